@@ -232,4 +232,11 @@ mod tests {
         let missing: Vec<_> = Reason::ALL.iter().filter(|reason| !page.contains(&format!("`{reason}`"))).collect();
         assert!(missing.is_empty(), "{missing:?}");
     }
+
+    #[test]
+    fn every_released_reason_is_still_known() {
+        for word in nodeimage_testkit::released::read("reasons.txt").lines() {
+            assert!(Reason::from_word(word).is_some(), "{word}");
+        }
+    }
 }

@@ -11,6 +11,7 @@ mod oci;
 mod project;
 mod publish;
 mod pull;
+mod released;
 mod resolve;
 mod signatures;
 mod transport;

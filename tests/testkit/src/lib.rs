@@ -6,6 +6,7 @@ pub mod contract;
 pub mod keys;
 pub mod operator;
 pub mod registry;
+pub mod released;
 pub mod repository;
 pub mod server;
 

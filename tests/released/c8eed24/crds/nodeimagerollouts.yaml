@@ -1,0 +1,300 @@
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: nodeimagerollouts.nodeimage.dev
+spec:
+  group: nodeimage.dev
+  names:
+    categories:
+    - nodeimage
+    kind: NodeImageRollout
+    plural: nodeimagerollouts
+    shortNames:
+    - niro
+    singular: nodeimagerollout
+  scope: Cluster
+  versions:
+  - name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          Upgrades the cluster's nodes to a NodeImage's result. It needs an operator run
+          with --rollout.
+        properties:
+          spec:
+            description: Which image the cluster is upgraded to, and within which bounds.
+            properties:
+              allow:
+                description: The largest step that a rollout takes.
+                enum:
+                - Patch
+                - Minor
+                nullable: true
+                type: string
+              allowDebug:
+                description: Allows debug and console images.
+                nullable: true
+                type: boolean
+              force:
+                description: Lifts the version rules and the waiting for this one step, such as a rollback.
+                nullable: true
+                properties:
+                  from:
+                    description: The version in the cluster's NodeVersion.
+                    pattern: ^\s*[vV]?[0-9]+\.[0-9]+\.[0-9]+(-[0-9A-Za-z.-]+)?\s*$
+                    type: string
+                  to:
+                    description: The NodeImage's version.
+                    pattern: ^\s*[vV]?[0-9]+\.[0-9]+\.[0-9]+(-[0-9A-Za-z.-]+)?\s*$
+                    type: string
+                required:
+                - from
+                - to
+                type: object
+              keepRegisters:
+                description: >-
+                  Registers that the cluster enforces, that the signed file lacks, and that are
+                  meant to stay.
+                items:
+                  format: int64
+                  maximum: 999999999.0
+                  minimum: 0.0
+                  type: integer
+                maxItems: 64
+                type: array
+              minimumIntent:
+                description: >-
+                  The least restrictive intent that is rolled out. If absent, the repository's
+                  first.
+                maxLength: 63
+                minLength: 1
+                nullable: true
+                type: string
+              nodeImageRef:
+                description: The NodeImage to follow.
+                properties:
+                  name:
+                    description: The object's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
+              repositoryRef:
+                description: Results from any other repository are refused. If absent, the one named default.
+                nullable: true
+                properties:
+                  name:
+                    description: The object's name.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - name
+                type: object
+              suspend:
+                description: Plans, but writes nothing.
+                nullable: true
+                type: boolean
+            required:
+            - nodeImageRef
+            type: object
+          status:
+            description: The plan and its progress.
+            nullable: true
+            properties:
+              conditions:
+                default: []
+                description: Ready, with Reconciling or Stalled.
+                items:
+                  description: One aspect of an object's state.
+                  properties:
+                    lastTransitionTime:
+                      description: When the status last changed.
+                      format: date-time
+                      type: string
+                    message:
+                      description: The same for people.
+                      type: string
+                    observedGeneration:
+                      description: The generation of the spec that this is about.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: One word that says why.
+                      type: string
+                    status:
+                      description: True, False or Unknown.
+                      type: string
+                    type:
+                      description: Ready, Fresh, Reconciling, Stalled, Deployed or Maintained.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - observedGeneration
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-type: map
+                x-kubernetes-list-map-keys:
+                - type
+              lastHandledReconcileAt:
+                description: >-
+                  The last value of the annotation nodeimage.dev/reconcile-requested-at that was
+                  acted on.
+                nullable: true
+                type: string
+              observedGeneration:
+                default: -1
+                description: The generation of the spec that this status is about.
+                format: int64
+                type: integer
+              observedImageGeneration:
+                description: The generation of the NodeImage that this status is about.
+                format: int64
+                nullable: true
+                type: integer
+              plan:
+                description: The step that is next, or that the nodes are taking or last took.
+                nullable: true
+                properties:
+                  from:
+                    description: The image before.
+                    properties:
+                      reference:
+                        description: The cloud's reference for it.
+                        type: string
+                      version:
+                        description: The image's version.
+                        type: string
+                    required:
+                    - reference
+                    - version
+                    type: object
+                  noLongerEnforced:
+                    description: Registers that are enforced before the step and only warned of after it.
+                    items:
+                      format: int64
+                      type: integer
+                    type: array
+                  registers:
+                    description: The registers that change.
+                    items:
+                      description: A register that differs.
+                      properties:
+                        from:
+                          description: Its value before, if it had one.
+                          nullable: true
+                          properties:
+                            expected:
+                              description: The value, as lower-case hex.
+                              type: string
+                            warnOnly:
+                              default: false
+                              description: Whether a node with another value may join all the same.
+                              type: boolean
+                          required:
+                          - expected
+                          type: object
+                        index:
+                          description: The register's index.
+                          format: int64
+                          type: integer
+                        to:
+                          description: Its value after, if it has one.
+                          nullable: true
+                          properties:
+                            expected:
+                              description: The value, as lower-case hex.
+                              type: string
+                            warnOnly:
+                              default: false
+                              description: Whether a node with another value may join all the same.
+                              type: boolean
+                          required:
+                          - expected
+                          type: object
+                      required:
+                      - index
+                      type: object
+                    type: array
+                  to:
+                    description: The image after.
+                    properties:
+                      reference:
+                        description: The cloud's reference for it.
+                        type: string
+                      version:
+                        description: The image's version.
+                        type: string
+                    required:
+                    - reference
+                    - version
+                    type: object
+                required:
+                - from
+                - to
+                type: object
+              progress:
+                description: How many nodes run the image, once the step is written.
+                nullable: true
+                properties:
+                  total:
+                    description: All nodes.
+                    format: int64
+                    type: integer
+                  upToDate:
+                    description: Nodes that run the image.
+                    format: int64
+                    type: integer
+                required:
+                - total
+                - upToDate
+                type: object
+            type: object
+            default:
+              observedGeneration: -1
+        required:
+        - spec
+        title: NodeImageRollout
+        type: object
+        x-kubernetes-validations:
+        - message: the only name allowed is cluster
+          rule: self.metadata.name == 'cluster'
+    served: true
+    storage: true
+    subresources:
+      status: {}
+    additionalPrinterColumns:
+    - name: Image
+      type: string
+      jsonPath: .spec.nodeImageRef.name
+    - name: From
+      type: string
+      jsonPath: .status.plan.from.version
+    - name: To
+      type: string
+      jsonPath: .status.plan.to.version
+    - name: Up-to-date
+      type: integer
+      jsonPath: .status.progress.upToDate
+    - name: Nodes
+      type: integer
+      jsonPath: .status.progress.total
+    - name: Ready
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].status
+    - name: Reason
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].reason
+    - name: Age
+      type: date
+      jsonPath: .metadata.creationTimestamp
+    - name: Message
+      type: string
+      jsonPath: .status.conditions[?(@.type=="Ready")].message
+      priority: 1

@@ -1,0 +1,1 @@
+MEUCIC1ziVnobenJSKTOOCgo2DNVbqR7fAOcIUSgVZdH+j/YAiEArTHEB8wcNxFcFKYl3aAmgzgudgmoSg+V/d1PurI4OnY=

@@ -1,0 +1,68 @@
+//! What earlier releases printed and stored, kept in `tests/released`.
+
+use serde_json::Value;
+
+use crate::{project, text};
+
+/// The path of a fixture that the first release made.
+pub fn path(name: &str) -> String {
+    text(project("tests/released/c8eed24").join(name))
+}
+
+pub fn read(name: &str) -> String {
+    std::fs::read_to_string(path(name)).unwrap()
+}
+
+pub fn json(name: &str) -> Value {
+    serde_json::from_str(&read(name)).unwrap()
+}
+
+/// Holds that `now` says all that `released` did. Objects may gain fields, and a `message` may be reworded.
+#[track_caller]
+pub fn assert_kept(released: &Value, now: &Value, place: &str) {
+    match (released, now) {
+        (Value::Object(fields), Value::Object(present)) => {
+            for (name, field) in fields {
+                let place = format!("{place}.{name}");
+                let Some(present) = present.get(name) else { panic!("{place} is gone") };
+                if name != "message" {
+                    assert_kept(field, present, &place);
+                }
+            }
+        }
+        (Value::Array(items), Value::Array(present)) if items.len() == present.len() => {
+            for (index, (item, present)) in items.iter().zip(present).enumerate() {
+                assert_kept(item, present, &format!("{place}[{index}]"));
+            }
+        }
+        _ => assert_eq!(now, released, "{place}"),
+    }
+}
+
+/// Holds that the JSON schema `now` has every field of `released`, and accepts every value that it did.
+#[track_caller]
+pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
+    let Some(keywords) = now.as_object() else { return assert_eq!(now, released, "{place}") };
+    for (name, field) in released["properties"].as_object().into_iter().flatten() {
+        assert_not_narrowed(field, &now["properties"][name], &format!("{place}.{name}"));
+    }
+    assert_eq!(now["default"], released["default"], "the default of {place}");
+
+    let items = |list: &Value| list.as_array().cloned().unwrap_or_default();
+    let rules = |list: &Value| items(list).iter().map(|rule| rule["rule"].clone()).collect::<Vec<_>>();
+    for (keyword, value) in keywords {
+        let before = &released[keyword];
+        let holds = match keyword.as_str() {
+            "description" | "properties" => true,
+            "items" | "additionalProperties" | "definitions" => {
+                assert_not_narrowed(before, value, &format!("{place}.{keyword}"));
+                true
+            }
+            "enum" => before.is_array() && items(before).iter().all(|word| items(value).contains(word)),
+            "required" => items(value).iter().all(|name| items(before).contains(name)),
+            "x-kubernetes-validations" => rules(value).iter().all(|rule| rules(before).contains(rule)),
+            _ => value == before,
+        };
+        assert!(holds, "{keyword} of {place} was {before}, and is {value}");
+    }
+}
