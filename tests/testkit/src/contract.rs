@@ -1,11 +1,11 @@
 //! Watches our three kinds, and holds every version of every object against the status contract.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, Weak};
 
 use serde_json::Value;
 
 use crate::cluster::{Api, IMAGES, REPOSITORIES, ROLLOUTS, condition};
+use crate::history::History;
 
 const PASSING: [&str; 9] = [
     "Progressing",
@@ -20,39 +20,18 @@ const PASSING: [&str; 9] = [
 ];
 
 /// Fails the test when it is dropped, if any version broke the contract.
-pub struct Contract(Arc<Mutex<Vec<Value>>>);
+pub struct Contract(History);
 
 impl Contract {
     pub fn watch(api: &Api) -> Self {
-        let history = Arc::new(Mutex::new(Vec::new()));
-        for path in [IMAGES, REPOSITORIES, ROLLOUTS] {
-            let (api, history) = (api.clone(), Arc::downgrade(&history));
-            let from = api.get(path)["metadata"]["resourceVersion"].as_str().unwrap().to_owned();
-            std::thread::spawn(move || record(&api, path, from, &history));
-        }
-        Self(history)
+        Self(History::watch(api, &[IMAGES, REPOSITORIES, ROLLOUTS]))
     }
 
     /// Every version that was seen of the objects whose names start like this.
     pub fn history(&self, name: &str) -> Vec<Value> {
-        self.0
-            .lock()
-            .unwrap()
-            .iter()
-            .filter(|object| object["metadata"]["name"].as_str().unwrap().starts_with(name))
-            .cloned()
-            .collect()
-    }
-}
-
-fn record(api: &Api, path: &str, mut from: String, history: &Weak<Mutex<Vec<Value>>>) {
-    while history.strong_count() > 0 {
-        for mut event in api.watch(path, &from).filter_map(|line| serde_json::from_str::<Value>(&line).ok()) {
-            let (object, Some(history)) = (event["object"].take(), history.upgrade()) else { return };
-            from = object["metadata"]["resourceVersion"].as_str().unwrap_or_default().into();
-            history.lock().unwrap().extend(object["metadata"]["uid"].is_string().then_some(object));
-        }
-        std::thread::sleep(std::time::Duration::from_millis(50));
+        let mut versions = self.0.all();
+        versions.retain(|object| object["metadata"]["name"].as_str().unwrap().starts_with(name));
+        versions
     }
 }
 

@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod command;
 pub mod contract;
+mod history;
 pub mod keys;
 pub mod operator;
 pub mod registry;
