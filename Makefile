@@ -2,6 +2,8 @@
 
 PACKAGES := apache2-utils docker-registry faketime git lua-check lua-dkjson lua5.1 nginx-light openssl prometheus \
 	python3-jsonschema shellcheck skopeo strace time zstd
+# The Go programs in e2e/tools that are written here.
+GO_PROGRAMS := kstatus readers
 FUZZ_SECONDS ?= 180
 
 .PHONY: demo cluster test lint generate bench container fuzz
@@ -16,7 +18,7 @@ cluster:
 
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 test: lint
-	for tool in etcd cosign oras kstatus; do e2e/tools/path $$tool || exit; done
+	for tool in etcd cosign oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
 lint:
@@ -27,7 +29,9 @@ lint:
 	cargo clippy --locked --manifest-path .fuzz/Cargo.toml --target-dir target -- --deny warnings
 	shellcheck .ci/run charts/generate e2e/container e2e/tools/install e2e/tools/path
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
-	cd e2e/tools/kstatus && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
+	for program in $(GO_PROGRAMS); do \
+		(cd e2e/tools/$$program && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .) || exit; \
+	done
 	"$$(e2e/tools/path helm)" lint --strict charts/nodeimage-operator --set image.repository=localhost/nodeimage
 	charts/generate --check
 	promtool test rules e2e/alerts_test.yaml
