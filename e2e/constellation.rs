@@ -1,45 +1,31 @@
-//! A cluster with Constellation's objects, a stand-in for its node operator, and a way to step into the API's writes.
+//! A stage with the stand-in for Constellation, and a way to step into the API's writes.
 
 use std::ops::Deref;
 
-use nodeimage_testkit::cluster::{Api, NODES, ROLLOUTS, node, object};
-use nodeimage_testkit::repository::{reference, registers};
-use nodeimage_testkit::{Pki, Reply, Server, base64, corpus, until};
+use nodeimage_testkit::cluster::{Api, ROLLOUTS, object};
+use nodeimage_testkit::constellation::cloud::Cloud;
+pub use nodeimage_testkit::constellation::{IN_FLIGHT, JOIN, NODE_VERSION};
+use nodeimage_testkit::constellation::{Setup, StandIn};
+use nodeimage_testkit::repository::{PLATFORMS, marketplace_reference, reference, registers};
+use nodeimage_testkit::{Pki, Reply, Server, base64, until};
 use serde_json::{Value, json};
 
 use crate::stage::{ROLLOUT, Stage};
 
-pub const JOIN: &str = "/api/v1/namespaces/kube-system/configmaps/join-config";
-pub const JOIN_SERVICE: &str = "/apis/apps/v1/namespaces/kube-system/daemonsets/join-service";
-pub const NODE_VERSION: &str = "/apis/update.edgeless.systems/v1alpha1/nodeversions/constellation-version";
 pub const WORKERS: &str = "/apis/nodeimage.dev/v1alpha1/nodeimages/workers";
-pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
-const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
 
 /// Three aws-sev-snp nodes at v2.24.0, which the NodeImage `workers` names.
-pub struct Constellation(pub Stage);
+pub struct Constellation {
+    pub stand_in: StandIn,
+    pub stage: Stage,
+}
 
 impl Deref for Constellation {
     type Target = Stage;
 
     fn deref(&self) -> &Stage {
-        &self.0
+        &self.stage
     }
-}
-
-/// The real definition where the corpus is at hand, else one that takes any fields.
-fn node_version_crd() -> Vec<u8> {
-    if std::env::var_os("NODEIMAGE_CORPUS").is_some() {
-        return std::fs::read(corpus("constellation/cluster/crd-nodeversions.yaml")).unwrap();
-    }
-    let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
-    let version =
-        json!({"name": "v1alpha1", "served": true, "storage": true, "schema": schema, "subresources": {"status": {}}});
-    let spec = json!({"group": "update.edgeless.systems", "scope": "Cluster", "versions": [version],
-        "names": {"kind": "NodeVersion", "plural": "nodeversions"}});
-    let crd = json!({"apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition",
-        "metadata": {"name": "nodeversions.update.edgeless.systems"}, "spec": spec});
-    crd.to_string().into()
 }
 
 pub fn config(image: &str) -> Value {
@@ -54,27 +40,52 @@ pub fn running(image: &str) -> Value {
     json!({"image": reference(image, "aws"), "imageVersion": image})
 }
 
-impl Constellation {
-    pub fn new(values: &str, images: &[&str]) -> Self {
-        let stage = Stage::plain(values, &[&["v2.24.0"], images].concat());
-        stage.plane.pose_as("AWS", "aws-sev-snp");
-        stage.plane.kubectl("apply -f -").input(node_version_crd()).ok();
-        let mut spec = running("v2.24.0");
-        spec["kubernetesClusterVersion"] = json!("v1.30.0");
-        let version = json!({"apiVersion": "update.edgeless.systems/v1alpha1", "kind": "NodeVersion",
-            "metadata": {"name": "constellation-version"}, "spec": spec});
-        let folder = |path: &'static str| path.rsplit_once('/').unwrap().0;
-        nodeimage_testkit::eventually("the CRD", || stage.api.try_create(folder(NODE_VERSION), &version));
-        let data = json!({"attestationConfig": config("v2.24.0").to_string(), "other": "kept"});
-        let join = json!({"metadata": {"name": "join-config"}, "data": data, "binaryData": {"measurementSalt": base64("salt")}});
-        stage.api.create(folder(JOIN), &join);
-        for name in ["node-1", "node-2"] {
-            stage.api.create(NODES, &node(name, "eu-west-1"));
+/// The AWS marketplace's name for a release.
+pub fn alias(release: &str) -> String {
+    marketplace_reference(release, "aws", "")
+}
+
+/// Makes an image exist in every cloud and, if it is a release, in every marketplace.
+pub fn upload(cloud: &Cloud, image: &str) {
+    for (csp, variant, _) in PLATFORMS {
+        let listed = reference(image, csp);
+        let registers = registers(image, variant);
+        cloud.upload(variant, &listed, &registers);
+        if image.starts_with('v') && csp == "aws" {
+            cloud.add_alias(variant, &alias(image), &listed);
+        } else if image.starts_with('v') {
+            cloud.upload(variant, &marketplace_reference(image, csp, &listed), &registers);
         }
+    }
+}
+
+fn setup(csp: &str, variant: &str) -> Setup {
+    Setup {
+        csp: csp.into(),
+        variant: variant.into(),
+        version: "v2.24.0".into(),
+        reference: reference("v2.24.0", csp),
+        attestation_config: config_for("v2.24.0", variant),
+    }
+}
+
+impl Constellation {
+    /// The images are in the repository and in the cloud, beside v2.24.0.
+    pub fn new(values: &str, images: &[&str]) -> Self {
+        let images = [&["v2.24.0"], images].concat();
+        let stage = Stage::plain(values, &images);
+        let cloud = Cloud::default();
+        for image in images {
+            upload(&cloud, image);
+        }
+        let stand_in = StandIn::install(&stage.plane, cloud, &setup("aws", "aws-sev-snp"));
         stage.add_image("workers", json!({"image": "v2.24.0"}));
-        let cluster = Self(stage);
-        cluster.replace_all_nodes();
-        cluster
+        Self { stand_in, stage }
+    }
+
+    /// Starts over at v2.24.0 on another cloud or variant.
+    pub fn recreate_on(&self, csp: &str, variant: &str) {
+        self.stand_in.recreate(&setup(csp, variant));
     }
 
     /// With the permission to write, and a rollout that follows `workers`.
@@ -93,15 +104,16 @@ impl Constellation {
     }
 
     pub fn expected(&self) -> Value {
-        serde_json::from_str(self.api.get(JOIN)["data"]["attestationConfig"].as_str().unwrap()).unwrap()
+        self.stand_in.attestation_config()
     }
 
     pub fn expect(&self, config: &Value) {
         self.api.patch(JOIN, &json!({"data": {"attestationConfig": config.to_string()}}));
     }
 
-    /// What `constellation apply` does.
+    /// What a person does with kubectl.
     pub fn move_by_hand(&self, image: &str) {
+        upload(&self.stand_in.cloud, image);
         self.expect(&config(image));
         self.edit(NODE_VERSION, running(image));
     }
@@ -118,44 +130,17 @@ impl Constellation {
                 .ok_or_else(|| format!("{join}\n{version}\n{}", self.api.try_get(ROLLOUT).unwrap_or_default()))
         });
         assert_eq!(self.expected()["measurements"], config(image)["measurements"]);
+        self.stand_in.admit_new_node().unwrap();
     }
 
-    pub fn set_platform(&self, csp: &str, variant: &str) {
-        let container = json!({"name": "join-service", "image": "join", "args": ["--cloud-provider", csp, "--attestation-variant", variant]});
-        self.edit(JOIN_SERVICE, json!({"template": {"spec": {"containers": [container]}}}));
+    /// Reports whether Kubernetes itself is being upgraded, which counts as an upgrade under way.
+    pub fn set_upgrading_kubernetes(&self, active: bool) {
+        self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": {"activeclusterversionupgrade": active}}));
     }
 
-    pub fn set_join_service(&self, version: &str) {
-        let image = format!("set image -n kube-system daemonset/join-service join-service=r.example/join:{version}");
-        self.plane.kubectl(&image).ok();
-    }
-
-    pub fn report(&self, upgrading: bool) {
-        let outdated = json!({"type": "Outdated", "status": if upgrading { "True" } else { "False" },
-            "reason": "NodeImages", "message": "", "lastTransitionTime": "2026-01-01T00:00:00Z"});
-        let status = json!({"activeclusterversionupgrade": false, "budget": 1, "conditions": [outdated]});
-        self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": status}));
-    }
-
-    /// One turn of the node operator: replaces an outdated node, or reports that there is none.
-    pub fn replace_a_node(&self) -> bool {
-        let mut wanted = self.api.get(NODE_VERSION)["spec"]["image"].as_str().unwrap().to_owned();
-        if let Some((_, version)) = wanted.strip_prefix("resolve:ssm:").and_then(|alias| alias.rsplit_once('/')) {
-            wanted = reference(&format!("marketplace {version}"), "aws");
-        }
-        let outdated =
-            self.api.list(NODES).into_iter().find(|own| own["metadata"]["annotations"][NODE_IMAGE] != wanted);
-        self.report(outdated.is_some());
-        let Some(outdated) = outdated else { return false };
-        let mut new = node(&format!("node-{}", fastrand::u64(..)), "eu-west-1");
-        new["metadata"]["annotations"] = json!({NODE_IMAGE: wanted});
-        self.api.create(NODES, &new);
-        self.api.delete(&format!("{NODES}/{}", outdated["metadata"]["name"].as_str().unwrap()));
-        true
-    }
-
+    #[track_caller]
     pub fn replace_all_nodes(&self) {
-        while self.replace_a_node() {}
+        self.stand_in.replace_all_nodes();
     }
 }
 

@@ -40,9 +40,9 @@ fn only_a_current_result_for_the_configs_target_and_a_valid_step_is_exported() {
     files.write(FILE, CONFIG.replace("eu-west-1", "us-east-2"));
     refused("--force", "TargetMismatch");
     files.write(FILE, CONFIG);
-    cluster.report(true);
+    cluster.set_upgrading_kubernetes(true);
     refused("", "UpgradeInProgress");
-    cluster.report(false);
+    cluster.set_upgrading_kubernetes(false);
     cluster.edit(NODE_VERSION, running("v2.25.0"));
     refused("", "InvalidUpgrade");
     export("--force").ok();

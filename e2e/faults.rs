@@ -12,7 +12,7 @@ use nodeimage_testkit::server::Manner;
 use nodeimage_testkit::{Key, Reply, Repo, Server, until};
 use serde_json::json;
 
-use crate::constellation::{Constellation, IN_FLIGHT, JOIN, NODE_VERSION, WORKERS, config};
+use crate::constellation::{Constellation, IN_FLIGHT, JOIN, NODE_VERSION, WORKERS, config, upload};
 use crate::stage::{REPOSITORY, ROLLOUT, Stage, image};
 
 const VERSIONS: [&str; 4] = ["v2.24.0", "v2.24.1", "v2.24.2", "v2.24.3"];
@@ -229,6 +229,7 @@ fn rollouts_killed_at_random_moments_never_leave_new_measurements_with_the_old_i
     for patch in 1..=8 {
         let version = format!("v2.24.{patch}");
         cluster.repo.add_signed_by(&version, &key);
+        upload(&cluster.stand_in.cloud, &version);
         cluster.edit(WORKERS, json!({"image": version}));
         let from = cluster.version_of(JOIN);
         let operator = nodeimage_testkit::operator::Operator::spawn(&cluster.account, "--rollout");

@@ -1,11 +1,12 @@
 //! Upgrades from Git alone, their refusals, and drift.
 
 use nodeimage_testkit::cluster::{condition, repository_spec};
-use nodeimage_testkit::repository::{AWS, PLATFORMS, reference};
+use nodeimage_testkit::constellation::Turn;
+use nodeimage_testkit::repository::{PLATFORMS, reference};
 use nodeimage_testkit::{Key, Reply, Server};
 use serde_json::{Value, json};
 
-use crate::constellation::{Constellation, JOIN, NODE_VERSION, WORKERS, config, config_for};
+use crate::constellation::{Constellation, JOIN, NODE_VERSION, WORKERS, config, config_for, upload};
 use crate::stage::{REPOSITORY, ROLLOUT, message};
 
 #[test]
@@ -33,7 +34,7 @@ fn one_edited_image_upgrades_the_cluster_and_force_rolls_it_back() {
         let progress = json!({"upToDate": done, "total": 3});
         let rollout = cluster.wait(ROLLOUT, "progress", |own| own["status"]["progress"] == progress);
         assert_eq!(condition(&rollout, "Ready")["reason"], "RollingOut");
-        cluster.replace_a_node();
+        cluster.stand_in.reconcile_until(Turn::DeletedNode);
     }
     cluster.replace_all_nodes();
     let status = cluster.shows(ROLLOUT, "Ready", "Deployed")["status"].take();
@@ -52,7 +53,7 @@ fn one_edited_image_upgrades_the_cluster_and_force_rolls_it_back() {
             .all(|own| condition(own, "Deployed")["reason"] != "MeasurementDrift")
     );
 
-    cluster.report(true);
+    cluster.set_upgrading_kubernetes(true);
     cluster.edit(WORKERS, json!({"image": "v2.24.0"}));
     assert!(cluster.says(ROLLOUT, "ClusterAhead").contains("force: {from: v2.24.1, to: v2.24.0}"));
     cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}));
@@ -76,10 +77,7 @@ fn every_variant_of_the_three_clouds_is_upgraded() {
     let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     for (csp, variant, _) in PLATFORMS.into_iter().filter(|(csp, ..)| ["aws", "azure", "gcp"].contains(csp)) {
-        cluster.set_platform(csp, variant);
-        cluster.expect(&config_for("v2.24.0", variant));
-        cluster.edit(NODE_VERSION, json!({"image": reference("v2.24.0", csp), "imageVersion": "v2.24.0"}));
-        cluster.replace_all_nodes();
+        cluster.recreate_on(csp, variant);
         cluster.add_rollout();
         let _operator = cluster.operator("--rollout");
         assert_eq!(cluster.says(ROLLOUT, "RollingOut"), "0 of 3 nodes run v2.24.1", "{variant}");
@@ -133,6 +131,7 @@ fn a_result_that_is_not_trusted_enough_writes_nothing_even_with_force() {
     cluster.edit(ROLLOUT, json!({"minimumIntent": null}));
 
     cluster.repo.add_signed_by("v2.24.2", &dev);
+    upload(&cluster.stand_in.cloud, "v2.24.2");
     cluster.edit(WORKERS, json!({"image": "v2.24.2", "repositoryRef": null, "signingIntent": "dev"}));
     refuses(&cluster, &before, "IntentNotMet");
     cluster.edit(ROLLOUT, json!({"minimumIntent": "dev", "force": null}));
@@ -155,7 +154,7 @@ fn a_result_that_does_not_fit_the_cluster_writes_nothing() {
     drop(operator);
 
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
-    let _operator = cluster.operator("--rollout");
+    let operator = cluster.operator("--rollout");
     assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("marketplace: false"));
     cluster.edit(WORKERS, json!({"image": "v2.24.2", "target": null}));
     assert!(
@@ -166,12 +165,15 @@ fn a_result_that_does_not_fit_the_cluster_writes_nothing() {
     cluster.edit(ROLLOUT, json!({"keepRegisters": [15], "suspend": true}));
     assert_eq!(refuses(&cluster, &before, "Suspended")["status"]["plan"]["noLongerEnforced"], json!([8]));
 
-    cluster.set_platform("QEMU", "qemu-vtpm");
+    cluster.recreate_on("qemu", "qemu-vtpm");
+    let before = cluster.both();
     refuses(&cluster, &before, "UnsupportedCloud");
     cluster.edit(ROLLOUT, json!({"suspend": false}));
     refuses(&cluster, &before, "UnsupportedCloud");
 
-    cluster.set_platform("AWS", "aws-sev-snp");
+    drop(operator);
+    cluster.recreate_on("aws", "aws-sev-snp");
+    let _operator = cluster.operator("--rollout");
     cluster.says(ROLLOUT, "RollingOut");
     let (kept, old) = (cluster.expected()["measurements"].take(), config("v2.24.0")["measurements"].take());
     assert_eq!((&kept["0"], &kept["15"], &kept["8"]["warnOnly"]), (&old["0"], &old["15"], &json!(true)));
@@ -180,8 +182,7 @@ fn a_result_that_does_not_fit_the_cluster_writes_nothing() {
 #[test]
 fn a_step_must_be_valid_allowed_and_waited_for() {
     let cluster = Constellation::with_rollout(&["v2.23.0", "v2.25.0", "v2.26.0", "v3.0.0"]);
-    cluster.set_join_service("v2.24.0");
-    cluster.report(true);
+    cluster.set_upgrading_kubernetes(true);
     let (_operator, before) = (cluster.operator("--rollout"), cluster.both());
     for (image, reason) in [
         ("v2.23.0", "ClusterAhead"),
@@ -194,9 +195,9 @@ fn a_step_must_be_valid_allowed_and_waited_for() {
     }
     cluster.edit(ROLLOUT, json!({"allow": "Minor", "force": {"from": "v2.24.0", "to": "v2.26.0"}}));
     refuses(&cluster, &before, "UpgradeInProgress");
-    cluster.report(false);
+    cluster.set_upgrading_kubernetes(false);
     refuses(&cluster, &[before[0].clone(), cluster.api.get(NODE_VERSION)], "JoinServiceOutdated");
-    cluster.set_join_service("v2.25.0");
+    cluster.stand_in.upgrade_join_service("v2.25.0");
     cluster.arrives_at("v2.25.0");
 }
 
@@ -238,64 +239,6 @@ fn drift_is_rewritten_only_by_a_force_which_then_lets_no_new_reference_through()
     cluster.repo.edit_table("v2.24.0", |table| table["list"][0]["reference"] = json!(reference("forged", "aws")));
     cluster.recheck(WORKERS);
     refuses(&cluster, &before, "InvalidUpgrade");
-}
-
-#[test]
-fn a_marketplace_alias_is_judged_by_the_nodes_sharing_a_new_ami() {
-    let cluster = Constellation::with_rollout(&["v2.24.1", "v2.24.2"]);
-    let alias = |image| cluster.repo.resolve(image, AWS).words("--marketplace").json()["reference"].take();
-    cluster.edit(NODE_VERSION, json!({"image": alias("v2.24.0")}));
-    cluster.replace_all_nodes();
-    cluster.edit(WORKERS, json!({"image": "v2.24.1", "target": {"marketplace": true}}));
-    let _operator = cluster.operator("--rollout");
-    cluster.arrives_at("v2.24.1");
-    assert_eq!(cluster.api.get(NODE_VERSION)["spec"]["image"], alias("v2.24.1"));
-    assert_eq!(cluster.says(ROLLOUT, "RollingOut"), "0 of 3 nodes run v2.24.1");
-    let before = cluster.both();
-    cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
-    refuses(&cluster, &before, "UpgradeInProgress");
-
-    // No node has moved, so going back is done at once.
-    cluster.edit(WORKERS, json!({"image": "v2.24.0"}));
-    cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}));
-    assert!(cluster.says(ROLLOUT, "Deployed").contains("the AMI that they had at this version before"));
-    cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
-    assert_eq!(cluster.says(ROLLOUT, "RollingOut"), "0 of 3 nodes run v2.24.2");
-
-    // Forced from one stuck step to another and back, it takes the AMI of v2.24.0 for neither's.
-    for (from, to) in [("v2.24.2", "v2.24.1"), ("v2.24.1", "v2.24.2")] {
-        cluster.edit(WORKERS, json!({"image": to}));
-        cluster.edit(ROLLOUT, json!({"force": {"from": from, "to": to}}));
-        cluster.wait(ROLLOUT, "no progress", |own| message(own, "Ready") == format!("0 of 3 nodes run {to}"));
-    }
-    cluster.replace_all_nodes();
-    assert!(cluster.says(ROLLOUT, "Deployed").contains("not the one from before the step"));
-}
-
-#[test]
-fn a_stuck_move_by_hand_to_an_alias_can_be_taken_back_and_teaches_no_ami() {
-    let cluster = Constellation::with_rollout(&["v2.24.1"]);
-    let alias = |image| cluster.repo.resolve(image, AWS).words("--marketplace").json()["reference"].take();
-    cluster.edit(NODE_VERSION, json!({"image": alias("v2.24.0")}));
-    cluster.replace_all_nodes();
-    cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
-    // No node moves. The first time NodeVersion reports the upgrade, and the second time its status is stale.
-    for (reported, verdict) in [(true, "Deployed"), (false, "RollingOut")] {
-        cluster.api.patch(JOIN, &json!({"metadata": {"annotations": null}}));
-        cluster.move_by_hand("v2.24.1");
-        cluster.edit(NODE_VERSION, json!({"image": alias("v2.24.1")}));
-        cluster.report(reported);
-        cluster.edit(WORKERS, json!({"image": "v2.24.0"}));
-        cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}));
-        let _operator = cluster.operator("--rollout");
-        cluster.arrives_at("v2.24.0");
-        cluster.report(false);
-        assert!(cluster.says(ROLLOUT, verdict).contains("nodes run v2.24.0"));
-
-        cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
-        cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}));
-        cluster.wait(ROLLOUT, "no progress", |own| message(own, "Ready") == "0 of 3 nodes run v2.24.1");
-    }
 }
 
 #[test]

@@ -145,7 +145,7 @@ fn a_restart_of_the_api_server_between_the_writes_only_delays_the_step() {
     let _operator = trap.cluster.operator("--rollout");
     trap.cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     until("the second write", || trap.caught.load(SeqCst) > 0);
-    trap.cluster.0.plane.restart(|| trap.armed.store(false, SeqCst));
+    trap.cluster.stage.plane.restart(|| trap.armed.store(false, SeqCst));
     trap.cluster.arrives_at("v2.24.1");
     assert_eq!(trap.cluster.api.get(JOIN)["data"]["attestationConfig_backup"], config("v2.24.0").to_string());
 }
@@ -164,7 +164,7 @@ fn while_a_revocation_could_go_unseen_nothing_new_is_ready_or_rolled_out() {
         cluster.plane.kubectl("patch clusterrole nodeimage --type json -p").args([patch]).ok();
     };
     watchable(&cluster, &["nodeimages", "nodeimagerollouts"]);
-    cluster.0.plane.restart(|| ());
+    cluster.stage.plane.restart(|| ());
     cluster.edit(REPOSITORY, repository_spec(&cluster.server.url, &Key::default()));
     let new = cluster.add_image("new", json!({"image": "v2.24.2"}));
     until("the fetch", || cluster.server.count("v2.24.2/image/measurements.json") > 0);

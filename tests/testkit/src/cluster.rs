@@ -1,5 +1,7 @@
 //! A real control plane on loopback: etcd and kube-apiserver, with RBAC enforced.
 
+use std::collections::HashSet;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use reqwest::Method;
@@ -23,6 +25,8 @@ pub struct Api {
     pub url: String,
     token: String,
     client: Client,
+    /// The resource versions that patches of this client and its clones have made.
+    patched: Arc<Mutex<HashSet<String>>>,
 }
 
 impl Api {
@@ -72,7 +76,16 @@ impl Api {
     }
 
     pub fn try_patch(&self, path: &str, patch: &Value) -> Result<Value, String> {
-        self.try_call(Method::PATCH, path, Some(patch))
+        let object = self.try_call(Method::PATCH, path, Some(patch))?;
+        if !path.contains("dryRun") {
+            self.patched.lock().unwrap().insert(object["metadata"]["resourceVersion"].to_string());
+        }
+        Ok(object)
+    }
+
+    /// Whether this version of an object came of one of the test's own patches.
+    pub fn has_patched(&self, object: &Value) -> bool {
+        self.patched.lock().unwrap().contains(&object["metadata"]["resourceVersion"].to_string())
     }
 
     #[track_caller]
@@ -120,7 +133,7 @@ impl Default for ControlPlane {
         files.write("accounts.pub", accounts.pem());
         let ca = reqwest::Certificate::from_pem(&pki.0.read("ca.crt")).unwrap();
         let client = Client::builder().no_proxy().timeout(None).tls_certs_only([ca]).build().unwrap();
-        let api = Api { url: format!("https://127.0.0.1:{}", ports[2]), token, client };
+        let api = Api { url: format!("https://127.0.0.1:{}", ports[2]), token, client, patched: Arc::default() };
         let mut plane = Self { api, processes: Vec::new(), ports, pki, files };
         plane.write_kubeconfig("kubeconfig", &plane.api.token);
         plane.start();

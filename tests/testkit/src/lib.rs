@@ -2,6 +2,7 @@
 
 pub mod cluster;
 pub mod command;
+pub mod constellation;
 pub mod contract;
 mod history;
 pub mod keys;

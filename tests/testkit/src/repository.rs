@@ -57,6 +57,18 @@ pub fn reference(image: &str, csp: &str) -> String {
     }
 }
 
+/// The reference that the Constellation CLI uses for a release with `useMarketplaceImage`.
+pub fn marketplace_reference(release: &str, csp: &str, listed: &str) -> String {
+    match csp {
+        "aws" => format!("resolve:ssm:/aws/service/marketplace/prod-77ylkenlkgufs/{release}"),
+        "azure" => format!(
+            "constellation-marketplace-image://Azure?offer=constellation&publisher=edgelesssystems&sku=constellation&version={}",
+            release.trim_start_matches('v')
+        ),
+        _ => listed.replacen("constellation-images", "mpi-edgeless-systems-public", 1),
+    }
+}
+
 /// Twelve registers, as a real image has. Those at 4, 9 and 11 differ between images.
 pub fn registers(image: &str, variant: &str) -> Value {
     let register = |index: u32| {
