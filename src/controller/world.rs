@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::facts::{self, JoinService, Nodes};
+use super::facts::{self, Nodes};
 use super::image::Memory;
 use super::object::{Name, Raw, Store, Stored};
 use super::queue::{Key, Queue};
@@ -23,6 +23,7 @@ use crate::resolve::parents::Family;
 use crate::resolve::target::Facts;
 use crate::resolve::{Objects, Repository};
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
+use crate::upgrade::join_service::JoinService;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
 

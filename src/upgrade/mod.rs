@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod config;
 pub mod editor;
+pub mod join_service;
 pub mod record;
 pub mod registers;
 pub mod rollout;
