@@ -10,6 +10,7 @@ mod gitops;
 mod lifecycle;
 mod process;
 mod publishing;
+mod references;
 mod released;
 mod rollout;
 mod rollout_interrupted;

@@ -6,7 +6,7 @@ use nodeimage_testkit::cluster::{ControlPlane, IMAGES, REPOSITORIES, ROLLOUTS};
 use nodeimage_testkit::{Server, eventually, nodeimage, released};
 use serde_json::{Value, json};
 
-use crate::constellation::{Constellation, JOIN, WORKERS, config};
+use crate::constellation::{Constellation, JOIN, NODE_VERSION, WORKERS, alias, config};
 use crate::stage::{REPOSITORY, ROLLOUT, image};
 
 const DEFINITIONS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions";
@@ -144,4 +144,30 @@ fn a_force_that_a_release_used_stays_spent() {
     cluster.move_by_hand("v2.24.0");
     let _operator = cluster.operator("--rollout");
     assert!(cluster.says(ROLLOUT, "ClusterChanged").contains("its force has been used"));
+}
+
+#[test]
+fn a_step_to_an_alias_that_a_release_left_in_flight_is_undone_after_either_write() {
+    let cluster = with_stored_objects();
+    let server = Server::of(&released::path("repository"));
+    cluster.edit(REPOSITORY, json!({"url": server.url}));
+    cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
+    for written in ["v2.24.0", "v2.24.1"] {
+        restore_join_config(&cluster, "alias-in-flight");
+        cluster.edit(NODE_VERSION, json!({"image": alias(written), "imageVersion": written}));
+        let _operator = cluster.operator("--rollout");
+        cluster.arrives_at("v2.24.0");
+        assert_eq!(cluster.api.get(NODE_VERSION)["spec"]["image"], alias("v2.24.0"));
+        cluster.says(ROLLOUT, "ReferenceMismatch");
+    }
+}
+
+#[test]
+fn a_record_with_alias_fields_is_still_read() {
+    let cluster = with_stored_objects();
+    restore_join_config(&cluster, "alias-applied");
+    cluster.move_by_hand("v2.24.0");
+    cluster.edit(ROLLOUT, json!({"force": null}));
+    let _operator = cluster.operator("--rollout");
+    assert!(cluster.says(ROLLOUT, "ClusterChanged").contains("v2.24.1 was rolled out"));
 }

@@ -91,7 +91,7 @@ fn every_variant_of_the_three_clouds_is_upgraded() {
 
 /// Waits for the rollout to refuse the image's current generation, and holds that nothing was written.
 #[track_caller]
-fn refuses(cluster: &Constellation, before: &[Value; 2], reason: &str) -> Value {
+pub fn refuses(cluster: &Constellation, before: &[Value; 2], reason: &str) -> Value {
     let generation = cluster.api.get(WORKERS)["metadata"]["generation"].take();
     let rollout = cluster.wait(ROLLOUT, reason, |own| {
         condition(own, "Ready")["reason"] == reason && own["status"]["observedImageGeneration"] == generation
@@ -155,7 +155,7 @@ fn a_result_that_does_not_fit_the_cluster_writes_nothing() {
 
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
     let operator = cluster.operator("--rollout");
-    assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("marketplace: false"));
+    assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("marketplace alias"));
     cluster.edit(WORKERS, json!({"image": "v2.24.2", "target": null}));
     assert!(
         message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("not an image reference of aws")

@@ -189,7 +189,7 @@ fn check_result(config: &Config, resolved: &Resolved, intent: Option<&str>) -> R
 /// The Constellation CLI writes the measurements before it checks the step, so a step that it refuses must not reach it.
 fn check_step(config: &Config, name: &ImageName, node_version: Option<&NodeVersion>) -> Result<(), Failure> {
     let from = match (node_version, &config.image) {
-        (Some(own), _) if own.upgrading => {
+        (Some(own), _) if own.outdated || own.upgrading_kubernetes => {
             return Err(Reason::UpgradeInProgress.because("an upgrade is under way in the cluster"));
         }
         (Some(own), _) => own.version().map_err(|why| Reason::InvalidCluster.because(why))?,

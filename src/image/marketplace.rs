@@ -1,4 +1,4 @@
-//! The forms of cloud references, and the marketplace reference that stands for an image.
+//! The marketplace reference that stands for an image.
 
 use super::DocumentError;
 use super::name::ImageName;
@@ -6,6 +6,9 @@ use super::target::Csp;
 
 const AWS_ALIAS: &str = "resolve:ssm:";
 const AZURE_SCHEME: &str = "constellation-marketplace-image://";
+/// An Azure marketplace reference, less its version. Nodes report the fields in this order.
+pub const AZURE_PREFIX: &str =
+    "constellation-marketplace-image://Azure?offer=constellation&publisher=edgelesssystems&sku=constellation&version=";
 const GCP_PROJECT: &str = "projects/constellation-images/";
 const GCP_MARKETPLACE_PROJECT: &str = "projects/mpi-edgeless-systems-public/";
 
@@ -18,10 +21,7 @@ pub fn reference(name: &ImageName, csp: Csp, listed: &str) -> Result<String, Doc
         // These references carry only the version: for another stream they would name the stable image.
         _ if !name.is_release() => none("marketplaces carry only stable releases"),
         Csp::Aws => Ok(format!("{AWS_ALIAS}/aws/service/marketplace/prod-77ylkenlkgufs/{}", name.tag())),
-        Csp::Azure => Ok(format!(
-            "{AZURE_SCHEME}Azure?offer=constellation&publisher=edgelesssystems&sku=constellation&version={}",
-            name.version
-        )),
+        Csp::Azure => Ok(format!("{AZURE_PREFIX}{}", name.version)),
         Csp::Gcp if is_marketplace(listed) || listed.contains(GCP_PROJECT) => {
             Ok(listed.replacen(GCP_PROJECT, GCP_MARKETPLACE_PROJECT, 1))
         }
@@ -43,31 +43,6 @@ pub fn same_reference(a: &str, b: &str) -> bool {
     a.eq_ignore_ascii_case(b)
 }
 
-/// Whether Constellation's node operator could launch this reference on this cloud.
-pub fn has_form_of(csp: Csp, reference: &str) -> bool {
-    let lower = reference.to_ascii_lowercase();
-    let path = lower.strip_prefix("https://www.googleapis.com/compute/v1/").unwrap_or(&lower);
-    let parts: Vec<&str> = path.trim_start_matches('/').split('/').collect();
-    let whole = !parts.contains(&"") && !reference.contains(char::is_whitespace);
-    match csp {
-        Csp::Aws => {
-            let id = |hex: &str| !hex.is_empty() && hex.bytes().all(|c| c.is_ascii_hexdigit());
-            is_alias(reference) || reference.strip_prefix("ami-").is_some_and(id)
-        }
-        Csp::Azure => {
-            let gallery =
-                matches!(parts[..], ["communitygalleries" | "sharedgalleries", _, "images", _, "versions", _]);
-            let own = matches!(
-                parts[..],
-                ["subscriptions", _, "resourcegroups", _, "providers", "microsoft.compute", _, _, ..]
-            );
-            reference.starts_with(AZURE_SCHEME) || (whole && (gallery || own))
-        }
-        Csp::Gcp => whole && matches!(parts[..], ["projects", _, "global", "images", _]),
-        Csp::OpenStack | Csp::Qemu => false,
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -82,20 +57,5 @@ mod tests {
         let release = "v2.13.0".parse().unwrap();
         assert!(reference(&release, Csp::Qemu, "x").is_err());
         assert!(reference(&release, Csp::Gcp, "projects/mine/global/images/a").is_err());
-    }
-
-    #[test]
-    fn a_reference_has_the_form_of_one_cloud() {
-        for (csp, reference) in [
-            (Some(Csp::Aws), "ami-0123456789abcdef0"),
-            (Some(Csp::Azure), "/CommunityGalleries/g/images/i/versions/1.0.0"),
-            (Some(Csp::Gcp), "projects/p/global/images/i"),
-            (None, "ami-"),
-            (None, "projects//global/images/i"),
-            (None, "https://example.com/image.raw"),
-        ] {
-            let fitting: Vec<_> = Csp::ALL.iter().copied().filter(|csp| has_form_of(*csp, reference)).collect();
-            assert_eq!(fitting, Vec::from_iter(csp), "{reference}");
-        }
     }
 }

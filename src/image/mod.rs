@@ -10,6 +10,7 @@ pub mod measurements;
 pub mod metadata;
 pub mod name;
 pub mod oci;
+pub mod reference;
 pub mod table;
 pub mod target;
 pub mod text;

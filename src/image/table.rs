@@ -3,9 +3,9 @@
 use serde_json::{Value, json};
 
 use super::document::{self, Fields};
-use super::marketplace::has_form_of;
 use super::metadata::Properties;
 use super::name::ImageName;
+use super::reference::as_reported;
 use super::target::{Csp, Platform, Target, parse_region};
 use super::text::{self, listed, quoted};
 use super::{DocumentError, limits, malformed};
@@ -108,7 +108,7 @@ impl Entry {
 pub fn download_url(reference: &str) -> Option<url::Url> {
     url::Url::parse(reference)
         .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https") && !has_form_of(Csp::Gcp, reference))
+        .filter(|url| matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err())
 }
 
 /// The platform of an item in a v2 list, if it is a known one.

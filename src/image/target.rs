@@ -103,6 +103,11 @@ impl Csp {
         self == Self::Aws
     }
 
+    /// Whether Constellation's node operator works here. Elsewhere a cluster keeps the image that it was created with.
+    pub fn replaces_nodes(self) -> bool {
+        matches!(self, Self::Aws | Self::Azure | Self::Gcp)
+    }
+
     /// The cloud that a Node's provider ID names.
     pub fn of_provider_id(id: &str) -> Option<Self> {
         match id.split_once("://")?.0 {

@@ -30,8 +30,9 @@ fn text(value: &Value) -> String {
 pub struct NodeVersion {
     pub resource_version: String,
     pub image: Endpoint,
-    /// What its status says, which is stale just after a write.
-    pub upgrading: bool,
+    /// Whether its status says that nodes are being replaced. The status is stale just after a write.
+    pub outdated: bool,
+    pub upgrading_kubernetes: bool,
 }
 
 impl NodeVersion {
@@ -45,8 +46,8 @@ impl NodeVersion {
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
             image: Endpoint { version: text(&spec["imageVersion"]), reference: text(&spec["image"]) },
-            upgrading: status["activeclusterversionupgrade"] == true
-                || status["conditions"].as_array().into_iter().flatten().any(outdated),
+            outdated: status["conditions"].as_array().into_iter().flatten().any(outdated),
+            upgrading_kubernetes: status["activeclusterversionupgrade"] == true,
         }
     }
 
@@ -141,16 +142,13 @@ impl NodeImages {
         self.0.values().sum()
     }
 
-    pub fn known(&self) -> impl Iterator<Item = (&str, usize)> {
-        self.0.iter().filter_map(|(image, count)| Some((image.as_deref()?, *count)))
-    }
-
-    /// The one image that all nodes run, of those that say.
-    pub fn only(&self) -> Option<&str> {
-        self.known().next().filter(|_| self.known().count() == 1).map(|(image, _)| image)
+    /// How many nodes say which image they run.
+    pub fn annotated(&self) -> usize {
+        self.total() - self.0.get(&None).unwrap_or(&0)
     }
 
     pub fn running(&self, reference: &str) -> usize {
-        self.known().filter(|(image, _)| same_reference(image, reference)).map(|(_, count)| count).sum()
+        let is_wanted = |image: &Option<String>| image.as_ref().is_some_and(|image| same_reference(image, reference));
+        self.0.iter().filter(|(image, _)| is_wanted(image)).map(|(_, count)| count).sum()
     }
 }

@@ -4,6 +4,8 @@ pub mod cluster;
 pub mod config;
 pub mod editor;
 pub mod join_service;
+pub mod progress;
 pub mod record;
 pub mod registers;
 pub mod rollout;
+pub mod step;

@@ -1,9 +1,12 @@
 //! The note that a rollout keeps on `join-config`, so that any later process can finish or undo its step.
-//! Clusters store it, so its fields must stay readable.
+//! Clusters store it, so its fields must stay readable. Stored notes may have further fields, which are passed over.
 
 use super::cluster::{JoinConfig, NodeVersion, registers_of};
 use crate::api::{Endpoint, Failure, Force, Plan, RegisterChange};
 use crate::image::digest::Digest;
+use crate::image::marketplace::same_reference;
+use crate::image::reference;
+use crate::image::target::Csp;
 
 /// Written with the measurements, and removed once `NodeVersion` agrees with them.
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
@@ -20,16 +23,20 @@ pub struct Record {
     /// Digests of the attestation config.
     pub config_before: String,
     pub config_after: String,
-    /// What all nodes ran before, if they agreed. Only this tells when they have moved to an image named by an alias.
-    pub node_image_before: Option<String>,
-    /// The last aliases that all nodes had reached, each with the AMI that it stood for, newest first.
-    #[serde(default)]
-    pub aliases: Vec<(String, String)>,
 }
 
 impl Record {
     pub fn digest(config: &str) -> String {
         Digest::sha256(config.as_bytes()).to_string()
+    }
+
+    /// Whether the step leads to a reference that Constellation can never finish an upgrade to. Only a release that
+    /// did not refuse those can have begun one.
+    pub fn is_endless(&self) -> bool {
+        let Plan { from, to, .. } = &self.plan;
+        let is_reported = |csp| reference::as_reported(csp, &to.reference).is_ok_and(|spelled| spelled == to.reference);
+        !same_reference(&from.reference, &to.reference)
+            && ![Csp::Aws, Csp::Azure, Csp::Gcp].into_iter().any(is_reported)
     }
 
     /// The attestation config as it would be without this step. Edits that others made since are kept.

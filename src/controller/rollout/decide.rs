@@ -13,6 +13,7 @@ use crate::controller::world::World;
 use crate::image::text::quoted;
 use crate::resolve::parents::Family;
 use crate::upgrade::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, registers_of};
+use crate::upgrade::progress;
 use crate::upgrade::record::Record;
 use crate::upgrade::rollout::{self as checks, Cluster};
 
@@ -27,6 +28,8 @@ pub enum Action {
     Finish(Record),
     /// Marks the step as whole.
     Settle(Record),
+    /// Takes back the second write, so that the step can then be undone.
+    Revert(Record),
     Undo {
         config: String,
         why: String,
@@ -75,7 +78,7 @@ fn decide(decision: &mut Decision, world: &World, flags: &TargetSpec, live: &Liv
     };
     let record = record?;
     if live.node_version.as_ref().is_some_and(|own| own.is(&record.plan.to)) {
-        decision.action = Some(Action::Settle(record));
+        decision.action = Some(if record.is_endless() { Action::Revert(record) } else { Action::Settle(record) });
         return Ok(());
     }
     // A half-written step is finished only if it is the very step that would be begun now, had it not been.
@@ -116,21 +119,20 @@ fn judge(
     let (nodes, expected) = (world.nodes.images(), join.registers.as_ref().map_err(Clone::clone)?);
     let join_service = world.join_service.as_ref().and_then(|service| service.version.as_ref());
     let cluster = Cluster { target: world.facts.target(), node_version, join, nodes: &nodes, join_service };
-    let csp = trusted.check_target(&cluster)?;
+    let destination = trusted.check_target(&cluster)?;
 
-    if node_version.is(&trusted.endpoint()) && trusted.drift(expected).is_empty() {
-        let record = cluster.last_step();
-        let (progress, outcome) = checks::progress(&cluster);
-        (decision.plan, decision.progress, decision.outcome) =
-            (record.map(|record| record.plan.clone()), Some(progress), outcome);
+    if node_version.is(&destination.endpoint) && destination.drift(expected).is_empty() {
+        decision.plan = cluster.last_step().map(|record| record.plan.clone());
+        decision.progress = Some(progress::count(node_version, &nodes));
+        decision.outcome = progress::verdict(node_version, &nodes);
         return Ok(None);
     }
-    let plan = decision.plan.insert(trusted.plan(&node_version.image, expected)).clone();
+    let plan = decision.plan.insert(destination.plan(&node_version.image, expected)).clone();
     let uid = &rollout.meta.uid;
-    trusted.check_fit(spec, csp, &cluster, expected)?;
-    let force = trusted.force(spec, uid, &cluster);
+    destination.check_fit(spec, &cluster, expected)?;
+    let force = destination.force(spec, uid, &cluster);
     if force.is_none() {
-        trusted.check_step(spec, uid, &cluster, expected)?;
+        destination.check_step(spec, uid, &cluster, expected)?;
     }
     if spec.suspend == Some(true) {
         return Err(Reason::Suspended.because(format!(

@@ -128,6 +128,7 @@ async fn perform(operator: &Operator, action: &Action, live: &Live) -> Result<Op
             Ok(None)
         }
         Action::Finish(record) => patch_node_version(&operator.writer()?, &record.plan.to).await.map(|_| None),
+        Action::Revert(record) => patch_node_version(&operator.writer()?, &record.plan.from).await.map(|_| None),
         Action::Settle(record) => {
             patch_join(json!({IN_FLIGHT: null, APPLIED: note(record)}), json!({})).await?;
             operator.world().rollout_pause = None;

@@ -1,0 +1,112 @@
+//! Whether Constellation can carry a step out. `export` and the rollout both decide by these rules.
+//!
+//! The measurements are written before the image, and `constellation apply` succeeds even if it then skips the image.
+//! A step that it would skip therefore locks out the nodes of the image that stays.
+
+use semver::Version;
+
+use super::progress::Activity;
+use crate::api::{Failure, Reason};
+use crate::image::measurements::{Registers, one_length};
+use crate::image::reference::Unreachable;
+use crate::image::target::Csp;
+use crate::image::text::listed;
+use crate::image::versions::Step;
+
+/// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do about it.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    #[error("Constellation cannot replace nodes on {0}")]
+    NoNodeReplacement(Csp),
+    #[error("the cluster runs another image of v{0}, and Constellation takes no step within the same version")]
+    SameVersion(Version),
+    #[error("v{from} to v{to} is a downgrade, which Constellation refuses")]
+    Downgrade { from: Version, to: Version },
+    #[error("v{from} to v{to} is no valid upgrade: {objection}")]
+    TooFar { from: Version, to: Version, objection: &'static str },
+    #[error("an upgrade is under way: {0}")]
+    UpgradeUnderWay(String),
+    #[error("NodeVersion names {0}, which no node reports, so Constellation's upgrade to it never ends")]
+    EndlessUpgrade(String),
+}
+
+impl Obstacle {
+    /// The refusal, which ends with the way out.
+    pub fn refuse(&self, remedy: &str) -> Failure {
+        let reason = match self {
+            Self::NoNodeReplacement(_) => Reason::UnsupportedCloud,
+            Self::SameVersion(_) | Self::Downgrade { .. } | Self::TooFar { .. } => Reason::InvalidUpgrade,
+            Self::UpgradeUnderWay(_) | Self::EndlessUpgrade(_) => Reason::UpgradeInProgress,
+        };
+        reason.because(format!("{self}. {remedy}"))
+    }
+}
+
+impl From<Unreachable> for Failure {
+    fn from(unreachable: Unreachable) -> Self {
+        Reason::ReferenceMismatch.because(unreachable.to_string())
+    }
+}
+
+pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
+    if csp.replaces_nodes() { Ok(()) } else { Err(Obstacle::NoNodeReplacement(csp)) }
+}
+
+/// Judges a move from the image that a cluster runs to another one. Ref and stream play no part in it.
+pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Result<(), Obstacle> {
+    check_cloud(csp)?;
+    let step = Step::between(from, to);
+    match (step, step.objection()) {
+        (Step::Same, _) => return Err(Obstacle::SameVersion(to.clone())),
+        (Step::Downgrade, _) => return Err(Obstacle::Downgrade { from: from.clone(), to: to.clone() }),
+        (_, Some(objection)) => return Err(Obstacle::TooFar { from: from.clone(), to: to.clone(), objection }),
+        (_, None) => {}
+    }
+    match activity {
+        Activity::Idle => Ok(()),
+        Activity::Upgrading { state } => Err(Obstacle::UpgradeUnderWay(state)),
+        Activity::Endless { reference } => Err(Obstacle::EndlessUpgrade(reference)),
+    }
+}
+
+/// The registers after a step: the signed ones, over those from before.
+pub fn merge_registers(before: &Registers, signed: &Registers) -> Result<Registers, Failure> {
+    let mut merged = before.clone();
+    merged.extend(signed.clone());
+    if !one_length(&merged) {
+        let left = listed(before.keys().filter(|index| !signed.contains_key(index)));
+        return Err(Reason::LeftoverRegisters.because(format!(
+            "the registers {left} would stay with another length than the signed ones, which Constellation cannot \
+             read. Remove them"
+        )));
+    }
+    Ok(merged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_newer_version_nearby_on_an_idle_cluster_of_three_clouds_is_a_step() {
+        let upgrading = || Activity::Upgrading { state: "1 of 3 nodes run v2.20.0".into() };
+        for (csp, to, activity, refusal) in [
+            (Csp::Aws, "2.20.1", Activity::Idle, None),
+            (Csp::Azure, "2.21.5", Activity::Idle, None),
+            (Csp::Gcp, "2.20.0", Activity::Idle, Some("another image of v2.20.0")),
+            (Csp::Gcp, "2.20.0-pre.1", Activity::Idle, Some("a downgrade")),
+            (Csp::Gcp, "2.22.0", upgrading(), Some("skips a minor")),
+            (Csp::Gcp, "3.0.0", Activity::Idle, Some("changes the major")),
+            (Csp::Gcp, "2.20.1", upgrading(), Some("under way: 1 of 3")),
+            (Csp::Aws, "2.20.1", Activity::Endless { reference: "alias".into() }, Some("never ends")),
+            (Csp::OpenStack, "2.20.1", Activity::Idle, Some("cannot replace nodes on openstack")),
+            (Csp::Qemu, "2.20.1", Activity::Idle, Some("cannot replace nodes on qemu")),
+        ] {
+            let verdict = check(csp, &Version::new(2, 20, 0), &to.parse().unwrap(), activity);
+            match refusal {
+                None => assert_eq!(verdict, Ok(())),
+                Some(cause) => assert!(verdict.unwrap_err().to_string().contains(cause), "{cause}"),
+            }
+        }
+    }
+}
