@@ -270,3 +270,27 @@ fn drift_is_reported_with_read_access_alone_and_a_rollout_is_off_by_default() {
         (before, &json!(-1))
     );
 }
+
+#[test]
+fn where_no_nodes_are_replaced_the_version_and_join_config_decide_what_is_deployed() {
+    let cluster = Constellation::new("", &["v2.24.1"]);
+    let next = cluster.add_image("next", json!({"image": "v2.24.1"}));
+    let _operator = cluster.operator("");
+    for (csp, variant) in [("openstack", "qemu-vtpm"), ("qemu", "qemu-vtpm"), ("qemu", "qemu-tdx")] {
+        cluster.recreate_on(csp, variant);
+        for path in [WORKERS, &next] {
+            let target = json!({"csp": csp, "attestationVariant": variant});
+            cluster.wait(path, "the new target", |image| image["status"]["resolved"]["target"] == target);
+        }
+        cluster.shows(WORKERS, "Deployed", "Deployed");
+        cluster.shows(&next, "Deployed", "NotDeployed");
+        cluster.expect(&config_for("v2.24.1", variant));
+        assert!(message(&cluster.shows(WORKERS, "Deployed", "MeasurementDrift"), "Deployed").ends_with("4, 9, 11"));
+        cluster.shows(&next, "Deployed", "NotDeployed");
+    }
+
+    cluster.recreate_on("openstack", "qemu-vtpm");
+    let stackit =
+        cluster.add_image("stackit", json!({"image": "v2.24.0", "target": {"csp": "stackit", "marketplace": true}}));
+    cluster.shows(&stackit, "Deployed", "Deployed");
+}

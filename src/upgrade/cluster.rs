@@ -12,6 +12,8 @@ use crate::image::document::{self, Fields};
 use crate::image::marketplace::same_reference;
 use crate::image::measurements::{Registers, parse_index, parse_registers};
 use crate::image::name::parse_version;
+use crate::image::reference::same_image;
+use crate::image::target::Csp;
 use crate::image::text::{quoted, trim};
 
 pub const SYSTEM_NAMESPACE: &str = "kube-system";
@@ -58,6 +60,12 @@ impl NodeVersion {
 
     pub fn has_version(&self, version: &str) -> bool {
         self.image.version == version || self.version().is_ok_and(|own| parse_version(version) == Ok(own))
+    }
+
+    /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it holds a
+    /// placeholder for the reference, so only the version can be compared.
+    pub fn names(&self, csp: Csp, version: &str, reference: &str) -> bool {
+        self.has_version(version) && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
     }
 
     pub fn is(&self, image: &Endpoint) -> bool {

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::api::{Basis, Condition, Endpoint, Reason, Resolved};
+use crate::api::{Basis, Condition, Reason, Resolved};
 use crate::controller::conditions::Conditions;
 use crate::controller::world::World;
 use crate::image::metadata::{Deadline, Lapse, Properties};
@@ -12,10 +12,12 @@ use crate::upgrade::registers;
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's objects.
 pub fn deployed(conditions: &mut Conditions, world: &World, resolved: &Resolved) {
     let (Some(node_version), Some(join)) = (&world.node_version, &world.join) else { return };
-    if !world.facts.target().is_ok_and(|own| resolved.target.is_for(own.platform, own.region.as_deref())) {
+    let Ok(target) = world.facts.target() else { return };
+    if !resolved.target.is_for(target.platform, target.region.as_deref()) {
         return;
     }
-    let runs = node_version.is(&Endpoint { version: resolved.version.clone(), reference: resolved.reference.clone() });
+    let csp = target.platform.csp;
+    let runs = node_version.names(csp, &resolved.version, &resolved.reference);
     let (status, reason, message) =
         match join.registers.as_ref().map(|expected| registers::drift(expected, &resolved.measurements)) {
             // This does not name the other image, or each upgrade would rewrite every NodeImage.
@@ -27,8 +29,9 @@ pub fn deployed(conditions: &mut Conditions, world: &World, resolved: &Resolved)
                 (Some(false), Reason::NotDeployed, "a rollout is moving the cluster to another image".into())
             }
             Ok(drift) => {
+                let running = if csp.replaces_nodes() { "this image" } else { "an image of this version" };
                 let message = format!(
-                    "the cluster runs this image, but join-config differs from the signed file in the registers {}",
+                    "the cluster runs {running}, but join-config differs from the signed file in the registers {}",
                     listed(drift)
                 );
                 (Some(false), Reason::MeasurementDrift, message)
