@@ -196,8 +196,19 @@ fn a_step_must_be_valid_allowed_and_waited_for() {
     cluster.edit(ROLLOUT, json!({"allow": "Minor", "force": {"from": "v2.24.0", "to": "v2.26.0"}}));
     refuses(&cluster, &before, "UpgradeInProgress");
     cluster.set_upgrading_kubernetes(false);
-    refuses(&cluster, &[before[0].clone(), cluster.api.get(NODE_VERSION)], "JoinServiceOutdated");
-    cluster.stand_in.upgrade_join_service("v2.25.0");
+    let before = [before[0].clone(), cluster.api.get(NODE_VERSION)];
+    let waits_for = |cause: &str| {
+        cluster.wait(ROLLOUT, cause, |rollout| message(rollout, "Ready").contains(cause));
+        refuses(&cluster, &before, "JoinServiceOutdated");
+    };
+    waits_for("is at v2.24.0");
+    cluster.stand_in.set_join_service_image("v2.25.0");
+    waits_for("not yet about its present template");
+    cluster.stand_in.update_join_service_pods(1, 3);
+    waits_for("1 of 3 pods are updated");
+    cluster.stand_in.update_join_service_pods(3, 2);
+    waits_for("2 are available");
+    cluster.stand_in.update_join_service_pods(3, 3);
     cluster.arrives_at("v2.25.0");
 }
 

@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::time::Duration;
 
+use k8s_openapi::api::apps::v1::DaemonSet;
+use k8s_openapi::api::core::v1::ConfigMap;
 use kube::api::{GetParams, Patch, PatchParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{ApiResource, DynamicObject, Request};
@@ -11,7 +13,8 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::api::{Failure, Reason};
-use crate::upgrade::cluster::{NODE_VERSION, NodeVersion};
+use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
+use crate::upgrade::join_service::JoinService;
 
 const DEADLINE: Duration = Duration::from_secs(15);
 const MANAGER: &str = "nodeimage";
@@ -156,6 +159,16 @@ impl Kube {
     /// Constellation's `NodeVersion` as it is now, if the cluster has one.
     pub async fn node_version(&self) -> Result<Option<NodeVersion>, ApiError> {
         Ok(self.get(&Place::cluster(NodeVersion::resource()), NODE_VERSION).await?.as_ref().map(NodeVersion::read))
+    }
+
+    pub async fn join_config(&self) -> Result<Option<JoinConfig>, ApiError> {
+        let found = self.get(&Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG).await?;
+        Ok(found.as_ref().map(JoinConfig::read))
+    }
+
+    pub async fn join_service(&self) -> Result<Option<JoinService>, ApiError> {
+        let found = self.get(&Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE)), JOIN_SERVICE).await?;
+        Ok(found.as_ref().map(JoinService::read))
     }
 
     pub async fn list(&self, place: &Place) -> Result<Vec<Value>, ApiError> {

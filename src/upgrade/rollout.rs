@@ -3,6 +3,7 @@
 use semver::Version;
 
 use super::cluster::{JoinConfig, NodeImages, NodeVersion};
+use super::join_service::JoinService;
 use super::progress::Activity;
 use super::record::Record;
 use super::registers;
@@ -38,7 +39,8 @@ pub struct Cluster<'a> {
     pub node_version: &'a NodeVersion,
     pub join: &'a JoinConfig,
     pub nodes: &'a NodeImages,
-    pub join_service: Option<&'a Version>,
+    /// Only a minor step needs it, so the reason that it is unknown is kept until then.
+    pub join_service: Result<&'a JoinService, Failure>,
 }
 
 impl Cluster<'_> {
@@ -216,12 +218,8 @@ impl Destination<'_> {
             );
         }
         self.check_constellations_rules(&from, cluster, &force)?;
-        if step == Step::Minor
-            && let Some(old) = cluster.join_service.filter(|old| (old.major, old.minor) < (to.major, to.minor))
-        {
-            return Err(Reason::JoinServiceOutdated.because(format!(
-                "the join service is at v{old}; first upgrade the services with the Constellation CLI"
-            )));
+        if step == Step::Minor {
+            cluster.join_service.clone()?.check_serves(to)?;
         }
         Ok(())
     }

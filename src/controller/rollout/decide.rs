@@ -12,7 +12,7 @@ use crate::controller::object::Meta;
 use crate::controller::world::World;
 use crate::image::text::quoted;
 use crate::resolve::parents::Family;
-use crate::upgrade::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, registers_of};
+use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, registers_of};
 use crate::upgrade::progress;
 use crate::upgrade::record::Record;
 use crate::upgrade::rollout::{self as checks, Cluster};
@@ -117,7 +117,11 @@ fn judge(
     let node_version = live.node_version.as_ref().ok_or_else(|| absent(&format!("NodeVersion {NODE_VERSION}")))?;
     let join = join.ok_or_else(|| absent(&format!("ConfigMap kube-system/{JOIN_CONFIG}")))?;
     let (nodes, expected) = (world.nodes.images(), join.registers.as_ref().map_err(Clone::clone)?);
-    let join_service = world.join_service.as_ref().and_then(|service| service.version.as_ref());
+    let join_service = match &live.join_service {
+        Ok(Some(service)) => Ok(service),
+        Ok(None) => Err(absent(&format!("DaemonSet kube-system/{JOIN_SERVICE}"))),
+        Err(error) => Err(error.clone().into()),
+    };
     let cluster = Cluster { target: world.facts.target(), node_version, join, nodes: &nodes, join_service };
     let destination = trusted.check_target(&cluster)?;
 

@@ -1,4 +1,4 @@
-//! A pass over the rollout: read Constellation's two objects, take the next action, and read them again.
+//! A pass over the rollout: read Constellation's objects, take the next action, and read them again.
 //!
 //! Nothing carries over from one action to the next but what is in `join-config`, so a restart is no special case.
 
@@ -21,6 +21,7 @@ use crate::api::{Endpoint, Failure, NodeImageRolloutStatus, Reason};
 use crate::upgrade::cluster::{
     BACKUP_KEY, CONFIG_KEY, JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
 };
+use crate::upgrade::join_service::JoinService;
 use crate::upgrade::record::{APPLIED, IN_FLIGHT, Record};
 
 pub const NAME: &str = "cluster";
@@ -37,10 +38,12 @@ pub struct Pause {
     failure: Failure,
 }
 
-/// The two objects as they are now. A write that rests on a cached copy could undo what a person just did.
+/// Constellation's objects as they are now. A write that rests on a cached copy could undo what a person just did.
 struct Live {
     join: Option<JoinConfig>,
     node_version: Option<NodeVersion>,
+    /// A failure to read it must not keep a half-written step from being undone.
+    join_service: Result<Option<JoinService>, ApiError>,
 }
 
 fn join_place() -> Place {
@@ -49,10 +52,11 @@ fn join_place() -> Place {
 
 impl Live {
     async fn read(operator: &Operator) -> Result<Self, ApiError> {
+        let join_service = operator.kube.join_service().await;
         // In this order: a note on join-config is then never newer than the NodeVersion that it is compared with.
-        let join = operator.kube.get(&join_place(), JOIN_CONFIG).await?;
+        let join = operator.kube.join_config().await?;
         let node_version = operator.kube.node_version().await?;
-        Ok(Self { join: join.as_ref().map(JoinConfig::read), node_version })
+        Ok(Self { join, node_version, join_service })
     }
 }
 
@@ -79,7 +83,12 @@ pub(super) async fn pass(operator: &Operator) -> Result<Option<State>, ApiError>
             }
         };
         let mut decision = decide::next(&operator.world(), &operator.options.target, &live);
-        let Some(action) = decision.action.take() else { return report(operator, decision).await };
+        let Some(action) = decision.action.take() else {
+            let state = report(operator, decision).await?;
+            // No watch event follows a read that failed, so the pass must fail to be tried again.
+            live.join_service?;
+            return Ok(state);
+        };
         match perform(operator, &action, &live).await {
             Ok(event) => {
                 let uid = decision.object.map(|(meta, _)| meta.uid).unwrap_or_default();
