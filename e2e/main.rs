@@ -17,5 +17,6 @@ mod rollout_interrupted;
 mod schema;
 mod stage;
 mod status;
+mod stuck;
 mod target;
 mod trust;

@@ -14,6 +14,8 @@ use crate::upgrade::cluster::{JOIN_SERVICE, NodeImages};
 use crate::upgrade::join_service::JoinService;
 
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
+/// Names the node that is to replace this one.
+const HEIR: &str = "constellation.edgeless.systems/heir";
 
 /// All that is kept of a Node. Heartbeats change none of it.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +24,7 @@ struct Profile {
     region: Option<String>,
     architecture: Option<String>,
     image: Option<String>,
+    cordoned_for_replacement: bool,
 }
 
 impl Profile {
@@ -36,6 +39,7 @@ impl Profile {
             region: region.and_then(|region| parse_region(region).ok()),
             architecture: node.label("kubernetes.io/arch").map(Into::into),
             image: node.annotation(NODE_IMAGE).map(|image| printable(image, crate::image::limits::REFERENCE_BYTES)),
+            cordoned_for_replacement: spec["unschedulable"] == true && node.annotation(HEIR).is_some(),
         }
     }
 }
@@ -73,7 +77,10 @@ impl Nodes {
     pub fn images(&self) -> NodeImages {
         let mut images = NodeImages::default();
         for (profile, count) in &self.counts {
-            *images.0.entry(profile.image.clone()).or_default() += count;
+            *images.counts.entry(profile.image.clone()).or_default() += count;
+        }
+        for (name, profile) in self.by_name.iter().filter(|(_, profile)| profile.cordoned_for_replacement) {
+            images.cordoned.insert(name.to_string(), profile.image.clone().unwrap_or_default());
         }
         images
     }

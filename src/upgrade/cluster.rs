@@ -6,6 +6,7 @@ use kube::core::{ApiResource, GroupVersionKind};
 use semver::Version;
 use serde_json::{Value, json};
 
+use super::holdups::Holdup;
 use super::record::{APPLIED, IN_FLIGHT, Record};
 use crate::api::{Endpoint, Failure, Reason, RegisterChange};
 use crate::image::document::{self, Fields};
@@ -35,6 +36,7 @@ pub struct NodeVersion {
     /// Whether its status says that nodes are being replaced. The status is stale just after a write.
     pub outdated: bool,
     pub upgrading_kubernetes: bool,
+    pub holdups: Vec<Holdup>,
 }
 
 impl NodeVersion {
@@ -50,6 +52,7 @@ impl NodeVersion {
             image: Endpoint { version: text(&spec["imageVersion"]), reference: text(&spec["image"]) },
             outdated: status["conditions"].as_array().into_iter().flatten().any(outdated),
             upgrading_kubernetes: status["activeclusterversionupgrade"] == true,
+            holdups: Holdup::all_in(status),
         }
     }
 
@@ -141,22 +144,27 @@ impl JoinConfig {
     }
 }
 
-/// How many nodes run each image. The key is `None` for nodes that do not say.
+/// What the Nodes say of their images.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub struct NodeImages(pub BTreeMap<Option<String>, usize>);
+pub struct NodeImages {
+    /// How many nodes run each image. The key is `None` for nodes that do not say.
+    pub counts: BTreeMap<Option<String>, usize>,
+    /// The image of each node that the node operator has cordoned in order to replace it, by the node's name.
+    pub cordoned: BTreeMap<String, String>,
+}
 
 impl NodeImages {
     pub fn total(&self) -> usize {
-        self.0.values().sum()
+        self.counts.values().sum()
     }
 
     /// How many nodes say which image they run.
     pub fn annotated(&self) -> usize {
-        self.total() - self.0.get(&None).unwrap_or(&0)
+        self.total() - self.counts.get(&None).unwrap_or(&0)
     }
 
     pub fn running(&self, reference: &str) -> usize {
         let is_wanted = |image: &Option<String>| image.as_ref().is_some_and(|image| same_reference(image, reference));
-        self.0.iter().filter(|(image, _)| is_wanted(image)).map(|(_, count)| count).sum()
+        self.counts.iter().filter(|(image, _)| is_wanted(image)).map(|(_, count)| count).sum()
     }
 }

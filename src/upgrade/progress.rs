@@ -2,6 +2,7 @@
 
 use super::cluster::{NodeImages, NodeVersion};
 use crate::api::{Failure, Progress, Reason};
+use crate::image::marketplace::same_reference;
 use crate::image::reference;
 use crate::image::target::Csp;
 use crate::image::text::quoted;
@@ -47,16 +48,33 @@ pub fn verdict(node_version: &NodeVersion, nodes: &NodeImages) -> Result<String,
     if total == 0 || up_to_date < total || node_version.outdated || node_version.upgrading_kubernetes {
         return Err(Reason::RollingOut.because(describe(node_version, nodes)));
     }
-    Ok(format!("all {total} nodes run {}", node_version.image.version))
+    let mut remarks = vec![format!("all {total} nodes run {}", node_version.image.version)];
+    remarks.extend(left_cordoned(node_version, nodes));
+    Ok(remarks.join("; "))
 }
 
-/// The state of an upgrade that has not finished.
+/// The state of an upgrade that has not finished, with the objects that hold it up.
 fn describe(node_version: &NodeVersion, nodes: &NodeImages) -> String {
     let version = &node_version.image.version;
     let Progress { up_to_date, total } = count(node_version, nodes);
-    if total > 0 && up_to_date == total {
+    let summary = if total > 0 && up_to_date == total {
         format!("all nodes run {version}, but NodeVersion still reports an upgrade under way")
     } else {
         format!("{up_to_date} of {total} nodes run {version}")
-    }
+    };
+    let mut remarks = vec![summary];
+    remarks.extend(node_version.holdups.iter().map(ToString::to_string));
+    remarks.extend(left_cordoned(node_version, nodes));
+    remarks.join("; ")
+}
+
+/// A remark on each node that was being drained when its image became the wanted one again. The node operator never
+/// deletes a NodeMaintenance.
+fn left_cordoned(node_version: &NodeVersion, nodes: &NodeImages) -> Vec<String> {
+    let staying = nodes.cordoned.iter().filter(|(_, image)| same_reference(image, &node_version.image.reference));
+    staying
+        .map(|(name, _)| {
+            format!("the NodeMaintenance {name} keeps its node cordoned (kubectl delete nodemaintenance {name})")
+        })
+        .collect()
 }

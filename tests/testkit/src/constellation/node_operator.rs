@@ -79,7 +79,8 @@ impl StandIn {
         if !self.replaces_nodes() {
             return Turn::UpToDate;
         }
-        self.follow_pending_nodes();
+        self.let_machines_join();
+        self.forget_machines_that_left();
         let wanted = self.api.get(NODE_VERSION)["spec"]["image"].as_str().unwrap().to_owned();
         let groups = self.group_nodes(&wanted);
         self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": groups.status()}));
@@ -134,8 +135,8 @@ impl StandIn {
         }
     }
 
-    /// Booted machines try to join, and those that were leaving are gone. A PendingNode stays when its node joins.
-    fn follow_pending_nodes(&self) {
+    /// Booted machines try to join. A PendingNode stays when its node joins.
+    pub fn let_machines_join(&self) {
         let join_config = self.api.get(JOIN);
         self.booting.lock().unwrap().retain(|name, machine| {
             let admitted = join_service::admit(&join_config, machine).is_ok();
@@ -144,6 +145,9 @@ impl StandIn {
             }
             !admitted
         });
+    }
+
+    fn forget_machines_that_left(&self) {
         for pending in self.api.list(PENDING_NODES).iter().filter(|pending| pending["spec"]["goal"] == "Leave") {
             self.api.delete(&format!("{PENDING_NODES}/{}", name_of(pending)));
         }
