@@ -8,18 +8,17 @@ use super::output;
 use super::session::{ResolveFlags, Session};
 use crate::api::{Condition, Failure, NodeImage, Reason, Resolved, parse_duration};
 use crate::controller::client::{Kube, Place};
+use crate::controller::live_cluster;
 use crate::image::metadata::Properties;
-use crate::image::name::ImageName;
-use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::text::{listed, quoted};
-use crate::image::versions::Step;
+use crate::image::text::quoted;
 use crate::image::{layout, limits};
 use crate::publish::directory::pretty;
 use crate::source::file;
-use crate::upgrade::cluster::NodeVersion;
+use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
-use crate::upgrade::registers;
+use crate::upgrade::export::{Baseline, Export, LiveCluster};
+use crate::upgrade::step;
 
 /// What a NodeImage's status has settled already, so that giving it would change nothing.
 const FOR_RESOLVING: [&str; 13] = [
@@ -56,53 +55,65 @@ pub struct Args {
     /// Print the diff, and write nothing
     #[arg(long)]
     dry_run: bool,
-    /// Export although Constellation would refuse the step, or an upgrade is under way
+    /// With --image, judge the step against the cluster, and not against the config's image
+    #[arg(long)]
+    cluster: bool,
+    /// Export although Constellation would skip the step, which can lock every node out
     #[arg(long)]
     force: bool,
     #[command(flatten)]
     flags: ResolveFlags,
     #[command(flatten)]
-    cluster: ClusterFlags,
+    connection: ClusterFlags,
 }
 
-pub async fn run(args: Args) -> Result<(), Failure> {
-    let path = &args.config;
-    let read_config = || {
-        Ok::<_, Failure>(
-            Config::parse(&file::read(path, limits::DOCUMENT_BYTES)?).map_err(|error| error.within(path.display()))?,
-        )
+pub async fn run(mut args: Args) -> Result<(), Failure> {
+    let intent = args.flags.trust.signing_intent.clone();
+    let config = read_config(&args.config)?;
+    let resolved = match &args.image {
+        Some(image) => resolve_for(&config, image, std::mem::take(&mut args.flags)).await?,
+        None => read_result(&args).await?,
     };
-    let (config, intent) = (read_config()?, args.flags.trust.signing_intent.clone());
-    let (resolved, node_version) = if let Some(image) = &args.image {
-        (resolve_for(&config, image, args.flags).await?, None)
-    } else {
-        let kube = args.cluster.connect().await?;
-        let resolved = read_ready(&kube, args.name.as_deref().unwrap_or_default().trim(), args.wait).await?;
-        let own = &resolved.trust.intent;
-        if let Some(said) = intent.as_ref().filter(|said| !said.trim().eq_ignore_ascii_case(own)) {
-            return Err(Reason::IntentNotMet.because(format!("the result has the intent {own}, not {}", quoted(said))));
-        }
-        (resolved, if args.force { None } else { kube.node_version().await? })
-    };
-    // The wait may have been long, and an edit made meanwhile must not be lost.
-    let config = read_config()?;
-    let name = check_result(&config, &resolved, intent.as_deref())?;
-    if !args.force {
-        check_step(&config, &name, node_version.as_ref())
-            .map_err(|failure| failure.reason.because(format!("{}; --force exports anyway", failure.message)))?;
-    }
-    let edited = config.with_image(&name, &resolved.measurements).map_err(|error| error.within(path.display()))?;
-    warn(&config, &name, &resolved);
+    let export = Export::new(resolved, intent.as_deref())?;
+    let cluster = read_cluster(&args).await?;
+    export_config(&args, &export, cluster.as_ref())
+}
 
-    let table_path = file::folder_of(path).join(layout::local_table(&name));
+fn read_config(path: &Path) -> Result<Config, Failure> {
+    Ok(Config::parse(&file::read(path, limits::DOCUMENT_BYTES)?).map_err(|error| error.within(path.display()))?)
+}
+
+fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> Result<(), Failure> {
+    let Export { name, reference, resolved, .. } = export;
+    let path = &args.config;
+    // A wait may have been long, and an edit made meanwhile must not be lost.
+    let config = read_config(path)?;
+    export.check_is_for_config(&config)?;
+    let baseline = cluster.map_or(Baseline::Config(&config), Baseline::Cluster);
+    let mut warnings = export.check_step(baseline, args.force)?;
+    step::merge_registers(&config.registers, &resolved.measurements)?;
+    let edited = config.with_image(name, &resolved.measurements).map_err(|error| error.within(path.display()))?;
+
+    if let (None, Some(image)) = (cluster, &config.image)
+        && edited != config.text
+    {
+        warnings.push(format!(
+            "no cluster was read, so the nodes are taken to run the config's image {}; --cluster checks that",
+            quoted(image)
+        ));
+    }
+    warnings.extend(export.remarks(&config.registers));
+    output::warn_all(&warnings);
+
+    let table_path = file::folder_of(path).join(layout::local_table(name));
     if args.dry_run {
-        output::say(&format!("would write {}, with the reference {}", table_path.display(), resolved.reference));
+        output::say(&format!("would write {}, with the reference {reference}", table_path.display()));
         return print_diff(path, &config.text, &edited);
     }
     let entry = Entry {
         platform: config.platform,
         region: config.region.clone(),
-        reference: resolved.reference,
+        reference: reference.clone(),
         metadata: Properties::default(),
     };
     // The table goes first: a config that names the image must never be without it.
@@ -118,6 +129,42 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         path.display(),
         table_path.display()
     )])
+}
+
+/// The cluster that the step is judged against. A NodeImage may also live in a cluster that is not Constellation's.
+async fn read_cluster(args: &Args) -> Result<Option<LiveCluster>, Failure> {
+    if args.cluster {
+        return require_cluster(args).await.map(Some);
+    }
+    if args.image.is_some() {
+        return Ok(None);
+    }
+    match live_cluster::read(&args.connection.connect().await?, output::warn).await {
+        Err(failure) if args.force => {
+            output::warn(&failure.message);
+            Ok(None)
+        }
+        read => read,
+    }
+}
+
+async fn require_cluster(args: &Args) -> Result<LiveCluster, Failure> {
+    live_cluster::read(&args.connection.connect().await?, output::warn).await?.ok_or_else(|| {
+        Reason::InvalidCluster
+            .because(format!("there is no NodeVersion {NODE_VERSION}; is this a Constellation cluster?"))
+    })
+}
+
+async fn read_result(args: &Args) -> Result<Resolved, Failure> {
+    let kube = args.connection.connect().await?;
+    let resolved = read_ready(&kube, args.name.as_deref().unwrap_or_default().trim(), args.wait).await?;
+    let found = &resolved.trust.intent;
+    if let Some(said) = &args.flags.trust.signing_intent
+        && !said.trim().eq_ignore_ascii_case(found)
+    {
+        return Err(Reason::IntentNotMet.because(format!("the result has the intent {found}, not {}", quoted(said))));
+    }
+    Ok(resolved)
 }
 
 async fn resolve_for(config: &Config, image: &str, mut flags: ResolveFlags) -> Result<Resolved, Failure> {
@@ -161,64 +208,6 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
         }
         tokio::time::sleep(Duration::from_millis(250)).await;
     }
-}
-
-fn check_result(config: &Config, resolved: &Resolved, intent: Option<&str>) -> Result<ImageName, Failure> {
-    let (target, title) = (&resolved.target, resolved.title());
-    if !target.is_for(config.platform, config.region.as_deref())
-        || target.marketplace.unwrap_or(false) != config.marketplace
-    {
-        let details = [config.region.as_deref(), config.marketplace.then_some("marketplace")].into_iter().flatten();
-        let own = listed([config.platform.csp.as_str(), config.platform.variant.as_str()].into_iter().chain(details));
-        return Err(Reason::TargetMismatch.because(format!("the result is for {target}, and the config for {own}")));
-    }
-    let name = resolved.measured_name()?;
-    if name.is_uid() {
-        return Err(Reason::InvalidImageName
-            .because(format!("{name} is an early version uid, which the Constellation CLI no longer reads")));
-    }
-    let own = &resolved.trust.intent;
-    if resolved.trust.signer.is_none() && !intent.is_some_and(|said| said.trim().eq_ignore_ascii_case(own)) {
-        return Err(
-            Reason::SignatureMissing.because(format!("{title} is unsigned; to export it, say --signing-intent {own}"))
-        );
-    }
-    Ok(name)
-}
-
-/// The Constellation CLI writes the measurements before it checks the step, so a step that it refuses must not reach it.
-fn check_step(config: &Config, name: &ImageName, node_version: Option<&NodeVersion>) -> Result<(), Failure> {
-    let from = match (node_version, &config.image) {
-        (Some(own), _) if own.outdated || own.upgrading_kubernetes => {
-            return Err(Reason::UpgradeInProgress.because("an upgrade is under way in the cluster"));
-        }
-        (Some(own), _) => own.version().map_err(|why| Reason::InvalidCluster.because(why))?,
-        (None, Some(image)) => {
-            image
-                .parse::<ImageName>()
-                .map_err(|error| Reason::InvalidUpgrade.because(format!("the config's image: {error}")))?
-                .version
-        }
-        (None, None) => return Ok(()),
-    };
-    let objection = Step::between(&from, &name.version).objection().filter(|_| from != name.version);
-    objection.map_or(Ok(()), |why| {
-        Err(Reason::InvalidUpgrade.because(format!("Constellation would refuse v{from} to {}: {why}", name.tag())))
-    })
-}
-
-fn warn(config: &Config, name: &ImageName, resolved: &Resolved) {
-    let left = registers::left_enforced(&config.registers, &resolved.measurements);
-    let weakened = registers::no_longer_enforced(&registers::merge_changes(&config.registers, &resolved.measurements));
-    let warnings = [
-        (!left.is_empty())
-            .then(|| format!("enforced registers that the signed file lacks stay as they were: {}", listed(&left))),
-        (!weakened.is_empty()).then(|| format!("registers that are no longer enforced: {}", listed(&weakened))),
-        (resolved.debug || name.is_open()).then(|| format!("{name} is a debug or console image")),
-        OciUrl::is_meant(&resolved.reference)
-            .then(|| "the Constellation CLI cannot download an oci:// reference; use nodeimage pull".into()),
-    ];
-    warnings.iter().flatten().for_each(|warning| output::warn(warning));
 }
 
 fn print_diff(path: &Path, old: &str, new: &str) -> Result<(), Failure> {

@@ -65,6 +65,12 @@ pub fn warn(text: &str) {
     say(&format!("warning: {text}"));
 }
 
+pub fn warn_all(warnings: &[String]) {
+    for warning in warnings {
+        warn(warning);
+    }
+}
+
 /// Lines up the cells of some rows.
 pub fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
     let widths: [usize; N] =

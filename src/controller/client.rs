@@ -16,7 +16,7 @@ use crate::api::{Failure, Reason};
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 use crate::upgrade::join_service::JoinService;
 
-const DEADLINE: Duration = Duration::from_secs(15);
+pub const DEADLINE: Duration = Duration::from_secs(15);
 const MANAGER: &str = "nodeimage";
 
 #[derive(Debug, Clone)]

@@ -10,6 +10,7 @@ mod events;
 mod facts;
 mod image;
 mod lease;
+pub mod live_cluster;
 mod metrics;
 mod object;
 mod queue;

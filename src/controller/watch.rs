@@ -19,7 +19,7 @@ use crate::api::Failure;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 
 /// Small pages keep the peak of memory low; a Node can take 20 KiB.
-const PAGE: u32 = 100;
+pub const PAGE: u32 = 100;
 /// A page of a list that takes longer than this is given up on.
 const LIST_DEADLINE: Duration = Duration::from_secs(30);
 /// An API server that has just started denies everything until it has loaded its roles.

@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod config;
 pub mod editor;
+pub mod export;
 pub mod holdups;
 pub mod join_service;
 pub mod progress;

@@ -37,6 +37,13 @@ pub fn drift(expected: &Registers, signed: &Registers) -> Vec<u32> {
     merge_changes(expected, signed).into_iter().filter(drifts).map(|change| change.index).collect()
 }
 
+/// Registers in which the signed file enforces a value that is not expected yet.
+pub fn newly_demanded(expected: &Registers, signed: &Registers) -> Vec<u32> {
+    let is_expected = |index, value: &str| expected.get(index).is_some_and(|old| old.expected == value);
+    let demanded = signed.iter().filter(|(index, new)| !new.warn_only && !is_expected(*index, &new.expected));
+    demanded.map(|(index, _)| *index).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -65,5 +72,6 @@ mod tests {
         assert_eq!(no_longer_enforced(&changes), [2]);
         assert_eq!(left_enforced(&old, &new), [0]);
         assert_eq!(drift(&old, &new), [3, 4, 6]);
+        assert_eq!(newly_demanded(&old, &new), [4, 6]);
     }
 }

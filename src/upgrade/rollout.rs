@@ -116,13 +116,10 @@ pub fn check_trust<'a>(
 impl<'a> Trusted<'a> {
     /// Whether the result is for this cluster, and Constellation could ever finish an upgrade to it.
     pub fn check_target(self, cluster: &Cluster) -> Result<Destination<'a>, Failure> {
-        let Target { platform, region, .. } = cluster.target.clone()?;
         let Resolved { target, reference, measurements, .. } = self.resolved;
-        if !target.is_for(platform, region.as_deref()) {
-            let region = region.map(|region| format!(" in {region}")).unwrap_or_default();
-            return Err(Reason::TargetMismatch
-                .because(format!("the result is for {target}, and the cluster is {platform}{region}")));
-        }
+        let cluster_target = cluster.target.clone()?;
+        let platform = cluster_target.platform;
+        step::check_target(target, &cluster_target)?;
         step::check_cloud(platform.csp)
             .map_err(|obstacle| obstacle.refuse("Delete the rollout, and create a new cluster to change the image"))?;
         let endpoint =

@@ -6,10 +6,10 @@
 use semver::Version;
 
 use super::progress::Activity;
-use crate::api::{Failure, Reason};
+use crate::api::{Failure, Reason, ResolvedTarget};
 use crate::image::measurements::{Registers, one_length};
 use crate::image::reference::Unreachable;
-use crate::image::target::Csp;
+use crate::image::target::{Csp, Target};
 use crate::image::text::listed;
 use crate::image::versions::Step;
 
@@ -46,6 +46,15 @@ impl From<Unreachable> for Failure {
     fn from(unreachable: Unreachable) -> Self {
         Reason::ReferenceMismatch.because(unreachable.to_string())
     }
+}
+
+pub fn check_target(result: &ResolvedTarget, cluster: &Target) -> Result<(), Failure> {
+    let Target { platform, region, .. } = cluster;
+    if result.is_for(*platform, region.as_deref()) {
+        return Ok(());
+    }
+    let region = region.as_ref().map(|region| format!(" in {region}")).unwrap_or_default();
+    Err(Reason::TargetMismatch.because(format!("the result is for {result}, and the cluster is {platform}{region}")))
 }
 
 pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {

@@ -18,6 +18,18 @@ rules:
     resources: [nodeversions]
     resourceNames: [constellation-version]
     verbs: [get]
+  # For nodeimage export, which judges a step by them.
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [join-config]
+    verbs: [get]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    resourceNames: [join-service]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
   {{- with $resource }}
   - apiGroups: [nodeimage.dev]
     resources: [{{ . }}]

@@ -1,0 +1,56 @@
+//! Reads a Constellation cluster once, for a command that runs outside the operator.
+
+use k8s_openapi::api::core::v1::Node;
+use kube::Api;
+use kube::api::ListParams;
+
+use super::client::{ApiError, DEADLINE, Kube, Place};
+use super::facts::{self, Nodes};
+use super::object::Raw;
+use super::watch::PAGE;
+use crate::api::{Failure, Reason};
+use crate::upgrade::cluster::JOIN_CONFIG;
+use crate::upgrade::export::LiveCluster;
+
+/// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so any other denial only
+/// causes a warning.
+pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster>, Failure> {
+    let Some(node_version) = kube.node_version().await? else { return Ok(None) };
+    let join = match kube.join_config().await {
+        Ok(Some(join)) => Ok(join),
+        Ok(None) => Err(Reason::InvalidCluster.because(format!("there is no ConfigMap kube-system/{JOIN_CONFIG}"))),
+        Err(error) => Err(error.into()),
+    };
+    let join_service = or_warn(kube.join_service().await, "the cluster's target", &warn)?;
+    let nodes = or_warn(list_nodes(kube).await, "the region and the images of the Nodes", &warn)?;
+    let target = facts::gather(join_service.as_ref(), &nodes, [None, None]).target();
+    Ok(Some(LiveCluster { node_version, join, target, nodes: nodes.images() }))
+}
+
+fn or_warn<T: Default>(read: Result<T, ApiError>, what: &str, warn: impl Fn(&str)) -> Result<T, ApiError> {
+    match read {
+        Err(error) if error.code == Some(403) => {
+            warn(&format!("{what} cannot be checked: {}", Failure::from(error).message));
+            Ok(T::default())
+        }
+        other => other,
+    }
+}
+
+async fn list_nodes(kube: &Kube) -> Result<Nodes, ApiError> {
+    let resource = Place::of::<Node>(None).resource;
+    let api = Api::<Raw>::all_with(kube.client.clone(), &resource);
+    let mut params = ListParams::default().limit(PAGE);
+    let mut nodes = Nodes::default();
+    loop {
+        let answer = tokio::time::timeout(DEADLINE, api.list(&params)).await.map_err(|_| ApiError::late())?;
+        let page = answer.map_err(|error| ApiError::new(&resource, &error))?;
+        for node in &page.items {
+            nodes.put(&node.name().into(), Some(node));
+        }
+        match page.metadata.continue_ {
+            Some(token) if !token.is_empty() => params = params.continue_token(&token),
+            _ => return Ok(nodes),
+        }
+    }
+}
