@@ -201,6 +201,25 @@ fn another_image_of_the_running_version_is_refused_whatever_the_config_names() {
 }
 
 #[test]
+fn an_old_config_does_not_bring_back_a_register_that_the_cluster_has_dropped() {
+    let cluster = Constellation::new("", &[]);
+    cluster.repo.edit_measurements("v2.24.0", |document| {
+        document["list"][0]["measurements"].as_object_mut().unwrap().retain(|index, _| index != "15");
+    });
+    let _operator = cluster.operator("");
+    cluster.resolved(WORKERS);
+    let config = config_file("v2.24.0", "aws", "aws-sev-snp");
+    let workspace = Workspace::with(&cluster, &format!("{config}      5: {{expected: {}}}\n", "a".repeat(64)));
+    assert!(workspace.refused("workers", "LeftoverRegisters").contains("in the registers 5."));
+    workspace.locks_out_if_forced("workers");
+
+    // The cluster enforces register 15 as the config does.
+    workspace.files.write(FILE, config);
+    assert!(workspace.export("workers").succeeds().stderr.contains("stay as they were: 15"));
+    workspace.apply();
+}
+
+#[test]
 fn during_an_upgrade_only_the_image_that_it_leads_to_is_exported() {
     let cluster = Constellation::new("", &["v2.24.1", "v2.24.2"]);
     let _operator = cluster.operator("");

@@ -91,6 +91,9 @@ fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) ->
     export.check_is_for_config(&config)?;
     let baseline = cluster.map_or(Baseline::Config(&config), Baseline::Cluster);
     let mut warnings = export.check_step(baseline, args.force)?;
+    if let Some(cluster) = cluster {
+        warnings.extend(export.check_leftovers(&config, cluster, args.force)?);
+    }
     step::merge_registers(&config.registers, &resolved.measurements)?;
     let edited = config.with_image(name, &resolved.measurements).map_err(|error| error.within(path.display()))?;
 

@@ -107,11 +107,24 @@ impl Export {
             Err(failure) => Err(failure),
         };
         reachable?;
-        match verdict {
-            Ok(()) => Ok(Vec::new()),
-            Err(failure) if force => Ok(vec![format!("exported by force, although {}", failure.message)]),
-            Err(failure) => Err(failure.reason.because(format!("{}. --force exports anyway", failure.message))),
+        unless_forced(verdict, force)
+    }
+
+    /// `constellation apply` replaces the registers in `join-config` with the config's. One that only an old config
+    /// still enforces may have been dropped from the cluster because the nodes no longer have it.
+    pub fn check_leftovers(&self, config: &Config, cluster: &LiveCluster, force: bool) -> Result<Vec<String>, Failure> {
+        let Ok(JoinConfig { registers: Ok(expected), .. }) = &cluster.join else { return Ok(Vec::new()) };
+        let mut stale = registers::left_enforced(&config.registers, &self.resolved.measurements);
+        stale.retain(|index| expected.get(index) != config.registers.get(index));
+        if stale.is_empty() {
+            return Ok(Vec::new());
         }
+        let refusal = Reason::LeftoverRegisters.because(format!(
+            "the config enforces values that neither the signed file nor the cluster has, in the registers {}. \
+             Applying it could lock the nodes out. Remove them from the config",
+            listed(stale)
+        ));
+        unless_forced(Err(refusal), force)
     }
 
     fn present(&self, baseline: Baseline) -> Result<Present, Failure> {
@@ -180,6 +193,15 @@ impl Export {
             remarks.push("the Constellation CLI cannot download an oci:// reference; use nodeimage pull".into());
         }
         remarks
+    }
+}
+
+/// With `force`, a refusal becomes a warning.
+fn unless_forced(verdict: Result<(), Failure>, force: bool) -> Result<Vec<String>, Failure> {
+    match verdict {
+        Ok(()) => Ok(Vec::new()),
+        Err(failure) if force => Ok(vec![format!("exported by force, although {}", failure.message)]),
+        Err(failure) => Err(failure.reason.because(format!("{}. --force exports anyway", failure.message))),
     }
 }
 
