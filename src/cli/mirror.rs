@@ -1,6 +1,7 @@
 //! `nodeimage mirror`.
 
 use std::collections::BTreeSet;
+use std::fmt::Display;
 
 use url::Url;
 
@@ -8,16 +9,18 @@ use super::output;
 use super::session::{ResolveFlags, Session};
 use super::versions::StreamFlags;
 use crate::api::{Failure, Reason};
+use crate::image::firmware;
 use crate::image::name::ImageName;
-use crate::image::target::Csp;
+use crate::image::target::{Csp, Variant};
 use crate::image::versions::Range;
+use crate::publish;
 use crate::publish::mirror::Mirror;
 use crate::source::parse_url;
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The images to copy
-    #[arg(required_unless_present = "versions", conflicts_with = "lookup_table")]
+    #[arg(required_unless_present_any = ["versions", "attestation"], conflicts_with = "lookup_table")]
     image: Vec<String>,
     /// The repository directory to copy into, which is created if need be
     #[arg(long, value_name = "DIR")]
@@ -25,6 +28,9 @@ pub struct Args {
     /// Copy every listed version in this semver range, such as ">=2.23"
     #[arg(long, value_name = "RANGE", conflicts_with = "lookup_table")]
     versions: Option<Range>,
+    /// Copy the firmware versions that "latest" stands for in this variant's configs; repeat for more
+    #[arg(long, value_name = "VARIANT", value_parser = firmware::parse_variant)]
+    attestation: Vec<Variant>,
     /// Copy raw images too: those of --csp, else all
     #[arg(long)]
     raw_images: bool,
@@ -70,13 +76,24 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             progress: &output::progress(),
             warn: &output::warn,
         };
-        match mirror.image(name).await {
-            Ok(fetched) => output::print(&format!("{name} {}", if fetched { "copied" } else { "present" }))?,
-            Err(failure) => {
-                output::say(&format!("{name}: {failure}"));
-                failures.push(failure);
-            }
+        report(name, mirror.image(name).await, &mut failures)?;
+    }
+    for variant in &args.attestation {
+        report(variant, publish::firmware::mirror(from, &writer, demand, *variant).await, &mut failures)?;
+    }
+    let what = if args.attestation.is_empty() { "images" } else { "copies" };
+    output::summarize(&failures, names.len() + args.attestation.len(), what)
+}
+
+/// One failure does not end the run. `outcome` says whether anything was copied.
+fn report(what: impl Display, outcome: Result<bool, Failure>, failures: &mut Vec<Failure>) -> Result<(), Failure> {
+    match outcome {
+        Ok(true) => output::print(&format!("{what} copied")),
+        Ok(false) => output::print(&format!("{what} present")),
+        Err(failure) => {
+            output::say(&format!("{what}: {failure}"));
+            failures.push(failure);
+            Ok(())
         }
     }
-    output::summarize(&failures, names.len(), "images")
 }

@@ -1,7 +1,7 @@
 //! Where a repository keeps an image's files. Lists of paths go from the newest layout to the oldest.
 
 use super::name::{ImageName, Stream};
-use super::target::{Csp, Platform};
+use super::target::{Csp, Platform, Variant};
 
 /// What is added to a document's path to find its signatures.
 pub const SIGNATURE_SUFFIXES: [&str; 2] = [".sig", ".sigstore.json"];
@@ -9,6 +9,9 @@ pub const SIGNATURE_SUFFIXES: [&str; 2] = [".sig", ".sigstore.json"];
 pub const RAW_IMAGE: &str = "image.raw";
 /// The measurements that were computed from the image file. They are not signed.
 pub const IMAGE_MEASUREMENTS: &str = "measurements.image.json";
+
+/// Names the files of firmware versions beside it.
+pub const FIRMWARE_LIST: &str = "list";
 
 pub fn v1_stream(stream: &Stream) -> String {
     format!("constellation/v1/{stream}")
@@ -78,6 +81,11 @@ pub fn major_list(stream: &Stream, major: u64) -> String {
 /// The list of a minor's full versions.
 pub fn minor_list(stream: &Stream, major: u64, minor: u64) -> String {
     format!("{}/versions/minor/v{major}.{minor}/image.json", v1_stream(stream))
+}
+
+/// A variant's [`FIRMWARE_LIST`], or one of the files that it names.
+pub fn firmware_file(variant: Variant, name: &str) -> String {
+    format!("constellation/v1/attestation/{variant}/{name}")
 }
 
 /// The file that the Constellation CLI reads from its working directory in place of the network.

@@ -3,6 +3,7 @@
 pub mod digest;
 pub mod disk;
 pub mod document;
+pub mod firmware;
 pub mod layout;
 pub mod manifest;
 pub mod marketplace;

@@ -185,6 +185,12 @@ fn publishers_side_by_side_lose_no_version() {
     assert_eq!(nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).json()["findings"], json!([]));
 }
 
+/// A wrapper that kills its command at one of these system calls: the first, the second and so on.
+pub fn killer(calls: &str, step: u32) -> Run {
+    package("strace", "strace")
+        .words(&format!("-f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when={step}"))
+}
+
 /// Kills a command at its first rename or removal, then at its second and so on, each time on a new repository.
 /// Whatever is listed must resolve after each kill, and the command must be able to finish the job.
 pub fn survives_every_kill(prepare: impl Fn(&Repo), command: impl Fn(&Repo) -> Run, flags: &str, finished: &Value) {
@@ -192,9 +198,7 @@ pub fn survives_every_kill(prepare: impl Fn(&Repo), command: impl Fn(&Repo) -> R
         for step in 1.. {
             let repo = Repo::default();
             prepare(&repo);
-            let killer = package("strace", "strace")
-                .words(&format!("-f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when={step}"));
-            let attempt = command(&repo).under(killer).finish();
+            let attempt = command(&repo).under(killer(calls, step)).finish();
             for version in listed(&repo).as_array().unwrap() {
                 repo.resolve(version.as_str().unwrap(), AWS).words(flags).ok();
             }
