@@ -6,6 +6,7 @@ mod constellation;
 mod export;
 mod failover;
 mod faults;
+mod firmware;
 mod gitops;
 mod lifecycle;
 mod process;

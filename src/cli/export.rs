@@ -11,9 +11,10 @@ use crate::controller::client::{Kube, Place};
 use crate::controller::live_cluster;
 use crate::image::metadata::Properties;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::text::quoted;
+use crate::image::text::{listed, quoted};
 use crate::image::{layout, limits};
 use crate::publish::directory::pretty;
+use crate::resolve::preset;
 use crate::source::file;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
@@ -38,6 +39,7 @@ const FOR_RESOLVING: [&str; 13] = [
 ];
 
 #[derive(clap::Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a switch of the command line")]
 pub struct Args {
     /// The NodeImage to read from the cluster
     #[arg(required_unless_present = "image", conflicts_with_all = FOR_RESOLVING)]
@@ -55,6 +57,9 @@ pub struct Args {
     /// Print the diff, and write nothing
     #[arg(long)]
     dry_run: bool,
+    /// Replace each "latest" firmware version in the config with the cluster's, so that it needs no CDN
+    #[arg(long)]
+    pin_versions: bool,
     /// With --image, judge the step against the cluster, and not against the config's image
     #[arg(long)]
     cluster: bool,
@@ -95,7 +100,14 @@ fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) ->
         warnings.extend(export.check_leftovers(&config, cluster, args.force)?);
     }
     step::merge_registers(&config.registers, &resolved.measurements)?;
-    let edited = config.with_image(name, &resolved.measurements).map_err(|error| error.within(path.display()))?;
+    let pinned = match cluster {
+        Some(cluster) if args.pin_versions => cluster.firmware_for(&config)?,
+        _ => Vec::new(),
+    };
+    let edited = config
+        .with_image(name, &resolved.measurements)
+        .and_then(|text| config.with_firmware(text, &pinned))
+        .map_err(|error| error.within(path.display()))?;
 
     if let (None, Some(image)) = (cluster, &config.image)
         && edited != config.text
@@ -106,6 +118,16 @@ fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) ->
         ));
     }
     warnings.extend(export.remarks(&config.registers));
+    if !config.latest.is_empty() && !args.pin_versions {
+        warnings.push(format!(
+            "the config still depends on the vendor's CDN, for the latest {}; --pin-versions takes the cluster's",
+            listed(&config.latest)
+        ));
+    }
+    if reference.starts_with(&format!("{}/", preset::URL)) {
+        warnings
+            .push("the config still depends on the vendor's CDN for its disk; mirror --raw-images copies that".into());
+    }
     output::warn_all(&warnings);
 
     let table_path = file::folder_of(path).join(layout::local_table(name));
@@ -136,7 +158,7 @@ fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) ->
 
 /// The cluster that the step is judged against. A NodeImage may also live in a cluster that is not Constellation's.
 async fn read_cluster(args: &Args) -> Result<Option<LiveCluster>, Failure> {
-    if args.cluster {
+    if args.cluster || args.pin_versions {
         return require_cluster(args).await.map(Some);
     }
     if args.image.is_some() {

@@ -26,7 +26,7 @@ mod named;
 mod objects;
 mod outcome;
 pub(crate) mod parents;
-mod preset;
+pub(crate) mod preset;
 mod repository;
 pub(crate) mod request;
 pub(crate) mod standing;

@@ -10,6 +10,7 @@ use super::holdups::Holdup;
 use super::record::{APPLIED, IN_FLIGHT, Record};
 use crate::api::{Endpoint, Failure, Reason, RegisterChange};
 use crate::image::document::{self, Fields};
+use crate::image::firmware::{self, Fixed};
 use crate::image::marketplace::same_reference;
 use crate::image::measurements::{Registers, parse_index, parse_registers};
 use crate::image::name::parse_version;
@@ -89,7 +90,7 @@ pub struct JoinConfig {
     pub applied: Option<Record>,
 }
 
-fn unreadable(why: impl std::fmt::Display) -> Failure {
+pub fn unreadable(why: impl std::fmt::Display) -> Failure {
     Reason::InvalidCluster.because(format!("{JOIN_CONFIG}: {why}"))
 }
 
@@ -118,9 +119,26 @@ impl JoinConfig {
         }
     }
 
+    /// The firmware version that the cluster demands, if it names one.
+    pub fn firmware_version(&self, key: &firmware::Key) -> Result<Option<Fixed>, Failure> {
+        let config = self.parsed()?;
+        let fields = Fields::of(&config).map_err(unreadable)?;
+        if key.is_latest_in(fields) {
+            return Err(unreadable(format!(
+                "{key} is \"latest\" here too, as is usual on GCP, so there is no number to take. Write the numbers \
+                 into the config and apply it; nodeimage mirror --attestation fetches the latest ones"
+            )));
+        }
+        key.fixed_in(fields).map_err(unreadable)
+    }
+
+    pub fn parsed(&self) -> Result<Value, Failure> {
+        document::parse_json(trim(&self.config)).map_err(unreadable)
+    }
+
     /// The attestation config with these registers changed, and every other key as it was.
     pub fn with_changes(&self, changes: &[RegisterChange]) -> Result<String, Failure> {
-        let mut config = document::parse_json(trim(&self.config)).map_err(unreadable)?;
+        let mut config = self.parsed()?;
         let fields = config.as_object_mut().ok_or_else(|| unreadable("it is not an object"))?;
         let key = fields
             .keys()

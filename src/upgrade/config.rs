@@ -1,7 +1,8 @@
-//! `constellation-conf.yaml`: its target, its image and its measurements.
+//! `constellation-conf.yaml`: its target, its image, its measurements and its firmware versions.
 
 use super::editor::{self, Draft, New};
 use crate::image::document::Fields;
+use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::{Registers, parse_registers};
 use crate::image::name::ImageName;
 use crate::image::target::{Csp, Platform, Variant, parse_region};
@@ -17,6 +18,8 @@ pub struct Config {
     pub region: Option<String>,
     pub marketplace: bool,
     pub registers: Registers,
+    /// The firmware versions that are given as `latest`.
+    pub latest: Vec<&'static firmware::Key>,
 }
 
 /// The one option that has a block under `section`.
@@ -53,7 +56,10 @@ impl Config {
         let provider = Fields::of(&provider)?;
         let region = csp.has_regions().then(|| parse_region(provider.required("region")?).map_err(malformed));
         let registers = value(&["attestation", variant.config_key(), "measurements"]).as_ref().map(parse_registers);
+        let attestation = value(&["attestation", variant.config_key()]).unwrap_or_default();
+        let attestation = Fields::of(&attestation).map_err(|error| error.within("attestation"))?;
         Ok(Self {
+            latest: firmware::keys(variant).iter().filter(|key| key.is_latest_in(attestation)).collect(),
             image: value(&["image"])
                 .and_then(|image| Some(text::trim(image.as_str()?).to_owned()))
                 .filter(|image| !image.is_empty()),
@@ -82,6 +88,19 @@ impl Config {
             for (field, new) in [("expected", New::Text(&value.expected)), ("warnOnly", New::Flag(value.warn_only))] {
                 draft = draft.set(&[&register[..], &[field]].concat(), &new)?;
             }
+        }
+        Ok(draft.text)
+    }
+
+    /// An edited text of this config, with these firmware versions set too.
+    pub fn with_firmware(&self, text: String, versions: &[(&firmware::Key, Fixed)]) -> Result<String, DocumentError> {
+        let mut draft = Draft::new(text)?;
+        for (key, version) in versions {
+            let new = match version {
+                Fixed::Number(number) => New::Number(*number),
+                Fixed::Hex(hex) => New::Text(hex),
+            };
+            draft = draft.set(&["attestation", self.platform.variant.config_key(), key.name], &new)?;
         }
         Ok(draft.text)
     }

@@ -10,6 +10,7 @@ pub enum New<'a> {
     /// Keeps the quotes that the old value had, and adds some where YAML would not read text.
     Text(&'a str),
     Flag(bool),
+    Number(u16),
     /// Replaces whatever is there with a map that is still to be filled.
     Map,
 }
@@ -71,6 +72,7 @@ impl Draft {
         let value = match new {
             New::Text(text) => Value::from(*text),
             New::Flag(flag) => Value::from(*flag),
+            New::Number(number) => Value::from(*number),
             New::Map => Value::Null,
         };
         let old_is_number = get(&self.root, path)
@@ -111,7 +113,7 @@ impl Editor<'_> {
         if let Some((written, old)) = entry(parent, key) {
             let value = spell(new, self.source.get(old.span.clone())?);
             return match new {
-                New::Text(_) | New::Flag(_) if !old.span.is_empty() => Some((old.span.clone(), value)),
+                New::Text(_) | New::Flag(_) | New::Number(_) if !old.span.is_empty() => Some((old.span.clone(), value)),
                 _ => {
                     Some((self.value_range(written, old)?, if value.is_empty() { value } else { format!(" {value}") }))
                 }
@@ -200,8 +202,9 @@ fn spell(new: &New, old: &str) -> String {
     match new {
         New::Map => String::new(),
         New::Flag(flag) => flag.to_string(),
+        New::Number(number) => number.to_string(),
         New::Text(text) if old.starts_with('\'') => format!("'{text}'"),
-        New::Text(text) if old.starts_with('"') || looks_numeric(text) => format!("\"{text}\""),
+        New::Text(text) if old.starts_with('"') || text.is_empty() || looks_numeric(text) => format!("\"{text}\""),
         New::Text(text) => (*text).into(),
     }
 }
@@ -226,6 +229,8 @@ mod tests {
             ("m:\r\n   1: a # c\r\n   9: b\r\n", &["m", "4"], New::Map, "m:\r\n   1: a # c\r\n   4:\r\n   9: b\r\n"),
             ("m:\n    k: # c\nz: 1\n", &["m", "k", "n"], New::Text("v"), "m:\n    k: # c\n        n: v\nz: 1\n"),
             ("m: null # c\n", &["m", "n"], New::Flag(false), "m: # c\n  n: false\n"),
+            ("a: 'latest' # c\n", &["a"], New::Number(7), "a: 7 # c\n"),
+            ("a: latest\n", &["a"], New::Text(""), "a: \"\"\n"),
             ("m: {}\n", &["m", "n"], New::Text("v"), "m: {n: v}\n"),
             ("m: {a: 1}\n", &["m", "n"], New::Text("v"), "m: {a: 1, n: v}\n"),
             ("m:\n  \"4\": abc\n", &["m", "4"], New::Map, "m:\n  \"4\":\n"),

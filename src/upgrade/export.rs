@@ -2,12 +2,13 @@
 
 use semver::Version;
 
-use super::cluster::{JoinConfig, NodeImages, NodeVersion};
+use super::cluster::{JoinConfig, NodeImages, NodeVersion, unreadable};
 use super::config::Config;
 use super::progress::Activity;
 use super::registers;
 use super::step::{self, Obstacle};
 use crate::api::{Failure, Reason, Resolved};
+use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
@@ -22,6 +23,25 @@ pub struct LiveCluster {
     pub target: Result<Target, Failure>,
     /// Empty if the Nodes may not be listed.
     pub nodes: NodeImages,
+}
+
+impl LiveCluster {
+    /// What the cluster has for each firmware version that the config gives as `latest`.
+    pub fn firmware_for(&self, config: &Config) -> Result<Vec<(&'static firmware::Key, Fixed)>, Failure> {
+        // Another variant's numbers would be wrong, and no force makes them right.
+        if let Ok(Target { platform, .. }) = self.target
+            && platform != config.platform
+        {
+            return Err(Reason::TargetMismatch
+                .because(format!("the config is for {}, and the cluster is {platform}", config.platform)));
+        }
+        let mut versions = Vec::new();
+        for key in &config.latest {
+            let version = self.join.as_ref().map_err(Clone::clone)?.firmware_version(key)?;
+            versions.push((*key, version.ok_or_else(|| unreadable(format!("it has no {key} to pin")))?));
+        }
+        Ok(versions)
+    }
 }
 
 /// What says which image the nodes run.

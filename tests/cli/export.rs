@@ -191,3 +191,21 @@ fn registers_of_two_lengths_are_not_written() {
     files.write(FILE, config("v2.23.1", PLATFORMS[0], 2).replace(&"1".repeat(64), &"1".repeat(96)));
     assert!(refused(&files, export(&repo, &files, "v2.24.0"), "LeftoverRegisters").contains("the registers 1 "));
 }
+
+#[test]
+fn what_still_depends_on_the_vendors_cdn_is_named() {
+    let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
+    let warnings = |config: String| {
+        files.write(FILE, config);
+        export(&repo, &files, "v2.24.0").succeeds().stderr
+    };
+    let [aws, nitro, qemu] = [0, 1, 8].map(|index| config("v2.24.0", PLATFORMS[index], 2));
+    assert!(warnings(aws.clone()).contains("CDN, for the latest bootloaderVersion; --pin-versions"));
+    for independent in [aws.replace("latest", "3"), nitro, qemu.clone()] {
+        assert!(!warnings(independent).contains("CDN"));
+    }
+    repo.edit_table("v2.24.0", |table| {
+        table["list"][8]["reference"] = json!("https://cdn.confidential.cloud/image.raw");
+    });
+    assert!(warnings(qemu).contains("CDN for its disk"));
+}
