@@ -20,4 +20,5 @@ mod stage;
 mod status;
 mod stuck;
 mod target;
+mod terraform;
 mod trust;

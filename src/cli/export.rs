@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use serde_json::Value;
+
 use super::flags::ClusterFlags;
 use super::output;
 use super::session::{ResolveFlags, Session};
@@ -19,7 +21,7 @@ use crate::source::file;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
 use crate::upgrade::export::{Baseline, Export, LiveCluster};
-use crate::upgrade::step;
+use crate::upgrade::{step, terraform};
 
 /// What a NodeImage's status has settled already, so that giving it would change nothing.
 const FOR_RESOLVING: [&str; 13] = [
@@ -44,12 +46,15 @@ pub struct Args {
     /// The NodeImage to read from the cluster
     #[arg(required_unless_present = "image", conflicts_with_all = FOR_RESOLVING)]
     name: Option<String>,
-    /// Resolve this image without a cluster, for the config's target
+    /// Resolve this image in place of reading a NodeImage, for the config's target, or with --terraform the cluster's
     #[arg(long)]
     image: Option<String>,
     /// The Constellation config to edit
     #[arg(long, default_value = "constellation-conf.yaml", value_name = "FILE")]
     config: PathBuf,
+    /// Write the image and attestation of Terraform's constellation_cluster into this .auto.tfvars.json, and no config
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["config", "pin_versions"])]
+    terraform: Option<PathBuf>,
     /// Wait for the NodeImage to be Ready, for 5m or as long as given
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "5m", value_name = "DURATION")]
     #[arg(value_parser = |given: &str| parse_duration("it", given))]
@@ -72,23 +77,77 @@ pub struct Args {
     connection: ClusterFlags,
 }
 
-pub async fn run(mut args: Args) -> Result<(), Failure> {
-    let intent = args.flags.trust.signing_intent.clone();
+pub async fn run(args: Args) -> Result<(), Failure> {
+    match args.terraform.clone() {
+        Some(path) => run_for_terraform(args, &path).await,
+        None => run_for_config(args).await,
+    }
+}
+
+async fn run_for_config(mut args: Args) -> Result<(), Failure> {
     let config = read_config(&args.config)?;
-    let resolved = match &args.image {
-        Some(image) => resolve_for(&config, image, std::mem::take(&mut args.flags)).await?,
-        None => read_result(&args).await?,
-    };
-    let export = Export::new(resolved, intent.as_deref())?;
+    args.flags.target.complete_with(config.platform, config.region.as_deref());
+    args.flags.target.marketplace |= config.marketplace;
+    let export = find_export(&mut args).await?;
     let cluster = read_cluster(&args).await?;
-    export_config(&args, &export, cluster.as_ref())
+    write_config(&args, &export, cluster.as_ref())
+}
+
+async fn run_for_terraform(mut args: Args, path: &Path) -> Result<(), Failure> {
+    if args.image.is_some()
+        && let Ok(target) = require_cluster(&args).await?.target
+    {
+        args.flags.target.complete_with(target.platform, target.region.as_deref());
+    }
+    let export = find_export(&mut args).await?;
+    terraform::check_variant(export.platform.variant)?;
+    let cluster = require_cluster(&args).await?;
+    write_variables(&args, path, &export, &cluster)
+}
+
+async fn find_export(args: &mut Args) -> Result<Export, Failure> {
+    let intent = args.flags.trust.signing_intent.clone();
+    let resolved = match &args.image {
+        Some(image) => {
+            let session = Session::new(std::mem::take(&mut args.flags))?;
+            session.resolve(image, &session.repository()?).await?
+        }
+        None => read_result(args).await?,
+    };
+    Export::new(resolved, intent.as_deref())
 }
 
 fn read_config(path: &Path) -> Result<Config, Failure> {
     Ok(Config::parse(&file::read(path, limits::DOCUMENT_BYTES)?).map_err(|error| error.within(path.display()))?)
 }
 
-fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> Result<(), Failure> {
+fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveCluster) -> Result<(), Failure> {
+    let join = cluster.join_config_for(export)?;
+    let mut warnings = export.check_step(Baseline::Cluster(cluster), args.force)?;
+    let old = file::read_if_present(path, limits::DOCUMENT_BYTES)?.unwrap_or_default();
+    let old = terraform::parse_variables(&old).map_err(|error| error.within(path.display()))?;
+    let mut new = old.clone();
+    terraform::set_variables(&mut new, export, join)?;
+
+    if let Err(unknown) = &cluster.target {
+        warnings.push(format!("the result's target is not checked against the cluster: {}", unknown.message));
+    }
+    if !path.to_string_lossy().ends_with(".json") {
+        warnings.push("Terraform reads a variables file as JSON only if its name ends in .json".into());
+    }
+    warnings.extend(export.remarks(&join.registers.clone()?));
+    output::warn_all(&warnings);
+
+    let [old, new] = [old, new].map(|variables| format!("{:#}\n", Value::Object(variables)));
+    if args.dry_run {
+        return print_diff(path, &old, &new);
+    }
+    file::replace(path, new.as_bytes())?;
+    output::say("export again after every rollout: from an older file, Terraform's next update locks the nodes out");
+    output::print_lines([format!("{} now names {}", path.display(), export.name)])
+}
+
+fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> Result<(), Failure> {
     let Export { name, reference, resolved, .. } = export;
     let path = &args.config;
     // A wait may have been long, and an edit made meanwhile must not be lost.
@@ -101,7 +160,7 @@ fn export_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) ->
     }
     step::merge_registers(&config.registers, &resolved.measurements)?;
     let pinned = match cluster {
-        Some(cluster) if args.pin_versions => cluster.firmware_for(&config)?,
+        Some(cluster) if args.pin_versions => cluster.firmware_for(export, &config)?,
         _ => Vec::new(),
     };
     let edited = config
@@ -190,16 +249,6 @@ async fn read_result(args: &Args) -> Result<Resolved, Failure> {
         return Err(Reason::IntentNotMet.because(format!("the result has the intent {found}, not {}", quoted(said))));
     }
     Ok(resolved)
-}
-
-async fn resolve_for(config: &Config, image: &str, mut flags: ResolveFlags) -> Result<Resolved, Failure> {
-    let target = &mut flags.target;
-    target.csp.get_or_insert(config.platform.csp);
-    target.attestation_variant.get_or_insert(config.platform.variant);
-    target.region = target.region.take().or_else(|| config.region.clone());
-    target.marketplace |= config.marketplace;
-    let session = Session::new(flags)?;
-    session.resolve(image, &session.repository()?).await
 }
 
 async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<Resolved, Failure> {

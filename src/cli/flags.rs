@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use crate::api::{Failure, TargetSpec, parse_duration};
 use crate::controller::client::Kube;
 use crate::image::metadata::parse_time;
-use crate::image::target::{Architecture, Csp, DiskFormat, Variant, parse_region};
+use crate::image::target::{Architecture, Csp, DiskFormat, Platform, Variant, parse_region};
 use crate::source::registry::RegistryRules;
 
 #[derive(clap::Args, Default)]
@@ -34,6 +34,15 @@ pub struct TargetFlags {
 }
 
 impl TargetFlags {
+    /// Fills in what no flag has given.
+    pub fn complete_with(&mut self, platform: Platform, region: Option<&str>) {
+        self.csp.get_or_insert(platform.csp);
+        self.attestation_variant.get_or_insert(platform.variant);
+        if self.region.is_none() {
+            self.region = region.map(Into::into);
+        }
+    }
+
     pub fn spec(&self) -> TargetSpec {
         TargetSpec {
             csp: self.csp.map(|csp| csp.to_string()),

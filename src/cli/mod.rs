@@ -36,7 +36,7 @@ enum Command {
     Resolve(resolve::Args),
     /// Verify one file's signature
     Verify(verify::Args),
-    /// Write a verified image into constellation-conf.yaml
+    /// Write a verified image into constellation-conf.yaml, or into Terraform variables
     Export(export::Args),
     /// Show what differs between two images, and whether the step is a valid upgrade
     Diff(diff::Args),

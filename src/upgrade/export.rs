@@ -26,18 +26,23 @@ pub struct LiveCluster {
 }
 
 impl LiveCluster {
-    /// What the cluster has for each firmware version that the config gives as `latest`.
-    pub fn firmware_for(&self, config: &Config) -> Result<Vec<(&'static firmware::Key, Fixed)>, Failure> {
-        // Another variant's numbers would be wrong, and no force makes them right.
-        if let Ok(Target { platform, .. }) = self.target
-            && platform != config.platform
-        {
-            return Err(Reason::TargetMismatch
-                .because(format!("the config is for {}, and the cluster is {platform}", config.platform)));
+    /// Its `join-config`, to take values from. Those of another cluster would be wrong, and no force makes them right.
+    pub fn join_config_for(&self, export: &Export) -> Result<&JoinConfig, Failure> {
+        if let Ok(target) = &self.target {
+            step::check_target(&export.resolved.target, target)?;
         }
+        self.join.as_ref().map_err(Clone::clone)
+    }
+
+    /// What the cluster has for each firmware version that the config gives as `latest`.
+    pub fn firmware_for(
+        &self,
+        export: &Export,
+        config: &Config,
+    ) -> Result<Vec<(&'static firmware::Key, Fixed)>, Failure> {
         let mut versions = Vec::new();
         for key in &config.latest {
-            let version = self.join.as_ref().map_err(Clone::clone)?.firmware_version(key)?;
+            let version = self.join_config_for(export)?.firmware_version(key)?;
             versions.push((*key, version.ok_or_else(|| unreadable(format!("it has no {key} to pin")))?));
         }
         Ok(versions)

@@ -11,3 +11,4 @@ pub mod record;
 pub mod registers;
 pub mod rollout;
 pub mod step;
+pub mod terraform;

@@ -1,4 +1,5 @@
-//! `constellation apply`: it writes the measurements first, may then skip the image, and succeeds all the same.
+//! `constellation apply`, and an update of Terraform's `constellation_cluster`. Each writes the measurements first, may
+//! then skip the image, and succeeds all the same.
 
 use semver::Version;
 use serde_json::{Value, json};
@@ -22,6 +23,47 @@ pub fn read(args: &[&str]) -> Result<Value, String> {
 
 fn version(tag: &str) -> Version {
     tag.strip_prefix('v').unwrap().parse().unwrap()
+}
+
+/// What the Terraform provider makes of its `attestation` argument.
+fn attestation_config_of(argument: &Value) -> Value {
+    let root_key = |quoted: &Value| serde_json::from_str::<String>(quoted.as_str().unwrap()).unwrap();
+    let variant = argument["variant"].as_str().unwrap();
+    let mut config = match variant {
+        "aws-sev-snp" | "azure-sev-snp" | "gcp-sev-snp" => json!({
+            "bootloaderVersion": argument["bootloader_version"],
+            "teeVersion": argument["tee_version"],
+            "snpVersion": argument["snp_version"],
+            "microcodeVersion": argument["microcode_version"],
+            "amdRootKey": root_key(&argument["amd_root_key"]),
+        }),
+        "azure-tdx" => {
+            let tdx = &argument["tdx"];
+            json!({
+                "qeSVN": tdx["qe_svn"],
+                "pceSVN": tdx["pce_svn"],
+                "teeTCBSVN": tdx["tee_tcb_svn"],
+                "qeVendorID": tdx["qe_vendor_id"],
+                "mrSeam": tdx["mr_seam"],
+                "xfam": tdx["xfam"],
+                "intelRootKey": root_key(&tdx["intel_root_key"]),
+            })
+        }
+        "gcp-sev-es" | "qemu-vtpm" => json!({}),
+        _ => panic!("the resource cannot apply {variant}"),
+    };
+    if variant == "azure-sev-snp" {
+        let signer = &argument["azure_firmware_signer_config"];
+        config["firmwareSignerConfig"] = json!({
+            "acceptedKeyDigests": signer["accepted_key_digests"],
+            "enforcementPolicy": signer["enforcement_policy"],
+            "maaURL": signer["maa_url"],
+        });
+    }
+    for (index, register) in argument["measurements"].as_object().unwrap() {
+        config["measurements"][index] = json!({"expected": register["expected"], "warnOnly": register["warn_only"]});
+    }
+    config
 }
 
 impl StandIn {
@@ -49,6 +91,13 @@ impl StandIn {
             reference = marketplace_reference(image, &self.csp(), &reference);
         }
         Ok(self.upgrade_image(image.rsplit('/').next().unwrap(), &reference, force))
+    }
+
+    /// Updates the resource from its `image` and `attestation`. It never reads the cluster's `join-config`.
+    pub fn update_with_terraform(&self, arguments: &Value) -> Applied {
+        self.write_join_config(&attestation_config_of(&arguments["attestation"]));
+        let [version, reference] = ["version", "reference"].map(|name| arguments["image"][name].as_str().unwrap());
+        self.upgrade_image(version, reference, false)
     }
 
     fn write_join_config(&self, attestation: &Value) {
