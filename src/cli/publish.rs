@@ -17,7 +17,7 @@ use crate::image::{document, layout, limits};
 use crate::publish::directory::Writer;
 use crate::publish::mirror::SBOM_FORMATS;
 use crate::publish::release::{Artifact, Release, Signing, digest_of};
-use crate::publish::{attach, build};
+use crate::publish::{attach, build, fetchers};
 use crate::resolve::disk::{Choice, find_disk};
 use crate::resolve::locate::Located;
 use crate::source::registry::Registry;
@@ -275,7 +275,12 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             .then_some((registry, disk));
     }
     let (document, signatures) = if let Some(directory) = directory {
-        release.publish(&lock(&directory)?, output::warn)?
+        let (document, signatures) = release.publish(&lock(&directory)?, output::warn)?;
+        let signing_key = release.signing.public_key();
+        let mut keys = repository.policy.keys();
+        keys.extend(&signing_key);
+        output::warn_all(&fetchers::measurements_warnings(&document, &signatures, &keys));
+        (document, signatures)
     } else {
         let document = release.signing.document(&release.measurements);
         release.signing.sign(&document).map(|signatures| (document, signatures))?

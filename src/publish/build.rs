@@ -7,6 +7,7 @@ use crate::api::{Failure, Reason};
 use crate::image::document::{self, Fields};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
+use crate::image::reference::canonical;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::{DocumentError, malformed};
 
@@ -87,7 +88,9 @@ fn position(published: &[Value], item: &Value) -> Result<Option<usize>, Failure>
     };
     let mut entries = published.iter().enumerate().filter_map(|(index, old)| Some((index, Entry::from_v2(old).ok()??)));
     match entries.find(|(_, old)| old.platform == new.platform && old.region == new.region) {
-        Some((_, old)) if old.reference != new.reference => {
+        Some((_, old))
+            if canonical(old.platform.csp, &old.reference) != canonical(new.platform.csp, &new.reference) =>
+        {
             let region = old.region.map(|region| format!(" in {region}")).unwrap_or_default();
             Err(Reason::AlreadyPublished.because(format!(
                 "{}{region} is {} already, and cannot become {}",

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::Timestamp;
 
 use super::directory::Directory;
-use super::{build, lists};
+use super::{build, fetchers, lists};
 use crate::api::Failure;
 use crate::image::metadata::{Finding, Properties, Severity, catalog};
 use crate::image::name::{ImageName, Stream};
@@ -13,6 +13,7 @@ use crate::image::table::Entry;
 use crate::image::target::Csp;
 use crate::image::{layout, versions};
 use crate::resolve::Pipeline;
+use crate::resolve::vouch::VouchedMeasurements;
 use crate::trust::policy::Demand;
 
 /// Findings by what they are about.
@@ -67,7 +68,29 @@ async fn table(
         .then(|| "its lookup table's signature is not checked without --lookup-table-key".into());
     let items = build::table_items(&located.document, name).unwrap_or_default();
     findings.extend(build::skipped(&items).chain(unchecked).map(|remark| (Severity::Warning, remark)));
+    if located.place.starts_with(&layout::v2_folder(name)) {
+        findings.extend(fetchers::table_warning(&located.document, name).map(|warning| (Severity::Warning, warning)));
+    }
     Ok(vouched.table().entries.clone())
+}
+
+async fn measurements(
+    pipeline: Pipeline<'_>,
+    name: &ImageName,
+    csp: Csp,
+    demand: Demand,
+    findings: &mut BTreeSet<Finding>,
+) -> Result<VouchedMeasurements, Failure> {
+    let located = pipeline.measurements(name, csp).await?;
+    let vouched = pipeline.vouch_measurements(&located, Some(name), demand).await?;
+    // The older layouts are for older fetchers. What stands in for a debug image's signature is none to judge.
+    if located.place.starts_with(&layout::v2_folder(name)) {
+        let signatures = if vouched.proof().is_some() { located.signatures.as_slice() } else { &[] };
+        let warnings =
+            fetchers::measurements_warnings(&located.document, signatures, &pipeline.repository.policy.keys());
+        findings.extend(warnings.into_iter().map(|warning| (Severity::Warning, warning)));
+    }
+    Ok(vouched)
 }
 
 /// Returns the image's properties.
@@ -81,9 +104,7 @@ async fn image(
     let entries = table(pipeline, name, findings).await;
     let entries = entries.inspect_err(|failure| _ = findings.insert(error(failure))).unwrap_or_default();
     for csp in Csp::ALL.iter().filter(|csp| entries.iter().any(|entry| entry.platform.csp == **csp)) {
-        match async { pipeline.vouch_measurements(&pipeline.measurements(name, *csp).await?, Some(name), demand).await }
-            .await
-        {
+        match measurements(pipeline, name, *csp, demand, findings).await {
             Err(failure) => _ = findings.insert(error(&failure)),
             Ok(vouched) => {
                 let own = entries.iter().filter(|entry| entry.platform.csp == *csp);

@@ -7,6 +7,7 @@ pub mod attach;
 pub mod build;
 pub mod directory;
 mod disks;
+pub mod fetchers;
 pub mod firmware;
 pub mod lint;
 mod lists;

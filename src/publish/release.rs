@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use serde_json::{Map, Value};
 
 use super::directory::{SignatureFile, Writer, pretty};
-use super::{build, metadata};
+use super::{build, fetchers, metadata};
 use crate::api::{Failure, Reason};
 use crate::image::digest::{Digest, Hasher};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
@@ -20,6 +20,7 @@ use crate::image::target::Csp;
 use crate::image::text::listed;
 use crate::image::{limits, text};
 use crate::source::file::Replacement;
+use crate::trust::key::PublicKey;
 use crate::trust::root::Root;
 use crate::trust::signature;
 use crate::trust::signer::Signer;
@@ -46,8 +47,12 @@ impl Signing {
                 Ok(vec![(SIGNATURE_SUFFIXES[0], key.sign(document).map_err(|why| Reason::InvalidSpec.because(why))?)])
             }
             Self::Given { document: signed, signature } if signed == document => {
-                let is_bundle = text::decode(signature).is_ok_and(|text| text.trim_start().starts_with('{'));
-                Ok(vec![(SIGNATURE_SUFFIXES[usize::from(is_bundle)], signature.clone())])
+                let [detached, bundle] = SIGNATURE_SUFFIXES;
+                if text::decode(signature).is_ok_and(|text| text.trim_start().starts_with('{')) {
+                    Ok(vec![(bundle, signature.clone())])
+                } else {
+                    Ok(vec![(detached, fetchers::plain_signature(signature))])
+                }
             }
             Self::Given { .. } => {
                 Err(Reason::AlreadyPublished
@@ -67,8 +72,18 @@ impl Signing {
             Self::Key(key) => key.public_key().map(Signer::Key).is_ok_and(|signer| {
                 signatures.any(|file| signature::verify(document, file, &[&signer], &Root::default()).is_ok())
             }),
-            Self::Given { signature, .. } => signatures.any(|file| file == signature),
+            Self::Given { signature, .. } => {
+                signatures.any(|file| file == signature || file == fetchers::plain_signature(signature))
+            }
             Self::Unsigned | Self::Absent => true,
+        }
+    }
+
+    /// The public half of the signing key, if this process has one.
+    pub fn public_key(&self) -> Option<PublicKey> {
+        match self {
+            Self::Key(key) => key.public_key().ok(),
+            Self::Given { .. } | Self::Unsigned | Self::Absent => None,
         }
     }
 
@@ -168,6 +183,9 @@ impl Release {
         for fault in faults {
             warn(&format!("{}: {fault}", Reason::InvalidMetadata));
         }
+        if let Some(warning) = fetchers::table_warning(&table.0, &self.name) {
+            warn(&warning);
+        }
         Ok(measurements)
     }
 
@@ -210,7 +228,7 @@ impl Release {
             .transpose()?;
         let mut items = old_items.clone().unwrap_or_default();
         let known = items.len();
-        build::merge_items(&mut items, self.items.clone())?;
+        build::merge_items(&mut items, self.items.iter().map(fetchers::respelled_with_reference).collect())?;
         if items.is_empty() {
             return Err(
                 Reason::InvalidSpec.because(format!("{} is not published yet, so it needs --lookup-table", self.name))
@@ -232,8 +250,19 @@ impl Release {
         {
             return Err(published("the lookup table is signed by another key; add --resign to replace that signature"));
         }
-        let unchanged = old.filter(|_| old_items.as_ref() == Some(&items));
-        let document = unchanged.clone().unwrap_or_else(|| pretty(&self.name.to_document(items)));
+        // A table that Constellation cannot read is written anew, unless that would cost it its signature.
+        let was_readable = old.as_ref().is_none_or(|old| fetchers::check_table(old, &self.name).is_ok());
+        let can_be_mended = !was_readable && (signatures.is_empty() || self.table_signing.is_some());
+        let unchanged = if old_items.as_ref() == Some(&items) && !can_be_mended { old } else { None };
+        let document = match &unchanged {
+            Some(old) => old.clone(),
+            None => pretty(&self.name.to_document(items.iter().map(fetchers::respelled).collect())),
+        };
+        if was_readable && let Err(fault) = fetchers::check_table(&document, &self.name) {
+            return Err(
+                Reason::MalformedDocument.because(format!("Constellation could not read the lookup table: {fault}"))
+            );
+        }
         if document.len() > limits::DOCUMENT_BYTES {
             return Err(Reason::LimitExceeded.because("the lookup table would be larger than readers accept"));
         }

@@ -70,18 +70,34 @@ impl PublicKey {
 
     /// Accepts each hash that some release of cosign has paired with this kind of key.
     pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
-        let schemes = match self.algorithm {
-            KeyAlgorithm::EcdsaP384 => vec![SigningScheme::EcdsaP384Sha384, SigningScheme::EcdsaP384Sha256],
-            KeyAlgorithm::Ed25519 => vec![SigningScheme::Ed25519, SigningScheme::Ed25519Ph],
-            other => vec![other.default_signing_scheme()],
+        let newer_scheme = match self.algorithm {
+            KeyAlgorithm::EcdsaP384 => Some(SigningScheme::EcdsaP384Sha384),
+            KeyAlgorithm::EcdsaP521 => Some(self.algorithm.default_signing_scheme()),
+            KeyAlgorithm::Ed25519 => Some(SigningScheme::Ed25519Ph),
+            _ => None,
         };
-        let bytes = SignatureBytes::from_bytes(signature);
-        let mut keys =
-            schemes.into_iter().filter_map(|scheme| VerificationKey::from_spki_with_scheme(&self.der, scheme).ok());
-        keys.any(|key| {
-            let old_p521 =
-                || UnparsedPublicKey::new(&ECDSA_P521_SHA256_ASN1, key.as_bytes()).verify(message, signature);
-            key.verify(message, &bytes).is_ok() || (self.algorithm == KeyAlgorithm::EcdsaP521 && old_p521().is_ok())
-        })
+        self.verifies_as_constellation_does(message, signature)
+            || newer_scheme.is_some_and(|scheme| self.verifies_with(scheme, message, signature))
+    }
+
+    /// Accepts only what cosign wrote before 2.6: a signature over SHA-256 whatever the curve, or plain Ed25519.
+    pub fn verifies_as_constellation_does(&self, message: &[u8], signature: &[u8]) -> bool {
+        let scheme = match self.algorithm {
+            KeyAlgorithm::EcdsaP384 => SigningScheme::EcdsaP384Sha256,
+            KeyAlgorithm::Ed25519 => SigningScheme::Ed25519,
+            // The Sigstore library has no scheme for this pair.
+            KeyAlgorithm::EcdsaP521 => {
+                return VerificationKey::from_spki(&self.der).is_ok_and(|key| {
+                    UnparsedPublicKey::new(&ECDSA_P521_SHA256_ASN1, key.as_bytes()).verify(message, signature).is_ok()
+                });
+            }
+            other => other.default_signing_scheme(),
+        };
+        self.verifies_with(scheme, message, signature)
+    }
+
+    fn verifies_with(&self, scheme: SigningScheme, message: &[u8], signature: &[u8]) -> bool {
+        VerificationKey::from_spki_with_scheme(&self.der, scheme)
+            .is_ok_and(|key| key.verify(message, &SignatureBytes::from_bytes(signature)).is_ok())
     }
 }

@@ -1,5 +1,6 @@
 //! Signing intents: which one is asked for, which one a signer meets, and whether that is enough.
 
+use super::key::PublicKey;
 use super::root::Root;
 use super::signer::{Signatory, Signer};
 use crate::api::{Failure, Reason};
@@ -82,6 +83,11 @@ impl Policy {
     /// Everyone who may sign measurements.
     pub fn signers(&self) -> Vec<&Signer> {
         self.intents.iter().flat_map(|intent| intent.keys.iter().chain(&intent.deprecated)).collect()
+    }
+
+    /// Those of them that are keys.
+    pub fn keys(&self) -> Vec<&PublicKey> {
+        self.signers().into_iter().filter_map(Signer::key).collect()
     }
 
     /// The most restrictive intent that holds the signatory, and whether it holds it only as deprecated.

@@ -3,6 +3,7 @@
 
 mod corpus;
 mod export;
+mod fetchers;
 mod firmware;
 mod lifecycle;
 mod log;
