@@ -6,7 +6,7 @@ spec:
   group: nodeimage.dev
   names:
     categories:
-    - nodeimage
+    - nodeimage-all
     kind: NodeImageRepository
     plural: nodeimagerepositories
     shortNames:

@@ -1,8 +1,10 @@
 //! What `kubectl apply` rejects, and what it lets through.
 
-use nodeimage_testkit::cluster::{ControlPlane, object};
+use nodeimage_testkit::cluster::{ControlPlane, ROLLOUTS, object};
 use nodeimage_testkit::{nodeimage, project};
 use serde_json::{Value, json};
+
+use crate::stage::Stage;
 
 #[test]
 fn the_schema_rejects_what_can_be_told_at_apply() {
@@ -59,4 +61,17 @@ fn the_schema_rejects_what_can_be_told_at_apply() {
         "-f examples/manifests -f examples/argocd/manifests -f examples/flux/images -f examples/flux/rollout";
     plane.kubectl("apply --dry-run=server").words(examples).within(project("")).ok();
     assert!(plane.kubectl("explain ni.spec.track.minimumAge").ok().contains("held back"));
+}
+
+#[test]
+fn the_word_nodeimage_means_one_kind_and_the_category_all_three() {
+    let stage = Stage::plain("", &[]);
+    stage.add_image("workers", json!({"image": "v2.24.0"}));
+    stage.api.create(ROLLOUTS, &object("NodeImageRollout", "cluster", json!({"nodeImageRef": {"name": "workers"}})));
+    let kubectl = |words: &str| stage.plane.kubectl(words).ok();
+    assert_eq!(kubectl("get nodeimage workers -o name"), "nodeimage.nodeimage.dev/workers\n");
+    assert_eq!(kubectl("get nodeimage-all -o name").lines().count(), 3);
+    kubectl("delete nodeimage --all");
+    let left = kubectl("get nodeimage-all -o name");
+    assert!(left.lines().count() == 2 && !left.contains("workers"), "{left}");
 }

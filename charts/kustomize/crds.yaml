@@ -14,7 +14,7 @@ spec:
   group: nodeimage.dev
   names:
     categories:
-    - nodeimage
+    - nodeimage-all
     kind: NodeImageRepository
     plural: nodeimagerepositories
     shortNames:
@@ -494,7 +494,7 @@ spec:
   group: nodeimage.dev
   names:
     categories:
-    - nodeimage
+    - nodeimage-all
     kind: NodeImageRollout
     plural: nodeimagerollouts
     shortNames:
@@ -807,7 +807,7 @@ spec:
   group: nodeimage.dev
   names:
     categories:
-    - nodeimage
+    - nodeimage-all
     kind: NodeImage
     plural: nodeimages
     shortNames:

@@ -10,7 +10,8 @@ use crate::image::target::{Architecture, Csp, DiskFormat, Variant};
 resource_part! {
     /// Which image is wanted.
     #[derive(kube::CustomResource)]
-    #[kube(group = "nodeimage.dev", version = "v1alpha1", kind = "NodeImage", shortname = "ni", category = "nodeimage")]
+    #[kube(group = "nodeimage.dev", version = "v1alpha1", kind = "NodeImage", shortname = "ni")]
+    #[kube(category = "nodeimage-all")]
     #[kube(status = "NodeImageStatus", derive = "PartialEq")]
     #[kube(doc = "An OS image for the cluster's nodes, resolved to its cloud reference and signed measurements.")]
     #[schemars(extend("x-kubernetes-validations" = [

@@ -7,7 +7,7 @@ resource_part! {
     /// Where images come from, and whose signatures count.
     #[derive(kube::CustomResource)]
     #[kube(group = "nodeimage.dev", version = "v1alpha1", kind = "NodeImageRepository", shortname = "nirepo")]
-    #[kube(category = "nodeimage", status = "NodeImageRepositoryStatus", derive = "PartialEq")]
+    #[kube(category = "nodeimage-all", status = "NodeImageRepositoryStatus", derive = "PartialEq")]
     #[kube(doc = "A server that holds node images, and the keys that are trusted to sign them.")]
     #[schemars(extend("x-kubernetes-validations" = [
         rule("has(self.preset) || (has(self.url) && has(self.signingIntents))", "set url and signingIntents, or a preset"),

@@ -7,7 +7,7 @@ resource_part! {
     /// Which image the cluster is upgraded to, and within which bounds.
     #[derive(kube::CustomResource)]
     #[kube(group = "nodeimage.dev", version = "v1alpha1", kind = "NodeImageRollout", shortname = "niro")]
-    #[kube(category = "nodeimage", status = "NodeImageRolloutStatus", derive = "PartialEq")]
+    #[kube(category = "nodeimage-all", status = "NodeImageRolloutStatus", derive = "PartialEq")]
     #[kube(doc = "Upgrades the cluster's nodes to a NodeImage's result. It needs an operator run with --rollout.")]
     #[kube(validation = Rule::new("self.metadata.name == 'cluster'").message("the only name allowed is cluster"))]
     pub struct NodeImageRolloutSpec {
