@@ -5,7 +5,7 @@ use std::ops::Deref;
 use nodeimage_testkit::cluster::{Api, ROLLOUTS, object};
 use nodeimage_testkit::constellation::cloud::Cloud;
 pub use nodeimage_testkit::constellation::{IN_FLIGHT, JOIN, NODE_VERSION};
-use nodeimage_testkit::constellation::{Setup, StandIn};
+use nodeimage_testkit::constellation::{LockOutWatch, Setup, StandIn};
 use nodeimage_testkit::repository::{PLATFORMS, marketplace_reference, reference, registers};
 use nodeimage_testkit::{Pki, Reply, Server, base64, until};
 use serde_json::{Value, json};
@@ -14,8 +14,10 @@ use crate::stage::{ROLLOUT, Stage};
 
 pub const WORKERS: &str = "/apis/nodeimage.dev/v1alpha1/nodeimages/workers";
 
-/// Three aws-sev-snp nodes at v2.24.0, which the NodeImage `workers` names.
+/// Three aws-sev-snp nodes at v2.24.0, which the NodeImage `workers` names. When it is dropped, it fails the test if
+/// the operator ever locked nodes out.
 pub struct Constellation {
+    _lock_outs: LockOutWatch,
     pub stand_in: StandIn,
     pub stage: Stage,
 }
@@ -80,7 +82,7 @@ impl Constellation {
         }
         let stand_in = StandIn::install(&stage.plane, cloud, &setup("aws", "aws-sev-snp"));
         stage.add_image("workers", json!({"image": "v2.24.0"}));
-        Self { stand_in, stage }
+        Self { _lock_outs: LockOutWatch::start(&stage.api, &stand_in.cloud), stand_in, stage }
     }
 
     /// Starts over at v2.24.0 on another cloud or variant.

@@ -305,3 +305,13 @@ fn where_no_nodes_are_replaced_the_version_and_join_config_decide_what_is_deploy
         cluster.add_image("stackit", json!({"image": "v2.24.0", "target": {"csp": "stackit", "marketplace": true}}));
     cluster.shows(&stackit, "Deployed", "Deployed");
 }
+
+#[test]
+#[should_panic(expected = "is locked out by register")]
+fn a_write_that_locks_nodes_out_fails_a_test_even_if_it_is_mended_later() {
+    let cluster = Constellation::new("", &[]);
+    // Only patches through `cluster.api` count as the test's own.
+    let patch = json!({"data": {"attestationConfig": config("v2.24.1").to_string()}}).to_string();
+    cluster.plane.kubectl("patch configmap join-config -n kube-system -p").args([patch]).ok();
+    cluster.expect(&config("v2.24.0"));
+}

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 pub use self::apply::Applied;
 use self::cloud::{Cloud, Machine, UNSUPPORTED};
-use self::lock_out::LockOutWatch;
+pub use self::lock_out::LockOutWatch;
 pub use self::node_operator::Turn;
 use crate::cluster::{Api, ControlPlane, NODES, node};
 use crate::{base64, corpus};
@@ -38,14 +38,13 @@ pub struct Setup {
     pub attestation_config: Value,
 }
 
-/// A cluster of three nodes in eu-west-1. When it is dropped, it fails the test if the operator ever locked nodes out.
+/// A cluster of three nodes in eu-west-1.
 pub struct StandIn {
     pub cloud: Cloud,
     api: Api,
     /// Machines that are launched and have not joined, by the names that their nodes will have.
     booting: Mutex<BTreeMap<String, Machine>>,
     nodes_named: AtomicUsize,
-    _lock_outs: LockOutWatch,
 }
 
 /// A definition that takes any fields.
@@ -92,9 +91,7 @@ impl StandIn {
             "binaryData": {"measurementSalt": base64("salt")}});
         api.create(folder(JOIN), &join_config);
 
-        let lock_outs = LockOutWatch::start(&api, &cloud);
-        let cluster =
-            Self { cloud, api, booting: Mutex::default(), nodes_named: AtomicUsize::new(0), _lock_outs: lock_outs };
+        let cluster = Self { cloud, api, booting: Mutex::default(), nodes_named: AtomicUsize::new(0) };
         cluster.recreate(setup);
         cluster
     }
