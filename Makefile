@@ -20,6 +20,7 @@ cluster:
 test: lint
 	for tool in etcd cosign oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
+	$(MAKE) demo
 
 lint:
 	e2e/tools/install $(PACKAGES)
