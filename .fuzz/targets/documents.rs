@@ -5,10 +5,16 @@ use nodeimage_fuzz::image::manifest::Manifest;
 use nodeimage_fuzz::image::measurements::Measurements;
 use nodeimage_fuzz::image::name::Stream;
 use nodeimage_fuzz::image::table::LookupTable;
+use nodeimage_fuzz::image::target::Variant;
 use nodeimage_fuzz::image::yaml::Typing;
-use nodeimage_fuzz::image::{document, versions};
+use nodeimage_fuzz::image::{document, firmware, versions};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    for name in firmware::parse_list(bytes).unwrap_or_default() {
+        assert!(!name.contains('/') && !name.starts_with('.'));
+    }
+    firmware::check_entry(bytes, Variant::AzureTdx).ok();
+    firmware::unwrap_signature(bytes, "list").ok();
     if let Ok(table) = LookupTable::parse(bytes)
         && !table.name.is_uid()
         && !table.entries.is_empty()
