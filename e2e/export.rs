@@ -10,7 +10,7 @@ use serde_json::json;
 
 use crate::constellation::{Constellation, NODE_VERSION, WORKERS, alias, config_for, running};
 use crate::references::{SELF_LINK, publish_reference};
-use crate::stage::{REPOSITORY, Stage};
+use crate::stage::{REPOSITORY, ROLLOUT, Stage};
 
 pub const FILE: &str = "constellation-conf.yaml";
 
@@ -236,6 +236,21 @@ fn during_an_upgrade_only_the_image_that_it_leads_to_is_exported() {
     assert_eq!(workspace.export_and_apply("present"), Applied::ImageSkipped);
     cluster.replace_all_nodes();
     assert_eq!(workspace.export_and_apply("next"), Applied::Upgraded);
+}
+
+#[test]
+fn a_minor_step_goes_through_suspend_export_apply_and_resume() {
+    let cluster = Constellation::with_rollout(&["v2.25.0"]);
+    let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
+    let _operator = cluster.operator("--rollout");
+    cluster.edit(ROLLOUT, json!({"suspend": true, "allow": "Minor"}));
+    cluster.edit(WORKERS, json!({"image": "v2.25.0"}));
+    workspace.export("workers --wait").ok();
+    cluster.stand_in.upgrade_join_service("v2.25.0");
+    assert_eq!(workspace.apply(), Applied::Upgraded);
+    cluster.edit(ROLLOUT, json!({"suspend": null}));
+    cluster.replace_all_nodes();
+    assert_eq!(cluster.says(ROLLOUT, "Deployed"), "all 3 nodes run v2.25.0");
 }
 
 #[test]

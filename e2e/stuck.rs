@@ -64,6 +64,7 @@ fn a_node_that_joined_just_before_a_step_back_strands_its_pending_node() {
     cluster.stand_in.pass_join_deadline();
     assert_eq!(cluster.stand_in.reconcile(), Turn::Stuck);
 
+    mentions(&cluster, "3 of 4 nodes run v2.24.0; the PendingNode node-3 blocks every replacement");
     follow_advice(&cluster, "delete pendingnode node-3");
     cluster.replace_all_nodes();
     assert_eq!(cluster.says(ROLLOUT, "Deployed"), "all 4 nodes run v2.24.0");
