@@ -7,6 +7,7 @@ mod cli;
 mod controller;
 mod image;
 mod publish;
+mod reconcile;
 pub mod resolve;
 mod source;
 mod trust;

@@ -8,10 +8,10 @@ use tracing_subscriber::prelude::*;
 
 use super::flags::{ClusterFlags, RegistryFlags, TargetFlags, switch};
 use crate::api::Failure;
-use crate::controller::selector::Selector;
 use crate::controller::{self, Options};
 use crate::image::target::{Csp, Variant, parse_region};
 use crate::image::text::is_object_name;
+use crate::reconcile::selector::Selector;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 use jiff::Timestamp;
 use tokio::task::AbortHandle;
 
-use super::object::Name;
 use super::queue::backoff;
 use crate::api::Failure;
+use crate::reconcile::object::Name;
 use crate::source::Freshness;
 
 /// How old a failure may be for a new asker: whoever mends a repository and then applies expects it to be looked at.

@@ -208,7 +208,7 @@ impl Kube {
     ) -> Result<String, ApiError> {
         #[derive(serde::Deserialize)]
         struct Written {
-            metadata: super::object::RawMeta,
+            metadata: crate::reconcile::object::RawMeta,
         }
         let metadata = json!({"name": name, "uid": uid, "resourceVersion": resource_version});
         let object =

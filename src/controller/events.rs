@@ -6,10 +6,10 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use super::client::{Kube, Place};
-use super::conditions::State;
-use super::object::Kind;
 use crate::api::{Condition, Failure, Reason};
 use crate::image::text;
+use crate::reconcile::conditions::State;
+use crate::reconcile::object::Kind;
 
 const BACKLOG: usize = 1024;
 /// The API refuses a note of more than 1 KiB.

@@ -5,10 +5,10 @@ use kube::Api;
 use kube::api::ListParams;
 
 use super::client::{ApiError, DEADLINE, Kube, Place};
-use super::facts::{self, Nodes};
-use super::object::Raw;
 use super::watch::PAGE;
 use crate::api::{Failure, Reason};
+use crate::reconcile::facts::{self, Nodes};
+use crate::reconcile::object::Raw;
 use crate::upgrade::cluster::JOIN_CONFIG;
 use crate::upgrade::export::LiveCluster;
 

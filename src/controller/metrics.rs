@@ -10,11 +10,11 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use super::client::ApiError;
-use super::conditions::State;
-use super::object::{Kind, Meta};
 use super::world::World;
 use super::{Operator, image};
 use crate::api::{Condition, Reason};
+use crate::reconcile::conditions::State;
+use crate::reconcile::object::{Kind, Meta};
 use crate::source::meters;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];

@@ -5,18 +5,14 @@
 
 mod checks;
 pub mod client;
-mod conditions;
 mod events;
-mod facts;
 mod image;
 mod lease;
 pub mod live_cluster;
 mod metrics;
-mod object;
 mod queue;
 mod repository;
 mod rollout;
-pub mod selector;
 mod server;
 mod watch;
 mod world;
@@ -33,11 +29,11 @@ use self::client::{ApiError, Kube};
 use self::events::{Event, Events};
 use self::lease::Leadership;
 use self::metrics::Metrics;
-use self::object::{Kind, Meta};
 use self::queue::{Key, Queue};
-use self::selector::Selector;
 use self::world::World;
 use crate::api::{Failure, Reason, TargetSpec};
+use crate::reconcile::object::{Kind, Meta};
+use crate::reconcile::selector::Selector;
 use crate::source::registry::RegistryRules;
 
 /// How long running passes may take to end after SIGTERM, before the lease is handed over.

@@ -4,10 +4,10 @@ use jiff::Timestamp;
 
 use super::Operator;
 use super::client::ApiError;
-use super::conditions::{Conditions, State};
 use super::events::Event;
-use super::object::{Kind, Meta};
 use crate::api::{Failure, IntentStatus, NodeImageRepositoryStatus, Reason};
+use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::object::{Kind, Meta};
 use crate::resolve::Repository;
 use crate::trust::signer::Signer;
 

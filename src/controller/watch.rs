@@ -13,9 +13,9 @@ use tokio::task::JoinSet;
 
 use super::Operator;
 use super::client::{ApiError, Place};
-use super::object::{Kind, Name, Raw};
 use super::queue::backoff;
 use crate::api::Failure;
+use crate::reconcile::object::{Kind, Name, Raw};
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 
 /// Small pages keep the peak of memory low; a Node can take 20 KiB.

@@ -7,18 +7,18 @@ use std::time::Instant;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::facts::{self, Nodes};
 use super::image::Memory;
-use super::object::{Name, Raw, Store, Stored};
 use super::queue::{Key, Queue};
 use super::rollout;
-use super::selector::Selector;
 use super::watch::{Watch, Watches};
 use crate::api::{
     Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageRolloutSpec,
     NodeImageRolloutStatus, NodeImageSpec, NodeImageStatus, Reason,
 };
 use crate::image::text::quoted;
+use crate::reconcile::facts::{self, Nodes};
+use crate::reconcile::object::{Name, Raw, Store, Stored};
+use crate::reconcile::selector::Selector;
 use crate::resolve::parents::Family;
 use crate::resolve::target::Facts;
 use crate::resolve::{Objects, Repository};

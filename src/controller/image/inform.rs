@@ -3,10 +3,10 @@
 use jiff::Timestamp;
 
 use crate::api::{Basis, Condition, Reason, Resolved};
-use crate::controller::conditions::Conditions;
 use crate::controller::world::World;
 use crate::image::metadata::{Deadline, Lapse, Properties};
 use crate::image::text::{listed, printable};
+use crate::reconcile::conditions::Conditions;
 use crate::upgrade::registers;
 
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's objects.

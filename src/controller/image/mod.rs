@@ -17,12 +17,12 @@ pub use self::settling::ancestors;
 use self::status::{Outcome, Verdict};
 use super::Operator;
 use super::client::ApiError;
-use super::conditions::State;
 use super::events::Event;
-use super::object::{Kind, Meta, Name};
 use super::queue::Key;
 use super::world::{Image, World};
 use crate::api::{Failure, NodeImageStatus, Reason, TargetSpec};
+use crate::reconcile::conditions::State;
+use crate::reconcile::object::{Kind, Meta, Name};
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Repository, Resolution, parents, standing};
 

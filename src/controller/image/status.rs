@@ -5,9 +5,9 @@ use semver::Version;
 
 use super::{Asked, inform};
 use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Previous, Reason, Resolved};
-use crate::controller::conditions::{Conditions, State};
 use crate::controller::events::Event;
 use crate::controller::world::{Image, World};
+use crate::reconcile::conditions::{Conditions, State};
 use crate::resolve::Resolution;
 use crate::resolve::request::Wanted;
 

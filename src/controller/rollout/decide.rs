@@ -6,11 +6,11 @@ use super::{Live, NAME};
 use crate::api::{
     Failure, NodeImageRolloutSpec, NodeImageRolloutStatus, NodeImageSpec, Plan, Progress, Reason, Resolved, TargetSpec,
 };
-use crate::controller::conditions::State;
 use crate::controller::image::{self, Asked};
-use crate::controller::object::Meta;
 use crate::controller::world::World;
 use crate::image::text::quoted;
+use crate::reconcile::conditions::State;
+use crate::reconcile::object::Meta;
 use crate::resolve::parents::Family;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, registers_of};
 use crate::upgrade::progress;

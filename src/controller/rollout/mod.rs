@@ -13,11 +13,11 @@ use serde_json::{Value, json};
 use self::decide::{Action, Decision};
 use super::Operator;
 use super::client::{ApiError, Kube, Place};
-use super::conditions::{Conditions, State};
 use super::events::Event;
-use super::object::{Kind, Meta};
 use super::queue::{Key, backoff};
 use crate::api::{Endpoint, Failure, NodeImageRolloutStatus, Reason};
+use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::object::{Kind, Meta};
 use crate::upgrade::cluster::{
     BACKUP_KEY, CONFIG_KEY, JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
 };
