@@ -12,6 +12,7 @@ use crate::controller::{self, Options};
 use crate::image::target::{Csp, Variant, parse_region};
 use crate::image::text::is_object_name;
 use crate::reconcile::selector::Selector;
+use crate::reconcile::state::Settings;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -84,20 +85,20 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         LogFormat::Text => logs.with(lines).init(),
         LogFormat::Json => logs.with(lines.json().flatten_event(true)).init(),
     }
-    let (kube, selector) = (args.cluster.connect().await?, args.selector.unwrap_or_default());
+    let kube = args.cluster.connect().await?;
+    let selector = args.selector.unwrap_or_default();
+    let lease = if args.leader_elect { Some(args.lease_name.unwrap_or_else(|| selector.lease_name())) } else { None };
+    let target = TargetFlags {
+        csp: args.csp,
+        region: args.region,
+        attestation_variant: args.attestation_variant,
+        ..TargetFlags::default()
+    };
     let options = Options {
+        settings: Settings { target: target.spec(), selector, rollout: args.rollout },
         namespace: args.namespace.unwrap_or_else(|| kube.client.default_namespace().into()),
-        target: TargetFlags {
-            csp: args.csp,
-            region: args.region,
-            attestation_variant: args.attestation_variant,
-            ..TargetFlags::default()
-        }
-        .spec(),
         listen: args.listen,
-        rollout: args.rollout,
-        lease: args.leader_elect.then(|| args.lease_name.unwrap_or_else(|| selector.lease_name())),
-        selector,
+        lease,
         concurrency: args.concurrency,
         registries: args.registries.rules(),
     };

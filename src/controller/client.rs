@@ -4,76 +4,50 @@ use std::path::Path;
 use std::time::Duration;
 
 use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::api::core::v1::ConfigMap;
-use kube::api::{GetParams, Patch, PatchParams, PostParams};
+use k8s_openapi::api::core::v1::{ConfigMap, Node, Secret};
+use kube::api::{GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{ApiResource, DynamicObject, Request};
 use kube::{Client, Config, Resource};
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
 use crate::api::{Failure, Reason};
+use crate::reconcile::api_error::ApiError;
+use crate::reconcile::object::{Key, Kind, Meta, Raw, RawMeta};
+use crate::reconcile::timing;
+use crate::reconcile::watches::Watch;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 use crate::upgrade::join_service::JoinService;
 
-pub const DEADLINE: Duration = Duration::from_secs(15);
 const MANAGER: &str = "nodeimage";
+/// Small pages keep the peak of memory low; a Node can take 20 KiB.
+pub const PAGE: u32 = 100;
 
-#[derive(Debug, Clone)]
-pub struct ApiError {
-    /// The HTTP status, if the server answered.
-    pub code: Option<u16>,
-    message: String,
-}
-
-impl ApiError {
-    pub fn new(resource: &ApiResource, error: &kube::Error) -> Self {
-        let kube::Error::Api(status) = error else {
-            let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| (*error).source()).last();
-            return Self {
-                code: None,
-                message: format!("the Kubernetes API did not answer: {}", cause.unwrap_or(error)),
-            };
-        };
-        let named = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
-        let message = match status.code {
-            403 => format!("a permission is missing: {}", status.message),
-            404 if !named && resource.group == "nodeimage.dev" => {
-                format!(
-                    "the CRD {}.nodeimage.dev is not installed; run: nodeimage crds | kubectl apply -f -",
-                    resource.plural
-                )
-            }
-            code => format!("{}: {} ({code})", resource.plural, status.message.trim()),
-        };
-        Self { code: Some(status.code), message }
-    }
-
-    pub fn late() -> Self {
-        Self { code: None, message: "the Kubernetes API did not answer in time".into() }
-    }
-
-    pub fn not_leader() -> Self {
-        Self { code: None, message: "this replica no longer holds the lease".into() }
-    }
-
-    /// Whether the object changed or went away since it was read.
-    pub fn is_race(&self) -> bool {
-        matches!(self.code, Some(404 | 409))
-    }
-}
-
-impl From<ApiError> for Failure {
-    fn from(error: ApiError) -> Self {
-        Reason::ClusterUnavailable.because(error.message)
-    }
+/// Puts a failed call on some resource into words that say what to do.
+pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
+    let kube::Error::Api(status) = error else {
+        let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| (*error).source()).last();
+        return ApiError::unanswered(format!("the Kubernetes API did not answer: {}", cause.unwrap_or(error)));
+    };
+    let names_an_object = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
+    let message = match status.code {
+        403 => format!("a permission is missing: {}", status.message),
+        404 if !names_an_object && resource.group == "nodeimage.dev" => {
+            format!(
+                "the CRD {}.nodeimage.dev is not installed; run: nodeimage crds | kubectl apply -f -",
+                resource.plural
+            )
+        }
+        code => format!("{}: {} ({code})", resource.plural, status.message.trim()),
+    };
+    ApiError { code: Some(status.code), message }
 }
 
 #[derive(Clone)]
 pub struct Kube {
     pub client: Client,
     deadline: Duration,
-    dry_run: bool,
 }
 
 /// Where objects of one kind are.
@@ -94,6 +68,38 @@ impl Place {
 
     fn request(&self) -> Request {
         Request::new(DynamicObject::url_path(&self.resource, self.namespace.as_deref()))
+    }
+}
+
+/// Some of the objects in a place.
+pub struct Scope {
+    pub place: Place,
+    /// A field selector.
+    pub fields: Option<String>,
+}
+
+impl Scope {
+    /// What a watch follows. `namespace` is the operator's.
+    pub fn of(watch: Watch, namespace: &str) -> Self {
+        let all = |place| Self { place, fields: None };
+        match watch {
+            Watch::Images => all(Place::cluster(Kind::Image.resource())),
+            Watch::Repositories => all(Place::cluster(Kind::Repository.resource())),
+            Watch::Rollouts => all(Place::cluster(Kind::Rollout.resource())),
+            // Helm keeps each revision of a release in a large Secret.
+            Watch::Secrets => {
+                Self { place: Place::of::<Secret>(Some(namespace)), fields: Some("type!=helm.sh/release.v1".into()) }
+            }
+            Watch::ConfigMaps => all(Place::of::<ConfigMap>(Some(namespace))),
+            Watch::Nodes => all(Place::of::<Node>(None)),
+            Watch::JoinService => all(Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE))).named(JOIN_SERVICE),
+            Watch::JoinConfig => all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG),
+            Watch::NodeVersion => all(Place::cluster(NodeVersion::resource())).named(NODE_VERSION),
+        }
+    }
+
+    pub fn named(self, name: &str) -> Self {
+        Self { fields: Some(format!("metadata.name={name}")), ..self }
     }
 }
 
@@ -121,18 +127,12 @@ impl Kube {
         };
         Ok(Self {
             client: Client::try_from(config).map_err(|error| failure(&error))?,
-            deadline: DEADLINE,
-            dry_run: false,
+            deadline: timing::API_CALL_TIMEOUT,
         })
     }
 
     pub fn within(&self, deadline: Duration) -> Self {
-        Self { deadline: deadline.min(DEADLINE), ..self.clone() }
-    }
-
-    /// A client whose patches are only tried.
-    pub fn dry_run(self) -> Self {
-        Self { dry_run: true, ..self }
+        Self { deadline: deadline.min(timing::API_CALL_TIMEOUT), ..self.clone() }
     }
 
     async fn call<T: DeserializeOwned>(
@@ -144,7 +144,7 @@ impl Kube {
         tokio::time::timeout(self.deadline, send)
             .await
             .map_err(|_| ApiError::late())?
-            .map_err(|error| ApiError::new(&place.resource, &error))
+            .map_err(|error| explain(&place.resource, &error))
     }
 
     /// The object as it is now, or `None` if it or its kind does not exist.
@@ -172,8 +172,22 @@ impl Kube {
     }
 
     pub async fn list(&self, place: &Place) -> Result<Vec<Value>, ApiError> {
-        let mut list: Value = self.call(place, place.request().list(&kube::api::ListParams::default())).await?;
+        let mut list: Value = self.call(place, place.request().list(&ListParams::default())).await?;
         Ok(list.get_mut("items").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default())
+    }
+
+    /// Hands each object to `take`, a page at a time, and returns the resource version of the list.
+    pub async fn list_each(&self, scope: &Scope, mut take: impl FnMut(Raw)) -> Result<String, ApiError> {
+        let kube = Self { deadline: timing::LIST_PAGE_TIMEOUT, ..self.clone() };
+        let mut params = ListParams { field_selector: scope.fields.clone(), ..ListParams::default().limit(PAGE) };
+        loop {
+            let page: ObjectList<Raw> = kube.call(&scope.place, scope.place.request().list(&params)).await?;
+            page.items.into_iter().for_each(&mut take);
+            match page.metadata.continue_ {
+                Some(token) if !token.is_empty() => params = params.continue_token(&token),
+                _ => return Ok(page.metadata.resource_version.unwrap_or_default()),
+            }
+        }
     }
 
     pub async fn create(&self, place: &Place, object: &Value) -> Result<Value, ApiError> {
@@ -184,37 +198,23 @@ impl Kube {
         self.call(place, place.request().replace(name, &post_params(), object.to_string().into())).await
     }
 
-    /// A merge patch that applies only to the given resource version.
-    pub async fn patch(
-        &self,
-        place: &Place,
-        name: &str,
-        resource_version: &str,
-        mut patch: Value,
-    ) -> Result<Value, ApiError> {
-        patch["metadata"]["resourceVersion"] = json!(resource_version);
-        let params =
-            PatchParams { dry_run: self.dry_run, field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-        self.call(place, place.request().patch(name, &params, &Patch::Merge(patch))).await
+    pub async fn patch(&self, place: &Place, name: &str, merge_patch: Value, dry_run: bool) -> Result<(), ApiError> {
+        let params = PatchParams { dry_run, field_manager: Some(MANAGER.into()), ..PatchParams::default() };
+        self.call::<IgnoredAny>(place, place.request().patch(name, &params, &Patch::Merge(merge_patch))).await?;
+        Ok(())
     }
 
-    pub async fn put_status(
-        &self,
-        resource: &ApiResource,
-        name: &str,
-        uid: &str,
-        resource_version: &str,
-        status: &impl serde::Serialize,
-    ) -> Result<String, ApiError> {
+    /// Replaces a status, unless the object has changed since it was read. Returns the new resource version.
+    pub async fn put_status(&self, key: &Key, over: &Meta, status: &impl serde::Serialize) -> Result<String, ApiError> {
         #[derive(serde::Deserialize)]
         struct Written {
-            metadata: crate::reconcile::object::RawMeta,
+            metadata: RawMeta,
         }
-        let metadata = json!({"name": name, "uid": uid, "resourceVersion": resource_version});
-        let object =
-            json!({"apiVersion": resource.api_version, "kind": resource.kind, "metadata": metadata, "status": status});
-        let place = Place::cluster(resource.clone());
-        let request = place.request().replace_subresource("status", name, &post_params(), object.to_string().into());
+        let place = Place::cluster(key.kind().resource());
+        let metadata = json!({"name": key.name(), "uid": over.uid, "resourceVersion": over.resource_version});
+        let object = json!({"apiVersion": place.resource.api_version, "kind": place.resource.kind, "metadata": metadata, "status": status});
+        let request =
+            place.request().replace_subresource("status", key.name(), &post_params(), object.to_string().into());
         Ok(self.call::<Written>(&place, request).await?.metadata.resource_version)
     }
 }

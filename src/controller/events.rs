@@ -6,46 +6,14 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use super::client::{Kube, Place};
-use crate::api::{Condition, Failure, Reason};
+use crate::api::Failure;
 use crate::image::text;
-use crate::reconcile::conditions::State;
-use crate::reconcile::object::Kind;
+use crate::reconcile::event::Event;
+use crate::reconcile::object::Key;
 
 const BACKLOG: usize = 1024;
 /// The API refuses a note of more than 1 KiB.
 const NOTE_BYTES: usize = 1000;
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Event {
-    pub warning: bool,
-    pub reason: Reason,
-    pub note: String,
-}
-
-impl Event {
-    pub fn normal(reason: Reason, note: impl Into<String>) -> Self {
-        Self { warning: false, reason, note: note.into() }
-    }
-
-    pub fn warning(reason: Reason, note: impl Into<String>) -> Self {
-        Self { warning: true, reason, note: note.into() }
-    }
-
-    /// A new failure, or a recovery. A first success is no news.
-    pub fn of_transition(old: &[Condition], new: &[Condition]) -> Option<Self> {
-        let ((before, _), (after, message)) = (State::of(old), State::of(new));
-        match after.reason() {
-            _ if before == after => None,
-            Some(reason @ (Reason::Suspended | Reason::RollingOut)) => Some(Self::normal(reason, message)),
-            Some(reason) => Some(Self::warning(reason, message)),
-            None => {
-                let ready = Condition::find(new, Condition::READY)
-                    .filter(|ready| ready.is_true() && before.reason().is_some())?;
-                Some(Self::normal(Reason::from_word(&ready.reason)?, message))
-            }
-        }
-    }
-}
 
 pub struct Events {
     backlog: mpsc::Sender<Value>,
@@ -70,7 +38,9 @@ impl Events {
         (Self { backlog, instance: instance.into() }, task)
     }
 
-    pub fn publish(&self, kind: Kind, name: &str, uid: &str, events: Vec<Event>) {
+    pub fn publish(&self, key: &Key, uid: &str, events: Vec<Event>) {
+        let kind = key.kind();
+        let name = key.name();
         for Event { warning, reason, note } in events {
             if warning {
                 tracing::warn!(kind = kind.name(), object = name, %reason, "{note}");

@@ -1,14 +1,11 @@
 //! Reads a Constellation cluster once, for a command that runs outside the operator.
 
 use k8s_openapi::api::core::v1::Node;
-use kube::Api;
-use kube::api::ListParams;
 
-use super::client::{ApiError, DEADLINE, Kube, Place};
-use super::watch::PAGE;
+use super::client::{Kube, Place, Scope};
 use crate::api::{Failure, Reason};
+use crate::reconcile::api_error::ApiError;
 use crate::reconcile::facts::{self, Nodes};
-use crate::reconcile::object::Raw;
 use crate::upgrade::cluster::JOIN_CONFIG;
 use crate::upgrade::export::LiveCluster;
 
@@ -29,7 +26,7 @@ pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster
 
 fn or_warn<T: Default>(read: Result<T, ApiError>, what: &str, warn: impl Fn(&str)) -> Result<T, ApiError> {
     match read {
-        Err(error) if error.code == Some(403) => {
+        Err(error) if error.is_denial() => {
             warn(&format!("{what} cannot be checked: {}", Failure::from(error).message));
             Ok(T::default())
         }
@@ -38,19 +35,8 @@ fn or_warn<T: Default>(read: Result<T, ApiError>, what: &str, warn: impl Fn(&str
 }
 
 async fn list_nodes(kube: &Kube) -> Result<Nodes, ApiError> {
-    let resource = Place::of::<Node>(None).resource;
-    let api = Api::<Raw>::all_with(kube.client.clone(), &resource);
-    let mut params = ListParams::default().limit(PAGE);
     let mut nodes = Nodes::default();
-    loop {
-        let answer = tokio::time::timeout(DEADLINE, api.list(&params)).await.map_err(|_| ApiError::late())?;
-        let page = answer.map_err(|error| ApiError::new(&resource, &error))?;
-        for node in &page.items {
-            nodes.put(&node.name().into(), Some(node));
-        }
-        match page.metadata.continue_ {
-            Some(token) if !token.is_empty() => params = params.continue_token(&token),
-            _ => return Ok(nodes),
-        }
-    }
+    let scope = Scope { place: Place::of::<Node>(None), fields: None };
+    kube.list_each(&scope, |node| _ = nodes.put(&node.name().into(), Some(&node))).await?;
+    Ok(nodes)
 }

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label has a fixed set of values; gauges are counted from the world at each scrape.
+//! Prometheus metrics. Every label has a fixed set of values; gauges are counted from the state at each scrape.
 
 use std::time::Duration;
 
@@ -9,12 +9,13 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
-use super::client::ApiError;
-use super::world::World;
-use super::{Operator, image};
-use crate::api::{Condition, Reason};
+use super::shared::Shared;
+use crate::api::{Condition, NodeImageStatus, Reason};
+use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
+use crate::reconcile::image::inform;
 use crate::reconcile::object::{Kind, Meta};
+use crate::reconcile::state::ClusterState;
 use crate::source::meters;
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
@@ -47,7 +48,7 @@ fn reason_label(kind: Kind, state: State) -> &'static str {
 }
 
 impl Metrics {
-    /// A pass that came to no verdict is not counted.
+    /// A reconcile that came to no verdict is not counted.
     pub fn reconciled(&self, kind: Kind, outcome: &Result<Option<State>, ApiError>, took: Duration) {
         let (outcome, reason) = match outcome {
             Ok(None | Some(State::Pending)) => return,
@@ -58,85 +59,98 @@ impl Metrics {
         self.reconciles.get_or_create(&[("kind", kind.name()), ("outcome", outcome), ("reason", reason)]).inc();
         self.seconds.get_or_create(&[("kind", kind.name())]).observe(took.as_secs_f64());
     }
-}
 
-pub(super) fn render(operator: &Operator) -> String {
-    let (mut registry, own, leading) =
-        (Registry::with_prefix("nodeimage"), &operator.metrics, operator.leadership.is_held());
-    registry.register("reconciles", "Passes over an object, by outcome and reason", own.reconciles.clone());
-    registry.register("reconcile_duration_seconds", "Time of a pass, with its write", own.seconds.clone());
-    registry.register("status_writes", "Statuses written", own.status_writes.clone());
-    registry.register("repository_requests", "Requests to repositories, registries and logs", meters::REQUESTS.clone());
-    registry.register("repository_request_duration_seconds", "Time of such a request", meters::REQUEST_SECONDS.clone());
-    registry.register("cache_lookups", "Documents asked of the cache", meters::CACHE_LOOKUPS.clone());
-    registry.register("leader", "Whether this replica is the one that writes", ConstGauge::new(i64::from(leading)));
-    let build = Family::<Labels<1>, Gauge>::default();
-    build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
-    registry.register("build_info", "The running version", build);
-    if leading {
-        let world = operator.world();
-        count_objects(&mut registry, &world);
-        count_images(&mut registry, &world, Timestamp::now());
-    }
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &registry).ok();
-    text
-}
-
-fn count_objects(registry: &mut Registry, world: &World) {
-    let objects = Family::<Labels<3>, Gauge>::default();
-    let count = |kind: Kind, meta: &Meta, observed: i64, state: State| {
-        let state = if observed == meta.generation { state } else { State::Pending };
-        if meta.mine {
-            objects
-                .get_or_create(&[("kind", kind.name()), ("state", state.word()), ("reason", reason_label(kind, state))])
-                .inc();
+    /// Only the leader counts objects, so that replicas do not count them twice.
+    pub fn render(&self, shared: &Shared, leading: bool) -> String {
+        let mut registry = Registry::with_prefix("nodeimage");
+        registry.register("reconciles", "Reconciles of an object, by outcome and reason", self.reconciles.clone());
+        registry.register("reconcile_duration_seconds", "Time of a reconcile, with its write", self.seconds.clone());
+        registry.register("status_writes", "Statuses written", self.status_writes.clone());
+        registry.register(
+            "repository_requests",
+            "Requests to repositories, registries and logs",
+            meters::REQUESTS.clone(),
+        );
+        registry.register(
+            "repository_request_duration_seconds",
+            "Time of such a request",
+            meters::REQUEST_SECONDS.clone(),
+        );
+        registry.register("cache_lookups", "Documents asked of the cache", meters::CACHE_LOOKUPS.clone());
+        registry.register("leader", "Whether this replica is the one that writes", ConstGauge::new(i64::from(leading)));
+        let build = Family::<Labels<1>, Gauge>::default();
+        build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
+        registry.register("build_info", "The running version", build);
+        if leading {
+            shared.with(|reconciler, now| {
+                count_objects(&mut registry, &reconciler.cluster);
+                let age = reconciler.oldest_good_check().map_or(0.0, |time| now.since(time).as_secs_f64());
+                let help = "The longest that any image has gone without a good check";
+                registry.register("oldest_good_check_age_seconds", help, ConstGauge::new(age));
+                count_images(&mut registry, &reconciler.cluster, now.date);
+            });
         }
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &registry).ok();
+        text
+    }
+}
+
+fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
+    let objects = Family::<Labels<3>, Gauge>::default();
+    let count = |kind: Kind, meta: &Meta, observed_generation: i64, state: State| {
+        if !meta.mine {
+            return;
+        }
+        let state = if observed_generation == meta.generation { state } else { State::Pending };
+        let labels = [("kind", kind.name()), ("state", state.word()), ("reason", reason_label(kind, state))];
+        objects.get_or_create(&labels).inc();
     };
-    for own in world.images.0.values() {
-        let state = match State::of(&own.status.conditions).0 {
+    for (_, image) in cluster.images.iter() {
+        let is_suspended = image.spec.as_ref().is_ok_and(|spec| spec.suspend == Some(true));
+        let state = match State::of(&image.status.conditions).0 {
             // It keeps the reason of its last check, which nothing will mend while it is suspended.
-            State::Stale(_) if own.spec.as_ref().is_ok_and(|spec| spec.suspend == Some(true)) => {
-                State::Stale(Reason::Suspended)
-            }
+            State::Stale(_) if is_suspended => State::Stale(Reason::Suspended),
             state => state,
         };
-        count(Kind::Image, &own.meta, own.status.observed_generation, state);
+        count(Kind::Image, &image.meta, image.status.observed_generation, state);
     }
-    for own in world.repositories.0.values() {
-        count(Kind::Repository, &own.meta, own.status.observed_generation, State::of(&own.status.conditions).0);
+    for (_, repository) in cluster.repositories.iter() {
+        let status = &repository.status;
+        count(Kind::Repository, &repository.meta, status.observed_generation, State::of(&status.conditions).0);
     }
-    for own in world.rollouts.0.values() {
-        count(Kind::Rollout, &own.meta, own.status.observed_generation, State::of(&own.status.conditions).0);
+    for (_, rollout) in cluster.rollouts.iter() {
+        let status = &rollout.status;
+        count(Kind::Rollout, &rollout.meta, status.observed_generation, State::of(&status.conditions).0);
     }
     registry.register("objects", "Objects by state", objects);
 }
 
-fn count_images(registry: &mut Registry, world: &World, now: Timestamp) {
-    let (drifted, unmaintained, due) =
-        (Gauge::<i64>::default(), Family::<Labels<1>, Gauge>::default(), Family::<Labels<1>, Gauge>::default());
-    for status in world.images.0.values().filter(|own| own.meta.mine).map(|own| &own.status) {
-        let failing = |kind| {
-            Condition::find(&status.conditions, kind)
-                .filter(|own| own.status == "False")
-                .and_then(|own| Reason::from_word(&own.reason))
-        };
-        drifted.inc_by((failing(Condition::DEPLOYED) == Some(Reason::MeasurementDrift)).into());
-        failing(Condition::MAINTAINED)
-            .inspect(|reason| _ = unmaintained.get_or_create(&[("reason", reason.as_str())]).inc());
-        for (reason, deadline) in
-            status.resolved.iter().flat_map(|resolved| image::deadlines(resolved)).filter(|(_, own)| own.at > now)
-        {
-            let (earliest, at) = (due.get_or_create(&[("reason", reason.as_str())]), deadline.at.as_second());
-            earliest.set(if earliest.get() == 0 { at } else { earliest.get().min(at) });
+/// The reason for which a condition is False, if it is.
+fn why_false(status: &NodeImageStatus, kind: &str) -> Option<Reason> {
+    let condition = Condition::find(&status.conditions, kind)?;
+    if condition.status == "False" { Reason::from_word(&condition.reason) } else { None }
+}
+
+fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp) {
+    let drifted = Gauge::<i64>::default();
+    let unmaintained = Family::<Labels<1>, Gauge>::default();
+    let due = Family::<Labels<1>, Gauge>::default();
+    for (_, image) in cluster.images.iter().filter(|(_, image)| image.meta.mine) {
+        if why_false(&image.status, Condition::DEPLOYED) == Some(Reason::MeasurementDrift) {
+            drifted.inc();
+        }
+        if let Some(reason) = why_false(&image.status, Condition::MAINTAINED) {
+            unmaintained.get_or_create(&[("reason", reason.as_str())]).inc();
+        }
+        let deadlines = image.status.resolved.as_deref().map(inform::deadlines).unwrap_or_default();
+        for (reason, deadline) in deadlines.into_iter().filter(|(_, deadline)| deadline.at > now) {
+            let earliest = due.get_or_create(&[("reason", reason.as_str())]);
+            if earliest.get() == 0 || deadline.at.as_second() < earliest.get() {
+                earliest.set(deadline.at.as_second());
+            }
         }
     }
-    let oldest = world.memory.last_good.values().min().map_or(0.0, |time| time.elapsed().as_secs_f64());
-    registry.register(
-        "oldest_good_check_age_seconds",
-        "The longest that any image has gone without a good check",
-        ConstGauge::new(oldest),
-    );
     registry.register(
         "drifted_images",
         "Images that the cluster runs with other measurements than the signed ones",

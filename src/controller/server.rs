@@ -7,42 +7,67 @@ use axum::Router;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::routing::get;
+use tokio::net::TcpListener;
 
-use super::{Operator, metrics};
+use super::lease::Leadership;
+use super::metrics::Metrics;
+use super::shared::Shared;
+use crate::reconcile::timing;
+use crate::reconcile::watches::Trouble;
 
-/// Every call has a deadline, so a pass that takes this long is stuck.
-const STUCK_PASS: Duration = Duration::from_mins(10);
-/// A restart seldom mends a watch, so it is the last resort.
-const STUCK_WATCH: Duration = Duration::from_mins(15);
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
-type Shared = State<Arc<Operator>>;
+#[derive(Clone)]
+pub struct Probes {
+    pub shared: Arc<Shared>,
+    pub leadership: Arc<Leadership>,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Probes {
+    pub async fn serve(self, listener: TcpListener) {
+        let health = async |State(probes): State<Self>| answer(probes.why_unhealthy());
+        let readiness = async |State(probes): State<Self>| answer(probes.why_unready());
+        let scrape = async |State(probes): State<Self>| {
+            ([(header::CONTENT_TYPE, OPEN_METRICS)], probes.metrics.render(&probes.shared, probes.leadership.is_held()))
+        };
+        let routes = Router::new()
+            .route("/healthz", get(health))
+            .route("/readyz", get(readiness))
+            .route("/metrics", get(scrape));
+        axum::serve(listener, routes.with_state(self)).await.ok();
+    }
+
+    fn watch_trouble(&self) -> Option<Trouble> {
+        self.shared.with(|reconciler, now| reconciler.cluster.watches.trouble(now))
+    }
+
+    fn why_unhealthy(&self) -> Option<String> {
+        let watch = self.watch_trouble().map(|trouble| (trouble.since.elapsed(), trouble.message));
+        why_stuck(self.shared.longest_reconcile(), watch)
+    }
+
+    fn why_unready(&self) -> Option<String> {
+        self.watch_trouble().map(|trouble| trouble.message).or_else(|| self.leadership.fault())
+    }
+}
 
 fn answer(trouble: Option<String>) -> (StatusCode, String) {
-    trouble.map_or((StatusCode::OK, "ok\n".into()), |why| (StatusCode::SERVICE_UNAVAILABLE, why + "\n"))
+    match trouble {
+        None => (StatusCode::OK, "ok\n".into()),
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
+    }
 }
 
-fn stuck(longest_pass: Duration, watches: Option<(Duration, String)>) -> Option<String> {
-    let pass = (longest_pass > STUCK_PASS).then(|| "a pass is stuck".into());
-    pass.or(watches.filter(|(lasted, _)| *lasted > STUCK_WATCH).map(|(_, why)| why))
-}
-
-pub(super) async fn serve(operator: Arc<Operator>, listener: tokio::net::TcpListener) {
-    let health = async |State(operator): Shared| {
-        answer(stuck(operator.queue.longest_pass(), operator.world().watches.trouble()))
-    };
-    let readiness = async |State(operator): Shared| {
-        let world = operator.world();
-        answer(world.watches.trouble().map(|(_, why)| why).or_else(|| world.lease_fault.clone()))
-    };
-    let scrape = async |State(operator): Shared| {
-        (
-            [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
-            metrics::render(&operator),
-        )
-    };
-    let routes =
-        Router::new().route("/healthz", get(health)).route("/readyz", get(readiness)).route("/metrics", get(scrape));
-    axum::serve(listener, routes.with_state(operator)).await.ok();
+/// `failing_watch` is how long one has been failing, and why.
+fn why_stuck(longest_reconcile: Duration, failing_watch: Option<(Duration, String)>) -> Option<String> {
+    if longest_reconcile > timing::STUCK_RECONCILE {
+        return Some("a reconcile is stuck".into());
+    }
+    match failing_watch {
+        Some((lasted, why)) if lasted > timing::STUCK_WATCH => Some(why),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -51,9 +76,10 @@ mod tests {
 
     #[test]
     fn health_fails_only_once_trouble_has_lasted() {
-        let (brief, long) = (Duration::from_secs(30), Duration::from_hours(1));
-        assert_eq!(stuck(brief, Some((brief, "down".into()))), None);
-        assert_eq!(stuck(brief, Some((long, "down".into()))).as_deref(), Some("down"));
-        assert_eq!(answer(stuck(long, None)).0, StatusCode::SERVICE_UNAVAILABLE);
+        let brief = Duration::from_secs(30);
+        let long = Duration::from_hours(1);
+        assert_eq!(why_stuck(brief, Some((brief, "down".into()))), None);
+        assert_eq!(why_stuck(brief, Some((long, "down".into()))).as_deref(), Some("down"));
+        assert_eq!(answer(why_stuck(long, None)).0, StatusCode::SERVICE_UNAVAILABLE);
     }
 }

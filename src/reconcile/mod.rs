@@ -1,6 +1,24 @@
 //! Every decision of the operator. Nothing here has a client, a clock, a lock, a task or a source of randomness.
+//!
+//! Data goes one way. A watch event, or the outcome of an effect, changes the [`Reconciler`]'s state, which says what
+//! objects are affected. Reconciling one of them gives a [`step::Step`]: the effects that `controller` then carries out.
 
+pub mod api_error;
+pub mod checks;
 pub mod conditions;
+pub mod event;
 pub mod facts;
+pub mod image;
 pub mod object;
+mod reconciler;
+mod repository;
+pub mod rollout;
+pub mod schedule;
 pub mod selector;
+pub mod state;
+pub mod step;
+pub mod time;
+pub mod timing;
+pub mod watches;
+
+pub use self::reconciler::Reconciler;

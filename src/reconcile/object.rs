@@ -1,9 +1,10 @@
 //! Objects as watches deliver them, and as they are kept. Decoding comes late, so that one bad object stops no watch.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use kube::Resource;
 use kube::core::{ApiResource, DynamicResourceScope, ObjectMeta};
 use serde::Deserialize;
@@ -16,6 +17,34 @@ use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECO
 use crate::image::text;
 
 pub type Name = Arc<str>;
+
+/// The one name that a NodeImageRollout may have.
+pub const ROLLOUT_NAME: &str = "cluster";
+
+/// An object that is reconciled.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Key {
+    Image(Name),
+    Repository(Name),
+    Rollout,
+}
+
+impl Key {
+    pub fn kind(&self) -> Kind {
+        match self {
+            Self::Image(_) => Kind::Image,
+            Self::Repository(_) => Kind::Repository,
+            Self::Rollout => Kind::Rollout,
+        }
+    }
+
+    pub fn name(&self) -> &str {
+        match self {
+            Self::Image(name) | Self::Repository(name) => name,
+            Self::Rollout => ROLLOUT_NAME,
+        }
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -56,8 +85,15 @@ pub struct RawMeta {
 
 fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Error> {
     let RawMeta { name, uid, resource_version, generation, labels, annotations } = RawMeta::deserialize(from)?;
-    let (name, uid, resource_version, generation) = (Some(name), Some(uid), Some(resource_version), Some(generation));
-    Ok(ObjectMeta { name, uid, resource_version, generation, labels, annotations, ..ObjectMeta::default() })
+    Ok(ObjectMeta {
+        name: Some(name),
+        uid: Some(uid),
+        resource_version: Some(resource_version),
+        generation: Some(generation),
+        labels,
+        annotations,
+        ..ObjectMeta::default()
+    })
 }
 
 /// An object of any kind.
@@ -68,8 +104,8 @@ pub struct Raw {
     pub metadata: ObjectMeta,
     pub spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
-    pub data: Option<BTreeMap<String, String>>,
-    pub binary_data: Option<BTreeMap<String, String>>,
+    data: Option<BTreeMap<String, String>>,
+    binary_data: Option<BTreeMap<String, String>>,
 }
 
 /// Only the name: the object may be a Secret.
@@ -92,9 +128,27 @@ impl Raw {
         self.metadata.annotations.as_ref()?.get(key).map(String::as_str).filter(|value| !value.is_empty())
     }
 
+    pub fn secret_data(&self) -> BTreeMap<String, Vec<u8>> {
+        decoded(self.data.as_ref())
+    }
+
+    pub fn config_map_data(&self) -> BTreeMap<String, Vec<u8>> {
+        let mut data = decoded(self.binary_data.as_ref());
+        for (key, text) in self.data.iter().flatten() {
+            data.insert(key.clone(), text.clone().into_bytes());
+        }
+        data
+    }
+
     pub fn to_value(&self) -> Value {
         json!({"metadata": self.metadata, "spec": self.spec, "status": self.status, "data": self.data})
     }
+}
+
+/// The API server stores only valid base64.
+fn decoded(data: Option<&BTreeMap<String, String>>) -> BTreeMap<String, Vec<u8>> {
+    let entries = data.into_iter().flatten();
+    entries.map(|(key, value)| (key.clone(), BASE64_STANDARD.decode(value).unwrap_or_default())).collect()
 }
 
 impl Resource for Raw {
@@ -134,7 +188,7 @@ pub struct Meta {
     /// Whether this deployment's selector matches. Others' objects are read, as parents or repositories, but not written.
     pub mine: bool,
     /// The value of the annotation that asks for a re-check.
-    pub nudge: Option<String>,
+    pub reconcile_request: Option<String>,
 }
 
 pub struct Stored<Spec, Status> {
@@ -144,11 +198,11 @@ pub struct Stored<Spec, Status> {
 }
 
 /// The objects of one of our kinds.
-pub struct Store<Spec, Status>(pub HashMap<Name, Box<Stored<Spec, Status>>>);
+pub struct Store<Spec, Status>(BTreeMap<Name, Box<Stored<Spec, Status>>>);
 
 impl<Spec, Status> Default for Store<Spec, Status> {
     fn default() -> Self {
-        Self(HashMap::new())
+        Self(BTreeMap::new())
     }
 }
 
@@ -161,13 +215,25 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         self.get(name).filter(|object| object.meta.mine)
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = (&Name, &Stored<Spec, Status>)> {
+        self.0.iter().map(|(name, object)| (name, object.as_ref()))
+    }
+
+    pub fn names(&self) -> Vec<Name> {
+        self.0.keys().cloned().collect()
+    }
+
     /// Whether a watch event only repeats a write of ours that is already stored.
     pub fn has_seen(&self, raw: &Raw) -> bool {
-        let number = |version: &str| version.parse::<u128>().ok();
-        self.get(raw.name()).filter(|own| Some(&own.meta.uid) == raw.metadata.uid.as_ref()).is_some_and(|own| {
-            let delivered = raw.metadata.resource_version.as_deref().and_then(number);
-            delivered.zip(number(&own.meta.resource_version)).is_some_and(|(delivered, stored)| delivered <= stored)
-        })
+        let Some(stored) = self.get(raw.name()) else { return false };
+        if raw.metadata.uid.as_ref() != Some(&stored.meta.uid) {
+            return false;
+        }
+        let delivered = raw.metadata.resource_version.as_deref().unwrap_or_default();
+        match (delivered.parse::<u128>(), stored.meta.resource_version.parse::<u128>()) {
+            (Ok(delivered), Ok(stored)) => delivered <= stored,
+            _ => false,
+        }
     }
 
     /// Stores or removes an object, and returns what was there.
@@ -181,7 +247,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
                 resource_version: metadata.resource_version.clone().unwrap_or_default(),
                 generation: metadata.generation.unwrap_or_default(),
                 mine: selector.matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
-                nudge: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
+                reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
             },
             spec: spec.map_err(|error| {
                 Reason::InvalidSpec
@@ -194,10 +260,11 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
 
     /// Records a write, unless the watch has already brought it or something newer.
     pub fn wrote(&mut self, name: &str, over: &Meta, resource_version: String, status: Status) {
-        if let Some(object) =
-            self.0.get_mut(name).filter(|object| object.meta.resource_version == over.resource_version)
+        if let Some(object) = self.0.get_mut(name)
+            && object.meta.resource_version == over.resource_version
         {
-            (object.meta.resource_version, object.status) = (resource_version, status);
+            object.meta.resource_version = resource_version;
+            object.status = status;
         }
     }
 }

@@ -39,6 +39,12 @@ impl Record {
             && ![Csp::Aws, Csp::Azure, Csp::Gcp].into_iter().any(is_reported)
     }
 
+    /// Whether every register that the step changes has its new value.
+    pub fn is_in_place(&self, join: &JoinConfig) -> bool {
+        let Ok(registers) = &join.registers else { return false };
+        self.plan.registers.iter().all(|change| registers.get(&change.index) == change.to.as_ref())
+    }
+
     /// The attestation config as it would be without this step. Edits that others made since are kept.
     pub fn undone(&self, join: &JoinConfig, node_version: Option<&NodeVersion>) -> Result<String, Failure> {
         let Plan { from, to, registers, .. } = &self.plan;

@@ -6,7 +6,7 @@ use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
 use semver::Version;
 use serde_json::json;
 
-use crate::api::{Candidate, Failure, NodeImageSpec, NodeImageStatus, Reason, Sighting};
+use crate::api::{Candidate, Failure, NodeImageSpec, NodeImageStatus, Previous, Reason, Resolved, Sighting};
 use crate::image::digest::Digest;
 use crate::image::name::{ImageName, parse_version};
 use crate::resolve::request::{Request, Wanted};
@@ -25,23 +25,37 @@ pub fn floor_scope(spec: &NodeImageSpec, request: &Request) -> Option<String> {
     Some(Digest::sha256(asked.to_string().as_bytes()).to_string())
 }
 
-pub fn floor(status: &NodeImageStatus, scope: &str, held: Option<&Resolution>) -> Option<Version> {
-    let highest = status.highest_version.as_deref().filter(|_| status.highest_version_for.as_deref() == Some(scope));
-    highest.and_then(|version| parse_version(version).ok()).max(held.and_then(Resolution::version))
+/// The highest version that the object has had under this spec.
+pub fn floor(status: &NodeImageStatus, scope: &str, stored: Option<&Resolution>) -> Option<Version> {
+    let mut recorded = None;
+    if status.highest_version_for.as_deref() == Some(scope) {
+        recorded = status.highest_version.as_deref().and_then(|version| parse_version(version).ok());
+    }
+    recorded.max(stored.and_then(Resolution::version))
 }
 
-/// The version that an edited object had, if it is from the stream that is tracked now.
-pub fn incumbent(status: &NodeImageStatus, request: &Request) -> Option<Version> {
+/// The result that the next one would replace.
+pub fn last_result(status: &NodeImageStatus) -> Option<Previous> {
+    status.resolved.as_deref().map(Resolved::summary).or_else(|| status.withdrawn.clone())
+}
+
+/// The version that an edited object had, if it is in the range that is tracked now. The edit lifted the floor, but
+/// newer versions must still wait for their minimum age.
+pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Option<Version> {
     let Wanted::Track { stream, range } = &request.wanted else { return None };
-    let matters = request.floor.is_none() && !request.minimum_age.is_zero();
-    let last: ImageName = super::status::last(status).filter(|_| matters)?.image.parse().ok()?;
-    (last.stream == *stream && range.admits(stream, &last.version)).then_some(last.version)
+    if request.floor.is_some() || request.minimum_age.is_zero() {
+        return None;
+    }
+    let last: ImageName = last_result(status)?.image.parse().ok()?;
+    if last.stream == *stream && range.admits(stream, &last.version) { Some(last.version) } else { None }
 }
 
+/// Each waiting version, with when it was first seen.
 fn sightings(candidate: Option<&Candidate>) -> impl Iterator<Item = (&str, Timestamp)> {
-    let newest = candidate.map(|own| (&own.version, &own.first_seen));
-    let earlier = candidate.into_iter().flat_map(|own| &own.earlier).map(|own| (&own.version, &own.first_seen));
-    newest.into_iter().chain(earlier).filter_map(|(version, seen)| Some((version.as_str(), seen.parse().ok()?)))
+    let newest = candidate.map(|newest| (&newest.version, &newest.first_seen));
+    let earlier = candidate.into_iter().flat_map(|newest| &newest.earlier);
+    let all = newest.into_iter().chain(earlier.map(|sighting| (&sighting.version, &sighting.first_seen)));
+    all.filter_map(|(version, first_seen)| Some((version.as_str(), first_seen.parse().ok()?)))
 }
 
 fn eligible_at(first_seen: Timestamp, age: Duration) -> Timestamp {
@@ -62,19 +76,29 @@ pub fn adopt(
     as_of: Timestamp,
     now: Timestamp,
 ) -> Result<Resolution, Failure> {
-    let (old, age) = (candidate.take(), request.minimum_age);
-    let Some(present) = request.present().filter(|_| !age.is_zero()) else { return Ok(survey.newest.clone()) };
+    let known = candidate.take();
+    let age = request.minimum_age;
+    let Some(present) = request.present() else { return Ok(survey.newest.clone()) };
+    if age.is_zero() {
+        return Ok(survey.newest.clone());
+    }
+    // A status holds whole seconds, and rounding down would cut the wait short.
     let this_second = now.round(TimestampRound::new().smallest(Unit::Second).mode(RoundMode::Ceil)).unwrap_or(now);
     for resolution in std::iter::once(&survey.newest).chain(&survey.older) {
         let version = resolution.resolved.version.clone();
-        let seen = sightings(old.as_ref()).find(|(own, _)| *own == version).map_or(this_second, |(_, seen)| seen);
-        if resolution.version().as_ref() <= Some(present) || eligible_at(seen, age) <= as_of {
+        let sighting = sightings(known.as_ref()).find(|(sighted, _)| *sighted == version);
+        let first_seen = sighting.map_or(this_second, |(_, first_seen)| first_seen);
+        let of_age = eligible_at(first_seen, age);
+        if resolution.version().as_ref() <= Some(present) || of_age <= as_of {
             return Ok(resolution.clone());
         }
-        let (first_seen, eligible_at) = (seen.to_string(), eligible_at(seen, age).to_string());
+        let first_seen = first_seen.to_string();
         match candidate {
             Some(newest) => newest.earlier.push(Sighting { version, first_seen }),
-            None => *candidate = Some(Candidate { version, first_seen, eligible_at, earlier: Vec::new() }),
+            None => {
+                *candidate =
+                    Some(Candidate { version, first_seen, eligible_at: of_age.to_string(), earlier: Vec::new() });
+            }
         }
     }
     Err(survey.shortfall.clone().unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))

@@ -3,16 +3,16 @@
 use jiff::Timestamp;
 
 use crate::api::{Basis, Condition, Reason, Resolved};
-use crate::controller::world::World;
 use crate::image::metadata::{Deadline, Lapse, Properties};
 use crate::image::text::{listed, printable};
 use crate::reconcile::conditions::Conditions;
+use crate::reconcile::state::ClusterState;
 use crate::upgrade::registers;
 
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's objects.
-pub fn deployed(conditions: &mut Conditions, world: &World, resolved: &Resolved) {
-    let (Some(node_version), Some(join)) = (&world.node_version, &world.join) else { return };
-    let Ok(target) = world.facts.target() else { return };
+pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
+    let (Some(node_version), Some(join)) = (&cluster.node_version, &cluster.join) else { return };
+    let Ok(target) = cluster.facts.target() else { return };
     if !resolved.target.is_for(target.platform, target.region.as_deref()) {
         return;
     }

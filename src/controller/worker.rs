@@ -1,0 +1,149 @@
+//! Reconciles the objects that are due, and carries out what is decided.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use tokio::sync::Semaphore;
+
+use super::checks::Checker;
+use super::client::{Kube, Place};
+use super::events::Events;
+use super::lease::Leadership;
+use super::metrics::Metrics;
+use super::shared::Shared;
+use crate::api::Failure;
+use crate::reconcile::api_error::ApiError;
+use crate::reconcile::conditions::State;
+use crate::reconcile::event::Event;
+use crate::reconcile::object::Key;
+use crate::reconcile::rollout::{Constellation, Next, Object, Write};
+use crate::reconcile::step::{StatusWrite, Step};
+use crate::reconcile::timing;
+use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
+
+pub struct Worker {
+    pub kube: Kube,
+    pub shared: Arc<Shared>,
+    pub leadership: Arc<Leadership>,
+    pub checker: Checker,
+    pub events: Events,
+    pub metrics: Arc<Metrics>,
+}
+
+impl Worker {
+    /// Each reconcile holds one of the slots.
+    pub async fn run(self: Arc<Self>, slots: Arc<Semaphore>) {
+        while let Ok(slot) = slots.clone().acquire_owned().await {
+            while !self.may_reconcile() {
+                tokio::time::sleep(timing::START_POLL).await;
+            }
+            let turn = self.shared.next_turn().await;
+            let worker = self.clone();
+            tokio::spawn(async move {
+                worker.reconcile(&turn.key).await;
+                drop((turn, slot));
+            });
+        }
+    }
+
+    fn may_reconcile(&self) -> bool {
+        self.leadership.is_held() && self.shared.with(|reconciler, _| reconciler.cluster.watches.all_listed())
+    }
+
+    async fn reconcile(&self, key: &Key) {
+        let started = Instant::now();
+        let outcome = match key {
+            Key::Image(name) => {
+                self.carry_out(key, self.shared.with(|reconciler, now| reconciler.image(name, now))).await
+            }
+            Key::Repository(name) => {
+                self.carry_out(key, self.shared.with(|reconciler, now| reconciler.repository(name, now))).await
+            }
+            Key::Rollout => Box::pin(self.reconcile_rollout()).await,
+        };
+        self.metrics.reconciled(key.kind(), &outcome, started.elapsed());
+        match outcome {
+            Ok(_) => self.shared.schedule(|schedule| schedule.succeeded(key)),
+            Err(error) => {
+                // After a race the watch brings the newer object. The retry only covers a watch that is slow to.
+                if !error.is_race() {
+                    tracing::warn!(kind = key.kind().name(), object = key.name(), "{}", Failure::from(error).message);
+                }
+                self.shared.schedule(|schedule| schedule.failed(key, Instant::now(), fastrand::f32()));
+            }
+        }
+    }
+
+    async fn carry_out(&self, key: &Key, step: Step) -> Result<Option<State>, ApiError> {
+        for check in step.checks {
+            self.checker.start(check);
+        }
+        self.shared.schedule(|schedule| schedule.wake_at(key, step.wake_at));
+        self.publish(key, step.events);
+        if let Some(StatusWrite { over, status, events }) = step.write {
+            let resource_version = self.writer()?.put_status(key, &over, &status).await?;
+            self.metrics.status_writes.inc();
+            self.events.publish(key, &over.uid, events);
+            self.shared.change(|reconciler, _| reconciler.status_written(key, &over, status, resource_version));
+        }
+        Ok(step.state)
+    }
+
+    async fn reconcile_rollout(&self) -> Result<Option<State>, ApiError> {
+        let mut next = self.shared.with(|reconciler, now| reconciler.rollout(now).start());
+        loop {
+            next = match next {
+                Next::ReadConstellation => {
+                    let read = self.read_constellation().await;
+                    self.shared.with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
+                }
+                Next::Write(write) => {
+                    let outcome = self.write_constellation(&write).await;
+                    let (next, event) =
+                        self.shared.with(|reconciler, now| reconciler.rollout(now).written(*write, outcome));
+                    self.publish(&Key::Rollout, Vec::from_iter(event));
+                    next
+                }
+                Next::End { step, error } => {
+                    let state = self.carry_out(&Key::Rollout, *step).await?;
+                    return error.map_or(Ok(state), Err);
+                }
+            };
+        }
+    }
+
+    async fn read_constellation(&self) -> Result<Constellation, ApiError> {
+        let join = self.kube.join_config().await?;
+        let node_version = self.kube.node_version().await?;
+        Ok(Constellation { join, node_version })
+    }
+
+    async fn write_constellation(&self, write: &Write) -> Result<(), ApiError> {
+        let (place, name) = match write.object() {
+            Object::JoinConfig => (Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG),
+            Object::NodeVersion => (Place::cluster(NodeVersion::resource()), NODE_VERSION),
+        };
+        let outcome = self.writer()?.patch(&place, name, write.patch(), write.is_dry_run()).await;
+        if outcome.as_ref().is_err_and(|error| matches!(error.code, None | Some(504))) {
+            tokio::time::sleep(timing::LATE_WRITE).await;
+        }
+        outcome
+    }
+
+    fn publish(&self, key: &Key, events: Vec<Event>) {
+        if events.is_empty() {
+            return;
+        }
+        let uid = self.shared.with(|reconciler, _| reconciler.cluster.meta(key).map(|meta| meta.uid.clone()));
+        self.events.publish(key, &uid.unwrap_or_default(), events);
+    }
+
+    /// A client whose calls end before the Lease does.
+    fn writer(&self) -> Result<Kube, ApiError> {
+        match self.leadership.remaining() {
+            Some(time) => Ok(self.kube.within(time)),
+            None => Err(ApiError::unanswered("this replica no longer holds the lease")),
+        }
+    }
+}

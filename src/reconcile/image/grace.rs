@@ -1,0 +1,30 @@
+//! When a result that seems to have fallen is left for a moment, because a change may have only half arrived.
+//! Once withdrawn, it would take the network to get it back.
+
+use super::inputs::{Inputs, StoredResult};
+use crate::reconcile::state::ClusterState;
+use crate::reconcile::time::Now;
+use crate::reconcile::timing;
+use crate::resolve::parents::Family;
+
+pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, now: Now) -> bool {
+    if !matches!(inputs.stored, StoredResult::Withdrawn { .. }) {
+        return false;
+    }
+    let Some(loaded_at) = cluster.spec(name).and_then(|spec| cluster.loaded_at(spec.repository())) else {
+        return false;
+    };
+    let waited = now.since(loaded_at);
+    if waited < timing::SECRET_GRACE_PERIOD && inputs.repository.source().is_err() {
+        return true;
+    }
+    // An ancestor whose intent is about to fall lowers what is asked of this image.
+    waited < timing::ANCESTOR_GRACE_PERIOD
+        && cluster.ancestors(name).into_iter().any(|ancestor| has_outdated_result(cluster, ancestor))
+}
+
+fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
+    let Some(image) = cluster.images.get(name) else { return false };
+    let Some(resolved) = &image.status.resolved else { return false };
+    !Inputs::of(cluster, name, image).is_ok_and(|inputs| inputs.uphold(resolved))
+}

@@ -1,0 +1,76 @@
+//! All that can be told of a NodeImage without the network.
+
+use std::sync::Arc;
+
+use super::tracking;
+use crate::api::{Failure, NodeImageStatus, Resolved};
+use crate::reconcile::state::{ClusterState, Image};
+use crate::resolve::request::{Request, Surroundings};
+use crate::resolve::{Repository, Resolution, parents, standing};
+
+/// The result in an image's status, judged against the spec and the keys as they are now.
+pub enum StoredResult {
+    Absent,
+    /// With its intent brought up to date.
+    Valid(Box<Resolution>),
+    Withdrawn {
+        cause: String,
+    },
+}
+
+impl StoredResult {
+    fn judge(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
+        let Some(resolved) = &status.resolved else { return Self::Absent };
+        let Some(basis) = &status.basis else {
+            return Self::Withdrawn { cause: "nothing says what it rests on".into() };
+        };
+        match standing::judge(resolved, basis, request, &repository.policy) {
+            Ok(resolution) => Self::Valid(resolution.into()),
+            Err(cause) => Self::Withdrawn { cause },
+        }
+    }
+
+    pub fn valid(&self) -> Option<&Resolution> {
+        match self {
+            Self::Valid(resolution) => Some(resolution),
+            Self::Absent | Self::Withdrawn { .. } => None,
+        }
+    }
+}
+
+pub struct Inputs {
+    pub repository: Arc<Repository>,
+    pub request: Request,
+    pub stored: StoredResult,
+    /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can move.
+    pub floor_scope: Option<String>,
+    pub suspended: bool,
+}
+
+impl Inputs {
+    pub fn of(cluster: &ClusterState, name: &str, image: &Image) -> Result<Self, Failure> {
+        let spec = image.spec.as_ref().map_err(Clone::clone)?;
+        let repository = cluster.repository(spec.repository())?.clone();
+        let surroundings = Surroundings {
+            objects: &cluster.objects,
+            flags: cluster.settings.target.clone(),
+            facts: cluster.facts.clone(),
+            parents: parents::intents(cluster, name, spec)?,
+            intent: None,
+        };
+        let mut request = Request::new(spec, &repository, &surroundings)?;
+        let stored = StoredResult::judge(&image.status, &request, &repository);
+
+        let floor_scope = tracking::floor_scope(spec, &request);
+        if let Some(scope) = &floor_scope {
+            request.floor = tracking::floor(&image.status, scope, stored.valid());
+        }
+        request.incumbent = tracking::version_before_edit(&image.status, &request);
+        Ok(Self { repository, request, stored, floor_scope, suspended: spec.suspend == Some(true) })
+    }
+
+    /// Whether the result in the status stands just as it is written there.
+    pub fn uphold(&self, written: &Resolved) -> bool {
+        self.stored.valid().is_some_and(|judged| judged.resolved.trust == written.trust)
+    }
+}

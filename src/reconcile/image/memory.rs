@@ -1,0 +1,174 @@
+//! The checks that NodeImages are waiting on, and the little else that is not kept in their statuses.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Instant;
+
+use jiff::Timestamp;
+use semver::Version;
+
+use super::inputs::Inputs;
+use crate::api::{Available, Failure};
+use crate::image::name::ImageName;
+use crate::reconcile::checks::{Answer, Checks, Finding, Need, Runs};
+use crate::reconcile::object::Name;
+use crate::reconcile::state::Image;
+use crate::reconcile::step::{AtSource, Check, Question, Step};
+use crate::reconcile::time::Now;
+use crate::reconcile::timing;
+use crate::resolve::Survey;
+use crate::resolve::request::{Request, Wanted};
+use crate::source::Source;
+
+impl Finding for Survey {
+    fn fault(&self) -> Option<&Failure> {
+        self.shortfall.as_ref()
+    }
+}
+
+impl Finding for Option<Available> {}
+
+/// What the checks have to say on an image's request.
+pub enum Checked {
+    Answered(Arc<Answer<Survey>>),
+    Waiting { since: Instant },
+}
+
+#[derive(Default)]
+pub struct Memory {
+    pub results: Checks<AtSource<Request>, Survey>,
+    pub upgrades: Checks<AtSource<ImageName>, Option<Available>>,
+    pub runs: Runs,
+    /// The value of each reconcile request that is being acted on, and when it was first seen.
+    reconcile_requests: HashMap<Name, (String, Timestamp)>,
+    /// A hash of the passed-over versions that events were last sent for.
+    announced: HashMap<Name, u64>,
+    /// When each object that is being checked last got a good answer, or else began to ask.
+    last_good_check: HashMap<Name, Instant>,
+}
+
+impl Memory {
+    pub fn forget(&mut self, name: &str) {
+        self.stop_checking(name);
+        self.announced.remove(name);
+    }
+
+    pub fn forget_all(&mut self) {
+        self.results.clear(&mut self.runs);
+        self.upgrades.clear(&mut self.runs);
+        self.reconcile_requests.clear();
+        self.announced.clear();
+        self.last_good_check.clear();
+    }
+
+    pub fn oldest_good_check(&self) -> Option<Instant> {
+        self.last_good_check.values().min().copied()
+    }
+
+    pub(super) fn stop_checking(&mut self, name: &str) {
+        self.results.leave(name, &mut self.runs);
+        self.upgrades.leave(name, &mut self.runs);
+        self.reconcile_requests.remove(name);
+        self.last_good_check.remove(name);
+    }
+
+    /// When a re-check was asked for that the status has not echoed yet.
+    pub(super) fn reconcile_requested_at(&mut self, name: &Name, image: &Image, now: Now) -> Option<Timestamp> {
+        let known = self.reconcile_requests.remove(name);
+        let value = image.meta.reconcile_request.as_ref()?;
+        if image.status.last_handled_reconcile_at.as_ref() == Some(value) {
+            return None;
+        }
+        let first_seen = match known {
+            Some((known, first_seen)) if known == *value => first_seen,
+            _ => now.date,
+        };
+        self.reconcile_requests.insert(name.clone(), (value.clone(), first_seen));
+        Some(first_seen)
+    }
+
+    /// Asks for the image's result, and adds to the step the check or the wake-up that this takes.
+    pub(super) fn poll_result(
+        &mut self,
+        name: &Name,
+        inputs: &Inputs,
+        fetched_after: Option<Timestamp>,
+        step: &mut Step,
+        now: Now,
+    ) -> Checked {
+        let shelf_life = match &inputs.request.wanted {
+            Wanted::Name(_) => timing::SHELF_LIFE,
+            Wanted::Oci(url) if url.digest.is_some() => timing::SHELF_LIFE,
+            Wanted::Oci(_) | Wanted::Track { .. } => timing::SHELF_LIFE_OF_MOVING,
+        };
+        let retry_refusal_soon = inputs.stored.valid().is_some();
+        let need = Need { interval: inputs.request.interval, shelf_life, fetched_after, retry_refusal_soon };
+        let polled = self.results.poll(name, at_source(inputs, inputs.request.clone()), &need, &mut self.runs, now);
+        if let Some((question, run)) = polled.start {
+            step.checks.push(Check {
+                repository: inputs.repository.clone(),
+                question: Question::Result(question),
+                run,
+            });
+        }
+        if let Some(due) = polled.due {
+            step.wake_by(due);
+        }
+
+        let last_good_check = self.last_good_check.entry(name.clone()).or_insert(polled.asking_since);
+        let Some(answer) = polled.answer else { return Checked::Waiting { since: polled.asking_since } };
+        if answer.is_good() {
+            *last_good_check = answer.finished;
+        }
+        Checked::Answered(answer)
+    }
+
+    /// The same for the upgrades on offer to a pinned image. They are asked for apart, so that they never delay its
+    /// result.
+    pub(super) fn poll_upgrades(
+        &mut self,
+        name: &Name,
+        inputs: &Inputs,
+        fetched_after: Option<Timestamp>,
+        step: &mut Step,
+        now: Now,
+    ) -> Option<Arc<Answer<Option<Available>>>> {
+        let Wanted::Name(image) = &inputs.request.wanted else {
+            self.upgrades.leave(name, &mut self.runs);
+            return None;
+        };
+        let interval = inputs.request.interval;
+        let need = Need { interval, shelf_life: timing::SHELF_LIFE, fetched_after, retry_refusal_soon: false };
+        let polled = self.upgrades.poll(name, at_source(inputs, image.clone()), &need, &mut self.runs, now);
+        if let Some((question, mut run)) = polled.start {
+            run.freshness = run.freshness.advisory();
+            run.freshness_to_fail = run.freshness_to_fail.advisory();
+            step.checks.push(Check {
+                repository: inputs.repository.clone(),
+                question: Question::Upgrades(question),
+                run,
+            });
+        }
+        if let Some(due) = polled.due {
+            step.wake_by(due);
+        }
+        polled.answer
+    }
+
+    /// Whether these passed-over versions are others than those that were last announced.
+    pub(super) fn announce(&mut self, name: &Name, passed_over: &[(Version, Failure)]) -> bool {
+        if passed_over.is_empty() {
+            return false;
+        }
+        let mut hasher = DefaultHasher::new();
+        for (version, failure) in passed_over {
+            (version, failure.reason).hash(&mut hasher);
+        }
+        self.announced.insert(name.clone(), hasher.finish()) != Some(hasher.finish())
+    }
+}
+
+fn at_source<T>(inputs: &Inputs, asked: T) -> AtSource<T> {
+    AtSource { source: inputs.repository.source().map_or(u64::MAX, Source::id), asked }
+}

@@ -1,0 +1,12 @@
+//! The reconcile of a NodeImage: what is asked, whether the stored result stands, what the checks say, and the status.
+
+mod decide;
+mod grace;
+pub mod inform;
+pub mod inputs;
+mod memory;
+mod status;
+mod tracking;
+
+pub use self::decide::reconcile;
+pub use self::memory::Memory;

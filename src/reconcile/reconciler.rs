@@ -1,0 +1,102 @@
+//! The cluster's state together with what the operator remembers, and the way in for all that changes either.
+
+use std::time::Instant;
+
+use super::checks::{Answer, RunId};
+use super::object::{Key, Meta, Name};
+use super::schedule::Affected;
+use super::state::{ClusterState, Settings};
+use super::step::{AtSource, Status, Step};
+use super::time::Now;
+use super::watches::{Watch, WatchEvent};
+use super::{image, repository, rollout};
+use crate::api::{Available, NodeImageStatus};
+use crate::image::name::ImageName;
+use crate::resolve::Survey;
+use crate::resolve::request::Request;
+
+pub struct Reconciler {
+    pub cluster: ClusterState,
+    images: image::Memory,
+    rollout: rollout::Memory,
+}
+
+impl Reconciler {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            cluster: ClusterState::new(settings),
+            images: image::Memory::default(),
+            rollout: rollout::Memory::default(),
+        }
+    }
+
+    pub fn image(&mut self, name: &Name, now: Now) -> Step {
+        image::reconcile(&self.cluster, &mut self.images, name, now)
+    }
+
+    pub fn repository(&self, name: &str, now: Now) -> Step {
+        repository::reconcile(&self.cluster, name, now)
+    }
+
+    /// The rollout needs several reads and writes for one reconcile, and is told the outcome of each.
+    pub fn rollout(&mut self, now: Now) -> rollout::Pass<'_> {
+        rollout::Pass { cluster: &self.cluster, memory: &mut self.rollout, now }
+    }
+
+    pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+        let affected = self.cluster.observe(watch, event, now);
+        for key in &affected.gone {
+            if let Key::Image(name) = key {
+                self.images.forget(name);
+            }
+        }
+        affected
+    }
+
+    pub fn result_checked(&mut self, question: &AtSource<Request>, answer: Answer<Survey>) -> Affected {
+        Affected::due(self.images.results.finish(question, answer).into_iter().map(Key::Image))
+    }
+
+    pub fn upgrades_checked(&mut self, question: &AtSource<ImageName>, answer: Answer<Option<Available>>) -> Affected {
+        Affected::due(self.images.upgrades.finish(question, answer).into_iter().map(Key::Image))
+    }
+
+    /// Stores a status that was written, so that the next reconcile need not wait for the watch to bring it.
+    pub fn status_written(&mut self, key: &Key, over: &Meta, status: Status, resource_version: String) -> Affected {
+        let name = key.name();
+        match status {
+            Status::Image(status) => return self.image_status_written(key, over, *status, resource_version),
+            Status::Repository(status) => self.cluster.repositories.wrote(name, over, resource_version, status),
+            Status::Rollout(status) => self.cluster.rollouts.wrote(name, over, resource_version, *status),
+        }
+        Affected::default()
+    }
+
+    fn image_status_written(&mut self, key: &Key, over: &Meta, new: NodeImageStatus, version: String) -> Affected {
+        let mut affected = self.cluster.dependents(key.name());
+        // A new floor is a new question, and a new candidate a new time to wake.
+        if let Some(old) = self.cluster.images.get(key.name())
+            && (old.status.highest_version != new.highest_version || old.status.candidate != new.candidate)
+        {
+            affected.due.push(key.clone());
+        }
+        self.cluster.images.wrote(key.name(), over, version, new);
+        affected
+    }
+
+    /// For a replica that has just become the leader, or has stopped being it. Another may have acted in between.
+    pub fn start_over(&mut self, now: Now) -> Affected {
+        self.images.forget_all();
+        self.cluster.start_over(now)
+    }
+
+    /// The runs that can be stopped, since nobody waits for their answers any more.
+    pub fn take_abandoned_runs(&mut self) -> Vec<RunId> {
+        self.images.runs.take_abandoned()
+    }
+
+    /// When the image that has gone longest without a good check had its last.
+    pub fn oldest_good_check(&self) -> Option<Instant> {
+        self.images.oldest_good_check()
+    }
+}

@@ -1,0 +1,132 @@
+//! Runs every check of a rollout, and says whether a step is due.
+
+use super::write::DueStep;
+use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
+use crate::image::text::quoted;
+use crate::reconcile::conditions::State;
+use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::object::ROLLOUT_NAME;
+use crate::reconcile::state::ClusterState;
+use crate::resolve::parents::Family;
+use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
+use crate::upgrade::progress;
+use crate::upgrade::record::Record;
+use crate::upgrade::rollout::{Cluster, Trusted, check_trust};
+
+pub enum Verdict {
+    /// Every node runs the image.
+    Deployed {
+        message: String,
+    },
+    StepDue(Box<DueStep>),
+    /// The rollout is refused, or waits for something.
+    NotReady(Failure),
+}
+
+pub struct Assessment {
+    pub verdict: Verdict,
+    pub plan: Option<Plan>,
+    pub progress: Option<Progress>,
+}
+
+impl From<Failure> for Assessment {
+    fn from(failure: Failure) -> Self {
+        Self { verdict: Verdict::NotReady(failure), plan: None, progress: None }
+    }
+}
+
+pub fn assess(state: &ClusterState, join: Option<&JoinConfig>, node_version: Option<&NodeVersion>) -> Assessment {
+    try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
+}
+
+/// Fails where there is not even a plan to show.
+fn try_assess(
+    state: &ClusterState,
+    join: Option<&JoinConfig>,
+    node_version: Option<&NodeVersion>,
+) -> Result<Assessment, Failure> {
+    let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
+        return Err(Reason::InvalidSpec.because("the rollout was deleted"));
+    };
+    let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
+    let uid = &rollout.meta.uid;
+    let trusted = trusted_result(state, spec)?;
+
+    let absent =
+        |what: String| Reason::InvalidCluster.because(format!("there is no {what}; is this a Constellation cluster?"));
+    let node_version = node_version.ok_or_else(|| absent(format!("NodeVersion {NODE_VERSION}")))?;
+    let join = join.ok_or_else(|| absent(format!("ConfigMap kube-system/{JOIN_CONFIG}")))?;
+    let expected = join.registers.as_ref().map_err(Clone::clone)?;
+    let nodes = state.nodes.images();
+    let join_service =
+        state.join_service.as_ref().ok_or_else(|| absent(format!("DaemonSet kube-system/{JOIN_SERVICE}")));
+    let cluster = Cluster { target: state.facts.target(), node_version, join, nodes: &nodes, join_service };
+    let destination = trusted.check_target(&cluster)?;
+
+    if node_version.is(&destination.endpoint) && destination.drift(expected).is_empty() {
+        let verdict = match progress::verdict(node_version, &nodes) {
+            Ok(message) => Verdict::Deployed { message },
+            Err(rolling_out) => Verdict::NotReady(rolling_out),
+        };
+        let plan = cluster.last_step().map(|record| record.plan.clone());
+        return Ok(Assessment { verdict, plan, progress: Some(progress::count(node_version, &nodes)) });
+    }
+
+    let plan = destination.plan(&node_version.image, expected);
+    let due_step = || {
+        destination.check_fit(spec, &cluster, expected)?;
+        let force = destination.force(spec, uid, &cluster);
+        if force.is_none() {
+            destination.check_step(spec, uid, &cluster, expected)?;
+        }
+        if spec.suspend == Some(true) {
+            return Err(Reason::Suspended.because(format!(
+                "every check passes for {} to {}, and spec.suspend is set",
+                plan.from.version, plan.to.version
+            )));
+        }
+        let config = join.with_changes(&plan.registers)?;
+        let record = Record {
+            config_before: Record::digest(&join.config),
+            config_after: Record::digest(&config),
+            ..cluster.record(plan.clone(), spec, uid, force)
+        };
+        Ok(DueStep { record, config, backup: join.config.clone() })
+    };
+    let verdict = match due_step() {
+        Ok(step) => Verdict::StepDue(step.into()),
+        Err(failure) => Verdict::NotReady(failure),
+    };
+    Ok(Assessment { verdict, plan: Some(plan), progress: None })
+}
+
+/// The result of the rollout's image, if it and those of all its ancestors stand and it is trusted enough.
+fn trusted_result<'a>(state: &'a ClusterState, spec: &NodeImageRolloutSpec) -> Result<Trusted<'a>, Failure> {
+    let name = spec.node_image_ref.name();
+    let (resolved, inputs) = standing_result(state, name)?;
+    for ancestor in state.ancestors(name) {
+        standing_result(state, ancestor)?;
+    }
+    let repository = state.spec(name).map(NodeImageSpec::repository).unwrap_or_default();
+    check_trust(spec, resolved, repository, &inputs.repository.policy)
+}
+
+/// An image's result, if it stands under the keys as they are now. Its status alone would not do: after a restart, the
+/// rollout may be reconciled before the image.
+fn standing_result<'a>(state: &'a ClusterState, name: &str) -> Result<(&'a Resolved, Inputs), Failure> {
+    let not_ready = |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
+    let image = state.images.get(name).ok_or_else(|| not_ready("does not exist"))?;
+    let Some(resolved) = image.status.current(image.meta.generation) else {
+        let is_judged = image.status.observed_generation == image.meta.generation;
+        return Err(match State::of(&image.status.conditions) {
+            (State::Refused(reason), message) if is_judged => {
+                Reason::ImageRefused.because(format!("the NodeImage {} is refused: {reason}: {message}", quoted(name)))
+            }
+            _ => not_ready("is not Ready for its current generation"),
+        });
+    };
+    match Inputs::of(state, name, image) {
+        Ok(inputs) if inputs.uphold(resolved) => Ok((resolved, inputs)),
+        _ => Err(not_ready("has a result that no longer stands")),
+    }
+}

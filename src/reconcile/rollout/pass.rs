@@ -1,0 +1,215 @@
+//! One reconcile of the rollout: read Constellation's objects, make the write that is due, and read them again, until
+//! there is only a status to report.
+
+use std::time::Instant;
+
+use super::assess::{Assessment, Verdict, assess};
+use super::write::{Action, Constellation, Write};
+use crate::api::{Failure, NodeImageRolloutStatus, Reason};
+use crate::reconcile::api_error::ApiError;
+use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::event::Event;
+use crate::reconcile::object::ROLLOUT_NAME;
+use crate::reconcile::state::{ClusterState, Rollout};
+use crate::reconcile::step::{Status, StatusWrite, Step};
+use crate::reconcile::time::Now;
+use crate::reconcile::timing;
+use crate::upgrade::cluster::{JoinConfig, registers_of};
+use crate::upgrade::record::Record;
+
+/// Enough for an undo, a whole step, and a few lost races.
+const MOST_READS: usize = 12;
+
+/// What the controller does next. It hands the outcome to the method of [`Pass`] that is named.
+pub enum Next {
+    /// For [`Pass::constellation_read`].
+    ReadConstellation,
+    /// For [`Pass::written`].
+    Write(Box<Write>),
+    /// The reconcile ends with this step. With an error, it is then tried again.
+    End { step: Box<Step>, error: Option<ApiError> },
+}
+
+/// What is remembered beyond `join-config`. Losing it is safe.
+#[derive(Default)]
+pub struct Memory {
+    reads_in_this_pass: usize,
+    pause: Option<Pause>,
+}
+
+/// After a step failed, none is begun or finished for a while.
+struct Pause {
+    until: Instant,
+    failures: u32,
+    cause: Failure,
+}
+
+pub struct Pass<'a> {
+    pub cluster: &'a ClusterState,
+    pub memory: &'a mut Memory,
+    pub now: Now,
+}
+
+impl Pass<'_> {
+    pub fn start(mut self) -> Next {
+        self.memory.reads_in_this_pass = 0;
+        self.read_again()
+    }
+
+    pub fn constellation_read(self, read: Result<Constellation, ApiError>) -> Next {
+        let live = match read {
+            Ok(live) => live,
+            Err(error) if error.is_denial() => return self.report_error(error),
+            Err(error) => return Next::End { step: Box::default(), error: Some(error) },
+        };
+        let Some((join, in_flight)) = live.join.as_ref().and_then(|join| Some((join, join.in_flight.clone()?))) else {
+            let assessment = self.assess(live.join.as_ref(), &live);
+            return match assessment.verdict {
+                Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
+                Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
+            };
+        };
+        match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
+            Ok(action) => write(action, live),
+            Err(failure) => self.report(failure.into()),
+        }
+    }
+
+    /// Also returns the event that the write calls for.
+    pub fn written(mut self, made: Write, outcome: Result<(), ApiError>) -> (Next, Option<Event>) {
+        let Write { action, on } = made;
+        let mut event = None;
+        match (action, outcome) {
+            (Action::Rehearse(step), Ok(())) => return (write(Action::Begin(step), on), None),
+            (Action::Begin(_) | Action::Finish(_) | Action::Revert(_), Ok(())) => {}
+            (Action::Settle(Record { plan, .. }), Ok(())) => {
+                self.memory.pause = None;
+                let note =
+                    format!("join-config and NodeVersion were moved from {} to {}", plan.from.version, plan.to.version);
+                event = Some(Event::normal(Reason::RollingOut, note));
+            }
+            (Action::Undo { config, why }, Ok(())) => {
+                let unchanged = on.join.is_some_and(|join| join.config == config);
+                let done = if unchanged {
+                    "the step was left to whoever took it over"
+                } else {
+                    "the old measurements were put back"
+                };
+                event = Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")));
+            }
+            (_, Err(error)) if error.is_race() => {}
+            (Action::Rehearse(_) | Action::Begin(_) | Action::Finish(_), Err(error)) => self.pause(error.into()),
+            (Action::Settle(_) | Action::Revert(_) | Action::Undo { .. }, Err(error)) => {
+                return (self.report_error(error), None);
+            }
+        }
+        (self.read_again(), event)
+    }
+
+    fn read_again(&mut self) -> Next {
+        if !self.is_ours() {
+            return Next::End { step: Box::default(), error: None };
+        }
+        self.memory.reads_in_this_pass += 1;
+        if self.memory.reads_in_this_pass > MOST_READS {
+            let error = ApiError::unanswered("join-config and NodeVersion keep changing while they are written");
+            return Next::End { step: Box::default(), error: Some(error) };
+        }
+        Next::ReadConstellation
+    }
+
+    /// A step whose rollout was deleted is undone by whichever operator finds it.
+    fn is_ours(&self) -> bool {
+        match self.cluster.rollouts.get(ROLLOUT_NAME) {
+            Some(rollout) => rollout.meta.mine,
+            None => self.cluster.join.as_ref().is_some_and(|join| join.in_flight.is_some()),
+        }
+    }
+
+    /// The assessment, in which a step is due only if this operator may write now.
+    fn assess(&self, join: Option<&JoinConfig>, live: &Constellation) -> Assessment {
+        let mut assessment = assess(self.cluster, join, live.node_version.as_ref());
+        if !matches!(assessment.verdict, Verdict::StepDue(_)) {
+            return assessment;
+        }
+        if let Some(pause) = self.running_pause() {
+            assessment.verdict = Verdict::NotReady(pause.cause.clone());
+        } else if !self.cluster.watches.all_current() {
+            let why = "a watch is not working, so a revoked key or an edit could have been missed";
+            assessment.verdict = Verdict::NotReady(Reason::ClusterUnavailable.because(why));
+        }
+        assessment
+    }
+
+    /// A half-written step is finished only if it is the very step that would be begun now, had it not been.
+    fn finish_or_undo(&self, record: Record, join: &JoinConfig, live: &Constellation) -> Result<Action, Failure> {
+        if live.node_version.as_ref().is_some_and(|node_version| node_version.is(&record.plan.to)) {
+            return Ok(if record.is_endless() { Action::Revert(record) } else { Action::Settle(record) });
+        }
+        let config = record.undone(join, live.node_version.as_ref())?;
+        let without_the_step = JoinConfig { registers: registers_of(&config), config: config.clone(), ..join.clone() };
+        let why = match self.assess(Some(&without_the_step), live).verdict {
+            Verdict::StepDue(due) if due.record.plan == record.plan && record.is_in_place(join) => {
+                return Ok(Action::Finish(record));
+            }
+            Verdict::StepDue(_) | Verdict::Deployed { .. } => "the step is no longer the one that is wanted".into(),
+            Verdict::NotReady(failure) => failure.to_string(),
+        };
+        Ok(Action::Undo { config, why })
+    }
+
+    fn running_pause(&self) -> Option<&Pause> {
+        self.memory.pause.as_ref().filter(|pause| self.now.instant < pause.until)
+    }
+
+    fn pause(&mut self, cause: Failure) {
+        let failures = self.memory.pause.as_ref().map_or(0, |earlier| earlier.failures).saturating_add(1);
+        let until = self.now.instant + timing::STEP_RETRY.after(failures);
+        self.memory.pause = Some(Pause { until, failures, cause });
+    }
+
+    fn report(&self, assessment: Assessment) -> Next {
+        Next::End { step: self.status_step(assessment).into(), error: None }
+    }
+
+    fn report_error(&self, error: ApiError) -> Next {
+        Next::End { step: self.status_step(Failure::from(error.clone()).into()).into(), error: Some(error) }
+    }
+
+    fn status_step(&self, assessment: Assessment) -> Step {
+        let mut step = Step { wake_at: self.running_pause().map(|pause| pause.until), ..Step::default() };
+        let Some(rollout) = self.cluster.rollouts.mine(ROLLOUT_NAME) else { return step };
+        let old = &rollout.status;
+        let new = self.status(rollout, assessment);
+        step.state = Some(State::of(&new.conditions).0);
+        if new != *old {
+            let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
+            step.write = Some(StatusWrite { over: rollout.meta.clone(), status: Status::Rollout(new.into()), events });
+        }
+        step
+    }
+
+    fn status(&self, rollout: &Rollout, assessment: Assessment) -> NodeImageRolloutStatus {
+        let old = &rollout.status;
+        let generation = rollout.meta.generation;
+        let being_written = Reason::RollingOut.because("the step is being written");
+        let ready = match &assessment.verdict {
+            Verdict::Deployed { message } => Ok((Reason::Deployed, message.as_str())),
+            Verdict::StepDue(_) => Err(&being_written),
+            Verdict::NotReady(failure) => Err(failure),
+        };
+        let image = rollout.spec.as_ref().ok().and_then(|spec| self.cluster.images.get(spec.node_image_ref.name()));
+        NodeImageRolloutStatus {
+            observed_generation: generation,
+            observed_image_generation: image.map(|image| image.meta.generation),
+            conditions: Conditions::new(&old.conditions, generation, self.now.date, ready).finish(),
+            plan: assessment.plan,
+            progress: assessment.progress,
+            last_handled_reconcile_at: rollout.meta.reconcile_request.clone().or(old.last_handled_reconcile_at.clone()),
+        }
+    }
+}
+
+fn write(action: Action, on: Constellation) -> Next {
+    Next::Write(Box::new(Write { action, on }))
+}

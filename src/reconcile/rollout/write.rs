@@ -1,0 +1,96 @@
+//! The rollout's writes to Constellation's objects.
+
+use serde_json::{Value, json};
+
+use crate::api::Endpoint;
+use crate::upgrade::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
+use crate::upgrade::record::{APPLIED, IN_FLIGHT, Record};
+
+/// The two objects as they are now. A write that rested on a cached copy could undo what a person just did.
+///
+/// `join-config` must be read first. Its record is then never newer than the `NodeVersion` that it is compared with.
+pub struct Constellation {
+    pub join: Option<JoinConfig>,
+    pub node_version: Option<NodeVersion>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Object {
+    JoinConfig,
+    NodeVersion,
+}
+
+impl Constellation {
+    pub(super) fn resource_version(&self, object: Object) -> &str {
+        let version = match object {
+            Object::JoinConfig => self.join.as_ref().map(|join| &join.resource_version),
+            Object::NodeVersion => self.node_version.as_ref().map(|node_version| &node_version.resource_version),
+        };
+        version.map_or("0", String::as_str)
+    }
+}
+
+/// A step that has passed every check.
+#[derive(Debug, Clone, PartialEq)]
+pub struct DueStep {
+    pub record: Record,
+    /// The attestation config with the new measurements.
+    pub config: String,
+    /// The attestation config before.
+    pub backup: String,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    /// A dry run of [`Self::Finish`]. A missing permission or a webhook shows here, before there is anything to undo.
+    Rehearse(DueStep),
+    /// The first write: the measurements, the backup and the record.
+    Begin(DueStep),
+    /// The second: `NodeVersion`.
+    Finish(Record),
+    /// The third: marks the step as whole.
+    Settle(Record),
+    /// Takes back the second write, so that the step can then be undone.
+    Revert(Record),
+    /// Takes back the first write.
+    Undo { config: String, why: String },
+}
+
+/// An action, with the objects that it was decided on.
+pub struct Write {
+    pub action: Action,
+    pub(super) on: Constellation,
+}
+
+impl Write {
+    pub fn object(&self) -> Object {
+        match self.action {
+            Action::Rehearse(_) | Action::Finish(_) | Action::Revert(_) => Object::NodeVersion,
+            Action::Begin(_) | Action::Settle(_) | Action::Undo { .. } => Object::JoinConfig,
+        }
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        matches!(self.action, Action::Rehearse(_))
+    }
+
+    /// A merge patch, which fails if the object has changed since it was read.
+    pub fn patch(&self) -> Value {
+        let note = |record: &Record| json!(record).to_string();
+        let image = |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
+        let mut patch = match &self.action {
+            Action::Rehearse(DueStep { record, .. }) | Action::Finish(record) => image(&record.plan.to),
+            Action::Revert(record) => image(&record.plan.from),
+            Action::Begin(DueStep { record, config, backup }) => json!({
+                "metadata": {"annotations": {IN_FLIGHT: note(record)}},
+                "data": {CONFIG_KEY: config, BACKUP_KEY: backup},
+            }),
+            Action::Settle(record) => json!({"metadata": {"annotations": {IN_FLIGHT: null, APPLIED: note(record)}}}),
+            Action::Undo { config, .. } => {
+                json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": {CONFIG_KEY: config}})
+            }
+        };
+        patch["metadata"]["resourceVersion"] = json!(self.on.resource_version(self.object()));
+        patch
+    }
+}

@@ -1,0 +1,71 @@
+//! What one reconcile asks the controller to do.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::checks::Run;
+use super::conditions::State;
+use super::event::Event;
+use super::object::Meta;
+use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus};
+use crate::image::name::ImageName;
+use crate::resolve::Repository;
+use crate::resolve::request::Request;
+
+#[derive(Default)]
+pub struct Step {
+    /// Only if the status differs from the stored one.
+    pub write: Option<StatusWrite>,
+    /// Events that go with no change of the status.
+    pub events: Vec<Event>,
+    /// Fetches to start. Their answers come back through the reconciler.
+    pub checks: Vec<Check>,
+    /// When to reconcile again if nothing changes before.
+    pub wake_at: Option<Instant>,
+    /// The object's state, if the reconcile came to a verdict.
+    pub state: Option<State>,
+}
+
+impl Step {
+    /// Asks to be woken at this time, unless an earlier one is asked for already.
+    pub fn wake_by(&mut self, time: Instant) {
+        self.wake_at = Some(self.wake_at.map_or(time, |earlier| earlier.min(time)));
+    }
+}
+
+pub struct StatusWrite {
+    /// The version of the object that the status was decided for. The write must fail on any other.
+    pub over: Meta,
+    pub status: Status,
+    /// To be sent once the write has succeeded.
+    pub events: Vec<Event>,
+}
+
+#[derive(serde::Serialize)]
+#[serde(untagged)]
+pub enum Status {
+    Image(Box<NodeImageStatus>),
+    Repository(NodeImageRepositoryStatus),
+    Rollout(Box<NodeImageRolloutStatus>),
+}
+
+/// A look at a repository, on behalf of all objects that ask the same of it.
+pub struct Check {
+    pub repository: Arc<Repository>,
+    pub question: Question,
+    pub run: Run,
+}
+
+pub enum Question {
+    /// What does this request resolve to?
+    Result(Arc<AtSource<Request>>),
+    /// Which upgrades from this image are on offer?
+    Upgrades(Arc<AtSource<ImageName>>),
+}
+
+/// A repository gets a new source whenever it changes, so no answer from before a change is used after it.
+#[derive(PartialEq, Eq, Hash)]
+pub struct AtSource<T> {
+    pub source: u64,
+    pub asked: T,
+}

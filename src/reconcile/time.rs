@@ -1,0 +1,26 @@
+//! The time, as decisions are told it.
+
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+
+use super::timing;
+
+/// One moment on both clocks. Waiting is measured on the monotonic one, and statuses hold dates.
+#[derive(Debug, Clone, Copy)]
+pub struct Now {
+    pub instant: Instant,
+    pub date: Timestamp,
+}
+
+impl Now {
+    pub fn since(self, earlier: Instant) -> Duration {
+        self.instant.saturating_duration_since(earlier)
+    }
+
+    /// When to look again for a date to have come. That is before it, if it is far away.
+    pub fn wake_for(self, date: Timestamp) -> Instant {
+        let wait = Duration::try_from(date.duration_since(self.date)).unwrap_or_default();
+        self.instant + wait.min(timing::LONGEST_WAIT_FOR_A_DATE)
+    }
+}

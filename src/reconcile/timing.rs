@@ -1,0 +1,93 @@
+//! Every waiting time of the operator, each with its reason.
+
+use std::time::Duration;
+
+/// A wait that doubles with each failure.
+#[derive(Debug, Clone, Copy)]
+pub struct Backoff {
+    pub first: Duration,
+    pub longest: Duration,
+}
+
+impl Backoff {
+    pub fn after(self, failures: u32) -> Duration {
+        self.first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(self.longest)
+    }
+}
+
+/// The wall clock may be set, or the machine paused, so a far date is approached in steps.
+pub const LONGEST_WAIT_FOR_A_DATE: Duration = Duration::from_hours(1);
+
+// Statuses.
+
+/// How long a status waits for a check, so that a quick answer costs one write and not two.
+pub const FIRST_CHECK_TIMEOUT: Duration = Duration::from_secs(3);
+/// The same while the status still shows a result that no longer stands.
+pub const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(250);
+/// A repository and the Secret that it names are applied together, and arrive on two watches in either order.
+pub const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(1);
+/// How long an image waits for its ancestors to be judged under new keys. One of them may be in a shard that is down.
+pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
+/// Nothing announces the end of a grace period's cause, so the image is looked at this often.
+pub const GRACE_PERIOD_POLL: Duration = Duration::from_millis(100);
+/// After an API call failed. A conflict usually needs no more than the first wait, in which the watch catches up.
+pub const RECONCILE_RETRY: Backoff = Backoff { first: Duration::from_millis(250), longest: Duration::from_secs(15) };
+
+// Checks against a repository.
+
+/// How old an answer about a name or a digest may be for a new object. Those documents hardly change.
+pub const SHELF_LIFE: Duration = Duration::from_mins(5);
+/// The same for a range or a tag, which are meant to move.
+pub const SHELF_LIFE_OF_MOVING: Duration = Duration::from_secs(5);
+/// The same for a failure: whoever mends a repository and then applies expects it to be looked at.
+pub const SHELF_LIFE_OF_FAILURE: Duration = Duration::from_secs(2);
+/// After an outage, or any failure beside a result that stands. Both are likely to pass soon.
+pub const OUTAGE_RETRY: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_mins(5) };
+/// After a refusal, which takes a person to mend.
+pub const REFUSAL_RETRY: Backoff = Backoff { first: Duration::from_secs(30), longest: Duration::from_mins(5) };
+
+// The rollout.
+
+/// After a step failed. Each try leaves new measurements in place for a moment, so tries must become rare.
+pub const STEP_RETRY: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(5) };
+/// A write that had reached etcd may still land after its client gave up.
+pub const LATE_WRITE: Duration = Duration::from_secs(2);
+
+// The API server.
+
+/// For any one call, so that no reconcile hangs.
+pub const API_CALL_TIMEOUT: Duration = Duration::from_secs(15);
+/// For a page of a list, which a busy server may be slow to start.
+pub const LIST_PAGE_TIMEOUT: Duration = Duration::from_secs(30);
+/// After a watch failed. It stays short, since a revocation goes unseen meanwhile.
+pub const WATCH_RETRY: Backoff = Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5) };
+/// A watch that has worked for this long starts its backoff anew.
+pub const HEALTHY_WATCH: Duration = Duration::from_mins(1);
+/// An API server that has just started denies everything until it has loaded its roles.
+pub const LASTING_DENIAL: Duration = Duration::from_secs(10);
+
+// The Lease.
+
+/// How long others wait after the last renewal that they saw.
+pub const LEASE_DURATION: Duration = Duration::from_secs(15);
+/// How long the holder acts after it began a renewal that succeeded. The rest is the margin for clocks that drift.
+pub const LEASE_VALIDITY: Duration = Duration::from_secs(10);
+/// Several renewals in a row may fail before the validity ends.
+pub const LEASE_RENEWAL: Duration = Duration::from_secs(2);
+/// How soon a standby notices that the Lease was given up.
+pub const LEASE_POLL: Duration = Duration::from_secs(1);
+/// A call that hangs must leave time for another within the validity.
+pub const LEASE_CALL_TIMEOUT: Duration = Duration::from_secs(4);
+/// Giving the Lease up only saves the successor some waiting, so it must not hold up the exit.
+pub const LEASE_RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
+
+// The process.
+
+/// How soon work begins once this replica leads and has read the cluster.
+pub const START_POLL: Duration = Duration::from_millis(10);
+/// How long running reconciles may take to end after SIGTERM, before the Lease is handed over.
+pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
+/// Every call has a deadline, so a reconcile that takes this long is stuck.
+pub const STUCK_RECONCILE: Duration = Duration::from_mins(10);
+/// A restart seldom mends a watch, so it is the last resort.
+pub const STUCK_WATCH: Duration = Duration::from_mins(15);
