@@ -10,7 +10,8 @@ use serde_json::json;
 
 use crate::constellation::{Constellation, NODE_VERSION, WORKERS, alias, config_for, running};
 use crate::references::{SELF_LINK, publish_reference};
-use crate::stage::{REPOSITORY, ROLLOUT, Stage};
+use crate::rollout::refuses;
+use crate::stage::{REPOSITORY, ROLLOUT, Stage, message};
 
 pub const FILE: &str = "constellation-conf.yaml";
 
@@ -210,7 +211,7 @@ fn an_old_config_does_not_bring_back_a_register_that_the_cluster_has_dropped() {
     cluster.resolved(WORKERS);
     let config = config_file("v2.24.0", "aws", "aws-sev-snp");
     let workspace = Workspace::with(&cluster, &format!("{config}      5: {{expected: {}}}\n", "a".repeat(64)));
-    assert!(workspace.refused("workers", "LeftoverRegisters").contains("in the registers 5."));
+    assert!(workspace.refused("workers", "LeftoverRegisters").contains("lacks: 5."));
     workspace.locks_out_if_forced("workers");
 
     // The cluster enforces register 15 as the config does.
@@ -233,7 +234,8 @@ fn during_an_upgrade_only_the_image_that_it_leads_to_is_exported() {
     cluster.stand_in.reconcile_until(Turn::Stuck);
     assert!(workspace.refused("next", "UpgradeInProgress").contains("the PendingNode node-3"));
 
-    assert_eq!(workspace.export_and_apply("present"), Applied::ImageSkipped);
+    assert!(workspace.export("present").succeeds().stderr.contains("other values for the running image"));
+    assert_eq!(workspace.apply(), Applied::ImageSkipped);
     cluster.replace_all_nodes();
     assert_eq!(workspace.export_and_apply("next"), Applied::Upgraded);
 }
@@ -322,4 +324,37 @@ fn the_viewer_role_is_enough_and_one_that_reads_only_node_version_still_exports(
         assert_eq!(workspace.apply(), Applied::Upgraded);
         cluster.move_by_hand("v2.24.0");
     }
+}
+
+#[test]
+fn other_measurements_for_the_reference_that_the_nodes_run_are_refused_by_export_and_by_the_rollout() {
+    let cluster = Constellation::with_rollout(&["v2.24.1", "stream/debug/v2.24.0"]);
+    for image in ["v2.24.1", "stream/debug/v2.24.0"] {
+        publish_reference(&cluster, image, &reference("v2.24.0", "aws"));
+    }
+    cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
+    let before = cluster.both();
+    let _operator = cluster.operator("--rollout");
+    assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("the registers 4, 9, 11"));
+
+    let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
+    workspace.refused("workers", "ReferenceMismatch");
+    add_resolved(&cluster, "debug", "stream/debug/v2.24.0", "aws", "aws-sev-snp");
+    workspace.refused("debug", "InvalidUpgrade");
+    workspace.locks_out_if_forced("debug");
+}
+
+#[test]
+fn a_step_keeps_a_register_that_the_signed_file_lacks_only_if_told_to() {
+    let cluster = Constellation::new("", &["v2.24.1"]);
+    cluster.repo.edit_measurements("v2.24.1", |document| {
+        document["list"][0]["measurements"].as_object_mut().unwrap().retain(|index, _| index != "15");
+    });
+    let _operator = cluster.operator("");
+    add_resolved(&cluster, "next", "v2.24.1", "aws", "aws-sev-snp");
+    let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
+    for words in ["next", "next --terraform a.json", "next --keep-registers 13"] {
+        assert!(workspace.refused(words, "LeftoverRegisters").contains("lacks: 15."));
+    }
+    assert_eq!(workspace.export_and_apply("next --keep-registers 13,15"), Applied::Upgraded);
 }

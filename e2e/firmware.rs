@@ -90,9 +90,11 @@ fn nothing_is_pinned_unless_the_cluster_has_every_value() {
     let workspace = Workspace::with(&cluster, &(config_file("v2.24.0", "gcp", "gcp-sev-snp") + SEV_SNP_LATEST));
     workspace.refused("gcp --pin-versions --force", "TargetMismatch");
 
-    for (value, cause) in
-        [(json!("latest"), "here too"), (json!(null), "has no microcodeVersion"), (json!(256), "no such version")]
-    {
+    for (value, cause) in [
+        (json!("latest"), "no number to take"),
+        (json!(null), "has no microcodeVersion"),
+        (json!(256), "no such version"),
+    ] {
         let mut versions = sev_snp_versions();
         versions["microcodeVersion"] = value;
         recreate_with(&cluster, "gcp-sev-snp", versions);

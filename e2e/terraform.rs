@@ -1,11 +1,11 @@
 //! `export --terraform`: from a status, through HCL and the example module, into the cluster.
 
 use nodeimage_testkit::constellation::Applied;
-use nodeimage_testkit::repository::{reference, registers};
+use nodeimage_testkit::repository::{marketplace_reference, reference, registers};
 use nodeimage_testkit::{project, saved_forms, tool};
 use serde_json::{Value, json};
 
-use crate::constellation::{Constellation, WORKERS};
+use crate::constellation::{Constellation, NODE_VERSION, WORKERS};
 use crate::export::{Workspace, add_resolved};
 use crate::firmware::{recreate_with, sev_snp_versions, tdx_versions};
 
@@ -144,4 +144,21 @@ fn after_a_rollout_an_update_locks_the_nodes_out_unless_the_file_is_exported_aga
     cluster.shows(WORKERS, "Deployed", "MeasurementDrift");
     export_and_update(&workspace, "workers");
     cluster.shows(WORKERS, "Deployed", "Deployed");
+}
+
+#[test]
+fn a_marketplace_cluster_stays_in_the_marketplace() {
+    let cluster = Constellation::new("", &["v2.24.1"]);
+    recreate_with(&cluster, "gcp-sev-es", json!({}));
+    let marketplace = |image| marketplace_reference(image, "gcp", &reference(image, "gcp"));
+    cluster.edit(NODE_VERSION, json!({"image": marketplace("v2.24.0")}));
+    cluster.replace_all_nodes();
+    let _operator = cluster.operator("");
+    add_resolved(&cluster, "ordinary", "v2.24.1", "gcp", "gcp-sev-es");
+    let workspace = Workspace::empty(&cluster);
+    workspace.refused(&format!("ordinary {TO_FILE}"), "ReferenceMismatch");
+
+    let source = format!("--repository {} --key {}", cluster.repo.root(), cluster.repo.key.public());
+    assert_eq!(export_and_update(&workspace, &format!("--image v2.24.1 {source}")), Applied::Upgraded);
+    assert_eq!(arguments(&workspace)["image"]["reference"], marketplace("v2.24.1"));
 }

@@ -14,13 +14,13 @@ use crate::controller::live_cluster;
 use crate::image::metadata::Properties;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::text::{listed, quoted};
-use crate::image::{layout, limits};
+use crate::image::{layout, limits, marketplace};
 use crate::publish::directory::pretty;
 use crate::resolve::preset;
 use crate::source::file;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
-use crate::upgrade::export::{Baseline, Export, LiveCluster};
+use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
 use crate::upgrade::{step, terraform};
 
 /// What a NodeImage's status has settled already, so that giving it would change nothing.
@@ -68,6 +68,9 @@ pub struct Args {
     /// With --image, judge the step against the cluster, and not against the config's image
     #[arg(long)]
     cluster: bool,
+    /// Registers that the signed file lacks, and that are meant to stay enforced, joined by commas
+    #[arg(long, value_delimiter = ',', value_name = "LIST")]
+    keep_registers: Vec<u32>,
     /// Export although Constellation would skip the step, which can lock every node out
     #[arg(long)]
     force: bool,
@@ -75,6 +78,13 @@ pub struct Args {
     flags: ResolveFlags,
     #[command(flatten)]
     connection: ClusterFlags,
+}
+
+impl Args {
+    fn terms(&self) -> Terms<'_> {
+        let tool = if self.terraform.is_some() { Tool::Terraform } else { Tool::ConstellationCli };
+        Terms { tool, force: self.force, keep_registers: &self.keep_registers }
+    }
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
@@ -94,10 +104,13 @@ async fn run_for_config(mut args: Args) -> Result<(), Failure> {
 }
 
 async fn run_for_terraform(mut args: Args, path: &Path) -> Result<(), Failure> {
-    if args.image.is_some()
-        && let Ok(target) = require_cluster(&args).await?.target
-    {
-        args.flags.target.complete_with(target.platform, target.region.as_deref());
+    if args.image.is_some() {
+        let cluster = require_cluster(&args).await?;
+        if let Ok(target) = &cluster.target {
+            args.flags.target.complete_with(target.platform, target.region.as_deref());
+        }
+        let present = &cluster.node_version.image.reference;
+        args.flags.target.marketplace |= marketplace::is_marketplace(present) && !marketplace::is_alias(present);
     }
     let export = find_export(&mut args).await?;
     terraform::check_variant(export.platform.variant)?;
@@ -123,7 +136,8 @@ fn read_config(path: &Path) -> Result<Config, Failure> {
 
 fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveCluster) -> Result<(), Failure> {
     let join = cluster.join_config_for(export)?;
-    let mut warnings = export.check_step(Baseline::Cluster(cluster), args.force)?;
+    let before = join.registers.clone()?;
+    let mut warnings = export.check_against_cluster(cluster, &before, &args.terms())?;
     let old = file::read_if_present(path, limits::DOCUMENT_BYTES)?.unwrap_or_default();
     let old = terraform::parse_variables(&old).map_err(|error| error.within(path.display()))?;
     let mut new = old.clone();
@@ -135,7 +149,7 @@ fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveClus
     if !path.to_string_lossy().ends_with(".json") {
         warnings.push("Terraform reads a variables file as JSON only if its name ends in .json".into());
     }
-    warnings.extend(export.remarks(&join.registers.clone()?));
+    warnings.extend(export.remarks(&before));
     output::warn_all(&warnings);
 
     let [old, new] = [old, new].map(|variables| format!("{:#}\n", Value::Object(variables)));
@@ -153,11 +167,10 @@ fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> 
     // A wait may have been long, and an edit made meanwhile must not be lost.
     let config = read_config(path)?;
     export.check_is_for_config(&config)?;
-    let baseline = cluster.map_or(Baseline::Config(&config), Baseline::Cluster);
-    let mut warnings = export.check_step(baseline, args.force)?;
-    if let Some(cluster) = cluster {
-        warnings.extend(export.check_leftovers(&config, cluster, args.force)?);
-    }
+    let mut warnings = match cluster {
+        Some(cluster) => export.check_against_cluster(cluster, &config.registers, &args.terms())?,
+        None => export.check_against_config(&config, &args.terms())?,
+    };
     step::merge_registers(&config.registers, &resolved.measurements)?;
     let pinned = match cluster {
         Some(cluster) if args.pin_versions => cluster.firmware_for(export, &config)?,
@@ -168,14 +181,6 @@ fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> 
         .and_then(|text| config.with_firmware(text, &pinned))
         .map_err(|error| error.within(path.display()))?;
 
-    if let (None, Some(image)) = (cluster, &config.image)
-        && edited != config.text
-    {
-        warnings.push(format!(
-            "no cluster was read, so the nodes are taken to run the config's image {}; --cluster checks that",
-            quoted(image)
-        ));
-    }
     warnings.extend(export.remarks(&config.registers));
     if !config.latest.is_empty() && !args.pin_versions {
         warnings.push(format!(

@@ -21,7 +21,8 @@ const GCP_URL_PREFIXES: [&str; 5] = [
 pub enum Unreachable {
     #[error(
         "{} is an AWS marketplace alias. Nodes report AMI IDs, so Constellation would never finish an upgrade to it. \
-         Turn the marketplace off, so that the image's ami- reference is used",
+         Turn the marketplace off, so that the image's ami- reference is used. A cluster that is on an \
+         alias leaves it with a NodeImageRollout or constellation apply --force, since a plain apply locks its nodes out",
         quoted(.0)
     )]
     AwsAlias(String),

@@ -125,8 +125,8 @@ impl JoinConfig {
         let fields = Fields::of(&config).map_err(unreadable)?;
         if key.is_latest_in(fields) {
             return Err(unreadable(format!(
-                "{key} is \"latest\" here too, as is usual on GCP, so there is no number to take. Write the numbers \
-                 into the config and apply it; nodeimage mirror --attestation fetches the latest ones"
+                "{key} is \"latest\", as is usual on GCP, so there is no number to take. Write the numbers into \
+                 constellation-conf.yaml and apply it; nodeimage mirror --attestation fetches the latest ones"
             )));
         }
         key.fixed_in(fields).map_err(unreadable)

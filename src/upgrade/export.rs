@@ -1,7 +1,5 @@
 //! The checks that come before a result is exported, so that applying what was written locks no node out.
 
-use semver::Version;
-
 use super::cluster::{JoinConfig, NodeImages, NodeVersion, unreadable};
 use super::config::Config;
 use super::progress::Activity;
@@ -14,7 +12,7 @@ use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::reference;
 use crate::image::target::{Csp, Platform, Target};
-use crate::image::text::listed;
+use crate::image::text::{listed, quoted};
 
 /// A Constellation cluster, as far as the user may read it.
 pub struct LiveCluster {
@@ -26,6 +24,11 @@ pub struct LiveCluster {
 }
 
 impl LiveCluster {
+    /// The registers in its `join-config`, if that can be read.
+    fn expected(&self) -> Option<&Registers> {
+        self.join.as_ref().ok()?.registers.as_ref().ok()
+    }
+
     /// Its `join-config`, to take values from. Those of another cluster would be wrong, and no force makes them right.
     pub fn join_config_for(&self, export: &Export) -> Result<&JoinConfig, Failure> {
         if let Ok(target) = &self.target {
@@ -49,22 +52,19 @@ impl LiveCluster {
     }
 }
 
-/// What says which image the nodes run.
-#[derive(Clone, Copy)]
-pub enum Baseline<'a> {
-    Cluster(&'a LiveCluster),
-    Config(&'a Config),
+/// What applies the export.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Tool {
+    ConstellationCli,
+    Terraform,
 }
 
-/// The image that the nodes run, seen from the one that is exported.
-enum Present {
-    /// The config names no image, so no cluster was created from it.
-    Nothing,
-    ThisImage,
-    OtherImage {
-        version: Version,
-        activity: Activity,
-    },
+/// What the user has said of the step.
+pub struct Terms<'a> {
+    pub tool: Tool,
+    pub force: bool,
+    /// Registers that the signed file lacks, and that are meant to stay enforced.
+    pub keep_registers: &'a [u32],
 }
 
 /// A result with measurements, under a name that Constellation reads.
@@ -118,71 +118,102 @@ impl Export {
             .because(format!("the result is for {target}, and the config for {}", listed(wanted))))
     }
 
-    /// Refuses a step that Constellation would skip or never finish, and returns what to warn of. `force` lifts all but
-    /// the rule on references.
-    pub fn check_step(&self, baseline: Baseline, force: bool) -> Result<Vec<String>, Failure> {
-        let csp = self.platform.csp;
-        let reachable = reference::as_reported(csp, &self.reference);
-        let verdict = match self.present(baseline) {
-            Ok(Present::Nothing | Present::ThisImage) => {
-                return Ok(reachable.err().iter().map(ToString::to_string).collect());
-            }
-            Ok(Present::OtherImage { version, activity }) => step::check(csp, &version, &self.name.version, activity)
-                .map_err(|obstacle| obstacle.refuse(&remedy(&obstacle))),
-            Err(failure) => Err(failure),
+    /// Refuses a step that would lock the cluster's nodes out, and returns what to warn of. The signed registers are
+    /// merged over `before`.
+    pub fn check_against_cluster(
+        &self,
+        cluster: &LiveCluster,
+        before: &Registers,
+        terms: &Terms,
+    ) -> Result<Vec<String>, Failure> {
+        let same_target = match &cluster.target {
+            Ok(target) => step::check_target(&self.resolved.target, target),
+            Err(_) => Ok(()),
         };
-        reachable?;
-        unless_forced(verdict, force)
-    }
-
-    /// `constellation apply` replaces the registers in `join-config` with the config's. One that only an old config
-    /// still enforces may have been dropped from the cluster because the nodes no longer have it.
-    pub fn check_leftovers(&self, config: &Config, cluster: &LiveCluster, force: bool) -> Result<Vec<String>, Failure> {
-        let Ok(JoinConfig { registers: Ok(expected), .. }) = &cluster.join else { return Ok(Vec::new()) };
-        let mut stale = registers::left_enforced(&config.registers, &self.resolved.measurements);
-        stale.retain(|index| expected.get(index) != config.registers.get(index));
-        if stale.is_empty() {
-            return Ok(Vec::new());
+        if same_target.is_ok() && cluster.node_version.names(self.platform.csp, &self.name.tag(), &self.reference) {
+            let mut warnings = unless_forced(self.check_running_image(cluster, before, terms), terms)?;
+            warnings.extend(self.changes_to_running_image(cluster));
+            warnings.extend(self.unreachable_reference());
+            return Ok(warnings);
         }
-        let refusal = Reason::LeftoverRegisters.because(format!(
-            "the config enforces values that neither the signed file nor the cluster has, in the registers {}. \
-             Applying it could lock the nodes out. Remove them from the config",
-            listed(stale)
-        ));
-        unless_forced(Err(refusal), force)
+        reference::as_reported(self.platform.csp, &self.reference)?;
+        unless_forced(same_target.and_then(|()| self.check_other_image(cluster, before, terms)), terms)
     }
 
-    fn present(&self, baseline: Baseline) -> Result<Present, Failure> {
-        match baseline {
-            Baseline::Cluster(cluster) => self.present_in_cluster(cluster),
-            Baseline::Config(config) => self.present_in_config(config),
-        }
+    /// The same with no cluster at hand, whose nodes are then taken to run the config's image.
+    pub fn check_against_config(&self, config: &Config, terms: &Terms) -> Result<Vec<String>, Failure> {
+        let assumption = match &config.image {
+            Some(image) => format!("the nodes are taken to run the config's image {}", quoted(image)),
+            None => "the config, which names no image, is taken to be for a new cluster".into(),
+        };
+        let mut warnings = vec![format!("no cluster was read, so {assumption}; --cluster checks that")];
+
+        let verdict = match config.image.as_deref().map(str::parse::<ImageName>) {
+            Some(Err(error)) => Err(Reason::InvalidUpgrade.because(format!("the config's image: {error}"))),
+            Some(Ok(named)) if named != self.name => {
+                step::check(self.platform.csp, &named.version, &self.name.version, Activity::Idle)
+                    .map_err(|obstacle| refusal(&obstacle, terms.tool))
+            }
+            Some(Ok(_)) | None => {
+                warnings.extend(self.unreachable_reference());
+                return Ok(warnings);
+            }
+        };
+        reference::as_reported(self.platform.csp, &self.reference)?;
+        warnings.extend(unless_forced(verdict, terms)?);
+        Ok(warnings)
     }
 
-    fn present_in_config(&self, config: &Config) -> Result<Present, Failure> {
-        let Some(image) = &config.image else { return Ok(Present::Nothing) };
-        let named: ImageName =
-            image.parse().map_err(|error| Reason::InvalidUpgrade.because(format!("the config's image: {error}")))?;
-        if named == self.name {
-            return Ok(Present::ThisImage);
-        }
-        Ok(Present::OtherImage { version: named.version, activity: Activity::Idle })
+    /// Such a reference does no harm as long as no step leads to it.
+    fn unreachable_reference(&self) -> Option<String> {
+        reference::as_reported(self.platform.csp, &self.reference).err().map(|why| why.to_string())
     }
 
-    fn present_in_cluster(&self, cluster: &LiveCluster) -> Result<Present, Failure> {
-        let LiveCluster { node_version, nodes, .. } = cluster;
+    fn check_other_image(&self, cluster: &LiveCluster, before: &Registers, terms: &Terms) -> Result<(), Failure> {
         let csp = self.platform.csp;
-        if let Ok(target) = &cluster.target {
-            step::check_target(&self.resolved.target, target)?;
-        }
-        if !node_version.names(csp, &self.name.tag(), &self.reference) {
-            let version = node_version.version().map_err(|why| Reason::InvalidCluster.because(why))?;
-            return Ok(Present::OtherImage { version, activity: Activity::of(csp, node_version, nodes) });
-        }
-        if !csp.replaces_nodes() {
+        let signed = &self.resolved.measurements;
+        let present = &cluster.node_version.image.reference;
+        let from = cluster.node_version.version().map_err(|why| Reason::InvalidCluster.because(why))?;
+        let check = || {
+            step::check(csp, &from, &self.name.version, Activity::of(csp, &cluster.node_version, &cluster.nodes))?;
+            step::check_marketplace(present, &self.reference)?;
+            step::check_leftovers(before, signed, terms.keep_registers)?;
+            if reference::same_image(csp, present, &self.reference) {
+                step::check_unchanged_reference(cluster.expected().unwrap_or(before), signed)?;
+            }
+            Ok(())
+        };
+        check().map_err(|obstacle| refusal(&obstacle, terms.tool))
+    }
+
+    /// NodeVersion names this image, as far as it can tell images apart.
+    fn check_running_image(&self, cluster: &LiveCluster, before: &Registers, terms: &Terms) -> Result<(), Failure> {
+        let signed = &self.resolved.measurements;
+        if !self.platform.csp.replaces_nodes() {
             self.check_is_expected(&cluster.join.clone()?.registers?)?;
         }
-        Ok(Present::ThisImage)
+        let Some(expected) = cluster.expected() else { return Ok(()) };
+        // NodeVersion names no stream. If the values differ, the table of such an image may name the release's reference.
+        if !self.name.is_release() && !registers::contradicted(expected, signed).is_empty() {
+            return Err(refusal(&Obstacle::SameVersion(self.name.version.clone()), terms.tool));
+        }
+        // The nodes have what the cluster enforces. A register that only an old config still enforces may have been
+        // dropped from the cluster because they no longer have it.
+        let mut keep = terms.keep_registers.to_vec();
+        keep.extend(before.keys().filter(|index| expected.get(index) == before.get(index)));
+        step::check_leftovers(before, signed, &keep).map_err(|obstacle| refusal(&obstacle, terms.tool))
+    }
+
+    fn changes_to_running_image(&self, cluster: &LiveCluster) -> Option<String> {
+        let contradicted = registers::contradicted(cluster.expected()?, &self.resolved.measurements);
+        if contradicted.is_empty() {
+            return None;
+        }
+        Some(format!(
+            "join-config enforces other values for the running image, in the registers {}. Applying this replaces them \
+             with the signed ones",
+            listed(contradicted)
+        ))
     }
 
     /// Where NodeVersion holds no reference, only `join-config` tells two images of one version apart.
@@ -222,23 +253,41 @@ impl Export {
 }
 
 /// With `force`, a refusal becomes a warning.
-fn unless_forced(verdict: Result<(), Failure>, force: bool) -> Result<Vec<String>, Failure> {
+fn unless_forced(verdict: Result<(), Failure>, terms: &Terms) -> Result<Vec<String>, Failure> {
     match verdict {
         Ok(()) => Ok(Vec::new()),
-        Err(failure) if force => Ok(vec![format!("exported by force, although {}", failure.message)]),
+        Err(failure) if terms.force => Ok(vec![format!("exported by force, although {}", failure.message)]),
         Err(failure) => Err(failure.reason.because(format!("{}. --force exports anyway", failure.message))),
     }
 }
 
-fn remedy(obstacle: &Obstacle) -> String {
-    const BY_FORCE: &str = "Applying it would lock the nodes out. The step needs a NodeImageRollout with force, or \
-                            constellation apply --force";
-    match obstacle {
+fn refusal(obstacle: &Obstacle, tool: Tool) -> Failure {
+    let take_it_with = |rollout: &str| match tool {
+        Tool::ConstellationCli => {
+            format!("Applying it would lock the nodes out. The step needs {rollout}, or constellation apply --force")
+        }
+        Tool::Terraform => format!(
+            "Terraform cannot force a step, so its update would lock the nodes out. Take the step with {rollout}, and \
+             export afterwards"
+        ),
+    };
+    let remedy = match obstacle {
         Obstacle::NoNodeReplacement(_) => {
             "Applying it would lock the nodes out. Another image needs a new cluster".into()
         }
-        Obstacle::SameVersion(_) | Obstacle::Downgrade { .. } | Obstacle::EndlessUpgrade(_) => BY_FORCE.into(),
+        Obstacle::SameVersion(_) | Obstacle::Downgrade { .. } => take_it_with("a NodeImageRollout with force"),
+        Obstacle::EndlessUpgrade(_) => take_it_with("a NodeImageRollout"),
         Obstacle::TooFar { from, .. } => format!("nodeimage versions --from v{from} lists the steps to take"),
         Obstacle::UpgradeUnderWay(_) => "Export again once it has ended".into(),
-    }
+        Obstacle::OtherMarketplace(true) => "Export the marketplace's image".into(),
+        Obstacle::OtherMarketplace(false) => "Turn the marketplace off".into(),
+        Obstacle::LeftoverRegisters(_) => {
+            let place = if tool == Tool::Terraform { "join-config" } else { "the config" };
+            format!("If new nodes will have them, list them in --keep-registers. Otherwise remove them from {place}")
+        }
+        Obstacle::SameReference(_) => {
+            "Applying it would lock the nodes out. Use a table with the right reference".into()
+        }
+    };
+    obstacle.refuse(&remedy)
 }

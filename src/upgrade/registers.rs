@@ -44,6 +44,13 @@ pub fn newly_demanded(expected: &Registers, signed: &Registers) -> Vec<u32> {
     demanded.map(|(index, _)| *index).collect()
 }
 
+/// Those of them for which another value is enforced, so that no node can satisfy both.
+pub fn contradicted(expected: &Registers, signed: &Registers) -> Vec<u32> {
+    let mut indexes = newly_demanded(expected, signed);
+    indexes.retain(|index| expected.get(index).is_some_and(|old| !old.warn_only));
+    indexes
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -73,5 +80,6 @@ mod tests {
         assert_eq!(left_enforced(&old, &new), [0]);
         assert_eq!(drift(&old, &new), [3, 4, 6]);
         assert_eq!(newly_demanded(&old, &new), [4, 6]);
+        assert_eq!(contradicted(&old, &new), [4]);
     }
 }

@@ -9,7 +9,6 @@ use super::record::Record;
 use super::registers;
 use super::step::{self, Obstacle};
 use crate::api::{Allow, Endpoint, Failure, Force, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved};
-use crate::image::marketplace::{is_alias, is_marketplace};
 use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, parse_version};
 use crate::image::target::{Csp, Target};
@@ -150,23 +149,9 @@ impl Destination<'_> {
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
-        // An alias is no reference to stay on, so a cluster that has one may leave the marketplace.
-        let present = &cluster.node_version.image.reference;
-        let wanted = is_marketplace(present);
-        if is_marketplace(&self.endpoint.reference) != wanted && !is_alias(present) {
-            let runs = if wanted { "a marketplace image" } else { "no marketplace image" };
-            return Err(
-                Reason::ReferenceMismatch.because(format!("the cluster runs {runs}; set target.marketplace: {wanted}"))
-            );
-        }
-        let mut left = registers::left_enforced(expected, self.measurements);
-        left.retain(|index| !spec.keep_registers.contains(index));
-        if !left.is_empty() {
-            let left = listed(left);
-            return Err(Reason::LeftoverRegisters.because(format!(
-                "the cluster enforces registers that the signed file lacks: {left}. If new nodes will have them, list them in keepRegisters"
-            )));
-        }
+        step::check_marketplace(&cluster.node_version.image.reference, &self.endpoint.reference)
+            .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
+            .map_err(|obstacle| self.refusal(&obstacle, ""))?;
         step::merge_registers(expected, self.measurements).map(drop)
     }
 
@@ -214,31 +199,38 @@ impl Destination<'_> {
                 Reason::UpgradeNotAllowed.because(format!("v{from} to v{to} is a minor step; set allow: Minor"))
             );
         }
-        self.check_constellations_rules(&from, cluster, &force)?;
+        match step::check(self.csp, &from, to, Activity::of(self.csp, cluster.node_version, cluster.nodes)) {
+            // To wait for an endless upgrade would be for ever, and this step is the way out.
+            Ok(()) | Err(Obstacle::EndlessUpgrade(_)) => {}
+            Err(obstacle) => return Err(self.refusal(&obstacle, &force)),
+        }
+        if reference::same_image(self.csp, &cluster.node_version.image.reference, &self.endpoint.reference) {
+            step::check_unchanged_reference(expected, self.measurements)
+                .map_err(|obstacle| self.refusal(&obstacle, &force))?;
+        }
         if step == Step::Minor {
             cluster.join_service.clone()?.check_serves(to)?;
         }
         Ok(())
     }
 
-    /// `force` is the advice on how to force this step.
-    fn check_constellations_rules(&self, from: &Version, cluster: &Cluster, force: &str) -> Result<(), Failure> {
-        let activity = Activity::of(self.csp, cluster.node_version, cluster.nodes);
-        let Err(obstacle) = step::check(self.csp, from, &self.version, activity) else { return Ok(()) };
-        let remedy = match &obstacle {
-            // Waiting would be for ever, and this step is the way out.
-            Obstacle::EndlessUpgrade(_) => return Ok(()),
-            Obstacle::Downgrade { .. } => {
-                let message = format!("the cluster is at v{from}, newer than v{}. To go back, {force}", self.version);
-                return Err(Reason::ClusterAhead.because(message));
+    /// `force` is the advice on how to force this step, for the obstacles that it lifts.
+    fn refusal(&self, obstacle: &Obstacle, force: &str) -> Failure {
+        let remedy = match obstacle {
+            Obstacle::Downgrade { from, to } => {
+                let message = format!("the cluster is at v{from}, newer than v{to}. To go back, {force}");
+                return Reason::ClusterAhead.because(message);
             }
             Obstacle::SameVersion(_) => {
                 format!("To replace every node with {}, {force}", quoted(&self.endpoint.reference))
             }
-            Obstacle::TooFar { .. } => format!("nodeimage versions --from v{from} lists the steps to take"),
-            Obstacle::UpgradeUnderWay(_) => "The step waits for it to end".into(),
+            Obstacle::TooFar { from, .. } => format!("nodeimage versions --from v{from} lists the steps to take"),
+            Obstacle::UpgradeUnderWay(_) | Obstacle::EndlessUpgrade(_) => "The step waits for it to end".into(),
             Obstacle::NoNodeReplacement(_) => "Create a new cluster".into(),
+            Obstacle::OtherMarketplace(wanted) => format!("Set target.marketplace: {wanted}"),
+            Obstacle::LeftoverRegisters(_) => "If new nodes will have them, list them in keepRegisters".into(),
+            Obstacle::SameReference(_) => format!("If the nodes do have the signed values, {force}"),
         };
-        Err(obstacle.refuse(&remedy))
+        obstacle.refuse(&remedy)
     }
 }

@@ -6,7 +6,9 @@
 use semver::Version;
 
 use super::progress::Activity;
+use super::registers;
 use crate::api::{Failure, Reason, ResolvedTarget};
+use crate::image::marketplace::{is_alias, is_marketplace};
 use crate::image::measurements::{Registers, one_length};
 use crate::image::reference::Unreachable;
 use crate::image::target::{Csp, Target};
@@ -28,6 +30,16 @@ pub enum Obstacle {
     UpgradeUnderWay(String),
     #[error("NodeVersion names {0}, which no node reports, so Constellation's upgrade to it never ends")]
     EndlessUpgrade(String),
+    #[error("the cluster runs {}", if *.0 { "a marketplace image" } else { "no marketplace image" })]
+    OtherMarketplace(bool),
+    #[error("registers would stay enforced that the signed file lacks: {}", listed(.0))]
+    LeftoverRegisters(Vec<u32>),
+    #[error(
+        "the new version has the reference that the nodes run, but other values in the registers {}, so its lookup \
+         table names the wrong image or join-config has drifted",
+        listed(.0)
+    )]
+    SameReference(Vec<u32>),
 }
 
 impl Obstacle {
@@ -37,6 +49,8 @@ impl Obstacle {
             Self::NoNodeReplacement(_) => Reason::UnsupportedCloud,
             Self::SameVersion(_) | Self::Downgrade { .. } | Self::TooFar { .. } => Reason::InvalidUpgrade,
             Self::UpgradeUnderWay(_) | Self::EndlessUpgrade(_) => Reason::UpgradeInProgress,
+            Self::OtherMarketplace(_) | Self::SameReference(_) => Reason::ReferenceMismatch,
+            Self::LeftoverRegisters(_) => Reason::LeftoverRegisters,
         };
         reason.because(format!("{self}. {remedy}"))
     }
@@ -76,6 +90,29 @@ pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Resu
         Activity::Upgrading { state } => Err(Obstacle::UpgradeUnderWay(state)),
         Activity::Endless { reference } => Err(Obstacle::EndlessUpgrade(reference)),
     }
+}
+
+/// A scaling group is set up either for the marketplace or not, and a step does not change that. An AWS alias is no
+/// reference to stay on, so a cluster that has one may leave the marketplace.
+pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
+    if is_marketplace(new) == is_marketplace(present) || is_alias(present) {
+        return Ok(());
+    }
+    Err(Obstacle::OtherMarketplace(is_marketplace(present)))
+}
+
+/// A register that the signed file lacks keeps its value from `before`. Only the user can know that the new image has
+/// that value too, and says so in `keep`.
+pub fn check_leftovers(before: &Registers, signed: &Registers, keep: &[u32]) -> Result<(), Obstacle> {
+    let mut left = registers::left_enforced(before, signed);
+    left.retain(|index| !keep.contains(index));
+    if left.is_empty() { Ok(()) } else { Err(Obstacle::LeftoverRegisters(left)) }
+}
+
+/// If the reference stays, no node is replaced, so the nodes must have the new measurements already.
+pub fn check_unchanged_reference(expected: &Registers, signed: &Registers) -> Result<(), Obstacle> {
+    let contradicted = registers::contradicted(expected, signed);
+    if contradicted.is_empty() { Ok(()) } else { Err(Obstacle::SameReference(contradicted)) }
 }
 
 /// The registers after a step: the signed ones, over those from before.

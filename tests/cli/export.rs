@@ -209,3 +209,14 @@ fn what_still_depends_on_the_vendors_cdn_is_named() {
     });
     assert!(warnings(qemu).contains("CDN for its disk"));
 }
+
+#[test]
+fn an_export_that_reads_no_cluster_always_says_what_it_assumes() {
+    let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
+    for (image, assumption) in
+        [("v2.23.1", "run the config's image"), ("v2.24.0", "run the config's image"), ("''", "a new cluster")]
+    {
+        files.write(FILE, config("v2.24.0", PLATFORMS[0], 2).replace("v2.24.0", image));
+        assert!(export(&repo, &files, "v2.24.0").succeeds().stderr.contains(assumption), "{image}");
+    }
+}
