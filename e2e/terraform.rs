@@ -74,13 +74,16 @@ fn members_that_do_not_apply_are_empty_and_other_variables_stay() {
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
     let _operator = cluster.operator("");
     let workspace = Workspace::empty(&cluster);
-    for (form, saved) in saved_forms("{\"secret\": \"hunter2\",\n\"constellation_image\": null}\n") {
+    for (form, saved) in
+        saved_forms("{\"secret\": \"hunter2\", \"count\": 12345678901234567890123,\n\"constellation_image\": null}\n")
+    {
         workspace.files.write(FILE, &saved);
         let diff = workspace.export("workers --wait --dry-run").words(TO_FILE).ok();
         assert!(diff.contains("+    \"version\": \"v2.24.0\"") && !diff.contains("hunter2"), "{diff}");
         assert!(workspace.files.read(FILE) == saved);
         assert_eq!(export_and_update(&workspace, "workers"), Applied::ImageSkipped);
         assert_eq!(workspace.files.json(FILE)["secret"], "hunter2", "{form}");
+        assert!(String::from_utf8(workspace.files.read(FILE)).unwrap().contains(": 12345678901234567890123,"));
     }
 
     let mut arguments = arguments(&workspace);

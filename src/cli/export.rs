@@ -3,8 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
 use super::flags::ClusterFlags;
 use super::output;
 use super::session::{ResolveFlags, Session};
@@ -139,9 +137,9 @@ fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveClus
     let before = join.registers.clone()?;
     let mut warnings = export.check_against_cluster(cluster, &before, &args.terms())?;
     let old = file::read_if_present(path, limits::DOCUMENT_BYTES)?.unwrap_or_default();
-    let old = terraform::parse_variables(&old).map_err(|error| error.within(path.display()))?;
+    let old = terraform::Variables::parse(&old).map_err(|error| error.within(path.display()))?;
     let mut new = old.clone();
-    terraform::set_variables(&mut new, export, join)?;
+    new.set_image(export, join)?;
 
     if let Err(unknown) = &cluster.target {
         warnings.push(format!("the result's target is not checked against the cluster: {}", unknown.message));
@@ -152,7 +150,7 @@ fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveClus
     warnings.extend(export.remarks(&before));
     output::warn_all(&warnings);
 
-    let [old, new] = [old, new].map(|variables| format!("{:#}\n", Value::Object(variables)));
+    let [old, new] = [old, new].map(|variables| variables.to_string());
     if args.dry_run {
         return print_diff(path, &old, &new);
     }

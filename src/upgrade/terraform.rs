@@ -3,6 +3,10 @@
 //! That resource never reads the cluster, and each update writes `join-config` anew from its arguments. So they carry
 //! all that the cluster demands today, with the new measurements.
 
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::cluster::{JoinConfig, unreadable};
@@ -24,31 +28,47 @@ pub fn check_variant(variant: Variant) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The variables in a file, which may be empty. Those that are not ours must survive an export.
-pub fn parse_variables(bytes: &[u8]) -> Result<Map<String, Value>, DocumentError> {
-    let text = text::decode(bytes)?;
-    if text::trim(&text).is_empty() {
-        return Ok(Map::new());
+/// The variables of a `.tfvars.json` file. Each keeps its text, so that those that are not ours lose nothing, not even
+/// the digits of a long number.
+#[derive(Clone, Default)]
+pub struct Variables(BTreeMap<String, String>);
+
+impl Variables {
+    /// The file may be empty.
+    pub fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
+        let text = text::decode(bytes)?;
+        if text::trim(&text).is_empty() {
+            return Ok(Self::default());
+        }
+        let advise = |why: &dyn fmt::Display| malformed(format!("{why}; name a .tfvars.json file, or a new one"));
+        // This refuses a repeated key, which the map below would drop.
+        document::parse_json(&text).map_err(|error| advise(&error))?;
+        let variables: BTreeMap<String, &RawValue> =
+            serde_json::from_str(&text).map_err(|_| advise(&"it is not a JSON object of variables"))?;
+        Ok(Self(variables.into_iter().map(|(name, value)| (name, value.get().into())).collect()))
     }
-    match document::parse_json(&text) {
-        Ok(Value::Object(variables)) => Ok(variables),
-        Ok(_) => Err(malformed("it is not a JSON object of variables; name a new file")),
-        Err(error) => Err(malformed(format!("{error}; name a .tfvars.json file, or a new one"))),
+
+    /// Sets the two variables that `constellation_cluster` takes.
+    pub fn set_image(&mut self, export: &Export, join: &JoinConfig) -> Result<(), Failure> {
+        let mut image =
+            json!({"reference": export.reference, "short_path": export.name.to_string(), "version": export.name.tag()});
+        if export.is_marketplace() {
+            image["marketplace_image"] = json!(true);
+        }
+        let registers = step::merge_registers(&join.registers.clone()?, &export.resolved.measurements)?;
+        let attestation = attestation(export.platform.variant, &registers, join)?;
+        for (name, value) in [("constellation_image", image), ("constellation_attestation", attestation)] {
+            self.0.insert(name.into(), format!("{value:#}").replace('\n', "\n  "));
+        }
+        Ok(())
     }
 }
 
-/// Sets the two variables among those of a `.tfvars.json` file.
-pub fn set_variables(variables: &mut Map<String, Value>, export: &Export, join: &JoinConfig) -> Result<(), Failure> {
-    let mut image =
-        json!({"reference": export.reference, "short_path": export.name.to_string(), "version": export.name.tag()});
-    if export.is_marketplace() {
-        image["marketplace_image"] = json!(true);
+impl fmt::Display for Variables {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let lines: Vec<_> = self.0.iter().map(|(name, value)| format!("  {}: {value}", json!(name))).collect();
+        writeln!(f, "{{\n{}\n}}", lines.join(",\n"))
     }
-    let registers = step::merge_registers(&join.registers.clone()?, &export.resolved.measurements)?;
-    let attestation = attestation(export.platform.variant, &registers, join)?;
-    variables.insert("constellation_image".into(), image);
-    variables.insert("constellation_attestation".into(), attestation);
-    Ok(())
 }
 
 /// The resource wants every member, also those that the variant has no use for.
