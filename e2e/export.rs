@@ -243,14 +243,21 @@ fn during_an_upgrade_only_the_image_that_it_leads_to_is_exported() {
 #[test]
 fn a_minor_step_goes_through_suspend_export_apply_and_resume() {
     let cluster = Constellation::with_rollout(&["v2.25.0"]);
-    let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
+    let config = config_file("v2.24.0", "aws", "aws-sev-snp") + "microserviceVersion: v2.24.0\n";
+    let workspace = Workspace::with(&cluster, &config);
+    let apply_services = || cluster.stand_in.apply_services(&workspace.files, "v2.25.0");
     let _operator = cluster.operator("--rollout");
     cluster.edit(ROLLOUT, json!({"suspend": true, "allow": "Minor"}));
     cluster.edit(WORKERS, json!({"image": "v2.25.0"}));
+    assert!(apply_services().unwrap_err().contains("the CLI's minor"));
     workspace.export("workers --wait").ok();
-    cluster.stand_in.upgrade_join_service("v2.25.0");
-    assert_eq!(workspace.apply(), Applied::Upgraded);
+    assert!(apply_services().unwrap_err().contains("microserviceVersion"));
+    workspace.files.write(FILE, workspace.config().replace("Version: v2.24.0", "Version: v2.25.0"));
+    apply_services().unwrap();
+    cluster.stand_in.admit_new_node().unwrap();
+
     cluster.edit(ROLLOUT, json!({"suspend": null}));
+    cluster.arrives_at("v2.25.0");
     cluster.replace_all_nodes();
     assert_eq!(cluster.says(ROLLOUT, "Deployed"), "all 3 nodes run v2.25.0");
 }

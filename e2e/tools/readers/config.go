@@ -14,6 +14,8 @@ type config struct {
 	Image       string `json:"image"`
 	Region      string `json:"region"`
 	Marketplace bool   `json:"marketplace"`
+	// Microservices is the version of the services that an apply installs.
+	Microservices string `json:"microserviceVersion"`
 	// Attestation is what becomes the attestationConfig of join-config.
 	Attestation map[string]any `json:"attestation"`
 }
@@ -24,8 +26,9 @@ func readConfig(path string) (config, error) {
 		return config{}, err
 	}
 	var file struct {
-		Image    string
-		Provider map[string]struct {
+		Image         string
+		Microservices string `yaml:"microserviceVersion"`
+		Provider      map[string]struct {
 			Region      string
 			Marketplace bool `yaml:"useMarketplaceImage"`
 		}
@@ -38,7 +41,7 @@ func readConfig(path string) (config, error) {
 		return config{}, errors.New("there must be one provider and one attestation block")
 	}
 
-	found := config{Image: file.Image, Attestation: map[string]any{}}
+	found := config{Image: file.Image, Microservices: file.Microservices, Attestation: map[string]any{}}
 	for _, provider := range file.Provider {
 		found.Region = provider.Region
 		found.Marketplace = provider.Marketplace
@@ -59,6 +62,9 @@ func attestationValue(key string, node yaml.Node) (any, error) {
 	}
 	switch key {
 	case "measurements":
+		if err := checkRegisterKeys(node); err != nil {
+			return nil, err
+		}
 		all, err := decode[registers](node)
 		if err != nil {
 			return nil, err
@@ -70,8 +76,23 @@ func attestationValue(key string, node yaml.Node) (any, error) {
 		return decode[uint16](node)
 	case "teeTCBSVN", "qeVendorID", "xfam", "mrSeam":
 		return decode[string](node)
+	case "amdRootKey", "amdSigningKey", "intelRootKey", "firmwareSignerConfig":
+		return decode[any](node)
 	}
-	return decode[any](node)
+	return nil, errors.New("there is no such key")
+}
+
+// checkRegisterKeys refuses unknown keys, as the CLI does throughout its config.
+func checkRegisterKeys(node yaml.Node) error {
+	all, err := decode[map[uint32]map[string]any](node)
+	for index, fields := range all {
+		for key := range fields {
+			if key != "expected" && key != "warnOnly" {
+				return fmt.Errorf("register %d has the unknown key %s", index, key)
+			}
+		}
+	}
+	return err
 }
 
 func decode[T any](node yaml.Node) (T, error) {

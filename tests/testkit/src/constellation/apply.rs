@@ -21,6 +21,14 @@ pub fn read(args: &[&str]) -> Result<Value, String> {
     serde_json::from_str(&finished.stdout).map_err(|_| finished.stderr)
 }
 
+fn load_config(folder: &Scratch) -> Result<Value, String> {
+    let config = read(&["config", &folder.path("constellation-conf.yaml")])?;
+    if config["attestation"].as_object().unwrap().values().any(|value| value == "latest") {
+        return Err("the latest firmware versions cannot be fetched".into());
+    }
+    Ok(config)
+}
+
 fn version(tag: &str) -> Version {
     tag.strip_prefix('v').unwrap().parse().unwrap()
 }
@@ -76,11 +84,23 @@ impl StandIn {
         self.apply_config(folder, true)
     }
 
-    fn apply_config(&self, folder: &Scratch, force: bool) -> Result<Applied, String> {
-        let config = read(&["config", &folder.path("constellation-conf.yaml")])?;
-        if config["attestation"].as_object().unwrap().values().any(|value| value == "latest") {
-            return Err("the latest firmware versions cannot be fetched".into());
+    /// `constellation apply --skip-phases=attestationconfig,image`, with the CLI of this version.
+    pub fn apply_services(&self, folder: &Scratch, cli: &str) -> Result<(), String> {
+        let config = load_config(folder)?;
+        let image = version(config["image"].as_str().unwrap().rsplit('/').next().unwrap());
+        if (image.major, image.minor) != (version(cli).major, version(cli).minor) {
+            return Err("the image is not of the CLI's minor version".into());
         }
+        if config["microserviceVersion"] != cli {
+            return Err("microserviceVersion is not the CLI's version".into());
+        }
+        self.upgrade_join_service(cli);
+        Ok(())
+    }
+
+    /// The CLI is taken to be one that accepts the config's versions. Any other would stop before its first write.
+    fn apply_config(&self, folder: &Scratch, force: bool) -> Result<Applied, String> {
+        let config = load_config(folder)?;
         self.write_join_config(&config["attestation"]);
 
         let image = config["image"].as_str().unwrap();
