@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 
 use crate::api::{Failure, TargetSpec, parse_duration};
-use crate::controller::client::Kube;
+use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
 use crate::image::target::{Architecture, Csp, DiskFormat, Platform, Variant, parse_region};
 use crate::source::registry::RegistryRules;
@@ -179,7 +179,11 @@ impl ClusterFlags {
     }
 
     pub async fn connect(&self) -> Result<Kube, Failure> {
-        Kube::connect(self.kubeconfig.as_deref(), self.context.as_deref()).await
+        Kube::connect(self.kubeconfig.as_deref(), self.context.as_deref(), WhenBusy::Retry).await
+    }
+
+    pub async fn connect_operator(&self) -> Result<Kube, Failure> {
+        Kube::connect(self.kubeconfig.as_deref(), self.context.as_deref(), WhenBusy::Fail).await
     }
 }
 

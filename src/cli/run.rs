@@ -85,7 +85,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         LogFormat::Text => logs.with(lines).init(),
         LogFormat::Json => logs.with(lines.json().flatten_event(true)).init(),
     }
-    let kube = args.cluster.connect().await?;
+    let kube = args.cluster.connect_operator().await?;
     let selector = args.selector.unwrap_or_default();
     let lease = if args.leader_elect { Some(args.lease_name.unwrap_or_else(|| selector.lease_name())) } else { None };
     let target = TargetFlags {

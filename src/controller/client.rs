@@ -3,11 +3,13 @@
 use std::path::Path;
 use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::BoxStream;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::{ConfigMap, Node, Secret};
-use kube::api::{GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams};
+use kube::api::{GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams, WatchParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
-use kube::core::{ApiResource, DynamicObject, Request};
+use kube::core::{ApiResource, DynamicObject, Request, WatchEvent};
 use kube::{Client, Config, Resource};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
@@ -22,7 +24,19 @@ use crate::upgrade::join_service::JoinService;
 
 const MANAGER: &str = "nodeimage";
 /// Small pages keep the peak of memory low; a Node can take 20 KiB.
-pub const PAGE: u32 = 100;
+const PAGE: u32 = 100;
+
+/// The events of a watch, until the server ends it.
+pub type Changes = BoxStream<'static, Result<WatchEvent<Raw>, ApiError>>;
+
+/// What a call does when the server answers that it is busy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum WhenBusy {
+    /// It is repeated, unseen by the caller.
+    Retry,
+    /// It fails. The operator must know of every fault, and decides each write anew before repeating it.
+    Fail,
+}
 
 /// Puts a failed call on some resource into words that say what to do.
 pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
@@ -109,7 +123,11 @@ fn post_params() -> PostParams {
 
 impl Kube {
     /// Finds the cluster as kubectl does, or from inside a pod.
-    pub async fn connect(kubeconfig: Option<&Path>, context: Option<&str>) -> Result<Self, Failure> {
+    pub async fn connect(
+        kubeconfig: Option<&Path>,
+        context: Option<&str>,
+        when_busy: WhenBusy,
+    ) -> Result<Self, Failure> {
         // A YAML error quotes the lines around it, which may hold a token, so only its first line is kept.
         let failure = |error: &dyn std::error::Error| {
             let first = error.to_string().lines().next().unwrap_or_default().to_owned();
@@ -117,7 +135,7 @@ impl Kube {
                 .because(format!("no cluster can be reached; check KUBECONFIG or --kubeconfig: {first}"))
         };
         let options = KubeConfigOptions { context: context.map(Into::into), ..KubeConfigOptions::default() };
-        let config = match (kubeconfig, context) {
+        let mut config = match (kubeconfig, context) {
             (None, None) => Config::infer().await.map_err(|error| failure(&error))?,
             (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(|error| failure(&error))?,
             (Some(path), _) => {
@@ -125,6 +143,7 @@ impl Kube {
                 Config::from_custom_kubeconfig(file, &options).await.map_err(|error| failure(&error))?
             }
         };
+        config.default_retry = when_busy == WhenBusy::Retry;
         Ok(Self {
             client: Client::try_from(config).map_err(|error| failure(&error))?,
             deadline: timing::API_CALL_TIMEOUT,
@@ -188,6 +207,22 @@ impl Kube {
                 _ => return Ok(page.metadata.resource_version.unwrap_or_default()),
             }
         }
+    }
+
+    /// Returns once the server has accepted the watch.
+    pub async fn watch(&self, scope: &Scope, resource_version: &str) -> Result<Changes, ApiError> {
+        let params = WatchParams {
+            field_selector: scope.fields.clone(),
+            timeout: timing::WATCH_DURATION.as_secs().try_into().ok(),
+            ..WatchParams::default()
+        };
+        let request = scope.place.request().watch(&params, resource_version);
+        let send = async { self.client.request_events(request.map_err(kube::Error::BuildRequest)?).await };
+        let answer = tokio::time::timeout(timing::WATCH_OVERRUN, send).await.map_err(|_| ApiError::late())?;
+
+        let resource = scope.place.resource.clone();
+        let changes = answer.map_err(|error| explain(&resource, &error))?;
+        Ok(changes.map(move |change| change.map_err(|error| explain(&resource, &error))).boxed())
     }
 
     pub async fn create(&self, place: &Place, object: &Value) -> Result<Value, ApiError> {

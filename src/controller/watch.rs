@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use futures::StreamExt;
-use kube::Api;
-use kube::runtime::watcher::{self, Event};
+use kube::core::WatchEvent as Change;
+use tokio::time::timeout;
 
-use super::client::{self, Kube, PAGE, Scope};
+use super::client::{self, Changes, Kube, Scope};
 use super::shared::Shared;
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
@@ -20,24 +20,84 @@ struct Watcher {
     scope: Scope,
     watch: Watch,
     shared: Arc<Shared>,
+    /// Every change up to this version has been delivered.
+    resource_version: String,
     /// The fault that was last logged, while it lasts.
     logged_fault: Option<String>,
 }
 
 /// Every error starts a new list. That brings changes in even while the server accepts no watch.
 pub async fn keep_watching(kube: Kube, namespace: String, watch: Watch, shared: Arc<Shared>) {
-    let mut watcher = Watcher { kube, scope: Scope::of(watch, &namespace), watch, shared, logged_fault: None };
-    let mut failures = 0;
+    let scope = Scope::of(watch, &namespace);
+    let mut watcher = Watcher { kube, scope, watch, shared, resource_version: String::new(), logged_fault: None };
+    let mut failures: u32 = 0;
     loop {
         let started = Instant::now();
-        let error = watcher.list_and_follow().await;
-        failures = if started.elapsed() > timing::HEALTHY_WATCH { 1 } else { failures + 1 };
+        let Err(error) = watcher.list_and_follow().await;
+        if started.elapsed() > timing::HEALTHY_WATCH {
+            failures = 0;
+        }
+        failures = failures.saturating_add(1);
         watcher.report(&error);
         tokio::time::sleep(timing::WATCH_RETRY.after(failures)).await;
     }
 }
 
 impl Watcher {
+    async fn list_and_follow(&mut self) -> Result<std::convert::Infallible, ApiError> {
+        self.tell(WatchEvent::ListStarted);
+        self.resource_version = self.kube.list_each(&self.scope, |raw| self.tell(WatchEvent::Listed(raw))).await?;
+        self.tell(WatchEvent::ListEnded);
+        loop {
+            self.follow().await?;
+        }
+    }
+
+    /// Runs one watch until the server ends it. The server is asked to do so soon, because nothing else tells a quiet
+    /// watch from a dead one.
+    async fn follow(&mut self) -> Result<(), ApiError> {
+        let mut changes = self.kube.watch(&self.scope, &self.resource_version).await?;
+
+        // After a fault, a watch must first show that it lasts. Otherwise the operator would flicker into readiness.
+        if self.logged_fault.is_none() {
+            self.accepted();
+        }
+        if let Ok(ended) = timeout(timing::SHORTEST_WATCH, self.deliver(&mut changes)).await {
+            ended?;
+            return Err(self.fault("the Kubernetes API ended the watch at once"));
+        }
+        self.accepted();
+
+        match timeout(timing::WATCH_DURATION + timing::WATCH_OVERRUN, self.deliver(&mut changes)).await {
+            Ok(ended) => ended,
+            Err(_) => Err(self.fault("the watch did not end when it was due to, so it is taken for dead")),
+        }
+    }
+
+    async fn deliver(&mut self, changes: &mut Changes) -> Result<(), ApiError> {
+        while let Some(change) = changes.next().await {
+            match change? {
+                Change::Added(raw) | Change::Modified(raw) => {
+                    self.advance_to(&raw);
+                    self.tell(WatchEvent::Applied(raw));
+                }
+                Change::Deleted(raw) => {
+                    self.advance_to(&raw);
+                    self.tell(WatchEvent::Deleted(raw));
+                }
+                Change::Bookmark(bookmark) => self.resource_version = bookmark.metadata.resource_version,
+                Change::Error(status) => {
+                    return Err(client::explain(&self.scope.place.resource, &kube::Error::Api(status)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn advance_to(&mut self, object: &Raw) {
+        self.resource_version = object.metadata.resource_version.clone().unwrap_or_default();
+    }
+
     fn tell(&self, event: WatchEvent) {
         self.shared.change(|reconciler, now| reconciler.observe(self.watch, event, now));
     }
@@ -49,43 +109,8 @@ impl Watcher {
         }
     }
 
-    async fn list_and_follow(&mut self) -> ApiError {
-        let resource = self.scope.place.resource.clone();
-        let api: Api<Raw> = match &self.scope.place.namespace {
-            Some(namespace) => Api::namespaced_with(self.kube.client.clone(), namespace, &resource),
-            None => Api::all_with(self.kube.client.clone(), &resource),
-        };
-        let config =
-            watcher::Config { field_selector: self.scope.fields.clone(), ..watcher::Config::default().page_size(PAGE) };
-        let mut events = watcher::watcher(api, config).boxed();
-        let mut listing = true;
-        loop {
-            let event = if listing {
-                tokio::time::timeout(timing::LIST_PAGE_TIMEOUT, events.next()).await.ok().flatten()
-            } else {
-                events.next().await
-            };
-            match event {
-                Some(Ok(Event::Init)) => self.tell(WatchEvent::ListStarted),
-                Some(Ok(Event::InitApply(raw))) => self.tell(WatchEvent::Listed(raw)),
-                Some(Ok(Event::InitDone)) => {
-                    listing = false;
-                    self.tell(WatchEvent::ListEnded);
-                    self.accepted();
-                }
-                Some(Ok(Event::Apply(raw))) => self.tell(WatchEvent::Applied(raw)),
-                Some(Ok(Event::Delete(raw))) => self.tell(WatchEvent::Deleted(raw)),
-                Some(Err(
-                    watcher::Error::InitialListFailed(error)
-                    | watcher::Error::WatchStartFailed(error)
-                    | watcher::Error::WatchFailed(error),
-                )) => return client::explain(&resource, &error),
-                Some(Err(watcher::Error::WatchError(status))) => {
-                    return client::explain(&resource, &kube::Error::Api(status));
-                }
-                Some(Err(_)) | None => return ApiError::late(),
-            }
-        }
+    fn fault(&self, what: &str) -> ApiError {
+        ApiError::unanswered(format!("{}: {what}", self.scope.place.resource.plural))
     }
 
     fn report(&mut self, error: &ApiError) {

@@ -1,12 +1,10 @@
 //! Objects as watches deliver them, and as they are kept. Decoding comes late, so that one bad object stops no watch.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use kube::Resource;
-use kube::core::{ApiResource, DynamicResourceScope, ObjectMeta};
+use kube::core::{ApiResource, ObjectMeta};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -149,35 +147,6 @@ impl Raw {
 fn decoded(data: Option<&BTreeMap<String, String>>) -> BTreeMap<String, Vec<u8>> {
     let entries = data.into_iter().flatten();
     entries.map(|(key, value)| (key.clone(), BASE64_STANDARD.decode(value).unwrap_or_default())).collect()
-}
-
-impl Resource for Raw {
-    type DynamicType = ApiResource;
-    type Scope = DynamicResourceScope;
-
-    fn kind(resource: &ApiResource) -> Cow<'_, str> {
-        resource.kind.as_str().into()
-    }
-
-    fn group(resource: &ApiResource) -> Cow<'_, str> {
-        resource.group.as_str().into()
-    }
-
-    fn version(resource: &ApiResource) -> Cow<'_, str> {
-        resource.version.as_str().into()
-    }
-
-    fn plural(resource: &ApiResource) -> Cow<'_, str> {
-        resource.plural.as_str().into()
-    }
-
-    fn meta(&self) -> &ObjectMeta {
-        &self.metadata
-    }
-
-    fn meta_mut(&mut self) -> &mut ObjectMeta {
-        &mut self.metadata
-    }
 }
 
 #[derive(Debug, Clone)]

@@ -61,6 +61,12 @@ pub const API_CALL_TIMEOUT: Duration = Duration::from_secs(15);
 pub const LIST_PAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// After a watch failed. It stays short, since a revocation goes unseen meanwhile.
 pub const WATCH_RETRY: Backoff = Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5) };
+/// How long the server is asked to keep a watch open. With the overrun, this bounds how long a dead one goes unnoticed.
+pub const WATCH_DURATION: Duration = Duration::from_secs(30);
+/// How late the server may be in accepting a watch, or in ending it.
+pub const WATCH_OVERRUN: Duration = Duration::from_secs(5);
+/// A watch that ends sooner has failed. Asking again at once would flood the server.
+pub const SHORTEST_WATCH: Duration = Duration::from_secs(1);
 /// A watch that has worked for this long starts its backoff anew.
 pub const HEALTHY_WATCH: Duration = Duration::from_mins(1);
 /// An API server that has just started denies everything until it has loaded its roles.

@@ -50,7 +50,7 @@ pub enum WatchEvent {
     ListStarted,
     Listed(Raw),
     ListEnded,
-    /// No change since the list can be missed from here on.
+    /// The server has accepted the watch, so every change since the list will be delivered.
     Accepted,
     Applied(Raw),
     Deleted(Raw),
