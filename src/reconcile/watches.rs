@@ -160,8 +160,10 @@ impl Watches {
     pub(super) fn fail(&mut self, watch: Watch, error: ApiError, now: Now) {
         let progress = self.progress(watch);
         let since = match &progress.health {
-            Health::Failing(trouble) | Health::Denied(trouble) => trouble.since,
-            Health::Starting | Health::Current => now.instant,
+            Health::Failing(trouble) => trouble.since,
+            Health::Denied(trouble) if error.is_denial() => trouble.since,
+            // The time for which a denial was tolerated does not count towards another fault.
+            Health::Denied(_) | Health::Starting | Health::Current => now.instant,
         };
         let is_tolerated = watch.is_optional() && error.is_denial() && now.since(since) > timing::LASTING_DENIAL;
         let trouble = Trouble { since, message: error.message };
@@ -175,5 +177,70 @@ impl Watches {
 
     fn progress(&mut self, watch: Watch) -> &mut Progress {
         self.0.entry(watch).or_default()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn listed() -> Watches {
+        let mut watches = Watches::new(false);
+        for watch in Watch::all(false) {
+            watches.end_list(watch);
+        }
+        watches
+    }
+
+    fn error(code: u16) -> ApiError {
+        ApiError { code: Some(code), message: code.to_string() }
+    }
+
+    fn after(start: Now, seconds: u64) -> Now {
+        Now { instant: start.instant + Duration::from_secs(seconds), ..start }
+    }
+
+    fn start() -> Now {
+        Now { instant: Instant::now(), date: jiff::Timestamp::UNIX_EPOCH }
+    }
+
+    #[test]
+    fn a_list_alone_does_not_make_a_watch_current() {
+        let mut watches = listed();
+        assert!(!watches.is_current(Watch::Secrets));
+        watches.accept(Watch::Secrets);
+        assert!(watches.is_current(Watch::Secrets));
+        watches.expire(Watch::Secrets);
+        assert!(!watches.is_current(Watch::Secrets));
+    }
+
+    #[test]
+    fn only_a_lasting_denial_of_an_optional_watch_is_tolerated() {
+        let start = start();
+        for (watch, code, seconds, is_tolerated) in [
+            (Watch::Nodes, 403, 11, true),
+            (Watch::Nodes, 403, 10, false),
+            (Watch::Nodes, 500, 11, false),
+            (Watch::Secrets, 403, 11, false),
+        ] {
+            let mut watches = listed();
+            watches.fail(watch, error(code), start);
+            watches.fail(watch, error(code), after(start, seconds));
+            assert_eq!(watches.trouble(start).is_none(), is_tolerated, "{watch:?}, {code} for {seconds} s");
+        }
+    }
+
+    #[test]
+    fn the_time_of_a_tolerated_denial_does_not_count_towards_another_fault() {
+        let start = start();
+        let mut watches = listed();
+        watches.fail(Watch::Nodes, error(403), start);
+        watches.fail(Watch::Nodes, error(403), after(start, 1000));
+
+        let later = after(start, 1005);
+        watches.fail(Watch::Nodes, error(500), later);
+        assert_eq!(watches.trouble(later), Some(Trouble { since: later.instant, message: "500".into() }));
     }
 }
