@@ -7,6 +7,7 @@ use super::api_error::ApiError;
 use super::object::{Name, Raw};
 use super::time::Now;
 use super::timing;
+use crate::api::{Failure, Reason};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Watch {
@@ -57,6 +58,11 @@ pub enum WatchEvent {
     /// The server no longer has the changes since the list, which is routine.
     Expired,
     Failed(ApiError),
+}
+
+/// Why a new result or a step has to wait.
+pub fn not_current() -> Failure {
+    Reason::ClusterUnavailable.because("a watch is not working, so a revoked key or an edit could have been missed")
 }
 
 /// Why the operator is not ready, and since when.

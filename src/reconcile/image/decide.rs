@@ -7,7 +7,7 @@ use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
 use super::status::{self, Outcome, Verdict};
 use super::{grace, inform, tracking};
-use crate::api::{Failure, NodeImageStatus, Reason};
+use crate::api::{Failure, Reason};
 use crate::reconcile::checks::Answer;
 use crate::reconcile::conditions::State;
 use crate::reconcile::event::Event;
@@ -15,8 +15,8 @@ use crate::reconcile::object::Name;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
-use crate::reconcile::timing;
-use crate::resolve::Survey;
+use crate::reconcile::{timing, watches};
+use crate::resolve::{Resolution, Survey};
 
 /// A range may pass over many versions at once, and the first few tell the story.
 const MOST_PASSED_OVER_EVENTS: usize = 8;
@@ -38,17 +38,13 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             memory.stop_checking(name);
             Some(verdict_without_a_check(image, &inputs))
         }
-        Ok(inputs) => verdict_from_checks(memory, name, image, &inputs, &mut step, now),
+        Ok(inputs) => verdict_from_checks(cluster, memory, name, image, &inputs, &mut step, now),
     };
     let Some(verdict) = verdict else { return step };
 
     let status = status::render(cluster, image, &verdict, now.date);
     if let Some(deadline) = status.resolved.as_ref().and_then(|resolved| inform::next_deadline(resolved, now.date)) {
         step.wake_by(now.wake_for(deadline));
-    }
-    // While a key's removal could go unseen, results may be taken away but none given. The watch's return wakes all.
-    if gives_a_result(&image.status, &status) && !cluster.watches.required_are_current() {
-        return step;
     }
 
     step.state = Some(State::of(&status.conditions).0);
@@ -63,10 +59,6 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         step.write = Some(StatusWrite { over: image.meta.clone(), status: Status::Image(status.into()), events });
     }
     step
-}
-
-fn gives_a_result(old: &NodeImageStatus, new: &NodeImageStatus) -> bool {
-    new.resolved.is_some() && (new.resolved != old.resolved || new.observed_generation != old.observed_generation)
 }
 
 /// The spec is wrong, or names something that is missing.
@@ -94,6 +86,7 @@ fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
 
 /// `None` while it is better to wait for a check than to write.
 fn verdict_from_checks(
+    cluster: &ClusterState,
     memory: &mut Memory,
     name: &Name,
     image: &Image,
@@ -123,7 +116,7 @@ fn verdict_from_checks(
             if requested_at.is_some_and(|requested_at| answer.run.as_of >= requested_at) {
                 verdict.handle_reconcile_request(image);
             }
-            take_answer(&mut verdict, inputs, &answer, now);
+            take_answer(cluster, &mut verdict, inputs, &answer, now);
             Some(verdict)
         }
         Checked::Waiting { .. } if inputs.stored.valid().is_some() => Some(verdict),
@@ -150,17 +143,29 @@ fn first_answer_deadline(image: &Image, asking_since: Instant) -> Instant {
 }
 
 /// A failed check takes no result away.
-fn take_answer(verdict: &mut Verdict, inputs: &Inputs, answer: &Answer<Survey>, now: Now) {
-    let found = match &answer.outcome {
+fn take_answer(cluster: &ClusterState, verdict: &mut Verdict, inputs: &Inputs, answer: &Answer<Survey>, now: Now) {
+    let waiting = verdict.candidate.clone();
+    let mut found = match &answer.outcome {
         Ok(survey) => {
             verdict.passed_over.clone_from(&survey.passed_over);
             tracking::adopt(survey, &inputs.request, &mut verdict.candidate, answer.run.as_of, now.date)
         }
         Err(failure) => Err(failure.clone()),
     };
+
+    // While a key's removal could go unseen, results may be taken away but none given. The watch's return wakes all.
+    if found.as_ref().is_ok_and(|resolution| is_new(resolution, inputs)) && !cluster.watches.required_are_current() {
+        verdict.candidate = waiting;
+        found = Err(watches::not_current());
+    }
+
     verdict.outcome = match (found, inputs.stored.valid()) {
         (Ok(resolution), _) => Outcome::Verified(resolution),
         (Err(failure), Some(resolution)) => Outcome::Kept { resolution: resolution.clone(), failure: Some(failure) },
         (Err(failure), None) => Outcome::Failed(failure),
     };
+}
+
+fn is_new(found: &Resolution, inputs: &Inputs) -> bool {
+    inputs.stored.valid().is_none_or(|stored| stored.resolved != found.resolved)
 }

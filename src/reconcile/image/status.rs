@@ -89,7 +89,8 @@ pub fn shows_a_failed_check(image: &Image) -> bool {
         // These are told without the network, and their cause is gone if the image is being checked now.
         None
         | Some(
-            Reason::InvalidRepository
+            Reason::ClusterUnavailable
+            | Reason::InvalidRepository
             | Reason::InvalidSpec
             | Reason::ParentCycle
             | Reason::ParentNotReady

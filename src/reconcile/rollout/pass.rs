@@ -13,7 +13,7 @@ use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::{ClusterState, Rollout};
 use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
-use crate::reconcile::timing;
+use crate::reconcile::{timing, watches};
 use crate::upgrade::cluster::{JoinConfig, registers_of};
 use crate::upgrade::record::Record;
 
@@ -135,8 +135,7 @@ impl Pass<'_> {
         if let Some(pause) = self.running_pause() {
             assessment.verdict = Verdict::NotReady(pause.cause.clone());
         } else if !self.cluster.watches.all_current() {
-            let why = "a watch is not working, so a revoked key or an edit could have been missed";
-            assessment.verdict = Verdict::NotReady(Reason::ClusterUnavailable.because(why));
+            assessment.verdict = Verdict::NotReady(watches::not_current());
         }
         assessment
     }
