@@ -177,7 +177,7 @@ rules:
     verbs: [get, list, watch]
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages/status, nodeimagerepositories/status]
-    verbs: [update]
+    verbs: [patch, update]
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list, watch]

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use axum::http::header::{CONTENT_TYPE, HeaderValue};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use k8s_openapi::api::apps::v1::DaemonSet;
@@ -17,6 +18,7 @@ use serde_json::{Value, json};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::object::{Key, Kind, Meta, Raw, RawMeta};
+use crate::reconcile::step::Status;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
@@ -240,16 +242,47 @@ impl Kube {
     }
 
     /// Replaces a status, unless the object has changed since it was read. Returns the new resource version.
-    pub async fn put_status(&self, key: &Key, over: &Meta, status: &impl serde::Serialize) -> Result<String, ApiError> {
-        #[derive(serde::Deserialize)]
-        struct Written {
-            metadata: RawMeta,
-        }
+    ///
+    /// This is a patch because an update has to name the metadata. Before Kubernetes 1.36, one that left out a label
+    /// made the server forget who had applied it.
+    pub async fn write_status(&self, key: &Key, over: &Meta, status: &Status) -> Result<String, ApiError> {
         let place = Place::cluster(key.kind().resource());
-        let metadata = json!({"name": key.name(), "uid": over.uid, "resourceVersion": over.resource_version});
-        let object = json!({"apiVersion": place.resource.api_version, "kind": place.resource.kind, "metadata": metadata, "status": status});
+        let operations = json!([
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": over.resource_version},
+            {"op": "add", "path": "/status", "value": status},
+        ]);
+        let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
+        let mut request = place.request().patch_subresource("status", key.name(), &params, &Patch::Merge(operations));
+        if let Ok(request) = &mut request {
+            request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json-patch+json"));
+        }
+        match self.call::<Written>(&place, request).await {
+            Ok(written) => Ok(written.metadata.resource_version),
+            // The roles of earlier releases grant only the update. If that is denied too, the patch is what to grant.
+            Err(denial) if denial.is_denial() => match self.update_status(key, over, status).await {
+                Err(error) if error.is_denial() => Err(denial),
+                outcome => outcome,
+            },
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn update_status(&self, key: &Key, over: &Meta, status: &Status) -> Result<String, ApiError> {
+        let place = Place::cluster(key.kind().resource());
+        let object = json!({
+            "apiVersion": place.resource.api_version,
+            "kind": place.resource.kind,
+            "metadata": {"name": key.name(), "uid": over.uid, "resourceVersion": over.resource_version},
+            "status": status,
+        });
         let request =
             place.request().replace_subresource("status", key.name(), &post_params(), object.to_string().into());
         Ok(self.call::<Written>(&place, request).await?.metadata.resource_version)
     }
+}
+
+/// All that is read of the answer to a write.
+#[derive(serde::Deserialize)]
+struct Written {
+    metadata: RawMeta,
 }

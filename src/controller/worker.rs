@@ -82,7 +82,7 @@ impl Worker {
         self.shared.schedule(|schedule| schedule.wake_at(key, step.wake_at));
         self.publish(key, step.events);
         if let Some(StatusWrite { over, status, events }) = step.write {
-            let resource_version = self.writer()?.put_status(key, &over, &status).await?;
+            let resource_version = self.writer()?.write_status(key, &over, &status).await?;
             self.metrics.status_writes.inc();
             self.events.publish(key, &over.uid, events);
             self.shared.change(|reconciler, _| reconciler.status_written(key, &over, status, resource_version));

@@ -11,7 +11,7 @@ metadata:
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimagerollouts/status]
-    verbs: [update]
+    verbs: [patch, update]
   - apiGroups: [update.edgeless.systems]
     resources: [nodeversions]
     resourceNames: [constellation-version]

@@ -3,7 +3,7 @@
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimagerollouts/status]
-    verbs: [update]
+    verbs: [patch, update]
   - apiGroups: [update.edgeless.systems]
     resources: [nodeversions]
     resourceNames: [constellation-version]
