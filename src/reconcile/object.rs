@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use kube::core::{ApiResource, ObjectMeta};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -77,17 +78,20 @@ pub struct RawMeta {
     uid: String,
     pub resource_version: String,
     generation: i64,
+    deletion_timestamp: Option<Time>,
     labels: Option<BTreeMap<String, String>>,
     annotations: Option<BTreeMap<String, String>>,
 }
 
 fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Error> {
-    let RawMeta { name, uid, resource_version, generation, labels, annotations } = RawMeta::deserialize(from)?;
+    let RawMeta { name, uid, resource_version, generation, deletion_timestamp, labels, annotations } =
+        RawMeta::deserialize(from)?;
     Ok(ObjectMeta {
         name: Some(name),
         uid: Some(uid),
         resource_version: Some(resource_version),
         generation: Some(generation),
+        deletion_timestamp,
         labels,
         annotations,
         ..ObjectMeta::default()
@@ -116,6 +120,11 @@ impl std::fmt::Debug for Raw {
 impl Raw {
     pub fn name(&self) -> &str {
         self.metadata.name.as_deref().unwrap_or_default()
+    }
+
+    /// Whether it was deleted, and only waits for its finalizers.
+    pub fn is_terminating(&self) -> bool {
+        self.metadata.deletion_timestamp.is_some()
     }
 
     pub fn label(&self, key: &str) -> Option<&str> {
@@ -156,6 +165,7 @@ pub struct Meta {
     pub generation: i64,
     /// Whether this deployment's selector matches. Others' objects are read, as parents or repositories, but not written.
     pub mine: bool,
+    pub is_terminating: bool,
     /// The value of the annotation that asks for a re-check.
     pub reconcile_request: Option<String>,
 }
@@ -216,6 +226,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
                 resource_version: metadata.resource_version.clone().unwrap_or_default(),
                 generation: metadata.generation.unwrap_or_default(),
                 mine: selector.matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
+                is_terminating: raw.is_terminating(),
                 reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
             },
             spec: spec.map_err(|error| {

@@ -243,14 +243,17 @@ impl ClusterState {
 
     /// Stores an object, or removes it if `raw` is absent.
     pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
+        // Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds the object. An image is
+        // kept, because its status can still be read and must lose a result that no longer stands.
+        let undeleted = raw.filter(|raw| !raw.is_terminating());
         match watch {
             Watch::Images => self.put_image(name, raw),
-            Watch::Repositories => self.put_repository(name, raw, now),
+            Watch::Repositories => self.put_repository(name, undeleted, now),
             Watch::Rollouts => {
-                self.rollouts.put(name, raw, &self.settings.selector);
+                self.rollouts.put(name, undeleted, &self.settings.selector);
                 self.the_rollout()
             }
-            Watch::Secrets | Watch::ConfigMaps => self.put_data(watch, name, raw, now),
+            Watch::Secrets | Watch::ConfigMaps => self.put_data(watch, name, undeleted, now),
             Watch::Nodes => {
                 let changed = self.nodes.put(name, raw);
                 self.after_change_of_nodes_or_join_service(changed)

@@ -116,6 +116,9 @@ fn trusted_result<'a>(state: &'a ClusterState, spec: &NodeImageRolloutSpec) -> R
 fn standing_result<'a>(state: &'a ClusterState, name: &str) -> Result<(&'a Resolved, Inputs), Failure> {
     let not_ready = |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
     let image = state.images.get(name).ok_or_else(|| not_ready("does not exist"))?;
+    if image.meta.is_terminating {
+        return Err(not_ready("is being deleted"));
+    }
     let Some(resolved) = image.status.current(image.meta.generation) else {
         let is_judged = image.status.observed_generation == image.meta.generation;
         return Err(match State::of(&image.status.conditions) {
