@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::tracking;
-use crate::api::{Failure, NodeImageStatus, Resolved};
+use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Repository, Resolution, parents, standing};
@@ -53,7 +53,7 @@ impl Inputs {
         let repository = cluster.repository(spec.repository())?.clone();
         let surroundings = Surroundings {
             objects: &cluster.objects,
-            flags: cluster.settings.target.clone(),
+            flags: default_target(cluster, image),
             facts: cluster.facts.clone(),
             parents: parents::intents(cluster, name, spec)?,
             intent: None,
@@ -72,5 +72,18 @@ impl Inputs {
     /// Whether the result in the status stands just as it is written there.
     pub fn uphold(&self, written: &Resolved) -> bool {
         self.stored.valid().is_some_and(|judged| judged.resolved.trust == written.trust)
+    }
+}
+
+/// The flags of the operator that resolves this image. Another shard's are known only by the result that it wrote.
+fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
+    match &image.status.resolved {
+        Some(resolved) if !image.meta.mine => TargetSpec {
+            csp: Some(resolved.target.csp.clone()),
+            region: resolved.target.region.clone(),
+            attestation_variant: Some(resolved.target.attestation_variant.clone()),
+            ..TargetSpec::default()
+        },
+        _ => cluster.settings.target.clone(),
     }
 }
