@@ -61,10 +61,27 @@ impl Sighting {
         self.spec["holderIdentity"].as_str().unwrap_or_default()
     }
 
-    fn is_free(&self) -> bool {
+    fn has_been_free_for(&self, wait: Duration) -> bool {
         let duration = self.spec["leaseDurationSeconds"].as_u64().map_or(timing::LEASE_DURATION, Duration::from_secs);
-        self.holder().is_empty() || self.changed_at.elapsed() >= duration
+        let held_for = if self.holder().is_empty() { Duration::ZERO } else { duration };
+        self.changed_at.elapsed() >= held_for.saturating_add(wait)
     }
+}
+
+/// How long this replica leaves a free Lease to others, which may work better.
+fn wait_before_taking(shared: &Shared) -> Duration {
+    shared.with(|reconciler, now| {
+        let watches = &reconciler.cluster.watches;
+        if !watches.all_listed() {
+            // It would reconcile nothing.
+            Duration::MAX
+        } else if watches.trouble(now).is_some() {
+            // It could still take results away, which is better than having no leader.
+            timing::LEASE_HANDICAP
+        } else {
+            Duration::ZERO
+        }
+    })
 }
 
 #[derive(Clone)]
@@ -94,7 +111,7 @@ impl Election {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
             let mut fault = None;
-            match self.try_to_hold(&mut seen).await {
+            match self.try_to_hold(&mut seen, wait_before_taking(&shared)).await {
                 Ok(true) => *lock(&leadership.valid_until) = Some(began + timing::LEASE_VALIDITY),
                 Ok(false) => *lock(&leadership.valid_until) = None,
                 Err(error) if error.is_race() => {}
@@ -124,7 +141,7 @@ impl Election {
     }
 
     /// Takes or renews the Lease, unless another replica holds it. Returns whether this one holds it now.
-    async fn try_to_hold(&self, seen: &mut Sighting) -> Result<bool, ApiError> {
+    async fn try_to_hold(&self, seen: &mut Sighting, wait: Duration) -> Result<bool, ApiError> {
         let identity = &self.leadership.identity;
         let now = format!("{:.6}", jiff::Timestamp::now());
         let found = self.kube.get(&self.place, &self.name).await?;
@@ -136,7 +153,7 @@ impl Election {
             *seen = Sighting::of(spec);
         }
         if seen.holder() != identity {
-            if !seen.is_free() {
+            if !seen.has_been_free_for(wait) {
                 return Ok(false);
             }
             spec["leaseTransitions"] = json!(spec["leaseTransitions"].as_i64().map_or(0, |count| count + 1));

@@ -82,6 +82,8 @@ pub const LEASE_VALIDITY: Duration = Duration::from_secs(10);
 pub const LEASE_RENEWAL: Duration = Duration::from_secs(2);
 /// How soon a standby notices that the Lease was given up.
 pub const LEASE_POLL: Duration = Duration::from_secs(1);
+/// How long a replica with a failing watch leaves a free Lease to others. It is several of their polls.
+pub const LEASE_HANDICAP: Duration = Duration::from_secs(5);
 /// A call that hangs must leave time for another within the validity.
 pub const LEASE_CALL_TIMEOUT: Duration = Duration::from_secs(4);
 /// Giving the Lease up only saves the successor some waiting, so it must not hold up the exit.
