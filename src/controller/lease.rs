@@ -11,6 +11,7 @@ use super::client::{Kube, Place};
 use super::shared::{Shared, lock};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::watches::Trouble;
 use crate::reconcile::{Reconciler, timing};
 
 pub struct Leadership {
@@ -18,7 +19,7 @@ pub struct Leadership {
     /// Without an election, this replica always leads.
     is_elected: bool,
     valid_until: Mutex<Option<Instant>>,
-    fault: Mutex<Option<String>>,
+    fault: Mutex<Option<Trouble>>,
 }
 
 impl Leadership {
@@ -41,7 +42,7 @@ impl Leadership {
     }
 
     /// Why this replica cannot take part in the election.
-    pub fn fault(&self) -> Option<String> {
+    pub fn fault(&self) -> Option<Trouble> {
         lock(&self.fault).clone()
     }
 }
@@ -106,27 +107,18 @@ impl Election {
         let leadership = &self.leadership;
         let mut seen = Sighting::of(&Value::Null);
         let mut was_leading = false;
-        let mut last_logged = None;
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
-            let mut fault = None;
             match self.try_to_hold(&mut seen, wait_before_taking(&shared)).await {
-                Ok(true) => *lock(&leadership.valid_until) = Some(began + timing::LEASE_VALIDITY),
-                Ok(false) => *lock(&leadership.valid_until) = None,
-                Err(error) if error.is_race() => {}
-                Err(error) => {
-                    let message = Failure::from(error.clone()).message;
-                    if last_logged.as_ref() != Some(&message) {
-                        tracing::error!(lease = self.name, "{message}");
-                    }
-                    if error.is_denial() {
-                        fault = Some(message.clone());
-                    }
-                    last_logged = Some(message);
+                Ok(is_held) => {
+                    *lock(&leadership.valid_until) = is_held.then_some(began + timing::LEASE_VALIDITY);
+                    *lock(&leadership.fault) = None;
                 }
+                // Another replica was quicker. A 404 is no such race: it is also what a missing namespace gives.
+                Err(ApiError { code: Some(409), .. }) => {}
+                Err(error) => self.record_fault(error, began),
             }
-            *lock(&leadership.fault) = fault;
 
             // After a lapse, another replica may have led in between.
             let is_leading = leadership.is_held();
@@ -138,6 +130,16 @@ impl Election {
             was_leading = is_leading;
             tokio::time::sleep(if is_leading { timing::LEASE_RENEWAL } else { timing::LEASE_POLL }).await;
         }
+    }
+
+    fn record_fault(&self, error: ApiError, at: Instant) {
+        let message = format!("the Lease {} cannot be used: {}", self.name, Failure::from(error).message);
+        let mut fault = lock(&self.leadership.fault);
+        if fault.as_ref().is_none_or(|known| known.message != message) {
+            tracing::error!("{message}");
+        }
+        let since = fault.as_ref().map_or(at, |known| known.since);
+        *fault = Some(Trouble { since, message });
     }
 
     /// Takes or renews the Lease, unless another replica holds it. Returns whether this one holds it now.

@@ -48,7 +48,11 @@ impl Probes {
     }
 
     fn why_unready(&self) -> Option<String> {
-        self.watch_trouble().map(|trouble| trouble.message).or_else(|| self.leadership.fault())
+        if let Some(trouble) = self.watch_trouble() {
+            return Some(trouble.message);
+        }
+        let mut failing_calls = self.leadership.fault().into_iter();
+        failing_calls.find(|trouble| trouble.since.elapsed() > timing::LASTING_FAILURE).map(|trouble| trouble.message)
     }
 }
 
