@@ -150,3 +150,18 @@ tests:
               summary: No replica of the operator is known to lead
               description: Nothing is checked or reported. See the pods, their logs, the Lease and the scrape targets.
       - {alertname: NodeImageNoLeader, eval_time: 55m, exp_alerts: *leaderless}
+
+  - name: statuses that stay unwritten alert, and a brief failure does not
+    interval: 1m
+    input_series:
+      - series: nodeimage_unwritten_statuses{job="nodeimage"}
+        values: 1 0 0 3x5
+    alert_rule_test:
+      - {alertname: NodeImageStatusUnwritten, eval_time: 4m}
+      - alertname: NodeImageStatusUnwritten
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage}
+            exp_annotations:
+              summary: The operator cannot write 3 statuses
+              description: An image whose key was removed may still be Ready. The leader's /readyz and log say why.

@@ -81,13 +81,27 @@ impl Worker {
         }
         self.shared.schedule(|schedule| schedule.wake_at(key, step.wake_at));
         self.publish(key, step.events);
-        if let Some(StatusWrite { over, status, events }) = step.write {
-            let resource_version = self.writer()?.write_status(key, &over, &status).await?;
-            self.metrics.status_writes.inc();
-            self.events.publish(key, &over.uid, events);
-            self.shared.change(|reconciler, _| reconciler.status_written(key, &over, status, resource_version));
+        match step.write {
+            Some(write) => self.write_status(key, write).await?,
+            None => self.shared.with(|reconciler, _| reconciler.status_is_current(key)),
         }
         Ok(step.state)
+    }
+
+    async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
+        let StatusWrite { over, status, events } = write;
+        match self.writer()?.write_status(key, &over, &status).await {
+            Ok(resource_version) => {
+                self.metrics.status_writes.inc();
+                self.events.publish(key, &over.uid, events);
+                self.shared.change(|reconciler, _| reconciler.status_written(key, &over, status, resource_version));
+                Ok(())
+            }
+            Err(error) => {
+                self.shared.with(|reconciler, now| reconciler.status_write_failed(key, &error, now));
+                Err(error)
+            }
+        }
     }
 
     async fn reconcile_rollout(&self) -> Result<Option<State>, ApiError> {

@@ -1,16 +1,18 @@
 //! The cluster's state together with what the operator remembers, and the way in for all that changes either.
 
+use std::collections::HashMap;
 use std::time::Instant;
 
+use super::api_error::ApiError;
 use super::checks::{Answer, RunId};
 use super::object::{Key, Meta, Name};
 use super::schedule::Affected;
 use super::state::{ClusterState, Settings};
 use super::step::{AtSource, Status, Step};
 use super::time::Now;
-use super::watches::{Watch, WatchEvent};
+use super::watches::{Trouble, Watch, WatchEvent};
 use super::{image, repository, rollout};
-use crate::api::{Available, NodeImageStatus};
+use crate::api::{Available, Failure, NodeImageStatus};
 use crate::image::name::ImageName;
 use crate::resolve::Survey;
 use crate::resolve::request::Request;
@@ -19,6 +21,8 @@ pub struct Reconciler {
     pub cluster: ClusterState,
     images: image::Memory,
     rollout: rollout::Memory,
+    /// The objects whose statuses are out of date because the last write failed.
+    failing_writes: HashMap<Key, Trouble>,
 }
 
 impl Reconciler {
@@ -27,6 +31,7 @@ impl Reconciler {
             cluster: ClusterState::new(settings),
             images: image::Memory::default(),
             rollout: rollout::Memory::default(),
+            failing_writes: HashMap::new(),
         }
     }
 
@@ -46,6 +51,7 @@ impl Reconciler {
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         let affected = self.cluster.observe(watch, event, now);
         for key in &affected.gone {
+            self.failing_writes.remove(key);
             if let Key::Image(name) = key {
                 self.images.forget(name);
             }
@@ -63,6 +69,7 @@ impl Reconciler {
 
     /// Stores a status that was written, so that the next reconcile need not wait for the watch to bring it.
     pub fn status_written(&mut self, key: &Key, over: &Meta, status: Status, resource_version: String) -> Affected {
+        self.status_is_current(key);
         let name = key.name();
         match status {
             Status::Image(status) => return self.image_status_written(key, over, *status, resource_version),
@@ -70,6 +77,24 @@ impl Reconciler {
             Status::Rollout(status) => self.cluster.rollouts.wrote(name, over, resource_version, *status),
         }
         Affected::default()
+    }
+
+    pub fn status_is_current(&mut self, key: &Key) {
+        self.failing_writes.remove(key);
+    }
+
+    pub fn status_write_failed(&mut self, key: &Key, error: &ApiError, now: Now) {
+        if error.is_race() || self.cluster.meta(key).is_none() {
+            return;
+        }
+        let since = self.failing_writes.get(key).map_or(now.instant, |known| known.since);
+        let cause = Failure::from(error.clone()).message;
+        let message = format!("the status of the {} {} cannot be written: {cause}", key.kind().name(), key.name());
+        self.failing_writes.insert(key.clone(), Trouble { since, message });
+    }
+
+    pub fn failing_writes(&self) -> impl ExactSizeIterator<Item = &Trouble> {
+        self.failing_writes.values()
     }
 
     fn image_status_written(&mut self, key: &Key, over: &Meta, new: NodeImageStatus, version: String) -> Affected {
@@ -87,6 +112,7 @@ impl Reconciler {
     /// For a replica that has just become the leader, or has stopped being it. Another may have acted in between.
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
+        self.failing_writes.clear();
         self.cluster.start_over(now)
     }
 

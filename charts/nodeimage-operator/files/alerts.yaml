@@ -76,6 +76,15 @@ groups:
           summary: '{{ $value }} NodeImage no longer maintained: {{ $labels.reason }}'
           description: Move to a newer image. The message of the Maintained condition says what ran out.
 
+      - alert: NodeImageStatusUnwritten
+        expr: max by (namespace, job) (nodeimage_unwritten_statuses{job="nodeimage"}) > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The operator cannot write {{ $value }} statuses
+          description: An image whose key was removed may still be Ready. The leader's /readyz and log say why.
+
       # Only a leader exports the gauges above, so without one every other alert is silent.
       - alert: NodeImageNoLeader
         expr: max by (namespace, job) (nodeimage_leader{job="nodeimage"}) == 0 or absent(nodeimage_leader{job="nodeimage"})
