@@ -66,7 +66,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let mut tasks = JoinSet::new();
     let probes = Probes { shared: shared.clone(), leadership: leadership.clone(), metrics: metrics.clone() };
     tasks.spawn(probes.serve(listener));
-    tasks.spawn(event_sender);
+    let event_sender = tokio::spawn(event_sender);
     for watch in watches {
         tasks.spawn(watch::keep_watching(kube.clone(), namespace.clone(), watch, shared.clone()));
     }
@@ -88,6 +88,10 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     tokio::time::timeout(timing::DRAIN_TIMEOUT, slots.acquire_many(concurrency.into())).await.ok();
     if let Some(election) = election {
         election.release().await;
+    }
+    // The worker is gone, so the sender ends once its backlog is empty.
+    if tokio::time::timeout(timing::EVENT_DRAIN_TIMEOUT, event_sender).await.is_err() {
+        tracing::warn!("some events could not be sent in time; the log has them all");
     }
     outcome
 }

@@ -95,6 +95,8 @@ pub const LEASE_RELEASE_TIMEOUT: Duration = Duration::from_secs(1);
 pub const START_POLL: Duration = Duration::from_millis(10);
 /// How long running reconciles may take to end after SIGTERM, before the Lease is handed over.
 pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
+/// How long queued events may take to be sent after that.
+pub const EVENT_DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long one kind of call must keep failing for the operator to be unready. A single failure is routine.
 pub const LASTING_FAILURE: Duration = Duration::from_secs(5);
 /// Every call has a deadline, so a reconcile that takes this long is stuck.
