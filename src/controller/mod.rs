@@ -74,7 +74,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
         tasks.spawn(election.clone().contend(shared.clone()));
     }
     let checker = Checker::new(shared.clone(), registries);
-    tasks.spawn(Arc::new(Worker { kube, shared, leadership, checker, events, metrics }).run(slots.clone()));
+    tasks.spawn(Arc::new(Worker { kube, namespace, shared, leadership, checker, events, metrics }).run(slots.clone()));
 
     let outcome = tokio::select! {
         _ = terminate.recv() => Ok(()),

@@ -7,23 +7,25 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use tokio::sync::Semaphore;
 
 use super::checks::Checker;
-use super::client::{Kube, Place};
+use super::client::{Kube, Place, Scope};
 use super::events::Events;
 use super::lease::Leadership;
 use super::metrics::Metrics;
-use super::shared::Shared;
+use super::shared::{self, Shared};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::Key;
-use crate::reconcile::rollout::{Constellation, Next, Object, Write};
+use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::step::{StatusWrite, Step};
 use crate::reconcile::timing;
 use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 
 pub struct Worker {
     pub kube: Kube,
+    /// The operator's own.
+    pub namespace: String,
     pub shared: Arc<Shared>,
     pub leadership: Arc<Leadership>,
     pub checker: Checker,
@@ -112,6 +114,10 @@ impl Worker {
                     let read = self.read_constellation().await;
                     self.shared.with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
                 }
+                Next::ReadInputs(mut confirmation) => {
+                    let outcome = self.read_inputs(&mut confirmation).await;
+                    self.shared.with(|reconciler, now| reconciler.rollout(now).inputs_read(*confirmation, outcome))
+                }
                 Next::Write(write) => {
                     let outcome = self.write_constellation(&write).await;
                     let (next, event) =
@@ -131,6 +137,17 @@ impl Worker {
         let join = self.kube.join_config().await?;
         let node_version = self.kube.node_version().await?;
         Ok(Constellation { join, node_version })
+    }
+
+    async fn read_inputs(&self, confirmation: &mut Confirmation) -> Result<(), ApiError> {
+        for read in confirmation.reads() {
+            let mut scope = Scope::of(read.watch, &self.namespace);
+            if let Some(name) = &read.name {
+                scope = scope.named(name);
+            }
+            self.kube.list_each(&scope, |raw| confirmation.add(read.watch, &raw, shared::now())).await?;
+        }
+        Ok(())
     }
 
     async fn write_constellation(&self, write: &Write) -> Result<(), ApiError> {

@@ -45,8 +45,13 @@ impl Record {
         self.plan.registers.iter().all(|change| registers.get(&change.index) == change.to.as_ref())
     }
 
+    pub fn join_without(&self, join: &JoinConfig, node_version: Option<&NodeVersion>) -> Result<JoinConfig, Failure> {
+        let config = self.undone(join, node_version)?;
+        Ok(JoinConfig { registers: registers_of(&config), config, ..join.clone() })
+    }
+
     /// The attestation config as it would be without this step. Edits that others made since are kept.
-    pub fn undone(&self, join: &JoinConfig, node_version: Option<&NodeVersion>) -> Result<String, Failure> {
+    fn undone(&self, join: &JoinConfig, node_version: Option<&NodeVersion>) -> Result<String, Failure> {
         let Plan { from, to, registers, .. } = &self.plan;
         let is_at = |end: &Endpoint| node_version.is_some_and(|own| own.has_version(&end.version));
         // Someone finished the step with a reference of their own, so the new measurements are the right ones.

@@ -5,8 +5,10 @@
 //! restart between two writes is no special case.
 
 mod assess;
+mod confirm;
 mod pass;
 mod write;
 
+pub use self::confirm::Confirmation;
 pub use self::pass::{Memory, Next, Pass};
 pub use self::write::{Constellation, Object, Write};

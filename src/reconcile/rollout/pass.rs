@@ -4,6 +4,7 @@
 use std::time::Instant;
 
 use super::assess::{Assessment, Verdict, assess};
+use super::confirm::{Confirmation, check_still_due};
 use super::write::{Action, Constellation, Write};
 use crate::api::{Failure, NodeImageRolloutStatus, Reason};
 use crate::reconcile::api_error::ApiError;
@@ -14,7 +15,7 @@ use crate::reconcile::state::{ClusterState, Rollout};
 use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
-use crate::upgrade::cluster::{JoinConfig, registers_of};
+use crate::upgrade::cluster::JoinConfig;
 use crate::upgrade::record::Record;
 
 /// Enough for an undo, a whole step, and a few lost races.
@@ -24,6 +25,8 @@ const MOST_READS: usize = 12;
 pub enum Next {
     /// For [`Pass::constellation_read`].
     ReadConstellation,
+    /// For [`Pass::inputs_read`].
+    ReadInputs(Box<Confirmation>),
     /// For [`Pass::written`].
     Write(Box<Write>),
     /// The reconcile ends with this step. With an error, it is then tried again.
@@ -34,6 +37,8 @@ pub enum Next {
 #[derive(Default)]
 pub struct Memory {
     reads_in_this_pass: usize,
+    /// The step that this pass has confirmed and begun, which it then finishes without reading all again.
+    just_begun: Option<Record>,
     pause: Option<Pause>,
 }
 
@@ -53,6 +58,7 @@ pub struct Pass<'a> {
 impl Pass<'_> {
     pub fn start(mut self) -> Next {
         self.memory.reads_in_this_pass = 0;
+        self.memory.just_begun = None;
         self.read_again()
     }
 
@@ -70,8 +76,22 @@ impl Pass<'_> {
             };
         };
         match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
+            Ok(Action::Finish(record)) if self.memory.just_begun.as_ref() != Some(&record) => {
+                self.confirm(Action::Finish(record), live)
+            }
             Ok(action) => write(action, live),
             Err(failure) => self.report(failure.into()),
+        }
+    }
+
+    pub fn inputs_read(mut self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
+        let Confirmation { write, live, .. } = confirmation;
+        match outcome.map_err(Failure::from).and_then(|()| check_still_due(&write, &live)) {
+            Ok(()) => Next::Write(write.into()),
+            Err(cause) => {
+                self.pause(cause);
+                self.read_again()
+            }
         }
     }
 
@@ -80,8 +100,9 @@ impl Pass<'_> {
         let Write { action, on } = made;
         let mut event = None;
         match (action, outcome) {
-            (Action::Rehearse(step), Ok(())) => return (write(Action::Begin(step), on), None),
-            (Action::Begin(_) | Action::Finish(_) | Action::Revert(_), Ok(())) => {}
+            (Action::Rehearse(step), Ok(())) => return (self.confirm(Action::Begin(step), on), None),
+            (Action::Begin(step), Ok(())) => self.memory.just_begun = Some(step.record),
+            (Action::Finish(_) | Action::Revert(_), Ok(())) => {}
             (Action::Settle(Record { plan, .. }), Ok(())) => {
                 self.memory.pause = None;
                 let note =
@@ -104,6 +125,10 @@ impl Pass<'_> {
             }
         }
         (self.read_again(), event)
+    }
+
+    fn confirm(&self, action: Action, on: Constellation) -> Next {
+        Next::ReadInputs(Confirmation::of(Write { action, on }, self.cluster).into())
     }
 
     fn read_again(&mut self) -> Next {
@@ -145,8 +170,7 @@ impl Pass<'_> {
         if live.node_version.as_ref().is_some_and(|node_version| node_version.is(&record.plan.to)) {
             return Ok(if record.is_endless() { Action::Revert(record) } else { Action::Settle(record) });
         }
-        let config = record.undone(join, live.node_version.as_ref())?;
-        let without_the_step = JoinConfig { registers: registers_of(&config), config: config.clone(), ..join.clone() };
+        let without_the_step = record.join_without(join, live.node_version.as_ref())?;
         let why = match self.assess(Some(&without_the_step), live).verdict {
             Verdict::StepDue(due) if due.record.plan == record.plan && record.is_in_place(join) => {
                 return Ok(Action::Finish(record));
@@ -154,7 +178,7 @@ impl Pass<'_> {
             Verdict::StepDue(_) | Verdict::Deployed { .. } => "the step is no longer the one that is wanted".into(),
             Verdict::NotReady(failure) => failure.to_string(),
         };
-        Ok(Action::Undo { config, why })
+        Ok(Action::Undo { config: without_the_step.config, why })
     }
 
     fn running_pause(&self) -> Option<&Pause> {

@@ -1,0 +1,72 @@
+//! Reads all that a step rests on from the API server, just before it is written. A watch can be silent for a while
+//! before that is noticed, and a step cannot be taken back once nodes are being replaced.
+
+use super::assess::{Verdict, assess};
+use super::write::{Action, Write};
+use crate::api::{Failure, NodeImageSpec, Reason};
+use crate::reconcile::object::{Name, ROLLOUT_NAME, Raw};
+use crate::reconcile::state::ClusterState;
+use crate::reconcile::time::Now;
+use crate::reconcile::watches::Watch;
+use crate::resolve::parents::Family;
+
+/// A consistent list of what a watch follows, or of the one object with this name.
+#[derive(Debug, Clone)]
+pub struct Read {
+    pub watch: Watch,
+    pub name: Option<Name>,
+}
+
+/// A write that waits for its inputs to be read.
+pub struct Confirmation {
+    pub(super) write: Write,
+    /// Holds nothing but what the reads have brought.
+    pub(super) live: ClusterState,
+    reads: Vec<Read>,
+}
+
+impl Confirmation {
+    /// The cached state only says which objects to read. If they have come to name others, those are missing from the
+    /// live state, and the step is not confirmed.
+    pub(super) fn of(write: Write, cached: &ClusterState) -> Self {
+        let all = |watch| Read { watch, name: None };
+        let one = |watch, name: &str| Read { watch, name: Some(name.into()) };
+
+        // The long lists come first, so that the keys and the specs are the freshest.
+        let mut reads = vec![all(Watch::Nodes), all(Watch::JoinService), all(Watch::ConfigMaps), all(Watch::Secrets)];
+        if let Some(Ok(rollout)) = cached.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.spec) {
+            let image = rollout.node_image_ref.name();
+            let repository = cached.spec(image).map(NodeImageSpec::repository);
+            reads.extend(cached.ancestors(image).into_iter().map(|ancestor| one(Watch::Images, ancestor)));
+            reads.push(one(Watch::Images, image));
+            reads.extend(repository.map(|name| one(Watch::Repositories, name)));
+        }
+        reads.push(one(Watch::Rollouts, ROLLOUT_NAME));
+        Self { write, live: ClusterState::new(cached.settings.clone()), reads }
+    }
+
+    pub fn reads(&self) -> Vec<Read> {
+        self.reads.clone()
+    }
+
+    /// Takes an object that one of the reads brought.
+    pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
+        self.live.put(watch, &raw.name().into(), Some(raw), now);
+    }
+}
+
+/// Whether the live state calls for the very step that the write begins or finishes.
+pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), Failure> {
+    let node_version = write.on.node_version.as_ref();
+    let join = match (&write.action, &write.on.join) {
+        (Action::Finish(record), Some(join)) => Some(record.join_without(join, node_version)?),
+        (_, join) => join.clone(),
+    };
+    let why = match (assess(live, join.as_ref(), node_version).verdict, &write.action) {
+        (Verdict::StepDue(due), Action::Begin(step)) if *due == *step => return Ok(()),
+        (Verdict::StepDue(due), Action::Finish(record)) if due.record.plan == record.plan => return Ok(()),
+        (Verdict::StepDue(_) | Verdict::Deployed { .. }, _) => "another step is wanted".into(),
+        (Verdict::NotReady(failure), _) => failure.to_string(),
+    };
+    Err(Reason::ClusterUnavailable.because(format!("the API server has changes that no watch has brought yet: {why}")))
+}
