@@ -79,7 +79,7 @@ fn if_it_may_no_longer_finish_it_puts_the_old_measurements_back() {
         let operator = cluster.operator("--rollout");
         cluster.arrives_at("v2.24.0");
         assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig"], config("v2.24.0").to_string());
-        assert_eq!(cluster.api.get(NODE_VERSION), version);
+        assert_eq!(cluster.api.get(NODE_VERSION)["spec"], version["spec"]);
         assert!(cluster.event("cluster", "StepUndone").starts_with("Warning"));
         drop(operator);
         mend();

@@ -155,11 +155,7 @@ impl Worker {
             Object::JoinConfig => (Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG),
             Object::NodeVersion => (Place::cluster(NodeVersion::resource()), NODE_VERSION),
         };
-        let outcome = self.writer()?.patch(&place, name, write.patch(), write.is_dry_run()).await;
-        if outcome.as_ref().is_err_and(|error| matches!(error.code, None | Some(504))) {
-            tokio::time::sleep(timing::LATE_WRITE).await;
-        }
-        outcome
+        self.writer()?.patch(&place, name, write.patch(), write.is_dry_run()).await
     }
 
     fn publish(&self, key: &Key, events: Vec<Event>) {

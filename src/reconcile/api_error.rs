@@ -23,6 +23,11 @@ impl ApiError {
         matches!(self.code, Some(404 | 409))
     }
 
+    /// Whether the server said that it did not, and will not, carry the request out.
+    pub fn is_rejection(&self) -> bool {
+        matches!(self.code, Some(code @ 400..500) if code != 408)
+    }
+
     pub fn is_denial(&self) -> bool {
         self.code == Some(403)
     }

@@ -112,6 +112,7 @@ impl Reconciler {
     /// For a replica that has just become the leader, or has stopped being it. Another may have acted in between.
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
+        self.rollout.forget_writes();
         self.failing_writes.clear();
         self.cluster.start_over(now)
     }

@@ -50,8 +50,6 @@ pub const REFUSAL_RETRY: Backoff = Backoff { first: Duration::from_secs(30), lon
 
 /// After a step failed. Each try leaves new measurements in place for a moment, so tries must become rare.
 pub const STEP_RETRY: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(5) };
-/// A write that had reached etcd may still land after its client gave up.
-pub const LATE_WRITE: Duration = Duration::from_secs(2);
 
 // The API server.
 

@@ -6,6 +6,7 @@
 
 mod assess;
 mod confirm;
+mod late_write;
 mod pass;
 mod write;
 

@@ -5,7 +5,8 @@ use std::time::Instant;
 
 use super::assess::{Assessment, Verdict, assess};
 use super::confirm::{Confirmation, check_still_due};
-use super::write::{Action, Constellation, Write};
+use super::late_write::LateWrite;
+use super::write::{Action, Constellation, Object, Write};
 use crate::api::{Failure, NodeImageRolloutStatus, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::{Conditions, State};
@@ -40,6 +41,23 @@ pub struct Memory {
     /// The step that this pass has confirmed and begun, which it then finishes without reading all again.
     just_begun: Option<Record>,
     pause: Option<Pause>,
+    late_on_join_config: LateWrite,
+    late_on_node_version: LateWrite,
+}
+
+impl Memory {
+    /// For when another replica, or another shard, may have written in between.
+    pub fn forget_writes(&mut self) {
+        self.late_on_join_config = LateWrite::Unknown;
+        self.late_on_node_version = LateWrite::Unknown;
+    }
+
+    fn late_write(&mut self, object: Object) -> &mut LateWrite {
+        match object {
+            Object::JoinConfig => &mut self.late_on_join_config,
+            Object::NodeVersion => &mut self.late_on_node_version,
+        }
+    }
 }
 
 /// After a step failed, none is begun or finished for a while.
@@ -68,7 +86,13 @@ impl Pass<'_> {
             Err(error) if error.is_denial() => return self.report_error(error),
             Err(error) => return Next::End { step: Box::default(), error: Some(error) },
         };
+        for object in [Object::JoinConfig, Object::NodeVersion] {
+            self.memory.late_write(object).observe(live.resource_version(object));
+        }
+
         let Some((join, in_flight)) = live.join.as_ref().and_then(|join| Some((join, join.in_flight.clone()?))) else {
+            // NodeVersion is written only inside a step, and a step ends only once that write is settled.
+            self.memory.late_on_node_version = LateWrite::Impossible;
             let assessment = self.assess(live.join.as_ref(), &live);
             return match assessment.verdict {
                 Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
@@ -76,6 +100,15 @@ impl Pass<'_> {
             };
         };
         match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
+            // A late undo would take the new image's measurements away, and so would an undo before a late finish.
+            Ok(Action::Finish(_)) if self.memory.late_on_join_config.is_possible() => {
+                write(Action::Fence(Object::JoinConfig), live)
+            }
+            Ok(Action::Undo { .. })
+                if self.memory.late_on_node_version.is_possible() && live.node_version.is_some() =>
+            {
+                write(Action::Fence(Object::NodeVersion), live)
+            }
             Ok(Action::Finish(record)) if self.memory.just_begun.as_ref() != Some(&record) => {
                 self.confirm(Action::Finish(record), live)
             }
@@ -97,12 +130,19 @@ impl Pass<'_> {
 
     /// Also returns the event that the write calls for.
     pub fn written(mut self, made: Write, outcome: Result<(), ApiError>) -> (Next, Option<Event>) {
+        if let Err(error) = &outcome
+            && !made.is_dry_run()
+        {
+            let object = made.object();
+            self.memory.late_write(object).failed(made.on.resource_version(object), error);
+        }
+
         let Write { action, on } = made;
         let mut event = None;
         match (action, outcome) {
             (Action::Rehearse(step), Ok(())) => return (self.confirm(Action::Begin(step), on), None),
             (Action::Begin(step), Ok(())) => self.memory.just_begun = Some(step.record),
-            (Action::Finish(_) | Action::Revert(_), Ok(())) => {}
+            (Action::Finish(_) | Action::Revert(_) | Action::Fence(_), Ok(())) => {}
             (Action::Settle(Record { plan, .. }), Ok(())) => {
                 self.memory.pause = None;
                 let note =
@@ -119,7 +159,18 @@ impl Pass<'_> {
                 event = Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")));
             }
             (_, Err(error)) if error.is_race() => {}
-            (Action::Rehearse(_) | Action::Begin(_) | Action::Finish(_), Err(error)) => self.pause(error.into()),
+            (
+                Action::Rehearse(_) | Action::Begin(_) | Action::Finish(_) | Action::Fence(Object::JoinConfig),
+                Err(error),
+            ) => self.pause(error.into()),
+            (Action::Fence(Object::NodeVersion), Err(error)) => {
+                let message = format!(
+                    "a half-written step cannot be undone until NodeVersion has been changed, since a write to it may \
+                     still land: {}",
+                    error.message
+                );
+                return (self.report_error(ApiError { message, ..error }), None);
+            }
             (Action::Settle(_) | Action::Revert(_) | Action::Undo { .. }, Err(error)) => {
                 return (self.report_error(error), None);
             }
@@ -133,6 +184,7 @@ impl Pass<'_> {
 
     fn read_again(&mut self) -> Next {
         if !self.is_ours() {
+            self.memory.forget_writes();
             return Next::End { step: Box::default(), error: None };
         }
         self.memory.reads_in_this_pass += 1;

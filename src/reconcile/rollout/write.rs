@@ -6,6 +6,9 @@ use crate::api::Endpoint;
 use crate::upgrade::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
 use crate::upgrade::record::{APPLIED, IN_FLIGHT, Record};
 
+/// Holds the resource version that a fence replaced, so that each fence is a change.
+const FENCE: &str = "nodeimage.dev/fence";
+
 /// The two objects as they are now. A write that rested on a cached copy could undo what a person just did.
 ///
 /// `join-config` must be read first. Its record is then never newer than the `NodeVersion` that it is compared with.
@@ -54,6 +57,8 @@ pub enum Action {
     Revert(Record),
     /// Takes back the first write.
     Undo { config: String, why: String },
+    /// Changes nothing but the object's version, which voids any earlier write that could still land.
+    Fence(Object),
 }
 
 /// An action, with the objects that it was decided on.
@@ -67,6 +72,7 @@ impl Write {
         match self.action {
             Action::Rehearse(_) | Action::Finish(_) | Action::Revert(_) => Object::NodeVersion,
             Action::Begin(_) | Action::Settle(_) | Action::Undo { .. } => Object::JoinConfig,
+            Action::Fence(object) => object,
         }
     }
 
@@ -78,6 +84,7 @@ impl Write {
     pub fn patch(&self) -> Value {
         let note = |record: &Record| json!(record).to_string();
         let image = |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
+        let version = self.on.resource_version(self.object());
         let mut patch = match &self.action {
             Action::Rehearse(DueStep { record, .. }) | Action::Finish(record) => image(&record.plan.to),
             Action::Revert(record) => image(&record.plan.from),
@@ -89,8 +96,9 @@ impl Write {
             Action::Undo { config, .. } => {
                 json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": {CONFIG_KEY: config}})
             }
+            Action::Fence(_) => json!({"metadata": {"annotations": {FENCE: version}}}),
         };
-        patch["metadata"]["resourceVersion"] = json!(self.on.resource_version(self.object()));
+        patch["metadata"]["resourceVersion"] = json!(version);
         patch
     }
 }
