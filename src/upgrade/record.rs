@@ -45,6 +45,15 @@ impl Record {
         self.plan.registers.iter().all(|change| registers.get(&change.index) == change.to.as_ref())
     }
 
+    /// The attestation config for a step whose second write has landed. Someone may have put old values back just
+    /// before that, for example by applying an old config. Those would lock the new image out.
+    pub fn completed(&self, join: &JoinConfig) -> Result<String, Failure> {
+        let Ok(current) = &join.registers else { return Ok(join.config.clone()) };
+        let mut lost = self.plan.registers.clone();
+        lost.retain(|change| current.get(&change.index) == change.from.as_ref());
+        if lost.is_empty() { Ok(join.config.clone()) } else { join.with_changes(&lost) }
+    }
+
     pub fn join_without(&self, join: &JoinConfig, node_version: Option<&NodeVersion>) -> Result<JoinConfig, Failure> {
         let config = self.undone(join, node_version)?;
         Ok(JoinConfig { registers: registers_of(&config), config, ..join.clone() })

@@ -143,7 +143,7 @@ impl Pass<'_> {
             (Action::Rehearse(step), Ok(())) => return (self.confirm(Action::Begin(step), on), None),
             (Action::Begin(step), Ok(())) => self.memory.just_begun = Some(step.record),
             (Action::Finish(_) | Action::Revert(_) | Action::Fence(_), Ok(())) => {}
-            (Action::Settle(Record { plan, .. }), Ok(())) => {
+            (Action::Settle { record: Record { plan, .. }, .. }, Ok(())) => {
                 self.memory.pause = None;
                 let note =
                     format!("join-config and NodeVersion were moved from {} to {}", plan.from.version, plan.to.version);
@@ -171,7 +171,7 @@ impl Pass<'_> {
                 );
                 return (self.report_error(ApiError { message, ..error }), None);
             }
-            (Action::Settle(_) | Action::Revert(_) | Action::Undo { .. }, Err(error)) => {
+            (Action::Settle { .. } | Action::Revert(_) | Action::Undo { .. }, Err(error)) => {
                 return (self.report_error(error), None);
             }
         }
@@ -220,7 +220,10 @@ impl Pass<'_> {
     /// A half-written step is finished only if it is the very step that would be begun now, had it not been.
     fn finish_or_undo(&self, record: Record, join: &JoinConfig, live: &Constellation) -> Result<Action, Failure> {
         if live.node_version.as_ref().is_some_and(|node_version| node_version.is(&record.plan.to)) {
-            return Ok(if record.is_endless() { Action::Revert(record) } else { Action::Settle(record) });
+            if record.is_endless() {
+                return Ok(Action::Revert(record));
+            }
+            return Ok(Action::Settle { config: record.completed(join)?, record });
         }
         let without_the_step = record.join_without(join, live.node_version.as_ref())?;
         let why = match self.assess(Some(&without_the_step), live).verdict {

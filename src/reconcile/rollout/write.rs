@@ -52,7 +52,7 @@ pub enum Action {
     /// The second: `NodeVersion`.
     Finish(Record),
     /// The third: marks the step as whole.
-    Settle(Record),
+    Settle { record: Record, config: String },
     /// Takes back the second write, so that the step can then be undone.
     Revert(Record),
     /// Takes back the first write.
@@ -71,7 +71,7 @@ impl Write {
     pub fn object(&self) -> Object {
         match self.action {
             Action::Rehearse(_) | Action::Finish(_) | Action::Revert(_) => Object::NodeVersion,
-            Action::Begin(_) | Action::Settle(_) | Action::Undo { .. } => Object::JoinConfig,
+            Action::Begin(_) | Action::Settle { .. } | Action::Undo { .. } => Object::JoinConfig,
             Action::Fence(object) => object,
         }
     }
@@ -92,7 +92,10 @@ impl Write {
                 "metadata": {"annotations": {IN_FLIGHT: note(record)}},
                 "data": {CONFIG_KEY: config, BACKUP_KEY: backup},
             }),
-            Action::Settle(record) => json!({"metadata": {"annotations": {IN_FLIGHT: null, APPLIED: note(record)}}}),
+            Action::Settle { record, config } => json!({
+                "metadata": {"annotations": {IN_FLIGHT: null, APPLIED: note(record)}},
+                "data": {CONFIG_KEY: config},
+            }),
             Action::Undo { config, .. } => {
                 json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": {CONFIG_KEY: config}})
             }
