@@ -9,25 +9,18 @@ use serde_json::{Value, json};
 
 use crate::stage::Stage;
 
-fn unready(operator: &Operator, why: &str) {
-    eventually(why, || match operator.probe("/readyz") {
-        Err(said) if said.contains(why) => Ok(()),
-        other => Err(format!("{other:?}")),
-    });
-}
-
 #[test]
 fn a_missing_crd_or_permission_is_named_and_mending_it_needs_no_restart() {
     let plane = ControlPlane::default();
     let mut early = Operator::spawn(&plane.kubeconfig(), "--log-format json");
-    unready(&early, "is not installed; run: nodeimage crds | kubectl apply -f -");
+    early.wait_until_unready("is not installed; run: nodeimage crds | kubectl apply -f -");
     assert!(early.probe("/healthz").is_ok());
     plane.install_chart("install", "");
     early.wait_until_ready();
 
     plane.kubectl(&format!("create serviceaccount nobody -n {NAMESPACE}")).ok();
     let denied = Operator::spawn(&plane.account("nobody"), "");
-    unready(&denied, "a permission is missing");
+    denied.wait_until_unready("a permission is missing");
     until("the log to name it", || {
         denied.process.log().contains("cannot list resource \\\"nodeimages\\\"")
             || denied.process.log().contains("cannot list resource \"nodeimages\"")

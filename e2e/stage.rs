@@ -3,6 +3,7 @@
 use nodeimage_testkit::cluster::{Api, ControlPlane, IMAGES, REPOSITORIES, condition, object, repository_spec};
 use nodeimage_testkit::contract::Contract;
 use nodeimage_testkit::operator::Operator;
+use nodeimage_testkit::relay::Relay;
 use nodeimage_testkit::{Key, Repo, Server, eventually};
 use serde_json::{Value, json};
 
@@ -49,6 +50,13 @@ impl Stage {
 
     pub fn operator(&self, flags: &str) -> Operator {
         Operator::start(&self.account, flags)
+    }
+
+    /// An operator whose calls go through a relay.
+    pub fn relayed_operator(&self, flags: &str) -> (Relay, Operator) {
+        let relay = Relay::start(&self.api, &self.account);
+        let operator = Operator::start(&relay.kubeconfig, flags);
+        (relay, operator)
     }
 
     pub fn add_repository(&self, name: &str, spec: Value) {

@@ -38,6 +38,11 @@ impl Api {
             .header("content-type", content)
     }
 
+    /// A request that carries no credentials of the administrator's.
+    pub(crate) fn anonymous_request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.client.request(method, format!("{}{path}", self.url))
+    }
+
     pub fn try_call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, String> {
         let request = body.into_iter().fold(self.request(method, path), |request, body| request.body(body.to_string()));
         let response = request.timeout(Duration::from_secs(120)).send().map_err(|error| format!("{error:?}"))?;

@@ -8,6 +8,7 @@ mod history;
 pub mod keys;
 pub mod operator;
 pub mod registry;
+pub mod relay;
 pub mod released;
 pub mod repository;
 pub mod server;

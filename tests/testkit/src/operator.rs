@@ -38,6 +38,15 @@ impl Operator {
         });
     }
 
+    /// Waits for `/readyz` to fail with these words.
+    #[track_caller]
+    pub fn wait_until_unready(&self, why: &str) {
+        eventually(why, || match self.probe("/readyz") {
+            Err(said) if said.contains(why) => Ok(()),
+            other => Err(format!("{other:?}")),
+        });
+    }
+
     /// The body of a success, or that of a failure as the error.
     pub fn probe(&self, path: &str) -> Result<String, String> {
         use std::io::{Read, Write};

@@ -205,7 +205,7 @@ impl Drop for Server {
     }
 }
 
-fn read_request(stream: &mut impl BufRead) -> io::Result<Request> {
+pub(crate) fn read_request(stream: &mut impl BufRead) -> io::Result<Request> {
     // A TLS hello, which a client tries first on a registry, has no line end to wait for.
     if !stream.fill_buf()?.first().is_some_and(u8::is_ascii_uppercase) {
         return Err(io::ErrorKind::InvalidData.into());
