@@ -17,6 +17,8 @@ pub mod schedule;
 pub mod selector;
 pub mod state;
 pub mod step;
+#[cfg(test)]
+mod tests;
 pub mod time;
 pub mod timing;
 pub mod watches;

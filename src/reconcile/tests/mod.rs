@@ -1,0 +1,73 @@
+//! Drives the real reconciler in virtual time, through seeded histories of edits and faults.
+//!
+//! `NODEIMAGE_SEED` runs the one history with that seed, and `NODEIMAGE_HISTORIES` sets how many run otherwise.
+
+mod api_server;
+mod history;
+mod operator;
+mod repository;
+mod rules;
+mod scene;
+mod watches;
+mod world;
+
+use self::world::Defect;
+
+const HISTORIES: u64 = 2000;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+#[test]
+fn the_rules_hold_in_every_history() {
+    let seeds = match setting("NODEIMAGE_SEED") {
+        Some(seed) => seed..seed + 1,
+        None => 0..setting("NODEIMAGE_HISTORIES").unwrap_or(HISTORIES),
+    };
+    let threads = std::thread::available_parallelism().unwrap().get();
+    std::thread::scope(|scope| {
+        for thread in 0..threads {
+            let share = seeds.clone().skip(thread).step_by(threads);
+            scope.spawn(|| {
+                for seed in share {
+                    if let Err(report) = history::run(seed, None) {
+                        panic!("{report}");
+                    }
+                }
+            });
+        }
+    });
+}
+
+/// Puts a defect in, and demands that one of the usual histories breaks this rule.
+#[track_caller]
+fn assert_caught(defect: Defect, rule: &str) {
+    let mut reports = (0..HISTORIES).filter_map(|seed| history::run(seed, Some(defect)).err());
+    assert!(reports.any(|report| report.broken.contains(rule)), "no history shows {defect:?}");
+}
+
+#[test]
+fn a_watch_that_counts_as_current_without_being_accepted_is_caught() {
+    assert_caught(Defect::RefusedWatchCountsAsCurrent, "while a watch was down");
+}
+
+#[test]
+fn a_step_that_rests_on_the_watches_alone_is_caught() {
+    assert_caught(Defect::NoLiveRead, "a step that nobody wants");
+}
+
+#[test]
+fn a_withdrawal_that_waits_for_a_watch_is_caught() {
+    assert_caught(Defect::WithdrawalWaitsForWatches, "was left in place");
+}
+
+#[test]
+fn an_undo_before_a_late_write_is_caught() {
+    assert_caught(Defect::FailedWriteCountsAsVoid, "locked out");
+}
+
+#[test]
+fn a_deletion_that_a_finalizer_hides_is_caught() {
+    assert_caught(Defect::TerminatingCountsAsPresent, "a step that nobody wants");
+}

@@ -1,0 +1,108 @@
+//! A model of the operator's watches, each of which lags, fails or goes silent on its own.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::api_server::{ApiServer, Objects, error};
+use crate::reconcile::watches::{Watch, WatchEvent};
+
+#[derive(Clone, Copy)]
+enum Connection {
+    /// It has delivered the server's log up to this position.
+    Open {
+        position: usize,
+    },
+    /// It delivers nothing, and the operator cannot know that yet.
+    Silent {
+        noticed_at: Instant,
+    },
+    Down {
+        until: Instant,
+    },
+}
+
+pub struct Watches {
+    connections: BTreeMap<Watch, Connection>,
+    /// The objects as they were last delivered.
+    pub delivered: Objects,
+}
+
+impl Watches {
+    pub fn new(now: Instant) -> Self {
+        let connections = Watch::all(true).into_iter().map(|watch| (watch, Connection::Down { until: now }));
+        Self { connections: connections.collect(), delivered: Objects::new() }
+    }
+
+    pub fn fail(&mut self, watch: Watch, until: Instant) -> WatchEvent {
+        self.connections.insert(watch, Connection::Down { until });
+        WatchEvent::Failed(error(429))
+    }
+
+    pub fn silence(&mut self, watch: Watch, noticed_at: Instant) {
+        if matches!(self.connections[&watch], Connection::Open { .. }) {
+            self.connections.insert(watch, Connection::Silent { noticed_at });
+        }
+    }
+
+    pub fn a_required_one_is_down(&self) -> bool {
+        let is_down = |connection: &Connection| matches!(connection, Connection::Down { .. });
+        self.connections.iter().any(|(watch, connection)| !watch.is_optional() && is_down(connection))
+    }
+
+    /// The watches that have something to tell.
+    pub fn ready(&mut self, api: &ApiServer, now: Instant) -> Vec<Watch> {
+        let mut ready = Vec::new();
+        for (watch, connection) in &mut self.connections {
+            let is_ready = match connection {
+                Connection::Open { position } => {
+                    while *position < api.log.len() && api.log[*position].watch != *watch {
+                        *position += 1;
+                    }
+                    *position < api.log.len()
+                }
+                Connection::Silent { noticed_at: time } | Connection::Down { until: time } => *time <= now,
+            };
+            if is_ready {
+                ready.push(*watch);
+            }
+        }
+        ready
+    }
+
+    pub fn next_timer(&self) -> Option<Instant> {
+        let timers = self.connections.values().filter_map(|connection| match connection {
+            Connection::Open { .. } => None,
+            Connection::Silent { noticed_at: time } | Connection::Down { until: time } => Some(*time),
+        });
+        timers.min()
+    }
+
+    /// What a watch that is ready tells next.
+    pub fn advance(&mut self, watch: Watch, api: &ApiServer, now: Instant) -> Vec<WatchEvent> {
+        match self.connections[&watch] {
+            Connection::Open { position } => {
+                self.connections.insert(watch, Connection::Open { position: position + 1 });
+                let change = &api.log[position];
+                if change.is_deletion {
+                    self.delivered.remove(&watch);
+                    vec![WatchEvent::Deleted(change.object.raw.clone())]
+                } else {
+                    self.delivered.insert(watch, change.object.clone());
+                    vec![WatchEvent::Applied(change.object.raw.clone())]
+                }
+            }
+            Connection::Silent { .. } => vec![self.fail(watch, now)],
+            Connection::Down { .. } => {
+                self.connections.insert(watch, Connection::Open { position: api.log.len() });
+                self.delivered.remove(&watch);
+                let mut events = vec![WatchEvent::ListStarted];
+                if let Some(object) = api.objects.get(&watch) {
+                    self.delivered.insert(watch, object.clone());
+                    events.push(WatchEvent::Listed(object.raw.clone()));
+                }
+                events.extend([WatchEvent::ListEnded, WatchEvent::Accepted]);
+                events
+            }
+        }
+    }
+}

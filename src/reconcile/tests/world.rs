@@ -1,0 +1,148 @@
+//! All that outlives the operator in a history, and the unreliable way from the operator to the API server.
+
+use std::time::{Duration, Instant};
+
+use fastrand::Rng;
+use jiff::Timestamp;
+
+use super::api_server::{ApiServer, Body, Request, error};
+use super::repository::Repository;
+use super::rules::{self, Verdict};
+use super::scene::{self, IN_FLIGHT, Scene, condition};
+use crate::reconcile::api_error::ApiError;
+use crate::reconcile::time::Now;
+use crate::reconcile::watches::Watch;
+
+/// A mistake that is put in at the reconciler's edge, to show that the histories would notice it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Defect {
+    RefusedWatchCountsAsCurrent,
+    NoLiveRead,
+    WithdrawalWaitsForWatches,
+    FailedWriteCountsAsVoid,
+    TerminatingCountsAsPresent,
+}
+
+pub struct World {
+    pub rng: Rng,
+    pub now: Now,
+    pub api: ApiServer,
+    pub repository: Repository,
+    /// How many of a hundred calls go wrong.
+    pub fault_rate: u8,
+    /// Writes that have failed and can still land.
+    pub late_writes: Vec<Request>,
+    /// The value that a person last gave a key of `join-config` that is not the operator's.
+    pub bootloader: u64,
+    pub story: Vec<(Duration, String)>,
+    started: Instant,
+    defect: Option<Defect>,
+}
+
+impl World {
+    pub fn new(seed: u64, defect: Option<Defect>) -> Self {
+        let started = Instant::now();
+        Self {
+            rng: Rng::with_seed(seed),
+            now: Now { instant: started, date: Timestamp::constant(1_800_000_000, 0) },
+            api: scene::cluster(),
+            repository: Repository::new(),
+            fault_rate: 0,
+            late_writes: Vec::new(),
+            bootloader: 0,
+            story: Vec::new(),
+            started,
+            defect,
+        }
+    }
+
+    pub fn has(&self, defect: Defect) -> bool {
+        self.defect == Some(defect)
+    }
+
+    pub fn truth(&self) -> Scene<'_> {
+        Scene(&self.api.objects)
+    }
+
+    pub fn tell(&mut self, what: impl Into<String>) {
+        self.story.push((self.now.since(self.started), what.into()));
+    }
+
+    pub fn pass_time_until(&mut self, time: Instant) {
+        let wait = time.saturating_duration_since(self.now.instant);
+        self.now = Now { instant: self.now.instant + wait, date: self.now.date + wait };
+    }
+
+    pub fn try_to_read(&mut self) -> Result<(), ApiError> {
+        if self.rng.u8(..100) >= self.fault_rate / 4 {
+            return Ok(());
+        }
+        self.tell("a read fails");
+        Err(error(503))
+    }
+
+    /// The inner result is the answer that the operator gets.
+    pub fn send(&mut self, request: Request) -> Result<Result<String, ApiError>, String> {
+        if self.rng.u8(..100) >= self.fault_rate {
+            return self.land(&request, "");
+        }
+        match self.rng.u8(..4) {
+            0 => {
+                self.tell(format!("{}: denied", describe(&request)));
+                Ok(Err(error(403)))
+            }
+            1 => {
+                self.land(&request, ", and the answer is lost")?.ok();
+                Ok(Err(ApiError::late()))
+            }
+            _ => {
+                self.tell(format!("{}: fails, but can still land", describe(&request)));
+                self.late_writes.push(request);
+                Ok(Err(error(if self.has(Defect::FailedWriteCountsAsVoid) { 400 } else { 500 })))
+            }
+        }
+    }
+
+    pub fn land_a_late_write(&mut self) -> Verdict {
+        if self.late_writes.is_empty() {
+            return Ok(());
+        }
+        let request = self.late_writes.remove(self.rng.usize(..self.late_writes.len()));
+        self.land(&request, ", late").map(drop)
+    }
+
+    fn land(&mut self, request: &Request, remark: &str) -> Result<Result<String, ApiError>, String> {
+        let old = self.api.objects.get(&request.watch).cloned();
+        let answer = self.api.carry_out(request);
+        self.tell(format!("{}: {}{remark}", describe(request), if answer.is_ok() { "done" } else { "conflict" }));
+        match (&request.body, &answer, old) {
+            (Body::Status(_), Ok(_), Some(old)) => {
+                rules::check_status(request.watch, &old, &self.api.objects[&request.watch])?;
+            }
+            (Body::Patch(_), Ok(_), _) => rules::check_constellation(self.truth(), self.bootloader)?,
+            _ => {}
+        }
+        Ok(answer)
+    }
+}
+
+fn describe(request: &Request) -> String {
+    let watch = request.watch;
+    let patch = match &request.body {
+        Body::Status(status) => return format!("  status of {watch:?} to {}", condition(status, "Ready")["reason"]),
+        Body::DryRun => return "  dry run".into(),
+        Body::Patch(patch) => patch,
+    };
+    let annotations = &patch["metadata"]["annotations"];
+    if annotations["nodeimage.dev/fence"].is_string() {
+        format!("  fence on {watch:?}")
+    } else if watch == Watch::NodeVersion {
+        format!("  NodeVersion to {}", patch["spec"]["imageVersion"])
+    } else if annotations[IN_FLIGHT].is_string() {
+        "  begin a step".into()
+    } else if annotations["nodeimage.dev/applied"].is_string() {
+        "  mark the step as whole".into()
+    } else {
+        "  undo the step".into()
+    }
+}
