@@ -6,7 +6,7 @@ PACKAGES := apache2-utils docker-registry faketime git lua-check lua-dkjson lua5
 GO_PROGRAMS := kstatus readers tfvars
 FUZZ_SECONDS ?= 180
 
-.PHONY: demo cluster test lint generate bench container fuzz
+.PHONY: demo cluster test test-oldest lint generate bench container fuzz
 
 demo:
 	@cargo build --locked --bin nodeimage --example demo
@@ -21,6 +21,13 @@ test: lint
 	for tool in etcd cosign oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 	$(MAKE) demo
+
+# The e2e suite against the oldest Kubernetes that is supported.
+test-oldest: export NODEIMAGE_OLDEST_KUBERNETES = 1
+test-oldest:
+	e2e/tools/install $(PACKAGES)
+	for tool in etcd kube-apiserver cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	cargo test --locked --test e2e -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
 lint:
 	e2e/tools/install $(PACKAGES)

@@ -4,4 +4,5 @@ description: A Kubernetes operator that resolves and verifies Constellation node
 type: application
 version: 0.1.0
 appVersion: 0.1.0
+kubeVersion: ">=1.28.0-0"
 keywords: [constellation, confidential-computing, node-images]
