@@ -41,12 +41,17 @@ impl Confirmation {
             reads.push(one(Watch::Images, image));
             reads.extend(repository.map(|name| one(Watch::Repositories, name)));
         }
-        reads.push(one(Watch::Rollouts, ROLLOUT_NAME));
+        reads.extend([one(Watch::Rollouts, ROLLOUT_NAME), all(Watch::JoinConfig), all(Watch::NodeVersion)]);
         Self { write, live: ClusterState::new(cached.settings.clone()), reads }
     }
 
     pub fn reads(&self) -> Vec<Read> {
         self.reads.clone()
+    }
+
+    /// Whether Constellation's objects have changed since the write was decided on.
+    pub(super) fn is_overtaken(&self) -> bool {
+        self.live.join != self.write.on.join || self.live.node_version != self.write.on.node_version
     }
 
     /// Takes an object that one of the reads brought.

@@ -118,6 +118,9 @@ impl Pass<'_> {
     }
 
     pub fn inputs_read(mut self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
+        if outcome.is_ok() && confirmation.is_overtaken() {
+            return self.read_again();
+        }
         let Confirmation { write, live, .. } = confirmation;
         match outcome.map_err(Failure::from).and_then(|()| check_still_due(&write, &live)) {
             Ok(()) => Next::Write(write.into()),
