@@ -4,46 +4,31 @@ mod address;
 pub mod auth;
 mod cache;
 pub mod download;
+mod fetched;
 pub mod file;
+mod freshness;
 mod gate;
 pub mod http;
 pub mod meters;
 pub mod registry;
 pub mod rekor;
+mod sessions;
 pub mod transfer;
 mod unpack;
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use bytes::Bytes;
 use url::Url;
 
 pub use self::address::{below, is_loopback, parse_url};
 use self::auth::Credentials;
-pub use self::cache::Freshness;
 use self::download::Download;
+pub use self::fetched::Fetched;
+pub use self::freshness::Freshness;
 use self::http::{Call, Http, Settings};
+use self::sessions::Sessions;
 use crate::api::{Failure, Reason};
-
-/// The answer to a request for a document.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Fetched {
-    Found(Bytes),
-    /// `denied` if the server said 403, which a bucket that forbids listing also says of what is missing.
-    Missing {
-        denied: bool,
-    },
-}
-
-impl Fetched {
-    pub fn found(self) -> Option<Bytes> {
-        match self {
-            Self::Found(bytes) => Some(bytes),
-            Self::Missing { .. } => None,
-        }
-    }
-}
 
 /// The root that holds `constellation/`.
 #[derive(Debug, Clone)]
@@ -58,7 +43,7 @@ pub struct Source {
     location: Location,
     credentials: Credentials,
     http: Http,
-    sessions: registry::Sessions,
+    sessions: Sessions,
 }
 
 impl Source {
@@ -73,7 +58,7 @@ impl Source {
             Location::Server(url) => Some(url.clone()),
         };
         let (id, http) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Http::new(home, settings)?);
-        Ok(Self { id, location, credentials, http, sessions: registry::Sessions::default() })
+        Ok(Self { id, location, credentials, http, sessions: Sessions::default() })
     }
 
     pub fn id(&self) -> u64 {

@@ -12,7 +12,7 @@ use reqwest::StatusCode;
 use reqwest::header::{self, HeaderValue};
 use url::Url;
 
-pub use self::login::Sessions;
+use self::login::Authenticator;
 use super::auth::{AuthFile, Login};
 use super::download::Download;
 use super::http::{Call, Reply};
@@ -118,8 +118,18 @@ impl<'a> Registry<'a> {
         Ok(call.with(header::ACCEPT, HeaderValue::from_str(&types.join(", ")).ok()).paced(self.freshness))
     }
 
+    fn authenticator(&self) -> Authenticator<'_> {
+        Authenticator {
+            source: self.source,
+            url: &self.url,
+            login: self.login.as_ref(),
+            scope: &self.scope,
+            freshness: self.freshness,
+        }
+    }
+
     async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        self.exchange(call, |call| self.source.http.fetch(call, limit), |reply| &mut reply.head).await
+        self.authenticator().fetch(call, limit).await
     }
 
     async fn get(&self, path: &str, limit: usize) -> Result<Fetched, Failure> {
@@ -162,10 +172,7 @@ impl<'a> Registry<'a> {
     /// Starts to read a blob of any size. The caller checks its digest.
     pub async fn open(&self, digest: &Digest, offset: u64) -> Result<Option<Download>, Failure> {
         let call = self.call(&format!("blobs/{digest}"))?.starting_at(offset);
-        Download::of_answer(
-            self.exchange(call, |call| self.source.http.send(call), |answer| &mut answer.head).await?,
-            offset,
-        )
+        Download::of_answer(self.authenticator().send(call).await?, offset)
     }
 
     /// What refers to a manifest: by the referrers API, or by its fallback tag where the registry has none.
