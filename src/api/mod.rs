@@ -3,12 +3,13 @@
 //! Structs may gain fields: start from `Default::default()` or deserialize them.
 
 mod condition;
+pub(crate) mod crds;
 mod image;
 mod reason;
 mod repository;
 mod resolved;
 mod rollout;
-pub(crate) mod schema;
+mod schema;
 
 pub use self::condition::Condition;
 pub use self::image::{

@@ -1,0 +1,122 @@
+//! The CustomResourceDefinitions, with the columns of `kubectl get`.
+
+use kube::CustomResourceExt;
+use serde_json::{Value, json};
+
+use super::{NodeImage, NodeImageRepository, NodeImageRollout};
+
+/// The three definitions.
+pub fn definitions() -> [Value; 3] {
+    let image_columns = vec![
+        text_column("Version", ".status.resolved.version"),
+        text_column("Reference", ".status.resolved.reference"),
+        text_column("Intent", ".status.resolved.trust.intent"),
+        wide(condition_column("Fresh", "Fresh", "status")),
+        wide(condition_column("Deployed", "Deployed", "status")),
+        wide(condition_column("Maintained", "Maintained", "status")),
+    ];
+    let repository_columns = vec![text_column("URL", ".status.url")];
+    let rollout_columns = vec![
+        text_column("Image", ".spec.nodeImageRef.name"),
+        text_column("From", ".status.plan.from.version"),
+        text_column("To", ".status.plan.to.version"),
+        column("Up-to-date", "integer", ".status.progress.upToDate"),
+        column("Nodes", "integer", ".status.progress.total"),
+    ];
+    [
+        complete(json!(NodeImage::crd()), image_columns),
+        complete(json!(NodeImageRepository::crd()), repository_columns),
+        complete(json!(NodeImageRollout::crd()), rollout_columns),
+    ]
+}
+
+/// Adds what all three kinds have in common.
+fn complete(mut definition: Value, mut columns: Vec<Value>) -> Value {
+    columns.extend([
+        condition_column("Ready", "Ready", "status"),
+        condition_column("Reason", "Ready", "reason"),
+        column("Age", "date", ".metadata.creationTimestamp"),
+        wide(condition_column("Message", "Ready", "message")),
+    ]);
+    let version = &mut definition["spec"]["versions"][0];
+    version["additionalPrinterColumns"] = columns.into();
+
+    let status = &mut version["schema"]["openAPIV3Schema"]["properties"]["status"];
+    // Without a default, kstatus would call an object that the operator has not seen yet Current.
+    status["default"] = json!({"observedGeneration": -1});
+    status["properties"]["observedGeneration"]["default"] = json!(-1);
+    status["properties"]["conditions"]["x-kubernetes-list-type"] = json!("map");
+    status["properties"]["conditions"]["x-kubernetes-list-map-keys"] = json!(["type"]);
+    definition
+}
+
+fn column(name: &str, kind: &str, path: &str) -> Value {
+    json!({"name": name, "type": kind, "jsonPath": path})
+}
+
+fn text_column(name: &str, path: &str) -> Value {
+    column(name, "string", path)
+}
+
+fn condition_column(name: &str, condition: &str, field: &str) -> Value {
+    text_column(name, &format!(".status.conditions[?(@.type==\"{condition}\")].{field}"))
+}
+
+/// The column shows only with `-o wide`.
+fn wide(mut column: Value) -> Value {
+    column["priority"] = json!(1);
+    column
+}
+
+/// A definition's schema as plain JSON Schema, which refuses unknown fields as kubectl does.
+pub fn json_schema(definition: &Value) -> Value {
+    let mut schema = definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"].clone();
+    schema["properties"]["apiVersion"] = json!({"const": "nodeimage.dev/v1alpha1"});
+    schema["properties"]["kind"] = json!({"const": definition["spec"]["names"]["kind"]});
+    schema["properties"]["metadata"] = json!({"type": "object"});
+    convert_from_open_api(&mut schema);
+    schema["$schema"] = json!("http://json-schema.org/draft-07/schema#");
+    schema
+}
+
+fn convert_from_open_api(schema: &mut Value) {
+    let Some(object) = schema.as_object_mut() else { return };
+    object.retain(|key, _| !key.starts_with("x-kubernetes-") && key != "format");
+    if object.shift_remove("nullable").is_some() {
+        object.insert("type".into(), json!([object.get("type"), "null"]));
+    }
+    if let Some(Value::Object(properties)) = object.get_mut("properties") {
+        properties.values_mut().for_each(convert_from_open_api);
+        object.insert("additionalProperties".into(), json!(false));
+    }
+    for key in ["items", "additionalProperties"] {
+        if let Some(inner) = object.get_mut(key) {
+            convert_from_open_api(inner);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_field_has_a_description() {
+        fn undescribed(schema: &Value, path: &str, found: &mut Vec<String>) {
+            for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+                let path = format!("{path}.{name}");
+                if field["description"].as_str().is_none_or(str::is_empty) {
+                    found.push(path.clone());
+                }
+                for inner in [field, &field["items"], &field["additionalProperties"]] {
+                    undescribed(inner, &path, found);
+                }
+            }
+        }
+        let mut found = Vec::new();
+        for definition in definitions() {
+            undescribed(&definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "", &mut found);
+        }
+        assert_eq!(found, [""; 0]);
+    }
+}
