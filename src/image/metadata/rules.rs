@@ -2,7 +2,6 @@
 
 use jiff::Timestamp;
 
-use super::Properties;
 use super::lifecycle::{Frequency, UuidValidity, parse_date, parse_time};
 use crate::image::text;
 
@@ -23,7 +22,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Need {
+pub enum Need {
     Mandatory,
     Recommended,
     Optional,
@@ -32,7 +31,7 @@ enum Need {
 const PURPOSES: &[&str] = &["generic", "minimal", "k8snode", "gpu", "network", "custom"];
 
 /// Properties that are recommended only where the feature exists count as optional: that cannot be told from here.
-const PROPERTIES: &[(&str, Kind, Need)] = &[
+pub const PROPERTIES: &[(&str, Kind, Need)] = &[
     ("architecture", Kind::Text, Need::Mandatory),
     ("min_disk", Kind::Number, Need::Mandatory),
     ("min_ram", Kind::Number, Need::Mandatory),
@@ -103,6 +102,14 @@ fn prose(given: &str) -> String {
     given.replace("\r\n", "\n").chars().map(spelled).collect()
 }
 
+fn parse_boolean(word: &str) -> Option<bool> {
+    match word {
+        "true" | "yes" | "on" | "1" => Some(true),
+        "false" | "no" | "off" | "0" => Some(false),
+        _ => None,
+    }
+}
+
 impl Kind {
     /// The value's one spelling, or what was expected in its place.
     pub fn read(self, given: &str) -> Result<String, String> {
@@ -118,10 +125,7 @@ impl Kind {
                 let whole = given.trim_end_matches('0').strip_suffix('.').unwrap_or(given);
                 (whole.parse::<u64>().ok().map(|number| number.to_string()), "a whole number")
             }
-            Self::Boolean => {
-                let yes = word(&["true", "yes", "on", "1"]).map(|_| "true".into());
-                (yes.or_else(|| word(&["false", "no", "off", "0"]).map(|_| "false".into())), "true or false")
-            }
+            Self::Boolean => (parse_boolean(&lower).map(|value| value.to_string()), "true or false"),
             Self::Date => (date(), "a date (YYYY-MM-DD)"),
             Self::Time => {
                 let spelled = |time: Timestamp| time.strftime("%F %T").to_string().replace(" 00:00:00", "");
@@ -141,64 +145,5 @@ impl Kind {
             Self::Hash => (hex::decode(given).ok().map(|_| lower.clone()), "a hash in hex"),
         };
         read.ok_or_else(|| expected.into())
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Severity {
-    Error,
-    Warning,
-}
-
-/// Something wrong with an image's properties.
-pub type Finding = (Severity, String);
-
-impl Properties {
-    /// What is unreadable or contradicts itself.
-    pub fn faults(&self) -> Vec<String> {
-        let mut faults: Vec<_> = self.problems.iter().map(|(name, why)| format!("{name}: {why}")).collect();
-        if self.get("license_included") == Some("true") && self.get("license_required") == Some("true") {
-            faults.push("license_included and license_required cannot both be true".into());
-        }
-        if let (Some(algorithm), Some(hash)) = (self.get("os_hash_algo"), self.get("os_hash_value"))
-            && algorithm != format!("sha{}", hash.len() * 4)
-        {
-            faults.push(format!("os_hash_value is not as long as a {algorithm} hash"));
-        }
-        faults
-    }
-
-    /// The faults, and all that the standard asks for and is missing.
-    pub fn findings(&self, now: Timestamp) -> Vec<Finding> {
-        let mut findings: Vec<Finding> = self.faults().into_iter().map(|fault| (Severity::Error, fault)).collect();
-        if self.build_date().is_some_and(|built| built > now) {
-            findings.push((Severity::Error, "image_build_date is in the future".into()));
-        }
-        for &(name, kind, need) in PROPERTIES {
-            let need = match name {
-                "hw_scsi_model" if self.get("hw_disk_bus") == Some("scsi") => Need::Recommended,
-                _ if name.starts_with("img_signature_") && self.get("img_signature").is_some() => Need::Recommended,
-                _ => need,
-            };
-            match need {
-                Need::Mandatory if matches!((kind, self.get(name)), (Kind::Number, Some("0"))) => {
-                    findings.push((
-                        Severity::Warning,
-                        format!("{name} is 0, which is how Glance shows that it is not set"),
-                    ));
-                }
-                _ if self.get(name).is_some() || self.problems.contains_key(name) => {}
-                Need::Mandatory => findings.push((Severity::Error, format!("{name} is mandatory and missing"))),
-                Need::Recommended => findings.push((Severity::Warning, format!("{name} is recommended and missing"))),
-                Need::Optional => {}
-            }
-        }
-        for prefix in ["os:", "managed_by_"] {
-            if !self.get("tags").unwrap_or_default().split(',').any(|tag| tag.trim().starts_with(prefix)) {
-                findings.push((Severity::Warning, format!("a tag {prefix}… is recommended and missing")));
-            }
-        }
-        findings
     }
 }
