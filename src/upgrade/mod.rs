@@ -8,6 +8,7 @@ pub mod holdups;
 pub mod join_service;
 pub mod progress;
 pub mod record;
+pub mod recovery;
 pub mod registers;
 pub mod rollout;
 pub mod step;

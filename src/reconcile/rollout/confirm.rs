@@ -9,6 +9,7 @@ use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::Watch;
 use crate::resolve::parents::Family;
+use crate::upgrade::recovery;
 
 /// A consistent list of what a watch follows, or of the one object with this name.
 #[derive(Debug, Clone)]
@@ -64,7 +65,7 @@ impl Confirmation {
 pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), Failure> {
     let node_version = write.on.node_version.as_ref();
     let join = match (&write.action, &write.on.join) {
-        (Action::Finish(record), Some(join)) => Some(record.join_without(join, node_version)?),
+        (Action::Finish(record), Some(join)) => Some(recovery::undone(record, join, node_version)?),
         (_, join) => join.clone(),
     };
     let why = match (assess(live, join.as_ref(), node_version).verdict, &write.action) {

@@ -18,6 +18,7 @@ use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
 use crate::upgrade::cluster::JoinConfig;
 use crate::upgrade::record::Record;
+use crate::upgrade::recovery;
 
 /// Enough for an undo, a whole step, and a few lost races.
 const MOST_READS: usize = 12;
@@ -226,11 +227,11 @@ impl Pass<'_> {
             if record.is_endless() {
                 return Ok(Action::Revert(record));
             }
-            return Ok(Action::Settle { config: record.completed(join)?, record });
+            return Ok(Action::Settle { config: recovery::completed(&record, join)?, record });
         }
-        let without_the_step = record.join_without(join, live.node_version.as_ref())?;
+        let without_the_step = recovery::undone(&record, join, live.node_version.as_ref())?;
         let why = match self.assess(Some(&without_the_step), live).verdict {
-            Verdict::StepDue(due) if due.record.plan == record.plan && record.is_in_place(join) => {
+            Verdict::StepDue(due) if due.record.plan == record.plan && recovery::is_in_place(&record, join) => {
                 return Ok(Action::Finish(record));
             }
             Verdict::StepDue(_) | Verdict::Deployed { .. } => "the step is no longer the one that is wanted".into(),
