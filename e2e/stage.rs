@@ -7,7 +7,7 @@ use nodeimage_testkit::relay::Relay;
 use nodeimage_testkit::{Key, Repo, Server, eventually};
 use serde_json::{Value, json};
 
-pub const NUDGE: &str = "nodeimage.dev/reconcile-requested-at";
+pub const RECONCILE_REQUEST: &str = "nodeimage.dev/reconcile-requested-at";
 pub const REPOSITORY: &str = "/apis/nodeimage.dev/v1alpha1/nodeimagerepositories/default";
 pub const ROLLOUT: &str = "/apis/nodeimage.dev/v1alpha1/nodeimagerollouts/cluster";
 pub const EVENTS: &str = "/apis/events.k8s.io/v1/namespaces/default/events";
@@ -106,7 +106,7 @@ impl Stage {
     #[track_caller]
     pub fn recheck(&self, path: &str) -> Value {
         let token = fastrand::u64(..).to_string();
-        self.api.patch(path, &json!({"metadata": {"annotations": {NUDGE: token}}}));
+        self.api.patch(path, &json!({"metadata": {"annotations": {RECONCILE_REQUEST: token}}}));
         self.wait(path, "the re-check", |object| object["status"]["lastHandledReconcileAt"] == token)
     }
 

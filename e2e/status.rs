@@ -8,7 +8,7 @@ use nodeimage_testkit::repository::{reference, registers, table, v2};
 use nodeimage_testkit::{Key, Pki, Reply, Server, base64, until};
 use serde_json::json;
 
-use crate::stage::{EVENTS, NUDGE, REPOSITORY, Stage, message};
+use crate::stage::{EVENTS, RECONCILE_REQUEST, REPOSITORY, Stage, message};
 
 #[test]
 fn a_result_outlives_an_outage_and_a_restart_but_not_its_key() {
@@ -182,7 +182,7 @@ fn the_annotation_rechecks_past_the_cache_and_suspend_only_stops_fetching() {
     stage.edit(&path, json!({"suspend": true, "interval": "1s"}));
     stage.resolved(&path);
     stage.server.take_requests();
-    stage.api.patch(&path, &json!({"metadata": {"annotations": {NUDGE: "while suspended"}}}));
+    stage.api.patch(&path, &json!({"metadata": {"annotations": {RECONCILE_REQUEST: "while suspended"}}}));
     stage.edit(&path, json!({"image": "v2.24.1"}));
     assert_ne!(stage.shows(&path, "Ready", "Suspended")["status"]["lastHandledReconcileAt"], "while suspended");
     assert!(stage.server.requests().iter().all(|request| request.path.contains("/versions/")));

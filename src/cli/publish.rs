@@ -256,7 +256,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     match &release.signing {
         Signing::Given { document, signature } if !session.uses_vendors_keys() => {
             let located = Located::new("--signature", document.clone().into(), [signature.clone().into()]);
-            pipeline.vouch_measurements(&located, Some(&release.name), session.demand(&repository)?).await?;
+            pipeline.verify_measurements(&located, Some(&release.name), session.demand(&repository)?).await?;
         }
         Signing::Given { .. } => output::warn("the signature is published unchecked; --key would check it"),
         _ => {}

@@ -13,7 +13,7 @@ use crate::image::table::Entry;
 use crate::image::target::Csp;
 use crate::image::{layout, versions};
 use crate::resolve::Pipeline;
-use crate::resolve::vouch::VouchedMeasurements;
+use crate::resolve::verify::VerifiedMeasurements;
 use crate::trust::policy::Demand;
 
 /// Findings by what they are about.
@@ -62,16 +62,16 @@ async fn table(
     findings: &mut BTreeSet<Finding>,
 ) -> Result<Vec<Entry>, Failure> {
     let located = pipeline.table(name, None, true).await?;
-    let vouched = pipeline.vouch_table(&located, name).await?;
-    findings.extend(build::unreachable(vouched.table()).map(|why| error(&format!("its lookup table: {why}"))));
-    let unchecked = (vouched.proof().is_none() && !located.signatures.is_empty())
+    let verified = pipeline.verify_table(&located, name).await?;
+    findings.extend(build::unreachable(verified.table()).map(|why| error(&format!("its lookup table: {why}"))));
+    let unchecked = (verified.proof().is_none() && !located.signatures.is_empty())
         .then(|| "its lookup table's signature is not checked without --lookup-table-key".into());
     let items = build::table_items(&located.document, name).unwrap_or_default();
     findings.extend(build::skipped(&items).chain(unchecked).map(|remark| (Severity::Warning, remark)));
     if located.place.starts_with(&layout::v2_folder(name)) {
         findings.extend(fetchers::table_warning(&located.document, name).map(|warning| (Severity::Warning, warning)));
     }
-    Ok(vouched.table().entries.clone())
+    Ok(verified.table().entries.clone())
 }
 
 async fn measurements(
@@ -80,17 +80,17 @@ async fn measurements(
     csp: Csp,
     demand: Demand,
     findings: &mut BTreeSet<Finding>,
-) -> Result<VouchedMeasurements, Failure> {
+) -> Result<VerifiedMeasurements, Failure> {
     let located = pipeline.measurements(name, csp).await?;
-    let vouched = pipeline.vouch_measurements(&located, Some(name), demand).await?;
+    let verified = pipeline.verify_measurements(&located, Some(name), demand).await?;
     // The older layouts are for older fetchers. What stands in for a debug image's signature is none to judge.
     if located.place.starts_with(&layout::v2_folder(name)) {
-        let signatures = if vouched.proof().is_some() { located.signatures.as_slice() } else { &[] };
+        let signatures = if verified.proof().is_some() { located.signatures.as_slice() } else { &[] };
         let warnings =
             fetchers::measurements_warnings(&located.document, signatures, &pipeline.repository.policy.keys());
         findings.extend(warnings.into_iter().map(|warning| (Severity::Warning, warning)));
     }
-    Ok(vouched)
+    Ok(verified)
 }
 
 /// Returns the image's properties.
@@ -106,14 +106,14 @@ async fn image(
     for csp in Csp::ALL.iter().filter(|csp| entries.iter().any(|entry| entry.platform.csp == **csp)) {
         match measurements(pipeline, name, *csp, demand, findings).await {
             Err(failure) => _ = findings.insert(error(&failure)),
-            Ok(vouched) => {
+            Ok(verified) => {
                 let own = entries.iter().filter(|entry| entry.platform.csp == *csp);
                 findings.extend(
-                    own.filter_map(|entry| vouched.document().select(entry.platform).err())
+                    own.filter_map(|entry| verified.document().select(entry.platform).err())
                         .map(|why| error(&Failure::from(why))),
                 );
                 findings.extend(
-                    vouched
+                    verified
                         .verdict()
                         .deprecated
                         .then(|| (Severity::Warning, "it is signed by a deprecated key".into())),

@@ -84,14 +84,14 @@ impl Mirror<'_> {
 
     async fn verify(&self, pipeline: Pipeline<'_>, name: &ImageName) -> Result<Verified, Failure> {
         let located = pipeline.table(name, None, true).await?;
-        let table = pipeline.vouch_table(&located, name).await?.table().clone();
+        let table = pipeline.verify_table(&located, name).await?.table().clone();
         let (mut measurements, mut missing) = (Vec::<(Located, Measurements)>::new(), None);
         for csp in table.entries.iter().map(|entry| entry.platform.csp).collect::<BTreeSet<_>>() {
             match pipeline.measurements(name, csp).await {
                 Ok(found) if measurements.iter().any(|(known, _)| known.place == found.place) => {}
                 Ok(found) => {
                     let document =
-                        pipeline.vouch_measurements(&found, Some(name), self.demand).await?.document().clone();
+                        pipeline.verify_measurements(&found, Some(name), self.demand).await?.document().clone();
                     measurements.push((found, document));
                 }
                 Err(failure) if failure.reason == Reason::ImageNotFound => missing = Some(failure),

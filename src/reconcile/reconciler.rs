@@ -14,7 +14,7 @@ use super::watches::{Trouble, Watch, WatchEvent};
 use super::{image, repository, rollout};
 use crate::api::{Available, Failure, NodeImageStatus};
 use crate::image::name::ImageName;
-use crate::resolve::Survey;
+use crate::resolve::Candidates;
 use crate::resolve::request::Request;
 
 pub struct Reconciler {
@@ -44,8 +44,8 @@ impl Reconciler {
     }
 
     /// The rollout needs several reads and writes for one reconcile, and is told the outcome of each.
-    pub fn rollout(&mut self, now: Now) -> rollout::Pass<'_> {
-        rollout::Pass { cluster: &self.cluster, memory: &mut self.rollout, now }
+    pub fn rollout(&mut self, now: Now) -> rollout::Reconcile<'_> {
+        rollout::Reconcile { cluster: &self.cluster, memory: &mut self.rollout, now }
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
@@ -59,7 +59,7 @@ impl Reconciler {
         affected
     }
 
-    pub fn result_checked(&mut self, question: &AtSource<Request>, answer: Answer<Survey>) -> Affected {
+    pub fn result_checked(&mut self, question: &AtSource<Request>, answer: Answer<Candidates>) -> Affected {
         Affected::due(self.images.results.finish(question, answer).into_iter().map(Key::Image))
     }
 

@@ -6,7 +6,7 @@ use super::disk::{FoundDisk, find_disk};
 use super::locate::Located;
 use super::outcome::Parts;
 use super::request::Request;
-use super::vouch::VouchedMeasurements;
+use super::verify::VerifiedMeasurements;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::layout::SIGNATURE_SUFFIXES;
@@ -49,18 +49,18 @@ impl Pipeline<'_> {
         disk: &FoundDisk,
         request: &Request,
     ) -> Result<Resolution, Failure> {
-        let vouched = self.vouch_measurements(located, None, request.demand).await?;
-        if vouched.document().select(request.target.platform)?.disk_digest.is_none() {
+        let verified = self.verify_measurements(located, None, request.demand).await?;
+        if verified.document().select(request.target.platform)?.disk_digest.is_none() {
             return Err(Reason::DocumentMismatch
                 .because("the attached measurements have no diskDigest, so nothing ties them to this disk"));
         }
-        self.conclude_disk(request, Some(&vouched), disk)
+        self.conclude_disk(request, Some(&verified), disk)
     }
 
     fn conclude_disk(
         self,
         request: &Request,
-        measurements: Option<&VouchedMeasurements>,
+        measurements: Option<&VerifiedMeasurements>,
         disk: &FoundDisk,
     ) -> Result<Resolution, Failure> {
         let parts = Parts {

@@ -18,7 +18,7 @@ const MOST_TRIED: usize = 64;
 
 /// What one check found.
 #[derive(Debug, Clone)]
-pub struct Survey {
+pub struct Candidates {
     pub newest: Resolution,
     /// While a minimum age may hold `newest` back: the others that verify, down to the present one, newest first.
     pub older: Vec<Resolution>,
@@ -27,7 +27,7 @@ pub struct Survey {
     pub shortfall: Option<Failure>,
 }
 
-impl Survey {
+impl Candidates {
     pub(super) fn of(newest: Resolution) -> Self {
         Self { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None }
     }
@@ -96,7 +96,12 @@ impl Pipeline<'_> {
             .filter(|available| *available != Available::default()))
     }
 
-    pub(super) async fn tracked(self, stream: &Stream, range: &Range, request: &Request) -> Result<Survey, Failure> {
+    pub(super) async fn tracked(
+        self,
+        stream: &Stream,
+        range: &Range,
+        request: &Request,
+    ) -> Result<Candidates, Failure> {
         let (floor, present) = (request.floor.as_ref(), request.present());
         let listed = self.versions(stream, range).await?;
         let (above, mut below): (Vec<_>, Vec<_>) = listed
@@ -139,6 +144,6 @@ impl Pipeline<'_> {
                     .clone()
                     .within(format!("newer versions wait for their minimum age, and v{version} cannot be used"))
             });
-        Ok(Survey { newest: verified.remove(0), older: verified, passed_over, shortfall })
+        Ok(Candidates { newest: verified.remove(0), older: verified, passed_over, shortfall })
     }
 }

@@ -31,9 +31,9 @@ mod repository;
 pub(crate) mod request;
 pub(crate) mod standing;
 pub(crate) mod target;
-pub(crate) mod vouch;
+pub(crate) mod verify;
 
-pub(crate) use self::lists::Survey;
+pub(crate) use self::lists::Candidates;
 pub use self::objects::Objects;
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
@@ -56,8 +56,8 @@ pub async fn resolve(repository: &Repository, spec: &NodeImageSpec, objects: &Ob
     }
     let request = Request::new(spec, repository, &Surroundings::outside_a_cluster(objects))?;
     let rules = RegistryRules::default();
-    let survey = Pipeline::new(repository, &rules, Freshness::now())?.run(&request).await?;
-    Ok(std::sync::Arc::unwrap_or_clone(survey.newest.resolved))
+    let candidates = Pipeline::new(repository, &rules, Freshness::now())?.run(&request).await?;
+    Ok(std::sync::Arc::unwrap_or_clone(candidates.newest.resolved))
 }
 
 /// One look at a usable repository.
@@ -74,13 +74,13 @@ impl<'a> Pipeline<'a> {
         Ok(Self { repository, source: repository.source()?, rules, freshness })
     }
 
-    pub async fn run(self, request: &Request) -> Result<Survey, Failure> {
+    pub async fn run(self, request: &Request) -> Result<Candidates, Failure> {
         if let Err(why) = &request.pull_secret {
             return Err(Reason::InvalidSpec.because(why));
         }
         match &request.wanted {
-            Wanted::Name(name) => Box::pin(self.named(name, request)).await.map(Survey::of),
-            Wanted::Oci(url) => Box::pin(self.attached(url, request)).await.map(Survey::of),
+            Wanted::Name(name) => Box::pin(self.named(name, request)).await.map(Candidates::of),
+            Wanted::Oci(url) => Box::pin(self.attached(url, request)).await.map(Candidates::of),
             Wanted::Track { stream, range } => Box::pin(self.tracked(stream, range, request)).await,
         }
     }

@@ -22,16 +22,16 @@ impl Pipeline<'_> {
 
         let table = table?;
         let measurements = match measurements {
-            Ok(located) => self.vouch_measurements(&located, Some(name), request.demand).await?,
+            Ok(located) => self.verify_measurements(&located, Some(name), request.demand).await?,
             Err(failure) => {
                 // A v1 image has no measurements file for a cloud that it lacks; its table says what it does have.
                 if failure.reason == Reason::ImageNotFound {
-                    self.vouch_table(&table, name).await?.table().select(target)?;
+                    self.verify_table(&table, name).await?.table().select(target)?;
                 }
                 return Err(failure);
             }
         };
-        let table = self.vouch_table(&table, name).await?;
+        let table = self.verify_table(&table, name).await?;
         let entry = table.table().select(target)?;
 
         let mut reference = if target.marketplace {

@@ -1,4 +1,4 @@
-//! Puts vouched parts together into a result, and records what it rests on.
+//! Puts verified parts together into a result, and records what it rests on.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use semver::Version;
 use super::Pipeline;
 use super::disk::FoundDisk;
 use super::request::Request;
-use super::vouch::{VouchedMeasurements, VouchedTable};
+use super::verify::{VerifiedMeasurements, VerifiedTable};
 use crate::api::{Basis, Disk, Failure, Reason, Resolved, ResolvedTarget, Trust};
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
@@ -30,8 +30,8 @@ impl Resolution {
 
 pub(super) struct Parts<'a> {
     /// Absent only for an OCI disk that has none attached.
-    pub measurements: Option<&'a VouchedMeasurements>,
-    pub table: Option<&'a VouchedTable>,
+    pub measurements: Option<&'a VerifiedMeasurements>,
+    pub table: Option<&'a VerifiedTable>,
     pub reference: String,
     pub disk: Option<&'a FoundDisk>,
     pub metadata: Properties,
@@ -41,9 +41,9 @@ impl Pipeline<'_> {
     pub(super) fn conclude(self, request: &Request, parts: Parts) -> Result<Resolution, Failure> {
         let Parts { measurements, table, reference, disk, mut metadata } = parts;
         let (policy, target) = (&self.repository.policy, &request.target);
-        let verdict =
-            measurements.map_or_else(|| policy.judge(request.demand, None), |vouched| Ok(vouched.verdict().clone()))?;
-        let entry = measurements.map(|vouched| vouched.document().select(target.platform)).transpose()?;
+        let verdict = measurements
+            .map_or_else(|| policy.judge(request.demand, None), |verified| Ok(verified.verdict().clone()))?;
+        let entry = measurements.map(|verified| verified.document().select(target.platform)).transpose()?;
         let signed_digest = entry.and_then(|entry| entry.disk_digest.as_ref());
         if let Some((disk, signed)) = disk.zip(signed_digest).filter(|(disk, signed)| disk.digest != **signed) {
             return Err(Reason::DigestMismatch
@@ -53,14 +53,14 @@ impl Pipeline<'_> {
         request.check_pins(&registers)?;
 
         let (proof, table_proof) =
-            (measurements.and_then(VouchedMeasurements::proof), table.and_then(VouchedTable::proof));
+            (measurements.and_then(VerifiedMeasurements::proof), table.and_then(VerifiedTable::proof));
         // A signed table says nothing of what a registry makes of a tag, nor of a marketplace reference that it lacks.
         let is_listed =
             || table.is_some_and(|own| own.table().select(target).is_ok_and(|own| own.reference == reference));
         let by_table = table_proof.is_some() && disk.map_or_else(is_listed, |disk| disk.asked_by_digest);
         let by_digest = proof.is_some() && disk.is_some() && signed_digest.is_some();
         disk.inspect(|disk| metadata.fill_from(&disk.metadata));
-        let name = measurements.map(|vouched| &vouched.document().name);
+        let name = measurements.map(|verified| &verified.document().name);
 
         let basis = Basis {
             request: request.subject.clone(),
@@ -87,9 +87,9 @@ impl Pipeline<'_> {
                 architecture: disk.and(target.architecture.as_ref().ok()).map(ToString::to_string),
                 disk_format: disk.and(target.disk_format).map(|format| format.to_string()),
             },
-            debug: name.is_some_and(ImageName::is_debug) || table.is_some_and(|vouched| vouched.table().debug),
+            debug: name.is_some_and(ImageName::is_debug) || table.is_some_and(|verified| verified.table().debug),
             measurements: registers,
-            measurements_digest: measurements.map(|vouched| vouched.digest().to_string()),
+            measurements_digest: measurements.map(|verified| verified.digest().to_string()),
             trust: Trust {
                 intent: verdict.intent,
                 intent_overridden: verdict.overridden,

@@ -92,7 +92,7 @@ pub struct Request {
     /// The version below which a range or a tag may not go.
     pub floor: Option<Version>,
     /// The version from before an edit that lifted the floor. Newer ones wait for their minimum age as they did.
-    pub incumbent: Option<Version>,
+    pub version_before_edit: Option<Version>,
     /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe must not change.
     pub subject: String,
 }
@@ -164,13 +164,13 @@ impl Request {
             interval: interval.max(SHORTEST_INTERVAL),
             minimum_age,
             floor: None,
-            incumbent: None,
+            version_before_edit: None,
         })
     }
 
     /// The version above which the minimum age applies.
     pub fn present(&self) -> Option<&Version> {
-        self.floor.as_ref().or(self.incumbent.as_ref())
+        self.floor.as_ref().or(self.version_before_edit.as_ref())
     }
 
     /// Refuses signed values that differ from the pinned ones, naming each register.

@@ -16,7 +16,7 @@ use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
-use crate::resolve::{Resolution, Survey};
+use crate::resolve::{Candidates, Resolution};
 
 /// A range may pass over many versions at once, and the first few tell the story.
 const MOST_PASSED_OVER_EVENTS: usize = 8;
@@ -143,12 +143,12 @@ fn first_answer_deadline(image: &Image, asking_since: Instant) -> Instant {
 }
 
 /// A failed check takes no result away.
-fn take_answer(cluster: &ClusterState, verdict: &mut Verdict, inputs: &Inputs, answer: &Answer<Survey>, now: Now) {
+fn take_answer(cluster: &ClusterState, verdict: &mut Verdict, inputs: &Inputs, answer: &Answer<Candidates>, now: Now) {
     let waiting = verdict.candidate.clone();
     let mut found = match &answer.outcome {
-        Ok(survey) => {
-            verdict.passed_over.clone_from(&survey.passed_over);
-            tracking::adopt(survey, &inputs.request, &mut verdict.candidate, answer.run.as_of, now.date)
+        Ok(candidates) => {
+            verdict.passed_over.clone_from(&candidates.passed_over);
+            tracking::adopt(candidates, &inputs.request, &mut verdict.candidate, answer.run.as_of, now.date)
         }
         Err(failure) => Err(failure.clone()),
     };

@@ -65,7 +65,7 @@ impl Inputs {
         if let Some(scope) = &floor_scope {
             request.floor = tracking::floor(&image.status, scope, stored.valid());
         }
-        request.incumbent = tracking::version_before_edit(&image.status, &request);
+        request.version_before_edit = tracking::version_before_edit(&image.status, &request);
         Ok(Self { repository, request, stored, floor_scope, suspended: spec.suspend == Some(true) })
     }
 

@@ -17,11 +17,11 @@ use crate::reconcile::state::Image;
 use crate::reconcile::step::{AtSource, Check, Question, Step};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-use crate::resolve::Survey;
+use crate::resolve::Candidates;
 use crate::resolve::request::{Request, Wanted};
 use crate::source::Source;
 
-impl Finding for Survey {
+impl Finding for Candidates {
     fn fault(&self) -> Option<&Failure> {
         self.shortfall.as_ref()
     }
@@ -31,13 +31,13 @@ impl Finding for Option<Available> {}
 
 /// What the checks have to say on an image's request.
 pub enum Checked {
-    Answered(Arc<Answer<Survey>>),
+    Answered(Arc<Answer<Candidates>>),
     Waiting { since: Instant },
 }
 
 #[derive(Default)]
 pub struct Memory {
-    pub results: Checks<AtSource<Request>, Survey>,
+    pub results: Checks<AtSource<Request>, Candidates>,
     pub upgrades: Checks<AtSource<ImageName>, Option<Available>>,
     pub runs: Runs,
     /// The value of each reconcile request that is being acted on, and when it was first seen.

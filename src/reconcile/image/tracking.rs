@@ -10,7 +10,7 @@ use crate::api::{Candidate, Failure, NodeImageSpec, NodeImageStatus, Previous, R
 use crate::image::digest::Digest;
 use crate::image::name::{ImageName, parse_version};
 use crate::resolve::request::{Request, Wanted};
-use crate::resolve::{Resolution, Survey};
+use crate::resolve::{Candidates, Resolution};
 
 /// A digest of what the spec asks for, if that can move. How often to look, or with which login, is no part of it:
 /// such an edit must not open the way back. Statuses store it, so its recipe must not change.
@@ -67,10 +67,10 @@ pub fn next_adoption(candidate: Option<&Candidate>, age: Duration) -> Option<Tim
     sightings(candidate).map(|(_, seen)| eligible_at(seen, age)).min()
 }
 
-/// The newest version that has come of age, with `candidate` brought up to date. Age counts as of when the survey's
+/// The newest version that has come of age, with `candidate` brought up to date. Age counts as of when the candidates'
 /// documents were fetched, so a version that was pulled back while it waited is not adopted.
 pub fn adopt(
-    survey: &Survey,
+    candidates: &Candidates,
     request: &Request,
     candidate: &mut Option<Candidate>,
     as_of: Timestamp,
@@ -78,13 +78,13 @@ pub fn adopt(
 ) -> Result<Resolution, Failure> {
     let known = candidate.take();
     let age = request.minimum_age;
-    let Some(present) = request.present() else { return Ok(survey.newest.clone()) };
+    let Some(present) = request.present() else { return Ok(candidates.newest.clone()) };
     if age.is_zero() {
-        return Ok(survey.newest.clone());
+        return Ok(candidates.newest.clone());
     }
     // A status holds whole seconds, and rounding down would cut the wait short.
     let this_second = now.round(TimestampRound::new().smallest(Unit::Second).mode(RoundMode::Ceil)).unwrap_or(now);
-    for resolution in std::iter::once(&survey.newest).chain(&survey.older) {
+    for resolution in std::iter::once(&candidates.newest).chain(&candidates.older) {
         let version = resolution.resolved.version.clone();
         let sighting = sightings(known.as_ref()).find(|(sighted, _)| *sighted == version);
         let first_seen = sighting.map_or(this_second, |(_, first_seen)| first_seen);
@@ -101,5 +101,5 @@ pub fn adopt(
             }
         }
     }
-    Err(survey.shortfall.clone().unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))
+    Err(candidates.shortfall.clone().unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))
 }

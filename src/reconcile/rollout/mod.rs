@@ -6,10 +6,10 @@
 
 mod assess;
 mod confirm;
+mod decide;
 mod late_write;
-mod pass;
 mod write;
 
 pub use self::confirm::Confirmation;
-pub use self::pass::{Memory, Next, Pass};
+pub use self::decide::{Memory, Next, Reconcile};
 pub use self::write::{Constellation, Object, Write};

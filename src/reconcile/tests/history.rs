@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::environment::{Defect, Environment};
 use super::operator::{Operator, Progress};
 use super::rules::{self, Verdict};
 use super::scene::{self, KEYS, VERSIONS};
-use super::world::{Defect, World};
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
 
@@ -36,19 +36,19 @@ impl fmt::Display for Report {
 }
 
 pub fn run(seed: u64, defect: Option<Defect>) -> Result<(), Report> {
-    let world = World::new(seed, defect);
-    let mut history = History { operator: Operator::start(&world), world };
-    history.play().map_err(|broken| Report { broken, seed, story: history.world.story })
+    let env = Environment::new(seed, defect);
+    let mut history = History { operator: Operator::start(&env), env };
+    history.play().map_err(|broken| Report { broken, seed, story: history.env.story })
 }
 
 struct History {
-    world: World,
+    env: Environment,
     operator: Operator,
 }
 
 impl History {
     fn play(&mut self) -> Verdict {
-        self.world.fault_rate = self.world.rng.choice([0, 15, 30, 45]).unwrap();
+        self.env.fault_rate = self.env.rng.choice([0, 15, 30, 45]).unwrap();
         self.edit_image();
         for _ in 0..DISTURBANCES {
             self.work_for_a_while()?;
@@ -56,31 +56,31 @@ impl History {
         }
         self.work_for_a_while()?;
 
-        self.world.tell("the faults stop");
-        self.world.fault_rate = 0;
-        self.world.repository.is_down = false;
+        self.env.tell("the faults stop");
+        self.env.fault_rate = 0;
+        self.env.repository.is_down = false;
         self.settle()?;
-        while !self.world.late_writes.is_empty() {
-            self.world.land_a_late_write()?;
+        while !self.env.late_writes.is_empty() {
+            self.env.land_a_late_write()?;
         }
         self.settle()?;
-        rules::check_settled(self.world.truth(), &self.world.repository)
+        rules::check_settled(self.env.truth(), &self.env.repository)
     }
 
     /// Stops early at each turn of a step, where a disturbance can do the most harm.
     fn work_for_a_while(&mut self) -> Verdict {
-        let deadline = self.world.now.instant + Duration::from_secs(self.world.rng.u64(..20));
-        for _ in 0..self.world.rng.usize(..60) {
-            let was_in_flight = self.world.truth().is_in_flight();
-            match self.operator.advance(&mut self.world)? {
-                Progress::Worked => self.world.pass_time_until(self.world.now.instant + TICK),
-                Progress::IdleUntil(Some(time)) if time <= deadline => self.world.pass_time_until(time),
+        let deadline = self.env.now.instant + Duration::from_secs(self.env.rng.u64(..20));
+        for _ in 0..self.env.rng.usize(..60) {
+            let was_in_flight = self.env.truth().is_in_flight();
+            match self.operator.advance(&mut self.env)? {
+                Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
+                Progress::IdleUntil(Some(time)) if time <= deadline => self.env.pass_time_until(time),
                 Progress::IdleUntil(_) => break,
             }
-            if self.world.rng.u8(..40) == 0 {
-                self.world.land_a_late_write()?;
+            if self.env.rng.u8(..40) == 0 {
+                self.env.land_a_late_write()?;
             }
-            if (was_in_flight || self.world.truth().is_in_flight()) && self.world.rng.u8(..4) == 0 {
+            if (was_in_flight || self.env.truth().is_in_flight()) && self.env.rng.u8(..4) == 0 {
                 break;
             }
         }
@@ -88,12 +88,12 @@ impl History {
     }
 
     fn settle(&mut self) -> Verdict {
-        let deadline = self.world.now.instant + TIME_TO_SETTLE;
+        let deadline = self.env.now.instant + TIME_TO_SETTLE;
         for _ in 0..MOST_EFFECTS {
-            match self.operator.advance(&mut self.world)? {
-                Progress::Worked => self.world.pass_time_until(self.world.now.instant + TICK),
+            match self.operator.advance(&mut self.env)? {
+                Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
                 Progress::IdleUntil(_) if self.replace_nodes() => {}
-                Progress::IdleUntil(Some(time)) if time <= deadline => self.world.pass_time_until(time),
+                Progress::IdleUntil(Some(time)) if time <= deadline => self.env.pass_time_until(time),
                 Progress::IdleUntil(_) => return Ok(()),
             }
         }
@@ -101,7 +101,7 @@ impl History {
     }
 
     fn disturb(&mut self) -> Verdict {
-        match self.world.rng.u8(..20) {
+        match self.env.rng.u8(..20) {
             0..=2 => self.edit_image(),
             3 => self.edit_repository(),
             4 => self.edit_secret(),
@@ -115,134 +115,134 @@ impl History {
             16 => self.apply_by_hand(),
             17 => self.edit_another_key_of_join_config(),
             18 => _ = self.replace_nodes(),
-            _ => self.world.land_a_late_write()?,
+            _ => self.env.land_a_late_write()?,
         }
         Ok(())
     }
 
     fn any_version(&mut self) -> &'static str {
-        self.world.rng.choice(VERSIONS).unwrap()
+        self.env.rng.choice(VERSIONS).unwrap()
     }
 
     fn any_key(&mut self) -> &'static scene::Key {
-        &KEYS[self.world.rng.usize(..KEYS.len())]
+        &KEYS[self.env.rng.usize(..KEYS.len())]
     }
 
     /// Mostly one whose objects people edit.
     fn any_watch(&mut self) -> Watch {
         let edited = [Watch::Images, Watch::Repositories, Watch::Rollouts, Watch::Secrets];
         let watches = [&edited[..], &edited, &Watch::all(true)].concat();
-        self.world.rng.choice(watches).unwrap()
+        self.env.rng.choice(watches).unwrap()
     }
 
     fn edit_image(&mut self) {
         let version = self.any_version();
-        self.world.tell(format!("the image is set to {version}"));
-        self.world.api.patch(Watch::Images, &json!({"spec": {"image": version}}));
+        self.env.tell(format!("the image is set to {version}"));
+        self.env.api.patch(Watch::Images, &json!({"spec": {"image": version}}));
     }
 
     fn edit_repository(&mut self) {
-        let key = if self.world.rng.bool() { Some(self.any_key()) } else { None };
-        self.world.tell(format!("the repository trusts {}", key.map_or("the Secret", |key| key.name)));
-        self.world.api.patch(Watch::Repositories, &json!({"spec": scene::trusting(key)}));
+        let key = if self.env.rng.bool() { Some(self.any_key()) } else { None };
+        self.env.tell(format!("the repository trusts {}", key.map_or("the Secret", |key| key.name)));
+        self.env.api.patch(Watch::Repositories, &json!({"spec": scene::trusting(key)}));
     }
 
     fn edit_secret(&mut self) {
-        if self.world.truth().present(Watch::Secrets).is_some() && self.world.rng.u8(..3) == 0 {
+        if self.env.truth().present(Watch::Secrets).is_some() && self.env.rng.u8(..3) == 0 {
             self.delete(Watch::Secrets);
             return;
         }
         let key = self.any_key();
-        self.world.tell(format!("the Secret is created anew with {}", key.name));
-        self.world.api.delete(Watch::Secrets);
-        self.world.api.create(Watch::Secrets, scene::secret(key));
+        self.env.tell(format!("the Secret is created anew with {}", key.name));
+        self.env.api.delete(Watch::Secrets);
+        self.env.api.create(Watch::Secrets, scene::secret(key));
     }
 
     fn delete(&mut self, watch: Watch) {
-        if self.world.rng.bool() {
-            self.world.tell(format!("the object of {watch:?} is deleted"));
-            self.world.api.delete(watch);
+        if self.env.rng.bool() {
+            self.env.tell(format!("the object of {watch:?} is deleted"));
+            self.env.api.delete(watch);
         } else {
-            self.world.tell(format!("the object of {watch:?} is deleted, and a finalizer holds it"));
-            self.world.api.patch(watch, &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}));
+            self.env.tell(format!("the object of {watch:?} is deleted, and a finalizer holds it"));
+            self.env.api.patch(watch, &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}));
         }
     }
 
     fn sign_anew(&mut self) {
         let key = self.any_key();
-        self.world.tell(format!("every image is signed with {} alone", key.name));
-        for signer in self.world.repository.signers.values_mut() {
+        self.env.tell(format!("every image is signed with {} alone", key.name));
+        for signer in self.env.repository.signers.values_mut() {
             *signer = key;
         }
     }
 
     fn toggle_outage(&mut self) {
-        let is_down = !self.world.repository.is_down;
-        self.world.tell(if is_down { "the repository goes down" } else { "the repository is back" });
-        self.world.repository.is_down = is_down;
+        let is_down = !self.env.repository.is_down;
+        self.env.tell(if is_down { "the repository goes down" } else { "the repository is back" });
+        self.env.repository.is_down = is_down;
     }
 
     fn toggle_suspension(&mut self) {
-        let suspend = self.world.truth().rollout_is_active();
-        self.world.tell(if suspend { "the rollout is suspended" } else { "the rollout is resumed" });
-        self.world.api.patch(Watch::Rollouts, &json!({"spec": {"suspend": suspend}}));
+        let suspend = self.env.truth().rollout_is_active();
+        self.env.tell(if suspend { "the rollout is suspended" } else { "the rollout is resumed" });
+        self.env.api.patch(Watch::Rollouts, &json!({"spec": {"suspend": suspend}}));
     }
 
     fn delete_or_create_rollout(&mut self) {
-        if self.world.truth().present(Watch::Rollouts).is_some() {
+        if self.env.truth().present(Watch::Rollouts).is_some() {
             self.delete(Watch::Rollouts);
         } else {
-            self.world.tell("the rollout is created anew");
-            self.world.api.delete(Watch::Rollouts);
-            self.world.api.create(Watch::Rollouts, scene::rollout());
+            self.env.tell("the rollout is created anew");
+            self.env.api.delete(Watch::Rollouts);
+            self.env.api.create(Watch::Rollouts, scene::rollout());
         }
     }
 
     fn restart(&mut self) {
-        self.world.tell("the operator is killed, and starts again");
+        self.env.tell("the operator is killed, and starts again");
         let unanswered = self.operator.take_writes_under_way();
-        self.world.late_writes.extend(unanswered);
-        self.operator = Operator::start(&self.world);
+        self.env.late_writes.extend(unanswered);
+        self.operator = Operator::start(&self.env);
     }
 
     fn fail_a_watch(&mut self) {
         let watch = self.any_watch();
-        let lasting = Duration::from_secs(self.world.rng.u64(1..60));
-        self.world.tell(format!("the watch of {watch:?} is refused for {lasting:?}"));
-        let event = self.operator.watches.fail(watch, self.world.now.instant + lasting);
-        self.operator.observe(watch, event, &self.world);
+        let lasting = Duration::from_secs(self.env.rng.u64(1..60));
+        self.env.tell(format!("the watch of {watch:?} is refused for {lasting:?}"));
+        let event = self.operator.watches.fail(watch, self.env.now.instant + lasting);
+        self.operator.observe(watch, event, &self.env);
     }
 
     fn silence_a_watch(&mut self) {
         let watch = self.any_watch();
-        self.world.tell(format!("the watch of {watch:?} goes silent"));
-        self.operator.watches.silence(watch, self.world.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN);
+        self.env.tell(format!("the watch of {watch:?} goes silent"));
+        self.operator.watches.silence(watch, self.env.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN);
     }
 
     /// A whole upgrade by a person, or a repeat of the last one. Both objects change in one moment.
     fn apply_by_hand(&mut self) {
         let version = self.any_version();
-        self.world.bootloader += 1;
-        self.world.tell(format!("a person applies {version}"));
-        self.world.api.patch(Watch::JoinConfig, &scene::expecting(version, self.world.bootloader));
-        self.world.api.patch(Watch::NodeVersion, &scene::running(version));
+        self.env.bootloader += 1;
+        self.env.tell(format!("a person applies {version}"));
+        self.env.api.patch(Watch::JoinConfig, &scene::expecting(version, self.env.bootloader));
+        self.env.api.patch(Watch::NodeVersion, &scene::running(version));
     }
 
     fn edit_another_key_of_join_config(&mut self) {
-        self.world.bootloader += 1;
-        self.world.tell("a person edits another key of join-config");
-        let mut config = self.world.truth().attestation_config();
-        config["bootloaderVersion"] = json!(self.world.bootloader);
-        self.world.api.patch(Watch::JoinConfig, &json!({"data": {"attestationConfig": config.to_string()}}));
+        self.env.bootloader += 1;
+        self.env.tell("a person edits another key of join-config");
+        let mut config = self.env.truth().attestation_config();
+        config["bootloaderVersion"] = json!(self.env.bootloader);
+        self.env.api.patch(Watch::JoinConfig, &json!({"data": {"attestationConfig": config.to_string()}}));
     }
 
     /// What Constellation's node operator does. Returns whether there was anything to replace.
     fn replace_nodes(&mut self) -> bool {
-        let changes = self.world.api.log.len();
-        self.world.api.patch(Watch::Nodes, &scene::node_with(self.world.truth().cluster_version()));
-        let has_replaced = self.world.api.log.len() > changes;
+        let changes = self.env.api.log.len();
+        self.env.api.patch(Watch::Nodes, &scene::node_with(self.env.truth().cluster_version()));
+        let has_replaced = self.env.api.log.len() > changes;
         if has_replaced {
-            self.world.tell("the nodes are replaced");
+            self.env.tell("the nodes are replaced");
         }
         has_replaced
     }

@@ -3,15 +3,15 @@
 //! `NODEIMAGE_SEED` runs the one history with that seed, and `NODEIMAGE_HISTORIES` sets how many run otherwise.
 
 mod api_server;
+mod environment;
 mod history;
 mod operator;
 mod repository;
 mod rules;
 mod scene;
 mod watches;
-mod world;
 
-use self::world::Defect;
+use self::environment::Defect;
 
 const HISTORIES: u64 = 2000;
 

@@ -5,10 +5,10 @@ use std::time::Instant;
 use serde_json::{Value, json};
 
 use super::api_server::{Body, Request};
+use super::environment::{Defect, Environment};
 use super::rules::{self, Knowledge, Verdict};
 use super::scene::{IN_FLIGHT, Scene};
 use super::watches::Watches;
-use super::world::{Defect, World};
 use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{Answer, Run};
 use crate::reconcile::object::{Key, Raw};
@@ -41,9 +41,9 @@ pub enum Progress {
 }
 
 impl Operator {
-    pub fn start(world: &World) -> Self {
+    pub fn start(env: &Environment) -> Self {
         Self {
-            watches: Watches::new(world.now.instant),
+            watches: Watches::new(env.now.instant),
             reconciler: Reconciler::new(Settings { rollout: true, ..Settings::default() }),
             schedule: Schedule::default(),
             tasks: Vec::new(),
@@ -52,13 +52,13 @@ impl Operator {
     }
 
     /// Does one of the things that could happen next.
-    pub fn advance(&mut self, world: &mut World) -> Result<Progress, String> {
-        let ready = self.watches.ready(&world.api, world.now.instant);
+    pub fn advance(&mut self, env: &mut Environment) -> Result<Progress, String> {
+        let ready = self.watches.ready(&env.api, env.now.instant);
         let choices = ready.len() + self.tasks.len();
         let mut wake_at = None;
-        if (choices == 0 || world.rng.u8(..3) == 0) && self.reconciler.cluster.watches.all_listed() {
-            match self.schedule.take(world.now.instant) {
-                schedule::Next::Due(key) => return self.reconcile(key, world).map(|()| Progress::Worked),
+        if (choices == 0 || env.rng.u8(..3) == 0) && self.reconciler.cluster.watches.all_listed() {
+            match self.schedule.take(env.now.instant) {
+                schedule::Next::Due(key) => return self.reconcile(key, env).map(|()| Progress::Worked),
                 schedule::Next::NothingUntil(time) => wake_at = Some(time),
                 schedule::Next::Nothing => {}
             }
@@ -67,20 +67,20 @@ impl Operator {
             return Ok(Progress::IdleUntil(wake_at.into_iter().chain(self.watches.next_timer()).min()));
         }
 
-        let choice = world.rng.usize(..choices);
+        let choice = env.rng.usize(..choices);
         if let Some(&watch) = ready.get(choice) {
-            for event in self.watches.advance(watch, &world.api, world.now.instant) {
-                self.observe(watch, event, world);
+            for event in self.watches.advance(watch, &env.api, env.now.instant) {
+                self.observe(watch, event, env);
             }
             return Ok(Progress::Worked);
         }
         match self.tasks.remove(choice - ready.len()) {
-            Task::Check(check) => self.answer(&check, world),
+            Task::Check(check) => self.answer(&check, env),
             Task::WriteStatus { key, write, will_be_retried } => {
-                let is_written = self.write_status(&key, write, world)?;
-                self.end_reconcile(&key, will_be_retried || !is_written, world);
+                let is_written = self.write_status(&key, write, env)?;
+                self.end_reconcile(&key, will_be_retried || !is_written, env);
             }
-            Task::Rollout(next) => self.continue_rollout(next, world)?,
+            Task::Rollout(next) => self.continue_rollout(next, env)?,
         }
         Ok(Progress::Worked)
     }
@@ -94,55 +94,55 @@ impl Operator {
         writes.collect()
     }
 
-    pub fn observe(&mut self, watch: Watch, event: WatchEvent, world: &World) {
+    pub fn observe(&mut self, watch: Watch, event: WatchEvent, env: &Environment) {
         let event = match event {
-            WatchEvent::Failed(_) if world.has(Defect::RefusedWatchCountsAsCurrent) => return,
-            WatchEvent::Listed(raw) => WatchEvent::Listed(as_read(raw, world)),
-            WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, world)),
+            WatchEvent::Failed(_) if env.has(Defect::RefusedWatchCountsAsCurrent) => return,
+            WatchEvent::Listed(raw) => WatchEvent::Listed(as_read(raw, env)),
+            WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, env)),
             other => other,
         };
-        self.schedule.add(self.reconciler.observe(watch, event, world.now));
+        self.schedule.add(self.reconciler.observe(watch, event, env.now));
     }
 
-    fn reconcile(&mut self, key: Key, world: &mut World) -> Verdict {
+    fn reconcile(&mut self, key: Key, env: &mut Environment) -> Verdict {
         let step = match &key {
             Key::Image(name) => {
-                let mut step = self.reconciler.image(name, world.now);
-                if world.has(Defect::WithdrawalWaitsForWatches) && self.watches.a_required_one_is_down() {
+                let mut step = self.reconciler.image(name, env.now);
+                if env.has(Defect::WithdrawalWaitsForWatches) && self.watches.a_required_one_is_down() {
                     step.write = None;
                 }
                 let known = Knowledge {
                     delivered: Scene(&self.watches.delivered),
                     stored_result: self.reconciler.cluster.images.get(name).unwrap().status.resolved.as_deref(),
                     a_required_watch_is_down: self.watches.a_required_one_is_down(),
-                    now: world.now,
+                    now: env.now,
                 };
                 rules::check_image_step(&step, &known)?;
                 step
             }
-            Key::Repository(name) => self.reconciler.repository(name, world.now),
+            Key::Repository(name) => self.reconciler.repository(name, env.now),
             Key::Rollout => {
                 self.has_begun_a_step = false;
-                self.tasks.push(Task::Rollout(self.reconciler.rollout(world.now).start()));
+                self.tasks.push(Task::Rollout(self.reconciler.rollout(env.now).start()));
                 return Ok(());
             }
         };
-        self.carry_out(key, step, false, world);
+        self.carry_out(key, step, false, env);
         Ok(())
     }
 
-    fn carry_out(&mut self, key: Key, step: Step, will_be_retried: bool, world: &mut World) {
+    fn carry_out(&mut self, key: Key, step: Step, will_be_retried: bool, env: &mut Environment) {
         self.tasks.extend(step.checks.into_iter().map(Task::Check));
         self.schedule.wake_at(&key, step.wake_at);
         match step.write {
             Some(write) => self.tasks.push(Task::WriteStatus { key, write, will_be_retried }),
-            None => self.end_reconcile(&key, will_be_retried, world),
+            None => self.end_reconcile(&key, will_be_retried, env),
         }
     }
 
-    fn end_reconcile(&mut self, key: &Key, has_failed: bool, world: &mut World) {
+    fn end_reconcile(&mut self, key: &Key, has_failed: bool, env: &mut Environment) {
         if has_failed {
-            self.schedule.failed(key, world.now.instant, world.rng.f32());
+            self.schedule.failed(key, env.now.instant, env.rng.f32());
         } else {
             self.schedule.succeeded(key);
         }
@@ -150,20 +150,20 @@ impl Operator {
     }
 
     /// Abandoned checks are answered too, as when one ends just before it is stopped.
-    fn answer(&mut self, check: &Check, world: &mut World) {
+    fn answer(&mut self, check: &Check, env: &mut Environment) {
         let affected = match &check.question {
             Question::Result(question) => {
-                let outcome = world.repository.resolve(&question.asked, &check.repository.policy);
-                self.reconciler.result_checked(question, finished(outcome, check.run, world))
+                let outcome = env.repository.resolve(&question.asked, &check.repository.policy);
+                self.reconciler.result_checked(question, finished(outcome, check.run, env))
             }
             Question::Upgrades(question) => {
-                self.reconciler.upgrades_checked(question, finished(Ok(None), check.run, world))
+                self.reconciler.upgrades_checked(question, finished(Ok(None), check.run, env))
             }
         };
         self.schedule.add(affected);
     }
 
-    fn write_status(&mut self, key: &Key, write: StatusWrite, world: &mut World) -> Result<bool, String> {
+    fn write_status(&mut self, key: &Key, write: StatusWrite, env: &mut Environment) -> Result<bool, String> {
         let watch = match key {
             Key::Image(_) => Watch::Images,
             Key::Repository(_) => Watch::Repositories,
@@ -171,77 +171,77 @@ impl Operator {
         };
         let body = Body::Status(json!(write.status));
         let request = Request { watch, on_version: write.over.resource_version.clone(), body };
-        let Ok(version) = world.send(request)? else { return Ok(false) };
+        let Ok(version) = env.send(request)? else { return Ok(false) };
         self.schedule.add(self.reconciler.status_written(key, &write.over, write.status, version));
         Ok(true)
     }
 
-    fn continue_rollout(&mut self, next: Next, world: &mut World) -> Verdict {
+    fn continue_rollout(&mut self, next: Next, env: &mut Environment) -> Verdict {
         let next = match next {
             Next::ReadConstellation => {
-                let read = world.try_to_read().map(|()| Constellation {
-                    join: world.api.get(Watch::JoinConfig).map(JoinConfig::read),
-                    node_version: world.api.get(Watch::NodeVersion).map(NodeVersion::read),
+                let read = env.try_to_read().map(|()| Constellation {
+                    join: env.api.get(Watch::JoinConfig).map(JoinConfig::read),
+                    node_version: env.api.get(Watch::NodeVersion).map(NodeVersion::read),
                 });
-                self.reconciler.rollout(world.now).constellation_read(read)
+                self.reconciler.rollout(env.now).constellation_read(read)
             }
             Next::ReadInputs(mut confirmation) => {
-                let outcome = world.try_to_read();
-                self.read_inputs(&mut confirmation, world);
-                self.reconciler.rollout(world.now).inputs_read(*confirmation, outcome)
+                let outcome = env.try_to_read();
+                self.read_inputs(&mut confirmation, env);
+                self.reconciler.rollout(env.now).inputs_read(*confirmation, outcome)
             }
             Next::Write(write) => {
-                let outcome = world.send(request_for(&write))?.map(drop);
-                self.reconciler.rollout(world.now).written(*write, outcome).0
+                let outcome = env.send(request_for(&write))?.map(drop);
+                self.reconciler.rollout(env.now).written(*write, outcome).0
             }
             Next::End { step, error } => {
-                self.carry_out(Key::Rollout, *step, error.is_some(), world);
+                self.carry_out(Key::Rollout, *step, error.is_some(), env);
                 return Ok(());
             }
         };
         if let Next::Write(write) = &next {
-            self.check_resolve_to(write, world)?;
+            self.check_resolve_to(write, env)?;
         }
         self.tasks.push(Task::Rollout(next));
         Ok(())
     }
 
-    fn read_inputs(&self, confirmation: &mut Confirmation, world: &World) {
-        let objects = if world.has(Defect::NoLiveRead) { &self.watches.delivered } else { &world.api.objects };
+    fn read_inputs(&self, confirmation: &mut Confirmation, env: &Environment) {
+        let objects = if env.has(Defect::NoLiveRead) { &self.watches.delivered } else { &env.api.objects };
         for read in confirmation.reads() {
             if let Some(object) = objects.get(&read.watch)
                 && read.name.is_none_or(|name| *name == *object.raw.name())
             {
-                confirmation.add(read.watch, &as_read(object.raw.clone(), world), world.now);
+                confirmation.add(read.watch, &as_read(object.raw.clone(), env), env.now);
             }
         }
     }
 
-    fn check_resolve_to(&mut self, write: &Write, world: &World) -> Verdict {
+    fn check_resolve_to(&mut self, write: &Write, env: &Environment) -> Verdict {
         let patch = write.patch();
         if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
             self.has_begun_a_step = true;
             let record: Value = serde_json::from_str(record).unwrap();
-            return rules::check_step_is_wanted(world.truth(), record["plan"]["to"]["version"].as_str().unwrap());
+            return rules::check_step_is_wanted(env.truth(), record["plan"]["to"]["version"].as_str().unwrap());
         }
         match patch["spec"]["imageVersion"].as_str() {
             Some(version) if !write.is_dry_run() && !self.has_begun_a_step => {
-                rules::check_step_is_wanted(world.truth(), version)
+                rules::check_step_is_wanted(env.truth(), version)
             }
             _ => Ok(()),
         }
     }
 }
 
-fn as_read(mut raw: Raw, world: &World) -> Raw {
-    if world.has(Defect::TerminatingCountsAsPresent) && raw.name() == "cluster" {
+fn as_read(mut raw: Raw, env: &Environment) -> Raw {
+    if env.has(Defect::TerminatingCountsAsPresent) && raw.name() == "cluster" {
         raw.metadata.deletion_timestamp = None;
     }
     raw
 }
 
-fn finished<A>(outcome: Result<A, crate::api::Failure>, run: Run, world: &mut World) -> Answer<A> {
-    Answer { outcome, run, finished: world.now.instant, jitter: world.rng.f32() }
+fn finished<A>(outcome: Result<A, crate::api::Failure>, run: Run, env: &mut Environment) -> Answer<A> {
+    Answer { outcome, run, finished: env.now.instant, jitter: env.rng.f32() }
 }
 
 fn request_for(write: &Write) -> Request {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::scene::{self, KEYS, Key, VERSIONS};
 use crate::api::{Basis, Failure, Reason, Resolved, ResolvedTarget, Trust};
 use crate::resolve::request::{Request, Wanted};
-use crate::resolve::{Resolution, Survey};
+use crate::resolve::{Candidates, Resolution};
 use crate::trust::policy::Policy;
 use crate::trust::signer::Signatory;
 
@@ -21,7 +21,7 @@ impl Repository {
         Self { signers: VERSIONS.into_iter().map(|version| (version, &KEYS[0])).collect(), is_down: false }
     }
 
-    pub fn resolve(&self, request: &Request, policy: &Policy) -> Result<Survey, Failure> {
+    pub fn resolve(&self, request: &Request, policy: &Policy) -> Result<Candidates, Failure> {
         if self.is_down {
             return Err(Reason::RepositoryUnavailable.because("the repository is down"));
         }
@@ -48,6 +48,6 @@ impl Repository {
         };
         let basis = Basis { request: request.subject.clone(), ..Basis::default() };
         let newest = Resolution { resolved: Arc::new(resolved), basis };
-        Ok(Survey { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None })
+        Ok(Candidates { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None })
     }
 }

@@ -23,13 +23,13 @@ use crate::upgrade::recovery;
 /// Enough for an undo, a whole step, and a few lost races.
 const MOST_READS: usize = 12;
 
-/// What the controller does next. It hands the outcome to the method of [`Pass`] that is named.
+/// What the controller does next. It hands the outcome to the method of [`Reconcile`] that is named.
 pub enum Next {
-    /// For [`Pass::constellation_read`].
+    /// For [`Reconcile::constellation_read`].
     ReadConstellation,
-    /// For [`Pass::inputs_read`].
+    /// For [`Reconcile::inputs_read`].
     ReadInputs(Box<Confirmation>),
-    /// For [`Pass::written`].
+    /// For [`Reconcile::written`].
     Write(Box<Write>),
     /// The reconcile ends with this step. With an error, it is then tried again.
     End { step: Box<Step>, error: Option<ApiError> },
@@ -38,8 +38,8 @@ pub enum Next {
 /// What is remembered beyond `join-config`. Losing it is safe.
 #[derive(Default)]
 pub struct Memory {
-    reads_in_this_pass: usize,
-    /// The step that this pass has confirmed and begun, which it then finishes without reading all again.
+    reads_so_far: usize,
+    /// The step that this reconcile has confirmed and begun, which it then finishes without reading all again.
     just_begun: Option<Record>,
     pause: Option<Pause>,
     late_on_join_config: LateWrite,
@@ -68,15 +68,15 @@ struct Pause {
     cause: Failure,
 }
 
-pub struct Pass<'a> {
+pub struct Reconcile<'a> {
     pub cluster: &'a ClusterState,
     pub memory: &'a mut Memory,
     pub now: Now,
 }
 
-impl Pass<'_> {
+impl Reconcile<'_> {
     pub fn start(mut self) -> Next {
-        self.memory.reads_in_this_pass = 0;
+        self.memory.reads_so_far = 0;
         self.memory.just_begun = None;
         self.read_again()
     }
@@ -191,8 +191,8 @@ impl Pass<'_> {
             self.memory.forget_writes();
             return Next::End { step: Box::default(), error: None };
         }
-        self.memory.reads_in_this_pass += 1;
-        if self.memory.reads_in_this_pass > MOST_READS {
+        self.memory.reads_so_far += 1;
+        if self.memory.reads_so_far > MOST_READS {
             let error = ApiError::unanswered("join-config and NodeVersion keep changing while they are written");
             return Next::End { step: Box::default(), error: Some(error) };
         }

@@ -1,4 +1,4 @@
-//! Verifies a document's exact bytes, and only then decodes it. Nothing else can make the vouched types.
+//! Verifies a document's exact bytes, and only then decodes it. Nothing else can make the verified types.
 
 use futures::future::join_all;
 
@@ -21,14 +21,14 @@ const MOST_LOG_ENTRIES: usize = 512;
 const LOG_ENTRIES_AT_ONCE: usize = 8;
 
 /// Measurements that meet the intent asked for.
-pub struct VouchedMeasurements {
+pub struct VerifiedMeasurements {
     document: Measurements,
     digest: Digest,
     proof: Option<Proof>,
     verdict: Verdict,
 }
 
-impl VouchedMeasurements {
+impl VerifiedMeasurements {
     pub fn document(&self) -> &Measurements {
         &self.document
     }
@@ -47,12 +47,12 @@ impl VouchedMeasurements {
 }
 
 /// A lookup table for the image that was asked for, signed if the repository demands that.
-pub struct VouchedTable {
+pub struct VerifiedTable {
     table: LookupTable,
     proof: Option<Proof>,
 }
 
-impl VouchedTable {
+impl VerifiedTable {
     pub fn table(&self) -> &LookupTable {
         &self.table
     }
@@ -77,14 +77,14 @@ impl From<Failure> for Unproven {
 
 impl Pipeline<'_> {
     /// `name` is absent where the document itself is what names the image.
-    pub async fn vouch_measurements(
+    pub async fn verify_measurements(
         self,
         located: &Located,
         name: Option<&ImageName>,
         demand: Demand,
-    ) -> Result<VouchedMeasurements, Failure> {
+    ) -> Result<VerifiedMeasurements, Failure> {
         let policy = &self.repository.policy;
-        let vouch = async {
+        let verify = async {
             let proof = match self.prove(located, &policy.signers()).await {
                 Ok(proof) => Some(proof),
                 Err(unproven) if unproven.as_unsigned && policy.accepts_unsigned(demand) => None,
@@ -93,12 +93,12 @@ impl Pipeline<'_> {
             let verdict = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
             let document = Measurements::parse(&located.document)?;
             name.map_or(Ok(()), |name| document.name.must_be(name))?;
-            Ok(VouchedMeasurements { document, digest: Digest::sha256(&located.document), proof, verdict })
+            Ok(VerifiedMeasurements { document, digest: Digest::sha256(&located.document), proof, verdict })
         };
-        vouch.await.map_err(|failure| failure.within(&located.place))
+        verify.await.map_err(|failure| failure.within(&located.place))
     }
 
-    pub async fn vouch_table(self, located: &Located, name: &ImageName) -> Result<VouchedTable, Failure> {
+    pub async fn verify_table(self, located: &Located, name: &ImageName) -> Result<VerifiedTable, Failure> {
         let mut proof = None;
         if let Some(signers) = &self.repository.policy.table_signers {
             let proven = self.prove(located, &signers.iter().collect::<Vec<_>>()).await;
@@ -109,7 +109,7 @@ impl Pipeline<'_> {
             let table = LookupTable::parse(&located.document)?;
             table.name.must_be(name).map(|()| table)
         };
-        Ok(VouchedTable { table: read().map_err(|error: DocumentError| error.within(&located.place))?, proof })
+        Ok(VerifiedTable { table: read().map_err(|error: DocumentError| error.within(&located.place))?, proof })
     }
 
     /// The best proof among a document's signatures, looked up in the log if that is required.

@@ -23,7 +23,7 @@ pub enum Defect {
     TerminatingCountsAsPresent,
 }
 
-pub struct World {
+pub struct Environment {
     pub rng: Rng,
     pub now: Now,
     pub api: ApiServer,
@@ -39,7 +39,7 @@ pub struct World {
     defect: Option<Defect>,
 }
 
-impl World {
+impl Environment {
     pub fn new(seed: u64, defect: Option<Defect>) -> Self {
         let started = Instant::now();
         Self {
