@@ -1,5 +1,6 @@
 //! Layered images: the intents of an image's parents, and cycles among them.
 
+use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
 use crate::api::{Failure, NodeImageSpec, Reason};
@@ -17,37 +18,46 @@ pub fn intents(family: &impl Family, name: &str, spec: &NodeImageSpec) -> Result
     if let Some(cycle) = cycle(family, name) {
         return Err(Reason::ParentCycle.because(format!("parentRefs form a cycle: {}", cycle.join(" -> "))));
     }
-    let intent = |parent: &str| {
-        let waiting = |state: &str| Reason::ParentNotReady.because(format!("the parent {} {state}", quoted(parent)));
-        let repository = family.spec(parent).ok_or_else(|| waiting("does not exist"))?.repository();
-        if repository != spec.repository() {
-            let (parent, repository) = (quoted(parent), quoted(repository));
-            return Err(
-                Reason::InvalidSpec.because(format!("the parent {parent} uses another repository, {repository}"))
-            );
-        }
-        family.intent(parent).map(String::from).ok_or_else(|| waiting("is not Ready"))
-    };
-    spec.parents().map(intent).collect()
+    spec.parents().map(|parent| intent_of(family, parent, spec.repository())).collect()
+}
+
+/// Intents are a repository's own, so a parent must share its child's repository.
+fn intent_of(family: &impl Family, parent: &str, repository: &str) -> Result<String, Failure> {
+    let not_ready = |state: &str| Reason::ParentNotReady.because(format!("the parent {} {state}", quoted(parent)));
+    let Some(spec) = family.spec(parent) else { return Err(not_ready("does not exist")) };
+    if spec.repository() != repository {
+        let message = format!("the parent {} uses another repository, {}", quoted(parent), quoted(spec.repository()));
+        return Err(Reason::InvalidSpec.because(message));
+    }
+    match family.intent(parent) {
+        Some(intent) => Ok(intent.into()),
+        None => Err(not_ready("is not Ready")),
+    }
 }
 
 /// The shortest way from an image back to itself.
 fn cycle<'a>(family: &'a impl Family, start: &'a str) -> Option<Vec<&'a str>> {
-    let (mut reached_from, mut next) = (HashMap::new(), VecDeque::from([start]));
-    while let Some(child) = next.pop_front() {
+    let mut reached_from = HashMap::new();
+    let mut unvisited = VecDeque::from([start]);
+    while let Some(child) = unvisited.pop_front() {
         for parent in family.spec(child).into_iter().flat_map(NodeImageSpec::parents) {
             if parent == start {
-                let mut path: Vec<_> =
-                    std::iter::successors(Some(child), |name| reached_from.get(name).copied()).collect();
-                path.reverse();
+                let mut path = path_to(child, &reached_from);
                 path.push(start);
                 return Some(path);
             }
-            reached_from.entry(parent).or_insert_with(|| {
-                next.push_back(parent);
-                child
-            });
+            if let Entry::Vacant(unseen) = reached_from.entry(parent) {
+                unseen.insert(child);
+                unvisited.push_back(parent);
+            }
         }
     }
     None
+}
+
+/// The images from the start of the search to this one.
+fn path_to<'a>(end: &'a str, reached_from: &HashMap<&'a str, &'a str>) -> Vec<&'a str> {
+    let mut path: Vec<_> = std::iter::successors(Some(end), |name| reached_from.get(name).copied()).collect();
+    path.reverse();
+    path
 }

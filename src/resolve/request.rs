@@ -12,7 +12,7 @@ use super::{Objects, Repository};
 use crate::api::{Failure, KeyRef, NodeImageSpec, Reason, TargetSpec, parse_duration};
 use crate::image::digest::Digest;
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::measurements::{Registers, parse_index, parse_value};
+use crate::image::measurements::{Measurement, Registers, parse_index, parse_value};
 use crate::image::name::{ImageName, Stream};
 use crate::image::oci::OciUrl;
 use crate::image::target::{DiskFormat, Target};
@@ -83,7 +83,7 @@ pub struct Request {
     pub wanted: Wanted,
     pub target: Target,
     pub demand: Demand,
-    pins: BTreeMap<u32, (String, Option<bool>)>,
+    pins: Pins,
     pub table: Option<LocalTable>,
     /// A fault here fails a check, but takes no result away.
     pub pull_secret: Result<Option<AuthFile>, String>,
@@ -105,63 +105,32 @@ impl Request {
     pub fn new(spec: &NodeImageSpec, repository: &Repository, around: &Surroundings) -> Result<Self, Failure> {
         let wanted = Wanted::of(spec)?;
         let pins = read_pins(spec).map_err(|error| invalid(format!("measurements: {error}")))?;
-        let duration = |field, given: Option<&String>| {
-            given.map(|given| parse_duration(field, given)).transpose().map_err(invalid)
+        let interval = read_interval(spec)?;
+        let minimum_age = match spec.track.as_ref().and_then(|track| track.minimum_age.as_ref()) {
+            Some(given) => parse_duration("minimumAge", given).map_err(invalid)?,
+            None => Duration::ZERO,
         };
-        let interval = duration("interval", spec.interval.as_ref())?.unwrap_or(DEFAULT_INTERVAL);
-        if interval.is_zero() {
-            return Err(invalid("interval must be more than zero".into()));
-        }
-        let minimum_age = duration("minimumAge", spec.track.as_ref().and_then(|track| track.minimum_age.as_ref()))?
-            .unwrap_or_default();
-        if spec.lookup_table_ref.is_some() && !matches!(wanted, Wanted::Name(_)) {
-            return Err(invalid("a local lookup table needs an image name, not track or an OCI URL".into()));
-        }
-        let table = spec
-            .lookup_table_ref
-            .as_ref()
-            .map(|table| local_table(table, around.objects))
-            .transpose()
-            .map_err(invalid)?;
+        let table = match (&spec.lookup_table_ref, &wanted) {
+            (None, _) => None,
+            (Some(reference), Wanted::Name(_)) => Some(local_table(reference, around.objects).map_err(invalid)?),
+            (Some(_), Wanted::Oci(_) | Wanted::Track { .. }) => {
+                return Err(invalid("a local lookup table needs an image name, not track or an OCI URL".into()));
+            }
+        };
         let target = target::complete(&spec.target.clone().unwrap_or_default(), &around.flags, &around.facts)?;
         let demand = repository.policy.demand(spec.signing_intent.as_deref(), around.intent, &around.parents);
         // An intent may be unknown only because the repository is broken, and then that is the thing to say.
         let demand = demand.map_err(|unknown| repository.source().err().unwrap_or(unknown))?;
-        let pull_secret = spec.pull_secret_ref.as_ref().map(|secret| {
-            let file =
-                around.objects.secret_value(&KeyRef { name: secret.name.clone(), key: None }, ".dockerconfigjson");
-            file.and_then(AuthFile::parse).map_err(|why| format!("pullSecretRef {}: {why}", quoted(&secret.name)))
-        });
 
-        let image = match &wanted {
-            Wanted::Name(name) => name.long(),
-            Wanted::Oci(url) => url.to_string(),
-            Wanted::Track { stream, range } => format!("{stream} {range}"),
-        };
-        let table_digests: Vec<_> = table
-            .iter()
-            .flat_map(|table| std::iter::once(&table.document).chain(&table.signatures))
-            .map(|bytes| Digest::sha256(bytes))
-            .collect();
-        let subject = json!([
-            image,
-            spec.repository(),
-            [target.platform.csp.as_str(), target.platform.variant.as_str()],
-            target.region,
-            target.marketplace,
-            target.disk_format.map(DiskFormat::as_str),
-            pins,
-            table_digests,
-        ]);
         Ok(Self {
-            subject: Digest::sha256(subject.to_string().as_bytes()).to_string(),
+            subject: subject(&wanted, spec.repository(), &target, &pins, table.as_ref()),
             wanted,
             target,
             demand,
             pins,
             table,
-            pull_secret: pull_secret.transpose(),
-            interval: interval.max(SHORTEST_INTERVAL),
+            pull_secret: read_pull_secret(spec, around.objects),
+            interval,
             minimum_age,
             floor: None,
             version_before_edit: None,
@@ -175,16 +144,12 @@ impl Request {
 
     /// Refuses signed values that differ from the pinned ones, naming each register.
     pub fn check_pins(&self, signed: &Registers) -> Result<(), Failure> {
-        let difference = |(index, (expected, warn_only)): (&u32, &(String, Option<bool>))| match signed.get(index) {
-            None => Some(format!("register {index} is not in the signed file")),
-            Some(own) if own.expected != *expected => {
-                Some(format!("register {index} is {}, not {}", short(&own.expected), short(expected)))
+        let mut differences = Vec::new();
+        for (index, pin) in &self.pins {
+            if let Some(difference) = pin.difference_to(signed.get(index)) {
+                differences.push(format!("register {index} {difference}"));
             }
-            Some(own) => warn_only
-                .filter(|pinned| *pinned != own.warn_only)
-                .map(|_| format!("register {index} has warnOnly: {}", own.warn_only)),
-        };
-        let differences: Vec<_> = self.pins.iter().filter_map(difference).collect();
+        }
         if differences.is_empty() {
             return Ok(());
         }
@@ -193,17 +158,81 @@ impl Request {
     }
 }
 
+/// The digest for [`Request::subject`].
+fn subject(wanted: &Wanted, repository: &str, target: &Target, pins: &Pins, table: Option<&LocalTable>) -> String {
+    let image = match wanted {
+        Wanted::Name(name) => name.long(),
+        Wanted::Oci(url) => url.to_string(),
+        Wanted::Track { stream, range } => format!("{stream} {range}"),
+    };
+    let pins: BTreeMap<_, _> = pins.iter().map(|(index, pin)| (index, (&pin.expected, pin.warn_only))).collect();
+    let mut table_digests = Vec::new();
+    if let Some(table) = table {
+        table_digests.push(Digest::sha256(&table.document));
+        table_digests.extend(table.signatures.iter().map(|signature| Digest::sha256(signature)));
+    }
+    let subject = json!([
+        image,
+        repository,
+        [target.platform.csp.as_str(), target.platform.variant.as_str()],
+        target.region,
+        target.marketplace,
+        target.disk_format.map(DiskFormat::as_str),
+        pins,
+        table_digests,
+    ]);
+    Digest::sha256(subject.to_string().as_bytes()).to_string()
+}
+
+fn read_interval(spec: &NodeImageSpec) -> Result<Duration, Failure> {
+    let Some(given) = &spec.interval else { return Ok(DEFAULT_INTERVAL) };
+    let interval = parse_duration("interval", given).map_err(invalid)?;
+    if interval.is_zero() {
+        return Err(invalid("interval must be more than zero".into()));
+    }
+    Ok(interval.max(SHORTEST_INTERVAL))
+}
+
+fn read_pull_secret(spec: &NodeImageSpec, objects: &Objects) -> Result<Option<AuthFile>, String> {
+    let Some(secret) = &spec.pull_secret_ref else { return Ok(None) };
+    let file = objects.secret_value(&KeyRef { name: secret.name.clone(), key: None }, ".dockerconfigjson");
+    file.and_then(AuthFile::parse).map(Some).map_err(|why| format!("pullSecretRef {}: {why}", quoted(&secret.name)))
+}
+
+type Pins = BTreeMap<u32, Pin>;
+
+/// What the spec demands of one register.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Pin {
+    expected: String,
+    warn_only: Option<bool>,
+}
+
+impl Pin {
+    fn difference_to(&self, signed: Option<&Measurement>) -> Option<String> {
+        let Some(signed) = signed else { return Some("is not in the signed file".into()) };
+        if signed.expected != self.expected {
+            return Some(format!("is {}, not {}", short(&signed.expected), short(&self.expected)));
+        }
+        if self.warn_only.is_some_and(|pinned| pinned != signed.warn_only) {
+            return Some(format!("has warnOnly: {}", signed.warn_only));
+        }
+        None
+    }
+}
+
 /// Short enough that a message has room for every register.
 fn short(hex: &str) -> String {
     format!("{}…{}", &hex[..8], &hex[hex.len() - 4..])
 }
 
-fn read_pins(spec: &NodeImageSpec) -> Result<BTreeMap<u32, (String, Option<bool>)>, DocumentError> {
-    let mut pins = BTreeMap::new();
-    for (key, pin) in &spec.measurements {
-        if pins.insert(parse_index(key)?, (parse_value(&pin.expected)?, pin.warn_only)).is_some()
-            || pins.len() > limits::REGISTERS
-        {
+fn read_pins(spec: &NodeImageSpec) -> Result<Pins, DocumentError> {
+    let mut pins = Pins::new();
+    for (key, given) in &spec.measurements {
+        let index = parse_index(key)?;
+        let pin = Pin { expected: parse_value(&given.expected)?, warn_only: given.warn_only };
+        let is_repeated = pins.insert(index, pin).is_some();
+        if is_repeated || pins.len() > limits::REGISTERS {
             return Err(malformed(format!("register {} is repeated, or one too many", quoted(key))));
         }
     }

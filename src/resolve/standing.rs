@@ -4,55 +4,81 @@ use std::sync::Arc;
 
 use super::Resolution;
 use super::request::{Request, Wanted};
-use crate::api::{Basis, Resolved};
-use crate::trust::policy::Policy;
+use crate::api::{Basis, Failure, Resolved, Trust};
+use crate::trust::policy::{Policy, Verdict};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;
+
+/// Why a result no longer stands.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub enum Withdrawal {
+    #[error("nothing says what it rests on")]
+    NoBasis,
+    #[error("the image, target or table that is asked for changed")]
+    RequestChanged,
+    #[error("the architecture changed")]
+    ArchitectureChanged,
+    #[error("the trusted root changed")]
+    TrustedRootChanged,
+    #[error("the transparency log is now required")]
+    LogRequired,
+    #[error("its lookup table is not signed by one of lookupTableKeys")]
+    TableNotSigned,
+    #[error("{}", .0.message)]
+    SignerRefused(Failure),
+}
 
 /// The result with its intent brought up to date, or why it no longer stands.
 pub fn judge(
     resolved: &Arc<Resolved>,
-    basis: &Basis,
+    basis: Option<&Basis>,
     request: &Request,
     policy: &Policy,
-) -> Result<Resolution, String> {
+) -> Result<Resolution, Withdrawal> {
+    let basis = basis.ok_or(Withdrawal::NoBasis)?;
     if basis.request != request.subject {
-        return Err("the image, target or table that is asked for changed".into());
+        return Err(Withdrawal::RequestChanged);
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
-    let architecture = request.target.architecture.as_ref().ok().map(|own| own.as_str());
-    if resolved.target.architecture.as_deref().is_some_and(|picked| Some(picked) != architecture) {
-        return Err("the architecture changed".into());
+    if let Some(picked) = &resolved.target.architecture
+        && !request.target.architecture.as_ref().is_ok_and(|wanted| wanted.as_str() == picked)
+    {
+        return Err(Withdrawal::ArchitectureChanged);
     }
-    if basis.trusted_root.is_some() && basis.trusted_root.as_deref() != policy.root.as_ref().map(Root::id) {
-        return Err("the trusted root changed".into());
-    }
-    let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
-    if policy.log_required && ((signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false)) {
-        return Err("the transparency log is now required".into());
-    }
-    let table_holds = match (
-        Signatory::recorded(basis.table_signer.as_ref(), basis.table_identity.as_ref()),
-        &policy.table_signers,
-    ) {
-        (Some(signatory), signers) => {
-            signers.iter().flatten().any(|signer| signer.is(&signatory)) && policy.check_one_role(&signatory).is_ok()
-        }
-        (None, signers) => signers.is_none() || matches!(request.wanted, Wanted::Oci(_)),
-    };
-    if !table_holds {
-        return Err("its lookup table is not signed by one of lookupTableKeys".into());
+    if let Some(root) = &basis.trusted_root
+        && policy.root.as_ref().map(Root::id) != Some(root)
+    {
+        return Err(Withdrawal::TrustedRootChanged);
     }
 
-    let verdict = policy.judge(request.demand, signatory.as_ref()).map_err(|failure| failure.message)?;
-    let mut resolved = resolved.clone();
-    let trust = &resolved.trust;
-    if (&trust.intent, trust.intent_overridden, trust.deprecated_key)
-        != (&verdict.intent, verdict.overridden, verdict.deprecated)
-    {
-        let trust = &mut Arc::make_mut(&mut resolved).trust;
-        (trust.intent, trust.intent_overridden, trust.deprecated_key) =
-            (verdict.intent, verdict.overridden, verdict.deprecated);
+    let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
+    let has_unlogged_signature = (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
+    if policy.log_required && has_unlogged_signature {
+        return Err(Withdrawal::LogRequired);
     }
-    Ok(Resolution { resolved, basis: basis.clone() })
+    if !table_still_holds(basis, request, policy) {
+        return Err(Withdrawal::TableNotSigned);
+    }
+
+    let verdict = policy.judge(request.demand, signatory.as_ref()).map_err(Withdrawal::SignerRefused)?;
+    Ok(Resolution { resolved: with_verdict(resolved, verdict), basis: basis.clone() })
+}
+
+fn table_still_holds(basis: &Basis, request: &Request, policy: &Policy) -> bool {
+    match Signatory::recorded(basis.table_signer.as_ref(), basis.table_identity.as_ref()) {
+        Some(signatory) => policy.signs_tables(&signatory) && policy.check_one_role(&signatory).is_ok(),
+        // An OCI URL is resolved without any table.
+        None => policy.table_signers.is_none() || matches!(request.wanted, Wanted::Oci(_)),
+    }
+}
+
+/// Copies the result only if its trust changes, since many objects share one.
+fn with_verdict(resolved: &Arc<Resolved>, verdict: Verdict) -> Arc<Resolved> {
+    let trust = Trust {
+        intent: verdict.intent,
+        intent_overridden: verdict.overridden,
+        deprecated_key: verdict.deprecated,
+        ..resolved.trust.clone()
+    };
+    if trust == resolved.trust { resolved.clone() } else { Arc::new(Resolved { trust, ..Resolved::clone(resolved) }) }
 }

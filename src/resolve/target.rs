@@ -27,45 +27,85 @@ impl Facts {
 }
 
 pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Target, Failure> {
-    fn given<T: FromStr<Err = String>>(spec: Option<&String>, flag: Option<&String>) -> Result<Option<T>, Failure> {
-        spec.or(flag).map(|text| text.parse()).transpose().map_err(|why| Reason::InvalidSpec.because(why))
-    }
-    let unknown = |what: &str, field: &str, flag: &str, why: &str| {
-        format!("the {what} cannot be told: {why}. Set target.{field} or --{flag}")
+    let csp = match given(spec.csp.as_ref(), flags.csp.as_ref())? {
+        Some(csp) => csp,
+        None => facts.csp.clone().map_err(|why| CLOUD.unknown(&why))?,
     };
-    let refuse = |message| Reason::TargetUnknown.because(message);
-
-    let csp = given(spec.csp.as_ref(), flags.csp.as_ref())?.map_or_else(|| facts.csp.clone(), Ok);
-    let csp: Csp = csp.map_err(|why| refuse(unknown("cloud", "csp", "csp", &why)))?;
-    let variants = listed(csp.variants());
-
-    let chosen = given(spec.attestation_variant.as_ref(), flags.attestation_variant.as_ref())?;
-    let unknown_variant =
-        |why: &str| refuse(unknown("attestation variant", "attestationVariant", "attestation-variant", why));
-    let variant: Variant = chosen
-        .map_or_else(|| facts.variant.clone(), Ok)
-        .map_err(|why| unknown_variant(&format!("{why}; {csp} has {variants}")))?;
-    if !csp.variants().contains(&variant) {
-        let why = format!("{csp} has no {variant}; it has {variants}");
-        let by_user = spec.attestation_variant.is_some() || (chosen.is_some() && spec.csp.is_none());
-        return Err(if by_user { Reason::InvalidSpec.because(why) } else { unknown_variant(&why) });
-    }
-
-    let region = match (spec.region.as_ref().or(flags.region.as_ref()), &facts.csp) {
-        _ if !csp.has_regions() => Ok(None),
-        (Some(region), _) => Ok(Some(parse_region(region).map_err(|why| Reason::InvalidSpec.because(why))?)),
-        (None, Ok(own)) if *own != csp => Err(format!("the cluster is on {own}")),
-        (None, _) => facts.region.clone().map(Some),
+    let variant = complete_variant(csp, spec, flags, facts)?;
+    let region = complete_region(csp, spec, flags, facts)?;
+    // Only some disks need an architecture, so the reason that it is unknown is kept until then.
+    let architecture = match given(spec.architecture.as_ref(), flags.architecture.as_ref())? {
+        Some(architecture) => Ok(architecture),
+        None => facts.architecture.clone().map_err(|why| ARCHITECTURE.explain(&why)),
     };
-    let architecture =
-        given(spec.architecture.as_ref(), flags.architecture.as_ref())?.map_or_else(|| facts.architecture.clone(), Ok);
     Ok(Target {
         platform: Platform { csp, variant },
-        region: region.map_err(|why| refuse(unknown("region", "region", "region", &why)))?,
+        region,
         marketplace: spec.marketplace.or(flags.marketplace) == Some(true),
-        architecture: architecture.map_err(|why| unknown("architecture", "architecture", "architecture", &why)),
+        architecture,
         disk_format: given(spec.disk_format.as_ref(), flags.disk_format.as_ref())?,
     })
+}
+
+/// The value that the spec gives, else the one that the flag does.
+fn given<T: FromStr<Err = String>>(spec: Option<&String>, flag: Option<&String>) -> Result<Option<T>, Failure> {
+    let Some(text) = spec.or(flag) else { return Ok(None) };
+    text.parse().map(Some).map_err(|why| Reason::InvalidSpec.because(why))
+}
+
+fn complete_variant(csp: Csp, spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Variant, Failure> {
+    let variants = listed(csp.variants());
+    let chosen = given(spec.attestation_variant.as_ref(), flags.attestation_variant.as_ref())?;
+    let variant = match chosen {
+        Some(variant) => variant,
+        None => facts.variant.clone().map_err(|why| VARIANT.unknown(&format!("{why}; {csp} has {variants}")))?,
+    };
+    if csp.variants().contains(&variant) {
+        return Ok(variant);
+    }
+
+    // The flag's variant, or the cluster's, says nothing about another cloud that the spec names.
+    let why = format!("{csp} has no {variant}; it has {variants}");
+    let was_chosen_for_this_cloud = spec.attestation_variant.is_some() || (chosen.is_some() && spec.csp.is_none());
+    if was_chosen_for_this_cloud { Err(Reason::InvalidSpec.because(why)) } else { Err(VARIANT.unknown(&why)) }
+}
+
+fn complete_region(csp: Csp, spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Option<String>, Failure> {
+    if !csp.has_regions() {
+        return Ok(None);
+    }
+    if let Some(region) = spec.region.as_ref().or(flags.region.as_ref()) {
+        return parse_region(region).map(Some).map_err(|why| Reason::InvalidSpec.because(why));
+    }
+    if let Ok(cluster_csp) = facts.csp
+        && cluster_csp != csp
+    {
+        return Err(REGION.unknown(&format!("the cluster is on {cluster_csp}")));
+    }
+    facts.region.clone().map(Some).map_err(|why| REGION.unknown(&why))
+}
+
+/// A part of the target, by its names in a message, in the spec and on the command line.
+struct Part {
+    name: &'static str,
+    field: &'static str,
+    flag: &'static str,
+}
+
+const CLOUD: Part = Part { name: "cloud", field: "csp", flag: "csp" };
+const VARIANT: Part = Part { name: "attestation variant", field: "attestationVariant", flag: "attestation-variant" };
+const REGION: Part = Part { name: "region", field: "region", flag: "region" };
+const ARCHITECTURE: Part = Part { name: "architecture", field: "architecture", flag: "architecture" };
+
+impl Part {
+    fn explain(&self, why: &str) -> String {
+        let Self { name, field, flag } = self;
+        format!("the {name} cannot be told: {why}. Set target.{field} or --{flag}")
+    }
+
+    fn unknown(&self, why: &str) -> Failure {
+        Reason::TargetUnknown.because(self.explain(why))
+    }
 }
 
 #[cfg(test)]

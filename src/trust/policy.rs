@@ -100,9 +100,13 @@ impl Policy {
             .or_else(|| Some((holding(|intent| &intent.deprecated)?, true)))
     }
 
+    pub fn signs_tables(&self, signatory: &Signatory) -> bool {
+        self.table_signers.iter().flatten().any(|signer| signer.is(signatory))
+    }
+
     /// Patterns can overlap in ways that show only in a real signatory.
     pub fn check_one_role(&self, signatory: &Signatory) -> Result<(), Failure> {
-        if self.found(signatory).is_some() && self.table_signers.iter().flatten().any(|signer| signer.is(signatory)) {
+        if self.found(signatory).is_some() && self.signs_tables(signatory) {
             return Err(
                 Reason::InvalidRepository.because(format!("{signatory} matches both an intent and lookupTableKeys"))
             );

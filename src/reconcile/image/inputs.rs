@@ -6,6 +6,7 @@ use super::tracking;
 use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::request::{Request, Surroundings};
+use crate::resolve::standing::Withdrawal;
 use crate::resolve::{Repository, Resolution, parents, standing};
 
 /// The result in an image's status, judged against the spec and the keys as they are now.
@@ -14,17 +15,14 @@ pub enum StoredResult {
     /// With its intent brought up to date.
     Valid(Box<Resolution>),
     Withdrawn {
-        cause: String,
+        cause: Withdrawal,
     },
 }
 
 impl StoredResult {
     fn judge(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
         let Some(resolved) = &status.resolved else { return Self::Absent };
-        let Some(basis) = &status.basis else {
-            return Self::Withdrawn { cause: "nothing says what it rests on".into() };
-        };
-        match standing::judge(resolved, basis, request, &repository.policy) {
+        match standing::judge(resolved, status.basis.as_ref(), request, &repository.policy) {
             Ok(resolution) => Self::Valid(resolution.into()),
             Err(cause) => Self::Withdrawn { cause },
         }

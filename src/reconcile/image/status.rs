@@ -11,6 +11,7 @@ use crate::reconcile::event::Event;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Resolution;
 use crate::resolve::request::Wanted;
+use crate::resolve::standing::Withdrawal;
 
 pub enum Outcome {
     Verified(Resolution),
@@ -25,7 +26,7 @@ pub enum Outcome {
 pub struct Verdict {
     pub outcome: Outcome,
     /// Why the stored result no longer stands.
-    withdrawal: Option<String>,
+    withdrawal: Option<Withdrawal>,
     /// The version that the object may not go below.
     floor: Option<String>,
     /// The digest of the spec that a floor holds for, if the object has or may get one.
