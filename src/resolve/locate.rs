@@ -1,6 +1,7 @@
 //! Finds a document and its signatures in the first layout that has it.
 
 use bytes::Bytes;
+use futures::FutureExt;
 use futures::future::{join, join_all};
 
 use super::Pipeline;
@@ -51,33 +52,52 @@ impl Pipeline<'_> {
     async fn first_of(self, paths: &[String], signed: bool, what: &str) -> Result<Located, Failure> {
         let mut any_denied = false;
         for (index, path) in paths.iter().enumerate() {
+            let get_document = self.source.get(path, limits::DOCUMENT_BYTES, self.freshness);
             // The newest layout is the usual one, so its signatures are asked for without waiting for the document.
-            let eager = signed && index == 0;
-            let (document, early) =
-                join(self.source.get(path, limits::DOCUMENT_BYTES, self.freshness), self.signatures(path, eager)).await;
-            match document? {
-                Fetched::Missing { denied } => any_denied |= denied,
-                Fetched::Found(document) => {
-                    let (signatures, fault) = if eager { early } else { self.signatures(path, signed).await };
-                    return Ok(Located { place: path.clone(), document, signatures, fault });
+            let (document, prefetched) = if signed && index == 0 {
+                join(get_document, self.signature_files(path).map(Some)).await
+            } else {
+                (get_document.await, None)
+            };
+            let document = match document? {
+                Fetched::Found(document) => document,
+                Fetched::Missing { denied } => {
+                    any_denied |= denied;
+                    continue;
                 }
-            }
+            };
+            let files = match prefetched {
+                Some(files) => files,
+                None if signed => self.signature_files(path).await,
+                None => SignatureFiles::default(),
+            };
+            return Ok(Located { place: path.clone(), document, signatures: files.found, fault: files.first_fault });
         }
         let hint = if any_denied { "; the server said 403, which may also be a denial" } else { "" };
         Err(Reason::ImageNotFound.because(format!("the repository lacks {what}{hint}")))
     }
 
-    async fn signatures(self, path: &str, wanted: bool) -> (Vec<(&'static str, Bytes)>, Option<Failure>) {
-        let fetch = async |suffix| {
-            (suffix, self.source.get(&format!("{path}{suffix}"), limits::SIGNATURE_BYTES, self.freshness).await)
-        };
-        let (mut found, mut fault) = (Vec::new(), None);
-        for (suffix, answer) in join_all(SIGNATURE_SUFFIXES.into_iter().filter(|_| wanted).map(fetch)).await {
+    async fn signature_files(self, path: &str) -> SignatureFiles {
+        let fetch =
+            async |suffix| self.source.get(&format!("{path}{suffix}"), limits::SIGNATURE_BYTES, self.freshness).await;
+        let answers = join_all(SIGNATURE_SUFFIXES.map(fetch)).await;
+
+        let mut files = SignatureFiles::default();
+        for (suffix, answer) in SIGNATURE_SUFFIXES.into_iter().zip(answers) {
             match answer {
-                Ok(answer) => found.extend(answer.found().map(|file| (suffix, file))),
-                Err(failure) => fault = fault.or(Some(failure)),
+                Ok(Fetched::Found(file)) => files.found.push((suffix, file)),
+                Ok(Fetched::Missing { .. }) => {}
+                Err(failure) => {
+                    files.first_fault.get_or_insert(failure);
+                }
             }
         }
-        (found, fault)
+        files
     }
+}
+
+#[derive(Default)]
+struct SignatureFiles {
+    found: Vec<(&'static str, Bytes)>,
+    first_fault: Option<Failure>,
 }

@@ -13,12 +13,11 @@ use crate::image::oci::OciUrl;
 
 impl Pipeline<'_> {
     pub(super) async fn named(self, name: &ImageName, request: &Request) -> Result<Resolution, Failure> {
-        let (target, csp) = (&request.target, request.target.platform.csp);
-        let (table, measurements) = join(
-            self.table(name, request.table.as_ref(), self.repository.policy.table_signers.is_some()),
-            self.measurements(name, csp),
-        )
-        .await;
+        let target = &request.target;
+        let csp = target.platform.csp;
+        let tables_are_signed = self.repository.policy.table_signers.is_some();
+        let (table, measurements) =
+            join(self.table(name, request.table.as_ref(), tables_are_signed), self.measurements(name, csp)).await;
 
         let table = table?;
         let measurements = match measurements {
@@ -45,7 +44,8 @@ impl Pipeline<'_> {
                 .parse()
                 .map_err(|error| Reason::MalformedDocument.because(format!("the lookup table: {error}")))?;
             let found = Box::pin(find_disk(&self.registry(&url, request)?, &url, target.into())).await?;
-            reference = disk.insert(found).url.to_string();
+            reference = found.url.to_string();
+            disk = Some(found);
         }
         let metadata = entry.metadata.clone();
         self.conclude(

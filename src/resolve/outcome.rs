@@ -9,10 +9,13 @@ use super::disk::FoundDisk;
 use super::request::Request;
 use super::verify::{VerifiedMeasurements, VerifiedTable};
 use crate::api::{Basis, Disk, Failure, Reason, Resolved, ResolvedTarget, Trust};
+use crate::image::digest::Digest;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
+use crate::image::target::Target;
 use crate::image::text;
+use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
 
 /// A result, with what it rests on.
@@ -37,76 +40,116 @@ pub(super) struct Parts<'a> {
     pub metadata: Properties,
 }
 
-impl Pipeline<'_> {
-    pub(super) fn conclude(self, request: &Request, parts: Parts) -> Result<Resolution, Failure> {
-        let Parts { measurements, table, reference, disk, mut metadata } = parts;
-        let (policy, target) = (&self.repository.policy, &request.target);
-        let verdict = measurements
-            .map_or_else(|| policy.judge(request.demand, None), |verified| Ok(verified.verdict().clone()))?;
-        let entry = measurements.map(|verified| verified.document().select(target.platform)).transpose()?;
-        let signed_digest = entry.and_then(|entry| entry.disk_digest.as_ref());
-        if let Some((disk, signed)) = disk.zip(signed_digest).filter(|(disk, signed)| disk.digest != **signed) {
-            return Err(Reason::DigestMismatch
-                .because(format!("the measurements are for the disk {signed}, not for {}", disk.digest)));
+impl Parts<'_> {
+    fn proof(&self) -> Option<&Proof> {
+        self.measurements?.proof()
+    }
+
+    fn table_proof(&self) -> Option<&Proof> {
+        self.table?.proof()
+    }
+
+    /// A signed table says nothing of what a registry makes of a tag, nor of a marketplace reference that it lacks.
+    fn reference_is_in_signed_table(&self, target: &Target) -> bool {
+        let Some(verified) = self.table else { return false };
+        if verified.proof().is_none() {
+            return false;
         }
-        let registers = entry.map_or_else(Registers::new, |entry| entry.registers.clone());
-        request.check_pins(&registers)?;
+        match self.disk {
+            Some(disk) => disk.asked_by_digest,
+            None => verified.table().select(target).is_ok_and(|entry| entry.reference == self.reference),
+        }
+    }
 
-        let (proof, table_proof) =
-            (measurements.and_then(VerifiedMeasurements::proof), table.and_then(VerifiedTable::proof));
-        // A signed table says nothing of what a registry makes of a tag, nor of a marketplace reference that it lacks.
-        let is_listed =
-            || table.is_some_and(|own| own.table().select(target).is_ok_and(|own| own.reference == reference));
-        let by_table = table_proof.is_some() && disk.map_or_else(is_listed, |disk| disk.asked_by_digest);
-        let by_digest = proof.is_some() && disk.is_some() && signed_digest.is_some();
-        disk.inspect(|disk| metadata.fill_from(&disk.metadata));
-        let name = measurements.map(|verified| &verified.document().name);
-
-        let basis = Basis {
+    fn basis(&self, request: &Request, policy: &Policy) -> Basis {
+        let table_proof = self.table_proof();
+        let rests_on_the_log = self.proof().into_iter().chain(table_proof).any(Proof::logged);
+        let faults = text::printable(&self.metadata.faults().join("; "), 2048);
+        Basis {
             request: request.subject.clone(),
-            identity: proof.and_then(|proof| proof.signatory().identity()),
+            identity: self.proof().and_then(|proof| proof.signatory().identity()),
             table_signer: table_proof.map(|proof| proof.signatory().to_string()),
             table_identity: table_proof.and_then(|proof| proof.signatory().identity()),
             table_logged: table_proof.map(Proof::logged),
-            trusted_root: policy
-                .root
-                .as_ref()
-                .filter(|_| proof.into_iter().chain(table_proof).any(Proof::logged))
-                .map(|root| root.id().into()),
-            metadata_problems: Some(text::printable(&metadata.faults().join("; "), 2048))
-                .filter(|faults| !faults.is_empty()),
+            trusted_root: if rests_on_the_log { policy.root.as_ref().map(|root| root.id().into()) } else { None },
+            metadata_problems: if faults.is_empty() { None } else { Some(faults) },
+        }
+    }
+
+    /// The architecture and the format are recorded only if a disk was picked by them.
+    fn target(&self, target: &Target) -> ResolvedTarget {
+        let mut recorded = ResolvedTarget {
+            csp: target.platform.csp.to_string(),
+            region: target.region.clone(),
+            attestation_variant: target.platform.variant.to_string(),
+            marketplace: target.marketplace.then_some(true),
+            architecture: None,
+            disk_format: None,
         };
+        if self.disk.is_some() {
+            recorded.architecture = target.architecture.as_ref().ok().map(ToString::to_string);
+            recorded.disk_format = target.disk_format.map(|format| format.to_string());
+        }
+        recorded
+    }
+
+    fn disk(&self, signed_digest: Option<&Digest>) -> Result<Option<Disk>, Failure> {
+        match (self.disk, signed_digest) {
+            (Some(disk), Some(signed)) if disk.digest != *signed => {
+                let message = format!("the measurements are for the disk {signed}, not for {}", disk.digest);
+                Err(Reason::DigestMismatch.because(message))
+            }
+            (Some(disk), _) => Ok(Some(disk.status())),
+            (None, Some(signed)) => {
+                Ok(Some(Disk { url: self.reference.clone(), digest: signed.to_string(), ..Disk::default() }))
+            }
+            (None, None) => Ok(None),
+        }
+    }
+}
+
+impl Pipeline<'_> {
+    pub(super) fn conclude(self, request: &Request, mut parts: Parts) -> Result<Resolution, Failure> {
+        let policy = &self.repository.policy;
+        let target = &request.target;
+        let verdict = match parts.measurements {
+            Some(verified) => verified.verdict().clone(),
+            None => policy.judge(request.demand, None)?,
+        };
+        let document = parts.measurements.map(VerifiedMeasurements::document);
+        let entry = document.map(|document| document.select(target.platform)).transpose()?;
+        let signed_digest = entry.and_then(|entry| entry.disk_digest.as_ref());
+        let disk = parts.disk(signed_digest)?;
+        let registers = entry.map_or_else(Registers::new, |entry| entry.registers.clone());
+        request.check_pins(&registers)?;
+
+        if let Some(found) = parts.disk {
+            parts.metadata.fill_from(&found.metadata);
+        }
+        let proof = parts.proof();
+        let disk_is_signed = proof.is_some() && parts.disk.is_some() && signed_digest.is_some();
+        let trust = Trust {
+            intent: verdict.intent,
+            intent_overridden: verdict.overridden,
+            signer: proof.map(|proof| proof.signatory().to_string()),
+            reference_signed: disk_is_signed || parts.reference_is_in_signed_table(target),
+            logged: proof.is_some_and(Proof::logged),
+            deprecated_key: verdict.deprecated,
+        };
+
+        let name = document.map(|document| &document.name);
+        let basis = parts.basis(request, policy);
         let resolved = Resolved {
-            image: name.map_or_else(|| reference.clone(), ImageName::long),
+            image: name.map_or_else(|| parts.reference.clone(), ImageName::long),
             version: name.map(ImageName::tag).unwrap_or_default(),
-            target: ResolvedTarget {
-                csp: target.platform.csp.to_string(),
-                region: target.region.clone(),
-                attestation_variant: target.platform.variant.to_string(),
-                marketplace: target.marketplace.then_some(true),
-                architecture: disk.and(target.architecture.as_ref().ok()).map(ToString::to_string),
-                disk_format: disk.and(target.disk_format).map(|format| format.to_string()),
-            },
-            debug: name.is_some_and(ImageName::is_debug) || table.is_some_and(|verified| verified.table().debug),
+            target: parts.target(target),
+            debug: name.is_some_and(ImageName::is_debug) || parts.table.is_some_and(|verified| verified.table().debug),
             measurements: registers,
-            measurements_digest: measurements.map(|verified| verified.digest().to_string()),
-            trust: Trust {
-                intent: verdict.intent,
-                intent_overridden: verdict.overridden,
-                signer: proof.map(|proof| proof.signatory().to_string()),
-                reference_signed: by_table || by_digest,
-                logged: proof.is_some_and(Proof::logged),
-                deprecated_key: verdict.deprecated,
-            },
-            disk: disk.map(FoundDisk::status).or_else(|| {
-                signed_digest.map(|digest| Disk {
-                    url: reference.clone(),
-                    digest: digest.to_string(),
-                    ..Disk::default()
-                })
-            }),
-            metadata: metadata.values,
-            reference,
+            measurements_digest: parts.measurements.map(|verified| verified.digest().to_string()),
+            trust,
+            disk,
+            metadata: parts.metadata.values,
+            reference: parts.reference,
         };
         Ok(Resolution { resolved: Arc::new(resolved), basis })
     }

@@ -5,7 +5,6 @@ use futures::future::join_all;
 use super::Pipeline;
 use super::locate::Located;
 use crate::api::{Failure, Reason};
-use crate::image::DocumentError;
 use crate::image::digest::Digest;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
@@ -66,12 +65,12 @@ impl VerifiedTable {
 pub struct Unproven {
     pub failure: Failure,
     /// Whether the document may count as merely unsigned.
-    as_unsigned: bool,
+    counts_as_unsigned: bool,
 }
 
 impl From<Failure> for Unproven {
     fn from(failure: Failure) -> Self {
-        Self { failure, as_unsigned: false }
+        Self { failure, counts_as_unsigned: false }
     }
 }
 
@@ -83,57 +82,57 @@ impl Pipeline<'_> {
         name: Option<&ImageName>,
         demand: Demand,
     ) -> Result<VerifiedMeasurements, Failure> {
+        let verified = self.prove_and_decode(located, name, demand).await;
+        verified.map_err(|failure| failure.within(&located.place))
+    }
+
+    async fn prove_and_decode(
+        self,
+        located: &Located,
+        name: Option<&ImageName>,
+        demand: Demand,
+    ) -> Result<VerifiedMeasurements, Failure> {
         let policy = &self.repository.policy;
-        let verify = async {
-            let proof = match self.prove(located, &policy.signers()).await {
-                Ok(proof) => Some(proof),
-                Err(unproven) if unproven.as_unsigned && policy.accepts_unsigned(demand) => None,
-                Err(unproven) => return Err(unproven.failure),
-            };
-            let verdict = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
-            let document = Measurements::parse(&located.document)?;
-            name.map_or(Ok(()), |name| document.name.must_be(name))?;
-            Ok(VerifiedMeasurements { document, digest: Digest::sha256(&located.document), proof, verdict })
+        let proof = match self.prove(located, &policy.signers()).await {
+            Ok(proof) => Some(proof),
+            Err(unproven) if unproven.counts_as_unsigned && policy.accepts_unsigned(demand) => None,
+            Err(unproven) => return Err(unproven.failure),
         };
-        verify.await.map_err(|failure| failure.within(&located.place))
+        let verdict = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
+
+        let document = Measurements::parse(&located.document)?;
+        if let Some(name) = name {
+            document.name.must_be(name)?;
+        }
+        Ok(VerifiedMeasurements { document, digest: Digest::sha256(&located.document), proof, verdict })
     }
 
     pub async fn verify_table(self, located: &Located, name: &ImageName) -> Result<VerifiedTable, Failure> {
-        let mut proof = None;
-        if let Some(signers) = &self.repository.policy.table_signers {
-            let proven = self.prove(located, &signers.iter().collect::<Vec<_>>()).await;
-            let proven = proof.insert(proven.map_err(|unproven| unproven.failure.within(&located.place))?);
-            self.repository.policy.check_one_role(proven.signatory())?;
-        }
-        let read = || {
-            let table = LookupTable::parse(&located.document)?;
-            table.name.must_be(name).map(|()| table)
+        let policy = &self.repository.policy;
+        let proof = match &policy.table_signers {
+            Some(signers) => {
+                let proven = self.prove(located, &Vec::from_iter(signers)).await;
+                let proof = proven.map_err(|unproven| unproven.failure.within(&located.place))?;
+                policy.check_one_role(proof.signatory())?;
+                Some(proof)
+            }
+            None => None,
         };
-        Ok(VerifiedTable { table: read().map_err(|error: DocumentError| error.within(&located.place))?, proof })
+
+        let table = LookupTable::parse(&located.document).map_err(|error| error.within(&located.place))?;
+        table.name.must_be(name).map_err(|error| error.within(&located.place))?;
+        Ok(VerifiedTable { table, proof })
     }
 
     /// The best proof among a document's signatures, looked up in the log if that is required.
     pub async fn prove(self, located: &Located, signers: &[&Signer]) -> Result<Proof, Unproven> {
         let policy = &self.repository.policy;
-        let root =
-            policy.root.as_ref().ok_or_else(|| Reason::InvalidRepository.because("the trusted root cannot be read"))?;
-        let (mut proofs, mut rejection) = (Vec::new(), None);
-        for (_, file) in &located.signatures {
-            match signature::verify(&located.document, file, signers, root) {
-                Ok(proof) => proofs.push(proof),
-                Err(wrong @ SignatureError::WrongProof(_)) => {
-                    return Err(Reason::SignatureInvalid.because(wrong.to_string()).into());
-                }
-                Err(other) => rejection = rejection.or(Some(Reason::SignatureInvalid.because(other.to_string()))),
-            }
-        }
-        if proofs.is_empty() {
-            let fault =
-                located.fault.clone().filter(|fault| rejection.is_none() || fault.reason != Reason::Unauthorized);
-            let failure = rejection.unwrap_or_else(|| Reason::SignatureMissing.because("it has no signature"));
-            return Err(fault.map_or(Unproven { failure, as_unsigned: true }, Into::into));
-        }
-        proofs.sort_by_key(|proof| (policy.found(proof.signatory()), !proof.logged()));
+        let Some(root) = &policy.root else {
+            return Err(Reason::InvalidRepository.because("the trusted root cannot be read").into());
+        };
+        let mut proofs = check_signatures(located, signers, root)?;
+        proofs.sort_by_key(|proof| (policy.listing(proof.signatory()), !proof.logged()));
+
         for proof in proofs {
             if proof.logged() || !policy.log_required {
                 return Ok(proof);
@@ -145,13 +144,14 @@ impl Pipeline<'_> {
                 return Ok(logged);
             }
         }
-        let failure = Reason::NotLogged
-            .because("the transparency log is required, and has no valid entry for this document and key");
-        Err(Unproven { failure, as_unsigned: true })
+        let message = "the transparency log is required, and has no valid entry for this document and key";
+        Err(Unproven { failure: Reason::NotLogged.because(message), counts_as_unsigned: true })
     }
 
     async fn find_in_log(self, document: &[u8], key: &PublicKey, root: &Root) -> Result<Option<Proof>, Failure> {
-        let (log, mut fault) = (self.repository.log_url()?, None);
+        let log = self.repository.log_url()?;
+        // A fault matters only if no entry is found despite it.
+        let mut fault = None;
         for hash in key.log_hashes(document) {
             let ids = self.source.log_index(log, &hash, self.freshness).await?;
             if ids.len() > MOST_LOG_ENTRIES {
@@ -162,15 +162,51 @@ impl Pipeline<'_> {
             }
             for batch in ids[..ids.len().min(MOST_LOG_ENTRIES)].chunks(LOG_ENTRIES_AT_ONCE) {
                 for entry in join_all(batch.iter().map(|id| self.source.log_entry(log, id, self.freshness))).await {
-                    match entry.map(|entry| signature::verify_log_entry(document, &entry?, key, root)) {
-                        Ok(Some(proof)) => return Ok(Some(proof)),
+                    match entry {
+                        Ok(Some(entry)) => {
+                            if let Some(proof) = signature::verify_log_entry(document, &entry, key, root) {
+                                return Ok(Some(proof));
+                            }
+                        }
                         Err(failure) if failure.reason.is_passing() => fault = Some(failure),
-                        // Someone else's entry, or none that can be read, says nothing of this signature.
+                        // An entry that cannot be read says nothing of this signature.
                         Ok(None) | Err(_) => {}
                     }
                 }
             }
         }
-        fault.map_or(Ok(None), Err)
+        match fault {
+            Some(fault) => Err(fault),
+            None => Ok(None),
+        }
     }
+}
+
+/// A proof for each signature that one of the signers made. There is at least one.
+fn check_signatures(located: &Located, signers: &[&Signer], root: &Root) -> Result<Vec<Proof>, Unproven> {
+    let mut proofs = Vec::new();
+    let mut first_rejection = None;
+    for (_, file) in &located.signatures {
+        match signature::verify(&located.document, file, signers, root) {
+            Ok(proof) => proofs.push(proof),
+            Err(wrong @ SignatureError::WrongProof(_)) => {
+                return Err(Reason::SignatureInvalid.because(wrong.to_string()).into());
+            }
+            Err(other) => {
+                first_rejection.get_or_insert(Reason::SignatureInvalid.because(other.to_string()));
+            }
+        }
+    }
+    if !proofs.is_empty() {
+        return Ok(proofs);
+    }
+
+    // The file that could not be had may be the good one. But some servers deny whatever they do not have.
+    if let Some(fault) = &located.fault
+        && !(fault.reason == Reason::Unauthorized && first_rejection.is_some())
+    {
+        return Err(fault.clone().into());
+    }
+    let failure = first_rejection.unwrap_or_else(|| Reason::SignatureMissing.because("it has no signature"));
+    Err(Unproven { failure, counts_as_unsigned: true })
 }

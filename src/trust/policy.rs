@@ -49,6 +49,13 @@ pub struct Verdict {
     pub deprecated: bool,
 }
 
+/// Where a policy lists a signer. The smaller is the more trusted.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Listing {
+    rank: Rank,
+    is_deprecated: bool,
+}
+
 impl Policy {
     pub fn rank(&self, name: &str) -> Result<Rank, Failure> {
         let place = self.intents.iter().position(|intent| intent.name.eq_ignore_ascii_case(name.trim()));
@@ -60,7 +67,8 @@ impl Policy {
 
     /// The rank of the named intent, else of the first.
     pub fn rank_or_first(&self, name: Option<&str>) -> Result<Rank, Failure> {
-        self.rank(name.or_else(|| Some(&self.intents.first()?.name)).unwrap_or_default())
+        let first = self.intents.first().map_or("", |intent| &intent.name);
+        self.rank(name.unwrap_or(first))
     }
 
     pub fn name(&self, rank: Rank) -> &str {
@@ -75,9 +83,15 @@ impl Policy {
         parents: &[String],
     ) -> Result<Demand, Failure> {
         let declared = self.rank_or_first(declared.or(self.default.as_deref()))?;
-        let own = parameter.map_or(Ok(declared), |name| self.rank(name))?;
-        let cap = parents.iter().try_fold(Rank(0), |cap, name| self.rank(name).map(|rank| rank.max(cap)))?;
-        Ok(Demand { declared, asked: own.max(cap), cap })
+        let asked = match parameter {
+            Some(name) => self.rank(name)?,
+            None => declared,
+        };
+        let mut cap = Rank(0);
+        for intent in parents {
+            cap = cap.max(self.rank(intent)?);
+        }
+        Ok(Demand { declared, asked: asked.max(cap), cap })
     }
 
     /// Everyone who may sign measurements.
@@ -90,14 +104,14 @@ impl Policy {
         self.signers().into_iter().filter_map(Signer::key).collect()
     }
 
-    /// The most restrictive intent that holds the signatory, and whether it holds it only as deprecated.
-    pub fn found(&self, signatory: &Signatory) -> Option<(Rank, bool)> {
-        let holding = |keys: fn(&Intent) -> &[Signer]| {
-            self.intents.iter().position(|intent| keys(intent).iter().any(|key| key.is(signatory))).map(Rank)
-        };
-        holding(|intent| &intent.keys)
-            .map(|rank| (rank, false))
-            .or_else(|| Some((holding(|intent| &intent.deprecated)?, true)))
+    /// The most restrictive intent that has the signatory among its keys, else among its deprecated keys.
+    pub fn listing(&self, signatory: &Signatory) -> Option<Listing> {
+        let is_among = |signers: &[Signer]| signers.iter().any(|signer| signer.is(signatory));
+        if let Some(place) = self.intents.iter().position(|intent| is_among(&intent.keys)) {
+            return Some(Listing { rank: Rank(place), is_deprecated: false });
+        }
+        let place = self.intents.iter().position(|intent| is_among(&intent.deprecated))?;
+        Some(Listing { rank: Rank(place), is_deprecated: true })
     }
 
     pub fn signs_tables(&self, signatory: &Signatory) -> bool {
@@ -106,7 +120,7 @@ impl Policy {
 
     /// Patterns can overlap in ways that show only in a real signatory.
     pub fn check_one_role(&self, signatory: &Signatory) -> Result<(), Failure> {
-        if self.found(signatory).is_some() && self.signs_tables(signatory) {
+        if self.listing(signatory).is_some() && self.signs_tables(signatory) {
             return Err(
                 Reason::InvalidRepository.because(format!("{signatory} matches both an intent and lookupTableKeys"))
             );
@@ -120,26 +134,32 @@ impl Policy {
 
     /// Judges a verified signatory, or the lack of one.
     pub fn judge(&self, demand: Demand, signatory: Option<&Signatory>) -> Result<Verdict, Failure> {
-        signatory.map_or(Ok(()), |signatory| self.check_one_role(signatory))?;
         let asked = self.name(demand.asked);
-        let (found, deprecated) = match signatory {
-            None if self.accepts_unsigned(demand) => (demand.asked, false),
+        let listing = match signatory {
+            Some(signatory) => self.listing_for_measurements(signatory)?,
+            None if self.accepts_unsigned(demand) => Listing { rank: demand.asked, is_deprecated: false },
             None => {
-                return Err(Reason::SignatureMissing
-                    .because(format!("it is unsigned, and the intent {asked} needs a signature")));
+                let message = format!("it is unsigned, and the intent {asked} needs a signature");
+                return Err(Reason::SignatureMissing.because(message));
             }
-            Some(signatory) => self.found(signatory).ok_or_else(|| {
-                Reason::SignatureInvalid.because(format!("its signer {signatory} is not among the repository's keys"))
-            })?,
         };
-        if found > demand.asked {
-            let found = self.name(found);
-            return Err(
-                Reason::IntentNotMet.because(format!("its signer meets the intent {found}, but {asked} is asked for"))
-            );
+        if listing.rank > demand.asked {
+            let message = format!("its signer meets the intent {}, but {asked} is asked for", self.name(listing.rank));
+            return Err(Reason::IntentNotMet.because(message));
         }
-        let intent = found.max(demand.cap);
-        Ok(Verdict { intent: self.name(intent).into(), overridden: intent != demand.declared, deprecated })
+        let intent = listing.rank.max(demand.cap);
+        Ok(Verdict {
+            intent: self.name(intent).into(),
+            overridden: intent != demand.declared,
+            deprecated: listing.is_deprecated,
+        })
+    }
+
+    fn listing_for_measurements(&self, signatory: &Signatory) -> Result<Listing, Failure> {
+        self.check_one_role(signatory)?;
+        self.listing(signatory).ok_or_else(|| {
+            Reason::SignatureInvalid.because(format!("its signer {signatory} is not among the repository's keys"))
+        })
     }
 }
 
