@@ -1,6 +1,9 @@
 //! Resolves an OCI URL, whose measurements are attached to the disk's manifest as a referrer.
 
+use std::cmp::Reverse;
+
 use futures::future::{join_all, try_join, try_join_all};
+use semver::Version;
 
 use super::disk::{FoundDisk, find_disk};
 use super::locate::Located;
@@ -15,6 +18,7 @@ use crate::image::manifest::{Descriptor, MEASUREMENTS_TYPE, Manifest};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
 use crate::source::registry::Registry;
+use crate::trust::policy::{Policy, Rank};
 
 const MOST_ATTACHMENTS: usize = 16;
 const MOST_SIGNATURES: usize = 4;
@@ -26,21 +30,31 @@ impl Pipeline<'_> {
         }
         let registry = self.registry(url, request)?;
         let disk = find_disk(&registry, url, (&request.target).into()).await?;
-        let judge = async {
-            let mut outcomes = Vec::new();
-            for attachment in attachments(&registry, &disk).await? {
-                outcomes.push(async { self.judge_attachment(&attachment?, &disk, request).await }.await);
-            }
-            let resolution =
-                if outcomes.is_empty() { self.conclude_disk(request, None, &disk)? } else { self.best(outcomes)? };
-            match resolution.version().zip(request.floor.as_ref()) {
-                Some((version, floor)) if version < *floor => {
-                    Err(Reason::DocumentMismatch.because(format!("the tag moved back from v{floor} to v{version}")))
-                }
-                _ => Ok(resolution),
-            }
-        };
-        judge.await.map_err(|failure: Failure| failure.within(url))
+        self.judge_disk(&registry, &disk, request).await.map_err(|failure| failure.within(url))
+    }
+
+    async fn judge_disk(
+        self,
+        registry: &Registry<'_>,
+        disk: &FoundDisk,
+        request: &Request,
+    ) -> Result<Resolution, Failure> {
+        let mut outcomes = Vec::new();
+        for attachment in attachments(registry, disk).await? {
+            outcomes.push(match attachment {
+                Ok(located) => self.judge_attachment(&located, disk, request).await,
+                Err(failure) => Err(failure),
+            });
+        }
+        let resolution =
+            if outcomes.is_empty() { self.conclude_disk(request, None, disk)? } else { self.best(outcomes)? };
+
+        if let (Some(version), Some(floor)) = (resolution.version(), &request.floor)
+            && version < *floor
+        {
+            return Err(Reason::DocumentMismatch.because(format!("the tag moved back from v{floor} to v{version}")));
+        }
+        Ok(resolution)
     }
 
     async fn judge_attachment(
@@ -78,40 +92,58 @@ impl Pipeline<'_> {
 
     /// Anyone who may push can attach, so one that is refused does not spoil one that verifies.
     fn best(self, outcomes: Vec<Result<Resolution, Failure>>) -> Result<Resolution, Failure> {
-        let (mut good, mut failures) = (Vec::new(), Vec::new());
+        let mut verified = Vec::new();
+        let mut refusals = Vec::new();
         for outcome in outcomes {
             match outcome {
-                Ok(resolution) => good.push(resolution),
+                Ok(resolution) => verified.push(resolution),
                 Err(failure) if failure.reason.is_passing() => return Err(failure),
-                Err(failure) => failures.push(failure),
+                Err(failure) => refusals.push(failure),
             }
         }
-        let standing = |resolution: &Resolution| {
+        let policy = &self.repository.policy;
+        verified.sort_by_key(|resolution| {
             let trust = &resolution.resolved.trust;
-            (
-                trust.signer.is_none(),
-                self.repository.policy.rank(&trust.intent).ok(),
-                std::cmp::Reverse(resolution.version()),
-            )
-        };
-        good.sort_by_key(|resolution| {
-            (standing(resolution), resolution.resolved.trust.deprecated_key, !resolution.resolved.trust.logged)
+            (Precedence::of(resolution, policy), trust.deprecated_key, !trust.logged)
         });
-        let Some(best) = good.first() else {
-            // What a known signer attached says more than a stranger's.
-            let telling = failures
-                .into_iter()
-                .min_by_key(|failure| matches!(failure.reason, Reason::SignatureInvalid | Reason::SignatureMissing));
-            return Err(telling.unwrap_or_else(|| Reason::SignatureMissing.because("no measurements are attached")));
+        let Some(best) = verified.first() else { return Err(most_telling(refusals)) };
+
+        let contradicts_the_best = |other: &Resolution| {
+            Precedence::of(other, policy) == Precedence::of(best, policy)
+                && other.resolved.measurements != best.resolved.measurements
         };
-        if good
-            .iter()
-            .any(|other| standing(other) == standing(best) && other.resolved.measurements != best.resolved.measurements)
-        {
+        if verified.iter().any(contradicts_the_best) {
             return Err(Reason::DocumentMismatch.because("two attachments of equal trust give different measurements"));
         }
         Ok(best.clone())
     }
+}
+
+/// The smallest wins, field by field.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Precedence {
+    is_unsigned: bool,
+    intent: Option<Rank>,
+    version: Reverse<Option<Version>>,
+}
+
+impl Precedence {
+    fn of(resolution: &Resolution, policy: &Policy) -> Self {
+        let trust = &resolution.resolved.trust;
+        Self {
+            is_unsigned: trust.signer.is_none(),
+            intent: policy.rank(&trust.intent).ok(),
+            version: Reverse(resolution.version()),
+        }
+    }
+}
+
+/// What a known signer attached says more than a stranger's.
+fn most_telling(refusals: Vec<Failure>) -> Failure {
+    let is_a_strangers =
+        |refusal: &Failure| matches!(refusal.reason, Reason::SignatureInvalid | Reason::SignatureMissing);
+    let telling = refusals.into_iter().min_by_key(is_a_strangers);
+    telling.unwrap_or_else(|| Reason::SignatureMissing.because("no measurements are attached"))
 }
 
 /// The measurements that refer to a disk, unverified, in an order that does not depend on the registry.
@@ -127,16 +159,17 @@ pub async fn attachments(registry: &Registry<'_>, disk: &FoundDisk) -> Result<Ve
 }
 
 async fn read_attachment(registry: &Registry<'_>, entry: &Descriptor) -> Result<Located, Failure> {
-    let manifest = Manifest::parse(&registry.manifest(Some(&entry.digest()?)).await?.1)?;
+    let (_, bytes) = registry.manifest(Some(&entry.digest()?)).await?;
+    let manifest = Manifest::parse(&bytes)?;
     let is_signature = |layer: &&Descriptor| SIGNATURE_SUFFIXES.iter().any(|suffix| layer.title().ends_with(suffix));
     let (signatures, documents): (Vec<_>, Vec<_>) = manifest.layers.iter().partition(is_signature);
-    let ([document], ..=MOST_SIGNATURES) = (documents.as_slice(), signatures.len()) else {
-        return Err(
-            Reason::MalformedDocument.because("an attachment must hold one document, and its .sig or .sigstore.json")
-        );
-    };
+    if documents.len() != 1 || signatures.len() > MOST_SIGNATURES {
+        let message = "an attachment must hold one document, and its .sig or .sigstore.json";
+        return Err(Reason::MalformedDocument.because(message));
+    }
+
     let blob = async |layer: &Descriptor, limit| registry.blob(&layer.digest()?, limit).await;
     let signatures = try_join_all(signatures.into_iter().map(|layer| blob(layer, limits::SIGNATURE_BYTES)));
-    let (document, signatures) = try_join(blob(document, limits::DOCUMENT_BYTES), signatures).await?;
+    let (document, signatures) = try_join(blob(documents[0], limits::DOCUMENT_BYTES), signatures).await?;
     Ok(Located::new("the attached measurements", document, signatures))
 }

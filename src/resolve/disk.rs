@@ -74,21 +74,28 @@ async fn read(registry: &Registry<'_>, digest: Option<&Digest>) -> Result<(Diges
     Ok((digest, Manifest::parse(&bytes)?))
 }
 
-async fn find(registry: &Registry<'_>, url: &OciUrl, target: &Choice<'_>) -> Result<FoundDisk, Failure> {
+async fn find(registry: &Registry<'_>, url: &OciUrl, choice: &Choice<'_>) -> Result<FoundDisk, Failure> {
     let (mut digest, mut manifest) = read(registry, None).await?;
-    let (mut offer, index_annotations) = (None, manifest.annotations.clone());
+    let index_annotations = manifest.annotations.clone();
+    let mut offer = None;
     if manifest.is_index() {
         let offers = offers(registry, manifest).await?;
-        let picked = offer.insert(choose(&offers, target)?.clone());
+        let picked = choose(&offers, choice)?.clone();
         (digest, manifest) = read(registry, Some(&picked.entry.digest()?)).await?;
+        offer = Some(picked);
     }
+
     let (layer, format) = manifest.disk(offer.as_ref().and_then(Offer::format))?;
-    if let Some((own, wanted)) = format.zip(target.disk_format).filter(|(own, wanted)| own != wanted) {
-        return Err(Reason::TargetNotListed.because(format!("it is a {own} disk, not {wanted}")));
+    if let (Some(found), Some(wanted)) = (format, choice.disk_format)
+        && found != wanted
+    {
+        return Err(Reason::TargetNotListed.because(format!("it is a {found} disk, not {wanted}")));
     }
     if i64::try_from(layer.size).is_err() {
         return Err(Reason::MalformedDocument.because("its layer has an impossible size"));
     }
+
+    // The annotation that is nearest to the disk wins.
     let mut metadata = Properties::default();
     let listing = offer.as_ref().map(|offer| &offer.entry.annotations);
     for annotations in
@@ -108,15 +115,25 @@ async fn find(registry: &Registry<'_>, url: &OciUrl, target: &Choice<'_>) -> Res
     })
 }
 
+/// An index that another one lists.
+struct NestedIndex {
+    digest: Digest,
+    depth: usize,
+    /// Its entries have this one unless they name their own.
+    architecture: Option<String>,
+}
+
 /// The manifests of an index and of those nested in it.
-async fn offers(registry: &Registry<'_>, top: Manifest) -> Result<Vec<Offer>, Failure> {
-    let (mut offers, mut nested) = (Vec::new(), VecDeque::new());
-    let (mut index, mut depth, mut inherited) = (top, 1, None);
+async fn offers(registry: &Registry<'_>, mut index: Manifest) -> Result<Vec<Offer>, Failure> {
+    let mut offers = Vec::new();
+    let mut nested = VecDeque::new();
+    let mut depth = 1;
+    let mut inherited = None;
     for _ in 0..MOST_INDEXES {
         for entry in index.manifests {
             let architecture = entry.architecture().map(String::from).or_else(|| inherited.clone());
             if entry.is_index() {
-                nested.push_back((entry.digest()?, depth + 1, architecture));
+                nested.push_back(NestedIndex { digest: entry.digest()?, depth: depth + 1, architecture });
             } else {
                 offers.push(Offer { entry, architecture });
             }
@@ -124,28 +141,30 @@ async fn offers(registry: &Registry<'_>, top: Manifest) -> Result<Vec<Offer>, Fa
         if offers.len() + nested.len() > MOST_OFFERS {
             break;
         }
-        let Some((digest, next_depth, architecture)) = nested.pop_front() else { return Ok(offers) };
-        if next_depth > limits::INDEX_DEPTH {
+        let Some(next) = nested.pop_front() else { return Ok(offers) };
+        if next.depth > limits::INDEX_DEPTH {
             return Err(
                 Reason::LimitExceeded.because(format!("its indexes are nested more than {} deep", limits::INDEX_DEPTH))
             );
         }
-        (index, depth, inherited) = (read(registry, Some(&digest)).await?.1, next_depth, architecture);
+        (_, index) = read(registry, Some(&next.digest)).await?;
+        depth = next.depth;
+        inherited = next.architecture;
     }
     Err(Reason::LimitExceeded.because(format!("it has more than {MOST_INDEXES} indexes or {MOST_OFFERS} entries")))
 }
 
-fn choose<'a>(offers: &'a [Offer], target: &Choice) -> Result<&'a Offer, Failure> {
+fn choose<'a>(offers: &'a [Offer], choice: &Choice) -> Result<&'a Offer, Failure> {
     let holds = format!("it holds {}", listed(offers.iter().map(Offer::describe)));
-    if let Err(why) = target.architecture
+    if let Err(why) = choice.architecture
         && offers.iter().any(|offer| offer.format().is_some() && offer.architecture.is_some())
     {
         return Err(Reason::TargetUnknown.because(format!("{why}; {holds}")));
     }
-    let architecture = target.architecture.as_ref().ok().copied();
-    manifest::pick(offers, architecture, target.disk_format).ok_or_else(|| {
-        let format = target.disk_format.map_or("qcow2 or raw", DiskFormat::as_str);
-        let architecture = architecture.map(|own| format!(" for {own}")).unwrap_or_default();
+    let architecture = choice.architecture.as_ref().ok().copied();
+    manifest::pick(offers, architecture, choice.disk_format).ok_or_else(|| {
+        let format = choice.disk_format.map_or("qcow2 or raw", DiskFormat::as_str);
+        let architecture = architecture.map(|wanted| format!(" for {wanted}")).unwrap_or_default();
         Reason::TargetNotListed.because(format!("it has no {format} disk{architecture}; {holds}"))
     })
 }

@@ -31,13 +31,14 @@ mod repository;
 pub(crate) mod request;
 pub(crate) mod standing;
 pub(crate) mod target;
+mod tracked;
 pub(crate) mod verify;
 
-pub(crate) use self::lists::Candidates;
 pub use self::objects::Objects;
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
 use self::request::{Request, Surroundings, Wanted};
+pub(crate) use self::tracked::Candidates;
 use crate::api::{Failure, NodeImageSpec, Reason, Resolved};
 use crate::source::registry::RegistryRules;
 use crate::source::{Freshness, Source};

@@ -54,7 +54,8 @@ impl Shelf {
     }
 
     fn value(&self, kind: &str, reference: &KeyRef, default_key: &str) -> Result<&[u8], String> {
-        let (data, key) = (self.get(kind, &reference.name)?, reference.key.as_deref().unwrap_or(default_key).trim());
+        let data = self.get(kind, &reference.name)?;
+        let key = reference.key.as_deref().unwrap_or(default_key).trim();
         let place = format!("the {kind} {}", quoted(&reference.name));
         match data.get(key) {
             None => Err(format!("{place} has no key {}; it has {}", quoted(key), listed(data.keys()))),

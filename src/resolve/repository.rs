@@ -2,9 +2,11 @@
 
 use std::hash::{Hash, Hasher};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use url::Url;
 
+use super::objects::Data;
 use super::{Objects, preset};
 use crate::api::{Failure, Key, NodeImageRepositorySpec, Reason, parse_duration};
 use crate::image::text::{self, quoted};
@@ -21,7 +23,12 @@ pub struct Repository {
     /// Whatever could be read, also of an unusable repository: a result outlives faults that it does not rest on.
     pub(crate) policy: Policy,
     pub(crate) url: Option<Url>,
-    access: Result<(Source, Url), Failure>,
+    access: Result<Access, Failure>,
+}
+
+struct Access {
+    source: Source,
+    log: Url,
 }
 
 impl Repository {
@@ -55,20 +62,15 @@ impl Repository {
     pub(crate) fn load(spec: &NodeImageRepositorySpec, objects: &Objects, directory: Option<PathBuf>) -> Self {
         let mut loader = Loader { spec, objects, faults: Vec::new() };
         let policy = loader.policy();
-        let insecure = spec.insecure == Some(true);
-        let url = directory.is_none().then(|| {
-            let given = spec.url.as_deref().or(spec.preset.map(|_| preset::URL));
-            loader
-                .note("url", given.ok_or_else(|| "set it, or a preset".into()).and_then(|url| parse_url(url, insecure)))
-        });
-        let url = url.flatten();
-        let log = spec.transparency_log.as_ref().and_then(|log| log.url.as_deref()).unwrap_or(rekor::PUBLIC_LOG);
-        let log = loader.note("transparencyLog.url", parse_url(log, insecure));
-        let (credentials, settings) = (loader.credentials(), loader.settings());
+        let url = if directory.is_some() { None } else { loader.url() };
+        let log = loader.log_url();
+        let credentials = loader.credentials();
+        let settings = loader.settings();
 
-        let access = match (directory.map(Location::Directory).or(url.clone().map(Location::Server)), log) {
+        let location = directory.map(Location::Directory).or(url.clone().map(Location::Server));
+        let access = match (location, log) {
             (Some(location), Some(log)) if loader.faults.is_empty() => {
-                Source::new(location, credentials, settings).map(|source| (source, log))
+                Source::new(location, credentials, settings).map(|source| Access { source, log })
             }
             _ => Err(Reason::InvalidRepository.because(loader.faults.join("; "))),
         };
@@ -76,11 +78,11 @@ impl Repository {
     }
 
     pub(crate) fn source(&self) -> Result<&Source, Failure> {
-        self.access.as_ref().map(|(source, _)| source).map_err(Clone::clone)
+        self.access.as_ref().map(|access| &access.source).map_err(Clone::clone)
     }
 
     pub(super) fn log_url(&self) -> Result<&Url, Failure> {
-        self.access.as_ref().map(|(_, log)| log).map_err(Clone::clone)
+        self.access.as_ref().map(|access| &access.log).map_err(Clone::clone)
     }
 
     pub(crate) fn not_found(name: &str) -> Failure {
@@ -121,28 +123,48 @@ impl Loader<'_> {
         outcome.map_err(|why| self.faults.push(format!("{place}: {why}"))).ok()
     }
 
+    fn url(&mut self) -> Option<Url> {
+        let insecure = self.spec.insecure == Some(true);
+        let url = match (&self.spec.url, self.spec.preset) {
+            (Some(given), _) => parse_url(given, insecure),
+            (None, Some(_)) => parse_url(preset::URL, insecure),
+            (None, None) => Err("set it, or a preset".into()),
+        };
+        self.note("url", url)
+    }
+
+    fn log_url(&mut self) -> Option<Url> {
+        let given = self.spec.transparency_log.as_ref().and_then(|log| log.url.as_deref());
+        let url = parse_url(given.unwrap_or(rekor::PUBLIC_LOG), self.spec.insecure == Some(true));
+        self.note("transparencyLog.url", url)
+    }
+
     fn policy(&mut self) -> Policy {
         let spec = self.spec;
-        let declared =
-            spec.signing_intents.clone().or_else(|| spec.preset.map(|_| preset::intents())).unwrap_or_default();
+        let declared = match (&spec.signing_intents, spec.preset) {
+            (Some(intents), _) => intents.clone(),
+            (None, Some(_)) => preset::intents(),
+            (None, None) => Vec::new(),
+        };
         if declared.is_empty() {
             self.faults.push("signingIntents: set them, or a preset".into());
         }
         let mut policy = Policy { default: spec.default_signing_intent.clone(), ..Policy::default() };
         for (index, intent) in declared.iter().enumerate() {
-            let (name, last) = (intent.name.trim(), index + 1 == declared.len());
+            let name = intent.name.trim();
+            let is_last = index + 1 == declared.len();
             let place = format!("intent {}", quoted(name));
             if name.is_empty() || policy.rank(name).is_ok() {
                 self.faults.push(format!("{place}: each intent needs a name of its own"));
             }
-            if intent.keys.is_empty() && !last {
+            if intent.keys.is_empty() && !is_last {
                 self.faults.push(format!("{place}: only the last intent may have no keys"));
             }
             policy.intents.push(Intent {
                 name: name.into(),
                 keys: self.signers(&format!("{place}, keys"), &intent.keys),
                 deprecated: self.signers(&format!("{place}, deprecatedKeys"), &intent.deprecated_keys),
-                unsigned: intent.keys.is_empty() && last,
+                unsigned: intent.keys.is_empty() && is_last,
             });
         }
         if let Some(default) = &spec.default_signing_intent {
@@ -155,32 +177,27 @@ impl Loader<'_> {
             self.faults
                 .push(format!("lookupTableKeys: {both} is in an intent too; sign tables with a key of their own"));
         }
-        policy.table_signers = (!spec.lookup_table_keys.is_empty()).then_some(table_signers);
+        if !spec.lookup_table_keys.is_empty() {
+            policy.table_signers = Some(table_signers);
+        }
 
         let log = spec.transparency_log.clone().unwrap_or_default();
-        let supplied =
-            log.trusted_root_ref.map(|root| self.objects.config_value(&root, TRUSTED_ROOT_KEY).and_then(Root::parse));
-        policy.root = self.note("trusted root", supplied.unwrap_or_else(|| Ok(Root::default())));
+        let root = match &log.trusted_root_ref {
+            Some(reference) => self.objects.config_value(reference, TRUSTED_ROOT_KEY).and_then(Root::parse),
+            None => Ok(Root::default()),
+        };
+        policy.root = self.note("trusted root", root);
         policy.log_required = log.required == Some(true);
         policy
     }
 
     fn signers(&mut self, place: &str, keys: &[Key]) -> Vec<Signer> {
-        let objects = self.objects;
-        let of_pem = |pem: &[u8]| PublicKey::parse_all(pem).map(|keys| keys.into_iter().map(Signer::Key).collect());
-        let read = |key: &Key| match (&key.pem, &key.secret_ref, &key.identity) {
-            (Some(pem), None, None) => of_pem(pem.as_bytes()),
-            (None, Some(secret), None) => objects
-                .secret_value(secret, "cosign.pub")
-                .and_then(|pem| of_pem(pem).map_err(|why| format!("the Secret {}: {why}", quoted(&secret.name)))),
-            (None, None, Some(identity)) => Signer::identity(identity).map(|signer| vec![signer]),
-            _ => Err("set exactly one of pem, secretRef and identity".into()),
-        };
-        keys.iter()
-            .enumerate()
-            .filter_map(|(index, key)| self.note(&format!("{place}[{index}]"), read(key)))
-            .flatten()
-            .collect()
+        let mut signers = Vec::new();
+        for (index, key) in keys.iter().enumerate() {
+            let read = read_signers(key, self.objects);
+            signers.extend(self.note(&format!("{place}[{index}]"), read).unwrap_or_default());
+        }
+        signers
     }
 
     fn credentials(&mut self) -> Credentials {
@@ -190,32 +207,57 @@ impl Loader<'_> {
     }
 
     fn settings(&mut self) -> Settings {
-        let positive = |given: &str| {
-            Some(parse_duration("it", given)?).filter(|time| !time.is_zero()).ok_or_else(|| "it is zero".into())
-        };
-        let timeout = self.spec.timeout.as_deref().and_then(|given| self.note("timeout", positive(given)));
-        let (ca, identity) = self.note("certSecretRef", self.certificates()).unwrap_or_default();
+        let timeout = self.spec.timeout.as_deref().and_then(|given| self.note("timeout", parse_timeout(given)));
+        let certificates = self.note("certSecretRef", self.certificates()).unwrap_or_default();
         Settings {
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
             insecure: self.spec.insecure == Some(true),
-            ca,
-            identity,
+            ca: certificates.ca,
+            identity: certificates.identity,
         }
     }
 
-    fn certificates(&self) -> Result<(Option<String>, Option<String>), String> {
-        let Some(secret) = &self.spec.cert_secret_ref else { return Ok((None, None)) };
+    fn certificates(&self) -> Result<Certificates, String> {
+        let Some(secret) = &self.spec.cert_secret_ref else { return Ok(Certificates::default()) };
         let data = self.objects.secret(&secret.name)?;
-        let pem = |key: &str| {
-            let given = data.get(key).filter(|bytes| !bytes.is_empty());
-            let text =
-                given.map(|bytes| text::decode(bytes).map_err(|_| format!("its {key} is not PEM text"))).transpose()?;
-            Ok::<_, String>(text.map(|text| text.lines().map(str::trim).collect::<Vec<_>>().join("\n") + "\n"))
-        };
-        match (pem("ca.crt")?, pem("tls.crt")?, pem("tls.key")?) {
-            (ca, Some(certificate), Some(key)) => Ok((ca, Some(certificate + &key))),
-            (ca @ Some(_), None, None) => Ok((ca, None)),
+        match (pem_in(data, "ca.crt")?, pem_in(data, "tls.crt")?, pem_in(data, "tls.key")?) {
+            (ca, Some(certificate), Some(key)) => Ok(Certificates { ca, identity: Some(certificate + &key) }),
+            (ca @ Some(_), None, None) => Ok(Certificates { ca, identity: None }),
             _ => Err("the Secret must hold ca.crt, or tls.crt and tls.key, or all three".into()),
         }
     }
+}
+
+#[derive(Default)]
+struct Certificates {
+    ca: Option<String>,
+    /// The client's certificate, followed by its key.
+    identity: Option<String>,
+}
+
+/// A value of a Secret as clean PEM text, however it was saved.
+fn pem_in(data: &Data, key: &str) -> Result<Option<String>, String> {
+    let Some(bytes) = data.get(key).filter(|bytes| !bytes.is_empty()) else { return Ok(None) };
+    let text = text::decode(bytes).map_err(|_| format!("its {key} is not PEM text"))?;
+    let lines: Vec<_> = text.lines().map(str::trim).collect();
+    Ok(Some(lines.join("\n") + "\n"))
+}
+
+fn parse_timeout(given: &str) -> Result<Duration, String> {
+    let timeout = parse_duration("it", given)?;
+    if timeout.is_zero() { Err("it is zero".into()) } else { Ok(timeout) }
+}
+
+/// One PEM text may hold several keys.
+fn read_signers(key: &Key, objects: &Objects) -> Result<Vec<Signer>, String> {
+    let public_keys = match (&key.pem, &key.secret_ref, &key.identity) {
+        (Some(pem), None, None) => PublicKey::parse_all(pem.as_bytes())?,
+        (None, Some(secret), None) => {
+            let pem = objects.secret_value(secret, "cosign.pub")?;
+            PublicKey::parse_all(pem).map_err(|why| format!("the Secret {}: {why}", quoted(&secret.name)))?
+        }
+        (None, None, Some(identity)) => return Ok(vec![Signer::identity(identity)?]),
+        _ => return Err("set exactly one of pem, secretRef and identity".into()),
+    };
+    Ok(public_keys.into_iter().map(Signer::Key).collect())
 }

@@ -1,0 +1,94 @@
+//! Resolves a range to the newest of its versions that verifies.
+
+use semver::Version;
+
+use super::request::Request;
+use super::{Pipeline, Resolution};
+use crate::api::{Failure, Reason};
+use crate::image::name::Stream;
+use crate::image::versions::Range;
+
+/// On each side of the present version.
+const MOST_TRIED: usize = 64;
+
+/// What one check found.
+#[derive(Debug, Clone)]
+pub struct Candidates {
+    pub newest: Resolution,
+    /// While a minimum age may hold `newest` back: the others that verify, down to the present one, newest first.
+    pub older: Vec<Resolution>,
+    pub passed_over: Vec<(Version, Failure)>,
+    /// Why there is nothing to use while the newer versions wait.
+    pub shortfall: Option<Failure>,
+}
+
+impl Candidates {
+    pub(super) fn of(newest: Resolution) -> Self {
+        Self { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None }
+    }
+}
+
+impl Pipeline<'_> {
+    pub(super) async fn tracked(
+        self,
+        stream: &Stream,
+        range: &Range,
+        request: &Request,
+    ) -> Result<Candidates, Failure> {
+        let present = request.present();
+        let mut listed = self.versions(stream, range).await?;
+        listed.retain(|version| range.admits(stream, version));
+
+        let mut verified = Vec::new();
+        let mut passed_over = Vec::new();
+        let mut has_one_to_use_now = false;
+        for version in in_order_of_trial(&listed, request) {
+            match self.named(&stream.image(version.clone()), request).await {
+                Ok(resolution) => {
+                    verified.push(resolution);
+                    let may_have_to_wait =
+                        !request.minimum_age.is_zero() && present.is_some_and(|present| version > present);
+                    if !may_have_to_wait {
+                        has_one_to_use_now = true;
+                        break;
+                    }
+                }
+                // An outage says nothing of a version, so it must not make an older one look like the newest.
+                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(failure) => passed_over.push((version.clone(), failure)),
+            }
+        }
+
+        if verified.is_empty() {
+            // With a floor, the last that was tried is the present version, whose failure matters most.
+            let telling = if request.floor.is_some() { passed_over.pop() } else { passed_over.into_iter().next() };
+            return Err(match telling {
+                Some((version, failure)) => {
+                    failure.within(format!("no version in range {range} can be used; v{version}"))
+                }
+                None => Reason::ImageNotFound.because(format!("{stream} has no version in range {range}")),
+            });
+        }
+        let mut shortfall = None;
+        if !has_one_to_use_now
+            && let Some((version, failure)) = passed_over.iter().find(|(version, _)| Some(version) == present)
+        {
+            let context = format!("newer versions wait for their minimum age, and v{version} cannot be used");
+            shortfall = Some(failure.clone().within(context));
+        }
+        Ok(Candidates { newest: verified.remove(0), older: verified, passed_over, shortfall })
+    }
+}
+
+/// Newest first, and none below the floor.
+fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
+    let present = request.present();
+    let newest_first = || ascending.iter().rev();
+    let mut versions: Vec<_> = newest_first().filter(|version| Some(*version) > present).take(MOST_TRIED).collect();
+    // The present one is tried even if the lists have lost it: they are unsigned, and it did verify once.
+    versions.extend(present);
+    if request.floor.is_none() {
+        versions.extend(newest_first().filter(|version| Some(*version) < present).take(MOST_TRIED));
+    }
+    versions
+}
