@@ -88,6 +88,8 @@ struct Progress {
     health: Health,
     /// Whether its objects have been known whole at some time.
     listed: bool,
+    /// Since when every answer has been a denial.
+    denied_since: Option<Instant>,
     /// The names that the list in progress has brought so far.
     listing: HashSet<Name>,
 }
@@ -154,7 +156,9 @@ impl Watches {
     }
 
     pub(super) fn accept(&mut self, watch: Watch) {
-        self.progress(watch).health = Health::Current;
+        let progress = self.progress(watch);
+        progress.health = Health::Current;
+        progress.denied_since = None;
     }
 
     pub(super) fn expire(&mut self, watch: Watch) {
@@ -171,7 +175,9 @@ impl Watches {
             // The time for which a denial was tolerated does not count towards another fault.
             Health::Denied(_) | Health::Starting | Health::Current => now.instant,
         };
-        let is_tolerated = watch.is_optional() && error.is_denial() && now.since(since) > timing::LASTING_DENIAL;
+        progress.denied_since = if error.is_denial() { progress.denied_since.or(Some(now.instant)) } else { None };
+        let is_lasting_denial = progress.denied_since.is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
+        let is_tolerated = watch.is_optional() && is_lasting_denial;
         let trouble = Trouble { since, message: error.message };
         if is_tolerated {
             progress.listed = true;
@@ -236,6 +242,17 @@ mod tests {
             watches.fail(watch, error(code), after(start, seconds));
             assert_eq!(watches.trouble(start).is_none(), is_tolerated, "{watch:?}, {code} for {seconds} s");
         }
+    }
+
+    #[test]
+    fn the_time_of_an_outage_does_not_make_a_denial_a_lasting_one() {
+        let start = start();
+        let mut watches = Watches::new(false);
+        watches.fail(Watch::Nodes, ApiError::late(), start);
+        watches.fail(Watch::Nodes, error(403), after(start, 60));
+        assert_eq!(watches.denial(Watch::Nodes), None);
+        watches.fail(Watch::Nodes, error(403), after(start, 71));
+        assert_eq!(watches.denial(Watch::Nodes), Some("403"));
     }
 
     #[test]
