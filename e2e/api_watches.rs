@@ -6,7 +6,7 @@ use nodeimage_testkit::relay::{Fault, Relay};
 use nodeimage_testkit::{Key, until};
 use serde_json::json;
 
-use crate::constellation::{Constellation, WORKERS};
+use crate::constellation::{Constellation, NODE_VERSION, WORKERS};
 use crate::stage::{REPOSITORY, ROLLOUT, Stage};
 
 const REPOSITORIES: &str = "nodeimagerepositories";
@@ -174,6 +174,23 @@ fn a_rollout_or_an_image_that_only_waits_for_a_finalizer_starts_no_step() {
     cluster.resolved(WORKERS);
     cluster.wait(ROLLOUT, "the deletion", |rollout| rollout["status"].to_string().contains("is being deleted"));
     assert_eq!(cluster.both(), before);
+}
+
+#[test]
+fn a_shard_that_has_missed_the_rollout_leaves_its_step_alone() {
+    let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
+    let (bystander_relay, bystander) = cluster.relayed_operator("--rollout --selector shard");
+    bystander_relay.silence_watches("nodeimagerollouts");
+    cluster.add_rollout();
+
+    let (relay, _owner) = cluster.relayed_operator("--rollout --selector !shard");
+    relay.inject(|request| request.writes(NODE_VERSION).then_some(Fault::HoldBack));
+    cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
+    until("the bystander to see the step", || bystander.process.log().contains("a rollout that no watch has brought"));
+    assert_eq!(bystander_relay.count(|request| request.method == "PATCH"), 0);
+
+    relay.behave();
+    cluster.arrives_at("v2.24.1");
 }
 
 #[test]

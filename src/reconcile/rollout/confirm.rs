@@ -18,9 +18,18 @@ pub struct Read {
     pub name: Option<Name>,
 }
 
+/// What must be true for the write to be made.
+#[derive(Clone, Copy)]
+pub(super) enum Premise {
+    StepIsDue,
+    /// Otherwise the step may be one that another shard is in the middle of.
+    RolloutIsDeleted,
+}
+
 /// A write that waits for its inputs to be read.
 pub struct Confirmation {
     pub(super) write: Write,
+    pub(super) premise: Premise,
     /// Holds nothing but what the reads have brought.
     pub(super) live: ClusterState,
     reads: Vec<Read>,
@@ -29,7 +38,7 @@ pub struct Confirmation {
 impl Confirmation {
     /// The cached state only says which objects to read. If they have come to name others, those are missing from the
     /// live state, and the step is not confirmed.
-    pub(super) fn of(write: Write, cached: &ClusterState) -> Self {
+    pub(super) fn of_step(write: Write, cached: &ClusterState) -> Self {
         let all = |watch| Read { watch, name: None };
         let one = |watch, name: &str| Read { watch, name: Some(name.into()) };
 
@@ -43,7 +52,12 @@ impl Confirmation {
             reads.extend(repository.map(|name| one(Watch::Repositories, name)));
         }
         reads.extend([one(Watch::Rollouts, ROLLOUT_NAME), all(Watch::JoinConfig), all(Watch::NodeVersion)]);
-        Self { write, live: ClusterState::new(cached.settings.clone()), reads }
+        Self { write, premise: Premise::StepIsDue, live: ClusterState::new(cached.settings.clone()), reads }
+    }
+
+    pub(super) fn of_deletion(write: Write, cached: &ClusterState) -> Self {
+        let reads = vec![Read { watch: Watch::Rollouts, name: Some(ROLLOUT_NAME.into()) }];
+        Self { write, premise: Premise::RolloutIsDeleted, live: ClusterState::new(cached.settings.clone()), reads }
     }
 
     pub fn reads(&self) -> Vec<Read> {

@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use super::assess::{Assessment, Verdict, assess};
-use super::confirm::{Confirmation, check_still_due};
+use super::confirm::{Confirmation, Premise, check_still_due};
 use super::late_write::LateWrite;
 use super::write::{Action, Constellation, Object, Write};
 use crate::api::{Failure, NodeImageRolloutStatus, Reason};
@@ -85,7 +85,7 @@ impl Reconcile<'_> {
         let live = match read {
             Ok(live) => live,
             Err(error) if error.is_denial() => return self.report_error(error),
-            Err(error) => return Next::End { step: Box::default(), error: Some(error) },
+            Err(error) => return fail(error),
         };
         for object in [Object::JoinConfig, Object::NodeVersion] {
             self.memory.late_write(object).observe(live.resource_version(object));
@@ -100,25 +100,44 @@ impl Reconcile<'_> {
                 Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
             };
         };
-        match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
-            // A late undo would take the new image's measurements away, and so would an undo before a late finish.
-            Ok(Action::Finish(_)) if self.memory.late_on_join_config.is_possible() => {
-                write(Action::Fence(Object::JoinConfig), live)
-            }
-            Ok(Action::Undo { .. })
-                if self.memory.late_on_node_version.is_possible() && live.node_version.is_some() =>
-            {
-                write(Action::Fence(Object::NodeVersion), live)
-            }
-            Ok(Action::Finish(record)) if self.memory.just_begun.as_ref() != Some(&record) => {
-                self.confirm(Action::Finish(record), live)
-            }
-            Ok(action) => write(action, live),
-            Err(failure) => self.report(failure.into()),
+        let action = match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
+            Ok(action) => self.fence_before(action, &live),
+            Err(failure) => return self.report(failure.into()),
+        };
+        if self.cluster.rollouts.get(ROLLOUT_NAME).is_none() {
+            return Next::ReadInputs(Confirmation::of_deletion(Write { action, on: live }, self.cluster).into());
+        }
+        match &action {
+            Action::Finish(record) if self.memory.just_begun.as_ref() != Some(record) => self.confirm(action, live),
+            _ => write(action, live),
         }
     }
 
-    pub fn inputs_read(mut self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
+    /// A late undo would take the new image's measurements away, and so would an undo before a late finish.
+    fn fence_before(&self, action: Action, live: &Constellation) -> Action {
+        match action {
+            Action::Finish(_) if self.memory.late_on_join_config.is_possible() => Action::Fence(Object::JoinConfig),
+            Action::Undo { .. } if self.node_version_needs_a_fence(live) => Action::Fence(Object::NodeVersion),
+            action => action,
+        }
+    }
+
+    fn node_version_needs_a_fence(&self, live: &Constellation) -> bool {
+        self.memory.late_on_node_version.is_possible() && live.node_version.is_some()
+    }
+
+    pub fn inputs_read(self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
+        match (confirmation.premise, outcome) {
+            (Premise::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
+            (Premise::RolloutIsDeleted, Err(error)) => fail(error),
+            (Premise::RolloutIsDeleted, Ok(())) if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() => {
+                fail(ApiError::unanswered("there is a rollout that no watch has brought yet"))
+            }
+            (Premise::RolloutIsDeleted, Ok(())) => Next::Write(confirmation.write.into()),
+        }
+    }
+
+    fn step_confirmed_or_not(mut self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
         if outcome.is_ok() && confirmation.is_overtaken() {
             return self.read_again();
         }
@@ -183,7 +202,7 @@ impl Reconcile<'_> {
     }
 
     fn confirm(&self, action: Action, on: Constellation) -> Next {
-        Next::ReadInputs(Confirmation::of(Write { action, on }, self.cluster).into())
+        Next::ReadInputs(Confirmation::of_step(Write { action, on }, self.cluster).into())
     }
 
     fn read_again(&mut self) -> Next {
@@ -194,7 +213,7 @@ impl Reconcile<'_> {
         self.memory.reads_so_far += 1;
         if self.memory.reads_so_far > MOST_READS {
             let error = ApiError::unanswered("join-config and NodeVersion keep changing while they are written");
-            return Next::End { step: Box::default(), error: Some(error) };
+            return fail(error);
         }
         Next::ReadConstellation
     }
@@ -294,4 +313,8 @@ impl Reconcile<'_> {
 
 fn write(action: Action, on: Constellation) -> Next {
     Next::Write(Box::new(Write { action, on }))
+}
+
+fn fail(error: ApiError) -> Next {
+    Next::End { step: Box::default(), error: Some(error) }
 }
