@@ -127,6 +127,19 @@ fn a_step_whose_late_write_cannot_be_voided_stays_in_flight_and_is_whole_once_th
 }
 
 #[test]
+fn a_late_write_is_voided_also_after_a_person_has_removed_its_step() {
+    let (cluster, relay, _operator) = step_with_a_held_write(true);
+    cluster.says(ROLLOUT, "ClusterUnavailable");
+    cluster.edit(ROLLOUT, json!({"suspend": true}));
+    let old = json!({"attestationConfig": config("v2.24.0").to_string()});
+    cluster.api.patch(JOIN, &json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": old}));
+
+    relay.behave();
+    cluster.says(ROLLOUT, "Suspended");
+    assert_eq!(relay.land_held_write(), 409);
+}
+
+#[test]
 fn old_measurements_that_come_back_before_a_late_write_do_not_stay() {
     let (cluster, relay, _operator) = step_with_a_held_write(true);
     cluster.says(ROLLOUT, "ClusterUnavailable");

@@ -87,13 +87,20 @@ impl Reconcile<'_> {
             Err(error) if error.is_denial() => return self.report_error(error),
             Err(error) => return fail(error),
         };
+        // NodeVersion is written only inside a step, and a step ends only once that write is void or has landed.
+        let is_in_flight = live.join.as_ref().is_some_and(|join| join.in_flight.is_some());
+        if !is_in_flight && self.memory.late_on_node_version == LateWrite::Unknown {
+            self.memory.late_on_node_version = LateWrite::Impossible;
+        }
         for object in [Object::JoinConfig, Object::NodeVersion] {
             self.memory.late_write(object).observe(live.resource_version(object));
         }
 
         let Some((join, in_flight)) = live.join.as_ref().and_then(|join| Some((join, join.in_flight.clone()?))) else {
-            // NodeVersion is written only inside a step, and a step ends only once that write is settled.
-            self.memory.late_on_node_version = LateWrite::Impossible;
+            // Someone has removed the record of a step whose second write may still land.
+            if self.node_version_needs_a_fence(&live) {
+                return write(Action::Fence(Object::NodeVersion), live);
+            }
             let assessment = self.assess(live.join.as_ref(), &live);
             return match assessment.verdict {
                 Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
