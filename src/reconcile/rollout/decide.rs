@@ -220,6 +220,8 @@ impl Reconcile<'_> {
         self.memory.reads_so_far += 1;
         if self.memory.reads_so_far > MOST_READS {
             let error = ApiError::unanswered("join-config and NodeVersion keep changing while they are written");
+            // During the pause, the next reconcile undoes a half-written step and says why.
+            self.pause(error.clone().into());
             return fail(error);
         }
         Next::ReadConstellation
