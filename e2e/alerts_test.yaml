@@ -164,4 +164,4 @@ tests:
           - exp_labels: {severity: critical, job: nodeimage}
             exp_annotations:
               summary: The operator cannot write 3 statuses
-              description: An image whose key was removed may still be Ready. The leader's /readyz and log say why.
+              description: An image whose key was removed may still be Ready. The leader's /readyz says why.

@@ -49,6 +49,8 @@ fn a_revocation_that_cannot_be_written_fails_readiness_until_it_can() {
     stage.edit(REPOSITORY, repository_spec(&stage.server.url, &Key::default()));
     operator.wait_until_unready("the status of the NodeImage workers cannot be written: a permission is missing");
     assert!(operator.metric("unwritten_statuses") > 0.0);
+    relay.inject(|request| request.writes("/nodeimages/").then_some(Fault::Refuse(404)));
+    operator.wait_until_unready("cannot be written: the CRD");
 
     relay.behave();
     stage.says(&path, "SignatureInvalid");

@@ -87,7 +87,7 @@ impl Metrics {
                 let age = reconciler.oldest_good_check().map_or(0.0, |time| now.since(time).as_secs_f64());
                 let help = "The longest that any image has gone without a good check";
                 registry.register("oldest_good_check_age_seconds", help, ConstGauge::new(age));
-                let failing = i64::try_from(reconciler.failing_writes().len()).unwrap_or(i64::MAX);
+                let failing = i64::try_from(reconciler.failing_writes().count()).unwrap_or(i64::MAX);
                 let help = "Objects whose status is out of date because it cannot be written";
                 registry.register("unwritten_statuses", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);

@@ -51,7 +51,10 @@ impl Probes {
         if let Some(trouble) = self.watch_trouble() {
             return Some(trouble.message);
         }
-        let oldest_failing_write = self.shared.with(|reconciler, _| reconciler.failing_writes().min().cloned());
+        let mut oldest_failing_write = None;
+        if self.leadership.is_held() {
+            oldest_failing_write = self.shared.with(|reconciler, _| reconciler.failing_writes().min().cloned());
+        }
         let mut failing_calls = self.leadership.fault().into_iter().chain(oldest_failing_write);
         failing_calls.find(|trouble| trouble.since.elapsed() > timing::LASTING_FAILURE).map(|trouble| trouble.message)
     }

@@ -85,13 +85,15 @@ impl Worker {
         self.publish(key, step.events);
         match step.write {
             Some(write) => self.write_status(key, write).await?,
-            None => self.shared.with(|reconciler, _| reconciler.status_is_current(key)),
+            None if step.state.is_some() => self.shared.with(|reconciler, _| reconciler.status_is_current(key)),
+            None => {}
         }
         Ok(step.state)
     }
 
     async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
         let StatusWrite { over, status, events } = write;
+        let began = Instant::now();
         match self.writer()?.write_status(key, &over, &status).await {
             Ok(resource_version) => {
                 self.metrics.status_writes.inc();
@@ -100,7 +102,7 @@ impl Worker {
                 Ok(())
             }
             Err(error) => {
-                self.shared.with(|reconciler, now| reconciler.status_write_failed(key, &error, now));
+                self.shared.with(|reconciler, _| reconciler.status_write_failed(key, &error, began));
                 Err(error)
             }
         }

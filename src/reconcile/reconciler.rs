@@ -83,18 +83,20 @@ impl Reconciler {
         self.failing_writes.remove(key);
     }
 
-    pub fn status_write_failed(&mut self, key: &Key, error: &ApiError, now: Now) {
-        if error.is_race() || self.cluster.meta(key).is_none() {
+    /// Only a conflict is routine. A 404 may also come of a CRD without its status, and a deletion clears the entry.
+    pub fn status_write_failed(&mut self, key: &Key, error: &ApiError, began: Instant) {
+        if error.code == Some(409) || self.cluster.meta(key).is_none() {
             return;
         }
-        let since = self.failing_writes.get(key).map_or(now.instant, |known| known.since);
+        let since = self.failing_writes.get(key).map_or(began, |known| known.since);
         let cause = Failure::from(error.clone()).message;
         let message = format!("the status of the {} {} cannot be written: {cause}", key.kind().name(), key.name());
         self.failing_writes.insert(key.clone(), Trouble { since, message });
     }
 
-    pub fn failing_writes(&self) -> impl ExactSizeIterator<Item = &Trouble> {
-        self.failing_writes.values()
+    pub fn failing_writes(&self) -> impl Iterator<Item = &Trouble> {
+        let is_ours = |key: &Key| self.cluster.meta(key).is_some_and(|meta| meta.mine);
+        self.failing_writes.iter().filter(move |(key, _)| is_ours(key)).map(|(_, trouble)| trouble)
     }
 
     fn image_status_written(&mut self, key: &Key, over: &Meta, new: NodeImageStatus, version: String) -> Affected {

@@ -83,7 +83,7 @@ groups:
           severity: critical
         annotations:
           summary: The operator cannot write {{ $value }} statuses
-          description: An image whose key was removed may still be Ready. The leader's /readyz and log say why.
+          description: An image whose key was removed may still be Ready. The leader's /readyz says why.
 
       # Only a leader exports the gauges above, so without one every other alert is silent.
       - alert: NodeImageNoLeader
