@@ -111,6 +111,15 @@ fn watches_that_end_at_once_are_a_fault_and_are_retried_with_pauses() {
 }
 
 #[test]
+fn watches_that_keep_expiring_are_a_fault() {
+    let stage = Stage::aws(&[]);
+    let (relay, operator) = stage.relayed_operator("");
+    relay.inject(|request| request.watches(REPOSITORIES).then_some(Fault::Refuse(410)));
+    relay.end_watches(REPOSITORIES);
+    operator.wait_until_unready("(410)");
+}
+
+#[test]
 fn a_replica_that_cannot_read_the_cluster_leaves_the_lease_to_one_that_can() {
     let stage = Stage::aws(&["v2.24.0"]);
     let relay = Relay::start(&stage.api, &stage.account);

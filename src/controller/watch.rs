@@ -22,6 +22,8 @@ struct Watcher {
     shared: Arc<Shared>,
     /// Every change up to this version has been delivered.
     resource_version: String,
+    /// Whether a watch has lasted since the last list.
+    has_lasted: bool,
     /// The fault that was last logged, while it lasts.
     logged_fault: Option<String>,
 }
@@ -29,7 +31,8 @@ struct Watcher {
 /// Every error starts a new list. That brings changes in even while the server accepts no watch.
 pub async fn keep_watching(kube: Kube, namespace: String, watch: Watch, shared: Arc<Shared>) {
     let scope = Scope::of(watch, &namespace);
-    let mut watcher = Watcher { kube, scope, watch, shared, resource_version: String::new(), logged_fault: None };
+    let mut watcher =
+        Watcher { kube, scope, watch, shared, resource_version: String::new(), has_lasted: false, logged_fault: None };
     let mut failures: u32 = 0;
     loop {
         let started = Instant::now();
@@ -45,6 +48,7 @@ pub async fn keep_watching(kube: Kube, namespace: String, watch: Watch, shared: 
 
 impl Watcher {
     async fn list_and_follow(&mut self) -> Result<std::convert::Infallible, ApiError> {
+        self.has_lasted = false;
         self.tell(WatchEvent::ListStarted);
         self.resource_version = self.kube.list_each(&self.scope, |raw| self.tell(WatchEvent::Listed(raw))).await?;
         self.tell(WatchEvent::ListEnded);
@@ -62,9 +66,14 @@ impl Watcher {
         if self.logged_fault.is_none() {
             self.accepted();
         }
-        if let Ok(ended) = timeout(timing::SHORTEST_WATCH, self.deliver(&mut changes)).await {
+        let opened = Instant::now();
+        let early_end = timeout(timing::SHORTEST_WATCH, self.deliver(&mut changes)).await;
+        // The clock decides, since a process that was paused finds the end and the timeout both waiting.
+        let has_lasted = early_end.is_err() || opened.elapsed() >= timing::SHORTEST_WATCH;
+        self.has_lasted |= has_lasted;
+        if let Ok(ended) = early_end {
             ended?;
-            return Err(self.fault("the Kubernetes API ended the watch at once"));
+            return if has_lasted { Ok(()) } else { Err(self.fault("the Kubernetes API ended the watch at once")) };
         }
         self.accepted();
 
@@ -121,7 +130,8 @@ impl Watcher {
                 self.tell(WatchEvent::ListEnded);
                 self.accepted();
             }
-            Some(410) => {
+            // Straight after a list, the same answer is a fault.
+            Some(410) if self.has_lasted => {
                 tracing::info!(watch = ?self.watch, "the watch expired, which is routine; listing again");
                 self.tell(WatchEvent::Expired);
             }
