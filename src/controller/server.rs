@@ -43,7 +43,8 @@ impl Probes {
     }
 
     fn why_unhealthy(&self) -> Option<String> {
-        let watch = self.watch_trouble().map(|trouble| (trouble.since.elapsed(), trouble.message));
+        let trouble = self.shared.with(|reconciler, _| reconciler.cluster.watches.trouble_for_a_restart().cloned());
+        let watch = trouble.map(|trouble| (trouble.since.elapsed(), trouble.message));
         why_stuck(self.shared.longest_reconcile(), watch)
     }
 

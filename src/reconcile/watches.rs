@@ -90,6 +90,8 @@ struct Progress {
     listed: bool,
     /// Since when every answer has been a denial.
     denied_since: Option<Instant>,
+    /// The last fault's HTTP status, if the server answered.
+    last_status: Option<u16>,
     /// The names that the list in progress has brought so far.
     listing: HashSet<Name>,
 }
@@ -140,6 +142,16 @@ impl Watches {
         }
     }
 
+    /// The oldest fault that new connections or credentials may mend. After any other, a restart would only lose the
+    /// objects that were read before it, and with them the power to take results away.
+    pub fn trouble_for_a_restart(&self) -> Option<&Trouble> {
+        let faults = self.0.values().filter_map(|progress| match (&progress.health, progress.last_status) {
+            (Health::Failing(trouble), None | Some(401)) => Some(trouble),
+            _ => None,
+        });
+        faults.min()
+    }
+
     pub(super) fn start_list(&mut self, watch: Watch) {
         self.progress(watch).listing.clear();
     }
@@ -175,6 +187,7 @@ impl Watches {
             // The time for which a denial was tolerated does not count towards another fault.
             Health::Denied(_) | Health::Starting | Health::Current => now.instant,
         };
+        progress.last_status = error.code;
         progress.denied_since = if error.is_denial() { progress.denied_since.or(Some(now.instant)) } else { None };
         let is_lasting_denial = progress.denied_since.is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
         let is_tolerated = watch.is_optional() && is_lasting_denial;
@@ -241,6 +254,17 @@ mod tests {
             watches.fail(watch, error(code), start);
             watches.fail(watch, error(code), after(start, seconds));
             assert_eq!(watches.trouble(start).is_none(), is_tolerated, "{watch:?}, {code} for {seconds} s");
+        }
+    }
+
+    #[test]
+    fn only_silence_or_bad_credentials_call_for_a_restart() {
+        for (error, calls_for_it) in
+            [(ApiError::late(), true), (error(401), true), (error(403), false), (error(500), false)]
+        {
+            let mut watches = listed();
+            watches.fail(Watch::Secrets, error.clone(), start());
+            assert_eq!(watches.trouble_for_a_restart().is_some(), calls_for_it, "{error:?}");
         }
     }
 
