@@ -133,6 +133,20 @@ fn a_replica_that_cannot_read_the_cluster_leaves_the_lease_to_one_that_can() {
 }
 
 #[test]
+fn a_leader_that_cannot_watch_hands_over_to_a_healthy_replica_that_starts_later() {
+    let stage = Stage::aws(&["v2.24.0"]);
+    let relay = Relay::start(&stage.api, &stage.account);
+    relay.inject(|request| request.watches(REPOSITORIES).then_some(Fault::Refuse(403)));
+    let impaired = Operator::spawn(&relay.kubeconfig, "--leader-elect");
+    let path = stage.add_image("workers", json!({"image": "v2.24.0"}));
+    stage.says(&path, "ClusterUnavailable");
+
+    let _healthy = stage.operator("--leader-elect");
+    stage.resolved(&path);
+    assert!(impaired.metric("leader") < 1.0);
+}
+
+#[test]
 fn a_lone_leader_whose_watch_fails_still_takes_results_away() {
     let stage = Stage::aws(&["v2.24.0"]);
     let (relay, operator) = stage.relayed_operator("--leader-elect");

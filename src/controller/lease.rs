@@ -85,6 +85,14 @@ fn wait_before_taking(shared: &Shared) -> Duration {
     })
 }
 
+fn has_lasting_trouble(shared: &Shared) -> bool {
+    shared.with(|reconciler, now| {
+        let watch = reconciler.cluster.watches.trouble(now);
+        let mut troubles = watch.iter().chain(reconciler.failing_writes());
+        troubles.any(|trouble| now.since(trouble.since) > timing::STEP_ASIDE_AFTER)
+    })
+}
+
 #[derive(Clone)]
 pub struct Election {
     kube: Kube,
@@ -107,6 +115,7 @@ impl Election {
         let leadership = &self.leadership;
         let mut seen = Sighting::of(&Value::Null);
         let mut was_leading = false;
+        let mut may_step_aside_at = Instant::now();
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
@@ -120,6 +129,13 @@ impl Election {
                 Err(error) => self.record_fault(error, began),
             }
 
+            let steps_aside = leadership.is_held() && began >= may_step_aside_at && has_lasting_trouble(&shared);
+            if steps_aside {
+                tracing::warn!(lease = self.name, "leaving the Lease to a replica that may work better");
+                self.release().await;
+                may_step_aside_at = began + timing::STEP_ASIDE_INTERVAL;
+            }
+
             // After a lapse, another replica may have led in between.
             let is_leading = leadership.is_held();
             if is_leading != was_leading || had_lapsed {
@@ -128,7 +144,15 @@ impl Election {
                 shared.change(Reconciler::start_over);
             }
             was_leading = is_leading;
-            tokio::time::sleep(if is_leading { timing::LEASE_RENEWAL } else { timing::LEASE_POLL }).await;
+
+            let pause = if steps_aside {
+                timing::LEASE_HANDICAP
+            } else if is_leading {
+                timing::LEASE_RENEWAL
+            } else {
+                timing::LEASE_POLL
+            };
+            tokio::time::sleep(pause).await;
         }
     }
 

@@ -82,6 +82,10 @@ pub const LEASE_RENEWAL: Duration = Duration::from_secs(2);
 pub const LEASE_POLL: Duration = Duration::from_secs(1);
 /// How long a replica with a failing watch leaves a free Lease to others. It is several of their polls.
 pub const LEASE_HANDICAP: Duration = Duration::from_secs(5);
+/// How long a leader's watch or write must fail before it offers the Lease to the others.
+pub const STEP_ASIDE_AFTER: Duration = Duration::from_secs(30);
+/// How often it does so at most. If there is no other replica, each offer leaves a few seconds without a leader.
+pub const STEP_ASIDE_INTERVAL: Duration = Duration::from_mins(5);
 /// A call that hangs must leave time for another within the validity.
 pub const LEASE_CALL_TIMEOUT: Duration = Duration::from_secs(4);
 /// Giving the Lease up only saves the successor some waiting, so it must not hold up the exit.
