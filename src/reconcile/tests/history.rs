@@ -80,7 +80,8 @@ impl History {
             if self.env.rng.u8(..40) == 0 {
                 self.env.land_a_late_write()?;
             }
-            if (was_in_flight || self.env.truth().is_in_flight()) && self.env.rng.u8(..4) == 0 {
+            let is_about_to_begin = self.operator.is_reading_inputs();
+            if (is_about_to_begin || was_in_flight || self.env.truth().is_in_flight()) && self.env.rng.u8(..4) == 0 {
                 break;
             }
         }
@@ -101,7 +102,7 @@ impl History {
     }
 
     fn disturb(&mut self) -> Verdict {
-        match self.env.rng.u8(..20) {
+        match self.env.rng.u8(..21) {
             0..=2 => self.edit_image(),
             3 => self.edit_repository(),
             4 => self.edit_secret(),
@@ -110,6 +111,7 @@ impl History {
             7 | 8 => self.toggle_suspension(),
             9 => self.delete_or_create_rollout(),
             10 | 11 => self.restart(),
+            20 => self.lose_and_regain_the_lease(),
             12 | 13 => self.fail_a_watch(),
             14 | 15 => self.silence_a_watch(),
             16 => self.apply_by_hand(),
@@ -205,11 +207,22 @@ impl History {
         self.operator = Operator::start(&self.env);
     }
 
+    fn lose_and_regain_the_lease(&mut self) {
+        self.env.tell("the Lease lapses, and is taken again");
+        self.operator.start_over(&self.env);
+    }
+
     fn fail_a_watch(&mut self) {
         let watch = self.any_watch();
         let lasting = Duration::from_secs(self.env.rng.u64(1..60));
-        self.env.tell(format!("the watch of {watch:?} is refused for {lasting:?}"));
-        let event = self.operator.watches.fail(watch, self.env.now.instant + lasting);
+        let now = self.env.now.instant;
+        let event = if self.env.rng.bool() {
+            self.env.tell(format!("lists and watches of {watch:?} are refused for {lasting:?}"));
+            self.operator.watches.fail(watch, now + lasting)
+        } else {
+            self.env.tell(format!("the watch of {watch:?} expires, and only lists work for {lasting:?}"));
+            self.operator.watches.refuse_only_watching(watch, now, now + lasting)
+        };
         self.operator.observe(watch, event, &self.env);
     }
 

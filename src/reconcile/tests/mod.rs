@@ -40,16 +40,6 @@ fn the_rules_hold_in_every_history() {
     });
 }
 
-/// In these, a person upgrades the cluster between the dry run and the first write.
-#[test]
-fn the_rules_hold_in_rare_histories() {
-    for seed in [4472, 7389] {
-        if let Err(report) = history::run(seed, None) {
-            panic!("{report}");
-        }
-    }
-}
-
 /// Puts a defect in, and demands that one of the usual histories breaks this rule.
 #[track_caller]
 fn assert_caught(defect: Defect, rule: &str) {

@@ -33,6 +33,8 @@ pub struct Operator {
     tasks: Vec<Task>,
     /// Whether the rollout's present reconcile has begun a step.
     has_begun_a_step: bool,
+    /// Since when reconciles of the image have left a fallen result in place.
+    waiting_since: Option<Instant>,
 }
 
 pub enum Progress {
@@ -48,6 +50,7 @@ impl Operator {
             schedule: Schedule::default(),
             tasks: Vec::new(),
             has_begun_a_step: false,
+            waiting_since: None,
         }
     }
 
@@ -94,6 +97,14 @@ impl Operator {
         writes.collect()
     }
 
+    pub fn is_reading_inputs(&self) -> bool {
+        self.tasks.iter().any(|task| matches!(task, Task::Rollout(Next::ReadInputs(_))))
+    }
+
+    pub fn start_over(&mut self, env: &Environment) {
+        self.schedule.add(self.reconciler.start_over(env.now));
+    }
+
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, env: &Environment) {
         let event = match event {
             WatchEvent::Failed(_) if env.has(Defect::RefusedWatchCountsAsCurrent) => return,
@@ -118,6 +129,7 @@ impl Operator {
                     now: env.now,
                 };
                 rules::check_image_step(&step, &known)?;
+                rules::check_withdrawal(&step, &known, &mut self.waiting_since)?;
                 step
             }
             Key::Repository(name) => self.reconciler.repository(name, env.now),

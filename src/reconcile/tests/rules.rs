@@ -1,5 +1,7 @@
 //! What must always hold. Each check returns the rule that is broken, in words.
 
+use std::time::{Duration, Instant};
+
 use serde_json::Value;
 
 use super::api_server::Object;
@@ -8,7 +10,6 @@ use super::scene::{self, Scene, condition};
 use crate::api::Resolved;
 use crate::reconcile::step::{Status, Step};
 use crate::reconcile::time::Now;
-use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
 
 pub type Verdict = Result<(), String>;
@@ -45,13 +46,29 @@ pub struct Knowledge<'a> {
     pub now: Now,
 }
 
+impl Knowledge<'_> {
+    fn upholds(&self, result: &Resolved) -> bool {
+        self.delivered.upholds(&result.version, result.trust.signer.as_ref().unwrap())
+    }
+}
+
+/// Each of a few edits in a row may start a grace period anew.
+const LONGEST_WITHDRAWAL: Duration = Duration::from_secs(5);
+
+/// `waiting_since` carries over from one reconcile of the image to the next.
+pub fn check_withdrawal(step: &Step, known: &Knowledge, waiting_since: &mut Option<Instant>) -> Verdict {
+    let has_fallen = known.stored_result.is_some_and(|result| !known.upholds(result));
+    if !has_fallen || step.write.is_some() {
+        *waiting_since = None;
+        return Ok(());
+    }
+    let deadline = *waiting_since.get_or_insert(known.now.instant) + LONGEST_WITHDRAWAL;
+    require(step.wake_at.is_some_and(|time| time <= deadline), "a result that no longer stands was left in place")
+}
+
 pub fn check_image_step(step: &Step, known: &Knowledge) -> Verdict {
-    let stands = |result: &Resolved| known.delivered.upholds(&result.version, result.trust.signer.as_ref().unwrap());
-    let Some(write) = &step.write else {
-        let looks_again_soon = step.wake_at.is_some_and(|time| time <= known.now.instant + timing::SECRET_GRACE_PERIOD);
-        let has_fallen = known.stored_result.is_some_and(|result| !stands(result));
-        return require(!has_fallen || looks_again_soon, "a result that no longer stands was left in place");
-    };
+    let stands = |result: &Resolved| known.upholds(result);
+    let Some(write) = &step.write else { return Ok(()) };
     let Status::Image(status) = &write.status else { return Err("an image was given another kind's status".into()) };
     let Some(result) = status.resolved.as_deref() else {
         return require(!known.stored_result.is_some_and(stands), "a result that still stands was taken away");

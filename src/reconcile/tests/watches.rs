@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::api_server::{ApiServer, Objects, error};
+use crate::reconcile::timing;
 use crate::reconcile::watches::{Watch, WatchEvent};
 
 #[derive(Clone, Copy)]
@@ -15,6 +16,11 @@ enum Connection {
     /// It delivers nothing, and the operator cannot know that yet.
     Silent {
         noticed_at: Instant,
+    },
+    /// Lists work, and watches are refused.
+    ListsOnly {
+        next_list: Instant,
+        until: Instant,
     },
     Down {
         until: Instant,
@@ -38,6 +44,11 @@ impl Watches {
         WatchEvent::Failed(error(429))
     }
 
+    pub fn refuse_only_watching(&mut self, watch: Watch, now: Instant, until: Instant) -> WatchEvent {
+        self.connections.insert(watch, Connection::ListsOnly { next_list: now, until });
+        WatchEvent::Expired
+    }
+
     pub fn silence(&mut self, watch: Watch, noticed_at: Instant) {
         if matches!(self.connections[&watch], Connection::Open { .. }) {
             self.connections.insert(watch, Connection::Silent { noticed_at });
@@ -45,7 +56,8 @@ impl Watches {
     }
 
     pub fn a_required_one_is_down(&self) -> bool {
-        let is_down = |connection: &Connection| matches!(connection, Connection::Down { .. });
+        let is_down =
+            |connection: &Connection| matches!(connection, Connection::Down { .. } | Connection::ListsOnly { .. });
         self.connections.iter().any(|(watch, connection)| !watch.is_optional() && is_down(connection))
     }
 
@@ -60,7 +72,9 @@ impl Watches {
                     }
                     *position < api.log.len()
                 }
-                Connection::Silent { noticed_at: time } | Connection::Down { until: time } => *time <= now,
+                Connection::Silent { noticed_at: time }
+                | Connection::ListsOnly { next_list: time, .. }
+                | Connection::Down { until: time } => *time <= now,
             };
             if is_ready {
                 ready.push(*watch);
@@ -72,7 +86,9 @@ impl Watches {
     pub fn next_timer(&self) -> Option<Instant> {
         let timers = self.connections.values().filter_map(|connection| match connection {
             Connection::Open { .. } => None,
-            Connection::Silent { noticed_at: time } | Connection::Down { until: time } => Some(*time),
+            Connection::Silent { noticed_at: time }
+            | Connection::ListsOnly { next_list: time, .. }
+            | Connection::Down { until: time } => Some(*time),
         });
         timers.min()
     }
@@ -92,17 +108,28 @@ impl Watches {
                 }
             }
             Connection::Silent { .. } => vec![self.fail(watch, now)],
-            Connection::Down { .. } => {
+            Connection::ListsOnly { until, .. } if now < until => {
+                let next_list = now + timing::WATCH_RETRY.longest;
+                self.connections.insert(watch, Connection::ListsOnly { next_list, until });
+                self.list(watch, api)
+            }
+            Connection::ListsOnly { .. } | Connection::Down { .. } => {
                 self.connections.insert(watch, Connection::Open { position: api.log.len() });
-                self.delivered.remove(&watch);
-                let mut events = vec![WatchEvent::ListStarted];
-                if let Some(object) = api.objects.get(&watch) {
-                    self.delivered.insert(watch, object.clone());
-                    events.push(WatchEvent::Listed(object.raw.clone()));
-                }
-                events.extend([WatchEvent::ListEnded, WatchEvent::Accepted]);
+                let mut events = self.list(watch, api);
+                events.push(WatchEvent::Accepted);
                 events
             }
         }
+    }
+
+    fn list(&mut self, watch: Watch, api: &ApiServer) -> Vec<WatchEvent> {
+        self.delivered.remove(&watch);
+        let mut events = vec![WatchEvent::ListStarted];
+        if let Some(object) = api.objects.get(&watch) {
+            self.delivered.insert(watch, object.clone());
+            events.push(WatchEvent::Listed(object.raw.clone()));
+        }
+        events.push(WatchEvent::ListEnded);
+        events
     }
 }
