@@ -28,47 +28,73 @@ fn is_empty(value: &Value) -> bool {
 
 pub fn read(json: &str, document: &[u8]) -> Result<Read, String> {
     let value = document::parse_json(json).map_err(|error| error.to_string())?;
-    let (signature, bundle) = if value.get("base64Signature").is_some() {
-        let signature = bytes(&value["base64Signature"]).ok_or("base64Signature is not base64")?;
-        if value["rekorBundle"].is_null() {
-            return Ok(Read::Detached(signature));
-        }
-        (Some(signature), of_legacy(&value))
-    } else {
-        let (content, material) = (&value["messageSignature"], &value["verificationMaterial"]);
-        let signature = bytes(&content["signature"]);
-        let bare =
-            is_empty(&material["tlogEntries"]) && is_empty(&material["timestampVerificationData"]["rfc3161Timestamps"]);
-        let flaw = flaw(&value);
-        if let Some(signature) =
-            signature.as_ref().filter(|_| bare && flaw.is_none() && material["publicKey"].is_object())
-        {
-            serde_json::from_value::<MediaType>(value["mediaType"].clone()).map_err(|_| "its media type is unknown")?;
-            if bytes(&content["messageDigest"]["digest"]).is_some_and(|digest| !is_hash_of(&digest, document)) {
-                return Err("the bundle is for another document".into());
-            }
+    if value.get("base64Signature").is_some() { read_legacy(&value) } else { read_sigstore(&value, document) }
+}
+
+fn read_legacy(legacy: &Value) -> Result<Read, String> {
+    let signature = bytes(&legacy["base64Signature"]).ok_or("base64Signature is not base64")?;
+    if legacy["rekorBundle"].is_null() {
+        return Ok(Read::Detached(signature));
+    }
+    match of_legacy(legacy) {
+        Ok(bundle) => Ok(Read::Bundle(bundle.into())),
+        Err(error) => Ok(Read::Damaged { signature, error }),
+    }
+}
+
+fn read_sigstore(bundle: &Value, document: &[u8]) -> Result<Read, String> {
+    let signature = bytes(&bundle["messageSignature"]["signature"]);
+    let parsed = match (flaw(bundle), &signature) {
+        (Some(flaw), _) => Err(flaw.into()),
+        (None, Some(signature)) if has_no_evidence(bundle) => {
+            check_wrapper(bundle, document)?;
             return Ok(Read::Detached(signature.clone()));
         }
-        (signature, flaw.map_or_else(|| parse(&value), |flaw| Err(flaw.into())))
+        (None, _) => parse(bundle),
     };
-    match (bundle, signature) {
-        (Ok(bundle), _) => Ok(Read::Bundle(Box::new(bundle))),
+    match (parsed, signature) {
+        (Ok(bundle), _) => Ok(Read::Bundle(bundle.into())),
         (Err(error), Some(signature)) => Ok(Read::Damaged { signature, error }),
         (Err(error), None) => Err(error),
     }
 }
 
+/// Whether it names a key, and has neither a log entry nor a timestamp.
+fn has_no_evidence(bundle: &Value) -> bool {
+    let material = &bundle["verificationMaterial"];
+    material["publicKey"].is_object()
+        && is_empty(&material["tlogEntries"])
+        && is_empty(&material["timestampVerificationData"]["rfc3161Timestamps"])
+}
+
+/// The Sigstore library never sees a bundle without evidence, so its claims are checked here.
+fn check_wrapper(bundle: &Value, document: &[u8]) -> Result<(), String> {
+    if serde_json::from_value::<MediaType>(bundle["mediaType"].clone()).is_err() {
+        return Err("its media type is unknown".into());
+    }
+    let claimed = bytes(&bundle["messageSignature"]["messageDigest"]["digest"]);
+    if claimed.is_some_and(|digest| !is_hash_of(&digest, document)) {
+        return Err("the bundle is for another document".into());
+    }
+    Ok(())
+}
+
 /// What would otherwise be passed over in silence, though it may hide evidence that is wrong.
 fn flaw(bundle: &Value) -> Option<&'static str> {
-    let (material, digest) = (&bundle["verificationMaterial"], &bundle["messageSignature"]["messageDigest"]["digest"]);
+    let material = &bundle["verificationMaterial"];
     let objects = [bundle, material, &material["timestampVerificationData"], &bundle["messageSignature"]];
-    if objects.into_iter().filter_map(Value::as_object).any(|own| own.keys().any(|key| key.contains('_'))) {
-        Some("its fields are not spelled in camel case")
-    } else if !bundle["messageSignature"].is_null() && !bundle["dsseEnvelope"].is_null() {
-        Some("it holds both a message signature and an envelope")
-    } else {
-        (!digest.is_null() && digest != "" && bytes(digest).is_none()).then_some("its digest is not base64")
+    let mut keys = objects.into_iter().filter_map(Value::as_object).flat_map(serde_json::Map::keys);
+    if keys.any(|key| key.contains('_')) {
+        return Some("its fields are not spelled in camel case");
     }
+    if !bundle["messageSignature"].is_null() && !bundle["dsseEnvelope"].is_null() {
+        return Some("it holds both a message signature and an envelope");
+    }
+    let digest = &bundle["messageSignature"]["messageDigest"]["digest"];
+    if !digest.is_null() && digest != "" && bytes(digest).is_none() {
+        return Some("its digest is not base64");
+    }
+    None
 }
 
 /// The Sigstore library reads a statement of any type as one of version 1, though its subjects may mean something else.

@@ -52,25 +52,30 @@ pub fn verify(document: &[u8], file: &[u8], signers: &[&Signer], root: &Root) ->
     if let Ok(proof) = detached(file) {
         return Ok(proof);
     }
-    let text = text::decode(file).map_err(|error| match file.trim_ascii() {
-        [b'{', .., b'}'] => SignatureError::Unreadable(error.to_string()),
-        _ => SignatureError::UnknownKey,
-    })?;
-    match text::trim(&text) {
-        "" => Err(SignatureError::Unreadable("it is empty".into())),
-        json if json.starts_with('{') => match bundle::read(json, document).map_err(SignatureError::Unreadable)? {
-            bundle::Read::Detached(signature) => detached(&signature),
-            bundle::Read::Bundle(bundle) => verify_bundle(document, &bundle, signers, root),
-            bundle::Read::Damaged { signature, error } => {
-                signing_key(signers, document, &signature).map_err(|_| SignatureError::Unreadable(error.clone()))?;
-                Err(SignatureError::WrongProof(error))
-            }
+    let text = match (text::decode(file), file.trim_ascii()) {
+        (Ok(text), _) => text,
+        (Err(error), [b'{', .., b'}']) => return Err(SignatureError::Unreadable(error.to_string())),
+        (Err(_), _) => return Err(SignatureError::UnknownKey),
+    };
+    let text = text::trim(&text);
+    if text.is_empty() {
+        return Err(SignatureError::Unreadable("it is empty".into()));
+    }
+    if !text.starts_with('{') {
+        let Some(signature) = pem::base64(text) else {
+            let why = "it is neither base64 nor a Sigstore bundle, as is usual for a debug image";
+            return Err(SignatureError::Unreadable(why.into()));
+        };
+        return detached(&signature);
+    }
+
+    match bundle::read(text, document).map_err(SignatureError::Unreadable)? {
+        bundle::Read::Detached(signature) => detached(&signature),
+        bundle::Read::Bundle(bundle) => verify_bundle(document, &bundle, signers, root),
+        bundle::Read::Damaged { signature, error } => match signing_key(signers, document, &signature) {
+            Ok(_) => Err(SignatureError::WrongProof(error)),
+            Err(_) => Err(SignatureError::Unreadable(error)),
         },
-        other => detached(&pem::base64(other).ok_or_else(|| {
-            SignatureError::Unreadable(
-                "it is neither base64 nor a Sigstore bundle, as is usual for a debug image".into(),
-            )
-        })?),
     }
 }
 

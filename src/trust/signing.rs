@@ -34,15 +34,24 @@ impl SigningKey {
                 );
             }
         };
+        Self::from_der(&der).ok_or_else(|| "it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key".into())
+    }
+
+    fn from_der(der: &[u8]) -> Option<Self> {
         let curves = [
             &lc::ECDSA_P256_SHA256_ASN1_SIGNING,
             &lc::ECDSA_P384_SHA384_ASN1_SIGNING,
             &lc::ECDSA_P521_SHA512_ASN1_SIGNING,
         ];
-        (curves.into_iter().find_map(|curve| EcdsaKeyPair::from_private_key_der(curve, &der).ok()).map(Self::Ecdsa))
-            .or_else(|| RsaKeyPair::from_pkcs8(&der).or_else(|_| RsaKeyPair::from_der(&der)).ok().map(Self::Rsa))
-            .or_else(|| Ed25519KeyPair::from_pkcs8(&der).ok().map(Self::Ed25519))
-            .ok_or_else(|| "it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key".into())
+        for curve in curves {
+            if let Ok(pair) = EcdsaKeyPair::from_private_key_der(curve, der) {
+                return Some(Self::Ecdsa(pair));
+            }
+        }
+        if let Ok(pair) = RsaKeyPair::from_pkcs8(der).or_else(|_| RsaKeyPair::from_der(der)) {
+            return Some(Self::Rsa(pair));
+        }
+        Ed25519KeyPair::from_pkcs8(der).ok().map(Self::Ed25519)
     }
 
     pub fn public_key(&self) -> Result<PublicKey, String> {
@@ -70,23 +79,45 @@ impl SigningKey {
     }
 }
 
-/// Opens cosign's envelope: scrypt, then a NaCl secretbox.
-fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, String> {
-    let read = || {
+/// How cosign stores a private key: in a NaCl secretbox, whose key comes from the password by scrypt.
+struct Envelope {
+    params: scrypt::Params,
+    salt: Vec<u8>,
+    nonce: [u8; 24],
+    ciphertext: Vec<u8>,
+}
+
+impl Envelope {
+    fn read(sealed: &[u8]) -> Option<Self> {
         let envelope: Value = serde_json::from_slice(sealed).ok()?;
+        let kdf = &envelope["kdf"];
+        if kdf["name"] != "scrypt" || kdf["params"]["r"] != 8 || kdf["params"]["p"] != 1 {
+            return None;
+        }
+        // The cost is bounded, so that a damaged file cannot ask for all of the memory.
+        let cost = kdf["params"]["N"].as_u64()?;
+        if !cost.is_power_of_two() || cost > 1 << 18 {
+            return None;
+        }
         let bytes = |value: &Value| pem::base64(value.as_str()?);
-        let (kdf, params) = (&envelope["kdf"], &envelope["kdf"]["params"]);
-        // Bounded, so that a damaged file cannot ask for all of the memory.
-        let cost = params["N"].as_u64().filter(|cost| cost.is_power_of_two() && *cost <= 1 << 18)?;
-        (kdf["name"] == "scrypt" && params["r"] == 8 && params["p"] == 1).then_some(())?;
-        let params = scrypt::Params::new(u8::try_from(cost.ilog2()).ok()?, 8, 1, 32).ok()?;
-        let mut key = [0; 32];
-        scrypt::scrypt(password.unwrap_or_default(), &bytes(&kdf["salt"])?, &params, &mut key).ok()?;
-        Some((key, <[u8; 24]>::try_from(bytes(&envelope["cipher"]["nonce"])?).ok()?, bytes(&envelope["ciphertext"])?))
-    };
-    let (key, nonce, ciphertext) = read().ok_or("it is not a cosign key that can be read")?;
-    XSalsa20Poly1305::new(&key.into()).decrypt(&nonce.into(), ciphertext.as_slice()).map_err(|_| {
-        if password.is_some() { "COSIGN_PASSWORD does not open it" } else { "it is encrypted; set COSIGN_PASSWORD" }
-            .into()
-    })
+        Some(Self {
+            params: scrypt::Params::new(u8::try_from(cost.ilog2()).ok()?, 8, 1, 32).ok()?,
+            salt: bytes(&kdf["salt"])?,
+            nonce: bytes(&envelope["cipher"]["nonce"])?.try_into().ok()?,
+            ciphertext: bytes(&envelope["ciphertext"])?,
+        })
+    }
+}
+
+fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, String> {
+    const UNREADABLE: &str = "it is not a cosign key that can be read";
+    let envelope = Envelope::read(sealed).ok_or(UNREADABLE)?;
+    let mut key = [0; 32];
+    scrypt::scrypt(password.unwrap_or_default(), &envelope.salt, &envelope.params, &mut key).map_err(|_| UNREADABLE)?;
+
+    match XSalsa20Poly1305::new(&key.into()).decrypt(&envelope.nonce.into(), envelope.ciphertext.as_slice()) {
+        Ok(der) => Ok(der),
+        Err(_) if password.is_some() => Err("COSIGN_PASSWORD does not open it".into()),
+        Err(_) => Err("it is encrypted; set COSIGN_PASSWORD".into()),
+    }
 }
