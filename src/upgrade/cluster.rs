@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use super::holdups::Holdup;
 use super::record::{APPLIED, IN_FLIGHT, Record};
 use crate::api::{Endpoint, Failure, Reason, RegisterChange};
+use crate::image::DocumentError;
 use crate::image::document::{self, Fields};
 use crate::image::firmware::{self, Fixed};
 use crate::image::marketplace::same_reference;
@@ -46,7 +47,8 @@ impl NodeVersion {
     }
 
     pub fn read(object: &Value) -> Self {
-        let (spec, status) = (&object["spec"], &object["status"]);
+        let spec = &object["spec"];
+        let status = &object["status"];
         let outdated = |condition: &Value| condition["type"] == "Outdated" && condition["status"] == "True";
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
@@ -63,7 +65,7 @@ impl NodeVersion {
     }
 
     pub fn has_version(&self, version: &str) -> bool {
-        self.image.version == version || self.version().is_ok_and(|own| parse_version(version) == Ok(own))
+        self.image.version == version || self.version().is_ok_and(|present| parse_version(version) == Ok(present))
     }
 
     /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it holds a
@@ -95,9 +97,15 @@ pub fn unreadable(why: impl std::fmt::Display) -> Failure {
 }
 
 pub fn registers_of(config: &str) -> Result<Registers, Failure> {
-    let read =
-        || Fields::of(&document::parse(config.as_bytes())?)?.get("measurements")?.map(parse_registers).transpose();
-    read().map(Option::unwrap_or_default).map_err(|error| unreadable(error.within(CONFIG_KEY)))
+    read_registers(config).map_err(|error| unreadable(error.within(CONFIG_KEY)))
+}
+
+fn read_registers(config: &str) -> Result<Registers, DocumentError> {
+    let config = document::parse(config.as_bytes())?;
+    match Fields::of(&config)?.get("measurements")? {
+        Some(measurements) => parse_registers(measurements),
+        None => Ok(Registers::new()),
+    }
 }
 
 impl JoinConfig {

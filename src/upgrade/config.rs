@@ -1,5 +1,7 @@
 //! `constellation-conf.yaml`: its target, its image, its measurements and its firmware versions.
 
+use serde_json::Value;
+
 use super::editor::{self, Draft, New};
 use crate::image::document::Fields;
 use crate::image::firmware::{self, Fixed};
@@ -40,6 +42,18 @@ fn only<T: Copy>(
     }
 }
 
+/// Null if there is none.
+fn value_at(root: &Node, path: &[&str]) -> Value {
+    editor::get(root, path).map_or(Value::Null, |node| node.to_json(Typing::Lossless))
+}
+
+fn read_region(csp: Csp, provider: Fields) -> Result<Option<String>, DocumentError> {
+    if !csp.has_regions() {
+        return Ok(None);
+    }
+    parse_region(provider.required("region")?).map(Some).map_err(malformed)
+}
+
 impl Config {
     pub fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
         let (text, encoding) = text::decode_with_encoding(bytes)?;
@@ -49,27 +63,23 @@ impl Config {
         if !csp.variants().contains(&variant) {
             return Err(malformed(format!("attestation.{} does not go with provider.{csp}", variant.config_key())));
         }
-        let value = |path: &[&str]| {
-            editor::get(&root, path).map(|node| node.to_json(Typing::Lossless)).filter(|value| !value.is_null())
-        };
-        let provider = value(&["provider", csp.as_str()]).unwrap_or_default();
+
+        let provider = value_at(&root, &["provider", csp.as_str()]);
         let provider = Fields::of(&provider)?;
-        let region = csp.has_regions().then(|| parse_region(provider.required("region")?).map_err(malformed));
-        let registers = value(&["attestation", variant.config_key(), "measurements"]).as_ref().map(parse_registers);
-        let attestation = value(&["attestation", variant.config_key()]).unwrap_or_default();
+        let attestation = value_at(&root, &["attestation", variant.config_key()]);
         let attestation = Fields::of(&attestation).map_err(|error| error.within("attestation"))?;
-        Ok(Self {
-            latest: firmware::keys(variant).iter().filter(|key| key.is_latest_in(attestation)).collect(),
-            image: value(&["image"])
-                .and_then(|image| Some(text::trim(image.as_str()?).to_owned()))
-                .filter(|image| !image.is_empty()),
-            platform: Platform { csp, variant },
-            region: region.transpose().map_err(|error| error.within(format!("provider.{csp}")))?,
-            marketplace: provider.flag("useMarketplaceImage")?,
-            registers: registers.transpose().map_err(|error| error.within("measurements"))?.unwrap_or_default(),
-            text,
-            encoding,
-        })
+        let region = read_region(csp, provider).map_err(|error| error.within(format!("provider.{csp}")))?;
+        let marketplace = provider.flag("useMarketplaceImage")?;
+        let registers = match value_at(&root, &["attestation", variant.config_key(), "measurements"]) {
+            Value::Null => Registers::new(),
+            given => parse_registers(&given).map_err(|error| error.within("measurements"))?,
+        };
+        let image = match value_at(&root, &["image"]).as_str().map(text::trim) {
+            None | Some("") => None,
+            Some(image) => Some(image.to_owned()),
+        };
+        let latest = firmware::keys(variant).iter().filter(|key| key.is_latest_in(attestation)).collect();
+        Ok(Self { text, encoding, image, platform: Platform { csp, variant }, region, marketplace, registers, latest })
     }
 
     /// The text with the image set and the measurements merged over the old ones.

@@ -1,5 +1,7 @@
 //! Sets values in a YAML file and leaves every other byte as it is.
 
+use std::ops::Range;
+
 use serde_json::Value;
 
 use crate::image::yaml::{self, Content, Node, Typing};
@@ -17,8 +19,14 @@ pub enum New<'a> {
 
 /// Whether two keys are the same to Constellation: `4`, `"4"` and `04` are one register.
 fn same_key(written: &str, key: &str) -> bool {
-    let (written, number) = (written.trim(), |text: &str| text.parse::<u32>().ok());
-    written.eq_ignore_ascii_case(key) || number(written).is_some_and(|index| Some(index) == number(key))
+    match (register_index(written), key.parse::<u32>()) {
+        (Some(written), Ok(wanted)) => written == wanted,
+        _ => written.trim().eq_ignore_ascii_case(key),
+    }
+}
+
+fn register_index(key: &str) -> Option<u32> {
+    key.trim().parse().ok()
 }
 
 pub fn root(source: &str) -> Result<Node, DocumentError> {
@@ -60,15 +68,7 @@ impl Draft {
                 path.join(".")
             ))
         };
-        let slot = path.iter().try_fold(&mut self.values, |parent, key| {
-            if parent.is_null() {
-                *parent = Value::Object(serde_json::Map::new());
-            }
-            let map = parent.as_object_mut()?;
-            let key = map.keys().find(|written| same_key(written, key)).cloned().unwrap_or_else(|| (*key).into());
-            Some(map.entry(key).or_insert(Value::Null))
-        });
-        let slot = slot.ok_or_else(unsafe_edit)?;
+        let slot = slot_at(&mut self.values, path).ok_or_else(unsafe_edit)?;
         let value = match new {
             New::Text(text) => Value::from(*text),
             New::Flag(flag) => Value::from(*flag),
@@ -82,12 +82,27 @@ impl Draft {
         }
         *slot = value;
 
-        let Self { text: source, root, values: expected } = &self;
-        let (range, text) = Editor { source, root }.splice(path, new).ok_or_else(unsafe_edit)?;
-        let edited =
-            [source.get(..range.start), Some(&text), source.get(range.end..)].into_iter().collect::<Option<_>>();
-        edited.and_then(|text| Self::new(text).ok()).filter(|after| after.values == *expected).ok_or_else(unsafe_edit)
+        let editor = Editor { source: &self.text, root: &self.root };
+        let edited = editor.splice(path, new).and_then(|splice| splice.apply_to(&self.text));
+        match edited.map(Self::new) {
+            Some(Ok(after)) if after.values == self.values => Ok(after),
+            _ => Err(unsafe_edit()),
+        }
     }
+}
+
+/// The value at a path, which is added if it is missing. `None` if the way to it leads through something but maps.
+fn slot_at<'a>(values: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
+    let mut slot = values;
+    for key in path {
+        if slot.is_null() {
+            *slot = Value::Object(serde_json::Map::new());
+        }
+        let map = slot.as_object_mut()?;
+        let written = map.keys().find(|written| same_key(written, key)).cloned();
+        slot = map.entry(written.unwrap_or_else(|| (*key).into())).or_insert(Value::Null);
+    }
+    Some(slot)
 }
 
 /// Whether some YAML reader would take it for a number: all digits, an exponent, or binary.
@@ -101,67 +116,92 @@ struct Editor<'a> {
     root: &'a Node,
 }
 
-type Splice = (std::ops::Range<usize>, String);
+/// A text that takes the place of some bytes.
+struct Splice {
+    range: Range<usize>,
+    text: String,
+}
+
+impl Splice {
+    fn insert(at: usize, text: String) -> Self {
+        Self { range: at..at, text }
+    }
+
+    fn apply_to(self, source: &str) -> Option<String> {
+        Some([source.get(..self.range.start)?, &self.text, source.get(self.range.end..)?].concat())
+    }
+}
 
 impl Editor<'_> {
     fn splice(&self, path: &[&str], new: &New) -> Option<Splice> {
-        let (key, parents) = path.split_last()?;
-        if (0..path.len()).any(|depth| get(self.root, &path[..depth]).is_none_or(|node| node.alias)) {
-            return None;
+        let (key, parent_path) = path.split_last()?;
+        for depth in 0..path.len() {
+            if get(self.root, &path[..depth])?.alias {
+                return None;
+            }
         }
-        let parent = get(self.root, parents)?;
+        let parent = get(self.root, parent_path)?;
         if let Some((written, old)) = entry(parent, key) {
-            let value = spell(new, self.source.get(old.span.clone())?);
-            return match new {
-                New::Text(_) | New::Flag(_) | New::Number(_) if !old.span.is_empty() => Some((old.span.clone(), value)),
-                _ => {
-                    Some((self.value_range(written, old)?, if value.is_empty() { value } else { format!(" {value}") }))
-                }
-            };
+            return self.replace_value(written, old, new);
         }
+
         let line = format!("{key}: {}", spell(new, "")).trim_end().to_owned();
         match &parent.content {
-            Content::Mapping { entries, flow: true } => {
-                let at = parent.span.start + self.source.get(parent.span.clone())?.find('{')? + 1;
-                let (at, comma) = match entries.last() {
-                    Some((written, value)) => (self.value_range(written, value)?.end, ", "),
-                    None => (at, ""),
-                };
-                Some((
-                    at..at,
-                    format!("{comma}{line} ")
-                        .replace("  ", " ")
-                        .trim_end_matches(|c| c == ' ' && !line.ends_with(':'))
-                        .into(),
-                ))
-            }
-            Content::Mapping { entries, .. } => {
-                // Registers stay in order: a new one follows the last that is smaller.
-                let index = |text: &str| text.trim().parse::<u32>().ok();
-                let smaller = entries
-                    .iter()
-                    .rfind(|(written, _)| written.text().and_then(index).is_some_and(|own| Some(own) < index(key)));
-                let (written, value) = smaller.or(entries.last())?;
-                Some(self.line_after(self.value_range(written, value)?.end, self.column(written), &line))
-            }
-            _ => {
-                let (owner, above) = parents.split_last()?;
-                let (written, empty) = entry(get(self.root, above)?, owner)?;
-                let range = self.value_range(written, empty)?;
-                if matches!(get(self.root, above)?.content, Content::Mapping { flow: true, .. }) {
-                    return Some((range, format!(" {{{line}}}")));
-                }
-                let (at, line) = self.line_after(range.end, self.column(written) + self.indent_step(), &line);
-                Some((range.start..at.end, format!("{}{line}", self.source.get(range.end..at.end)?)))
-            }
+            Content::Mapping { flow: true, .. } => self.add_to_flow_map(parent, &line),
+            Content::Mapping { flow: false, .. } => self.add_to_block_map(parent, key, &line),
+            _ => self.start_map(parent_path, &line),
         }
     }
 
+    fn replace_value(&self, key: &Node, old: &Node, new: &New) -> Option<Splice> {
+        let value = spell(new, self.source.get(old.span.clone())?);
+        if !matches!(new, New::Map) && !old.span.is_empty() {
+            return Some(Splice { range: old.span.clone(), text: value });
+        }
+        let text = if value.is_empty() { value } else { format!(" {value}") };
+        Some(Splice { range: self.value_range(key, old)?, text })
+    }
+
+    fn add_to_flow_map(&self, map: &Node, line: &str) -> Option<Splice> {
+        // Without a space after it, a colon at the end would be part of the key.
+        let space = if line.ends_with(':') { " " } else { "" };
+        let after_brace = map.span.start + self.source.get(map.span.clone())?.find('{')? + 1;
+        match map.entries().last() {
+            Some((key, value)) => Some(Splice::insert(self.value_range(key, value)?.end, format!(", {line}{space}"))),
+            None => Some(Splice::insert(after_brace, format!("{line}{space}"))),
+        }
+    }
+
+    /// Registers stay in order: a new one follows the last that is smaller. Any other key goes to the end.
+    fn add_to_block_map(&self, map: &Node, key: &str, line: &str) -> Option<Splice> {
+        let is_smaller = |written: &Node| match (written.text().and_then(register_index), register_index(key)) {
+            (Some(existing), Some(new)) => existing < new,
+            _ => false,
+        };
+        let last_smaller = map.entries().iter().rfind(|(written, _)| is_smaller(written));
+        let (written, value) = last_smaller.or(map.entries().last())?;
+        Some(self.line_after(self.value_range(written, value)?.end, self.column(written), line))
+    }
+
+    /// Turns the empty value at a path into a map with one entry.
+    fn start_map(&self, path: &[&str], line: &str) -> Option<Splice> {
+        let (key, parent_path) = path.split_last()?;
+        let parent = get(self.root, parent_path)?;
+        let (written, empty) = entry(parent, key)?;
+        let range = self.value_range(written, empty)?;
+        if matches!(parent.content, Content::Mapping { flow: true, .. }) {
+            return Some(Splice { range, text: format!(" {{{line}}}") });
+        }
+        let new_line = self.line_after(range.end, self.column(written) + self.indent_step(), line);
+        let comment = self.source.get(range.end..new_line.range.end)?;
+        Some(Splice { range: range.start..new_line.range.end, text: format!("{comment}{}", new_line.text) })
+    }
+
     /// From just after a key's colon to the end of its value.
-    fn value_range(&self, key: &Node, value: &Node) -> Option<std::ops::Range<usize>> {
+    fn value_range(&self, key: &Node, value: &Node) -> Option<Range<usize>> {
         let start = key.span.end + self.source.get(key.span.end..)?.find(':')? + 1;
         let implied = value.text().is_some()
-            && self.source.get(value.span.clone()).is_none_or(|own| own.is_empty() || own == ":");
+            && self.source.get(value.span.clone()).is_none_or(|written| written.is_empty() || written == ":");
         let inner = match (&value.content, value.alias) {
             (Content::Mapping { entries, flow: false }, false) => {
                 entries.last().and_then(|(key, value)| self.value_range(key, value))
@@ -179,7 +219,7 @@ impl Editor<'_> {
         let end = position + rest.find(['\r', '\n']).unwrap_or(rest.len());
         let first_break = self.source.find(['\r', '\n']).map_or("\n", |at| &self.source[at..]);
         let newline = ["\r\n", "\r"].into_iter().find(|newline| first_break.starts_with(newline)).unwrap_or("\n");
-        (end..end, format!("{newline}{}{line}", " ".repeat(column)))
+        Splice::insert(end, format!("{newline}{}{line}", " ".repeat(column)))
     }
 
     fn column(&self, node: &Node) -> usize {
@@ -190,8 +230,8 @@ impl Editor<'_> {
     /// The file's own indentation.
     fn indent_step(&self) -> usize {
         let step = |(key, value): &(Node, Node)| {
-            let (first, _) =
-                value.entries().first().filter(|_| matches!(value.content, Content::Mapping { flow: false, .. }))?;
+            let Content::Mapping { entries, flow: false } = &value.content else { return None };
+            let (first, _) = entries.first()?;
             self.column(first).checked_sub(self.column(key)).filter(|step| *step > 0)
         };
         self.root.entries().iter().find_map(step).unwrap_or(2)

@@ -47,28 +47,32 @@ impl Pods {
     }
 }
 
+/// As in Go's flag package, one dash is as good as two, and the last mention wins.
+fn flag(container: &Value, name: &str) -> Option<String> {
+    let arguments = ["command", "args"].iter().filter_map(|key| container[key].as_array()).flatten();
+    let words: Vec<_> = arguments.filter_map(Value::as_str).flat_map(|word| word.splitn(2, '=')).collect();
+    let is_the_flag = |word: &str| word.starts_with('-') && word.trim_start_matches('-') == name;
+    let last_mention = words.windows(2).rfind(|pair| is_the_flag(pair[0]))?;
+    Some(last_mention[1].into())
+}
+
+fn tag_of(image: &str) -> Option<&str> {
+    let without_digest = image.split('@').next()?;
+    let (_, tag) = without_digest.rsplit_once(':')?;
+    Some(tag)
+}
+
 impl JoinService {
     pub fn read(daemon_set: &Value) -> Self {
         let containers =
             daemon_set["spec"]["template"]["spec"]["containers"].as_array().map(Vec::as_slice).unwrap_or_default();
-        let Some(container) = containers.iter().find(|own| own["name"] == JOIN_SERVICE).or(containers.first()) else {
-            return Self::default();
-        };
-        let words =
-            ["command", "args"].iter().filter_map(|key| container[key].as_array()).flatten().filter_map(Value::as_str);
-        let words: Vec<_> = words.flat_map(|word| word.splitn(2, '=')).collect();
-        // As in Go's flag package, one dash is as good as two, and the last mention wins.
-        let flag = |name: &str| {
-            words
-                .windows(2)
-                .rfind(|pair| pair[0].starts_with('-') && pair[0].trim_start_matches('-') == name)
-                .map(|pair| pair[1].into())
-        };
-        let tag = container["image"].as_str().and_then(|image| image.split('@').next()?.rsplit_once(':'));
+        let named = containers.iter().find(|container| container["name"] == JOIN_SERVICE);
+        let Some(container) = named.or(containers.first()) else { return Self::default() };
+        let tag = container["image"].as_str().and_then(tag_of);
         Self {
-            csp: flag("cloud-provider"),
-            variant: flag("attestation-variant"),
-            version: tag.and_then(|(_, tag)| parse_version(tag).ok()),
+            csp: flag(container, "cloud-provider"),
+            variant: flag(container, "attestation-variant"),
+            version: tag.and_then(|tag| parse_version(tag).ok()),
             pods: Pods::read(daemon_set),
         }
     }

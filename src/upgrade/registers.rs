@@ -19,7 +19,10 @@ pub fn merge_changes(old: &Registers, new: &Registers) -> Vec<RegisterChange> {
 }
 
 pub fn no_longer_enforced(changes: &[RegisterChange]) -> Vec<u32> {
-    let weakens = |change: &&RegisterChange| matches!((&change.from, &change.to), (Some(from), Some(to)) if !from.warn_only && to.warn_only);
+    let weakens = |change: &&RegisterChange| match (&change.from, &change.to) {
+        (Some(from), Some(to)) => !from.warn_only && to.warn_only,
+        _ => false,
+    };
     changes.iter().filter(weakens).map(|change| change.index).collect()
 }
 
@@ -31,7 +34,7 @@ pub fn left_enforced(old: &Registers, new: &Registers) -> Vec<u32> {
 /// Signed registers that a cluster lacks, expects otherwise, or fails to enforce. To enforce more is no drift.
 pub fn drift(expected: &Registers, signed: &Registers) -> Vec<u32> {
     let drifts = |change: &RegisterChange| match (&change.from, &change.to) {
-        (Some(own), Some(signed)) => own.expected != signed.expected || own.warn_only,
+        (Some(cluster), Some(signed)) => cluster.expected != signed.expected || cluster.warn_only,
         _ => true,
     };
     merge_changes(expected, signed).into_iter().filter(drifts).map(|change| change.index).collect()

@@ -88,17 +88,19 @@ pub fn check_trust<'a>(
     repository: &str,
     policy: &Policy,
 ) -> Result<Trusted<'a>, Failure> {
-    let (own, title) = (NameRef::repository(spec.repository_ref.as_ref()), resolved.title());
-    if repository != own {
+    let title = resolved.title();
+    let expected_repository = NameRef::repository(spec.repository_ref.as_ref());
+    if repository != expected_repository {
         return Err(Reason::RepositoryMismatch.because(format!(
             "{title} is from the repository {}, not {}",
             quoted(repository),
-            quoted(own)
+            quoted(expected_repository)
         )));
     }
     let minimum = policy.rank_or_first(spec.minimum_intent.as_deref())?;
     if policy.rank(&resolved.trust.intent)? > minimum {
-        let (intent, minimum) = (&resolved.trust.intent, policy.name(minimum));
+        let intent = &resolved.trust.intent;
+        let minimum = policy.name(minimum);
         return Err(
             Reason::IntentNotMet.because(format!("{title} has the intent {intent}, and minimumIntent is {minimum}"))
         );
