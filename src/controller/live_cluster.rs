@@ -5,7 +5,7 @@ use k8s_openapi::api::core::v1::Node;
 use super::client::{Kube, Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::facts::{self, Nodes};
+use crate::reconcile::facts::{Nodes, Sources};
 use crate::upgrade::cluster::JOIN_CONFIG;
 use crate::upgrade::export::LiveCluster;
 
@@ -20,7 +20,7 @@ pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster
     };
     let join_service = or_warn(kube.join_service().await, "the cluster's target", &warn)?;
     let nodes = or_warn(list_nodes(kube).await, "the region and the images of the Nodes", &warn)?;
-    let target = facts::gather(join_service.as_ref(), &nodes, [None, None]).target();
+    let target = Sources::new(join_service.as_ref(), &nodes).facts().target();
     Ok(Some(LiveCluster { node_version, join, target, nodes: nodes.images() }))
 }
 

@@ -28,25 +28,30 @@ impl<'a> Conditions<'a> {
     }
 
     pub fn set(&mut self, kind: &str, status: Option<bool>, reason: Reason, message: &str) {
-        let status = status.map_or("Unknown", |status| if status { "True" } else { "False" });
-        let same = Condition::find(self.old, kind).filter(|old| old.status == status);
+        let status = match status {
+            Some(true) => "True",
+            Some(false) => "False",
+            None => "Unknown",
+        };
+        let last_transition_time = match Condition::find(self.old, kind) {
+            Some(old) if old.status == status => old.last_transition_time.clone(),
+            _ => format!("{:.0}", self.now),
+        };
         self.new.push(Condition {
             kind: kind.into(),
             status: status.into(),
             reason: reason.to_string(),
             message: message.into(),
             observed_generation: self.generation,
-            last_transition_time: same
-                .map_or_else(|| format!("{:.0}", self.now), |old| old.last_transition_time.clone()),
+            last_transition_time,
         });
     }
 
     /// Carries a condition over to this generation.
     pub fn keep(&mut self, kind: &str) {
-        self.new.extend(
-            Condition::find(self.old, kind)
-                .map(|old| Condition { observed_generation: self.generation, ..old.clone() }),
-        );
+        if let Some(old) = Condition::find(self.old, kind) {
+            self.new.push(Condition { observed_generation: self.generation, ..old.clone() });
+        }
     }
 
     pub fn finish(mut self) -> Vec<Condition> {

@@ -13,6 +13,9 @@ use crate::resolve::target::Facts;
 use crate::upgrade::cluster::{JOIN_SERVICE, NodeImages};
 use crate::upgrade::join_service::JoinService;
 
+const REGION: &str = "topology.kubernetes.io/region";
+const ZONE: &str = "topology.kubernetes.io/zone";
+const ARCHITECTURE: &str = "kubernetes.io/arch";
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
 /// Names the node that is to replace this one.
 const HEIR: &str = "constellation.edgeless.systems/heir";
@@ -31,17 +34,25 @@ impl Profile {
     fn read(node: &Raw) -> Self {
         let spec: Value = node.spec.as_ref().and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
         let provider_id = spec["providerID"].as_str().unwrap_or_default();
-        let region = (node.label("topology.kubernetes.io/region"))
-            .or_else(|| region_of_zone(node.label("topology.kubernetes.io/zone")?))
-            .or_else(|| region_of_zone(provider_id.strip_prefix("aws:///")?.split('/').next()?));
         Self {
             csp: Csp::of_provider_id(provider_id),
-            region: region.and_then(|region| parse_region(region).ok()),
-            architecture: node.label("kubernetes.io/arch").map(Into::into),
+            region: region_of(node, provider_id).and_then(|region| parse_region(region).ok()),
+            architecture: node.label(ARCHITECTURE).map(Into::into),
             image: node.annotation(NODE_IMAGE).map(|image| printable(image, crate::image::limits::REFERENCE_BYTES)),
             cordoned_for_replacement: spec["unschedulable"] == true && node.annotation(HEIR).is_some(),
         }
     }
+}
+
+fn region_of<'a>(node: &'a Raw, provider_id: &'a str) -> Option<&'a str> {
+    if let Some(region) = node.label(REGION) {
+        return Some(region);
+    }
+    if let Some(region) = node.label(ZONE).and_then(region_of_zone) {
+        return Some(region);
+    }
+    let zone = provider_id.strip_prefix("aws:///")?.split('/').next()?;
+    region_of_zone(zone)
 }
 
 /// Nodes that are alike share one profile, so thousands of them cost little more than their names.
@@ -92,33 +103,62 @@ impl Nodes {
     }
 }
 
-/// `denials` says why the join service and the Nodes cannot be read, if they cannot.
-pub fn gather(join_service: Option<&JoinService>, nodes: &Nodes, denials: [Option<&str>; 2]) -> Facts {
-    let no_flag = |flag: &str| match (join_service, denials[0]) {
-        (Some(_), _) => format!("the DaemonSet kube-system/{JOIN_SERVICE} has no --{flag}"),
-        (None, Some(denial)) => denial.into(),
-        (None, None) => format!("there is no DaemonSet kube-system/{JOIN_SERVICE}"),
-    };
-    let no_label = |label: &str| denials[1].map_or_else(|| format!("no Node has the label {label}"), Into::into);
-    let told = join_service.and_then(|service| service.csp.as_ref()).map(|csp| csp.parse::<Csp>());
-    let csp = nodes.agreed(|node| node.csp).and_then(|of_nodes| match (told.transpose()?, of_nodes) {
-        (Some(told), Some(of_nodes)) if told != of_nodes => {
-            Err(format!("the join service says {told}, and the Nodes say {of_nodes}"))
+/// Where the facts come from.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub join_service: Option<&'a JoinService>,
+    pub nodes: &'a Nodes,
+    /// Why the join service may not be read.
+    pub join_service_denial: Option<&'a str>,
+    pub nodes_denial: Option<&'a str>,
+}
+
+impl<'a> Sources<'a> {
+    pub fn new(join_service: Option<&'a JoinService>, nodes: &'a Nodes) -> Self {
+        Self { join_service, nodes, join_service_denial: None, nodes_denial: None }
+    }
+
+    pub fn facts(self) -> Facts {
+        let variant = match self.join_service.and_then(|service| service.variant.as_ref()) {
+            Some(variant) => variant.parse(),
+            None => Err(self.why_no_flag("attestation-variant")),
+        };
+        let architecture = self.label(ARCHITECTURE, |node| node.architecture.clone());
+        Facts {
+            csp: self.csp(),
+            variant,
+            region: self.label(REGION, |node| node.region.clone()),
+            architecture: architecture.and_then(|label| label.parse()),
         }
-        (told, of_nodes) => told.or(of_nodes).ok_or_else(|| no_flag("cloud-provider")),
-    });
-    let variant =
-        join_service.and_then(|service| service.variant.as_ref()).ok_or_else(|| no_flag("attestation-variant"));
-    let architecture = nodes
-        .agreed(|node| node.architecture.clone())
-        .and_then(|own| own.ok_or_else(|| no_label("kubernetes.io/arch")));
-    Facts {
-        csp,
-        variant: variant.and_then(|variant| variant.parse()),
-        region: nodes
-            .agreed(|node| node.region.clone())
-            .and_then(|own| own.ok_or_else(|| no_label("topology.kubernetes.io/region"))),
-        architecture: architecture.and_then(|own| own.parse()),
+    }
+
+    fn csp(self) -> Result<Csp, String> {
+        let of_nodes = self.nodes.agreed(|node| node.csp)?;
+        let flag = self.join_service.and_then(|service| service.csp.as_ref());
+        let of_join_service = flag.map(|csp| csp.parse::<Csp>()).transpose()?;
+        match (of_join_service, of_nodes) {
+            (Some(of_join_service), Some(of_nodes)) if of_join_service != of_nodes => {
+                Err(format!("the join service says {of_join_service}, and the Nodes say {of_nodes}"))
+            }
+            (Some(csp), _) | (None, Some(csp)) => Ok(csp),
+            (None, None) => Err(self.why_no_flag("cloud-provider")),
+        }
+    }
+
+    fn label(self, name: &str, value: impl Fn(&Profile) -> Option<String>) -> Result<String, String> {
+        match (self.nodes.agreed(value)?, self.nodes_denial) {
+            (Some(value), _) => Ok(value),
+            (None, Some(denial)) => Err(denial.into()),
+            (None, None) => Err(format!("no Node has the label {name}")),
+        }
+    }
+
+    fn why_no_flag(self, flag: &str) -> String {
+        match (self.join_service, self.join_service_denial) {
+            (Some(_), _) => format!("the DaemonSet kube-system/{JOIN_SERVICE} has no --{flag}"),
+            (None, Some(denial)) => denial.into(),
+            (None, None) => format!("there is no DaemonSet kube-system/{JOIN_SERVICE}"),
+        }
     }
 }
 
@@ -143,13 +183,13 @@ mod tests {
         nodes.put(&"b".into(), Some(&node(&json!({"topology.kubernetes.io/zone": "eu-west-1c"}), "")));
         nodes.put(&"c".into(), Some(&node(&json!({}), "aws:///eu-west-1b/i-2")));
         nodes.put(&"new".into(), Some(&node(&json!({}), "")));
-        assert_eq!(gather(None, &nodes, [None; 2]).region.unwrap(), "eu-west-1");
+        assert_eq!(Sources::new(None, &nodes).facts().region.unwrap(), "eu-west-1");
 
         assert!(!nodes.put(&"new".into(), Some(&node(&json!({"other": "label"}), ""))));
         assert!(nodes.put(&"new".into(), Some(&node(&json!({}), "aws:///us-east-2a/i-3"))));
-        assert_eq!(gather(None, &nodes, [None; 2]).region.unwrap_err(), "the Nodes disagree (eu-west-1, us-east-2)");
+        assert_eq!(Sources::new(None, &nodes).facts().region.unwrap_err(), "the Nodes disagree (eu-west-1, us-east-2)");
         nodes.put(&"new".into(), None);
-        assert!(gather(None, &nodes, [None; 2]).region.is_ok());
+        assert!(Sources::new(None, &nodes).facts().region.is_ok());
     }
 
     #[test]
@@ -157,7 +197,7 @@ mod tests {
         let container = json!({"image": "r.example:5000/join:v2.24.1@sha256:0", "args": ["-cloud-provider", "GCP", "--attestation-variant=gcp-sev-es"]});
         let service = JoinService::read(&json!({"spec": {"template": {"spec": {"containers": [container]}}}}));
         assert_eq!(
-            gather(Some(&service), &Nodes::default(), [None; 2]).target().unwrap().platform.to_string(),
+            Sources::new(Some(&service), &Nodes::default()).facts().target().unwrap().platform.to_string(),
             "gcp-sev-es"
         );
         assert_eq!(service.version, Some(semver::Version::new(2, 24, 1)));

@@ -18,12 +18,29 @@ struct Requirement {
     negated: bool,
 }
 
+impl Requirement {
+    fn is_met_by(&self, label: Option<&str>) -> bool {
+        let is_listed = match (label, &self.values) {
+            (None, _) => false,
+            (Some(_), None) => true,
+            (Some(label), Some(values)) => values.iter().any(|value| value == label),
+        };
+        if self.negated { !is_listed } else { is_listed }
+    }
+}
+
+/// One requirement at the start of a text, with the comma after it.
+const REQUIREMENT: &str = r"(?x) ^ \s* (?:
+      ! \s* (?P<absent> [\w./-]+ )
+    | (?P<key> [\w./-]+ ) (?:
+          \s* (?P<comparison> ==? | != ) \s* (?P<value> [\w.-]* )
+        | \s+ (?P<membership> in | notin ) \s* \( (?P<values> [\w.,\s-]* ) \)
+      )?
+    ) \s* (?: , | $ )";
+
 impl Selector {
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
-        self.0.iter().all(|Requirement { key, values, negated }| {
-            label(key).is_some_and(|own| values.as_ref().is_none_or(|values| values.iter().any(|value| value == own)))
-                != *negated
-        })
+        self.0.iter().all(|requirement| requirement.is_met_by(label(&requirement.key)))
     }
 
     /// A Lease name that is the same for equal selectors and differs for others.
@@ -31,7 +48,11 @@ impl Selector {
         if self.0.is_empty() {
             return "nodeimage".into();
         }
-        let spelled: Vec<_> = self.0.iter().map(|own| serde_json::json!([own.key, own.values, own.negated])).collect();
+        let spelled: Vec<_> = self
+            .0
+            .iter()
+            .map(|Requirement { key, values, negated }| serde_json::json!([key, values, negated]))
+            .collect();
         format!("nodeimage-{}", &Digest::sha256(serde_json::json!(spelled).to_string().as_bytes()).hex()[..10])
     }
 }
@@ -40,18 +61,21 @@ impl FromStr for Selector {
     type Err = String;
 
     fn from_str(given: &str) -> Result<Self, String> {
-        let term = r"^\s*(?:(!)\s*([\w./-]+)|([\w./-]+)(?:\s*(==?|!=)\s*([\w.-]*)|\s+(in|notin)\s*\(([\w.,\s-]*)\))?)\s*(?:,|$)";
-        let term = Regex::new(term).map_err(|error| error.to_string())?;
-        let (mut requirements, mut rest) = (Vec::new(), given.trim());
+        let pattern = Regex::new(REQUIREMENT).map_err(|error| error.to_string())?;
+        let mut requirements = Vec::new();
+        let mut rest = given.trim();
         while !rest.is_empty() {
-            let found = term
-                .captures(rest)
-                .ok_or_else(|| format!("{} is not a label selector such as shard=a", quoted(rest)))?;
-            let either = |a, b| found.get(a).or(found.get(b)).map(|part| part.as_str());
+            let Some(found) = pattern.captures(rest) else {
+                return Err(format!("{} is not a label selector such as shard=a", quoted(rest)));
+            };
+            let part = |name| found.name(name).map(|part| part.as_str());
+            let values = part("value").or(part("values"));
             requirements.push(Requirement {
-                key: either(2, 3).unwrap_or_default().into(),
-                values: either(5, 7).map(|values| values.split(',').map(|value| value.trim().into()).collect()),
-                negated: found.get(1).is_some() || matches!(either(4, 6), Some("!=" | "notin")),
+                key: part("absent").or(part("key")).unwrap_or_default().into(),
+                values: values.map(|values| values.split(',').map(|value| value.trim().into()).collect()),
+                negated: part("absent").is_some()
+                    || part("comparison") == Some("!=")
+                    || part("membership") == Some("notin"),
             });
             rest = &rest[found[0].len()..];
         }

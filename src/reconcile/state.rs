@@ -5,7 +5,7 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::facts::{self, Nodes};
+use super::facts::{Nodes, Sources};
 use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
 use super::schedule::Affected;
 use super::selector::Selector;
@@ -381,8 +381,13 @@ impl ClusterState {
     }
 
     fn update_facts(&mut self) -> Affected {
-        let denials = [Watch::JoinService, Watch::Nodes].map(|watch| self.watches.denial(watch));
-        let facts = facts::gather(self.join_service.as_ref(), &self.nodes, denials);
+        let sources = Sources {
+            join_service: self.join_service.as_ref(),
+            nodes: &self.nodes,
+            join_service_denial: self.watches.denial(Watch::JoinService),
+            nodes_denial: self.watches.denial(Watch::Nodes),
+        };
+        let facts = sources.facts();
         if replace(&mut self.facts, facts) { self.all_images() } else { Affected::default() }
     }
 }

@@ -17,28 +17,29 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
         return;
     }
     let csp = target.platform.csp;
-    let runs = node_version.names(csp, &resolved.version, &resolved.reference);
-    let (status, reason, message) =
-        match join.registers.as_ref().map(|expected| registers::drift(expected, &resolved.measurements)) {
-            // This does not name the other image, or each upgrade would rewrite every NodeImage.
-            _ if !runs => (Some(false), Reason::NotDeployed, "NodeVersion names another image".into()),
-            Ok(drift) if drift.is_empty() => {
-                (Some(true), Reason::Deployed, "NodeVersion and join-config match this image".into())
-            }
-            _ if join.in_flight.is_some() => {
-                (Some(false), Reason::NotDeployed, "a rollout is moving the cluster to another image".into())
-            }
-            Ok(drift) => {
-                let running = if csp.replaces_nodes() { "this image" } else { "an image of this version" };
-                let message = format!(
-                    "the cluster runs {running}, but join-config differs from the signed file in the registers {}",
-                    listed(drift)
-                );
-                (Some(false), Reason::MeasurementDrift, message)
-            }
-            Err(failure) => (None, failure.reason, failure.message.clone()),
-        };
-    conditions.set(Condition::DEPLOYED, status, reason, &message);
+    let mut set = |status, reason, message: &str| conditions.set(Condition::DEPLOYED, status, reason, message);
+    if !node_version.names(csp, &resolved.version, &resolved.reference) {
+        // This does not name the other image, or each upgrade would rewrite every NodeImage.
+        return set(Some(false), Reason::NotDeployed, "NodeVersion names another image");
+    }
+
+    match join.registers.as_ref().map(|expected| registers::drift(expected, &resolved.measurements)) {
+        Ok(drift) if drift.is_empty() => {
+            set(Some(true), Reason::Deployed, "NodeVersion and join-config match this image");
+        }
+        _ if join.in_flight.is_some() => {
+            set(Some(false), Reason::NotDeployed, "a rollout is moving the cluster to another image");
+        }
+        Ok(drift) => {
+            let running = if csp.replaces_nodes() { "this image" } else { "an image of this version" };
+            let message = format!(
+                "the cluster runs {running}, but join-config differs from the signed file in the registers {}",
+                listed(drift)
+            );
+            set(Some(false), Reason::MeasurementDrift, &message);
+        }
+        Err(failure) => set(None, failure.reason, &failure.message),
+    }
 }
 
 /// Each dated promise of an image with the reason for its lapse, the gravest first.
