@@ -15,6 +15,7 @@ mod repository;
 pub mod rollout;
 pub mod schedule;
 pub mod selector;
+mod shared_results;
 pub mod state;
 pub mod step;
 #[cfg(test)]

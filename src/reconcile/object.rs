@@ -190,6 +190,10 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         self.0.get(name).map(AsRef::as_ref)
     }
 
+    pub fn status_mut(&mut self, name: &str) -> Option<&mut Status> {
+        self.0.get_mut(name).map(|object| &mut object.status)
+    }
+
     pub fn mine(&self, name: &str) -> Option<&Stored<Spec, Status>> {
         self.get(name).filter(|object| object.meta.mine)
     }

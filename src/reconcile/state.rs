@@ -9,6 +9,7 @@ use super::facts::{Nodes, Sources};
 use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
 use super::schedule::Affected;
 use super::selector::Selector;
+use super::shared_results::SharedResults;
 use super::time::Now;
 use super::watches::{Watch, WatchEvent, Watches};
 use crate::api::{
@@ -59,6 +60,7 @@ pub struct ClusterState {
     loaded: HashMap<Name, LoadedRepository>,
     /// The images that name each image as a parent.
     children: HashMap<Name, BTreeSet<Name>>,
+    shared_results: SharedResults,
 }
 
 /// Reading the state.
@@ -78,6 +80,7 @@ impl ClusterState {
             facts: Facts::unknown("the cluster has not been read yet"),
             loaded: HashMap::new(),
             children: HashMap::new(),
+            shared_results: SharedResults::default(),
         }
     }
 
@@ -269,6 +272,10 @@ impl ClusterState {
 
     fn put_image(&mut self, name: &Name, raw: Option<&Raw>) -> Affected {
         let old = self.images.put(name, raw, &self.settings.selector);
+        if let Some(result) = self.images.status_mut(name).and_then(|status| status.resolved.as_mut()) {
+            self.shared_results.share(result);
+        }
+
         for parent in parents_of(old.as_deref()) {
             let siblings = self.children.entry(parent.clone()).or_default();
             siblings.remove(name);
