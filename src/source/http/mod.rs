@@ -1,23 +1,25 @@
 //! HTTP with a deadline and a size limit, and redirects that credentials do not follow.
 
+mod call;
+mod reply;
+
 use std::collections::HashMap;
 use std::error::Error;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
-use reqwest::{Certificate, Client, Identity, Method, StatusCode};
+use reqwest::{Certificate, Client, Identity, header};
 use url::Url;
 
+pub use self::call::Call;
+pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 use super::address::{self, GuardedResolver, LinkLocal, authority};
 use super::gate::Gate;
-use super::{Freshness, file, meters};
+use super::{file, meters};
 use crate::api::{Failure, Reason};
 use crate::image::limits;
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 const MOST_GATES: usize = 256;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -28,140 +30,6 @@ pub struct Settings {
     pub ca: Option<String>,
     /// A PEM client certificate and its key.
     pub identity: Option<String>,
-}
-
-#[derive(Clone)]
-pub struct Call {
-    method: Method,
-    pub url: Url,
-    headers: HeaderMap,
-    body: Option<Bytes>,
-    authorization: Option<HeaderValue>,
-    pace: Option<Freshness>,
-}
-
-impl Call {
-    pub fn get(url: Url) -> Self {
-        Self { method: Method::GET, url, headers: HeaderMap::new(), body: None, authorization: None, pace: None }
-    }
-
-    pub fn sending(self, method: Method, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        Self { method, body: Some(body.into()), ..self }
-            .with(header::CONTENT_TYPE, HeaderValue::from_static(content_type).into())
-    }
-
-    pub fn with(mut self, name: HeaderName, value: Option<HeaderValue>) -> Self {
-        self.headers.extend(value.map(|value| (name, value)));
-        self
-    }
-
-    pub fn authorized(self, authorization: Option<HeaderValue>) -> Self {
-        Self { authorization, ..self }
-    }
-
-    pub fn conditional(self, etag: Option<HeaderValue>) -> Self {
-        self.with(header::IF_NONE_MATCH, etag)
-    }
-
-    pub fn paced(self, freshness: Freshness) -> Self {
-        Self { pace: Some(freshness), ..self }
-    }
-
-    /// Asks for the bytes as they are stored, from an offset on.
-    pub fn starting_at(self, offset: u64) -> Self {
-        let range = format!("bytes={offset}-").parse().ok().filter(|_| offset > 0);
-        self.with(header::ACCEPT_ENCODING, Some(HeaderValue::from_static("identity"))).with(header::RANGE, range)
-    }
-}
-
-/// The status line and headers of the last answer in a chain of redirects.
-pub struct Head {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    /// The server that was asked first, for messages. Paths and queries stay out of them: they may hold tokens.
-    pub server: String,
-    /// Whether the chain stayed at that server.
-    pub direct: bool,
-    pub had_credentials: bool,
-}
-
-/// An answer whose body is still to be read.
-pub struct Answer {
-    pub head: Head,
-    pub response: reqwest::Response,
-    pub timeout: Duration,
-}
-
-/// An answer that was read whole.
-pub struct Reply {
-    pub head: Head,
-    pub body: Bytes,
-}
-
-pub enum Document {
-    Found { body: Bytes, etag: Option<HeaderValue> },
-    Missing { denied: bool },
-    Unchanged,
-}
-
-impl Head {
-    pub fn text(&self, name: HeaderName) -> Option<&str> {
-        self.headers.get(name)?.to_str().ok()
-    }
-
-    /// `None` for a success, `Some(denied)` for what is missing, and a failure for all else.
-    pub fn missing(&self) -> Result<Option<bool>, Failure> {
-        let Self { status, server, .. } = self;
-        match (status.as_u16(), self.had_credentials) {
-            (200..=299 | 304, _) => Ok(None),
-            (404 | 410, _) => Ok(Some(false)),
-            (403, false) => Ok(Some(true)),
-            (401 | 403, true) => {
-                Err(Reason::Unauthorized.because(format!("{server} refused the credentials ({status})")))
-            }
-            (401, false) => {
-                Err(Reason::Unauthorized
-                    .because(format!("{server} wants credentials ({status}), and none are set for it")))
-            }
-            _ => Err(self.unavailable()),
-        }
-    }
-
-    fn unavailable(&self) -> Failure {
-        let wait = self.text(header::RETRY_AFTER).and_then(|value| {
-            let until = || jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok();
-            let by_date = || until()?.duration_since(jiff::Timestamp::now()).try_into().ok();
-            value.trim().parse().ok().map(Duration::from_secs).or_else(by_date)
-        });
-        let failure = Reason::RepositoryUnavailable.because(format!("{} answered {}", self.server, self.status));
-        Failure { retry_after: wait.map(|wait| wait.min(LONGEST_RETRY_AFTER)), ..failure }
-    }
-}
-
-impl Reply {
-    pub fn into_document(self) -> Result<Document, Failure> {
-        let Self { head, body } = self;
-        if let Some(denied) = head.missing()? {
-            return Ok(Document::Missing { denied });
-        }
-        if head.status == StatusCode::NOT_MODIFIED {
-            return Ok(Document::Unchanged);
-        }
-        refuse_web_page(&head.server, &body)?;
-        Ok(Document::Found { body, etag: head.headers.get(header::ETAG).cloned() })
-    }
-}
-
-/// No document is markup, but the login or error page of a proxy is.
-pub fn refuse_web_page(server: &str, body: &[u8]) -> Result<(), Failure> {
-    let start = body.trim_ascii_start();
-    let opens = |tag: &&str| start.get(..tag.len()).is_some_and(|own| own.eq_ignore_ascii_case(tag.as_bytes()));
-    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"].iter().any(opens) {
-        return Err(
-            Reason::RepositoryUnavailable.because(format!("{server} answered with a web page; is a proxy in the way?"))
-        );
-    }
-    Ok(())
 }
 
 /// A failure of the connection, named by its innermost cause.
@@ -191,23 +59,14 @@ pub struct Http {
 impl Http {
     pub fn new(home: Option<Url>, settings: Settings) -> Result<Self, Failure> {
         let wrong = |what: &str| Reason::InvalidRepository.because(what);
-        let read_roots =
-            |pem: &String| Certificate::from_pem_bundle(pem.as_bytes()).ok().filter(|roots| !roots.is_empty());
-        let roots = settings
-            .ca
-            .as_ref()
-            .map(|pem| read_roots(pem).ok_or_else(|| wrong("the CA is not a PEM certificate")))
-            .transpose()?;
+        let roots = match settings.ca.as_ref().map(|pem| Certificate::from_pem_bundle(pem.as_bytes())) {
+            None => Vec::new(),
+            Some(Ok(roots)) if !roots.is_empty() => roots,
+            Some(_) => return Err(wrong("the CA is not a PEM certificate")),
+        };
         let identity = settings.identity.as_ref().map(|pem| Identity::from_pem(pem.as_bytes())).transpose();
         let identity = identity.map_err(|_| wrong("the client certificate and its key are not a PEM pair"))?;
-        let http = Self {
-            home,
-            settings,
-            roots: roots.unwrap_or_default(),
-            identity,
-            clients: Default::default(),
-            gates: Mutex::default(),
-        };
+        let http = Self { home, settings, roots, identity, clients: Default::default(), gates: Mutex::default() };
         if http.identity.is_some() || !http.roots.is_empty() {
             http.client(true, http.identity.is_some())?;
         }
@@ -220,15 +79,16 @@ impl Http {
 
     fn client(&self, tls: bool, identified: bool) -> Result<&Client, Failure> {
         let build = || {
-            let builder = Client::builder()
+            let mut builder = Client::builder()
                 .user_agent(concat!("nodeimage/", env!("CARGO_PKG_VERSION")))
                 .redirect(reqwest::redirect::Policy::none())
                 .dns_resolver(GuardedResolver)
                 .http2_keep_alive_interval(self.settings.timeout)
                 .pool_idle_timeout(Duration::from_secs(30));
-            let builder = if tls { builder.tls_certs_merge(self.roots.clone()) } else { builder.tls_certs_only([]) };
-            let builder =
-                self.identity.iter().filter(|_| identified).cloned().fold(builder, reqwest::ClientBuilder::identity);
+            builder = if tls { builder.tls_certs_merge(self.roots.clone()) } else { builder.tls_certs_only([]) };
+            if identified && let Some(identity) = &self.identity {
+                builder = builder.identity(identity.clone());
+            }
             builder.build().map_err(|error| broken("TLS cannot be set up", error).message)
         };
         let client = self.clients[usize::from(tls) + usize::from(identified)].get_or_init(build);
@@ -237,19 +97,22 @@ impl Http {
 
     /// Sends a request and follows its redirects, up to the head of the last answer.
     pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
-        let (server, timeout) = (call.url.origin().ascii_serialization(), self.settings.timeout);
+        let server = call.url.origin().ascii_serialization();
+        let timeout = self.settings.timeout;
         tokio::time::timeout(timeout, self.follow(call, &server)).await.map_err(|_| too_slow(&server, timeout))?
     }
 
     async fn follow(&self, call: Call, server: &str) -> Result<Answer, Failure> {
-        let (mut url, mut after, mut direct) = (call.url.clone(), None, true);
+        let mut url = call.url.clone();
+        let mut redirected_from = None;
+        let mut direct = true;
         for _ in 0..=limits::REDIRECTS {
-            address::check(&url, after.as_ref(), self.settings.insecure)?;
+            address::check(&url, redirected_from.as_ref(), self.settings.insecure)?;
             direct &= url.origin() == call.url.origin();
             let tls = url.scheme() == "https";
             let at_home = self.home.as_ref().is_some_and(|home| home.origin() == url.origin());
             let identified = tls && direct && at_home && self.identity.is_some();
-            let authorization = call.authorization.clone().filter(|_| direct);
+            let authorization = if direct { call.authorization.clone() } else { None };
             let had_credentials = identified || authorization.is_some();
 
             let mut request = reqwest::Request::new(call.method.clone(), url.clone());
@@ -266,21 +129,20 @@ impl Http {
                 direct,
                 had_credentials,
             };
-            let next = head.text(header::LOCATION).and_then(|location| url.join(location).ok());
-            // A body may hold a refresh token, so it is treated as credentials are.
-            let may_follow = |next: &Url| call.body.is_none() || next.origin() == call.url.origin();
-            match next.filter(|next| matches!(head.status.as_u16(), 301..=303 | 307 | 308) && may_follow(next)) {
-                Some(next) => after = Some(std::mem::replace(&mut url, next)),
-                None => return Ok(Answer { head, response, timeout: self.settings.timeout }),
-            }
+            let Some(next) = redirect_to_follow(&call, &url, &head) else {
+                return Ok(Answer { head, response, timeout: self.settings.timeout });
+            };
+            redirected_from = Some(std::mem::replace(&mut url, next));
         }
         Err(Reason::LimitExceeded.because(format!("{server} redirected more than {} times", limits::REDIRECTS)))
     }
 
     /// Sends a request and reads its answer, all within the timeout. Overload and server errors come as failures.
     pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        let (server, timeout) = (call.url.origin().ascii_serialization(), self.settings.timeout);
-        let (gate, urgent) = (self.gate(&call), call.pace.is_none_or(|pace| pace.urgent));
+        let server = call.url.origin().ascii_serialization();
+        let timeout = self.settings.timeout;
+        let gate = self.gate(&call);
+        let urgent = call.pace.is_none_or(|pace| pace.urgent);
         let measured = async {
             let started = Instant::now();
             let reply = tokio::time::timeout(timeout, self.read(call, &server, limit)).await;
@@ -328,4 +190,16 @@ impl Http {
         let server = format!("{}://{}", call.url.scheme(), authority(&call.url));
         gates.entry((server, call.pace.is_some_and(|pace| pace.advisory))).or_default().clone()
     }
+}
+
+fn redirect_to_follow(call: &Call, asked: &Url, head: &Head) -> Option<Url> {
+    if !matches!(head.status.as_u16(), 301..=303 | 307 | 308) {
+        return None;
+    }
+    let next = asked.join(head.text(header::LOCATION)?).ok()?;
+    // A body may hold a refresh token, so it is treated as credentials are.
+    if call.body.is_some() && next.origin() != call.url.origin() {
+        return None;
+    }
+    Some(next)
 }

@@ -1,0 +1,52 @@
+//! A request that is still to be sent.
+
+use bytes::Bytes;
+use reqwest::Method;
+use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+use url::Url;
+
+use crate::source::Freshness;
+
+#[derive(Clone)]
+pub struct Call {
+    pub(super) method: Method,
+    pub url: Url,
+    pub(super) headers: HeaderMap,
+    pub(super) body: Option<Bytes>,
+    pub(super) authorization: Option<HeaderValue>,
+    pub(super) pace: Option<Freshness>,
+}
+
+impl Call {
+    pub fn get(url: Url) -> Self {
+        Self { method: Method::GET, url, headers: HeaderMap::new(), body: None, authorization: None, pace: None }
+    }
+
+    pub fn sending(self, method: Method, content_type: &'static str, body: impl Into<Bytes>) -> Self {
+        Self { method, body: Some(body.into()), ..self }
+            .with(header::CONTENT_TYPE, HeaderValue::from_static(content_type).into())
+    }
+
+    pub fn with(mut self, name: HeaderName, value: Option<HeaderValue>) -> Self {
+        self.headers.extend(value.map(|value| (name, value)));
+        self
+    }
+
+    pub fn authorized(self, authorization: Option<HeaderValue>) -> Self {
+        Self { authorization, ..self }
+    }
+
+    pub fn conditional(self, etag: Option<HeaderValue>) -> Self {
+        self.with(header::IF_NONE_MATCH, etag)
+    }
+
+    pub fn paced(self, freshness: Freshness) -> Self {
+        Self { pace: Some(freshness), ..self }
+    }
+
+    /// Asks for the bytes as they are stored, from an offset on.
+    pub fn starting_at(self, offset: u64) -> Self {
+        let range = if offset > 0 { format!("bytes={offset}-").parse().ok() } else { None };
+        self.with(header::ACCEPT_ENCODING, Some(HeaderValue::from_static("identity"))).with(header::RANGE, range)
+    }
+}

@@ -1,0 +1,106 @@
+//! What a server answered, and what that means for a document.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use reqwest::StatusCode;
+use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
+
+use crate::api::{Failure, Reason};
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
+
+/// The status line and headers of the last answer in a chain of redirects.
+pub struct Head {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    /// The server that was asked first, for messages. Paths and queries stay out of them: they may hold tokens.
+    pub server: String,
+    /// Whether the chain stayed at that server.
+    pub direct: bool,
+    pub had_credentials: bool,
+}
+
+/// An answer whose body is still to be read.
+pub struct Answer {
+    pub head: Head,
+    pub response: reqwest::Response,
+    pub timeout: Duration,
+}
+
+/// An answer that was read whole.
+pub struct Reply {
+    pub head: Head,
+    pub body: Bytes,
+}
+
+pub enum Document {
+    Found { body: Bytes, etag: Option<HeaderValue> },
+    Missing { denied: bool },
+    Unchanged,
+}
+
+impl Head {
+    pub fn text(&self, name: HeaderName) -> Option<&str> {
+        self.headers.get(name)?.to_str().ok()
+    }
+
+    /// `None` for a success, `Some(denied)` for what is missing, and a failure for all else.
+    pub fn missing(&self) -> Result<Option<bool>, Failure> {
+        let Self { status, server, .. } = self;
+        match (status.as_u16(), self.had_credentials) {
+            (200..=299 | 304, _) => Ok(None),
+            (404 | 410, _) => Ok(Some(false)),
+            (403, false) => Ok(Some(true)),
+            (401 | 403, true) => {
+                Err(Reason::Unauthorized.because(format!("{server} refused the credentials ({status})")))
+            }
+            (401, false) => {
+                Err(Reason::Unauthorized
+                    .because(format!("{server} wants credentials ({status}), and none are set for it")))
+            }
+            _ => Err(self.unavailable()),
+        }
+    }
+
+    pub(super) fn unavailable(&self) -> Failure {
+        let wait = self.text(header::RETRY_AFTER).and_then(parse_retry_after);
+        let failure = Reason::RepositoryUnavailable.because(format!("{} answered {}", self.server, self.status));
+        Failure { retry_after: wait.map(|wait| wait.min(LONGEST_RETRY_AFTER)), ..failure }
+    }
+}
+
+/// The header holds either seconds or a date.
+fn parse_retry_after(value: &str) -> Option<Duration> {
+    if let Ok(seconds) = value.trim().parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok()?;
+    date.duration_since(jiff::Timestamp::now()).try_into().ok()
+}
+
+impl Reply {
+    pub fn into_document(self) -> Result<Document, Failure> {
+        let Self { head, body } = self;
+        if let Some(denied) = head.missing()? {
+            return Ok(Document::Missing { denied });
+        }
+        if head.status == StatusCode::NOT_MODIFIED {
+            return Ok(Document::Unchanged);
+        }
+        refuse_web_page(&head.server, &body)?;
+        Ok(Document::Found { body, etag: head.headers.get(header::ETAG).cloned() })
+    }
+}
+
+/// No document is markup, but the login or error page of a proxy is.
+pub fn refuse_web_page(server: &str, body: &[u8]) -> Result<(), Failure> {
+    let start = body.trim_ascii_start();
+    let opens = |tag: &&str| start.get(..tag.len()).is_some_and(|first| first.eq_ignore_ascii_case(tag.as_bytes()));
+    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"].iter().any(opens) {
+        return Err(
+            Reason::RepositoryUnavailable.because(format!("{server} answered with a web page; is a proxy in the way?"))
+        );
+    }
+    Ok(())
+}
