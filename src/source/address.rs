@@ -95,9 +95,8 @@ impl Resolve for GuardedResolver {
 }
 
 fn permitted(addresses: impl Iterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>, LinkLocal> {
-    Some(addresses.filter(|address| !is_link_local(address.ip())).collect::<Vec<_>>())
-        .filter(|left| !left.is_empty())
-        .ok_or(LinkLocal)
+    let permitted: Vec<_> = addresses.filter(|address| !is_link_local(address.ip())).collect();
+    if permitted.is_empty() { Err(LinkLocal) } else { Ok(permitted) }
 }
 
 #[cfg(test)]

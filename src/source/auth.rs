@@ -65,10 +65,10 @@ impl Credentials {
                 return Err("it must hold exactly one of: username and password, bearerToken, .dockerconfigjson".into());
             }
         };
-        login
-            .header()
-            .map(|_| Self::Login(login))
-            .ok_or_else(|| "its bearerToken holds characters that a header cannot".into())
+        if login.header().is_none() {
+            return Err("its bearerToken holds characters that a header cannot".into());
+        }
+        Ok(Self::Login(login))
     }
 
     /// The `Authorization` for the repository at `home`.
@@ -78,8 +78,8 @@ impl Credentials {
 
     pub(super) fn login(&self, home: Option<&Url>, host: &str, path: &str) -> Option<&Login> {
         match self {
-            Self::None => None,
-            Self::Login(login) => home.filter(|home| authority(home) == host).map(|_| login),
+            Self::Login(login) if home.is_some_and(|home| authority(home) == host) => Some(login),
+            Self::None | Self::Login(_) => None,
             Self::File(file) => file.lookup(host, path),
         }
     }
@@ -105,7 +105,9 @@ impl AuthFile {
                 format!("the login for {} {why}", text::quoted(host.rsplit('@').next().unwrap_or(host)))
             })?;
             // A key that is already in its plain form wins over one that only reduces to it.
-            if let Some(login) = login.filter(|_| scope == key || !logins.contains_key(&scope)) {
+            if let Some(login) = login
+                && (scope == key || !logins.contains_key(&scope))
+            {
                 logins.insert(scope, login);
             }
         }

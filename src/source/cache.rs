@@ -21,7 +21,30 @@ struct Slot {
     asked: Instant,
     answer: Result<Fetched, Failure>,
     /// The last body that came with an ETag. It outlives failures, so that the next request is conditional too.
-    tagged: Option<(HeaderValue, Bytes)>,
+    tagged: Option<Tagged>,
+}
+
+#[derive(Clone)]
+struct Tagged {
+    etag: HeaderValue,
+    body: Bytes,
+}
+
+impl Slot {
+    fn after(asked: Instant, outcome: Result<Document, Failure>, old: Option<Tagged>) -> Self {
+        let slot = |answer, tagged| Self { asked, answer, tagged };
+        match (outcome, old) {
+            (Ok(Document::Found { body, etag }), _) => {
+                slot(Ok(Fetched::Found(body.clone())), etag.map(|etag| Tagged { etag, body }))
+            }
+            (Ok(Document::Missing { denied }), _) => slot(Ok(Fetched::Missing { denied }), None),
+            (Ok(Document::Unchanged), Some(old)) => slot(Ok(Fetched::Found(old.body.clone())), Some(old)),
+            (Ok(Document::Unchanged), None) => {
+                slot(Err(Reason::RepositoryUnavailable.because("the server answered 304 unasked")), None)
+            }
+            (Err(failure), old) => slot(Err(failure), old),
+        }
+    }
 }
 
 /// The source's id, and the document's name there.
@@ -30,7 +53,7 @@ type Key = (u64, String);
 static CACHE: LazyLock<Cache<Key, Arc<Slot>>> = LazyLock::new(|| {
     let weigh = |key: &Key, slot: &Arc<Slot>| {
         let body = match (&slot.answer, &slot.tagged) {
-            (Ok(Fetched::Found(body)), _) | (_, Some((_, body))) => body.len(),
+            (Ok(Fetched::Found(body)), _) | (_, Some(Tagged { body, .. })) => body.len(),
             _ => 0,
         };
         u32::try_from(1024 + key.1.len() + body).unwrap_or(u32::MAX)
@@ -54,24 +77,14 @@ where
             return Op::Nop;
         }
         meters::count(&meters::CACHE_LOOKUPS, "miss");
-        let (asked, old) = (Instant::now(), cached.and_then(|slot| slot.tagged.clone()));
-        let etag = old.as_ref().map(|(etag, _)| etag.clone()).filter(|_| !freshness.urgent);
-        let (answer, tagged) = match (Box::pin(fetch(etag)).await, old) {
-            (Ok(Document::Found { body, etag }), _) => {
-                (Ok(Fetched::Found(body.clone())), etag.map(|etag| (etag, body)))
-            }
-            (Ok(Document::Missing { denied }), _) => (Ok(Fetched::Missing { denied }), None),
-            (Ok(Document::Unchanged), Some((etag, body))) => (Ok(Fetched::Found(body.clone())), Some((etag, body))),
-            (Ok(Document::Unchanged), None) => {
-                (Err(Reason::RepositoryUnavailable.because("the server answered 304 unasked")), None)
-            }
-            (Err(failure), old) => (Err(failure), old),
-        };
-        Op::Put(Arc::new(Slot { asked, answer, tagged }))
+        let asked = Instant::now();
+        let old = cached.and_then(|slot| slot.tagged.clone());
+        let etag = if freshness.urgent { None } else { old.as_ref().map(|old| old.etag.clone()) };
+        let outcome = Box::pin(fetch(etag)).await;
+        Op::Put(Arc::new(Slot::after(asked, outcome, old)))
     };
-    let slot = CACHE.entry(key).and_compute_with(refresh).await.into_entry();
-    slot.map_or_else(
-        || Err(Reason::RepositoryUnavailable.because("the cache lost an answer")),
-        |slot| slot.value().answer.clone(),
-    )
+    match CACHE.entry(key).and_compute_with(refresh).await.into_entry() {
+        Some(slot) => slot.value().answer.clone(),
+        None => Err(Reason::RepositoryUnavailable.because("the cache lost an answer")),
+    }
 }

@@ -57,7 +57,8 @@ impl Source {
             Location::Directory(_) => None,
             Location::Server(url) => Some(url.clone()),
         };
-        let (id, http) = (NEXT_ID.fetch_add(1, Ordering::Relaxed), Http::new(home, settings)?);
+        let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
+        let http = Http::new(home, settings)?;
         Ok(Self { id, location, credentials, http, sessions: Sessions::default() })
     }
 
@@ -94,9 +95,10 @@ impl Source {
 
     /// A request that carries the repository's credentials, if it goes to the repository's own origin.
     fn call(&self, url: Url) -> Call {
-        let authorization =
-            self.home().filter(|home| home.origin() == url.origin()).and_then(|home| self.credentials.header(home));
-        Call::get(url).authorized(authorization)
+        match self.home() {
+            Some(home) if home.origin() == url.origin() => Call::get(url).authorized(self.credentials.header(home)),
+            _ => Call::get(url),
+        }
     }
 
     fn home(&self) -> Option<&Url> {

@@ -36,11 +36,10 @@ impl Source {
     async fn ask_log(&self, name: &str, call: Call, freshness: Freshness) -> Result<Option<Value>, Failure> {
         let key = (self.id, format!("{} {name}", call.url));
         let fetch = async |_| self.http.fetch(call.paced(freshness), limits::SIGNATURE_BYTES).await?.into_document();
-        let body =
-            cache::get(key, freshness, fetch).await.map_err(|failure| failure.within("the transparency log"))?.found();
-        Ok(body
-            .map(|body| document::parse(&body))
-            .transpose()
-            .map_err(|error| error.within("the transparency log's answer"))?)
+        let fetched =
+            cache::get(key, freshness, fetch).await.map_err(|failure| failure.within("the transparency log"))?;
+        let Some(body) = fetched.found() else { return Ok(None) };
+        let answer = document::parse(&body).map_err(|error| error.within("the transparency log's answer"))?;
+        Ok(Some(answer))
     }
 }

@@ -80,14 +80,15 @@ impl Transfer<'_> {
         open: impl AsyncFn(u64) -> Result<Option<Download>, Failure>,
     ) -> Result<bool, Failure> {
         parts.replay().await.map_err(|error| Failure::file(self.output, error))?;
-        let (version, mut breaks) = (first.as_ref().map(|first| first.version.clone()), 0);
+        let version = first.as_ref().map(|first| first.version.clone());
+        let mut breaks = 0;
         loop {
             let before = parts.stored.length;
             let attempt = async {
-                // One byte back, since a server refuses a range that starts at the very end.
-                let opened = match first.take().filter(|_| before == 0) {
-                    None => open(before.saturating_sub(1)).await?,
-                    first => first,
+                let opened = match first.take() {
+                    Some(download) if before == 0 => Some(download),
+                    // One byte back, since a server refuses a range that starts at the very end.
+                    _ => open(before.saturating_sub(1)).await?,
                 };
                 let Some(download) = opened else { return Ok(false) };
                 if version.as_ref().is_some_and(|version| *version != download.version) {
@@ -108,7 +109,8 @@ impl Transfer<'_> {
     }
 
     async fn receive(&self, parts: &mut Parts, mut download: Download) -> Result<(), Failure> {
-        let (size, mut position) = (self.size.or(download.size), download.offset);
+        let size = self.size.or(download.size);
+        let mut position = download.offset;
         while let Some(piece) = download.next().await? {
             let known =
                 usize::try_from(parts.stored.length.saturating_sub(position)).unwrap_or(usize::MAX).min(piece.len());
@@ -143,7 +145,8 @@ struct Parts {
 
 impl Parts {
     fn open(transfer: &Transfer, identity: &str) -> io::Result<Self> {
-        let (folder, name) = (file::folder_of(transfer.output), transfer.output.file_name().unwrap_or_default());
+        let folder = file::folder_of(transfer.output);
+        let name = transfer.output.file_name().unwrap_or_default();
         if transfer.create_folders {
             fs::create_dir_all(folder)?;
         }
@@ -181,7 +184,9 @@ impl Parts {
     }
 
     async fn absorb(&mut self, mut piece: Bytes) -> io::Result<()> {
-        self.hasher.iter_mut().for_each(|hasher| hasher.update(&piece));
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(&piece);
+        }
         if let Some(head) = &mut self.undecided {
             head.extend_from_slice(&piece);
         }
@@ -190,7 +195,8 @@ impl Parts {
         {
             let unpacked = File::create(&self.unpacked_path)?;
             unpacked.lock()?;
-            (self.unpacker, piece) = (Some(Unpacker::start(compression, unpacked)), head.into());
+            self.unpacker = Some(Unpacker::start(compression, unpacked));
+            piece = head.into();
         }
         if let Some(unpacker) = &self.unpacker {
             unpacker.feed(piece).await;
@@ -200,10 +206,8 @@ impl Parts {
 
     fn complete(&mut self, transfer: &Transfer) -> Result<Digest, Failure> {
         let cannot = |error| Failure::file(transfer.output, error);
-        let (digest, unpacked) = (
-            self.hasher.take().unwrap_or_else(|| Hasher::like(None)).finish(),
-            self.unpacker.take().map(Unpacker::finish),
-        );
+        let digest = self.hasher.take().unwrap_or_else(|| Hasher::like(None)).finish();
+        let unpacked = self.unpacker.take().map(Unpacker::finish);
         if let Some(expected) = transfer.digest.filter(|expected| **expected != digest) {
             return Err(Reason::DigestMismatch.because(format!("the download has the digest {digest}, not {expected}")));
         }
