@@ -49,6 +49,15 @@ pub fn in_parallel(threads: usize, count: usize, work: impl Fn(usize) + Sync) {
 
 /// Opens a watch, and yields the name of each image when it first has a result.
 pub fn results(api: &Api) -> impl Iterator<Item = String> + use<> {
+    first_changes(api, |event| event.contains(r#""resolved":"#))
+}
+
+/// The same for when it has first lost its result.
+pub fn withdrawals(api: &Api) -> impl Iterator<Item = String> + use<> {
+    first_changes(api, |event| event.contains(r#""withdrawn":"#))
+}
+
+fn first_changes(api: &Api, counts: fn(&str) -> bool) -> impl Iterator<Item = String> + use<> {
     let field =
         |line: &str, key: &str| Some(line.split_once(&format!(r#""{key}":""#))?.1.split_once('"')?.0.to_owned());
     let mut version = api.get(&format!("{IMAGES}?limit=1"))["metadata"]["resourceVersion"].as_str().unwrap().to_owned();
@@ -62,7 +71,7 @@ pub fn results(api: &Api) -> impl Iterator<Item = String> + use<> {
                 continue;
             };
             version = field(&line, "resourceVersion").unwrap();
-            let name = field(&line, "name").filter(|name| line.contains(r#""resolved":"#) && seen.insert(name.clone()));
+            let name = field(&line, "name").filter(|name| counts(&line) && seen.insert(name.clone()));
             if name.is_some() {
                 return name;
             }

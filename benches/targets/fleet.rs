@@ -2,12 +2,12 @@
 
 use std::cell::RefCell;
 
-use nodeimage_testkit::cluster::IMAGES;
+use nodeimage_testkit::cluster::{IMAGES, REPOSITORIES};
 use nodeimage_testkit::operator::Operator;
-use nodeimage_testkit::{Run, until};
+use nodeimage_testkit::{Key, Run, until};
 use serde_json::json;
 
-use crate::cluster::{self, Cluster, VERSIONS, in_parallel, results, writes};
+use crate::cluster::{self, Cluster, VERSIONS, in_parallel, results, withdrawals, writes};
 use crate::{alternate, median, report, seconds};
 
 /// A cluster that can be put back to having its objects and none of their statuses.
@@ -60,6 +60,12 @@ impl Fleet {
         (Costs { seconds, memory: operator.memory("VmHWM"), writes: writes(&plane.api), most_fetches }, operator)
     }
 
+    /// The status of one object of each version, as a merge patch.
+    fn statuses(&self) -> Vec<String> {
+        let status = |index| json!({"status": self.cluster.plane.api.get(&format!("{IMAGES}/n{index}"))["status"]});
+        (0..VERSIONS).map(|index| status(index).to_string()).collect()
+    }
+
     fn floor(&mut self, statuses: &[String], threads: usize) -> f64 {
         self.reset();
         let (api, size) = (&self.cluster.plane.api, self.size);
@@ -72,9 +78,80 @@ impl Fleet {
             assert_eq!(watch.join().unwrap(), size);
         })
     }
+
+    /// Replaces the repository's key under a running operator, and times how long it takes every result to go.
+    fn revoke(&self) -> f64 {
+        let api = &self.cluster.plane.api;
+        let intents = json!([{"name": "release", "keys": [{"pem": Key::default().pem()}]}]);
+        let withdrawn = withdrawals(api);
+        seconds(|| {
+            api.patch(&format!("{REPOSITORIES}/default"), &json!({"spec": {"signingIntents": intents}}));
+            assert_eq!(withdrawn.take(self.size).count(), self.size);
+        })
+    }
+
+    /// Merge patches that turn a status with a result into the one that the operator has now written for each version.
+    fn refused_statuses(&self) -> Vec<String> {
+        let patch = |index| {
+            let mut status = self.cluster.plane.api.get(&format!("{IMAGES}/n{index}"))["status"].take();
+            for field in ["resolved", "basis", "available"] {
+                status[field] = json!(null);
+            }
+            json!({"status": status}).to_string()
+        };
+        (0..VERSIONS).map(patch).collect()
+    }
+
+    fn floor_of_revoking(&self, refused: &[String]) -> f64 {
+        let api = &self.cluster.plane.api;
+        let withdrawn = withdrawals(api);
+        let size = self.size;
+        seconds(|| {
+            let watch = std::thread::spawn(move || withdrawn.take(size).count());
+            in_parallel(WRITERS, size, |index| {
+                api.patch_bare(&format!("{IMAGES}/n{index}/status"), &refused[index % VERSIONS]);
+            });
+            assert_eq!(watch.join().unwrap(), size);
+        })
+    }
 }
 
-/// Waits until a second goes by without a pass.
+/// As many as the operator has.
+const WRITERS: usize = 16;
+
+/// What happens to 10,000 objects that are Ready: a restart, and the removal of their key.
+pub fn restart_and_revoke() {
+    let mut fleet = Fleet::new(10_000);
+    let mut memory_ratios = Vec::new();
+    let mut times = Vec::new();
+    let mut floors = Vec::new();
+    for _ in 0..3 {
+        let (first, mut operator) = fleet.operator();
+        let ready = fleet.statuses();
+        operator.process.signal(nodeimage_testkit::command::Signal::TERM);
+        operator.process.wait();
+
+        let restarted = Operator::start(&fleet.cluster.account, "--leader-elect");
+        until("a reconcile of each object", || restarted.metric("reconciles_total") >= fleet.size as f64);
+        settle(&restarted);
+        memory_ratios.push(restarted.memory("VmHWM") / first.memory);
+        times.push(fleet.revoke());
+        let refused = fleet.refused_statuses();
+        drop(restarted);
+
+        fleet.floor(&ready, WRITERS);
+        floors.push(fleet.floor_of_revoking(&refused));
+    }
+
+    let worst_ratio = memory_ratios.into_iter().fold(0.0, f64::max);
+    report("10000 objects: peak memory after a restart, times the first", worst_ratio, 1.15, "");
+    let time = median(times);
+    let floor = median(floors);
+    let detail = format!("{time:.2} s against {floor:.2} s");
+    report("10000 objects: key removed to no result, times the floor", time / floor, 1.15, &detail);
+}
+
+/// Waits until a second goes by without a reconcile.
 fn settle(operator: &Operator) {
     let mut last = -1.0;
     until("the operator to rest", || {
@@ -90,8 +167,7 @@ pub fn start_to_ready() {
         let mut fleet = Fleet::new(size);
         let (first, mut operator) = fleet.operator();
         let api = fleet.cluster.plane.api.clone();
-        let status = |index| json!({"status": api.get(&format!("{IMAGES}/n{index}"))["status"]}).to_string();
-        let statuses: Vec<_> = (0..VERSIONS).map(status).collect();
+        let statuses = fleet.statuses();
 
         operator.process.signal(nodeimage_testkit::command::Signal::TERM);
         operator.process.wait();

@@ -16,8 +16,9 @@ use std::time::Instant;
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 10] = [
+    let parts: [(&str, fn()); 11] = [
         ("fleet", fleet::start_to_ready),
+        ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
         ("latency", operator::latency),
         ("failover", operator::failover),
