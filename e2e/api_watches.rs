@@ -22,7 +22,10 @@ fn suspended_rollout() -> (Constellation, Relay, Operator) {
 }
 
 fn revoke_the_key(stage: &Stage) {
-    stage.edit(REPOSITORY, repository_spec(&stage.server.url, &Key::default()));
+    stage.edit(
+        REPOSITORY,
+        repository_spec(&stage.server.url, &Key::default()),
+    );
 }
 
 #[test]
@@ -35,7 +38,11 @@ fn a_watch_that_the_server_does_not_accept_lets_no_step_begin() {
 
     revoke_the_key(&cluster);
     cluster.edit(ROLLOUT, json!({"suspend": false}));
-    assert!(cluster.says(ROLLOUT, "ClusterUnavailable").contains("a watch is not working"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterUnavailable")
+            .contains("a watch is not working")
+    );
 
     relay.behave();
     cluster.says(ROLLOUT, "ImageRefused");
@@ -49,7 +56,11 @@ fn a_revocation_that_a_silent_watch_hides_stops_the_step_and_the_watch_is_replac
     relay.silence_watches(REPOSITORIES);
     revoke_the_key(&cluster);
     cluster.edit(ROLLOUT, json!({"suspend": false}));
-    assert!(cluster.says(ROLLOUT, "ClusterUnavailable").contains("no longer stands"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterUnavailable")
+            .contains("no longer stands")
+    );
 
     cluster.says(WORKERS, "SignatureInvalid");
     assert!(operator.process.log().contains("taken for dead"));
@@ -125,7 +136,9 @@ fn a_replica_that_cannot_read_the_cluster_leaves_the_lease_to_one_that_can() {
     let relay = Relay::start(&stage.api, &stage.account);
     relay.inject(|request| request.reads(REPOSITORIES).then_some(Fault::Refuse(403)));
     let blind = Operator::spawn(&relay.kubeconfig, "--leader-elect");
-    until("its second look at the Lease", || relay.count(|request| request.path.contains("/leases/")) > 1);
+    until("its second look at the Lease", || {
+        relay.count(|request| request.path.contains("/leases/")) > 1
+    });
 
     let _healthy = stage.operator("--leader-elect");
     stage.resolved(&stage.add_image("workers", json!({"image": "v2.24.0"})));
@@ -164,7 +177,10 @@ fn a_lone_leader_whose_watch_fails_still_takes_results_away() {
 fn a_key_in_a_secret_that_only_waits_for_a_finalizer_is_revoked() {
     let stage = Stage::aws(&["v2.24.0"]);
     let metadata = json!({"name": "key", "finalizers": ["example.com/hold"]});
-    stage.api.create(SECRETS, &json!({"metadata": metadata, "stringData": {"cosign.pub": stage.repo.key.pem()}}));
+    stage.api.create(
+        SECRETS,
+        &json!({"metadata": metadata, "stringData": {"cosign.pub": stage.repo.key.pem()}}),
+    );
     let intent = json!({"name": "release", "keys": [{"secretRef": {"name": "key"}}]});
     stage.edit(REPOSITORY, json!({"signingIntents": [intent]}));
     let _operator = stage.operator("");
@@ -182,7 +198,10 @@ fn a_rollout_or_an_image_that_only_waits_for_a_finalizer_starts_no_step() {
     cluster.says(ROLLOUT, "Deployed");
     let before = cluster.both();
     let hold_and_delete = |path: &str| {
-        cluster.api.patch(path, &json!({"metadata": {"finalizers": ["example.com/hold"]}}));
+        cluster.api.patch(
+            path,
+            &json!({"metadata": {"finalizers": ["example.com/hold"]}}),
+        );
         cluster.api.delete(path);
     };
 
@@ -192,10 +211,14 @@ fn a_rollout_or_an_image_that_only_waits_for_a_finalizer_starts_no_step() {
     cluster.recheck(WORKERS);
 
     hold_and_delete(WORKERS);
-    cluster.api.patch(ROLLOUT, &json!({"metadata": {"finalizers": null}}));
+    cluster
+        .api
+        .patch(ROLLOUT, &json!({"metadata": {"finalizers": null}}));
     cluster.add_rollout();
     cluster.resolved(WORKERS);
-    cluster.wait(ROLLOUT, "the deletion", |rollout| rollout["status"].to_string().contains("is being deleted"));
+    cluster.wait(ROLLOUT, "the deletion", |rollout| {
+        rollout["status"].to_string().contains("is being deleted")
+    });
     assert_eq!(cluster.both(), before);
 }
 
@@ -209,8 +232,16 @@ fn a_shard_that_has_missed_the_rollout_leaves_its_step_alone() {
     let (relay, _owner) = cluster.relayed_operator("--rollout --selector !shard");
     relay.inject(|request| request.writes(NODE_VERSION).then_some(Fault::HoldBack));
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
-    until("the bystander to see the step", || bystander.process.log().contains("a rollout that no watch has brought"));
-    assert_eq!(bystander_relay.count(|request| request.method == "PATCH"), 0);
+    until("the bystander to see the step", || {
+        bystander
+            .process
+            .log()
+            .contains("a rollout that no watch has brought")
+    });
+    assert_eq!(
+        bystander_relay.count(|request| request.method == "PATCH"),
+        0
+    );
 
     relay.behave();
     cluster.arrives_at("v2.24.1");
@@ -219,7 +250,10 @@ fn a_shard_that_has_missed_the_rollout_leaves_its_step_alone() {
 #[test]
 fn a_rollout_follows_an_image_whose_shard_has_another_region_flag() {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);
-    cluster.api.patch(ROLLOUT, &json!({"metadata": {"labels": {"shard": "rollout"}}}));
+    cluster.api.patch(
+        ROLLOUT,
+        &json!({"metadata": {"labels": {"shard": "rollout"}}}),
+    );
     let _images = cluster.operator("--selector !shard --region eu-west-1");
     let _rollout = cluster.operator("--selector shard --region us-east-2 --rollout");
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));

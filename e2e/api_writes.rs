@@ -22,17 +22,28 @@ fn a_label_that_is_dropped_from_a_manifest_goes_also_after_a_status_write() {
     labelled["metadata"]["labels"] = json!({"team": "a"});
 
     for manifest in [labelled, plain] {
-        stage.plane.kubectl("apply --server-side -f -").input(manifest.to_string()).ok();
+        stage
+            .plane
+            .kubectl("apply --server-side -f -")
+            .input(manifest.to_string())
+            .ok();
         stage.resolved(&image("workers"));
     }
-    assert_eq!(stage.api.get(&image("workers"))["metadata"]["labels"], json!(null));
+    assert_eq!(
+        stage.api.get(&image("workers"))["metadata"]["labels"],
+        json!(null)
+    );
 }
 
 #[test]
 fn a_role_that_grants_only_the_update_of_statuses_is_enough() {
     let stage = Stage::aws(&["v2.24.0"]);
     let patch = json!([{"op": "replace", "path": "/rules/1/verbs", "value": ["update"]}]);
-    stage.plane.kubectl("patch clusterrole nodeimage --type json -p").args([patch.to_string()]).ok();
+    stage
+        .plane
+        .kubectl("patch clusterrole nodeimage --type json -p")
+        .args([patch.to_string()])
+        .ok();
     let (relay, _operator) = stage.relayed_operator("");
     stage.resolved(&stage.add_image("workers", json!({"image": "v2.24.0"})));
     assert!(relay.count(|request| request.method == "PUT") > 0);
@@ -46,8 +57,13 @@ fn a_revocation_that_cannot_be_written_fails_readiness_until_it_can() {
     stage.resolved(&path);
 
     relay.inject(|request| request.writes("/nodeimages/").then_some(Fault::Refuse(403)));
-    stage.edit(REPOSITORY, repository_spec(&stage.server.url, &Key::default()));
-    operator.wait_until_unready("the status of the NodeImage workers cannot be written: a permission is missing");
+    stage.edit(
+        REPOSITORY,
+        repository_spec(&stage.server.url, &Key::default()),
+    );
+    operator.wait_until_unready(
+        "the status of the NodeImage workers cannot be written: a permission is missing",
+    );
     assert!(operator.metric("unwritten_statuses") > 0.0);
     relay.inject(|request| request.writes("/nodeimages/").then_some(Fault::Refuse(404)));
     operator.wait_until_unready("cannot be written: the CRD");
@@ -62,7 +78,14 @@ fn a_revocation_that_cannot_be_written_fails_readiness_until_it_can() {
 fn a_lease_in_a_namespace_that_does_not_exist_fails_readiness_until_it_does() {
     let stage = Stage::aws(&[]);
     let address = format!("127.0.0.1:{}", free_port());
-    let command = nodeimage(["run", "--leader-elect", "--namespace", "absent", "--listen", &address]);
+    let command = nodeimage([
+        "run",
+        "--leader-elect",
+        "--namespace",
+        "absent",
+        "--listen",
+        &address,
+    ]);
     let operator = Operator::of(command, &stage.plane.kubeconfig(), &address);
     operator.wait_until_unready(r#"namespaces "absent" not found"#);
     assert!(operator.process.log().contains("cannot be used"));
@@ -74,16 +97,28 @@ fn a_lease_in_a_namespace_that_does_not_exist_fails_readiness_until_it_does() {
 #[test]
 fn events_that_are_queued_at_sigterm_are_sent() {
     let stage = Stage::aws(&[]);
-    let paths: Vec<_> = (0..8).map(|index| stage.add_image(&format!("n{index}"), json!({"image": "v1.0.0"}))).collect();
+    let paths: Vec<_> = (0..8)
+        .map(|index| stage.add_image(&format!("n{index}"), json!({"image": "v1.0.0"})))
+        .collect();
     let relay = Relay::start(&stage.api, &stage.account);
-    relay.inject(|request| request.writes("/events").then_some(Fault::Delay(Duration::from_millis(300))));
+    relay.inject(|request| {
+        request
+            .writes("/events")
+            .then_some(Fault::Delay(Duration::from_millis(300)))
+    });
     let mut operator = Operator::start(&relay.kubeconfig, "");
     stage.all("n", "ImageNotFound");
 
     operator.process.signal(Signal::TERM);
     assert!(operator.process.wait().success());
     let events = stage.api.list(EVENTS);
-    assert_eq!(events.iter().filter(|event| event["reason"] == "ImageNotFound").count(), paths.len());
+    assert_eq!(
+        events
+            .iter()
+            .filter(|event| event["reason"] == "ImageNotFound")
+            .count(),
+        paths.len()
+    );
 }
 
 /// A step to v2.24.1 whose second write has got a 500, and can still land.
@@ -99,10 +134,16 @@ fn step_with_a_held_write(refuse_later_writes: bool) -> (Constellation, Relay, O
             return Some(Fault::HoldBack);
         }
         let is_fence = String::from_utf8_lossy(&request.body).contains("nodeimage.dev/fence");
-        if is_fence && !refuse_later_writes { None } else { Some(Fault::Refuse(403)) }
+        if is_fence && !refuse_later_writes {
+            None
+        } else {
+            Some(Fault::Refuse(403))
+        }
     });
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
-    until("the second write", || relay.count(|request| request.writes(NODE_VERSION)) > 0);
+    until("the second write", || {
+        relay.count(|request| request.writes(NODE_VERSION)) > 0
+    });
     (cluster, relay, operator)
 }
 
@@ -120,7 +161,11 @@ fn a_step_is_undone_only_once_its_late_write_is_void() {
 #[test]
 fn a_step_whose_late_write_cannot_be_voided_stays_in_flight_and_is_whole_once_that_lands() {
     let (cluster, relay, _operator) = step_with_a_held_write(true);
-    assert!(cluster.says(ROLLOUT, "ClusterUnavailable").contains("may still land"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterUnavailable")
+            .contains("may still land")
+    );
     assert!(cluster.api.get(JOIN)["metadata"]["annotations"][IN_FLIGHT].is_string());
     assert_eq!(cluster.expected(), config("v2.24.1"));
 
@@ -134,7 +179,10 @@ fn a_late_write_is_voided_also_after_a_person_has_removed_its_step() {
     cluster.says(ROLLOUT, "ClusterUnavailable");
     cluster.edit(ROLLOUT, json!({"suspend": true}));
     let old = json!({"attestationConfig": config("v2.24.0").to_string()});
-    cluster.api.patch(JOIN, &json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": old}));
+    cluster.api.patch(
+        JOIN,
+        &json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": old}),
+    );
 
     relay.behave();
     cluster.says(ROLLOUT, "Suspended");

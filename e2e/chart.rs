@@ -9,13 +9,22 @@ use crate::constellation::NODE_VERSION;
 use crate::stage::{REPOSITORY, Stage};
 
 fn pod_template(plane: &ControlPlane) -> Value {
-    plane.api.get(&format!("/apis/apps/v1/namespaces/{NAMESPACE}/deployments/nodeimage"))["spec"]["template"].take()
+    plane.api.get(&format!(
+        "/apis/apps/v1/namespaces/{NAMESPACE}/deployments/nodeimage"
+    ))["spec"]["template"]
+        .take()
 }
 
 fn can(plane: &ControlPlane, account: &str, action: &str) -> bool {
-    let asked =
-        plane.kubectl(&format!("auth can-i {action} --as system:serviceaccount:{NAMESPACE}:{account}")).finish();
-    assert!(asked.stdout.starts_with("yes") || asked.stdout.starts_with("no"), "{asked}");
+    let asked = plane
+        .kubectl(&format!(
+            "auth can-i {action} --as system:serviceaccount:{NAMESPACE}:{account}"
+        ))
+        .finish();
+    assert!(
+        asked.stdout.starts_with("yes") || asked.stdout.starts_with("no"),
+        "{asked}"
+    );
     asked.code == Some(0)
 }
 
@@ -28,7 +37,12 @@ fn the_rendered_arguments_run_and_objects_survive_an_upgrade_and_an_uninstall() 
     let stage = Stage::plain(&values, &["v2.24.0"]);
     let start = |account: &str| {
         let args = pod_template(&stage.plane)["spec"]["containers"][0]["args"].take();
-        let command = nodeimage(args.as_array().unwrap().iter().map(|arg| arg.as_str().unwrap()));
+        let command = nodeimage(
+            args.as_array()
+                .unwrap()
+                .iter()
+                .map(|arg| arg.as_str().unwrap()),
+        );
         let operator = Operator::of(command, account, &format!("127.0.0.1:{port}"));
         operator.wait_until_ready();
         operator
@@ -36,24 +50,41 @@ fn the_rendered_arguments_run_and_objects_survive_an_upgrade_and_an_uninstall() 
     let mut operator = start(&stage.account);
     let path = stage.add_image("workers", json!({"image": "v2.24.0"}));
     let result = stage.resolved(&path);
-    operator.process.signal(nodeimage_testkit::command::Signal::TERM);
+    operator
+        .process
+        .signal(nodeimage_testkit::command::Signal::TERM);
     operator.process.wait();
 
     let crd = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/nodeimages.nodeimage.dev";
     let columns = || stage.api.get(crd)["spec"]["versions"][0]["additionalPrinterColumns"].take();
-    let (shipped, remove) = (columns(), json!([{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns"}]));
+    let (shipped, remove) = (
+        columns(),
+        json!([{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns"}]),
+    );
     stage
         .plane
         .kubectl("patch crd nodeimages.nodeimage.dev --field-manager helm --type json -p")
         .args([remove.to_string()])
         .ok();
     let more = "--force-conflicts --set rollout.enabled=true,networkPolicy.enabled=true,dashboard.enabled=true,oci.allowedRegistries={a.example,b.example}";
-    let _operator = start(&stage.plane.install_chart("upgrade", &format!("{values} {more}")));
+    let _operator = start(
+        &stage
+            .plane
+            .install_chart("upgrade", &format!("{values} {more}")),
+    );
     assert_eq!(columns(), shipped);
     assert_eq!(stage.recheck(&path)["status"]["resolved"], result);
 
     stage.plane.helm("uninstall nodeimage").ok();
-    assert_eq!(stage.plane.kubectl(&format!("get deployments,serviceaccounts -n {NAMESPACE} -o name")).ok(), "");
+    assert_eq!(
+        stage
+            .plane
+            .kubectl(&format!(
+                "get deployments,serviceaccounts -n {NAMESPACE} -o name"
+            ))
+            .ok(),
+        ""
+    );
     assert_eq!(stage.api.get(&path)["status"]["resolved"], result);
     assert_eq!(stage.api.get(REPOSITORY)["spec"]["url"], stage.server.url);
 }
@@ -62,12 +93,21 @@ fn the_rendered_arguments_run_and_objects_survive_an_upgrade_and_an_uninstall() 
 fn the_account_and_the_roles_may_do_no_more_than_they_need() {
     let plane = ControlPlane::default();
     let account = plane.install_chart("install", "");
-    plane.kubectl("create secret generic master -n kube-system --from-literal key=value").ok();
-    let read = plane.kubectl("get secret master -n kube-system").env("KUBECONFIG", account).finish();
+    plane
+        .kubectl("create secret generic master -n kube-system --from-literal key=value")
+        .ok();
+    let read = plane
+        .kubectl("get secret master -n kube-system")
+        .env("KUBECONFIG", account)
+        .finish();
     assert!(read.stderr.contains("Forbidden"), "{read}");
 
     let patch_join = "patch configmap/join-config -n kube-system";
-    assert!(can(&plane, "nodeimage", "get configmap/join-config -n kube-system"));
+    assert!(can(
+        &plane,
+        "nodeimage",
+        "get configmap/join-config -n kube-system"
+    ));
     for action in [
         patch_join,
         "list secrets -A",
@@ -79,8 +119,14 @@ fn the_account_and_the_roles_may_do_no_more_than_they_need() {
         assert!(!can(&plane, "nodeimage", action), "{action}");
     }
     plane.install_chart("upgrade", "--set rollout.enabled=true");
-    nodeimage_testkit::until("the right to write", || can(&plane, "nodeimage", patch_join));
-    assert!(!can(&plane, "nodeimage", "patch configmap/other -n kube-system"));
+    nodeimage_testkit::until("the right to write", || {
+        can(&plane, "nodeimage", patch_join)
+    });
+    assert!(!can(
+        &plane,
+        "nodeimage",
+        "patch configmap/other -n kube-system"
+    ));
 
     plane
         .kubectl(&format!(
@@ -88,11 +134,20 @@ fn the_account_and_the_roles_may_do_no_more_than_they_need() {
         ))
         .ok();
     nodeimage_testkit::until("the binding", || can(&plane, "editor", "create nodeimages"));
-    let version =
-        plane.kubectl(&format!("get --raw {NODE_VERSION} --as system:serviceaccount:{NAMESPACE}:editor")).finish();
-    assert!(version.stderr.contains("NotFound"), "export needs to read it: {version}");
-    for action in ["patch nodeimagerepositories", "create nodeimagerollouts", "update nodeimages --subresource status"]
-    {
+    let version = plane
+        .kubectl(&format!(
+            "get --raw {NODE_VERSION} --as system:serviceaccount:{NAMESPACE}:editor"
+        ))
+        .finish();
+    assert!(
+        version.stderr.contains("NotFound"),
+        "export needs to read it: {version}"
+    );
+    for action in [
+        "patch nodeimagerepositories",
+        "create nodeimagerollouts",
+        "update nodeimages --subresource status",
+    ] {
         assert!(!can(&plane, "editor", action), "{action}");
     }
 }
@@ -103,19 +158,27 @@ fn a_restricted_namespace_accepts_the_pod_of_the_kustomization_and_of_the_chart(
         plane
             .kubectl(&format!("label --overwrite namespace {NAMESPACE} pod-security.kubernetes.io/enforce=restricted"))
             .ok();
-        let (pods, mut pod) = (format!("/api/v1/namespaces/{NAMESPACE}/pods?dryRun=All"), pod_template(plane));
+        let (pods, mut pod) = (
+            format!("/api/v1/namespaces/{NAMESPACE}/pods?dryRun=All"),
+            pod_template(plane),
+        );
         pod["metadata"]["name"] = json!("operator");
         let mut lax = pod.clone();
         let context = lax["spec"]["containers"][0]["securityContext"].take();
         assert_eq!(context["readOnlyRootFilesystem"], true);
-        eventually("a lax pod to be refused", || match plane.api.try_create(&pods, &lax) {
-            Err(why) if why.contains("violates PodSecurity") => Ok(()),
-            other => Err(format!("{other:?}")),
+        eventually("a lax pod to be refused", || {
+            match plane.api.try_create(&pods, &lax) {
+                Err(why) if why.contains("violates PodSecurity") => Ok(()),
+                other => Err(format!("{other:?}")),
+            }
         });
         plane.api.create(&pods, &pod);
     };
     let plane = ControlPlane::default();
-    plane.kubectl("apply --server-side -k").args([project("charts/kustomize")]).ok();
+    plane
+        .kubectl("apply --server-side -k")
+        .args([project("charts/kustomize")])
+        .ok();
     accepted(&plane);
     Operator::start(&plane.account("nodeimage"), "--leader-elect");
 
@@ -130,10 +193,30 @@ fn a_restricted_namespace_accepts_the_pod_of_the_kustomization_and_of_the_chart(
 #[test]
 fn the_values_are_checked_and_the_crds_can_be_left_out() {
     let render = |values: &str| {
-        tool("helm").words("template a -n a").words(values).args([project("charts/nodeimage-operator")]).finish()
+        tool("helm")
+            .words("template a -n a")
+            .words(values)
+            .args([project("charts/nodeimage-operator")])
+            .finish()
     };
     assert!(render("").stderr.contains("repository"));
-    assert!(render("--set image.repository=a,rollout.enable=true").stderr.contains("'enable' not allowed"));
-    let crds = |values| render(values).stdout.matches("\nkind: CustomResourceDefinition").count();
-    assert_eq!(["--set image.repository=a", "--set image.repository=a,crds.enabled=false"].map(crds), [3, 0]);
+    assert!(
+        render("--set image.repository=a,rollout.enable=true")
+            .stderr
+            .contains("'enable' not allowed")
+    );
+    let crds = |values| {
+        render(values)
+            .stdout
+            .matches("\nkind: CustomResourceDefinition")
+            .count()
+    };
+    assert_eq!(
+        [
+            "--set image.repository=a",
+            "--set image.repository=a,crds.enabled=false"
+        ]
+        .map(crds),
+        [3, 0]
+    );
 }

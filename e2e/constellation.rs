@@ -56,7 +56,11 @@ pub fn upload(cloud: &Cloud, image: &str) {
         if image.starts_with('v') && csp == "aws" {
             cloud.add_alias(variant, &alias(image), &listed);
         } else if image.starts_with('v') {
-            cloud.upload(variant, &marketplace_reference(image, csp, &listed), &registers);
+            cloud.upload(
+                variant,
+                &marketplace_reference(image, csp, &listed),
+                &registers,
+            );
         }
     }
 }
@@ -82,7 +86,11 @@ impl Constellation {
         }
         let stand_in = StandIn::install(&stage.plane, cloud, &setup("aws", "aws-sev-snp"));
         stage.add_image("workers", json!({"image": "v2.24.0"}));
-        Self { _lock_outs: LockOutWatch::start(&stage.api, &stand_in.cloud), stand_in, stage }
+        Self {
+            _lock_outs: LockOutWatch::start(&stage.api, &stand_in.cloud),
+            stand_in,
+            stage,
+        }
     }
 
     /// Starts over at v2.24.0 on another cloud or variant.
@@ -98,7 +106,14 @@ impl Constellation {
     }
 
     pub fn add_rollout(&self) {
-        self.api.create(ROLLOUTS, &object("NodeImageRollout", "cluster", json!({"nodeImageRef": {"name": "workers"}})));
+        self.api.create(
+            ROLLOUTS,
+            &object(
+                "NodeImageRollout",
+                "cluster",
+                json!({"nodeImageRef": {"name": "workers"}}),
+            ),
+        );
     }
 
     pub fn both(&self) -> [Value; 2] {
@@ -110,7 +125,10 @@ impl Constellation {
     }
 
     pub fn expect(&self, config: &Value) {
-        self.api.patch(JOIN, &json!({"data": {"attestationConfig": config.to_string()}}));
+        self.api.patch(
+            JOIN,
+            &json!({"data": {"attestationConfig": config.to_string()}}),
+        );
     }
 
     /// What a person does with kubectl.
@@ -125,19 +143,28 @@ impl Constellation {
     pub fn arrives_at(&self, image: &str) {
         nodeimage_testkit::eventually(image, || {
             let [join, version] = self.both();
-            let whole =
-                version["spec"]["imageVersion"] == image && join["metadata"]["annotations"][IN_FLIGHT].is_null();
-            whole
-                .then_some(())
-                .ok_or_else(|| format!("{join}\n{version}\n{}", self.api.try_get(ROLLOUT).unwrap_or_default()))
+            let whole = version["spec"]["imageVersion"] == image
+                && join["metadata"]["annotations"][IN_FLIGHT].is_null();
+            whole.then_some(()).ok_or_else(|| {
+                format!(
+                    "{join}\n{version}\n{}",
+                    self.api.try_get(ROLLOUT).unwrap_or_default()
+                )
+            })
         });
-        assert_eq!(self.expected()["measurements"], config(image)["measurements"]);
+        assert_eq!(
+            self.expected()["measurements"],
+            config(image)["measurements"]
+        );
         self.stand_in.admit_new_node().unwrap();
     }
 
     /// Reports whether Kubernetes itself is being upgraded, which counts as an upgrade under way.
     pub fn set_upgrading_kubernetes(&self, active: bool) {
-        self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": {"activeclusterversionupgrade": active}}));
+        self.api.patch(
+            &format!("{NODE_VERSION}/status"),
+            &json!({"status": {"activeclusterversionupgrade": active}}),
+        );
     }
 
     #[track_caller]
@@ -168,9 +195,15 @@ impl Webhook {
         let hook = json!({"name": "hold.nodeimage.test", "rules": [rule], "sideEffects": "None", "timeoutSeconds": 30,
             "admissionReviewVersions": ["v1"], "clientConfig": {"url": server.url, "caBundle": base64(pki.text("ca.crt"))}});
         let hooks = "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations";
-        api.create(hooks, &json!({"metadata": {"name": resource}, "webhooks": [hook]}));
+        api.create(
+            hooks,
+            &json!({"metadata": {"name": resource}, "webhooks": [hook]}),
+        );
         until("the webhook to be in force", || {
-            api.patch(&format!("{path}?dryRun=All"), &json!({"metadata": {"labels": {"probe": "1"}}}));
+            api.patch(
+                &format!("{path}?dryRun=All"),
+                &json!({"metadata": {"labels": {"probe": "1"}}}),
+            );
             !server.requests().is_empty()
         });
         Self { _server: server }

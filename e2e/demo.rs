@@ -60,13 +60,23 @@ fn serve() -> Server {
 fn example(image: &str, file: &str, field: &str) -> Value {
     let path = project("examples/repository").join(v2(image, file));
     let document: Value = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
-    document["list"].as_array().unwrap().iter().find(|entry| entry["attestationVariant"] == VARIANT).unwrap()[field]
+    document["list"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|entry| entry["attestationVariant"] == VARIANT)
+        .unwrap()[field]
         .clone()
 }
 
 /// Three nodes at v2.24.0, in a cloud that has every example image.
 fn install_constellation(plane: &ControlPlane) -> StandIn {
-    let reference = |image| example(image, "info.json", "reference").as_str().unwrap().to_owned();
+    let reference = |image| {
+        example(image, "info.json", "reference")
+            .as_str()
+            .unwrap()
+            .to_owned()
+    };
     let registers = |image| example(image, "measurements.json", "measurements");
     let cloud = Cloud::default();
     for image in ["v2.23.1", "v2.24.0", "v2.24.1"] {
@@ -83,18 +93,29 @@ fn install_constellation(plane: &ControlPlane) -> StandIn {
 }
 
 fn show(plane: &ControlPlane, words: &str, input: &str) {
-    println!("\n$ kubectl {words}\n{}", plane.kubectl(words).input(input).ok().trim_end());
+    println!(
+        "\n$ kubectl {words}\n{}",
+        plane.kubectl(words).input(input).ok().trim_end()
+    );
 }
 
 fn verify_images(plane: &ControlPlane, server: &Server) {
     println!("\n# The operator verifies two images, and refuses the one that was tampered with.");
-    let repository = std::fs::read_to_string(project("examples/manifests/repository.yaml")).unwrap();
-    let manifests = format!("{}---\n{IMAGES}", repository.replace("https://images.example.com", &server.url));
+    let repository =
+        std::fs::read_to_string(project("examples/manifests/repository.yaml")).unwrap();
+    let manifests = format!(
+        "{}---\n{IMAGES}",
+        repository.replace("https://images.example.com", &server.url)
+    );
     show(plane, "apply -f -", &manifests);
     show(plane, "wait --for=condition=Ready ni/workers", "");
     show(plane, "wait --for=condition=Stalled ni/tampered", "");
     show(plane, "get ni", "");
-    show(plane, "get ni tampered -o jsonpath={.status.conditions[0].message}", "");
+    show(
+        plane,
+        "get ni tampered -o jsonpath={.status.conditions[0].message}",
+        "",
+    );
 }
 
 fn upgrade(plane: &ControlPlane, constellation: &StandIn) {
@@ -102,12 +123,24 @@ fn upgrade(plane: &ControlPlane, constellation: &StandIn) {
         "\n# With a rollout, an edit of the image upgrades the cluster. Each new node must have its measurements."
     );
     show(plane, "apply -f -", ROLLOUT);
-    show(plane, r#"patch ni workers --type merge -p {"spec":{"image":"v2.24.1"}}"#, "");
-    plane.kubectl("wait --for=jsonpath={.spec.imageVersion}=v2.24.1 nodeversion/constellation-version").ok();
+    show(
+        plane,
+        r#"patch ni workers --type merge -p {"spec":{"image":"v2.24.1"}}"#,
+        "",
+    );
+    plane
+        .kubectl(
+            "wait --for=jsonpath={.spec.imageVersion}=v2.24.1 nodeversion/constellation-version",
+        )
+        .ok();
     for replaced in 1..=3 {
         constellation.reconcile_until(Turn::DeletedNode);
         for progress in [format!("upToDate}}={replaced}"), "total}=3".into()] {
-            plane.kubectl(&format!("wait niro/cluster --for=jsonpath={{.status.progress.{progress}")).ok();
+            plane
+                .kubectl(&format!(
+                    "wait niro/cluster --for=jsonpath={{.status.progress.{progress}"
+                ))
+                .ok();
         }
         show(plane, "get niro", "");
     }
@@ -117,10 +150,15 @@ fn upgrade(plane: &ControlPlane, constellation: &StandIn) {
 }
 
 fn export(plane: &ControlPlane, constellation: &StandIn) {
-    println!("\n# The Constellation config still names the old image, so it is updated before it is applied again.");
+    println!(
+        "\n# The Constellation config still names the old image, so it is updated before it is applied again."
+    );
     let workspace = Scratch::default();
     workspace.write("constellation-conf.yaml", CONFIG);
-    let exported = plane.admin(nodeimage(["export", "workers", "--pin-versions"])).within(workspace.path("")).ok();
+    let exported = plane
+        .admin(nodeimage(["export", "workers", "--pin-versions"]))
+        .within(workspace.path(""))
+        .ok();
     println!("\n$ nodeimage export workers --pin-versions\n{exported}");
     constellation.apply(&workspace).unwrap();
     constellation.admit_new_node().unwrap();
@@ -131,18 +169,32 @@ fn main() {
     // Before any signal is caught, so that Ctrl-C ends a long first build.
     let kubectl = tool("kubectl").program();
     tool("readers");
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-    let [mut interrupt, mut terminate] = runtime
-        .block_on(async { [SignalKind::interrupt(), SignalKind::terminate()].map(|kind| signal(kind).unwrap()) });
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .unwrap();
+    let [mut interrupt, mut terminate] = runtime.block_on(async {
+        [SignalKind::interrupt(), SignalKind::terminate()].map(|kind| signal(kind).unwrap())
+    });
 
-    println!("Starting etcd and kube-apiserver on loopback, with a stand-in for a Constellation cluster on AWS.");
+    println!(
+        "Starting etcd and kube-apiserver on loopback, with a stand-in for a Constellation cluster on AWS."
+    );
     let plane = ControlPlane::default();
     let constellation = install_constellation(&plane);
-    plane.kubectl("apply -f -").input(nodeimage(["crds"]).ok()).ok();
-    plane.kubectl("wait --for=condition=Established crd --all").ok();
+    plane
+        .kubectl("apply -f -")
+        .input(nodeimage(["crds"]).ok())
+        .ok();
+    plane
+        .kubectl("wait --for=condition=Established crd --all")
+        .ok();
     plane.kubectl("create namespace nodeimage-system").ok();
     let server = serve();
-    println!("Serving examples/repository at {}, with one register of v2.23.1 tampered with.", server.url);
+    println!(
+        "Serving examples/repository at {}, with one register of v2.23.1 tampered with.",
+        server.url
+    );
     let _operator = Operator::start(&plane.kubeconfig(), "--rollout");
 
     verify_images(&plane, &server);
@@ -150,9 +202,16 @@ fn main() {
     export(&plane, &constellation);
 
     if std::env::args().any(|arg| arg == "--stay") {
-        let folders = [kubectl.into(), command::binary()].map(|program| text(program.parent().unwrap())).join(":");
-        println!("\nIn another shell:\n\n  export KUBECONFIG={} PATH={folders}:$PATH\n", plane.kubeconfig());
-        println!("The stand-in goes on replacing outdated nodes. Ctrl-C stops the cluster and removes it.");
+        let folders = [kubectl.into(), command::binary()]
+            .map(|program| text(program.parent().unwrap()))
+            .join(":");
+        println!(
+            "\nIn another shell:\n\n  export KUBECONFIG={} PATH={folders}:$PATH\n",
+            plane.kubeconfig()
+        );
+        println!(
+            "The stand-in goes on replacing outdated nodes. Ctrl-C stops the cluster and removes it."
+        );
         let mut is_stopped = async || {
             tokio::select! {
                 _ = interrupt.recv() => true,

@@ -29,7 +29,11 @@ fn one_replica_writes_and_another_takes_over_after_a_kill_or_a_sigterm() {
 
     // The bounds are those of the Lease's timers, read from the Lease.
     let taken_over_after = |signalled: Timestamp| {
-        let acquired: Timestamp = stage.api.get(&lease)["spec"]["acquireTime"].as_str().unwrap().parse().unwrap();
+        let acquired: Timestamp = stage.api.get(&lease)["spec"]["acquireTime"]
+            .as_str()
+            .unwrap()
+            .parse()
+            .unwrap();
         acquired.duration_since(signalled).as_secs()
     };
     drop(first);
@@ -57,10 +61,15 @@ fn a_frozen_leader_overwrites_nothing_when_it_wakes() {
     frozen.process.signal(Signal::STOP);
 
     stage.edit(&path, json!({"image": "v2.24.1"}));
-    assert_eq!(stage.resolved(&path)["target"]["attestationVariant"], "aws-sev-snp");
+    assert_eq!(
+        stage.resolved(&path)["target"]["attestationVariant"],
+        "aws-sev-snp"
+    );
     let before = stage.version_of(&path);
     frozen.process.signal(Signal::CONT);
-    until("it to notice", || frozen.process.log().contains("no longer leading"));
+    until("it to notice", || {
+        frozen.process.log().contains("no longer leading")
+    });
     stage.server.take_requests();
     until("two re-checks", || stage.server.count("info.json") >= 2);
     assert_eq!(stage.version_of(&path), before);
@@ -74,15 +83,29 @@ fn a_leader_that_cannot_renew_stops_writing() {
     let path = stage.add_image("workers", json!({"image": "v2.24.0", "interval": "1s"}));
     stage.resolved(&path);
     let allow = |verbs: &[&str]| {
-        let change = json!([{"op": "replace", "path": "/rules/2/verbs", "value": verbs}]).to_string();
-        stage.plane.kubectl(&format!("patch role nodeimage -n {NAMESPACE} --type json -p")).args([change]).ok();
+        let change =
+            json!([{"op": "replace", "path": "/rules/2/verbs", "value": verbs}]).to_string();
+        stage
+            .plane
+            .kubectl(&format!(
+                "patch role nodeimage -n {NAMESPACE} --type json -p"
+            ))
+            .args([change])
+            .ok();
     };
     allow(&["get"]);
     until("it to step down", || !leads(&operator));
-    assert!(operator.probe("/readyz").unwrap_err().contains("a permission is missing"));
+    assert!(
+        operator
+            .probe("/readyz")
+            .unwrap_err()
+            .contains("a permission is missing")
+    );
     stage.server.always(Reply::status(503));
     let before = stage.version_of(&path);
-    until("it to say so", || operator.process.log().contains("no longer leading"));
+    until("it to say so", || {
+        operator.process.log().contains("no longer leading")
+    });
     assert_eq!(stage.version_of(&path), before);
 
     allow(&["get", "update"]);
@@ -96,9 +119,15 @@ fn shards_write_only_their_own_objects_and_read_each_others() {
     let chart = stage.plane.helm(
         "install nodeimage-b --set image.repository=a,selector=shard!=a,crds.enabled=false,userRoles.enabled=false",
     );
-    chart.args([nodeimage_testkit::project("charts/nodeimage-operator")]).ok();
+    chart
+        .args([nodeimage_testkit::project("charts/nodeimage-operator")])
+        .ok();
     let add = |name: &str, shard: &str, parents| {
-        let mut new = object("NodeImage", name, json!({"image": "v2.24.0", "parentRefs": parents}));
+        let mut new = object(
+            "NodeImage",
+            name,
+            json!({"image": "v2.24.0", "parentRefs": parents}),
+        );
         new["metadata"]["labels"] = json!({"shard": shard});
         stage.api.create(IMAGES, &new);
     };
@@ -121,6 +150,9 @@ fn shards_write_only_their_own_objects_and_read_each_others() {
     assert!(leads(&a) && leads(&b));
 
     drop(a);
-    stage.api.patch(&image("alone"), &json!({"metadata": {"labels": {"shard": "b"}}}));
+    stage.api.patch(
+        &image("alone"),
+        &json!({"metadata": {"labels": {"shard": "b"}}}),
+    );
     stage.recheck(&image("alone"));
 }

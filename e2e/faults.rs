@@ -29,7 +29,11 @@ fn dawdle(rng: &mut Rng, longest: u64) {
 /// No version that was ever published mixes two images.
 fn assert_results_whole(stage: &Stage) {
     let history = stage.contract.history("");
-    let results: Vec<_> = history.iter().map(|own| &own["status"]["resolved"]).filter(|own| own.is_object()).collect();
+    let results: Vec<_> = history
+        .iter()
+        .map(|own| &own["status"]["resolved"])
+        .filter(|own| own.is_object())
+        .collect();
     assert!(!results.is_empty());
     for resolved in results {
         let version = resolved["version"].as_str().unwrap();
@@ -40,11 +44,18 @@ fn assert_results_whole(stage: &Stage) {
 
 /// Edits, deletes or creates one of a few objects.
 fn stir(stage: &Stage, rng: &mut Rng) {
-    let (name, spec) = (format!("n{}", rng.u8(..8)), json!({"image": rng.choice(VERSIONS), "interval": "1s"}));
+    let (name, spec) = (
+        format!("n{}", rng.u8(..8)),
+        json!({"image": rng.choice(VERSIONS), "interval": "1s"}),
+    );
     if rng.u8(..3) == 0 {
         stage.api.try_delete(&image(&name)).ok();
     }
-    if stage.api.try_patch(&image(&name), &json!({"spec": spec})).is_err() {
+    if stage
+        .api
+        .try_patch(&image(&name), &json!({"spec": spec}))
+        .is_err()
+    {
         stage.add_image(&name, spec);
     }
 }
@@ -61,17 +72,40 @@ fn each_misbehaviour_of_a_repository_has_its_reason_and_takes_no_result() {
         (body.clone().manner(Manner::Hang), "RepositoryUnavailable"),
         (body.clone().manner(Manner::Drip), "RepositoryUnavailable"),
         (body.clone().manner(Manner::Reset), "RepositoryUnavailable"),
-        (body.clone().manner(Manner::CutAfter(100)), "RepositoryUnavailable"),
+        (
+            body.clone().manner(Manner::CutAfter(100)),
+            "RepositoryUnavailable",
+        ),
         (body.manner(Manner::Endless), "LimitExceeded"),
         (Reply::status(500), "RepositoryUnavailable"),
-        (Reply::ok("<html>Please log in</html>"), "RepositoryUnavailable"),
+        (
+            Reply::ok("<html>Please log in</html>"),
+            "RepositoryUnavailable",
+        ),
         (Reply::redirect(&format!("/{document}")), "LimitExceeded"),
-        (Reply::ok(stage.repo.read(&v2("v2.24.1", "measurements.json"))), "SignatureInvalid"),
-        (Reply::status(429).header("retry-after", "1"), "RepositoryUnavailable"),
+        (
+            Reply::ok(stage.repo.read(&v2("v2.24.1", "measurements.json"))),
+            "SignatureInvalid",
+        ),
+        (
+            Reply::status(429).header("retry-after", "1"),
+            "RepositoryUnavailable",
+        ),
     ] {
-        stage.server.intercept(move |request| request.path.ends_with("measurements.json").then(|| reply.clone()));
+        stage.server.intercept(move |request| {
+            request
+                .path
+                .ends_with("measurements.json")
+                .then(|| reply.clone())
+        });
         let kept = stage.recheck(&path);
-        assert_eq!((&condition(&kept, "Fresh")["reason"], &kept["status"]["resolved"]), (&json!(reason), &result));
+        assert_eq!(
+            (
+                &condition(&kept, "Fresh")["reason"],
+                &kept["status"]["resolved"]
+            ),
+            (&json!(reason), &result)
+        );
         stage.server.behave();
         assert_eq!(stage.resolved(&path), result);
     }
@@ -85,12 +119,25 @@ fn edits_under_a_flaky_repository_and_random_kills_converge() {
     stage.server.intercept(move |request| {
         let (mut rng, file) = (faults.lock().unwrap().fork(), Reply::file(&root, request));
         dawdle(&mut rng, 300);
-        let other = std::fs::read(format!("{root}{}", request.path.replace("v2.24.1", "v2.24.2")))
-            .map_or(Reply::status(404), Reply::ok);
-        let manners =
-            [Manner::Hang, Manner::Drip, Manner::Reset, Manner::CutAfter(20)].map(|manner| file.clone().manner(manner));
-        let replies =
-            [Reply::status(500), Reply::status(429), Reply::ok("<html>"), Reply::redirect(&request.path), other];
+        let other = std::fs::read(format!(
+            "{root}{}",
+            request.path.replace("v2.24.1", "v2.24.2")
+        ))
+        .map_or(Reply::status(404), Reply::ok);
+        let manners = [
+            Manner::Hang,
+            Manner::Drip,
+            Manner::Reset,
+            Manner::CutAfter(20),
+        ]
+        .map(|manner| file.clone().manner(manner));
+        let replies = [
+            Reply::status(500),
+            Reply::status(429),
+            Reply::ok("<html>"),
+            Reply::redirect(&request.path),
+            other,
+        ];
         manners.into_iter().chain(replies).nth(rng.usize(..60))
     });
     for _ in 0..8 {
@@ -104,12 +151,18 @@ fn edits_under_a_flaky_repository_and_random_kills_converge() {
     (0..20).for_each(|_| stir(&stage, &mut rng));
     stage.server.behave();
     for own in stage.all("n", "Verified") {
-        assert_eq!(stage.resolved(&image(own["metadata"]["name"].as_str().unwrap()))["version"], own["spec"]["image"]);
+        assert_eq!(
+            stage.resolved(&image(own["metadata"]["name"].as_str().unwrap()))["version"],
+            own["spec"]["image"]
+        );
     }
     // Nothing but the specs changed, so within a generation no result may have gone.
     let mut had_result = std::collections::HashSet::new();
     for own in stage.contract.history("n") {
-        let judged = format!("{} {}", own["metadata"]["uid"], own["status"]["observedGeneration"]);
+        let judged = format!(
+            "{} {}",
+            own["metadata"]["uid"], own["status"]["observedGeneration"]
+        );
         if own["status"]["resolved"].is_object() {
             had_result.insert(judged);
         } else {
@@ -121,7 +174,10 @@ fn edits_under_a_flaky_repository_and_random_kills_converge() {
 
 #[test]
 fn a_dead_repository_is_asked_seldom_and_holds_up_no_other() {
-    let (stage, silent) = (Stage::aws(&["v2.24.0"]), Server::answering(|_| Reply::ok("").manner(Manner::Hang)));
+    let (stage, silent) = (
+        Stage::aws(&["v2.24.0"]),
+        Server::answering(|_| Reply::ok("").manner(Manner::Hang)),
+    );
     let failing = Server::answering(|_| Reply::status(503));
     for (name, server) in [("silent", &silent), ("failing", &failing)] {
         // The silent one's requests outlast this test, so nothing can have waited for them.
@@ -140,7 +196,13 @@ fn a_dead_repository_is_asked_seldom_and_holds_up_no_other() {
     stage.all("silent", "Progressing");
     stage.all("failing", "RepositoryUnavailable");
     // Unpaced, the first try of 200 images alone would be 800 requests.
-    let documents = |server: &Server| server.requests().iter().filter(|own| !own.path.contains("/versions/")).count();
+    let documents = |server: &Server| {
+        server
+            .requests()
+            .iter()
+            .filter(|own| !own.path.contains("/versions/"))
+            .count()
+    };
     assert!(
         documents(&silent) <= 32 && documents(&failing) < 200,
         "{} and {}",
@@ -154,7 +216,11 @@ fn it_outlives_the_api_server_and_sees_what_changed_meanwhile() {
     let (mut stage, mut rng) = (Stage::aws(&VERSIONS), seeded());
     let operator = stage.operator("--leader-elect");
     (0..20).for_each(|_| stir(&stage, &mut rng));
-    stage.plane.restart(|| until("the operator to notice", || operator.probe("/readyz").is_err()));
+    stage.plane.restart(|| {
+        until("the operator to notice", || {
+            operator.probe("/readyz").is_err()
+        });
+    });
     (0..20).for_each(|_| stir(&stage, &mut rng));
     stage.all("n", "Verified");
     operator.wait_until_ready();
@@ -162,7 +228,10 @@ fn it_outlives_the_api_server_and_sees_what_changed_meanwhile() {
     // A restarted API server keeps no history from before, so the frozen operator's watches cannot resume.
     let other = Repo::with(&[]);
     stage.add_repository("other", repository_spec(&stage.server.url, &stage.repo.key));
-    let orphan = stage.add_image("orphan", json!({"image": "v2.24.0", "repositoryRef": {"name": "other"}}));
+    let orphan = stage.add_image(
+        "orphan",
+        json!({"image": "v2.24.0", "repositoryRef": {"name": "other"}}),
+    );
     stage.resolved(&orphan);
     operator.process.signal(Signal::STOP);
     stage.plane.restart(|| ());
@@ -180,7 +249,10 @@ fn it_outlives_the_api_server_and_sees_what_changed_meanwhile() {
 #[test]
 fn a_watch_that_expired_misses_no_revocation() {
     let stage = Stage::aws(&["v2.24.0"]);
-    let (operator, path) = (stage.operator(""), stage.add_image("workers", json!({"image": "v2.24.0"})));
+    let (operator, path) = (
+        stage.operator(""),
+        stage.add_image("workers", json!({"image": "v2.24.0"})),
+    );
     stage.resolved(&path);
     let from = stage.api.get(REPOSITORIES)["metadata"]["resourceVersion"].take();
     let from = from.as_str().unwrap();
@@ -191,7 +263,10 @@ fn a_watch_that_expired_misses_no_revocation() {
     let definition = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/nodeimagerepositories.nodeimage.dev";
     stage.edit(definition, json!({"names": {"categories": ["changed"]}}));
     ending.for_each(drop);
-    stage.edit(REPOSITORY, repository_spec(&stage.server.url, &Key::default()));
+    stage.edit(
+        REPOSITORY,
+        repository_spec(&stage.server.url, &Key::default()),
+    );
 
     operator.process.signal(Signal::CONT);
     stage.says(&path, "SignatureInvalid");
@@ -205,18 +280,24 @@ fn an_answer_that_comes_after_an_edit_or_a_recreation_is_not_published() {
     let (release, held) = std::sync::mpsc::channel::<()>();
     let held = Mutex::new(held);
     stage.server.intercept(move |request| {
-        request.path.ends_with(&v2("v2.24.0", "info.json")).then(|| held.lock().unwrap().recv());
+        request
+            .path
+            .ends_with(&v2("v2.24.0", "info.json"))
+            .then(|| held.lock().unwrap().recv());
         None
     });
     let _operator = stage.operator("");
-    let [edited, recreated, witness] =
-        ["edited", "recreated", "witness"].map(|name| stage.add_image(name, json!({"image": "v2.24.0"})));
+    let [edited, recreated, witness] = ["edited", "recreated", "witness"]
+        .map(|name| stage.add_image(name, json!({"image": "v2.24.0"})));
     stage.all("", "Progressing");
     stage.edit(&edited, json!({"image": "v2.24.1"}));
     stage.api.delete(&recreated);
     stage.add_image("recreated", json!({"image": "v2.24.2"}));
     drop(release);
-    assert_eq!([witness, edited, recreated].map(|path| stage.resolved(&path)["version"].take()), VERSIONS[..3]);
+    assert_eq!(
+        [witness, edited, recreated].map(|path| stage.resolved(&path)["version"].take()),
+        VERSIONS[..3]
+    );
     assert_eq!(stage.api.list(IMAGES).len(), 3);
     assert_results_whole(&stage);
 }
@@ -236,17 +317,30 @@ fn rollouts_killed_at_random_moments_never_leave_new_measurements_with_the_old_i
         let operator = nodeimage_testkit::operator::Operator::spawn(&cluster.account, "--rollout");
         // Counted from the first write, the kill falls among the writes.
         let folder = JOIN.rsplit_once('/').unwrap().0;
-        assert!(cluster.api.watch(folder, from.as_str().unwrap()).any(|event| event.contains(IN_FLIGHT)));
+        assert!(
+            cluster
+                .api
+                .watch(folder, from.as_str().unwrap())
+                .any(|event| event.contains(IN_FLIGHT))
+        );
         dawdle(&mut rng, 30);
         drop(operator);
-        let (marked, wanted) =
-            (cluster.api.get(JOIN)["metadata"]["annotations"][IN_FLIGHT].is_string(), cluster.api.get(NODE_VERSION));
-        assert!(marked || cluster.expected() == config(wanted["spec"]["imageVersion"].as_str().unwrap()));
+        let (marked, wanted) = (
+            cluster.api.get(JOIN)["metadata"]["annotations"][IN_FLIGHT].is_string(),
+            cluster.api.get(NODE_VERSION),
+        );
+        assert!(
+            marked
+                || cluster.expected() == config(wanted["spec"]["imageVersion"].as_str().unwrap())
+        );
 
         let _operator = cluster.operator("--rollout");
         cluster.arrives_at(&version);
         let backup = config(&format!("v2.24.{}", patch - 1)).to_string();
-        assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig_backup"], backup);
+        assert_eq!(
+            cluster.api.get(JOIN)["data"]["attestationConfig_backup"],
+            backup
+        );
         cluster.replace_all_nodes();
         cluster.says(ROLLOUT, "Deployed");
     }
@@ -260,7 +354,10 @@ fn memory_is_flat_under_a_churn_of_objects_and_the_cache_is_bounded() {
     let churn = |round: usize| {
         for (index, version) in VERSIONS.iter().cycle().take(150).enumerate() {
             // Long names make whatever is kept of a deleted object weigh more.
-            stage.add_image(&format!("{round}-{index}-{}", "n".repeat(240)), json!({"image": version}));
+            stage.add_image(
+                &format!("{round}-{index}-{}", "n".repeat(240)),
+                json!({"image": version}),
+            );
         }
         stage.all("", "Verified");
         stage.api.delete(IMAGES);

@@ -55,9 +55,27 @@ fn each_latest_becomes_the_clusters_value_and_the_config_then_applies_without_th
     let cluster = Constellation::new("", &["v2.24.1"]);
     let _operator = cluster.operator("");
     for (csp, variant, versions, latest, pinned) in [
-        ("aws", "aws-sev-snp", sev_snp_versions(), SEV_SNP_LATEST, SEV_SNP_PINNED),
-        ("azure", "azure-sev-snp", sev_snp_versions(), SEV_SNP_LATEST, SEV_SNP_PINNED),
-        ("gcp", "gcp-sev-snp", sev_snp_versions(), SEV_SNP_LATEST, SEV_SNP_PINNED),
+        (
+            "aws",
+            "aws-sev-snp",
+            sev_snp_versions(),
+            SEV_SNP_LATEST,
+            SEV_SNP_PINNED,
+        ),
+        (
+            "azure",
+            "azure-sev-snp",
+            sev_snp_versions(),
+            SEV_SNP_LATEST,
+            SEV_SNP_PINNED,
+        ),
+        (
+            "gcp",
+            "gcp-sev-snp",
+            sev_snp_versions(),
+            SEV_SNP_LATEST,
+            SEV_SNP_PINNED,
+        ),
         ("gcp", "gcp-sev-es", json!({}), "", ""),
         ("azure", "azure-tdx", tdx_versions(), TDX_LATEST, TDX_PINNED),
     ] {
@@ -67,12 +85,33 @@ fn each_latest_becomes_the_clusters_value_and_the_config_then_applies_without_th
         let after = config_file("v2.24.1", csp, variant) + pinned;
         let workspace = Workspace::with(&cluster, &before);
         if !latest.is_empty() {
-            assert!(workspace.export(variant).succeeds().stderr.contains("still depends on the vendor's CDN"));
-            assert!(cluster.stand_in.apply(&workspace.files).unwrap_err().contains("cannot be fetched"));
+            assert!(
+                workspace
+                    .export(variant)
+                    .succeeds()
+                    .stderr
+                    .contains("still depends on the vendor's CDN")
+            );
+            assert!(
+                cluster
+                    .stand_in
+                    .apply(&workspace.files)
+                    .unwrap_err()
+                    .contains("cannot be fetched")
+            );
         }
-        for ((form, before), (_, after)) in saved_forms(&before).into_iter().zip(saved_forms(&after)) {
+        for ((form, before), (_, after)) in
+            saved_forms(&before).into_iter().zip(saved_forms(&after))
+        {
             workspace.files.write(FILE, before);
-            assert_eq!(workspace.export(variant).words("--pin-versions").succeeds().stderr, "");
+            assert_eq!(
+                workspace
+                    .export(variant)
+                    .words("--pin-versions")
+                    .succeeds()
+                    .stderr,
+                ""
+            );
             assert!(workspace.files.read(FILE) == after, "{variant}, {form}");
         }
         assert_eq!(workspace.apply(), Applied::Upgraded);
@@ -87,7 +126,10 @@ fn nothing_is_pinned_unless_the_cluster_has_every_value() {
     let cluster = Constellation::new("", &[]);
     let _operator = cluster.operator("");
     add_resolved(&cluster, "gcp", "v2.24.0", "gcp", "gcp-sev-snp");
-    let workspace = Workspace::with(&cluster, &(config_file("v2.24.0", "gcp", "gcp-sev-snp") + SEV_SNP_LATEST));
+    let workspace = Workspace::with(
+        &cluster,
+        &(config_file("v2.24.0", "gcp", "gcp-sev-snp") + SEV_SNP_LATEST),
+    );
     workspace.refused("gcp --pin-versions --force", "TargetMismatch");
 
     for (value, cause) in [
@@ -98,6 +140,11 @@ fn nothing_is_pinned_unless_the_cluster_has_every_value() {
         let mut versions = sev_snp_versions();
         versions["microcodeVersion"] = value;
         recreate_with(&cluster, "gcp-sev-snp", versions);
-        assert!(workspace.refused("gcp --pin-versions --force", "InvalidCluster").contains(cause), "{cause}");
+        assert!(
+            workspace
+                .refused("gcp --pin-versions --force", "InvalidCluster")
+                .contains(cause),
+            "{cause}"
+        );
     }
 }

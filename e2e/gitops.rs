@@ -13,8 +13,9 @@ fn flux_and_argo_read_each_kind_in_each_state() {
     let read = |paths: &[&str], flux: &str, argo: &str| {
         for path in paths {
             let object = cluster.api.get(path).to_string();
-            let lua =
-                package("lua5.1", "lua5.1").words("e2e/argo-health.lua examples/argocd/health.lua").within(project(""));
+            let lua = package("lua5.1", "lua5.1")
+                .words("e2e/argo-health.lua examples/argocd/health.lua")
+                .within(project(""));
             for (run, expected) in [(tool("kstatus"), flux), (lua, argo)] {
                 let verdict = run.input(object.clone()).ok();
                 assert!(verdict.starts_with(expected), "{verdict} for {object}");
@@ -41,7 +42,10 @@ fn flux_and_argo_read_each_kind_in_each_state() {
     cluster.says(ROLLOUT, "ImageNotReady");
     read(&[WORKERS, ROLLOUT], "InProgress", "Progressing");
 
-    cluster.edit(REPOSITORY, json!({"signingIntents": [{"name": "release", "keys": [{"pem": "no key"}]}]}));
+    cluster.edit(
+        REPOSITORY,
+        json!({"signingIntents": [{"name": "release", "keys": [{"pem": "no key"}]}]}),
+    );
     cluster.says(REPOSITORY, "InvalidRepository");
     cluster.says(ROLLOUT, "ImageRefused");
     read(&all, "Failed", "Degraded");

@@ -1,5 +1,10 @@
 //! The operator against a real API server, as the chart's service account. Each test has a control plane of its own.
-#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "a test fails by panicking"
+)]
 
 mod api_watches;
 mod api_writes;

@@ -18,17 +18,30 @@ fn a_missing_crd_or_permission_is_named_and_mending_it_needs_no_restart() {
     plane.install_chart("install", "");
     early.wait_until_ready();
 
-    plane.kubectl(&format!("create serviceaccount nobody -n {NAMESPACE}")).ok();
+    plane
+        .kubectl(&format!("create serviceaccount nobody -n {NAMESPACE}"))
+        .ok();
     let denied = Operator::spawn(&plane.account("nobody"), "");
     denied.wait_until_unready("a permission is missing");
     until("the log to name it", || {
-        denied.process.log().contains("cannot list resource \\\"nodeimages\\\"")
-            || denied.process.log().contains("cannot list resource \"nodeimages\"")
+        denied
+            .process
+            .log()
+            .contains("cannot list resource \\\"nodeimages\\\"")
+            || denied
+                .process
+                .log()
+                .contains("cannot list resource \"nodeimages\"")
     });
 
     early.process.signal(Signal::TERM);
     assert!(early.process.wait().success());
-    let lines: Vec<Value> = early.process.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let lines: Vec<Value> = early
+        .process
+        .log()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect();
     assert!(lines.iter().any(|line| line["level"] == "ERROR"));
     assert_eq!(lines.last().unwrap()["message"], "stopping");
 }
@@ -37,12 +50,16 @@ fn a_missing_crd_or_permission_is_named_and_mending_it_needs_no_restart() {
 fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
     let stage = Stage::aws(&["v2.24.0", "v2.24.1"]);
     stage.repo.write(&v2("v2.24.1", "measurements.json"), "{}");
-    let policy =
-        json!({"replace_frequency": "daily", "image_build_date": "2020-01-01", "provided_until": "2999-01-01"});
-    stage.repo.edit_table("v2.24.0", |table| table["list"][0]["metadata"] = policy);
+    let policy = json!({"replace_frequency": "daily", "image_build_date": "2020-01-01", "provided_until": "2999-01-01"});
+    stage
+        .repo
+        .edit_table("v2.24.0", |table| table["list"][0]["metadata"] = policy);
     let operator = stage.operator("");
     let good = stage.add_image("good", json!({"image": "v2.24.0"}));
-    stage.says(&stage.add_image("forged", json!({"image": "v2.24.1"})), "SignatureInvalid");
+    stage.says(
+        &stage.add_image("forged", json!({"image": "v2.24.1"})),
+        "SignatureInvalid",
+    );
     stage.resolved(&good);
     stage.server.always(Reply::status(500));
     stage.recheck(&good);
@@ -58,16 +75,34 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
         "oldest_good_check_age_seconds",
         "leader",
     ] {
-        eventually(series, || (operator.metric(series) > 0.0).then_some(()).ok_or(operator.probe("/metrics")?));
+        eventually(series, || {
+            (operator.metric(series) > 0.0)
+                .then_some(())
+                .ok_or(operator.probe("/metrics")?)
+        });
     }
     let text = operator.probe("/metrics").unwrap();
     stage.edit(&good, json!({"suspend": true}));
-    until("the suspension", || operator.metric(r#"objects{kind="NodeImage",state="stale",reason="Suspended"}"#) > 0.0);
-    assert!(!text.contains("forged") && !text.contains("127.0.0.1"), "{text}");
+    until("the suspension", || {
+        operator.metric(r#"objects{kind="NodeImage",state="stale",reason="Suspended"}"#) > 0.0
+    });
+    assert!(
+        !text.contains("forged") && !text.contains("127.0.0.1"),
+        "{text}"
+    );
     // promtool reads the older text format, in which a counter's type line names it with its suffix.
     let series: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
-    let checked = package("promtool", "prometheus").words("check metrics").input(series.join("\n") + "\n").finish();
-    assert!(checked.stderr.lines().all(|line| line.is_empty() || line.ends_with("no help text")), "{checked}");
+    let checked = package("promtool", "prometheus")
+        .words("check metrics")
+        .input(series.join("\n") + "\n")
+        .finish();
+    assert!(
+        checked
+            .stderr
+            .lines()
+            .all(|line| line.is_empty() || line.ends_with("no help text")),
+        "{checked}"
+    );
 
     for file in [
         "charts/nodeimage-operator/files/alerts.yaml",
@@ -77,7 +112,10 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
         let content = std::fs::read_to_string(project(file)).unwrap();
         let words = content.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
         for name in words.filter(|word| word.starts_with("nodeimage_") && *word != "nodeimage_") {
-            assert!(series.iter().any(|line| line.starts_with(name)), "{file} names {name}, which is not served");
+            assert!(
+                series.iter().any(|line| line.starts_with(name)),
+                "{file} names {name}, which is not served"
+            );
         }
     }
 }
@@ -91,9 +129,11 @@ fn heartbeats_of_nodes_cause_no_reconcile() {
     let ready = || operator.metric(r#"reconciles_total{kind="NodeImage",outcome="ready""#);
     let before = ready();
     for beat in 0..60 {
-        let condition =
-            json!({"type": "Ready", "status": "True", "lastHeartbeatTime": format!("2026-01-01T00:00:{beat:02}Z")});
-        stage.api.patch(&format!("{NODES}/node-0/status"), &json!({"status": {"conditions": [condition]}}));
+        let condition = json!({"type": "Ready", "status": "True", "lastHeartbeatTime": format!("2026-01-01T00:00:{beat:02}Z")});
+        stage.api.patch(
+            &format!("{NODES}/node-0/status"),
+            &json!({"status": {"conditions": [condition]}}),
+        );
     }
     // The watch delivers in order, so the heartbeats have all been seen once this has.
     stage.api.delete(&format!("{NODES}/node-0"));

@@ -22,7 +22,9 @@ pub fn publish_reference(cluster: &Constellation, image: &str, reference: &str) 
 /// Waits for the step to v2.24.1, lets the node operator finish it, and returns the reference that was written.
 #[track_caller]
 fn upgraded_reference(cluster: &Constellation) -> Value {
-    cluster.wait(ROLLOUT, "the step", |rollout| message(rollout, "Ready").starts_with("0 of 3 nodes run v2.24.1"));
+    cluster.wait(ROLLOUT, "the step", |rollout| {
+        message(rollout, "Ready").starts_with("0 of 3 nodes run v2.24.1")
+    });
     cluster.replace_all_nodes();
     cluster.says(ROLLOUT, "Deployed");
     cluster.shows(WORKERS, "Deployed", "Deployed");
@@ -36,7 +38,12 @@ fn a_reference_is_written_as_nodes_report_it() {
     let [gcp, azure] = ["gcp", "azure"].map(|csp| reference("v2.24.1", csp));
     for (csp, variant, listed, written) in [
         ("gcp", "gcp-sev-es", format!("{SELF_LINK}{gcp}"), &gcp),
-        ("azure", "azure-sev-snp", azure.trim_start_matches('/').into(), &azure),
+        (
+            "azure",
+            "azure-sev-snp",
+            azure.trim_start_matches('/').into(),
+            &azure,
+        ),
     ] {
         cluster.recreate_on(csp, variant);
         publish_reference(&cluster, "v2.24.1", &listed);
@@ -50,13 +57,20 @@ fn a_reference_is_written_as_nodes_report_it() {
 #[test]
 fn the_marketplaces_of_azure_and_gcp_are_upgraded_within() {
     let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
-    cluster.edit(WORKERS, json!({"image": "v2.24.1", "target": {"marketplace": true}}));
+    cluster.edit(
+        WORKERS,
+        json!({"image": "v2.24.1", "target": {"marketplace": true}}),
+    );
     for (csp, variant) in [("gcp", "gcp-sev-es"), ("azure", "azure-tdx")] {
         let marketplace = |image| marketplace_reference(image, csp, &reference(image, csp));
         cluster.recreate_on(csp, variant);
         cluster.add_rollout();
         let operator = cluster.operator("--rollout");
-        assert!(cluster.says(ROLLOUT, "ReferenceMismatch").contains("marketplace: false"));
+        assert!(
+            cluster
+                .says(ROLLOUT, "ReferenceMismatch")
+                .contains("marketplace: false")
+        );
         drop(operator);
 
         cluster.edit(NODE_VERSION, json!({"image": marketplace("v2.24.0")}));
@@ -71,12 +85,22 @@ fn the_marketplaces_of_azure_and_gcp_are_upgraded_within() {
 fn a_shared_gallery_is_refused_even_with_force() {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);
     cluster.recreate_on("azure", "azure-sev-snp");
-    publish_reference(&cluster, "v2.24.1", "/sharedGalleries/g/images/i/versions/2.24.1");
+    publish_reference(
+        &cluster,
+        "v2.24.1",
+        "/sharedGalleries/g/images/i/versions/2.24.1",
+    );
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
-    cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}));
+    cluster.edit(
+        ROLLOUT,
+        json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}),
+    );
     let before = cluster.both();
     let _operator = cluster.operator("--rollout");
-    assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("/communityGalleries/G/"));
+    assert!(
+        message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready")
+            .contains("/communityGalleries/G/")
+    );
 }
 
 #[test]
@@ -87,15 +111,24 @@ fn an_alias_is_refused_even_with_force_and_a_cluster_on_one_may_step_to_an_ami()
     let before = cluster.both();
     let _operator = cluster.operator("--rollout");
     for image in ["v2.24.0", "v2.24.1"] {
-        cluster.edit(WORKERS, json!({"image": image, "target": {"marketplace": true}}));
+        cluster.edit(
+            WORKERS,
+            json!({"image": image, "target": {"marketplace": true}}),
+        );
         cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.0", "to": image}}));
-        assert!(message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready").contains("marketplace alias"));
+        assert!(
+            message(&refuses(&cluster, &before, "ReferenceMismatch"), "Ready")
+                .contains("marketplace alias")
+        );
     }
 
     cluster.edit(ROLLOUT, json!({"force": null}));
     refuses(&cluster, &before, "ReferenceMismatch");
     cluster.edit(WORKERS, json!({"image": "v2.24.0", "target": null}));
-    assert!(message(&refuses(&cluster, &before, "InvalidUpgrade"), "Ready").contains("{from: v2.24.0, to: v2.24.0}"));
+    assert!(
+        message(&refuses(&cluster, &before, "InvalidUpgrade"), "Ready")
+            .contains("{from: v2.24.0, to: v2.24.0}")
+    );
 
     // NodeVersion reports an upgrade for ever, which the step does not wait for.
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
@@ -108,13 +141,23 @@ fn an_alias_is_refused_even_with_force_and_a_cluster_on_one_may_step_to_an_ami()
 #[test]
 fn force_moves_a_cluster_to_another_reference_of_its_version() {
     let cluster = Constellation::with_rollout(&[]);
-    cluster.stand_in.cloud.upload("aws-sev-snp", "ami-c0b1ed", &cluster.expected()["measurements"]);
+    cluster.stand_in.cloud.upload(
+        "aws-sev-snp",
+        "ami-c0b1ed",
+        &cluster.expected()["measurements"],
+    );
     publish_reference(&cluster, "v2.24.0", "ami-c0b1ed");
     let before = cluster.both();
     let _operator = cluster.operator("--rollout");
     refuses(&cluster, &before, "InvalidUpgrade");
-    cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.0", "to": "v2.24.0"}}));
-    assert_eq!(cluster.says(ROLLOUT, "RollingOut"), "0 of 3 nodes run v2.24.0");
+    cluster.edit(
+        ROLLOUT,
+        json!({"force": {"from": "v2.24.0", "to": "v2.24.0"}}),
+    );
+    assert_eq!(
+        cluster.says(ROLLOUT, "RollingOut"),
+        "0 of 3 nodes run v2.24.0"
+    );
     cluster.replace_all_nodes();
     cluster.says(ROLLOUT, "Deployed");
     assert_eq!(cluster.api.get(NODE_VERSION)["spec"]["image"], "ami-c0b1ed");

@@ -14,16 +14,25 @@ const DEFINITIONS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitio
 #[test]
 fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted() {
     let plane = ControlPlane::default();
-    plane.kubectl("apply --server-side -f").args([released::path("crds")]).ok();
+    plane
+        .kubectl("apply --server-side -f")
+        .args([released::path("crds")])
+        .ok();
     let before = plane.api.list(DEFINITIONS);
-    plane.kubectl("apply --server-side -f -").input(nodeimage(["crds"]).ok()).ok();
+    plane
+        .kubectl("apply --server-side -f -")
+        .input(nodeimage(["crds"]).ok())
+        .ok();
     assert_eq!(before.len(), 3);
 
     for mut old in before {
         let name = old["metadata"]["name"].as_str().unwrap().to_owned();
         let new = plane.api.get(&format!("{DEFINITIONS}/{name}"));
         // The released category had the name of a kind, which was a fault.
-        old["spec"]["names"].as_object_mut().unwrap().remove("categories");
+        old["spec"]["names"]
+            .as_object_mut()
+            .unwrap()
+            .remove("categories");
         for field in ["group", "names", "scope"] {
             released::assert_kept(&old["spec"][field], &new["spec"][field], &name);
         }
@@ -31,7 +40,11 @@ fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted() {
         for field in ["name", "served", "subresources"] {
             assert_eq!(new[field], old[field], "{name}");
         }
-        released::assert_not_narrowed(&old["schema"]["openAPIV3Schema"], &new["schema"]["openAPIV3Schema"], &name);
+        released::assert_not_narrowed(
+            &old["schema"]["openAPIV3Schema"],
+            &new["schema"]["openAPIV3Schema"],
+            &name,
+        );
     }
 }
 
@@ -41,8 +54,13 @@ fn with_stored_objects() -> Constellation {
     cluster.api.delete(WORKERS);
     cluster.api.delete(REPOSITORY);
     for stored in released::json("objects.json").as_array().unwrap() {
-        cluster.api.create(path_of(stored).rsplit_once('/').unwrap().0, stored);
-        cluster.api.patch(&format!("{}/status", path_of(stored)), &json!({"status": stored["status"]}));
+        cluster
+            .api
+            .create(path_of(stored).rsplit_once('/').unwrap().0, stored);
+        cluster.api.patch(
+            &format!("{}/status", path_of(stored)),
+            &json!({"status": stored["status"]}),
+        );
     }
     cluster
 }
@@ -60,12 +78,17 @@ fn path_of(object: &Value) -> String {
 fn restore_join_config(cluster: &Constellation, fixture: &str) {
     let mut join = released::json(&format!("join-config/{fixture}.json"));
     let uid = cluster.api.get(ROLLOUT)["metadata"]["uid"].take();
-    for annotation in join["metadata"]["annotations"].as_object_mut().unwrap().values_mut() {
+    for annotation in join["metadata"]["annotations"]
+        .as_object_mut()
+        .unwrap()
+        .values_mut()
+    {
         let mut record: Value = serde_json::from_str(annotation.as_str().unwrap()).unwrap();
         record["rolloutUid"] = uid.clone();
         *annotation = record.to_string().into();
     }
-    let patch = json!({"metadata": {"annotations": join["metadata"]["annotations"]}, "data": join["data"]});
+    let patch =
+        json!({"metadata": {"annotations": join["metadata"]["annotations"]}, "data": join["data"]});
     cluster.api.patch(JOIN, &patch);
 }
 
@@ -78,7 +101,11 @@ fn metric_shapes(text: &str) -> BTreeMap<&str, BTreeSet<&str>> {
         } else if !line.starts_with('#') {
             let (series, _value) = line.rsplit_once(' ').unwrap();
             let (name, labels) = series.split_once('{').unwrap_or((series, ""));
-            shapes.entry(name).or_default().extend(labels.split(',').filter_map(|pair| Some(pair.split_once('=')?.0)));
+            shapes.entry(name).or_default().extend(
+                labels
+                    .split(',')
+                    .filter_map(|pair| Some(pair.split_once('=')?.0)),
+            );
         }
     }
     shapes
@@ -93,7 +120,10 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
     let operator = cluster.operator("--rollout");
     let stored = released::json("objects.json");
     let stored = stored.as_array().unwrap();
-    for object in stored.iter().filter(|object| object["status"]["resolved"].is_object()) {
+    for object in stored
+        .iter()
+        .filter(|object| object["status"]["resolved"].is_object())
+    {
         let offline = cluster.shows(&path_of(object), "Fresh", "RepositoryUnavailable");
         assert_eq!(offline["status"]["resolved"], object["status"]["resolved"]);
     }
@@ -104,7 +134,10 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
     for name in ["old", "canary", "workers"] {
         cluster.resolved(&image(name));
     }
-    for object in stored.iter().filter(|object| object["kind"] != "NodeImageRepository") {
+    for object in stored
+        .iter()
+        .filter(|object| object["kind"] != "NodeImageRepository")
+    {
         let [old, new] = [object.clone(), cluster.api.get(&path_of(object))].map(|mut object| {
             for condition in object["status"]["conditions"].as_array_mut().unwrap() {
                 condition["lastTransitionTime"].take();
@@ -118,7 +151,10 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
     eventually("the released metrics", || {
         let text = operator.probe("/metrics")?;
         let now = metric_shapes(&text);
-        match metric_shapes(&before).into_iter().find(|(name, labels)| now.get(name) != Some(labels)) {
+        match metric_shapes(&before)
+            .into_iter()
+            .find(|(name, labels)| now.get(name) != Some(labels))
+        {
             Some(lost) => Err(format!("no {lost:?} in {text}")),
             None => Ok(()),
         }
@@ -143,7 +179,11 @@ fn a_force_that_a_release_used_stays_spent() {
     restore_join_config(&cluster, "applied");
     cluster.move_by_hand("v2.24.0");
     let _operator = cluster.operator("--rollout");
-    assert!(cluster.says(ROLLOUT, "ClusterChanged").contains("its force has been used"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterChanged")
+            .contains("its force has been used")
+    );
 }
 
 #[test]
@@ -154,10 +194,16 @@ fn a_step_to_an_alias_that_a_release_left_in_flight_is_undone_after_either_write
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
     for written in ["v2.24.0", "v2.24.1"] {
         restore_join_config(&cluster, "alias-in-flight");
-        cluster.edit(NODE_VERSION, json!({"image": alias(written), "imageVersion": written}));
+        cluster.edit(
+            NODE_VERSION,
+            json!({"image": alias(written), "imageVersion": written}),
+        );
         let _operator = cluster.operator("--rollout");
         cluster.arrives_at("v2.24.0");
-        assert_eq!(cluster.api.get(NODE_VERSION)["spec"]["image"], alias("v2.24.0"));
+        assert_eq!(
+            cluster.api.get(NODE_VERSION)["spec"]["image"],
+            alias("v2.24.0")
+        );
         cluster.says(ROLLOUT, "ReferenceMismatch");
     }
 }
@@ -169,5 +215,9 @@ fn a_record_with_alias_fields_is_still_read() {
     cluster.move_by_hand("v2.24.0");
     cluster.edit(ROLLOUT, json!({"force": null}));
     let _operator = cluster.operator("--rollout");
-    assert!(cluster.says(ROLLOUT, "ClusterChanged").contains("v2.24.1 was rolled out"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterChanged")
+            .contains("v2.24.1 was rolled out")
+    );
 }

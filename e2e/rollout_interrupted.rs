@@ -7,7 +7,9 @@ use nodeimage_testkit::cluster::repository_spec;
 use nodeimage_testkit::{Key, Reply, until};
 use serde_json::json;
 
-use crate::constellation::{Constellation, IN_FLIGHT, JOIN, NODE_VERSION, WORKERS, Webhook, config};
+use crate::constellation::{
+    Constellation, IN_FLIGHT, JOIN, NODE_VERSION, WORKERS, Webhook, config,
+};
 use crate::stage::{REPOSITORY, ROLLOUT};
 
 /// A cluster on its way to v2.24.1, whose operator can be killed just before its write of `NodeVersion` lands.
@@ -21,7 +23,10 @@ struct Trap {
 impl Trap {
     fn new() -> Self {
         let cluster = Constellation::with_rollout(&["v2.24.1", "v2.24.2"]);
-        let (armed, caught) = (Arc::new(AtomicBool::new(false)), Arc::new(AtomicUsize::new(0)));
+        let (armed, caught) = (
+            Arc::new(AtomicBool::new(false)),
+            Arc::new(AtomicUsize::new(0)),
+        );
         let (is_armed, count) = (armed.clone(), caught.clone());
         let webhook = Webhook::on(&cluster.api, NODE_VERSION, move |dry_run| {
             if dry_run {
@@ -32,7 +37,12 @@ impl Trap {
             until("the kill", || !is_armed.load(SeqCst));
             admitted
         });
-        Self { cluster, armed, caught, _webhook: webhook }
+        Self {
+            cluster,
+            armed,
+            caught,
+            _webhook: webhook,
+        }
     }
 
     fn spring(&self) {
@@ -45,7 +55,10 @@ impl Trap {
         self.armed.store(false, SeqCst);
         let [join, version] = cluster.both();
         assert!(join["metadata"]["annotations"][IN_FLIGHT].is_string());
-        assert_eq!((cluster.expected(), &version["spec"]["imageVersion"]), (config("v2.24.1"), &json!("v2.24.0")));
+        assert_eq!(
+            (cluster.expected(), &version["spec"]["imageVersion"]),
+            (config("v2.24.1"), &json!("v2.24.0"))
+        );
     }
 }
 
@@ -57,7 +70,10 @@ fn killed_between_the_writes_it_finishes_with_the_old_backup() {
     cluster.server.always(Reply::status(503));
     let _operator = cluster.operator("--rollout");
     cluster.arrives_at("v2.24.1");
-    assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig_backup"], config("v2.24.0").to_string());
+    assert_eq!(
+        cluster.api.get(JOIN)["data"]["attestationConfig_backup"],
+        config("v2.24.0").to_string()
+    );
 }
 
 #[test]
@@ -68,7 +84,10 @@ fn if_it_may_no_longer_finish_it_puts_the_old_measurements_back() {
     let suspend = |suspend: bool| cluster.edit(ROLLOUT, json!({"suspend": suspend}));
     let changes: [[&dyn Fn(); 2]; 4] = [
         [&|| trust(&Key::default()), &|| trust(&cluster.repo.key)],
-        [&|| cluster.edit(WORKERS, json!({"image": "v2.24.9"})), &|| ()],
+        [
+            &|| cluster.edit(WORKERS, json!({"image": "v2.24.9"})),
+            &|| (),
+        ],
         [&|| suspend(true), &|| suspend(false)],
         [&|| cluster.api.delete(ROLLOUT), &|| cluster.add_rollout()],
     ];
@@ -78,9 +97,16 @@ fn if_it_may_no_longer_finish_it_puts_the_old_measurements_back() {
         change();
         let operator = cluster.operator("--rollout");
         cluster.arrives_at("v2.24.0");
-        assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig"], config("v2.24.0").to_string());
+        assert_eq!(
+            cluster.api.get(JOIN)["data"]["attestationConfig"],
+            config("v2.24.0").to_string()
+        );
         assert_eq!(cluster.api.get(NODE_VERSION)["spec"], version["spec"]);
-        assert!(cluster.event("cluster", "StepUndone").starts_with("Warning"));
+        assert!(
+            cluster
+                .event("cluster", "StepUndone")
+                .starts_with("Warning")
+        );
         drop(operator);
         mend();
     }
@@ -90,7 +116,10 @@ fn if_it_may_no_longer_finish_it_puts_the_old_measurements_back() {
     cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
     let _operator = cluster.operator("--rollout");
     cluster.arrives_at("v2.24.2");
-    assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig_backup"], config("v2.24.0").to_string());
+    assert_eq!(
+        cluster.api.get(JOIN)["data"]["attestationConfig_backup"],
+        config("v2.24.0").to_string()
+    );
 }
 
 #[test]
@@ -98,8 +127,11 @@ fn an_edit_of_join_config_during_the_first_write_is_not_lost() {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);
     let mut edited = config("v2.24.0");
     edited["bootloaderVersion"] = json!(4);
-    let (api, first, patch) =
-        (cluster.api.clone(), AtomicBool::new(true), json!({"data": {"attestationConfig": edited.to_string()}}));
+    let (api, first, patch) = (
+        cluster.api.clone(),
+        AtomicBool::new(true),
+        json!({"data": {"attestationConfig": edited.to_string()}}),
+    );
     let _webhook = Webhook::on(&cluster.api, JOIN, move |_| {
         first.swap(false, SeqCst).then(|| api.patch(JOIN, &patch));
         true
@@ -108,13 +140,20 @@ fn an_edit_of_join_config_during_the_first_write_is_not_lost() {
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     cluster.arrives_at("v2.24.1");
     assert_eq!(cluster.expected()["bootloaderVersion"], 4);
-    assert_eq!(cluster.api.get(JOIN)["data"]["attestationConfig_backup"], edited.to_string());
+    assert_eq!(
+        cluster.api.get(JOIN)["data"]["attestationConfig_backup"],
+        edited.to_string()
+    );
 }
 
 #[test]
 fn a_second_write_that_is_refused_or_never_answered_is_undone_and_tried_again() {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);
-    let (tries, api, before) = (AtomicUsize::new(0), cluster.api.clone(), cluster.version_of(JOIN));
+    let (tries, api, before) = (
+        AtomicUsize::new(0),
+        cluster.api.clone(),
+        cluster.version_of(JOIN),
+    );
     let _webhook = Webhook::on(&cluster.api, NODE_VERSION, move |dry_run| {
         let join = || api.get(JOIN)["metadata"].take();
         match (tries.fetch_add(1, SeqCst), dry_run) {
@@ -130,11 +169,19 @@ fn a_second_write_that_is_refused_or_never_answered_is_undone_and_tried_again() 
     });
     let operator = cluster.operator("--rollout --leader-elect");
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
-    assert!(cluster.says(ROLLOUT, "ClusterUnavailable").contains("denied the request"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "ClusterUnavailable")
+            .contains("denied the request")
+    );
     cluster.arrives_at("v2.24.1");
     for why in ["denied the request", "did not answer in time"] {
         let log = operator.process.log();
-        assert!(log.lines().any(|line| line.contains("were put back") && line.contains(why)), "{log}");
+        assert!(
+            log.lines()
+                .any(|line| line.contains("were put back") && line.contains(why)),
+            "{log}"
+        );
     }
 }
 
@@ -145,9 +192,15 @@ fn a_restart_of_the_api_server_between_the_writes_only_delays_the_step() {
     let _operator = trap.cluster.operator("--rollout");
     trap.cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     until("the second write", || trap.caught.load(SeqCst) > 0);
-    trap.cluster.stage.plane.restart(|| trap.armed.store(false, SeqCst));
+    trap.cluster
+        .stage
+        .plane
+        .restart(|| trap.armed.store(false, SeqCst));
     trap.cluster.arrives_at("v2.24.1");
-    assert_eq!(trap.cluster.api.get(JOIN)["data"]["attestationConfig_backup"], config("v2.24.0").to_string());
+    assert_eq!(
+        trap.cluster.api.get(JOIN)["data"]["attestationConfig_backup"],
+        config("v2.24.0").to_string()
+    );
 }
 
 #[test]
@@ -160,21 +213,40 @@ fn while_a_revocation_could_go_unseen_nothing_new_is_ready_or_rolled_out() {
     let before = cluster.both();
 
     let watchable = |cluster: &Constellation, kinds: &[&str]| {
-        let patch = json!([{"op": "replace", "path": "/rules/0/resources", "value": kinds}]).to_string();
-        cluster.plane.kubectl("patch clusterrole nodeimage --type json -p").args([patch]).ok();
+        let patch =
+            json!([{"op": "replace", "path": "/rules/0/resources", "value": kinds}]).to_string();
+        cluster
+            .plane
+            .kubectl("patch clusterrole nodeimage --type json -p")
+            .args([patch])
+            .ok();
     };
     watchable(&cluster, &["nodeimages", "nodeimagerollouts"]);
     cluster.stage.plane.restart(|| ());
-    cluster.edit(REPOSITORY, repository_spec(&cluster.server.url, &Key::default()));
+    cluster.edit(
+        REPOSITORY,
+        repository_spec(&cluster.server.url, &Key::default()),
+    );
     let new = cluster.add_image("new", json!({"image": "v2.24.2"}));
-    until("the fetch", || cluster.server.count("v2.24.2/image/measurements.json") > 0);
+    until("the fetch", || {
+        cluster.server.count("v2.24.2/image/measurements.json") > 0
+    });
     cluster.edit(ROLLOUT, json!({"suspend": false}));
     cluster.says(ROLLOUT, "ClusterUnavailable");
     assert!(operator.probe("/readyz").is_err());
 
-    watchable(&cluster, &["nodeimages", "nodeimagerollouts", "nodeimagerepositories"]);
+    watchable(
+        &cluster,
+        &["nodeimages", "nodeimagerollouts", "nodeimagerepositories"],
+    );
     cluster.says(ROLLOUT, "ImageRefused");
     cluster.says(&new, "SignatureInvalid");
-    assert!(cluster.contract.history("new").iter().all(|own| own["status"]["resolved"].is_null()));
+    assert!(
+        cluster
+            .contract
+            .history("new")
+            .iter()
+            .all(|own| own["status"]["resolved"].is_null())
+    );
     assert_eq!(cluster.both(), before);
 }

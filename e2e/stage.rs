@@ -1,6 +1,8 @@
 //! What most tests start from: a cluster with the chart installed, and a served repository that real cosign signed.
 
-use nodeimage_testkit::cluster::{Api, ControlPlane, IMAGES, REPOSITORIES, condition, object, repository_spec};
+use nodeimage_testkit::cluster::{
+    Api, ControlPlane, IMAGES, REPOSITORIES, condition, object, repository_spec,
+};
 use nodeimage_testkit::contract::Contract;
 use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::relay::Relay;
@@ -33,11 +35,27 @@ pub struct Stage {
 impl Stage {
     /// A cluster that says nothing of itself. The repository `default` holds the images.
     pub fn plain(values: &str, images: &[&str]) -> Self {
-        let (plane, repo) = (ControlPlane::default(), Repo::signed_by(Key::of_cosign(), images));
-        let (account, server, api) =
-            (plane.install_chart("install", values), Server::of(&repo.root()), plane.api.clone());
-        let stage = Self { contract: Contract::watch(&api), api, account, repo, server, plane };
-        stage.add_repository("default", repository_spec(&stage.server.url, &stage.repo.key));
+        let (plane, repo) = (
+            ControlPlane::default(),
+            Repo::signed_by(Key::of_cosign(), images),
+        );
+        let (account, server, api) = (
+            plane.install_chart("install", values),
+            Server::of(&repo.root()),
+            plane.api.clone(),
+        );
+        let stage = Self {
+            contract: Contract::watch(&api),
+            api,
+            account,
+            repo,
+            server,
+            plane,
+        };
+        stage.add_repository(
+            "default",
+            repository_spec(&stage.server.url, &stage.repo.key),
+        );
         stage
     }
 
@@ -60,7 +78,8 @@ impl Stage {
     }
 
     pub fn add_repository(&self, name: &str, spec: Value) {
-        self.api.create(REPOSITORIES, &object("NodeImageRepository", name, spec));
+        self.api
+            .create(REPOSITORIES, &object("NodeImageRepository", name, spec));
     }
 
     /// Returns the new object's path.
@@ -80,14 +99,21 @@ impl Stage {
     pub fn wait(&self, path: &str, what: &str, test: impl Fn(&Value) -> bool) -> Value {
         eventually(&format!("{path}: {what}"), || {
             let object = self.api.get(path);
-            let current = object["status"]["observedGeneration"] == object["metadata"]["generation"];
-            if current && test(&object) { Ok(object) } else { Err(format!("{:#}", object["status"])) }
+            let current =
+                object["status"]["observedGeneration"] == object["metadata"]["generation"];
+            if current && test(&object) {
+                Ok(object)
+            } else {
+                Err(format!("{:#}", object["status"]))
+            }
         })
     }
 
     #[track_caller]
     pub fn shows(&self, path: &str, kind: &str, reason: &str) -> Value {
-        self.wait(path, &format!("{kind} with {reason}"), |object| condition(object, kind)["reason"] == reason)
+        self.wait(path, &format!("{kind} with {reason}"), |object| {
+            condition(object, kind)["reason"] == reason
+        })
     }
 
     /// Waits for Ready to have this reason, and returns its message.
@@ -106,8 +132,13 @@ impl Stage {
     #[track_caller]
     pub fn recheck(&self, path: &str) -> Value {
         let token = fastrand::u64(..).to_string();
-        self.api.patch(path, &json!({"metadata": {"annotations": {RECONCILE_REQUEST: token}}}));
-        self.wait(path, "the re-check", |object| object["status"]["lastHandledReconcileAt"] == token)
+        self.api.patch(
+            path,
+            &json!({"metadata": {"annotations": {RECONCILE_REQUEST: token}}}),
+        );
+        self.wait(path, "the re-check", |object| {
+            object["status"]["lastHandledReconcileAt"] == token
+        })
     }
 
     /// Waits for an event, and returns its type and note.
@@ -115,9 +146,17 @@ impl Stage {
     pub fn event(&self, name: &str, reason: &str) -> String {
         eventually(&format!("the event {reason} on {name}"), || {
             let events = self.api.list(EVENTS);
-            let found = events.iter().find(|own| own["regarding"]["name"] == name && own["reason"] == reason);
-            let words = |event: &Value| ["type", "note"].map(|key| event[key].as_str().unwrap()).join(": ");
-            found.map(words).ok_or_else(|| format!("{:#?}", events.iter().map(words).collect::<Vec<_>>()))
+            let found = events
+                .iter()
+                .find(|own| own["regarding"]["name"] == name && own["reason"] == reason);
+            let words = |event: &Value| {
+                ["type", "note"]
+                    .map(|key| event[key].as_str().unwrap())
+                    .join(": ")
+            };
+            found
+                .map(words)
+                .ok_or_else(|| format!("{:#?}", events.iter().map(words).collect::<Vec<_>>()))
         })
     }
 
@@ -132,7 +171,11 @@ impl Stage {
                 own["status"]["observedGeneration"] != own["metadata"]["generation"]
                     || condition(own, "Ready")["reason"] != reason
             };
-            images.iter().find(lags).map(Value::to_string).map_or(Ok(images), Err)
+            images
+                .iter()
+                .find(lags)
+                .map(Value::to_string)
+                .map_or(Ok(images), Err)
         })
     }
 

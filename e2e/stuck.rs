@@ -10,7 +10,9 @@ use crate::stage::{ROLLOUT, message};
 
 #[track_caller]
 fn mentions(cluster: &Constellation, text: &str) {
-    cluster.wait(ROLLOUT, text, |rollout| message(rollout, "Ready").contains(text));
+    cluster.wait(ROLLOUT, text, |rollout| {
+        message(rollout, "Ready").contains(text)
+    });
 }
 
 /// Waits for the status to advise a kubectl command, and runs it.
@@ -27,7 +29,10 @@ fn begin_upgrade(cluster: &Constellation) {
 
 fn step_back(cluster: &Constellation) {
     cluster.edit(WORKERS, json!({"image": "v2.24.0"}));
-    cluster.edit(ROLLOUT, json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}));
+    cluster.edit(
+        ROLLOUT,
+        json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}),
+    );
     cluster.arrives_at("v2.24.0");
 }
 
@@ -37,16 +42,34 @@ fn a_machine_that_never_joins_is_named_also_to_the_step_that_waits_behind_it() {
     let _operator = cluster.operator("--rollout");
     begin_upgrade(&cluster);
     // The reference does not boot to the registers that were signed for it.
-    cluster.stand_in.cloud.upload("aws-sev-snp", &reference("v2.24.1", "aws"), &registers("other", "aws-sev-snp"));
+    cluster.stand_in.cloud.upload(
+        "aws-sev-snp",
+        &reference("v2.24.1", "aws"),
+        &registers("other", "aws-sev-snp"),
+    );
     cluster.stand_in.reconcile_until(Turn::Stuck);
-    mentions(&cluster, "0 of 3 nodes run v2.24.1; the PendingNode node-3 is waiting");
+    mentions(
+        &cluster,
+        "0 of 3 nodes run v2.24.1; the PendingNode node-3 is waiting",
+    );
     cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
-    assert!(cluster.says(ROLLOUT, "UpgradeInProgress").contains("the PendingNode node-3"));
+    assert!(
+        cluster
+            .says(ROLLOUT, "UpgradeInProgress")
+            .contains("the PendingNode node-3")
+    );
 
     // Its signed registers were written, which is all that the operator can answer for.
-    cluster.stand_in.cloud.upload("aws-sev-snp", &reference("v2.24.1", "aws"), &registers("v2.24.1", "aws-sev-snp"));
+    cluster.stand_in.cloud.upload(
+        "aws-sev-snp",
+        &reference("v2.24.1", "aws"),
+        &registers("v2.24.1", "aws-sev-snp"),
+    );
     step_back(&cluster);
-    mentions(&cluster, "all nodes run v2.24.0, but NodeVersion still reports an upgrade under way; the PendingNode");
+    mentions(
+        &cluster,
+        "all nodes run v2.24.0, but NodeVersion still reports an upgrade under way; the PendingNode",
+    );
     cluster.stand_in.pass_join_deadline();
     cluster.replace_all_nodes();
     cluster.says(ROLLOUT, "Deployed");
@@ -64,7 +87,10 @@ fn a_node_that_joined_just_before_a_step_back_strands_its_pending_node() {
     cluster.stand_in.pass_join_deadline();
     assert_eq!(cluster.stand_in.reconcile(), Turn::Stuck);
 
-    mentions(&cluster, "3 of 4 nodes run v2.24.0; the PendingNode node-3 blocks every replacement");
+    mentions(
+        &cluster,
+        "3 of 4 nodes run v2.24.0; the PendingNode node-3 blocks every replacement",
+    );
     follow_advice(&cluster, "delete pendingnode node-3");
     cluster.replace_all_nodes();
     assert_eq!(cluster.says(ROLLOUT, "Deployed"), "all 4 nodes run v2.24.0");
@@ -76,13 +102,21 @@ fn a_node_that_was_being_drained_stays_cordoned_after_a_step_back() {
     let _operator = cluster.operator("--rollout");
     begin_upgrade(&cluster);
     cluster.stand_in.reconcile_until(Turn::CordonedNode);
-    mentions(&cluster, "the Node node-0 is to be drained under the NodeMaintenance node-0");
+    mentions(
+        &cluster,
+        "the Node node-0 is to be drained under the NodeMaintenance node-0",
+    );
     step_back(&cluster);
     cluster.replace_all_nodes();
     cluster.says(ROLLOUT, "Deployed");
 
     follow_advice(&cluster, "delete nodemaintenance node-0");
     // What the maintenance operator then does.
-    cluster.api.patch(&format!("{NODES}/node-0"), &json!({"spec": {"unschedulable": null}}));
-    cluster.wait(ROLLOUT, "no remark", |rollout| message(rollout, "Ready") == "all 4 nodes run v2.24.0");
+    cluster.api.patch(
+        &format!("{NODES}/node-0"),
+        &json!({"spec": {"unschedulable": null}}),
+    );
+    cluster.wait(ROLLOUT, "no remark", |rollout| {
+        message(rollout, "Ready") == "all 4 nodes run v2.24.0"
+    });
 }

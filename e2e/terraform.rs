@@ -15,14 +15,19 @@ const PEM: &str = "-----BEGIN CERTIFICATE-----\nMIIB+/==\n-----END CERTIFICATE--
 
 /// The resource's arguments, as HCL evaluates the example module with the exported file.
 fn arguments(workspace: &Workspace) -> Value {
-    let evaluate = tool("tfvars").args([project("examples/terraform/cluster.tf")]).args([workspace.files.path(FILE)]);
+    let evaluate = tool("tfvars")
+        .args([project("examples/terraform/cluster.tf")])
+        .args([workspace.files.path(FILE)]);
     serde_json::from_str(&evaluate.ok()).unwrap()
 }
 
 #[track_caller]
 fn export_and_update(workspace: &Workspace, words: &str) -> Applied {
     workspace.export(words).words(TO_FILE).ok();
-    let applied = workspace.cluster.stand_in.update_with_terraform(&arguments(workspace));
+    let applied = workspace
+        .cluster
+        .stand_in
+        .update_with_terraform(&arguments(workspace));
     workspace.cluster.stand_in.admit_new_node().unwrap();
     applied
 }
@@ -61,7 +66,10 @@ fn an_update_from_the_file_changes_the_image_and_the_measurements_and_nothing_el
         let written = workspace.files.json(FILE);
         let image = json!({"reference": reference("v2.24.1", csp), "short_path": "v2.24.1", "version": "v2.24.1"});
         assert_eq!(written["constellation_image"], image);
-        assert_eq!(written["constellation_attestation"], arguments(&workspace)["attestation"]);
+        assert_eq!(
+            written["constellation_attestation"],
+            arguments(&workspace)["attestation"]
+        );
         assert_eq!(workspace.files.snapshot("").len(), 1);
     }
 }
@@ -74,16 +82,29 @@ fn members_that_do_not_apply_are_empty_and_other_variables_stay() {
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
     let _operator = cluster.operator("");
     let workspace = Workspace::empty(&cluster);
-    for (form, saved) in
-        saved_forms("{\"secret\": \"hunter2\", \"count\": 12345678901234567890123,\n\"constellation_image\": null}\n")
-    {
+    for (form, saved) in saved_forms(
+        "{\"secret\": \"hunter2\", \"count\": 12345678901234567890123,\n\"constellation_image\": null}\n",
+    ) {
         workspace.files.write(FILE, &saved);
-        let diff = workspace.export("workers --wait --dry-run").words(TO_FILE).ok();
-        assert!(diff.contains("+    \"version\": \"v2.24.0\"") && !diff.contains("hunter2"), "{diff}");
+        let diff = workspace
+            .export("workers --wait --dry-run")
+            .words(TO_FILE)
+            .ok();
+        assert!(
+            diff.contains("+    \"version\": \"v2.24.0\"") && !diff.contains("hunter2"),
+            "{diff}"
+        );
         assert!(workspace.files.read(FILE) == saved);
-        assert_eq!(export_and_update(&workspace, "workers"), Applied::ImageSkipped);
+        assert_eq!(
+            export_and_update(&workspace, "workers"),
+            Applied::ImageSkipped
+        );
         assert_eq!(workspace.files.json(FILE)["secret"], "hunter2", "{form}");
-        assert!(String::from_utf8(workspace.files.read(FILE)).unwrap().contains(": 12345678901234567890123,"));
+        assert!(
+            String::from_utf8(workspace.files.read(FILE))
+                .unwrap()
+                .contains(": 12345678901234567890123,")
+        );
     }
 
     let mut arguments = arguments(&workspace);
@@ -109,25 +130,53 @@ fn it_makes_the_usual_checks_and_refuses_what_the_resource_cannot_take() {
     let workspace = Workspace::empty(&cluster);
     for (name, image, csp, variant, reason) in [
         ("older", "v2.23.0", "aws", "aws-sev-snp", "InvalidUpgrade"),
-        ("debug", "stream/debug/v2.24.0", "aws", "aws-sev-snp", "InvalidUpgrade"),
+        (
+            "debug",
+            "stream/debug/v2.24.0",
+            "aws",
+            "aws-sev-snp",
+            "InvalidUpgrade",
+        ),
         ("foreign", "v2.24.0", "gcp", "gcp-sev-snp", "TargetMismatch"),
     ] {
         add_resolved(&cluster, name, image, csp, variant);
         workspace.refused(&format!("{name} {TO_FILE}"), reason);
     }
-    assert_eq!(workspace.export("workers --pin-versions").words(TO_FILE).finish().code, Some(2));
+    assert_eq!(
+        workspace
+            .export("workers --pin-versions")
+            .words(TO_FILE)
+            .finish()
+            .code,
+        Some(2)
+    );
 
     // Written as 0, "latest" would admit every firmware.
     let mut latest = sev_snp_keys();
     latest["snpVersion"] = json!("latest");
-    for (keys, cause) in [(latest, "snpVersion is \"latest\""), (sev_snp_versions(), "no amdRootKey")] {
+    for (keys, cause) in [
+        (latest, "snpVersion is \"latest\""),
+        (sev_snp_versions(), "no amdRootKey"),
+    ] {
         recreate_with(&cluster, "gcp-sev-snp", keys);
-        assert!(workspace.refused(&format!("foreign --force {TO_FILE}"), "InvalidCluster").contains(cause));
+        assert!(
+            workspace
+                .refused(&format!("foreign --force {TO_FILE}"), "InvalidCluster")
+                .contains(cause)
+        );
     }
-    for (csp, variant) in [("aws", "aws-nitro-tpm"), ("azure", "azure-trustedlaunch"), ("qemu", "qemu-tdx")] {
+    for (csp, variant) in [
+        ("aws", "aws-nitro-tpm"),
+        ("azure", "azure-trustedlaunch"),
+        ("qemu", "qemu-tdx"),
+    ] {
         cluster.recreate_on(csp, variant);
         add_resolved(&cluster, variant, "v2.24.0", csp, variant);
-        assert!(workspace.refused(&format!("{variant} {TO_FILE}"), "TargetMismatch").contains("cannot apply"));
+        assert!(
+            workspace
+                .refused(&format!("{variant} {TO_FILE}"), "TargetMismatch")
+                .contains("cannot apply")
+        );
     }
 }
 
@@ -135,14 +184,23 @@ fn it_makes_the_usual_checks_and_refuses_what_the_resource_cannot_take() {
 fn after_a_rollout_an_update_locks_the_nodes_out_unless_the_file_is_exported_again() {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);
     let workspace = Workspace::empty(&cluster);
-    let source = format!("--repository {} --key {}", cluster.repo.root(), cluster.repo.key.public());
+    let source = format!(
+        "--repository {} --key {}",
+        cluster.repo.root(),
+        cluster.repo.key.public()
+    );
     export_and_update(&workspace, &format!("--image v2.24.0 {source}"));
 
     let _operator = cluster.operator("--rollout");
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     cluster.arrives_at("v2.24.1");
     cluster.replace_all_nodes();
-    assert_eq!(cluster.stand_in.update_with_terraform(&arguments(&workspace)), Applied::ImageSkipped);
+    assert_eq!(
+        cluster
+            .stand_in
+            .update_with_terraform(&arguments(&workspace)),
+        Applied::ImageSkipped
+    );
     assert!(cluster.stand_in.admit_new_node().is_err());
     cluster.shows(WORKERS, "Deployed", "MeasurementDrift");
     export_and_update(&workspace, "workers");
@@ -161,7 +219,17 @@ fn a_marketplace_cluster_stays_in_the_marketplace() {
     let workspace = Workspace::empty(&cluster);
     workspace.refused(&format!("ordinary {TO_FILE}"), "ReferenceMismatch");
 
-    let source = format!("--repository {} --key {}", cluster.repo.root(), cluster.repo.key.public());
-    assert_eq!(export_and_update(&workspace, &format!("--image v2.24.1 {source}")), Applied::Upgraded);
-    assert_eq!(arguments(&workspace)["image"]["reference"], marketplace("v2.24.1"));
+    let source = format!(
+        "--repository {} --key {}",
+        cluster.repo.root(),
+        cluster.repo.key.public()
+    );
+    assert_eq!(
+        export_and_update(&workspace, &format!("--image v2.24.1 {source}")),
+        Applied::Upgraded
+    );
+    assert_eq!(
+        arguments(&workspace)["image"]["reference"],
+        marketplace("v2.24.1")
+    );
 }

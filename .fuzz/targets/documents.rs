@@ -20,14 +20,22 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         && !table.entries.is_empty()
     {
         let written = table.to_value();
-        assert_eq!(LookupTable::from_value(&written).unwrap().to_value(), written);
+        assert_eq!(
+            LookupTable::from_value(&written).unwrap().to_value(),
+            written
+        );
     }
     if let Ok(measurements) = Measurements::parse(bytes)
         && !measurements.name.is_uid()
         && let written = measurements.to_value()
         && written["list"].get(0).is_some()
     {
-        assert_eq!(Measurements::parse(written.to_string().as_bytes()).unwrap().to_value(), written);
+        assert_eq!(
+            Measurements::parse(written.to_string().as_bytes())
+                .unwrap()
+                .to_value(),
+            written
+        );
     }
     if let Ok(manifest) = Manifest::parse(bytes) {
         manifest.disk(None).ok();

@@ -9,15 +9,35 @@ libfuzzer_sys::fuzz_target!(|given: &str| {
     if let Ok(name) = given.parse::<ImageName>() {
         for written in [name.to_string(), name.long()] {
             assert_eq!(written.parse::<ImageName>().as_ref(), Ok(&name));
-            assert!(written.split('/').all(|part| !part.is_empty() && !part.starts_with('.')));
-            assert!(written.bytes().all(|c| c.is_ascii_alphanumeric() || b"./-".contains(&c)));
+            assert!(
+                written
+                    .split('/')
+                    .all(|part| !part.is_empty() && !part.starts_with('.'))
+            );
+            assert!(
+                written
+                    .bytes()
+                    .all(|c| c.is_ascii_alphanumeric() || b"./-".contains(&c))
+            );
         }
     }
     if let Ok(url) = given.parse::<OciUrl>() {
-        assert!(url.to_string().parse::<OciUrl>().is_ok_and(|again| again == url));
-        assert!(!url.to_string().contains("/../") && !url.to_string().contains(['?', '#', '%', ' ', '\\']));
+        assert!(
+            url.to_string()
+                .parse::<OciUrl>()
+                .is_ok_and(|again| again == url)
+        );
+        assert!(
+            !url.to_string().contains("/../")
+                && !url.to_string().contains(['?', '#', '%', ' ', '\\'])
+        );
     }
     if let Ok(range) = given.parse::<Range>() {
-        assert!(range.to_string().parse::<Range>().is_ok_and(|again| again == range));
+        assert!(
+            range
+                .to_string()
+                .parse::<Range>()
+                .is_ok_and(|again| again == range)
+        );
     }
 });

@@ -21,7 +21,8 @@ pub fn resolve() {
         std::thread::sleep(Duration::from_millis(100));
         None
     });
-    let took = median((0..11).map(|_| time(repo.run_at(&server.url, "resolve v2.24.0").words(AWS))));
+    let took =
+        median((0..11).map(|_| time(repo.run_at(&server.url, "resolve v2.24.0").words(AWS))));
     report(
         "resolve with 100 ms a reply: rounds of requests",
         (took / 0.1).floor(),
@@ -33,8 +34,20 @@ pub fn resolve() {
 pub fn verify() {
     let repo = Repo::signed_by(Key::of_cosign(), &["v2.24.0"]);
     let file = repo.path(&v2("v2.24.0", "measurements.json"));
-    let args = [file.clone(), "--key".into(), repo.key.public(), "--signature".into(), format!("{file}.sig")];
-    let cosign = || time(keys::cosign().words("verify-blob --insecure-ignore-tlog").args(&args));
+    let args = [
+        file.clone(),
+        "--key".into(),
+        repo.key.public(),
+        "--signature".into(),
+        format!("{file}.sig"),
+    ];
+    let cosign = || {
+        time(
+            keys::cosign()
+                .words("verify-blob --insecure-ignore-tlog")
+                .args(&args),
+        )
+    };
     let (own, theirs) = alternate(51, || time(nodeimage(["verify"]).args(&args)), cosign);
     report(
         "verify, times cosign verify-blob",
@@ -50,34 +63,74 @@ pub fn scaling() {
     let table_of = |size: usize| {
         let entry = |index| json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": format!("r-{index}"), "reference": "ami-1"});
         let mut table = table("v2.24.0");
-        table["list"].as_array_mut().unwrap().extend((0..size).map(entry));
+        table["list"]
+            .as_array_mut()
+            .unwrap()
+            .extend((0..size).map(entry));
         table.to_string()
     };
     let manifests_of = |size: usize| {
-        let mut text =
-            object("NodeImageRepository", "default", repository_spec("https://r.example", &repo.key)).to_string();
+        let mut text = object(
+            "NodeImageRepository",
+            "default",
+            repository_spec("https://r.example", &repo.key),
+        )
+        .to_string();
         for index in 0..size / 10 {
-            write!(text, "\n---\n{}", object("NodeImage", &format!("n{index}"), json!({"image": "v2.24.0"}))).unwrap();
+            write!(
+                text,
+                "\n---\n{}",
+                object(
+                    "NodeImage",
+                    &format!("n{index}"),
+                    json!({"image": "v2.24.0"})
+                )
+            )
+            .unwrap();
         }
         text
     };
     let config_of = |size: usize| {
-        let start = "provider: {aws: {region: eu-west-1}}\nattestation: {awsSEVSNP: {}}\ntags:\n".to_owned();
-        (0..size).fold(start, |text, index| text + &format!("  tag{index}: value # why\n"))
+        let start = "provider: {aws: {region: eu-west-1}}\nattestation: {awsSEVSNP: {}}\ntags:\n"
+            .to_owned();
+        (0..size).fold(start, |text, index| {
+            text + &format!("  tag{index}: value # why\n")
+        })
     };
     let compare = |what: &str, input: &dyn Fn(usize) -> String, run: &dyn Fn() -> Run| {
-        let [small, large] = [("small", 2_000), ("large", 20_000)].map(|(name, size)| files.write(name, input(size)));
-        let (large, small) = alternate(7, || time(run().args([&large])), || time(run().args([&small])));
+        let [small, large] = [("small", 2_000), ("large", 20_000)]
+            .map(|(name, size)| files.write(name, input(size)));
+        let (large, small) = alternate(
+            7,
+            || time(run().args([&large])),
+            || time(run().args([&small])),
+        );
         let detail = format!("{:.0} ms against {:.0} ms", large * 1e3, small * 1e3);
-        report(&format!("Ten times the {what}, times the time"), large / small, 15.0, &detail);
+        report(
+            &format!("Ten times the {what}, times the time"),
+            large / small,
+            15.0,
+            &detail,
+        );
     };
-    compare("lookup table", &table_of, &|| repo.resolve("v2.24.0", AWS).words("--lookup-table"));
-    compare("manifests", &manifests_of, &|| {
-        nodeimage(["resolve", "--repository", &repo.root()]).words(AWS).words("-f")
+    compare("lookup table", &table_of, &|| {
+        repo.resolve("v2.24.0", AWS).words("--lookup-table")
     });
-    compare("config", &config_of, &|| repo.run("export --image v2.24.0 --dry-run --config"));
+    compare("manifests", &manifests_of, &|| {
+        nodeimage(["resolve", "--repository", &repo.root()])
+            .words(AWS)
+            .words("-f")
+    });
+    compare("config", &config_of, &|| {
+        repo.run("export --image v2.24.0 --dry-run --config")
+    });
 }
 
 pub fn size() {
-    report("Stripped binary, MiB", std::fs::metadata(command::binary()).unwrap().len() as f64 / MIB, 20.0, "");
+    report(
+        "Stripped binary, MiB",
+        std::fs::metadata(command::binary()).unwrap().len() as f64 / MIB,
+        20.0,
+        "",
+    );
 }

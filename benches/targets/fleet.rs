@@ -27,27 +27,54 @@ impl Fleet {
     fn new(size: usize) -> Self {
         let mut cluster = Cluster::new();
         in_parallel(8, size, |index| {
-            drop(cluster.plane.api.create(IMAGES, &cluster::image(&format!("n{index}"), index)));
+            drop(
+                cluster
+                    .plane
+                    .api
+                    .create(IMAGES, &cluster::image(&format!("n{index}"), index)),
+            );
         });
         let folder = cluster.plane.files.path("");
-        cluster.plane.restart(|| drop(Run::new("cp").words("-r etcd saved").within(folder).ok()));
+        cluster
+            .plane
+            .restart(|| drop(Run::new("cp").words("-r etcd saved").within(folder).ok()));
         Self { cluster, size }
     }
 
     fn reset(&mut self) {
         let (folder, plane) = (self.cluster.plane.files.path(""), &mut self.cluster.plane);
-        plane.restart(|| drop(Run::new("sh").args(["-c", "rm -r etcd && cp -r saved etcd"]).within(folder).ok()));
+        plane.restart(|| {
+            drop(
+                Run::new("sh")
+                    .args(["-c", "rm -r etcd && cp -r saved etcd"])
+                    .within(folder)
+                    .ok(),
+            );
+        });
         // This also waits for the API server to fill its cache and compile the schema's rules.
         until("the objects", || {
-            plane.api.try_get(&format!("{IMAGES}?resourceVersion=0&fieldSelector=metadata.name=n0")).is_ok()
+            plane
+                .api
+                .try_get(&format!(
+                    "{IMAGES}?resourceVersion=0&fieldSelector=metadata.name=n0"
+                ))
+                .is_ok()
         });
-        plane.api.patch(&format!("{IMAGES}/n0/status?dryRun=All"), &json!({"status": {"observedGeneration": 0}}));
+        plane.api.patch(
+            &format!("{IMAGES}/n0/status?dryRun=All"),
+            &json!({"status": {"observedGeneration": 0}}),
+        );
         self.cluster.server.take_requests();
     }
 
     fn operator(&mut self) -> (Costs, Operator) {
         self.reset();
-        let Cluster { plane, account, server, .. } = &self.cluster;
+        let Cluster {
+            plane,
+            account,
+            server,
+            ..
+        } = &self.cluster;
         let (ready, mut operator) = (results(&plane.api), None);
         let seconds = seconds(|| {
             operator = Some(Operator::spawn(account, "--leader-elect"));
@@ -56,14 +83,28 @@ impl Fleet {
         let operator = operator.unwrap();
         settle(&operator);
         let requests = server.requests();
-        let most_fetches = requests.iter().map(|request| server.count(&request.path)).max().unwrap_or(0);
-        (Costs { seconds, memory: operator.memory("VmHWM"), writes: writes(&plane.api), most_fetches }, operator)
+        let most_fetches = requests
+            .iter()
+            .map(|request| server.count(&request.path))
+            .max()
+            .unwrap_or(0);
+        (
+            Costs {
+                seconds,
+                memory: operator.memory("VmHWM"),
+                writes: writes(&plane.api),
+                most_fetches,
+            },
+            operator,
+        )
     }
 
     /// The status of one object of each version, as a merge patch.
     fn statuses(&self) -> Vec<String> {
         let status = |index| json!({"status": self.cluster.plane.api.get(&format!("{IMAGES}/n{index}"))["status"]});
-        (0..VERSIONS).map(|index| status(index).to_string()).collect()
+        (0..VERSIONS)
+            .map(|index| status(index).to_string())
+            .collect()
     }
 
     fn floor(&mut self, statuses: &[String], threads: usize) -> f64 {
@@ -73,7 +114,10 @@ impl Fleet {
         seconds(|| {
             let watch = std::thread::spawn(move || ready.take(size).count());
             in_parallel(threads, size, |index| {
-                api.patch_bare(&format!("{IMAGES}/n{index}/status"), &statuses[index % VERSIONS]);
+                api.patch_bare(
+                    &format!("{IMAGES}/n{index}/status"),
+                    &statuses[index % VERSIONS],
+                );
             });
             assert_eq!(watch.join().unwrap(), size);
         })
@@ -85,7 +129,10 @@ impl Fleet {
         let intents = json!([{"name": "release", "keys": [{"pem": Key::default().pem()}]}]);
         let withdrawn = withdrawals(api);
         seconds(|| {
-            api.patch(&format!("{REPOSITORIES}/default"), &json!({"spec": {"signingIntents": intents}}));
+            api.patch(
+                &format!("{REPOSITORIES}/default"),
+                &json!({"spec": {"signingIntents": intents}}),
+            );
             assert_eq!(withdrawn.take(self.size).count(), self.size);
         })
     }
@@ -93,7 +140,8 @@ impl Fleet {
     /// Merge patches that turn a status with a result into the one that the operator has now written for each version.
     fn refused_statuses(&self) -> Vec<String> {
         let patch = |index| {
-            let mut status = self.cluster.plane.api.get(&format!("{IMAGES}/n{index}"))["status"].take();
+            let mut status =
+                self.cluster.plane.api.get(&format!("{IMAGES}/n{index}"))["status"].take();
             for field in ["resolved", "basis", "available"] {
                 status[field] = json!(null);
             }
@@ -109,7 +157,10 @@ impl Fleet {
         seconds(|| {
             let watch = std::thread::spawn(move || withdrawn.take(size).count());
             in_parallel(WRITERS, size, |index| {
-                api.patch_bare(&format!("{IMAGES}/n{index}/status"), &refused[index % VERSIONS]);
+                api.patch_bare(
+                    &format!("{IMAGES}/n{index}/status"),
+                    &refused[index % VERSIONS],
+                );
             });
             assert_eq!(watch.join().unwrap(), size);
         })
@@ -128,11 +179,15 @@ pub fn restart_and_revoke() {
     for _ in 0..3 {
         let (first, mut operator) = fleet.operator();
         let ready = fleet.statuses();
-        operator.process.signal(nodeimage_testkit::command::Signal::TERM);
+        operator
+            .process
+            .signal(nodeimage_testkit::command::Signal::TERM);
         operator.process.wait();
 
         let restarted = Operator::start(&fleet.cluster.account, "--leader-elect");
-        until("a reconcile of each object", || restarted.metric("reconciles_total") >= fleet.size as f64);
+        until("a reconcile of each object", || {
+            restarted.metric("reconciles_total") >= fleet.size as f64
+        });
         settle(&restarted);
         memory_ratios.push(restarted.memory("VmHWM") / first.memory);
         times.push(fleet.revoke());
@@ -144,11 +199,21 @@ pub fn restart_and_revoke() {
     }
 
     let worst_ratio = memory_ratios.into_iter().fold(0.0, f64::max);
-    report("10000 objects: peak memory after a restart, times the first", worst_ratio, 1.15, "");
+    report(
+        "10000 objects: peak memory after a restart, times the first",
+        worst_ratio,
+        1.15,
+        "",
+    );
     let time = median(times);
     let floor = median(floors);
     let detail = format!("{time:.2} s against {floor:.2} s");
-    report("10000 objects: key removed to no result, times the floor", time / floor, 1.15, &detail);
+    report(
+        "10000 objects: key removed to no result, times the floor",
+        time / floor,
+        1.15,
+        &detail,
+    );
 }
 
 /// Waits until a second goes by without a reconcile.
@@ -169,18 +234,31 @@ pub fn start_to_ready() {
         let api = fleet.cluster.plane.api.clone();
         let statuses = fleet.statuses();
 
-        operator.process.signal(nodeimage_testkit::command::Signal::TERM);
+        operator
+            .process
+            .signal(nodeimage_testkit::command::Signal::TERM);
         operator.process.wait();
         let restarted = Operator::start(&fleet.cluster.account, "--leader-elect");
-        until("a pass over each object", || restarted.metric("reconciles_total") >= size as f64);
+        until("a pass over each object", || {
+            restarted.metric("reconciles_total") >= size as f64
+        });
         settle(&restarted);
-        let (idle_writes, restarted_memory) = (writes(&api) - first.writes, restarted.memory("VmHWM"));
+        let (idle_writes, restarted_memory) =
+            (writes(&api) - first.writes, restarted.memory("VmHWM"));
         drop(restarted);
 
         let threads = *best.get_or_insert_with(|| {
-            let tried = [2, 4, 8, 16, 32, 64]
-                .map(|threads| (median([(); 3].map(|()| fleet.floor(&statuses, threads))), threads));
-            tried.into_iter().min_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
+            let tried = [2, 4, 8, 16, 32, 64].map(|threads| {
+                (
+                    median([(); 3].map(|()| fleet.floor(&statuses, threads))),
+                    threads,
+                )
+            });
+            tried
+                .into_iter()
+                .min_by(|a, b| a.0.total_cmp(&b.0))
+                .unwrap()
+                .1
         });
         let (fleet, mut runs) = (RefCell::new(fleet), vec![first]);
         let run = || runs.push_mut(fleet.borrow_mut().operator().0).seconds;
@@ -189,17 +267,42 @@ pub fn start_to_ready() {
 
         let worst = |cost: fn(&Costs) -> f64| runs.iter().map(cost).fold(0.0, f64::max);
         let detail = format!("{own:.2} s against {floor:.2} s with {threads} writers");
-        report(&format!("{size} objects: start to all Ready, times the floor"), own / floor, 1.15, &detail);
-        report(&format!("{size} objects: API writes for each"), worst(|run| run.writes) / size as f64, 1.05, "");
-        report(&format!("{size} objects: API writes after a restart"), idle_writes, 0.0, "");
+        report(
+            &format!("{size} objects: start to all Ready, times the floor"),
+            own / floor,
+            1.15,
+            &detail,
+        );
+        report(
+            &format!("{size} objects: API writes for each"),
+            worst(|run| run.writes) / size as f64,
+            1.05,
+            "",
+        );
+        report(
+            &format!("{size} objects: API writes after a restart"),
+            idle_writes,
+            0.0,
+            "",
+        );
         report(
             &format!("{size} objects: requests for any one document"),
             worst(|run| run.most_fetches as f64),
             1.0,
             "",
         );
-        report(&format!("{size} objects: peak MiB"), worst(|run| run.memory), most_memory, "");
-        report(&format!("{size} objects: peak MiB after a restart"), restarted_memory, most_memory, "");
+        report(
+            &format!("{size} objects: peak MiB"),
+            worst(|run| run.memory),
+            most_memory,
+            "",
+        );
+        report(
+            &format!("{size} objects: peak MiB after a restart"),
+            restarted_memory,
+            most_memory,
+            "",
+        );
     }
     report("10000 objects, times 1000", times[1] / times[0], 11.5, "");
 }

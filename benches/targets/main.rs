@@ -29,13 +29,20 @@ fn main() {
         ("pull", pull::large_disk),
         ("size", commands::size),
     ];
-    let only: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let only: Vec<_> = std::env::args()
+        .skip(1)
+        .filter(|arg| !arg.starts_with('-'))
+        .collect();
     assert!(
-        only.iter().all(|name| parts.iter().any(|(own, _)| own == name)),
+        only.iter()
+            .all(|name| parts.iter().any(|(own, _)| own == name)),
         "the parts are {:?}",
         parts.map(|own| own.0)
     );
-    for (_, part) in parts.iter().filter(|(name, _)| only.is_empty() || only.iter().any(|own| own == name)) {
+    for (_, part) in parts
+        .iter()
+        .filter(|(name, _)| only.is_empty() || only.iter().any(|own| own == name))
+    {
         part();
     }
 }
@@ -59,7 +66,11 @@ fn median(figures: impl IntoIterator<Item = f64>) -> f64 {
 }
 
 /// Runs two measurements in turn, so that both meet the same noise, and returns their medians.
-fn alternate(rounds: usize, mut first: impl FnMut() -> f64, mut second: impl FnMut() -> f64) -> (f64, f64) {
+fn alternate(
+    rounds: usize,
+    mut first: impl FnMut() -> f64,
+    mut second: impl FnMut() -> f64,
+) -> (f64, f64) {
     let (firsts, seconds): (Vec<_>, Vec<_>) = (0..rounds).map(|_| (first(), second())).unzip();
     (median(firsts), median(seconds))
 }

@@ -10,7 +10,11 @@ use crate::{MIB, alternate, report, seconds};
 
 pub fn large_disk() {
     let registry = Registry::default();
-    let (files, mut rng, mut block) = (&registry.files, fastrand::Rng::with_seed(1), vec![0; 1 << 20]);
+    let (files, mut rng, mut block) = (
+        &registry.files,
+        fastrand::Rng::with_seed(1),
+        vec![0; 1 << 20],
+    );
     // A fifth of it is empty, and the rest packs to about half.
     let mut disk = std::fs::File::create(files.path("disk.raw")).unwrap();
     for index in 0..2560 {
@@ -20,14 +24,26 @@ pub fn large_disk() {
         }
         disk.write_all(&block).unwrap();
     }
-    let zstd = |words| package("zstd", "zstd").words(words).within(files.path("")).ok();
+    let zstd = |words| {
+        package("zstd", "zstd")
+            .words(words)
+            .within(files.path(""))
+            .ok()
+    };
     zstd("-q -1 disk.raw");
-    let (place, size) =
-        (format!("{}/os:1", registry.host), std::fs::metadata(files.path("disk.raw.zst")).unwrap().len());
+    let (place, size) = (
+        format!("{}/os:1", registry.host),
+        std::fs::metadata(files.path("disk.raw.zst")).unwrap().len(),
+    );
     registry.oras(&format!("push {place} disk.raw.zst")).ok();
 
     // Neither pays for writing out what the other left in the page cache.
-    let clean = || Run::new("sh").args(["-c", "rm -rf own theirs && sync"]).within(files.path("")).ok();
+    let clean = || {
+        Run::new("sh")
+            .args(["-c", "rm -rf own theirs && sync"])
+            .within(files.path(""))
+            .ok()
+    };
     let mut memory = 0.0_f64;
     let own = || {
         clean();
@@ -39,14 +55,23 @@ pub fn large_disk() {
             "--output",
             &files.path("own"),
         ]);
-        let timed = pull.words(QEMU).words(&registry.flags()).under(package("time", "time").args([
-            "-f%M",
-            "-o",
-            &files.path("memory"),
-        ]));
+        let timed = pull
+            .words(QEMU)
+            .words(&registry.flags())
+            .under(package("time", "time").args(["-f%M", "-o", &files.path("memory")]));
         let took = seconds(|| drop(timed.ok()));
-        Run::new("cmp").words("own disk.raw").within(files.path("")).ok();
-        memory = memory.max(String::from_utf8(files.read("memory")).unwrap().trim().parse::<f64>().unwrap() / 1024.0);
+        Run::new("cmp")
+            .words("own disk.raw")
+            .within(files.path(""))
+            .ok();
+        memory = memory.max(
+            String::from_utf8(files.read("memory"))
+                .unwrap()
+                .trim()
+                .parse::<f64>()
+                .unwrap()
+                / 1024.0,
+        );
         took
     };
     let theirs = || {
@@ -57,7 +82,15 @@ pub fn large_disk() {
         })
     };
     let (own, theirs) = alternate(5, own, theirs);
-    let detail = format!("{own:.1} s against {theirs:.1} s for {:.0} MiB", size as f64 / MIB);
-    report("pull, times oras pull and zstd -d", own / theirs, 1.0, &detail);
+    let detail = format!(
+        "{own:.1} s against {theirs:.1} s for {:.0} MiB",
+        size as f64 / MIB
+    );
+    report(
+        "pull, times oras pull and zstd -d",
+        own / theirs,
+        1.0,
+        &detail,
+    );
     report("pull: peak MiB", memory, 48.0, "");
 }

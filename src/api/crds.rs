@@ -59,7 +59,10 @@ fn text_column(name: &str, path: &str) -> Value {
 }
 
 fn condition_column(name: &str, condition: &str, field: &str) -> Value {
-    text_column(name, &format!(".status.conditions[?(@.type==\"{condition}\")].{field}"))
+    text_column(
+        name,
+        &format!(".status.conditions[?(@.type==\"{condition}\")].{field}"),
+    )
 }
 
 /// The column shows only with `-o wide`.
@@ -80,7 +83,9 @@ pub fn json_schema(definition: &Value) -> Value {
 }
 
 fn convert_from_open_api(schema: &mut Value) {
-    let Some(object) = schema.as_object_mut() else { return };
+    let Some(object) = schema.as_object_mut() else {
+        return;
+    };
     object.retain(|key, _| !key.starts_with("x-kubernetes-") && key != "format");
     if object.shift_remove("nullable").is_some() {
         object.insert("type".into(), json!([object.get("type"), "null"]));
@@ -115,7 +120,11 @@ mod tests {
         }
         let mut found = Vec::new();
         for definition in definitions() {
-            undescribed(&definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"], "", &mut found);
+            undescribed(
+                &definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"],
+                "",
+                &mut found,
+            );
         }
         assert_eq!(found, [""; 0]);
     }

@@ -13,17 +13,18 @@ mod schema;
 
 pub use self::condition::Condition;
 pub use self::image::{
-    Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Pin, Sighting, TargetSpec, Track,
+    Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Pin, Sighting, TargetSpec,
+    Track,
 };
 pub use self::reason::{Failure, Reason};
 pub use self::repository::{
-    Identity, IntentStatus, Key, NodeImageRepository, NodeImageRepositorySpec, NodeImageRepositoryStatus, Preset,
-    SigningIntent, TransparencyLog,
+    Identity, IntentStatus, Key, NodeImageRepository, NodeImageRepositorySpec,
+    NodeImageRepositoryStatus, Preset, SigningIntent, TransparencyLog,
 };
 pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust};
 pub use self::rollout::{
-    Allow, Endpoint, Force, NodeImageRollout, NodeImageRolloutSpec, NodeImageRolloutStatus, Plan, Progress,
-    RegisterChange,
+    Allow, Endpoint, Force, NodeImageRollout, NodeImageRolloutSpec, NodeImageRolloutStatus, Plan,
+    Progress, RegisterChange,
 };
 pub use crate::image::measurements::Measurement;
 
@@ -96,11 +97,17 @@ impl NameRef {
 pub(crate) fn parse_duration(field: &str, given: &str) -> Result<std::time::Duration, String> {
     const LONGEST: std::time::Duration = std::time::Duration::from_hours(10 * 366 * 24);
     let span = given.trim().to_ascii_lowercase().parse::<jiff::Span>().ok();
-    let exact = span.and_then(|span| span.to_duration(jiff::SpanRelativeTo::days_are_24_hours()).ok());
-    exact.and_then(|exact| exact.try_into().ok()).filter(|duration| *duration <= LONGEST).ok_or_else(|| {
-        format!(
-            "{field}: {} is not a duration such as 30s, 1h or 3d, of at most ten years",
-            crate::image::text::quoted(given)
-        )
-    })
+    let exact = span.and_then(|span| {
+        span.to_duration(jiff::SpanRelativeTo::days_are_24_hours())
+            .ok()
+    });
+    exact
+        .and_then(|exact| exact.try_into().ok())
+        .filter(|duration| *duration <= LONGEST)
+        .ok_or_else(|| {
+            format!(
+                "{field}: {} is not a duration such as 30s, 1h or 3d, of at most ten years",
+                crate::image::text::quoted(given)
+            )
+        })
 }

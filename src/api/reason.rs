@@ -167,11 +167,18 @@ impl Reason {
     }
 
     pub(crate) fn from_word(word: &str) -> Option<Self> {
-        Self::ALL.iter().copied().find(|reason| reason.as_str() == word)
+        Self::ALL
+            .iter()
+            .copied()
+            .find(|reason| reason.as_str() == word)
     }
 
     pub(crate) fn because(self, message: impl AsRef<str>) -> Failure {
-        Failure { reason: self, message: text::printable(message.as_ref(), 4096), retry_after: None }
+        Failure {
+            reason: self,
+            message: text::printable(message.as_ref(), 4096),
+            retry_after: None,
+        }
     }
 }
 
@@ -197,7 +204,10 @@ pub struct Failure {
 impl Failure {
     /// Puts the place of the failure in front of its message.
     pub(crate) fn within(self, place: impl fmt::Display) -> Self {
-        Self { retry_after: self.retry_after, ..self.reason.because(format!("{place}: {}", self.message)) }
+        Self {
+            retry_after: self.retry_after,
+            ..self.reason.because(format!("{place}: {}", self.message))
+        }
     }
 
     pub(crate) fn file(path: &std::path::Path, error: impl fmt::Display) -> Self {
@@ -228,8 +238,12 @@ mod tests {
 
     #[test]
     fn every_reason_is_documented() {
-        let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reasons.md")).unwrap();
-        let missing: Vec<_> = Reason::ALL.iter().filter(|reason| !page.contains(&format!("`{reason}`"))).collect();
+        let page = std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/reasons.md"))
+            .unwrap();
+        let missing: Vec<_> = Reason::ALL
+            .iter()
+            .filter(|reason| !page.contains(&format!("`{reason}`")))
+            .collect();
         assert!(missing.is_empty(), "{missing:?}");
     }
 

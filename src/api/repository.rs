@@ -58,7 +58,9 @@ resource_part! {
 }
 
 /// A built-in repository.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize, schemars::JsonSchema,
+)]
 #[non_exhaustive]
 pub enum Preset {
     /// The vendor's CDN, with the intents release, dev and unsigned.

@@ -131,16 +131,24 @@ impl Resolved {
     /// The name of a result that a cluster could be upgraded to.
     pub(crate) fn measured_name(&self) -> Result<ImageName, Failure> {
         let name = self.name().filter(|_| !self.measurements.is_empty());
-        name.ok_or_else(|| Reason::MeasurementsMissing.because(format!("{} has no measurements", self.title())))
+        name.ok_or_else(|| {
+            Reason::MeasurementsMissing.because(format!("{} has no measurements", self.title()))
+        })
     }
 
     /// The short name, for messages.
     pub(crate) fn title(&self) -> String {
-        self.name().map_or_else(|| self.image.clone(), |name| name.to_string())
+        self.name()
+            .map_or_else(|| self.image.clone(), |name| name.to_string())
     }
 
     pub(crate) fn summary(&self) -> Previous {
-        let Self { image, reference, measurements_digest, .. } = self;
+        let Self {
+            image,
+            reference,
+            measurements_digest,
+            ..
+        } = self;
         Previous {
             image: image.clone(),
             reference: reference.clone(),
@@ -163,7 +171,15 @@ impl std::fmt::Display for ResolvedTarget {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         write!(f, "{}, {}", self.csp, self.attestation_variant)?;
         let marketplace = (self.marketplace == Some(true)).then_some("marketplace");
-        let details = [self.region.as_deref(), marketplace, self.architecture.as_deref(), self.disk_format.as_deref()];
-        details.into_iter().flatten().try_for_each(|detail| write!(f, ", {detail}"))
+        let details = [
+            self.region.as_deref(),
+            marketplace,
+            self.architecture.as_deref(),
+            self.disk_format.as_deref(),
+        ];
+        details
+            .into_iter()
+            .flatten()
+            .try_for_each(|detail| write!(f, ", {detail}"))
     }
 }

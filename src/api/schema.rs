@@ -4,8 +4,7 @@ use schemars::Schema;
 use serde_json::{Value, json};
 
 pub const VERSION_PATTERN: &str = r"^\s*[vV]?[0-9]+\.[0-9]+\.[0-9]+(-[0-9A-Za-z.-]+)?\s*$";
-pub const IMAGE_RULE: &str =
-    r"self.trim().matches('(?i)^((oci|docker)://[^/@]+/.+|(.*[/-])? *v?[0-9]+[.][0-9]+[.][0-9]+(-[0-9a-z.-]+)?)$')";
+pub const IMAGE_RULE: &str = r"self.trim().matches('(?i)^((oci|docker)://[^/@]+/.+|(.*[/-])? *v?[0-9]+[.][0-9]+[.][0-9]+(-[0-9a-z.-]+)?)$')";
 pub const VARIANT_RULE: &str = "!has(self.csp) || !has(self.attestationVariant) || \
     self.attestationVariant.trim().lowerAscii().startsWith(\
     self.csp.trim().lowerAscii() in ['openstack', 'stackit'] ? 'qemu-vtpm' : self.csp.trim().lowerAscii())";
@@ -31,7 +30,10 @@ pub fn one_of(words: &'static [&str]) -> impl Fn(&mut Schema) {
 pub fn duration(schema: &mut Schema) {
     let test = "self.trim().matches('(?i)^([0-9]+([.][0-9]+)?(ms|s|m|h|d))+$')";
     schema.insert("maxLength".into(), json!(32));
-    schema.insert("x-kubernetes-validations".into(), json!([rule(test, "must be a duration such as 30s, 1h or 3d")]));
+    schema.insert(
+        "x-kubernetes-validations".into(),
+        json!([rule(test, "must be a duration such as 30s, 1h or 3d")]),
+    );
 }
 
 pub fn positive_duration(schema: &mut Schema) {

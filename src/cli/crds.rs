@@ -22,15 +22,27 @@ fn write(folder: &Path, name: &str, content: &[u8]) -> Result<(), Failure> {
     file::replace(&folder.join(name), content)
 }
 
-pub fn run(Args { output_dir, json_schema }: &Args) -> Result<(), Failure> {
+pub fn run(
+    Args {
+        output_dir,
+        json_schema,
+    }: &Args,
+) -> Result<(), Failure> {
     for definition in crds::definitions() {
-        let (yaml, name) =
-            (output::yaml(&definition)?, |form: &str| definition["spec"]["names"][form].as_str().unwrap_or_default());
+        let (yaml, name) = (output::yaml(&definition)?, |form: &str| {
+            definition["spec"]["names"][form]
+                .as_str()
+                .unwrap_or_default()
+        });
         if let Some(folder) = output_dir {
             write(folder, &format!("{}.yaml", name("plural")), yaml.as_bytes())?;
         }
         if let Some(folder) = json_schema {
-            write(folder, &format!("{}_v1alpha1.json", name("singular")), &pretty(&crds::json_schema(&definition)))?;
+            write(
+                folder,
+                &format!("{}_v1alpha1.json", name("singular")),
+                &pretty(&crds::json_schema(&definition)),
+            )?;
         }
         if output_dir.is_none() && json_schema.is_none() {
             output::print(&format!("---\n{}", yaml.trim_end()))?;

@@ -24,18 +24,39 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(Args { from, to, output, flags }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        from,
+        to,
+        output,
+        flags,
+    }: Args,
+) -> Result<(), Failure> {
     let session = Session::new(flags)?;
     let repository = session.repository()?;
-    let mut requests = [session.request_for(&from, &repository)?, session.request_for(&to, &repository)?];
+    let mut requests = [
+        session.request_for(&from, &repository)?,
+        session.request_for(&to, &repository)?,
+    ];
     // A local table names one image: if that is one of the two, the other is looked up as usual.
-    if let Some(named) = requests.iter().position(has_own_table).filter(|_| !requests.iter().all(has_own_table)) {
+    if let Some(named) = requests
+        .iter()
+        .position(has_own_table)
+        .filter(|_| !requests.iter().all(has_own_table))
+    {
         requests[1 - named].table = None;
     }
-    let (from, to) = try_join(session.run(&requests[0], &repository), session.run(&requests[1], &repository)).await?;
+    let (from, to) = try_join(
+        session.run(&requests[0], &repository),
+        session.run(&requests[1], &repository),
+    )
+    .await?;
 
     let changes = registers::differences(&from.measurements, &to.measurements);
-    let step = from.name().zip(to.name()).map(|(from, to)| Step::between(&from.version, &to.version));
+    let step = from
+        .name()
+        .zip(to.name())
+        .map(|(from, to)| Step::between(&from.version, &to.version));
     let objection = step.map_or(Some("an image has no version"), Step::objection);
     let end = |own: &Resolved| json!({"image": own.image, "version": own.version, "reference": own.reference, "intent": own.trust.intent});
     let result = json!({
@@ -59,24 +80,44 @@ pub async fn run(Args { from, to, output, flags }: Args) -> Result<(), Failure> 
 }
 
 fn has_own_table(request: &Request) -> bool {
-    let table = request.table.as_ref().and_then(|local| LookupTable::parse(&local.document).ok());
+    let table = request
+        .table
+        .as_ref()
+        .and_then(|local| LookupTable::parse(&local.document).ok());
     table.is_some_and(|table| request.wanted == Wanted::Name(table.name))
 }
 
 fn table(from: &Resolved, to: &Resolved, changes: &[RegisterChange]) -> Vec<String> {
     let value = |own: &Option<Measurement>| {
-        own.as_ref()
-            .map_or("-".into(), |own| format!("{}{}", own.expected, if own.warn_only { " (warn only)" } else { "" }))
+        own.as_ref().map_or("-".into(), |own| {
+            format!(
+                "{}{}",
+                own.expected,
+                if own.warn_only { " (warn only)" } else { "" }
+            )
+        })
     };
     let mut pairs = vec![
         ("image".into(), from.title(), to.title()),
-        ("reference".into(), from.reference.clone(), to.reference.clone()),
+        (
+            "reference".into(),
+            from.reference.clone(),
+            to.reference.clone(),
+        ),
     ];
-    pairs.extend(
-        changes.iter().map(|change| (format!("register {}", change.index), value(&change.from), value(&change.to))),
-    );
+    pairs.extend(changes.iter().map(|change| {
+        (
+            format!("register {}", change.index),
+            value(&change.from),
+            value(&change.to),
+        )
+    }));
     // One below the other: two registers side by side are wider than a terminal.
-    let rows =
-        pairs.into_iter().flat_map(|(name, from, to)| [[name, "from".into(), from], [String::new(), "to".into(), to]]);
+    let rows = pairs.into_iter().flat_map(|(name, from, to)| {
+        [
+            [name, "from".into(), from],
+            [String::new(), "to".into(), to],
+        ]
+    });
     output::columns(&rows.collect::<Vec<_>>())
 }

@@ -39,7 +39,10 @@ const FOR_RESOLVING: [&str; 13] = [
 ];
 
 #[derive(clap::Args)]
-#[expect(clippy::struct_excessive_bools, reason = "each is a switch of the command line")]
+#[expect(
+    clippy::struct_excessive_bools,
+    reason = "each is a switch of the command line"
+)]
 pub struct Args {
     /// The NodeImage to read from the cluster
     #[arg(required_unless_present = "image", conflicts_with_all = FOR_RESOLVING)]
@@ -80,8 +83,16 @@ pub struct Args {
 
 impl Args {
     fn terms(&self) -> Terms<'_> {
-        let tool = if self.terraform.is_some() { Tool::Terraform } else { Tool::ConstellationCli };
-        Terms { tool, force: self.force, keep_registers: &self.keep_registers }
+        let tool = if self.terraform.is_some() {
+            Tool::Terraform
+        } else {
+            Tool::ConstellationCli
+        };
+        Terms {
+            tool,
+            force: self.force,
+            keep_registers: &self.keep_registers,
+        }
     }
 }
 
@@ -94,7 +105,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
 async fn run_for_config(mut args: Args) -> Result<(), Failure> {
     let config = read_config(&args.config)?;
-    args.flags.target.complete_with(config.platform, config.region.as_deref());
+    args.flags
+        .target
+        .complete_with(config.platform, config.region.as_deref());
     args.flags.target.marketplace |= config.marketplace;
     let export = find_export(&mut args).await?;
     let cluster = read_cluster(&args).await?;
@@ -105,10 +118,13 @@ async fn run_for_terraform(mut args: Args, path: &Path) -> Result<(), Failure> {
     if args.image.is_some() {
         let cluster = require_cluster(&args).await?;
         if let Ok(target) = &cluster.target {
-            args.flags.target.complete_with(target.platform, target.region.as_deref());
+            args.flags
+                .target
+                .complete_with(target.platform, target.region.as_deref());
         }
         let present = &cluster.node_version.image.reference;
-        args.flags.target.marketplace |= marketplace::is_marketplace(present) && !marketplace::is_alias(present);
+        args.flags.target.marketplace |=
+            marketplace::is_marketplace(present) && !marketplace::is_alias(present);
     }
     let export = find_export(&mut args).await?;
     terraform::check_variant(export.platform.variant)?;
@@ -129,10 +145,16 @@ async fn find_export(args: &mut Args) -> Result<Export, Failure> {
 }
 
 fn read_config(path: &Path) -> Result<Config, Failure> {
-    Ok(Config::parse(&file::read(path, limits::DOCUMENT_BYTES)?).map_err(|error| error.within(path.display()))?)
+    Ok(Config::parse(&file::read(path, limits::DOCUMENT_BYTES)?)
+        .map_err(|error| error.within(path.display()))?)
 }
 
-fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveCluster) -> Result<(), Failure> {
+fn write_variables(
+    args: &Args,
+    path: &Path,
+    export: &Export,
+    cluster: &LiveCluster,
+) -> Result<(), Failure> {
     let join = cluster.join_config_for(export)?;
     let before = join.registers.clone()?;
     let mut warnings = export.check_against_cluster(cluster, &before, &args.terms())?;
@@ -142,10 +164,14 @@ fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveClus
     new.set_image(export, join)?;
 
     if let Err(unknown) = &cluster.target {
-        warnings.push(format!("the result's target is not checked against the cluster: {}", unknown.message));
+        warnings.push(format!(
+            "the result's target is not checked against the cluster: {}",
+            unknown.message
+        ));
     }
     if !path.to_string_lossy().ends_with(".json") {
-        warnings.push("Terraform reads a variables file as JSON only if its name ends in .json".into());
+        warnings
+            .push("Terraform reads a variables file as JSON only if its name ends in .json".into());
     }
     warnings.extend(export.remarks(&before));
     output::warn_all(&warnings);
@@ -155,12 +181,23 @@ fn write_variables(args: &Args, path: &Path, export: &Export, cluster: &LiveClus
         return print_diff(path, &old, &new);
     }
     file::replace(path, new.as_bytes())?;
-    output::say("export again after every rollout: from an older file, Terraform's next update locks the nodes out");
+    output::say(
+        "export again after every rollout: from an older file, Terraform's next update locks the nodes out",
+    );
     output::print_lines([format!("{} now names {}", path.display(), export.name)])
 }
 
-fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> Result<(), Failure> {
-    let Export { name, reference, resolved, .. } = export;
+fn write_config(
+    args: &Args,
+    export: &Export,
+    cluster: Option<&LiveCluster>,
+) -> Result<(), Failure> {
+    let Export {
+        name,
+        reference,
+        resolved,
+        ..
+    } = export;
     let path = &args.config;
     // A wait may have been long, and an edit made meanwhile must not be lost.
     let config = read_config(path)?;
@@ -194,7 +231,10 @@ fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> 
 
     let table_path = file::folder_of(path).join(layout::local_table(name));
     if args.dry_run {
-        output::say(&format!("would write {}, with the reference {reference}", table_path.display()));
+        output::say(&format!(
+            "would write {}, with the reference {reference}",
+            table_path.display()
+        ));
         return print_diff(path, &config.text, &edited);
     }
     let entry = Entry {
@@ -206,7 +246,14 @@ fn write_config(args: &Args, export: &Export, cluster: Option<&LiveCluster>) -> 
     // The table goes first: a config that names the image must never be without it.
     file::replace(
         &table_path,
-        &pretty(&LookupTable { name: name.clone(), debug: false, entries: vec![entry] }.to_value()),
+        &pretty(
+            &LookupTable {
+                name: name.clone(),
+                debug: false,
+                entries: vec![entry],
+            }
+            .to_value(),
+        ),
     )?;
     if edited != config.text {
         file::replace(path, &config.encoding.encode(&edited))?;
@@ -236,20 +283,31 @@ async fn read_cluster(args: &Args) -> Result<Option<LiveCluster>, Failure> {
 }
 
 async fn require_cluster(args: &Args) -> Result<LiveCluster, Failure> {
-    live_cluster::read(&args.connection.connect().await?, output::warn).await?.ok_or_else(|| {
-        Reason::InvalidCluster
-            .because(format!("there is no NodeVersion {NODE_VERSION}; is this a Constellation cluster?"))
-    })
+    live_cluster::read(&args.connection.connect().await?, output::warn)
+        .await?
+        .ok_or_else(|| {
+            Reason::InvalidCluster.because(format!(
+                "there is no NodeVersion {NODE_VERSION}; is this a Constellation cluster?"
+            ))
+        })
 }
 
 async fn read_result(args: &Args) -> Result<Resolved, Failure> {
     let kube = args.connection.connect().await?;
-    let resolved = read_ready(&kube, args.name.as_deref().unwrap_or_default().trim(), args.wait).await?;
+    let resolved = read_ready(
+        &kube,
+        args.name.as_deref().unwrap_or_default().trim(),
+        args.wait,
+    )
+    .await?;
     let found = &resolved.trust.intent;
     if let Some(said) = &args.flags.trust.signing_intent
         && !said.trim().eq_ignore_ascii_case(found)
     {
-        return Err(Reason::IntentNotMet.because(format!("the result has the intent {found}, not {}", quoted(said))));
+        return Err(Reason::IntentNotMet.because(format!(
+            "the result has the intent {found}, not {}",
+            quoted(said)
+        )));
     }
     Ok(resolved)
 }
@@ -257,9 +315,17 @@ async fn read_result(args: &Args) -> Result<Resolved, Failure> {
 async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<Resolved, Failure> {
     let give_up = Instant::now() + wait.unwrap_or_default();
     loop {
-        let found = kube.get(&Place::of::<NodeImage>(None), name).await?.map(serde_json::from_value::<NodeImage>);
-        let not_ready = |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
-        let failure = match found.transpose().map_err(|error| not_ready(&format!("cannot be read: {error}")))? {
+        let found = kube
+            .get(&Place::of::<NodeImage>(None), name)
+            .await?
+            .map(serde_json::from_value::<NodeImage>);
+        let not_ready = |why: &str| {
+            Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)))
+        };
+        let failure = match found
+            .transpose()
+            .map_err(|error| not_ready(&format!("cannot be read: {error}")))?
+        {
             None => not_ready("does not exist"),
             Some(image) => {
                 let status = image
@@ -267,17 +333,25 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
                     .as_ref()
                     .filter(|status| Some(status.observed_generation) == image.metadata.generation);
                 let condition = |kind| {
-                    status.and_then(|status| Condition::find(&status.conditions, kind)).filter(|own| !own.is_true())
+                    status
+                        .and_then(|status| Condition::find(&status.conditions, kind))
+                        .filter(|own| !own.is_true())
                 };
                 if let Some(resolved) = image.current() {
                     condition(Condition::FRESH).inspect(|stale| {
-                        output::warn(&format!("the last re-check failed: {}: {}", stale.reason, stale.message));
+                        output::warn(&format!(
+                            "the last re-check failed: {}: {}",
+                            stale.reason, stale.message
+                        ));
                     });
                     return Ok(resolved.clone());
                 }
                 let why = condition(Condition::READY)
                     .map(|ready| format!("is not Ready: {}: {}", ready.reason, ready.message));
-                not_ready(why.as_deref().unwrap_or("is not Ready for its current generation; --wait waits for it"))
+                not_ready(
+                    why.as_deref()
+                        .unwrap_or("is not Ready for its current generation; --wait waits for it"),
+                )
             }
         };
         if Instant::now() >= give_up {
@@ -290,7 +364,10 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
 fn print_diff(path: &Path, old: &str, new: &str) -> Result<(), Failure> {
     let name = path.display().to_string();
     // No context lines: a config may hold cloud credentials.
-    let diff =
-        similar::TextDiff::from_lines(old, new).unified_diff().context_radius(0).header(&name, &name).to_string();
+    let diff = similar::TextDiff::from_lines(old, new)
+        .unified_diff()
+        .context_radius(0)
+        .header(&name, &name)
+        .to_string();
     output::print_lines(diff.lines().map(Into::into))
 }

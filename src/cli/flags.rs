@@ -49,7 +49,9 @@ impl TargetFlags {
             region: self.region.clone(),
             attestation_variant: self.attestation_variant.map(|variant| variant.to_string()),
             marketplace: self.marketplace.then_some(true),
-            architecture: self.architecture.map(|architecture| architecture.to_string()),
+            architecture: self
+                .architecture
+                .map(|architecture| architecture.to_string()),
             disk_format: self.disk_format.map(|format| format.to_string()),
         }
     }
@@ -123,7 +125,12 @@ pub struct RegistryFlags {
     #[arg(long, env = "NODEIMAGE_DISABLE_OCI", value_parser = switch)]
     disable_oci: bool,
     /// Refuse oci:// URLs outside these: HOST[:PORT][/PATH], joined by commas
-    #[arg(long, env = "NODEIMAGE_ALLOWED_REGISTRIES", value_delimiter = ',', value_name = "LIST")]
+    #[arg(
+        long,
+        env = "NODEIMAGE_ALLOWED_REGISTRIES",
+        value_delimiter = ',',
+        value_name = "LIST"
+    )]
     allowed_registries: Vec<String>,
 }
 
@@ -139,25 +146,43 @@ pub fn switch(given: &str) -> Result<bool, &'static str> {
 impl RegistryFlags {
     pub fn rules(&self) -> RegistryRules {
         let auth_files = self.registry_auth_file.iter().cloned().collect();
-        RegistryRules { disabled: self.disable_oci, allowed: self.allowed_registries.clone(), auth_files }
+        RegistryRules {
+            disabled: self.disable_oci,
+            allowed: self.allowed_registries.clone(),
+            auth_files,
+        }
     }
 
     /// With the files where Podman and Docker keep the user's logins, in Podman's order.
     pub fn rules_of_user(&self) -> RegistryRules {
-        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let variable = |name| {
+            std::env::var_os(name)
+                .filter(|value| !value.is_empty())
+                .map(PathBuf::from)
+        };
         let at_home = |folder| variable("HOME").map(|home| home.join(folder));
         let usual = [
             variable("REGISTRY_AUTH_FILE"),
             variable("XDG_RUNTIME_DIR").map(|folder| folder.join("containers/auth.json")),
-            Some(format!("/run/containers/{}/auth.json", rustix::process::getuid().as_raw()).into()),
+            Some(
+                format!(
+                    "/run/containers/{}/auth.json",
+                    rustix::process::getuid().as_raw()
+                )
+                .into(),
+            ),
             variable("XDG_CONFIG_HOME")
                 .or_else(|| at_home(".config"))
                 .map(|folder| folder.join("containers/auth.json")),
-            variable("DOCKER_CONFIG").or_else(|| at_home(".docker")).map(|folder| folder.join("config.json")),
+            variable("DOCKER_CONFIG")
+                .or_else(|| at_home(".docker"))
+                .map(|folder| folder.join("config.json")),
             at_home(".dockercfg"),
         ];
         let mut rules = self.rules();
-        rules.auth_files.extend(usual.into_iter().flatten().filter(|path| path.is_file()));
+        rules
+            .auth_files
+            .extend(usual.into_iter().flatten().filter(|path| path.is_file()));
         rules
     }
 }
@@ -179,16 +204,35 @@ impl ClusterFlags {
     }
 
     pub async fn connect(&self) -> Result<Kube, Failure> {
-        Kube::connect(self.kubeconfig.as_deref(), self.context.as_deref(), WhenBusy::Retry).await
+        Kube::connect(
+            self.kubeconfig.as_deref(),
+            self.context.as_deref(),
+            WhenBusy::Retry,
+        )
+        .await
     }
 
     pub async fn connect_operator(&self) -> Result<Kube, Failure> {
-        Kube::connect(self.kubeconfig.as_deref(), self.context.as_deref(), WhenBusy::Fail).await
+        Kube::connect(
+            self.kubeconfig.as_deref(),
+            self.context.as_deref(),
+            WhenBusy::Fail,
+        )
+        .await
     }
 }
 
 pub fn time(given: &str) -> Result<Timestamp, &'static str> {
-    let unix = || Timestamp::from_second(given.trim().parse().ok().filter(|_| given.trim().len() == 10)?).ok();
+    let unix = || {
+        Timestamp::from_second(
+            given
+                .trim()
+                .parse()
+                .ok()
+                .filter(|_| given.trim().len() == 10)?,
+        )
+        .ok()
+    };
     let compact = || {
         jiff::civil::DateTime::strptime("%Y%m%d%H%M%S", given.trim())
             .ok()

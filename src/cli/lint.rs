@@ -29,7 +29,14 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(Args { path, at, output: format, flags }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        path,
+        at,
+        output: format,
+        flags,
+    }: Args,
+) -> Result<(), Failure> {
     let now = at.unwrap_or_else(Timestamp::now);
     let report = if path.is_dir() {
         let (directory, session) = (Directory::open(&path)?, Session::new(flags)?);
@@ -37,23 +44,43 @@ pub async fn run(Args { path, at, output: format, flags }: Args) -> Result<(), F
             output::say("without --key, only the vendor's keys count");
         }
         let repository = session.repository_at(Some(&path.to_string_lossy()))?;
-        lint::repository(&directory, session.pipeline(&repository)?, session.demand(&repository)?, now).await?
+        lint::repository(
+            &directory,
+            session.pipeline(&repository)?,
+            session.demand(&repository)?,
+            now,
+        )
+        .await?
     } else {
         properties(&path, now)?
     };
-    let errors = report.iter().filter(|(_, (severity, _))| *severity == Severity::Error).count();
+    let errors = report
+        .iter()
+        .filter(|(_, (severity, _))| *severity == Severity::Error)
+        .count();
     let warnings = report.len() - errors;
     let findings: Vec<_> = report
         .iter()
         .map(|(subject, (severity, message))| json!({"severity": severity, "subject": subject, "message": message}))
         .collect();
-    format.show(&json!({"errors": errors, "warnings": warnings, "findings": findings}), || {
-        let word = |severity: &Severity| if *severity == Severity::Error { "error" } else { "warning" };
-        report
-            .iter()
-            .map(|(subject, (severity, message))| format!("{}: {subject}: {message}", word(severity)))
-            .collect()
-    })?;
+    format.show(
+        &json!({"errors": errors, "warnings": warnings, "findings": findings}),
+        || {
+            let word = |severity: &Severity| {
+                if *severity == Severity::Error {
+                    "error"
+                } else {
+                    "warning"
+                }
+            };
+            report
+                .iter()
+                .map(|(subject, (severity, message))| {
+                    format!("{}: {subject}: {message}", word(severity))
+                })
+                .collect()
+        },
+    )?;
     let tally = format!("errors: {errors}, warnings: {warnings}");
     if errors > 0 {
         return Err(Reason::LintFailed.because(tally));
@@ -63,8 +90,18 @@ pub async fn run(Args { path, at, output: format, flags }: Args) -> Result<(), F
 }
 
 fn properties(path: &Path, now: Timestamp) -> Result<Report, Failure> {
-    let images = document::parse(&file::read(path, limits::DOCUMENT_BYTES)?).and_then(|file| catalog::read(&file));
+    let images = document::parse(&file::read(path, limits::DOCUMENT_BYTES)?)
+        .and_then(|file| catalog::read(&file));
     let images = images.map_err(|error| error.within(path.display()))?;
-    let subject = |name: &str| if name.is_empty() { "the image".into() } else { name.into() };
-    Ok(catalog::findings(&images, now).into_iter().map(|(name, finding)| (subject(name), finding)).collect())
+    let subject = |name: &str| {
+        if name.is_empty() {
+            "the image".into()
+        } else {
+            name.into()
+        }
+    };
+    Ok(catalog::findings(&images, now)
+        .into_iter()
+        .map(|(name, finding)| (subject(name), finding))
+        .collect())
 }

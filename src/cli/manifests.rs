@@ -53,8 +53,11 @@ impl Manifests {
     pub fn read(paths: &[PathBuf], namespace: Option<&str>) -> Result<Self, Failure> {
         let mut manifests = Self::default();
         let is_manifest = |path: &PathBuf| {
-            path.extension()
-                .is_some_and(|own| ["yaml", "yml", "json"].iter().any(|known| own.eq_ignore_ascii_case(known)))
+            path.extension().is_some_and(|own| {
+                ["yaml", "yml", "json"]
+                    .iter()
+                    .any(|known| own.eq_ignore_ascii_case(known))
+            })
         };
         for path in paths {
             if path.is_dir() {
@@ -77,10 +80,17 @@ impl Manifests {
         Ok(manifests)
     }
 
-    fn read_file(&mut self, path: &Path, named: bool, namespace: Option<&str>) -> Result<(), Failure> {
+    fn read_file(
+        &mut self,
+        path: &Path,
+        named: bool,
+        namespace: Option<&str>,
+    ) -> Result<(), Failure> {
         let bytes = file::read(path, MOST_BYTES)?;
         let outcome = match document::parse_all(&bytes, Typing::Kubectl) {
-            Ok(documents) => documents.iter().try_for_each(|document| self.add(document, namespace)),
+            Ok(documents) => documents
+                .iter()
+                .try_for_each(|document| self.add(document, namespace)),
             // A folder may hold other people's templates, which are no YAML and none of our business.
             Err(error)
                 if !named
@@ -97,24 +107,37 @@ impl Manifests {
     }
 
     fn add(&mut self, object: &Value, namespace: Option<&str>) -> Result<(), Failure> {
-        let Ok(fields) = Fields::of(object) else { return Ok(()) };
+        let Ok(fields) = Fields::of(object) else {
+            return Ok(());
+        };
         let [api_version, kind] =
             ["apiVersion", "kind"].map(|name| fields.text(name).ok().flatten().unwrap_or_default());
         // Constellation once had a NodeImage of its own. Under any other group, one of our kinds is a typing mistake.
-        let named_like_ours =
-            KINDS.iter().any(|own| own.eq_ignore_ascii_case(kind)) && !api_version.contains("edgeless.systems");
+        let named_like_ours = KINDS.iter().any(|own| own.eq_ignore_ascii_case(kind))
+            && !api_version.contains("edgeless.systems");
         match (api_version, kind) {
-            _ if kind.ends_with("List") && object["items"].is_array() => {
-                object["items"].as_array().into_iter().flatten().try_for_each(|item| self.add(item, namespace))
-            }
+            _ if kind.ends_with("List") && object["items"].is_array() => object["items"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .try_for_each(|item| self.add(item, namespace)),
             (API_VERSION, "NodeImage") => insert(&mut self.images, kind, object).map(drop),
-            (API_VERSION, "NodeImageRepository") => insert(&mut self.repositories, kind, object).map(drop),
-            (API_VERSION, "NodeImageRollout") => match insert(&mut self.rollouts, kind, object)?.as_str() {
-                "cluster" => Ok(()),
-                _ => Err(invalid("the only name allowed for a NodeImageRollout is cluster")),
-            },
+            (API_VERSION, "NodeImageRepository") => {
+                insert(&mut self.repositories, kind, object).map(drop)
+            }
+            (API_VERSION, "NodeImageRollout") => {
+                match insert(&mut self.rollouts, kind, object)?.as_str() {
+                    "cluster" => Ok(()),
+                    _ => Err(invalid(
+                        "the only name allowed for a NodeImageRollout is cluster",
+                    )),
+                }
+            }
             ("v1", "Secret" | "ConfigMap") => {
-                if namespace.zip(object["metadata"]["namespace"].as_str()).is_none_or(|(wanted, own)| wanted == own) {
+                if namespace
+                    .zip(object["metadata"]["namespace"].as_str())
+                    .is_none_or(|(wanted, own)| wanted == own)
+                {
                     self.add_data(kind == "Secret", object);
                 }
                 Ok(())
@@ -134,7 +157,11 @@ impl Manifests {
     }
 
     fn add_data(&mut self, secret: bool, object: &Value) {
-        let (encoded, plain) = if secret { ("data", "stringData") } else { ("binaryData", "data") };
+        let (encoded, plain) = if secret {
+            ("data", "stringData")
+        } else {
+            ("binaryData", "data")
+        };
         let entries = |key: &str| {
             object[key]
                 .as_object()
@@ -143,9 +170,19 @@ impl Manifests {
                 .filter_map(|(key, value)| Some((key.clone(), value.as_str()?)))
         };
         let binary = entries(encoded).filter_map(|(key, value)| Some((key, pem::base64(value)?)));
-        let data: BTreeMap<_, _> = binary.chain(entries(plain).map(|(key, value)| (key, value.into()))).collect();
-        let name = object["metadata"]["name"].as_str().unwrap_or_default().to_owned();
-        if self.objects.shelf(secret).insert(name.clone(), data.clone()).is_some_and(|other| other != data) {
+        let data: BTreeMap<_, _> = binary
+            .chain(entries(plain).map(|(key, value)| (key, value.into())))
+            .collect();
+        let name = object["metadata"]["name"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
+        if self
+            .objects
+            .shelf(secret)
+            .insert(name.clone(), data.clone())
+            .is_some_and(|other| other != data)
+        {
             self.ambiguous.push((secret, name));
         }
     }
@@ -153,7 +190,11 @@ impl Manifests {
 
 /// Other projects may have a kind of the same name, but not in a group that is absent or nearly ours.
 fn looks_misspelled(api_version: &str) -> bool {
-    !api_version.contains('/') || api_version.to_ascii_lowercase().replace(['-', '_'], "").starts_with("nodeimage")
+    !api_version.contains('/')
+        || api_version
+            .to_ascii_lowercase()
+            .replace(['-', '_'], "")
+            .starts_with("nodeimage")
 }
 
 /// Decodes one of our objects, refusing any field that the cluster would not know. Returns its name.
@@ -162,29 +203,51 @@ fn insert<Spec: DeserializeOwned + PartialEq>(
     kind: &str,
     object: &Value,
 ) -> Result<String, Failure> {
-    let place = format!("{kind} {}", quoted(object["metadata"]["name"].as_str().unwrap_or_default()));
+    let place = format!(
+        "{kind} {}",
+        quoted(object["metadata"]["name"].as_str().unwrap_or_default())
+    );
     let (mut object, mut unknown) = (object.clone(), Vec::new());
     drop_nulls(&mut object);
     let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
     let decoded: Result<Object<Spec>, _> =
         serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&object, &mut note));
-    unknown.retain(|path| !path.starts_with("status") && !["apiVersion", "kind"].contains(&path.as_str()));
+    unknown.retain(|path| {
+        !path.starts_with("status") && !["apiVersion", "kind"].contains(&path.as_str())
+    });
     if !unknown.is_empty() {
-        return Err(invalid(format!("{place} has an unknown field: {}", listed(unknown))));
+        return Err(invalid(format!(
+            "{place} has an unknown field: {}",
+            listed(unknown)
+        )));
     }
     // Serde quotes a string of the wrong type, which may be a private key in the wrong place.
     let Object { meta, spec, .. } = decoded.map_err(|error| {
         let message = error.inner().to_string();
-        let message = if message.contains("-----") { "a PEM block is not what belongs here" } else { &message };
-        invalid(format!("{place}: {}: {}", error.path(), text::printable(message, 200)))
+        let message = if message.contains("-----") {
+            "a PEM block is not what belongs here"
+        } else {
+            &message
+        };
+        invalid(format!(
+            "{place}: {}: {}",
+            error.path(),
+            text::printable(message, 200)
+        ))
     })?;
-    let name =
-        meta.name.filter(|name| !name.is_empty()).ok_or_else(|| invalid(format!("a {kind} has no metadata.name")))?;
+    let name = meta
+        .name
+        .filter(|name| !name.is_empty())
+        .ok_or_else(|| invalid(format!("a {kind} has no metadata.name")))?;
     if !text::is_object_name(&name) {
-        return Err(invalid(format!("{place}: a name is made of lower-case letters, digits, - and .")));
+        return Err(invalid(format!(
+            "{place}: a name is made of lower-case letters, digits, - and ."
+        )));
     }
     if specs.get(&name).is_some_and(|other| *other != spec) {
-        return Err(invalid(format!("{place} is defined twice, in different ways")));
+        return Err(invalid(format!(
+            "{place} is defined twice, in different ways"
+        )));
     }
     specs.insert(name.clone(), spec);
     Ok(name)

@@ -47,8 +47,16 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let mut names = args.image.iter().map(|image| image.parse()).collect::<Result<BTreeSet<ImageName>, _>>()?;
-    let clouds = args.flags.target.csp.map_or(Csp::ALL.to_vec(), |csp| vec![csp]);
+    let mut names = args
+        .image
+        .iter()
+        .map(|image| image.parse())
+        .collect::<Result<BTreeSet<ImageName>, _>>()?;
+    let clouds = args
+        .flags
+        .target
+        .csp
+        .map_or(Csp::ALL.to_vec(), |csp| vec![csp]);
     let session = Session::new(args.flags)?;
     let source = session.repository()?;
     let (from, demand) = (session.pipeline(&source)?, session.demand(&source)?);
@@ -57,7 +65,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         let mut listed = from.versions(&stream, range).await?;
         listed.retain(|version| range.admits(&stream, version));
         if listed.is_empty() {
-            return Err(Reason::ImageNotFound.because(format!("{stream} has no version in range {range}")));
+            return Err(
+                Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))
+            );
         }
         names.extend(listed.into_iter().map(|version| stream.image(version)));
     }
@@ -79,14 +89,26 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         report(name, mirror.image(name).await, &mut failures)?;
     }
     for variant in &args.attestation {
-        report(variant, publish::firmware::mirror(from, &writer, demand, *variant).await, &mut failures)?;
+        report(
+            variant,
+            publish::firmware::mirror(from, &writer, demand, *variant).await,
+            &mut failures,
+        )?;
     }
-    let what = if args.attestation.is_empty() { "images" } else { "copies" };
+    let what = if args.attestation.is_empty() {
+        "images"
+    } else {
+        "copies"
+    };
     output::summarize(&failures, names.len() + args.attestation.len(), what)
 }
 
 /// One failure does not end the run. `outcome` says whether anything was copied.
-fn report(what: impl Display, outcome: Result<bool, Failure>, failures: &mut Vec<Failure>) -> Result<(), Failure> {
+fn report(
+    what: impl Display,
+    outcome: Result<bool, Failure>,
+    failures: &mut Vec<Failure>,
+) -> Result<(), Failure> {
     match outcome {
         Ok(true) => output::print(&format!("{what} copied")),
         Ok(false) => output::print(&format!("{what} present")),

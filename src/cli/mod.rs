@@ -28,7 +28,9 @@ use crate::api::{Failure, Reason};
 // Building only the flags of the command that is used saves much of a short run. The price is that a doc comment on a
 // struct of flags would become its command's description.
 #[command(name = "nodeimage", version, max_term_width = 110, defer = true)]
-#[command(after_help = "Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 a passing fault.")]
+#[command(
+    after_help = "Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 a passing fault."
+)]
 enum Command {
     /// Run the operator
     Run(run::Args),
@@ -89,11 +91,19 @@ impl Command {
 /// Parses the arguments, runs the command, and turns its outcome into the exit code.
 #[must_use]
 pub fn main() -> ExitCode {
-    let as_plugin =
-        std::env::args_os().next().is_some_and(|name| name.as_encoded_bytes().ends_with(b"kubectl-nodeimage"));
-    let parser = Command::command().bin_name(if as_plugin { "kubectl nodeimage" } else { "nodeimage" });
-    let command = Command::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit());
-    rustls::crypto::aws_lc_rs::default_provider().install_default().ok();
+    let as_plugin = std::env::args_os()
+        .next()
+        .is_some_and(|name| name.as_encoded_bytes().ends_with(b"kubectl-nodeimage"));
+    let parser = Command::command().bin_name(if as_plugin {
+        "kubectl nodeimage"
+    } else {
+        "nodeimage"
+    });
+    let command =
+        Command::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit());
+    rustls::crypto::aws_lc_rs::default_provider()
+        .install_default()
+        .ok();
 
     // The operator must renew its lease and answer probes while a large document is being parsed.
     let mut builder = match command {
@@ -111,7 +121,9 @@ pub fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    let Err(failure) = outcome else {
+        return ExitCode::SUCCESS;
+    };
     output::say(&format!("error: {failure}"));
     ExitCode::from(if output::is_passing(&failure) { 3 } else { 1 })
 }
@@ -125,11 +137,25 @@ mod tests {
         let mut built = Command::command();
         built.build();
         for lazy in Command::command().get_subcommands() {
-            assert_eq!(built.find_subcommand(lazy.get_name()).unwrap().get_about(), lazy.get_about());
+            assert_eq!(
+                built.find_subcommand(lazy.get_name()).unwrap().get_about(),
+                lazy.get_about()
+            );
         }
-        for flag in built.find_subcommand("run").unwrap().get_arguments().filter(|flag| flag.get_id() != "help") {
-            let expected = format!("NODEIMAGE_{}", flag.get_long().unwrap().to_uppercase().replace('-', "_"));
-            assert_eq!(flag.get_env().and_then(|name| name.to_str()), Some(expected.as_str()));
+        for flag in built
+            .find_subcommand("run")
+            .unwrap()
+            .get_arguments()
+            .filter(|flag| flag.get_id() != "help")
+        {
+            let expected = format!(
+                "NODEIMAGE_{}",
+                flag.get_long().unwrap().to_uppercase().replace('-', "_")
+            );
+            assert_eq!(
+                flag.get_env().and_then(|name| name.to_str()),
+                Some(expected.as_str())
+            );
         }
     }
 }

@@ -20,13 +20,24 @@ enum Format {
 #[derive(clap::Args)]
 pub struct Output {
     /// The format of the result
-    #[arg(short = 'o', long = "output", value_enum, default_value_t, ignore_case = true, value_name = "FORMAT")]
+    #[arg(
+        short = 'o',
+        long = "output",
+        value_enum,
+        default_value_t,
+        ignore_case = true,
+        value_name = "FORMAT"
+    )]
     format: Format,
 }
 
 impl Output {
     /// Prints the value, or for people the lines that `text` makes of it.
-    pub fn show(&self, value: &impl Serialize, text: impl FnOnce() -> Vec<String>) -> Result<(), Failure> {
+    pub fn show(
+        &self,
+        value: &impl Serialize,
+        text: impl FnOnce() -> Vec<String>,
+    ) -> Result<(), Failure> {
         match self.format {
             Format::Text => print_lines(text()),
             Format::Json => print(&format!("{:#}", serde_json::json!(value))),
@@ -36,7 +47,8 @@ impl Output {
 }
 
 pub fn yaml(value: &serde_json::Value) -> Result<String, Failure> {
-    serde_saphyr::to_string(value).map_err(|error| Reason::FileError.because(format!("cannot write YAML: {error}")))
+    serde_saphyr::to_string(value)
+        .map_err(|error| Reason::FileError.because(format!("cannot write YAML: {error}")))
 }
 
 /// A reader that has seen enough and closed the pipe is no failure.
@@ -52,7 +64,11 @@ pub fn print(text: &str) -> Result<(), Failure> {
 /// Prints lines that may hold text from outside.
 pub fn print_lines(lines: impl IntoIterator<Item = String>) -> Result<(), Failure> {
     let safe = |line: String| {
-        if line.contains(|c| c != '\t' && is_unprintable(c)) { printable(&line, usize::MAX) } else { line }
+        if line.contains(|c| c != '\t' && is_unprintable(c)) {
+            printable(&line, usize::MAX)
+        } else {
+            line
+        }
     };
     lines.into_iter().try_for_each(|line| print(&safe(line)))
 }
@@ -73,29 +89,46 @@ pub fn warn_all(warnings: &[String]) {
 
 /// Lines up the cells of some rows.
 pub fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    let widths: [usize; N] = std::array::from_fn(|column| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    });
     let line = |row: &[String; N]| {
-        row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect::<Vec<_>>().join("  ")
+        row.iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}"))
+            .collect::<Vec<_>>()
+            .join("  ")
     };
     rows.iter().map(|row| line(row).trim_end().into()).collect()
 }
 
 /// Whether running the command again, unchanged, may help. A missing repository or parent passes only in a cluster.
 pub fn is_passing(failure: &Failure) -> bool {
-    matches!(failure.reason, Reason::RepositoryUnavailable | Reason::ClusterUnavailable)
+    matches!(
+        failure.reason,
+        Reason::RepositoryUnavailable | Reason::ClusterUnavailable
+    )
 }
 
 /// The failure that stands for several, each of which has been reported: a refusal if there is one.
 pub fn summarize(failures: &[Failure], of: usize, what: &str) -> Result<(), Failure> {
-    let Some(worst) = failures.iter().min_by_key(|failure| is_passing(failure)) else { return Ok(()) };
-    Err(worst.reason.because(format!("{} of {of} {what} failed", failures.len())))
+    let Some(worst) = failures.iter().min_by_key(|failure| is_passing(failure)) else {
+        return Ok(());
+    };
+    Err(worst
+        .reason
+        .because(format!("{} of {of} {what} failed", failures.len())))
 }
 
 /// A progress bar, which is drawn only on a terminal and goes when it is dropped.
 pub fn progress() -> impl Fn(u64, Option<u64>) {
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
-    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let style =
+        ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}");
+    let bar =
+        ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     move |done, total| {
         total.inspect(|total| bar.set_length(*total));
         bar.set_position(done);

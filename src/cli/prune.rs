@@ -45,18 +45,29 @@ type InUse = Vec<(Wanted, String)>;
 
 fn named_by(name: &str, spec: &NodeImageSpec) -> Result<(Wanted, String), Failure> {
     let user = format!("the NodeImage {}", quoted(name));
-    Ok((Wanted::of(spec).map_err(|failure| failure.within(&user))?, user))
+    Ok((
+        Wanted::of(spec).map_err(|failure| failure.within(&user))?,
+        user,
+    ))
 }
 
 async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, Failure> {
     let mut in_use = InUse::new();
     for object in kube.list(&Place::of::<NodeImage>(None)).await? {
-        let image: NodeImage = serde_json::from_value(object)
-            .map_err(|error| Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}")))?;
-        let (status, name) = (image.status.unwrap_or_default(), image.metadata.name.unwrap_or_default());
+        let image: NodeImage = serde_json::from_value(object).map_err(|error| {
+            Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}"))
+        })?;
+        let (status, name) = (
+            image.status.unwrap_or_default(),
+            image.metadata.name.unwrap_or_default(),
+        );
         let (wanted, user) = named_by(&name, &image.spec)?;
-        let results =
-            status.resolved.map(|own| own.summary()).into_iter().chain(status.previous).chain(status.withdrawn);
+        let results = status
+            .resolved
+            .map(|own| own.summary())
+            .into_iter()
+            .chain(status.previous)
+            .chain(status.withdrawn);
         in_use.extend(
             results
                 .filter_map(|own| own.image.parse().ok())
@@ -66,9 +77,14 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, F
         );
     }
     if let Some(node_version) = kube.node_version().await? {
-        let version = node_version.version().map_err(|why| Reason::InvalidCluster.because(why))?;
+        let version = node_version
+            .version()
+            .map_err(|why| Reason::InvalidCluster.because(why))?;
         // NodeVersion names no stream, so its version is kept in each.
-        let running = directory.images()?.into_keys().filter(|name| name.version == version);
+        let running = directory
+            .images()?
+            .into_keys()
+            .filter(|name| name.version == version);
         in_use.extend(running.map(|name| (Wanted::Name(name), "the cluster's NodeVersion".into())));
     }
     Ok(in_use)
@@ -78,21 +94,44 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let directory = Directory::open(&args.repository)?;
     let manifests = Manifests::read(&args.filename, None)?;
     if !args.filename.is_empty() && manifests.images.is_empty() {
-        return Err(Reason::InvalidSpec.because("the manifests hold no NodeImage, so they would keep nothing"));
+        return Err(Reason::InvalidSpec
+            .because("the manifests hold no NodeImage, so they would keep nothing"));
     }
-    let mut in_use = manifests.images.iter().map(|(name, spec)| named_by(name, spec)).collect::<Result<InUse, _>>()?;
+    let mut in_use = manifests
+        .images
+        .iter()
+        .map(|(name, spec)| named_by(name, spec))
+        .collect::<Result<InUse, _>>()?;
     if args.cluster || args.connection.is_given() {
         in_use.extend(named_in_cluster(&args.connection.connect().await?, &directory).await?);
     }
-    let writer = args.delete.then(|| super::publish::lock(&args.repository)).transpose()?;
-    let judged = prune::judge(&directory, args.keep, &in_use, args.at.unwrap_or_else(Timestamp::now))?;
-    let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.kept_because.is_some());
+    let writer = args
+        .delete
+        .then(|| super::publish::lock(&args.repository))
+        .transpose()?;
+    let judged = prune::judge(
+        &directory,
+        args.keep,
+        &in_use,
+        args.at.unwrap_or_else(Timestamp::now),
+    )?;
+    let (kept, old): (Vec<_>, Vec<_>) = judged
+        .iter()
+        .partition(|image| image.kept_because.is_some());
     // Shown before anything goes: once a table is removed, nothing else records its cloud references.
-    args.output.show(&json!({"old": old, "kept": kept}), || old.iter().flat_map(|image| lines(image)).collect())?;
+    args.output.show(&json!({"old": old, "kept": kept}), || {
+        old.iter().flat_map(|image| lines(image)).collect()
+    })?;
     for image in &kept {
-        output::say(&format!("keeping {}: {}", image.image, image.kept_because.as_deref().unwrap_or_default()));
+        output::say(&format!(
+            "keeping {}: {}",
+            image.image,
+            image.kept_because.as_deref().unwrap_or_default()
+        ));
     }
-    writer.as_ref().map_or(Ok(()), |writer| prune::remove(writer, &judged))?;
+    writer
+        .as_ref()
+        .map_or(Ok(()), |writer| prune::remove(writer, &judged))?;
     output::say(&match (old.len(), args.delete) {
         (0, _) => "no image is old".into(),
         (count, true) => format!("{count} removed; their cloud images are yours to delete"),
@@ -111,5 +150,9 @@ fn lines(image: &Judged) -> Vec<String> {
             own.reference.clone(),
         ]
     };
-    [vec![image.image.clone()], output::columns(&image.references.iter().map(row).collect::<Vec<_>>())].concat()
+    [
+        vec![image.image.clone()],
+        output::columns(&image.references.iter().map(row).collect::<Vec<_>>()),
+    ]
+    .concat()
 }

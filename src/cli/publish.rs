@@ -91,7 +91,12 @@ struct SigningFlags {
     #[arg(long, value_name = "FILE", group = "signing")]
     signing_key: Option<PathBuf>,
     /// A signature or bundle made elsewhere, over the one v2 measurements file. --key checks it first
-    #[arg(long, value_name = "FILE", group = "signing", requires = "measurements")]
+    #[arg(
+        long,
+        value_name = "FILE",
+        group = "signing",
+        requires = "measurements"
+    )]
     signature: Option<PathBuf>,
     /// Publish with no signature
     #[arg(long, group = "signing")]
@@ -110,18 +115,25 @@ struct Scope(Csp, Option<Variant>);
 
 impl Scope {
     fn parse(given: &str) -> Result<Self, String> {
-        let (csp, variant) = given.split_once('/').map_or((given, None), |(csp, variant)| (csp, Some(variant)));
+        let (csp, variant) = given
+            .split_once('/')
+            .map_or((given, None), |(csp, variant)| (csp, Some(variant)));
         Ok(Self(csp.parse()?, variant.map(str::parse).transpose()?))
     }
 
     fn path(self, name: &ImageName, file: &str) -> String {
-        let platform = Platform { csp: self.0, variant: self.1.unwrap_or(self.0.variants()[0]) };
+        let platform = Platform {
+            csp: self.0,
+            variant: self.1.unwrap_or(self.0.variants()[0]),
+        };
         layout::disk_files(name, platform, file).swap_remove(usize::from(self.1.is_none()))
     }
 }
 
 fn pair<T>(given: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<(T, PathBuf), String> {
-    let (name, path) = given.split_once('=').ok_or("it must be a name, =, and a file")?;
+    let (name, path) = given
+        .split_once('=')
+        .ok_or("it must be a name, =, and a file")?;
     Ok((parse(name)?, path.into()))
 }
 
@@ -134,7 +146,12 @@ fn read_signing_key(path: &Path) -> Result<Signing, Failure> {
         return Err(Reason::InvalidSpec.because("give the signing key's file, not its content"));
     }
     let password = std::env::var_os("COSIGN_PASSWORD");
-    let key = SigningKey::parse(&read(path)?, password.as_ref().map(|password| password.as_encoded_bytes()));
+    let key = SigningKey::parse(
+        &read(path)?,
+        password
+            .as_ref()
+            .map(|password| password.as_encoded_bytes()),
+    );
     key.map(|key| Signing::Key(key.into()))
         .map_err(|why| Reason::InvalidSpec.because(format!("{}: {why}", path.display())))
 }
@@ -149,7 +166,9 @@ fn read_metadata(path: &Path) -> Result<Properties, Failure> {
         ));
     }
     let why = match &images[..] {
-        [image] if image.properties.is_empty() => "it holds none of the SCS image properties".into(),
+        [image] if image.properties.is_empty() => {
+            "it holds none of the SCS image properties".into()
+        }
         [image] if image.properties.faults().is_empty() => return Ok(image.properties.clone()),
         [image] => image.properties.faults().join("; "),
         _ => "it describes more than one image".into(),
@@ -159,35 +178,53 @@ fn read_metadata(path: &Path) -> Result<Properties, Failure> {
 
 impl Args {
     fn name(&self) -> Result<ImageName, Failure> {
-        let BranchFlags { branch: Some(branch), commit: Some(commit), commit_time: Some(time), stream } = &self.branch
+        let BranchFlags {
+            branch: Some(branch),
+            commit: Some(commit),
+            commit_time: Some(time),
+            stream,
+        } = &self.branch
         else {
             let name: ImageName = self.image.parse()?;
             let uid = || {
-                Reason::InvalidImageName
-                    .because(format!("{name} is an early version uid; publish it as ref/REF/stream/STREAM/VERSION"))
+                Reason::InvalidImageName.because(format!(
+                    "{name} is an early version uid; publish it as ref/REF/stream/STREAM/VERSION"
+                ))
             };
             return if name.is_uid() { Err(uid()) } else { Ok(name) };
         };
-        Ok(Stream::new(Some(branch), stream.as_deref())?.image(pseudo_version(
-            &parse_version(&self.image)?,
-            commit,
-            *time,
-        )?))
+        Ok(
+            Stream::new(Some(branch), stream.as_deref())?.image(pseudo_version(
+                &parse_version(&self.image)?,
+                commit,
+                *time,
+            )?),
+        )
     }
 
     fn signing(&self, name: &ImageName) -> Result<Signing, Failure> {
         let Some(signature) = &self.signing.signature else {
-            let otherwise = if self.signing.unsigned { Signing::Unsigned } else { Signing::Absent };
-            return self.signing.signing_key.as_deref().map_or(Ok(otherwise), read_signing_key);
+            let otherwise = if self.signing.unsigned {
+                Signing::Unsigned
+            } else {
+                Signing::Absent
+            };
+            return self
+                .signing
+                .signing_key
+                .as_deref()
+                .map_or(Ok(otherwise), read_signing_key);
         };
         let document = match &self.measurements[..] {
-            [only] => Some(read(only)?)
-                .filter(|bytes| Measurements::parse(bytes).is_ok_and(|own| own.is_v2() && own.name == *name)),
+            [only] => Some(read(only)?).filter(|bytes| {
+                Measurements::parse(bytes).is_ok_and(|own| own.is_v2() && own.name == *name)
+            }),
             _ => None,
         };
         let whole = || {
-            Reason::InvalidSpec
-                .because(format!("--signature needs one --measurements file: a v2 document that names {name}"))
+            Reason::InvalidSpec.because(format!(
+                "--signature needs one --measurements file: a v2 document that names {name}"
+            ))
         };
         Ok(Signing::Given {
             document: document.ok_or_else(whole)?,
@@ -199,35 +236,65 @@ impl Args {
         let name = self.name()?;
         let mut measurements = Measurements::new(name.clone());
         for path in &self.measurements {
-            build::add_measurements(&mut measurements, &read(path)?).map_err(|error| error.within(path.display()))?;
+            build::add_measurements(&mut measurements, &read(path)?)
+                .map_err(|error| error.within(path.display()))?;
         }
         let table = |path: &PathBuf| {
-            Ok::<_, Failure>(build::table_items(&read(path)?, &name).map_err(|error| error.within(path.display()))?)
+            Ok::<_, Failure>(
+                build::table_items(&read(path)?, &name)
+                    .map_err(|error| error.within(path.display()))?,
+            )
         };
         let mut release = Release {
-            items: self.lookup_table.as_ref().map(table).transpose()?.unwrap_or_default(),
+            items: self
+                .lookup_table
+                .as_ref()
+                .map(table)
+                .transpose()?
+                .unwrap_or_default(),
             metadata: self.metadata.as_deref().map(read_metadata).transpose()?,
             measurements,
             signing: self.signing(&name)?,
-            table_signing: self.signing.table_signing_key.as_deref().map(read_signing_key).transpose()?,
+            table_signing: self
+                .signing
+                .table_signing_key
+                .as_deref()
+                .map(read_signing_key)
+                .transpose()?,
             resign: self.signing.resign,
             artifacts: Vec::new(),
             name,
         };
         let artifact = |path, source: &PathBuf| {
-            Ok::<_, Failure>(Artifact { path, source: source.clone(), digest: digest_of(source, None)? })
+            Ok::<_, Failure>(Artifact {
+                path,
+                source: source.clone(),
+                digest: digest_of(source, None)?,
+            })
         };
         for (format, source) in &self.sbom {
             if !SBOM_FORMATS.contains(&format.as_str()) {
-                output::warn(&format!("mirrors copy only SBOMs of the formats {}", SBOM_FORMATS.join(", ")));
+                output::warn(&format!(
+                    "mirrors copy only SBOMs of the formats {}",
+                    SBOM_FORMATS.join(", ")
+                ));
             }
-            release.artifacts.push(artifact(layout::sboms(&release.name, format).swap_remove(0), source)?);
+            release.artifacts.push(artifact(
+                layout::sboms(&release.name, format).swap_remove(0),
+                source,
+            )?);
         }
         for (scope, source) in &self.image_measurements {
-            release.artifacts.push(artifact(scope.path(&release.name, layout::IMAGE_MEASUREMENTS), source)?);
+            release.artifacts.push(artifact(
+                scope.path(&release.name, layout::IMAGE_MEASUREMENTS),
+                source,
+            )?);
         }
         // A variant's own image goes before its cloud's, as it does for readers.
-        let (own, shared): (Vec<_>, Vec<_>) = self.raw_image.iter().partition(|(scope, _)| scope.1.is_some());
+        let (own, shared): (Vec<_>, Vec<_>) = self
+            .raw_image
+            .iter()
+            .partition(|(scope, _)| scope.1.is_some());
         for (scope, source) in own.into_iter().chain(shared) {
             let image = artifact(scope.path(&release.name, layout::RAW_IMAGE), source)?;
             release.bind_raw_image(&image.digest, (Some(scope.0), scope.1));
@@ -239,36 +306,84 @@ impl Args {
 
 /// What is published as asked, but will not do what the user may expect.
 fn warn(release: &Release, published: &Measurements) {
-    let is_signed = |digest| published.entries.values().any(|entry| entry.disk_digest.as_ref() == Some(digest));
+    let is_signed = |digest| {
+        published
+            .entries
+            .values()
+            .any(|entry| entry.disk_digest.as_ref() == Some(digest))
+    };
+    let unbound = release
+        .artifacts
+        .iter()
+        .filter(|own| own.path.ends_with(layout::RAW_IMAGE) && !is_signed(&own.digest));
     let unbound =
-        release.artifacts.iter().filter(|own| own.path.ends_with(layout::RAW_IMAGE) && !is_signed(&own.digest));
-    let unbound = unbound.map(|own| format!("no signature covers the digest of {}", own.source.display()));
-    build::skipped(&release.items).chain(unbound).for_each(|warning| output::warn(&warning));
+        unbound.map(|own| format!("no signature covers the digest of {}", own.source.display()));
+    build::skipped(&release.items)
+        .chain(unbound)
+        .for_each(|warning| output::warn(&warning));
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;
-    let Args { repository: directory, attach: url, target, trust, connection, registries, .. } = args;
+    let Args {
+        repository: directory,
+        attach: url,
+        target,
+        trust,
+        connection,
+        registries,
+        ..
+    } = args;
 
-    let session = Session::new(ResolveFlags { trust, connection, registries, ..ResolveFlags::default() })?;
+    let session = Session::new(ResolveFlags {
+        trust,
+        connection,
+        registries,
+        ..ResolveFlags::default()
+    })?;
     let repository = session.repository()?;
     let pipeline = session.pipeline(&repository)?;
     match &release.signing {
-        Signing::Given { document, signature } if !session.uses_vendors_keys() => {
-            let located = Located::new("--signature", document.clone().into(), [signature.clone().into()]);
-            pipeline.verify_measurements(&located, Some(&release.name), session.demand(&repository)?).await?;
+        Signing::Given {
+            document,
+            signature,
+        } if !session.uses_vendors_keys() => {
+            let located = Located::new(
+                "--signature",
+                document.clone().into(),
+                [signature.clone().into()],
+            );
+            pipeline
+                .verify_measurements(&located, Some(&release.name), session.demand(&repository)?)
+                .await?;
         }
-        Signing::Given { .. } => output::warn("the signature is published unchecked; --key would check it"),
+        Signing::Given { .. } => {
+            output::warn("the signature is published unchecked; --key would check it");
+        }
         _ => {}
     }
 
     let mut attachment = None;
     if let Some(url) = url.map(|url| url.parse::<OciUrl>()).transpose()? {
-        let registry = Registry::new(pipeline.source, &url, &session.rules, None, Freshness::now())?;
-        let architecture =
-            target.architecture.ok_or_else(|| "the architecture cannot be told. Set --architecture".into());
-        let disk =
-            find_disk(&registry, &url, Choice { architecture: &architecture, disk_format: target.disk_format }).await?;
+        let registry = Registry::new(
+            pipeline.source,
+            &url,
+            &session.rules,
+            None,
+            Freshness::now(),
+        )?;
+        let architecture = target
+            .architecture
+            .ok_or_else(|| "the architecture cannot be told. Set --architecture".into());
+        let disk = find_disk(
+            &registry,
+            &url,
+            Choice {
+                architecture: &architecture,
+                disk_format: target.disk_format,
+            },
+        )
+        .await?;
         release.bind_oci_disk(&url, &disk, (target.csp, target.attestation_variant));
         attachment = attach::is_needed(&registry, &disk, &release.measurements, &release.signing)
             .await?
@@ -279,11 +394,18 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         let signing_key = release.signing.public_key();
         let mut keys = repository.policy.keys();
         keys.extend(&signing_key);
-        output::warn_all(&fetchers::measurements_warnings(&document, &signatures, &keys));
+        output::warn_all(&fetchers::measurements_warnings(
+            &document,
+            &signatures,
+            &keys,
+        ));
         (document, signatures)
     } else {
         let document = release.signing.document(&release.measurements);
-        release.signing.sign(&document).map(|signatures| (document, signatures))?
+        release
+            .signing
+            .sign(&document)
+            .map(|signatures| (document, signatures))?
     };
     warn(&release, &Measurements::parse(&document)?);
     if let Some((registry, disk)) = attachment {
@@ -295,11 +417,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
 pub fn lock(directory: &Path) -> Result<Writer, Failure> {
     if directory.to_string_lossy().contains("://") {
-        return Err(
-            Reason::InvalidRepository.because("only a directory can be written; sync it to the server afterwards")
-        );
+        return Err(Reason::InvalidRepository
+            .because("only a directory can be written; sync it to the server afterwards"));
     }
     Writer::lock(directory, || {
-        output::say(&format!("waiting for another command to finish with {}", directory.display()));
+        output::say(&format!(
+            "waiting for another command to finish with {}",
+            directory.display()
+        ));
     })
 }

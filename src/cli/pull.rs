@@ -37,7 +37,12 @@ enum Artifact {
 
 impl Artifact {
     fn parse(given: &str) -> Result<Self, String> {
-        match given.trim().to_ascii_lowercase().trim_end_matches(".json").split_once('.') {
+        match given
+            .trim()
+            .to_ascii_lowercase()
+            .trim_end_matches(".json")
+            .split_once('.')
+        {
             Some(("sbom", format)) => layout::parse_sbom_format(format).map(Self::Sbom),
             Some(("measurements", "image")) => Ok(Self::ImageMeasurements),
             _ => Err("it must be sbom.<format> or measurements.image".into()),
@@ -45,7 +50,14 @@ impl Artifact {
     }
 }
 
-pub async fn run(Args { image, output: path, artifact, flags }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        image,
+        output: path,
+        artifact,
+        flags,
+    }: Args,
+) -> Result<(), Failure> {
     if path.as_os_str() == "-" {
         return Err(Failure::file(
             &path,
@@ -54,7 +66,10 @@ pub async fn run(Args { image, output: path, artifact, flags }: Args) -> Result<
     }
     let session = Session::new(flags)?;
     let repository = session.repository()?;
-    let (pipeline, request) = (session.pipeline(&repository)?, session.request_for(&image, &repository)?);
+    let (pipeline, request) = (
+        session.pipeline(&repository)?,
+        session.request_for(&image, &repository)?,
+    );
     let resolved = session.run(&request, &repository).await?;
     let digest = {
         let transfer = Transfer {
@@ -68,7 +83,10 @@ pub async fn run(Args { image, output: path, artifact, flags }: Args) -> Result<
         let platform = request.target.platform;
         match &artifact {
             Some(Artifact::Sbom(format)) => {
-                from_repository(pipeline, &transfer, &resolved, |name| layout::sboms(name, format)).await?
+                from_repository(pipeline, &transfer, &resolved, |name| {
+                    layout::sboms(name, format)
+                })
+                .await?
             }
             Some(Artifact::ImageMeasurements) => {
                 from_repository(pipeline, &transfer, &resolved, |name| {
@@ -79,14 +97,28 @@ pub async fn run(Args { image, output: path, artifact, flags }: Args) -> Result<
             None => disk(pipeline, transfer, &request, &resolved).await?,
         }
     };
-    let what = if artifact.is_some() { "such artifact" } else { "disk to download" };
-    let digest = digest.ok_or_else(|| Reason::ImageNotFound.because(format!("{} has no {what}", resolved.title())))?;
+    let what = if artifact.is_some() {
+        "such artifact"
+    } else {
+        "disk to download"
+    };
+    let digest = digest.ok_or_else(|| {
+        Reason::ImageNotFound.because(format!("{} has no {what}", resolved.title()))
+    })?;
     let vouched = resolved.trust.reference_signed && OciUrl::is_meant(&resolved.reference);
-    let by_digest = resolved.trust.signer.is_some() && resolved.disk.as_ref().is_some_and(|disk| disk.size.is_none());
+    let by_digest = resolved.trust.signer.is_some()
+        && resolved
+            .disk
+            .as_ref()
+            .is_some_and(|disk| disk.size.is_none());
     if artifact.is_none() && !vouched && !by_digest {
         output::warn("no signature covers this disk's digest");
     }
-    output::print_lines([format!("{}: {} from {digest}", path.display(), resolved.title())])
+    output::print_lines([format!(
+        "{}: {} from {digest}",
+        path.display(),
+        resolved.title()
+    )])
 }
 
 async fn from_repository(
@@ -96,7 +128,10 @@ async fn from_repository(
     paths: impl FnOnce(&ImageName) -> Vec<String>,
 ) -> Result<Option<Digest>, Failure> {
     for path in resolved.name().as_ref().map(paths).unwrap_or_default() {
-        if let Some(digest) = transfer.run(async |offset| pipeline.source.open(&path, offset).await).await? {
+        if let Some(digest) = transfer
+            .run(async |offset| pipeline.source.open(&path, offset).await)
+            .await?
+        {
             return Ok(Some(digest));
         }
     }
@@ -109,28 +144,65 @@ async fn disk(
     request: &Request,
     resolved: &Resolved,
 ) -> Result<Option<Digest>, Failure> {
-    let (disk, asked) = (resolved.disk.clone().unwrap_or_default(), request.target.disk_format);
-    let digest: Option<Digest> = resolved.disk.as_ref().map(|disk| disk.digest.parse()).transpose()?;
-    let promising =
-        |format| Transfer { digest: digest.as_ref(), size: disk.size, disk: Some(Promise(format)), ..transfer };
+    let (disk, asked) = (
+        resolved.disk.clone().unwrap_or_default(),
+        request.target.disk_format,
+    );
+    let digest: Option<Digest> = resolved
+        .disk
+        .as_ref()
+        .map(|disk| disk.digest.parse())
+        .transpose()?;
+    let promising = |format| Transfer {
+        digest: digest.as_ref(),
+        size: disk.size,
+        disk: Some(Promise(format)),
+        ..transfer
+    };
     if let Some(digest) = digest.as_ref().filter(|_| OciUrl::is_meant(&disk.url)) {
         let registry = pipeline.registry(&disk.url.parse()?, request)?;
-        let format = disk.format.as_ref().and_then(|format| format.parse().ok()).or(asked);
-        return promising(format).run(async |offset| registry.open(digest, offset).await).await;
+        let format = disk
+            .format
+            .as_ref()
+            .and_then(|format| format.parse().ok())
+            .or(asked);
+        return promising(format)
+            .run(async |offset| registry.open(digest, offset).await)
+            .await;
     }
-    let paths = |name: &ImageName| layout::disk_files(name, request.target.platform, layout::RAW_IMAGE);
+    let paths =
+        |name: &ImageName| layout::disk_files(name, request.target.platform, layout::RAW_IMAGE);
     let Some(url) = download_url(&resolved.reference) else {
-        return from_repository(pipeline, &promising(asked.or(Some(DiskFormat::Raw))), resolved, paths).await;
+        return from_repository(
+            pipeline,
+            &promising(asked.or(Some(DiskFormat::Raw))),
+            resolved,
+            paths,
+        )
+        .await;
     };
-    let named = url.path().rsplit('/').next().unwrap_or_default().split('.').skip(1).find_map(|part| part.parse().ok());
+    let named = url
+        .path()
+        .rsplit('/')
+        .next()
+        .unwrap_or_default()
+        .split('.')
+        .skip(1)
+        .find_map(|part| part.parse().ok());
     let transfer = promising(asked.or(named));
     // A mirror cannot point a signed table at its copy. With the digest known, that copy is as good as the original.
-    let elsewhere = !pipeline.repository.url.as_ref().is_some_and(|root| root.origin() == url.origin());
+    let elsewhere = !pipeline
+        .repository
+        .url
+        .as_ref()
+        .is_some_and(|root| root.origin() == url.origin());
     if digest.is_some()
         && elsewhere
         && let Ok(Some(digest)) = from_repository(pipeline, &transfer, resolved, paths).await
     {
         return Ok(Some(digest));
     }
-    transfer.run(async |offset| pipeline.source.open_url(url.clone(), offset).await).await
+    transfer
+        .run(async |offset| pipeline.source.open_url(url.clone(), offset).await)
+        .await
 }

@@ -28,29 +28,70 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(Args { image, output, flags }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        image,
+        output,
+        flags,
+    }: Args,
+) -> Result<(), Failure> {
     let session = Session::new(flags)?;
-    let Some(image) = image else { return check_manifests(&session, &output).await };
+    let Some(image) = image else {
+        return check_manifests(&session, &output).await;
+    };
     let resolved = session.resolve(&image, &session.repository()?).await?;
     output.show(&resolved, || summary(&resolved))
 }
 
 fn summary(resolved: &Resolved) -> Vec<String> {
-    let Resolved { trust, measurements, .. } = resolved;
+    let Resolved {
+        trust,
+        measurements,
+        ..
+    } = resolved;
     let notes = [
         (trust.intent_overridden, "overridden"),
         (trust.logged, "logged"),
         (trust.reference_signed, "reference signed"),
     ];
-    let notes = notes.iter().filter(|(holds, _)| *holds).map(|(_, note)| *note);
-    let enforced = measurements.values().filter(|value| !value.warn_only).count();
+    let notes = notes
+        .iter()
+        .filter(|(holds, _)| *holds)
+        .map(|(_, note)| *note);
+    let enforced = measurements
+        .values()
+        .filter(|value| !value.warn_only)
+        .count();
     let mut rows = vec![
-        ("Image", resolved.title() + if resolved.debug { " (a debug image)" } else { "" }),
+        (
+            "Image",
+            resolved.title()
+                + if resolved.debug {
+                    " (a debug image)"
+                } else {
+                    ""
+                },
+        ),
         ("Reference", resolved.reference.clone()),
         ("Target", resolved.target.to_string()),
-        ("Intent", std::iter::once(trust.intent.as_str()).chain(notes).collect::<Vec<_>>().join(", ")),
-        ("Signer", trust.signer.clone().unwrap_or_else(|| "none: the image is unsigned".into())),
-        ("Measurements", format!("{} registers, {enforced} enforced", measurements.len())),
+        (
+            "Intent",
+            std::iter::once(trust.intent.as_str())
+                .chain(notes)
+                .collect::<Vec<_>>()
+                .join(", "),
+        ),
+        (
+            "Signer",
+            trust
+                .signer
+                .clone()
+                .unwrap_or_else(|| "none: the image is unsigned".into()),
+        ),
+        (
+            "Measurements",
+            format!("{} registers, {enforced} enforced", measurements.len()),
+        ),
     ];
     rows.extend(resolved.disk.as_ref().map(|disk| {
         let details = [
@@ -59,9 +100,17 @@ fn summary(resolved: &Resolved) -> Vec<String> {
             disk.compression.clone(),
             disk.size.map(|size| format!("{size} bytes")),
         ];
-        ("Disk", details.into_iter().flatten().collect::<Vec<_>>().join(", "))
+        (
+            "Disk",
+            details.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        )
     }));
-    output::columns(&rows.into_iter().map(|(name, value)| [name.into(), value]).collect::<Vec<_>>())
+    output::columns(
+        &rows
+            .into_iter()
+            .map(|(name, value)| [name.into(), value])
+            .collect::<Vec<_>>(),
+    )
 }
 
 struct Judged<'a> {
@@ -80,19 +129,30 @@ impl Family for Judged<'_> {
 }
 
 async fn check_manifests(session: &Session, output: &Output) -> Result<(), Failure> {
-    let Manifests { images, repositories, rollouts, .. } = &session.manifests;
+    let Manifests {
+        images,
+        repositories,
+        rollouts,
+        ..
+    } = &session.manifests;
     if images.is_empty() && repositories.is_empty() && rollouts.is_empty() {
-        return Err(
-            Reason::InvalidSpec.because("the manifests hold no NodeImage, NodeImageRepository or NodeImageRollout")
-        );
+        return Err(Reason::InvalidSpec
+            .because("the manifests hold no NodeImage, NodeImageRepository or NodeImageRollout"));
     }
     if session.flags.lookup_table.is_some() {
-        return Err(Reason::InvalidSpec
-            .because("--lookup-table needs an IMAGE; a manifest names its table with lookupTableRef"));
+        return Err(Reason::InvalidSpec.because(
+            "--lookup-table needs an IMAGE; a manifest names its table with lookupTableRef",
+        ));
     }
     let mut loaded = BTreeMap::new();
-    for name in images.values().map(NodeImageSpec::repository).chain(repositories.keys().map(String::as_str)) {
-        loaded.entry(name).or_insert_with(|| session.named_repository(name, session.flags.repository.as_deref()));
+    for name in images
+        .values()
+        .map(NodeImageSpec::repository)
+        .chain(repositories.keys().map(String::as_str))
+    {
+        loaded
+            .entry(name)
+            .or_insert_with(|| session.named_repository(name, session.flags.repository.as_deref()));
     }
     let outcomes = resolve_all(session, &loaded).await;
 
@@ -106,7 +166,11 @@ async fn check_manifests(session: &Session, output: &Output) -> Result<(), Failu
     });
     let refused = rollouts.iter().filter_map(|(name, rollout)| {
         let failure = check_rollout(rollout, &session.manifests, &loaded, &outcomes).err()?;
-        Some(Row { kind: "NodeImageRollout", name, outcome: Err(failure) })
+        Some(Row {
+            kind: "NodeImageRollout",
+            name,
+            outcome: Err(failure),
+        })
     });
     let judged = outcomes.iter().map(|(name, outcome)| Row {
         kind: IMAGE,
@@ -116,7 +180,12 @@ async fn check_manifests(session: &Session, output: &Output) -> Result<(), Failu
     let rows: Vec<_> = judged.chain(broken).chain(refused).collect();
 
     let mut failures = Vec::new();
-    for Row { kind, name, outcome } in &rows {
+    for Row {
+        kind,
+        name,
+        outcome,
+    } in &rows
+    {
         if let Err(failure) = outcome {
             output::say(&format!("{kind} {}: {failure}", quoted(name)));
             failures.push(failure.clone());
@@ -129,8 +198,14 @@ async fn check_manifests(session: &Session, output: &Output) -> Result<(), Failu
             .filter(|failure| failure.reason == Reason::ParentNotReady)
             .for_each(|failure| failure.reason = Reason::RepositoryUnavailable);
     }
-    output.show(&rows.iter().map(Row::to_value).collect::<Vec<_>>(), || table(&rows))?;
-    output::summarize(&failures, images.len() + repositories.len() + rollouts.len(), "objects")
+    output.show(&rows.iter().map(Row::to_value).collect::<Vec<_>>(), || {
+        table(&rows)
+    })?;
+    output::summarize(
+        &failures,
+        images.len() + repositories.len() + rollouts.len(),
+        "objects",
+    )
 }
 
 /// A rollout's checks of trust. Those of fit and step need the cluster.
@@ -143,15 +218,22 @@ fn check_rollout(
     check_spec(rollout).map_err(|why| Reason::InvalidSpec.because(why))?;
     let policy = |name| Some(&repositories.get(name)?.as_ref().ok()?.policy);
     if let Some(policy) = policy(NameRef::repository(rollout.repository_ref.as_ref())) {
-        policy.rank_or_first(rollout.minimum_intent.as_deref()).map_err(|failure| failure.within("minimumIntent"))?;
+        policy
+            .rank_or_first(rollout.minimum_intent.as_deref())
+            .map_err(|failure| failure.within("minimumIntent"))?;
     }
     let name = rollout.node_image_ref.name();
     let Some(repository) = manifests.images.get(name).map(NodeImageSpec::repository) else {
-        output::warn(&format!("the rollout is not checked: the manifests lack its NodeImage {}", quoted(name)));
+        output::warn(&format!(
+            "the rollout is not checked: the manifests lack its NodeImage {}",
+            quoted(name)
+        ));
         return Ok(());
     };
     match (outcomes.get(name), policy(repository)) {
-        (Some(Ok(resolved)), Some(policy)) => check_trust(rollout, resolved, repository, policy).map(drop),
+        (Some(Ok(resolved)), Some(policy)) => {
+            check_trust(rollout, resolved, repository, policy).map(drop)
+        }
         // The image's own failure is reported.
         _ => Ok(()),
     }
@@ -162,17 +244,31 @@ async fn resolve_all<'a>(
     session: &'a Session,
     repositories: &BTreeMap<&str, Result<Repository, Failure>>,
 ) -> BTreeMap<&'a str, Result<Resolved, Failure>> {
-    let (images, mut judged) =
-        (&session.manifests.images, Judged { manifests: &session.manifests, outcomes: BTreeMap::new() });
+    let (images, mut judged) = (
+        &session.manifests.images,
+        Judged {
+            manifests: &session.manifests,
+            outcomes: BTreeMap::new(),
+        },
+    );
     while judged.outcomes.len() < images.len() {
         let is_open = |name: &str| images.contains_key(name) && !judged.outcomes.contains_key(name);
         let open = images.iter().filter(|(name, _)| is_open(name));
-        let (free, waiting): (Vec<_>, Vec<_>) =
-            open.partition(|(_, spec)| !spec.parent_refs.iter().any(|parent| is_open(parent.name())));
+        let (free, waiting): (Vec<_>, Vec<_>) = open
+            .partition(|(_, spec)| !spec.parent_refs.iter().any(|parent| is_open(parent.name())));
         let resolve = async |name: &str, spec: &NodeImageSpec| {
             let missing = || Repository::not_found(spec.repository());
-            let repository = repositories.get(spec.repository()).ok_or_else(missing)?.as_ref().map_err(Clone::clone)?;
-            session.run(&session.request(spec, repository, parents::intents(&judged, name, spec)?)?, repository).await
+            let repository = repositories
+                .get(spec.repository())
+                .ok_or_else(missing)?
+                .as_ref()
+                .map_err(Clone::clone)?;
+            session
+                .run(
+                    &session.request(spec, repository, parents::intents(&judged, name, spec)?)?,
+                    repository,
+                )
+                .await
         };
         let round = futures::stream::iter(if free.is_empty() { waiting } else { free });
         let outcomes: Vec<_> = round
@@ -193,10 +289,18 @@ struct Row<'a> {
 
 impl Row<'_> {
     fn to_value(&self) -> Value {
-        let Self { kind, name, outcome } = self;
+        let Self {
+            kind,
+            name,
+            outcome,
+        } = self;
         match outcome {
-            Ok(resolved) => json!({"kind": kind, "name": name, "ready": true, "resolved": resolved}),
-            Err(Failure { reason, message, .. }) => {
+            Ok(resolved) => {
+                json!({"kind": kind, "name": name, "ready": true, "resolved": resolved})
+            }
+            Err(Failure {
+                reason, message, ..
+            }) => {
                 json!({"kind": kind, "name": name, "ready": false, "reason": reason.as_str(), "message": message})
             }
         }
@@ -204,16 +308,33 @@ impl Row<'_> {
 }
 
 fn table(rows: &[Row]) -> Vec<String> {
-    let cells = |Row { kind, name, outcome }: &Row| {
-        let name = &if *kind == IMAGE { (*name).into() } else { format!("{kind}/{name}") };
+    let cells = |Row {
+                     kind,
+                     name,
+                     outcome,
+                 }: &Row| {
+        let name = &if *kind == IMAGE {
+            (*name).into()
+        } else {
+            format!("{kind}/{name}")
+        };
         match outcome {
-            Ok(own) => {
-                [name, own.version.as_str(), &own.reference, &own.trust.intent, "True", Reason::Verified.as_str()]
-                    .map(String::from)
-            }
+            Ok(own) => [
+                name,
+                own.version.as_str(),
+                &own.reference,
+                &own.trust.intent,
+                "True",
+                Reason::Verified.as_str(),
+            ]
+            .map(String::from),
             Err(failure) => [name, "", "", "", "False", failure.reason.as_str()].map(String::from),
         }
     };
     let header = ["NAME", "VERSION", "REFERENCE", "INTENT", "READY", "REASON"].map(String::from);
-    output::columns(&std::iter::once(header).chain(rows.iter().map(cells)).collect::<Vec<_>>())
+    output::columns(
+        &std::iter::once(header)
+            .chain(rows.iter().map(cells))
+            .collect::<Vec<_>>(),
+    )
 }

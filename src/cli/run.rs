@@ -47,10 +47,21 @@ pub struct Args {
     #[arg(long, env = "NODEIMAGE_CONCURRENCY", default_value_t = 16, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     concurrency: u16,
     /// The format of the log
-    #[arg(long, env = "NODEIMAGE_LOG_FORMAT", default_value = "text", value_name = "FORMAT", ignore_case = true)]
+    #[arg(
+        long,
+        env = "NODEIMAGE_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT",
+        ignore_case = true
+    )]
     log_format: LogFormat,
     /// error, warn, info or debug
-    #[arg(long, env = "NODEIMAGE_LOG_LEVEL", default_value = "info", value_name = "LEVEL")]
+    #[arg(
+        long,
+        env = "NODEIMAGE_LOG_LEVEL",
+        default_value = "info",
+        value_name = "LEVEL"
+    )]
     log_level: Level,
     #[command(flatten)]
     registries: RegistryFlags,
@@ -66,28 +77,42 @@ enum LogFormat {
 
 fn object_name(given: &str) -> Result<String, &'static str> {
     let name = given.trim();
-    is_object_name(name).then(|| name.into()).ok_or("a Kubernetes name is made of lower-case letters, digits, - and .")
+    is_object_name(name)
+        .then(|| name.into())
+        .ok_or("a Kubernetes name is made of lower-case letters, digits, - and .")
 }
 
 /// Also reads `:8080`, as operators written in Go take it.
 fn address(given: &str) -> Result<SocketAddr, &'static str> {
     let given = given.trim().replace("localhost", "127.0.0.1");
-    let host = if given.starts_with(':') { "0.0.0.0" } else { "" };
-    format!("{host}{given}").parse().map_err(|_| "write an address and port, such as 0.0.0.0:8080")
+    let host = if given.starts_with(':') {
+        "0.0.0.0"
+    } else {
+        ""
+    };
+    format!("{host}{given}")
+        .parse()
+        .map_err(|_| "write an address and port, such as 0.0.0.0:8080")
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     // Only our own messages: libraries log response bodies, and those may be Secrets.
-    let logs =
-        tracing_subscriber::registry().with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), args.log_level));
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+    let logs = tracing_subscriber::registry()
+        .with(Targets::new().with_target(env!("CARGO_CRATE_NAME"), args.log_level));
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_target(false);
     match args.log_format {
         LogFormat::Text => logs.with(lines).init(),
         LogFormat::Json => logs.with(lines.json().flatten_event(true)).init(),
     }
     let kube = args.cluster.connect_operator().await?;
     let selector = args.selector.unwrap_or_default();
-    let lease = if args.leader_elect { Some(args.lease_name.unwrap_or_else(|| selector.lease_name())) } else { None };
+    let lease = if args.leader_elect {
+        Some(args.lease_name.unwrap_or_else(|| selector.lease_name()))
+    } else {
+        None
+    };
     let target = TargetFlags {
         csp: args.csp,
         region: args.region,
@@ -95,8 +120,14 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         ..TargetFlags::default()
     };
     let options = Options {
-        settings: Settings { target: target.spec(), selector, rollout: args.rollout },
-        namespace: args.namespace.unwrap_or_else(|| kube.client.default_namespace().into()),
+        settings: Settings {
+            target: target.spec(),
+            selector,
+            rollout: args.rollout,
+        },
+        namespace: args
+            .namespace
+            .unwrap_or_else(|| kube.client.default_namespace().into()),
         listen: args.listen,
         lease,
         concurrency: args.concurrency,

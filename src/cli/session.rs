@@ -6,8 +6,8 @@ use super::flags::{ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
 use super::manifests::Manifests;
 use super::output;
 use crate::api::{
-    DEFAULT_REPOSITORY, Failure, Identity, Key, KeyRef, NameRef, NodeImageRepositorySpec, NodeImageSpec, Preset,
-    Reason, Resolved, SigningIntent, TargetSpec,
+    DEFAULT_REPOSITORY, Failure, Identity, Key, KeyRef, NameRef, NodeImageRepositorySpec,
+    NodeImageSpec, Preset, Reason, Resolved, SigningIntent, TargetSpec,
 };
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::{limits, text};
@@ -62,39 +62,78 @@ const ROOT: &str = "--trusted-root";
 const TABLE: &str = "--lookup-table";
 
 pub fn read_key(path: &Path) -> Result<Key, Failure> {
-    let inline = path.to_str().filter(|given| given.contains("-----")).map(|pem| pem.as_bytes().to_vec());
-    let place = if inline.is_some() { "--key".into() } else { path.display().to_string() };
+    let inline = path
+        .to_str()
+        .filter(|given| given.contains("-----"))
+        .map(|pem| pem.as_bytes().to_vec());
+    let place = if inline.is_some() {
+        "--key".into()
+    } else {
+        path.display().to_string()
+    };
     let pem = inline.map_or_else(|| file::read(path, limits::SIGNATURE_BYTES), Ok)?;
-    PublicKey::parse_all(&pem).map_err(|why| Reason::InvalidRepository.because(format!("{place}: {why}")))?;
-    Ok(Key { pem: Some(text::decode(&pem)?), ..Key::default() })
+    PublicKey::parse_all(&pem)
+        .map_err(|why| Reason::InvalidRepository.because(format!("{place}: {why}")))?;
+    Ok(Key {
+        pem: Some(text::decode(&pem)?),
+        ..Key::default()
+    })
 }
 
 fn read_some(path: &Path) -> Result<Vec<u8>, Failure> {
     let content = file::read(path, limits::DOCUMENT_BYTES)?;
-    if content.is_empty() { Err(Failure::file(path, "it is empty")) } else { Ok(content) }
+    if content.is_empty() {
+        Err(Failure::file(path, "it is empty"))
+    } else {
+        Ok(content)
+    }
 }
 
 impl Session {
     pub fn new(flags: ResolveFlags) -> Result<Self, Failure> {
         let mut manifests = Manifests::read(&flags.filename, flags.namespace.as_deref())?;
         let read = |files: &[(&str, Option<&PathBuf>)]| -> Result<_, Failure> {
-            let given = files.iter().filter_map(|(key, path)| Some((*key, (*path)?)));
-            given.map(|(key, path)| Ok((key.into(), read_some(path)?))).collect()
+            let given = files
+                .iter()
+                .filter_map(|(key, path)| Some((*key, (*path)?)));
+            given
+                .map(|(key, path)| Ok((key.into(), read_some(path)?)))
+                .collect()
         };
-        let (objects, ConnectionFlags { ca_file, client_cert, client_key, .. }) =
-            (&mut manifests.objects, &flags.connection);
+        let (
+            objects,
+            ConnectionFlags {
+                ca_file,
+                client_cert,
+                client_key,
+                ..
+            },
+        ) = (&mut manifests.objects, &flags.connection);
         objects.insert_secret(
             CERTIFICATES,
-            read(&[("ca.crt", ca_file.as_ref()), ("tls.crt", client_cert.as_ref()), ("tls.key", client_key.as_ref())])?,
+            read(&[
+                ("ca.crt", ca_file.as_ref()),
+                ("tls.crt", client_cert.as_ref()),
+                ("tls.key", client_key.as_ref()),
+            ])?,
         );
-        objects.insert_config_map(ROOT, read(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?);
+        objects.insert_config_map(
+            ROOT,
+            read(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?,
+        );
         let variables = [
             ("username", "NODEIMAGE_USERNAME"),
             ("password", "NODEIMAGE_PASSWORD"),
             ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
         ];
         let login = variables.iter().filter_map(|(key, name)| {
-            Some(((*key).into(), std::env::var(name).ok().filter(|value| !value.is_empty())?.into()))
+            Some((
+                (*key).into(),
+                std::env::var(name)
+                    .ok()
+                    .filter(|value| !value.is_empty())?
+                    .into(),
+            ))
         });
         objects.insert_secret(LOGIN, login.collect());
         if let Some(path) = &flags.lookup_table {
@@ -123,20 +162,34 @@ impl Session {
 
     /// The same, with its trust but at another place.
     pub fn repository_at(&self, location: Option<&str>) -> Result<Repository, Failure> {
-        let only = self.manifests.repositories.keys().next().filter(|_| self.manifests.repositories.len() == 1);
+        let only = self
+            .manifests
+            .repositories
+            .keys()
+            .next()
+            .filter(|_| self.manifests.repositories.len() == 1);
         self.named_repository(only.map_or(DEFAULT_REPOSITORY, String::as_str), location)
     }
 
     /// A flag that is given replaces what the manifest says. With manifests, the preset fills in for nothing.
-    pub fn named_repository(&self, name: &str, location: Option<&str>) -> Result<Repository, Failure> {
+    pub fn named_repository(
+        &self,
+        name: &str,
+        location: Option<&str>,
+    ) -> Result<Repository, Failure> {
         let by_flags = self.flags.filename.is_empty()
             || (name == DEFAULT_REPOSITORY && location.is_some() && !self.signers()?.is_empty());
         let preset = by_flags.then(|| NodeImageRepositorySpec {
             preset: Some(Preset::Constellation),
             ..NodeImageRepositorySpec::default()
         });
-        let mut spec =
-            self.manifests.repositories.get(name).cloned().or(preset).ok_or_else(|| Repository::not_found(name))?;
+        let mut spec = self
+            .manifests
+            .repositories
+            .get(name)
+            .cloned()
+            .or(preset)
+            .ok_or_else(|| Repository::not_found(name))?;
         self.apply_trust(&mut spec)?;
         self.apply_connection(&mut spec, location.is_some());
         let (objects, location) = (&self.manifests.objects, location.map(text::trim));
@@ -147,8 +200,16 @@ impl Session {
                 .ok_or(given)
         }) {
             Some(Ok(path)) => Repository::in_directory(path, &spec, objects),
-            Some(Err(path)) if !path.contains("://") => Repository::in_directory(path, &spec, objects),
-            Some(Err(url)) => Repository::new(&NodeImageRepositorySpec { url: Some(url.into()), ..spec }, objects),
+            Some(Err(path)) if !path.contains("://") => {
+                Repository::in_directory(path, &spec, objects)
+            }
+            Some(Err(url)) => Repository::new(
+                &NodeImageRepositorySpec {
+                    url: Some(url.into()),
+                    ..spec
+                },
+                objects,
+            ),
             None => Repository::new(&spec, objects),
         }
     }
@@ -161,20 +222,43 @@ impl Session {
             subject: trust.certificate_identity.clone(),
             subject_pattern: trust.certificate_identity_regexp.clone(),
         };
-        let keyless = (identity != Identity::default()).then(|| Ok(Key { identity: Some(identity), ..Key::default() }));
-        trust.key.iter().map(|path| read_key(path)).chain(keyless).collect()
+        let keyless = (identity != Identity::default()).then(|| {
+            Ok(Key {
+                identity: Some(identity),
+                ..Key::default()
+            })
+        });
+        trust
+            .key
+            .iter()
+            .map(|path| read_key(path))
+            .chain(keyless)
+            .collect()
     }
 
     fn apply_trust(&self, spec: &mut NodeImageRepositorySpec) -> Result<(), Failure> {
         let (trust, keys) = (&self.flags.trust, self.signers()?);
         if !keys.is_empty() {
-            let intent = |name: &str, keys| SigningIntent { name: name.into(), keys, deprecated_keys: Vec::new() };
-            (spec.signing_intents, spec.default_signing_intent) =
-                (Some(vec![intent("release", keys), intent("unsigned", Vec::new())]), None);
+            let intent = |name: &str, keys| SigningIntent {
+                name: name.into(),
+                keys,
+                deprecated_keys: Vec::new(),
+            };
+            (spec.signing_intents, spec.default_signing_intent) = (
+                Some(vec![
+                    intent("release", keys),
+                    intent("unsigned", Vec::new()),
+                ]),
+                None,
+            );
         }
         if !self.flags.lookup_table_key.is_empty() {
-            spec.lookup_table_keys =
-                self.flags.lookup_table_key.iter().map(|path| read_key(path)).collect::<Result<_, _>>()?;
+            spec.lookup_table_keys = self
+                .flags
+                .lookup_table_key
+                .iter()
+                .map(|path| read_key(path))
+                .collect::<Result<_, _>>()?;
         }
         let log = spec.transparency_log.get_or_insert_default();
         log.required = trust.require_log.then_some(true).or(log.required);
@@ -182,21 +266,41 @@ impl Session {
         log.trusted_root_ref = trust
             .trusted_root
             .as_ref()
-            .map(|_| KeyRef { name: ROOT.into(), key: None })
+            .map(|_| KeyRef {
+                name: ROOT.into(),
+                key: None,
+            })
             .or(log.trusted_root_ref.take());
         Ok(())
     }
 
     fn apply_connection(&self, spec: &mut NodeImageRepositorySpec, elsewhere: bool) {
         let given = |name: &str| {
-            self.manifests.objects.secret(name).is_ok_and(|data| !data.is_empty()).then(|| NameRef::new(name))
+            self.manifests
+                .objects
+                .secret(name)
+                .is_ok_and(|data| !data.is_empty())
+                .then(|| NameRef::new(name))
         };
         // A manifest's credentials are for the manifest's URL, and a login in the environment is not for the vendor's.
         let own_url = elsewhere || spec.url.is_some();
-        spec.secret_ref = given(LOGIN).filter(|_| own_url).or(spec.secret_ref.take().filter(|_| !elsewhere));
-        spec.cert_secret_ref = given(CERTIFICATES).or(spec.cert_secret_ref.take().filter(|_| !elsewhere));
-        spec.insecure = self.flags.connection.insecure.then_some(true).or(spec.insecure);
-        spec.timeout = self.flags.connection.timeout.clone().or(spec.timeout.take());
+        spec.secret_ref = given(LOGIN)
+            .filter(|_| own_url)
+            .or(spec.secret_ref.take().filter(|_| !elsewhere));
+        spec.cert_secret_ref =
+            given(CERTIFICATES).or(spec.cert_secret_ref.take().filter(|_| !elsewhere));
+        spec.insecure = self
+            .flags
+            .connection
+            .insecure
+            .then_some(true)
+            .or(spec.insecure);
+        spec.timeout = self
+            .flags
+            .connection
+            .timeout
+            .clone()
+            .or(spec.timeout.take());
     }
 
     pub fn pipeline<'a>(&'a self, repository: &'a Repository) -> Result<Pipeline<'a>, Failure> {
@@ -204,7 +308,9 @@ impl Session {
     }
 
     pub fn demand(&self, repository: &Repository) -> Result<Demand, Failure> {
-        repository.policy.demand(None, self.flags.trust.signing_intent.as_deref(), &[])
+        repository
+            .policy
+            .demand(None, self.flags.trust.signing_intent.as_deref(), &[])
     }
 
     pub fn request(
@@ -228,9 +334,16 @@ impl Session {
 
     /// The request for an image on the command line.
     pub fn request_for(&self, image: &str, repository: &Repository) -> Result<Request, Failure> {
-        let lookup_table_ref = self.flags.lookup_table.as_ref().map(|_| KeyRef { name: TABLE.into(), key: None });
+        let lookup_table_ref = self.flags.lookup_table.as_ref().map(|_| KeyRef {
+            name: TABLE.into(),
+            key: None,
+        });
         self.request(
-            &NodeImageSpec { image: Some(image.into()), lookup_table_ref, ..NodeImageSpec::default() },
+            &NodeImageSpec {
+                image: Some(image.into()),
+                lookup_table_ref,
+                ..NodeImageSpec::default()
+            },
             repository,
             Vec::new(),
         )
@@ -242,26 +355,52 @@ impl Session {
 
     /// Names the flag that was most likely forgotten or mistaken.
     pub fn with_hint(&self, failure: Failure) -> Failure {
-        let folder = self.flags.repository.as_deref().map(Path::new).filter(|path| path.is_dir());
+        let folder = self
+            .flags
+            .repository
+            .as_deref()
+            .map(Path::new)
+            .filter(|path| path.is_dir());
         let hint = match failure.reason {
-            Reason::SignatureInvalid if self.uses_vendors_keys() => "without --key, only the vendor's keys count",
-            Reason::ImageNotFound if folder.is_some_and(|root| !root.join("constellation").is_dir()) => {
+            Reason::SignatureInvalid if self.uses_vendors_keys() => {
+                "without --key, only the vendor's keys count"
+            }
+            Reason::ImageNotFound
+                if folder.is_some_and(|root| !root.join("constellation").is_dir()) =>
+            {
                 "--repository must be the folder that holds constellation/"
             }
             _ => return failure,
         };
-        failure.reason.because(format!("{}; {hint}", failure.message))
+        failure
+            .reason
+            .because(format!("{}; {hint}", failure.message))
     }
 
     /// Resolves, and warns of what the operator would send events for.
-    pub async fn run(&self, request: &Request, repository: &Repository) -> Result<Resolved, Failure> {
-        let survey = self.pipeline(repository)?.run(request).await.map_err(|failure| self.with_hint(failure))?;
+    pub async fn run(
+        &self,
+        request: &Request,
+        repository: &Repository,
+    ) -> Result<Resolved, Failure> {
+        let survey = self
+            .pipeline(repository)?
+            .run(request)
+            .await
+            .map_err(|failure| self.with_hint(failure))?;
         let resolved = std::sync::Arc::unwrap_or_clone(survey.newest.resolved);
         for (version, failure) in &survey.passed_over {
-            output::warn(&format!("{}: v{version} is passed over: {failure}", Reason::VersionPassedOver));
+            output::warn(&format!(
+                "{}: v{version} is passed over: {failure}",
+                Reason::VersionPassedOver
+            ));
         }
         if resolved.trust.deprecated_key {
-            output::warn(&format!("{}: {} is signed by a deprecated key", Reason::DeprecatedKey, resolved.title()));
+            output::warn(&format!(
+                "{}: {} is signed by a deprecated key",
+                Reason::DeprecatedKey,
+                resolved.title()
+            ));
         }
         survey
             .newest
@@ -272,6 +411,7 @@ impl Session {
     }
 
     pub async fn resolve(&self, image: &str, repository: &Repository) -> Result<Resolved, Failure> {
-        self.run(&self.request_for(image, repository)?, repository).await
+        self.run(&self.request_for(image, repository)?, repository)
+            .await
     }
 }

@@ -32,26 +32,61 @@ pub struct Args {
     connection: ConnectionFlags,
 }
 
-pub async fn run(Args { file: path, signature, bundle, output, trust, connection }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        file: path,
+        signature,
+        bundle,
+        output,
+        trust,
+        connection,
+    }: Args,
+) -> Result<(), Failure> {
     let document = file::read(&path, limits::DOCUMENT_BYTES)?;
-    let beside = |suffix| file::read_if_present(&file::suffixed(&path, suffix), limits::SIGNATURE_BYTES).transpose();
+    let beside = |suffix| {
+        file::read_if_present(&file::suffixed(&path, suffix), limits::SIGNATURE_BYTES).transpose()
+    };
     let signatures = match signature.or(bundle) {
         Some(named) => vec![file::read(&named, limits::SIGNATURE_BYTES)?],
-        None => SIGNATURE_SUFFIXES.into_iter().filter_map(beside).collect::<Result<_, _>>()?,
+        None => SIGNATURE_SUFFIXES
+            .into_iter()
+            .filter_map(beside)
+            .collect::<Result<_, _>>()?,
     };
-    let located = Located::new(path.display().to_string(), document.into(), signatures.into_iter().map(Into::into));
+    let located = Located::new(
+        path.display().to_string(),
+        document.into(),
+        signatures.into_iter().map(Into::into),
+    );
 
-    let session = Session::new(ResolveFlags { trust, connection, ..ResolveFlags::default() })?;
+    let session = Session::new(ResolveFlags {
+        trust,
+        connection,
+        ..ResolveFlags::default()
+    })?;
     let repository = session.repository()?;
-    let proof = session.pipeline(&repository)?.prove(&located, &repository.policy.signers()).await;
-    let proof = proof.map_err(|unproven| session.with_hint(unproven.failure.within(&located.place)))?;
-    let verdict = repository.policy.judge(session.demand(&repository)?, Some(proof.signatory()))?;
+    let proof = session
+        .pipeline(&repository)?
+        .prove(&located, &repository.policy.signers())
+        .await;
+    let proof =
+        proof.map_err(|unproven| session.with_hint(unproven.failure.within(&located.place)))?;
+    let verdict = repository
+        .policy
+        .judge(session.demand(&repository)?, Some(proof.signatory()))?;
 
     let signer = proof.signatory().to_string();
-    output.show(&json!({"signer": signer, "intent": verdict.intent, "logged": proof.logged()}), || {
-        vec![format!(
-            "Verified: signed by {signer}, {}",
-            if proof.logged() { "and in the transparency log" } else { "with no proof of logging" }
-        )]
-    })
+    output.show(
+        &json!({"signer": signer, "intent": verdict.intent, "logged": proof.logged()}),
+        || {
+            vec![format!(
+                "Verified: signed by {signer}, {}",
+                if proof.logged() {
+                    "and in the transparency log"
+                } else {
+                    "with no proof of logging"
+                }
+            )]
+        },
+    )
 }

@@ -22,8 +22,13 @@ pub struct StreamFlags {
 impl StreamFlags {
     /// The stream, with `implied` standing in if no flag names one.
     pub fn stream(&self, implied: Option<&Stream>) -> Result<Stream, Failure> {
-        let implied = implied.filter(|_| self.git_ref.is_none() && self.stream.is_none()).cloned();
-        Ok(implied.map_or_else(|| Stream::new(self.git_ref.as_deref(), self.stream.as_deref()), Ok)?)
+        let implied = implied
+            .filter(|_| self.git_ref.is_none() && self.stream.is_none())
+            .cloned();
+        Ok(implied.map_or_else(
+            || Stream::new(self.git_ref.as_deref(), self.stream.as_deref()),
+            Ok,
+        )?)
     }
 }
 
@@ -43,27 +48,55 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(Args { from, versions: range, stream, output, flags }: Args) -> Result<(), Failure> {
+pub async fn run(
+    Args {
+        from,
+        versions: range,
+        stream,
+        output,
+        flags,
+    }: Args,
+) -> Result<(), Failure> {
     let from = from.map(|from| from.parse::<ImageName>()).transpose()?;
     let stream = stream.stream(from.as_ref().map(|from| &from.stream))?;
     let session = Session::new(flags)?;
-    let (repository, everything, range) =
-        (session.repository()?, from.is_none() && range.is_none(), range.unwrap_or_else(Range::any));
-    let mut versions = session.pipeline(&repository)?.versions(&stream, &range).await?;
+    let (repository, everything, range) = (
+        session.repository()?,
+        from.is_none() && range.is_none(),
+        range.unwrap_or_else(Range::any),
+    );
+    let mut versions = session
+        .pipeline(&repository)?
+        .versions(&stream, &range)
+        .await?;
     versions.retain(|version| everything || range.admits(&stream, version));
 
     if versions.is_empty() {
-        return Err(Reason::ImageNotFound.because(format!("{stream} has no version in range {range}")));
+        return Err(
+            Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))
+        );
     }
 
-    let tags = |versions: &[semver::Version]| versions.iter().map(|version| format!("v{version}")).collect::<Vec<_>>();
-    let mut result = json!({"ref": stream.git_ref(), "stream": stream.name(), "versions": tags(&versions)});
-    let Some(from) = from else { return output.show(&result, || tags(&versions)) };
+    let tags = |versions: &[semver::Version]| {
+        versions
+            .iter()
+            .map(|version| format!("v{version}"))
+            .collect::<Vec<_>>()
+    };
+    let mut result =
+        json!({"ref": stream.git_ref(), "stream": stream.name(), "versions": tags(&versions)});
+    let Some(from) = from else {
+        return output.show(&result, || tags(&versions));
+    };
     let chain = upgrade_chain(&from.version, &versions);
     let reached = chain.last().unwrap_or(&from.version);
     match versions.last().filter(|newest| *newest > reached) {
-        Some(newest) => output::warn(&format!("no valid upgrade leads from v{reached} on to v{newest}")),
-        None if chain.is_empty() => output::say(&format!("nothing newer than {} is listed", from.tag())),
+        Some(newest) => output::warn(&format!(
+            "no valid upgrade leads from v{reached} on to v{newest}"
+        )),
+        None if chain.is_empty() => {
+            output::say(&format!("nothing newer than {} is listed", from.tag()));
+        }
         None => {}
     }
     (result["from"], result["upgrades"]) = (json!(from.tag()), json!(tags(&chain)));

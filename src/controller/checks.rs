@@ -28,10 +28,17 @@ enum Lane {
 impl Lane {
     fn of(question: &Question) -> Self {
         match question {
-            Question::Upgrades(question) => Self::VersionLists { source: question.source },
+            Question::Upgrades(question) => Self::VersionLists {
+                source: question.source,
+            },
             Question::Result(question) => match &question.asked.wanted {
-                Wanted::Oci(url) => Self::Registry { source: question.source, host: url.host.clone() },
-                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository { source: question.source },
+                Wanted::Oci(url) => Self::Registry {
+                    source: question.source,
+                    host: url.host.clone(),
+                },
+                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository {
+                    source: question.source,
+                },
             },
         }
     }
@@ -45,11 +52,19 @@ pub struct Checker {
 
 impl Checker {
     pub fn new(shared: Arc<Shared>, registries: RegistryRules) -> Self {
-        Self { shared, registries: Arc::new(registries), lanes: Mutex::default() }
+        Self {
+            shared,
+            registries: Arc::new(registries),
+            lanes: Mutex::default(),
+        }
     }
 
     pub fn start(&self, check: Check) {
-        let Check { repository, question, run } = check;
+        let Check {
+            repository,
+            question,
+            run,
+        } = check;
         let lane = self.semaphore(Lane::of(&question));
         let shared = self.shared.clone();
         let registries = self.registries.clone();
@@ -58,13 +73,18 @@ impl Checker {
             let pipeline = |freshness| Pipeline::new(&repository, &registries, freshness);
             match &question {
                 Question::Result(question) => {
-                    let look = |freshness| Box::pin(async move { pipeline(freshness)?.run(&question.asked).await });
+                    let look = |freshness| {
+                        Box::pin(async move { pipeline(freshness)?.run(&question.asked).await })
+                    };
                     let answer = answer(run, look).await;
                     shared.change(|reconciler, _| reconciler.result_checked(question, answer));
                 }
                 Question::Upgrades(question) => {
-                    let look =
-                        |freshness| Box::pin(async move { pipeline(freshness)?.available(&question.asked).await });
+                    let look = |freshness| {
+                        Box::pin(
+                            async move { pipeline(freshness)?.available(&question.asked).await },
+                        )
+                    };
                     let answer = answer(run, look).await;
                     shared.change(|reconciler, _| reconciler.upgrades_checked(question, answer));
                 }
@@ -94,5 +114,10 @@ where
     if outcome.is_err() && run.freshness_to_fail != run.freshness {
         outcome = look(run.freshness_to_fail).await;
     }
-    Answer { outcome, run, finished: Instant::now(), jitter: fastrand::f32() }
+    Answer {
+        outcome,
+        run,
+        finished: Instant::now(),
+        jitter: fastrand::f32(),
+    }
 }

@@ -21,7 +21,9 @@ use crate::reconcile::object::{Key, Kind, Meta, Raw, RawMeta};
 use crate::reconcile::step::Status;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
-use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
+use crate::upgrade::cluster::{
+    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
+};
 use crate::upgrade::join_service::JoinService;
 
 const MANAGER: &str = "nodeimage";
@@ -43,10 +45,19 @@ pub enum WhenBusy {
 /// Puts a failed call on some resource into words that say what to do.
 pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
     let kube::Error::Api(status) = error else {
-        let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| (*error).source()).last();
-        return ApiError::unanswered(format!("the Kubernetes API did not answer: {}", cause.unwrap_or(error)));
+        let cause = std::iter::successors(Some(error as &dyn std::error::Error), |error| {
+            (*error).source()
+        })
+        .last();
+        return ApiError::unanswered(format!(
+            "the Kubernetes API did not answer: {}",
+            cause.unwrap_or(error)
+        ));
     };
-    let names_an_object = status.details.as_ref().is_some_and(|details| !details.name.is_empty());
+    let names_an_object = status
+        .details
+        .as_ref()
+        .is_some_and(|details| !details.name.is_empty());
     let message = match status.code {
         403 => format!("a permission is missing: {}", status.message),
         404 if !names_an_object && resource.group == "nodeimage.dev" => {
@@ -57,7 +68,10 @@ pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
         }
         code => format!("{}: {} ({code})", resource.plural, status.message.trim()),
     };
-    ApiError { code: Some(status.code), message }
+    ApiError {
+        code: Some(status.code),
+        message,
+    }
 }
 
 #[derive(Clone)]
@@ -75,15 +89,24 @@ pub struct Place {
 
 impl Place {
     pub fn cluster(resource: ApiResource) -> Self {
-        Self { resource, namespace: None }
+        Self {
+            resource,
+            namespace: None,
+        }
     }
 
     pub fn of<K: Resource<DynamicType = ()>>(namespace: Option<&str>) -> Self {
-        Self { resource: ApiResource::erase::<K>(&()), namespace: namespace.map(Into::into) }
+        Self {
+            resource: ApiResource::erase::<K>(&()),
+            namespace: namespace.map(Into::into),
+        }
     }
 
     fn request(&self) -> Request {
-        Request::new(DynamicObject::url_path(&self.resource, self.namespace.as_deref()))
+        Request::new(DynamicObject::url_path(
+            &self.resource,
+            self.namespace.as_deref(),
+        ))
     }
 }
 
@@ -97,30 +120,44 @@ pub struct Scope {
 impl Scope {
     /// What a watch follows. `namespace` is the operator's.
     pub fn of(watch: Watch, namespace: &str) -> Self {
-        let all = |place| Self { place, fields: None };
+        let all = |place| Self {
+            place,
+            fields: None,
+        };
         match watch {
             Watch::Images => all(Place::cluster(Kind::Image.resource())),
             Watch::Repositories => all(Place::cluster(Kind::Repository.resource())),
             Watch::Rollouts => all(Place::cluster(Kind::Rollout.resource())),
             // Helm keeps each revision of a release in a large Secret.
-            Watch::Secrets => {
-                Self { place: Place::of::<Secret>(Some(namespace)), fields: Some("type!=helm.sh/release.v1".into()) }
-            }
+            Watch::Secrets => Self {
+                place: Place::of::<Secret>(Some(namespace)),
+                fields: Some("type!=helm.sh/release.v1".into()),
+            },
             Watch::ConfigMaps => all(Place::of::<ConfigMap>(Some(namespace))),
             Watch::Nodes => all(Place::of::<Node>(None)),
-            Watch::JoinService => all(Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE))).named(JOIN_SERVICE),
-            Watch::JoinConfig => all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG),
+            Watch::JoinService => {
+                all(Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE))).named(JOIN_SERVICE)
+            }
+            Watch::JoinConfig => {
+                all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG)
+            }
             Watch::NodeVersion => all(Place::cluster(NodeVersion::resource())).named(NODE_VERSION),
         }
     }
 
     pub fn named(self, name: &str) -> Self {
-        Self { fields: Some(format!("metadata.name={name}")), ..self }
+        Self {
+            fields: Some(format!("metadata.name={name}")),
+            ..self
+        }
     }
 }
 
 fn post_params() -> PostParams {
-    PostParams { field_manager: Some(MANAGER.into()), ..PostParams::default() }
+    PostParams {
+        field_manager: Some(MANAGER.into()),
+        ..PostParams::default()
+    }
 }
 
 impl Kube {
@@ -132,17 +169,30 @@ impl Kube {
     ) -> Result<Self, Failure> {
         // A YAML error quotes the lines around it, which may hold a token, so only its first line is kept.
         let failure = |error: &dyn std::error::Error| {
-            let first = error.to_string().lines().next().unwrap_or_default().to_owned();
-            Reason::InvalidCluster
-                .because(format!("no cluster can be reached; check KUBECONFIG or --kubeconfig: {first}"))
+            let first = error
+                .to_string()
+                .lines()
+                .next()
+                .unwrap_or_default()
+                .to_owned();
+            Reason::InvalidCluster.because(format!(
+                "no cluster can be reached; check KUBECONFIG or --kubeconfig: {first}"
+            ))
         };
-        let options = KubeConfigOptions { context: context.map(Into::into), ..KubeConfigOptions::default() };
+        let options = KubeConfigOptions {
+            context: context.map(Into::into),
+            ..KubeConfigOptions::default()
+        };
         let mut config = match (kubeconfig, context) {
             (None, None) => Config::infer().await.map_err(|error| failure(&error))?,
-            (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(|error| failure(&error))?,
+            (None, Some(_)) => Config::from_kubeconfig(&options)
+                .await
+                .map_err(|error| failure(&error))?,
             (Some(path), _) => {
                 let file = Kubeconfig::read_from(path).map_err(|error| failure(&error))?;
-                Config::from_custom_kubeconfig(file, &options).await.map_err(|error| failure(&error))?
+                Config::from_custom_kubeconfig(file, &options)
+                    .await
+                    .map_err(|error| failure(&error))?
             }
         };
         config.default_retry = when_busy == WhenBusy::Retry;
@@ -153,7 +203,10 @@ impl Kube {
     }
 
     pub fn within(&self, deadline: Duration) -> Self {
-        Self { deadline: deadline.min(timing::API_CALL_TIMEOUT), ..self.clone() }
+        Self {
+            deadline: deadline.min(timing::API_CALL_TIMEOUT),
+            ..self.clone()
+        }
     }
 
     async fn call<T: DeserializeOwned>(
@@ -161,7 +214,11 @@ impl Kube {
         place: &Place,
         request: Result<axum::http::Request<Vec<u8>>, kube::core::request::Error>,
     ) -> Result<T, ApiError> {
-        let send = async { self.client.request(request.map_err(kube::Error::BuildRequest)?).await };
+        let send = async {
+            self.client
+                .request(request.map_err(kube::Error::BuildRequest)?)
+                .await
+        };
         tokio::time::timeout(self.deadline, send)
             .await
             .map_err(|_| ApiError::late())?
@@ -171,38 +228,72 @@ impl Kube {
     /// The object as it is now, or `None` if it or its kind does not exist.
     pub async fn get(&self, place: &Place, name: &str) -> Result<Option<Value>, ApiError> {
         let name: String = url::form_urlencoded::byte_serialize(name.as_bytes()).collect();
-        match self.call(place, place.request().get(&name, &GetParams::default())).await {
-            Err(ApiError { code: Some(404), .. }) => Ok(None),
+        match self
+            .call(place, place.request().get(&name, &GetParams::default()))
+            .await
+        {
+            Err(ApiError {
+                code: Some(404), ..
+            }) => Ok(None),
             found => found.map(Some),
         }
     }
 
     /// Constellation's `NodeVersion` as it is now, if the cluster has one.
     pub async fn node_version(&self) -> Result<Option<NodeVersion>, ApiError> {
-        Ok(self.get(&Place::cluster(NodeVersion::resource()), NODE_VERSION).await?.as_ref().map(NodeVersion::read))
+        Ok(self
+            .get(&Place::cluster(NodeVersion::resource()), NODE_VERSION)
+            .await?
+            .as_ref()
+            .map(NodeVersion::read))
     }
 
     pub async fn join_config(&self) -> Result<Option<JoinConfig>, ApiError> {
-        let found = self.get(&Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG).await?;
+        let found = self
+            .get(&Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG)
+            .await?;
         Ok(found.as_ref().map(JoinConfig::read))
     }
 
     pub async fn join_service(&self) -> Result<Option<JoinService>, ApiError> {
-        let found = self.get(&Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE)), JOIN_SERVICE).await?;
+        let found = self
+            .get(
+                &Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE)),
+                JOIN_SERVICE,
+            )
+            .await?;
         Ok(found.as_ref().map(JoinService::read))
     }
 
     pub async fn list(&self, place: &Place) -> Result<Vec<Value>, ApiError> {
-        let mut list: Value = self.call(place, place.request().list(&ListParams::default())).await?;
-        Ok(list.get_mut("items").and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default())
+        let mut list: Value = self
+            .call(place, place.request().list(&ListParams::default()))
+            .await?;
+        Ok(list
+            .get_mut("items")
+            .and_then(Value::as_array_mut)
+            .map(std::mem::take)
+            .unwrap_or_default())
     }
 
     /// Hands each object to `take`, a page at a time, and returns the resource version of the list.
-    pub async fn list_each(&self, scope: &Scope, mut take: impl FnMut(Raw)) -> Result<String, ApiError> {
-        let kube = Self { deadline: timing::LIST_PAGE_TIMEOUT, ..self.clone() };
-        let mut params = ListParams { field_selector: scope.fields.clone(), ..ListParams::default().limit(PAGE) };
+    pub async fn list_each(
+        &self,
+        scope: &Scope,
+        mut take: impl FnMut(Raw),
+    ) -> Result<String, ApiError> {
+        let kube = Self {
+            deadline: timing::LIST_PAGE_TIMEOUT,
+            ..self.clone()
+        };
+        let mut params = ListParams {
+            field_selector: scope.fields.clone(),
+            ..ListParams::default().limit(PAGE)
+        };
         loop {
-            let page: ObjectList<Raw> = kube.call(&scope.place, scope.place.request().list(&params)).await?;
+            let page: ObjectList<Raw> = kube
+                .call(&scope.place, scope.place.request().list(&params))
+                .await?;
             page.items.into_iter().for_each(&mut take);
             match page.metadata.continue_ {
                 Some(token) if !token.is_empty() => params = params.continue_token(&token),
@@ -219,25 +310,66 @@ impl Kube {
             ..WatchParams::default()
         };
         let request = scope.place.request().watch(&params, resource_version);
-        let send = async { self.client.request_events(request.map_err(kube::Error::BuildRequest)?).await };
-        let answer = tokio::time::timeout(timing::WATCH_OVERRUN, send).await.map_err(|_| ApiError::late())?;
+        let send = async {
+            self.client
+                .request_events(request.map_err(kube::Error::BuildRequest)?)
+                .await
+        };
+        let answer = tokio::time::timeout(timing::WATCH_OVERRUN, send)
+            .await
+            .map_err(|_| ApiError::late())?;
 
         let resource = scope.place.resource.clone();
         let changes = answer.map_err(|error| explain(&resource, &error))?;
-        Ok(changes.map(move |change| change.map_err(|error| explain(&resource, &error))).boxed())
+        Ok(changes
+            .map(move |change| change.map_err(|error| explain(&resource, &error)))
+            .boxed())
     }
 
     pub async fn create(&self, place: &Place, object: &Value) -> Result<Value, ApiError> {
-        self.call(place, place.request().create(&post_params(), object.to_string().into())).await
+        self.call(
+            place,
+            place
+                .request()
+                .create(&post_params(), object.to_string().into()),
+        )
+        .await
     }
 
-    pub async fn replace(&self, place: &Place, name: &str, object: &Value) -> Result<Value, ApiError> {
-        self.call(place, place.request().replace(name, &post_params(), object.to_string().into())).await
+    pub async fn replace(
+        &self,
+        place: &Place,
+        name: &str,
+        object: &Value,
+    ) -> Result<Value, ApiError> {
+        self.call(
+            place,
+            place
+                .request()
+                .replace(name, &post_params(), object.to_string().into()),
+        )
+        .await
     }
 
-    pub async fn patch(&self, place: &Place, name: &str, merge_patch: Value, dry_run: bool) -> Result<(), ApiError> {
-        let params = PatchParams { dry_run, field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-        self.call::<IgnoredAny>(place, place.request().patch(name, &params, &Patch::Merge(merge_patch))).await?;
+    pub async fn patch(
+        &self,
+        place: &Place,
+        name: &str,
+        merge_patch: Value,
+        dry_run: bool,
+    ) -> Result<(), ApiError> {
+        let params = PatchParams {
+            dry_run,
+            field_manager: Some(MANAGER.into()),
+            ..PatchParams::default()
+        };
+        self.call::<IgnoredAny>(
+            place,
+            place
+                .request()
+                .patch(name, &params, &Patch::Merge(merge_patch)),
+        )
+        .await?;
         Ok(())
     }
 
@@ -245,29 +377,52 @@ impl Kube {
     ///
     /// This is a patch because an update has to name the metadata. Before Kubernetes 1.36, one that left out a label
     /// made the server forget who had applied it.
-    pub async fn write_status(&self, key: &Key, over: &Meta, status: &Status) -> Result<String, ApiError> {
+    pub async fn write_status(
+        &self,
+        key: &Key,
+        over: &Meta,
+        status: &Status,
+    ) -> Result<String, ApiError> {
         let place = Place::cluster(key.kind().resource());
         let operations = json!([
             {"op": "replace", "path": "/metadata/resourceVersion", "value": over.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
-        let params = PatchParams { field_manager: Some(MANAGER.into()), ..PatchParams::default() };
-        let mut request = place.request().patch_subresource("status", key.name(), &params, &Patch::Merge(operations));
+        let params = PatchParams {
+            field_manager: Some(MANAGER.into()),
+            ..PatchParams::default()
+        };
+        let mut request = place.request().patch_subresource(
+            "status",
+            key.name(),
+            &params,
+            &Patch::Merge(operations),
+        );
         if let Ok(request) = &mut request {
-            request.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/json-patch+json"));
+            request.headers_mut().insert(
+                CONTENT_TYPE,
+                HeaderValue::from_static("application/json-patch+json"),
+            );
         }
         match self.call::<Written>(&place, request).await {
             Ok(written) => Ok(written.metadata.resource_version),
             // The roles of earlier releases grant only the update. If that is denied too, the patch is what to grant.
-            Err(denial) if denial.is_denial() => match self.update_status(key, over, status).await {
-                Err(error) if error.is_denial() => Err(denial),
-                outcome => outcome,
-            },
+            Err(denial) if denial.is_denial() => {
+                match self.update_status(key, over, status).await {
+                    Err(error) if error.is_denial() => Err(denial),
+                    outcome => outcome,
+                }
+            }
             Err(error) => Err(error),
         }
     }
 
-    async fn update_status(&self, key: &Key, over: &Meta, status: &Status) -> Result<String, ApiError> {
+    async fn update_status(
+        &self,
+        key: &Key,
+        over: &Meta,
+        status: &Status,
+    ) -> Result<String, ApiError> {
         let place = Place::cluster(key.kind().resource());
         let object = json!({
             "apiVersion": place.resource.api_version,
@@ -275,9 +430,17 @@ impl Kube {
             "metadata": {"name": key.name(), "uid": over.uid, "resourceVersion": over.resource_version},
             "status": status,
         });
-        let request =
-            place.request().replace_subresource("status", key.name(), &post_params(), object.to_string().into());
-        Ok(self.call::<Written>(&place, request).await?.metadata.resource_version)
+        let request = place.request().replace_subresource(
+            "status",
+            key.name(),
+            &post_params(),
+            object.to_string().into(),
+        );
+        Ok(self
+            .call::<Written>(&place, request)
+            .await?
+            .metadata
+            .resource_version)
     }
 }
 

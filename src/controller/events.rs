@@ -29,19 +29,34 @@ impl Events {
             let kube = kube.clone();
             async move {
                 // Events of cluster-scoped objects belong in this namespace.
-                if let Err(error) = kube.create(&Place::of::<ApiEvent>(Some("default")), &event).await {
+                if let Err(error) = kube
+                    .create(&Place::of::<ApiEvent>(Some("default")), &event)
+                    .await
+                {
                     tracing::warn!("an event was lost: {}", Failure::from(error).message);
                 }
             }
         };
-        let task = futures::stream::poll_fn(move |context| waiting.poll_recv(context)).for_each_concurrent(2, send);
-        (Self { backlog, instance: instance.into() }, task)
+        let task = futures::stream::poll_fn(move |context| waiting.poll_recv(context))
+            .for_each_concurrent(2, send);
+        (
+            Self {
+                backlog,
+                instance: instance.into(),
+            },
+            task,
+        )
     }
 
     pub fn publish(&self, key: &Key, uid: &str, events: Vec<Event>) {
         let kind = key.kind();
         let name = key.name();
-        for Event { warning, reason, note } in events {
+        for Event {
+            warning,
+            reason,
+            note,
+        } in events
+        {
             if warning {
                 tracing::warn!(kind = kind.name(), object = name, %reason, "{note}");
             } else {

@@ -24,9 +24,18 @@ pub struct Leadership {
 
 impl Leadership {
     pub fn new(is_elected: bool) -> Self {
-        let host: String = std::env::var("HOSTNAME").unwrap_or_else(|_| "nodeimage".into()).chars().take(100).collect();
+        let host: String = std::env::var("HOSTNAME")
+            .unwrap_or_else(|_| "nodeimage".into())
+            .chars()
+            .take(100)
+            .collect();
         let identity = format!("{host}_{:012x}", fastrand::u64(..1 << 48));
-        Self { identity, is_elected, valid_until: Mutex::default(), fault: Mutex::default() }
+        Self {
+            identity,
+            is_elected,
+            valid_until: Mutex::default(),
+            fault: Mutex::default(),
+        }
     }
 
     /// How much longer this replica may write, if at all.
@@ -55,7 +64,10 @@ struct Sighting {
 
 impl Sighting {
     fn of(spec: &Value) -> Self {
-        Self { spec: spec.clone(), changed_at: Instant::now() }
+        Self {
+            spec: spec.clone(),
+            changed_at: Instant::now(),
+        }
     }
 
     fn holder(&self) -> &str {
@@ -63,8 +75,14 @@ impl Sighting {
     }
 
     fn has_been_free_for(&self, wait: Duration) -> bool {
-        let duration = self.spec["leaseDurationSeconds"].as_u64().map_or(timing::LEASE_DURATION, Duration::from_secs);
-        let held_for = if self.holder().is_empty() { Duration::ZERO } else { duration };
+        let duration = self.spec["leaseDurationSeconds"]
+            .as_u64()
+            .map_or(timing::LEASE_DURATION, Duration::from_secs);
+        let held_for = if self.holder().is_empty() {
+            Duration::ZERO
+        } else {
+            duration
+        };
         self.changed_at.elapsed() >= held_for.saturating_add(wait)
     }
 }
@@ -119,19 +137,29 @@ impl Election {
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
-            match self.try_to_hold(&mut seen, wait_before_taking(&shared)).await {
+            match self
+                .try_to_hold(&mut seen, wait_before_taking(&shared))
+                .await
+            {
                 Ok(is_held) => {
-                    *lock(&leadership.valid_until) = is_held.then_some(began + timing::LEASE_VALIDITY);
+                    *lock(&leadership.valid_until) =
+                        is_held.then_some(began + timing::LEASE_VALIDITY);
                     *lock(&leadership.fault) = None;
                 }
                 // Another replica was quicker. A 404 is no such race: it is also what a missing namespace gives.
-                Err(ApiError { code: Some(409), .. }) => {}
+                Err(ApiError {
+                    code: Some(409), ..
+                }) => {}
                 Err(error) => self.record_fault(error, began),
             }
 
-            let steps_aside = leadership.is_held() && began >= may_step_aside_at && has_lasting_trouble(&shared);
+            let steps_aside =
+                leadership.is_held() && began >= may_step_aside_at && has_lasting_trouble(&shared);
             if steps_aside {
-                tracing::warn!(lease = self.name, "leaving the Lease to a replica that may work better");
+                tracing::warn!(
+                    lease = self.name,
+                    "leaving the Lease to a replica that may work better"
+                );
                 self.release().await;
                 may_step_aside_at = began + timing::STEP_ASIDE_INTERVAL;
             }
@@ -139,7 +167,11 @@ impl Election {
             // After a lapse, another replica may have led in between.
             let is_leading = leadership.is_held();
             if is_leading != was_leading || had_lapsed {
-                let news = if is_leading { "leading" } else { "no longer leading" };
+                let news = if is_leading {
+                    "leading"
+                } else {
+                    "no longer leading"
+                };
                 tracing::info!(lease = self.name, identity = leadership.identity, "{news}");
                 shared.change(Reconciler::start_over);
             }
@@ -157,7 +189,11 @@ impl Election {
     }
 
     fn record_fault(&self, error: ApiError, at: Instant) {
-        let message = format!("the Lease {} cannot be used: {}", self.name, Failure::from(error).message);
+        let message = format!(
+            "the Lease {} cannot be used: {}",
+            self.name,
+            Failure::from(error).message
+        );
         let mut fault = lock(&self.leadership.fault);
         if fault.as_ref().is_none_or(|known| known.message != message) {
             tracing::error!("{message}");
@@ -182,7 +218,11 @@ impl Election {
             if !seen.has_been_free_for(wait) {
                 return Ok(false);
             }
-            spec["leaseTransitions"] = json!(spec["leaseTransitions"].as_i64().map_or(0, |count| count + 1));
+            spec["leaseTransitions"] = json!(
+                spec["leaseTransitions"]
+                    .as_i64()
+                    .map_or(0, |count| count + 1)
+            );
             spec["acquireTime"] = json!(now);
         }
         spec["holderIdentity"] = json!(identity);

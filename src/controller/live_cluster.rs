@@ -12,22 +12,41 @@ use crate::upgrade::export::LiveCluster;
 /// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so any other denial only
 /// causes a warning.
 pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster>, Failure> {
-    let Some(node_version) = kube.node_version().await? else { return Ok(None) };
+    let Some(node_version) = kube.node_version().await? else {
+        return Ok(None);
+    };
     let join = match kube.join_config().await {
         Ok(Some(join)) => Ok(join),
-        Ok(None) => Err(Reason::InvalidCluster.because(format!("there is no ConfigMap kube-system/{JOIN_CONFIG}"))),
+        Ok(None) => Err(Reason::InvalidCluster
+            .because(format!("there is no ConfigMap kube-system/{JOIN_CONFIG}"))),
         Err(error) => Err(error.into()),
     };
     let join_service = or_warn(kube.join_service().await, "the cluster's target", &warn)?;
-    let nodes = or_warn(list_nodes(kube).await, "the region and the images of the Nodes", &warn)?;
+    let nodes = or_warn(
+        list_nodes(kube).await,
+        "the region and the images of the Nodes",
+        &warn,
+    )?;
     let target = Sources::new(join_service.as_ref(), &nodes).facts().target();
-    Ok(Some(LiveCluster { node_version, join, target, nodes: nodes.images() }))
+    Ok(Some(LiveCluster {
+        node_version,
+        join,
+        target,
+        nodes: nodes.images(),
+    }))
 }
 
-fn or_warn<T: Default>(read: Result<T, ApiError>, what: &str, warn: impl Fn(&str)) -> Result<T, ApiError> {
+fn or_warn<T: Default>(
+    read: Result<T, ApiError>,
+    what: &str,
+    warn: impl Fn(&str),
+) -> Result<T, ApiError> {
     match read {
         Err(error) if error.is_denial() => {
-            warn(&format!("{what} cannot be checked: {}", Failure::from(error).message));
+            warn(&format!(
+                "{what} cannot be checked: {}",
+                Failure::from(error).message
+            ));
             Ok(T::default())
         }
         other => other,
@@ -36,7 +55,13 @@ fn or_warn<T: Default>(read: Result<T, ApiError>, what: &str, warn: impl Fn(&str
 
 async fn list_nodes(kube: &Kube) -> Result<Nodes, ApiError> {
     let mut nodes = Nodes::default();
-    let scope = Scope { place: Place::of::<Node>(None), fields: None };
-    kube.list_each(&scope, |node| _ = nodes.put(&node.name().into(), Some(&node))).await?;
+    let scope = Scope {
+        place: Place::of::<Node>(None),
+        fields: None,
+    };
+    kube.list_each(&scope, |node| {
+        _ = nodes.put(&node.name().into(), Some(&node));
+    })
+    .await?;
     Ok(nodes)
 }

@@ -49,23 +49,48 @@ fn reason_label(kind: Kind, state: State) -> &'static str {
 
 impl Metrics {
     /// A reconcile that came to no verdict is not counted.
-    pub fn reconciled(&self, kind: Kind, outcome: &Result<Option<State>, ApiError>, took: Duration) {
+    pub fn reconciled(
+        &self,
+        kind: Kind,
+        outcome: &Result<Option<State>, ApiError>,
+        took: Duration,
+    ) {
         let (outcome, reason) = match outcome {
             Ok(None | Some(State::Pending)) => return,
             Ok(Some(state)) => (state.word(), reason_label(kind, *state)),
             Err(error) if error.is_race() => ("error", "Conflict"),
             Err(_) => ("error", Reason::ClusterUnavailable.as_str()),
         };
-        self.reconciles.get_or_create(&[("kind", kind.name()), ("outcome", outcome), ("reason", reason)]).inc();
-        self.seconds.get_or_create(&[("kind", kind.name())]).observe(took.as_secs_f64());
+        self.reconciles
+            .get_or_create(&[
+                ("kind", kind.name()),
+                ("outcome", outcome),
+                ("reason", reason),
+            ])
+            .inc();
+        self.seconds
+            .get_or_create(&[("kind", kind.name())])
+            .observe(took.as_secs_f64());
     }
 
     /// Only the leader counts objects, so that replicas do not count them twice.
     pub fn render(&self, shared: &Shared, leading: bool) -> String {
         let mut registry = Registry::with_prefix("nodeimage");
-        registry.register("reconciles", "Reconciles of an object, by outcome and reason", self.reconciles.clone());
-        registry.register("reconcile_duration_seconds", "Time of a reconcile, with its write", self.seconds.clone());
-        registry.register("status_writes", "Statuses written", self.status_writes.clone());
+        registry.register(
+            "reconciles",
+            "Reconciles of an object, by outcome and reason",
+            self.reconciles.clone(),
+        );
+        registry.register(
+            "reconcile_duration_seconds",
+            "Time of a reconcile, with its write",
+            self.seconds.clone(),
+        );
+        registry.register(
+            "status_writes",
+            "Statuses written",
+            self.status_writes.clone(),
+        );
         registry.register(
             "repository_requests",
             "Requests to repositories, registries and logs",
@@ -76,18 +101,31 @@ impl Metrics {
             "Time of such a request",
             meters::REQUEST_SECONDS.clone(),
         );
-        registry.register("cache_lookups", "Documents asked of the cache", meters::CACHE_LOOKUPS.clone());
-        registry.register("leader", "Whether this replica is the one that writes", ConstGauge::new(i64::from(leading)));
+        registry.register(
+            "cache_lookups",
+            "Documents asked of the cache",
+            meters::CACHE_LOOKUPS.clone(),
+        );
+        registry.register(
+            "leader",
+            "Whether this replica is the one that writes",
+            ConstGauge::new(i64::from(leading)),
+        );
         let build = Family::<Labels<1>, Gauge>::default();
-        build.get_or_create(&[("version", env!("CARGO_PKG_VERSION"))]).set(1);
+        build
+            .get_or_create(&[("version", env!("CARGO_PKG_VERSION"))])
+            .set(1);
         registry.register("build_info", "The running version", build);
         if leading {
             shared.with(|reconciler, now| {
                 count_objects(&mut registry, &reconciler.cluster);
-                let age = reconciler.oldest_good_check().map_or(0.0, |time| now.since(time).as_secs_f64());
+                let age = reconciler
+                    .oldest_good_check()
+                    .map_or(0.0, |time| now.since(time).as_secs_f64());
                 let help = "The longest that any image has gone without a good check";
                 registry.register("oldest_good_check_age_seconds", help, ConstGauge::new(age));
-                let failing = i64::try_from(reconciler.failing_writes().count()).unwrap_or(i64::MAX);
+                let failing =
+                    i64::try_from(reconciler.failing_writes().count()).unwrap_or(i64::MAX);
                 let help = "Objects whose status is out of date because it cannot be written";
                 registry.register("unwritten_statuses", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);
@@ -105,26 +143,52 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
         if !meta.mine {
             return;
         }
-        let state = if observed_generation == meta.generation { state } else { State::Pending };
-        let labels = [("kind", kind.name()), ("state", state.word()), ("reason", reason_label(kind, state))];
+        let state = if observed_generation == meta.generation {
+            state
+        } else {
+            State::Pending
+        };
+        let labels = [
+            ("kind", kind.name()),
+            ("state", state.word()),
+            ("reason", reason_label(kind, state)),
+        ];
         objects.get_or_create(&labels).inc();
     };
     for (_, image) in cluster.images.iter() {
-        let is_suspended = image.spec.as_ref().is_ok_and(|spec| spec.suspend == Some(true));
+        let is_suspended = image
+            .spec
+            .as_ref()
+            .is_ok_and(|spec| spec.suspend == Some(true));
         let state = match State::of(&image.status.conditions).0 {
             // It keeps the reason of its last check, which nothing will mend while it is suspended.
             State::Stale(_) if is_suspended => State::Stale(Reason::Suspended),
             state => state,
         };
-        count(Kind::Image, &image.meta, image.status.observed_generation, state);
+        count(
+            Kind::Image,
+            &image.meta,
+            image.status.observed_generation,
+            state,
+        );
     }
     for (_, repository) in cluster.repositories.iter() {
         let status = &repository.status;
-        count(Kind::Repository, &repository.meta, status.observed_generation, State::of(&status.conditions).0);
+        count(
+            Kind::Repository,
+            &repository.meta,
+            status.observed_generation,
+            State::of(&status.conditions).0,
+        );
     }
     for (_, rollout) in cluster.rollouts.iter() {
         let status = &rollout.status;
-        count(Kind::Rollout, &rollout.meta, status.observed_generation, State::of(&status.conditions).0);
+        count(
+            Kind::Rollout,
+            &rollout.meta,
+            status.observed_generation,
+            State::of(&status.conditions).0,
+        );
     }
     registry.register("objects", "Objects by state", objects);
 }
@@ -132,7 +196,11 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
 /// The reason for which a condition is False, if it is.
 fn why_false(status: &NodeImageStatus, kind: &str) -> Option<Reason> {
     let condition = Condition::find(&status.conditions, kind)?;
-    if condition.status == "False" { Reason::from_word(&condition.reason) } else { None }
+    if condition.status == "False" {
+        Reason::from_word(&condition.reason)
+    } else {
+        None
+    }
 }
 
 fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp) {
@@ -144,10 +212,20 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
             drifted.inc();
         }
         if let Some(reason) = why_false(&image.status, Condition::MAINTAINED) {
-            unmaintained.get_or_create(&[("reason", reason.as_str())]).inc();
+            unmaintained
+                .get_or_create(&[("reason", reason.as_str())])
+                .inc();
         }
-        let deadlines = image.status.resolved.as_deref().map(inform::deadlines).unwrap_or_default();
-        for (reason, deadline) in deadlines.into_iter().filter(|(_, deadline)| deadline.at > now) {
+        let deadlines = image
+            .status
+            .resolved
+            .as_deref()
+            .map(inform::deadlines)
+            .unwrap_or_default();
+        for (reason, deadline) in deadlines
+            .into_iter()
+            .filter(|(_, deadline)| deadline.at > now)
+        {
             let earliest = due.get_or_create(&[("reason", reason.as_str())]);
             if earliest.get() == 0 || deadline.at.as_second() < earliest.get() {
                 earliest.set(deadline.at.as_second());
@@ -159,6 +237,14 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
         "Images that the cluster runs with other measurements than the signed ones",
         drifted,
     );
-    registry.register("unmaintained_images", "Images whose Maintained condition is False", unmaintained);
-    registry.register("maintenance_due_timestamp_seconds", "When the next promise of an image runs out", due);
+    registry.register(
+        "unmaintained_images",
+        "Images whose Maintained condition is False",
+        unmaintained,
+    );
+    registry.register(
+        "maintenance_due_timestamp_seconds",
+        "When the next promise of an image runs out",
+        due,
+    );
 }

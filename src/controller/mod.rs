@@ -47,11 +47,22 @@ pub struct Options {
 
 /// Runs until SIGTERM or SIGINT.
 pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
-    let Options { settings, namespace, listen, lease, concurrency, registries } = options;
+    let Options {
+        settings,
+        namespace,
+        listen,
+        lease,
+        concurrency,
+        registries,
+    } = options;
     let cannot = |what: &str, error| Reason::FileError.because(format!("cannot {what}: {error}"));
-    let mut terminate = signal(SignalKind::terminate()).map_err(|error| cannot("handle signals", error))?;
-    let mut interrupt = signal(SignalKind::interrupt()).map_err(|error| cannot("handle signals", error))?;
-    let listener = TcpListener::bind(listen).await.map_err(|error| cannot(&format!("listen on {listen}"), error))?;
+    let mut terminate =
+        signal(SignalKind::terminate()).map_err(|error| cannot("handle signals", error))?;
+    let mut interrupt =
+        signal(SignalKind::interrupt()).map_err(|error| cannot("handle signals", error))?;
+    let listener = TcpListener::bind(listen)
+        .await
+        .map_err(|error| cannot(&format!("listen on {listen}"), error))?;
     let address = listener.local_addr().unwrap_or(listen);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace, listen = %address, "starting");
 
@@ -64,17 +75,37 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let slots = Arc::new(Semaphore::new(concurrency.into()));
 
     let mut tasks = JoinSet::new();
-    let probes = Probes { shared: shared.clone(), leadership: leadership.clone(), metrics: metrics.clone() };
+    let probes = Probes {
+        shared: shared.clone(),
+        leadership: leadership.clone(),
+        metrics: metrics.clone(),
+    };
     tasks.spawn(probes.serve(listener));
     let event_sender = tokio::spawn(event_sender);
     for watch in watches {
-        tasks.spawn(watch::keep_watching(kube.clone(), namespace.clone(), watch, shared.clone()));
+        tasks.spawn(watch::keep_watching(
+            kube.clone(),
+            namespace.clone(),
+            watch,
+            shared.clone(),
+        ));
     }
     if let Some(election) = &election {
         tasks.spawn(election.clone().contend(shared.clone()));
     }
     let checker = Checker::new(shared.clone(), registries);
-    tasks.spawn(Arc::new(Worker { kube, namespace, shared, leadership, checker, events, metrics }).run(slots.clone()));
+    tasks.spawn(
+        Arc::new(Worker {
+            kube,
+            namespace,
+            shared,
+            leadership,
+            checker,
+            events,
+            metrics,
+        })
+        .run(slots.clone()),
+    );
 
     let outcome = tokio::select! {
         _ = terminate.recv() => Ok(()),
@@ -85,12 +116,20 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     };
     tracing::info!("stopping");
     tasks.shutdown().await;
-    tokio::time::timeout(timing::DRAIN_TIMEOUT, slots.acquire_many(concurrency.into())).await.ok();
+    tokio::time::timeout(
+        timing::DRAIN_TIMEOUT,
+        slots.acquire_many(concurrency.into()),
+    )
+    .await
+    .ok();
     if let Some(election) = election {
         election.release().await;
     }
     // The worker is gone, so the sender ends once its backlog is empty.
-    if tokio::time::timeout(timing::EVENT_DRAIN_TIMEOUT, event_sender).await.is_err() {
+    if tokio::time::timeout(timing::EVENT_DRAIN_TIMEOUT, event_sender)
+        .await
+        .is_err()
+    {
         tracing::warn!("some events could not be sent in time; the log has them all");
     }
     outcome

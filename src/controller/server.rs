@@ -29,7 +29,12 @@ impl Probes {
         let health = async |State(probes): State<Self>| answer(probes.why_unhealthy());
         let readiness = async |State(probes): State<Self>| answer(probes.why_unready());
         let scrape = async |State(probes): State<Self>| {
-            ([(header::CONTENT_TYPE, OPEN_METRICS)], probes.metrics.render(&probes.shared, probes.leadership.is_held()))
+            (
+                [(header::CONTENT_TYPE, OPEN_METRICS)],
+                probes
+                    .metrics
+                    .render(&probes.shared, probes.leadership.is_held()),
+            )
         };
         let routes = Router::new()
             .route("/healthz", get(health))
@@ -39,11 +44,14 @@ impl Probes {
     }
 
     fn watch_trouble(&self) -> Option<Trouble> {
-        self.shared.with(|reconciler, now| reconciler.cluster.watches.trouble(now))
+        self.shared
+            .with(|reconciler, now| reconciler.cluster.watches.trouble(now))
     }
 
     fn why_unhealthy(&self) -> Option<String> {
-        let trouble = self.shared.with(|reconciler, _| reconciler.cluster.watches.trouble_for_a_restart().cloned());
+        let trouble = self
+            .shared
+            .with(|reconciler, _| reconciler.cluster.watches.trouble_for_a_restart().cloned());
         let watch = trouble.map(|trouble| (trouble.since.elapsed(), trouble.message));
         why_stuck(self.shared.longest_reconcile(), watch)
     }
@@ -54,10 +62,18 @@ impl Probes {
         }
         let mut oldest_failing_write = None;
         if self.leadership.is_held() {
-            oldest_failing_write = self.shared.with(|reconciler, _| reconciler.failing_writes().min().cloned());
+            oldest_failing_write = self
+                .shared
+                .with(|reconciler, _| reconciler.failing_writes().min().cloned());
         }
-        let mut failing_calls = self.leadership.fault().into_iter().chain(oldest_failing_write);
-        failing_calls.find(|trouble| trouble.since.elapsed() > timing::LASTING_FAILURE).map(|trouble| trouble.message)
+        let mut failing_calls = self
+            .leadership
+            .fault()
+            .into_iter()
+            .chain(oldest_failing_write);
+        failing_calls
+            .find(|trouble| trouble.since.elapsed() > timing::LASTING_FAILURE)
+            .map(|trouble| trouble.message)
     }
 }
 
@@ -69,7 +85,10 @@ fn answer(trouble: Option<String>) -> (StatusCode, String) {
 }
 
 /// `failing_watch` is how long one has been failing, and why.
-fn why_stuck(longest_reconcile: Duration, failing_watch: Option<(Duration, String)>) -> Option<String> {
+fn why_stuck(
+    longest_reconcile: Duration,
+    failing_watch: Option<(Duration, String)>,
+) -> Option<String> {
     if longest_reconcile > timing::STUCK_RECONCILE {
         return Some("a reconcile is stuck".into());
     }
@@ -88,7 +107,13 @@ mod tests {
         let brief = Duration::from_secs(30);
         let long = Duration::from_hours(1);
         assert_eq!(why_stuck(brief, Some((brief, "down".into()))), None);
-        assert_eq!(why_stuck(brief, Some((long, "down".into()))).as_deref(), Some("down"));
-        assert_eq!(answer(why_stuck(long, None)).0, StatusCode::SERVICE_UNAVAILABLE);
+        assert_eq!(
+            why_stuck(brief, Some((long, "down".into()))).as_deref(),
+            Some("down")
+        );
+        assert_eq!(
+            answer(why_stuck(long, None)).0,
+            StatusCode::SERVICE_UNAVAILABLE
+        );
     }
 }

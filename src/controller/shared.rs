@@ -16,7 +16,10 @@ use crate::reconcile::state::Settings;
 use crate::reconcile::time::Now;
 
 pub fn now() -> Now {
-    Now { instant: Instant::now(), date: Timestamp::now() }
+    Now {
+        instant: Instant::now(),
+        date: Timestamp::now(),
+    }
 }
 
 /// A task that panics ends the process, so what it left behind a lock is only used on the way out.
@@ -79,7 +82,11 @@ impl Shared {
     }
 
     /// Runs a check in the background, until it ends or is abandoned.
-    pub fn spawn_check(self: &Arc<Self>, id: RunId, check: impl Future<Output = ()> + Send + 'static) {
+    pub fn spawn_check(
+        self: &Arc<Self>,
+        id: RunId,
+        check: impl Future<Output = ()> + Send + 'static,
+    ) {
         let shared = self.clone();
         // Held across the spawn, so that the task cannot remove its entry before that is there.
         let mut running = lock(&self.running_checks);
@@ -95,9 +102,16 @@ impl Shared {
         loop {
             let next = lock(&self.schedule).take(Instant::now());
             match next {
-                Next::Due(key) => return Turn { key, shared: self.clone() },
+                Next::Due(key) => {
+                    return Turn {
+                        key,
+                        shared: self.clone(),
+                    };
+                }
                 Next::NothingUntil(time) => {
-                    tokio::time::timeout_at(time.into(), self.rescheduled.notified()).await.ok();
+                    tokio::time::timeout_at(time.into(), self.rescheduled.notified())
+                        .await
+                        .ok();
                 }
                 Next::Nothing => self.rescheduled.notified().await,
             }
@@ -106,6 +120,8 @@ impl Shared {
 
     /// How long the oldest running reconcile has taken so far.
     pub fn longest_reconcile(&self) -> Duration {
-        lock(&self.schedule).oldest_start().map_or(Duration::ZERO, |start| start.elapsed())
+        lock(&self.schedule)
+            .oldest_start()
+            .map_or(Duration::ZERO, |start| start.elapsed())
     }
 }

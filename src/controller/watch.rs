@@ -31,8 +31,15 @@ struct Watcher {
 /// Every error starts a new list. That brings changes in even while the server accepts no watch.
 pub async fn keep_watching(kube: Kube, namespace: String, watch: Watch, shared: Arc<Shared>) {
     let scope = Scope::of(watch, &namespace);
-    let mut watcher =
-        Watcher { kube, scope, watch, shared, resource_version: String::new(), has_lasted: false, logged_fault: None };
+    let mut watcher = Watcher {
+        kube,
+        scope,
+        watch,
+        shared,
+        resource_version: String::new(),
+        has_lasted: false,
+        logged_fault: None,
+    };
     let mut failures: u32 = 0;
     loop {
         let started = Instant::now();
@@ -50,7 +57,10 @@ impl Watcher {
     async fn list_and_follow(&mut self) -> Result<std::convert::Infallible, ApiError> {
         self.has_lasted = false;
         self.tell(WatchEvent::ListStarted);
-        self.resource_version = self.kube.list_each(&self.scope, |raw| self.tell(WatchEvent::Listed(raw))).await?;
+        self.resource_version = self
+            .kube
+            .list_each(&self.scope, |raw| self.tell(WatchEvent::Listed(raw)))
+            .await?;
         self.tell(WatchEvent::ListEnded);
         loop {
             self.follow().await?;
@@ -73,13 +83,24 @@ impl Watcher {
         self.has_lasted |= has_lasted;
         if let Ok(ended) = early_end {
             ended?;
-            return if has_lasted { Ok(()) } else { Err(self.fault("the Kubernetes API ended the watch at once")) };
+            return if has_lasted {
+                Ok(())
+            } else {
+                Err(self.fault("the Kubernetes API ended the watch at once"))
+            };
         }
         self.accepted();
 
-        match timeout(timing::WATCH_DURATION + timing::WATCH_OVERRUN, self.deliver(&mut changes)).await {
+        match timeout(
+            timing::WATCH_DURATION + timing::WATCH_OVERRUN,
+            self.deliver(&mut changes),
+        )
+        .await
+        {
             Ok(ended) => ended,
-            Err(_) => Err(self.fault("the watch did not end when it was due to, so it is taken for dead")),
+            Err(_) => {
+                Err(self.fault("the watch did not end when it was due to, so it is taken for dead"))
+            }
         }
     }
 
@@ -94,9 +115,14 @@ impl Watcher {
                     self.advance_to(&raw);
                     self.tell(WatchEvent::Deleted(raw));
                 }
-                Change::Bookmark(bookmark) => self.resource_version = bookmark.metadata.resource_version,
+                Change::Bookmark(bookmark) => {
+                    self.resource_version = bookmark.metadata.resource_version;
+                }
                 Change::Error(status) => {
-                    return Err(client::explain(&self.scope.place.resource, &kube::Error::Api(status)));
+                    return Err(client::explain(
+                        &self.scope.place.resource,
+                        &kube::Error::Api(status),
+                    ));
                 }
             }
         }
@@ -108,7 +134,8 @@ impl Watcher {
     }
 
     fn tell(&self, event: WatchEvent) {
-        self.shared.change(|reconciler, now| reconciler.observe(self.watch, event, now));
+        self.shared
+            .change(|reconciler, now| reconciler.observe(self.watch, event, now));
     }
 
     fn accepted(&mut self) {
@@ -141,7 +168,10 @@ impl Watcher {
                     tracing::error!(watch = ?self.watch, "{message}");
                 }
                 self.logged_fault = Some(message.clone());
-                self.tell(WatchEvent::Failed(ApiError { code: error.code, message }));
+                self.tell(WatchEvent::Failed(ApiError {
+                    code: error.code,
+                    message,
+                }));
             }
         }
     }

@@ -50,29 +50,49 @@ impl Worker {
     }
 
     fn may_reconcile(&self) -> bool {
-        self.leadership.is_held() && self.shared.with(|reconciler, _| reconciler.cluster.watches.all_listed())
+        self.leadership.is_held()
+            && self
+                .shared
+                .with(|reconciler, _| reconciler.cluster.watches.all_listed())
     }
 
     async fn reconcile(&self, key: &Key) {
         let started = Instant::now();
         let outcome = match key {
             Key::Image(name) => {
-                self.carry_out(key, self.shared.with(|reconciler, now| reconciler.image(name, now))).await
+                self.carry_out(
+                    key,
+                    self.shared
+                        .with(|reconciler, now| reconciler.image(name, now)),
+                )
+                .await
             }
             Key::Repository(name) => {
-                self.carry_out(key, self.shared.with(|reconciler, now| reconciler.repository(name, now))).await
+                self.carry_out(
+                    key,
+                    self.shared
+                        .with(|reconciler, now| reconciler.repository(name, now)),
+                )
+                .await
             }
             Key::Rollout => Box::pin(self.reconcile_rollout()).await,
         };
-        self.metrics.reconciled(key.kind(), &outcome, started.elapsed());
+        self.metrics
+            .reconciled(key.kind(), &outcome, started.elapsed());
         match outcome {
             Ok(_) => self.shared.schedule(|schedule| schedule.succeeded(key)),
             Err(error) => {
                 // After a race the watch brings the newer object. The retry only covers a watch that is slow to.
                 if !error.is_race() {
-                    tracing::warn!(kind = key.kind().name(), object = key.name(), "{}", Failure::from(error).message);
+                    tracing::warn!(
+                        kind = key.kind().name(),
+                        object = key.name(),
+                        "{}",
+                        Failure::from(error).message
+                    );
                 }
-                self.shared.schedule(|schedule| schedule.failed(key, Instant::now(), fastrand::f32()));
+                self.shared
+                    .schedule(|schedule| schedule.failed(key, Instant::now(), fastrand::f32()));
             }
         }
     }
@@ -81,49 +101,65 @@ impl Worker {
         for check in step.checks {
             self.checker.start(check);
         }
-        self.shared.schedule(|schedule| schedule.wake_at(key, step.wake_at));
+        self.shared
+            .schedule(|schedule| schedule.wake_at(key, step.wake_at));
         self.publish(key, step.events);
         match step.write {
             Some(write) => self.write_status(key, write).await?,
-            None if step.state.is_some() => self.shared.with(|reconciler, _| reconciler.status_is_current(key)),
+            None if step.state.is_some() => self
+                .shared
+                .with(|reconciler, _| reconciler.status_is_current(key)),
             None => {}
         }
         Ok(step.state)
     }
 
     async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
-        let StatusWrite { over, status, events } = write;
+        let StatusWrite {
+            over,
+            status,
+            events,
+        } = write;
         let began = Instant::now();
         match self.writer()?.write_status(key, &over, &status).await {
             Ok(resource_version) => {
                 self.metrics.status_writes.inc();
                 self.events.publish(key, &over.uid, events);
-                self.shared.change(|reconciler, _| reconciler.status_written(key, &over, status, resource_version));
+                self.shared.change(|reconciler, _| {
+                    reconciler.status_written(key, &over, status, resource_version)
+                });
                 Ok(())
             }
             Err(error) => {
-                self.shared.with(|reconciler, _| reconciler.status_write_failed(key, &error, began));
+                self.shared
+                    .with(|reconciler, _| reconciler.status_write_failed(key, &error, began));
                 Err(error)
             }
         }
     }
 
     async fn reconcile_rollout(&self) -> Result<Option<State>, ApiError> {
-        let mut next = self.shared.with(|reconciler, now| reconciler.rollout(now).start());
+        let mut next = self
+            .shared
+            .with(|reconciler, now| reconciler.rollout(now).start());
         loop {
             next = match next {
                 Next::ReadConstellation => {
                     let read = self.read_constellation().await;
-                    self.shared.with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
+                    self.shared
+                        .with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
                 }
                 Next::ReadInputs(mut confirmation) => {
                     let outcome = self.read_inputs(&mut confirmation).await;
-                    self.shared.with(|reconciler, now| reconciler.rollout(now).inputs_read(*confirmation, outcome))
+                    self.shared.with(|reconciler, now| {
+                        reconciler.rollout(now).inputs_read(*confirmation, outcome)
+                    })
                 }
                 Next::Write(write) => {
                     let outcome = self.write_constellation(&write).await;
-                    let (next, event) =
-                        self.shared.with(|reconciler, now| reconciler.rollout(now).written(*write, outcome));
+                    let (next, event) = self
+                        .shared
+                        .with(|reconciler, now| reconciler.rollout(now).written(*write, outcome));
                     self.publish(&Key::Rollout, Vec::from_iter(event));
                     next
                 }
@@ -147,7 +183,11 @@ impl Worker {
             if let Some(name) = &read.name {
                 scope = scope.named(name);
             }
-            self.kube.list_each(&scope, |raw| confirmation.add(read.watch, &raw, shared::now())).await?;
+            self.kube
+                .list_each(&scope, |raw| {
+                    confirmation.add(read.watch, &raw, shared::now());
+                })
+                .await?;
         }
         Ok(())
     }
@@ -157,14 +197,18 @@ impl Worker {
             Object::JoinConfig => (Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG),
             Object::NodeVersion => (Place::cluster(NodeVersion::resource()), NODE_VERSION),
         };
-        self.writer()?.patch(&place, name, write.patch(), write.is_dry_run()).await
+        self.writer()?
+            .patch(&place, name, write.patch(), write.is_dry_run())
+            .await
     }
 
     fn publish(&self, key: &Key, events: Vec<Event>) {
         if events.is_empty() {
             return;
         }
-        let uid = self.shared.with(|reconciler, _| reconciler.cluster.meta(key).map(|meta| meta.uid.clone()));
+        let uid = self
+            .shared
+            .with(|reconciler, _| reconciler.cluster.meta(key).map(|meta| meta.uid.clone()));
         self.events.publish(key, &uid.unwrap_or_default(), events);
     }
 
@@ -172,7 +216,9 @@ impl Worker {
     fn writer(&self) -> Result<Kube, ApiError> {
         match self.leadership.remaining() {
             Some(time) => Ok(self.kube.within(time)),
-            None => Err(ApiError::unanswered("this replica no longer holds the lease")),
+            None => Err(ApiError::unanswered(
+                "this replica no longer holds the lease",
+            )),
         }
     }
 }

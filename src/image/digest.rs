@@ -18,11 +18,19 @@ impl Digest {
     }
 
     fn spell(digest: &digest::Digest) -> Self {
-        Self(format!("sha{}:{}", digest.as_ref().len() * 8, hex::encode(digest)))
+        Self(format!(
+            "sha{}:{}",
+            digest.as_ref().len() * 8,
+            hex::encode(digest)
+        ))
     }
 
     fn algorithm(&self) -> &'static Algorithm {
-        if self.0.starts_with("sha512") { &SHA512 } else { &SHA256 }
+        if self.0.starts_with("sha512") {
+            &SHA512
+        } else {
+            &SHA256
+        }
     }
 
     pub fn hex(&self) -> &str {
@@ -79,9 +87,16 @@ mod tests {
 
     #[test]
     fn digests_are_checked_in_spelling_and_value() {
-        let abc: Digest = " SHA256:BA7816BF8F01CFEA414140DE5DAE2223B00361A396177A9CB410FF61F20015AD".parse().unwrap();
+        let abc: Digest =
+            " SHA256:BA7816BF8F01CFEA414140DE5DAE2223B00361A396177A9CB410FF61F20015AD"
+                .parse()
+                .unwrap();
         assert!(abc.matches(b"abc") && !abc.matches(b"abd"));
-        for wrong in ["sha256:ab", "md5:00", &format!("sha256:{}/../a", "0".repeat(59))] {
+        for wrong in [
+            "sha256:ab",
+            "md5:00",
+            &format!("sha256:{}/../a", "0".repeat(59)),
+        ] {
             assert!(wrong.parse::<Digest>().is_err(), "{wrong}");
         }
     }

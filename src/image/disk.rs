@@ -25,27 +25,49 @@ const OTHERS: [(usize, &[u8], &str); 13] = [
 
 /// The format of an unpacked disk, unless it is not the promised one or would make a hypervisor open other files.
 pub fn check(head: &[u8], promised: Option<DiskFormat>) -> Result<DiskFormat, DocumentError> {
-    let at = |offset: usize, magic: &[u8]| head.get(offset..).is_some_and(|rest| rest.starts_with(magic));
+    let at = |offset: usize, magic: &[u8]| {
+        head.get(offset..)
+            .is_some_and(|rest| rest.starts_with(magic))
+    };
     if let Some((.., other)) = OTHERS.iter().find(|(offset, magic, _)| at(*offset, magic)) {
-        return Err(DocumentError::Mismatch(format!("the download is {other}, not a qcow2 or raw disk")));
+        return Err(DocumentError::Mismatch(format!(
+            "the download is {other}, not a qcow2 or raw disk"
+        )));
     }
-    let found = if at(0, b"QFI\xfb") { DiskFormat::Qcow2 } else { DiskFormat::Raw };
+    let found = if at(0, b"QFI\xfb") {
+        DiskFormat::Qcow2
+    } else {
+        DiskFormat::Raw
+    };
     if let Some(promised) = promised.filter(|promised| *promised != found) {
-        return Err(DocumentError::Mismatch(format!("the disk is {found}, but {promised} was promised")));
+        return Err(DocumentError::Mismatch(format!(
+            "the disk is {found}, but {promised} was promised"
+        )));
     }
-    let field =
-        |offset: usize| head.get(offset..).and_then(<[u8]>::first_chunk).map(|bytes| u64::from_be_bytes(*bytes));
+    let field = |offset: usize| {
+        head.get(offset..)
+            .and_then(<[u8]>::first_chunk)
+            .map(|bytes| u64::from_be_bytes(*bytes))
+    };
     // Version 3 added the incompatible features, of which bit 2 is the external data file.
-    let features = if at(4, b"\0\0\0\x02") { Some(0) } else { field(72).filter(|_| at(4, b"\0\0\0\x03")) };
+    let features = if at(4, b"\0\0\0\x02") {
+        Some(0)
+    } else {
+        field(72).filter(|_| at(4, b"\0\0\0\x03"))
+    };
     match (found, field(8), features) {
         _ if head.is_empty() => Err(malformed("the disk is empty")),
         (DiskFormat::Raw, ..) => Ok(found),
-        (_, Some(1..), _) => Err(malformed("the qcow2 has a backing file, which could be any file on the host")),
-        (_, _, Some(features)) if features & 0b100 != 0 => {
-            Err(malformed("the qcow2 has an external data file, which could be any file on the host"))
-        }
+        (_, Some(1..), _) => Err(malformed(
+            "the qcow2 has a backing file, which could be any file on the host",
+        )),
+        (_, _, Some(features)) if features & 0b100 != 0 => Err(malformed(
+            "the qcow2 has an external data file, which could be any file on the host",
+        )),
         (_, Some(0), Some(_)) => Ok(found),
-        _ => Err(malformed("the qcow2 header is cut short or of an unknown version")),
+        _ => Err(malformed(
+            "the qcow2 header is cut short or of an unknown version",
+        )),
     }
 }
 
@@ -60,14 +82,20 @@ mod tests {
             head[offset] = byte;
             head
         };
-        assert_eq!(check(&with(79, 1), Some(DiskFormat::Qcow2)), Ok(DiskFormat::Qcow2));
-        for (head, cause) in
-            [(with(15, 200), "backing file"), (with(79, 4), "external data file"), (with(7, 9), "unknown version")]
-        {
+        assert_eq!(
+            check(&with(79, 1), Some(DiskFormat::Qcow2)),
+            Ok(DiskFormat::Qcow2)
+        );
+        for (head, cause) in [
+            (with(15, 200), "backing file"),
+            (with(79, 4), "external data file"),
+            (with(7, 9), "unknown version"),
+        ] {
             assert!(check(&head, None).unwrap_err().to_string().contains(cause));
         }
         assert!(
-            check(&with(79, 0), Some(DiskFormat::Raw)).is_err() && check(&[0; 512], Some(DiskFormat::Qcow2)).is_err()
+            check(&with(79, 0), Some(DiskFormat::Raw)).is_err()
+                && check(&[0; 512], Some(DiskFormat::Qcow2)).is_err()
         );
         assert!(check(b"KDMV", Some(DiskFormat::Raw)).is_err());
     }

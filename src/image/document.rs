@@ -24,7 +24,11 @@ pub fn parse_all(bytes: &[u8], typing: Typing) -> Result<Vec<Value>, DocumentErr
     let text = text::decode(bytes)?;
     let as_yaml = || -> Result<Vec<Value>, DocumentError> {
         let documents = yaml::parse(&text)?;
-        Ok(documents.iter().map(|node| node.to_json(typing)).filter(|value| !value.is_null()).collect())
+        Ok(documents
+            .iter()
+            .map(|node| node.to_json(typing))
+            .filter(|value| !value.is_null())
+            .collect())
     };
     if !text.trim_start().starts_with(['{', '[']) {
         return as_yaml();
@@ -54,9 +58,18 @@ fn has_float(value: &Value) -> bool {
 /// Turns a number that lost some of its spelling, as the version `22.10` does, into the text that YAML reads there.
 fn respell(value: &mut Value, spelled: &Value) {
     match value {
-        Value::Array(items) => items.iter_mut().enumerate().for_each(|(index, item)| respell(item, &spelled[index])),
-        Value::Object(fields) => fields.iter_mut().for_each(|(key, field)| respell(field, &spelled[key])),
-        Value::Number(number) if spelled.as_str().is_some_and(|own| own != number.to_string()) => {
+        Value::Array(items) => items
+            .iter_mut()
+            .enumerate()
+            .for_each(|(index, item)| respell(item, &spelled[index])),
+        Value::Object(fields) => fields
+            .iter_mut()
+            .for_each(|(key, field)| respell(field, &spelled[key])),
+        Value::Number(number)
+            if spelled
+                .as_str()
+                .is_some_and(|own| own != number.to_string()) =>
+        {
             value.clone_from(spelled);
         }
         _ => {}
@@ -72,7 +85,12 @@ pub fn parse_json(text: &str) -> Result<Value, DocumentError> {
 fn json(text: &str) -> Result<Result<Value, DocumentError>, DocumentError> {
     let budget = Cell::new(Some(limits::VALUES));
     let mut reader = serde_json::Deserializer::from_str(text);
-    match (Strict { budget: &budget, depth: 0 }).deserialize(&mut reader).and_then(|value| reader.end().map(|()| value))
+    match (Strict {
+        budget: &budget,
+        depth: 0,
+    })
+    .deserialize(&mut reader)
+    .and_then(|value| reader.end().map(|()| value))
     {
         Ok(value) => Ok(Ok(value)),
         Err(error) if budget.get().is_none() => Ok(Err(DocumentError::Limit(error.to_string()))),
@@ -93,12 +111,23 @@ impl<'de> DeserializeSeed<'de> for Strict<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
-        self.budget
-            .set(self.budget.get().and_then(|left| left.checked_sub(1)).filter(|_| self.depth < limits::NESTING));
+        self.budget.set(
+            self.budget
+                .get()
+                .and_then(|left| left.checked_sub(1))
+                .filter(|_| self.depth < limits::NESTING),
+        );
         if self.budget.get().is_none() {
-            return Err(de::Error::custom(format!("over {} values or {} levels", limits::VALUES, limits::NESTING)));
+            return Err(de::Error::custom(format!(
+                "over {} values or {} levels",
+                limits::VALUES,
+                limits::NESTING
+            )));
         }
-        deserializer.deserialize_any(Self { depth: self.depth + 1, ..self })
+        deserializer.deserialize_any(Self {
+            depth: self.depth + 1,
+            ..self
+        })
     }
 }
 
@@ -115,7 +144,13 @@ impl<'de> Visitor<'de> for Strict<'_> {
         f.write_str("a JSON value")
     }
 
-    visit_scalars!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+    visit_scalars!(
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64),
+        visit_str(&str)
+    );
 
     fn visit_unit<E>(self) -> Result<Value, E> {
         Ok(Value::Null)
@@ -129,7 +164,10 @@ impl<'de> Visitor<'de> for Strict<'_> {
         let mut map = Map::new();
         while let Some(key) = entries.next_key::<String>()? {
             if map.contains_key(&key) {
-                return Err(de::Error::custom(format!("the key {} is repeated", quoted(&key))));
+                return Err(de::Error::custom(format!(
+                    "the key {} is repeated",
+                    quoted(&key)
+                )));
             }
             map.insert(key, entries.next_value_seed(self)?);
         }
@@ -143,39 +181,66 @@ pub struct Fields<'a>(pub &'a Map<String, Value>);
 
 impl<'a> Fields<'a> {
     pub fn of(value: &'a Value) -> Result<Self, DocumentError> {
-        value.as_object().map(Self).ok_or_else(|| malformed("expected an object with named fields"))
+        value
+            .as_object()
+            .map(Self)
+            .ok_or_else(|| malformed("expected an object with named fields"))
     }
 
     /// A field that is not null. Two spellings of its name are refused: readers would disagree on which counts.
     pub fn get(self, name: &str) -> Result<Option<&'a Value>, DocumentError> {
-        let mut found = self.0.iter().filter(|(key, _)| text::trim(key).eq_ignore_ascii_case(name));
+        let mut found = self
+            .0
+            .iter()
+            .filter(|(key, _)| text::trim(key).eq_ignore_ascii_case(name));
         match (found.next(), found.next()) {
-            (_, Some(_)) => Err(malformed(format!("the key \"{name}\" is repeated in another spelling"))),
-            (first, None) => Ok(first.map(|(_, value)| value).filter(|value| !value.is_null())),
+            (_, Some(_)) => Err(malformed(format!(
+                "the key \"{name}\" is repeated in another spelling"
+            ))),
+            (first, None) => Ok(first
+                .map(|(_, value)| value)
+                .filter(|value| !value.is_null())),
         }
     }
 
     /// A text field, trimmed. An empty one counts as absent.
     pub fn text(self, name: &str) -> Result<Option<&'a str>, DocumentError> {
-        let Some(value) = self.get(name)? else { return Ok(None) };
-        let value = value.as_str().ok_or_else(|| malformed(format!("\"{name}\" is not text")))?;
+        let Some(value) = self.get(name)? else {
+            return Ok(None);
+        };
+        let value = value
+            .as_str()
+            .ok_or_else(|| malformed(format!("\"{name}\" is not text")))?;
         Ok(Some(text::trim(value)).filter(|value| !value.is_empty()))
     }
 
     pub fn required(self, name: &str) -> Result<&'a str, DocumentError> {
-        self.text(name)?.ok_or_else(|| malformed(format!("\"{name}\" is missing")))
+        self.text(name)?
+            .ok_or_else(|| malformed(format!("\"{name}\" is missing")))
     }
 
     pub fn flag(self, name: &str) -> Result<bool, DocumentError> {
-        let Some(value) = self.get(name)? else { return Ok(false) };
-        let spelled = || text::trim(value.as_str()?).to_ascii_lowercase().parse().ok();
-        value.as_bool().or_else(spelled).ok_or_else(|| malformed(format!("\"{name}\" is neither true nor false")))
+        let Some(value) = self.get(name)? else {
+            return Ok(false);
+        };
+        let spelled = || {
+            text::trim(value.as_str()?)
+                .to_ascii_lowercase()
+                .parse()
+                .ok()
+        };
+        value
+            .as_bool()
+            .or_else(spelled)
+            .ok_or_else(|| malformed(format!("\"{name}\" is neither true nor false")))
     }
 
     pub fn list(self, name: &str) -> Result<Option<&'a [Value]>, DocumentError> {
         let as_list = |value: &'a Value| value.as_array().map(Vec::as_slice);
         self.get(name)?
-            .map(|value| as_list(value).ok_or_else(|| malformed(format!("\"{name}\" is not a list"))))
+            .map(|value| {
+                as_list(value).ok_or_else(|| malformed(format!("\"{name}\" is not a list")))
+            })
             .transpose()
     }
 }
@@ -188,30 +253,52 @@ mod tests {
 
     #[test]
     fn json_and_yaml_read_alike() {
-        for source in ["{\"a\": [1, \"b\"]}", "a: [1, b]", "{a: [1, b]}", "\u{feff}---\r\na:\r\n- 1\r\n- b\r\n---\r\n"]
-        {
-            assert_eq!(parse(source.as_bytes()).unwrap(), json!({"a": [1, "b"]}), "{source}");
+        for source in [
+            "{\"a\": [1, \"b\"]}",
+            "a: [1, b]",
+            "{a: [1, b]}",
+            "\u{feff}---\r\na:\r\n- 1\r\n- b\r\n---\r\n",
+        ] {
+            assert_eq!(
+                parse(source.as_bytes()).unwrap(),
+                json!({"a": [1, "b"]}),
+                "{source}"
+            );
         }
     }
 
     #[test]
     fn a_number_keeps_its_spelling_in_json_too() {
         let source = b"{\r\n\t\"a\": [22.10, 22.04, 7, 1e3]}";
-        assert_eq!(parse(source).unwrap(), json!({"a": ["22.10", 22.04, 7, "1e3"]}));
+        assert_eq!(
+            parse(source).unwrap(),
+            json!({"a": ["22.10", 22.04, 7, "1e3"]})
+        );
         assert_eq!(parse_all(source, Typing::Kubectl).unwrap()[0]["a"][0], 22.1);
     }
 
     #[test]
     fn a_key_repeated_at_any_depth_or_in_any_spelling_is_refused() {
-        assert!(parse(br#"{"a": [{"b": 1, "\u0062": 2}]}"#).unwrap_err().to_string().contains("\"b\" is repeated"));
+        assert!(
+            parse(br#"{"a": [{"b": 1, "\u0062": 2}]}"#)
+                .unwrap_err()
+                .to_string()
+                .contains("\"b\" is repeated")
+        );
         let value = json!({"warnOnly": false, "WARNONLY": true});
         assert!(Fields::of(&value).unwrap().flag("warnOnly").is_err());
     }
 
     #[test]
     fn wide_and_deep_json_hits_a_limit() {
-        for source in ["[".repeat(100_000), format!("[{}0]", "0,".repeat(limits::VALUES))] {
-            assert!(matches!(parse(source.as_bytes()), Err(DocumentError::Limit(_))));
+        for source in [
+            "[".repeat(100_000),
+            format!("[{}0]", "0,".repeat(limits::VALUES)),
+        ] {
+            assert!(matches!(
+                parse(source.as_bytes()),
+                Err(DocumentError::Limit(_))
+            ));
         }
     }
 }

@@ -30,7 +30,12 @@ pub fn v1_folders(name: &ImageName) -> [String; 2] {
 /// The folders that hold v1 measurements and the raw image.
 pub fn csp_folders(name: &ImageName, csp: Csp) -> [String; 3] {
     let [newer, older] = v1_folders(name);
-    [newer, older, format!("{}/{}", v1_stream(&name.stream), name.tag())].map(|folder| format!("{folder}/csp/{csp}"))
+    [
+        newer,
+        older,
+        format!("{}/{}", v1_stream(&name.stream), name.tag()),
+    ]
+    .map(|folder| format!("{folder}/csp/{csp}"))
 }
 
 /// Where a platform's [`RAW_IMAGE`] or [`IMAGE_MEASUREMENTS`] may be: first for its variant, then for its whole cloud.
@@ -43,18 +48,27 @@ pub fn disk_files(name: &ImageName, platform: Platform, file: &str) -> Vec<Strin
 }
 
 pub fn sboms(name: &ImageName, format: &str) -> Vec<String> {
-    v1_folders(name).map(|folder| format!("{folder}/sbom.{format}.json")).into()
+    v1_folders(name)
+        .map(|folder| format!("{folder}/sbom.{format}.json"))
+        .into()
 }
 
 /// An SBOM format's name, made safe for a path.
 pub fn parse_sbom_format(given: &str) -> Result<String, String> {
     let format = given.trim().to_ascii_lowercase();
-    let valid = (1..=32).contains(&format.len()) && format.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-');
-    valid.then_some(format).ok_or_else(|| "an SBOM format is a word such as spdx or cyclonedx".into())
+    let valid = (1..=32).contains(&format.len())
+        && format
+            .bytes()
+            .all(|c| c.is_ascii_alphanumeric() || c == b'-');
+    valid
+        .then_some(format)
+        .ok_or_else(|| "an SBOM format is a word such as spdx or cyclonedx".into())
 }
 
 pub fn tables(name: &ImageName) -> Vec<String> {
-    let folders = std::iter::once(v2_folder(name)).chain(v1_folders(name)).filter(|_| !name.is_uid());
+    let folders = std::iter::once(v2_folder(name))
+        .chain(v1_folders(name))
+        .filter(|_| !name.is_uid());
     folders
         .map(|folder| format!("{folder}/info.json"))
         .chain([format!("constellation/v1/images/{name}.json")])
@@ -62,7 +76,9 @@ pub fn tables(name: &ImageName) -> Vec<String> {
 }
 
 pub fn measurements(name: &ImageName, csp: Csp) -> Vec<String> {
-    let folders = std::iter::once(v2_folder(name)).chain(csp_folders(name, csp)).filter(|_| !name.is_uid());
+    let folders = std::iter::once(v2_folder(name))
+        .chain(csp_folders(name, csp))
+        .filter(|_| !name.is_uid());
     folders
         .map(|folder| format!("{folder}/measurements.json"))
         .chain([format!("{csp}/{name}/measurements.yaml")])
@@ -80,7 +96,10 @@ pub fn major_list(stream: &Stream, major: u64) -> String {
 
 /// The list of a minor's full versions.
 pub fn minor_list(stream: &Stream, major: u64, minor: u64) -> String {
-    format!("{}/versions/minor/v{major}.{minor}/image.json", v1_stream(stream))
+    format!(
+        "{}/versions/minor/v{major}.{minor}/image.json",
+        v1_stream(stream)
+    )
 }
 
 /// A variant's [`FIRMWARE_LIST`], or one of the files that it names.
@@ -90,7 +109,10 @@ pub fn firmware_file(variant: Variant, name: &str) -> String {
 
 /// The file that the Constellation CLI reads from its working directory in place of the network.
 pub fn local_table(name: &ImageName) -> String {
-    tables(name)[0].replace(|c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-', "_")
+    tables(name)[0].replace(
+        |c: char| !c.is_ascii_alphanumeric() && c != '.' && c != '-',
+        "_",
+    )
 }
 
 /// The image that a file in a repository belongs to.
@@ -104,19 +126,43 @@ pub fn image_of(path: &str) -> Option<ImageName> {
                 .strip_suffix(".json")?
                 .to_owned()
         }
-        ["constellation", "v1", "ref", git_ref, "stream", stream, "image", tag, _, ..]
-        | ["constellation", "v1" | "v2", "ref", git_ref, "stream", stream, tag, _, ..] => {
+        [
+            "constellation",
+            "v1",
+            "ref",
+            git_ref,
+            "stream",
+            stream,
+            "image",
+            tag,
+            _,
+            ..,
+        ]
+        | [
+            "constellation",
+            "v1" | "v2",
+            "ref",
+            git_ref,
+            "stream",
+            stream,
+            tag,
+            _,
+            ..,
+        ] => {
             format!("ref/{git_ref}/stream/{stream}/{tag}")
         }
         [csp, ref name @ .., file]
-            if Csp::ALL.iter().any(|own| own.as_str() == csp) && file.starts_with("measurements.yaml") =>
+            if Csp::ALL.iter().any(|own| own.as_str() == csp)
+                && file.starts_with("measurements.yaml") =>
         {
             name.join("/")
         }
         _ => return None,
     };
     // A folder that only resembles the name, such as 2.3.0 without its v, is not where a reader would look.
-    name.parse().ok().filter(|parsed: &ImageName| parsed.long() == name || parsed.to_string() == name)
+    name.parse()
+        .ok()
+        .filter(|parsed: &ImageName| parsed.long() == name || parsed.to_string() == name)
 }
 
 #[cfg(test)]
@@ -126,12 +172,20 @@ mod tests {
     #[test]
     fn the_local_table_has_the_name_that_constellation_reads() {
         let name = "v2.16.0".parse().unwrap();
-        assert_eq!(local_table(&name), "constellation_v2_ref_-_stream_stable_v2.16.0_image_info.json");
+        assert_eq!(
+            local_table(&name),
+            "constellation_v2_ref_-_stream_stable_v2.16.0_image_info.json"
+        );
     }
 
     #[test]
     fn every_path_of_an_image_leads_back_to_it() {
-        for name in ["v2.3.0", "stream/debug/v2.3.0", "ref/image/stream/nightly/v2.4.0-pre.1", "debug-v2.3.0"] {
+        for name in [
+            "v2.3.0",
+            "stream/debug/v2.3.0",
+            "ref/image/stream/nightly/v2.4.0-pre.1",
+            "debug-v2.3.0",
+        ] {
             let name = name.parse().unwrap();
             for path in [tables(&name), measurements(&name, Csp::Aws)].concat() {
                 assert_eq!(
@@ -147,7 +201,13 @@ mod tests {
     #[test]
     fn only_the_flat_layout_knows_a_version_uid() {
         let name = "debug-v2.3.0-pre.0".parse().unwrap();
-        assert_eq!(tables(&name), ["constellation/v1/images/debug-v2.3.0-pre.0.json"]);
-        assert_eq!(measurements(&name, Csp::Gcp), ["gcp/debug-v2.3.0-pre.0/measurements.yaml"]);
+        assert_eq!(
+            tables(&name),
+            ["constellation/v1/images/debug-v2.3.0-pre.0.json"]
+        );
+        assert_eq!(
+            measurements(&name, Csp::Gcp),
+            ["gcp/debug-v2.3.0-pre.0/measurements.yaml"]
+        );
     }
 }

@@ -15,14 +15,18 @@ pub const INDEX_TYPE: &str = "application/vnd.oci.image.index.v1+json";
 pub const DOCKER_MANIFEST_TYPE: &str = "application/vnd.docker.distribution.manifest.v2+json";
 pub const DOCKER_INDEX_TYPE: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
 pub const TITLE: &str = "org.opencontainers.image.title";
-const CONTAINER_CONFIGS: [&str; 2] =
-    ["application/vnd.oci.image.config.v1+json", "application/vnd.docker.container.image.v1+json"];
+const CONTAINER_CONFIGS: [&str; 2] = [
+    "application/vnd.oci.image.config.v1+json",
+    "application/vnd.docker.container.image.v1+json",
+];
 const DISK_TYPE: &str = "disktype";
 
 pub type Annotations = BTreeMap<String, String>;
 
 /// Go writes an empty list or map as null.
-fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(from: D) -> Result<T, D::Error> {
+fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
+    from: D,
+) -> Result<T, D::Error> {
     Ok(Option::deserialize(from)?.unwrap_or_default())
 }
 
@@ -87,12 +91,21 @@ impl Descriptor {
 
     /// The architecture as written. An entry without one fits any.
     pub fn architecture(&self) -> Option<&str> {
-        self.platform.as_ref().map(|platform| platform.architecture.as_str()).filter(|name| !name.is_empty())
+        self.platform
+            .as_ref()
+            .map(|platform| platform.architecture.as_str())
+            .filter(|name| !name.is_empty())
     }
 
     /// The compression that a layer's file name tells.
     pub fn compression(&self) -> Option<&'static str> {
-        match self.title().rsplit_once('.')?.1.to_ascii_lowercase().as_str() {
+        match self
+            .title()
+            .rsplit_once('.')?
+            .1
+            .to_ascii_lowercase()
+            .as_str()
+        {
             "zst" | "zstd" => Some("zstd"),
             "gz" | "gzip" => Some("gzip"),
             _ => None,
@@ -102,14 +115,22 @@ impl Descriptor {
     /// The format that a layer's file name tells. `.img` is used for both.
     fn format(&self) -> Option<DiskFormat> {
         let (name, _) = self.title().split_once('.')?;
-        self.title()[name.len()..].rsplit('.').nth(usize::from(self.compression().is_some()))?.parse().ok()
+        self.title()[name.len()..]
+            .rsplit('.')
+            .nth(usize::from(self.compression().is_some()))?
+            .parse()
+            .ok()
     }
 }
 
 impl Manifest {
     pub fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
-        let manifest: Self = serde_json::from_value(document::parse(bytes)?)
-            .map_err(|error| malformed(format!("not an OCI manifest: {}", printable(&error.to_string(), 200))))?;
+        let manifest: Self = serde_json::from_value(document::parse(bytes)?).map_err(|error| {
+            malformed(format!(
+                "not an OCI manifest: {}",
+                printable(&error.to_string(), 200)
+            ))
+        })?;
         if !manifest.manifests.is_empty() && !manifest.layers.is_empty() {
             return Err(malformed("it is both an index and a manifest"));
         }
@@ -125,22 +146,40 @@ impl Manifest {
     }
 
     /// The layer that is the disk, and its format if that can be told. `listed` is what an index said of it.
-    pub fn disk(&self, listed: Option<DiskFormat>) -> Result<(&Descriptor, Option<DiskFormat>), DocumentError> {
-        let not_a_disk = |what: String| Err(DocumentError::NotListed(format!("it is {what}, not a usable disk")));
-        let own = self.annotations.get(DISK_TYPE).map(String::as_str).or_else(|| self.layers.first()?.disk_type());
-        let container =
-            self.config.as_ref().is_some_and(|config| CONTAINER_CONFIGS.contains(&config.media_type.as_str()));
+    pub fn disk(
+        &self,
+        listed: Option<DiskFormat>,
+    ) -> Result<(&Descriptor, Option<DiskFormat>), DocumentError> {
+        let not_a_disk = |what: String| {
+            Err(DocumentError::NotListed(format!(
+                "it is {what}, not a usable disk"
+            )))
+        };
+        let own = self
+            .annotations
+            .get(DISK_TYPE)
+            .map(String::as_str)
+            .or_else(|| self.layers.first()?.disk_type());
+        let container = self
+            .config
+            .as_ref()
+            .is_some_and(|config| CONTAINER_CONFIGS.contains(&config.media_type.as_str()));
         if container && listed.is_none() && own.is_none() {
             return not_a_disk("an ordinary container".into());
         }
         let [layer] = self.layers.as_slice() else {
             return not_a_disk(format!("an artifact of {} layers", self.layers.len()));
         };
-        match (listed, own.map(|disk_type| (disk_type, format_of(disk_type)))) {
-            (_, Some((disk_type, None))) => not_a_disk(format!("of the disktype {}", quoted(disk_type))),
-            (Some(listed), Some((_, Some(own)))) if listed != own => {
-                Err(malformed(format!("the index calls it {listed}, but it calls itself {own}")))
+        match (
+            listed,
+            own.map(|disk_type| (disk_type, format_of(disk_type))),
+        ) {
+            (_, Some((disk_type, None))) => {
+                not_a_disk(format!("of the disktype {}", quoted(disk_type)))
             }
+            (Some(listed), Some((_, Some(own)))) if listed != own => Err(malformed(format!(
+                "the index calls it {listed}, but it calls itself {own}"
+            ))),
             (_, Some((_, own))) => Ok((layer, own)),
             (listed, None) => Ok((layer, listed.or_else(|| layer.format()))),
         }
@@ -161,20 +200,38 @@ impl Offer {
 
     /// The offer in a message.
     pub fn describe(&self) -> String {
-        let what =
-            self.entry.disk_type().map_or("a container".into(), |kind| format!("disktype {}", printable(kind, 20)));
-        format!("{what} for {}", printable(self.architecture.as_deref().unwrap_or("any architecture"), 20))
+        let what = self.entry.disk_type().map_or("a container".into(), |kind| {
+            format!("disktype {}", printable(kind, 20))
+        });
+        format!(
+            "{what} for {}",
+            printable(
+                self.architecture.as_deref().unwrap_or("any architecture"),
+                20
+            )
+        )
     }
 }
 
 /// The best disk: qcow2 before raw, then one made for the architecture before one that fits any, then the first.
-pub fn pick(offers: &[Offer], architecture: Option<Architecture>, format: Option<DiskFormat>) -> Option<&Offer> {
+pub fn pick(
+    offers: &[Offer],
+    architecture: Option<Architecture>,
+    format: Option<DiskFormat>,
+) -> Option<&Offer> {
     let fits = |offer: &&Offer| {
-        let runs =
-            offer.architecture.as_deref().is_none_or(|own| own.parse().is_ok_and(|own| Some(own) == architecture));
-        runs && offer.format().is_some_and(|own| format.is_none_or(|wanted| wanted == own))
+        let runs = offer
+            .architecture
+            .as_deref()
+            .is_none_or(|own| own.parse().is_ok_and(|own| Some(own) == architecture));
+        runs && offer
+            .format()
+            .is_some_and(|own| format.is_none_or(|wanted| wanted == own))
     };
-    offers.iter().filter(fits).min_by_key(|offer| (offer.format(), offer.architecture.is_none()))
+    offers
+        .iter()
+        .filter(fits)
+        .min_by_key(|offer| (offer.format(), offer.architecture.is_none()))
 }
 
 #[cfg(test)]
@@ -197,28 +254,48 @@ mod tests {
             (Some("raw"), "arm64"),
         ]
         .map(|(disk_type, architecture)| Offer {
-            entry: serde_json::from_value(descriptor(&disk_type.map_or(Value::Null, |kind| json!({"disktype": kind}))))
-                .unwrap(),
+            entry: serde_json::from_value(descriptor(
+                &disk_type.map_or(Value::Null, |kind| json!({"disktype": kind})),
+            ))
+            .unwrap(),
             architecture: Some(architecture.into()),
         });
-        let picked = |architecture, format| pick(&offers, architecture, format).map(Offer::describe);
-        assert_eq!(picked(Some(Architecture::X86_64), None).unwrap(), "disktype qemu for amd64");
-        assert_eq!(picked(Some(Architecture::X86_64), Some(DiskFormat::Raw)).unwrap(), "disktype applehv for x86_64");
-        assert_eq!(picked(Some(Architecture::Aarch64), Some(DiskFormat::Qcow2)), None);
-        assert_eq!((picked(Some(Architecture::S390x), None), picked(None, None)), (None, None));
+        let picked =
+            |architecture, format| pick(&offers, architecture, format).map(Offer::describe);
+        assert_eq!(
+            picked(Some(Architecture::X86_64), None).unwrap(),
+            "disktype qemu for amd64"
+        );
+        assert_eq!(
+            picked(Some(Architecture::X86_64), Some(DiskFormat::Raw)).unwrap(),
+            "disktype applehv for x86_64"
+        );
+        assert_eq!(
+            picked(Some(Architecture::Aarch64), Some(DiskFormat::Qcow2)),
+            None
+        );
+        assert_eq!(
+            (picked(Some(Architecture::S390x), None), picked(None, None)),
+            (None, None)
+        );
     }
 
     #[test]
     fn a_bare_manifest_is_a_disk_unless_it_is_a_container() {
         let disk = |config: &str, title: &str| {
             let config = json!({"mediaType": config, "digest": "", "size": 2});
-            let manifest = json!({"config": config, "layers": [descriptor(&json!({TITLE: title}))]}).to_string();
+            let manifest =
+                json!({"config": config, "layers": [descriptor(&json!({TITLE: title}))]})
+                    .to_string();
             Manifest::parse(manifest.as_bytes())
                 .unwrap()
                 .disk(None)
                 .map(|(layer, format)| (format, layer.compression()))
         };
-        assert_eq!(disk("empty", "os.x86_64.qcow2.zst"), Ok((Some(DiskFormat::Qcow2), Some("zstd"))));
+        assert_eq!(
+            disk("empty", "os.x86_64.qcow2.zst"),
+            Ok((Some(DiskFormat::Qcow2), Some("zstd")))
+        );
         assert_eq!(disk("empty", "os.img"), Ok((None, None)));
         assert!(disk(CONTAINER_CONFIGS[0], "os.raw").is_err());
     }

@@ -7,20 +7,26 @@ use super::target::Csp;
 const AWS_ALIAS: &str = "resolve:ssm:";
 const AZURE_SCHEME: &str = "constellation-marketplace-image://";
 /// An Azure marketplace reference, less its version. Nodes report the fields in this order.
-pub const AZURE_PREFIX: &str =
-    "constellation-marketplace-image://Azure?offer=constellation&publisher=edgelesssystems&sku=constellation&version=";
+pub const AZURE_PREFIX: &str = "constellation-marketplace-image://Azure?offer=constellation&publisher=edgelesssystems&sku=constellation&version=";
 const GCP_PROJECT: &str = "projects/constellation-images/";
 const GCP_MARKETPLACE_PROJECT: &str = "projects/mpi-edgeless-systems-public/";
 
 /// The marketplace's reference for an image whose ordinary reference is `listed`.
 pub fn reference(name: &ImageName, csp: Csp, listed: &str) -> Result<String, DocumentError> {
-    let none = |why: &str| Err(DocumentError::NotListed(format!("{name} has no marketplace image: {why}")));
+    let none = |why: &str| {
+        Err(DocumentError::NotListed(format!(
+            "{name} has no marketplace image: {why}"
+        )))
+    };
     match csp {
         Csp::OpenStack => Ok(listed.into()),
         Csp::Qemu => none("qemu has no marketplace"),
         // These references carry only the version: for another stream they would name the stable image.
         _ if !name.is_release() => none("marketplaces carry only stable releases"),
-        Csp::Aws => Ok(format!("{AWS_ALIAS}/aws/service/marketplace/prod-77ylkenlkgufs/{}", name.tag())),
+        Csp::Aws => Ok(format!(
+            "{AWS_ALIAS}/aws/service/marketplace/prod-77ylkenlkgufs/{}",
+            name.tag()
+        )),
         Csp::Azure => Ok(format!("{AZURE_PREFIX}{}", name.version)),
         Csp::Gcp if is_marketplace(listed) || listed.contains(GCP_PROJECT) => {
             Ok(listed.replacen(GCP_PROJECT, GCP_MARKETPLACE_PROJECT, 1))
@@ -35,7 +41,9 @@ pub fn is_alias(reference: &str) -> bool {
 }
 
 pub fn is_marketplace(reference: &str) -> bool {
-    is_alias(reference) || reference.starts_with(AZURE_SCHEME) || reference.contains(GCP_MARKETPLACE_PROJECT)
+    is_alias(reference)
+        || reference.starts_with(AZURE_SCHEME)
+        || reference.contains(GCP_MARKETPLACE_PROJECT)
 }
 
 /// Azure spells one reference in several letter cases.

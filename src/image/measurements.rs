@@ -14,7 +14,9 @@ use super::text::{self, listed, quoted};
 use super::{DocumentError, limits, malformed};
 
 /// One register's expected value.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize, schemars::JsonSchema)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize, schemars::JsonSchema,
+)]
 #[serde(rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Measurement {
@@ -32,26 +34,37 @@ pub type Registers = BTreeMap<u32, Measurement>;
 pub fn parse_value(given: &str) -> Result<String, DocumentError> {
     let given = text::trim(given);
     // Hex goes first: 64 hex digits are also valid base64, of 48 bytes.
-    let bytes = hex::decode(given).ok().or_else(|| BASE64_STANDARD.decode(given).ok());
+    let bytes = hex::decode(given)
+        .ok()
+        .or_else(|| BASE64_STANDARD.decode(given).ok());
     let bytes = bytes.filter(|bytes| matches!(bytes.len(), 32 | 48));
-    bytes.map(hex::encode).ok_or_else(|| malformed(format!("{} is not 32 or 48 bytes of hex", quoted(given))))
+    bytes
+        .map(hex::encode)
+        .ok_or_else(|| malformed(format!("{} is not 32 or 48 bytes of hex", quoted(given))))
 }
 
 pub fn parse_index(key: &str) -> Result<u32, DocumentError> {
     let digits = Some(text::trim(key)).filter(|key| key.bytes().all(|c| c.is_ascii_digit()));
-    digits.and_then(|key| key.parse().ok()).ok_or_else(|| malformed(format!("{} is not a register index", quoted(key))))
+    digits
+        .and_then(|key| key.parse().ok())
+        .ok_or_else(|| malformed(format!("{} is not a register index", quoted(key))))
 }
 
 /// Reads a `measurements` map. It may be empty.
 pub fn parse_registers(value: &Value) -> Result<Registers, DocumentError> {
     let map = Fields::of(value)?.0;
     if map.len() > limits::REGISTERS {
-        return Err(DocumentError::Limit(format!("{} registers are more than {}", map.len(), limits::REGISTERS)));
+        return Err(DocumentError::Limit(format!(
+            "{} registers are more than {}",
+            map.len(),
+            limits::REGISTERS
+        )));
     }
     let mut registers = Registers::new();
     for (key, value) in map {
         let index = parse_index(key)?;
-        let measurement = parse_measurement(value).map_err(|error| error.within(format!("register {index}")))?;
+        let measurement =
+            parse_measurement(value).map_err(|error| error.within(format!("register {index}")))?;
         if registers.insert(index, measurement).is_some() {
             return Err(malformed(format!("register {index} is repeated")));
         }
@@ -61,16 +74,26 @@ pub fn parse_registers(value: &Value) -> Result<Registers, DocumentError> {
 
 fn parse_measurement(value: &Value) -> Result<Measurement, DocumentError> {
     if let Some(bare) = value.as_str() {
-        return Ok(Measurement { expected: parse_value(bare)?, warn_only: false });
+        return Ok(Measurement {
+            expected: parse_value(bare)?,
+            warn_only: false,
+        });
     }
     let fields = Fields::of(value)?;
-    Ok(Measurement { expected: parse_value(fields.required("expected")?)?, warn_only: fields.flag("warnOnly")? })
+    Ok(Measurement {
+        expected: parse_value(fields.required("expected")?)?,
+        warn_only: fields.flag("warnOnly")?,
+    })
 }
 
 /// Whether all values are of one length, as those of one TPM are.
 pub fn one_length(registers: &Registers) -> bool {
-    let mut lengths = registers.values().map(|measurement| measurement.expected.len());
-    lengths.next().is_none_or(|first| lengths.all(|length| length == first))
+    let mut lengths = registers
+        .values()
+        .map(|measurement| measurement.expected.len());
+    lengths
+        .next()
+        .is_none_or(|first| lengths.all(|length| length == first))
 }
 
 /// What a document says of one platform.
@@ -82,14 +105,21 @@ pub struct Entry {
 
 impl Entry {
     pub fn read(fields: Fields) -> Result<Self, DocumentError> {
-        let registers = fields.get("measurements")?.map(parse_registers).transpose()?.unwrap_or_default();
+        let registers = fields
+            .get("measurements")?
+            .map(parse_registers)
+            .transpose()?
+            .unwrap_or_default();
         if registers.is_empty() {
             return Err(malformed("it has no measurements"));
         }
         if !one_length(&registers) {
             return Err(malformed("its register values differ in length"));
         }
-        Ok(Self { registers, disk_digest: fields.text("diskDigest")?.map(str::parse).transpose()? })
+        Ok(Self {
+            registers,
+            disk_digest: fields.text("diskDigest")?.map(str::parse).transpose()?,
+        })
     }
 }
 
@@ -104,7 +134,11 @@ pub struct Measurements {
 
 impl Measurements {
     pub fn new(name: ImageName) -> Self {
-        Self { name, csp: None, entries: BTreeMap::new() }
+        Self {
+            name,
+            csp: None,
+            entries: BTreeMap::new(),
+        }
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
@@ -125,24 +159,41 @@ impl Measurements {
         let mut document = Self::new(ImageName::of_document(fields)?);
         for item in list {
             let item = Fields::of(item)?;
-            let Some(platform) = platform_of(item)? else { continue };
-            document.add(platform, Entry::read(item).map_err(|error| error.within(platform))?)?;
+            let Some(platform) = platform_of(item)? else {
+                continue;
+            };
+            document.add(
+                platform,
+                Entry::read(item).map_err(|error| error.within(platform))?,
+            )?;
         }
         Ok(document)
     }
 
     fn from_v1(fields: Fields, image: &str) -> Result<Self, DocumentError> {
         let (entry, csp) = (Entry::read(fields)?, fields.required("csp")?);
-        let name =
-            image.parse().map_err(|_| DocumentError::Mismatch(format!("it is for the image {}", quoted(image))))?;
+        let name = image.parse().map_err(|_| {
+            DocumentError::Mismatch(format!("it is for the image {}", quoted(image)))
+        })?;
         let csp: Csp = csp.parse().map_err(DocumentError::Mismatch)?;
         // A document that does name its variant vouches for no other.
         let variants = match fields.text("attestationVariant")? {
             Some(named) => named.parse().into_iter().collect(),
-            None => csp.v1_variants().iter().map(|(_, variant)| *variant).collect::<Vec<_>>(),
+            None => csp
+                .v1_variants()
+                .iter()
+                .map(|(_, variant)| *variant)
+                .collect::<Vec<_>>(),
         };
-        let entries = variants.into_iter().map(|variant| (Platform { csp, variant }, entry.clone())).collect();
-        Ok(Self { name, csp: Some(csp), entries })
+        let entries = variants
+            .into_iter()
+            .map(|variant| (Platform { csp, variant }, entry.clone()))
+            .collect();
+        Ok(Self {
+            name,
+            csp: Some(csp),
+            entries,
+        })
     }
 
     pub fn is_v2(&self) -> bool {
@@ -151,8 +202,14 @@ impl Measurements {
 
     /// Adds an entry, unless another one for its platform says something else.
     pub fn add(&mut self, platform: Platform, entry: Entry) -> Result<(), DocumentError> {
-        if self.entries.get(&platform).is_some_and(|earlier| *earlier != entry) {
-            return Err(malformed(format!("{platform} is repeated, with other measurements")));
+        if self
+            .entries
+            .get(&platform)
+            .is_some_and(|earlier| *earlier != entry)
+        {
+            return Err(malformed(format!(
+                "{platform} is repeated, with other measurements"
+            )));
         }
         self.entries.insert(platform, entry);
         Ok(())
@@ -160,25 +217,31 @@ impl Measurements {
 
     pub fn select(&self, platform: Platform) -> Result<&Entry, DocumentError> {
         if let Some(csp) = self.csp.filter(|csp| *csp != platform.csp) {
-            return Err(DocumentError::Mismatch(format!("it is for {csp}, not for {}", platform.csp)));
+            return Err(DocumentError::Mismatch(format!(
+                "it is for {csp}, not for {}",
+                platform.csp
+            )));
         }
         self.entries.get(&platform).ok_or_else(|| {
             let known = listed(self.entries.keys());
-            DocumentError::NotListed(format!("{} has no {platform} measurements; it has {known}", self.name))
+            DocumentError::NotListed(format!(
+                "{} has no {platform} measurements; it has {known}",
+                self.name
+            ))
         })
     }
 
     /// The document in the v2 shape.
     pub fn to_value(&self) -> Value {
         let item = |(Platform { csp, variant }, entry): (&Platform, &Entry)| {
-            let mut item =
-                json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "measurements": entry.registers});
+            let mut item = json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "measurements": entry.registers});
             if let Some(digest) = &entry.disk_digest {
                 item["diskDigest"] = json!(digest);
             }
             item
         };
-        self.name.to_document(self.entries.iter().map(item).collect())
+        self.name
+            .to_document(self.entries.iter().map(item).collect())
     }
 }
 
@@ -187,16 +250,38 @@ mod tests {
     use super::*;
 
     fn v1(registers: &str) -> Result<Registers, DocumentError> {
-        let document = Measurements::parse(format!("csp: GCP\nimage: v1.0.0\nmeasurements: {registers}").as_bytes())?;
-        Ok(document.select(Platform::known("gcp", "gcp-sev-es").unwrap())?.registers.clone())
+        let document = Measurements::parse(
+            format!("csp: GCP\nimage: v1.0.0\nmeasurements: {registers}").as_bytes(),
+        )?;
+        Ok(document
+            .select(Platform::known("gcp", "gcp-sev-es").unwrap())?
+            .registers
+            .clone())
     }
 
     #[test]
     fn every_spelling_of_a_value_is_enforced_lower_case_hex() {
-        let (ones, upper, base64) = ("1".repeat(64), "AB".repeat(32), BASE64_STANDARD.encode([0xab; 32]));
-        let registers = v1(&format!("{{0: {ones}, 1: {{expected: {upper}}}, 2: '{base64}'}}")).unwrap();
-        let values: Vec<_> = registers.values().map(|value| (value.expected.clone(), value.warn_only)).collect();
-        assert_eq!(values, [(ones, false), ("ab".repeat(32), false), ("ab".repeat(32), false)]);
+        let (ones, upper, base64) = (
+            "1".repeat(64),
+            "AB".repeat(32),
+            BASE64_STANDARD.encode([0xab; 32]),
+        );
+        let registers = v1(&format!(
+            "{{0: {ones}, 1: {{expected: {upper}}}, 2: '{base64}'}}"
+        ))
+        .unwrap();
+        let values: Vec<_> = registers
+            .values()
+            .map(|value| (value.expected.clone(), value.warn_only))
+            .collect();
+        assert_eq!(
+            values,
+            [
+                (ones, false),
+                ("ab".repeat(32), false),
+                ("ab".repeat(32), false)
+            ]
+        );
     }
 
     #[test]
@@ -204,25 +289,49 @@ mod tests {
         let (short, long) = ("0".repeat(64), "0".repeat(96));
         for (registers, cause) in [
             ("{}".into(), "no measurements"),
-            (format!("{{4: {short}, 04: {short}}}"), "register 4 is repeated"),
+            (
+                format!("{{4: {short}, 04: {short}}}"),
+                "register 4 is repeated",
+            ),
             (format!("{{4: {short}, 5: {long}}}"), "differ in length"),
             (format!("{{-1: {short}}}"), "not a register index"),
-            (format!("{{4: {{expected: {short}, warnOnly: maybe}}}}"), "neither true nor false"),
+            (
+                format!("{{4: {{expected: {short}, warnOnly: maybe}}}}"),
+                "neither true nor false",
+            ),
             ("{4: abcd}".into(), "not 32 or 48 bytes"),
         ] {
             let error = v1(&registers).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }
         let many: Vec<_> = (0..65).map(|index| format!("{index}: {short}")).collect();
-        assert!(matches!(v1(&format!("{{{}}}", many.join(", "))), Err(DocumentError::Limit(_))));
+        assert!(matches!(
+            v1(&format!("{{{}}}", many.join(", "))),
+            Err(DocumentError::Limit(_))
+        ));
     }
 
     #[test]
     fn two_answers_for_one_platform_are_refused() {
         let item = |csp, digit: &str| json!({"csp": csp, "attestationVariant": "qemu-vtpm", "measurements": {"4": digit.repeat(64)}});
-        let parse =
-            |list| Measurements::parse("v1.0.0".parse::<ImageName>().unwrap().to_document(list).to_string().as_bytes());
-        assert!(parse(vec![item("openstack", "a"), item("stackit", "a"), item("qemu", "b")]).is_ok());
+        let parse = |list| {
+            Measurements::parse(
+                "v1.0.0"
+                    .parse::<ImageName>()
+                    .unwrap()
+                    .to_document(list)
+                    .to_string()
+                    .as_bytes(),
+            )
+        };
+        assert!(
+            parse(vec![
+                item("openstack", "a"),
+                item("stackit", "a"),
+                item("qemu", "b")
+            ])
+            .is_ok()
+        );
         assert!(parse(vec![item("openstack", "a"), item("stackit", "b")]).is_err());
     }
 }

@@ -38,8 +38,10 @@ pub enum DocumentError {
 impl DocumentError {
     /// Puts the place of the fault in front of the message.
     pub fn within(mut self, place: impl std::fmt::Display) -> Self {
-        let (Self::Malformed(message) | Self::Limit(message) | Self::Mismatch(message) | Self::NotListed(message)) =
-            &mut self;
+        let (Self::Malformed(message)
+        | Self::Limit(message)
+        | Self::Mismatch(message)
+        | Self::NotListed(message)) = &mut self;
         *message = format!("{place}: {message}");
         self
     }

@@ -29,11 +29,26 @@ impl Stream {
     /// An absent ref is that of releases; an absent stream is the ref's ordinary one.
     pub fn new(git_ref: Option<&str>, stream: Option<&str>) -> Result<Self, NameError> {
         let git_ref = canonical_ref(git_ref.unwrap_or(RELEASE_REF))?;
-        let streams = [if git_ref == RELEASE_REF { "stable" } else { "nightly" }, "console", "debug"];
+        let streams = [
+            if git_ref == RELEASE_REF {
+                "stable"
+            } else {
+                "nightly"
+            },
+            "console",
+            "debug",
+        ];
         let wanted = stream.map_or(streams[0], text::trim);
-        let name = streams.into_iter().find(|name| name.eq_ignore_ascii_case(wanted)).ok_or_else(|| {
-            NameError(format!("ref {git_ref} has no stream {}; it has {}", quoted(wanted), streams.join(", ")))
-        })?;
+        let name = streams
+            .into_iter()
+            .find(|name| name.eq_ignore_ascii_case(wanted))
+            .ok_or_else(|| {
+                NameError(format!(
+                    "ref {git_ref} has no stream {}; it has {}",
+                    quoted(wanted),
+                    streams.join(", ")
+                ))
+            })?;
         Ok(Self { git_ref, name })
     }
 
@@ -46,7 +61,11 @@ impl Stream {
     }
 
     pub fn image(&self, version: Version) -> ImageName {
-        ImageName { stream: self.clone(), version, uid: false }
+        ImageName {
+            stream: self.clone(),
+            version,
+            uid: false,
+        }
     }
 }
 
@@ -58,15 +77,26 @@ impl fmt::Display for Stream {
 
 fn canonical_ref(given: &str) -> Result<String, NameError> {
     let given = text::trim(given);
-    let canonical: String = given.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).collect();
+    let canonical: String = given
+        .chars()
+        .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
+        .collect();
     // As in Git, no part of a branch name is empty or only dots.
-    let odd_part = given.split('/').any(|part| part.trim_matches('.').is_empty());
+    let odd_part = given
+        .split('/')
+        .any(|part| part.trim_matches('.').is_empty());
     if odd_part || given.len() > LONGEST || given.contains(text::is_unprintable) {
         Err(NameError(format!("{} is not a branch name", quoted(given))))
     } else if canonical == RELEASE_REF && given != RELEASE_REF {
-        Err(NameError(format!("the ref {} would turn into -, which is kept for releases", quoted(given))))
+        Err(NameError(format!(
+            "the ref {} would turn into -, which is kept for releases",
+            quoted(given)
+        )))
     } else if canonical.starts_with("refs-heads") {
-        Err(NameError(format!("the ref {} must not start with refs/heads; give the branch name alone", quoted(given))))
+        Err(NameError(format!(
+            "the ref {} must not start with refs/heads; give the branch name alone",
+            quoted(given)
+        )))
     } else {
         Ok(canonical)
     }
@@ -78,25 +108,43 @@ pub fn parse_version(given: &str) -> Result<Version, NameError> {
     let bare = given.strip_prefix(['v', 'V']).unwrap_or(given);
     match Version::parse(bare) {
         Ok(version) if version.build.is_empty() => Ok(version),
-        Ok(_) => Err(NameError(format!("{} has build metadata after the +, which no image has", quoted(given)))),
+        Ok(_) => Err(NameError(format!(
+            "{} has build metadata after the +, which no image has",
+            quoted(given)
+        ))),
         Err(_) if Version::parse(&format!("{bare}.0")).is_ok() && !bare.contains(['-', '+']) => {
             Err(NameError(format!(
                 "{} lacks a patch number: write v{bare}.0, or follow the newest patch with track: {{versions: \"~{bare}\"}}",
                 quoted(given)
             )))
         }
-        Err(_) => Err(NameError(format!("{} is not a full version such as v2.24.0", quoted(given)))),
+        Err(_) => Err(NameError(format!(
+            "{} is not a full version such as v2.24.0",
+            quoted(given)
+        ))),
     }
 }
 
 /// The version of a build from a branch: `<base>-pre.0.<commit time>-<12 digits of the commit>`.
-pub fn pseudo_version(base: &Version, commit: &str, time: jiff::Timestamp) -> Result<Version, NameError> {
+pub fn pseudo_version(
+    base: &Version,
+    commit: &str,
+    time: jiff::Timestamp,
+) -> Result<Version, NameError> {
     let commit = text::trim(commit).to_ascii_lowercase();
-    let short = commit.get(..12).filter(|_| commit.bytes().all(|c| c.is_ascii_hexdigit()));
-    let short =
-        short.ok_or_else(|| NameError(format!("{} is not a commit of at least 12 hex digits", quoted(&commit))))?;
+    let short = commit
+        .get(..12)
+        .filter(|_| commit.bytes().all(|c| c.is_ascii_hexdigit()));
+    let short = short.ok_or_else(|| {
+        NameError(format!(
+            "{} is not a commit of at least 12 hex digits",
+            quoted(&commit)
+        ))
+    })?;
     if !matches!(base.pre.as_str(), "" | "pre") {
-        return Err(NameError(format!("v{base} is a pre-release already; give the version that the branch leads to")));
+        return Err(NameError(format!(
+            "v{base} is a pre-release already; give the version that the branch leads to"
+        )));
     }
     parse_version(&format!(
         "{}.{}.{}-pre.0.{}-{short}",
@@ -140,7 +188,11 @@ impl ImageName {
     }
 
     pub fn long(&self) -> String {
-        if self.uid { self.to_string() } else { format!("{}/{}", self.stream, self.tag()) }
+        if self.uid {
+            self.to_string()
+        } else {
+            format!("{}/{}", self.stream, self.tag())
+        }
     }
 
     /// The name that a document gives itself in `ref`, `stream` and `version`.
@@ -149,23 +201,33 @@ impl ImageName {
         let (git_ref, stream) = (fields.text("ref")?, fields.text("stream")?);
         let name = match version.parse::<Self>() {
             Ok(name) if name.uid || (git_ref, stream) == (None, None) => Ok(name),
-            _ => Stream::new(git_ref, stream).and_then(|stream| Ok(stream.image(parse_version(version)?))),
+            _ => Stream::new(git_ref, stream)
+                .and_then(|stream| Ok(stream.image(parse_version(version)?))),
         };
         name.map_err(|error| malformed(format!("it names no image: {error}")))
     }
 
     /// The fields by which a v2 document names this image.
     pub fn to_document(&self, list: Vec<serde_json::Value>) -> serde_json::Value {
-        let version = if self.uid { self.to_string() } else { self.tag() };
-        let mut document =
-            serde_json::json!({"ref": self.stream.git_ref, "stream": self.stream.name, "version": version});
+        let version = if self.uid {
+            self.to_string()
+        } else {
+            self.tag()
+        };
+        let mut document = serde_json::json!({"ref": self.stream.git_ref, "stream": self.stream.name, "version": version});
         document["list"] = list.into();
         document
     }
 
     /// Refuses a document that calls itself `self` where `asked` was asked for.
     pub fn must_be(&self, asked: &Self) -> Result<(), DocumentError> {
-        if self == asked { Ok(()) } else { Err(DocumentError::Mismatch(format!("it is for {self}, not for {asked}"))) }
+        if self == asked {
+            Ok(())
+        } else {
+            Err(DocumentError::Mismatch(format!(
+                "it is for {self}, not for {asked}"
+            )))
+        }
     }
 
     fn from_uid(given: &str) -> Option<Self> {
@@ -173,8 +235,16 @@ impl ImageName {
             let version = parse_version(&given[at + 1..]).ok()?;
             Some((&given[..at], version))
         })?;
-        let stream = Stream::new(Some(branch), branch.eq_ignore_ascii_case("debug").then_some("debug")).ok()?;
-        (stream.git_ref == branch && branch != RELEASE_REF).then_some(Self { stream, version, uid: true })
+        let stream = Stream::new(
+            Some(branch),
+            branch.eq_ignore_ascii_case("debug").then_some("debug"),
+        )
+        .ok()?;
+        (stream.git_ref == branch && branch != RELEASE_REF).then_some(Self {
+            stream,
+            version,
+            uid: true,
+        })
     }
 }
 
@@ -184,7 +254,9 @@ impl FromStr for ImageName {
     fn from_str(given: &str) -> Result<Self, NameError> {
         let given = text::trim(given);
         if given.len() > LONGEST {
-            return Err(NameError(format!("an image name has at most {LONGEST} characters")));
+            return Err(NameError(format!(
+                "an image name has at most {LONGEST} characters"
+            )));
         }
         let is = |part: &str, word: &str| part.eq_ignore_ascii_case(word);
         let parts: Vec<&str> = given.split('/').map(text::trim).collect();
@@ -193,13 +265,23 @@ impl FromStr for ImageName {
                 Err(error) => return Self::from_uid(version).ok_or(error),
                 Ok(_) => (Stream::new(None, None)?, version),
             },
-            [word, stream, version] if is(word, "stream") => (Stream::new(None, Some(stream))?, version),
-            [first, git_ref @ .., word, stream, version] if is(first, "ref") && is(word, "stream") => {
-                (Stream::new(Some(&git_ref.join("/")), Some(stream))?, version)
+            [word, stream, version] if is(word, "stream") => {
+                (Stream::new(None, Some(stream))?, version)
+            }
+            [first, git_ref @ .., word, stream, version]
+                if is(first, "ref") && is(word, "stream") =>
+            {
+                (
+                    Stream::new(Some(&git_ref.join("/")), Some(stream))?,
+                    version,
+                )
             }
             _ => {
                 let forms = "v2.24.0, stream/STREAM/v2.24.0 or ref/REF/stream/STREAM/v2.24.0";
-                return Err(NameError(format!("{} is not an image name; write {forms}", quoted(given))));
+                return Err(NameError(format!(
+                    "{} is not an image name; write {forms}",
+                    quoted(given)
+                )));
             }
         };
         Ok(stream.image(parse_version(version)?))
@@ -208,7 +290,11 @@ impl FromStr for ImageName {
 
 impl fmt::Display for ImageName {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { stream, version, uid } = self;
+        let Self {
+            stream,
+            version,
+            uid,
+        } = self;
         match (stream.git_ref.as_str(), stream.name) {
             (branch, _) if *uid => write!(f, "{branch}-v{version}"),
             (RELEASE_REF, "stable") => write!(f, "v{version}"),
@@ -229,14 +315,33 @@ mod tests {
             ("v2.3.0", "ref/-/stream/stable/v2.3.0", "v2.3.0"),
             (" 2.3.0\u{a0}", "ref/-/stream/stable/v2.3.0", "v2.3.0"),
             ("V2.3.0", "ref/-/stream/stable/v2.3.0", "v2.3.0"),
-            ("ref/-/stream/stable/v2.3.0", "ref/-/stream/stable/v2.3.0", "v2.3.0"),
-            ("Stream/Debug/2.3.0", "ref/-/stream/debug/v2.3.0", "stream/debug/v2.3.0"),
-            ("ref/a/b_c/stream/debug/v1.0.0-x", "ref/a-b-c/stream/debug/v1.0.0-x", "ref/a-b-c/stream/debug/v1.0.0-x"),
+            (
+                "ref/-/stream/stable/v2.3.0",
+                "ref/-/stream/stable/v2.3.0",
+                "v2.3.0",
+            ),
+            (
+                "Stream/Debug/2.3.0",
+                "ref/-/stream/debug/v2.3.0",
+                "stream/debug/v2.3.0",
+            ),
+            (
+                "ref/a/b_c/stream/debug/v1.0.0-x",
+                "ref/a-b-c/stream/debug/v1.0.0-x",
+                "ref/a-b-c/stream/debug/v1.0.0-x",
+            ),
             (uid, uid, uid),
-            ("my-very-own-v1.0.0", "my-very-own-v1.0.0", "my-very-own-v1.0.0"),
+            (
+                "my-very-own-v1.0.0",
+                "my-very-own-v1.0.0",
+                "my-very-own-v1.0.0",
+            ),
         ] {
             let name: ImageName = given.parse().unwrap();
-            assert_eq!((name.long().as_str(), name.to_string().as_str()), (long, short));
+            assert_eq!(
+                (name.long().as_str(), name.to_string().as_str()),
+                (long, short)
+            );
         }
         assert!(uid.parse::<ImageName>().unwrap().is_debug());
     }
@@ -250,7 +355,10 @@ mod tests {
             ("v2.03.0", "not a full version"),
             ("v2.3.0+build", "build metadata"),
             ("stream/nightly/v2.3.0", "it has stable, console, debug"),
-            ("ref/main/stream/stable/v2.3.0", "it has nightly, console, debug"),
+            (
+                "ref/main/stream/stable/v2.3.0",
+                "it has nightly, console, debug",
+            ),
             ("ref/_/stream/stable/v2.3.0", "kept for releases"),
             ("ref/refs/heads/main/stream/debug/v2.3.0", "refs/heads"),
             ("ref/../stream/debug/v2.3.0", "not a branch name"),
@@ -264,17 +372,42 @@ mod tests {
 
     #[test]
     fn whatever_parses_is_safe_in_a_path_and_parses_back() {
-        let pieces =
-            ["ref/", "stream/", "/", "debug", "-", "v", "1.2.3", "..", "%2f", " ", "é", "a", "/stream/debug/", "?"];
+        let pieces = [
+            "ref/",
+            "stream/",
+            "/",
+            "debug",
+            "-",
+            "v",
+            "1.2.3",
+            "..",
+            "%2f",
+            " ",
+            "é",
+            "a",
+            "/stream/debug/",
+            "?",
+        ];
         let mut random = fastrand::Rng::with_seed(1);
         let mut parsed = 0;
         for _ in 0..30_000 {
-            let front: String = (0..random.usize(..5)).map(|_| pieces[random.usize(..pieces.len())]).collect();
-            let Ok(name) = format!("{front}v1.2.3").parse::<ImageName>() else { continue };
+            let front: String = (0..random.usize(..5))
+                .map(|_| pieces[random.usize(..pieces.len())])
+                .collect();
+            let Ok(name) = format!("{front}v1.2.3").parse::<ImageName>() else {
+                continue;
+            };
             parsed += 1;
-            assert!(name.long().bytes().all(|c| c.is_ascii_alphanumeric() || b"/.-".contains(&c)));
+            assert!(
+                name.long()
+                    .bytes()
+                    .all(|c| c.is_ascii_alphanumeric() || b"/.-".contains(&c))
+            );
             assert!(!name.long().contains(".."));
-            assert_eq!((name.long().parse(), name.to_string().parse()), (Ok(name.clone()), Ok(name)));
+            assert_eq!(
+                (name.long().parse(), name.to_string().parse()),
+                (Ok(name.clone()), Ok(name))
+            );
         }
         assert!(parsed > 1000);
     }

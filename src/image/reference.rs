@@ -43,7 +43,9 @@ pub enum Unreachable {
 fn form_of(csp: Csp) -> &'static str {
     match csp {
         Csp::Aws => "ami-ID",
-        Csp::Azure => "/communityGalleries/G/images/I/versions/V or /subscriptions/S/resourceGroups/R/providers/…",
+        Csp::Azure => {
+            "/communityGalleries/G/images/I/versions/V or /subscriptions/S/resourceGroups/R/providers/…"
+        }
         Csp::Gcp => "projects/P/global/images/I",
         Csp::OpenStack | Csp::Qemu => "of any text",
     }
@@ -52,14 +54,21 @@ fn form_of(csp: Csp) -> &'static str {
 /// The reference as the nodes of its cloud report it. OpenStack and QEMU report none, so theirs stay as they are.
 pub fn as_reported(csp: Csp, reference: &str) -> Result<String, Unreachable> {
     let reported = match csp {
-        Csp::Aws if marketplace::is_alias(reference) => return Err(Unreachable::AwsAlias(reference.into())),
+        Csp::Aws if marketplace::is_alias(reference) => {
+            return Err(Unreachable::AwsAlias(reference.into()));
+        }
         Csp::Aws => aws(reference),
-        Csp::Azure if is_floating_on_azure(reference) => return Err(Unreachable::Floating(reference.into())),
+        Csp::Azure if is_floating_on_azure(reference) => {
+            return Err(Unreachable::Floating(reference.into()));
+        }
         Csp::Azure => azure(reference),
         Csp::Gcp => gcp(reference),
         Csp::OpenStack | Csp::Qemu => Some(reference.into()),
     };
-    reported.ok_or_else(|| Unreachable::OtherForm { csp, reference: reference.into() })
+    reported.ok_or_else(|| Unreachable::OtherForm {
+        csp,
+        reference: reference.into(),
+    })
 }
 
 /// The spelling that nodes report if there is one, else the reference as it is.
@@ -76,9 +85,14 @@ pub fn same_image(csp: Csp, a: &str, b: &str) -> bool {
 fn segments(path: &str) -> Vec<&str> {
     let segments: Vec<_> = path.strip_prefix('/').unwrap_or(path).split('/').collect();
     let is_name = |segment: &&str| {
-        !segment.is_empty() && !segment.contains(|c: char| c.is_whitespace() || matches!(c, '?' | '#' | '%'))
+        !segment.is_empty()
+            && !segment.contains(|c: char| c.is_whitespace() || matches!(c, '?' | '#' | '%'))
     };
-    if segments.iter().all(is_name) { segments } else { Vec::new() }
+    if segments.iter().all(is_name) {
+        segments
+    } else {
+        Vec::new()
+    }
 }
 
 fn aws(reference: &str) -> Option<String> {
@@ -90,22 +104,37 @@ fn aws(reference: &str) -> Option<String> {
 }
 
 fn gcp(reference: &str) -> Option<String> {
-    let path = GCP_URL_PREFIXES.iter().find_map(|prefix| reference.strip_prefix(prefix)).unwrap_or(reference);
+    let path = GCP_URL_PREFIXES
+        .iter()
+        .find_map(|prefix| reference.strip_prefix(prefix))
+        .unwrap_or(reference);
     match segments(path)[..] {
-        ["projects", project, "global", "images", image] => Some(format!("projects/{project}/global/images/{image}")),
+        ["projects", project, "global", "images", image] => {
+            Some(format!("projects/{project}/global/images/{image}"))
+        }
         _ => None,
     }
 }
 
 fn azure(reference: &str) -> Option<String> {
     if let Some(version) = reference.strip_prefix(AZURE_PREFIX) {
-        return semver::Version::parse(version).ok().map(|_| reference.into());
+        return semver::Version::parse(version)
+            .ok()
+            .map(|_| reference.into());
     }
     match segments(&reference.to_ascii_lowercase())[..] {
         ["communitygalleries", _, "images", _, "versions", _]
-        | ["subscriptions", _, "resourcegroups", _, "providers", "microsoft.compute", _, _, ..] => {
-            Some(format!("/{}", reference.trim_start_matches('/')))
-        }
+        | [
+            "subscriptions",
+            _,
+            "resourcegroups",
+            _,
+            "providers",
+            "microsoft.compute",
+            _,
+            _,
+            ..,
+        ] => Some(format!("/{}", reference.trim_start_matches('/'))),
         _ => None,
     }
 }
@@ -121,7 +150,8 @@ fn is_floating_on_azure(reference: &str) -> bool {
 mod tests {
     use super::*;
 
-    const OWN_GALLERY: &str = "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/galleries/g/images/i";
+    const OWN_GALLERY: &str =
+        "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/galleries/g/images/i";
 
     #[test]
     fn a_reference_that_nodes_report_stays_as_it_is_and_fits_one_cloud() {
@@ -129,13 +159,24 @@ mod tests {
             (Csp::Aws, "ami-0123456789abcdef0"),
             (Csp::Azure, "/CommunityGalleries/g/images/i/versions/1.0.0"),
             (Csp::Azure, &format!("{OWN_GALLERY}/versions/1.0.0")),
-            (Csp::Azure, "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/images/i"),
+            (
+                Csp::Azure,
+                "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/images/i",
+            ),
             (Csp::Azure, &format!("{AZURE_PREFIX}2.20.1")),
             (Csp::Gcp, "projects/p/global/images/i"),
         ] {
             for cloud in [Csp::Aws, Csp::Azure, Csp::Gcp] {
-                let expected = if cloud == csp { Some(reference.to_owned()) } else { None };
-                assert_eq!(as_reported(cloud, reference).ok(), expected, "{reference} on {cloud}");
+                let expected = if cloud == csp {
+                    Some(reference.to_owned())
+                } else {
+                    None
+                };
+                assert_eq!(
+                    as_reported(cloud, reference).ok(),
+                    expected,
+                    "{reference} on {cloud}"
+                );
             }
         }
     }
@@ -144,33 +185,75 @@ mod tests {
     fn another_spelling_becomes_the_reported_one() {
         let short = "projects/p/global/images/i";
         for prefix in GCP_URL_PREFIXES.into_iter().chain(["/"]) {
-            assert_eq!(as_reported(Csp::Gcp, &format!("{prefix}{short}")).unwrap(), short);
+            assert_eq!(
+                as_reported(Csp::Gcp, &format!("{prefix}{short}")).unwrap(),
+                short
+            );
         }
         let gallery = "communityGalleries/g/images/i/versions/2.20.1";
-        assert_eq!(as_reported(Csp::Azure, gallery).unwrap(), format!("/{gallery}"));
-        assert!(same_image(Csp::Azure, gallery, "/CommunityGalleries/G/images/i/versions/2.20.1"));
+        assert_eq!(
+            as_reported(Csp::Azure, gallery).unwrap(),
+            format!("/{gallery}")
+        );
+        assert!(same_image(
+            Csp::Azure,
+            gallery,
+            "/CommunityGalleries/G/images/i/versions/2.20.1"
+        ));
     }
 
     #[test]
     fn what_no_node_reports_is_refused_with_the_cause() {
         let reordered = "constellation-marketplace-image://Azure?publisher=edgelesssystems&offer=constellation&sku=constellation&version=2.20.1";
         for (csp, reference, cause) in [
-            (Csp::Aws, "resolve:ssm:/aws/service/marketplace/prod-77ylkenlkgufs/v2.20.1", "marketplace alias"),
+            (
+                Csp::Aws,
+                "resolve:ssm:/aws/service/marketplace/prod-77ylkenlkgufs/v2.20.1",
+                "marketplace alias",
+            ),
             (Csp::Aws, "ami-", "ami-ID"),
             (Csp::Aws, "ami-xyz", "ami-ID"),
             (Csp::Aws, "arn:aws:ec2:eu-west-1::image/ami-0123", "ami-ID"),
-            (Csp::Azure, "/sharedGalleries/g/images/i/versions/2.20.1", "/communityGalleries/G"),
-            (Csp::Azure, "//communityGalleries/g/images/i/versions/2.20.1", "/communityGalleries/G"),
-            (Csp::Azure, "/communityGalleries/g/images/i/versions/2.20.1/", "/communityGalleries/G"),
+            (
+                Csp::Azure,
+                "/sharedGalleries/g/images/i/versions/2.20.1",
+                "/communityGalleries/G",
+            ),
+            (
+                Csp::Azure,
+                "//communityGalleries/g/images/i/versions/2.20.1",
+                "/communityGalleries/G",
+            ),
+            (
+                Csp::Azure,
+                "/communityGalleries/g/images/i/versions/2.20.1/",
+                "/communityGalleries/G",
+            ),
             (Csp::Azure, reordered, "/communityGalleries/G"),
-            (Csp::Azure, &format!("{AZURE_PREFIX}2.20.1&plan=a"), "/communityGalleries/G"),
-            (Csp::Azure, "/communityGalleries/g/images/i/versions/Latest", "the newest"),
+            (
+                Csp::Azure,
+                &format!("{AZURE_PREFIX}2.20.1&plan=a"),
+                "/communityGalleries/G",
+            ),
+            (
+                Csp::Azure,
+                "/communityGalleries/g/images/i/versions/Latest",
+                "the newest",
+            ),
             (Csp::Azure, OWN_GALLERY, "the newest"),
             (Csp::Gcp, "projects/p/global/images/family/f", "projects/P"),
             (Csp::Gcp, "projects//global/images/i", "projects/P"),
-            (Csp::Gcp, "projects/p/global/images/i?alt=json", "projects/P"),
+            (
+                Csp::Gcp,
+                "projects/p/global/images/i?alt=json",
+                "projects/P",
+            ),
             (Csp::Gcp, "global/images/i", "projects/P"),
-            (Csp::Gcp, "https://example.com/projects/p/global/images/i", "projects/P"),
+            (
+                Csp::Gcp,
+                "https://example.com/projects/p/global/images/i",
+                "projects/P",
+            ),
         ] {
             let refusal = as_reported(csp, reference).unwrap_err().to_string();
             assert!(refusal.contains(cause), "{refusal}");

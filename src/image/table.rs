@@ -38,36 +38,61 @@ impl LookupTable {
         let entries = match fields.list("list")? {
             Some([]) => return Err(malformed("its list is empty")),
             Some(list) => {
-                let read = |(index, item)| Entry::from_v2(item).map_err(|error| error.within(format!("list[{index}]")));
-                list.iter().enumerate().map(read).filter_map(Result::transpose).collect::<Result<_, _>>()?
+                let read = |(index, item)| {
+                    Entry::from_v2(item).map_err(|error| error.within(format!("list[{index}]")))
+                };
+                list.iter()
+                    .enumerate()
+                    .map(read)
+                    .filter_map(Result::transpose)
+                    .collect::<Result<_, _>>()?
             }
             None => v1_entries(fields)?,
         };
-        Ok(Self { name, debug: fields.flag("debug")?, entries })
+        Ok(Self {
+            name,
+            debug: fields.flag("debug")?,
+            entries,
+        })
     }
 
     /// The first entry for the target.
     pub fn select(&self, target: &Target) -> Result<&Entry, DocumentError> {
-        let Target { platform, region, .. } = target;
-        let fitting = || self.entries.iter().filter(|entry| entry.platform == *platform);
-        fitting().find(|entry| entry.region == *region).ok_or_else(|| {
-            let mut regions: Vec<_> = fitting().filter_map(|entry| entry.region.as_deref()).collect();
-            regions.sort_unstable();
-            DocumentError::NotListed(match region {
-                Some(region) if fitting().next().is_some() => {
-                    format!("{} has no {platform} image in {region}; it has {}", self.name, listed(regions))
-                }
-                _ => {
-                    let platforms = listed(self.entries.iter().map(|entry| entry.platform));
-                    format!("{} has no {platform} image; it has {platforms}", self.name)
-                }
+        let Target {
+            platform, region, ..
+        } = target;
+        let fitting = || {
+            self.entries
+                .iter()
+                .filter(|entry| entry.platform == *platform)
+        };
+        fitting()
+            .find(|entry| entry.region == *region)
+            .ok_or_else(|| {
+                let mut regions: Vec<_> = fitting()
+                    .filter_map(|entry| entry.region.as_deref())
+                    .collect();
+                regions.sort_unstable();
+                DocumentError::NotListed(match region {
+                    Some(region) if fitting().next().is_some() => {
+                        format!(
+                            "{} has no {platform} image in {region}; it has {}",
+                            self.name,
+                            listed(regions)
+                        )
+                    }
+                    _ => {
+                        let platforms = listed(self.entries.iter().map(|entry| entry.platform));
+                        format!("{} has no {platform} image; it has {platforms}", self.name)
+                    }
+                })
             })
-        })
     }
 
     /// The table in the v2 shape.
     pub fn to_value(&self) -> Value {
-        self.name.to_document(self.entries.iter().map(Entry::to_value).collect())
+        self.name
+            .to_document(self.entries.iter().map(Entry::to_value).collect())
     }
 }
 
@@ -75,15 +100,37 @@ impl Entry {
     /// Reads an item of a v2 list; `None` if it is for an unknown cloud or variant.
     pub fn from_v2(item: &Value) -> Result<Option<Self>, DocumentError> {
         let fields = Fields::of(item)?;
-        let Some(platform) = platform_of(fields)? else { return Ok(None) };
-        let mut entry = Self::new(platform, fields.text("region")?, fields.required("reference")?)?;
-        entry.metadata = fields.get("metadata")?.map(Properties::from_value).unwrap_or_default();
+        let Some(platform) = platform_of(fields)? else {
+            return Ok(None);
+        };
+        let mut entry = Self::new(
+            platform,
+            fields.text("region")?,
+            fields.required("reference")?,
+        )?;
+        entry.metadata = fields
+            .get("metadata")?
+            .map(Properties::from_value)
+            .unwrap_or_default();
         Ok(Some(entry))
     }
 
-    fn new(platform: Platform, region: Option<&str>, reference: &str) -> Result<Self, DocumentError> {
-        let region = region.filter(|_| platform.csp.has_regions()).map(parse_region).transpose().map_err(malformed)?;
-        Ok(Self { platform, region, reference: checked_reference(reference)?, metadata: Properties::default() })
+    fn new(
+        platform: Platform,
+        region: Option<&str>,
+        reference: &str,
+    ) -> Result<Self, DocumentError> {
+        let region = region
+            .filter(|_| platform.csp.has_regions())
+            .map(parse_region)
+            .transpose()
+            .map_err(malformed)?;
+        Ok(Self {
+            platform,
+            region,
+            reference: checked_reference(reference)?,
+            metadata: Properties::default(),
+        })
     }
 
     pub fn download_url(&self) -> Option<url::Url> {
@@ -92,8 +139,7 @@ impl Entry {
 
     pub fn to_value(&self) -> Value {
         let Platform { csp, variant } = self.platform;
-        let mut item =
-            json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "reference": self.reference});
+        let mut item = json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "reference": self.reference});
         if let Some(region) = &self.region {
             item["region"] = json!(region);
         }
@@ -106,23 +152,32 @@ impl Entry {
 
 /// The reference as a URL, if it is one that a disk is downloaded from. Google's API URLs name cloud images.
 pub fn download_url(reference: &str) -> Option<url::Url> {
-    url::Url::parse(reference)
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err())
+    url::Url::parse(reference).ok().filter(|url| {
+        matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err()
+    })
 }
 
 /// The platform of an item in a v2 list, if it is a known one.
 pub fn platform_of(item: Fields) -> Result<Option<Platform>, DocumentError> {
     let csp = item.text("csp")?.unwrap_or_default();
-    Ok(Platform::known(csp, item.text("attestationVariant")?.unwrap_or_default()))
+    Ok(Platform::known(
+        csp,
+        item.text("attestationVariant")?.unwrap_or_default(),
+    ))
 }
 
 fn checked_reference(reference: &str) -> Result<String, DocumentError> {
     if reference.len() > limits::REFERENCE_BYTES {
-        return Err(DocumentError::Limit(format!("a reference is longer than {} bytes", limits::REFERENCE_BYTES)));
+        return Err(DocumentError::Limit(format!(
+            "a reference is longer than {} bytes",
+            limits::REFERENCE_BYTES
+        )));
     }
     if reference.contains(text::is_unprintable) {
-        return Err(malformed(format!("the reference {} holds control characters", quoted(reference))));
+        return Err(malformed(format!(
+            "the reference {} holds control characters",
+            quoted(reference)
+        )));
     }
     Ok(reference.into())
 }
@@ -130,25 +185,47 @@ fn checked_reference(reference: &str) -> Result<String, DocumentError> {
 fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
     let mut entries = Vec::new();
     for (cloud, references) in table.0 {
-        let Some(csp) = cloud.parse::<Csp>().ok().filter(|_| !references.is_null()) else { continue };
+        let Some(csp) = cloud.parse::<Csp>().ok().filter(|_| !references.is_null()) else {
+            continue;
+        };
         for (key, reference) in Fields::of(references).map_err(|error| error.within(csp))?.0 {
-            let fits = |(name, _): &&(&str, _)| csp.has_regions() || name.eq_ignore_ascii_case(text::trim(key));
-            let Some(&(_, variant)) = csp.v1_variants().iter().find(fits) else { continue };
+            let fits = |(name, _): &&(&str, _)| {
+                csp.has_regions() || name.eq_ignore_ascii_case(text::trim(key))
+            };
+            let Some(&(_, variant)) = csp.v1_variants().iter().find(fits) else {
+                continue;
+            };
             match reference.as_str().map(text::trim) {
-                None => return Err(malformed(format!("{csp}: the reference for {} is not text", quoted(key)))),
+                None => {
+                    return Err(malformed(format!(
+                        "{csp}: the reference for {} is not text",
+                        quoted(key)
+                    )));
+                }
                 Some("") => {}
-                Some(reference) => entries.push(Entry::new(Platform { csp, variant }, Some(key), reference)?),
+                Some(reference) => {
+                    entries.push(Entry::new(Platform { csp, variant }, Some(key), reference)?);
+                }
             }
         }
     }
-    if entries.is_empty() { Err(malformed("it lists no images")) } else { Ok(entries) }
+    if entries.is_empty() {
+        Err(malformed("it lists no images"))
+    } else {
+        Ok(entries)
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn pick(table: &Value, csp: &str, variant: &str, region: Option<&str>) -> Result<String, String> {
+    fn pick(
+        table: &Value,
+        csp: &str,
+        variant: &str,
+        region: Option<&str>,
+    ) -> Result<String, String> {
         let target = Target {
             platform: Platform::known(csp, variant).unwrap(),
             region: region.map(Into::into),
@@ -157,7 +234,10 @@ mod tests {
             disk_format: None,
         };
         let table = LookupTable::from_value(table).map_err(|error| error.to_string())?;
-        table.select(&target).map(|entry| entry.reference.clone()).map_err(|error| error.to_string())
+        table
+            .select(&target)
+            .map(|entry| entry.reference.clone())
+            .map_err(|error| error.to_string())
     }
 
     #[test]
@@ -169,7 +249,10 @@ mod tests {
             {"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "eu-west-1", "reference": "ami-3"},
             {"csp": "stackit", "attestationVariant": "qemu-vtpm", "region": "eu01", "reference": "id"},
         ]});
-        assert_eq!(pick(&table, "aws", "aws-sev-snp", Some("us-east-2")).unwrap(), "ami-1");
+        assert_eq!(
+            pick(&table, "aws", "aws-sev-snp", Some("us-east-2")).unwrap(),
+            "ami-1"
+        );
         assert_eq!(pick(&table, "openstack", "qemu-vtpm", None).unwrap(), "id");
         assert_eq!(
             pick(&table, "aws", "aws-sev-snp", Some("eu-north-1")).unwrap_err(),
@@ -200,9 +283,22 @@ mod tests {
     #[test]
     fn empty_lists_and_odd_references_are_refused() {
         let with = |reference: &str| json!({"version": "v1.0.0", "gcp": {"sev-es": reference}});
-        assert!(matches!(LookupTable::from_value(&with(&"a".repeat(2049))), Err(DocumentError::Limit(_))));
-        for table in [with("a\x1bb"), with(""), json!({"version": "v1.0.0", "list": []})] {
-            assert!(matches!(LookupTable::from_value(&table), Err(DocumentError::Malformed(_))), "{table}");
+        assert!(matches!(
+            LookupTable::from_value(&with(&"a".repeat(2049))),
+            Err(DocumentError::Limit(_))
+        ));
+        for table in [
+            with("a\x1bb"),
+            with(""),
+            json!({"version": "v1.0.0", "list": []}),
+        ] {
+            assert!(
+                matches!(
+                    LookupTable::from_value(&table),
+                    Err(DocumentError::Malformed(_))
+                ),
+                "{table}"
+            );
         }
     }
 }

@@ -81,7 +81,11 @@ impl Csp {
     pub fn variants(self) -> &'static [Variant] {
         match self {
             Self::Aws => &[Variant::AwsSevSnp, Variant::AwsNitroTpm],
-            Self::Azure => &[Variant::AzureSevSnp, Variant::AzureTdx, Variant::AzureTrustedLaunch],
+            Self::Azure => &[
+                Variant::AzureSevSnp,
+                Variant::AzureTdx,
+                Variant::AzureTrustedLaunch,
+            ],
             Self::Gcp => &[Variant::GcpSevSnp, Variant::GcpSevEs],
             Self::OpenStack => &[Variant::QemuVtpm],
             Self::Qemu => &[Variant::QemuVtpm, Variant::QemuTdx],
@@ -92,7 +96,10 @@ impl Csp {
     pub fn v1_variants(self) -> &'static [(&'static str, Variant)] {
         match self {
             Self::Aws => &[("", Variant::AwsNitroTpm)],
-            Self::Azure => &[("cvm", Variant::AzureSevSnp), ("trustedlaunch", Variant::AzureTrustedLaunch)],
+            Self::Azure => &[
+                ("cvm", Variant::AzureSevSnp),
+                ("trustedlaunch", Variant::AzureTrustedLaunch),
+            ],
             Self::Gcp => &[("sev-es", Variant::GcpSevEs)],
             Self::OpenStack => &[("sev", Variant::QemuVtpm)],
             Self::Qemu => &[("default", Variant::QemuVtpm)],
@@ -137,15 +144,21 @@ impl Variant {
 /// A region's one spelling.
 pub fn parse_region(given: &str) -> Result<String, String> {
     let region = text::trim(given).to_ascii_lowercase();
-    let valid =
-        (1..=63).contains(&region.len()) && region.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
-    valid.then_some(region).ok_or_else(|| format!("{} is not a region such as eu-west-1", quoted(given)))
+    let valid = (1..=63).contains(&region.len())
+        && region
+            .bytes()
+            .all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
+    valid
+        .then_some(region)
+        .ok_or_else(|| format!("{} is not a region such as eu-west-1", quoted(given)))
 }
 
 /// The region of an AWS zone: the name up to its first number, which also suits `us-west-2-lax-1a`.
 pub fn region_of_zone(zone: &str) -> Option<&str> {
     let number = zone.find(|c: char| c.is_ascii_digit())?;
-    let end = zone[number..].find(|c: char| !c.is_ascii_digit()).map_or(zone.len(), |length| number + length);
+    let end = zone[number..]
+        .find(|c: char| !c.is_ascii_digit())
+        .map_or(zone.len(), |length| number + length);
     zone[..number].ends_with('-').then_some(&zone[..end])
 }
 
@@ -159,7 +172,10 @@ pub struct Platform {
 impl Platform {
     /// Reads a document's entry. Clouds and variants that are not known give `None`.
     pub fn known(csp: &str, variant: &str) -> Option<Self> {
-        Some(Self { csp: csp.parse().ok()?, variant: variant.parse().ok()? })
+        Some(Self {
+            csp: csp.parse().ok()?,
+            variant: variant.parse().ok()?,
+        })
     }
 }
 
@@ -194,7 +210,10 @@ mod tests {
             ["AWS", " OpenStack", "stackit"].map(str::parse),
             [Ok(Csp::Aws), Ok(Csp::OpenStack), Ok(Csp::OpenStack)]
         );
-        assert_eq!(["gce://p/z/i", "kind://x", ""].map(Csp::of_provider_id), [Some(Csp::Gcp), None, None]);
+        assert_eq!(
+            ["gce://p/z/i", "kind://x", ""].map(Csp::of_provider_id),
+            [Some(Csp::Gcp), None, None]
+        );
     }
 
     #[test]

@@ -28,15 +28,27 @@ impl Encoding {
             [0, 1..=0xff, ..] => (2, true, false),
             _ => (1, false, false),
         };
-        Self { width, big_endian, bom }
+        Self {
+            width,
+            big_endian,
+            bom,
+        }
     }
 
     pub fn encode(self, text: &str) -> Vec<u8> {
-        let text: String = self.bom.then_some(BOM).into_iter().chain(text.chars()).collect();
+        let text: String = self
+            .bom
+            .then_some(BOM)
+            .into_iter()
+            .chain(text.chars())
+            .collect();
         let mut bytes: Vec<u8> = match self.width {
             1 => text.into_bytes(),
             2 => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            _ => text.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+            _ => text
+                .chars()
+                .flat_map(|c| u32::from(c).to_le_bytes())
+                .collect(),
         };
         self.swap(&mut bytes);
         bytes
@@ -62,17 +74,35 @@ pub fn decode_with_encoding(bytes: &[u8]) -> Result<(String, Encoding), Document
     let whole = units.len().is_multiple_of(encoding.width);
     let text = match encoding.width {
         1 => Some(String::from_utf8(units).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()].split(|byte| *byte == b'\n').count();
-            malformed(format!("line {line} is not UTF-8; save the file as UTF-8 or UTF-16"))
+            let line = bytes[..error.utf8_error().valid_up_to()]
+                .split(|byte| *byte == b'\n')
+                .count();
+            malformed(format!(
+                "line {line} is not UTF-8; save the file as UTF-8 or UTF-16"
+            ))
         })?),
-        2 => char::decode_utf16(units.as_chunks().0.iter().map(|unit| u16::from_le_bytes(*unit)))
-            .map(Result::ok)
+        2 => char::decode_utf16(
+            units
+                .as_chunks()
+                .0
+                .iter()
+                .map(|unit| u16::from_le_bytes(*unit)),
+        )
+        .map(Result::ok)
+        .collect(),
+        _ => units
+            .as_chunks()
+            .0
+            .iter()
+            .map(|unit| char::from_u32(u32::from_le_bytes(*unit)))
             .collect(),
-        _ => units.as_chunks().0.iter().map(|unit| char::from_u32(u32::from_le_bytes(*unit))).collect(),
     };
-    let mut text: String = text
-        .filter(|_| whole)
-        .ok_or_else(|| malformed(format!("it starts like UTF-{} text, but is not", encoding.width * 8)))?;
+    let mut text: String = text.filter(|_| whole).ok_or_else(|| {
+        malformed(format!(
+            "it starts like UTF-{} text, but is not",
+            encoding.width * 8
+        ))
+    })?;
     if encoding.bom {
         text.drain(..BOM.len_utf8());
     }
@@ -86,7 +116,8 @@ pub fn trim(text: &str) -> &str {
 
 /// Whether a character can move the cursor, end a log line or reorder what is shown.
 pub fn is_unprintable(c: char) -> bool {
-    c.is_control() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | BOM)
+    c.is_control()
+        || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | BOM)
 }
 
 /// One line of at most about `limit` bytes, with unprintable characters escaped.
@@ -124,13 +155,19 @@ pub fn listed<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
             distinct.push(item);
         }
     }
-    if distinct.is_empty() { "none".into() } else { distinct.join(", ") }
+    if distinct.is_empty() {
+        "none".into()
+    } else {
+        distinct.join(", ")
+    }
 }
 
 /// Whether Kubernetes would take this as an object's name.
 pub fn is_object_name(name: &str) -> bool {
     let is_label = |label: &str| {
-        let allowed = label.bytes().all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        let allowed = label
+            .bytes()
+            .all(|c| matches!(c, b'a'..=b'z' | b'0'..=b'9' | b'-'));
         allowed && !label.is_empty() && label.trim_matches('-') == label
     };
     name.len() <= 253 && name.split('.').all(is_label)
@@ -144,7 +181,12 @@ mod tests {
     fn every_encoding_is_read_and_written_back() {
         for width in [1, 2, 4] {
             for (big_endian, bom) in [(false, false), (false, true), (true, false), (true, true)] {
-                let bytes = Encoding { width, big_endian, bom }.encode("a: é𝄞\r\n");
+                let bytes = Encoding {
+                    width,
+                    big_endian,
+                    bom,
+                }
+                .encode("a: é𝄞\r\n");
                 let (text, encoding) = decode_with_encoding(&bytes).unwrap();
                 assert_eq!(text, "a: é𝄞\r\n");
                 assert_eq!(encoding.encode(&text), bytes);
@@ -155,8 +197,18 @@ mod tests {
 
     #[test]
     fn broken_text_is_refused_with_its_place() {
-        assert!(decode(b"a\nb: \xe9\n").unwrap_err().to_string().starts_with("line 2 is not UTF-8"));
-        assert!(decode(b"\xff\xfea\0b").unwrap_err().to_string().contains("UTF-16"));
+        assert!(
+            decode(b"a\nb: \xe9\n")
+                .unwrap_err()
+                .to_string()
+                .starts_with("line 2 is not UTF-8")
+        );
+        assert!(
+            decode(b"\xff\xfea\0b")
+                .unwrap_err()
+                .to_string()
+                .contains("UTF-16")
+        );
     }
 
     #[test]

@@ -13,9 +13,16 @@ use super::{DocumentError, malformed};
 
 fn own_fields<'a>(list: &'a Value, stream: &Stream) -> Result<Fields<'a>, DocumentError> {
     let fields = Fields::of(list)?;
-    let named = Stream::new(fields.text("ref")?, fields.text("stream")?).map_err(|error| malformed(error.0))?;
-    if named != *stream || fields.text("kind")?.is_some_and(|kind| !kind.eq_ignore_ascii_case("image")) {
-        return Err(DocumentError::Mismatch(format!("it is not a list of the images in {stream}")));
+    let named = Stream::new(fields.text("ref")?, fields.text("stream")?)
+        .map_err(|error| malformed(error.0))?;
+    if named != *stream
+        || fields
+            .text("kind")?
+            .is_some_and(|kind| !kind.eq_ignore_ascii_case("image"))
+    {
+        return Err(DocumentError::Mismatch(format!(
+            "it is not a list of the images in {stream}"
+        )));
     }
     Ok(fields)
 }
@@ -28,9 +35,19 @@ pub fn parse_latest(bytes: &[u8], stream: &Stream) -> Result<Version, DocumentEr
 /// The versions in a list, ascending. A minor such as `v2.3` comes as `2.3.0`; what is no version is left out.
 pub fn parse_list(bytes: &[u8], stream: &Stream) -> Result<Vec<Version>, DocumentError> {
     let list = document::parse(bytes)?;
-    let items = own_fields(&list, stream)?.list("versions")?.ok_or_else(|| malformed("\"versions\" is missing"))?;
-    let read = |item: &str| parse_version(item).or_else(|_| parse_version(&format!("{}.0", text::trim(item)))).ok();
-    let mut versions: Vec<_> = items.iter().filter_map(Value::as_str).filter_map(read).collect();
+    let items = own_fields(&list, stream)?
+        .list("versions")?
+        .ok_or_else(|| malformed("\"versions\" is missing"))?;
+    let read = |item: &str| {
+        parse_version(item)
+            .or_else(|_| parse_version(&format!("{}.0", text::trim(item))))
+            .ok()
+    };
+    let mut versions: Vec<_> = items
+        .iter()
+        .filter_map(Value::as_str)
+        .filter_map(read)
+        .collect();
     versions.sort_unstable();
     versions.dedup();
     Ok(versions)
@@ -57,34 +74,54 @@ impl Range {
     /// On the release ref, a pre-release counts only if the range names one.
     pub fn admits(&self, stream: &Stream, version: &Version) -> bool {
         self.0.iter().any(|range| {
-            let named = range.comparators.iter().any(|comparator| !comparator.pre.is_empty());
+            let named = range
+                .comparators
+                .iter()
+                .any(|comparator| !comparator.pre.is_empty());
             let counts = version.pre.is_empty() || named || stream.git_ref() != RELEASE_REF;
-            counts && range.comparators.iter().all(|comparator| holds(comparator, version))
+            counts
+                && range
+                    .comparators
+                    .iter()
+                    .all(|comparator| holds(comparator, version))
         })
     }
 
     /// Whether the minor could hold a version in range, so that its list is worth fetching.
     pub fn touches(&self, major: u64, minor: Option<u64>) -> bool {
-        let (low, high) =
-            (Version::new(major, minor.unwrap_or(0), 0), Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX));
+        let (low, high) = (
+            Version::new(major, minor.unwrap_or(0), 0),
+            Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX),
+        );
         let near = |comparator: &Comparator| {
-            let inside =
-                comparator.major == major && (minor.is_none() || comparator.minor.is_none_or(|own| Some(own) == minor));
+            let inside = comparator.major == major
+                && (minor.is_none() || comparator.minor.is_none_or(|own| Some(own) == minor));
             inside || comparator.matches(&low) || comparator.matches(&high)
         };
-        self.0.iter().any(|range| range.comparators.iter().all(near))
+        self.0
+            .iter()
+            .any(|range| range.comparators.iter().all(near))
     }
 
     /// The majors and minors that the range names.
     pub fn bases(&self) -> impl Iterator<Item = (u64, Option<u64>)> {
-        self.0.iter().flat_map(|range| &range.comparators).map(|comparator| (comparator.major, comparator.minor))
+        self.0
+            .iter()
+            .flat_map(|range| &range.comparators)
+            .map(|comparator| (comparator.major, comparator.minor))
     }
 }
 
 /// A pre-release is judged as the release that it leads to, unless the comparator names a pre-release of that one.
 fn holds(comparator: &Comparator, version: &Version) -> bool {
-    let Version { major, minor, patch, .. } = *version;
-    let same = (comparator.major, comparator.minor, comparator.patch) == (major, Some(minor), Some(patch));
+    let Version {
+        major,
+        minor,
+        patch,
+        ..
+    } = *version;
+    let same =
+        (comparator.major, comparator.minor, comparator.patch) == (major, Some(minor), Some(patch));
     if same && !comparator.pre.is_empty() {
         comparator.matches(version)
     } else {
@@ -96,19 +133,31 @@ impl FromStr for Range {
     type Err = String;
 
     fn from_str(given: &str) -> Result<Self, String> {
-        let wrong = |why: &dyn fmt::Display| format!("{} is not a version range such as ~2.24: {why}", quoted(given));
+        let wrong = |why: &dyn fmt::Display| {
+            format!(
+                "{} is not a version range such as ~2.24: {why}",
+                quoted(given)
+            )
+        };
         let alternative = |text: &str| {
             let mut comparators = Vec::new();
             let mut operator = String::new();
-            for word in text::trim(text).split([',', ' ', '\t']).filter(|word| !word.is_empty()) {
+            for word in text::trim(text)
+                .split([',', ' ', '\t'])
+                .filter(|word| !word.is_empty())
+            {
                 let version = word.trim_start_matches(['<', '>', '=', '~', '^']);
                 operator += &word[..word.len() - version.len()];
                 if !version.is_empty() {
                     let version = version.strip_prefix(['v', 'V']).unwrap_or(version);
-                    let mut parsed =
-                        VersionReq::parse(&format!("{operator}{version}")).map_err(|error| wrong(&error))?;
+                    let mut parsed = VersionReq::parse(&format!("{operator}{version}"))
+                        .map_err(|error| wrong(&error))?;
                     // Cargo would read a bare 2.24 as any later 2.x, which nobody pinning an OS image means.
-                    for bare in parsed.comparators.iter_mut().filter(|own| operator.is_empty() && own.op == Op::Caret) {
+                    for bare in parsed
+                        .comparators
+                        .iter_mut()
+                        .filter(|own| operator.is_empty() && own.op == Op::Caret)
+                    {
                         bare.op = Op::Exact;
                     }
                     comparators.push(parsed.comparators);
@@ -118,15 +167,28 @@ impl FromStr for Range {
             if comparators.is_empty() || !operator.is_empty() {
                 return Err(wrong(&"a version is missing"));
             }
-            Ok(VersionReq { comparators: comparators.concat() })
+            Ok(VersionReq {
+                comparators: comparators.concat(),
+            })
         };
-        given.split("||").map(alternative).collect::<Result<_, _>>().map(Self)
+        given
+            .split("||")
+            .map(alternative)
+            .collect::<Result<_, _>>()
+            .map(Self)
     }
 }
 
 impl fmt::Display for Range {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(&self.0.iter().map(ToString::to_string).collect::<Vec<_>>().join(" || "))
+        f.write_str(
+            &self
+                .0
+                .iter()
+                .map(ToString::to_string)
+                .collect::<Vec<_>>()
+                .join(" || "),
+        )
     }
 }
 
@@ -167,7 +229,13 @@ impl Step {
 
 /// The fewest valid upgrades that lead from a version towards the newest.
 pub fn upgrade_chain(from: &Version, versions: &[Version]) -> Vec<Version> {
-    let next = |at: &Version| versions.iter().filter(|to| Step::between(at, to).objection().is_none()).max().cloned();
+    let next = |at: &Version| {
+        versions
+            .iter()
+            .filter(|to| Step::between(at, to).objection().is_none())
+            .max()
+            .cloned()
+    };
     std::iter::successors(next(from), next).collect()
 }
 
@@ -189,7 +257,12 @@ mod tests {
             (">= 2.23 <2.25", "-", "2.24.0", true),
             ("~2.22 || ^2.24", "-", "2.30.0", true),
             ("*", "-", "2.24.1-rc.1", false),
-            ("~2.24", "main", "2.24.1-pre.0.20260101000000-0744d001aa84", true),
+            (
+                "~2.24",
+                "main",
+                "2.24.1-pre.0.20260101000000-0744d001aa84",
+                true,
+            ),
             ("<2.25", "main", "2.25.0-pre.1", false),
             (">=2.24.1-rc.2", "-", "2.24.1-rc.1", false),
             (">=2.24.1-rc.2", "-", "2.24.1-rc.10", true),
@@ -215,15 +288,26 @@ mod tests {
     #[test]
     fn lists_are_ordered_by_semver_and_bound_to_their_stream() {
         let stable = Stream::new(None, None).unwrap();
-        let list = list_document(&stable, "minor", "v2.9", &["v2.9.10", "junk", "v2.9.2", "v2.10"].map(Into::into))
-            .to_string();
-        assert_eq!(parse_list(list.as_bytes(), &stable).unwrap(), ["2.9.2", "2.9.10", "2.10.0"].map(version));
+        let list = list_document(
+            &stable,
+            "minor",
+            "v2.9",
+            &["v2.9.10", "junk", "v2.9.2", "v2.10"].map(Into::into),
+        )
+        .to_string();
+        assert_eq!(
+            parse_list(list.as_bytes(), &stable).unwrap(),
+            ["2.9.2", "2.9.10", "2.10.0"].map(version)
+        );
         assert!(parse_list(list.as_bytes(), &Stream::new(None, Some("debug")).unwrap()).is_err());
     }
 
     #[test]
     fn a_chain_takes_one_minor_at_a_time_and_stops_at_a_gap() {
         let versions = ["2.22.1", "2.23.0", "2.23.4", "2.24.0", "2.26.0", "3.0.0"].map(version);
-        assert_eq!(upgrade_chain(&version("2.22.0"), &versions), ["2.23.4", "2.24.0"].map(version));
+        assert_eq!(
+            upgrade_chain(&version("2.22.0"), &versions),
+            ["2.23.4", "2.24.0"].map(version)
+        );
     }
 }

@@ -22,9 +22,15 @@ pub struct Node {
 
 #[derive(Debug, Clone)]
 pub enum Content {
-    Scalar { text: String, plain: bool },
+    Scalar {
+        text: String,
+        plain: bool,
+    },
     Sequence(Vec<Node>),
-    Mapping { entries: Vec<(Node, Node)>, flow: bool },
+    Mapping {
+        entries: Vec<(Node, Node)>,
+        flow: bool,
+    },
 }
 
 /// How unquoted scalars get their types.
@@ -60,7 +66,11 @@ impl Node {
                 let mut map = Map::new();
                 for (key, value) in entries {
                     match (key.text().unwrap_or_default(), value.to_json(typing)) {
-                        ("<<", Value::Array(merged)) => merged.into_iter().for_each(|from| merge(&mut map, from)),
+                        ("<<", Value::Array(merged)) => {
+                            for from in merged {
+                                merge(&mut map, from);
+                            }
+                        }
                         ("<<", merged) => merge(&mut map, merged),
                         (key, value) => drop(map.insert(key.into(), value)),
                     }
@@ -79,9 +89,10 @@ impl Node {
         match &self.content {
             Content::Scalar { text, .. } => (1, text.len(), 0),
             Content::Sequence(items) => items.iter().fold((1, 0, 1), add),
-            Content::Mapping { entries, .. } => {
-                entries.iter().flat_map(|(key, value)| [key, value]).fold((1, 0, 1), add)
-            }
+            Content::Mapping { entries, .. } => entries
+                .iter()
+                .flat_map(|(key, value)| [key, value])
+                .fold((1, 0, 1), add),
         }
     }
 }
@@ -113,14 +124,19 @@ fn typed(text: &str, typing: Typing) -> Value {
 /// Parses every document of a stream. A repeated key is refused.
 pub fn parse(source: &str) -> Result<Vec<Node>, DocumentError> {
     // Only manifests may be larger than a document, and a whole cluster's need more room.
-    let mut builder = Builder { most_values: limits::VALUES.max(source.len() / 16), ..Builder::default() };
+    let mut builder = Builder {
+        most_values: limits::VALUES.max(source.len() / 16),
+        ..Builder::default()
+    };
     for event in Parser::new_from_str(source) {
         let (event, span) = event.map_err(|error| match error.to_string() {
             message if message.contains("limit") => DocumentError::Limit(message),
             message => malformed(format!("not valid YAML: {message}")),
         })?;
         let place = span.byte_range().unwrap_or_default();
-        builder.take(event, place).map_err(|error| error.within(format!("line {}", span.start.line())))?;
+        builder
+            .take(event, place)
+            .map_err(|error| error.within(format!("line {}", span.start.line())))?;
     }
     Ok(builder.documents)
 }
@@ -148,21 +164,50 @@ struct Builder {
 impl Builder {
     fn take(&mut self, event: Event, span: Range<usize>) -> Result<(), DocumentError> {
         match event {
-            Event::Scalar { value, style, anchor_id, tag, .. } => {
-                let plain = matches!(style, ScalarStyle::Plain { .. }) && tag.is_none_or(|tag| tag.suffix() != "str");
+            Event::Scalar {
+                value,
+                style,
+                anchor_id,
+                tag,
+                ..
+            } => {
+                let plain = matches!(style, ScalarStyle::Plain { .. })
+                    && tag.is_none_or(|tag| tag.suffix() != "str");
                 self.charge((1, 0, 0))?;
-                self.add(Node { content: Content::Scalar { text: value.into(), plain }, span, alias: false }, anchor_id)
+                self.add(
+                    Node {
+                        content: Content::Scalar {
+                            text: value.into(),
+                            plain,
+                        },
+                        span,
+                        alias: false,
+                    },
+                    anchor_id,
+                )
             }
             Event::Alias { anchor_id, .. } => {
-                let node =
-                    self.anchors.get(&anchor_id).cloned().ok_or_else(|| malformed("an alias refers to itself"))?;
+                let node = self
+                    .anchors
+                    .get(&anchor_id)
+                    .cloned()
+                    .ok_or_else(|| malformed("an alias refers to itself"))?;
                 self.charge(node.weight())?;
-                self.add(Node { span, alias: true, ..node }, 0)
+                self.add(
+                    Node {
+                        span,
+                        alias: true,
+                        ..node
+                    },
+                    0,
+                )
             }
-            Event::SequenceStart { style, anchor_id, .. } => self.begin(span.start, anchor_id, style, None),
-            Event::MappingStart { style, anchor_id, .. } => {
-                self.begin(span.start, anchor_id, style, Some(HashSet::new()))
-            }
+            Event::SequenceStart {
+                style, anchor_id, ..
+            } => self.begin(span.start, anchor_id, style, None),
+            Event::MappingStart {
+                style, anchor_id, ..
+            } => self.begin(span.start, anchor_id, style, Some(HashSet::new())),
             Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(span.end),
             _ => Ok(()),
         }
@@ -176,21 +221,46 @@ impl Builder {
         keys: Option<HashSet<String>>,
     ) -> Result<(), DocumentError> {
         self.charge((1, 0, 1))?;
-        self.open.push(Open { start, anchor, flow: style == StructureStyle::Flow, children: Vec::new(), keys });
+        self.open.push(Open {
+            start,
+            anchor,
+            flow: style == StructureStyle::Flow,
+            children: Vec::new(),
+            keys,
+        });
         Ok(())
     }
 
     fn end(&mut self, end: usize) -> Result<(), DocumentError> {
-        let Some(Open { start, anchor, flow, children, keys }) = self.open.pop() else { return Ok(()) };
+        let Some(Open {
+            start,
+            anchor,
+            flow,
+            children,
+            keys,
+        }) = self.open.pop()
+        else {
+            return Ok(());
+        };
         let written = children.iter().rfind(|child| !child.span.is_empty());
         let end = written.filter(|_| !flow).map_or(end, |last| last.span.end);
         let content = if keys.is_some() {
             let mut children = children.into_iter();
-            Content::Mapping { entries: std::iter::from_fn(|| children.next().zip(children.next())).collect(), flow }
+            Content::Mapping {
+                entries: std::iter::from_fn(|| children.next().zip(children.next())).collect(),
+                flow,
+            }
         } else {
             Content::Sequence(children)
         };
-        self.add(Node { content, span: start..end, alias: false }, anchor)
+        self.add(
+            Node {
+                content,
+                span: start..end,
+                alias: false,
+            },
+            anchor,
+        )
     }
 
     fn add(&mut self, node: Node, anchor: usize) -> Result<(), DocumentError> {
@@ -202,8 +272,14 @@ impl Builder {
             self.documents.push(node);
             return Ok(());
         };
-        if let Some(keys) = parent.keys.as_mut().filter(|_| parent.children.len() % 2 == 0) {
-            let key = node.text().ok_or_else(|| malformed("a key is a list or a map"))?;
+        if let Some(keys) = parent
+            .keys
+            .as_mut()
+            .filter(|_| parent.children.len() % 2 == 0)
+        {
+            let key = node
+                .text()
+                .ok_or_else(|| malformed("a key is a list or a map"))?;
             if !keys.insert(key.into()) {
                 return Err(malformed(format!("the key {} is repeated", quoted(key))));
             }
@@ -212,14 +288,22 @@ impl Builder {
         Ok(())
     }
 
-    fn charge(&mut self, (values, bytes, depth): (usize, usize, usize)) -> Result<(), DocumentError> {
+    fn charge(
+        &mut self,
+        (values, bytes, depth): (usize, usize, usize),
+    ) -> Result<(), DocumentError> {
         self.values += values;
         self.copied_bytes += bytes;
         if self.values > self.most_values || self.copied_bytes > limits::DOCUMENT_BYTES {
-            return Err(DocumentError::Limit("too many values, counting those that aliases repeat".into()));
+            return Err(DocumentError::Limit(
+                "too many values, counting those that aliases repeat".into(),
+            ));
         }
         if self.open.len() + depth > limits::NESTING {
-            return Err(DocumentError::Limit(format!("nested more than {} deep", limits::NESTING)));
+            return Err(DocumentError::Limit(format!(
+                "nested more than {} deep",
+                limits::NESTING
+            )));
         }
         Ok(())
     }
@@ -238,20 +322,30 @@ mod tests {
     #[test]
     fn digits_keep_their_spelling_unless_read_as_kubectl_does() {
         let source = "{a: 007, b: 14.10, c: 12, d: yes, e: '1', f: , g: !!str 5}";
-        let lossless = json!({"a": "007", "b": "14.10", "c": 12, "d": "yes", "e": "1", "f": null, "g": "5"});
+        let lossless =
+            json!({"a": "007", "b": "14.10", "c": 12, "d": "yes", "e": "1", "f": null, "g": "5"});
         assert_eq!(value(source, Typing::Lossless), lossless);
-        assert_eq!(value("[14.10, yes, v1, inf]", Typing::Kubectl), json!([14.1, true, "v1", "inf"]));
+        assert_eq!(
+            value("[14.10, yes, v1, inf]", Typing::Kubectl),
+            json!([14.1, true, "v1", "inf"])
+        );
     }
 
     #[test]
     fn aliases_and_merges_are_expanded() {
         let source = "a: &x {p: 1, q: 2}\nb: {q: 3, <<: *x}";
-        assert_eq!(value(source, Typing::Lossless)["b"], json!({"q": 3, "p": 1}));
+        assert_eq!(
+            value(source, Typing::Lossless)["b"],
+            json!({"q": 3, "p": 1})
+        );
     }
 
     #[test]
     fn a_repeated_key_is_refused_with_its_line() {
-        assert_eq!(parse("4: a\n\"4\": b").unwrap_err(), malformed("line 2: the key \"4\" is repeated"));
+        assert_eq!(
+            parse("4: a\n\"4\": b").unwrap_err(),
+            malformed("line 2: the key \"4\" is repeated")
+        );
     }
 
     #[test]
@@ -260,7 +354,11 @@ mod tests {
         let bomb = format!("a0: &a0 x\n{}", (1..20).map(level).collect::<String>());
         let long = format!("a: &a {}\nb: [{}]", "x".repeat(1 << 20), "*a, ".repeat(99));
         for source in [bomb, long, "[".repeat(10_000), "- ".repeat(10_000)] {
-            assert!(matches!(parse(&source), Err(DocumentError::Limit(_))), "{}", &source[..20]);
+            assert!(
+                matches!(parse(&source), Err(DocumentError::Limit(_))),
+                "{}",
+                &source[..20]
+            );
         }
     }
 }

@@ -17,7 +17,11 @@ pub async fn is_needed(
     new: &Measurements,
     signing: &Signing,
 ) -> Result<bool, Failure> {
-    if !new.entries.values().any(|entry| entry.disk_digest.as_ref() == Some(&disk.digest)) {
+    if !new
+        .entries
+        .values()
+        .any(|entry| entry.disk_digest.as_ref() == Some(&disk.digest))
+    {
         return Err(
             Reason::DigestMismatch.because(format!("no entry of the measurements is for the disk {}; a lookup table must name it by the same URL, and a diskDigest must be its own", disk.digest))
         );
@@ -29,17 +33,30 @@ pub async fn is_needed(
             Err(failure) if failure.reason.is_passing() => return Err(failure),
             Err(_) => continue,
         };
-        let Some(old) = Measurements::parse(&located.document).ok().filter(|old| old.name == new.name) else {
+        let Some(old) = Measurements::parse(&located.document)
+            .ok()
+            .filter(|old| old.name == new.name)
+        else {
             continue;
         };
-        let for_this_disk = old.entries.iter().filter(|(_, entry)| entry.disk_digest.as_ref() == Some(&disk.digest));
-        if for_this_disk.into_iter().any(|(platform, entry)| new.entries.get(platform).is_some_and(|new| new != entry))
+        let for_this_disk = old
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.disk_digest.as_ref() == Some(&disk.digest));
+        if for_this_disk
+            .into_iter()
+            .any(|(platform, entry)| new.entries.get(platform).is_some_and(|new| new != entry))
         {
-            return Err(Reason::AlreadyPublished
-                .because(format!("{} has other measurements for {} attached", disk.url, new.name)));
+            return Err(Reason::AlreadyPublished.because(format!(
+                "{} has other measurements for {} attached",
+                disk.url, new.name
+            )));
         }
         needed &= !(old == *new
-            && signing.is_among(&located.document, located.signatures.iter().map(|(_, file)| file.as_ref())));
+            && signing.is_among(
+                &located.document,
+                located.signatures.iter().map(|(_, file)| file.as_ref()),
+            ));
     }
     Ok(needed)
 }
@@ -50,8 +67,15 @@ pub async fn attach(
     document: Vec<u8>,
     signatures: Vec<SignatureFile>,
 ) -> Result<(), Failure> {
-    let signatures = signatures.into_iter().map(|(suffix, file)| (format!("{TITLE}{suffix}"), file));
+    let signatures = signatures
+        .into_iter()
+        .map(|(suffix, file)| (format!("{TITLE}{suffix}"), file));
     registry
-        .attach(&disk.manifest, &std::iter::once((TITLE.into(), document)).chain(signatures).collect::<Vec<_>>())
+        .attach(
+            &disk.manifest,
+            &std::iter::once((TITLE.into(), document))
+                .chain(signatures)
+                .collect::<Vec<_>>(),
+        )
         .await
 }

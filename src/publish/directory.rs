@@ -29,9 +29,8 @@ pub fn pretty(value: &serde_json::Value) -> Vec<u8> {
 impl Directory {
     pub fn open(root: &Path) -> Result<Self, Failure> {
         if !root.join("constellation").is_dir() {
-            return Err(
-                Reason::RepositoryNotFound.because(format!("{} holds no constellation/ folder", root.display()))
-            );
+            return Err(Reason::RepositoryNotFound
+                .because(format!("{} holds no constellation/ folder", root.display())));
         }
         Ok(Self { root: root.into() })
     }
@@ -49,14 +48,25 @@ impl Directory {
     }
 
     pub fn signatures(&self, path: &str) -> Result<Vec<SignatureFile>, Failure> {
-        let read = |suffix| self.read(&format!("{path}{suffix}")).map(|file| Some((suffix, file?))).transpose();
+        let read = |suffix| {
+            self.read(&format!("{path}{suffix}"))
+                .map(|file| Some((suffix, file?)))
+                .transpose()
+        };
         SIGNATURE_SUFFIXES.into_iter().filter_map(read).collect()
     }
 
     /// The paths of the files below a folder.
     pub fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
-        let files = if self.path(folder).is_dir() { file::walk(&self.path(folder))? } else { Vec::new() };
-        Ok(files.iter().filter_map(|file| Some(file.strip_prefix(&self.root).ok()?.to_str()?.into())).collect())
+        let files = if self.path(folder).is_dir() {
+            file::walk(&self.path(folder))?
+        } else {
+            Vec::new()
+        };
+        Ok(files
+            .iter()
+            .filter_map(|file| Some(file.strip_prefix(&self.root).ok()?.to_str()?.into()))
+            .collect())
     }
 
     /// Every image with its files, by stream and then from old to new.
@@ -87,7 +97,10 @@ impl Writer {
     pub fn lock(root: &Path, waiting: impl FnOnce()) -> Result<Self, Failure> {
         let lock = || {
             fs::create_dir_all(root.join("constellation"))?;
-            let lock = File::options().append(true).create(true).open(root.join(LOCK))?;
+            let lock = File::options()
+                .append(true)
+                .create(true)
+                .open(root.join(LOCK))?;
             if lock.try_lock().is_err() {
                 waiting();
                 lock.lock()?;
@@ -109,7 +122,11 @@ impl Writer {
 
     /// A file that already has this content keeps its time, so that caches and syncs see no change.
     pub fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        if self.directory.read(path).is_ok_and(|old| old.as_deref() == Some(bytes)) {
+        if self
+            .directory
+            .read(path)
+            .is_ok_and(|old| old.as_deref() == Some(bytes))
+        {
             return Ok(());
         }
         file::replace(&self.prepare(path)?, bytes)
@@ -117,15 +134,25 @@ impl Writer {
 
     /// Makes a document and exactly these signatures what readers find. At no instant does one stand beside the other's
     /// predecessor.
-    pub fn write_signed(&self, path: &str, document: &[u8], signatures: &[SignatureFile]) -> Result<(), Failure> {
+    pub fn write_signed(
+        &self,
+        path: &str,
+        document: &[u8],
+        signatures: &[SignatureFile],
+    ) -> Result<(), Failure> {
         let (old, old_signatures) = (self.directory.read(path)?, self.directory.signatures(path)?);
-        if old.is_some_and(|old| old != document) && !(signatures.is_empty() && old_signatures.is_empty()) {
+        if old.is_some_and(|old| old != document)
+            && !(signatures.is_empty() && old_signatures.is_empty())
+        {
             return self.exchange(path, document, signatures);
         }
         for (suffix, signature) in signatures {
             self.write(&format!("{path}{suffix}"), signature)?;
         }
-        for (stale, _) in old_signatures.iter().filter(|(old, _)| signatures.iter().all(|(new, _)| new != old)) {
+        for (stale, _) in old_signatures
+            .iter()
+            .filter(|(old, _)| signatures.iter().all(|(new, _)| new != old))
+        {
             self.remove(&format!("{path}{stale}"))?;
         }
         self.write(path, document)
@@ -133,7 +160,12 @@ impl Writer {
 
     /// Two files cannot be renamed at once, but two folders can be swapped: a copy made of hard links takes the place
     /// of the document's folder.
-    fn exchange(&self, path: &str, document: &[u8], signatures: &[SignatureFile]) -> Result<(), Failure> {
+    fn exchange(
+        &self,
+        path: &str,
+        document: &[u8],
+        signatures: &[SignatureFile],
+    ) -> Result<(), Failure> {
         let target = self.directory.path(path);
         let folder = file::folder_of(&target);
         let staging = file::folder_of(folder).join(format!("{}folder", file::TEMPORARY));
@@ -143,15 +175,21 @@ impl Writer {
         for old in file::walk(folder)? {
             let copy = staging.join(old.strip_prefix(folder).unwrap_or(&old));
             fs::create_dir_all(file::folder_of(&copy)).map_err(cannot)?;
-            if ![""].iter().chain(&SIGNATURE_SUFFIXES).any(|suffix| old == file::suffixed(&target, suffix)) {
+            if ![""]
+                .iter()
+                .chain(&SIGNATURE_SUFFIXES)
+                .any(|suffix| old == file::suffixed(&target, suffix))
+            {
                 fs::hard_link(&old, copy).map_err(cannot)?;
             }
         }
         file::replace(&staged, document)?;
-        signatures
-            .iter()
-            .try_for_each(|(suffix, signature)| file::replace(&file::suffixed(&staged, suffix), signature))?;
-        fs::metadata(folder).and_then(|old| fs::set_permissions(&staging, old.permissions())).map_err(cannot)?;
+        signatures.iter().try_for_each(|(suffix, signature)| {
+            file::replace(&file::suffixed(&staged, suffix), signature)
+        })?;
+        fs::metadata(folder)
+            .and_then(|old| fs::set_permissions(&staging, old.permissions()))
+            .map_err(cannot)?;
         rustix::fs::renameat_with(CWD, &staging, CWD, folder, RenameFlags::EXCHANGE)
             .map_err(|error| cannot(error.into()))?;
         fs::remove_dir_all(&staging).map_err(cannot)

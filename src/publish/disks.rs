@@ -16,14 +16,20 @@ pub type Among = (Option<Csp>, Option<Variant>);
 
 impl Release {
     pub fn bind_raw_image(&mut self, digest: &Digest, among: Among) {
-        self.bind(digest, among, |references| !references.iter().any(|reference| OciUrl::is_meant(reference)));
+        self.bind(digest, among, |references| {
+            !references
+                .iter()
+                .any(|reference| OciUrl::is_meant(reference))
+        });
     }
 
     /// With a lookup table, only entries that the table points at this very disk are bound: a wrong digest, once
     /// signed, would make its entry fail for good.
     pub fn bind_oci_disk(&mut self, url: &OciUrl, disk: &FoundDisk, among: Among) {
         let is_this = |reference: &&str| {
-            reference.parse::<OciUrl>().is_ok_and(|own| own == *url || own.digest.as_ref() == Some(&disk.manifest))
+            reference
+                .parse::<OciUrl>()
+                .is_ok_and(|own| own == *url || own.digest.as_ref() == Some(&disk.manifest))
         };
         let no_table = self.items.is_empty();
         self.bind(&disk.digest, among, |references| {
@@ -36,10 +42,15 @@ impl Release {
         if matches!(self.signing, Signing::Given { .. }) {
             return;
         }
-        let listed: Vec<_> = self.items.iter().filter_map(|item| Entry::from_v2(item).ok()?).collect();
+        let listed: Vec<_> = self
+            .items
+            .iter()
+            .filter_map(|item| Entry::from_v2(item).ok()?)
+            .collect();
         for (platform, entry) in &mut self.measurements.entries {
             let own = listed.iter().filter(|own| own.platform == *platform);
-            let chosen = csp.is_none_or(|own| own == platform.csp) && variant.is_none_or(|own| own == platform.variant);
+            let chosen = csp.is_none_or(|own| own == platform.csp)
+                && variant.is_none_or(|own| own == platform.variant);
             if chosen && fits(&own.map(|own| own.reference.as_str()).collect::<Vec<_>>()) {
                 entry.disk_digest.get_or_insert_with(|| digest.clone());
             }
@@ -53,20 +64,36 @@ impl Release {
         table: &LookupTable,
         signed: &Measurements,
     ) -> Result<(), Failure> {
-        let given = |path: &String| self.artifacts.iter().find(|artifact| artifact.path == *path);
+        let given = |path: &String| {
+            self.artifacts
+                .iter()
+                .find(|artifact| artifact.path == *path)
+        };
         let found_for = |platform: Platform| {
             let paths = layout::disk_files(&self.name, platform, layout::RAW_IMAGE);
-            given(paths.iter().find(|path| given(path).is_some() || directory.has(path))?)
+            given(
+                paths
+                    .iter()
+                    .find(|path| given(path).is_some() || directory.has(path))?,
+            )
         };
-        for Entry { platform, .. } in table.entries.iter().filter(|entry| !OciUrl::is_meant(&entry.reference)) {
-            let digest = signed.entries.get(platform).and_then(|entry| entry.disk_digest.as_ref());
+        for Entry { platform, .. } in table
+            .entries
+            .iter()
+            .filter(|entry| !OciUrl::is_meant(&entry.reference))
+        {
+            let digest = signed
+                .entries
+                .get(platform)
+                .and_then(|entry| entry.disk_digest.as_ref());
             if let Some((image, digest)) = found_for(*platform).zip(digest)
                 && image.digest != *digest
                 && digest_of(&image.source, Some(digest))? != *digest
             {
                 let source = image.source.display();
-                return Err(Reason::DigestMismatch
-                    .because(format!("the measurements of {platform} are for the disk {digest}, not for {source}")));
+                return Err(Reason::DigestMismatch.because(format!(
+                    "the measurements of {platform} are for the disk {digest}, not for {source}"
+                )));
             }
         }
         Ok(())

@@ -31,18 +31,27 @@ pub enum Fault {
     Registers(String),
     #[error("it reads no Sigstore bundle, only a base64 signature in a .sig file")]
     NoPlainSignature,
-    #[error("it verifies only signatures over SHA-256, and plain Ed25519. Sign with a P-256, RSA or Ed25519 key")]
+    #[error(
+        "it verifies only signatures over SHA-256, and plain Ed25519. Sign with a P-256, RSA or Ed25519 key"
+    )]
     Scheme,
 }
 
 /// An item of a table, with its known fields spelled as the fetchers match them. Other fields stay.
 pub fn respelled(item: &Value) -> Value {
-    let (Ok(Some(entry)), Some(fields)) = (Entry::from_v2(item), item.as_object()) else { return item.clone() };
+    let (Ok(Some(entry)), Some(fields)) = (Entry::from_v2(item), item.as_object()) else {
+        return item.clone();
+    };
     let canonical = entry.to_value();
     let mut respelled = Map::new();
     for (key, value) in fields {
-        match ENTRY_FIELDS.iter().find(|name| name.eq_ignore_ascii_case(text::trim(key))) {
-            Some(name) => respelled.insert((*name).into(), canonical.get(name).unwrap_or(value).clone()),
+        match ENTRY_FIELDS
+            .iter()
+            .find(|name| name.eq_ignore_ascii_case(text::trim(key)))
+        {
+            Some(name) => {
+                respelled.insert((*name).into(), canonical.get(name).unwrap_or(value).clone())
+            }
             None => respelled.insert(key.clone(), value.clone()),
         };
     }
@@ -61,7 +70,9 @@ pub fn respelled_with_reference(item: &Value) -> Value {
 /// A field as Go's JSON reader finds it: in any letter case, but with no spaces around its name.
 fn field<'a>(object: &'a Value, name: &str) -> &'a Value {
     let mut fields = object.as_object().into_iter().flatten();
-    fields.find(|(key, _)| key.eq_ignore_ascii_case(name)).map_or(&Value::Null, |(_, value)| value)
+    fields
+        .find(|(key, _)| key.eq_ignore_ascii_case(name))
+        .map_or(&Value::Null, |(_, value)| value)
 }
 
 fn expect(object: &Value, name: &str, wanted: &str, place: &str) -> Result<(), Fault> {
@@ -71,7 +82,10 @@ fn expect(object: &Value, name: &str, wanted: &str, place: &str) -> Result<(), F
     if found == wanted || is_cloud {
         return Ok(());
     }
-    Err(Fault::Spelling { place: format!("{place}{name}"), wanted: quoted(wanted) })
+    Err(Fault::Spelling {
+        place: format!("{place}{name}"),
+        wanted: quoted(wanted),
+    })
 }
 
 /// The items of a v2 document, each with its place.
@@ -81,9 +95,16 @@ fn items(bytes: &[u8], name: &ImageName) -> Result<Vec<(String, Value)>, Fault> 
     expect(&file, "stream", name.stream.name(), "")?;
     expect(&file, "version", &name.tag(), "")?;
     let Value::Array(list) = field(&file, "list") else {
-        return Err(Fault::Spelling { place: "the key of the entries".into(), wanted: quoted("list") });
+        return Err(Fault::Spelling {
+            place: "the key of the entries".into(),
+            wanted: quoted("list"),
+        });
     };
-    Ok(list.iter().enumerate().map(|(index, item)| (format!("list[{index}]."), item.clone())).collect())
+    Ok(list
+        .iter()
+        .enumerate()
+        .map(|(index, item)| (format!("list[{index}]."), item.clone()))
+        .collect())
 }
 
 pub fn check_table(bytes: &[u8], name: &ImageName) -> Result<(), Fault> {
@@ -94,9 +115,16 @@ pub fn check_table(bytes: &[u8], name: &ImageName) -> Result<(), Fault> {
                 return Err(Fault::NotText(format!("{place}{key}")));
             }
         }
-        let Ok(Some(entry)) = Entry::from_v2(&item) else { continue };
+        let Ok(Some(entry)) = Entry::from_v2(&item) else {
+            continue;
+        };
         expect(&item, "csp", entry.platform.csp.as_str(), &place)?;
-        expect(&item, "attestationVariant", entry.platform.variant.as_str(), &place)?;
+        expect(
+            &item,
+            "attestationVariant",
+            entry.platform.variant.as_str(),
+            &place,
+        )?;
         expect(&item, "reference", &entry.reference, &place)?;
         if let Some(region) = &entry.region {
             expect(&item, "region", region, &place)?;
@@ -107,11 +135,21 @@ pub fn check_table(bytes: &[u8], name: &ImageName) -> Result<(), Fault> {
 
 fn check_measurements(bytes: &[u8], measurements: &Measurements) -> Result<(), Fault> {
     for (place, item) in items(bytes, &measurements.name)? {
-        let Ok(Some(platform)) = Fields::of(&item).and_then(platform_of) else { continue };
+        let Ok(Some(platform)) = Fields::of(&item).and_then(platform_of) else {
+            continue;
+        };
         expect(&item, "csp", platform.csp.as_str(), &place)?;
-        expect(&item, "attestationVariant", platform.variant.as_str(), &place)?;
+        expect(
+            &item,
+            "attestationVariant",
+            platform.variant.as_str(),
+            &place,
+        )?;
         let registers = field(&item, "measurements").as_object();
-        if !registers.is_some_and(|all| all.iter().all(|(index, register)| is_plain_register(index, register))) {
+        if !registers.is_some_and(|all| {
+            all.iter()
+                .all(|(index, register)| is_plain_register(index, register))
+        }) {
             return Err(Fault::Registers(platform.to_string()));
         }
     }
@@ -119,28 +157,46 @@ fn check_measurements(bytes: &[u8], measurements: &Measurements) -> Result<(), F
 }
 
 fn is_plain_register(index: &str, register: &Value) -> bool {
-    let expected = if register.is_object() { field(register, "expected") } else { register };
+    let expected = if register.is_object() {
+        field(register, "expected")
+    } else {
+        register
+    };
     index.parse::<u32>().is_ok()
-        && expected.as_str().is_some_and(|value| hex::decode(value).is_ok())
+        && expected
+            .as_str()
+            .is_some_and(|value| hex::decode(value).is_ok())
         && matches!(field(register, "warnOnly"), Value::Bool(_) | Value::Null)
 }
 
 /// The signature in a `.sig` file, as Go's base64 reader finds it.
 fn signature_in(file: &[u8]) -> Option<Vec<u8>> {
-    let encoded: Vec<u8> = file.iter().copied().filter(|byte| !matches!(byte, b'\r' | b'\n')).collect();
+    let encoded: Vec<u8> = file
+        .iter()
+        .copied()
+        .filter(|byte| !matches!(byte, b'\r' | b'\n'))
+        .collect();
     BASE64_STANDARD.decode(encoded).ok()
 }
 
 /// Judges a document's signature files, if it has any. Only a signature by one of `keys` can be told to be of the
 /// wrong scheme.
-fn check_signature(document: &[u8], files: &[(&str, impl AsRef<[u8]>)], keys: &[&PublicKey]) -> Result<(), Fault> {
+fn check_signature(
+    document: &[u8],
+    files: &[(&str, impl AsRef<[u8]>)],
+    keys: &[&PublicKey],
+) -> Result<(), Fault> {
     if files.is_empty() {
         return Ok(());
     }
     let detached = files.iter().find(|(suffix, _)| *suffix == ".sig");
-    let signature = detached.and_then(|(_, file)| signature_in(file.as_ref())).ok_or(Fault::NoPlainSignature)?;
+    let signature = detached
+        .and_then(|(_, file)| signature_in(file.as_ref()))
+        .ok_or(Fault::NoPlainSignature)?;
     match keys.iter().find(|key| key.verifies(document, &signature)) {
-        Some(key) if !key.verifies_as_constellation_does(document, &signature) => Err(Fault::Scheme),
+        Some(key) if !key.verifies_as_constellation_does(document, &signature) => {
+            Err(Fault::Scheme)
+        }
         _ => Ok(()),
     }
 }
@@ -151,19 +207,29 @@ pub fn plain_signature(file: &[u8]) -> Vec<u8> {
         return file.to_vec();
     }
     let decoded = text::decode(file).ok().and_then(|text| pem::base64(&text));
-    BASE64_STANDARD.encode(decoded.as_deref().unwrap_or(file)).into_bytes()
+    BASE64_STANDARD
+        .encode(decoded.as_deref().unwrap_or(file))
+        .into_bytes()
 }
 
 /// A warning for each reason that the fetchers have to refuse some signed measurements.
-pub fn measurements_warnings(document: &[u8], files: &[(&str, impl AsRef<[u8]>)], keys: &[&PublicKey]) -> Vec<String> {
+pub fn measurements_warnings(
+    document: &[u8],
+    files: &[(&str, impl AsRef<[u8]>)],
+    keys: &[&PublicKey],
+) -> Vec<String> {
     let mut warnings = Vec::new();
     if let Ok(measurements) = Measurements::parse(document)
         && let Err(fault) = check_measurements(document, &measurements)
     {
-        warnings.push(format!("Constellation cannot read the measurements: {fault}"));
+        warnings.push(format!(
+            "Constellation cannot read the measurements: {fault}"
+        ));
     }
     if let Err(fault) = check_signature(document, files, keys) {
-        warnings.push(format!("Constellation cannot verify the measurements: {fault}"));
+        warnings.push(format!(
+            "Constellation cannot verify the measurements: {fault}"
+        ));
     }
     warnings
 }

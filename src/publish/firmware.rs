@@ -20,17 +20,32 @@ struct Signed {
 }
 
 /// Returns whether the copy has changed. Nothing is written until every document has been verified.
-pub async fn mirror(from: Pipeline<'_>, writer: &Writer, demand: Demand, variant: Variant) -> Result<bool, Failure> {
-    let list = fetch_verified(from, demand, layout::firmware_file(variant, layout::FIRMWARE_LIST)).await?;
+pub async fn mirror(
+    from: Pipeline<'_>,
+    writer: &Writer,
+    demand: Demand,
+    variant: Variant,
+) -> Result<bool, Failure> {
+    let list = fetch_verified(
+        from,
+        demand,
+        layout::firmware_file(variant, layout::FIRMWARE_LIST),
+    )
+    .await?;
     let names = firmware::parse_list(&list.document).map_err(|error| error.within(&list.path))?;
     refuse_older_list(writer, &list.path, &names)?;
 
     let mut documents = Vec::new();
     for name in &names {
         let entry = fetch_verified(from, demand, layout::firmware_file(variant, name)).await?;
-        firmware::check_entry(&entry.document, variant).map_err(|error| error.within(&entry.path))?;
+        firmware::check_entry(&entry.document, variant)
+            .map_err(|error| error.within(&entry.path))?;
         // No signature covers an entry's name, so a source could serve an old entry under a newer one's.
-        if writer.directory.read(&entry.path)?.is_some_and(|copied| copied != entry.document) {
+        if writer
+            .directory
+            .read(&entry.path)?
+            .is_some_and(|copied| copied != entry.document)
+        {
             return Err(Reason::AlreadyPublished.because(format!(
                 "the copy has other versions at {}; to take the source's, remove the copy's",
                 entry.path
@@ -42,20 +57,45 @@ pub async fn mirror(from: Pipeline<'_>, writer: &Writer, demand: Demand, variant
     documents.push(list);
 
     let mut changed = false;
-    for Signed { path, document, signature_file } in documents {
-        changed |= writer.directory.read(&path)?.is_none_or(|copied| copied != document);
-        writer.write_signed(&path, &document, &[(SIGNATURE_SUFFIX, signature_file.to_vec())])?;
+    for Signed {
+        path,
+        document,
+        signature_file,
+    } in documents
+    {
+        changed |= writer
+            .directory
+            .read(&path)?
+            .is_none_or(|copied| copied != document);
+        writer.write_signed(
+            &path,
+            &document,
+            &[(SIGNATURE_SUFFIX, signature_file.to_vec())],
+        )?;
     }
     Ok(changed)
 }
 
 /// The Constellation CLI reads no unsigned version document, so no intent excuses a signature.
-async fn fetch_verified(from: Pipeline<'_>, demand: Demand, path: String) -> Result<Signed, Failure> {
-    let Some(document) = from.source.get(&path, limits::DOCUMENT_BYTES, from.freshness).await?.found() else {
+async fn fetch_verified(
+    from: Pipeline<'_>,
+    demand: Demand,
+    path: String,
+) -> Result<Signed, Failure> {
+    let Some(document) = from
+        .source
+        .get(&path, limits::DOCUMENT_BYTES, from.freshness)
+        .await?
+        .found()
+    else {
         return Err(Reason::ImageNotFound.because(format!("the repository lacks {path}")));
     };
     let signature_path = format!("{path}{SIGNATURE_SUFFIX}");
-    let Some(signature_file) = from.source.get(&signature_path, limits::SIGNATURE_BYTES, from.freshness).await?.found()
+    let Some(signature_file) = from
+        .source
+        .get(&signature_path, limits::SIGNATURE_BYTES, from.freshness)
+        .await?
+        .found()
     else {
         return Err(Reason::SignatureMissing.because(format!("{path}: it has no signature")));
     };
@@ -64,14 +104,25 @@ async fn fetch_verified(from: Pipeline<'_>, demand: Demand, path: String) -> Res
 
     let policy = &from.repository.policy;
     let located = Located::new(&path, document.clone(), [signature.into()]);
-    let proof = from.prove(&located, &policy.signers()).await.map_err(|unproven| unproven.failure.within(&path))?;
-    policy.judge(demand, Some(proof.signatory())).map_err(|failure| failure.within(&path))?;
-    Ok(Signed { path, document, signature_file })
+    let proof = from
+        .prove(&located, &policy.signers())
+        .await
+        .map_err(|unproven| unproven.failure.within(&path))?;
+    policy
+        .judge(demand, Some(proof.signatory()))
+        .map_err(|failure| failure.within(&path))?;
+    Ok(Signed {
+        path,
+        document,
+        signature_file,
+    })
 }
 
 /// An old list is as well signed as a new one, and would lower the firmware that clusters demand. Names are dates.
 fn refuse_older_list(writer: &Writer, path: &str, names: &[String]) -> Result<(), Failure> {
-    let Some(copied) = writer.directory.read(path)? else { return Ok(()) };
+    let Some(copied) = writer.directory.read(path)? else {
+        return Ok(());
+    };
     let copied = firmware::parse_list(&copied).unwrap_or_default();
     match (copied.first(), names.first()) {
         (Some(ours), Some(theirs)) if theirs < ours => Err(Reason::AlreadyPublished.because(format!(

@@ -17,13 +17,21 @@ fn folder(stream: &Stream) -> String {
 impl Directory {
     /// The stream's lists of images. Other kinds of list may lie beside them.
     pub fn list_paths(&self, stream: &Stream) -> Result<Vec<String>, Failure> {
-        Ok(self.files(&folder(stream))?.into_iter().filter(|path| path.ends_with("/image.json")).collect())
+        Ok(self
+            .files(&folder(stream))?
+            .into_iter()
+            .filter(|path| path.ends_with("/image.json"))
+            .collect())
     }
 
     /// The versions in the stream's minor lists.
     pub fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
         let (mut listed, minors) = (BTreeSet::new(), format!("{}/minor/", folder(stream)));
-        for path in self.list_paths(stream)?.iter().filter(|path| path.starts_with(&minors)) {
+        for path in self
+            .list_paths(stream)?
+            .iter()
+            .filter(|path| path.starts_with(&minors))
+        {
             let list = self.read(path)?.unwrap_or_default();
             listed.extend(versions::parse_list(&list, stream).map_err(|error| error.within(path))?);
         }
@@ -35,7 +43,10 @@ impl Directory {
 pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde_json::Value)> {
     let (mut minors, mut majors) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
     for version in all {
-        minors.entry((version.major, version.minor)).or_default().push(format!("v{version}"));
+        minors
+            .entry((version.major, version.minor))
+            .or_default()
+            .push(format!("v{version}"));
     }
     let mut documents = Vec::new();
     for ((major, minor), versions) in minors {
@@ -52,19 +63,33 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
             versions::list_document(stream, "major", &format!("v{major}"), &minors),
         ));
     }
-    let latest = all.iter().rfind(|version| Range::any().admits(stream, version)).or(all.last());
-    documents.extend(latest.map(|latest| (layout::latest(stream), versions::latest_document(stream, latest))));
+    let latest = all
+        .iter()
+        .rfind(|version| Range::any().admits(stream, version))
+        .or(all.last());
+    documents.extend(latest.map(|latest| {
+        (
+            layout::latest(stream),
+            versions::latest_document(stream, latest),
+        )
+    }));
     documents
 }
 
 impl Writer {
     /// Changes the set of listed versions. It starts from the lists, not from the images that are present, since a
     /// working copy of a bucket may hold only the lists.
-    pub fn update_lists(&self, stream: &Stream, change: impl FnOnce(&mut BTreeSet<Version>)) -> Result<(), Failure> {
+    pub fn update_lists(
+        &self,
+        stream: &Stream,
+        change: impl FnOnce(&mut BTreeSet<Version>),
+    ) -> Result<(), Failure> {
         let mut all = self.directory.listed(stream)?;
         change(&mut all);
         let documents = documents(stream, &all);
-        documents.iter().try_for_each(|(path, document)| self.write(path, &pretty(document)))?;
+        documents
+            .iter()
+            .try_for_each(|(path, document)| self.write(path, &pretty(document)))?;
         let stale = self
             .directory
             .list_paths(stream)?

@@ -5,7 +5,10 @@ use serde_json::{Map, Value};
 use crate::image::metadata::standard_name;
 
 fn key_in(fields: &Map<String, Value>, name: &str) -> Option<String> {
-    fields.keys().find(|key| standard_name(key) == name).cloned()
+    fields
+        .keys()
+        .find(|key| standard_name(key) == name)
+        .cloned()
 }
 
 /// An item's metadata, with what is nested under `properties` lifted out.
@@ -14,7 +17,10 @@ pub fn of(item: &Value) -> Map<String, Value> {
         let key = key_in(fields, name)?;
         Some((fields[&key].as_object()?.clone(), key))
     };
-    let (mut metadata, _) = item.as_object().and_then(|item| nested(item, "metadata")).unwrap_or_default();
+    let (mut metadata, _) = item
+        .as_object()
+        .and_then(|item| nested(item, "metadata"))
+        .unwrap_or_default();
     if let Some((properties, key)) = nested(&metadata, "properties") {
         metadata.shift_remove(&key);
         metadata.extend(properties);
@@ -24,7 +30,9 @@ pub fn of(item: &Value) -> Map<String, Value> {
 
 pub fn without(item: &Value) -> Value {
     let mut item = item.clone();
-    item.as_object_mut().into_iter().for_each(|fields| fields.retain(|key, _| standard_name(key) != "metadata"));
+    item.as_object_mut()
+        .into_iter()
+        .for_each(|fields| fields.retain(|key, _| standard_name(key) != "metadata"));
     item
 }
 
@@ -35,7 +43,10 @@ pub fn overlay(item: &mut Value, new: Map<String, Value>) {
     merged.retain(|key, _| key_in(&new, &standard_name(key)).is_none());
     merged.extend(new.into_iter().filter(|(_, value)| !value.is_null()));
     if let Some(fields) = item.as_object_mut().filter(|_| merged != old) {
-        fields.insert(key_in(fields, "metadata").unwrap_or_else(|| "metadata".into()), merged.into());
+        fields.insert(
+            key_in(fields, "metadata").unwrap_or_else(|| "metadata".into()),
+            merged.into(),
+        );
     }
 }
 
@@ -47,12 +58,16 @@ mod tests {
 
     #[test]
     fn only_the_keys_that_are_given_change() {
-        let nested = json!({"Provided_Till": "2030-01-01", "uuid_validity": "soon", "team": "x", "gone": 1});
+        let nested =
+            json!({"Provided_Till": "2030-01-01", "uuid_validity": "soon", "team": "x", "gone": 1});
         let first = json!({"Metadata": {"properties": nested}});
         let mut item = first.clone();
         overlay(&mut item, of(&first));
         assert_eq!(item, first);
-        overlay(&mut item, of(&json!({"metadata": {"provided_until": "31.12.2031", "gone": null, "other": "y"}})));
+        overlay(
+            &mut item,
+            of(&json!({"metadata": {"provided_until": "31.12.2031", "gone": null, "other": "y"}})),
+        );
         let expected = json!({"provided_until": "31.12.2031", "uuid_validity": "soon", "team": "x", "other": "y"});
         assert_eq!(item, json!({"Metadata": expected}));
     }

@@ -41,7 +41,9 @@ fn is_wanted(wanted: &Wanted, name: &ImageName) -> bool {
     match wanted {
         Wanted::Name(own) => own == name,
         // With a minimum age, or a version passed over, a cluster may be on any version in its range.
-        Wanted::Track { stream, range } => *stream == name.stream && range.admits(stream, &name.version),
+        Wanted::Track { stream, range } => {
+            *stream == name.stream && range.admits(stream, &name.version)
+        }
         Wanted::Oci(_) => false,
     }
 }
@@ -55,25 +57,40 @@ pub fn judge(
 ) -> Result<Vec<Judged>, Failure> {
     let (mut judged, mut counts) = (Vec::new(), BTreeMap::<Stream, [usize; 2]>::new());
     for (name, files) in directory.images()?.into_iter().rev() {
-        let table = directory
-            .table_path(&name)
-            .map(|path| Ok(LookupTable::parse(&directory.read(&path)?.unwrap_or_default())?));
+        let table = directory.table_path(&name).map(|path| {
+            Ok(LookupTable::parse(
+                &directory.read(&path)?.unwrap_or_default(),
+            )?)
+        });
         let [all, releases] = counts.entry(name.stream.clone()).or_default();
         // A release candidate must not push a release out. Nor must what has no table, being half published or pruned.
-        let (is_release, usable) = (Range::any().admits(&name.stream, &name.version), matches!(table, Some(Ok(_))));
+        let (is_release, usable) = (
+            Range::any().admits(&name.stream, &name.version),
+            matches!(table, Some(Ok(_))),
+        );
         let newer = if is_release { *releases } else { *all };
         *all += usize::from(usable);
         *releases += usize::from(usable && is_release);
         let (entries, unreadable) = match table.transpose() {
             Ok(table) => (table.map(|table| table.entries).unwrap_or_default(), None),
-            Err(Failure { message, .. }) => (Vec::new(), Some(format!("its lookup table cannot be read: {message}"))),
+            Err(Failure { message, .. }) => (
+                Vec::new(),
+                Some(format!("its lookup table cannot be read: {message}")),
+            ),
         };
         let kept_because = (newer < keep)
             .then(|| format!("it is among the newest {keep}"))
             .or_else(|| {
-                in_use.iter().find(|(wanted, _)| is_wanted(wanted, &name)).map(|(_, user)| format!("{user} names it"))
+                in_use
+                    .iter()
+                    .find(|(wanted, _)| is_wanted(wanted, &name))
+                    .map(|(_, user)| format!("{user} names it"))
             })
-            .or_else(|| entries.iter().find_map(|entry| entry.metadata.promise(newer, now)))
+            .or_else(|| {
+                entries
+                    .iter()
+                    .find_map(|entry| entry.metadata.promise(newer, now))
+            })
             .or(unreadable);
         let references = entries.into_iter().map(|entry| CloudImage {
             csp: entry.platform.csp.as_str(),
@@ -81,7 +98,13 @@ pub fn judge(
             region: entry.region,
             reference: entry.reference,
         });
-        judged.push(Judged { image: name.to_string(), name, files, kept_because, references: references.collect() });
+        judged.push(Judged {
+            image: name.to_string(),
+            name,
+            files,
+            kept_because,
+            references: references.collect(),
+        });
     }
     while let Some((index, user)) = first_still_used(&judged) {
         judged[index].kept_because = Some(format!("{user} refers to a file of it"));
@@ -92,7 +115,9 @@ pub fn judge(
         .flat_map(|image| std::mem::take(&mut image.references));
     let kept: BTreeSet<_> = kept.map(|own| own.reference.to_ascii_lowercase()).collect();
     for image in &mut judged {
-        image.references.retain(|own| !kept.contains(&own.reference.to_ascii_lowercase()));
+        image
+            .references
+            .retain(|own| !kept.contains(&own.reference.to_ascii_lowercase()));
     }
     Ok(judged)
 }
@@ -100,11 +125,15 @@ pub fn judge(
 /// An old image that holds the disk of a kept one, with the name of that.
 fn first_still_used(judged: &[Judged]) -> Option<(usize, String)> {
     let kept = judged.iter().filter(|image| image.kept_because.is_some());
-    let mut urls =
-        kept.flat_map(|user| user.references.iter().filter_map(move |own| Some((user, download_url(&own.reference)?))));
+    let mut urls = kept.flat_map(|user| {
+        user.references
+            .iter()
+            .filter_map(move |own| Some((user, download_url(&own.reference)?)))
+    });
     urls.find_map(|(user, url)| {
-        let holds =
-            |old: &Judged| old.kept_because.is_none() && old.files.iter().any(|path| url.path().ends_with(path));
+        let holds = |old: &Judged| {
+            old.kept_because.is_none() && old.files.iter().any(|path| url.path().ends_with(path))
+        };
         Some((judged.iter().position(holds)?, user.image.clone()))
     })
 }
@@ -118,7 +147,12 @@ pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
         let (tables, mut files) = (layout::tables(name), files.clone());
         files.sort_by_key(|path| {
             let table = tables.iter().rev().position(|table| table == path);
-            (table.unwrap_or(usize::MAX), SIGNATURE_SUFFIXES.iter().any(|suffix| path.ends_with(suffix)))
+            (
+                table.unwrap_or(usize::MAX),
+                SIGNATURE_SUFFIXES
+                    .iter()
+                    .any(|suffix| path.ends_with(suffix)),
+            )
         });
         files.iter().try_for_each(|path| writer.remove(path))?;
     }

@@ -43,10 +43,15 @@ pub enum Signing {
 impl Signing {
     pub fn sign(&self, document: &[u8]) -> Result<Vec<SignatureFile>, Failure> {
         match self {
-            Self::Key(key) => {
-                Ok(vec![(SIGNATURE_SUFFIXES[0], key.sign(document).map_err(|why| Reason::InvalidSpec.because(why))?)])
-            }
-            Self::Given { document: signed, signature } if signed == document => {
+            Self::Key(key) => Ok(vec![(
+                SIGNATURE_SUFFIXES[0],
+                key.sign(document)
+                    .map_err(|why| Reason::InvalidSpec.because(why))?,
+            )]),
+            Self::Given {
+                document: signed,
+                signature,
+            } if signed == document => {
                 let [detached, bundle] = SIGNATURE_SUFFIXES;
                 if text::decode(signature).is_ok_and(|text| text.trim_start().starts_with('{')) {
                     Ok(vec![(bundle, signature.clone())])
@@ -54,27 +59,29 @@ impl Signing {
                     Ok(vec![(detached, fetchers::plain_signature(signature))])
                 }
             }
-            Self::Given { .. } => {
-                Err(Reason::AlreadyPublished
-                    .because("the signature is over other bytes than the published measurements"))
-            }
+            Self::Given { .. } => Err(Reason::AlreadyPublished
+                .because("the signature is over other bytes than the published measurements")),
             Self::Unsigned => Ok(Vec::new()),
-            Self::Absent => {
-                Err(Reason::SignatureMissing.because("give --signing-key or --signature, or say --unsigned"))
-            }
+            Self::Absent => Err(Reason::SignatureMissing
+                .because("give --signing-key or --signature, or say --unsigned")),
         }
     }
 
     /// Whether these signatures already say what a new one would.
-    pub fn is_among<'a>(&self, document: &[u8], signatures: impl IntoIterator<Item = &'a [u8]>) -> bool {
+    pub fn is_among<'a>(
+        &self,
+        document: &[u8],
+        signatures: impl IntoIterator<Item = &'a [u8]>,
+    ) -> bool {
         let mut signatures = signatures.into_iter();
         match self {
             Self::Key(key) => key.public_key().map(Signer::Key).is_ok_and(|signer| {
-                signatures.any(|file| signature::verify(document, file, &[&signer], &Root::default()).is_ok())
+                signatures.any(|file| {
+                    signature::verify(document, file, &[&signer], &Root::default()).is_ok()
+                })
             }),
-            Self::Given { signature, .. } => {
-                signatures.any(|file| file == signature || file == fetchers::plain_signature(signature))
-            }
+            Self::Given { signature, .. } => signatures
+                .any(|file| file == signature || file == fetchers::plain_signature(signature)),
             Self::Unsigned | Self::Absent => true,
         }
     }
@@ -127,7 +134,8 @@ fn published(message: impl AsRef<str>) -> Failure {
 
 pub fn digest_of(path: &Path, like: Option<&Digest>) -> Result<Digest, Failure> {
     let hash = || {
-        let (mut file, mut hasher, mut buffer) = (File::open(path)?, Hasher::like(like), vec![0; 1 << 20]);
+        let (mut file, mut hasher, mut buffer) =
+            (File::open(path)?, Hasher::like(like), vec![0; 1 << 20]);
         loop {
             match file.read(&mut buffer)? {
                 0 => return Ok(hasher.finish()),
@@ -142,9 +150,14 @@ impl Release {
     /// Returns the measurements document that is published.
     pub fn publish(&self, writer: &Writer, warn: impl Fn(&str)) -> Result<Signed, Failure> {
         let (directory, folder) = (&writer.directory, layout::v2_folder(&self.name));
-        let (table_path, measurements_path) = (format!("{folder}/info.json"), format!("{folder}/measurements.json"));
-        let older =
-            Csp::ALL.iter().flat_map(|csp| layout::measurements(&self.name, *csp)).find(|path| directory.has(path));
+        let (table_path, measurements_path) = (
+            format!("{folder}/info.json"),
+            format!("{folder}/measurements.json"),
+        );
+        let older = Csp::ALL
+            .iter()
+            .flat_map(|csp| layout::measurements(&self.name, *csp))
+            .find(|path| directory.has(path));
         if let Some(path) = older.filter(|path| *path != measurements_path) {
             return Err(published(format!(
                 "{} has measurements in an older layout, which new ones would hide: {path}",
@@ -156,15 +169,23 @@ impl Release {
         let table = self.plan_table(writer, &table_path, &signed)?;
         let read_table = LookupTable::parse(&table.0)?;
         self.check_raw_images(directory, &read_table, &signed)?;
-        if self.table_signing.as_ref().is_some_and(|table| table.is_among(&measurements.0, contents(&measurements.1))) {
-            return Err(Reason::InvalidSpec.because("the table's key signs the measurements too, which readers refuse"));
+        if self
+            .table_signing
+            .as_ref()
+            .is_some_and(|table| table.is_among(&measurements.0, contents(&measurements.1)))
+        {
+            return Err(Reason::InvalidSpec
+                .because("the table's key signs the measurements too, which readers refuse"));
         }
         let mut artifacts = Vec::new();
         for artifact in &self.artifacts {
             if !directory.has(&artifact.path) {
                 artifacts.push(artifact);
             } else if digest_of(&directory.path(&artifact.path), None)? != artifact.digest {
-                return Err(published(format!("{} is published already, with other content", artifact.path)));
+                return Err(published(format!(
+                    "{} is published already, with other content",
+                    artifact.path
+                )));
             }
         }
         directory.listed(&self.name.stream)?;
@@ -178,8 +199,14 @@ impl Release {
             copy.commit()?;
         }
         writer.write_signed(&table_path, &table.0, &table.1)?;
-        writer.update_lists(&self.name.stream, |all| _ = all.insert(self.name.version.clone()))?;
-        let faults: BTreeSet<_> = read_table.entries.iter().flat_map(|entry| entry.metadata.faults()).collect();
+        writer.update_lists(&self.name.stream, |all| {
+            _ = all.insert(self.name.version.clone());
+        })?;
+        let faults: BTreeSet<_> = read_table
+            .entries
+            .iter()
+            .flat_map(|entry| entry.metadata.faults())
+            .collect();
         for fault in faults {
             warn(&format!("{}: {fault}", Reason::InvalidMetadata));
         }
@@ -192,16 +219,22 @@ impl Release {
     fn plan_measurements(&self, writer: &Writer, path: &str) -> Result<Signed, Failure> {
         let Some(document) = writer.directory.read(path)? else {
             if self.measurements.entries.is_empty() {
-                return Err(Reason::MeasurementsMissing
-                    .because(format!("{} is not published yet, so it needs --measurements", self.name)));
+                return Err(Reason::MeasurementsMissing.because(format!(
+                    "{} is not published yet, so it needs --measurements",
+                    self.name
+                )));
             }
             let document = self.signing.document(&self.measurements);
-            return self.signing.sign(&document).map(|signatures| (document, signatures));
+            return self
+                .signing
+                .sign(&document)
+                .map(|signatures| (document, signatures));
         };
         let old = Measurements::parse(&document).map_err(|error| error.within(path))?;
         let changed = self.measurements.entries.iter().filter(|(platform, new)| {
             old.entries.get(platform).is_none_or(|old| {
-                old.registers != new.registers || (new.disk_digest.is_some() && new.disk_digest != old.disk_digest)
+                old.registers != new.registers
+                    || (new.disk_digest.is_some() && new.disk_digest != old.disk_digest)
             })
         });
         if let changed @ [_, ..] = &changed.map(|(platform, _)| platform).collect::<Vec<_>>()[..] {
@@ -215,70 +248,120 @@ impl Release {
             return Ok((document, signatures));
         }
         if !signatures.is_empty() && !self.resign {
-            return Err(published(format!("{} has another signature; add --resign to replace it", self.name)));
+            return Err(published(format!(
+                "{} has another signature; add --resign to replace it",
+                self.name
+            )));
         }
-        self.signing.sign(&document).map(|signatures| (document, signatures))
+        self.signing
+            .sign(&document)
+            .map(|signatures| (document, signatures))
     }
 
-    fn plan_table(&self, writer: &Writer, path: &str, measurements: &Measurements) -> Result<Signed, Failure> {
-        let (old, signatures) = (writer.directory.read(path)?, writer.directory.signatures(path)?);
+    fn plan_table(
+        &self,
+        writer: &Writer,
+        path: &str,
+        measurements: &Measurements,
+    ) -> Result<Signed, Failure> {
+        let (old, signatures) = (
+            writer.directory.read(path)?,
+            writer.directory.signatures(path)?,
+        );
         let old_items = old
             .as_ref()
             .map(|old| build::table_items(old, &self.name).map_err(|error| error.within(path)))
             .transpose()?;
         let mut items = old_items.clone().unwrap_or_default();
         let known = items.len();
-        build::merge_items(&mut items, self.items.iter().map(fetchers::respelled_with_reference).collect())?;
+        build::merge_items(
+            &mut items,
+            self.items
+                .iter()
+                .map(fetchers::respelled_with_reference)
+                .collect(),
+        )?;
         if items.is_empty() {
-            return Err(
-                Reason::InvalidSpec.because(format!("{} is not published yet, so it needs --lookup-table", self.name))
-            );
+            return Err(Reason::InvalidSpec.because(format!(
+                "{} is not published yet, so it needs --lookup-table",
+                self.name
+            )));
         }
         // A region that is added later is the same image, so it has the same properties unless it brings its own.
         let inherited = items[..known].first().map(metadata::of).unwrap_or_default();
-        for item in items[known..].iter_mut().filter(|item| metadata::of(item).is_empty()) {
+        for item in items[known..]
+            .iter_mut()
+            .filter(|item| metadata::of(item).is_empty())
+        {
             metadata::overlay(item, inherited.clone());
         }
-        let given = self.metadata.iter().flat_map(|properties| properties.values.clone());
+        let given = self
+            .metadata
+            .iter()
+            .flat_map(|properties| properties.values.clone());
         let given: Map<_, _> = given.map(|(name, value)| (name, value.into())).collect();
         for item in &mut items {
             metadata::overlay(item, given.clone());
         }
 
         if let Some((signing, old)) = self.table_signing.as_ref().zip(old.as_ref())
-            && !(signatures.is_empty() || self.resign || signing.is_among(old, contents(&signatures)))
+            && !(signatures.is_empty()
+                || self.resign
+                || signing.is_among(old, contents(&signatures)))
         {
-            return Err(published("the lookup table is signed by another key; add --resign to replace that signature"));
+            return Err(published(
+                "the lookup table is signed by another key; add --resign to replace that signature",
+            ));
         }
         // A table that Constellation cannot read is written anew, unless that would cost it its signature.
-        let was_readable = old.as_ref().is_none_or(|old| fetchers::check_table(old, &self.name).is_ok());
-        let can_be_mended = !was_readable && (signatures.is_empty() || self.table_signing.is_some());
-        let unchanged = if old_items.as_ref() == Some(&items) && !can_be_mended { old } else { None };
+        let was_readable = old
+            .as_ref()
+            .is_none_or(|old| fetchers::check_table(old, &self.name).is_ok());
+        let can_be_mended =
+            !was_readable && (signatures.is_empty() || self.table_signing.is_some());
+        let unchanged = if old_items.as_ref() == Some(&items) && !can_be_mended {
+            old
+        } else {
+            None
+        };
         let document = match &unchanged {
             Some(old) => old.clone(),
-            None => pretty(&self.name.to_document(items.iter().map(fetchers::respelled).collect())),
+            None => pretty(
+                &self
+                    .name
+                    .to_document(items.iter().map(fetchers::respelled).collect()),
+            ),
         };
         if was_readable && let Err(fault) = fetchers::check_table(&document, &self.name) {
-            return Err(
-                Reason::MalformedDocument.because(format!("Constellation could not read the lookup table: {fault}"))
-            );
+            return Err(Reason::MalformedDocument.because(format!(
+                "Constellation could not read the lookup table: {fault}"
+            )));
         }
         if document.len() > limits::DOCUMENT_BYTES {
-            return Err(Reason::LimitExceeded.because("the lookup table would be larger than readers accept"));
+            return Err(Reason::LimitExceeded
+                .because("the lookup table would be larger than readers accept"));
         }
         for entry in LookupTable::parse(&document)?.entries {
             measurements.select(entry.platform).map_err(|error| {
-                Reason::MeasurementsMissing.because(format!("the lookup table lists {}, but {error}", entry.platform))
+                Reason::MeasurementsMissing.because(format!(
+                    "the lookup table lists {}, but {error}",
+                    entry.platform
+                ))
             })?;
         }
         match &self.table_signing {
-            Some(signing) if unchanged.is_none() || !signing.is_among(&document, contents(&signatures)) => {
-                signing.sign(&document).map(|signatures| (document, signatures))
+            Some(signing)
+                if unchanged.is_none() || !signing.is_among(&document, contents(&signatures)) =>
+            {
+                signing
+                    .sign(&document)
+                    .map(|signatures| (document, signatures))
             }
             _ if unchanged.is_some() => Ok((document, signatures)),
             _ if signatures.is_empty() || old_items.is_none() => Ok((document, Vec::new())),
-            _ => Err(Reason::SignatureMissing
-                .because("the published lookup table is signed, so changing it needs --table-signing-key")),
+            _ => Err(Reason::SignatureMissing.because(
+                "the published lookup table is signed, so changing it needs --table-signing-key",
+            )),
         }
     }
 }

@@ -11,7 +11,10 @@ pub struct ApiError {
 
 impl ApiError {
     pub fn unanswered(message: impl Into<String>) -> Self {
-        Self { code: None, message: message.into() }
+        Self {
+            code: None,
+            message: message.into(),
+        }
     }
 
     pub fn late() -> Self {

@@ -96,18 +96,34 @@ impl<A: Finding> Answer<A> {
     }
 
     fn is_recent_for(&self, asking_since: Instant, shelf_life: Duration) -> bool {
-        let shelf_life = if self.is_good() { shelf_life } else { timing::SHELF_LIFE_OF_FAILURE };
+        let shelf_life = if self.is_good() {
+            shelf_life
+        } else {
+            timing::SHELF_LIFE_OF_FAILURE
+        };
         asking_since.saturating_duration_since(self.finished) <= shelf_life
     }
 
     /// How long after this answer the next run is due.
     fn pause(&self, need: &Need, failures: u32) -> Duration {
         let spread = 0.9 + self.jitter / 5.0;
-        let Some(failure) = self.failure() else { return need.interval.mul_f32(spread) };
+        let Some(failure) = self.failure() else {
+            return need.interval.mul_f32(spread);
+        };
         let is_likely_to_pass = need.retry_refusal_soon || failure.reason.is_passing();
-        let retry = if is_likely_to_pass { timing::OUTAGE_RETRY } else { timing::REFUSAL_RETRY };
-        let retry = Backoff { longest: retry.longest.min(need.interval), ..retry };
-        retry.after(failures).mul_f32(spread).max(failure.retry_after.unwrap_or_default())
+        let retry = if is_likely_to_pass {
+            timing::OUTAGE_RETRY
+        } else {
+            timing::REFUSAL_RETRY
+        };
+        let retry = Backoff {
+            longest: retry.longest.min(need.interval),
+            ..retry
+        };
+        retry
+            .after(failures)
+            .mul_f32(spread)
+            .max(failure.retry_after.unwrap_or_default())
     }
 }
 
@@ -139,28 +155,52 @@ pub struct Checks<Q, A> {
 
 impl<Q, A> Default for Checks<Q, A> {
     fn default() -> Self {
-        Self { entries: HashMap::new(), asking: HashMap::new() }
+        Self {
+            entries: HashMap::new(),
+            asking: HashMap::new(),
+        }
     }
 }
 
 impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
-    pub fn poll(&mut self, name: &Name, question: Q, need: &Need, runs: &mut Runs, now: Now) -> Polled<Q, A> {
+    pub fn poll(
+        &mut self,
+        name: &Name,
+        question: Q,
+        need: &Need,
+        runs: &mut Runs,
+        now: Now,
+    ) -> Polled<Q, A> {
         let (question, asking_since) = self.join(name, question, runs, now);
-        let entry = self.entries.entry(question.clone()).or_insert_with(|| Entry {
-            askers: BTreeSet::new(),
-            answer: None,
-            failures: 0,
-            running: None,
-        });
+        let entry = self
+            .entries
+            .entry(question.clone())
+            .or_insert_with(|| Entry {
+                askers: BTreeSet::new(),
+                answer: None,
+                failures: 0,
+                running: None,
+            });
         entry.askers.insert(name.clone());
 
         let shelf_life = need.shelf_life.min(need.interval / 2);
-        let answer = entry.answer.clone().filter(|answer| answer.is_recent_for(asking_since, shelf_life));
-        let pause = answer.as_ref().map(|answer| answer.pause(need, entry.failures));
-        let due = answer.as_ref().zip(pause).map(|(answer, pause)| answer.finished + pause);
+        let answer = entry
+            .answer
+            .clone()
+            .filter(|answer| answer.is_recent_for(asking_since, shelf_life));
+        let pause = answer
+            .as_ref()
+            .map(|answer| answer.pause(need, entry.failures));
+        let due = answer
+            .as_ref()
+            .zip(pause)
+            .map(|(answer, pause)| answer.finished + pause);
 
         let is_too_early = |run: &Run| need.fetched_after.is_some_and(|after| run.as_of < after);
-        let urgent = need.fetched_after.is_some() && answer.as_ref().is_none_or(|answer| is_too_early(&answer.run));
+        let urgent = need.fetched_after.is_some()
+            && answer
+                .as_ref()
+                .is_none_or(|answer| is_too_early(&answer.run));
         let must_start = match &entry.running {
             None => urgent || due.is_none_or(|due| due <= now.instant),
             // An urgent run overtakes an ordinary one, but not its like. Otherwise many objects that ask for a
@@ -170,12 +210,21 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
 
         let mut start = None;
         if must_start {
-            let max_age = if urgent { Duration::ZERO } else { pause.map_or(shelf_life, |pause| pause / 2) };
+            let max_age = if urgent {
+                Duration::ZERO
+            } else {
+                pause.map_or(shelf_life, |pause| pause / 2)
+            };
             let run = runs.start(max_age, urgent, now);
             runs.abandon(entry.running.replace(run));
             start = Some((question, run));
         }
-        Polled { answer, asking_since, start, due: if entry.running.is_some() { None } else { due } }
+        Polled {
+            answer,
+            asking_since,
+            start,
+            due: if entry.running.is_some() { None } else { due },
+        }
     }
 
     fn join(&mut self, name: &Name, question: Q, runs: &mut Runs, now: Now) -> (Arc<Q>, Instant) {
@@ -189,13 +238,18 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
             Some((shared, _)) => shared.clone(),
             None => Arc::new(question),
         };
-        self.asking.insert(name.clone(), (shared.clone(), now.instant));
+        self.asking
+            .insert(name.clone(), (shared.clone(), now.instant));
         (shared, now.instant)
     }
 
     pub fn leave(&mut self, name: &str, runs: &mut Runs) {
-        let Some((question, _)) = self.asking.remove(name) else { return };
-        let Some(entry) = self.entries.get_mut(&question) else { return };
+        let Some((question, _)) = self.asking.remove(name) else {
+            return;
+        };
+        let Some(entry) = self.entries.get_mut(&question) else {
+            return;
+        };
         entry.askers.remove(name);
         if entry.askers.is_empty() {
             runs.abandon(entry.running);
@@ -212,12 +266,18 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
 
     /// Records an answer, unless its run was abandoned, and returns who asked.
     pub fn finish(&mut self, question: &Q, answer: Answer<A>) -> Vec<Name> {
-        let Some(entry) = self.entries.get_mut(question) else { return Vec::new() };
+        let Some(entry) = self.entries.get_mut(question) else {
+            return Vec::new();
+        };
         if entry.running.map(|run| run.id) != Some(answer.run.id) {
             return Vec::new();
         }
         entry.running = None;
-        entry.failures = if answer.is_good() { 0 } else { entry.failures.saturating_add(1) };
+        entry.failures = if answer.is_good() {
+            0
+        } else {
+            entry.failures.saturating_add(1)
+        };
         entry.answer = Some(Arc::new(answer));
         entry.askers.iter().cloned().collect()
     }

@@ -14,13 +14,29 @@ pub struct Conditions<'a> {
 
 impl<'a> Conditions<'a> {
     /// Starts with Ready and, after a failure, exactly one of Reconciling and Stalled.
-    pub fn new(old: &'a [Condition], generation: i64, now: Timestamp, ready: Result<(Reason, &str), &Failure>) -> Self {
-        let mut conditions = Self { old, generation, now, new: Vec::new() };
+    pub fn new(
+        old: &'a [Condition],
+        generation: i64,
+        now: Timestamp,
+        ready: Result<(Reason, &str), &Failure>,
+    ) -> Self {
+        let mut conditions = Self {
+            old,
+            generation,
+            now,
+            new: Vec::new(),
+        };
         match ready {
             Ok((reason, message)) => conditions.set(Condition::READY, Some(true), reason, message),
-            Err(Failure { reason, message, .. }) => {
+            Err(Failure {
+                reason, message, ..
+            }) => {
                 conditions.set(Condition::READY, Some(false), *reason, message);
-                let kind = if reason.is_passing() { Condition::RECONCILING } else { Condition::STALLED };
+                let kind = if reason.is_passing() {
+                    Condition::RECONCILING
+                } else {
+                    Condition::STALLED
+                };
                 conditions.set(kind, Some(true), *reason, message);
             }
         }
@@ -50,7 +66,10 @@ impl<'a> Conditions<'a> {
     /// Carries a condition over to this generation.
     pub fn keep(&mut self, kind: &str) {
         if let Some(old) = Condition::find(self.old, kind) {
-            self.new.push(Condition { observed_generation: self.generation, ..old.clone() });
+            self.new.push(Condition {
+                observed_generation: self.generation,
+                ..old.clone()
+            });
         }
     }
 
@@ -73,8 +92,11 @@ pub enum State {
 impl State {
     /// The state, and the message that goes with it.
     pub fn of(conditions: &[Condition]) -> (Self, &str) {
-        let Some(ready) = Condition::find(conditions, Condition::READY) else { return (Self::Pending, "") };
-        let failed_check = Condition::find(conditions, Condition::FRESH).filter(|fresh| !fresh.is_true());
+        let Some(ready) = Condition::find(conditions, Condition::READY) else {
+            return (Self::Pending, "");
+        };
+        let failed_check =
+            Condition::find(conditions, Condition::FRESH).filter(|fresh| !fresh.is_true());
         let telling = failed_check.unwrap_or(ready);
         let state = match Reason::from_word(&telling.reason) {
             None | Some(Reason::Progressing) => Self::Pending,

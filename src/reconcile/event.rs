@@ -12,11 +12,19 @@ pub struct Event {
 
 impl Event {
     pub fn normal(reason: Reason, note: impl Into<String>) -> Self {
-        Self { warning: false, reason, note: note.into() }
+        Self {
+            warning: false,
+            reason,
+            note: note.into(),
+        }
     }
 
     pub fn warning(reason: Reason, note: impl Into<String>) -> Self {
-        Self { warning: true, reason, note: note.into() }
+        Self {
+            warning: true,
+            reason,
+            note: note.into(),
+        }
     }
 
     /// A new failure, or a recovery. A first success is no news.
@@ -27,7 +35,9 @@ impl Event {
             return None;
         }
         match after.reason() {
-            Some(reason @ (Reason::Suspended | Reason::RollingOut)) => Some(Self::normal(reason, message)),
+            Some(reason @ (Reason::Suspended | Reason::RollingOut)) => {
+                Some(Self::normal(reason, message))
+            }
             Some(reason) => Some(Self::warning(reason, message)),
             None if after == State::Ready && before.reason().is_some() => {
                 let ready = Condition::find(new, Condition::READY)?;

@@ -32,14 +32,21 @@ struct Profile {
 
 impl Profile {
     fn read(node: &Raw) -> Self {
-        let spec: Value = node.spec.as_ref().and_then(|spec| serde_json::from_str(spec.get()).ok()).unwrap_or_default();
+        let spec: Value = node
+            .spec
+            .as_ref()
+            .and_then(|spec| serde_json::from_str(spec.get()).ok())
+            .unwrap_or_default();
         let provider_id = spec["providerID"].as_str().unwrap_or_default();
         Self {
             csp: Csp::of_provider_id(provider_id),
             region: region_of(node, provider_id).and_then(|region| parse_region(region).ok()),
             architecture: node.label(ARCHITECTURE).map(Into::into),
-            image: node.annotation(NODE_IMAGE).map(|image| printable(image, crate::image::limits::REFERENCE_BYTES)),
-            cordoned_for_replacement: spec["unschedulable"] == true && node.annotation(HEIR).is_some(),
+            image: node
+                .annotation(NODE_IMAGE)
+                .map(|image| printable(image, crate::image::limits::REFERENCE_BYTES)),
+            cordoned_for_replacement: spec["unschedulable"] == true
+                && node.annotation(HEIR).is_some(),
         }
     }
 }
@@ -90,16 +97,33 @@ impl Nodes {
         for (profile, count) in &self.counts {
             *images.counts.entry(profile.image.clone()).or_default() += count;
         }
-        for (name, profile) in self.by_name.iter().filter(|(_, profile)| profile.cordoned_for_replacement) {
-            images.cordoned.insert(name.to_string(), profile.image.clone().unwrap_or_default());
+        for (name, profile) in self
+            .by_name
+            .iter()
+            .filter(|(_, profile)| profile.cordoned_for_replacement)
+        {
+            images
+                .cordoned
+                .insert(name.to_string(), profile.image.clone().unwrap_or_default());
         }
         images
     }
 
     /// The one value among the Nodes that have one. A Node that has only just joined has none yet.
-    fn agreed<T: Ord + Display>(&self, value: impl Fn(&Profile) -> Option<T>) -> Result<Option<T>, String> {
-        let mut values: BTreeSet<T> = self.counts.keys().filter_map(|profile| value(profile)).collect();
-        if values.len() > 1 { Err(format!("the Nodes disagree ({})", listed(values))) } else { Ok(values.pop_first()) }
+    fn agreed<T: Ord + Display>(
+        &self,
+        value: impl Fn(&Profile) -> Option<T>,
+    ) -> Result<Option<T>, String> {
+        let mut values: BTreeSet<T> = self
+            .counts
+            .keys()
+            .filter_map(|profile| value(profile))
+            .collect();
+        if values.len() > 1 {
+            Err(format!("the Nodes disagree ({})", listed(values)))
+        } else {
+            Ok(values.pop_first())
+        }
     }
 }
 
@@ -115,11 +139,19 @@ pub struct Sources<'a> {
 
 impl<'a> Sources<'a> {
     pub fn new(join_service: Option<&'a JoinService>, nodes: &'a Nodes) -> Self {
-        Self { join_service, nodes, join_service_denial: None, nodes_denial: None }
+        Self {
+            join_service,
+            nodes,
+            join_service_denial: None,
+            nodes_denial: None,
+        }
     }
 
     pub fn facts(self) -> Facts {
-        let variant = match self.join_service.and_then(|service| service.variant.as_ref()) {
+        let variant = match self
+            .join_service
+            .and_then(|service| service.variant.as_ref())
+        {
             Some(variant) => variant.parse(),
             None => Err(self.why_no_flag("attestation-variant")),
         };
@@ -137,15 +169,19 @@ impl<'a> Sources<'a> {
         let flag = self.join_service.and_then(|service| service.csp.as_ref());
         let of_join_service = flag.map(|csp| csp.parse::<Csp>()).transpose()?;
         match (of_join_service, of_nodes) {
-            (Some(of_join_service), Some(of_nodes)) if of_join_service != of_nodes => {
-                Err(format!("the join service says {of_join_service}, and the Nodes say {of_nodes}"))
-            }
+            (Some(of_join_service), Some(of_nodes)) if of_join_service != of_nodes => Err(format!(
+                "the join service says {of_join_service}, and the Nodes say {of_nodes}"
+            )),
             (Some(csp), _) | (None, Some(csp)) => Ok(csp),
             (None, None) => Err(self.why_no_flag("cloud-provider")),
         }
     }
 
-    fn label(self, name: &str, value: impl Fn(&Profile) -> Option<String>) -> Result<String, String> {
+    fn label(
+        self,
+        name: &str,
+        value: impl Fn(&Profile) -> Option<String>,
+    ) -> Result<String, String> {
         match (self.nodes.agreed(value)?, self.nodes_denial) {
             (Some(value), _) => Ok(value),
             (None, Some(denial)) => Err(denial.into()),
@@ -169,8 +205,11 @@ mod tests {
     use super::*;
 
     fn node(labels: &Value, provider_id: &str) -> Raw {
-        serde_json::from_str(&json!({"metadata": {"labels": labels}, "spec": {"providerID": provider_id}}).to_string())
-            .unwrap()
+        serde_json::from_str(
+            &json!({"metadata": {"labels": labels}, "spec": {"providerID": provider_id}})
+                .to_string(),
+        )
+        .unwrap()
     }
 
     #[test]
@@ -178,16 +217,37 @@ mod tests {
         let mut nodes = Nodes::default();
         nodes.put(
             &"a".into(),
-            Some(&node(&json!({"topology.kubernetes.io/region": "eu-west-1"}), "aws:///us-east-2a/i-1")),
+            Some(&node(
+                &json!({"topology.kubernetes.io/region": "eu-west-1"}),
+                "aws:///us-east-2a/i-1",
+            )),
         );
-        nodes.put(&"b".into(), Some(&node(&json!({"topology.kubernetes.io/zone": "eu-west-1c"}), "")));
-        nodes.put(&"c".into(), Some(&node(&json!({}), "aws:///eu-west-1b/i-2")));
+        nodes.put(
+            &"b".into(),
+            Some(&node(
+                &json!({"topology.kubernetes.io/zone": "eu-west-1c"}),
+                "",
+            )),
+        );
+        nodes.put(
+            &"c".into(),
+            Some(&node(&json!({}), "aws:///eu-west-1b/i-2")),
+        );
         nodes.put(&"new".into(), Some(&node(&json!({}), "")));
-        assert_eq!(Sources::new(None, &nodes).facts().region.unwrap(), "eu-west-1");
+        assert_eq!(
+            Sources::new(None, &nodes).facts().region.unwrap(),
+            "eu-west-1"
+        );
 
         assert!(!nodes.put(&"new".into(), Some(&node(&json!({"other": "label"}), ""))));
-        assert!(nodes.put(&"new".into(), Some(&node(&json!({}), "aws:///us-east-2a/i-3"))));
-        assert_eq!(Sources::new(None, &nodes).facts().region.unwrap_err(), "the Nodes disagree (eu-west-1, us-east-2)");
+        assert!(nodes.put(
+            &"new".into(),
+            Some(&node(&json!({}), "aws:///us-east-2a/i-3"))
+        ));
+        assert_eq!(
+            Sources::new(None, &nodes).facts().region.unwrap_err(),
+            "the Nodes disagree (eu-west-1, us-east-2)"
+        );
         nodes.put(&"new".into(), None);
         assert!(Sources::new(None, &nodes).facts().region.is_ok());
     }
@@ -195,9 +255,16 @@ mod tests {
     #[test]
     fn the_join_service_is_read_in_every_way_to_write_a_flag() {
         let container = json!({"image": "r.example:5000/join:v2.24.1@sha256:0", "args": ["-cloud-provider", "GCP", "--attestation-variant=gcp-sev-es"]});
-        let service = JoinService::read(&json!({"spec": {"template": {"spec": {"containers": [container]}}}}));
+        let service = JoinService::read(
+            &json!({"spec": {"template": {"spec": {"containers": [container]}}}}),
+        );
         assert_eq!(
-            Sources::new(Some(&service), &Nodes::default()).facts().target().unwrap().platform.to_string(),
+            Sources::new(Some(&service), &Nodes::default())
+                .facts()
+                .target()
+                .unwrap()
+                .platform
+                .to_string(),
             "gcp-sev-es"
         );
         assert_eq!(service.version, Some(semver::Version::new(2, 24, 1)));

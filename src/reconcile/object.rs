@@ -12,7 +12,9 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::selector::Selector;
-use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION, Reason};
+use crate::api::{
+    Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION, Reason,
+};
 use crate::image::text;
 
 pub type Name = Arc<str>;
@@ -84,8 +86,15 @@ pub struct RawMeta {
 }
 
 fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Error> {
-    let RawMeta { name, uid, resource_version, generation, deletion_timestamp, labels, annotations } =
-        RawMeta::deserialize(from)?;
+    let RawMeta {
+        name,
+        uid,
+        resource_version,
+        generation,
+        deletion_timestamp,
+        labels,
+        annotations,
+    } = RawMeta::deserialize(from)?;
     Ok(ObjectMeta {
         name: Some(name),
         uid: Some(uid),
@@ -128,11 +137,21 @@ impl Raw {
     }
 
     pub fn label(&self, key: &str) -> Option<&str> {
-        self.metadata.labels.as_ref()?.get(key).map(String::as_str).filter(|value| !value.is_empty())
+        self.metadata
+            .labels
+            .as_ref()?
+            .get(key)
+            .map(String::as_str)
+            .filter(|value| !value.is_empty())
     }
 
     pub fn annotation(&self, key: &str) -> Option<&str> {
-        self.metadata.annotations.as_ref()?.get(key).map(String::as_str).filter(|value| !value.is_empty())
+        self.metadata
+            .annotations
+            .as_ref()?
+            .get(key)
+            .map(String::as_str)
+            .filter(|value| !value.is_empty())
     }
 
     pub fn secret_data(&self) -> BTreeMap<String, Vec<u8>> {
@@ -155,7 +174,14 @@ impl Raw {
 /// The API server stores only valid base64.
 fn decoded(data: Option<&BTreeMap<String, String>>) -> BTreeMap<String, Vec<u8>> {
     let entries = data.into_iter().flatten();
-    entries.map(|(key, value)| (key.clone(), BASE64_STANDARD.decode(value).unwrap_or_default())).collect()
+    entries
+        .map(|(key, value)| {
+            (
+                key.clone(),
+                BASE64_STANDARD.decode(value).unwrap_or_default(),
+            )
+        })
+        .collect()
 }
 
 #[derive(Debug, Clone)]
@@ -208,20 +234,32 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
 
     /// Whether a watch event only repeats a write of ours that is already stored.
     pub fn has_seen(&self, raw: &Raw) -> bool {
-        let Some(stored) = self.get(raw.name()) else { return false };
+        let Some(stored) = self.get(raw.name()) else {
+            return false;
+        };
         if raw.metadata.uid.as_ref() != Some(&stored.meta.uid) {
             return false;
         }
         let delivered = raw.metadata.resource_version.as_deref().unwrap_or_default();
-        match (delivered.parse::<u128>(), stored.meta.resource_version.parse::<u128>()) {
+        match (
+            delivered.parse::<u128>(),
+            stored.meta.resource_version.parse::<u128>(),
+        ) {
             (Ok(delivered), Ok(stored)) => delivered <= stored,
             _ => false,
         }
     }
 
     /// Stores or removes an object, and returns what was there.
-    pub fn put(&mut self, name: &Name, raw: Option<&Raw>, selector: &Selector) -> Option<Box<Stored<Spec, Status>>> {
-        let Some(raw) = raw else { return self.0.remove(name) };
+    pub fn put(
+        &mut self,
+        name: &Name,
+        raw: Option<&Raw>,
+        selector: &Selector,
+    ) -> Option<Box<Stored<Spec, Status>>> {
+        let Some(raw) = raw else {
+            return self.0.remove(name);
+        };
         let spec = serde_json::from_str(raw.spec.as_deref().map_or("{}", RawValue::get));
         let metadata = &raw.metadata;
         let object = Stored {
@@ -229,15 +267,22 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
                 uid: metadata.uid.clone().unwrap_or_default(),
                 resource_version: metadata.resource_version.clone().unwrap_or_default(),
                 generation: metadata.generation.unwrap_or_default(),
-                mine: selector.matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
+                mine: selector
+                    .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
                 is_terminating: raw.is_terminating(),
                 reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
             },
             spec: spec.map_err(|error| {
-                Reason::InvalidSpec
-                    .because(format!("the spec cannot be read: {}", text::printable(&error.to_string(), 200)))
+                Reason::InvalidSpec.because(format!(
+                    "the spec cannot be read: {}",
+                    text::printable(&error.to_string(), 200)
+                ))
             }),
-            status: raw.status.as_ref().and_then(|status| serde_json::from_str(status.get()).ok()).unwrap_or_default(),
+            status: raw
+                .status
+                .as_ref()
+                .and_then(|status| serde_json::from_str(status.get()).ok())
+                .unwrap_or_default(),
         };
         self.0.insert(name.clone(), Box::new(object))
     }

@@ -45,7 +45,11 @@ impl Reconciler {
 
     /// The rollout needs several reads and writes for one reconcile, and is told the outcome of each.
     pub fn rollout(&mut self, now: Now) -> rollout::Reconcile<'_> {
-        rollout::Reconcile { cluster: &self.cluster, memory: &mut self.rollout, now }
+        rollout::Reconcile {
+            cluster: &self.cluster,
+            memory: &mut self.rollout,
+            now,
+        }
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
@@ -59,22 +63,58 @@ impl Reconciler {
         affected
     }
 
-    pub fn result_checked(&mut self, question: &AtSource<Request>, answer: Answer<Candidates>) -> Affected {
-        Affected::due(self.images.results.finish(question, answer).into_iter().map(Key::Image))
+    pub fn result_checked(
+        &mut self,
+        question: &AtSource<Request>,
+        answer: Answer<Candidates>,
+    ) -> Affected {
+        Affected::due(
+            self.images
+                .results
+                .finish(question, answer)
+                .into_iter()
+                .map(Key::Image),
+        )
     }
 
-    pub fn upgrades_checked(&mut self, question: &AtSource<ImageName>, answer: Answer<Option<Available>>) -> Affected {
-        Affected::due(self.images.upgrades.finish(question, answer).into_iter().map(Key::Image))
+    pub fn upgrades_checked(
+        &mut self,
+        question: &AtSource<ImageName>,
+        answer: Answer<Option<Available>>,
+    ) -> Affected {
+        Affected::due(
+            self.images
+                .upgrades
+                .finish(question, answer)
+                .into_iter()
+                .map(Key::Image),
+        )
     }
 
     /// Stores a status that was written, so that the next reconcile need not wait for the watch to bring it.
-    pub fn status_written(&mut self, key: &Key, over: &Meta, status: Status, resource_version: String) -> Affected {
+    pub fn status_written(
+        &mut self,
+        key: &Key,
+        over: &Meta,
+        status: Status,
+        resource_version: String,
+    ) -> Affected {
         self.status_is_current(key);
         let name = key.name();
         match status {
-            Status::Image(status) => return self.image_status_written(key, over, *status, resource_version),
-            Status::Repository(status) => self.cluster.repositories.wrote(name, over, resource_version, status),
-            Status::Rollout(status) => self.cluster.rollouts.wrote(name, over, resource_version, *status),
+            Status::Image(status) => {
+                return self.image_status_written(key, over, *status, resource_version);
+            }
+            Status::Repository(status) => {
+                self.cluster
+                    .repositories
+                    .wrote(name, over, resource_version, status);
+            }
+            Status::Rollout(status) => {
+                self.cluster
+                    .rollouts
+                    .wrote(name, over, resource_version, *status);
+            }
         }
         Affected::default()
     }
@@ -88,22 +128,40 @@ impl Reconciler {
         if error.code == Some(409) || self.cluster.meta(key).is_none() {
             return;
         }
-        let since = self.failing_writes.get(key).map_or(began, |known| known.since);
+        let since = self
+            .failing_writes
+            .get(key)
+            .map_or(began, |known| known.since);
         let cause = Failure::from(error.clone()).message;
-        let message = format!("the status of the {} {} cannot be written: {cause}", key.kind().name(), key.name());
-        self.failing_writes.insert(key.clone(), Trouble { since, message });
+        let message = format!(
+            "the status of the {} {} cannot be written: {cause}",
+            key.kind().name(),
+            key.name()
+        );
+        self.failing_writes
+            .insert(key.clone(), Trouble { since, message });
     }
 
     pub fn failing_writes(&self) -> impl Iterator<Item = &Trouble> {
         let is_ours = |key: &Key| self.cluster.meta(key).is_some_and(|meta| meta.mine);
-        self.failing_writes.iter().filter(move |(key, _)| is_ours(key)).map(|(_, trouble)| trouble)
+        self.failing_writes
+            .iter()
+            .filter(move |(key, _)| is_ours(key))
+            .map(|(_, trouble)| trouble)
     }
 
-    fn image_status_written(&mut self, key: &Key, over: &Meta, new: NodeImageStatus, version: String) -> Affected {
+    fn image_status_written(
+        &mut self,
+        key: &Key,
+        over: &Meta,
+        new: NodeImageStatus,
+        version: String,
+    ) -> Affected {
         let mut affected = self.cluster.dependents(key.name());
         // A new floor is a new question, and a new candidate a new time to wake.
         if let Some(old) = self.cluster.images.get(key.name())
-            && (old.status.highest_version != new.highest_version || old.status.candidate != new.candidate)
+            && (old.status.highest_version != new.highest_version
+                || old.status.candidate != new.candidate)
         {
             affected.due.push(key.clone());
         }

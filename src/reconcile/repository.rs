@@ -10,27 +10,45 @@ use crate::resolve::Repository;
 use crate::trust::signer::Signer;
 
 pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Step {
-    let Some(stored) = cluster.repositories.mine(name) else { return Step::default() };
+    let Some(stored) = cluster.repositories.mine(name) else {
+        return Step::default();
+    };
     let old = &stored.status;
     let generation = stored.meta.generation;
     let loaded = cluster.repository(name);
 
     let usable = loaded.clone().and_then(|repository| repository.source());
-    let ready = usable.as_ref().map(|_| (Reason::Usable, "the spec, its Secrets and its keys are usable"));
+    let ready = usable.as_ref().map(|_| {
+        (
+            Reason::Usable,
+            "the spec, its Secrets and its keys are usable",
+        )
+    });
     let mut new = NodeImageRepositoryStatus {
         observed_generation: generation,
         conditions: Conditions::new(&old.conditions, generation, now.date, ready).finish(),
-        last_handled_reconcile_at: stored.meta.reconcile_request.clone().or(old.last_handled_reconcile_at.clone()),
+        last_handled_reconcile_at: stored
+            .meta
+            .reconcile_request
+            .clone()
+            .or(old.last_handled_reconcile_at.clone()),
         ..NodeImageRepositoryStatus::default()
     };
     if let Ok(repository) = loaded {
         describe(repository, &mut new);
     }
 
-    let mut step = Step { state: Some(State::of(&new.conditions).0), ..Step::default() };
+    let mut step = Step {
+        state: Some(State::of(&new.conditions).0),
+        ..Step::default()
+    };
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-        step.write = Some(StatusWrite { over: stored.meta.clone(), status: Status::Repository(new), events });
+        step.write = Some(StatusWrite {
+            over: stored.meta.clone(),
+            status: Status::Repository(new),
+            events,
+        });
     }
     step
 }
@@ -38,7 +56,10 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Step {
 /// Adds the URL and the signers, as far as they could be read.
 fn describe(repository: &Repository, status: &mut NodeImageRepositoryStatus) {
     let names = |signers: &[Signer]| signers.iter().map(ToString::to_string).collect();
-    status.url = repository.url.as_ref().map(|url| url.as_str().trim_end_matches('/').into());
+    status.url = repository
+        .url
+        .as_ref()
+        .map(|url| url.as_str().trim_end_matches('/').into());
     for intent in &repository.policy.intents {
         status.signing_intents.push(IntentStatus {
             name: intent.name.clone(),
@@ -46,5 +67,11 @@ fn describe(repository: &Repository, status: &mut NodeImageRepositoryStatus) {
             deprecated_keys: names(&intent.deprecated),
         });
     }
-    status.lookup_table_keys = names(repository.policy.table_signers.as_deref().unwrap_or_default());
+    status.lookup_table_keys = names(
+        repository
+            .policy
+            .table_signers
+            .as_deref()
+            .unwrap_or_default(),
+    );
 }

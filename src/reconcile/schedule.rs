@@ -16,7 +16,10 @@ pub struct Affected {
 
 impl Affected {
     pub fn due(keys: impl IntoIterator<Item = Key>) -> Self {
-        Self { gone: Vec::new(), due: keys.into_iter().collect() }
+        Self {
+            gone: Vec::new(),
+            due: keys.into_iter().collect(),
+        }
     }
 
     pub fn add(&mut self, more: Self) {
@@ -73,7 +76,10 @@ impl Schedule {
             self.make_due(key);
         }
         let Some(key) = self.line.pop_front() else {
-            return self.timers.first().map_or(Next::Nothing, |(time, _)| Next::NothingUntil(*time));
+            return self
+                .timers
+                .first()
+                .map_or(Next::Nothing, |(time, _)| Next::NothingUntil(*time));
         };
         self.wanted.remove(&key);
         self.wake_at(&key, None);
@@ -89,7 +95,9 @@ impl Schedule {
     pub fn failed(&mut self, key: &Key, now: Instant, jitter: f32) {
         let failures = self.failures.entry(key.clone()).or_default();
         *failures = failures.saturating_add(1);
-        let wait = timing::RECONCILE_RETRY.after(*failures).mul_f32(0.75 + jitter / 2.0);
+        let wait = timing::RECONCILE_RETRY
+            .after(*failures)
+            .mul_f32(0.75 + jitter / 2.0);
         self.wake_at(key, Some(now + wait));
     }
 
@@ -170,10 +178,17 @@ mod tests {
         let now = Instant::now();
         schedule.add(Affected::due([image("a"), image("b"), Key::Rollout]));
         schedule.wake_at(&image("a"), Some(now));
-        schedule.add(Affected { gone: vec![image("a")], due: Vec::new() });
+        schedule.add(Affected {
+            gone: vec![image("a")],
+            due: Vec::new(),
+        });
         assert_eq!(
             [(); 3].map(|()| schedule.take(now)),
-            [Next::Due(Key::Rollout), Next::Due(image("b")), Next::Nothing]
+            [
+                Next::Due(Key::Rollout),
+                Next::Due(image("b")),
+                Next::Nothing
+            ]
         );
     }
 
@@ -186,7 +201,10 @@ mod tests {
             schedule.take(now)
         };
         let after = |millis| Next::NothingUntil(now + Duration::from_millis(millis));
-        assert_eq!([fail(&mut schedule), fail(&mut schedule)], [after(250), after(500)]);
+        assert_eq!(
+            [fail(&mut schedule), fail(&mut schedule)],
+            [after(250), after(500)]
+        );
         schedule.succeeded(&Key::Rollout);
         assert_eq!(fail(&mut schedule), after(250));
     }

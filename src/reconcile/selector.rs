@@ -40,7 +40,9 @@ const REQUIREMENT: &str = r"(?x) ^ \s* (?:
 
 impl Selector {
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
-        self.0.iter().all(|requirement| requirement.is_met_by(label(&requirement.key)))
+        self.0
+            .iter()
+            .all(|requirement| requirement.is_met_by(label(&requirement.key)))
     }
 
     /// A Lease name that is the same for equal selectors and differs for others.
@@ -51,9 +53,18 @@ impl Selector {
         let spelled: Vec<_> = self
             .0
             .iter()
-            .map(|Requirement { key, values, negated }| serde_json::json!([key, values, negated]))
+            .map(
+                |Requirement {
+                     key,
+                     values,
+                     negated,
+                 }| serde_json::json!([key, values, negated]),
+            )
             .collect();
-        format!("nodeimage-{}", &Digest::sha256(serde_json::json!(spelled).to_string().as_bytes()).hex()[..10])
+        format!(
+            "nodeimage-{}",
+            &Digest::sha256(serde_json::json!(spelled).to_string().as_bytes()).hex()[..10]
+        )
     }
 }
 
@@ -66,13 +77,17 @@ impl FromStr for Selector {
         let mut rest = given.trim();
         while !rest.is_empty() {
             let Some(found) = pattern.captures(rest) else {
-                return Err(format!("{} is not a label selector such as shard=a", quoted(rest)));
+                return Err(format!(
+                    "{} is not a label selector such as shard=a",
+                    quoted(rest)
+                ));
             };
             let part = |name| found.name(name).map(|part| part.as_str());
             let values = part("value").or(part("values"));
             requirements.push(Requirement {
                 key: part("absent").or(part("key")).unwrap_or_default().into(),
-                values: values.map(|values| values.split(',').map(|value| value.trim().into()).collect()),
+                values: values
+                    .map(|values| values.split(',').map(|value| value.trim().into()).collect()),
                 negated: part("absent").is_some()
                     || part("comparison") == Some("!=")
                     || part("membership") == Some("notin"),
@@ -90,20 +105,47 @@ mod tests {
 
     #[test]
     fn selectors_match_as_kubernetes_does() {
-        let matches =
-            |selector: &str| selector.parse::<Selector>().unwrap().matches(|key| (key == "a.io/s").then_some("x"));
+        let matches = |selector: &str| {
+            selector
+                .parse::<Selector>()
+                .unwrap()
+                .matches(|key| (key == "a.io/s").then_some("x"))
+        };
         assert_eq!(
-            ["", "a.io/s", "a.io/s == x, !b", "a.io/s in (y, x)", "b!=x", "b notin (x)"].map(matches),
+            [
+                "",
+                "a.io/s",
+                "a.io/s == x, !b",
+                "a.io/s in (y, x)",
+                "b!=x",
+                "b notin (x)"
+            ]
+            .map(matches),
             [true; 6]
         );
-        assert_eq!(["b", "!a.io/s", "a.io/s=y", "a.io/s=x,b", "a.io/s notin (x)", "a.io/s="].map(matches), [false; 6]);
-        assert!(["a b", "a in x", "=x", "!a=x"].iter().all(|wrong| wrong.parse::<Selector>().is_err()));
+        assert_eq!(
+            [
+                "b",
+                "!a.io/s",
+                "a.io/s=y",
+                "a.io/s=x,b",
+                "a.io/s notin (x)",
+                "a.io/s="
+            ]
+            .map(matches),
+            [false; 6]
+        );
+        assert!(
+            ["a b", "a in x", "=x", "!a=x"]
+                .iter()
+                .all(|wrong| wrong.parse::<Selector>().is_err())
+        );
     }
 
     #[test]
     fn each_selector_has_its_own_lease() {
-        let [a, same, other] =
-            ["a=1,b", "b, a==1", "a=2,b"].map(|given| given.parse::<Selector>().unwrap().lease_name());
+        let [a, same, other] = ["a=1,b", "b, a==1", "a=2,b"]
+            .map(|given| given.parse::<Selector>().unwrap().lease_name());
         assert!(a == same && a != other);
     }
 }

@@ -24,7 +24,8 @@ impl SharedResults {
             self.0.retain(|_, held| held.strong_count() > 0);
             self.0.reserve(self.0.len());
         }
-        self.0.insert(result.reference.clone(), Arc::downgrade(result));
+        self.0
+            .insert(result.reference.clone(), Arc::downgrade(result));
     }
 }
 
@@ -33,7 +34,11 @@ mod tests {
     use super::*;
 
     fn result(reference: &str, version: &str) -> Arc<Resolved> {
-        Arc::new(Resolved { reference: reference.into(), version: version.into(), ..Resolved::default() })
+        Arc::new(Resolved {
+            reference: reference.into(),
+            version: version.into(),
+            ..Resolved::default()
+        })
     }
 
     #[test]

@@ -89,9 +89,11 @@ impl ClusterState {
             return Ok(&loaded.repository);
         }
         match self.repositories.get(name).map(|stored| &stored.spec) {
-            Some(Err(failure)) => {
-                Err(Reason::InvalidRepository.because(format!("the repository {}: {}", quoted(name), failure.message)))
-            }
+            Some(Err(failure)) => Err(Reason::InvalidRepository.because(format!(
+                "the repository {}: {}",
+                quoted(name),
+                failure.message
+            ))),
             _ => Err(Repository::not_found(name)),
         }
     }
@@ -99,7 +101,10 @@ impl ClusterState {
     pub fn meta(&self, key: &Key) -> Option<&Meta> {
         match key {
             Key::Image(name) => self.images.get(name).map(|image| &image.meta),
-            Key::Repository(name) => self.repositories.get(name).map(|repository| &repository.meta),
+            Key::Repository(name) => self
+                .repositories
+                .get(name)
+                .map(|repository| &repository.meta),
             Key::Rollout => self.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.meta),
         }
     }
@@ -114,7 +119,11 @@ impl ClusterState {
         let mut seen = BTreeSet::from([name]);
         let mut unvisited = vec![name];
         while let Some(child) = unvisited.pop() {
-            for parent in self.spec(child).into_iter().flat_map(NodeImageSpec::parents) {
+            for parent in self
+                .spec(child)
+                .into_iter()
+                .flat_map(NodeImageSpec::parents)
+            {
                 if seen.insert(parent) {
                     ancestors.push(parent);
                     unvisited.push(parent);
@@ -128,7 +137,10 @@ impl ClusterState {
     pub fn dependents(&self, name: &str) -> Affected {
         let children = self.children.get(name);
         let mut affected = Affected::due(children.into_iter().flatten().cloned().map(Key::Image));
-        let rollout = self.rollouts.get(ROLLOUT_NAME).and_then(|rollout| rollout.spec.as_ref().ok());
+        let rollout = self
+            .rollouts
+            .get(ROLLOUT_NAME)
+            .and_then(|rollout| rollout.spec.as_ref().ok());
         let is_rolled_out = rollout.is_some_and(|spec| spec.node_image_ref.name() == name);
         // An image with children may be an ancestor of the one that is rolled out.
         if is_rolled_out || children.is_some() {
@@ -138,13 +150,19 @@ impl ClusterState {
     }
 
     fn the_rollout(&self) -> Affected {
-        if self.settings.rollout { Affected::due([Key::Rollout]) } else { Affected::default() }
+        if self.settings.rollout {
+            Affected::due([Key::Rollout])
+        } else {
+            Affected::default()
+        }
     }
 
     /// This operator's images whose specs meet a test, and the rollout, which may follow one of them.
     fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
-        let images =
-            self.images.iter().filter(|(_, image)| image.meta.mine && image.spec.as_ref().is_ok_and(&concerns));
+        let images = self
+            .images
+            .iter()
+            .filter(|(_, image)| image.meta.mine && image.spec.as_ref().is_ok_and(&concerns));
         let mut affected = Affected::due(images.map(|(name, _)| Key::Image(name.clone())));
         affected.add(self.the_rollout());
         affected
@@ -160,8 +178,20 @@ impl ClusterState {
             Watch::Images => self.images.names(),
             Watch::Repositories => self.repositories.names(),
             Watch::Rollouts => self.rollouts.names(),
-            Watch::Secrets => self.objects.secrets.0.keys().map(|name| name.as_str().into()).collect(),
-            Watch::ConfigMaps => self.objects.config_maps.0.keys().map(|name| name.as_str().into()).collect(),
+            Watch::Secrets => self
+                .objects
+                .secrets
+                .0
+                .keys()
+                .map(|name| name.as_str().into())
+                .collect(),
+            Watch::ConfigMaps => self
+                .objects
+                .config_maps
+                .0
+                .keys()
+                .map(|name| name.as_str().into())
+                .collect(),
             Watch::Nodes => self.nodes.names().cloned().collect(),
             Watch::JoinService => vec![JOIN_SERVICE.into()],
             Watch::JoinConfig => vec![JOIN_CONFIG.into()],
@@ -215,7 +245,9 @@ impl ClusterState {
             loaded.loaded_at = now.instant;
         }
         let mut affected = Affected::due(self.images.names().into_iter().map(Key::Image));
-        affected.due.extend(self.repositories.names().into_iter().map(Key::Repository));
+        affected
+            .due
+            .extend(self.repositories.names().into_iter().map(Key::Repository));
         affected.add(self.the_rollout());
         affected
     }
@@ -239,7 +271,11 @@ impl ClusterState {
             return Affected::default();
         }
         self.watches.accept(watch);
-        let mut affected = if watch.is_optional() { self.the_rollout() } else { self.all_images() };
+        let mut affected = if watch.is_optional() {
+            self.the_rollout()
+        } else {
+            self.all_images()
+        };
         affected.add(self.update_facts());
         affected
     }
@@ -262,17 +298,28 @@ impl ClusterState {
                 self.after_change_of_nodes_or_join_service(changed)
             }
             Watch::JoinService => {
-                let changed = replace(&mut self.join_service, raw.map(|raw| JoinService::read(&raw.to_value())));
+                let changed = replace(
+                    &mut self.join_service,
+                    raw.map(|raw| JoinService::read(&raw.to_value())),
+                );
                 self.after_change_of_nodes_or_join_service(changed)
             }
-            Watch::JoinConfig => self.put_join_config(raw.map(|raw| JoinConfig::read(&raw.to_value()))),
-            Watch::NodeVersion => self.put_node_version(raw.map(|raw| NodeVersion::read(&raw.to_value()))),
+            Watch::JoinConfig => {
+                self.put_join_config(raw.map(|raw| JoinConfig::read(&raw.to_value())))
+            }
+            Watch::NodeVersion => {
+                self.put_node_version(raw.map(|raw| NodeVersion::read(&raw.to_value())))
+            }
         }
     }
 
     fn put_image(&mut self, name: &Name, raw: Option<&Raw>) -> Affected {
         let old = self.images.put(name, raw, &self.settings.selector);
-        if let Some(result) = self.images.status_mut(name).and_then(|status| status.resolved.as_mut()) {
+        if let Some(result) = self
+            .images
+            .status_mut(name)
+            .and_then(|status| status.resolved.as_mut())
+        {
             self.shared_results.share(result);
         }
 
@@ -284,7 +331,10 @@ impl ClusterState {
             }
         }
         for parent in parents_of(self.images.get(name)) {
-            self.children.entry(parent).or_default().insert(name.clone());
+            self.children
+                .entry(parent)
+                .or_default()
+                .insert(name.clone());
         }
 
         let key = Key::Image(name.clone());
@@ -312,7 +362,11 @@ impl ClusterState {
 
     fn put_data(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
         let is_secret = watch == Watch::Secrets;
-        let data = raw.map(if is_secret { Raw::secret_data } else { Raw::config_map_data });
+        let data = raw.map(if is_secret {
+            Raw::secret_data
+        } else {
+            Raw::config_map_data
+        });
         let stored = self.objects.shelf(is_secret);
         if stored.get(&**name) == data.as_ref() {
             return Affected::default();
@@ -323,8 +377,14 @@ impl ClusterState {
         };
 
         let mut affected = self.images_where(|spec| {
-            let is_pull_secret = spec.pull_secret_ref.as_ref().is_some_and(|secret| secret.name() == &**name);
-            let is_table = spec.lookup_table_ref.as_ref().is_some_and(|table| table.name.trim() == &**name);
+            let is_pull_secret = spec
+                .pull_secret_ref
+                .as_ref()
+                .is_some_and(|secret| secret.name() == &**name);
+            let is_table = spec
+                .lookup_table_ref
+                .as_ref()
+                .is_some_and(|table| table.name.trim() == &**name);
             is_pull_secret || is_table
         });
         for repository in self.repositories.names() {
@@ -336,16 +396,31 @@ impl ClusterState {
     /// Loads a repository anew if anything that it is made from has changed. No answer from before carries over.
     fn load_repository(&mut self, name: &Name, now: Now) -> Affected {
         let mut affected = Affected::default();
-        match self.repositories.get(name).and_then(|stored| stored.spec.as_ref().ok()) {
+        match self
+            .repositories
+            .get(name)
+            .and_then(|stored| stored.spec.as_ref().ok())
+        {
             Some(spec) => {
                 let mut hasher = DefaultHasher::new();
                 Repository::hash_inputs(spec, &self.objects, &mut hasher);
                 let inputs = hasher.finish();
-                if self.loaded.get(name).is_some_and(|old| old.inputs == inputs) {
+                if self
+                    .loaded
+                    .get(name)
+                    .is_some_and(|old| old.inputs == inputs)
+                {
                     return affected;
                 }
                 let repository = Arc::new(Repository::load(spec, &self.objects, None));
-                self.loaded.insert(name.clone(), LoadedRepository { repository, inputs, loaded_at: now.instant });
+                self.loaded.insert(
+                    name.clone(),
+                    LoadedRepository {
+                        repository,
+                        inputs,
+                        loaded_at: now.instant,
+                    },
+                );
                 affected.due.push(Key::Repository(name.clone()));
             }
             None => drop(self.loaded.remove(name)),
@@ -363,7 +438,8 @@ impl ClusterState {
     }
 
     fn put_node_version(&mut self, new: Option<NodeVersion>) -> Affected {
-        let concerns_images = self.node_version.as_ref().map(|old| &old.image) != new.as_ref().map(|new| &new.image);
+        let concerns_images =
+            self.node_version.as_ref().map(|old| &old.image) != new.as_ref().map(|new| &new.image);
         let changed = replace(&mut self.node_version, new);
         self.after_change_of_deployment(changed, concerns_images)
     }
@@ -395,7 +471,11 @@ impl ClusterState {
             nodes_denial: self.watches.denial(Watch::Nodes),
         };
         let facts = sources.facts();
-        if replace(&mut self.facts, facts) { self.all_images() } else { Affected::default() }
+        if replace(&mut self.facts, facts) {
+            self.all_images()
+        } else {
+            Affected::default()
+        }
     }
 }
 

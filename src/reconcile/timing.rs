@@ -11,7 +11,9 @@ pub struct Backoff {
 
 impl Backoff {
     pub fn after(self, failures: u32) -> Duration {
-        self.first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(self.longest)
+        self.first
+            .saturating_mul(1 << failures.saturating_sub(1).min(20))
+            .min(self.longest)
     }
 }
 
@@ -31,7 +33,10 @@ pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
 /// Nothing announces the end of a grace period's cause, so the image is looked at this often.
 pub const GRACE_PERIOD_POLL: Duration = Duration::from_millis(100);
 /// After an API call failed. A conflict usually needs no more than the first wait, in which the watch catches up.
-pub const RECONCILE_RETRY: Backoff = Backoff { first: Duration::from_millis(250), longest: Duration::from_secs(15) };
+pub const RECONCILE_RETRY: Backoff = Backoff {
+    first: Duration::from_millis(250),
+    longest: Duration::from_secs(15),
+};
 
 // Checks against a repository.
 
@@ -42,14 +47,23 @@ pub const SHELF_LIFE_OF_MOVING: Duration = Duration::from_secs(5);
 /// The same for a failure: whoever mends a repository and then applies expects it to be looked at.
 pub const SHELF_LIFE_OF_FAILURE: Duration = Duration::from_secs(2);
 /// After an outage, or any failure beside a result that stands. Both are likely to pass soon.
-pub const OUTAGE_RETRY: Backoff = Backoff { first: Duration::from_secs(1), longest: Duration::from_mins(5) };
+pub const OUTAGE_RETRY: Backoff = Backoff {
+    first: Duration::from_secs(1),
+    longest: Duration::from_mins(5),
+};
 /// After a refusal, which takes a person to mend.
-pub const REFUSAL_RETRY: Backoff = Backoff { first: Duration::from_secs(30), longest: Duration::from_mins(5) };
+pub const REFUSAL_RETRY: Backoff = Backoff {
+    first: Duration::from_secs(30),
+    longest: Duration::from_mins(5),
+};
 
 // The rollout.
 
 /// After a step failed. Each try leaves new measurements in place for a moment, so tries must become rare.
-pub const STEP_RETRY: Backoff = Backoff { first: Duration::from_secs(2), longest: Duration::from_mins(5) };
+pub const STEP_RETRY: Backoff = Backoff {
+    first: Duration::from_secs(2),
+    longest: Duration::from_mins(5),
+};
 
 // The API server.
 
@@ -58,7 +72,10 @@ pub const API_CALL_TIMEOUT: Duration = Duration::from_secs(15);
 /// For a page of a list, which a busy server may be slow to start.
 pub const LIST_PAGE_TIMEOUT: Duration = Duration::from_secs(30);
 /// After a watch failed. It stays short, since a revocation goes unseen meanwhile.
-pub const WATCH_RETRY: Backoff = Backoff { first: Duration::from_millis(100), longest: Duration::from_secs(5) };
+pub const WATCH_RETRY: Backoff = Backoff {
+    first: Duration::from_millis(100),
+    longest: Duration::from_secs(5),
+};
 /// How long the server is asked to keep a watch open. With the overrun, this bounds how long a dead one goes unnoticed.
 pub const WATCH_DURATION: Duration = Duration::from_secs(30);
 /// How late the server may be in accepting a watch, or in ending it.

@@ -42,7 +42,10 @@ impl Watch {
 
     /// Facts of the cluster are optional: with the target given, the operator runs without them.
     pub fn is_optional(self) -> bool {
-        matches!(self, Self::Nodes | Self::JoinService | Self::JoinConfig | Self::NodeVersion)
+        matches!(
+            self,
+            Self::Nodes | Self::JoinService | Self::JoinConfig | Self::NodeVersion
+        )
     }
 }
 
@@ -62,7 +65,8 @@ pub enum WatchEvent {
 
 /// Why a new result or a step has to wait.
 pub fn not_current() -> Failure {
-    Reason::ClusterUnavailable.because("a watch is not working, so a revoked key or an edit could have been missed")
+    Reason::ClusterUnavailable
+        .because("a watch is not working, so a revoked key or an edit could have been missed")
 }
 
 /// Why the operator is not ready, and since when.
@@ -100,7 +104,12 @@ pub struct Watches(BTreeMap<Watch, Progress>);
 
 impl Watches {
     pub fn new(rollout: bool) -> Self {
-        Self(Watch::all(rollout).into_iter().map(|watch| (watch, Progress::default())).collect())
+        Self(
+            Watch::all(rollout)
+                .into_iter()
+                .map(|watch| (watch, Progress::default()))
+                .collect(),
+        )
     }
 
     /// Judging an object by half of the cluster would take good results away, so nothing is reconciled before this.
@@ -109,7 +118,9 @@ impl Watches {
     }
 
     pub fn is_current(&self, watch: Watch) -> bool {
-        self.0.get(&watch).is_some_and(|progress| matches!(progress.health, Health::Current))
+        self.0
+            .get(&watch)
+            .is_some_and(|progress| matches!(progress.health, Health::Current))
     }
 
     pub fn all_current(&self) -> bool {
@@ -118,7 +129,9 @@ impl Watches {
 
     /// Whether every change to specs and keys reaches the operator.
     pub fn required_are_current(&self) -> bool {
-        self.0.keys().all(|watch| watch.is_optional() || self.is_current(*watch))
+        self.0
+            .keys()
+            .all(|watch| watch.is_optional() || self.is_current(*watch))
     }
 
     /// Why an optional watch has nothing, if it is for want of a permission.
@@ -131,24 +144,33 @@ impl Watches {
 
     /// The oldest fault that keeps the state from being whole and current.
     pub fn trouble(&self, now: Now) -> Option<Trouble> {
-        let faults = self.0.values().filter_map(|progress| match &progress.health {
-            Health::Failing(trouble) => Some(trouble),
-            _ => None,
-        });
+        let faults = self
+            .0
+            .values()
+            .filter_map(|progress| match &progress.health {
+                Health::Failing(trouble) => Some(trouble),
+                _ => None,
+            });
         match faults.min() {
             Some(oldest) => Some(oldest.clone()),
             None if self.all_listed() => None,
-            None => Some(Trouble { since: now.instant, message: "still reading the cluster".into() }),
+            None => Some(Trouble {
+                since: now.instant,
+                message: "still reading the cluster".into(),
+            }),
         }
     }
 
     /// The oldest fault that new connections or credentials may mend. After any other, a restart would only lose the
     /// objects that were read before it, and with them the power to take results away.
     pub fn trouble_for_a_restart(&self) -> Option<&Trouble> {
-        let faults = self.0.values().filter_map(|progress| match (&progress.health, progress.last_status) {
-            (Health::Failing(trouble), None | Some(401)) => Some(trouble),
-            _ => None,
-        });
+        let faults =
+            self.0
+                .values()
+                .filter_map(|progress| match (&progress.health, progress.last_status) {
+                    (Health::Failing(trouble), None | Some(401)) => Some(trouble),
+                    _ => None,
+                });
         faults.min()
     }
 
@@ -188,10 +210,19 @@ impl Watches {
             Health::Denied(_) | Health::Starting | Health::Current => now.instant,
         };
         progress.last_status = error.code;
-        progress.denied_since = if error.is_denial() { progress.denied_since.or(Some(now.instant)) } else { None };
-        let is_lasting_denial = progress.denied_since.is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
+        progress.denied_since = if error.is_denial() {
+            progress.denied_since.or(Some(now.instant))
+        } else {
+            None
+        };
+        let is_lasting_denial = progress
+            .denied_since
+            .is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
         let is_tolerated = watch.is_optional() && is_lasting_denial;
-        let trouble = Trouble { since, message: error.message };
+        let trouble = Trouble {
+            since,
+            message: error.message,
+        };
         if is_tolerated {
             progress.listed = true;
             progress.health = Health::Denied(trouble);
@@ -220,15 +251,24 @@ mod tests {
     }
 
     fn error(code: u16) -> ApiError {
-        ApiError { code: Some(code), message: code.to_string() }
+        ApiError {
+            code: Some(code),
+            message: code.to_string(),
+        }
     }
 
     fn after(start: Now, seconds: u64) -> Now {
-        Now { instant: start.instant + Duration::from_secs(seconds), ..start }
+        Now {
+            instant: start.instant + Duration::from_secs(seconds),
+            ..start
+        }
     }
 
     fn start() -> Now {
-        Now { instant: Instant::now(), date: jiff::Timestamp::UNIX_EPOCH }
+        Now {
+            instant: Instant::now(),
+            date: jiff::Timestamp::UNIX_EPOCH,
+        }
     }
 
     #[test]
@@ -253,18 +293,29 @@ mod tests {
             let mut watches = listed();
             watches.fail(watch, error(code), start);
             watches.fail(watch, error(code), after(start, seconds));
-            assert_eq!(watches.trouble(start).is_none(), is_tolerated, "{watch:?}, {code} for {seconds} s");
+            assert_eq!(
+                watches.trouble(start).is_none(),
+                is_tolerated,
+                "{watch:?}, {code} for {seconds} s"
+            );
         }
     }
 
     #[test]
     fn only_silence_or_bad_credentials_call_for_a_restart() {
-        for (error, calls_for_it) in
-            [(ApiError::late(), true), (error(401), true), (error(403), false), (error(500), false)]
-        {
+        for (error, calls_for_it) in [
+            (ApiError::late(), true),
+            (error(401), true),
+            (error(403), false),
+            (error(500), false),
+        ] {
             let mut watches = listed();
             watches.fail(Watch::Secrets, error.clone(), start());
-            assert_eq!(watches.trouble_for_a_restart().is_some(), calls_for_it, "{error:?}");
+            assert_eq!(
+                watches.trouble_for_a_restart().is_some(),
+                calls_for_it,
+                "{error:?}"
+            );
         }
     }
 
@@ -288,6 +339,12 @@ mod tests {
 
         let later = after(start, 1005);
         watches.fail(Watch::Nodes, error(500), later);
-        assert_eq!(watches.trouble(later), Some(Trouble { since: later.instant, message: "500".into() }));
+        assert_eq!(
+            watches.trouble(later),
+            Some(Trouble {
+                since: later.instant,
+                message: "500".into()
+            })
+        );
     }
 }

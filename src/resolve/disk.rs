@@ -61,20 +61,36 @@ pub struct Choice<'a> {
 
 impl<'a> From<&'a Target> for Choice<'a> {
     fn from(target: &'a Target) -> Self {
-        Self { architecture: &target.architecture, disk_format: target.disk_format }
+        Self {
+            architecture: &target.architecture,
+            disk_format: target.disk_format,
+        }
     }
 }
 
-pub async fn find_disk(registry: &Registry<'_>, url: &OciUrl, choice: Choice<'_>) -> Result<FoundDisk, Failure> {
-    find(registry, url, &choice).await.map_err(|failure| failure.within(url))
+pub async fn find_disk(
+    registry: &Registry<'_>,
+    url: &OciUrl,
+    choice: Choice<'_>,
+) -> Result<FoundDisk, Failure> {
+    find(registry, url, &choice)
+        .await
+        .map_err(|failure| failure.within(url))
 }
 
-async fn read(registry: &Registry<'_>, digest: Option<&Digest>) -> Result<(Digest, Manifest), Failure> {
+async fn read(
+    registry: &Registry<'_>,
+    digest: Option<&Digest>,
+) -> Result<(Digest, Manifest), Failure> {
     let (digest, bytes) = registry.manifest(digest).await?;
     Ok((digest, Manifest::parse(&bytes)?))
 }
 
-async fn find(registry: &Registry<'_>, url: &OciUrl, choice: &Choice<'_>) -> Result<FoundDisk, Failure> {
+async fn find(
+    registry: &Registry<'_>,
+    url: &OciUrl,
+    choice: &Choice<'_>,
+) -> Result<FoundDisk, Failure> {
     let (mut digest, mut manifest) = read(registry, None).await?;
     let index_annotations = manifest.annotations.clone();
     let mut offer = None;
@@ -98,8 +114,10 @@ async fn find(registry: &Registry<'_>, url: &OciUrl, choice: &Choice<'_>) -> Res
     // The annotation that is nearest to the disk wins.
     let mut metadata = Properties::default();
     let listing = offer.as_ref().map(|offer| &offer.entry.annotations);
-    for annotations in
-        [&manifest.annotations, &layer.annotations].into_iter().chain(listing).chain([&index_annotations])
+    for annotations in [&manifest.annotations, &layer.annotations]
+        .into_iter()
+        .chain(listing)
+        .chain([&index_annotations])
     {
         metadata.fill_from(&Properties::from_value(&json!(annotations)));
     }
@@ -131,40 +149,61 @@ async fn offers(registry: &Registry<'_>, mut index: Manifest) -> Result<Vec<Offe
     let mut inherited = None;
     for _ in 0..MOST_INDEXES {
         for entry in index.manifests {
-            let architecture = entry.architecture().map(String::from).or_else(|| inherited.clone());
+            let architecture = entry
+                .architecture()
+                .map(String::from)
+                .or_else(|| inherited.clone());
             if entry.is_index() {
-                nested.push_back(NestedIndex { digest: entry.digest()?, depth: depth + 1, architecture });
+                nested.push_back(NestedIndex {
+                    digest: entry.digest()?,
+                    depth: depth + 1,
+                    architecture,
+                });
             } else {
-                offers.push(Offer { entry, architecture });
+                offers.push(Offer {
+                    entry,
+                    architecture,
+                });
             }
         }
         if offers.len() + nested.len() > MOST_OFFERS {
             break;
         }
-        let Some(next) = nested.pop_front() else { return Ok(offers) };
+        let Some(next) = nested.pop_front() else {
+            return Ok(offers);
+        };
         if next.depth > limits::INDEX_DEPTH {
-            return Err(
-                Reason::LimitExceeded.because(format!("its indexes are nested more than {} deep", limits::INDEX_DEPTH))
-            );
+            return Err(Reason::LimitExceeded.because(format!(
+                "its indexes are nested more than {} deep",
+                limits::INDEX_DEPTH
+            )));
         }
         (_, index) = read(registry, Some(&next.digest)).await?;
         depth = next.depth;
         inherited = next.architecture;
     }
-    Err(Reason::LimitExceeded.because(format!("it has more than {MOST_INDEXES} indexes or {MOST_OFFERS} entries")))
+    Err(Reason::LimitExceeded.because(format!(
+        "it has more than {MOST_INDEXES} indexes or {MOST_OFFERS} entries"
+    )))
 }
 
 fn choose<'a>(offers: &'a [Offer], choice: &Choice) -> Result<&'a Offer, Failure> {
     let holds = format!("it holds {}", listed(offers.iter().map(Offer::describe)));
     if let Err(why) = choice.architecture
-        && offers.iter().any(|offer| offer.format().is_some() && offer.architecture.is_some())
+        && offers
+            .iter()
+            .any(|offer| offer.format().is_some() && offer.architecture.is_some())
     {
         return Err(Reason::TargetUnknown.because(format!("{why}; {holds}")));
     }
     let architecture = choice.architecture.as_ref().ok().copied();
     manifest::pick(offers, architecture, choice.disk_format).ok_or_else(|| {
-        let format = choice.disk_format.map_or("qcow2 or raw", DiskFormat::as_str);
-        let architecture = architecture.map(|wanted| format!(" for {wanted}")).unwrap_or_default();
+        let format = choice
+            .disk_format
+            .map_or("qcow2 or raw", DiskFormat::as_str);
+        let architecture = architecture
+            .map(|wanted| format!(" for {wanted}"))
+            .unwrap_or_default();
         Reason::TargetNotListed.because(format!("it has no {format} disk{architecture}; {holds}"))
     })
 }

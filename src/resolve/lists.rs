@@ -20,31 +20,54 @@ impl Pipeline<'_> {
         path: String,
         parse: impl FnOnce(&[u8]) -> Result<T, DocumentError>,
     ) -> Result<Option<T>, Failure> {
-        let found = self.source.get(&path, limits::DOCUMENT_BYTES, self.freshness).await?.found();
-        Ok(found.map(|bytes| parse(&bytes)).transpose().map_err(|error| error.within(path))?)
+        let found = self
+            .source
+            .get(&path, limits::DOCUMENT_BYTES, self.freshness)
+            .await?
+            .found();
+        Ok(found
+            .map(|bytes| parse(&bytes))
+            .transpose()
+            .map_err(|error| error.within(path))?)
     }
 
-    async fn minor(self, stream: &Stream, (major, minor): (u64, u64)) -> Result<Vec<Version>, Failure> {
-        let listed =
-            self.list(layout::minor_list(stream, major, minor), |bytes| versions::parse_list(bytes, stream)).await?;
-        Ok(listed.into_iter().flatten().filter(|version| (version.major, version.minor) == (major, minor)).collect())
+    async fn minor(
+        self,
+        stream: &Stream,
+        (major, minor): (u64, u64),
+    ) -> Result<Vec<Version>, Failure> {
+        let listed = self
+            .list(layout::minor_list(stream, major, minor), |bytes| {
+                versions::parse_list(bytes, stream)
+            })
+            .await?;
+        Ok(listed
+            .into_iter()
+            .flatten()
+            .filter(|version| (version.major, version.minor) == (major, minor))
+            .collect())
     }
 
     /// The listed versions of every minor that the range touches, ascending. They are not yet held against the range.
     pub async fn versions(self, stream: &Stream, range: &Range) -> Result<Vec<Version>, Failure> {
-        let latest = self.list(layout::latest(stream), |bytes| versions::parse_latest(bytes, stream)).await?;
+        let latest = self
+            .list(layout::latest(stream), |bytes| {
+                versions::parse_latest(bytes, stream)
+            })
+            .await?;
         let minors = self.minors(stream, range, latest.as_ref()).await?;
         if minors.len() > MOST_MINORS {
-            return Err(
-                Reason::LimitExceeded.because(format!("{stream} lists more than {MOST_MINORS} minors in range"))
-            );
+            return Err(Reason::LimitExceeded.because(format!(
+                "{stream} lists more than {MOST_MINORS} minors in range"
+            )));
         }
-        let listed = try_join_all(minors.into_iter().map(|minor| self.minor(stream, minor))).await?;
+        let listed =
+            try_join_all(minors.into_iter().map(|minor| self.minor(stream, minor))).await?;
         let all: BTreeSet<_> = listed.into_iter().flatten().chain(latest).collect();
         if all.is_empty() {
-            return Err(
-                Reason::ImageNotFound.because(format!("the repository lists no versions of {stream} in range {range}"))
-            );
+            return Err(Reason::ImageNotFound.because(format!(
+                "the repository lists no versions of {stream} in range {range}"
+            )));
         }
         Ok(all.into_iter().collect())
     }
@@ -58,7 +81,10 @@ impl Pipeline<'_> {
     ) -> Result<BTreeSet<(u64, u64)>, Failure> {
         let mut majors = BTreeSet::new();
         let mut minors = BTreeSet::new();
-        for (major, minor) in range.bases().chain(latest.map(|latest| (latest.major, Some(latest.minor)))) {
+        for (major, minor) in range
+            .bases()
+            .chain(latest.map(|latest| (latest.major, Some(latest.minor))))
+        {
             majors.insert(major);
             if let Some(minor) = minor {
                 minors.insert((major, minor));
@@ -69,9 +95,16 @@ impl Pipeline<'_> {
         majors.extend(highest.saturating_sub(MOST_MAJORS)..=highest);
         majors.retain(|major| range.touches(*major, None));
 
-        let major_list =
-            |major| self.list(layout::major_list(stream, major), |bytes| versions::parse_list(bytes, stream));
-        for list in try_join_all(majors.into_iter().map(major_list)).await?.into_iter().flatten() {
+        let major_list = |major| {
+            self.list(layout::major_list(stream, major), |bytes| {
+                versions::parse_list(bytes, stream)
+            })
+        };
+        for list in try_join_all(majors.into_iter().map(major_list))
+            .await?
+            .into_iter()
+            .flatten()
+        {
             minors.extend(list.iter().map(|listed| (listed.major, listed.minor)));
         }
         minors.retain(|(major, minor)| range.touches(*major, Some(*minor)));
@@ -82,14 +115,25 @@ impl Pipeline<'_> {
     pub async fn available(self, name: &ImageName) -> Result<Option<Available>, Failure> {
         let stream = &name.stream;
         let Version { major, minor, .. } = name.version;
-        let (same_minor, next_minor) =
-            try_join(self.minor(stream, (major, minor)), self.minor(stream, (major, minor.saturating_add(1)))).await?;
+        let (same_minor, next_minor) = try_join(
+            self.minor(stream, (major, minor)),
+            self.minor(stream, (major, minor.saturating_add(1))),
+        )
+        .await?;
         let newest = |versions: Vec<Version>| {
-            let newer =
-                versions.into_iter().filter(|version| *version > name.version && Range::any().admits(stream, version));
+            let newer = versions
+                .into_iter()
+                .filter(|version| *version > name.version && Range::any().admits(stream, version));
             newer.max().map(|version| format!("v{version}"))
         };
-        let available = Available { patch: newest(same_minor), minor: newest(next_minor) };
-        if available == Available::default() { Ok(None) } else { Ok(Some(available)) }
+        let available = Available {
+            patch: newest(same_minor),
+            minor: newest(next_minor),
+        };
+        if available == Available::default() {
+            Ok(None)
+        } else {
+            Ok(Some(available))
+        }
     }
 }

@@ -26,7 +26,11 @@ pub struct Located {
 }
 
 impl Located {
-    pub fn new(place: impl Into<String>, document: Bytes, signatures: impl IntoIterator<Item = Bytes>) -> Self {
+    pub fn new(
+        place: impl Into<String>,
+        document: Bytes,
+        signatures: impl IntoIterator<Item = Bytes>,
+    ) -> Self {
         Self {
             place: place.into(),
             document,
@@ -37,22 +41,52 @@ impl Located {
 }
 
 impl Pipeline<'_> {
-    pub async fn table(self, name: &ImageName, local: Option<&LocalTable>, signed: bool) -> Result<Located, Failure> {
-        if let Some(LocalTable { document, signatures }) = local {
-            return Ok(Located::new("the local lookup table", document.clone(), signatures.clone()));
+    pub async fn table(
+        self,
+        name: &ImageName,
+        local: Option<&LocalTable>,
+        signed: bool,
+    ) -> Result<Located, Failure> {
+        if let Some(LocalTable {
+            document,
+            signatures,
+        }) = local
+        {
+            return Ok(Located::new(
+                "the local lookup table",
+                document.clone(),
+                signatures.clone(),
+            ));
         }
-        self.first_of(&layout::tables(name), signed, &format!("a lookup table for {name}")).await
+        self.first_of(
+            &layout::tables(name),
+            signed,
+            &format!("a lookup table for {name}"),
+        )
+        .await
     }
 
     pub async fn measurements(self, name: &ImageName, csp: Csp) -> Result<Located, Failure> {
-        self.first_of(&layout::measurements(name, csp), true, &format!("{csp} measurements for {name}")).await
+        self.first_of(
+            &layout::measurements(name, csp),
+            true,
+            &format!("{csp} measurements for {name}"),
+        )
+        .await
     }
 
     /// An older layout is tried only when the newer ones are missing, never after one failed.
-    async fn first_of(self, paths: &[String], signed: bool, what: &str) -> Result<Located, Failure> {
+    async fn first_of(
+        self,
+        paths: &[String],
+        signed: bool,
+        what: &str,
+    ) -> Result<Located, Failure> {
         let mut any_denied = false;
         for (index, path) in paths.iter().enumerate() {
-            let get_document = self.source.get(path, limits::DOCUMENT_BYTES, self.freshness);
+            let get_document = self
+                .source
+                .get(path, limits::DOCUMENT_BYTES, self.freshness);
             // The newest layout is the usual one, so its signatures are asked for without waiting for the document.
             let (document, prefetched) = if signed && index == 0 {
                 join(get_document, self.signature_files(path).map(Some)).await
@@ -71,15 +105,31 @@ impl Pipeline<'_> {
                 None if signed => self.signature_files(path).await,
                 None => SignatureFiles::default(),
             };
-            return Ok(Located { place: path.clone(), document, signatures: files.found, fault: files.first_fault });
+            return Ok(Located {
+                place: path.clone(),
+                document,
+                signatures: files.found,
+                fault: files.first_fault,
+            });
         }
-        let hint = if any_denied { "; the server said 403, which may also be a denial" } else { "" };
+        let hint = if any_denied {
+            "; the server said 403, which may also be a denial"
+        } else {
+            ""
+        };
         Err(Reason::ImageNotFound.because(format!("the repository lacks {what}{hint}")))
     }
 
     async fn signature_files(self, path: &str) -> SignatureFiles {
-        let fetch =
-            async |suffix| self.source.get(&format!("{path}{suffix}"), limits::SIGNATURE_BYTES, self.freshness).await;
+        let fetch = async |suffix| {
+            self.source
+                .get(
+                    &format!("{path}{suffix}"),
+                    limits::SIGNATURE_BYTES,
+                    self.freshness,
+                )
+                .await
+        };
         let answers = join_all(SIGNATURE_SUFFIXES.map(fetch)).await;
 
         let mut files = SignatureFiles::default();

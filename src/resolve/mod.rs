@@ -49,15 +49,20 @@ use crate::source::{Freshness, Source};
 ///
 /// Any refusal or passing fault, with the reason that the operator would put into the status. A spec with
 /// `parentRefs` gives `ParentNotReady`, since its parents are not known here.
-pub async fn resolve(repository: &Repository, spec: &NodeImageSpec, objects: &Objects) -> Result<Resolved, Failure> {
+pub async fn resolve(
+    repository: &Repository,
+    spec: &NodeImageSpec,
+    objects: &Objects,
+) -> Result<Resolved, Failure> {
     if !spec.parent_refs.is_empty() {
-        return Err(
-            Reason::ParentNotReady.because("parentRefs can only be followed in a cluster or a set of manifests")
-        );
+        return Err(Reason::ParentNotReady
+            .because("parentRefs can only be followed in a cluster or a set of manifests"));
     }
     let request = Request::new(spec, repository, &Surroundings::outside_a_cluster(objects))?;
     let rules = RegistryRules::default();
-    let candidates = Pipeline::new(repository, &rules, Freshness::now())?.run(&request).await?;
+    let candidates = Pipeline::new(repository, &rules, Freshness::now())?
+        .run(&request)
+        .await?;
     Ok(std::sync::Arc::unwrap_or_clone(candidates.newest.resolved))
 }
 
@@ -71,8 +76,17 @@ pub(crate) struct Pipeline<'a> {
 }
 
 impl<'a> Pipeline<'a> {
-    pub fn new(repository: &'a Repository, rules: &'a RegistryRules, freshness: Freshness) -> Result<Self, Failure> {
-        Ok(Self { repository, source: repository.source()?, rules, freshness })
+    pub fn new(
+        repository: &'a Repository,
+        rules: &'a RegistryRules,
+        freshness: Freshness,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
+            repository,
+            source: repository.source()?,
+            rules,
+            freshness,
+        })
     }
 
     pub async fn run(self, request: &Request) -> Result<Candidates, Failure> {
@@ -80,8 +94,12 @@ impl<'a> Pipeline<'a> {
             return Err(Reason::InvalidSpec.because(why));
         }
         match &request.wanted {
-            Wanted::Name(name) => Box::pin(self.named(name, request)).await.map(Candidates::of),
-            Wanted::Oci(url) => Box::pin(self.attached(url, request)).await.map(Candidates::of),
+            Wanted::Name(name) => Box::pin(self.named(name, request))
+                .await
+                .map(Candidates::of),
+            Wanted::Oci(url) => Box::pin(self.attached(url, request))
+                .await
+                .map(Candidates::of),
             Wanted::Track { stream, range } => Box::pin(self.tracked(stream, range, request)).await,
         }
     }

@@ -12,20 +12,33 @@ use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 
 impl Pipeline<'_> {
-    pub(super) async fn named(self, name: &ImageName, request: &Request) -> Result<Resolution, Failure> {
+    pub(super) async fn named(
+        self,
+        name: &ImageName,
+        request: &Request,
+    ) -> Result<Resolution, Failure> {
         let target = &request.target;
         let csp = target.platform.csp;
         let tables_are_signed = self.repository.policy.table_signers.is_some();
-        let (table, measurements) =
-            join(self.table(name, request.table.as_ref(), tables_are_signed), self.measurements(name, csp)).await;
+        let (table, measurements) = join(
+            self.table(name, request.table.as_ref(), tables_are_signed),
+            self.measurements(name, csp),
+        )
+        .await;
 
         let table = table?;
         let measurements = match measurements {
-            Ok(located) => self.verify_measurements(&located, Some(name), request.demand).await?,
+            Ok(located) => {
+                self.verify_measurements(&located, Some(name), request.demand)
+                    .await?
+            }
             Err(failure) => {
                 // A v1 image has no measurements file for a cloud that it lacks; its table says what it does have.
                 if failure.reason == Reason::ImageNotFound {
-                    self.verify_table(&table, name).await?.table().select(target)?;
+                    self.verify_table(&table, name)
+                        .await?
+                        .table()
+                        .select(target)?;
                 }
                 return Err(failure);
             }
@@ -40,17 +53,28 @@ impl Pipeline<'_> {
         };
         let mut disk = None;
         if OciUrl::is_meant(&reference) {
-            let url = reference
-                .parse()
-                .map_err(|error| Reason::MalformedDocument.because(format!("the lookup table: {error}")))?;
-            let found = Box::pin(find_disk(&self.registry(&url, request)?, &url, target.into())).await?;
+            let url = reference.parse().map_err(|error| {
+                Reason::MalformedDocument.because(format!("the lookup table: {error}"))
+            })?;
+            let found = Box::pin(find_disk(
+                &self.registry(&url, request)?,
+                &url,
+                target.into(),
+            ))
+            .await?;
             reference = found.url.to_string();
             disk = Some(found);
         }
         let metadata = entry.metadata.clone();
         self.conclude(
             request,
-            Parts { measurements: Some(&measurements), table: Some(&table), reference, disk: disk.as_ref(), metadata },
+            Parts {
+                measurements: Some(&measurements),
+                table: Some(&table),
+                reference,
+                disk: disk.as_ref(),
+                metadata,
+            },
         )
     }
 }

@@ -30,27 +30,42 @@ impl Objects {
 
     /// The Secrets, or else the ConfigMaps.
     pub(crate) fn shelf(&mut self, secrets: bool) -> &mut BTreeMap<String, Data> {
-        if secrets { &mut self.secrets.0 } else { &mut self.config_maps.0 }
+        if secrets {
+            &mut self.secrets.0
+        } else {
+            &mut self.config_maps.0
+        }
     }
 
     pub(crate) fn secret(&self, name: &str) -> Result<&Data, String> {
         self.secrets.get("Secret", name)
     }
 
-    pub(crate) fn secret_value(&self, reference: &KeyRef, default_key: &str) -> Result<&[u8], String> {
+    pub(crate) fn secret_value(
+        &self,
+        reference: &KeyRef,
+        default_key: &str,
+    ) -> Result<&[u8], String> {
         self.secrets.value("Secret", reference, default_key)
     }
 
-    pub(crate) fn config_value(&self, reference: &KeyRef, default_key: &str) -> Result<&[u8], String> {
+    pub(crate) fn config_value(
+        &self,
+        reference: &KeyRef,
+        default_key: &str,
+    ) -> Result<&[u8], String> {
         self.config_maps.value("ConfigMap", reference, default_key)
     }
 }
 
 impl Shelf {
     fn get(&self, kind: &str, name: &str) -> Result<&Data, String> {
-        self.0
-            .get(name.trim())
-            .ok_or_else(|| format!("there is no {kind} {} in the operator's namespace", quoted(name)))
+        self.0.get(name.trim()).ok_or_else(|| {
+            format!(
+                "there is no {kind} {} in the operator's namespace",
+                quoted(name)
+            )
+        })
     }
 
     fn value(&self, kind: &str, reference: &KeyRef, default_key: &str) -> Result<&[u8], String> {
@@ -58,8 +73,14 @@ impl Shelf {
         let key = reference.key.as_deref().unwrap_or(default_key).trim();
         let place = format!("the {kind} {}", quoted(&reference.name));
         match data.get(key) {
-            None => Err(format!("{place} has no key {}; it has {}", quoted(key), listed(data.keys()))),
-            Some(value) if value.trim_ascii().is_empty() => Err(format!("{place} has an empty {}", quoted(key))),
+            None => Err(format!(
+                "{place} has no key {}; it has {}",
+                quoted(key),
+                listed(data.keys())
+            )),
+            Some(value) if value.trim_ascii().is_empty() => {
+                Err(format!("{place} has an empty {}", quoted(key)))
+            }
             Some(value) => Ok(value),
         }
     }

@@ -51,19 +51,28 @@ impl Parts<'_> {
 
     /// A signed table says nothing of what a registry makes of a tag, nor of a marketplace reference that it lacks.
     fn reference_is_in_signed_table(&self, target: &Target) -> bool {
-        let Some(verified) = self.table else { return false };
+        let Some(verified) = self.table else {
+            return false;
+        };
         if verified.proof().is_none() {
             return false;
         }
         match self.disk {
             Some(disk) => disk.asked_by_digest,
-            None => verified.table().select(target).is_ok_and(|entry| entry.reference == self.reference),
+            None => verified
+                .table()
+                .select(target)
+                .is_ok_and(|entry| entry.reference == self.reference),
         }
     }
 
     fn basis(&self, request: &Request, policy: &Policy) -> Basis {
         let table_proof = self.table_proof();
-        let rests_on_the_log = self.proof().into_iter().chain(table_proof).any(Proof::logged);
+        let rests_on_the_log = self
+            .proof()
+            .into_iter()
+            .chain(table_proof)
+            .any(Proof::logged);
         let faults = text::printable(&self.metadata.faults().join("; "), 2048);
         Basis {
             request: request.subject.clone(),
@@ -71,8 +80,16 @@ impl Parts<'_> {
             table_signer: table_proof.map(|proof| proof.signatory().to_string()),
             table_identity: table_proof.and_then(|proof| proof.signatory().identity()),
             table_logged: table_proof.map(Proof::logged),
-            trusted_root: if rests_on_the_log { policy.root.as_ref().map(|root| root.id().into()) } else { None },
-            metadata_problems: if faults.is_empty() { None } else { Some(faults) },
+            trusted_root: if rests_on_the_log {
+                policy.root.as_ref().map(|root| root.id().into())
+            } else {
+                None
+            },
+            metadata_problems: if faults.is_empty() {
+                None
+            } else {
+                Some(faults)
+            },
         }
     }
 
@@ -96,20 +113,29 @@ impl Parts<'_> {
     fn disk(&self, signed_digest: Option<&Digest>) -> Result<Option<Disk>, Failure> {
         match (self.disk, signed_digest) {
             (Some(disk), Some(signed)) if disk.digest != *signed => {
-                let message = format!("the measurements are for the disk {signed}, not for {}", disk.digest);
+                let message = format!(
+                    "the measurements are for the disk {signed}, not for {}",
+                    disk.digest
+                );
                 Err(Reason::DigestMismatch.because(message))
             }
             (Some(disk), _) => Ok(Some(disk.status())),
-            (None, Some(signed)) => {
-                Ok(Some(Disk { url: self.reference.clone(), digest: signed.to_string(), ..Disk::default() }))
-            }
+            (None, Some(signed)) => Ok(Some(Disk {
+                url: self.reference.clone(),
+                digest: signed.to_string(),
+                ..Disk::default()
+            })),
             (None, None) => Ok(None),
         }
     }
 }
 
 impl Pipeline<'_> {
-    pub(super) fn conclude(self, request: &Request, mut parts: Parts) -> Result<Resolution, Failure> {
+    pub(super) fn conclude(
+        self,
+        request: &Request,
+        mut parts: Parts,
+    ) -> Result<Resolution, Failure> {
         let policy = &self.repository.policy;
         let target = &request.target;
         let verdict = match parts.measurements {
@@ -117,7 +143,9 @@ impl Pipeline<'_> {
             None => policy.judge(request.demand, None)?,
         };
         let document = parts.measurements.map(VerifiedMeasurements::document);
-        let entry = document.map(|document| document.select(target.platform)).transpose()?;
+        let entry = document
+            .map(|document| document.select(target.platform))
+            .transpose()?;
         let signed_digest = entry.and_then(|entry| entry.disk_digest.as_ref());
         let disk = parts.disk(signed_digest)?;
         let registers = entry.map_or_else(Registers::new, |entry| entry.registers.clone());
@@ -143,14 +171,20 @@ impl Pipeline<'_> {
             image: name.map_or_else(|| parts.reference.clone(), ImageName::long),
             version: name.map(ImageName::tag).unwrap_or_default(),
             target: parts.target(target),
-            debug: name.is_some_and(ImageName::is_debug) || parts.table.is_some_and(|verified| verified.table().debug),
+            debug: name.is_some_and(ImageName::is_debug)
+                || parts.table.is_some_and(|verified| verified.table().debug),
             measurements: registers,
-            measurements_digest: parts.measurements.map(|verified| verified.digest().to_string()),
+            measurements_digest: parts
+                .measurements
+                .map(|verified| verified.digest().to_string()),
             trust,
             disk,
             metadata: parts.metadata.values,
             reference: parts.reference,
         };
-        Ok(Resolution { resolved: Arc::new(resolved), basis })
+        Ok(Resolution {
+            resolved: Arc::new(resolved),
+            basis,
+        })
     }
 }

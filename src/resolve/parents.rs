@@ -14,19 +14,35 @@ pub trait Family {
 }
 
 /// The intent of each parent of the named image.
-pub fn intents(family: &impl Family, name: &str, spec: &NodeImageSpec) -> Result<Vec<String>, Failure> {
+pub fn intents(
+    family: &impl Family,
+    name: &str,
+    spec: &NodeImageSpec,
+) -> Result<Vec<String>, Failure> {
     if let Some(cycle) = cycle(family, name) {
-        return Err(Reason::ParentCycle.because(format!("parentRefs form a cycle: {}", cycle.join(" -> "))));
+        return Err(
+            Reason::ParentCycle.because(format!("parentRefs form a cycle: {}", cycle.join(" -> ")))
+        );
     }
-    spec.parents().map(|parent| intent_of(family, parent, spec.repository())).collect()
+    spec.parents()
+        .map(|parent| intent_of(family, parent, spec.repository()))
+        .collect()
 }
 
 /// Intents are a repository's own, so a parent must share its child's repository.
 fn intent_of(family: &impl Family, parent: &str, repository: &str) -> Result<String, Failure> {
-    let not_ready = |state: &str| Reason::ParentNotReady.because(format!("the parent {} {state}", quoted(parent)));
-    let Some(spec) = family.spec(parent) else { return Err(not_ready("does not exist")) };
+    let not_ready = |state: &str| {
+        Reason::ParentNotReady.because(format!("the parent {} {state}", quoted(parent)))
+    };
+    let Some(spec) = family.spec(parent) else {
+        return Err(not_ready("does not exist"));
+    };
     if spec.repository() != repository {
-        let message = format!("the parent {} uses another repository, {}", quoted(parent), quoted(spec.repository()));
+        let message = format!(
+            "the parent {} uses another repository, {}",
+            quoted(parent),
+            quoted(spec.repository())
+        );
         return Err(Reason::InvalidSpec.because(message));
     }
     match family.intent(parent) {
@@ -40,7 +56,11 @@ fn cycle<'a>(family: &'a impl Family, start: &'a str) -> Option<Vec<&'a str>> {
     let mut reached_from = HashMap::new();
     let mut unvisited = VecDeque::from([start]);
     while let Some(child) = unvisited.pop_front() {
-        for parent in family.spec(child).into_iter().flat_map(NodeImageSpec::parents) {
+        for parent in family
+            .spec(child)
+            .into_iter()
+            .flat_map(NodeImageSpec::parents)
+        {
             if parent == start {
                 let mut path = path_to(child, &reached_from);
                 path.push(start);
@@ -57,7 +77,8 @@ fn cycle<'a>(family: &'a impl Family, start: &'a str) -> Option<Vec<&'a str>> {
 
 /// The images from the start of the search to this one.
 fn path_to<'a>(end: &'a str, reached_from: &HashMap<&'a str, &'a str>) -> Vec<&'a str> {
-    let mut path: Vec<_> = std::iter::successors(Some(end), |name| reached_from.get(name).copied()).collect();
+    let mut path: Vec<_> =
+        std::iter::successors(Some(end), |name| reached_from.get(name).copied()).collect();
     path.reverse();
     path
 }

@@ -11,7 +11,9 @@ const DEV_KEY: &str = "MFkwEwYHKoZIzj0CAQYIKoZIzj0DAQcDQgAELcPl4Ik+qZuH4K049wkso
 
 pub fn intents() -> Vec<SigningIntent> {
     let key = |der: &&str| Key {
-        pem: Some(format!("-----BEGIN PUBLIC KEY-----\n{der}\n-----END PUBLIC KEY-----\n")),
+        pem: Some(format!(
+            "-----BEGIN PUBLIC KEY-----\n{der}\n-----END PUBLIC KEY-----\n"
+        )),
         ..Key::default()
     };
     let intent = |name: &str, keys: &[&str]| SigningIntent {
@@ -19,5 +21,9 @@ pub fn intents() -> Vec<SigningIntent> {
         keys: keys.iter().map(key).collect(),
         deprecated_keys: vec![],
     };
-    vec![intent("release", &[RELEASE_KEY]), intent("dev", &[DEV_KEY, RELEASE_KEY]), intent("unsigned", &[])]
+    vec![
+        intent("release", &[RELEASE_KEY]),
+        intent("dev", &[DEV_KEY, RELEASE_KEY]),
+        intent("unsigned", &[]),
+    ]
 }

@@ -59,30 +59,54 @@ impl Repository {
         Ok(self)
     }
 
-    pub(crate) fn load(spec: &NodeImageRepositorySpec, objects: &Objects, directory: Option<PathBuf>) -> Self {
-        let mut loader = Loader { spec, objects, faults: Vec::new() };
+    pub(crate) fn load(
+        spec: &NodeImageRepositorySpec,
+        objects: &Objects,
+        directory: Option<PathBuf>,
+    ) -> Self {
+        let mut loader = Loader {
+            spec,
+            objects,
+            faults: Vec::new(),
+        };
         let policy = loader.policy();
-        let url = if directory.is_some() { None } else { loader.url() };
+        let url = if directory.is_some() {
+            None
+        } else {
+            loader.url()
+        };
         let log = loader.log_url();
         let credentials = loader.credentials();
         let settings = loader.settings();
 
-        let location = directory.map(Location::Directory).or(url.clone().map(Location::Server));
+        let location = directory
+            .map(Location::Directory)
+            .or(url.clone().map(Location::Server));
         let access = match (location, log) {
             (Some(location), Some(log)) if loader.faults.is_empty() => {
                 Source::new(location, credentials, settings).map(|source| Access { source, log })
             }
             _ => Err(Reason::InvalidRepository.because(loader.faults.join("; "))),
         };
-        Self { policy, url, access }
+        Self {
+            policy,
+            url,
+            access,
+        }
     }
 
     pub(crate) fn source(&self) -> Result<&Source, Failure> {
-        self.access.as_ref().map(|access| &access.source).map_err(Clone::clone)
+        self.access
+            .as_ref()
+            .map(|access| &access.source)
+            .map_err(Clone::clone)
     }
 
     pub(super) fn log_url(&self) -> Result<&Url, Failure> {
-        self.access.as_ref().map(|access| &access.log).map_err(Clone::clone)
+        self.access
+            .as_ref()
+            .map(|access| &access.log)
+            .map_err(Clone::clone)
     }
 
     pub(crate) fn not_found(name: &str) -> Failure {
@@ -95,17 +119,33 @@ impl Repository {
     }
 
     /// Feeds a hasher with all that `load` would read.
-    pub(crate) fn hash_inputs(spec: &NodeImageRepositorySpec, objects: &Objects, hasher: &mut impl Hasher) {
+    pub(crate) fn hash_inputs(
+        spec: &NodeImageRepositorySpec,
+        objects: &Objects,
+        hasher: &mut impl Hasher,
+    ) {
         serde_json::json!(spec).to_string().hash(hasher);
         let intents = spec.signing_intents.iter().flatten();
-        let keys =
-            intents.flat_map(|intent| intent.keys.iter().chain(&intent.deprecated_keys)).chain(&spec.lookup_table_keys);
-        let transport = spec.secret_ref.iter().chain(&spec.cert_secret_ref).map(|secret| &secret.name);
-        for name in keys.filter_map(|key| Some(&key.secret_ref.as_ref()?.name)).chain(transport) {
+        let keys = intents
+            .flat_map(|intent| intent.keys.iter().chain(&intent.deprecated_keys))
+            .chain(&spec.lookup_table_keys);
+        let transport = spec
+            .secret_ref
+            .iter()
+            .chain(&spec.cert_secret_ref)
+            .map(|secret| &secret.name);
+        for name in keys
+            .filter_map(|key| Some(&key.secret_ref.as_ref()?.name))
+            .chain(transport)
+        {
             objects.secret(name).hash(hasher);
         }
-        let root = spec.transparency_log.as_ref().and_then(|log| log.trusted_root_ref.as_ref());
-        root.map(|root| objects.config_value(root, TRUSTED_ROOT_KEY)).hash(hasher);
+        let root = spec
+            .transparency_log
+            .as_ref()
+            .and_then(|log| log.trusted_root_ref.as_ref());
+        root.map(|root| objects.config_value(root, TRUSTED_ROOT_KEY))
+            .hash(hasher);
     }
 }
 
@@ -120,7 +160,9 @@ struct Loader<'a> {
 
 impl Loader<'_> {
     fn note<T>(&mut self, place: &str, outcome: Result<T, String>) -> Option<T> {
-        outcome.map_err(|why| self.faults.push(format!("{place}: {why}"))).ok()
+        outcome
+            .map_err(|why| self.faults.push(format!("{place}: {why}")))
+            .ok()
     }
 
     fn url(&mut self) -> Option<Url> {
@@ -134,8 +176,15 @@ impl Loader<'_> {
     }
 
     fn log_url(&mut self) -> Option<Url> {
-        let given = self.spec.transparency_log.as_ref().and_then(|log| log.url.as_deref());
-        let url = parse_url(given.unwrap_or(rekor::PUBLIC_LOG), self.spec.insecure == Some(true));
+        let given = self
+            .spec
+            .transparency_log
+            .as_ref()
+            .and_then(|log| log.url.as_deref());
+        let url = parse_url(
+            given.unwrap_or(rekor::PUBLIC_LOG),
+            self.spec.insecure == Some(true),
+        );
         self.note("transparencyLog.url", url)
     }
 
@@ -147,35 +196,49 @@ impl Loader<'_> {
             (None, None) => Vec::new(),
         };
         if declared.is_empty() {
-            self.faults.push("signingIntents: set them, or a preset".into());
+            self.faults
+                .push("signingIntents: set them, or a preset".into());
         }
-        let mut policy = Policy { default: spec.default_signing_intent.clone(), ..Policy::default() };
+        let mut policy = Policy {
+            default: spec.default_signing_intent.clone(),
+            ..Policy::default()
+        };
         for (index, intent) in declared.iter().enumerate() {
             let name = intent.name.trim();
             let is_last = index + 1 == declared.len();
             let place = format!("intent {}", quoted(name));
             if name.is_empty() || policy.rank(name).is_ok() {
-                self.faults.push(format!("{place}: each intent needs a name of its own"));
+                self.faults
+                    .push(format!("{place}: each intent needs a name of its own"));
             }
             if intent.keys.is_empty() && !is_last {
-                self.faults.push(format!("{place}: only the last intent may have no keys"));
+                self.faults
+                    .push(format!("{place}: only the last intent may have no keys"));
             }
             policy.intents.push(Intent {
                 name: name.into(),
                 keys: self.signers(&format!("{place}, keys"), &intent.keys),
-                deprecated: self.signers(&format!("{place}, deprecatedKeys"), &intent.deprecated_keys),
+                deprecated: self
+                    .signers(&format!("{place}, deprecatedKeys"), &intent.deprecated_keys),
                 unsigned: intent.keys.is_empty() && is_last,
             });
         }
         if let Some(default) = &spec.default_signing_intent {
-            self.note("defaultSigningIntent", policy.rank(default).map_err(|failure| failure.message));
+            self.note(
+                "defaultSigningIntent",
+                policy.rank(default).map_err(|failure| failure.message),
+            );
         }
 
         let table_signers = self.signers("lookupTableKeys", &spec.lookup_table_keys);
         let in_intents: Vec<_> = policy.signers().iter().map(ToString::to_string).collect();
-        if let Some(both) = table_signers.iter().find(|signer| in_intents.contains(&signer.to_string())) {
-            self.faults
-                .push(format!("lookupTableKeys: {both} is in an intent too; sign tables with a key of their own"));
+        if let Some(both) = table_signers
+            .iter()
+            .find(|signer| in_intents.contains(&signer.to_string()))
+        {
+            self.faults.push(format!(
+                "lookupTableKeys: {both} is in an intent too; sign tables with a key of their own"
+            ));
         }
         if !spec.lookup_table_keys.is_empty() {
             policy.table_signers = Some(table_signers);
@@ -183,7 +246,10 @@ impl Loader<'_> {
 
         let log = spec.transparency_log.clone().unwrap_or_default();
         let root = match &log.trusted_root_ref {
-            Some(reference) => self.objects.config_value(reference, TRUSTED_ROOT_KEY).and_then(Root::parse),
+            Some(reference) => self
+                .objects
+                .config_value(reference, TRUSTED_ROOT_KEY)
+                .and_then(Root::parse),
             None => Ok(Root::default()),
         };
         policy.root = self.note("trusted root", root);
@@ -195,20 +261,34 @@ impl Loader<'_> {
         let mut signers = Vec::new();
         for (index, key) in keys.iter().enumerate() {
             let read = read_signers(key, self.objects);
-            signers.extend(self.note(&format!("{place}[{index}]"), read).unwrap_or_default());
+            signers.extend(
+                self.note(&format!("{place}[{index}]"), read)
+                    .unwrap_or_default(),
+            );
         }
         signers
     }
 
     fn credentials(&mut self) -> Credentials {
-        let Some(secret) = &self.spec.secret_ref else { return Credentials::None };
-        let read = self.objects.secret(&secret.name).and_then(|data| Credentials::read(|key| data.get(key).cloned()));
+        let Some(secret) = &self.spec.secret_ref else {
+            return Credentials::None;
+        };
+        let read = self
+            .objects
+            .secret(&secret.name)
+            .and_then(|data| Credentials::read(|key| data.get(key).cloned()));
         self.note("secretRef", read).unwrap_or_default()
     }
 
     fn settings(&mut self) -> Settings {
-        let timeout = self.spec.timeout.as_deref().and_then(|given| self.note("timeout", parse_timeout(given)));
-        let certificates = self.note("certSecretRef", self.certificates()).unwrap_or_default();
+        let timeout = self
+            .spec
+            .timeout
+            .as_deref()
+            .and_then(|given| self.note("timeout", parse_timeout(given)));
+        let certificates = self
+            .note("certSecretRef", self.certificates())
+            .unwrap_or_default();
         Settings {
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
             insecure: self.spec.insecure == Some(true),
@@ -218,10 +298,19 @@ impl Loader<'_> {
     }
 
     fn certificates(&self) -> Result<Certificates, String> {
-        let Some(secret) = &self.spec.cert_secret_ref else { return Ok(Certificates::default()) };
+        let Some(secret) = &self.spec.cert_secret_ref else {
+            return Ok(Certificates::default());
+        };
         let data = self.objects.secret(&secret.name)?;
-        match (pem_in(data, "ca.crt")?, pem_in(data, "tls.crt")?, pem_in(data, "tls.key")?) {
-            (ca, Some(certificate), Some(key)) => Ok(Certificates { ca, identity: Some(certificate + &key) }),
+        match (
+            pem_in(data, "ca.crt")?,
+            pem_in(data, "tls.crt")?,
+            pem_in(data, "tls.key")?,
+        ) {
+            (ca, Some(certificate), Some(key)) => Ok(Certificates {
+                ca,
+                identity: Some(certificate + &key),
+            }),
             (ca @ Some(_), None, None) => Ok(Certificates { ca, identity: None }),
             _ => Err("the Secret must hold ca.crt, or tls.crt and tls.key, or all three".into()),
         }
@@ -237,7 +326,9 @@ struct Certificates {
 
 /// A value of a Secret as clean PEM text, however it was saved.
 fn pem_in(data: &Data, key: &str) -> Result<Option<String>, String> {
-    let Some(bytes) = data.get(key).filter(|bytes| !bytes.is_empty()) else { return Ok(None) };
+    let Some(bytes) = data.get(key).filter(|bytes| !bytes.is_empty()) else {
+        return Ok(None);
+    };
     let text = text::decode(bytes).map_err(|_| format!("its {key} is not PEM text"))?;
     let lines: Vec<_> = text.lines().map(str::trim).collect();
     Ok(Some(lines.join("\n") + "\n"))
@@ -245,7 +336,11 @@ fn pem_in(data: &Data, key: &str) -> Result<Option<String>, String> {
 
 fn parse_timeout(given: &str) -> Result<Duration, String> {
     let timeout = parse_duration("it", given)?;
-    if timeout.is_zero() { Err("it is zero".into()) } else { Ok(timeout) }
+    if timeout.is_zero() {
+        Err("it is zero".into())
+    } else {
+        Ok(timeout)
+    }
 }
 
 /// One PEM text may hold several keys.
@@ -254,7 +349,8 @@ fn read_signers(key: &Key, objects: &Objects) -> Result<Vec<Signer>, String> {
         (Some(pem), None, None) => PublicKey::parse_all(pem.as_bytes())?,
         (None, Some(secret), None) => {
             let pem = objects.secret_value(secret, "cosign.pub")?;
-            PublicKey::parse_all(pem).map_err(|why| format!("the Secret {}: {why}", quoted(&secret.name)))?
+            PublicKey::parse_all(pem)
+                .map_err(|why| format!("the Secret {}: {why}", quoted(&secret.name)))?
         }
         (None, None, Some(identity)) => return Ok(vec![Signer::identity(identity)?]),
         _ => return Err("set exactly one of pem, secretRef and identity".into()),

@@ -102,23 +102,43 @@ fn invalid(why: String) -> Failure {
 }
 
 impl Request {
-    pub fn new(spec: &NodeImageSpec, repository: &Repository, around: &Surroundings) -> Result<Self, Failure> {
+    pub fn new(
+        spec: &NodeImageSpec,
+        repository: &Repository,
+        around: &Surroundings,
+    ) -> Result<Self, Failure> {
         let wanted = Wanted::of(spec)?;
         let pins = read_pins(spec).map_err(|error| invalid(format!("measurements: {error}")))?;
         let interval = read_interval(spec)?;
-        let minimum_age = match spec.track.as_ref().and_then(|track| track.minimum_age.as_ref()) {
+        let minimum_age = match spec
+            .track
+            .as_ref()
+            .and_then(|track| track.minimum_age.as_ref())
+        {
             Some(given) => parse_duration("minimumAge", given).map_err(invalid)?,
             None => Duration::ZERO,
         };
         let table = match (&spec.lookup_table_ref, &wanted) {
             (None, _) => None,
-            (Some(reference), Wanted::Name(_)) => Some(local_table(reference, around.objects).map_err(invalid)?),
+            (Some(reference), Wanted::Name(_)) => {
+                Some(local_table(reference, around.objects).map_err(invalid)?)
+            }
             (Some(_), Wanted::Oci(_) | Wanted::Track { .. }) => {
-                return Err(invalid("a local lookup table needs an image name, not track or an OCI URL".into()));
+                return Err(invalid(
+                    "a local lookup table needs an image name, not track or an OCI URL".into(),
+                ));
             }
         };
-        let target = target::complete(&spec.target.clone().unwrap_or_default(), &around.flags, &around.facts)?;
-        let demand = repository.policy.demand(spec.signing_intent.as_deref(), around.intent, &around.parents);
+        let target = target::complete(
+            &spec.target.clone().unwrap_or_default(),
+            &around.flags,
+            &around.facts,
+        )?;
+        let demand = repository.policy.demand(
+            spec.signing_intent.as_deref(),
+            around.intent,
+            &around.parents,
+        );
         // An intent may be unknown only because the repository is broken, and then that is the thing to say.
         let demand = demand.map_err(|unknown| repository.source().err().unwrap_or(unknown))?;
 
@@ -153,28 +173,47 @@ impl Request {
         if differences.is_empty() {
             return Ok(());
         }
-        Err(Reason::MeasurementMismatch
-            .because(format!("spec.measurements disagrees with the signed file: {}", differences.join("; "))))
+        Err(Reason::MeasurementMismatch.because(format!(
+            "spec.measurements disagrees with the signed file: {}",
+            differences.join("; ")
+        )))
     }
 }
 
 /// The digest for [`Request::subject`].
-fn subject(wanted: &Wanted, repository: &str, target: &Target, pins: &Pins, table: Option<&LocalTable>) -> String {
+fn subject(
+    wanted: &Wanted,
+    repository: &str,
+    target: &Target,
+    pins: &Pins,
+    table: Option<&LocalTable>,
+) -> String {
     let image = match wanted {
         Wanted::Name(name) => name.long(),
         Wanted::Oci(url) => url.to_string(),
         Wanted::Track { stream, range } => format!("{stream} {range}"),
     };
-    let pins: BTreeMap<_, _> = pins.iter().map(|(index, pin)| (index, (&pin.expected, pin.warn_only))).collect();
+    let pins: BTreeMap<_, _> = pins
+        .iter()
+        .map(|(index, pin)| (index, (&pin.expected, pin.warn_only)))
+        .collect();
     let mut table_digests = Vec::new();
     if let Some(table) = table {
         table_digests.push(Digest::sha256(&table.document));
-        table_digests.extend(table.signatures.iter().map(|signature| Digest::sha256(signature)));
+        table_digests.extend(
+            table
+                .signatures
+                .iter()
+                .map(|signature| Digest::sha256(signature)),
+        );
     }
     let subject = json!([
         image,
         repository,
-        [target.platform.csp.as_str(), target.platform.variant.as_str()],
+        [
+            target.platform.csp.as_str(),
+            target.platform.variant.as_str()
+        ],
         target.region,
         target.marketplace,
         target.disk_format.map(DiskFormat::as_str),
@@ -185,7 +224,9 @@ fn subject(wanted: &Wanted, repository: &str, target: &Target, pins: &Pins, tabl
 }
 
 fn read_interval(spec: &NodeImageSpec) -> Result<Duration, Failure> {
-    let Some(given) = &spec.interval else { return Ok(DEFAULT_INTERVAL) };
+    let Some(given) = &spec.interval else {
+        return Ok(DEFAULT_INTERVAL);
+    };
     let interval = parse_duration("interval", given).map_err(invalid)?;
     if interval.is_zero() {
         return Err(invalid("interval must be more than zero".into()));
@@ -194,9 +235,19 @@ fn read_interval(spec: &NodeImageSpec) -> Result<Duration, Failure> {
 }
 
 fn read_pull_secret(spec: &NodeImageSpec, objects: &Objects) -> Result<Option<AuthFile>, String> {
-    let Some(secret) = &spec.pull_secret_ref else { return Ok(None) };
-    let file = objects.secret_value(&KeyRef { name: secret.name.clone(), key: None }, ".dockerconfigjson");
-    file.and_then(AuthFile::parse).map(Some).map_err(|why| format!("pullSecretRef {}: {why}", quoted(&secret.name)))
+    let Some(secret) = &spec.pull_secret_ref else {
+        return Ok(None);
+    };
+    let file = objects.secret_value(
+        &KeyRef {
+            name: secret.name.clone(),
+            key: None,
+        },
+        ".dockerconfigjson",
+    );
+    file.and_then(AuthFile::parse)
+        .map(Some)
+        .map_err(|why| format!("pullSecretRef {}: {why}", quoted(&secret.name)))
 }
 
 type Pins = BTreeMap<u32, Pin>;
@@ -210,11 +261,20 @@ struct Pin {
 
 impl Pin {
     fn difference_to(&self, signed: Option<&Measurement>) -> Option<String> {
-        let Some(signed) = signed else { return Some("is not in the signed file".into()) };
+        let Some(signed) = signed else {
+            return Some("is not in the signed file".into());
+        };
         if signed.expected != self.expected {
-            return Some(format!("is {}, not {}", short(&signed.expected), short(&self.expected)));
+            return Some(format!(
+                "is {}, not {}",
+                short(&signed.expected),
+                short(&self.expected)
+            ));
         }
-        if self.warn_only.is_some_and(|pinned| pinned != signed.warn_only) {
+        if self
+            .warn_only
+            .is_some_and(|pinned| pinned != signed.warn_only)
+        {
             return Some(format!("has warnOnly: {}", signed.warn_only));
         }
         None
@@ -230,23 +290,46 @@ fn read_pins(spec: &NodeImageSpec) -> Result<Pins, DocumentError> {
     let mut pins = Pins::new();
     for (key, given) in &spec.measurements {
         let index = parse_index(key)?;
-        let pin = Pin { expected: parse_value(&given.expected)?, warn_only: given.warn_only };
+        let pin = Pin {
+            expected: parse_value(&given.expected)?,
+            warn_only: given.warn_only,
+        };
         let is_repeated = pins.insert(index, pin).is_some();
         if is_repeated || pins.len() > limits::REGISTERS {
-            return Err(malformed(format!("register {} is repeated, or one too many", quoted(key))));
+            return Err(malformed(format!(
+                "register {} is repeated, or one too many",
+                quoted(key)
+            )));
         }
     }
     Ok(pins)
 }
 
 fn local_table(reference: &KeyRef, objects: &Objects) -> Result<LocalTable, String> {
-    let document = objects.config_value(reference, TABLE_KEY).map_err(|why| format!("lookupTableRef: {why}"))?;
+    let document = objects
+        .config_value(reference, TABLE_KEY)
+        .map_err(|why| format!("lookupTableRef: {why}"))?;
     let signature = |suffix| {
-        let key = format!("{}{suffix}", reference.key.as_deref().unwrap_or(TABLE_KEY).trim());
-        objects.config_value(&KeyRef { name: reference.name.clone(), key: None }, &key).ok().map(Bytes::copy_from_slice)
+        let key = format!(
+            "{}{suffix}",
+            reference.key.as_deref().unwrap_or(TABLE_KEY).trim()
+        );
+        objects
+            .config_value(
+                &KeyRef {
+                    name: reference.name.clone(),
+                    key: None,
+                },
+                &key,
+            )
+            .ok()
+            .map(Bytes::copy_from_slice)
     };
     Ok(LocalTable {
         document: Bytes::copy_from_slice(document),
-        signatures: SIGNATURE_SUFFIXES.into_iter().filter_map(signature).collect(),
+        signatures: SIGNATURE_SUFFIXES
+            .into_iter()
+            .filter_map(signature)
+            .collect(),
     })
 }

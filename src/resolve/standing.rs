@@ -41,7 +41,11 @@ pub fn judge(
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture
-        && !request.target.architecture.as_ref().is_ok_and(|wanted| wanted.as_str() == picked)
+        && !request
+            .target
+            .architecture
+            .as_ref()
+            .is_ok_and(|wanted| wanted.as_str() == picked)
     {
         return Err(Withdrawal::ArchitectureChanged);
     }
@@ -52,7 +56,8 @@ pub fn judge(
     }
 
     let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
-    let has_unlogged_signature = (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
+    let has_unlogged_signature =
+        (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
     if policy.log_required && has_unlogged_signature {
         return Err(Withdrawal::LogRequired);
     }
@@ -60,13 +65,20 @@ pub fn judge(
         return Err(Withdrawal::TableNotSigned);
     }
 
-    let verdict = policy.judge(request.demand, signatory.as_ref()).map_err(Withdrawal::SignerRefused)?;
-    Ok(Resolution { resolved: with_verdict(resolved, verdict), basis: basis.clone() })
+    let verdict = policy
+        .judge(request.demand, signatory.as_ref())
+        .map_err(Withdrawal::SignerRefused)?;
+    Ok(Resolution {
+        resolved: with_verdict(resolved, verdict),
+        basis: basis.clone(),
+    })
 }
 
 fn table_still_holds(basis: &Basis, request: &Request, policy: &Policy) -> bool {
     match Signatory::recorded(basis.table_signer.as_ref(), basis.table_identity.as_ref()) {
-        Some(signatory) => policy.signs_tables(&signatory) && policy.check_one_role(&signatory).is_ok(),
+        Some(signatory) => {
+            policy.signs_tables(&signatory) && policy.check_one_role(&signatory).is_ok()
+        }
         // An OCI URL is resolved without any table.
         None => policy.table_signers.is_none() || matches!(request.wanted, Wanted::Oci(_)),
     }
@@ -80,5 +92,12 @@ fn with_verdict(resolved: &Arc<Resolved>, verdict: Verdict) -> Arc<Resolved> {
         deprecated_key: verdict.deprecated,
         ..resolved.trust.clone()
     };
-    if trust == resolved.trust { resolved.clone() } else { Arc::new(Resolved { trust, ..Resolved::clone(resolved) }) }
+    if trust == resolved.trust {
+        resolved.clone()
+    } else {
+        Arc::new(Resolved {
+            trust,
+            ..Resolved::clone(resolved)
+        })
+    }
 }

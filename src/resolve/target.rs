@@ -17,7 +17,12 @@ pub struct Facts {
 
 impl Facts {
     pub fn unknown(why: &str) -> Self {
-        Self { csp: Err(why.into()), variant: Err(why.into()), region: Err(why.into()), architecture: Err(why.into()) }
+        Self {
+            csp: Err(why.into()),
+            variant: Err(why.into()),
+            region: Err(why.into()),
+            architecture: Err(why.into()),
+        }
     }
 
     /// The cluster's own target.
@@ -36,7 +41,10 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
     // Only some disks need an architecture, so the reason that it is unknown is kept until then.
     let architecture = match given(spec.architecture.as_ref(), flags.architecture.as_ref())? {
         Some(architecture) => Ok(architecture),
-        None => facts.architecture.clone().map_err(|why| ARCHITECTURE.explain(&why)),
+        None => facts
+            .architecture
+            .clone()
+            .map_err(|why| ARCHITECTURE.explain(&why)),
     };
     Ok(Target {
         platform: Platform { csp, variant },
@@ -48,17 +56,35 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
 }
 
 /// The value that the spec gives, else the one that the flag does.
-fn given<T: FromStr<Err = String>>(spec: Option<&String>, flag: Option<&String>) -> Result<Option<T>, Failure> {
-    let Some(text) = spec.or(flag) else { return Ok(None) };
-    text.parse().map(Some).map_err(|why| Reason::InvalidSpec.because(why))
+fn given<T: FromStr<Err = String>>(
+    spec: Option<&String>,
+    flag: Option<&String>,
+) -> Result<Option<T>, Failure> {
+    let Some(text) = spec.or(flag) else {
+        return Ok(None);
+    };
+    text.parse()
+        .map(Some)
+        .map_err(|why| Reason::InvalidSpec.because(why))
 }
 
-fn complete_variant(csp: Csp, spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Variant, Failure> {
+fn complete_variant(
+    csp: Csp,
+    spec: &TargetSpec,
+    flags: &TargetSpec,
+    facts: &Facts,
+) -> Result<Variant, Failure> {
     let variants = listed(csp.variants());
-    let chosen = given(spec.attestation_variant.as_ref(), flags.attestation_variant.as_ref())?;
+    let chosen = given(
+        spec.attestation_variant.as_ref(),
+        flags.attestation_variant.as_ref(),
+    )?;
     let variant = match chosen {
         Some(variant) => variant,
-        None => facts.variant.clone().map_err(|why| VARIANT.unknown(&format!("{why}; {csp} has {variants}")))?,
+        None => facts
+            .variant
+            .clone()
+            .map_err(|why| VARIANT.unknown(&format!("{why}; {csp} has {variants}")))?,
     };
     if csp.variants().contains(&variant) {
         return Ok(variant);
@@ -66,23 +92,39 @@ fn complete_variant(csp: Csp, spec: &TargetSpec, flags: &TargetSpec, facts: &Fac
 
     // The flag's variant, or the cluster's, says nothing about another cloud that the spec names.
     let why = format!("{csp} has no {variant}; it has {variants}");
-    let was_chosen_for_this_cloud = spec.attestation_variant.is_some() || (chosen.is_some() && spec.csp.is_none());
-    if was_chosen_for_this_cloud { Err(Reason::InvalidSpec.because(why)) } else { Err(VARIANT.unknown(&why)) }
+    let was_chosen_for_this_cloud =
+        spec.attestation_variant.is_some() || (chosen.is_some() && spec.csp.is_none());
+    if was_chosen_for_this_cloud {
+        Err(Reason::InvalidSpec.because(why))
+    } else {
+        Err(VARIANT.unknown(&why))
+    }
 }
 
-fn complete_region(csp: Csp, spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Option<String>, Failure> {
+fn complete_region(
+    csp: Csp,
+    spec: &TargetSpec,
+    flags: &TargetSpec,
+    facts: &Facts,
+) -> Result<Option<String>, Failure> {
     if !csp.has_regions() {
         return Ok(None);
     }
     if let Some(region) = spec.region.as_ref().or(flags.region.as_ref()) {
-        return parse_region(region).map(Some).map_err(|why| Reason::InvalidSpec.because(why));
+        return parse_region(region)
+            .map(Some)
+            .map_err(|why| Reason::InvalidSpec.because(why));
     }
     if let Ok(cluster_csp) = facts.csp
         && cluster_csp != csp
     {
         return Err(REGION.unknown(&format!("the cluster is on {cluster_csp}")));
     }
-    facts.region.clone().map(Some).map_err(|why| REGION.unknown(&why))
+    facts
+        .region
+        .clone()
+        .map(Some)
+        .map_err(|why| REGION.unknown(&why))
 }
 
 /// A part of the target, by its names in a message, in the spec and on the command line.
@@ -92,10 +134,26 @@ struct Part {
     flag: &'static str,
 }
 
-const CLOUD: Part = Part { name: "cloud", field: "csp", flag: "csp" };
-const VARIANT: Part = Part { name: "attestation variant", field: "attestationVariant", flag: "attestation-variant" };
-const REGION: Part = Part { name: "region", field: "region", flag: "region" };
-const ARCHITECTURE: Part = Part { name: "architecture", field: "architecture", flag: "architecture" };
+const CLOUD: Part = Part {
+    name: "cloud",
+    field: "csp",
+    flag: "csp",
+};
+const VARIANT: Part = Part {
+    name: "attestation variant",
+    field: "attestationVariant",
+    flag: "attestation-variant",
+};
+const REGION: Part = Part {
+    name: "region",
+    field: "region",
+    flag: "region",
+};
+const ARCHITECTURE: Part = Part {
+    name: "architecture",
+    field: "architecture",
+    flag: "architecture",
+};
 
 impl Part {
     fn explain(&self, why: &str) -> String {
@@ -123,22 +181,42 @@ mod tests {
         };
         let [spec, flags] = [spec, flags].map(|value| serde_json::from_value(value).unwrap());
         let target = complete(&spec, &flags, &facts).map_err(|failure| failure.reason)?;
-        Ok(format!("{} {}", target.platform, target.region.unwrap_or_default()))
+        Ok(format!(
+            "{} {}",
+            target.platform,
+            target.region.unwrap_or_default()
+        ))
     }
 
     #[test]
     fn the_spec_wins_over_flags_and_flags_over_the_cluster() {
         assert_eq!(on_aws(json!({}), json!({})).unwrap(), "aws-sev-snp cluster");
-        assert_eq!(on_aws(json!({}), json!({"region": "flag"})).unwrap(), "aws-sev-snp flag");
-        assert_eq!(on_aws(json!({"region": " Spec"}), json!({"region": "flag"})).unwrap(), "aws-sev-snp spec");
+        assert_eq!(
+            on_aws(json!({}), json!({"region": "flag"})).unwrap(),
+            "aws-sev-snp flag"
+        );
+        assert_eq!(
+            on_aws(json!({"region": " Spec"}), json!({"region": "flag"})).unwrap(),
+            "aws-sev-snp spec"
+        );
     }
 
     #[test]
     fn facts_of_one_cloud_do_not_complete_another() {
-        assert_eq!(on_aws(json!({"csp": "gcp"}), json!({})), Err(Reason::TargetUnknown));
-        assert_eq!(on_aws(json!({"attestationVariant": "gcp-sev-es"}), json!({})), Err(Reason::InvalidSpec));
         assert_eq!(
-            on_aws(json!({"csp": "gcp", "attestationVariant": "gcp-sev-es"}), json!({})).unwrap(),
+            on_aws(json!({"csp": "gcp"}), json!({})),
+            Err(Reason::TargetUnknown)
+        );
+        assert_eq!(
+            on_aws(json!({"attestationVariant": "gcp-sev-es"}), json!({})),
+            Err(Reason::InvalidSpec)
+        );
+        assert_eq!(
+            on_aws(
+                json!({"csp": "gcp", "attestationVariant": "gcp-sev-es"}),
+                json!({})
+            )
+            .unwrap(),
             "gcp-sev-es "
         );
     }

@@ -24,7 +24,12 @@ pub struct Candidates {
 
 impl Candidates {
     pub(super) fn of(newest: Resolution) -> Self {
-        Self { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None }
+        Self {
+            newest,
+            older: Vec::new(),
+            passed_over: Vec::new(),
+            shortfall: None,
+        }
     }
 }
 
@@ -46,8 +51,8 @@ impl Pipeline<'_> {
             match self.named(&stream.image(version.clone()), request).await {
                 Ok(resolution) => {
                     verified.push(resolution);
-                    let may_have_to_wait =
-                        !request.minimum_age.is_zero() && present.is_some_and(|present| version > present);
+                    let may_have_to_wait = !request.minimum_age.is_zero()
+                        && present.is_some_and(|present| version > present);
                     if !may_have_to_wait {
                         has_one_to_use_now = true;
                         break;
@@ -61,22 +66,35 @@ impl Pipeline<'_> {
 
         if verified.is_empty() {
             // With a floor, the last that was tried is the present version, whose failure matters most.
-            let telling = if request.floor.is_some() { passed_over.pop() } else { passed_over.into_iter().next() };
+            let telling = if request.floor.is_some() {
+                passed_over.pop()
+            } else {
+                passed_over.into_iter().next()
+            };
             return Err(match telling {
-                Some((version, failure)) => {
-                    failure.within(format!("no version in range {range} can be used; v{version}"))
-                }
-                None => Reason::ImageNotFound.because(format!("{stream} has no version in range {range}")),
+                Some((version, failure)) => failure.within(format!(
+                    "no version in range {range} can be used; v{version}"
+                )),
+                None => Reason::ImageNotFound
+                    .because(format!("{stream} has no version in range {range}")),
             });
         }
         let mut shortfall = None;
         if !has_one_to_use_now
-            && let Some((version, failure)) = passed_over.iter().find(|(version, _)| Some(version) == present)
+            && let Some((version, failure)) = passed_over
+                .iter()
+                .find(|(version, _)| Some(version) == present)
         {
-            let context = format!("newer versions wait for their minimum age, and v{version} cannot be used");
+            let context =
+                format!("newer versions wait for their minimum age, and v{version} cannot be used");
             shortfall = Some(failure.clone().within(context));
         }
-        Ok(Candidates { newest: verified.remove(0), older: verified, passed_over, shortfall })
+        Ok(Candidates {
+            newest: verified.remove(0),
+            older: verified,
+            passed_over,
+            shortfall,
+        })
     }
 }
 
@@ -84,11 +102,18 @@ impl Pipeline<'_> {
 fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
     let present = request.present();
     let newest_first = || ascending.iter().rev();
-    let mut versions: Vec<_> = newest_first().filter(|version| Some(*version) > present).take(MOST_TRIED).collect();
+    let mut versions: Vec<_> = newest_first()
+        .filter(|version| Some(*version) > present)
+        .take(MOST_TRIED)
+        .collect();
     // The present one is tried even if the lists have lost it: they are unsigned, and it did verify once.
     versions.extend(present);
     if request.floor.is_none() {
-        versions.extend(newest_first().filter(|version| Some(*version) < present).take(MOST_TRIED));
+        versions.extend(
+            newest_first()
+                .filter(|version| Some(*version) < present)
+                .take(MOST_TRIED),
+        );
     }
     versions
 }

@@ -70,7 +70,10 @@ pub struct Unproven {
 
 impl From<Failure> for Unproven {
     fn from(failure: Failure) -> Self {
-        Self { failure, counts_as_unsigned: false }
+        Self {
+            failure,
+            counts_as_unsigned: false,
+        }
     }
 }
 
@@ -104,10 +107,19 @@ impl Pipeline<'_> {
         if let Some(name) = name {
             document.name.must_be(name)?;
         }
-        Ok(VerifiedMeasurements { document, digest: Digest::sha256(&located.document), proof, verdict })
+        Ok(VerifiedMeasurements {
+            document,
+            digest: Digest::sha256(&located.document),
+            proof,
+            verdict,
+        })
     }
 
-    pub async fn verify_table(self, located: &Located, name: &ImageName) -> Result<VerifiedTable, Failure> {
+    pub async fn verify_table(
+        self,
+        located: &Located,
+        name: &ImageName,
+    ) -> Result<VerifiedTable, Failure> {
         let policy = &self.repository.policy;
         let proof = match &policy.table_signers {
             Some(signers) => {
@@ -119,8 +131,12 @@ impl Pipeline<'_> {
             None => None,
         };
 
-        let table = LookupTable::parse(&located.document).map_err(|error| error.within(&located.place))?;
-        table.name.must_be(name).map_err(|error| error.within(&located.place))?;
+        let table =
+            LookupTable::parse(&located.document).map_err(|error| error.within(&located.place))?;
+        table
+            .name
+            .must_be(name)
+            .map_err(|error| error.within(&located.place))?;
         Ok(VerifiedTable { table, proof })
     }
 
@@ -128,7 +144,9 @@ impl Pipeline<'_> {
     pub async fn prove(self, located: &Located, signers: &[&Signer]) -> Result<Proof, Unproven> {
         let policy = &self.repository.policy;
         let Some(root) = &policy.root else {
-            return Err(Reason::InvalidRepository.because("the trusted root cannot be read").into());
+            return Err(Reason::InvalidRepository
+                .because("the trusted root cannot be read")
+                .into());
         };
         let mut proofs = check_signatures(located, signers, root)?;
         proofs.sort_by_key(|proof| (policy.listing(proof.signatory()), !proof.logged()));
@@ -137,34 +155,53 @@ impl Pipeline<'_> {
             if proof.logged() || !policy.log_required {
                 return Ok(proof);
             }
-            let key = signers.iter().filter(|signer| signer.is(proof.signatory())).find_map(|signer| signer.key());
+            let key = signers
+                .iter()
+                .filter(|signer| signer.is(proof.signatory()))
+                .find_map(|signer| signer.key());
             if let Some(key) = key
                 && let Some(logged) = self.find_in_log(&located.document, key, root).await?
             {
                 return Ok(logged);
             }
         }
-        let message = "the transparency log is required, and has no valid entry for this document and key";
-        Err(Unproven { failure: Reason::NotLogged.because(message), counts_as_unsigned: true })
+        let message =
+            "the transparency log is required, and has no valid entry for this document and key";
+        Err(Unproven {
+            failure: Reason::NotLogged.because(message),
+            counts_as_unsigned: true,
+        })
     }
 
-    async fn find_in_log(self, document: &[u8], key: &PublicKey, root: &Root) -> Result<Option<Proof>, Failure> {
+    async fn find_in_log(
+        self,
+        document: &[u8],
+        key: &PublicKey,
+        root: &Root,
+    ) -> Result<Option<Proof>, Failure> {
         let log = self.repository.log_url()?;
         // A fault matters only if no entry is found despite it.
         let mut fault = None;
         for hash in key.log_hashes(document) {
             let ids = self.source.log_index(log, &hash, self.freshness).await?;
             if ids.len() > MOST_LOG_ENTRIES {
-                fault = Some(
-                    Reason::LimitExceeded
-                        .because(format!("the log has over {MOST_LOG_ENTRIES} entries for it; publish a bundle")),
-                );
+                fault = Some(Reason::LimitExceeded.because(format!(
+                    "the log has over {MOST_LOG_ENTRIES} entries for it; publish a bundle"
+                )));
             }
             for batch in ids[..ids.len().min(MOST_LOG_ENTRIES)].chunks(LOG_ENTRIES_AT_ONCE) {
-                for entry in join_all(batch.iter().map(|id| self.source.log_entry(log, id, self.freshness))).await {
+                for entry in join_all(
+                    batch
+                        .iter()
+                        .map(|id| self.source.log_entry(log, id, self.freshness)),
+                )
+                .await
+                {
                     match entry {
                         Ok(Some(entry)) => {
-                            if let Some(proof) = signature::verify_log_entry(document, &entry, key, root) {
+                            if let Some(proof) =
+                                signature::verify_log_entry(document, &entry, key, root)
+                            {
                                 return Ok(Some(proof));
                             }
                         }
@@ -183,7 +220,11 @@ impl Pipeline<'_> {
 }
 
 /// A proof for each signature that one of the signers made. There is at least one.
-fn check_signatures(located: &Located, signers: &[&Signer], root: &Root) -> Result<Vec<Proof>, Unproven> {
+fn check_signatures(
+    located: &Located,
+    signers: &[&Signer],
+    root: &Root,
+) -> Result<Vec<Proof>, Unproven> {
     let mut proofs = Vec::new();
     let mut first_rejection = None;
     for (_, file) in &located.signatures {
@@ -207,6 +248,10 @@ fn check_signatures(located: &Located, signers: &[&Signer], root: &Root) -> Resu
     {
         return Err(fault.clone().into());
     }
-    let failure = first_rejection.unwrap_or_else(|| Reason::SignatureMissing.because("it has no signature"));
-    Err(Unproven { failure, counts_as_unsigned: true })
+    let failure =
+        first_rejection.unwrap_or_else(|| Reason::SignatureMissing.because("it has no signature"));
+    Err(Unproven {
+        failure,
+        counts_as_unsigned: true,
+    })
 }

@@ -9,7 +9,8 @@ use crate::api::{Failure, Reason};
 
 /// Reads a server's URL. No error repeats it, since it may hold a password.
 pub fn parse_url(given: &str, insecure: bool) -> Result<Url, String> {
-    let url = Url::parse(crate::image::text::trim(given)).map_err(|error| format!("the URL is not valid: {error}"))?;
+    let url = Url::parse(crate::image::text::trim(given))
+        .map_err(|error| format!("the URL is not valid: {error}"))?;
     if !matches!(url.scheme(), "http" | "https") {
         Err("the URL must start with https:// or http://".into())
     } else if !url.username().is_empty() || url.password().is_some() {
@@ -47,13 +48,17 @@ fn literal(url: &Url) -> Option<IpAddr> {
 }
 
 pub fn is_loopback(url: &Url) -> bool {
-    literal(url).map_or(url.host_str() == Some("localhost"), |address| address.is_loopback())
+    literal(url).map_or(url.host_str() == Some("localhost"), |address| {
+        address.is_loopback()
+    })
 }
 
 /// Where clouds serve instance credentials: the link-local ranges, and AWS's and Google's IPv6 addresses for the same.
 fn is_link_local(address: IpAddr) -> bool {
-    const METADATA: [Ipv6Addr; 2] =
-        [Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254), Ipv6Addr::new(0xfd20, 0xce, 0, 0, 0, 0, 0, 0x254)];
+    const METADATA: [Ipv6Addr; 2] = [
+        Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254),
+        Ipv6Addr::new(0xfd20, 0xce, 0, 0, 0, 0, 0, 0x254),
+    ];
     match address.to_canonical() {
         IpAddr::V4(address) => address.is_link_local(),
         IpAddr::V6(address) => address.is_unicast_link_local() || METADATA.contains(&address),
@@ -66,9 +71,13 @@ pub fn check(url: &Url, after: Option<&Url>, insecure: bool) -> Result<(), Failu
     if literal(url).is_some_and(is_link_local) {
         return Err(Reason::SourceDisabled.because(format!("{host}: {LinkLocal}")));
     }
-    let unusable = |why: &str| Err(Reason::RepositoryUnavailable.because(format!("{host} is not contacted: {why}")));
+    let unusable = |why: &str| {
+        Err(Reason::RepositoryUnavailable.because(format!("{host} is not contacted: {why}")))
+    };
     match url.scheme() {
-        _ if !url.username().is_empty() || url.password().is_some() => unusable("its URL holds credentials"),
+        _ if !url.username().is_empty() || url.password().is_some() => {
+            unusable("its URL holds credentials")
+        }
         "https" => Ok(()),
         "http" if after.is_some_and(|after| after.scheme() == "https") => {
             unusable("HTTPS must not redirect to plain HTTP")
@@ -89,14 +98,23 @@ pub struct GuardedResolver;
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
-            Ok(Box::new(permitted(tokio::net::lookup_host((name.as_str(), 0)).await?)?.into_iter()) as Addrs)
+            Ok(
+                Box::new(permitted(tokio::net::lookup_host((name.as_str(), 0)).await?)?.into_iter())
+                    as Addrs,
+            )
         })
     }
 }
 
 fn permitted(addresses: impl Iterator<Item = SocketAddr>) -> Result<Vec<SocketAddr>, LinkLocal> {
-    let permitted: Vec<_> = addresses.filter(|address| !is_link_local(address.ip())).collect();
-    if permitted.is_empty() { Err(LinkLocal) } else { Ok(permitted) }
+    let permitted: Vec<_> = addresses
+        .filter(|address| !is_link_local(address.ip()))
+        .collect();
+    if permitted.is_empty() {
+        Err(LinkLocal)
+    } else {
+        Ok(permitted)
+    }
 }
 
 #[cfg(test)]
@@ -109,12 +127,19 @@ mod tests {
 
     #[test]
     fn link_local_addresses_are_refused_in_every_spelling() {
-        for host in ["169.254.0.7", "0xa9fe0007", "2851995655", "[fe80::1]", "[::ffff:169.254.0.7]", "[fd00:ec2::254]"]
-        {
+        for host in [
+            "169.254.0.7",
+            "0xa9fe0007",
+            "2851995655",
+            "[fe80::1]",
+            "[::ffff:169.254.0.7]",
+            "[fd00:ec2::254]",
+        ] {
             let refusal = check(&url(&format!("https://{host}/")), None, true).unwrap_err();
             assert_eq!(refusal.reason, Reason::SourceDisabled, "{host}");
         }
-        let [local, other]: [SocketAddr; 2] = ["169.254.0.7:0", "192.0.2.1:0"].map(|address| address.parse().unwrap());
+        let [local, other]: [SocketAddr; 2] =
+            ["169.254.0.7:0", "192.0.2.1:0"].map(|address| address.parse().unwrap());
         assert!(permitted([local].into_iter()).is_err());
         assert_eq!(permitted([local, other].into_iter()).unwrap(), [other]);
     }
@@ -124,7 +149,14 @@ mod tests {
         assert!(check(&url("http://localhost:1/"), None, false).is_ok());
         assert!(check(&url("http://localhost.example/"), None, false).is_err());
         assert!(check(&url("http://a.example/"), None, true).is_ok());
-        assert!(check(&url("http://127.0.0.1/"), Some(&url("https://a.example/")), true).is_err());
+        assert!(
+            check(
+                &url("http://127.0.0.1/"),
+                Some(&url("https://a.example/")),
+                true
+            )
+            .is_err()
+        );
     }
 
     #[test]

@@ -28,7 +28,10 @@ impl Login {
     pub fn header(&self) -> Option<HeaderValue> {
         let value = match self {
             Self::Password { username, password } => {
-                format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
+                format!(
+                    "Basic {}",
+                    BASE64_STANDARD.encode(format!("{username}:{password}"))
+                )
             }
             Self::Bearer(token) => format!("Bearer {token}"),
             Self::Refresh(_) => return None,
@@ -53,11 +56,21 @@ impl Credentials {
     /// Reads the keys of a Secret, or variables that stand for them.
     pub fn read(get: impl Fn(&str) -> Option<Vec<u8>>) -> Result<Self, String> {
         let line = |key: &str| {
-            let decoded =
-                get(key).map(|bytes| text::decode(&bytes).map_err(|_| format!("its {key} is not text"))).transpose()?;
-            Ok::<_, String>(decoded.map(|value| text::trim(&value).to_owned()).filter(|value| !value.is_empty()))
+            let decoded = get(key)
+                .map(|bytes| text::decode(&bytes).map_err(|_| format!("its {key} is not text")))
+                .transpose()?;
+            Ok::<_, String>(
+                decoded
+                    .map(|value| text::trim(&value).to_owned())
+                    .filter(|value| !value.is_empty()),
+            )
         };
-        let login = match (line("username")?, line("password")?, line("bearerToken")?, get(".dockerconfigjson")) {
+        let login = match (
+            line("username")?,
+            line("password")?,
+            line("bearerToken")?,
+            get(".dockerconfigjson"),
+        ) {
             (None, None, None, Some(file)) => return AuthFile::parse(&file).map(Self::File),
             (Some(username), Some(password), None, None) => Login::Password { username, password },
             (None, None, Some(token), None) => Login::Bearer(token),
@@ -73,7 +86,8 @@ impl Credentials {
 
     /// The `Authorization` for the repository at `home`.
     pub(super) fn header(&self, home: &Url) -> Option<HeaderValue> {
-        self.login(Some(home), authority(home), home.path().trim_matches('/'))?.header()
+        self.login(Some(home), authority(home), home.path().trim_matches('/'))?
+            .header()
     }
 
     pub(super) fn login(&self, home: Option<&Url>, host: &str, path: &str) -> Option<&Login> {
@@ -91,18 +105,30 @@ pub struct AuthFile(BTreeMap<String, Login>);
 
 impl AuthFile {
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let file =
-            document::parse(bytes).ok().filter(Value::is_object).ok_or("it is not a JSON object of registry logins")?;
+        let file = document::parse(bytes)
+            .ok()
+            .filter(Value::is_object)
+            .ok_or("it is not a JSON object of registry logins")?;
         // The oldest format has its entries at the top.
-        let entries = file.get("auths").unwrap_or(&file).as_object().into_iter().flatten();
+        let entries = file
+            .get("auths")
+            .unwrap_or(&file)
+            .as_object()
+            .into_iter()
+            .flatten();
         let mut logins = BTreeMap::new();
         for (key, entry) in entries {
             let key = text::trim(key);
-            let scope = key.split_once("://").map_or(key, |(_, rest)| rest.split('/').next().unwrap_or_default());
+            let scope = key
+                .split_once("://")
+                .map_or(key, |(_, rest)| rest.split('/').next().unwrap_or_default());
             let (host, path) = scope.split_once('/').unwrap_or((scope, ""));
             let scope = scope_of(host, path.trim_end_matches('/'));
             let login = read_login(entry).map_err(|why| {
-                format!("the login for {} {why}", text::quoted(host.rsplit('@').next().unwrap_or(host)))
+                format!(
+                    "the login for {} {why}",
+                    text::quoted(host.rsplit('@').next().unwrap_or(host))
+                )
             })?;
             // A key that is already in its plain form wins over one that only reduces to it.
             if let Some(login) = login
@@ -117,32 +143,59 @@ impl AuthFile {
     /// The most specific login, by whole path segments.
     pub fn lookup(&self, host: &str, path: &str) -> Option<&Login> {
         let scope = scope_of(host, path);
-        std::iter::successors(Some(scope.as_str()), |scope| Some(scope.rsplit_once('/')?.0))
-            .find_map(|scope| self.0.get(scope))
+        std::iter::successors(Some(scope.as_str()), |scope| {
+            Some(scope.rsplit_once('/')?.0)
+        })
+        .find_map(|scope| self.0.get(scope))
     }
 }
 
 fn scope_of(host: &str, path: &str) -> String {
-    format!("{}/{path}", canonical_host(host)).trim_end_matches('/').into()
+    format!("{}/{path}", canonical_host(host))
+        .trim_end_matches('/')
+        .into()
 }
 
 fn read_login(entry: &Value) -> Result<Option<Login>, &'static str> {
-    let Ok(fields) = document::Fields::of(entry) else { return Ok(None) };
-    let field = |name| fields.get(name).ok().flatten().and_then(Value::as_str).filter(|value| !value.is_empty());
-    let password =
-        |username: &str, password: &str| Login::Password { username: username.into(), password: password.into() };
-    Ok(match (field("identitytoken"), field("registrytoken"), field("auth")) {
-        (Some(token), ..) => Some(Login::Refresh(text::trim(token).into())),
-        (_, Some(token), _) => Some(Login::Bearer(text::trim(token).into())),
-        (_, _, Some(auth)) => {
-            let pair = pem::base64(auth).and_then(|pair| String::from_utf8(pair).ok()).ok_or("is not base64")?;
-            // `echo user:password | base64` leaves a line end that nobody means.
-            let (username, secret) =
-                pair.trim_end_matches(['\r', '\n']).split_once(':').ok_or("is not user:password")?;
-            Some(password(username, secret))
-        }
-        _ => field("username").zip(field("password")).map(|(username, secret)| password(username, secret)),
-    })
+    let Ok(fields) = document::Fields::of(entry) else {
+        return Ok(None);
+    };
+    let field = |name| {
+        fields
+            .get(name)
+            .ok()
+            .flatten()
+            .and_then(Value::as_str)
+            .filter(|value| !value.is_empty())
+    };
+    let password = |username: &str, password: &str| Login::Password {
+        username: username.into(),
+        password: password.into(),
+    };
+    Ok(
+        match (
+            field("identitytoken"),
+            field("registrytoken"),
+            field("auth"),
+        ) {
+            (Some(token), ..) => Some(Login::Refresh(text::trim(token).into())),
+            (_, Some(token), _) => Some(Login::Bearer(text::trim(token).into())),
+            (_, _, Some(auth)) => {
+                let pair = pem::base64(auth)
+                    .and_then(|pair| String::from_utf8(pair).ok())
+                    .ok_or("is not base64")?;
+                // `echo user:password | base64` leaves a line end that nobody means.
+                let (username, secret) = pair
+                    .trim_end_matches(['\r', '\n'])
+                    .split_once(':')
+                    .ok_or("is not user:password")?;
+                Some(password(username, secret))
+            }
+            _ => field("username")
+                .zip(field("password"))
+                .map(|(username, secret)| password(username, secret)),
+        },
+    )
 }
 
 #[cfg(test)]
@@ -165,29 +218,43 @@ mod tests {
             ("sub.r.example", "a", None),
             ("empty.example", "a", None),
         ] {
-            let expected = name.map(|name| Login::Password { username: name.into(), password: "a:b".into() });
-            assert!(file.lookup(host, path) == expected.as_ref(), "{host}/{path}");
+            let expected = name.map(|name| Login::Password {
+                username: name.into(),
+                password: "a:b".into(),
+            });
+            assert!(
+                file.lookup(host, path) == expected.as_ref(),
+                "{host}/{path}"
+            );
         }
     }
 
     #[test]
     #[ignore = "needs NODEIMAGE_CORPUS"]
     fn corpus_logins_are_found_as_podman_finds_them() {
-        let read = |name: &str| std::fs::read(nodeimage_testkit::corpus(&format!("oci/auth/{name}"))).unwrap();
+        let read = |name: &str| {
+            std::fs::read(nodeimage_testkit::corpus(&format!("oci/auth/{name}"))).unwrap()
+        };
         let cases: Vec<Value> = serde_json::from_slice(&read("lookup-cases.json")).unwrap();
         assert_eq!(cases.len(), 20);
         for case in cases {
             let file = AuthFile::parse(&read(case["file"].as_str().unwrap())).unwrap();
             let key = case["key"].as_str().unwrap();
             let (host, path) = key.split_once('/').unwrap_or((key, ""));
-            assert!(file.lookup(host, path) == read_expected(&case["expect"]).as_ref(), "{case}");
+            assert!(
+                file.lookup(host, path) == read_expected(&case["expect"]).as_ref(),
+                "{case}"
+            );
         }
     }
 
     fn read_expected(expect: &Value) -> Option<Login> {
         let text = |name: &str| expect[name].as_str().map(String::from);
-        text("identitytoken")
-            .map(Login::Refresh)
-            .or_else(|| Some(Login::Password { username: text("username")?, password: text("password")? }))
+        text("identitytoken").map(Login::Refresh).or_else(|| {
+            Some(Login::Password {
+                username: text("username")?,
+                password: text("password")?,
+            })
+        })
     }
 }

@@ -32,16 +32,24 @@ struct Tagged {
 
 impl Slot {
     fn after(asked: Instant, outcome: Result<Document, Failure>, old: Option<Tagged>) -> Self {
-        let slot = |answer, tagged| Self { asked, answer, tagged };
+        let slot = |answer, tagged| Self {
+            asked,
+            answer,
+            tagged,
+        };
         match (outcome, old) {
-            (Ok(Document::Found { body, etag }), _) => {
-                slot(Ok(Fetched::Found(body.clone())), etag.map(|etag| Tagged { etag, body }))
-            }
+            (Ok(Document::Found { body, etag }), _) => slot(
+                Ok(Fetched::Found(body.clone())),
+                etag.map(|etag| Tagged { etag, body }),
+            ),
             (Ok(Document::Missing { denied }), _) => slot(Ok(Fetched::Missing { denied }), None),
-            (Ok(Document::Unchanged), Some(old)) => slot(Ok(Fetched::Found(old.body.clone())), Some(old)),
-            (Ok(Document::Unchanged), None) => {
-                slot(Err(Reason::RepositoryUnavailable.because("the server answered 304 unasked")), None)
+            (Ok(Document::Unchanged), Some(old)) => {
+                slot(Ok(Fetched::Found(old.body.clone())), Some(old))
             }
+            (Ok(Document::Unchanged), None) => slot(
+                Err(Reason::RepositoryUnavailable.because("the server answered 304 unasked")),
+                None,
+            ),
             (Err(failure), old) => slot(Err(failure), old),
         }
     }
@@ -58,7 +66,11 @@ static CACHE: LazyLock<Cache<Key, Arc<Slot>>> = LazyLock::new(|| {
         };
         u32::try_from(1024 + key.1.len() + body).unwrap_or(u32::MAX)
     };
-    Cache::builder().max_capacity(CAPACITY_BYTES).weigher(weigh).eviction_policy(EvictionPolicy::lru()).build()
+    Cache::builder()
+        .max_capacity(CAPACITY_BYTES)
+        .weigher(weigh)
+        .eviction_policy(EvictionPolicy::lru())
+        .build()
 });
 
 /// `fetch` is given the ETag to ask with.
@@ -72,18 +84,30 @@ where
 {
     let refresh = |cached: Option<moka::Entry<Key, Arc<Slot>>>| async move {
         let cached = cached.map(moka::Entry::into_value);
-        if cached.as_ref().is_some_and(|slot| freshness.accepts(slot.asked)) {
+        if cached
+            .as_ref()
+            .is_some_and(|slot| freshness.accepts(slot.asked))
+        {
             meters::count(&meters::CACHE_LOOKUPS, "hit");
             return Op::Nop;
         }
         meters::count(&meters::CACHE_LOOKUPS, "miss");
         let asked = Instant::now();
         let old = cached.and_then(|slot| slot.tagged.clone());
-        let etag = if freshness.urgent { None } else { old.as_ref().map(|old| old.etag.clone()) };
+        let etag = if freshness.urgent {
+            None
+        } else {
+            old.as_ref().map(|old| old.etag.clone())
+        };
         let outcome = Box::pin(fetch(etag)).await;
         Op::Put(Arc::new(Slot::after(asked, outcome, old)))
     };
-    match CACHE.entry(key).and_compute_with(refresh).await.into_entry() {
+    match CACHE
+        .entry(key)
+        .and_compute_with(refresh)
+        .await
+        .into_entry()
+    {
         Some(slot) => slot.value().answer.clone(),
         None => Err(Reason::RepositoryUnavailable.because("the cache lost an answer")),
     }

@@ -33,7 +33,12 @@ impl Download {
             let metadata = file.metadata().await?;
             file.seek(SeekFrom::Start(offset)).await?;
             let version = Some(format!("{:?}", metadata.modified()?));
-            Ok(Self { offset, size: Some(metadata.len()), version, body: Body::File(file, path.into()) })
+            Ok(Self {
+                offset,
+                size: Some(metadata.len()),
+                version,
+                body: Body::File(file, path.into()),
+            })
         };
         match open.await {
             Err(error) if file::is_absent(&error) => Ok(None),
@@ -47,17 +52,36 @@ impl Download {
             return Ok(None);
         }
         let (offset, size) = if head.status == StatusCode::PARTIAL_CONTENT {
-            let range =
-                head.text(header::CONTENT_RANGE).and_then(|range| range.strip_prefix(&format!("bytes {offset}-")));
+            let range = head
+                .text(header::CONTENT_RANGE)
+                .and_then(|range| range.strip_prefix(&format!("bytes {offset}-")));
             let wrong = || {
-                Reason::RepositoryUnavailable.because(format!("{} sent another range than was asked for", head.server))
+                Reason::RepositoryUnavailable.because(format!(
+                    "{} sent another range than was asked for",
+                    head.server
+                ))
             };
-            (offset, range.ok_or_else(wrong)?.rsplit('/').next().and_then(|size| size.parse().ok()))
+            (
+                offset,
+                range
+                    .ok_or_else(wrong)?
+                    .rsplit('/')
+                    .next()
+                    .and_then(|size| size.parse().ok()),
+            )
         } else {
             (0, answer.response.content_length())
         };
-        let version = head.text(header::ETAG).or_else(|| head.text(header::LAST_MODIFIED)).map(Into::into);
-        Ok(Some(Self { offset, size, version, body: Body::Http(Box::new(answer)) }))
+        let version = head
+            .text(header::ETAG)
+            .or_else(|| head.text(header::LAST_MODIFIED))
+            .map(Into::into);
+        Ok(Some(Self {
+            offset,
+            size,
+            version,
+            body: Body::Http(Box::new(answer)),
+        }))
     }
 
     /// The next piece. The timeout applies to each piece, not to the whole.
@@ -65,11 +89,18 @@ impl Download {
         match &mut self.body {
             Body::File(file, path) => {
                 let mut piece = BytesMut::with_capacity(1 << 20);
-                let read = file.read_buf(&mut piece).await.map_err(|error| Failure::file(path, error))?;
+                let read = file
+                    .read_buf(&mut piece)
+                    .await
+                    .map_err(|error| Failure::file(path, error))?;
                 Ok((read > 0).then(|| piece.freeze()))
             }
             Body::Http(answer) => {
-                let Answer { head, response, timeout } = &mut **answer;
+                let Answer {
+                    head,
+                    response,
+                    timeout,
+                } = &mut **answer;
                 let piece = tokio::time::timeout(*timeout, response.chunk())
                     .await
                     .map_err(|_| http::too_slow(&head.server, *timeout))?;

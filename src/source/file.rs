@@ -18,7 +18,11 @@ pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
     if path == Path::new("-") {
         return read_limited(io::stdin(), path, limit);
     }
-    read_limited(File::open(path).map_err(|error| Failure::file(path, error))?, path, limit)
+    read_limited(
+        File::open(path).map_err(|error| Failure::file(path, error))?,
+        path,
+        limit,
+    )
 }
 
 pub fn read_if_present(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, Failure> {
@@ -30,13 +34,23 @@ pub fn read_if_present(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, Fai
 }
 
 pub fn is_absent(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename)
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::InvalidFilename
+    )
 }
 
 fn read_limited(reader: impl Read, path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
-    reader.take(limit as u64 + 1).read_to_end(&mut bytes).map_err(|error| Failure::file(path, error))?;
-    if bytes.len() > limit { Err(too_large(path.display(), limit)) } else { Ok(bytes) }
+    reader
+        .take(limit as u64 + 1)
+        .read_to_end(&mut bytes)
+        .map_err(|error| Failure::file(path, error))?;
+    if bytes.len() > limit {
+        Err(too_large(path.display(), limit))
+    } else {
+        Ok(bytes)
+    }
 }
 
 pub(super) fn too_large(what: impl std::fmt::Display, limit: usize) -> Failure {
@@ -46,7 +60,9 @@ pub(super) fn too_large(what: impl std::fmt::Display, limit: usize) -> Failure {
 pub(super) async fn fetch(path: PathBuf, limit: usize) -> Result<Fetched, Failure> {
     let read = tokio::task::spawn_blocking(move || read_if_present(&path, limit)).await;
     let bytes = read.map_err(|error| Reason::FileError.because(error.to_string()))??;
-    Ok(bytes.map_or(Fetched::Missing { denied: false }, |bytes| Fetched::Found(bytes.into())))
+    Ok(bytes.map_or(Fetched::Missing { denied: false }, |bytes| {
+        Fetched::Found(bytes.into())
+    }))
 }
 
 /// The path with something added to its last part.
@@ -57,7 +73,9 @@ pub fn suffixed(path: &Path, suffix: &str) -> PathBuf {
 }
 
 pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
+    path.parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."))
 }
 
 /// A file that takes the place of `path` only once it is whole.
@@ -72,7 +90,10 @@ impl Replacement {
         let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
         let start = || {
             let mode = Permissions::from_mode(0o666);
-            let file = tempfile::Builder::new().prefix(TEMPORARY).permissions(mode).tempfile_in(folder_of(&path))?;
+            let file = tempfile::Builder::new()
+                .prefix(TEMPORARY)
+                .permissions(mode)
+                .tempfile_in(folder_of(&path))?;
             if let Ok(old) = fs::metadata(&path) {
                 if !old.is_file() {
                     return Err(io::Error::other("it is not a regular file"));
@@ -83,7 +104,10 @@ impl Replacement {
             }
             Ok(file)
         };
-        Ok(Self { file: start().map_err(|error| Failure::file(&path, error))?, path })
+        Ok(Self {
+            file: start().map_err(|error| Failure::file(&path, error))?,
+            path,
+        })
     }
 
     pub fn commit(self) -> Result<(), Failure> {
@@ -100,7 +124,10 @@ impl Replacement {
 /// Readers see the old content or the new, also after a crash.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<(), Failure> {
     let mut replacement = Replacement::of(path)?;
-    replacement.file.write_all(bytes).map_err(|error| Failure::file(path, error))?;
+    replacement
+        .file
+        .write_all(bytes)
+        .map_err(|error| Failure::file(path, error))?;
     replacement.commit()
 }
 
@@ -110,7 +137,10 @@ pub fn walk(folder: &Path) -> Result<Vec<PathBuf>, Failure> {
     let mut entries = list().map_err(|error| Failure::file(folder, error))?;
     entries.sort_by_key(fs::DirEntry::file_name);
     let mut files = Vec::new();
-    for entry in entries.iter().filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b".")) {
+    for entry in entries
+        .iter()
+        .filter(|entry| !entry.file_name().as_encoded_bytes().starts_with(b"."))
+    {
         if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
             files.extend(walk(&entry.path())?);
         } else if entry.path().is_file() {

@@ -16,7 +16,12 @@ pub struct Freshness {
 impl Freshness {
     /// Accepts an answer to a request that began at most `max_age` before `at`.
     pub fn within(max_age: Duration, at: Instant) -> Self {
-        Self { at, max_age, urgent: false, advisory: false }
+        Self {
+            at,
+            max_age,
+            urgent: false,
+            advisory: false,
+        }
     }
 
     pub fn now() -> Self {
@@ -32,6 +37,9 @@ impl Freshness {
     }
 
     pub fn advisory(self) -> Self {
-        Self { advisory: true, ..self }
+        Self {
+            advisory: true,
+            ..self
+        }
     }
 }

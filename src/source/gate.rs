@@ -26,13 +26,20 @@ struct State {
 
 impl Default for Gate {
     fn default() -> Self {
-        Self { permits: Semaphore::new(AT_ONCE), state: Mutex::default() }
+        Self {
+            permits: Semaphore::new(AT_ONCE),
+            state: Mutex::default(),
+        }
     }
 }
 
 impl Gate {
     /// Runs a request, or repeats the failure that closed the gate. An urgent one yields only to `Retry-After`.
-    pub async fn pass<T>(&self, urgent: bool, request: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    pub async fn pass<T>(
+        &self,
+        urgent: bool,
+        request: impl Future<Output = Result<T, Failure>>,
+    ) -> Result<T, Failure> {
         let _permit = self.permits.acquire().await;
         self.state().admit(urgent, Instant::now())?;
         let outcome = request.await;
@@ -48,8 +55,13 @@ impl Gate {
 impl State {
     fn admit(&mut self, urgent: bool, now: Instant) -> Result<(), Failure> {
         match &mut self.closed {
-            Some((until, failure)) if now < *until && (!urgent || failure.retry_after.is_some()) => {
-                Err(Failure { retry_after: Some(*until - now), ..failure.clone() })
+            Some((until, failure))
+                if now < *until && (!urgent || failure.retry_after.is_some()) =>
+            {
+                Err(Failure {
+                    retry_after: Some(*until - now),
+                    ..failure.clone()
+                })
             }
             _ => Ok(()),
         }
@@ -57,9 +69,16 @@ impl State {
 
     fn record(&mut self, failure: Option<&Failure>, now: Instant) {
         let closed = self.closed.as_ref().filter(|(until, _)| now < *until);
-        let Some(failure) = failure.filter(|failure| failure.reason == Reason::RepositoryUnavailable) else {
-            let asked_to_wait = closed.filter(|(_, failure)| failure.retry_after.is_some()).cloned();
-            *self = Self { closed: asked_to_wait, ..Self::default() };
+        let Some(failure) =
+            failure.filter(|failure| failure.reason == Reason::RepositoryUnavailable)
+        else {
+            let asked_to_wait = closed
+                .filter(|(_, failure)| failure.retry_after.is_some())
+                .cloned();
+            *self = Self {
+                closed: asked_to_wait,
+                ..Self::default()
+            };
             return;
         };
         self.failures = self.failures.saturating_add(1);
@@ -78,13 +97,19 @@ mod tests {
 
     #[test]
     fn a_failing_server_is_left_alone_for_longer_each_time() {
-        let (mut state, mut now, down) =
-            (State::default(), Instant::now(), Reason::RepositoryUnavailable.because("down"));
+        let (mut state, mut now, down) = (
+            State::default(),
+            Instant::now(),
+            Reason::RepositoryUnavailable.because("down"),
+        );
         (1..FAILURES_TO_CLOSE).for_each(|_| state.record(Some(&down), now));
         for seconds in [1, 2, 4, 8, 16, 32, 60, 60] {
             assert!(state.admit(false, now).is_ok());
             state.record(Some(&down), now);
-            assert_eq!(state.admit(false, now).unwrap_err().retry_after, Some(Duration::from_secs(seconds)));
+            assert_eq!(
+                state.admit(false, now).unwrap_err().retry_after,
+                Some(Duration::from_secs(seconds))
+            );
             assert!(state.admit(true, now).is_ok());
             now += Duration::from_secs(seconds);
         }
@@ -93,7 +118,13 @@ mod tests {
     #[test]
     fn retry_after_binds_even_an_urgent_request_and_outlasts_a_success() {
         let (mut state, now, wait) = (State::default(), Instant::now(), Duration::from_secs(7));
-        state.record(Some(&Failure { retry_after: Some(wait), ..Reason::RepositoryUnavailable.because("429") }), now);
+        state.record(
+            Some(&Failure {
+                retry_after: Some(wait),
+                ..Reason::RepositoryUnavailable.because("429")
+            }),
+            now,
+        );
         state.record(None, now);
         assert!(state.admit(true, now).is_err() && state.admit(false, now + wait).is_ok());
     }

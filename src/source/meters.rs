@@ -9,7 +9,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 pub type ByResult = Family<[(&'static str, &'static str); 1], Counter>;
 
 pub static REQUESTS: LazyLock<ByResult> = LazyLock::new(Family::default);
-pub static REQUEST_SECONDS: LazyLock<Histogram> = LazyLock::new(|| Histogram::new(exponential_buckets(0.005, 3.0, 9)));
+pub static REQUEST_SECONDS: LazyLock<Histogram> =
+    LazyLock::new(|| Histogram::new(exponential_buckets(0.005, 3.0, 9)));
 pub static CACHE_LOOKUPS: LazyLock<ByResult> = LazyLock::new(Family::default);
 
 pub fn count(family: &ByResult, result: &'static str) {

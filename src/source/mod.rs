@@ -47,11 +47,18 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn new(location: Location, credentials: Credentials, settings: Settings) -> Result<Self, Failure> {
+    pub fn new(
+        location: Location,
+        credentials: Credentials,
+        settings: Settings,
+    ) -> Result<Self, Failure> {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let home = match &location {
             Location::Directory(path) if !path.is_dir() => {
-                let message = format!("{} is neither a directory nor an http(s) URL", path.display());
+                let message = format!(
+                    "{} is neither a directory nor an http(s) URL",
+                    path.display()
+                );
                 return Err(Reason::RepositoryNotFound.because(message));
             }
             Location::Directory(_) => None,
@@ -59,7 +66,13 @@ impl Source {
         };
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let http = Http::new(home, settings)?;
-        Ok(Self { id, location, credentials, http, sessions: Sessions::default() })
+        Ok(Self {
+            id,
+            location,
+            credentials,
+            http,
+            sessions: Sessions::default(),
+        })
     }
 
     pub fn id(&self) -> u64 {
@@ -67,12 +80,20 @@ impl Source {
     }
 
     /// The document at a path from `image::layout`.
-    pub async fn get(&self, path: &str, limit: usize, freshness: Freshness) -> Result<Fetched, Failure> {
+    pub async fn get(
+        &self,
+        path: &str,
+        limit: usize,
+        freshness: Freshness,
+    ) -> Result<Fetched, Failure> {
         match &self.location {
             Location::Directory(root) => file::fetch(root.join(path), limit).await,
             Location::Server(root) => {
                 let fetch = async |etag| {
-                    let call = self.call(address::below(root, path)).conditional(etag).paced(freshness);
+                    let call = self
+                        .call(address::below(root, path))
+                        .conditional(etag)
+                        .paced(freshness);
                     self.http.fetch(call, limit).await?.into_document()
                 };
                 cache::get((self.id, path.into()), freshness, fetch).await
@@ -90,13 +111,18 @@ impl Source {
 
     /// The same for a URL from a lookup table.
     pub async fn open_url(&self, url: Url, offset: u64) -> Result<Option<Download>, Failure> {
-        Download::of_answer(self.http.send(self.call(url).starting_at(offset)).await?, offset)
+        Download::of_answer(
+            self.http.send(self.call(url).starting_at(offset)).await?,
+            offset,
+        )
     }
 
     /// A request that carries the repository's credentials, if it goes to the repository's own origin.
     fn call(&self, url: Url) -> Call {
         match self.home() {
-            Some(home) if home.origin() == url.origin() => Call::get(url).authorized(self.credentials.header(home)),
+            Some(home) if home.origin() == url.origin() => {
+                Call::get(url).authorized(self.credentials.header(home))
+            }
             _ => Call::get(url),
         }
     }

@@ -52,14 +52,17 @@ impl Transfer<'_> {
         let identity = if let Some(digest) = self.digest {
             digest.to_string()
         } else {
-            let Some(download) = open(0).await? else { return Ok(None) };
+            let Some(download) = open(0).await? else {
+                return Ok(None);
+            };
             let download = first.insert(download);
-            download
-                .version
-                .as_ref()
-                .map_or_else(|| fastrand::u64(..).to_string(), |version| format!("{version} {:?}", download.size))
+            download.version.as_ref().map_or_else(
+                || fastrand::u64(..).to_string(),
+                |version| format!("{version} {:?}", download.size),
+            )
         };
-        let mut parts = Parts::open(self, &identity).map_err(|error| Failure::file(self.output, error))?;
+        let mut parts =
+            Parts::open(self, &identity).map_err(|error| Failure::file(self.output, error))?;
         let outcome = async {
             if !self.fill(&mut parts, first, open).await? {
                 return Ok(None);
@@ -67,8 +70,10 @@ impl Transfer<'_> {
             parts.complete(self).map(Some)
         }
         .await;
-        let resumable =
-            outcome.as_ref().is_err_and(|failure: &Failure| failure.reason.is_passing()) && parts.stored.length > 0;
+        let resumable = outcome
+            .as_ref()
+            .is_err_and(|failure: &Failure| failure.reason.is_passing())
+            && parts.stored.length > 0;
         parts.clean_up(resumable);
         outcome
     }
@@ -79,7 +84,10 @@ impl Transfer<'_> {
         mut first: Option<Download>,
         open: impl AsyncFn(u64) -> Result<Option<Download>, Failure>,
     ) -> Result<bool, Failure> {
-        parts.replay().await.map_err(|error| Failure::file(self.output, error))?;
+        parts
+            .replay()
+            .await
+            .map_err(|error| Failure::file(self.output, error))?;
         let version = first.as_ref().map(|first| first.version.clone());
         let mut breaks = 0;
         loop {
@@ -90,9 +98,15 @@ impl Transfer<'_> {
                     // One byte back, since a server refuses a range that starts at the very end.
                     _ => open(before.saturating_sub(1)).await?,
                 };
-                let Some(download) = opened else { return Ok(false) };
-                if version.as_ref().is_some_and(|version| *version != download.version) {
-                    return Err(Reason::DigestMismatch.because("the file changed on the server during the download"));
+                let Some(download) = opened else {
+                    return Ok(false);
+                };
+                if version
+                    .as_ref()
+                    .is_some_and(|version| *version != download.version)
+                {
+                    return Err(Reason::DigestMismatch
+                        .because("the file changed on the server during the download"));
                 }
                 self.receive(parts, download).await.map(|()| true)
             };
@@ -100,11 +114,24 @@ impl Transfer<'_> {
                 Err(failure) if failure.reason.is_passing() => failure,
                 outcome => return outcome,
             };
-            breaks = if parts.stored.length > before { 1 } else { breaks + 1 };
-            if breaks > MOST_BREAKS || failure.retry_after.is_some_and(|wait| wait > Duration::from_mins(1)) {
+            breaks = if parts.stored.length > before {
+                1
+            } else {
+                breaks + 1
+            };
+            if breaks > MOST_BREAKS
+                || failure
+                    .retry_after
+                    .is_some_and(|wait| wait > Duration::from_mins(1))
+            {
                 return Err(failure);
             }
-            tokio::time::sleep(failure.retry_after.unwrap_or(Duration::from_millis(100 << breaks))).await;
+            tokio::time::sleep(
+                failure
+                    .retry_after
+                    .unwrap_or(Duration::from_millis(100 << breaks)),
+            )
+            .await;
         }
     }
 
@@ -112,17 +139,23 @@ impl Transfer<'_> {
         let size = self.size.or(download.size);
         let mut position = download.offset;
         while let Some(piece) = download.next().await? {
-            let known =
-                usize::try_from(parts.stored.length.saturating_sub(position)).unwrap_or(usize::MAX).min(piece.len());
+            let known = usize::try_from(parts.stored.length.saturating_sub(position))
+                .unwrap_or(usize::MAX)
+                .min(piece.len());
             position += piece.len() as u64;
             if self.size.is_some_and(|size| position > size) {
-                return Err(
-                    Reason::DigestMismatch.because("the server sends more bytes than the manifest says that there are")
-                );
+                return Err(Reason::DigestMismatch
+                    .because("the server sends more bytes than the manifest says that there are"));
             }
             let new = piece.slice(known..);
-            parts.stored.write(&new).map_err(|error| Failure::file(self.output, error))?;
-            parts.absorb(new).await.map_err(|error| Failure::file(self.output, error))?;
+            parts
+                .stored
+                .write(&new)
+                .map_err(|error| Failure::file(self.output, error))?;
+            parts
+                .absorb(new)
+                .await
+                .map_err(|error| Failure::file(self.output, error))?;
             (self.progress)(parts.stored.length, size);
         }
         if download.size.is_some_and(|size| position < size) {
@@ -153,18 +186,29 @@ impl Parts {
         let short = |bytes: &[u8]| Digest::sha256(bytes).hex()[..12].to_owned();
         let family = format!("{}{}-", file::TEMPORARY, short(name.as_encoded_bytes()));
         let stored_path = folder.join(format!("{family}{}", short(identity.as_bytes())));
-        let stored = File::options().read(true).write(true).create(true).truncate(false).open(&stored_path)?;
-        stored.try_lock().map_err(|_| io::Error::other("another download to this file is running"))?;
+        let stored = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(&stored_path)?;
+        stored
+            .try_lock()
+            .map_err(|_| io::Error::other("another download to this file is running"))?;
         // Parts of what an earlier run wanted under this name would stay for ever.
-        for stale in
-            fs::read_dir(folder)?.flatten().filter(|entry| entry.file_name().to_string_lossy().starts_with(&family))
+        for stale in fs::read_dir(folder)?
+            .flatten()
+            .filter(|entry| entry.file_name().to_string_lossy().starts_with(&family))
         {
             if File::open(stale.path()).is_ok_and(|file| file.try_lock().is_ok()) {
                 fs::remove_file(stale.path())?;
             }
         }
         Ok(Self {
-            stored: SparseWriter { length: stored.metadata()?.len(), file: stored },
+            stored: SparseWriter {
+                length: stored.metadata()?.len(),
+                file: stored,
+            },
             unpacked_path: file::suffixed(&stored_path, "-unpacked"),
             stored_path,
             hasher: Some(Hasher::like(transfer.digest)),
@@ -176,7 +220,12 @@ impl Parts {
     async fn replay(&mut self) -> io::Result<()> {
         const PIECE: u32 = 1 << 20;
         for offset in (0..self.stored.length).step_by(PIECE as usize) {
-            let mut piece = vec![0; u32::try_from(self.stored.length - offset).unwrap_or(PIECE).min(PIECE) as usize];
+            let mut piece = vec![
+                0;
+                u32::try_from(self.stored.length - offset)
+                    .unwrap_or(PIECE)
+                    .min(PIECE) as usize
+            ];
             self.stored.file.read_exact_at(&mut piece, offset)?;
             self.absorb(piece.into()).await?;
         }
@@ -190,7 +239,9 @@ impl Parts {
         if let Some(head) = &mut self.undecided {
             head.extend_from_slice(&piece);
         }
-        if let Some(head) = self.undecided.take_if(|head| head.len() >= Compression::MAGIC_BYTES)
+        if let Some(head) = self
+            .undecided
+            .take_if(|head| head.len() >= Compression::MAGIC_BYTES)
             && let Some(compression) = Compression::of(&head)
         {
             let unpacked = File::create(&self.unpacked_path)?;
@@ -206,17 +257,28 @@ impl Parts {
 
     fn complete(&mut self, transfer: &Transfer) -> Result<Digest, Failure> {
         let cannot = |error| Failure::file(transfer.output, error);
-        let digest = self.hasher.take().unwrap_or_else(|| Hasher::like(None)).finish();
+        let digest = self
+            .hasher
+            .take()
+            .unwrap_or_else(|| Hasher::like(None))
+            .finish();
         let unpacked = self.unpacker.take().map(Unpacker::finish);
         if let Some(expected) = transfer.digest.filter(|expected| **expected != digest) {
-            return Err(Reason::DigestMismatch.because(format!("the download has the digest {digest}, not {expected}")));
+            return Err(Reason::DigestMismatch.because(format!(
+                "the download has the digest {digest}, not {expected}"
+            )));
         }
         let path = match unpacked {
-            None => self.stored.finish().map(|()| &self.stored_path).map_err(cannot)?,
+            None => self
+                .stored
+                .finish()
+                .map(|()| &self.stored_path)
+                .map_err(cannot)?,
             Some(Ok(())) => &self.unpacked_path,
             Some(Err(UnpackError::Write(error))) => return Err(cannot(error)),
             Some(Err(UnpackError::Damaged(error))) => {
-                return Err(Reason::MalformedDocument.because(format!("the disk cannot be unpacked: {error}")));
+                return Err(Reason::MalformedDocument
+                    .because(format!("the disk cannot be unpacked: {error}")));
             }
         };
         let whole = File::open(path).map_err(cannot)?;
@@ -225,7 +287,10 @@ impl Parts {
             let read = whole.read_at(&mut head, 0).map_err(cannot)?;
             disk::check(&head[..read], format)?;
         }
-        whole.sync_all().and_then(|()| fs::rename(path, transfer.output)).map_err(cannot)?;
+        whole
+            .sync_all()
+            .and_then(|()| fs::rename(path, transfer.output))
+            .map_err(cannot)?;
         Ok(digest)
     }
 

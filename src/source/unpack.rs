@@ -23,7 +23,8 @@ impl SparseWriter {
         let is_zero = |block: &[u8]| block == &[0; BLOCK][..block.len()];
         while !bytes.is_empty() {
             // Blocks are counted from the start of the file, since only whole ones can be holes.
-            let first = (BLOCK - usize::try_from(self.length % BLOCK as u64).unwrap_or(0)).min(bytes.len());
+            let first =
+                (BLOCK - usize::try_from(self.length % BLOCK as u64).unwrap_or(0)).min(bytes.len());
             let zero = is_zero(&bytes[..first]);
             let run = first
                 + bytes[first..]
@@ -79,9 +80,14 @@ impl Unpacker {
     pub fn start(compression: Compression, file: File) -> Self {
         let (pieces, waiting) = mpsc::channel(PIECES);
         let thread = std::thread::spawn(move || {
-            let input = Pieces { waiting, current: Bytes::new() };
+            let input = Pieces {
+                waiting,
+                current: Bytes::new(),
+            };
             let mut reader: Box<dyn Read> = match compression {
-                Compression::Zstd => Box::new(zstd::Decoder::with_buffer(input).map_err(UnpackError::Damaged)?),
+                Compression::Zstd => {
+                    Box::new(zstd::Decoder::with_buffer(input).map_err(UnpackError::Damaged)?)
+                }
                 Compression::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
             };
             let (mut writer, mut buffer) = (SparseWriter { file, length: 0 }, vec![0; 1 << 20]);
@@ -107,7 +113,11 @@ impl Unpacker {
 
     pub fn finish(self) -> Result<(), UnpackError> {
         drop(self.pieces);
-        self.thread.join().unwrap_or_else(|_| Err(UnpackError::Damaged(io::Error::other("the decoder gave up"))))
+        self.thread.join().unwrap_or_else(|_| {
+            Err(UnpackError::Damaged(io::Error::other(
+                "the decoder gave up",
+            )))
+        })
     }
 }
 
@@ -126,7 +136,9 @@ struct Pieces {
 impl BufRead for Pieces {
     fn fill_buf(&mut self) -> io::Result<&[u8]> {
         while self.current.is_empty() {
-            let Some(next) = self.waiting.blocking_recv() else { break };
+            let Some(next) = self.waiting.blocking_recv() else {
+                break;
+            };
             self.current = next;
         }
         Ok(&self.current)

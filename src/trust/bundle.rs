@@ -28,7 +28,11 @@ fn is_empty(value: &Value) -> bool {
 
 pub fn read(json: &str, document: &[u8]) -> Result<Read, String> {
     let value = document::parse_json(json).map_err(|error| error.to_string())?;
-    if value.get("base64Signature").is_some() { read_legacy(&value) } else { read_sigstore(&value, document) }
+    if value.get("base64Signature").is_some() {
+        read_legacy(&value)
+    } else {
+        read_sigstore(&value, document)
+    }
 }
 
 fn read_legacy(legacy: &Value) -> Result<Read, String> {
@@ -82,8 +86,16 @@ fn check_wrapper(bundle: &Value, document: &[u8]) -> Result<(), String> {
 /// What would otherwise be passed over in silence, though it may hide evidence that is wrong.
 fn flaw(bundle: &Value) -> Option<&'static str> {
     let material = &bundle["verificationMaterial"];
-    let objects = [bundle, material, &material["timestampVerificationData"], &bundle["messageSignature"]];
-    let mut keys = objects.into_iter().filter_map(Value::as_object).flat_map(serde_json::Map::keys);
+    let objects = [
+        bundle,
+        material,
+        &material["timestampVerificationData"],
+        &bundle["messageSignature"],
+    ];
+    let mut keys = objects
+        .into_iter()
+        .filter_map(Value::as_object)
+        .flat_map(serde_json::Map::keys);
     if keys.any(|key| key.contains('_')) {
         return Some("its fields are not spelled in camel case");
     }
@@ -99,29 +111,44 @@ fn flaw(bundle: &Value) -> Option<&'static str> {
 
 /// The Sigstore library reads a statement of any type as one of version 1, though its subjects may mean something else.
 pub fn has_known_statement(bundle: &Bundle) -> bool {
-    let SignatureContent::DsseEnvelope(envelope) = &bundle.content else { return true };
+    let SignatureContent::DsseEnvelope(envelope) = &bundle.content else {
+        return true;
+    };
     let statement: Value = serde_json::from_slice(envelope.payload.as_bytes()).unwrap_or_default();
-    ["v1", "v0.1"].iter().any(|version| statement["_type"] == format!("https://in-toto.io/Statement/{version}"))
+    ["v1", "v0.1"]
+        .iter()
+        .any(|version| statement["_type"] == format!("https://in-toto.io/Statement/{version}"))
 }
 
 /// Whether `digest` is the document's under any hash that cosign uses, or, as for pure Ed25519, the document itself.
 pub fn is_hash_of(digest: &[u8], document: &[u8]) -> bool {
     use aws_lc_rs::digest::{self, SHA256, SHA384, SHA512};
-    let mut hashes = [&SHA256, &SHA384, &SHA512].into_iter().filter(|hash| hash.output_len() == digest.len());
-    digest.is_empty() || digest == document || hashes.any(|hash| digest::digest(hash, document).as_ref() == digest)
+    let mut hashes = [&SHA256, &SHA384, &SHA512]
+        .into_iter()
+        .filter(|hash| hash.output_len() == digest.len());
+    digest.is_empty()
+        || digest == document
+        || hashes.any(|hash| digest::digest(hash, document).as_ref() == digest)
 }
 
 fn parse(bundle: &Value) -> Result<Bundle, String> {
-    Bundle::from_json(&bundle.to_string()).map_err(|error| format!("not a Sigstore bundle: {error}"))
+    Bundle::from_json(&bundle.to_string())
+        .map_err(|error| format!("not a Sigstore bundle: {error}"))
 }
 
 fn of_legacy(legacy: &Value) -> Result<Bundle, String> {
     // A bare public key in `cert` is only the signer's claim, so nothing but a certificate is taken from it.
-    let pem_text = bytes(&legacy["cert"]).map(|pem| String::from_utf8_lossy(&pem).into_owned()).unwrap_or_default();
-    let certificate =
-        pem::blocks(&pem_text).into_iter().find(|(label, _)| label == "CERTIFICATE").and_then(|(_, der)| der);
+    let pem_text = bytes(&legacy["cert"])
+        .map(|pem| String::from_utf8_lossy(&pem).into_owned())
+        .unwrap_or_default();
+    let certificate = pem::blocks(&pem_text)
+        .into_iter()
+        .find(|(label, _)| label == "CERTIFICATE")
+        .and_then(|(_, der)| der);
     let material = match certificate {
-        Some(der) => json!({"x509CertificateChain": {"certificates": [{"rawBytes": BASE64_STANDARD.encode(der)}]}}),
+        Some(der) => {
+            json!({"x509CertificateChain": {"certificates": [{"rawBytes": BASE64_STANDARD.encode(der)}]}})
+        }
         None => json!({"publicKey": {"hint": ""}}),
     };
     let rekor = &legacy["rekorBundle"];
@@ -154,10 +181,14 @@ fn assemble(
     proof: &Value,
     signature: Option<&Value>,
 ) -> Result<Bundle, String> {
-    let body: Value =
-        bytes(&entry["body"]).and_then(|body| serde_json::from_slice(&body).ok()).ok_or("the log entry has no body")?;
+    let body: Value = bytes(&entry["body"])
+        .and_then(|body| serde_json::from_slice(&body).ok())
+        .ok_or("the log entry has no body")?;
     let from_hex = |value: &Value| {
-        value.as_str().and_then(|text| hex::decode(text).ok()).map(|bytes| BASE64_STANDARD.encode(bytes))
+        value
+            .as_str()
+            .and_then(|text| hex::decode(text).ok())
+            .map(|bytes| BASE64_STANDARD.encode(bytes))
     };
     let hash = &body["spec"]["data"]["hash"];
     let mut logged = json!({

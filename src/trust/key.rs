@@ -1,7 +1,9 @@
 //! Public keys, and the check of one signature under one key.
 
 use aws_lc_rs::signature::{ECDSA_P521_SHA256_ASN1, UnparsedPublicKey};
-use sigstore_verify::crypto::{KeyAlgorithm, SigningScheme, VerificationKey, validate_raw_public_key};
+use sigstore_verify::crypto::{
+    KeyAlgorithm, SigningScheme, VerificationKey, validate_raw_public_key,
+};
 use sigstore_verify::types::{DerPublicKey, SignatureBytes};
 
 use super::pem;
@@ -27,17 +29,30 @@ impl PublicKey {
             Some(_) => Err("it holds a PEM block that is not a PUBLIC KEY".into()),
             None => Err("its PEM block is cut short or is not base64".into()),
         };
-        let keys = pem::blocks(&text).into_iter().map(read).collect::<Result<Vec<_>, _>>()?;
-        if keys.is_empty() { Err("it holds no -----BEGIN PUBLIC KEY----- block".into()) } else { Ok(keys) }
+        let keys = pem::blocks(&text)
+            .into_iter()
+            .map(read)
+            .collect::<Result<Vec<_>, _>>()?;
+        if keys.is_empty() {
+            Err("it holds no -----BEGIN PUBLIC KEY----- block".into())
+        } else {
+            Ok(keys)
+        }
     }
 
     pub fn from_der(der: Vec<u8>) -> Result<Self, String> {
         let fingerprint = Digest::sha256(&der).to_string();
         let der = DerPublicKey::new(der);
-        let usable =
-            VerificationKey::from_spki(&der).and_then(|key| validate_raw_public_key(key.scheme(), key.as_bytes()));
-        let algorithm = usable.and_then(|()| KeyAlgorithm::from_spki(&der)).map_err(|error| error.to_string())?;
-        Ok(Self { der, algorithm, fingerprint })
+        let usable = VerificationKey::from_spki(&der)
+            .and_then(|key| validate_raw_public_key(key.scheme(), key.as_bytes()));
+        let algorithm = usable
+            .and_then(|()| KeyAlgorithm::from_spki(&der))
+            .map_err(|error| error.to_string())?;
+        Ok(Self {
+            der,
+            algorithm,
+            fingerprint,
+        })
     }
 
     /// `sha256:` and the hash of the key's DER.
@@ -51,7 +66,10 @@ impl PublicKey {
 
     /// Whether the Sigstore library knows every scheme that cosign has used with such a key.
     pub(super) fn has_common_schemes(&self) -> bool {
-        !matches!(self.algorithm, KeyAlgorithm::Ed25519 | KeyAlgorithm::EcdsaP521)
+        !matches!(
+            self.algorithm,
+            KeyAlgorithm::Ed25519 | KeyAlgorithm::EcdsaP521
+        )
     }
 
     /// The hashes under which a log may have indexed what this key signed.
@@ -64,7 +82,13 @@ impl PublicKey {
         };
         algorithms
             .iter()
-            .map(|hash| format!("sha{}:{}", hash.output_len() * 8, hex::encode(digest(hash, document))))
+            .map(|hash| {
+                format!(
+                    "sha{}:{}",
+                    hash.output_len() * 8,
+                    hex::encode(digest(hash, document))
+                )
+            })
             .collect()
     }
 
@@ -88,7 +112,9 @@ impl PublicKey {
             // The Sigstore library has no scheme for this pair.
             KeyAlgorithm::EcdsaP521 => {
                 return VerificationKey::from_spki(&self.der).is_ok_and(|key| {
-                    UnparsedPublicKey::new(&ECDSA_P521_SHA256_ASN1, key.as_bytes()).verify(message, signature).is_ok()
+                    UnparsedPublicKey::new(&ECDSA_P521_SHA256_ASN1, key.as_bytes())
+                        .verify(message, signature)
+                        .is_ok()
                 });
             }
             other => other.default_signing_scheme(),
@@ -97,7 +123,9 @@ impl PublicKey {
     }
 
     fn verifies_with(&self, scheme: SigningScheme, message: &[u8], signature: &[u8]) -> bool {
-        VerificationKey::from_spki_with_scheme(&self.der, scheme)
-            .is_ok_and(|key| key.verify(message, &SignatureBytes::from_bytes(signature)).is_ok())
+        VerificationKey::from_spki_with_scheme(&self.der, scheme).is_ok_and(|key| {
+            key.verify(message, &SignatureBytes::from_bytes(signature))
+                .is_ok()
+        })
     }
 }

@@ -58,10 +58,16 @@ pub struct Listing {
 
 impl Policy {
     pub fn rank(&self, name: &str) -> Result<Rank, Failure> {
-        let place = self.intents.iter().position(|intent| intent.name.eq_ignore_ascii_case(name.trim()));
+        let place = self
+            .intents
+            .iter()
+            .position(|intent| intent.name.eq_ignore_ascii_case(name.trim()));
         place.map(Rank).ok_or_else(|| {
             let known = listed(self.intents.iter().map(|intent| &intent.name));
-            Reason::UnknownIntent.because(format!("the repository has no intent {}; it has {known}", quoted(name)))
+            Reason::UnknownIntent.because(format!(
+                "the repository has no intent {}; it has {known}",
+                quoted(name)
+            ))
         })
     }
 
@@ -91,12 +97,19 @@ impl Policy {
         for intent in parents {
             cap = cap.max(self.rank(intent)?);
         }
-        Ok(Demand { declared, asked: asked.max(cap), cap })
+        Ok(Demand {
+            declared,
+            asked: asked.max(cap),
+            cap,
+        })
     }
 
     /// Everyone who may sign measurements.
     pub fn signers(&self) -> Vec<&Signer> {
-        self.intents.iter().flat_map(|intent| intent.keys.iter().chain(&intent.deprecated)).collect()
+        self.intents
+            .iter()
+            .flat_map(|intent| intent.keys.iter().chain(&intent.deprecated))
+            .collect()
     }
 
     /// Those of them that are keys.
@@ -107,29 +120,47 @@ impl Policy {
     /// The most restrictive intent that has the signatory among its keys, else among its deprecated keys.
     pub fn listing(&self, signatory: &Signatory) -> Option<Listing> {
         let is_among = |signers: &[Signer]| signers.iter().any(|signer| signer.is(signatory));
-        if let Some(place) = self.intents.iter().position(|intent| is_among(&intent.keys)) {
-            return Some(Listing { rank: Rank(place), is_deprecated: false });
+        if let Some(place) = self
+            .intents
+            .iter()
+            .position(|intent| is_among(&intent.keys))
+        {
+            return Some(Listing {
+                rank: Rank(place),
+                is_deprecated: false,
+            });
         }
-        let place = self.intents.iter().position(|intent| is_among(&intent.deprecated))?;
-        Some(Listing { rank: Rank(place), is_deprecated: true })
+        let place = self
+            .intents
+            .iter()
+            .position(|intent| is_among(&intent.deprecated))?;
+        Some(Listing {
+            rank: Rank(place),
+            is_deprecated: true,
+        })
     }
 
     pub fn signs_tables(&self, signatory: &Signatory) -> bool {
-        self.table_signers.iter().flatten().any(|signer| signer.is(signatory))
+        self.table_signers
+            .iter()
+            .flatten()
+            .any(|signer| signer.is(signatory))
     }
 
     /// Patterns can overlap in ways that show only in a real signatory.
     pub fn check_one_role(&self, signatory: &Signatory) -> Result<(), Failure> {
         if self.listing(signatory).is_some() && self.signs_tables(signatory) {
-            return Err(
-                Reason::InvalidRepository.because(format!("{signatory} matches both an intent and lookupTableKeys"))
-            );
+            return Err(Reason::InvalidRepository.because(format!(
+                "{signatory} matches both an intent and lookupTableKeys"
+            )));
         }
         Ok(())
     }
 
     pub fn accepts_unsigned(&self, demand: Demand) -> bool {
-        self.intents.get(demand.asked.0).is_some_and(|intent| intent.unsigned)
+        self.intents
+            .get(demand.asked.0)
+            .is_some_and(|intent| intent.unsigned)
     }
 
     /// Judges a verified signatory, or the lack of one.
@@ -137,14 +168,20 @@ impl Policy {
         let asked = self.name(demand.asked);
         let listing = match signatory {
             Some(signatory) => self.listing_for_measurements(signatory)?,
-            None if self.accepts_unsigned(demand) => Listing { rank: demand.asked, is_deprecated: false },
+            None if self.accepts_unsigned(demand) => Listing {
+                rank: demand.asked,
+                is_deprecated: false,
+            },
             None => {
                 let message = format!("it is unsigned, and the intent {asked} needs a signature");
                 return Err(Reason::SignatureMissing.because(message));
             }
         };
         if listing.rank > demand.asked {
-            let message = format!("its signer meets the intent {}, but {asked} is asked for", self.name(listing.rank));
+            let message = format!(
+                "its signer meets the intent {}, but {asked} is asked for",
+                self.name(listing.rank)
+            );
             return Err(Reason::IntentNotMet.because(message));
         }
         let intent = listing.rank.max(demand.cap);
@@ -158,7 +195,9 @@ impl Policy {
     fn listing_for_measurements(&self, signatory: &Signatory) -> Result<Listing, Failure> {
         self.check_one_role(signatory)?;
         self.listing(signatory).ok_or_else(|| {
-            Reason::SignatureInvalid.because(format!("its signer {signatory} is not among the repository's keys"))
+            Reason::SignatureInvalid.because(format!(
+                "its signer {signatory} is not among the repository's keys"
+            ))
         })
     }
 }
@@ -168,13 +207,20 @@ mod tests {
     use super::*;
 
     fn signatory(name: &str) -> Signatory {
-        Signatory::Identity { issuer: "ci".into(), subject: name.into() }
+        Signatory::Identity {
+            issuer: "ci".into(),
+            subject: name.into(),
+        }
     }
 
     fn policy(default: &str) -> Policy {
         let signers = |names: &[&str]| {
-            let identities = names.iter().map(|name| signatory(name).identity().unwrap_or_default());
-            identities.map(|identity| Signer::identity(&identity).unwrap()).collect()
+            let identities = names
+                .iter()
+                .map(|name| signatory(name).identity().unwrap_or_default());
+            identities
+                .map(|identity| Signer::identity(&identity).unwrap())
+                .collect()
         };
         let intent = |name: &str, keys: &[&str], deprecated| Intent {
             name: name.into(),
@@ -187,7 +233,11 @@ mod tests {
             intent("beta", &["beta", "release"], &[]),
             intent("unsigned", &[], &[]),
         ];
-        Policy { intents, default: Some(default.into()), ..Policy::default() }
+        Policy {
+            intents,
+            default: Some(default.into()),
+            ..Policy::default()
+        }
     }
 
     #[test]
@@ -203,12 +253,28 @@ mod tests {
             (["beta", "beta", "release", "unsigned"], "unsigned", true),
             (["unsigned", "release", "-", "-"], "release", false),
         ] {
-            let [_, declared, parameter, parent] = row.map(|name| Some(name).filter(|name| *name != "-"));
+            let [_, declared, parameter, parent] =
+                row.map(|name| Some(name).filter(|name| *name != "-"));
             let policy = policy(row[0]);
-            let demand = policy.demand(declared, parameter, &Vec::from_iter(parent.map(String::from))).unwrap();
-            let verdict = policy.judge(demand, (asked != "unsigned").then(|| signatory(asked)).as_ref()).unwrap();
+            let demand = policy
+                .demand(
+                    declared,
+                    parameter,
+                    &Vec::from_iter(parent.map(String::from)),
+                )
+                .unwrap();
+            let verdict = policy
+                .judge(
+                    demand,
+                    (asked != "unsigned").then(|| signatory(asked)).as_ref(),
+                )
+                .unwrap();
             assert_eq!(
-                (policy.name(demand.asked), verdict.intent.as_str(), verdict.overridden),
+                (
+                    policy.name(demand.asked),
+                    verdict.intent.as_str(),
+                    verdict.overridden
+                ),
                 (asked, asked, overridden),
                 "{row:?}"
             );
@@ -220,29 +286,59 @@ mod tests {
         let policy = policy("release");
         let judge = |declared, parents: &[&str], signer| {
             let parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
-            let verdict = policy.judge(policy.demand(Some(declared), None, &parents)?, Some(&signatory(signer)))?;
+            let verdict = policy.judge(
+                policy.demand(Some(declared), None, &parents)?,
+                Some(&signatory(signer)),
+            )?;
             Ok::<_, Failure>((verdict.intent, verdict.deprecated))
         };
-        assert_eq!(judge("unsigned", &[], "release").unwrap(), ("release".into(), false));
-        assert_eq!(judge("release", &["release", "unsigned", "beta"], "release").unwrap(), ("unsigned".into(), false));
-        assert_eq!(judge("release", &[], "old").unwrap(), ("release".into(), true));
+        assert_eq!(
+            judge("unsigned", &[], "release").unwrap(),
+            ("release".into(), false)
+        );
+        assert_eq!(
+            judge("release", &["release", "unsigned", "beta"], "release").unwrap(),
+            ("unsigned".into(), false)
+        );
+        assert_eq!(
+            judge("release", &[], "old").unwrap(),
+            ("release".into(), true)
+        );
         let refused = judge("release", &[], "beta").unwrap_err();
-        assert_eq!(refused.to_string(), "IntentNotMet: its signer meets the intent beta, but release is asked for");
-        assert_eq!(judge("gold", &[], "release").unwrap_err().reason, Reason::UnknownIntent);
+        assert_eq!(
+            refused.to_string(),
+            "IntentNotMet: its signer meets the intent beta, but release is asked for"
+        );
+        assert_eq!(
+            judge("gold", &[], "release").unwrap_err().reason,
+            Reason::UnknownIntent
+        );
     }
 
     #[test]
     fn an_intent_whose_keys_failed_to_load_is_not_unsigned() {
-        let policy =
-            Policy { intents: vec![Intent { name: "release".into(), ..Intent::default() }], ..Policy::default() };
-        assert!(policy.judge(policy.demand(None, None, &[]).unwrap(), None).is_err());
+        let policy = Policy {
+            intents: vec![Intent {
+                name: "release".into(),
+                ..Intent::default()
+            }],
+            ..Policy::default()
+        };
+        assert!(
+            policy
+                .judge(policy.demand(None, None, &[]).unwrap(), None)
+                .is_err()
+        );
     }
 
     #[test]
     fn a_signatory_that_matches_a_table_signer_too_is_refused() {
         let mut policy = policy("release");
         policy.table_signers = Some(policy.intents[0].keys.clone());
-        let judged = policy.judge(policy.demand(None, None, &[]).unwrap(), Some(&signatory("release")));
+        let judged = policy.judge(
+            policy.demand(None, None, &[]).unwrap(),
+            Some(&signatory("release")),
+        );
         assert_eq!(judged.unwrap_err().reason, Reason::InvalidRepository);
     }
 }

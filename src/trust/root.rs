@@ -24,17 +24,25 @@ pub(super) struct Parsed {
 
 impl Parsed {
     fn new(id: String, json: &str) -> Result<Self, String> {
-        let wrong = |error: &dyn std::error::Error| format!("it is not a Sigstore trusted root: {error}");
+        let wrong =
+            |error: &dyn std::error::Error| format!("it is not a Sigstore trusted root: {error}");
         let root = TrustedRoot::from_json(json).map_err(|error| wrong(&error))?;
         let log_keys = root.rekor_keys().map_err(|error| wrong(&error))?;
-        Ok(Self { id, verifier: Verifier::new(&root).map_err(|error| wrong(&error))?, log_keys })
+        Ok(Self {
+            id,
+            verifier: Verifier::new(&root).map_err(|error| wrong(&error))?,
+            log_keys,
+        })
     }
 }
 
 impl Root {
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let json = text::decode(bytes).map_err(|error| error.to_string())?;
-        Ok(Self(Some(Arc::new(Parsed::new(Digest::sha256(json.trim().as_bytes()).to_string(), &json)?))))
+        Ok(Self(Some(Arc::new(Parsed::new(
+            Digest::sha256(json.trim().as_bytes()).to_string(),
+            &json,
+        )?))))
     }
 
     pub fn id(&self) -> &str {
@@ -44,6 +52,8 @@ impl Root {
     pub(super) fn parsed(&self) -> Result<&Parsed, String> {
         static PUBLIC: LazyLock<Result<Parsed, String>> =
             LazyLock::new(|| Parsed::new(BUILT_IN.into(), SIGSTORE_PRODUCTION_TRUSTED_ROOT));
-        self.0.as_deref().map_or_else(|| PUBLIC.as_ref().map_err(Clone::clone), Ok)
+        self.0
+            .as_deref()
+            .map_or_else(|| PUBLIC.as_ref().map_err(Clone::clone), Ok)
     }
 }

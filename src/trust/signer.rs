@@ -29,8 +29,15 @@ impl Matcher {
             [None, Some(pattern)] => Regex::new(pattern)
                 .and_then(|_| Regex::new(&format!(r"\A(?:{pattern})\z")))
                 .map(Self::Pattern)
-                .map_err(|error| format!("the {field} pattern {} is not valid: {error}", quoted(pattern))),
-            _ => Err(format!("an identity needs exactly one of {field} and {field}Pattern")),
+                .map_err(|error| {
+                    format!(
+                        "the {field} pattern {} is not valid: {error}",
+                        quoted(pattern)
+                    )
+                }),
+            _ => Err(format!(
+                "an identity needs exactly one of {field} and {field}Pattern"
+            )),
         }
     }
 
@@ -52,8 +59,16 @@ impl Matcher {
 impl Signer {
     pub fn identity(identity: &Identity) -> Result<Self, String> {
         Ok(Self::Identity {
-            issuer: Matcher::new("issuer", identity.issuer.as_deref(), identity.issuer_pattern.as_deref())?,
-            subject: Matcher::new("subject", identity.subject.as_deref(), identity.subject_pattern.as_deref())?,
+            issuer: Matcher::new(
+                "issuer",
+                identity.issuer.as_deref(),
+                identity.issuer_pattern.as_deref(),
+            )?,
+            subject: Matcher::new(
+                "subject",
+                identity.subject.as_deref(),
+                identity.subject_pattern.as_deref(),
+            )?,
         })
     }
 
@@ -67,9 +82,13 @@ impl Signer {
     pub fn is(&self, signatory: &Signatory) -> bool {
         match (self, signatory) {
             (Self::Key(key), Signatory::Key(fingerprint)) => key.fingerprint() == fingerprint,
-            (Self::Identity { issuer, subject }, Signatory::Identity { issuer: by, subject: of }) => {
-                issuer.matches(by) && subject.matches(of)
-            }
+            (
+                Self::Identity { issuer, subject },
+                Signatory::Identity {
+                    issuer: by,
+                    subject: of,
+                },
+            ) => issuer.matches(by) && subject.matches(of),
             _ => false,
         }
     }
@@ -79,7 +98,9 @@ impl fmt::Display for Signer {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Key(key) => f.write_str(key.fingerprint()),
-            Self::Identity { issuer, subject } => write_identity(f, issuer.as_str(), subject.as_str()),
+            Self::Identity { issuer, subject } => {
+                write_identity(f, issuer.as_str(), subject.as_str())
+            }
         }
     }
 }
@@ -99,16 +120,23 @@ impl Signatory {
     /// The signatory that a status names.
     pub fn recorded(signer: Option<&String>, identity: Option<&Identity>) -> Option<Self> {
         match identity {
-            Some(identity) => {
-                Some(Self::Identity { issuer: identity.issuer.clone()?, subject: identity.subject.clone()? })
-            }
+            Some(identity) => Some(Self::Identity {
+                issuer: identity.issuer.clone()?,
+                subject: identity.subject.clone()?,
+            }),
             None => signer.cloned().map(Self::Key),
         }
     }
 
     pub fn identity(&self) -> Option<Identity> {
-        let Self::Identity { issuer, subject } = self else { return None };
-        Some(Identity { issuer: Some(issuer.clone()), subject: Some(subject.clone()), ..Identity::default() })
+        let Self::Identity { issuer, subject } = self else {
+            return None;
+        };
+        Some(Identity {
+            issuer: Some(issuer.clone()),
+            subject: Some(subject.clone()),
+            ..Identity::default()
+        })
     }
 }
 
@@ -122,7 +150,12 @@ impl fmt::Display for Signatory {
 }
 
 fn write_identity(f: &mut fmt::Formatter, issuer: &str, subject: &str) -> fmt::Result {
-    write!(f, "{} ({})", printable(subject, 1024), printable(issuer, 1024))
+    write!(
+        f,
+        "{} ({})",
+        printable(subject, 1024),
+        printable(issuer, 1024)
+    )
 }
 
 #[cfg(test)]

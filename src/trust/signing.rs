@@ -22,7 +22,9 @@ impl SigningKey {
     /// No error repeats the input.
     pub fn parse(bytes: &[u8], password: Option<&[u8]>) -> Result<Self, String> {
         let text = text::decode(bytes).map_err(|_| "it is not PEM text")?;
-        let block = pem::blocks(&text).into_iter().find(|(label, _)| label.ends_with("PRIVATE KEY"));
+        let block = pem::blocks(&text)
+            .into_iter()
+            .find(|(label, _)| label.ends_with("PRIVATE KEY"));
         let der = match block.ok_or("it holds no private key")? {
             (label, Some(sealed)) if label.contains("SIGSTORE") || label.contains("COSIGN") => {
                 unseal(&sealed, password)?
@@ -34,7 +36,8 @@ impl SigningKey {
                 );
             }
         };
-        Self::from_der(&der).ok_or_else(|| "it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key".into())
+        Self::from_der(&der)
+            .ok_or_else(|| "it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key".into())
     }
 
     fn from_der(der: &[u8]) -> Option<Self> {
@@ -60,7 +63,8 @@ impl SigningKey {
             Self::Rsa(pair) => pair.public_key().as_der(),
             Self::Ed25519(pair) => pair.public_key().as_der(),
         };
-        let der: aws_lc_rs::encoding::PublicKeyX509Der = der.map_err(|_| "its public key cannot be encoded")?;
+        let der: aws_lc_rs::encoding::PublicKeyX509Der =
+            der.map_err(|_| "its public key cannot be encoded")?;
         PublicKey::from_der(der.as_ref().to_vec())
     }
 
@@ -68,14 +72,19 @@ impl SigningKey {
     pub fn sign(&self, document: &[u8]) -> Result<Vec<u8>, String> {
         let random = SystemRandom::new();
         let signature = match self {
-            Self::Ecdsa(pair) => pair.sign(&random, document).map(|signature| signature.as_ref().to_vec()),
+            Self::Ecdsa(pair) => pair
+                .sign(&random, document)
+                .map(|signature| signature.as_ref().to_vec()),
             Self::Ed25519(pair) => Ok(pair.sign(document).as_ref().to_vec()),
             Self::Rsa(pair) => {
                 let mut signature = vec![0; pair.public_modulus_len()];
-                pair.sign(&lc::RSA_PKCS1_SHA256, &random, document, &mut signature).map(|()| signature)
+                pair.sign(&lc::RSA_PKCS1_SHA256, &random, document, &mut signature)
+                    .map(|()| signature)
             }
         };
-        signature.map(|signature| BASE64_STANDARD.encode(signature).into_bytes()).map_err(|_| "signing failed".into())
+        signature
+            .map(|signature| BASE64_STANDARD.encode(signature).into_bytes())
+            .map_err(|_| "signing failed".into())
     }
 }
 
@@ -113,9 +122,17 @@ fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, String> {
     const UNREADABLE: &str = "it is not a cosign key that can be read";
     let envelope = Envelope::read(sealed).ok_or(UNREADABLE)?;
     let mut key = [0; 32];
-    scrypt::scrypt(password.unwrap_or_default(), &envelope.salt, &envelope.params, &mut key).map_err(|_| UNREADABLE)?;
+    scrypt::scrypt(
+        password.unwrap_or_default(),
+        &envelope.salt,
+        &envelope.params,
+        &mut key,
+    )
+    .map_err(|_| UNREADABLE)?;
 
-    match XSalsa20Poly1305::new(&key.into()).decrypt(&envelope.nonce.into(), envelope.ciphertext.as_slice()) {
+    match XSalsa20Poly1305::new(&key.into())
+        .decrypt(&envelope.nonce.into(), envelope.ciphertext.as_slice())
+    {
         Ok(der) => Ok(der),
         Err(_) if password.is_some() => Err("COSIGN_PASSWORD does not open it".into()),
         Err(_) => Err("it is encrypted; set COSIGN_PASSWORD".into()),

@@ -43,35 +43,55 @@ pub struct NodeVersion {
 
 impl NodeVersion {
     pub fn resource() -> ApiResource {
-        ApiResource::from_gvk(&GroupVersionKind::gvk("update.edgeless.systems", "v1alpha1", "NodeVersion"))
+        ApiResource::from_gvk(&GroupVersionKind::gvk(
+            "update.edgeless.systems",
+            "v1alpha1",
+            "NodeVersion",
+        ))
     }
 
     pub fn read(object: &Value) -> Self {
         let spec = &object["spec"];
         let status = &object["status"];
-        let outdated = |condition: &Value| condition["type"] == "Outdated" && condition["status"] == "True";
+        let outdated =
+            |condition: &Value| condition["type"] == "Outdated" && condition["status"] == "True";
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
-            image: Endpoint { version: text(&spec["imageVersion"]), reference: text(&spec["image"]) },
-            outdated: status["conditions"].as_array().into_iter().flatten().any(outdated),
+            image: Endpoint {
+                version: text(&spec["imageVersion"]),
+                reference: text(&spec["image"]),
+            },
+            outdated: status["conditions"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .any(outdated),
             upgrading_kubernetes: status["activeclusterversionupgrade"] == true,
             holdups: Holdup::all_in(status),
         }
     }
 
     pub fn version(&self) -> Result<Version, String> {
-        parse_version(&self.image.version)
-            .map_err(|_| format!("the cluster's imageVersion {} is no version", quoted(&self.image.version)))
+        parse_version(&self.image.version).map_err(|_| {
+            format!(
+                "the cluster's imageVersion {} is no version",
+                quoted(&self.image.version)
+            )
+        })
     }
 
     pub fn has_version(&self, version: &str) -> bool {
-        self.image.version == version || self.version().is_ok_and(|present| parse_version(version) == Ok(present))
+        self.image.version == version
+            || self
+                .version()
+                .is_ok_and(|present| parse_version(version) == Ok(present))
     }
 
     /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it holds a
     /// placeholder for the reference, so only the version can be compared.
     pub fn names(&self, csp: Csp, version: &str, reference: &str) -> bool {
-        self.has_version(version) && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
+        self.has_version(version)
+            && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
     }
 
     pub fn is(&self, image: &Endpoint) -> bool {
@@ -113,7 +133,9 @@ impl JoinConfig {
         let record = |key: &str| {
             let stored = object["metadata"]["annotations"][key].as_str()?;
             Some(serde_json::from_str(stored).map_err(|_| {
-                unreadable(format!("the annotation {key} cannot be read; check the measurements and remove it"))
+                unreadable(format!(
+                    "the annotation {key} cannot be read; check the measurements and remove it"
+                ))
             }))
         };
         let config = text(&object["data"][CONFIG_KEY]);
@@ -147,13 +169,19 @@ impl JoinConfig {
     /// The attestation config with these registers changed, and every other key as it was.
     pub fn with_changes(&self, changes: &[RegisterChange]) -> Result<String, Failure> {
         let mut config = self.parsed()?;
-        let fields = config.as_object_mut().ok_or_else(|| unreadable("it is not an object"))?;
+        let fields = config
+            .as_object_mut()
+            .ok_or_else(|| unreadable("it is not an object"))?;
         let key = fields
             .keys()
             .find(|key| key.trim().eq_ignore_ascii_case("measurements"))
             .cloned()
             .unwrap_or_else(|| "measurements".into());
-        let mut registers = fields.get(&key).and_then(Value::as_object).cloned().unwrap_or_default();
+        let mut registers = fields
+            .get(&key)
+            .and_then(Value::as_object)
+            .cloned()
+            .unwrap_or_default();
         for change in changes {
             let key = registers
                 .keys()
@@ -190,7 +218,15 @@ impl NodeImages {
     }
 
     pub fn running(&self, reference: &str) -> usize {
-        let is_wanted = |image: &Option<String>| image.as_ref().is_some_and(|image| same_reference(image, reference));
-        self.counts.iter().filter(|(image, _)| is_wanted(image)).map(|(_, count)| count).sum()
+        let is_wanted = |image: &Option<String>| {
+            image
+                .as_ref()
+                .is_some_and(|image| same_reference(image, reference))
+        };
+        self.counts
+            .iter()
+            .filter(|(image, _)| is_wanted(image))
+            .map(|(_, count)| count)
+            .sum()
     }
 }

@@ -31,7 +31,9 @@ fn only<T: Copy>(
     options: &[T],
     key: impl Fn(T) -> &'static str,
 ) -> Result<T, DocumentError> {
-    let present = |option: &T| editor::get(root, &[section, key(*option)]).is_some_and(|block| block.text().is_none());
+    let present = |option: &T| {
+        editor::get(root, &[section, key(*option)]).is_some_and(|block| block.text().is_none())
+    };
     match options.iter().copied().filter(present).collect::<Vec<_>>()[..] {
         [option] => Ok(option),
         ref found => Err(malformed(format!(
@@ -51,7 +53,9 @@ fn read_region(csp: Csp, provider: Fields) -> Result<Option<String>, DocumentErr
     if !csp.has_regions() {
         return Ok(None);
     }
-    parse_region(provider.required("region")?).map(Some).map_err(malformed)
+    parse_region(provider.required("region")?)
+        .map(Some)
+        .map_err(malformed)
 }
 
 impl Config {
@@ -61,16 +65,23 @@ impl Config {
         let csp = only(&root, "provider", Csp::ALL, Csp::as_str)?;
         let variant = only(&root, "attestation", Variant::ALL, Variant::config_key)?;
         if !csp.variants().contains(&variant) {
-            return Err(malformed(format!("attestation.{} does not go with provider.{csp}", variant.config_key())));
+            return Err(malformed(format!(
+                "attestation.{} does not go with provider.{csp}",
+                variant.config_key()
+            )));
         }
 
         let provider = value_at(&root, &["provider", csp.as_str()]);
         let provider = Fields::of(&provider)?;
         let attestation = value_at(&root, &["attestation", variant.config_key()]);
         let attestation = Fields::of(&attestation).map_err(|error| error.within("attestation"))?;
-        let region = read_region(csp, provider).map_err(|error| error.within(format!("provider.{csp}")))?;
+        let region =
+            read_region(csp, provider).map_err(|error| error.within(format!("provider.{csp}")))?;
         let marketplace = provider.flag("useMarketplaceImage")?;
-        let registers = match value_at(&root, &["attestation", variant.config_key(), "measurements"]) {
+        let registers = match value_at(
+            &root,
+            &["attestation", variant.config_key(), "measurements"],
+        ) {
             Value::Null => Registers::new(),
             given => parse_registers(&given).map_err(|error| error.within("measurements"))?,
         };
@@ -78,24 +89,51 @@ impl Config {
             None | Some("") => None,
             Some(image) => Some(image.to_owned()),
         };
-        let latest = firmware::keys(variant).iter().filter(|key| key.is_latest_in(attestation)).collect();
-        Ok(Self { text, encoding, image, platform: Platform { csp, variant }, region, marketplace, registers, latest })
+        let latest = firmware::keys(variant)
+            .iter()
+            .filter(|key| key.is_latest_in(attestation))
+            .collect();
+        Ok(Self {
+            text,
+            encoding,
+            image,
+            platform: Platform { csp, variant },
+            region,
+            marketplace,
+            registers,
+            latest,
+        })
     }
 
     /// The text with the image set and the measurements merged over the old ones.
-    pub fn with_image(&self, name: &ImageName, signed: &Registers) -> Result<String, DocumentError> {
-        let mut draft = Draft::new(self.text.clone())?.set(&["image"], &New::Text(&name.to_string()))?;
-        let block = ["attestation", self.platform.variant.config_key(), "measurements"];
+    pub fn with_image(
+        &self,
+        name: &ImageName,
+        signed: &Registers,
+    ) -> Result<String, DocumentError> {
+        let mut draft =
+            Draft::new(self.text.clone())?.set(&["image"], &New::Text(&name.to_string()))?;
+        let block = [
+            "attestation",
+            self.platform.variant.config_key(),
+            "measurements",
+        ];
         if editor::get(&draft.root, &block).is_none() {
             draft = draft.set(&block, &New::Map)?;
         }
-        for (index, value) in signed.iter().filter(|(index, value)| self.registers.get(index) != Some(value)) {
+        for (index, value) in signed
+            .iter()
+            .filter(|(index, value)| self.registers.get(index) != Some(value))
+        {
             let index = index.to_string();
             let register = [&block[..], &[&index]].concat();
             if editor::get(&draft.root, &register).is_none_or(|old| old.entries().is_empty()) {
                 draft = draft.set(&register, &New::Map)?;
             }
-            for (field, new) in [("expected", New::Text(&value.expected)), ("warnOnly", New::Flag(value.warn_only))] {
+            for (field, new) in [
+                ("expected", New::Text(&value.expected)),
+                ("warnOnly", New::Flag(value.warn_only)),
+            ] {
                 draft = draft.set(&[&register[..], &[field]].concat(), &new)?;
             }
         }
@@ -103,14 +141,21 @@ impl Config {
     }
 
     /// An edited text of this config, with these firmware versions set too.
-    pub fn with_firmware(&self, text: String, versions: &[(&firmware::Key, Fixed)]) -> Result<String, DocumentError> {
+    pub fn with_firmware(
+        &self,
+        text: String,
+        versions: &[(&firmware::Key, Fixed)],
+    ) -> Result<String, DocumentError> {
         let mut draft = Draft::new(text)?;
         for (key, version) in versions {
             let new = match version {
                 Fixed::Number(number) => New::Number(*number),
                 Fixed::Hex(hex) => New::Text(hex),
             };
-            draft = draft.set(&["attestation", self.platform.variant.config_key(), key.name], &new)?;
+            draft = draft.set(
+                &["attestation", self.platform.variant.config_key(), key.name],
+                &new,
+            )?;
         }
         Ok(draft.text)
     }
@@ -125,7 +170,13 @@ mod tests {
     fn measurements_merge_into_every_way_to_write_the_block() {
         let old = "a".repeat(64);
         let signed = Registers::from([4, 11].map(|index| {
-            (index, Measurement { expected: index.to_string().repeat(64)[..64].into(), warn_only: index == 4 })
+            (
+                index,
+                Measurement {
+                    expected: index.to_string().repeat(64)[..64].into(),
+                    warn_only: index == 4,
+                },
+            )
         }));
         for block in [
             "{}".into(),
@@ -137,14 +188,19 @@ mod tests {
             format!("\n    measurements: {{4: {old}, 0: {{expected: {old}}}}}"),
             format!("{{measurements: {{4: {{expected: {old}, warnOnly: false}}}}}}"),
         ] {
-            let config =
-                Config::parse(format!("provider:\n  gcp: {{}}\nattestation:\n  gcpSEVES: {block}\n").as_bytes())
-                    .unwrap();
+            let config = Config::parse(
+                format!("provider:\n  gcp: {{}}\nattestation:\n  gcpSEVES: {block}\n").as_bytes(),
+            )
+            .unwrap();
             let edited = config
                 .with_image(&"v2.24.0".parse().unwrap(), &signed)
                 .unwrap_or_else(|error| panic!("{block}: {error}"));
             let after = Config::parse(edited.as_bytes()).unwrap();
-            assert_eq!(after.registers, config.registers.into_iter().chain(signed.clone()).collect(), "{edited}");
+            assert_eq!(
+                after.registers,
+                config.registers.into_iter().chain(signed.clone()).collect(),
+                "{edited}"
+            );
             assert_eq!(after.image.as_deref(), Some("v2.24.0"));
         }
     }

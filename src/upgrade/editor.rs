@@ -39,11 +39,14 @@ pub fn root(source: &str) -> Result<Node, DocumentError> {
 }
 
 fn entry<'a>(map: &'a Node, key: &str) -> Option<&'a (Node, Node)> {
-    map.entries().iter().find(|(written, _)| written.text().is_some_and(|written| same_key(written, key)))
+    map.entries()
+        .iter()
+        .find(|(written, _)| written.text().is_some_and(|written| same_key(written, key)))
 }
 
 pub fn get<'a>(root: &'a Node, path: &[&str]) -> Option<&'a Node> {
-    path.iter().try_fold(root, |map, key| entry(map, key).map(|(_, value)| value))
+    path.iter()
+        .try_fold(root, |map, key| entry(map, key).map(|(_, value)| value))
 }
 
 /// A file that is being edited.
@@ -56,7 +59,11 @@ pub struct Draft {
 impl Draft {
     pub fn new(text: String) -> Result<Self, DocumentError> {
         let root = root(&text)?;
-        Ok(Self { values: root.to_json(Typing::Lossless), root, text })
+        Ok(Self {
+            values: root.to_json(Typing::Lossless),
+            root,
+            text,
+        })
     }
 
     /// Sets the value at `path`, whose parent must be a map or empty. The result is read back, and refused unless it
@@ -82,8 +89,13 @@ impl Draft {
         }
         *slot = value;
 
-        let editor = Editor { source: &self.text, root: &self.root };
-        let edited = editor.splice(path, new).and_then(|splice| splice.apply_to(&self.text));
+        let editor = Editor {
+            source: &self.text,
+            root: &self.root,
+        };
+        let edited = editor
+            .splice(path, new)
+            .and_then(|splice| splice.apply_to(&self.text));
         match edited.map(Self::new) {
             Some(Ok(after)) if after.values == self.values => Ok(after),
             _ => Err(unsafe_edit()),
@@ -100,7 +112,9 @@ fn slot_at<'a>(values: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
         }
         let map = slot.as_object_mut()?;
         let written = map.keys().find(|written| same_key(written, key)).cloned();
-        slot = map.entry(written.unwrap_or_else(|| (*key).into())).or_insert(Value::Null);
+        slot = map
+            .entry(written.unwrap_or_else(|| (*key).into()))
+            .or_insert(Value::Null);
     }
     Some(slot)
 }
@@ -108,7 +122,9 @@ fn slot_at<'a>(values: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
 /// Whether some YAML reader would take it for a number: all digits, an exponent, or binary.
 fn looks_numeric(text: &str) -> bool {
     text.parse::<f64>().is_ok()
-        || text.strip_prefix("0b").is_some_and(|bits| bits.bytes().all(|bit| matches!(bit, b'0' | b'1')))
+        || text
+            .strip_prefix("0b")
+            .is_some_and(|bits| bits.bytes().all(|bit| matches!(bit, b'0' | b'1')))
 }
 
 struct Editor<'a> {
@@ -124,11 +140,21 @@ struct Splice {
 
 impl Splice {
     fn insert(at: usize, text: String) -> Self {
-        Self { range: at..at, text }
+        Self {
+            range: at..at,
+            text,
+        }
     }
 
     fn apply_to(self, source: &str) -> Option<String> {
-        Some([source.get(..self.range.start)?, &self.text, source.get(self.range.end..)?].concat())
+        Some(
+            [
+                source.get(..self.range.start)?,
+                &self.text,
+                source.get(self.range.end..)?,
+            ]
+            .concat(),
+        )
     }
 }
 
@@ -156,10 +182,20 @@ impl Editor<'_> {
     fn replace_value(&self, key: &Node, old: &Node, new: &New) -> Option<Splice> {
         let value = spell(new, self.source.get(old.span.clone())?);
         if !matches!(new, New::Map) && !old.span.is_empty() {
-            return Some(Splice { range: old.span.clone(), text: value });
+            return Some(Splice {
+                range: old.span.clone(),
+                text: value,
+            });
         }
-        let text = if value.is_empty() { value } else { format!(" {value}") };
-        Some(Splice { range: self.value_range(key, old)?, text })
+        let text = if value.is_empty() {
+            value
+        } else {
+            format!(" {value}")
+        };
+        Some(Splice {
+            range: self.value_range(key, old)?,
+            text,
+        })
     }
 
     fn add_to_flow_map(&self, map: &Node, line: &str) -> Option<Splice> {
@@ -167,20 +203,31 @@ impl Editor<'_> {
         let space = if line.ends_with(':') { " " } else { "" };
         let after_brace = map.span.start + self.source.get(map.span.clone())?.find('{')? + 1;
         match map.entries().last() {
-            Some((key, value)) => Some(Splice::insert(self.value_range(key, value)?.end, format!(", {line}{space}"))),
+            Some((key, value)) => Some(Splice::insert(
+                self.value_range(key, value)?.end,
+                format!(", {line}{space}"),
+            )),
             None => Some(Splice::insert(after_brace, format!("{line}{space}"))),
         }
     }
 
     /// Registers stay in order: a new one follows the last that is smaller. Any other key goes to the end.
     fn add_to_block_map(&self, map: &Node, key: &str, line: &str) -> Option<Splice> {
-        let is_smaller = |written: &Node| match (written.text().and_then(register_index), register_index(key)) {
-            (Some(existing), Some(new)) => existing < new,
-            _ => false,
-        };
-        let last_smaller = map.entries().iter().rfind(|(written, _)| is_smaller(written));
+        let is_smaller =
+            |written: &Node| match (written.text().and_then(register_index), register_index(key)) {
+                (Some(existing), Some(new)) => existing < new,
+                _ => false,
+            };
+        let last_smaller = map
+            .entries()
+            .iter()
+            .rfind(|(written, _)| is_smaller(written));
         let (written, value) = last_smaller.or(map.entries().last())?;
-        Some(self.line_after(self.value_range(written, value)?.end, self.column(written), line))
+        Some(self.line_after(
+            self.value_range(written, value)?.end,
+            self.column(written),
+            line,
+        ))
     }
 
     /// Turns the empty value at a path into a map with one entry.
@@ -190,26 +237,44 @@ impl Editor<'_> {
         let (written, empty) = entry(parent, key)?;
         let range = self.value_range(written, empty)?;
         if matches!(parent.content, Content::Mapping { flow: true, .. }) {
-            return Some(Splice { range, text: format!(" {{{line}}}") });
+            return Some(Splice {
+                range,
+                text: format!(" {{{line}}}"),
+            });
         }
         let new_line = self.line_after(range.end, self.column(written) + self.indent_step(), line);
         let comment = self.source.get(range.end..new_line.range.end)?;
-        Some(Splice { range: range.start..new_line.range.end, text: format!("{comment}{}", new_line.text) })
+        Some(Splice {
+            range: range.start..new_line.range.end,
+            text: format!("{comment}{}", new_line.text),
+        })
     }
 
     /// From just after a key's colon to the end of its value.
     fn value_range(&self, key: &Node, value: &Node) -> Option<Range<usize>> {
         let start = key.span.end + self.source.get(key.span.end..)?.find(':')? + 1;
         let implied = value.text().is_some()
-            && self.source.get(value.span.clone()).is_none_or(|written| written.is_empty() || written == ":");
+            && self
+                .source
+                .get(value.span.clone())
+                .is_none_or(|written| written.is_empty() || written == ":");
         let inner = match (&value.content, value.alias) {
-            (Content::Mapping { entries, flow: false }, false) => {
-                entries.last().and_then(|(key, value)| self.value_range(key, value))
-            }
+            (
+                Content::Mapping {
+                    entries,
+                    flow: false,
+                },
+                false,
+            ) => entries
+                .last()
+                .and_then(|(key, value)| self.value_range(key, value)),
             _ => None,
         };
         // A block scalar's span takes in the line ends after it.
-        let end = inner.map_or(self.source.get(..value.span.end)?.trim_end().len(), |inner| inner.end);
+        let end = inner.map_or(
+            self.source.get(..value.span.end)?.trim_end().len(),
+            |inner| inner.end,
+        );
         Some(start..if implied { start } else { end.max(start) })
     }
 
@@ -217,8 +282,14 @@ impl Editor<'_> {
     fn line_after(&self, position: usize, column: usize, line: &str) -> Splice {
         let rest = self.source.get(position..).unwrap_or_default();
         let end = position + rest.find(['\r', '\n']).unwrap_or(rest.len());
-        let first_break = self.source.find(['\r', '\n']).map_or("\n", |at| &self.source[at..]);
-        let newline = ["\r\n", "\r"].into_iter().find(|newline| first_break.starts_with(newline)).unwrap_or("\n");
+        let first_break = self
+            .source
+            .find(['\r', '\n'])
+            .map_or("\n", |at| &self.source[at..]);
+        let newline = ["\r\n", "\r"]
+            .into_iter()
+            .find(|newline| first_break.starts_with(newline))
+            .unwrap_or("\n");
         Splice::insert(end, format!("{newline}{}{line}", " ".repeat(column)))
     }
 
@@ -230,9 +301,17 @@ impl Editor<'_> {
     /// The file's own indentation.
     fn indent_step(&self) -> usize {
         let step = |(key, value): &(Node, Node)| {
-            let Content::Mapping { entries, flow: false } = &value.content else { return None };
+            let Content::Mapping {
+                entries,
+                flow: false,
+            } = &value.content
+            else {
+                return None;
+            };
             let (first, _) = entries.first()?;
-            self.column(first).checked_sub(self.column(key)).filter(|step| *step > 0)
+            self.column(first)
+                .checked_sub(self.column(key))
+                .filter(|step| *step > 0)
         };
         self.root.entries().iter().find_map(step).unwrap_or(2)
     }
@@ -244,7 +323,9 @@ fn spell(new: &New, old: &str) -> String {
         New::Flag(flag) => flag.to_string(),
         New::Number(number) => number.to_string(),
         New::Text(text) if old.starts_with('\'') => format!("'{text}'"),
-        New::Text(text) if old.starts_with('"') || text.is_empty() || looks_numeric(text) => format!("\"{text}\""),
+        New::Text(text) if old.starts_with('"') || text.is_empty() || looks_numeric(text) => {
+            format!("\"{text}\"")
+        }
         New::Text(text) => (*text).into(),
     }
 }
@@ -260,20 +341,50 @@ mod tests {
     #[test]
     fn only_the_value_changes() {
         for (source, path, new, edited) in [
-            ("a: x # c\nb: 1\n", &["a"][..], New::Text("y"), "a: y # c\nb: 1\n"),
+            (
+                "a: x # c\nb: 1\n",
+                &["a"][..],
+                New::Text("y"),
+                "a: y # c\nb: 1\n",
+            ),
             ("é: 'x'\r\n", &["é"], New::Text("y"), "é: 'y'\r\n"),
             ("a: x\n", &["a"], New::Text("007"), "a: \"007\"\n"),
             ("a: 007\n", &["a"], New::Text("007"), "a: \"007\"\n"),
             ("a: x\n", &["a"], New::Text("12e4"), "a: \"12e4\"\n"),
             ("a: # c\nb: 1", &["a"], New::Flag(true), "a: true # c\nb: 1"),
-            ("m:\r\n   1: a # c\r\n   9: b\r\n", &["m", "4"], New::Map, "m:\r\n   1: a # c\r\n   4:\r\n   9: b\r\n"),
-            ("m:\n    k: # c\nz: 1\n", &["m", "k", "n"], New::Text("v"), "m:\n    k: # c\n        n: v\nz: 1\n"),
-            ("m: null # c\n", &["m", "n"], New::Flag(false), "m: # c\n  n: false\n"),
+            (
+                "m:\r\n   1: a # c\r\n   9: b\r\n",
+                &["m", "4"],
+                New::Map,
+                "m:\r\n   1: a # c\r\n   4:\r\n   9: b\r\n",
+            ),
+            (
+                "m:\n    k: # c\nz: 1\n",
+                &["m", "k", "n"],
+                New::Text("v"),
+                "m:\n    k: # c\n        n: v\nz: 1\n",
+            ),
+            (
+                "m: null # c\n",
+                &["m", "n"],
+                New::Flag(false),
+                "m: # c\n  n: false\n",
+            ),
             ("a: 'latest' # c\n", &["a"], New::Number(7), "a: 7 # c\n"),
             ("a: latest\n", &["a"], New::Text(""), "a: \"\"\n"),
             ("m: {}\n", &["m", "n"], New::Text("v"), "m: {n: v}\n"),
-            ("m: {a: 1}\n", &["m", "n"], New::Text("v"), "m: {a: 1, n: v}\n"),
-            ("m:\n  \"4\": abc\n", &["m", "4"], New::Map, "m:\n  \"4\":\n"),
+            (
+                "m: {a: 1}\n",
+                &["m", "n"],
+                New::Text("v"),
+                "m: {a: 1, n: v}\n",
+            ),
+            (
+                "m:\n  \"4\": abc\n",
+                &["m", "4"],
+                New::Map,
+                "m:\n  \"4\":\n",
+            ),
         ] {
             assert_eq!(set(source, path, &new).unwrap(), edited, "{source}");
         }

@@ -46,7 +46,10 @@ impl LiveCluster {
         let mut versions = Vec::new();
         for key in &config.latest {
             let version = self.join_config_for(export)?.firmware_version(key)?;
-            versions.push((*key, version.ok_or_else(|| unreadable(format!("it has no {key} to pin")))?));
+            versions.push((
+                *key,
+                version.ok_or_else(|| unreadable(format!("it has no {key} to pin")))?,
+            ));
         }
         Ok(versions)
     }
@@ -81,21 +84,31 @@ impl Export {
     pub fn new(resolved: Resolved, intent: Option<&str>) -> Result<Self, Failure> {
         let name = resolved.measured_name()?;
         if name.is_uid() {
-            return Err(Reason::InvalidImageName
-                .because(format!("{name} is an early version uid, which the Constellation CLI no longer reads")));
+            return Err(Reason::InvalidImageName.because(format!(
+                "{name} is an early version uid, which the Constellation CLI no longer reads"
+            )));
         }
         let found = &resolved.trust.intent;
-        if resolved.trust.signer.is_none() && !intent.is_some_and(|said| said.trim().eq_ignore_ascii_case(found)) {
-            return Err(Reason::SignatureMissing
-                .because(format!("{name} is unsigned; to export it, say --signing-intent {found}")));
+        if resolved.trust.signer.is_none()
+            && !intent.is_some_and(|said| said.trim().eq_ignore_ascii_case(found))
+        {
+            return Err(Reason::SignatureMissing.because(format!(
+                "{name} is unsigned; to export it, say --signing-intent {found}"
+            )));
         }
         let Some(platform) = resolved.target.platform() else {
-            return Err(
-                Reason::TargetMismatch.because(format!("the result is for {}, which is unknown", resolved.target))
-            );
+            return Err(Reason::TargetMismatch.because(format!(
+                "the result is for {}, which is unknown",
+                resolved.target
+            )));
         };
         let reference = reference::canonical(platform.csp, &resolved.reference);
-        Ok(Self { resolved, name, platform, reference })
+        Ok(Self {
+            resolved,
+            name,
+            platform,
+            reference,
+        })
     }
 
     pub fn is_marketplace(&self) -> bool {
@@ -105,17 +118,23 @@ impl Export {
     pub fn check_is_for_config(&self, config: &Config) -> Result<(), Failure> {
         let target = &self.resolved.target;
         // STACKIT's marketplace has the ordinary references, and its config has no switch for it.
-        let same_marketplace = self.platform.csp == Csp::OpenStack || self.is_marketplace() == config.marketplace;
+        let same_marketplace =
+            self.platform.csp == Csp::OpenStack || self.is_marketplace() == config.marketplace;
         if target.is_for(config.platform, config.region.as_deref()) && same_marketplace {
             return Ok(());
         }
-        let mut wanted = vec![config.platform.csp.as_str(), config.platform.variant.as_str()];
+        let mut wanted = vec![
+            config.platform.csp.as_str(),
+            config.platform.variant.as_str(),
+        ];
         wanted.extend(config.region.as_deref());
         if config.marketplace {
             wanted.push("marketplace");
         }
-        Err(Reason::TargetMismatch
-            .because(format!("the result is for {target}, and the config for {}", listed(wanted))))
+        Err(Reason::TargetMismatch.because(format!(
+            "the result is for {target}, and the config for {}",
+            listed(wanted)
+        )))
     }
 
     /// Refuses a step that would lock the cluster's nodes out, and returns what to warn of. The signed registers are
@@ -130,30 +149,52 @@ impl Export {
             Ok(target) => step::check_target(&self.resolved.target, target),
             Err(_) => Ok(()),
         };
-        if same_target.is_ok() && cluster.node_version.names(self.platform.csp, &self.name.tag(), &self.reference) {
-            let mut warnings = unless_forced(self.check_running_image(cluster, before, terms), terms)?;
+        if same_target.is_ok()
+            && cluster
+                .node_version
+                .names(self.platform.csp, &self.name.tag(), &self.reference)
+        {
+            let mut warnings =
+                unless_forced(self.check_running_image(cluster, before, terms), terms)?;
             warnings.extend(self.changes_to_running_image(cluster));
             warnings.extend(self.unreachable_reference());
             return Ok(warnings);
         }
         reference::as_reported(self.platform.csp, &self.reference)?;
-        unless_forced(same_target.and_then(|()| self.check_other_image(cluster, before, terms)), terms)
+        unless_forced(
+            same_target.and_then(|()| self.check_other_image(cluster, before, terms)),
+            terms,
+        )
     }
 
     /// The same with no cluster at hand, whose nodes are then taken to run the config's image.
-    pub fn check_against_config(&self, config: &Config, terms: &Terms) -> Result<Vec<String>, Failure> {
+    pub fn check_against_config(
+        &self,
+        config: &Config,
+        terms: &Terms,
+    ) -> Result<Vec<String>, Failure> {
         let assumption = match &config.image {
-            Some(image) => format!("the nodes are taken to run the config's image {}", quoted(image)),
+            Some(image) => format!(
+                "the nodes are taken to run the config's image {}",
+                quoted(image)
+            ),
             None => "the config, which names no image, is taken to be for a new cluster".into(),
         };
-        let mut warnings = vec![format!("no cluster was read, so {assumption}; --cluster checks that")];
+        let mut warnings = vec![format!(
+            "no cluster was read, so {assumption}; --cluster checks that"
+        )];
 
         let verdict = match config.image.as_deref().map(str::parse::<ImageName>) {
-            Some(Err(error)) => Err(Reason::InvalidUpgrade.because(format!("the config's image: {error}"))),
-            Some(Ok(named)) if named != self.name => {
-                step::check(self.platform.csp, &named.version, &self.name.version, Activity::Idle)
-                    .map_err(|obstacle| refusal(&obstacle, terms.tool))
+            Some(Err(error)) => {
+                Err(Reason::InvalidUpgrade.because(format!("the config's image: {error}")))
             }
+            Some(Ok(named)) if named != self.name => step::check(
+                self.platform.csp,
+                &named.version,
+                &self.name.version,
+                Activity::Idle,
+            )
+            .map_err(|obstacle| refusal(&obstacle, terms.tool)),
             Some(Ok(_)) | None => {
                 warnings.extend(self.unreachable_reference());
                 return Ok(warnings);
@@ -166,16 +207,31 @@ impl Export {
 
     /// Such a reference does no harm as long as no step leads to it.
     fn unreachable_reference(&self) -> Option<String> {
-        reference::as_reported(self.platform.csp, &self.reference).err().map(|why| why.to_string())
+        reference::as_reported(self.platform.csp, &self.reference)
+            .err()
+            .map(|why| why.to_string())
     }
 
-    fn check_other_image(&self, cluster: &LiveCluster, before: &Registers, terms: &Terms) -> Result<(), Failure> {
+    fn check_other_image(
+        &self,
+        cluster: &LiveCluster,
+        before: &Registers,
+        terms: &Terms,
+    ) -> Result<(), Failure> {
         let csp = self.platform.csp;
         let signed = &self.resolved.measurements;
         let present = &cluster.node_version.image.reference;
-        let from = cluster.node_version.version().map_err(|why| Reason::InvalidCluster.because(why))?;
+        let from = cluster
+            .node_version
+            .version()
+            .map_err(|why| Reason::InvalidCluster.because(why))?;
         let check = || {
-            step::check(csp, &from, &self.name.version, Activity::of(csp, &cluster.node_version, &cluster.nodes))?;
+            step::check(
+                csp,
+                &from,
+                &self.name.version,
+                Activity::of(csp, &cluster.node_version, &cluster.nodes),
+            )?;
             step::check_marketplace(present, &self.reference)?;
             step::check_leftovers(before, signed, terms.keep_registers)?;
             if reference::same_image(csp, present, &self.reference) {
@@ -187,25 +243,41 @@ impl Export {
     }
 
     /// NodeVersion names this image, as far as it can tell images apart.
-    fn check_running_image(&self, cluster: &LiveCluster, before: &Registers, terms: &Terms) -> Result<(), Failure> {
+    fn check_running_image(
+        &self,
+        cluster: &LiveCluster,
+        before: &Registers,
+        terms: &Terms,
+    ) -> Result<(), Failure> {
         let signed = &self.resolved.measurements;
         if !self.platform.csp.replaces_nodes() {
             self.check_is_expected(&cluster.join.clone()?.registers?)?;
         }
-        let Some(expected) = cluster.expected() else { return Ok(()) };
+        let Some(expected) = cluster.expected() else {
+            return Ok(());
+        };
         // NodeVersion names no stream. If the values differ, the table of such an image may name the release's reference.
         if !self.name.is_release() && !registers::contradicted(expected, signed).is_empty() {
-            return Err(refusal(&Obstacle::SameVersion(self.name.version.clone()), terms.tool));
+            return Err(refusal(
+                &Obstacle::SameVersion(self.name.version.clone()),
+                terms.tool,
+            ));
         }
         // The nodes have what the cluster enforces. A register that only an old config still enforces may have been
         // dropped from the cluster because they no longer have it.
         let mut keep = terms.keep_registers.to_vec();
-        keep.extend(before.keys().filter(|index| expected.get(index) == before.get(index)));
-        step::check_leftovers(before, signed, &keep).map_err(|obstacle| refusal(&obstacle, terms.tool))
+        keep.extend(
+            before
+                .keys()
+                .filter(|index| expected.get(index) == before.get(index)),
+        );
+        step::check_leftovers(before, signed, &keep)
+            .map_err(|obstacle| refusal(&obstacle, terms.tool))
     }
 
     fn changes_to_running_image(&self, cluster: &LiveCluster) -> Option<String> {
-        let contradicted = registers::contradicted(cluster.expected()?, &self.resolved.measurements);
+        let contradicted =
+            registers::contradicted(cluster.expected()?, &self.resolved.measurements);
         if contradicted.is_empty() {
             return None;
         }
@@ -236,17 +308,26 @@ impl Export {
         let mut remarks = Vec::new();
         let left = registers::left_enforced(before, signed);
         if !left.is_empty() {
-            remarks.push(format!("enforced registers that the signed file lacks stay as they were: {}", listed(left)));
+            remarks.push(format!(
+                "enforced registers that the signed file lacks stay as they were: {}",
+                listed(left)
+            ));
         }
         let weakened = registers::no_longer_enforced(&registers::merge_changes(before, signed));
         if !weakened.is_empty() {
-            remarks.push(format!("registers that are no longer enforced: {}", listed(weakened)));
+            remarks.push(format!(
+                "registers that are no longer enforced: {}",
+                listed(weakened)
+            ));
         }
         if self.resolved.debug || self.name.is_open() {
             remarks.push(format!("{} is a debug or console image", self.name));
         }
         if OciUrl::is_meant(&self.reference) {
-            remarks.push("the Constellation CLI cannot download an oci:// reference; use nodeimage pull".into());
+            remarks.push(
+                "the Constellation CLI cannot download an oci:// reference; use nodeimage pull"
+                    .into(),
+            );
         }
         remarks
     }
@@ -256,15 +337,22 @@ impl Export {
 fn unless_forced(verdict: Result<(), Failure>, terms: &Terms) -> Result<Vec<String>, Failure> {
     match verdict {
         Ok(()) => Ok(Vec::new()),
-        Err(failure) if terms.force => Ok(vec![format!("exported by force, although {}", failure.message)]),
-        Err(failure) => Err(failure.reason.because(format!("{}. --force exports anyway", failure.message))),
+        Err(failure) if terms.force => Ok(vec![format!(
+            "exported by force, although {}",
+            failure.message
+        )]),
+        Err(failure) => Err(failure
+            .reason
+            .because(format!("{}. --force exports anyway", failure.message))),
     }
 }
 
 fn refusal(obstacle: &Obstacle, tool: Tool) -> Failure {
     let take_it_with = |rollout: &str| match tool {
         Tool::ConstellationCli => {
-            format!("Applying it would lock the nodes out. The step needs {rollout}, or constellation apply --force")
+            format!(
+                "Applying it would lock the nodes out. The step needs {rollout}, or constellation apply --force"
+            )
         }
         Tool::Terraform => format!(
             "Terraform cannot force a step, so its update would lock the nodes out. Take the step with {rollout}, and \
@@ -275,15 +363,25 @@ fn refusal(obstacle: &Obstacle, tool: Tool) -> Failure {
         Obstacle::NoNodeReplacement(_) => {
             "Applying it would lock the nodes out. Another image needs a new cluster".into()
         }
-        Obstacle::SameVersion(_) | Obstacle::Downgrade { .. } => take_it_with("a NodeImageRollout with force"),
+        Obstacle::SameVersion(_) | Obstacle::Downgrade { .. } => {
+            take_it_with("a NodeImageRollout with force")
+        }
         Obstacle::EndlessUpgrade(_) => take_it_with("a NodeImageRollout"),
-        Obstacle::TooFar { from, .. } => format!("nodeimage versions --from v{from} lists the steps to take"),
+        Obstacle::TooFar { from, .. } => {
+            format!("nodeimage versions --from v{from} lists the steps to take")
+        }
         Obstacle::UpgradeUnderWay(_) => "Export again once it has ended".into(),
         Obstacle::OtherMarketplace(true) => "Export the marketplace's image".into(),
         Obstacle::OtherMarketplace(false) => "Turn the marketplace off".into(),
         Obstacle::LeftoverRegisters(_) => {
-            let place = if tool == Tool::Terraform { "join-config" } else { "the config" };
-            format!("If new nodes will have them, list them in --keep-registers. Otherwise remove them from {place}")
+            let place = if tool == Tool::Terraform {
+                "join-config"
+            } else {
+                "the config"
+            };
+            format!(
+                "If new nodes will have them, list them in --keep-registers. Otherwise remove them from {place}"
+            )
         }
         Obstacle::SameReference(_) => {
             "Applying it would lock the nodes out. Use a table with the right reference".into()

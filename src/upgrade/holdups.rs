@@ -27,7 +27,12 @@ pub enum Holdup {
 impl Holdup {
     pub fn all_in(status: &Value) -> Vec<Self> {
         let names = |group: &str| -> Vec<&str> {
-            status[group].as_array().into_iter().flatten().filter_map(|node| node["name"].as_str()).collect()
+            status[group]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(|node| node["name"].as_str())
+                .collect()
         };
         let outdated = names("outdated");
         let mut holdups = Vec::new();
@@ -59,15 +64,27 @@ impl fmt::Display for Holdup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::KubernetesUpgrade => write!(f, "Kubernetes itself is being upgraded"),
-            Self::PendingNode(name) => write!(f, "the PendingNode {name} is waiting for its machine to join or leave"),
+            Self::PendingNode(name) => write!(
+                f,
+                "the PendingNode {name} is waiting for its machine to join or leave"
+            ),
             Self::StrandedPendingNode(name) => write!(
                 f,
                 "the PendingNode {name} blocks every replacement, since its node joined with another image \
                  (kubectl delete pendingnode {name})"
             ),
-            Self::Draining(name) => write!(f, "the Node {name} is to be drained under the NodeMaintenance {name}"),
-            Self::UnknownImage(names) => write!(f, "the node operator cannot tell the image of the Nodes {names}"),
-            Self::NothingLaunched => write!(f, "no new machine is launched yet (kubectl describe scalinggroups)"),
+            Self::Draining(name) => write!(
+                f,
+                "the Node {name} is to be drained under the NodeMaintenance {name}"
+            ),
+            Self::UnknownImage(names) => write!(
+                f,
+                "the node operator cannot tell the image of the Nodes {names}"
+            ),
+            Self::NothingLaunched => write!(
+                f,
+                "no new machine is launched yet (kubectl describe scalinggroups)"
+            ),
         }
     }
 }
@@ -84,12 +101,30 @@ mod tests {
         for (status, holdups) in [
             (json!(null), vec![]),
             (json!({"upToDate": named("a")}), vec![]),
-            (json!({"outdated": named("a")}), vec![Holdup::NothingLaunched]),
-            (json!({"outdated": named("a"), "pending": named("b")}), vec![Holdup::PendingNode("b".into())]),
-            (json!({"outdated": named("a"), "pending": named("a")}), vec![Holdup::StrandedPendingNode("a".into())]),
-            (json!({"obsolete": named("a")}), vec![Holdup::Draining("a".into())]),
-            (json!({"invalid": named("a")}), vec![Holdup::UnknownImage("a".into())]),
-            (json!({"activeclusterversionupgrade": true}), vec![Holdup::KubernetesUpgrade]),
+            (
+                json!({"outdated": named("a")}),
+                vec![Holdup::NothingLaunched],
+            ),
+            (
+                json!({"outdated": named("a"), "pending": named("b")}),
+                vec![Holdup::PendingNode("b".into())],
+            ),
+            (
+                json!({"outdated": named("a"), "pending": named("a")}),
+                vec![Holdup::StrandedPendingNode("a".into())],
+            ),
+            (
+                json!({"obsolete": named("a")}),
+                vec![Holdup::Draining("a".into())],
+            ),
+            (
+                json!({"invalid": named("a")}),
+                vec![Holdup::UnknownImage("a".into())],
+            ),
+            (
+                json!({"activeclusterversionupgrade": true}),
+                vec![Holdup::KubernetesUpgrade],
+            ),
         ] {
             assert_eq!(Holdup::all_in(&status), holdups, "{status}");
         }

@@ -33,7 +33,8 @@ enum Pods {
 impl Pods {
     fn read(daemon_set: &Value) -> Self {
         let count = |field: &str| daemon_set["status"][field].as_u64().unwrap_or(0);
-        if count("observedGeneration") < daemon_set["metadata"]["generation"].as_u64().unwrap_or(1) {
+        if count("observedGeneration") < daemon_set["metadata"]["generation"].as_u64().unwrap_or(1)
+        {
             return Self::NotObserved;
         }
         let desired = count("desiredNumberScheduled");
@@ -42,15 +43,25 @@ impl Pods {
         if desired > 0 && updated >= desired && available >= desired {
             Self::Rolled
         } else {
-            Self::Rolling { desired, updated, available }
+            Self::Rolling {
+                desired,
+                updated,
+                available,
+            }
         }
     }
 }
 
 /// As in Go's flag package, one dash is as good as two, and the last mention wins.
 fn flag(container: &Value, name: &str) -> Option<String> {
-    let arguments = ["command", "args"].iter().filter_map(|key| container[key].as_array()).flatten();
-    let words: Vec<_> = arguments.filter_map(Value::as_str).flat_map(|word| word.splitn(2, '=')).collect();
+    let arguments = ["command", "args"]
+        .iter()
+        .filter_map(|key| container[key].as_array())
+        .flatten();
+    let words: Vec<_> = arguments
+        .filter_map(Value::as_str)
+        .flat_map(|word| word.splitn(2, '='))
+        .collect();
     let is_the_flag = |word: &str| word.starts_with('-') && word.trim_start_matches('-') == name;
     let last_mention = words.windows(2).rfind(|pair| is_the_flag(pair[0]))?;
     Some(last_mention[1].into())
@@ -64,10 +75,16 @@ fn tag_of(image: &str) -> Option<&str> {
 
 impl JoinService {
     pub fn read(daemon_set: &Value) -> Self {
-        let containers =
-            daemon_set["spec"]["template"]["spec"]["containers"].as_array().map(Vec::as_slice).unwrap_or_default();
-        let named = containers.iter().find(|container| container["name"] == JOIN_SERVICE);
-        let Some(container) = named.or(containers.first()) else { return Self::default() };
+        let containers = daemon_set["spec"]["template"]["spec"]["containers"]
+            .as_array()
+            .map(Vec::as_slice)
+            .unwrap_or_default();
+        let named = containers
+            .iter()
+            .find(|container| container["name"] == JOIN_SERVICE);
+        let Some(container) = named.or(containers.first()) else {
+            return Self::default();
+        };
         let tag = container["image"].as_str().and_then(tag_of);
         Self {
             csp: flag(container, "cloud-provider"),
@@ -90,12 +107,17 @@ impl JoinService {
         let state = match self.pods {
             Pods::Rolled => return Ok(()),
             Pods::NotObserved => "its status is not yet about its present template".into(),
-            Pods::Rolling { desired, updated, available } => {
+            Pods::Rolling {
+                desired,
+                updated,
+                available,
+            } => {
                 format!("{updated} of {desired} pods are updated, and {available} are available")
             }
         };
-        Err(Reason::JoinServiceOutdated
-            .because(format!("waiting for the DaemonSet kube-system/{JOIN_SERVICE} to roll out: {state}")))
+        Err(Reason::JoinServiceOutdated.because(format!(
+            "waiting for the DaemonSet kube-system/{JOIN_SERVICE} to roll out: {state}"
+        )))
     }
 }
 

@@ -25,13 +25,19 @@ impl Activity {
     pub fn of(csp: Csp, node_version: &NodeVersion, nodes: &NodeImages) -> Self {
         let wanted = &node_version.image.reference;
         let up_to_date = nodes.running(wanted);
-        let is_reported = up_to_date > 0 || reference::as_reported(csp, wanted).is_ok_and(|spelled| spelled == *wanted);
+        let is_reported = up_to_date > 0
+            || reference::as_reported(csp, wanted).is_ok_and(|spelled| spelled == *wanted);
         let nodes_lag = is_reported && up_to_date < nodes.annotated();
 
-        if node_version.upgrading_kubernetes || nodes_lag || (node_version.outdated && is_reported) {
-            Self::Upgrading { state: describe(node_version, nodes) }
+        if node_version.upgrading_kubernetes || nodes_lag || (node_version.outdated && is_reported)
+        {
+            Self::Upgrading {
+                state: describe(node_version, nodes),
+            }
         } else if node_version.outdated {
-            Self::Endless { reference: quoted(wanted) }
+            Self::Endless {
+                reference: quoted(wanted),
+            }
         } else {
             Self::Idle
         }
@@ -39,16 +45,26 @@ impl Activity {
 }
 
 pub fn count(node_version: &NodeVersion, nodes: &NodeImages) -> Progress {
-    Progress { up_to_date: nodes.running(&node_version.image.reference), total: nodes.total() }
+    Progress {
+        up_to_date: nodes.running(&node_version.image.reference),
+        total: nodes.total(),
+    }
 }
 
 /// `Ok` once every node runs the image and the node operator has finished.
 pub fn verdict(node_version: &NodeVersion, nodes: &NodeImages) -> Result<String, Failure> {
     let Progress { up_to_date, total } = count(node_version, nodes);
-    if total == 0 || up_to_date < total || node_version.outdated || node_version.upgrading_kubernetes {
+    if total == 0
+        || up_to_date < total
+        || node_version.outdated
+        || node_version.upgrading_kubernetes
+    {
         return Err(Reason::RollingOut.because(describe(node_version, nodes)));
     }
-    let mut remarks = vec![format!("all {total} nodes run {}", node_version.image.version)];
+    let mut remarks = vec![format!(
+        "all {total} nodes run {}",
+        node_version.image.version
+    )];
     remarks.extend(left_cordoned(node_version, nodes));
     Ok(remarks.join("; "))
 }
@@ -71,7 +87,10 @@ fn describe(node_version: &NodeVersion, nodes: &NodeImages) -> String {
 /// A remark on each node that was being drained when its image became the wanted one again. The node operator never
 /// deletes a NodeMaintenance.
 fn left_cordoned(node_version: &NodeVersion, nodes: &NodeImages) -> Vec<String> {
-    let staying = nodes.cordoned.iter().filter(|(_, image)| same_reference(image, &node_version.image.reference));
+    let staying = nodes
+        .cordoned
+        .iter()
+        .filter(|(_, image)| same_reference(image, &node_version.image.reference));
     staying
         .map(|(name, _)| {
             format!("the NodeMaintenance {name} keeps its node cordoned (kubectl delete nodemaintenance {name})")

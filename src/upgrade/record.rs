@@ -33,8 +33,12 @@ impl Record {
     /// did not refuse those can have begun one.
     pub fn is_endless(&self) -> bool {
         let Plan { from, to, .. } = &self.plan;
-        let is_reported = |csp| reference::as_reported(csp, &to.reference).is_ok_and(|spelled| spelled == to.reference);
+        let is_reported = |csp| {
+            reference::as_reported(csp, &to.reference).is_ok_and(|spelled| spelled == to.reference)
+        };
         !same_reference(&from.reference, &to.reference)
-            && ![Csp::Aws, Csp::Azure, Csp::Gcp].into_iter().any(is_reported)
+            && ![Csp::Aws, Csp::Azure, Csp::Gcp]
+                .into_iter()
+                .any(is_reported)
     }
 }

@@ -8,14 +8,24 @@ use crate::image::measurements::Registers;
 /// Every register that differs, including those that only one side has.
 pub fn differences(from: &Registers, to: &Registers) -> Vec<RegisterChange> {
     let indexes: BTreeSet<_> = from.keys().chain(to.keys()).collect();
-    let change =
-        |index: &u32| RegisterChange { index: *index, from: from.get(index).cloned(), to: to.get(index).cloned() };
-    indexes.into_iter().map(change).filter(|change| change.from != change.to).collect()
+    let change = |index: &u32| RegisterChange {
+        index: *index,
+        from: from.get(index).cloned(),
+        to: to.get(index).cloned(),
+    };
+    indexes
+        .into_iter()
+        .map(change)
+        .filter(|change| change.from != change.to)
+        .collect()
 }
 
 /// What merging `new` over `old` changes.
 pub fn merge_changes(old: &Registers, new: &Registers) -> Vec<RegisterChange> {
-    differences(old, new).into_iter().filter(|change| change.to.is_some()).collect()
+    differences(old, new)
+        .into_iter()
+        .filter(|change| change.to.is_some())
+        .collect()
 }
 
 pub fn no_longer_enforced(changes: &[RegisterChange]) -> Vec<u32> {
@@ -23,12 +33,19 @@ pub fn no_longer_enforced(changes: &[RegisterChange]) -> Vec<u32> {
         (Some(from), Some(to)) => !from.warn_only && to.warn_only,
         _ => false,
     };
-    changes.iter().filter(weakens).map(|change| change.index).collect()
+    changes
+        .iter()
+        .filter(weakens)
+        .map(|change| change.index)
+        .collect()
 }
 
 /// Enforced registers that a merge leaves as they are. A new image that changes one could never join.
 pub fn left_enforced(old: &Registers, new: &Registers) -> Vec<u32> {
-    old.iter().filter(|(index, value)| !value.warn_only && !new.contains_key(index)).map(|(index, _)| *index).collect()
+    old.iter()
+        .filter(|(index, value)| !value.warn_only && !new.contains_key(index))
+        .map(|(index, _)| *index)
+        .collect()
 }
 
 /// Signed registers that a cluster lacks, expects otherwise, or fails to enforce. To enforce more is no drift.
@@ -37,13 +54,20 @@ pub fn drift(expected: &Registers, signed: &Registers) -> Vec<u32> {
         (Some(cluster), Some(signed)) => cluster.expected != signed.expected || cluster.warn_only,
         _ => true,
     };
-    merge_changes(expected, signed).into_iter().filter(drifts).map(|change| change.index).collect()
+    merge_changes(expected, signed)
+        .into_iter()
+        .filter(drifts)
+        .map(|change| change.index)
+        .collect()
 }
 
 /// Registers in which the signed file enforces a value that is not expected yet.
 pub fn newly_demanded(expected: &Registers, signed: &Registers) -> Vec<u32> {
-    let is_expected = |index, value: &str| expected.get(index).is_some_and(|old| old.expected == value);
-    let demanded = signed.iter().filter(|(index, new)| !new.warn_only && !is_expected(*index, &new.expected));
+    let is_expected =
+        |index, value: &str| expected.get(index).is_some_and(|old| old.expected == value);
+    let demanded = signed
+        .iter()
+        .filter(|(index, new)| !new.warn_only && !is_expected(*index, &new.expected));
     demanded.map(|(index, _)| *index).collect()
 }
 
@@ -62,7 +86,15 @@ mod tests {
     fn registers(values: &[(u32, &str, bool)]) -> Registers {
         values
             .iter()
-            .map(|&(index, expected, warn_only)| (index, Measurement { expected: expected.into(), warn_only }))
+            .map(|&(index, expected, warn_only)| {
+                (
+                    index,
+                    Measurement {
+                        expected: expected.into(),
+                        warn_only,
+                    },
+                )
+            })
             .collect()
     }
 
@@ -76,9 +108,21 @@ mod tests {
             (4, "a", false),
             (5, "a", false),
         ]);
-        let new = registers(&[(2, "a", true), (3, "a", false), (4, "b", false), (5, "a", false), (6, "a", false)]);
+        let new = registers(&[
+            (2, "a", true),
+            (3, "a", false),
+            (4, "b", false),
+            (5, "a", false),
+            (6, "a", false),
+        ]);
         let changes = merge_changes(&old, &new);
-        assert_eq!(changes.iter().map(|change| change.index).collect::<Vec<_>>(), [2, 3, 4, 6]);
+        assert_eq!(
+            changes
+                .iter()
+                .map(|change| change.index)
+                .collect::<Vec<_>>(),
+            [2, 3, 4, 6]
+        );
         assert_eq!(no_longer_enforced(&changes), [2]);
         assert_eq!(left_enforced(&old, &new), [0]);
         assert_eq!(drift(&old, &new), [3, 4, 6]);

@@ -8,7 +8,9 @@ use super::progress::Activity;
 use super::record::Record;
 use super::registers;
 use super::step::{self, Obstacle};
-use crate::api::{Allow, Endpoint, Failure, Force, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved};
+use crate::api::{
+    Allow, Endpoint, Failure, Force, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
+};
 use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, parse_version};
 use crate::image::target::{Csp, Target};
@@ -44,30 +46,54 @@ pub struct Cluster<'a> {
 
 impl Cluster<'_> {
     fn last_step_of(&self, uid: &str) -> Option<&Record> {
-        self.join.applied.as_ref().filter(|record| record.rollout_uid == uid)
+        self.join
+            .applied
+            .as_ref()
+            .filter(|record| record.rollout_uid == uid)
     }
 
     /// The rollout's `force`, if a step has used it up. A person may since have undone that step.
     fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, uid: &str) -> Option<&'a Force> {
         let last_step = self.last_step_of(uid)?;
-        if last_step.force == spec.force { spec.force.as_ref() } else { None }
+        if last_step.force == spec.force {
+            spec.force.as_ref()
+        } else {
+            None
+        }
     }
 
     /// The step that brought `NodeVersion` to where it is, if a rollout made it.
     pub fn last_step(&self) -> Option<&Record> {
-        self.join.applied.as_ref().filter(|record| self.node_version.is(&record.plan.to))
+        self.join
+            .applied
+            .as_ref()
+            .filter(|record| self.node_version.is(&record.plan.to))
     }
 
     /// The record of a step that begins now, less its digests.
-    pub fn record(&self, plan: Plan, spec: &NodeImageRolloutSpec, uid: &str, force: Option<&Force>) -> Record {
+    pub fn record(
+        &self,
+        plan: Plan,
+        spec: &NodeImageRolloutSpec,
+        uid: &str,
+        force: Option<&Force>,
+    ) -> Record {
         let force = force.or(self.spent_force(spec, uid)).cloned();
-        Record { plan, rollout_uid: uid.into(), force, ..Record::default() }
+        Record {
+            plan,
+            rollout_uid: uid.into(),
+            force,
+            ..Record::default()
+        }
     }
 }
 
 /// What the CRD's schema refuses, for a spec that has not been through an API server.
 pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), String> {
-    let names = [spec.node_image_ref.name(), NameRef::repository(spec.repository_ref.as_ref())];
+    let names = [
+        spec.node_image_ref.name(),
+        NameRef::repository(spec.repository_ref.as_ref()),
+    ];
     if let Some(name) = names.into_iter().find(|name| !is_object_name(name)) {
         return Err(format!("no object can be named {}", quoted(name)));
     }
@@ -75,9 +101,15 @@ pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), String> {
         parse_version(end).map_err(|error| format!("force: {error}"))?;
     }
     if spec.keep_registers.len() > limits::REGISTERS
-        || spec.keep_registers.iter().any(|index| *index > limits::REGISTER_INDEX)
+        || spec
+            .keep_registers
+            .iter()
+            .any(|index| *index > limits::REGISTER_INDEX)
     {
-        return Err(format!("keepRegisters: give at most {} indexes, of at most 9 digits", limits::REGISTERS));
+        return Err(format!(
+            "keepRegisters: give at most {} indexes, of at most 9 digits",
+            limits::REGISTERS
+        ));
     }
     Ok(())
 }
@@ -101,15 +133,15 @@ pub fn check_trust<'a>(
     if policy.rank(&resolved.trust.intent)? > minimum {
         let intent = &resolved.trust.intent;
         let minimum = policy.name(minimum);
-        return Err(
-            Reason::IntentNotMet.because(format!("{title} has the intent {intent}, and minimumIntent is {minimum}"))
-        );
+        return Err(Reason::IntentNotMet.because(format!(
+            "{title} has the intent {intent}, and minimumIntent is {minimum}"
+        )));
     }
     let name = resolved.measured_name()?;
     if (resolved.debug || name.is_open()) && spec.allow_debug != Some(true) {
-        return Err(
-            Reason::DebugImage.because(format!("{title} is a debug or console image, and allowDebug is not set"))
-        );
+        return Err(Reason::DebugImage.because(format!(
+            "{title} is a debug or console image, and allowDebug is not set"
+        )));
     }
     Ok(Trusted { resolved, name })
 }
@@ -117,15 +149,28 @@ pub fn check_trust<'a>(
 impl<'a> Trusted<'a> {
     /// Whether the result is for this cluster, and Constellation could ever finish an upgrade to it.
     pub fn check_target(self, cluster: &Cluster) -> Result<Destination<'a>, Failure> {
-        let Resolved { target, reference, measurements, .. } = self.resolved;
+        let Resolved {
+            target,
+            reference,
+            measurements,
+            ..
+        } = self.resolved;
         let cluster_target = cluster.target.clone()?;
         let platform = cluster_target.platform;
         step::check_target(target, &cluster_target)?;
-        step::check_cloud(platform.csp)
-            .map_err(|obstacle| obstacle.refuse("Delete the rollout, and create a new cluster to change the image"))?;
-        let endpoint =
-            Endpoint { version: self.name.tag(), reference: reference::as_reported(platform.csp, reference)? };
-        Ok(Destination { csp: platform.csp, version: self.name.version, endpoint, measurements })
+        step::check_cloud(platform.csp).map_err(|obstacle| {
+            obstacle.refuse("Delete the rollout, and create a new cluster to change the image")
+        })?;
+        let endpoint = Endpoint {
+            version: self.name.tag(),
+            reference: reference::as_reported(platform.csp, reference)?,
+        };
+        Ok(Destination {
+            csp: platform.csp,
+            version: self.name.version,
+            endpoint,
+            measurements,
+        })
     }
 }
 
@@ -151,19 +196,30 @@ impl Destination<'_> {
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
-        step::check_marketplace(&cluster.node_version.image.reference, &self.endpoint.reference)
-            .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
-            .map_err(|obstacle| self.refusal(&obstacle, ""))?;
+        step::check_marketplace(
+            &cluster.node_version.image.reference,
+            &self.endpoint.reference,
+        )
+        .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
+        .map_err(|obstacle| self.refusal(&obstacle, ""))?;
         step::merge_registers(expected, self.measurements).map(drop)
     }
 
     fn is_named_by(&self, force: &Force, cluster: &Cluster) -> bool {
-        cluster.node_version.has_version(&force.from) && parse_version(&force.to).as_ref() == Ok(&self.version)
+        cluster.node_version.has_version(&force.from)
+            && parse_version(&force.to).as_ref() == Ok(&self.version)
     }
 
     /// The rollout's `force`, if it names this step and has not been used up.
-    pub fn force<'a>(&self, spec: &'a NodeImageRolloutSpec, uid: &str, cluster: &Cluster) -> Option<&'a Force> {
-        spec.force.as_ref().filter(|force| self.is_named_by(force, cluster) && cluster.spent_force(spec, uid).is_none())
+    pub fn force<'a>(
+        &self,
+        spec: &'a NodeImageRolloutSpec,
+        uid: &str,
+        cluster: &Cluster,
+    ) -> Option<&'a Force> {
+        spec.force.as_ref().filter(|force| {
+            self.is_named_by(force, cluster) && cluster.spent_force(spec, uid).is_none()
+        })
     }
 
     /// The rules that `force` lifts: Constellation's own, and the rollout's.
@@ -174,9 +230,15 @@ impl Destination<'_> {
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
-        let from = cluster.node_version.version().map_err(|why| Reason::InvalidCluster.because(why))?;
+        let from = cluster
+            .node_version
+            .version()
+            .map_err(|why| Reason::InvalidCluster.because(why))?;
         let to = &self.version;
-        let force = if cluster.spent_force(spec, uid).is_some_and(|spent| self.is_named_by(spent, cluster)) {
+        let force = if cluster
+            .spent_force(spec, uid)
+            .is_some_and(|spent| self.is_named_by(spent, cluster))
+        {
             "delete the rollout and create it again, since its force has been used".into()
         } else {
             format!("set force: {{from: v{from}, to: v{to}}}")
@@ -189,24 +251,34 @@ impl Destination<'_> {
             )));
         }
         let step = Step::between(&from, to);
-        let made_before =
-            cluster.last_step_of(uid).is_some_and(|record| record.plan.to.version == self.endpoint.version);
+        let made_before = cluster
+            .last_step_of(uid)
+            .is_some_and(|record| record.plan.to.version == self.endpoint.version);
         if made_before && step.objection().is_none() {
             return Err(Reason::ClusterChanged.because(format!(
                 "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {force}"
             )));
         }
         if step == Step::Minor && spec.allow != Some(Allow::Minor) {
-            return Err(
-                Reason::UpgradeNotAllowed.because(format!("v{from} to v{to} is a minor step; set allow: Minor"))
-            );
+            return Err(Reason::UpgradeNotAllowed.because(format!(
+                "v{from} to v{to} is a minor step; set allow: Minor"
+            )));
         }
-        match step::check(self.csp, &from, to, Activity::of(self.csp, cluster.node_version, cluster.nodes)) {
+        match step::check(
+            self.csp,
+            &from,
+            to,
+            Activity::of(self.csp, cluster.node_version, cluster.nodes),
+        ) {
             // To wait for an endless upgrade would be for ever, and this step is the way out.
             Ok(()) | Err(Obstacle::EndlessUpgrade(_)) => {}
             Err(obstacle) => return Err(self.refusal(&obstacle, &force)),
         }
-        if reference::same_image(self.csp, &cluster.node_version.image.reference, &self.endpoint.reference) {
+        if reference::same_image(
+            self.csp,
+            &cluster.node_version.image.reference,
+            &self.endpoint.reference,
+        ) {
             step::check_unchanged_reference(expected, self.measurements)
                 .map_err(|obstacle| self.refusal(&obstacle, &force))?;
         }
@@ -220,18 +292,30 @@ impl Destination<'_> {
     fn refusal(&self, obstacle: &Obstacle, force: &str) -> Failure {
         let remedy = match obstacle {
             Obstacle::Downgrade { from, to } => {
-                let message = format!("the cluster is at v{from}, newer than v{to}. To go back, {force}");
+                let message =
+                    format!("the cluster is at v{from}, newer than v{to}. To go back, {force}");
                 return Reason::ClusterAhead.because(message);
             }
             Obstacle::SameVersion(_) => {
-                format!("To replace every node with {}, {force}", quoted(&self.endpoint.reference))
+                format!(
+                    "To replace every node with {}, {force}",
+                    quoted(&self.endpoint.reference)
+                )
             }
-            Obstacle::TooFar { from, .. } => format!("nodeimage versions --from v{from} lists the steps to take"),
-            Obstacle::UpgradeUnderWay(_) | Obstacle::EndlessUpgrade(_) => "The step waits for it to end".into(),
+            Obstacle::TooFar { from, .. } => {
+                format!("nodeimage versions --from v{from} lists the steps to take")
+            }
+            Obstacle::UpgradeUnderWay(_) | Obstacle::EndlessUpgrade(_) => {
+                "The step waits for it to end".into()
+            }
             Obstacle::NoNodeReplacement(_) => "Create a new cluster".into(),
             Obstacle::OtherMarketplace(wanted) => format!("Set target.marketplace: {wanted}"),
-            Obstacle::LeftoverRegisters(_) => "If new nodes will have them, list them in keepRegisters".into(),
-            Obstacle::SameReference(_) => format!("If the nodes do have the signed values, {force}"),
+            Obstacle::LeftoverRegisters(_) => {
+                "If new nodes will have them, list them in keepRegisters".into()
+            }
+            Obstacle::SameReference(_) => {
+                format!("If the nodes do have the signed values, {force}")
+            }
         };
         obstacle.refuse(&remedy)
     }
@@ -248,7 +332,10 @@ mod tests {
     const UID: &str = "rollout-uid";
 
     fn reference(version: &str) -> String {
-        format!("ami-{}", &crate::image::digest::Digest::sha256(version.as_bytes()).hex()[..17])
+        format!(
+            "ami-{}",
+            &crate::image::digest::Digest::sha256(version.as_bytes()).hex()[..17]
+        )
     }
 
     fn register(digit: &str) -> Value {
@@ -315,8 +402,14 @@ mod tests {
         fn check(&self) -> Result<(), Failure> {
             let spec = serde_json::from_value(self.spec.clone()).unwrap();
             let resolved = serde_json::from_value(self.result.clone()).unwrap();
-            let intents = ["release", "beta"].map(|name| Intent { name: name.into(), ..Intent::default() });
-            let policy = Policy { intents: intents.into(), ..Policy::default() };
+            let intents = ["release", "beta"].map(|name| Intent {
+                name: name.into(),
+                ..Intent::default()
+            });
+            let policy = Policy {
+                intents: intents.into(),
+                ..Policy::default()
+            };
             let join = JoinConfig::read(&json!({
                 "metadata": {"annotations": {"nodeimage.dev/applied": self.last_step.as_ref().map(Value::to_string)}},
                 "data": {"attestationConfig": json!({"measurements": self.expected}).to_string()},
@@ -326,7 +419,10 @@ mod tests {
                 "status": {"activeclusterversionupgrade": self.is_upgrading},
             }));
             let target = Target {
-                platform: Platform { csp: Csp::Aws, variant: Variant::AwsSevSnp },
+                platform: Platform {
+                    csp: Csp::Aws,
+                    variant: Variant::AwsSevSnp,
+                },
                 region: Some("eu-west-1".into()),
                 marketplace: false,
                 architecture: Err("not needed".into()),
@@ -341,7 +437,8 @@ mod tests {
             };
 
             let expected = join.registers.as_ref().unwrap();
-            let destination = check_trust(&spec, &resolved, self.repository, &policy)?.check_target(&cluster)?;
+            let destination =
+                check_trust(&spec, &resolved, self.repository, &policy)?.check_target(&cluster)?;
             destination.check_fit(&spec, &cluster, expected)?;
             if destination.force(&spec, UID, &cluster).is_some() {
                 return Ok(());
@@ -357,9 +454,16 @@ mod tests {
 
     #[test]
     fn an_image_from_another_repository_is_refused() {
-        let case = Case { repository: "other", ..Case::to("v2.24.2") };
+        let case = Case {
+            repository: "other",
+            ..Case::to("v2.24.2")
+        };
         assert_eq!(case.refusal(), Some(Reason::RepositoryMismatch));
-        assert_eq!(case.with("repositoryRef", json!({"name": "other"})).refusal(), None);
+        assert_eq!(
+            case.with("repositoryRef", json!({"name": "other"}))
+                .refusal(),
+            None
+        );
     }
 
     #[test]
@@ -395,23 +499,42 @@ mod tests {
 
     #[test]
     fn a_minor_step_must_be_allowed_and_then_needs_the_join_service() {
-        assert_eq!(Case::to("v2.25.0").refusal(), Some(Reason::UpgradeNotAllowed));
-        assert_eq!(Case::to("v2.25.0").with("allow", json!("Minor")).refusal(), Some(Reason::InvalidCluster));
+        assert_eq!(
+            Case::to("v2.25.0").refusal(),
+            Some(Reason::UpgradeNotAllowed)
+        );
+        assert_eq!(
+            Case::to("v2.25.0").with("allow", json!("Minor")).refusal(),
+            Some(Reason::InvalidCluster)
+        );
     }
 
     #[test]
     fn a_step_over_a_minor_is_refused() {
-        assert_eq!(Case::to("v2.26.0").with("allow", json!("Minor")).refusal(), Some(Reason::InvalidUpgrade));
+        assert_eq!(
+            Case::to("v2.26.0").with("allow", json!("Minor")).refusal(),
+            Some(Reason::InvalidUpgrade)
+        );
     }
 
     #[test]
     fn a_step_waits_for_an_upgrade_that_is_under_way() {
-        assert_eq!(Case { is_upgrading: true, ..Case::to("v2.24.2") }.refusal(), Some(Reason::UpgradeInProgress));
+        assert_eq!(
+            Case {
+                is_upgrading: true,
+                ..Case::to("v2.24.2")
+            }
+            .refusal(),
+            Some(Reason::UpgradeInProgress)
+        );
     }
 
     #[test]
     fn other_measurements_for_the_running_image_are_drift() {
-        assert_eq!(Case::to("v2.24.1").refusal(), Some(Reason::MeasurementDrift));
+        assert_eq!(
+            Case::to("v2.24.1").refusal(),
+            Some(Reason::MeasurementDrift)
+        );
     }
 
     #[test]
@@ -421,21 +544,43 @@ mod tests {
             ("v2.24.2", "v2.24.0", Some(Reason::ClusterAhead)),
             ("v2.24.1", "v2.23.0", Some(Reason::ClusterAhead)),
         ] {
-            assert_eq!(Case::to("v2.24.0").forced(from, to).refusal(), refusal, "{from} to {to}");
+            assert_eq!(
+                Case::to("v2.24.0").forced(from, to).refusal(),
+                refusal,
+                "{from} to {to}"
+            );
         }
     }
 
     #[test]
     fn a_force_works_once_for_each_rollout() {
         let forced = || Case::to("v2.24.0").forced("v2.24.1", "v2.24.0");
-        let spent = forced().after_a_step_to("v2.24.0", UID).check().unwrap_err();
+        let spent = forced()
+            .after_a_step_to("v2.24.0", UID)
+            .check()
+            .unwrap_err();
         assert!(spent.message.contains("its force has been used"), "{spent}");
-        assert_eq!(forced().after_a_step_to("v2.24.0", "an-earlier-rollout").refusal(), None);
+        assert_eq!(
+            forced()
+                .after_a_step_to("v2.24.0", "an-earlier-rollout")
+                .refusal(),
+            None
+        );
     }
 
     #[test]
     fn a_step_that_a_person_took_back_is_not_repeated() {
-        assert_eq!(Case::to("v2.24.2").after_a_step_to("v2.24.2", UID).refusal(), Some(Reason::ClusterChanged));
-        assert_eq!(Case::to("v2.24.3").after_a_step_to("v2.24.2", UID).refusal(), None);
+        assert_eq!(
+            Case::to("v2.24.2")
+                .after_a_step_to("v2.24.2", UID)
+                .refusal(),
+            Some(Reason::ClusterChanged)
+        );
+        assert_eq!(
+            Case::to("v2.24.3")
+                .after_a_step_to("v2.24.2", UID)
+                .refusal(),
+            None
+        );
     }
 }

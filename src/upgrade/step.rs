@@ -20,15 +20,23 @@ use crate::image::versions::Step;
 pub enum Obstacle {
     #[error("Constellation cannot replace nodes on {0}")]
     NoNodeReplacement(Csp),
-    #[error("the cluster runs another image of v{0}, and Constellation takes no step within the same version")]
+    #[error(
+        "the cluster runs another image of v{0}, and Constellation takes no step within the same version"
+    )]
     SameVersion(Version),
     #[error("v{from} to v{to} is a downgrade, which Constellation refuses")]
     Downgrade { from: Version, to: Version },
     #[error("v{from} to v{to} is no valid upgrade: {objection}")]
-    TooFar { from: Version, to: Version, objection: &'static str },
+    TooFar {
+        from: Version,
+        to: Version,
+        objection: &'static str,
+    },
     #[error("an upgrade is under way: {0}")]
     UpgradeUnderWay(String),
-    #[error("NodeVersion names {0}, which no node reports, so Constellation's upgrade to it never ends")]
+    #[error(
+        "NodeVersion names {0}, which no node reports, so Constellation's upgrade to it never ends"
+    )]
     EndlessUpgrade(String),
     #[error("the cluster runs {}", if *.0 { "a marketplace image" } else { "no marketplace image" })]
     OtherMarketplace(bool),
@@ -47,7 +55,9 @@ impl Obstacle {
     pub fn refuse(&self, remedy: &str) -> Failure {
         let reason = match self {
             Self::NoNodeReplacement(_) => Reason::UnsupportedCloud,
-            Self::SameVersion(_) | Self::Downgrade { .. } | Self::TooFar { .. } => Reason::InvalidUpgrade,
+            Self::SameVersion(_) | Self::Downgrade { .. } | Self::TooFar { .. } => {
+                Reason::InvalidUpgrade
+            }
             Self::UpgradeUnderWay(_) | Self::EndlessUpgrade(_) => Reason::UpgradeInProgress,
             Self::OtherMarketplace(_) | Self::SameReference(_) => Reason::ReferenceMismatch,
             Self::LeftoverRegisters(_) => Reason::LeftoverRegisters,
@@ -63,16 +73,27 @@ impl From<Unreachable> for Failure {
 }
 
 pub fn check_target(result: &ResolvedTarget, cluster: &Target) -> Result<(), Failure> {
-    let Target { platform, region, .. } = cluster;
+    let Target {
+        platform, region, ..
+    } = cluster;
     if result.is_for(*platform, region.as_deref()) {
         return Ok(());
     }
-    let region = region.as_ref().map(|region| format!(" in {region}")).unwrap_or_default();
-    Err(Reason::TargetMismatch.because(format!("the result is for {result}, and the cluster is {platform}{region}")))
+    let region = region
+        .as_ref()
+        .map(|region| format!(" in {region}"))
+        .unwrap_or_default();
+    Err(Reason::TargetMismatch.because(format!(
+        "the result is for {result}, and the cluster is {platform}{region}"
+    )))
 }
 
 pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
-    if csp.replaces_nodes() { Ok(()) } else { Err(Obstacle::NoNodeReplacement(csp)) }
+    if csp.replaces_nodes() {
+        Ok(())
+    } else {
+        Err(Obstacle::NoNodeReplacement(csp))
+    }
 }
 
 /// Judges a move from the image that a cluster runs to another one. Ref and stream play no part in it.
@@ -81,8 +102,19 @@ pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Resu
     let step = Step::between(from, to);
     match (step, step.objection()) {
         (Step::Same, _) => return Err(Obstacle::SameVersion(to.clone())),
-        (Step::Downgrade, _) => return Err(Obstacle::Downgrade { from: from.clone(), to: to.clone() }),
-        (_, Some(objection)) => return Err(Obstacle::TooFar { from: from.clone(), to: to.clone(), objection }),
+        (Step::Downgrade, _) => {
+            return Err(Obstacle::Downgrade {
+                from: from.clone(),
+                to: to.clone(),
+            });
+        }
+        (_, Some(objection)) => {
+            return Err(Obstacle::TooFar {
+                from: from.clone(),
+                to: to.clone(),
+                objection,
+            });
+        }
         (_, None) => {}
     }
     match activity {
@@ -103,16 +135,28 @@ pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
 
 /// A register that the signed file lacks keeps its value from `before`. Only the user can know that the new image has
 /// that value too, and says so in `keep`.
-pub fn check_leftovers(before: &Registers, signed: &Registers, keep: &[u32]) -> Result<(), Obstacle> {
+pub fn check_leftovers(
+    before: &Registers,
+    signed: &Registers,
+    keep: &[u32],
+) -> Result<(), Obstacle> {
     let mut left = registers::left_enforced(before, signed);
     left.retain(|index| !keep.contains(index));
-    if left.is_empty() { Ok(()) } else { Err(Obstacle::LeftoverRegisters(left)) }
+    if left.is_empty() {
+        Ok(())
+    } else {
+        Err(Obstacle::LeftoverRegisters(left))
+    }
 }
 
 /// If the reference stays, no node is replaced, so the nodes must have the new measurements already.
 pub fn check_unchanged_reference(expected: &Registers, signed: &Registers) -> Result<(), Obstacle> {
     let contradicted = registers::contradicted(expected, signed);
-    if contradicted.is_empty() { Ok(()) } else { Err(Obstacle::SameReference(contradicted)) }
+    if contradicted.is_empty() {
+        Ok(())
+    } else {
+        Err(Obstacle::SameReference(contradicted))
+    }
 }
 
 /// The registers after a step: the signed ones, over those from before.
@@ -135,18 +179,47 @@ mod tests {
 
     #[test]
     fn only_a_newer_version_nearby_on_an_idle_cluster_of_three_clouds_is_a_step() {
-        let upgrading = || Activity::Upgrading { state: "1 of 3 nodes run v2.20.0".into() };
+        let upgrading = || Activity::Upgrading {
+            state: "1 of 3 nodes run v2.20.0".into(),
+        };
         for (csp, to, activity, refusal) in [
             (Csp::Aws, "2.20.1", Activity::Idle, None),
             (Csp::Azure, "2.21.5", Activity::Idle, None),
-            (Csp::Gcp, "2.20.0", Activity::Idle, Some("another image of v2.20.0")),
-            (Csp::Gcp, "2.20.0-pre.1", Activity::Idle, Some("a downgrade")),
+            (
+                Csp::Gcp,
+                "2.20.0",
+                Activity::Idle,
+                Some("another image of v2.20.0"),
+            ),
+            (
+                Csp::Gcp,
+                "2.20.0-pre.1",
+                Activity::Idle,
+                Some("a downgrade"),
+            ),
             (Csp::Gcp, "2.22.0", upgrading(), Some("skips a minor")),
             (Csp::Gcp, "3.0.0", Activity::Idle, Some("changes the major")),
             (Csp::Gcp, "2.20.1", upgrading(), Some("under way: 1 of 3")),
-            (Csp::Aws, "2.20.1", Activity::Endless { reference: "alias".into() }, Some("never ends")),
-            (Csp::OpenStack, "2.20.1", Activity::Idle, Some("cannot replace nodes on openstack")),
-            (Csp::Qemu, "2.20.1", Activity::Idle, Some("cannot replace nodes on qemu")),
+            (
+                Csp::Aws,
+                "2.20.1",
+                Activity::Endless {
+                    reference: "alias".into(),
+                },
+                Some("never ends"),
+            ),
+            (
+                Csp::OpenStack,
+                "2.20.1",
+                Activity::Idle,
+                Some("cannot replace nodes on openstack"),
+            ),
+            (
+                Csp::Qemu,
+                "2.20.1",
+                Activity::Idle,
+                Some("cannot replace nodes on qemu"),
+            ),
         ] {
             let verdict = check(csp, &Version::new(2, 20, 0), &to.parse().unwrap(), activity);
             match refusal {

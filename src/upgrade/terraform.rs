@@ -20,7 +20,10 @@ use crate::image::target::Variant;
 use crate::image::{DocumentError, malformed, text};
 
 pub fn check_variant(variant: Variant) -> Result<(), Failure> {
-    if matches!(variant, Variant::AwsNitroTpm | Variant::AzureTrustedLaunch | Variant::QemuTdx) {
+    if matches!(
+        variant,
+        Variant::AwsNitroTpm | Variant::AzureTrustedLaunch | Variant::QemuTdx
+    ) {
         return Err(Reason::TargetMismatch.because(format!(
             "Terraform's constellation_cluster cannot apply {variant}; export into a config for the Constellation CLI"
         )));
@@ -40,25 +43,36 @@ impl Variables {
         if text::trim(&text).is_empty() {
             return Ok(Self::default());
         }
-        let advise = |why: &dyn fmt::Display| malformed(format!("{why}; name a .tfvars.json file, or a new one"));
+        let advise = |why: &dyn fmt::Display| {
+            malformed(format!("{why}; name a .tfvars.json file, or a new one"))
+        };
         // This refuses a repeated key, which the map below would drop.
         document::parse_json(&text).map_err(|error| advise(&error))?;
-        let variables: BTreeMap<String, &RawValue> =
-            serde_json::from_str(&text).map_err(|_| advise(&"it is not a JSON object of variables"))?;
-        Ok(Self(variables.into_iter().map(|(name, value)| (name, value.get().into())).collect()))
+        let variables: BTreeMap<String, &RawValue> = serde_json::from_str(&text)
+            .map_err(|_| advise(&"it is not a JSON object of variables"))?;
+        Ok(Self(
+            variables
+                .into_iter()
+                .map(|(name, value)| (name, value.get().into()))
+                .collect(),
+        ))
     }
 
     /// Sets the two variables that `constellation_cluster` takes.
     pub fn set_image(&mut self, export: &Export, join: &JoinConfig) -> Result<(), Failure> {
-        let mut image =
-            json!({"reference": export.reference, "short_path": export.name.to_string(), "version": export.name.tag()});
+        let mut image = json!({"reference": export.reference, "short_path": export.name.to_string(), "version": export.name.tag()});
         if export.is_marketplace() {
             image["marketplace_image"] = json!(true);
         }
-        let registers = step::merge_registers(&join.registers.clone()?, &export.resolved.measurements)?;
+        let registers =
+            step::merge_registers(&join.registers.clone()?, &export.resolved.measurements)?;
         let attestation = attestation(export.platform.variant, &registers, join)?;
-        for (name, value) in [("constellation_image", image), ("constellation_attestation", attestation)] {
-            self.0.insert(name.into(), format!("{value:#}").replace('\n', "\n  "));
+        for (name, value) in [
+            ("constellation_image", image),
+            ("constellation_attestation", attestation),
+        ] {
+            self.0
+                .insert(name.into(), format!("{value:#}").replace('\n', "\n  "));
         }
         Ok(())
     }
@@ -66,25 +80,43 @@ impl Variables {
 
 impl fmt::Display for Variables {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let lines: Vec<_> = self.0.iter().map(|(name, value)| format!("  {}: {value}", json!(name))).collect();
+        let lines: Vec<_> = self
+            .0
+            .iter()
+            .map(|(name, value)| format!("  {}: {value}", json!(name)))
+            .collect();
         writeln!(f, "{{\n{}\n}}", lines.join(",\n"))
     }
 }
 
 /// The resource wants every member, also those that the variant has no use for.
-fn attestation(variant: Variant, registers: &Registers, join: &JoinConfig) -> Result<Value, Failure> {
+fn attestation(
+    variant: Variant,
+    registers: &Registers,
+    join: &JoinConfig,
+) -> Result<Value, Failure> {
     let config = join.parsed()?;
     let config = Fields::of(&config).map_err(unreadable)?;
     let has = |keys: &[firmware::Key]| firmware::keys(variant) == keys;
     // Constellation reads an absent version as zero, too.
     let number = |key| Ok::<_, Failure>(join.firmware_version(key)?.unwrap_or(Fixed::Number(0)));
-    let bytes = |key| Ok::<_, Failure>(join.firmware_version(key)?.unwrap_or(Fixed::Hex(String::new())));
+    let bytes = |key| {
+        Ok::<_, Failure>(
+            join.firmware_version(key)?
+                .unwrap_or(Fixed::Hex(String::new())),
+        )
+    };
     let [bootloader, tee, snp, microcode] = &firmware::SEV_SNP;
     let [qe_svn, pce_svn, tee_tcb_svn, qe_vendor_id, xfam] = &firmware::TDX;
 
     let measurements: Map<_, _> = registers
         .iter()
-        .map(|(index, value)| (index.to_string(), json!({"expected": value.expected, "warn_only": value.warn_only})))
+        .map(|(index, value)| {
+            (
+                index.to_string(),
+                json!({"expected": value.expected, "warn_only": value.warn_only}),
+            )
+        })
         .collect();
     Ok(json!({
         "variant": variant.as_str(),
@@ -111,7 +143,9 @@ fn attestation(variant: Variant, registers: &Registers, join: &JoinConfig) -> Re
 fn root_key(config: Fields, name: &str, variant: Variant) -> Result<String, Failure> {
     match config.get(name).map_err(unreadable)? {
         Some(pem) if pem.as_str().is_some_and(|text| !text.is_empty()) => Ok(pem.to_string()),
-        _ => Err(unreadable(format!("it has no {name}, which {variant} needs; is this the result's cluster?"))),
+        _ => Err(unreadable(format!(
+            "it has no {name}, which {variant} needs; is this the result's cluster?"
+        ))),
     }
 }
 

@@ -19,7 +19,11 @@ fn config(image: &str, (csp, variant, key): (&str, &str, &str), indent: usize) -
     );
     for (index, value) in registers(image, variant).as_object().unwrap() {
         let expected = value["expected"].as_str().unwrap();
-        let quote = if expected.bytes().all(|c| c == b'0') { "\"" } else { "" };
+        let quote = if expected.bytes().all(|c| c == b'0') {
+            "\""
+        } else {
+            ""
+        };
         writeln!(
             text,
             "\t\t\t{index}:\n\t\t\t\texpected: {quote}{expected}{quote}\n\t\t\t\twarnOnly: {} # {index}",
@@ -31,23 +35,35 @@ fn config(image: &str, (csp, variant, key): (&str, &str, &str), indent: usize) -
 }
 
 fn export(repo: &Repo, files: &Scratch, image: &str) -> Run {
-    repo.run("export --image").args([image]).within(files.path(""))
+    repo.run("export --image")
+        .args([image])
+        .within(files.path(""))
 }
 
 #[test]
 fn only_the_image_and_the_measurements_change_in_every_variant_and_encoding() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
     for (platform, indent) in PLATFORMS.into_iter().zip([2, 4, 3].into_iter().cycle()) {
-        let [before, after] = ["v2.23.1", "v2.24.0"].map(|image| saved_forms(&config(image, platform, indent)));
-        let force = if matches!(platform.0, "openstack" | "qemu") { "--force" } else { "" };
+        let [before, after] =
+            ["v2.23.1", "v2.24.0"].map(|image| saved_forms(&config(image, platform, indent)));
+        let force = if matches!(platform.0, "openstack" | "qemu") {
+            "--force"
+        } else {
+            ""
+        };
         for ((form, before), (_, after)) in before.into_iter().zip(after) {
             files.write("constellation-conf.yaml", before);
-            let warnings = export(&repo, &files, "ref/-/stream/stable/2.24.0").words(force).succeeds().stderr;
-            assert!(files.read("constellation-conf.yaml") == after, "{platform:?} {form}");
+            let warnings = export(&repo, &files, "ref/-/stream/stable/2.24.0")
+                .words(force)
+                .succeeds()
+                .stderr;
+            assert!(
+                files.read("constellation-conf.yaml") == after,
+                "{platform:?} {form}"
+            );
             assert!(warnings.contains("stay as they were: 1\n"), "{warnings}");
         }
-        let mut entry =
-            json!({"csp": platform.0, "attestationVariant": platform.1, "reference": reference("v2.24.0", platform.0)});
+        let mut entry = json!({"csp": platform.0, "attestationVariant": platform.1, "reference": reference("v2.24.0", platform.0)});
         if platform.0 == "aws" {
             entry["region"] = json!("eu-west-1");
         }
@@ -64,7 +80,13 @@ fn new_registers_get_integer_keys_and_digits_stay_text() {
     );
     export(&repo, &files, "v2.24.0").ok();
     let written = String::from_utf8(files.read("constellation-conf.yaml")).unwrap();
-    assert!(written.contains(&format!(", 8: {{expected: \"{}\", warnOnly: false}}", "0".repeat(64))), "{written}");
+    assert!(
+        written.contains(&format!(
+            ", 8: {{expected: \"{}\", warnOnly: false}}",
+            "0".repeat(64)
+        )),
+        "{written}"
+    );
     assert!(written.ends_with("} # none\nimage: v2.24.0\n"), "{written}");
 }
 
@@ -77,32 +99,61 @@ fn the_mode_and_a_link_are_kept_and_a_dry_run_writes_nothing() {
     let before = files.snapshot("");
     let diff = export(&repo, &files, "v2.24.0").words("--dry-run").ok();
     assert!(
-        diff.contains("-image: v2.23.1 # the image\n+image: v2.24.0 # the image\n") && !diff.contains("hunter2"),
+        diff.contains("-image: v2.23.1 # the image\n+image: v2.24.0 # the image\n")
+            && !diff.contains("hunter2"),
         "{diff}"
     );
     assert_eq!(files.snapshot(""), before);
 
     export(&repo, &files, "v2.24.0").ok();
-    assert_eq!(files.read("real.yaml"), config("v2.24.0", PLATFORMS[0], 2).as_bytes());
-    assert_eq!(std::fs::metadata(&real).unwrap().permissions().mode() & 0o777, 0o640);
+    assert_eq!(
+        files.read("real.yaml"),
+        config("v2.24.0", PLATFORMS[0], 2).as_bytes()
+    );
+    assert_eq!(
+        std::fs::metadata(&real).unwrap().permissions().mode() & 0o777,
+        0o640
+    );
     assert_eq!(files.snapshot("").len(), 3);
 }
 
 #[test]
 fn a_refusal_leaves_the_folder_as_it_was() {
-    let (repo, files) = (Repo::with(&["v2.22.0", "v2.23.1", "v2.24.0", "v2.25.0"]), Scratch::default());
+    let (repo, files) = (
+        Repo::with(&["v2.22.0", "v2.23.1", "v2.24.0", "v2.25.0"]),
+        Scratch::default(),
+    );
     repo.remove(&v2("v2.24.0", "measurements.json.sig"));
-    files.write("constellation-conf.yaml", config("v2.23.1", PLATFORMS[0], 2));
+    files.write(
+        "constellation-conf.yaml",
+        config("v2.23.1", PLATFORMS[0], 2),
+    );
     let before = files.snapshot("");
-    assert!(export(&repo, &files, "v2.22.0").fails("InvalidUpgrade").contains("downgrade"));
-    assert!(export(&repo, &files, "v2.25.0").fails("InvalidUpgrade").contains("skips a minor"));
-    export(&repo, &files, "v2.24.0").words("--force").fails("SignatureMissing");
-    export(&repo, &files, "v2.23.1").words("--force --attestation-variant aws-nitro-tpm").fails("TargetMismatch");
-    export(&repo, &files, "v2.23.1").words("--marketplace").fails("TargetMismatch");
+    assert!(
+        export(&repo, &files, "v2.22.0")
+            .fails("InvalidUpgrade")
+            .contains("downgrade")
+    );
+    assert!(
+        export(&repo, &files, "v2.25.0")
+            .fails("InvalidUpgrade")
+            .contains("skips a minor")
+    );
+    export(&repo, &files, "v2.24.0")
+        .words("--force")
+        .fails("SignatureMissing");
+    export(&repo, &files, "v2.23.1")
+        .words("--force --attestation-variant aws-nitro-tpm")
+        .fails("TargetMismatch");
+    export(&repo, &files, "v2.23.1")
+        .words("--marketplace")
+        .fails("TargetMismatch");
     assert_eq!(files.snapshot(""), before);
 
     export(&repo, &files, "v2.23.1").ok();
-    export(&repo, &files, "v2.24.0").words("--signing-intent unsigned").ok();
+    export(&repo, &files, "v2.24.0")
+        .words("--signing-intent unsigned")
+        .ok();
     export(&repo, &files, "v2.22.0").words("--force").ok();
 }
 
@@ -117,29 +168,57 @@ fn refused(files: &Scratch, export: Run, reason: &str) -> String {
 
 #[test]
 fn another_image_of_the_configs_version_needs_force() {
-    let others = ["stream/debug/v2.24.0", "stream/console/v2.24.0", "ref/main/stream/nightly/v2.24.0"];
-    let (repo, files) = (Repo::with(&[&["v2.24.0"], &others[..]].concat()), Scratch::default());
+    let others = [
+        "stream/debug/v2.24.0",
+        "stream/console/v2.24.0",
+        "ref/main/stream/nightly/v2.24.0",
+    ];
+    let (repo, files) = (
+        Repo::with(&[&["v2.24.0"], &others[..]].concat()),
+        Scratch::default(),
+    );
     for other in others {
         files.write(FILE, config("v2.24.0", PLATFORMS[0], 2));
-        assert!(refused(&files, export(&repo, &files, other), "InvalidUpgrade").contains("another image of v2.24.0"));
+        assert!(
+            refused(&files, export(&repo, &files, other), "InvalidUpgrade")
+                .contains("another image of v2.24.0")
+        );
         export(&repo, &files, "ref/-/stream/stable/v2.24.0").ok();
-        assert!(export(&repo, &files, other).words("--force").succeeds().stderr.contains("exported by force"));
+        assert!(
+            export(&repo, &files, other)
+                .words("--force")
+                .succeeds()
+                .stderr
+                .contains("exported by force")
+        );
         refused(&files, export(&repo, &files, "v2.24.0"), "InvalidUpgrade");
     }
 }
 
 #[test]
 fn where_no_nodes_are_replaced_only_the_configs_own_image_is_exported() {
-    let (repo, files) = (Repo::with(&["v2.24.0", "v2.24.1", "stream/debug/v2.24.0"]), Scratch::default());
-    for platform in PLATFORMS.into_iter().filter(|(csp, ..)| matches!(*csp, "openstack" | "qemu")) {
+    let (repo, files) = (
+        Repo::with(&["v2.24.0", "v2.24.1", "stream/debug/v2.24.0"]),
+        Scratch::default(),
+    );
+    for platform in PLATFORMS
+        .into_iter()
+        .filter(|(csp, ..)| matches!(*csp, "openstack" | "qemu"))
+    {
         files.write(FILE, config("v2.24.0", platform, 2));
         for other in ["v2.24.1", "stream/debug/v2.24.0"] {
-            assert!(refused(&files, export(&repo, &files, other), "UnsupportedCloud").contains("a new cluster"));
+            assert!(
+                refused(&files, export(&repo, &files, other), "UnsupportedCloud")
+                    .contains("a new cluster")
+            );
         }
         export(&repo, &files, "v2.24.0").ok();
 
         // No cluster can have been created from a config that names no image.
-        files.write(FILE, config("v2.24.0", platform, 2).replace("image: v2.24.0", "image: \"\""));
+        files.write(
+            FILE,
+            config("v2.24.0", platform, 2).replace("image: v2.24.0", "image: \"\""),
+        );
         export(&repo, &files, "v2.24.1").ok();
     }
 }
@@ -147,10 +226,16 @@ fn where_no_nodes_are_replaced_only_the_configs_own_image_is_exported() {
 #[test]
 fn a_stackit_config_takes_the_marketplace_image_and_the_ordinary_one_alike() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
-    files.write(FILE, config("v2.24.0", PLATFORMS[7], 2).replace("region: eu-west-1", "cloud: stackit"));
+    files.write(
+        FILE,
+        config("v2.24.0", PLATFORMS[7], 2).replace("region: eu-west-1", "cloud: stackit"),
+    );
     for flags in ["--marketplace", "--marketplace --csp stackit", ""] {
         export(&repo, &files, "v2.24.0").words(flags).ok();
-        assert_eq!(files.json(TABLE)["list"][0]["reference"], reference("v2.24.0", "openstack"));
+        assert_eq!(
+            files.json(TABLE)["list"][0]["reference"],
+            reference("v2.24.0", "openstack")
+        );
     }
 }
 
@@ -159,20 +244,30 @@ fn a_reference_is_written_as_nodes_report_it_or_refused_even_with_force() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
     let gallery = "/communityGalleries/g/images/i/versions/2.24.0";
     for (entry, listed, written) in [
-        (6, "https://www.googleapis.com/compute/v1/projects/p/global/images/i", Some("projects/p/global/images/i")),
+        (
+            6,
+            "https://www.googleapis.com/compute/v1/projects/p/global/images/i",
+            Some("projects/p/global/images/i"),
+        ),
         (6, "projects/p/global/images/family/f", None),
         (2, &gallery[1..], Some(gallery)),
         (2, "/sharedGalleries/g/images/i/versions/2.24.0", None),
         (0, "resolve:ssm:/my/parameter", None),
         (0, "projects/p/global/images/i", None),
     ] {
-        repo.edit_table("v2.24.0", |table| table["list"][entry]["reference"] = json!(listed));
+        repo.edit_table("v2.24.0", |table| {
+            table["list"][entry]["reference"] = json!(listed);
+        });
         files.write(FILE, config("v2.23.1", PLATFORMS[entry], 2));
         if let Some(written) = written {
             export(&repo, &files, "v2.24.0").ok();
             assert_eq!(files.json(TABLE)["list"][0]["reference"], written);
         } else {
-            refused(&files, export(&repo, &files, "v2.24.0").words("--force"), "ReferenceMismatch");
+            refused(
+                &files,
+                export(&repo, &files, "v2.24.0").words("--force"),
+                "ReferenceMismatch",
+            );
         }
     }
 }
@@ -180,16 +275,38 @@ fn a_reference_is_written_as_nodes_report_it_or_refused_even_with_force() {
 #[test]
 fn an_aws_marketplace_config_keeps_its_image_but_is_not_upgraded() {
     let (repo, files) = (Repo::with(&["v2.24.0", "v2.24.1"]), Scratch::default());
-    files.write(FILE, config("v2.24.0", PLATFORMS[0], 2).replace("secret: hunter2", "useMarketplaceImage: true"));
-    assert!(export(&repo, &files, "v2.24.0").succeeds().stderr.contains("marketplace alias"));
-    refused(&files, export(&repo, &files, "v2.24.1").words("--force"), "ReferenceMismatch");
+    files.write(
+        FILE,
+        config("v2.24.0", PLATFORMS[0], 2).replace("secret: hunter2", "useMarketplaceImage: true"),
+    );
+    assert!(
+        export(&repo, &files, "v2.24.0")
+            .succeeds()
+            .stderr
+            .contains("marketplace alias")
+    );
+    refused(
+        &files,
+        export(&repo, &files, "v2.24.1").words("--force"),
+        "ReferenceMismatch",
+    );
 }
 
 #[test]
 fn registers_of_two_lengths_are_not_written() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
-    files.write(FILE, config("v2.23.1", PLATFORMS[0], 2).replace(&"1".repeat(64), &"1".repeat(96)));
-    assert!(refused(&files, export(&repo, &files, "v2.24.0"), "LeftoverRegisters").contains("the registers 1 "));
+    files.write(
+        FILE,
+        config("v2.23.1", PLATFORMS[0], 2).replace(&"1".repeat(64), &"1".repeat(96)),
+    );
+    assert!(
+        refused(
+            &files,
+            export(&repo, &files, "v2.24.0"),
+            "LeftoverRegisters"
+        )
+        .contains("the registers 1 ")
+    );
 }
 
 #[test]
@@ -200,7 +317,9 @@ fn what_still_depends_on_the_vendors_cdn_is_named() {
         export(&repo, &files, "v2.24.0").succeeds().stderr
     };
     let [aws, nitro, qemu] = [0, 1, 8].map(|index| config("v2.24.0", PLATFORMS[index], 2));
-    assert!(warnings(aws.clone()).contains("CDN, for the latest bootloaderVersion; --pin-versions"));
+    assert!(
+        warnings(aws.clone()).contains("CDN, for the latest bootloaderVersion; --pin-versions")
+    );
     for independent in [aws.replace("latest", "3"), nitro, qemu.clone()] {
         assert!(!warnings(independent).contains("CDN"));
     }
@@ -213,10 +332,21 @@ fn what_still_depends_on_the_vendors_cdn_is_named() {
 #[test]
 fn an_export_that_reads_no_cluster_always_says_what_it_assumes() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
-    for (image, assumption) in
-        [("v2.23.1", "run the config's image"), ("v2.24.0", "run the config's image"), ("''", "a new cluster")]
-    {
-        files.write(FILE, config("v2.24.0", PLATFORMS[0], 2).replace("v2.24.0", image));
-        assert!(export(&repo, &files, "v2.24.0").succeeds().stderr.contains(assumption), "{image}");
+    for (image, assumption) in [
+        ("v2.23.1", "run the config's image"),
+        ("v2.24.0", "run the config's image"),
+        ("''", "a new cluster"),
+    ] {
+        files.write(
+            FILE,
+            config("v2.24.0", PLATFORMS[0], 2).replace("v2.24.0", image),
+        );
+        assert!(
+            export(&repo, &files, "v2.24.0")
+                .succeeds()
+                .stderr
+                .contains(assumption),
+            "{image}"
+        );
     }
 }

@@ -36,7 +36,9 @@ fn source(key: Key, listed: &[&str]) -> Repo {
 }
 
 fn mirror(source: &Repo, copy: &Scratch) -> Run {
-    source.run("mirror --attestation aws-sev-snp --to").args([copy.path("")])
+    source
+        .run("mirror --attestation aws-sev-snp --to")
+        .args([copy.path("")])
 }
 
 /// What the Constellation CLI would take for the latest microcode version.
@@ -48,7 +50,11 @@ fn latest_microcode(source: &Repo, copy: &Scratch) -> Value {
 fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_copy() {
     let (source, copy) = (source(Key::of_cosign(), &[OLD]), Scratch::default());
     let server = Server::of(&source.root());
-    let mirror = || source.run_at(&server.url, "mirror --attestation AWS-SEV-SNP --to").args([copy.path("")]);
+    let mirror = || {
+        source
+            .run_at(&server.url, "mirror --attestation AWS-SEV-SNP --to")
+            .args([copy.path("")])
+    };
     assert_eq!(mirror().ok(), "aws-sev-snp copied\n");
     assert_eq!(latest_microcode(&source, &copy), 115);
     assert_eq!(mirror().ok(), "aws-sev-snp present\n");
@@ -63,14 +69,23 @@ fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_cop
         &source.key,
     );
     let copied = mirror().words("--attestation azure-tdx v2.24.0").ok();
-    assert_eq!(copied, "v2.24.0 copied\naws-sev-snp copied\nazure-tdx copied\n");
-    assert_eq!(copy.snapshot("constellation/v1/attestation"), source.snapshot("constellation/v1/attestation"));
+    assert_eq!(
+        copied,
+        "v2.24.0 copied\naws-sev-snp copied\nazure-tdx copied\n"
+    );
+    assert_eq!(
+        copy.snapshot("constellation/v1/attestation"),
+        source.snapshot("constellation/v1/attestation")
+    );
     assert_eq!(latest_microcode(&source, &copy), 209);
     nodeimage(["lint", &copy.path(""), "--key", &source.key.public()]).ok();
 
     server.always(Reply::status(503));
     mirror().fails("RepositoryUnavailable");
-    assert_eq!(mirror().words("--attestation gcp-sev-es").finish().code, Some(2));
+    assert_eq!(
+        mirror().words("--attestation gcp-sev-es").finish().code,
+        Some(2)
+    );
 }
 
 #[test]
@@ -79,20 +94,43 @@ fn one_bad_document_fails_the_run_and_nothing_is_written() {
     let [list, old] = ["list", OLD].map(|name| format!("{FOLDER}/{name}"));
     let signature = format!("{old}.sig");
     let faults: [(Spoil, &str); 9] = [
-        (&|repo| write_signed(repo, &list, &json!([NEW]), &Key::default()), "SignatureInvalid"),
-        (&|repo| write_signed(repo, &old, &entry(115), &Key::default()), "SignatureInvalid"),
-        (&|repo| drop(repo.write(&old, entry(1).to_string())), "SignatureInvalid"),
-        (&|repo| drop(repo.write(&signature, repo.key.sign(&repo.read(&old)))), "SignatureInvalid"),
-        (&|repo| drop(repo.write(&signature, repo.read(&format!("{list}.sig")))), "SignatureInvalid"),
+        (
+            &|repo| write_signed(repo, &list, &json!([NEW]), &Key::default()),
+            "SignatureInvalid",
+        ),
+        (
+            &|repo| write_signed(repo, &old, &entry(115), &Key::default()),
+            "SignatureInvalid",
+        ),
+        (
+            &|repo| drop(repo.write(&old, entry(1).to_string())),
+            "SignatureInvalid",
+        ),
+        (
+            &|repo| drop(repo.write(&signature, repo.key.sign(&repo.read(&old)))),
+            "SignatureInvalid",
+        ),
+        (
+            &|repo| drop(repo.write(&signature, repo.read(&format!("{list}.sig")))),
+            "SignatureInvalid",
+        ),
         (&|repo| repo.remove(&signature), "SignatureMissing"),
         (&|repo| repo.remove(&old), "ImageNotFound"),
-        (&|repo| write(repo, OLD, &measurements("v2.24.0")), "DocumentMismatch"),
-        (&|repo| write(repo, "list", &json!([NEW, "../../../../outside.json"])), "MalformedDocument"),
+        (
+            &|repo| write(repo, OLD, &measurements("v2.24.0")),
+            "DocumentMismatch",
+        ),
+        (
+            &|repo| write(repo, "list", &json!([NEW, "../../../../outside.json"])),
+            "MalformedDocument",
+        ),
     ];
     for (spoil, reason) in faults {
         let (source, copy) = (source(Key::default(), &[NEW, OLD]), Scratch::default());
         spoil(&source);
-        mirror(&source, &copy).words("--signing-intent unsigned").fails(reason);
+        mirror(&source, &copy)
+            .words("--signing-intent unsigned")
+            .fails(reason);
         assert!(copy.snapshot("constellation").is_empty(), "{reason}");
     }
 }
@@ -102,9 +140,17 @@ fn well_signed_old_documents_cannot_lower_the_versions_of_a_copy() {
     let (source, copy) = (source(Key::default(), &[NEW, OLD]), Scratch::default());
     mirror(&source, &copy).ok();
     write(&source, NEW, &entry(115));
-    assert!(mirror(&source, &copy).fails("AlreadyPublished").contains(NEW));
+    assert!(
+        mirror(&source, &copy)
+            .fails("AlreadyPublished")
+            .contains(NEW)
+    );
     write(&source, "list", &json!([OLD]));
-    assert!(mirror(&source, &copy).fails("AlreadyPublished").contains("newest entry"));
+    assert!(
+        mirror(&source, &copy)
+            .fails("AlreadyPublished")
+            .contains("newest entry")
+    );
     assert_eq!(latest_microcode(&source, &copy), 209);
 }
 

@@ -39,20 +39,34 @@ impl Log {
         let (id, leaf) = (sha256(self.key.der()), sha256(format!("\0{body}")));
         let mut entry = json!({"body": base64(&body), "integratedTime": 1_700_000_000, "logID": id, "logIndex": 7000});
         let note = format!("log.test - 1\n1\n{}\n", base64(hex::decode(&leaf).unwrap()));
-        let cosigned = base64([hex::decode(&id[..8]).unwrap(), self.key.sign_raw(note.as_bytes())].concat());
+        let cosigned = base64(
+            [
+                hex::decode(&id[..8]).unwrap(),
+                self.key.sign_raw(note.as_bytes()),
+            ]
+            .concat(),
+        );
         let proof = json!({"logIndex": 0, "treeSize": 1, "rootHash": leaf, "hashes": [], "checkpoint": format!("{note}\n— log.test {cosigned}\n")});
         entry["verification"] = json!({"signedEntryTimestamp": base64(self.key.sign_raw(entry.to_string().as_bytes())), "inclusionProof": proof});
         entry
     }
 
     fn entry_by(&self, key: &Key, document: &[u8]) -> Value {
-        self.entry(("sha256", sha256(document)), &key.pem(), &key.sign_raw(document))
+        self.entry(
+            ("sha256", sha256(document)),
+            &key.pem(),
+            &key.sign_raw(document),
+        )
     }
 
     /// A bundle with a logged DSSE envelope.
     fn envelope_by(&self, key: &Key, statement: &str) -> Value {
         let kind = "application/vnd.in-toto+json";
-        let signed = format!("DSSEv1 {} {kind} {} {statement}", kind.len(), statement.len());
+        let signed = format!(
+            "DSSEv1 {} {kind} {} {statement}",
+            kind.len(),
+            statement.len()
+        );
         let signature = base64(key.sign_raw(signed.as_bytes()));
         let envelope = json!({"payload": base64(statement), "payloadType": kind, "signatures": [{"sig": signature}]});
         let hash = |text: &str| json!({"algorithm": "sha256", "value": sha256(text)});
@@ -68,7 +82,11 @@ impl Log {
 }
 
 fn legacy_bundle(entry: &Value) -> Value {
-    let body = base64::Engine::decode(&base64::prelude::BASE64_STANDARD, entry["body"].as_str().unwrap()).unwrap();
+    let body = base64::Engine::decode(
+        &base64::prelude::BASE64_STANDARD,
+        entry["body"].as_str().unwrap(),
+    )
+    .unwrap();
     let signature = serde_json::from_slice::<Value>(&body).unwrap()["spec"]["signature"].take();
     let payload = json!({"body": entry["body"], "integratedTime": entry["integratedTime"], "logIndex": entry["logIndex"], "logID": entry["logID"]});
     json!({"base64Signature": signature["content"], "cert": signature["publicKey"]["content"],
@@ -76,24 +94,41 @@ fn legacy_bundle(entry: &Value) -> Value {
 }
 
 pub fn rekor(entries: Vec<Value>) -> Server {
-    Server::answering(move |request| match request.path.strip_prefix("/api/v1/log/entries/") {
-        Some(id) => Reply::ok(json!({id: entries[id.parse::<usize>().unwrap()]}).to_string()),
-        None => Reply::ok((0..entries.len()).map(|index| format!("{index:080}")).collect::<Value>().to_string()),
-    })
+    Server::answering(
+        move |request| match request.path.strip_prefix("/api/v1/log/entries/") {
+            Some(id) => Reply::ok(json!({id: entries[id.parse::<usize>().unwrap()]}).to_string()),
+            None => Reply::ok(
+                (0..entries.len())
+                    .map(|index| format!("{index:080}"))
+                    .collect::<Value>()
+                    .to_string(),
+            ),
+        },
+    )
 }
 
 #[test]
 fn a_proof_is_checked_offline_and_a_wrong_one_is_refused_under_any_intent() {
-    let (repo, log, path) = (Repo::with(&[IMAGE]), Log::default(), v2(IMAGE, "measurements.json"));
+    let (repo, log, path) = (
+        Repo::with(&[IMAGE]),
+        Log::default(),
+        v2(IMAGE, "measurements.json"),
+    );
     let mut bundle = legacy_bundle(&log.entry_by(&repo.key, &repo.read(&path)));
     repo.write(&format!("{path}.sigstore.json"), bundle.to_string());
-    let under = |log: &Log| repo.resolve(IMAGE, GCP).args(["--trusted-root", &log.root()]).env("HOME", "/nonexistent");
+    let under = |log: &Log| {
+        repo.resolve(IMAGE, GCP)
+            .args(["--trusted-root", &log.root()])
+            .env("HOME", "/nonexistent")
+    };
     assert_eq!(under(&log).json()["trust"]["logged"], true);
     under(&Log::default()).fails("SignatureInvalid");
 
     bundle["rekorBundle"]["Payload"]["logIndex"] = json!(7001);
     repo.write(&format!("{path}.sigstore.json"), bundle.to_string());
-    under(&log).words("--signing-intent unsigned").fails("SignatureInvalid");
+    under(&log)
+        .words("--signing-intent unsigned")
+        .fails("SignatureInvalid");
 
     let mut borrowed = legacy_bundle(&log.entry_by(&repo.key, b"another document"));
     borrowed["base64Signature"] = bundle["base64Signature"].take();
@@ -106,14 +141,24 @@ fn a_detached_signature_counts_only_through_an_entry_for_this_digest_and_key() {
     let (repo, log) = (Repo::with(&[IMAGE]), Log::default());
     let document = repo.read(&v2(IMAGE, "measurements.json"));
     let required = |server: &Server| -> Run {
-        repo.resolve(IMAGE, GCP).args(["--require-log", "--trusted-root", &log.root(), "--rekor-url", &server.url])
+        repo.resolve(IMAGE, GCP).args([
+            "--require-log",
+            "--trusted-root",
+            &log.root(),
+            "--rekor-url",
+            &server.url,
+        ])
     };
     let mut wrong_proof = log.entry_by(&repo.key, &document);
     wrong_proof["verification"]["inclusionProof"]["rootHash"] = json!(sha256("other"));
     let mut entries = vec![
         log.entry_by(&Key::default(), &document),
         log.entry_by(&repo.key, b"another document"),
-        log.entry(("sha256", sha256(&document)), &Key::default().pem(), &repo.key.sign_raw(&document)),
+        log.entry(
+            ("sha256", sha256(&document)),
+            &Key::default().pem(),
+            &repo.key.sign_raw(&document),
+        ),
         Log::default().entry_by(&repo.key, &document),
         wrong_proof,
         json!({"body": "?"}),
@@ -125,7 +170,9 @@ fn a_detached_signature_counts_only_through_an_entry_for_this_digest_and_key() {
     assert_eq!(required(&server).json()["trust"]["logged"], true);
     assert_eq!(
         server.requests()[0].body,
-        json!({"hash": format!("sha256:{}", sha256(&document))}).to_string().as_bytes()
+        json!({"hash": format!("sha256:{}", sha256(&document))})
+            .to_string()
+            .as_bytes()
     );
     server.always(Reply::status(503));
     required(&server).fails("RepositoryUnavailable");
@@ -135,11 +182,22 @@ fn a_detached_signature_counts_only_through_an_entry_for_this_digest_and_key() {
 fn an_envelope_counts_only_with_a_statement_of_a_known_type_about_this_document() {
     let (key, log, files) = (Key::default(), Log::default(), Scratch::default());
     let verify = |version: Option<&str>, subject: &str| {
-        let mut statement =
-            json!({"subject": [{"digest": {"sha256": sha256(subject)}}], "predicateType": "p", "predicate": {}});
-        version.inspect(|version| statement["_type"] = json!(format!("https://in-toto.io/Statement/{version}")));
-        let bundle = files.write("bundle", log.envelope_by(&key, &statement.to_string()).to_string());
-        let flags = ["--bundle", &bundle, "--key", &key.public(), "--trusted-root", &log.root()];
+        let mut statement = json!({"subject": [{"digest": {"sha256": sha256(subject)}}], "predicateType": "p", "predicate": {}});
+        version.inspect(|version| {
+            statement["_type"] = json!(format!("https://in-toto.io/Statement/{version}"));
+        });
+        let bundle = files.write(
+            "bundle",
+            log.envelope_by(&key, &statement.to_string()).to_string(),
+        );
+        let flags = [
+            "--bundle",
+            &bundle,
+            "--key",
+            &key.public(),
+            "--trusted-root",
+            &log.root(),
+        ];
         nodeimage(["verify", &files.write("document", "text")]).args(flags)
     };
     for known in ["v1", "v0.1"] {
@@ -147,7 +205,11 @@ fn an_envelope_counts_only_with_a_statement_of_a_known_type_about_this_document(
         verify(Some(known), "other").fails("SignatureInvalid");
     }
     for unknown in [Some("v2"), None] {
-        assert!(verify(unknown, "text").fails("SignatureInvalid").contains("statement of a known version"));
+        assert!(
+            verify(unknown, "text")
+                .fails("SignatureInvalid")
+                .contains("statement of a known version")
+        );
     }
 }
 
@@ -156,14 +218,41 @@ fn p521_with_sha256_is_proven_in_the_log_too() {
     let (files, log) = (Scratch::default(), Log::default());
     let (key, document) = (generate(&files, P521), files.write("document", "text"));
     let pem = openssl().args(["pkey", "-pubout", "-in", &key]).ok();
-    openssl().args(["dgst", "-sha256", "-sign", &key, "-out", &files.path("raw"), &document]).ok();
+    openssl()
+        .args([
+            "dgst",
+            "-sha256",
+            "-sign",
+            &key,
+            "-out",
+            &files.path("raw"),
+            &document,
+        ])
+        .ok();
     let verify = |entry: Value| {
-        let flags =
-            ["--signature", &files.path("raw"), "--key", &files.write("key.pub", &pem), "--trusted-root", &log.root()];
+        let flags = [
+            "--signature",
+            &files.path("raw"),
+            "--key",
+            &files.write("key.pub", &pem),
+            "--trusted-root",
+            &log.root(),
+        ];
         let server = rekor(vec![entry]);
-        nodeimage(["verify", &document, "--require-log", "--rekor-url", &server.url]).args(flags).finish().code
+        nodeimage([
+            "verify",
+            &document,
+            "--require-log",
+            "--rekor-url",
+            &server.url,
+        ])
+        .args(flags)
+        .finish()
+        .code
     };
-    let entry = |log: &Log, text: &str, pem: &str| log.entry(("sha256", sha256(text)), pem, &files.read("raw"));
+    let entry = |log: &Log, text: &str, pem: &str| {
+        log.entry(("sha256", sha256(text)), pem, &files.read("raw"))
+    };
     assert_eq!(verify(entry(&log, "text", &pem)), Some(0));
     let mut unsigned_checkpoint = entry(&log, "text", &pem);
     let checkpoint = &mut unsigned_checkpoint["verification"]["inclusionProof"]["checkpoint"];
@@ -181,13 +270,21 @@ fn p521_with_sha256_is_proven_in_the_log_too() {
 #[test]
 fn prehashed_ed25519_is_proven_in_the_log() {
     // RFC 8032, section 7.3: the message "abc" under Ed25519ph.
-    let key = "302a300506032b6570032100ec172b93ad5e563bf4932c70e1245034c35467ef2efd4d64ebf819683467e2bf";
+    let key =
+        "302a300506032b6570032100ec172b93ad5e563bf4932c70e1245034c35467ef2efd4d64ebf819683467e2bf";
     let signature = "98a70222f0b8121aa9d30f813d683f809e462b469c7ff87639499bb94e6dae41\
                      31f85042463c2a355a2003d062adf5aaa10b8c61e636062aaad11c2a26083406";
-    let (files, log, pem) =
-        (Scratch::default(), Log::default(), nodeimage_testkit::keys::pem("PUBLIC KEY", &hex::decode(key).unwrap()));
-    let hash = hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA512, b"abc"));
-    let bundle = legacy_bundle(&log.entry(("sha512", hash), &pem, &hex::decode(signature).unwrap()));
+    let (files, log, pem) = (
+        Scratch::default(),
+        Log::default(),
+        nodeimage_testkit::keys::pem("PUBLIC KEY", &hex::decode(key).unwrap()),
+    );
+    let hash = hex::encode(aws_lc_rs::digest::digest(
+        &aws_lc_rs::digest::SHA512,
+        b"abc",
+    ));
+    let bundle =
+        legacy_bundle(&log.entry(("sha512", hash), &pem, &hex::decode(signature).unwrap()));
     let flags = [
         "--bundle",
         &files.write("bundle", bundle.to_string()),
@@ -196,5 +293,10 @@ fn prehashed_ed25519_is_proven_in_the_log() {
         "--trusted-root",
         &log.root(),
     ];
-    assert_eq!(nodeimage(["verify", &files.write("abc", "abc")]).args(flags).json()["logged"], true);
+    assert_eq!(
+        nodeimage(["verify", &files.write("abc", "abc")])
+            .args(flags)
+            .json()["logged"],
+        true
+    );
 }

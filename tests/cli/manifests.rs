@@ -7,7 +7,9 @@ use serde_json::{Value, json};
 
 fn check(objects: &[Value]) -> Run {
     let stream: Vec<_> = objects.iter().map(ToString::to_string).collect();
-    nodeimage(["resolve", "-f", "-"]).words(GCP).input(stream.join("\n---\n"))
+    nodeimage(["resolve", "-f", "-"])
+        .words(GCP)
+        .input(stream.join("\n---\n"))
 }
 
 /// Each image's intent, or its reason.
@@ -15,7 +17,13 @@ fn outcomes(run: Run) -> Vec<String> {
     let results: Vec<Value> = serde_json::from_str(&run.words("-o json").finish().stdout).unwrap();
     results
         .iter()
-        .map(|own| own["reason"].as_str().or(own["resolved"]["trust"]["intent"].as_str()).unwrap().into())
+        .map(|own| {
+            own["reason"]
+                .as_str()
+                .or(own["resolved"]["trust"]["intent"].as_str())
+                .unwrap()
+                .into()
+        })
         .collect()
 }
 
@@ -23,7 +31,10 @@ fn outcomes(run: Run) -> Vec<String> {
 fn a_folder_is_read_with_its_secrets_and_tables_however_it_was_saved() {
     let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
     let server = Server::of(&repo.root());
-    let table = document("v2.24.0", [json!({"csp": "gcp", "attestationVariant": "gcp-sev-es", "reference": "mine"})]);
+    let table = document(
+        "v2.24.0",
+        [json!({"csp": "gcp", "attestationVariant": "gcp-sev-es", "reference": "mine"})],
+    );
     let manifest = format!(
         "apiVersion: nodeimage.dev/v1alpha1\nkind: NodeImageRepository\nmetadata: {{name: default}}\nspec:\n  url: {}\n  \
          signingIntents:\n  - name: release\n    keys: [{{secretRef: {{name: keys}}}}]\n---\n\
@@ -33,19 +44,30 @@ fn a_folder_is_read_with_its_secrets_and_tables_however_it_was_saved() {
         server.url,
         base64(repo.key.pem())
     );
-    let image = object("NodeImage", "workers", json!({"image": "2.24.0", "lookupTableRef": {"name": "own"}}));
-    files.write("sub/list.json", json!({"apiVersion": "v1", "kind": "List", "items": [image]}).to_string());
+    let image = object(
+        "NodeImage",
+        "workers",
+        json!({"image": "2.24.0", "lookupTableRef": {"name": "own"}}),
+    );
+    files.write(
+        "sub/list.json",
+        json!({"apiVersion": "v1", "kind": "List", "items": [image]}).to_string(),
+    );
     files.write("template.yaml", "{{- if .Values.x }}: [");
     for (form, bytes) in saved_forms(&manifest) {
         files.write("repository.YML", bytes);
         assert_eq!(
-            nodeimage(["resolve", "-f", &files.path("")]).words(GCP).json()[0]["resolved"]["reference"],
+            nodeimage(["resolve", "-f", &files.path("")])
+                .words(GCP)
+                .json()[0]["resolved"]["reference"],
             "mine",
             "{form}"
         );
     }
     assert_eq!(
-        nodeimage(["resolve", "v2.24.0", "-f", &files.path("")]).words(GCP).json()["reference"],
+        nodeimage(["resolve", "v2.24.0", "-f", &files.path("")])
+            .words(GCP)
+            .json()["reference"],
         reference("v2.24.0", "gcp")
     );
 }
@@ -59,14 +81,33 @@ fn a_misspelling_of_ours_is_rejected() {
         object
     };
     for (manifest, cause) in [
-        (image(json!({"image": "v2.24.0", "target": {"regoin": "x"}})), "spec.target.regoin"),
-        (image(json!({"image": "v2.24.0", "suspend": "maybe"})), "spec.suspend"),
+        (
+            image(json!({"image": "v2.24.0", "target": {"regoin": "x"}})),
+            "spec.target.regoin",
+        ),
+        (
+            image(json!({"image": "v2.24.0", "suspend": "maybe"})),
+            "spec.suspend",
+        ),
         (with("sepc", "x"), "sepc"),
-        (object("NodeImage", "My_Workers", json!({"image": "v2.24.0"})), "lower-case"),
+        (
+            object("NodeImage", "My_Workers", json!({"image": "v2.24.0"})),
+            "lower-case",
+        ),
         (with("kind", "NodeImages"), "no kind"),
         (with("apiVersion", "nodeimage.io/v1alpha1"), "no kind"),
-        (object("NodeImageRollout", "mine", json!({"nodeImageRef": {"name": "workers"}})), "only name allowed"),
-        (json!({"apiVersion": "v1", "kind": "Pod"}), "hold no NodeImage"),
+        (
+            object(
+                "NodeImageRollout",
+                "mine",
+                json!({"nodeImageRef": {"name": "workers"}}),
+            ),
+            "only name allowed",
+        ),
+        (
+            json!({"apiVersion": "v1", "kind": "Pod"}),
+            "hold no NodeImage",
+        ),
     ] {
         let message = check(&[manifest]).fails("InvalidSpec");
         assert!(message.contains(cause), "{message}");
@@ -75,15 +116,33 @@ fn a_misspelling_of_ours_is_rejected() {
 
 #[test]
 fn nothing_stands_in_for_a_missing_repository_or_key() {
-    let image = object("NodeImage", "workers", json!({"image": "v2.24.0", "signingIntent": "unsigned"}));
-    assert!(check(std::slice::from_ref(&image)).fails("RepositoryNotFound").contains("preset: Constellation"));
+    let image = object(
+        "NodeImage",
+        "workers",
+        json!({"image": "v2.24.0", "signingIntent": "unsigned"}),
+    );
+    assert!(
+        check(std::slice::from_ref(&image))
+            .fails("RepositoryNotFound")
+            .contains("preset: Constellation")
+    );
     let intents = json!([{"name": "unsigned", "keys": [{"secretRef": {"name": "keys"}}]}]);
-    let repository =
-        object("NodeImageRepository", "default", json!({"url": "http://127.0.0.1:1", "signingIntents": intents}));
-    let empty =
-        json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "keys"}, "stringData": {"cosign.pub": "\n"}});
-    assert!(check(&[repository.clone(), image.clone()]).fails("InvalidRepository").contains("no Secret"));
-    assert!(check(&[repository, image, empty]).fails("InvalidRepository").contains("empty"));
+    let repository = object(
+        "NodeImageRepository",
+        "default",
+        json!({"url": "http://127.0.0.1:1", "signingIntents": intents}),
+    );
+    let empty = json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "keys"}, "stringData": {"cosign.pub": "\n"}});
+    assert!(
+        check(&[repository.clone(), image.clone()])
+            .fails("InvalidRepository")
+            .contains("no Secret")
+    );
+    assert!(
+        check(&[repository, image, empty])
+            .fails("InvalidRepository")
+            .contains("empty")
+    );
 }
 
 #[test]
@@ -93,7 +152,11 @@ fn a_rollout_that_would_not_trust_its_image_fails_the_check() {
     let with = |image: &str, mut rollout: Value| {
         rollout["nodeImageRef"] = json!({"name": "workers"});
         check(&[
-            object("NodeImageRepository", "default", repository_spec(&server.url, &repo.key)),
+            object(
+                "NodeImageRepository",
+                "default",
+                repository_spec(&server.url, &repo.key),
+            ),
             object("NodeImage", "workers", json!({"image": image})),
             object("NodeImageRollout", "cluster", rollout),
         ])
@@ -102,17 +165,38 @@ fn a_rollout_that_would_not_trust_its_image_fails_the_check() {
     with("v2.24.0", json!({"minimumIntent": "beta"})).fails("UnknownIntent");
     with("v2.24.0", json!({"repositoryRef": {"name": "other"}})).fails("RepositoryMismatch");
     for (spec, cause) in [
-        (json!({"force": {"from": "v2.24.1", "to": "2.24"}}), "force: "),
-        (json!({"keepRegisters": [4_000_000_000_u32]}), "keepRegisters: "),
-        (json!({"repositoryRef": {"name": "Other!"}}), "no object can be named"),
+        (
+            json!({"force": {"from": "v2.24.1", "to": "2.24"}}),
+            "force: ",
+        ),
+        (
+            json!({"keepRegisters": [4_000_000_000_u32]}),
+            "keepRegisters: ",
+        ),
+        (
+            json!({"repositoryRef": {"name": "Other!"}}),
+            "no object can be named",
+        ),
     ] {
         assert!(with("v2.24.0", spec).fails("InvalidSpec").contains(cause));
     }
     with("stream/debug/v2.24.0", json!({})).fails("DebugImage");
-    assert_eq!(outcomes(with("stream/debug/v2.24.0", json!({}))), ["release", "DebugImage"]);
+    assert_eq!(
+        outcomes(with("stream/debug/v2.24.0", json!({}))),
+        ["release", "DebugImage"]
+    );
     with("stream/debug/v2.24.0", json!({"allowDebug": true})).ok();
-    let alone = check(&[object("NodeImageRollout", "cluster", json!({"nodeImageRef": {"name": "wokers"}}))]);
-    assert!(alone.succeeds().stderr.contains("lack its NodeImage \"wokers\""));
+    let alone = check(&[object(
+        "NodeImageRollout",
+        "cluster",
+        json!({"nodeImageRef": {"name": "wokers"}}),
+    )]);
+    assert!(
+        alone
+            .succeeds()
+            .stderr
+            .contains("lack its NodeImage \"wokers\"")
+    );
 }
 
 #[test]
@@ -120,12 +204,24 @@ fn pinned_measurements_name_each_register_that_differs() {
     let repo = Repo::with(&["v2.24.0"]);
     let server = Server::of(&repo.root());
     let with = |pins: Value| {
-        let image = object("NodeImage", "workers", json!({"image": "v2.24.0", "measurements": pins}));
-        check(&[object("NodeImageRepository", "default", repository_spec(&server.url, &repo.key)), image])
+        let image = object(
+            "NodeImage",
+            "workers",
+            json!({"image": "v2.24.0", "measurements": pins}),
+        );
+        check(&[
+            object(
+                "NodeImageRepository",
+                "default",
+                repository_spec(&server.url, &repo.key),
+            ),
+            image,
+        ])
     };
     let signed = registers("v2.24.0", "gcp-sev-es");
     with(json!({"4": {"expected": signed["4"]["expected"].as_str().unwrap().to_uppercase()}, "9": signed["9"]})).ok();
-    let message = with(json!({"4": signed["9"], "5": signed["9"], "9": signed["9"]})).fails("MeasurementMismatch");
+    let message = with(json!({"4": signed["9"], "5": signed["9"], "9": signed["9"]}))
+        .fails("MeasurementMismatch");
     assert!(
         message.contains("register 4 is")
             && message.contains("register 5 is not in")
@@ -141,7 +237,11 @@ fn parents_lower_intents_through_any_depth_and_cycles_are_named() {
     repo.add_signed_by("v2.23.0", &old);
     let server = Server::of(&repo.root());
     let intents = json!([{"name": "release", "keys": [{"pem": repo.key.pem()}], "deprecatedKeys": [{"pem": old.pem()}]}, {"name": "beta", "keys": [{"pem": beta.pem()}]}]);
-    let repository = object("NodeImageRepository", "default", json!({"url": server.url, "signingIntents": intents}));
+    let repository = object(
+        "NodeImageRepository",
+        "default",
+        json!({"url": server.url, "signingIntents": intents}),
+    );
     let image = |name: &str, image: &str, parents: &[&str]| {
         object(
             "NodeImage",
@@ -159,9 +259,16 @@ fn parents_lower_intents_through_any_depth_and_cycles_are_named() {
         ])
     };
 
-    let top = object("NodeImage", "d", json!({"image": "v2.25.0", "signingIntent": "beta"}));
+    let top = object(
+        "NodeImage",
+        "d",
+        json!({"image": "v2.25.0", "signingIntent": "beta"}),
+    );
     assert_eq!(outcomes(family(top)), ["beta", "beta", "release", "beta"]);
-    assert_eq!(outcomes(family(image("d", "v2.24.0", &[]))), ["IntentNotMet", "release", "release", "release"]);
+    assert_eq!(
+        outcomes(family(image("d", "v2.24.0", &[]))),
+        ["IntentNotMet", "release", "release", "release"]
+    );
     assert_eq!(
         outcomes(family(image("e", "v2.24.0", &[]))),
         ["ParentNotReady", "ParentNotReady", "release", "release"]
@@ -170,26 +277,83 @@ fn parents_lower_intents_through_any_depth_and_cycles_are_named() {
         outcomes(family(image("d", "v2.24.0", &["b"]))),
         ["ParentNotReady", "ParentCycle", "release", "ParentCycle"]
     );
-    assert!(family(image("d", "v2.24.0", &["b"])).finish().stderr.contains("b -> d -> b"));
-    assert!(check(&[repository, image("a", "v2.23.0", &[])]).succeeds().stderr.contains("deprecated key"));
+    assert!(
+        family(image("d", "v2.24.0", &["b"]))
+            .finish()
+            .stderr
+            .contains("b -> d -> b")
+    );
+    assert!(
+        check(&[repository, image("a", "v2.23.0", &[])])
+            .succeeds()
+            .stderr
+            .contains("deprecated key")
+    );
 }
 
 #[test]
 fn a_range_takes_the_newest_version_that_verifies_for_the_target() {
-    let repo = Repo::with(&["v2.24.2", "v2.24.10", "v2.24.11", "v2.24.12", "v2.24.14-rc.1", "v2.25.0"]);
-    repo.list(&["v2.25.0", "v2.24.2", "v2.24.13", "v2.24.10", "v2.24.14-rc.1", "v2.24.11", "v2.24.12"]);
+    let repo = Repo::with(&[
+        "v2.24.2",
+        "v2.24.10",
+        "v2.24.11",
+        "v2.24.12",
+        "v2.24.14-rc.1",
+        "v2.25.0",
+    ]);
+    repo.list(&[
+        "v2.25.0",
+        "v2.24.2",
+        "v2.24.13",
+        "v2.24.10",
+        "v2.24.14-rc.1",
+        "v2.24.11",
+        "v2.24.12",
+    ]);
     repo.add_signed_by("v2.24.12", &Key::default());
-    repo.edit_table("v2.24.11", |table| table["list"].as_array_mut().unwrap().retain(|entry| entry["csp"] != "GCP"));
+    repo.edit_table("v2.24.11", |table| {
+        table["list"]
+            .as_array_mut()
+            .unwrap()
+            .retain(|entry| entry["csp"] != "GCP");
+    });
     let server = Server::of(&repo.root());
     let track = |range: &str| {
-        let image = object("NodeImage", "workers", json!({"track": {"versions": range}}));
-        check(&[object("NodeImageRepository", "default", repository_spec(&server.url, &repo.key)), image])
+        let image = object(
+            "NodeImage",
+            "workers",
+            json!({"track": {"versions": range}}),
+        );
+        check(&[
+            object(
+                "NodeImageRepository",
+                "default",
+                repository_spec(&server.url, &repo.key),
+            ),
+            image,
+        ])
     };
-    for (range, version) in [("~2.24", "v2.24.10"), ("*", "v2.25.0"), (">=2.24.14-rc.0, <2.25", "v2.24.14-rc.1")] {
+    for (range, version) in [
+        ("~2.24", "v2.24.10"),
+        ("*", "v2.25.0"),
+        (">=2.24.14-rc.0, <2.25", "v2.24.14-rc.1"),
+    ] {
         assert_eq!(track(range).json()[0]["resolved"]["version"], version);
     }
-    assert_eq!(track("~2.24").succeeds().stderr.matches("is passed over").count(), 3);
+    assert_eq!(
+        track("~2.24")
+            .succeeds()
+            .stderr
+            .matches("is passed over")
+            .count(),
+        3
+    );
     track("~2.26").fails("ImageNotFound");
-    server.intercept(|request| request.path.contains("v2.24.10").then(|| nodeimage_testkit::Reply::status(500)));
+    server.intercept(|request| {
+        request
+            .path
+            .contains("v2.24.10")
+            .then(|| nodeimage_testkit::Reply::status(500))
+    });
     track("~2.24").fails("RepositoryUnavailable");
 }

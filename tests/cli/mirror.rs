@@ -10,47 +10,87 @@ use crate::publish::{publish, survives_every_kill};
 fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
     let (source, copy) = (Repo::with(&["v2.22.0", "v2.24.0"]), Scratch::default());
     let old = "constellation/v1/ref/-/stream/stable/v2.23.0/image";
-    source.write(&format!("{old}/info.json"), json!({"version": "v2.23.0", "gcp": {"sev-es": "old"}}).to_string());
+    source.write(
+        &format!("{old}/info.json"),
+        json!({"version": "v2.23.0", "gcp": {"sev-es": "old"}}).to_string(),
+    );
     source.write(&format!("{old}/sbom.spdx.json"), "{}");
-    let measured = format!("csp: gcp\r\nimage: v2.23.0\r\nmeasurements: {{4: {}}}", "a".repeat(64));
-    source.write_signed(&format!("{old}/csp/gcp/measurements.json"), measured, &source.key);
+    let measured = format!(
+        "csp: gcp\r\nimage: v2.23.0\r\nmeasurements: {{4: {}}}",
+        "a".repeat(64)
+    );
+    source.write_signed(
+        &format!("{old}/csp/gcp/measurements.json"),
+        measured,
+        &source.key,
+    );
     source.list(&["v2.24.0", "v2.23.0", "v2.22.0"]);
     let server = Server::of(&source.root());
-    let mirror = || source.run_at(&server.url, "mirror --versions >=2.23 --to").args([copy.path("")]);
+    let mirror = || {
+        source
+            .run_at(&server.url, "mirror --versions >=2.23 --to")
+            .args([copy.path("")])
+    };
 
     assert_eq!(mirror().ok(), "v2.23.0 copied\nv2.24.0 copied\n");
-    for (path, bytes) in
-        source.snapshot("").iter().filter(|(path, _)| !path.contains("versions") && !path.contains("v2.22"))
+    for (path, bytes) in source
+        .snapshot("")
+        .iter()
+        .filter(|(path, _)| !path.contains("versions") && !path.contains("v2.22"))
     {
         assert_eq!(&copy.read(path), bytes, "{path}");
     }
-    source.run_at(&copy.path(""), "resolve v2.23.0").words(GCP).ok();
+    source
+        .run_at(&copy.path(""), "resolve v2.23.0")
+        .words(GCP)
+        .ok();
 
     source.add("v2.24.1");
     source.add_signed_by("v2.24.2", &Key::default());
     source.list(&["v2.24.2", "v2.24.1", "v2.24.0", "v2.23.0"]);
     server.take_requests();
     mirror().fails("SignatureInvalid");
-    assert!(
-        server
-            .requests()
+    assert!(server.requests().iter().all(|request| {
+        ["/versions/", "v2.24.1", "v2.24.2"]
             .iter()
-            .all(|request| ["/versions/", "v2.24.1", "v2.24.2"].iter().any(|part| request.path.contains(part)))
+            .any(|part| request.path.contains(part))
+    }));
+    assert_eq!(
+        source.run_at(&copy.path(""), "versions").ok(),
+        "v2.23.0\nv2.24.0\nv2.24.1\n"
     );
-    assert_eq!(source.run_at(&copy.path(""), "versions").ok(), "v2.23.0\nv2.24.0\nv2.24.1\n");
-    assert!(!copy.snapshot("").keys().any(|path| path.contains("v2.24.2")));
+    assert!(
+        !copy
+            .snapshot("")
+            .keys()
+            .any(|path| path.contains("v2.24.2"))
+    );
 
-    source.edit_measurements("v2.24.0", |document| document["list"][0]["measurements"]["4"] = json!("b".repeat(64)));
-    source.run_at(&server.url, "mirror v2.24.0 --refresh --to").args([copy.path("")]).fails("AlreadyPublished");
+    source.edit_measurements("v2.24.0", |document| {
+        document["list"][0]["measurements"]["4"] = json!("b".repeat(64));
+    });
+    source
+        .run_at(&server.url, "mirror v2.24.0 --refresh --to")
+        .args([copy.path("")])
+        .fails("AlreadyPublished");
 }
 
 #[test]
 fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
-    let (source, copy) = (Repo::with(&["v2.24.0", "v2.24.1", "v2.24.2"]), Scratch::default());
+    let (source, copy) = (
+        Repo::with(&["v2.24.0", "v2.24.1", "v2.24.2"]),
+        Scratch::default(),
+    );
     let (upstream, downstream) = (Server::of(&source.root()), Server::of(&copy.path("")));
     source.write("disk.raw", "disk");
-    for (image, content) in [("v2.24.0", "disk"), ("v2.24.1", "disk"), ("v2.24.2", "other")] {
-        source.edit_table(image, |table| table["list"][8]["reference"] = json!(format!("{}/disk.raw", upstream.url)));
+    for (image, content) in [
+        ("v2.24.0", "disk"),
+        ("v2.24.1", "disk"),
+        ("v2.24.2", "other"),
+    ] {
+        source.edit_table(image, |table| {
+            table["list"][8]["reference"] = json!(format!("{}/disk.raw", upstream.url));
+        });
         source.edit_measurements(image, |document| {
             document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(content)));
         });
@@ -58,12 +98,9 @@ fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
     let signed = v2("v2.24.1", "info.json");
     source.write_signed(&signed, source.read(&signed), &Key::default());
     let mirror = |image| {
-        source.run_at(&upstream.url, "mirror --raw-images --base-url").args([
-            &downstream.url,
-            "--to",
-            &copy.path(""),
-            image,
-        ])
+        source
+            .run_at(&upstream.url, "mirror --raw-images --base-url")
+            .args([&downstream.url, "--to", &copy.path(""), image])
     };
 
     mirror("v2.24.0").ok();
@@ -73,11 +110,25 @@ fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
     assert!(!copy.has(&v2("v2.24.2", "info.json")));
 
     upstream.take_requests();
-    source.run_at(&downstream.url, "pull v2.24.1 --output").args([source.path("pulled")]).words(QEMU).ok();
-    assert_eq!((source.read("pulled"), upstream.count("/disk.raw")), (b"disk".into(), 0));
+    source
+        .run_at(&downstream.url, "pull v2.24.1 --output")
+        .args([source.path("pulled")])
+        .words(QEMU)
+        .ok();
+    assert_eq!(
+        (source.read("pulled"), upstream.count("/disk.raw")),
+        (b"disk".into(), 0)
+    );
     assert_eq!(mirror("v2.24.0").ok(), "v2.24.0 present\n");
-    source.run_at(&downstream.url, "pull v2.24.0 -o").args([source.path("pulled")]).words(QEMU).ok();
-    assert_eq!((source.read("pulled"), upstream.count("/disk.raw")), (b"disk".into(), 0));
+    source
+        .run_at(&downstream.url, "pull v2.24.0 -o")
+        .args([source.path("pulled")])
+        .words(QEMU)
+        .ok();
+    assert_eq!(
+        (source.read("pulled"), upstream.count("/disk.raw")),
+        (b"disk".into(), 0)
+    );
 }
 
 #[test]
@@ -96,30 +147,42 @@ fn a_kill_at_any_write_leaves_a_usable_mirror() {
         ])
     };
     let prepare = |copy: &Repo| drop(publish(copy, &files, "v2.23.0").ok());
-    survives_every_kill(prepare, mirror, &format!("--key {}", source.key.public()), &json!(["v2.23.0", "v2.24.0"]));
+    survives_every_kill(
+        prepare,
+        mirror,
+        &format!("--key {}", source.key.public()),
+        &json!(["v2.23.0", "v2.24.0"]),
+    );
 }
 
 #[test]
 fn a_refresh_takes_new_regions_and_signatures_and_loses_nothing() {
     let (source, copy, next) = (Repo::with(&["v2.24.0"]), Scratch::default(), Key::default());
     let refresh = || {
-        source.run("mirror v2.24.0 --refresh --signing-intent unsigned --key").args([
-            &next.public(),
-            "--to",
-            &copy.path(""),
-        ])
+        source
+            .run("mirror v2.24.0 --refresh --signing-intent unsigned --key")
+            .args([&next.public(), "--to", &copy.path("")])
     };
     refresh().ok();
     source.add_signed_by("v2.24.0", &next);
     let region = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-1"});
-    source.edit_table("v2.24.0", |table| table["list"].as_array_mut().unwrap().push(region));
+    source.edit_table("v2.24.0", |table| {
+        table["list"].as_array_mut().unwrap().push(region);
+    });
     refresh().ok();
     let before = copy.snapshot("");
-    assert_eq!(copy.snapshot("constellation/v2"), source.snapshot("constellation/v2"));
+    assert_eq!(
+        copy.snapshot("constellation/v2"),
+        source.snapshot("constellation/v2")
+    );
 
-    source.edit_table("v2.24.0", |table| table["list"][10]["reference"] = json!("ami-2"));
+    source.edit_table("v2.24.0", |table| {
+        table["list"][10]["reference"] = json!("ami-2");
+    });
     assert!(refresh().fails("AlreadyPublished").contains("ami-1"));
-    source.edit_table("v2.24.0", |table| drop(table["list"].as_array_mut().unwrap().pop()));
+    source.edit_table("v2.24.0", |table| {
+        drop(table["list"].as_array_mut().unwrap().pop());
+    });
     refresh().fails("AlreadyPublished");
     source.remove(&v2("v2.24.0", "measurements.json.sig"));
     refresh().fails("SignatureMissing");

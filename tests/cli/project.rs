@@ -12,7 +12,10 @@ fn the_committed_crds_are_the_generated_ones() {
     nodeimage(["crds", "--output-dir", &files.path("")]).ok();
     assert_eq!(fs::read_dir(project("crds")).unwrap().count(), 3);
     for (name, generated) in files.snapshot("") {
-        assert!(fs::read(project("crds").join(&name)).unwrap() == generated, "crds/{name} is stale: run make generate");
+        assert!(
+            fs::read(project("crds").join(&name)).unwrap() == generated,
+            "crds/{name} is stale: run make generate"
+        );
     }
 }
 
@@ -21,7 +24,8 @@ fn the_json_schemas_accept_our_objects_and_refuse_a_misspelling() {
     let files = Scratch::default();
     nodeimage(["crds", "--json-schema", &files.path("")]).ok();
     let valid = |kind: &str, spec: &str| {
-        let object = nodeimage_testkit::cluster::object(kind, "cluster", spec.parse().unwrap()).to_string();
+        let object =
+            nodeimage_testkit::cluster::object(kind, "cluster", spec.parse().unwrap()).to_string();
         let schema = files.path(&format!("{}_v1alpha1.json", kind.to_lowercase()));
         package("jsonschema", "python3-jsonschema")
             .args(["-i", &files.write("object.json", object), &schema])
@@ -29,17 +33,35 @@ fn the_json_schemas_accept_our_objects_and_refuse_a_misspelling() {
             .code
             == Some(0)
     };
-    assert!(valid("NodeImage", r#"{"image": "v2.24.0", "target": {"csp": "aws"}}"#));
-    assert!(valid("NodeImageRepository", r#"{"preset": "Constellation"}"#));
-    assert!(valid("NodeImageRollout", r#"{"nodeImageRef": {"name": "a"}, "allow": "Minor"}"#));
-    assert!(!valid("NodeImage", r#"{"image": "v2.24.0", "target": {"cps": "aws"}}"#));
-    assert!(!valid("NodeImageRollout", r#"{"nodeImageRef": {"name": "a"}, "allow": "Major"}"#));
+    assert!(valid(
+        "NodeImage",
+        r#"{"image": "v2.24.0", "target": {"csp": "aws"}}"#
+    ));
+    assert!(valid(
+        "NodeImageRepository",
+        r#"{"preset": "Constellation"}"#
+    ));
+    assert!(valid(
+        "NodeImageRollout",
+        r#"{"nodeImageRef": {"name": "a"}, "allow": "Minor"}"#
+    ));
+    assert!(!valid(
+        "NodeImage",
+        r#"{"image": "v2.24.0", "target": {"cps": "aws"}}"#
+    ));
+    assert!(!valid(
+        "NodeImageRollout",
+        r#"{"nodeImageRef": {"name": "a"}, "allow": "Major"}"#
+    ));
 }
 
 #[test]
 fn the_examples_resolve() {
     let run = |words: &str| nodeimage(words.split(' ')).within(project(""));
-    assert_eq!(run("lint examples/repository --key examples/release.pub").ok(), "");
+    assert_eq!(
+        run("lint examples/repository --key examples/release.pub").ok(),
+        ""
+    );
     assert_eq!(
         run("resolve -f examples/manifests --repository examples/repository")
             .words(AWS)
@@ -62,7 +84,11 @@ fn it_works_as_a_kubectl_plugin_and_prints_completions() {
             .ok()
             .contains("Usage: kubectl nodeimage resolve")
     );
-    assert!(nodeimage(["completions", "bash"]).ok().contains("--attestation-variant"));
+    assert!(
+        nodeimage(["completions", "bash"])
+            .ok()
+            .contains("--attestation-variant")
+    );
 }
 
 /// Both installs are debug builds into one target folder of their own, so only the first compiles the dependencies.
@@ -75,24 +101,36 @@ fn cargo_install_from_a_path_and_from_git_gives_a_working_binary() {
             .words(words)
             .within(files.path("clone"))
     };
-    for path in
-        package("git", "git").words("ls-files --cached --others --exclude-standard").within(project("")).ok().lines()
+    for path in package("git", "git")
+        .words("ls-files --cached --others --exclude-standard")
+        .within(project(""))
+        .ok()
+        .lines()
     {
-        fs::read(project(path)).map(|content| files.write(&format!("clone/{path}"), content)).ok();
+        fs::read(project(path))
+            .map(|content| files.write(&format!("clone/{path}"), content))
+            .ok();
     }
     for step in ["init -q", "add -A", "commit -qm all"] {
         git(step).ok();
     }
     // Cargo keeps a checkout of each URL that it installs from, so the URL is the same each time.
     let remote = concat!(env!("CARGO_TARGET_TMPDIR"), "/install.git");
-    git("init -q --bare --initial-branch main").args([remote]).ok();
+    git("init -q --bare --initial-branch main")
+        .args([remote])
+        .ok();
     git("push -qf").args([remote, "HEAD:main"]).ok();
 
-    for (source, place) in [("--path", text(project(""))), ("--git", format!("file://{remote}"))] {
+    for (source, place) in [
+        ("--path", text(project(""))),
+        ("--git", format!("file://{remote}")),
+    ] {
         let root = files.path(source);
         let cargo = std::env::vars()
             .filter(|(name, _)| name != "CARGO_TARGET_DIR")
-            .fold(Run::new(env!("CARGO")), |run, (name, value)| run.env(&name, value));
+            .fold(Run::new(env!("CARGO")), |run, (name, value)| {
+                run.env(&name, value)
+            });
         cargo
             .args([
                 "install",
@@ -108,7 +146,14 @@ fn cargo_install_from_a_path_and_from_git_gives_a_working_binary() {
             .ok();
         let installed = Run::new(format!("{root}/bin/nodeimage")).within("/");
         installed
-            .args(["resolve", "v2.24.0", "--repository", &repo.root(), "--key", &repo.key.public()])
+            .args([
+                "resolve",
+                "v2.24.0",
+                "--repository",
+                &repo.root(),
+                "--key",
+                &repo.key.public(),
+            ])
             .words(GCP)
             .ok();
     }

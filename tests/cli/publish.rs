@@ -1,7 +1,9 @@
 //! `publish` and `prune`, also when they are killed or run side by side.
 
 use nodeimage_testkit::cluster::object;
-use nodeimage_testkit::repository::{AWS, GCP, LISTS, QEMU, document, measurements, reference, registers, table, v2};
+use nodeimage_testkit::repository::{
+    AWS, GCP, LISTS, QEMU, document, measurements, reference, registers, table, v2,
+};
 use nodeimage_testkit::{Key, Repo, Run, Scratch, nodeimage, package, sha256};
 use serde_json::{Value, json};
 
@@ -26,7 +28,10 @@ pub fn publish(repo: &Repo, files: &Scratch, image: &str) -> Run {
 
 fn region(files: &Scratch, region: &str, ami: &str) -> [String; 2] {
     let entry = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": region, "reference": ami});
-    ["--lookup-table".into(), files.write(region, json!({"list": [entry]}).to_string())]
+    [
+        "--lookup-table".into(),
+        files.write(region, json!({"list": [entry]}).to_string()),
+    ]
 }
 
 fn listed(repo: &Repo) -> Value {
@@ -37,9 +42,15 @@ fn listed(repo: &Repo) -> Value {
 fn a_build_is_published_whole_under_a_pseudo_version() {
     let (repo, files) = (Repo::default(), Scratch::default());
     let per_cloud = |csp: &str, variant| {
-        files.write(csp, json!({"csp": csp, "measurements": registers(IMAGE, variant)}).to_string())
+        files.write(
+            csp,
+            json!({"csp": csp, "measurements": registers(IMAGE, variant)}).to_string(),
+        )
     };
-    let table = files.write("table", "gcp: {sev-es: my-image}\nqemu: {default: 'https://127.0.0.1:1/image.raw'}\n");
+    let table = files.write(
+        "table",
+        "gcp: {sev-es: my-image}\nqemu: {default: 'https://127.0.0.1:1/image.raw'}\n",
+    );
     let name = bare(&repo, "v2.25.0")
         .words("--branch feat/x --commit 0744D001AA84ffff --commit-time 2023-09-22T03:12:44+02:00")
         .args([
@@ -63,17 +74,27 @@ fn a_build_is_published_whole_under_a_pseudo_version() {
             &repo.key.private(),
         ])
         .ok();
-    assert_eq!(name, "ref/feat-x/stream/nightly/v2.25.0-pre.0.20230922011244-0744d001aa84\n");
+    assert_eq!(
+        name,
+        "ref/feat-x/stream/nightly/v2.25.0-pre.0.20230922011244-0744d001aa84\n"
+    );
 
     let resolved = repo.resolve(&name, GCP).json();
     assert_eq!(
         (&resolved["measurements"], &resolved["metadata"]),
-        (&registers(IMAGE, "gcp-sev-es"), &json!({"replace_frequency": "weekly"}))
+        (
+            &registers(IMAGE, "gcp-sev-es"),
+            &json!({"replace_frequency": "weekly"})
+        )
     );
-    assert_eq!(repo.resolve(&name, QEMU).json()["disk"]["digest"], format!("sha256:{}", sha256("disk")));
+    assert_eq!(
+        repo.resolve(&name, QEMU).json()["disk"]["digest"],
+        format!("sha256:{}", sha256("disk"))
+    );
     let folder = format!("constellation/v1/{}/image", name.trim());
     assert!(
-        repo.has(&format!("{folder}/sbom.spdx.json")) && repo.read(&format!("{folder}/csp/qemu/image.raw")) == b"disk"
+        repo.has(&format!("{folder}/sbom.spdx.json"))
+            && repo.read(&format!("{folder}/csp/qemu/image.raw")) == b"disk"
     );
     assert!(name.ends_with(&repo.run("versions --ref feat/x").ok()));
 }
@@ -84,13 +105,33 @@ fn a_region_can_be_added_and_nothing_published_can_change() {
     publish(&repo, &files, IMAGE).ok();
     let before = repo.snapshot("");
     publish(&repo, &files, IMAGE).ok();
-    let other = files.write("other", measurements("v2.23.0").to_string().replace("v2.23.0", IMAGE));
-    bare(&repo, IMAGE).args(["--measurements", &other, "--signing-key", &repo.key.private()]).fails("AlreadyPublished");
-    bare(&repo, IMAGE).args(region(&files, "eu-west-1", "ami-2")).fails("AlreadyPublished");
-    bare(&repo, IMAGE).args(["--signing-key", &Key::default().private()]).fails("AlreadyPublished");
-    bare(&repo, "v2.24.1").args(["--measurements", &other, "--unsigned"]).fails("DocumentMismatch");
-    let gcp_only =
-        files.write("gcp", json!({"csp": "gcp", "measurements": registers(IMAGE, "gcp-sev-es")}).to_string());
+    let other = files.write(
+        "other",
+        measurements("v2.23.0")
+            .to_string()
+            .replace("v2.23.0", IMAGE),
+    );
+    bare(&repo, IMAGE)
+        .args([
+            "--measurements",
+            &other,
+            "--signing-key",
+            &repo.key.private(),
+        ])
+        .fails("AlreadyPublished");
+    bare(&repo, IMAGE)
+        .args(region(&files, "eu-west-1", "ami-2"))
+        .fails("AlreadyPublished");
+    bare(&repo, IMAGE)
+        .args(["--signing-key", &Key::default().private()])
+        .fails("AlreadyPublished");
+    bare(&repo, "v2.24.1")
+        .args(["--measurements", &other, "--unsigned"])
+        .fails("DocumentMismatch");
+    let gcp_only = files.write(
+        "gcp",
+        json!({"csp": "gcp", "measurements": registers(IMAGE, "gcp-sev-es")}).to_string(),
+    );
     bare(&repo, "v2.24.1")
         .args(["--measurements", &gcp_only])
         .args(region(&files, "a-1", "ami-2"))
@@ -99,15 +140,36 @@ fn a_region_can_be_added_and_nothing_published_can_change() {
         .args(["--measurements", &gcp_only, "--unsigned"])
         .args(region(&files, "a-1", "ami-2"))
         .fails("MeasurementsMissing");
-    bare(&repo, IMAGE).args(["--metadata", &files.write("metadata", "provided_until: soon")]).fails("InvalidMetadata");
+    bare(&repo, IMAGE)
+        .args([
+            "--metadata",
+            &files.write("metadata", "provided_until: soon"),
+        ])
+        .fails("InvalidMetadata");
     assert_eq!(repo.snapshot(""), before);
 
-    bare(&repo, IMAGE).args(region(&files, "us-east-2", "ami-2")).ok();
-    assert_eq!(repo.resolve(IMAGE, &AWS.replace("eu-west-1", "us-east-2")).json()["reference"], "ami-2");
+    bare(&repo, IMAGE)
+        .args(region(&files, "us-east-2", "ami-2"))
+        .ok();
+    assert_eq!(
+        repo.resolve(IMAGE, &AWS.replace("eu-west-1", "us-east-2"))
+            .json()["reference"],
+        "ami-2"
+    );
     let next = Key::default();
-    bare(&repo, IMAGE).args(["--resign", "--signing-key", &next.private()]).ok();
-    assert_eq!(repo.resolve(IMAGE, AWS).args(["--key", &next.public()]).json()["trust"]["signer"], next.fingerprint());
-    assert_eq!(repo.read(&v2(IMAGE, "measurements.json")), before[&v2(IMAGE, "measurements.json")]);
+    bare(&repo, IMAGE)
+        .args(["--resign", "--signing-key", &next.private()])
+        .ok();
+    assert_eq!(
+        repo.resolve(IMAGE, AWS)
+            .args(["--key", &next.public()])
+            .json()["trust"]["signer"],
+        next.fingerprint()
+    );
+    assert_eq!(
+        repo.read(&v2(IMAGE, "measurements.json")),
+        before[&v2(IMAGE, "measurements.json")]
+    );
 }
 
 #[test]
@@ -117,8 +179,15 @@ fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     repo.edit_table(IMAGE, |table| table["list"][0]["metadata"] = first);
     let mut later = table(IMAGE);
     later["list"][0]["metadata"] = json!({"provided_until": "2031-01-01"});
-    bare(&repo, IMAGE).args(["--lookup-table", &files.write("table", later.to_string())]).ok();
-    bare(&repo, IMAGE).args(["--metadata", &files.write("metadata", r#"{"os_version": 22.10}"#)]).ok();
+    bare(&repo, IMAGE)
+        .args(["--lookup-table", &files.write("table", later.to_string())])
+        .ok();
+    bare(&repo, IMAGE)
+        .args([
+            "--metadata",
+            &files.write("metadata", r#"{"os_version": 22.10}"#),
+        ])
+        .ok();
     assert_eq!(
         repo.json(&v2(IMAGE, "info.json"))["list"][0]["metadata"],
         json!({"provided_until": "2031-01-01", "os_distro": "a", "os_version": "22.10", "team": "mine"})
@@ -129,7 +198,14 @@ fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     let other = Repo::with(&[IMAGE]);
     let again = || {
         let table = files.write("foreign", foreign.to_string());
-        bare(&other, IMAGE).args(["--lookup-table", &table, "--metadata", &files.path("metadata")]).ok();
+        bare(&other, IMAGE)
+            .args([
+                "--lookup-table",
+                &table,
+                "--metadata",
+                &files.path("metadata"),
+            ])
+            .ok();
         other.snapshot("")
     };
     assert!(again() == again());
@@ -138,11 +214,21 @@ fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     later["list"][0]["metadata"] = json!({"provided_until": "31.12.2032"});
     let added = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-2"});
     later["list"].as_array_mut().unwrap().push(added);
-    let run = bare(&repo, IMAGE).args(["--lookup-table", &files.write("table", later.to_string())]).succeeds();
-    assert!(run.stderr.contains("InvalidMetadata: provided_until: \"31.12.2032\""), "{}", run.stderr);
+    let run = bare(&repo, IMAGE)
+        .args(["--lookup-table", &files.write("table", later.to_string())])
+        .succeeds();
+    assert!(
+        run.stderr
+            .contains("InvalidMetadata: provided_until: \"31.12.2032\""),
+        "{}",
+        run.stderr
+    );
     let list = repo.json(&v2(IMAGE, "info.json"))["list"].take();
     assert_eq!(
-        (&list[10]["metadata"], &list[0]["metadata"]["provided_until"]),
+        (
+            &list[10]["metadata"],
+            &list[0]["metadata"]["provided_until"]
+        ),
         (&list[0]["metadata"], &json!("31.12.2032"))
     );
 }
@@ -158,12 +244,23 @@ fn a_signature_made_elsewhere_is_published_with_its_exact_bytes() {
         &files.write("table", table(IMAGE).to_string()),
     ];
     let with = |key: &Key| {
-        bare(&repo, IMAGE).args(inputs).args(["--key", &key.public(), "--signature", &files.path("bundle")])
+        bare(&repo, IMAGE).args(inputs).args([
+            "--key",
+            &key.public(),
+            "--signature",
+            &files.path("bundle"),
+        ])
     };
-    files.write("bundle", repo.key.cosign_sign(signed.as_bytes(), "--bundle"));
+    files.write(
+        "bundle",
+        repo.key.cosign_sign(signed.as_bytes(), "--bundle"),
+    );
     with(&Key::default()).fails("SignatureInvalid");
     with(&repo.key).ok();
-    assert_eq!(repo.resolve(IMAGE, GCP).json()["measurementsDigest"], format!("sha256:{}", sha256(signed)));
+    assert_eq!(
+        repo.resolve(IMAGE, GCP).json()["measurementsDigest"],
+        format!("sha256:{}", sha256(signed))
+    );
     assert!(
         bare(&repo, IMAGE)
             .args(["--signing-key", &repo.key.private()])
@@ -177,38 +274,68 @@ fn a_signature_made_elsewhere_is_published_with_its_exact_bytes() {
 fn publishers_side_by_side_lose_no_version() {
     let (repo, files) = (Repo::default(), Scratch::default());
     let images: Vec<_> = (0..12).map(|patch| format!("v2.24.{patch}")).collect();
-    let running: Vec<_> =
-        images.iter().rev().map(|image| publish(&repo, &files, image).spawn(&files.path("log"))).collect();
-    assert!(running.into_iter().all(|mut process| process.wait().success()));
+    let running: Vec<_> = images
+        .iter()
+        .rev()
+        .map(|image| publish(&repo, &files, image).spawn(&files.path("log")))
+        .collect();
+    assert!(
+        running
+            .into_iter()
+            .all(|mut process| process.wait().success())
+    );
     assert_eq!(listed(&repo), json!(images));
-    assert_eq!(repo.json(&format!("{LISTS}/latest/image.json"))["version"], "v2.24.11");
-    assert_eq!(nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).json()["findings"], json!([]));
+    assert_eq!(
+        repo.json(&format!("{LISTS}/latest/image.json"))["version"],
+        "v2.24.11"
+    );
+    assert_eq!(
+        nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).json()["findings"],
+        json!([])
+    );
 }
 
 /// A wrapper that kills its command at one of these system calls: the first, the second and so on.
 pub fn killer(calls: &str, step: u32) -> Run {
-    package("strace", "strace")
-        .words(&format!("-f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when={step}"))
+    package("strace", "strace").words(&format!(
+        "-f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when={step}"
+    ))
 }
 
 /// Kills a command at its first rename or removal, then at its second and so on, each time on a new repository.
 /// Whatever is listed must resolve after each kill, and the command must be able to finish the job.
-pub fn survives_every_kill(prepare: impl Fn(&Repo), command: impl Fn(&Repo) -> Run, flags: &str, finished: &Value) {
+pub fn survives_every_kill(
+    prepare: impl Fn(&Repo),
+    command: impl Fn(&Repo) -> Run,
+    flags: &str,
+    finished: &Value,
+) {
     for calls in ["rename,renameat", "renameat2", "unlink,unlinkat"] {
         for step in 1.. {
             let repo = Repo::default();
             prepare(&repo);
             let attempt = command(&repo).under(killer(calls, step)).finish();
             for version in listed(&repo).as_array().unwrap() {
-                repo.resolve(version.as_str().unwrap(), AWS).words(flags).ok();
+                repo.resolve(version.as_str().unwrap(), AWS)
+                    .words(flags)
+                    .ok();
             }
-            for path in repo.snapshot("").keys().filter(|path| path.ends_with("/image/info.json")) {
-                repo.resolve(path.split('/').nth(6).unwrap(), AWS).words(flags).ok();
+            for path in repo
+                .snapshot("")
+                .keys()
+                .filter(|path| path.ends_with("/image/info.json"))
+            {
+                repo.resolve(path.split('/').nth(6).unwrap(), AWS)
+                    .words(flags)
+                    .ok();
             }
             command(&repo).ok();
             assert_eq!(&listed(&repo), finished);
             if attempt.code == Some(0) {
-                assert!(step > 1 || calls != "rename,renameat" || flags.contains("table"), "nothing was killed");
+                assert!(
+                    step > 1 || calls != "rename,renameat" || flags.contains("table"),
+                    "nothing was killed"
+                );
                 break;
             }
             assert!(step < 50, "{attempt}");
@@ -220,20 +347,44 @@ pub fn survives_every_kill(prepare: impl Fn(&Repo), command: impl Fn(&Repo) -> R
 fn a_kill_at_any_write_leaves_a_usable_repository() {
     let (files, table_key) = (Scratch::default(), Key::default());
     let old = |repo: &Repo| drop(publish(repo, &files, "v2.23.0").ok());
-    survives_every_kill(old, |repo| publish(repo, &files, IMAGE), "", &json!(["v2.23.0", IMAGE]));
+    survives_every_kill(
+        old,
+        |repo| publish(repo, &files, IMAGE),
+        "",
+        &json!(["v2.23.0", IMAGE]),
+    );
 
-    let both = |repo: &Repo| drop(["v2.23.0", IMAGE].map(|image| publish(repo, &files, image).ok()));
+    let both =
+        |repo: &Repo| drop(["v2.23.0", IMAGE].map(|image| publish(repo, &files, image).ok()));
     survives_every_kill(
         both,
-        |repo| nodeimage(["prune", "--keep", "1", "--delete", "--repository", &repo.root()]),
+        |repo| {
+            nodeimage([
+                "prune",
+                "--keep",
+                "1",
+                "--delete",
+                "--repository",
+                &repo.root(),
+            ])
+        },
         "",
         &json!([IMAGE]),
     );
 
     let signing = ["--table-signing-key", &table_key.private()];
     let signed = |repo: &Repo| drop(publish(repo, &files, IMAGE).args(signing).ok());
-    let extend = |repo: &Repo| bare(repo, IMAGE).args(region(&files, "us-east-2", "ami-2")).args(signing);
-    survives_every_kill(signed, extend, &format!("--lookup-table-key {}", table_key.public()), &json!([IMAGE]));
+    let extend = |repo: &Repo| {
+        bare(repo, IMAGE)
+            .args(region(&files, "us-east-2", "ami-2"))
+            .args(signing)
+    };
+    survives_every_kill(
+        signed,
+        extend,
+        &format!("--lookup-table-key {}", table_key.public()),
+        &json!([IMAGE]),
+    );
 }
 
 #[test]
@@ -242,12 +393,35 @@ fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told(
     for image in ["v2.9.0", "v2.20.0", "v2.21.0", "v2.22.0", "v2.23.0", IMAGE] {
         publish(&repo, &files, image).ok();
     }
-    bare(&repo, "v2.21.0").args(["--metadata", &files.write("metadata", "uuid_validity: 2030-06-30")]).ok();
+    bare(&repo, "v2.21.0")
+        .args([
+            "--metadata",
+            &files.write("metadata", "uuid_validity: 2030-06-30"),
+        ])
+        .ok();
     // An image that shares a cloud image with a kept one must not get that deleted.
     let shared = json!({"csp": "gcp", "attestationVariant": "gcp-sev-es", "reference": reference(IMAGE, "gcp")});
-    repo.write(&v2("v2.22.0", "info.json"), document("v2.22.0", [shared]).to_string());
-    let manifest = files.write("image.yaml", object("NodeImage", "old", json!({"image": "2.20.0"})).to_string());
-    let prune = |at| nodeimage(["prune", "--repository", &repo.root(), "--keep", "2", "-f", &manifest, "--at", at]);
+    repo.write(
+        &v2("v2.22.0", "info.json"),
+        document("v2.22.0", [shared]).to_string(),
+    );
+    let manifest = files.write(
+        "image.yaml",
+        object("NodeImage", "old", json!({"image": "2.20.0"})).to_string(),
+    );
+    let prune = |at| {
+        nodeimage([
+            "prune",
+            "--repository",
+            &repo.root(),
+            "--keep",
+            "2",
+            "-f",
+            &manifest,
+            "--at",
+            at,
+        ])
+    };
 
     let before = repo.snapshot("");
     let listing = prune("2030-06-30").ok();
@@ -256,54 +430,122 @@ fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told(
             && listing.contains(&format!("eu-west-1  {}", reference("v2.9.0", "aws"))),
         "{listing}"
     );
-    assert_eq!(prune("2030-07-01").json()["old"].as_array().unwrap().len(), 3);
+    assert_eq!(
+        prune("2030-07-01").json()["old"].as_array().unwrap().len(),
+        3
+    );
     assert_eq!(repo.snapshot(""), before);
 
     prune("2030-06-30").words("--delete").ok();
-    assert_eq!(listed(&repo), json!(["v2.20.0", "v2.21.0", "v2.23.0", IMAGE]));
-    assert!(!repo.snapshot("").keys().any(|path| path.contains("v2.9") || path.contains("v2.22")));
+    assert_eq!(
+        listed(&repo),
+        json!(["v2.20.0", "v2.21.0", "v2.23.0", IMAGE])
+    );
+    assert!(
+        !repo
+            .snapshot("")
+            .keys()
+            .any(|path| path.contains("v2.9") || path.contains("v2.22"))
+    );
 }
 
 #[test]
 fn what_readers_could_not_use_is_refused_or_warned_of() {
     let (repo, files, table_key) = (Repo::default(), Scratch::default(), Key::default());
-    let raw = |scope: &str, content: &str| ["--raw-image".into(), format!("{scope}={}", files.write(content, content))];
+    let raw = |scope: &str, content: &str| {
+        [
+            "--raw-image".into(),
+            format!("{scope}={}", files.write(content, content)),
+        ]
+    };
     let signing = |key: &Key| ["--table-signing-key".into(), key.private()];
-    publish(&repo, &files, IMAGE).args(signing(&repo.key)).fails("InvalidSpec");
-    publish(&repo, &files, IMAGE).args(raw("aws", "first")).args(signing(&table_key)).ok();
+    publish(&repo, &files, IMAGE)
+        .args(signing(&repo.key))
+        .fails("InvalidSpec");
+    publish(&repo, &files, IMAGE)
+        .args(raw("aws", "first"))
+        .args(signing(&table_key))
+        .ok();
     let before = repo.snapshot("");
 
     let add = |entries: &[(&str, Value)]| {
         let entry = |(variant, region): &(&str, Value)| json!({"csp": "aws", "attestationVariant": variant, "region": region, "reference": "ami-2"});
-        let table = files.write("more", json!({"list": entries.iter().map(entry).collect::<Value>()}).to_string());
-        bare(&repo, IMAGE).args(["--lookup-table", &table]).args(signing(&table_key))
+        let table = files.write(
+            "more",
+            json!({"list": entries.iter().map(entry).collect::<Value>()}).to_string(),
+        );
+        bare(&repo, IMAGE)
+            .args(["--lookup-table", &table])
+            .args(signing(&table_key))
     };
-    assert!(add(&[("aws-sev-snp", Value::Null)]).fails("MalformedDocument").contains("has no region"));
-    assert!(add(&[("aws-sev-smp", json!("a-1"))]).fails("MalformedDocument").contains("no entry with a known"));
-    bare(&repo, IMAGE).args(raw("aws/aws-sev-snp", "second")).fails("DigestMismatch");
-    bare(&repo, IMAGE).args(signing(&Key::default())).fails("AlreadyPublished");
+    assert!(
+        add(&[("aws-sev-snp", Value::Null)])
+            .fails("MalformedDocument")
+            .contains("has no region")
+    );
+    assert!(
+        add(&[("aws-sev-smp", json!("a-1"))])
+            .fails("MalformedDocument")
+            .contains("no entry with a known")
+    );
+    bare(&repo, IMAGE)
+        .args(raw("aws/aws-sev-snp", "second"))
+        .fails("DigestMismatch");
+    bare(&repo, IMAGE)
+        .args(signing(&Key::default()))
+        .fails("AlreadyPublished");
     assert_eq!(bare(&repo, IMAGE).words("--resign").finish().code, Some(2));
     assert_eq!(repo.snapshot(""), before);
 
     let metadata = files.write("metadata", "os_distro: a\nprovided_untill: 2030-01-01");
-    let run = add(&[("aws-sev-snp", json!("a-1")), ("aws-sev-smp", json!("a-1"))]).args(raw("gcp", "late"));
+    let run = add(&[("aws-sev-snp", json!("a-1")), ("aws-sev-smp", json!("a-1"))])
+        .args(raw("gcp", "late"));
     let warnings = run.args(["--metadata", &metadata]).succeeds().stderr;
     assert!(
-        ["skip list[1]", "no signature covers", "provided_untill"].iter().all(|own| warnings.contains(own)),
+        ["skip list[1]", "no signature covers", "provided_untill"]
+            .iter()
+            .all(|own| warnings.contains(own)),
         "{warnings}"
     );
-    let report = nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).finish().stdout;
-    assert!(report.contains("readers skip list[11]") && report.contains("signature is not checked"), "{report}");
+    let report = nodeimage(["lint", &repo.root(), "--key", &repo.key.public()])
+        .finish()
+        .stdout;
+    assert!(
+        report.contains("readers skip list[11]") && report.contains("signature is not checked"),
+        "{report}"
+    );
 }
 
 #[test]
 fn prune_keeps_releases_behind_candidates_and_disks_that_others_use() {
-    let repo = Repo::with(&["v2.22.0", "v2.23.0", "v2.24.0-rc.1", IMAGE, "v2.25.0-rc.1", "v2.25.0-rc.2"]);
+    let repo = Repo::with(&[
+        "v2.22.0",
+        "v2.23.0",
+        "v2.24.0-rc.1",
+        IMAGE,
+        "v2.25.0-rc.1",
+        "v2.25.0-rc.2",
+    ]);
     let disk = "constellation/v1/ref/-/stream/stable/v2.22.0/image/csp/qemu/image.raw";
     repo.write(disk, "disk");
-    repo.edit_table(IMAGE, |table| table["list"][8]["reference"] = json!(format!("https://images.test/{disk}")));
-    let judged = nodeimage(["prune", "--keep", "1", "--delete", "--repository", &repo.root()]).json();
-    let kept: Vec<_> = judged["kept"].as_array().unwrap().iter().map(|own| &own["image"]).collect();
+    repo.edit_table(IMAGE, |table| {
+        table["list"][8]["reference"] = json!(format!("https://images.test/{disk}"));
+    });
+    let judged = nodeimage([
+        "prune",
+        "--keep",
+        "1",
+        "--delete",
+        "--repository",
+        &repo.root(),
+    ])
+    .json();
+    let kept: Vec<_> = judged["kept"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|own| &own["image"])
+        .collect();
     assert_eq!(kept, ["v2.25.0-rc.2", IMAGE, "v2.22.0"]);
     assert!(repo.has(disk));
 }

@@ -22,9 +22,15 @@ fn a_disk_is_unpacked_by_its_magic_bytes_and_written_sparse() {
     let disk = [noise(5000), vec![0; 4 << 20], noise(100), vec![0; 1 << 20]].concat();
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
     gzip.write_all(&disk).unwrap();
-    for stored in [disk.clone(), gzip.finish().unwrap(), zstd::encode_all(disk.as_slice(), 1).unwrap()] {
+    for stored in [
+        disk.clone(),
+        gzip.finish().unwrap(),
+        zstd::encode_all(disk.as_slice(), 1).unwrap(),
+    ] {
         let ((files, _), out) = (static_registry(&stored, "os.raw"), Scratch::default());
-        unsigned("pull", &Server::of(&files.path("")), "os").args(["-o", &out.path("disk")]).ok();
+        unsigned("pull", &Server::of(&files.path("")), "os")
+            .args(["-o", &out.path("disk")])
+            .ok();
         assert!(out.snapshot("") == [("disk".into(), disk.clone())].into());
         assert!(std::fs::metadata(out.path("disk")).unwrap().blocks() * 512 < 1 << 20);
     }
@@ -38,13 +44,21 @@ fn a_download_resumes_after_a_break_and_after_a_kill() {
     let (server, root) = (Server::of(&files.path("")), files.path(""));
     let pull = || unsigned("pull", &server, "os").args(["-o", &out.path("disk")]);
     let offsets = || -> Vec<_> {
-        let blobs = server.take_requests().into_iter().filter(|request| request.path.contains("blobs"));
-        blobs.map(|request| request.header("range").unwrap_or_default().to_owned()).collect()
+        let blobs = server
+            .take_requests()
+            .into_iter()
+            .filter(|request| request.path.contains("blobs"));
+        blobs
+            .map(|request| request.header("range").unwrap_or_default().to_owned())
+            .collect()
     };
     let misbehave = |manner| {
         let root = root.clone();
         server.intercept(move |request| {
-            request.path.contains("blobs").then(|| Reply::file(&root, request).manner(manner))
+            request
+                .path
+                .contains("blobs")
+                .then(|| Reply::file(&root, request).manner(manner))
         });
     };
     misbehave(Manner::CutAfter(400_000));
@@ -55,11 +69,18 @@ fn a_download_resumes_after_a_break_and_after_a_kill() {
     out.remove("disk");
     misbehave(Manner::StallAfter(300_000));
     let process = pull().spawn(&files.path("log"));
-    until("part of the disk", || out.snapshot("").values().any(|part| part.len() == 300_000));
+    until("part of the disk", || {
+        out.snapshot("").values().any(|part| part.len() == 300_000)
+    });
     drop(process);
     assert!(!out.has("disk"));
     // This server ignores the range, so the bytes that are there already must be skipped.
-    server.intercept(move |request| request.path.contains("blobs").then(|| Reply::ok(stored.clone())));
+    server.intercept(move |request| {
+        request
+            .path
+            .contains("blobs")
+            .then(|| Reply::ok(stored.clone()))
+    });
     pull().ok();
     assert_eq!(offsets(), ["", "bytes=299999-"]);
     assert!(out.snapshot("") == [("disk".into(), disk)].into());
@@ -78,13 +99,28 @@ fn a_disk_that_is_not_what_was_promised_never_replaces_the_file() {
         (edited(79, 4), "os.img", None, "MalformedDocument"),
         (qcow2("disk"), "os.raw", None, "DocumentMismatch"),
         (noise(600), "os.qcow2", None, "DocumentMismatch"),
-        (packed[..5000].into(), "os.raw.zst", None, "MalformedDocument"),
-        (packed.clone(), "os.raw.zst", Some(packed[..5000].to_vec()), "DigestMismatch"),
+        (
+            packed[..5000].into(),
+            "os.raw.zst",
+            None,
+            "MalformedDocument",
+        ),
+        (
+            packed.clone(),
+            "os.raw.zst",
+            Some(packed[..5000].to_vec()),
+            "DigestMismatch",
+        ),
         (noise(600), "os.raw", Some(noise(601)), "DigestMismatch"),
     ] {
         let ((files, _), out) = (static_registry(&disk, title), Scratch::default());
-        files.write(&format!("v2/os/blobs/sha256:{}", sha256(&disk)), served.unwrap_or(disk));
-        unsigned("pull", &Server::of(&files.path("")), "os").args(["-o", &out.write("disk", "old")]).fails(reason);
+        files.write(
+            &format!("v2/os/blobs/sha256:{}", sha256(&disk)),
+            served.unwrap_or(disk),
+        );
+        unsigned("pull", &Server::of(&files.path("")), "os")
+            .args(["-o", &out.write("disk", "old")])
+            .fails(reason);
         assert_eq!(out.snapshot(""), [("disk".into(), b"old".into())].into());
     }
 }
@@ -93,24 +129,35 @@ fn a_disk_that_is_not_what_was_promised_never_replaces_the_file() {
 fn a_raw_url_is_held_to_the_signed_digest_and_artifacts_come_from_the_repository() {
     let (repo, out) = (Repo::with(&["v2.24.0"]), Scratch::default());
     let server = Server::of(&repo.root());
-    let entry =
-        json!({"csp": "qemu", "attestationVariant": "qemu-vtpm", "reference": format!("{}/image.raw", server.url)});
-    repo.write(&v2("v2.24.0", "info.json"), document("v2.24.0", [entry]).to_string());
+    let entry = json!({"csp": "qemu", "attestationVariant": "qemu-vtpm", "reference": format!("{}/image.raw", server.url)});
+    repo.write(
+        &v2("v2.24.0", "info.json"),
+        document("v2.24.0", [entry]).to_string(),
+    );
     repo.write("image.raw", "disk");
-    let pull = |flags| repo.run_at(&server.url, "pull v2.24.0 -o").args([out.path("file")]).words(QEMU).words(flags);
+    let pull = |flags| {
+        repo.run_at(&server.url, "pull v2.24.0 -o")
+            .args([out.path("file")])
+            .words(QEMU)
+            .words(flags)
+    };
     assert!(pull("").succeeds().stderr.contains("no signature covers"));
 
     repo.edit_measurements("v2.24.0", |document| {
         document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256("disk")));
     });
-    assert_eq!((pull("").succeeds().stderr, out.read("file")), (String::new(), b"disk".into()));
+    assert_eq!(
+        (pull("").succeeds().stderr, out.read("file")),
+        (String::new(), b"disk".into())
+    );
     repo.write("image.raw", "evil");
     pull("").fails("DigestMismatch");
 
     let folder = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
-    for (artifact, file) in
-        [("sbom.spdx", "sbom.spdx.json"), ("measurements.image", "csp/qemu/measurements.image.json")]
-    {
+    for (artifact, file) in [
+        ("sbom.spdx", "sbom.spdx.json"),
+        ("measurements.image", "csp/qemu/measurements.image.json"),
+    ] {
         pull("--artifact").args([artifact]).fails("ImageNotFound");
         repo.write(&format!("{folder}/{file}"), file);
         pull("--artifact").args([artifact]).ok();

@@ -14,15 +14,25 @@ fn run(words: &str) -> Run {
 #[test]
 fn every_flag_and_variable_is_still_accepted() {
     for line in released::read("flags.txt").lines() {
-        let [command, flag, kind, variable @ ..] = &line.split(' ').collect::<Vec<_>>()[..] else { panic!("{line}") };
+        let [command, flag, kind, variable @ ..] = &line.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{line}")
+        };
         if *kind == "switch" {
             nodeimage([command, flag, "--help"]).ok();
         } else {
             let complaint = nodeimage([command, flag]).finish().stderr;
-            assert!(complaint.contains("a value is required"), "{line}: {complaint}");
+            assert!(
+                complaint.contains("a value is required"),
+                "{line}: {complaint}"
+            );
         }
         if let [variable] = variable {
-            assert!(nodeimage([command, "--help"]).ok().contains(&format!("{variable}=")), "{line}");
+            assert!(
+                nodeimage([command, "--help"])
+                    .ok()
+                    .contains(&format!("{variable}=")),
+                "{line}"
+            );
         }
     }
 }
@@ -32,32 +42,61 @@ fn commands_give_the_same_json_and_exit_codes() {
     for case in released::json("commands.json").as_array().unwrap() {
         let command = case["command"].as_str().unwrap();
         let finished = run(command).finish();
-        assert_eq!(case["exitCode"], finished.code.unwrap(), "{command}: {finished}");
-        released::assert_kept(&case["output"], &serde_json::from_str(&finished.stdout).unwrap_or_default(), command);
+        assert_eq!(
+            case["exitCode"],
+            finished.code.unwrap(),
+            "{command}: {finished}"
+        );
+        released::assert_kept(
+            &case["output"],
+            &serde_json::from_str(&finished.stdout).unwrap_or_default(),
+            command,
+        );
     }
 }
 
 #[test]
 fn the_chart_still_takes_every_value() {
     let chart = project("charts/nodeimage-operator");
-    let schema = serde_json::from_slice(&std::fs::read(chart.join("values.schema.json")).unwrap()).unwrap();
-    released::assert_not_narrowed(&released::json("chart/values.schema.json"), &schema, "values");
+    let schema =
+        serde_json::from_slice(&std::fs::read(chart.join("values.schema.json")).unwrap()).unwrap();
+    released::assert_not_narrowed(
+        &released::json("chart/values.schema.json"),
+        &schema,
+        "values",
+    );
     let render = tool("helm").words("template a -n a --set image.repository=a --values");
-    assert!(render.args([released::path("chart/values.yaml")]).args([chart]).ok().contains("kind: Deployment"));
+    assert!(
+        render
+            .args([released::path("chart/values.yaml")])
+            .args([chart])
+            .ok()
+            .contains("kind: Deployment")
+    );
 }
 
 #[test]
 fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled() {
     let files = Scratch::default();
     let trust = "--key release.pub --lookup-table-key table.pub";
-    run("mirror --versions 2 --raw-images --repository repository --to").args([files.path("copy")]).words(trust).ok();
+    run("mirror --versions 2 --raw-images --repository repository --to")
+        .args([files.path("copy")])
+        .words(trust)
+        .ok();
     let copied = files.snapshot("copy/constellation");
     assert_eq!(copied.len(), 15);
     for (path, content) in copied {
-        assert!(released::read(&path.replacen("copy", "repository", 1)).as_bytes() == content, "{path}");
+        assert!(
+            released::read(&path.replacen("copy", "repository", 1)).as_bytes() == content,
+            "{path}"
+        );
     }
 
-    let pull = || run("pull v2.24.1 --repository repository --output").args([files.path("pulled")]).words(trust);
+    let pull = || {
+        run("pull v2.24.1 --repository repository --output")
+            .args([files.path("pulled")])
+            .words(trust)
+    };
     pull().words(QEMU).ok();
     assert_eq!(files.read("pulled"), b"the disk of v2.24.1\n");
     pull().words("--artifact sbom.spdx").words(AWS).ok();
@@ -67,22 +106,43 @@ fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled() {
 #[test]
 fn a_published_repository_takes_a_further_image() {
     let (repo, files) = (Repo::default(), Scratch::default());
-    Run::new("cp").args(["-R", &released::path("repository/constellation"), &repo.root()]).ok();
+    Run::new("cp")
+        .args([
+            "-R",
+            &released::path("repository/constellation"),
+            &repo.root(),
+        ])
+        .ok();
     let before = repo.snapshot("constellation/v2");
     publish(&repo, &files, "v2.24.2").ok();
     assert_eq!(repo.run("versions").ok(), "v2.24.0\nv2.24.1\nv2.24.2\n");
-    assert!(before.iter().all(|(path, content)| repo.read(path) == *content));
+    assert!(
+        before
+            .iter()
+            .all(|(path, content)| repo.read(path) == *content)
+    );
 }
 
 #[test]
 fn measurements_that_were_attached_to_a_disk_are_found() {
     let registry = Registry::default();
     let place = format!("{}/os:v2.24.1", registry.host);
-    let login = ["--to-ca-file".into(), registry.pki.ca(), "--to-registry-config".into(), registry.auth_file()];
+    let login = [
+        "--to-ca-file".into(),
+        registry.pki.ca(),
+        "--to-registry-config".into(),
+        registry.auth_file(),
+    ];
     let layout = format!("{}:v2.24.1", released::path("oci"));
-    tool("oras").args(["cp", "--recursive", "--from-oci-layout", &layout, &place]).args(login).ok();
+    tool("oras")
+        .args(["cp", "--recursive", "--from-oci-layout", &layout, &place])
+        .args(login)
+        .ok();
 
-    let resolved = run(&format!("resolve oci://{place} --key release.pub")).words(QEMU).words(&registry.flags()).json();
+    let resolved = run(&format!("resolve oci://{place} --key release.pub"))
+        .words(QEMU)
+        .words(&registry.flags())
+        .json();
     assert_eq!(resolved["measurements"], registers("v2.24.1", "qemu-vtpm"));
     assert_eq!(resolved["trust"]["referenceSigned"], true);
 }

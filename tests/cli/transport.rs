@@ -29,10 +29,16 @@ fn an_image_takes_one_round_of_requests() {
         let mut count = arrived.0.lock().unwrap();
         *count += 1;
         arrived.1.notify_all();
-        let (_count, wait) = arrived.1.wait_timeout_while(count, Duration::from_secs(20), |count| *count < 4).unwrap();
+        let (_count, wait) = arrived
+            .1
+            .wait_timeout_while(count, Duration::from_secs(20), |count| *count < 4)
+            .unwrap();
         wait.timed_out().then(|| Reply::status(500))
     });
-    assert_eq!(resolve(&repo, &server.url).json()["reference"], reference(IMAGE, "gcp"));
+    assert_eq!(
+        resolve(&repo, &server.url).json()["reference"],
+        reference(IMAGE, "gcp")
+    );
     assert_eq!(server.requests().len(), 4);
 }
 
@@ -40,16 +46,30 @@ fn an_image_takes_one_round_of_requests() {
 fn tls_needs_the_ca_and_the_client_certificate() {
     let (repo, pki) = (Repo::with(&[IMAGE]), Pki::default());
     let server = Server::with_tls(&repo.root(), &pki, true);
-    assert!(resolve(&repo, &server.url).fails("RepositoryUnavailable").contains("certificate"));
+    assert!(
+        resolve(&repo, &server.url)
+            .fails("RepositoryUnavailable")
+            .contains("certificate")
+    );
     let trusting = || resolve(&repo, &server.url).args(["--ca-file", &pki.ca()]);
     trusting().fails("RepositoryUnavailable");
-    let identity = format!("--client-cert {} --client-key {}", pki.0.path("tls.crt"), pki.0.path("tls.key"));
+    let identity = format!(
+        "--client-cert {} --client-key {}",
+        pki.0.path("tls.crt"),
+        pki.0.path("tls.key")
+    );
     trusting().words(&identity).ok();
 
     // The certificate is a credential too, so another origin is not shown it.
-    let (front, url) = (Server::with_tls("/nonexistent", &pki, true), server.url.clone());
+    let (front, url) = (
+        Server::with_tls("/nonexistent", &pki, true),
+        server.url.clone(),
+    );
     front.intercept(move |request| Some(Reply::redirect(&format!("{url}{}", request.path))));
-    resolve(&repo, &front.url).args(["--ca-file", &pki.ca()]).words(&identity).fails("RepositoryUnavailable");
+    resolve(&repo, &front.url)
+        .args(["--ca-file", &pki.ca()])
+        .words(&identity)
+        .fails("RepositoryUnavailable");
 }
 
 #[test]
@@ -57,28 +77,46 @@ fn credentials_stay_at_their_origin() {
     let (repo, store) = served();
     let url = store.url.clone();
     let front = Server::answering(move |request| match request.path.strip_prefix("/moved") {
-        _ if request.header("authorization") != Some(&format!("Basic {}", base64("me:hunter2"))) => Reply::status(401),
+        _ if request.header("authorization")
+            != Some(&format!("Basic {}", base64("me:hunter2"))) =>
+        {
+            Reply::status(401)
+        }
         None => Reply::redirect(&format!("/moved{}", request.path)),
         Some(path) => Reply::redirect(&format!("{url}{path}")),
     });
-    let login =
-        |password| resolve(&repo, &front.url).env("NODEIMAGE_USERNAME", "me").env("NODEIMAGE_PASSWORD", password);
+    let login = |password| {
+        resolve(&repo, &front.url)
+            .env("NODEIMAGE_USERNAME", "me")
+            .env("NODEIMAGE_PASSWORD", password)
+    };
     login("hunter2").ok();
     assert!(
         !store.requests().is_empty()
-            && store.requests().iter().all(|request| request.header("authorization").is_none())
+            && store
+                .requests()
+                .iter()
+                .all(|request| request.header("authorization").is_none())
     );
     assert!(!login("hunter3").fails("Unauthorized").contains("hunter"));
-    assert!(!resolve(&repo, &front.url.replace("//", "//me:hunter2@")).fails("InvalidRepository").contains("hunter"));
+    assert!(
+        !resolve(&repo, &front.url.replace("//", "//me:hunter2@"))
+            .fails("InvalidRepository")
+            .contains("hunter")
+    );
 }
 
 #[test]
 fn https_never_redirects_to_http() {
     let ((repo, plain), pki) = (served(), Pki::default());
-    let (secure, url) = (Server::with_tls("/nonexistent", &pki, false), plain.url.clone());
+    let (secure, url) = (
+        Server::with_tls("/nonexistent", &pki, false),
+        plain.url.clone(),
+    );
     secure.intercept(move |request| Some(Reply::redirect(&format!("{url}{}", request.path))));
-    let message =
-        resolve(&repo, &secure.url).args(["--insecure", "--ca-file", &pki.ca()]).fails("RepositoryUnavailable");
+    let message = resolve(&repo, &secure.url)
+        .args(["--insecure", "--ca-file", &pki.ca()])
+        .fails("RepositoryUnavailable");
     assert!(message.contains("must not redirect to plain HTTP") && plain.requests().is_empty());
 }
 
@@ -88,7 +126,11 @@ fn the_proxy_variables_are_followed() {
     let server = Server::with_tls(&repo.root(), &pki, false);
     let port = server.port;
     let proxy = Server::answering(move |_| Reply::ok("").manner(Manner::Tunnel(port)));
-    let proxied = || resolve(&repo, &server.url).args(["--ca-file", &pki.ca()]).env("HTTPS_PROXY", &proxy.url);
+    let proxied = || {
+        resolve(&repo, &server.url)
+            .args(["--ca-file", &pki.ca()])
+            .env("HTTPS_PROXY", &proxy.url)
+    };
     proxied().env("NO_PROXY", "127.0.0.1").ok();
     assert!(proxy.requests().is_empty());
     proxied().ok();
@@ -100,23 +142,39 @@ fn a_403_is_missing_without_credentials_and_a_denial_with_them() {
     let (repo, server) = served();
     let root = repo.root();
     server.intercept(move |request| {
-        (!std::path::Path::new(&format!("{root}{}", request.path)).exists()).then(|| Reply::status(403))
+        (!std::path::Path::new(&format!("{root}{}", request.path)).exists())
+            .then(|| Reply::status(403))
     });
     let other = || repo.run_at(&server.url, "resolve v2.25.0").words(GCP);
-    assert!(other().fails("ImageNotFound").contains("may also be a denial"));
-    other().env("NODEIMAGE_BEARER_TOKEN", "token").fails("Unauthorized");
-    resolve(&repo, &server.url).env("NODEIMAGE_BEARER_TOKEN", "token").ok();
+    assert!(
+        other()
+            .fails("ImageNotFound")
+            .contains("may also be a denial")
+    );
+    other()
+        .env("NODEIMAGE_BEARER_TOKEN", "token")
+        .fails("Unauthorized");
+    resolve(&repo, &server.url)
+        .env("NODEIMAGE_BEARER_TOKEN", "token")
+        .ok();
 }
 
 #[test]
 fn a_misbehaving_server_is_a_passing_fault_and_no_cause_to_fall_back() {
     let (repo, server) = served();
     let body = Reply::ok(repo.read(&v2(IMAGE, "measurements.json")));
-    let replies =
-        [Manner::Hang, Manner::Drip, Manner::Reset, Manner::CutAfter(9)].map(|manner| body.clone().manner(manner));
-    for reply in
-        replies.into_iter().chain([Reply::status(429), Reply::status(500), Reply::ok("\n<!DOCTYPE html><p>Log in")])
-    {
+    let replies = [
+        Manner::Hang,
+        Manner::Drip,
+        Manner::Reset,
+        Manner::CutAfter(9),
+    ]
+    .map(|manner| body.clone().manner(manner));
+    for reply in replies.into_iter().chain([
+        Reply::status(429),
+        Reply::status(500),
+        Reply::ok("\n<!DOCTYPE html><p>Log in"),
+    ]) {
         for file in ["measurements.json", "measurements.json.sig", "info.json"] {
             let reply = reply.clone();
             server.intercept(move |request| request.path.ends_with(file).then(|| reply.clone()));
@@ -126,7 +184,12 @@ fn a_misbehaving_server_is_a_passing_fault_and_no_cause_to_fall_back() {
                 .fails("RepositoryUnavailable");
         }
     }
-    assert!(server.requests().iter().all(|request| request.path.starts_with("/constellation/v2/")));
+    assert!(
+        server
+            .requests()
+            .iter()
+            .all(|request| request.path.starts_with("/constellation/v2/"))
+    );
 }
 
 #[test]
@@ -142,12 +205,22 @@ fn input_past_a_limit_is_refused_within_a_cap_on_memory_and_time() {
         Reply::ok("[".repeat(1 << 20)),
         Reply::ok(format!("[{}0]", "0,".repeat(2_000_000))),
         Reply::ok("- a\n".repeat(1_000_000)),
-        Reply::ok(format!("a0: &a0 x\n{}", (1..30).map(level).collect::<String>())),
+        Reply::ok(format!(
+            "a0: &a0 x\n{}",
+            (1..30).map(level).collect::<String>()
+        )),
     ] {
         server.intercept(move |request| request.path.ends_with("info.json").then(|| reply.clone()));
         let capped = package("prlimit", "util-linux").words("--data=134217728 --cpu=30");
-        resolve(&repo, &server.url).under(capped).fails("LimitExceeded");
+        resolve(&repo, &server.url)
+            .under(capped)
+            .fails("LimitExceeded");
     }
-    server.intercept(|request| request.path.ends_with("json.sig").then(|| Reply::ok(vec![b'A'; (1 << 20) + 1])));
+    server.intercept(|request| {
+        request
+            .path
+            .ends_with("json.sig")
+            .then(|| Reply::ok(vec![b'A'; (1 << 20) + 1]))
+    });
     resolve(&repo, &server.url).fails("LimitExceeded");
 }

@@ -19,7 +19,9 @@ pub struct Listed {
 pub fn read(file: &Value) -> Result<Vec<Listed>, DocumentError> {
     let images = match file {
         Value::Array(images) => images.as_slice(),
-        _ => Fields::of(file)?.list("images")?.unwrap_or(std::slice::from_ref(file)),
+        _ => Fields::of(file)?
+            .list("images")?
+            .unwrap_or(std::slice::from_ref(file)),
     };
     if images.is_empty() {
         return Err(malformed("it lists no images"));
@@ -29,41 +31,75 @@ pub fn read(file: &Value) -> Result<Vec<Listed>, DocumentError> {
 
 fn read_image(image: &Value) -> Result<Listed, DocumentError> {
     let fields = Fields::of(image)?;
-    let name = fields
-        .get("name")?
-        .map_or(String::new(), |name| printable(name.as_str().map_or(&name.to_string(), |name| name.trim()), 200));
+    let name = fields.get("name")?.map_or(String::new(), |name| {
+        printable(
+            name.as_str().map_or(&name.to_string(), |name| name.trim()),
+            200,
+        )
+    });
     let mut properties = Properties::from_value(image);
     if let Some(meta) = fields.get("meta")? {
         // The image manager sets these on upload, from the definition and its newest version.
-        let newest = fields.list("versions")?.and_then(<[Value]>::last).map(Fields::of).transpose()?;
-        let of_newest = |key| newest.map(|version| version.get(key)).transpose().map(Option::flatten);
+        let newest = fields
+            .list("versions")?
+            .and_then(<[Value]>::last)
+            .map(Fields::of)
+            .transpose()?;
+        let of_newest = |key| {
+            newest
+                .map(|version| version.get(key))
+                .transpose()
+                .map(Option::flatten)
+        };
         let derived = json!({"image_original_user": fields.get("login")?, "image_description": name, "os_version": of_newest("version")?,
             "image_build_date": of_newest("build_date")?, "image_source": of_newest("url")?});
         properties.fill_from(&Properties::from_value(meta));
         properties.fill_from(&Properties::from_value(&derived));
     }
     let disabled = fields.get("enable")?.is_some() && !fields.flag("enable")?;
-    Ok(Listed { name, visible: !disabled && properties.get("os_hidden") != Some("true"), properties })
+    Ok(Listed {
+        name,
+        visible: !disabled && properties.get("os_hidden") != Some("true"),
+        properties,
+    })
 }
 
 /// The promises that have run out.
 pub fn lapses(properties: &Properties, now: Timestamp) -> impl Iterator<Item = Finding> + use<> {
-    let lapsed = properties.deadlines().into_iter().filter(move |deadline| deadline.at <= now);
-    lapsed
-        .map(|deadline| (Severity::Warning, format!("{:?} since {}: {}", deadline.lapse, deadline.at, deadline.cause)))
+    let lapsed = properties
+        .deadlines()
+        .into_iter()
+        .filter(move |deadline| deadline.at <= now);
+    lapsed.map(|deadline| {
+        (
+            Severity::Warning,
+            format!(
+                "{:?} since {}: {}",
+                deadline.lapse, deadline.at, deadline.cause
+            ),
+        )
+    })
 }
 
 /// What is wrong with each image, by its name.
 pub fn findings(images: &[Listed], now: Timestamp) -> Vec<(&str, Finding)> {
     let (mut findings, mut names) = (Vec::new(), HashSet::new());
-    for Listed { name, properties, visible } in images {
+    for Listed {
+        name,
+        properties,
+        visible,
+    } in images
+    {
         let mut own = properties.findings(now);
         // A hidden image has been replaced, and is meant to be out of date.
         own.extend(lapses(properties, now).filter(|_| *visible));
         if *visible && !name.is_empty() && !names.insert(name) {
             own.push((
                 Severity::Error,
-                format!("two visible images are named {}; hide or rename the older", quoted(name)),
+                format!(
+                    "two visible images are named {}; hide or rename the older",
+                    quoted(name)
+                ),
             ));
         }
         findings.extend(own.into_iter().map(|finding| (name.as_str(), finding)));

@@ -17,7 +17,9 @@ pub fn parse_time(given: &str) -> Option<Timestamp> {
     if let Ok(with_offset) = given.parse() {
         return Some(with_offset);
     }
-    TimeZone::UTC.to_timestamp(given.parse::<DateTime>().ok()?).ok()
+    TimeZone::UTC
+        .to_timestamp(given.parse::<DateTime>().ok()?)
+        .ok()
 }
 
 pub fn parse_date(given: &str) -> Option<Date> {
@@ -52,7 +54,13 @@ impl Frequency {
 
     /// The first instant at which a replacement for a build is late.
     pub fn overdue_at(self, built: Timestamp) -> Option<Timestamp> {
-        end_of(date_of(built).checked_add(self.0?).ok()?.checked_add(GRACE_DAYS.days()).ok()?)
+        end_of(
+            date_of(built)
+                .checked_add(self.0?)
+                .ok()?
+                .checked_add(GRACE_DAYS.days())
+                .ok()?,
+        )
     }
 }
 
@@ -108,14 +116,36 @@ mod tests {
                 "{frequency} {built}"
             );
         }
-        assert_eq!(Frequency::parse("never").unwrap().overdue_at(at("2021-04-14")), None);
-        assert_eq!(Frequency::parse("yearly").unwrap().overdue_at(at("9999-06-01")), None);
+        assert_eq!(
+            Frequency::parse("never")
+                .unwrap()
+                .overdue_at(at("2021-04-14")),
+            None
+        );
+        assert_eq!(
+            Frequency::parse("yearly")
+                .unwrap()
+                .overdue_at(at("9999-06-01")),
+            None
+        );
     }
 
     #[test]
     fn the_monthly_sequence_of_the_standard_is_never_late() {
-        let builds = ["2021-04-14", "2021-05-14", "2021-06-15", "2021-07-14", "2021-07-27", "2021-08-13"].map(at);
+        let builds = [
+            "2021-04-14",
+            "2021-05-14",
+            "2021-06-15",
+            "2021-07-14",
+            "2021-07-27",
+            "2021-08-13",
+        ]
+        .map(at);
         let monthly = Frequency::parse("monthly").unwrap();
-        assert!(builds.windows(2).all(|pair| pair[1] < monthly.overdue_at(pair[0]).unwrap()));
+        assert!(
+            builds
+                .windows(2)
+                .all(|pair| pair[1] < monthly.overdue_at(pair[0]).unwrap())
+        );
     }
 }

@@ -49,7 +49,9 @@ impl Properties {
                 return Some(format!("{name} cannot be read"));
             }
         }
-        let is_no_longer_provided = self.end_of_day_in("provided_until").is_some_and(|end| now >= end);
+        let is_no_longer_provided = self
+            .end_of_day_in("provided_until")
+            .is_some_and(|end| now >= end);
 
         let reference_is_promised = match self.get("uuid_validity").and_then(UuidValidity::parse) {
             None | Some(UuidValidity::None) => false,
@@ -77,7 +79,11 @@ impl Properties {
     }
 
     fn deadline_in(&self, name: &str, lapse: Lapse) -> Option<Deadline> {
-        Some(Deadline { lapse, at: self.end_of_day_in(name)?, cause: self.describe(name)? })
+        Some(Deadline {
+            lapse,
+            at: self.end_of_day_in(name)?,
+            cause: self.describe(name)?,
+        })
     }
 
     fn replacement_deadline(&self) -> Option<Deadline> {
@@ -104,19 +110,31 @@ mod tests {
 
     #[test]
     fn the_worked_example_of_the_standard_holds_through_its_last_days() {
-        let properties =
-            Properties::from_value(&json!({"replace_frequency": "monthly", "provided_until": "2022-09-30",
-            "uuid_validity": "2022-12-31", "hotfix_hours": 0}));
-        let deadlines: Vec<_> =
-            properties.deadlines().into_iter().map(|deadline| (deadline.lapse, deadline.at)).collect();
-        assert_eq!(deadlines, [(Lapse::ReferenceExpired, at("2023-01-01")), (Lapse::EndOfLife, at("2022-10-01"))]);
+        let properties = Properties::from_value(
+            &json!({"replace_frequency": "monthly", "provided_until": "2022-09-30",
+            "uuid_validity": "2022-12-31", "hotfix_hours": 0}),
+        );
+        let deadlines: Vec<_> = properties
+            .deadlines()
+            .into_iter()
+            .map(|deadline| (deadline.lapse, deadline.at))
+            .collect();
+        assert_eq!(
+            deadlines,
+            [
+                (Lapse::ReferenceExpired, at("2023-01-01")),
+                (Lapse::EndOfLife, at("2022-10-01"))
+            ]
+        );
         assert!(properties.promise(9, at("2022-12-31 23:59:59")).is_some());
         assert_eq!(properties.promise(0, at("2023-01-01")), None);
     }
 
     #[test]
     fn last_n_counts_newer_images_and_ends_with_provided_until() {
-        let with = |until| Properties::from_value(&json!({"uuid_validity": "last-3", "provided_until": until}));
+        let with = |until| {
+            Properties::from_value(&json!({"uuid_validity": "last-3", "provided_until": until}))
+        };
         let now = at("2024-01-01");
         assert!(with("none").promise(2, now).is_some() && with("none").promise(3, now).is_none());
         assert!(with("2023-12-31").promise(0, now).is_none());

@@ -24,18 +24,23 @@ impl Properties {
     pub fn from_value(value: &Value) -> Self {
         let mut properties = Self::default();
         let Some(object) = value.as_object() else {
-            properties.problems.insert("metadata".into(), "it is not a map of properties".into());
+            properties
+                .problems
+                .insert("metadata".into(), "it is not a map of properties".into());
             return properties;
         };
         for (key, value) in object {
             match (rules::standard_name(key).as_str(), value) {
                 ("properties", Value::Object(nested)) => {
-                    nested.iter().for_each(|(key, value)| properties.add(key, value));
+                    nested
+                        .iter()
+                        .for_each(|(key, value)| properties.add(key, value));
                 }
                 ("properties", Value::String(_)) => {
-                    properties
-                        .problems
-                        .insert("properties".into(), "it is one string; use a newer openstack client".into());
+                    properties.problems.insert(
+                        "properties".into(),
+                        "it is one string; use a newer openstack client".into(),
+                    );
                 }
                 _ => properties.add(key, value),
             }
@@ -45,22 +50,35 @@ impl Properties {
 
     /// The keys that `from_value` passes over.
     pub fn unknown_keys(value: &Value) -> Vec<&String> {
-        let keys =
-            [value, &value["properties"]].into_iter().filter_map(Value::as_object).flat_map(serde_json::Map::keys);
-        keys.filter(|key| *key != "properties" && rules::kind_of(&rules::standard_name(key)).is_none()).collect()
+        let keys = [value, &value["properties"]]
+            .into_iter()
+            .filter_map(Value::as_object)
+            .flat_map(serde_json::Map::keys);
+        keys.filter(|key| {
+            *key != "properties" && rules::kind_of(&rules::standard_name(key)).is_none()
+        })
+        .collect()
     }
 
     /// Adds one property. Those that the standard does not list are passed over.
     fn add(&mut self, key: &str, value: &Value) {
         let name = rules::standard_name(key);
-        let Some(kind) = rules::kind_of(&name) else { return };
-        if self.values.len() + self.problems.len() >= MOST_PROPERTIES || self.problems.contains_key(&name) {
+        let Some(kind) = rules::kind_of(&name) else {
+            return;
+        };
+        if self.values.len() + self.problems.len() >= MOST_PROPERTIES
+            || self.problems.contains_key(&name)
+        {
             return;
         }
         let given = match value {
             Value::Null => return,
             Value::String(given) => text::trim(given).to_owned(),
-            Value::Array(tags) if name == "tags" => tags.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(","),
+            Value::Array(tags) if name == "tags" => tags
+                .iter()
+                .filter_map(Value::as_str)
+                .collect::<Vec<_>>()
+                .join(","),
             other => other.to_string(),
         };
         if given.is_empty() {
@@ -71,12 +89,18 @@ impl Properties {
         } else if given.len() > LONGEST_VALUE {
             Err(format!("it is longer than {LONGEST_VALUE} bytes"))
         } else {
-            kind.read(&given).map_err(|expected| format!("{} is not {expected}", quoted(&given)))
+            kind.read(&given)
+                .map_err(|expected| format!("{} is not {expected}", quoted(&given)))
         };
         match (read, self.values.remove(&name)) {
-            (Ok(new), Some(old)) if new != old => {
-                self.problems.insert(name, format!("it is given twice, as {} and {}", quoted(&old), quoted(&new)))
-            }
+            (Ok(new), Some(old)) if new != old => self.problems.insert(
+                name,
+                format!(
+                    "it is given twice, as {} and {}",
+                    quoted(&old),
+                    quoted(&new)
+                ),
+            ),
             (Ok(new), _) => self.values.insert(name, new),
             (Err(problem), _) => self.problems.insert(name, problem),
         };
@@ -124,13 +148,17 @@ mod tests {
         }));
         let expected = json!({"min_disk": "8", "replace_frequency": "monthly", "provided_until": "2022-09-30",
             "hotfix_hours": "0", "license_included": "true", "hw_pmu": "false", "trait:HW_CPU_X86_AVX2": "required"});
-        assert_eq!((json!(properties.values), properties.problems.len()), (expected, 0));
+        assert_eq!(
+            (json!(properties.values), properties.problems.len()),
+            (expected, 0)
+        );
     }
 
     #[test]
     fn prose_and_whole_numbers_are_kept() {
         let given = json!({"image_description": "a\r\nb\u{200d}\u{1b}", "min_disk": "80.00", "min_ram": "500", "hotfix_hours": "0.50"});
-        let expected = json!({"image_description": "a\nb\u{200d}\\u{1b}", "min_disk": "80", "min_ram": "500"});
+        let expected =
+            json!({"image_description": "a\nb\u{200d}\\u{1b}", "min_disk": "80", "min_ram": "500"});
         assert_eq!(json!(Properties::from_value(&given).values), expected);
     }
 
@@ -141,7 +169,10 @@ mod tests {
             "image_source": "ht\ttps://example.com",
         }));
         assert_eq!(json!(properties.values), json!({"os_distro": "x"}));
-        assert_eq!(properties.problems["provided_until"], "\"01/02/2024\" is not a date (YYYY-MM-DD), none or notice");
+        assert_eq!(
+            properties.problems["provided_until"],
+            "\"01/02/2024\" is not a date (YYYY-MM-DD), none or notice"
+        );
         assert!(properties.problems["replace_frequency"].contains("given twice"));
     }
 }

@@ -23,7 +23,9 @@ const MOST_PASSED_OVER_EVENTS: usize = 8;
 
 pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: Now) -> Step {
     let mut step = Step::default();
-    let Some(image) = cluster.images.mine(name) else { return step };
+    let Some(image) = cluster.images.mine(name) else {
+        return step;
+    };
 
     let verdict = match Inputs::of(cluster, name, image) {
         Err(failure) => {
@@ -43,20 +45,30 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     let Some(verdict) = verdict else { return step };
 
     let status = status::render(cluster, image, &verdict, now.date);
-    if let Some(deadline) = status.resolved.as_ref().and_then(|resolved| inform::next_deadline(resolved, now.date)) {
+    if let Some(deadline) = status
+        .resolved
+        .as_ref()
+        .and_then(|resolved| inform::next_deadline(resolved, now.date))
+    {
         step.wake_by(now.wake_for(deadline));
     }
 
     step.state = Some(State::of(&status.conditions).0);
     if memory.announce(name, &verdict.passed_over) {
         for (version, failure) in verdict.passed_over.iter().take(MOST_PASSED_OVER_EVENTS) {
-            step.events
-                .push(Event::warning(Reason::VersionPassedOver, format!("v{version} is passed over: {failure}")));
+            step.events.push(Event::warning(
+                Reason::VersionPassedOver,
+                format!("v{version} is passed over: {failure}"),
+            ));
         }
     }
     if status != image.status {
         let events = status::events(image, &status, &verdict);
-        step.write = Some(StatusWrite { over: image.meta.clone(), status: Status::Image(status.into()), events });
+        step.write = Some(StatusWrite {
+            over: image.meta.clone(),
+            status: Status::Image(status.into()),
+            events,
+        });
     }
     step
 }
@@ -72,11 +84,15 @@ fn verdict_without_inputs(image: &Image, failure: Failure) -> Verdict {
 fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
     let mut verdict = Verdict::before_any_answer(image, inputs);
     verdict.outcome = match (inputs.stored.valid(), inputs.repository.source().err()) {
-        (Some(resolution), failure) => Outcome::Kept { resolution: resolution.clone(), failure },
+        (Some(resolution), failure) => Outcome::Kept {
+            resolution: resolution.clone(),
+            failure,
+        },
         (None, Some(failure)) => Outcome::Failed(failure),
-        (None, None) => {
-            Outcome::Failed(Reason::Suspended.because("spec.suspend is set, and there is no result for what is asked"))
-        }
+        (None, None) => Outcome::Failed(
+            Reason::Suspended
+                .because("spec.suspend is set, and there is no result for what is asked"),
+        ),
     };
     if !inputs.suspended {
         verdict.handle_reconcile_request(image);
@@ -143,29 +159,51 @@ fn first_answer_deadline(image: &Image, asking_since: Instant) -> Instant {
 }
 
 /// A failed check takes no result away.
-fn take_answer(cluster: &ClusterState, verdict: &mut Verdict, inputs: &Inputs, answer: &Answer<Candidates>, now: Now) {
+fn take_answer(
+    cluster: &ClusterState,
+    verdict: &mut Verdict,
+    inputs: &Inputs,
+    answer: &Answer<Candidates>,
+    now: Now,
+) {
     let waiting = verdict.candidate.clone();
     let mut found = match &answer.outcome {
         Ok(candidates) => {
             verdict.passed_over.clone_from(&candidates.passed_over);
-            tracking::adopt(candidates, &inputs.request, &mut verdict.candidate, answer.run.as_of, now.date)
+            tracking::adopt(
+                candidates,
+                &inputs.request,
+                &mut verdict.candidate,
+                answer.run.as_of,
+                now.date,
+            )
         }
         Err(failure) => Err(failure.clone()),
     };
 
     // While a key's removal could go unseen, results may be taken away but none given. The watch's return wakes all.
-    if found.as_ref().is_ok_and(|resolution| is_new(resolution, inputs)) && !cluster.watches.required_are_current() {
+    if found
+        .as_ref()
+        .is_ok_and(|resolution| is_new(resolution, inputs))
+        && !cluster.watches.required_are_current()
+    {
         verdict.candidate = waiting;
         found = Err(watches::not_current());
     }
 
     verdict.outcome = match (found, inputs.stored.valid()) {
         (Ok(resolution), _) => Outcome::Verified(resolution),
-        (Err(failure), Some(resolution)) => Outcome::Kept { resolution: resolution.clone(), failure: Some(failure) },
+        (Err(failure), Some(resolution)) => Outcome::Kept {
+            resolution: resolution.clone(),
+            failure: Some(failure),
+        },
         (Err(failure), None) => Outcome::Failed(failure),
     };
 }
 
 fn is_new(found: &Resolution, inputs: &Inputs) -> bool {
-    inputs.stored.valid().is_none_or(|stored| stored.resolved != found.resolved)
+    inputs
+        .stored
+        .valid()
+        .is_none_or(|stored| stored.resolved != found.resolved)
 }

@@ -11,7 +11,10 @@ pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, n
     if !matches!(inputs.stored, StoredResult::Withdrawn { .. }) {
         return false;
     }
-    let Some(loaded_at) = cluster.spec(name).and_then(|spec| cluster.loaded_at(spec.repository())) else {
+    let Some(loaded_at) = cluster
+        .spec(name)
+        .and_then(|spec| cluster.loaded_at(spec.repository()))
+    else {
         return false;
     };
     let waited = now.since(loaded_at);
@@ -20,11 +23,18 @@ pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, n
     }
     // An ancestor whose intent is about to fall lowers what is asked of this image.
     waited < timing::ANCESTOR_GRACE_PERIOD
-        && cluster.ancestors(name).into_iter().any(|ancestor| has_outdated_result(cluster, ancestor))
+        && cluster
+            .ancestors(name)
+            .into_iter()
+            .any(|ancestor| has_outdated_result(cluster, ancestor))
 }
 
 fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
-    let Some(image) = cluster.images.get(name) else { return false };
-    let Some(resolved) = &image.status.resolved else { return false };
+    let Some(image) = cluster.images.get(name) else {
+        return false;
+    };
+    let Some(resolved) = &image.status.resolved else {
+        return false;
+    };
     !Inputs::of(cluster, name, image).is_ok_and(|inputs| inputs.uphold(resolved))
 }

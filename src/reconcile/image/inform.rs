@@ -11,27 +11,56 @@ use crate::upgrade::registers;
 
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's objects.
 pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
-    let (Some(node_version), Some(join)) = (&cluster.node_version, &cluster.join) else { return };
-    let Ok(target) = cluster.facts.target() else { return };
-    if !resolved.target.is_for(target.platform, target.region.as_deref()) {
+    let (Some(node_version), Some(join)) = (&cluster.node_version, &cluster.join) else {
+        return;
+    };
+    let Ok(target) = cluster.facts.target() else {
+        return;
+    };
+    if !resolved
+        .target
+        .is_for(target.platform, target.region.as_deref())
+    {
         return;
     }
     let csp = target.platform.csp;
-    let mut set = |status, reason, message: &str| conditions.set(Condition::DEPLOYED, status, reason, message);
+    let mut set = |status, reason, message: &str| {
+        conditions.set(Condition::DEPLOYED, status, reason, message);
+    };
     if !node_version.names(csp, &resolved.version, &resolved.reference) {
         // This does not name the other image, or each upgrade would rewrite every NodeImage.
-        return set(Some(false), Reason::NotDeployed, "NodeVersion names another image");
+        return set(
+            Some(false),
+            Reason::NotDeployed,
+            "NodeVersion names another image",
+        );
     }
 
-    match join.registers.as_ref().map(|expected| registers::drift(expected, &resolved.measurements)) {
+    match join
+        .registers
+        .as_ref()
+        .map(|expected| registers::drift(expected, &resolved.measurements))
+    {
         Ok(drift) if drift.is_empty() => {
-            set(Some(true), Reason::Deployed, "NodeVersion and join-config match this image");
+            set(
+                Some(true),
+                Reason::Deployed,
+                "NodeVersion and join-config match this image",
+            );
         }
         _ if join.in_flight.is_some() => {
-            set(Some(false), Reason::NotDeployed, "a rollout is moving the cluster to another image");
+            set(
+                Some(false),
+                Reason::NotDeployed,
+                "a rollout is moving the cluster to another image",
+            );
         }
         Ok(drift) => {
-            let running = if csp.replaces_nodes() { "this image" } else { "an image of this version" };
+            let running = if csp.replaces_nodes() {
+                "this image"
+            } else {
+                "an image of this version"
+            };
             let message = format!(
                 "the cluster runs {running}, but join-config differs from the signed file in the registers {}",
                 listed(drift)
@@ -49,12 +78,23 @@ pub fn deadlines(resolved: &Resolved) -> Vec<(Reason, Deadline)> {
         Lapse::EndOfLife => Reason::EndOfLife,
         Lapse::ReplacementOverdue => Reason::ReplacementOverdue,
     };
-    let properties = Properties { values: resolved.metadata.clone(), ..Properties::default() };
-    properties.deadlines().into_iter().map(|deadline| (reason(deadline.lapse), deadline)).collect()
+    let properties = Properties {
+        values: resolved.metadata.clone(),
+        ..Properties::default()
+    };
+    properties
+        .deadlines()
+        .into_iter()
+        .map(|deadline| (reason(deadline.lapse), deadline))
+        .collect()
 }
 
 pub fn next_deadline(resolved: &Resolved, now: Timestamp) -> Option<Timestamp> {
-    deadlines(resolved).into_iter().map(|(_, deadline)| deadline.at).filter(|at| *at > now).min()
+    deadlines(resolved)
+        .into_iter()
+        .map(|(_, deadline)| deadline.at)
+        .filter(|at| *at > now)
+        .min()
 }
 
 /// Set only for an image that has metadata.
@@ -62,17 +102,32 @@ pub fn maintained(conditions: &mut Conditions, resolved: &Resolved, basis: &Basi
     if resolved.metadata.is_empty() && basis.metadata_problems.is_none() {
         return;
     }
-    let lapsed = deadlines(resolved).into_iter().find(|(_, deadline)| deadline.at <= now);
+    let lapsed = deadlines(resolved)
+        .into_iter()
+        .find(|(_, deadline)| deadline.at <= now);
     let (status, reason, message) = match (lapsed, &basis.metadata_problems) {
         (Some((reason, Deadline { at, cause, .. })), problems) => {
-            let also = problems.as_ref().map(|problems| format!("; besides, {problems}")).unwrap_or_default();
+            let also = problems
+                .as_ref()
+                .map(|problems| format!("; besides, {problems}"))
+                .unwrap_or_default();
             (Some(false), reason, format!("since {at}: {cause}{also}"))
         }
         (None, Some(problems)) => (None, Reason::InvalidMetadata, problems.clone()),
         (None, None) => {
-            let until = next_deadline(resolved, now).map_or("with no end date".into(), |at| format!("until {at}"));
-            (Some(true), Reason::WithinPolicy, format!("the image's update policy holds {until}"))
+            let until = next_deadline(resolved, now)
+                .map_or("with no end date".into(), |at| format!("until {at}"));
+            (
+                Some(true),
+                Reason::WithinPolicy,
+                format!("the image's update policy holds {until}"),
+            )
         }
     };
-    conditions.set(Condition::MAINTAINED, status, reason, &printable(&message, 4096));
+    conditions.set(
+        Condition::MAINTAINED,
+        status,
+        reason,
+        &printable(&message, 4096),
+    );
 }

@@ -21,7 +21,9 @@ pub enum StoredResult {
 
 impl StoredResult {
     fn judge(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
-        let Some(resolved) = &status.resolved else { return Self::Absent };
+        let Some(resolved) = &status.resolved else {
+            return Self::Absent;
+        };
         match standing::judge(resolved, status.basis.as_ref(), request, &repository.policy) {
             Ok(resolution) => Self::Valid(resolution.into()),
             Err(cause) => Self::Withdrawn { cause },
@@ -64,12 +66,20 @@ impl Inputs {
             request.floor = tracking::floor(&image.status, scope, stored.valid());
         }
         request.version_before_edit = tracking::version_before_edit(&image.status, &request);
-        Ok(Self { repository, request, stored, floor_scope, suspended: spec.suspend == Some(true) })
+        Ok(Self {
+            repository,
+            request,
+            stored,
+            floor_scope,
+            suspended: spec.suspend == Some(true),
+        })
     }
 
     /// Whether the result in the status stands just as it is written there.
     pub fn uphold(&self, written: &Resolved) -> bool {
-        self.stored.valid().is_some_and(|judged| judged.resolved.trust == written.trust)
+        self.stored
+            .valid()
+            .is_some_and(|judged| judged.resolved.trust == written.trust)
     }
 }
 

@@ -74,7 +74,12 @@ impl Memory {
     }
 
     /// When a re-check was asked for that the status has not echoed yet.
-    pub(super) fn reconcile_requested_at(&mut self, name: &Name, image: &Image, now: Now) -> Option<Timestamp> {
+    pub(super) fn reconcile_requested_at(
+        &mut self,
+        name: &Name,
+        image: &Image,
+        now: Now,
+    ) -> Option<Timestamp> {
         let known = self.reconcile_requests.remove(name);
         let value = image.meta.reconcile_request.as_ref()?;
         if image.status.last_handled_reconcile_at.as_ref() == Some(value) {
@@ -84,7 +89,8 @@ impl Memory {
             Some((known, first_seen)) if known == *value => first_seen,
             _ => now.date,
         };
-        self.reconcile_requests.insert(name.clone(), (value.clone(), first_seen));
+        self.reconcile_requests
+            .insert(name.clone(), (value.clone(), first_seen));
         Some(first_seen)
     }
 
@@ -103,8 +109,19 @@ impl Memory {
             Wanted::Oci(_) | Wanted::Track { .. } => timing::SHELF_LIFE_OF_MOVING,
         };
         let retry_refusal_soon = inputs.stored.valid().is_some();
-        let need = Need { interval: inputs.request.interval, shelf_life, fetched_after, retry_refusal_soon };
-        let polled = self.results.poll(name, at_source(inputs, inputs.request.clone()), &need, &mut self.runs, now);
+        let need = Need {
+            interval: inputs.request.interval,
+            shelf_life,
+            fetched_after,
+            retry_refusal_soon,
+        };
+        let polled = self.results.poll(
+            name,
+            at_source(inputs, inputs.request.clone()),
+            &need,
+            &mut self.runs,
+            now,
+        );
         if let Some((question, run)) = polled.start {
             step.checks.push(Check {
                 repository: inputs.repository.clone(),
@@ -116,8 +133,15 @@ impl Memory {
             step.wake_by(due);
         }
 
-        let last_good_check = self.last_good_check.entry(name.clone()).or_insert(polled.asking_since);
-        let Some(answer) = polled.answer else { return Checked::Waiting { since: polled.asking_since } };
+        let last_good_check = self
+            .last_good_check
+            .entry(name.clone())
+            .or_insert(polled.asking_since);
+        let Some(answer) = polled.answer else {
+            return Checked::Waiting {
+                since: polled.asking_since,
+            };
+        };
         if answer.is_good() {
             *last_good_check = answer.finished;
         }
@@ -139,8 +163,19 @@ impl Memory {
             return None;
         };
         let interval = inputs.request.interval;
-        let need = Need { interval, shelf_life: timing::SHELF_LIFE, fetched_after, retry_refusal_soon: false };
-        let polled = self.upgrades.poll(name, at_source(inputs, image.clone()), &need, &mut self.runs, now);
+        let need = Need {
+            interval,
+            shelf_life: timing::SHELF_LIFE,
+            fetched_after,
+            retry_refusal_soon: false,
+        };
+        let polled = self.upgrades.poll(
+            name,
+            at_source(inputs, image.clone()),
+            &need,
+            &mut self.runs,
+            now,
+        );
         if let Some((question, mut run)) = polled.start {
             run.freshness = run.freshness.advisory();
             run.freshness_to_fail = run.freshness_to_fail.advisory();
@@ -170,5 +205,8 @@ impl Memory {
 }
 
 fn at_source<T>(inputs: &Inputs, asked: T) -> AtSource<T> {
-    AtSource { source: inputs.repository.source().map_or(u64::MAX, Source::id), asked }
+    AtSource {
+        source: inputs.repository.source().map_or(u64::MAX, Source::id),
+        asked,
+    }
 }

@@ -54,8 +54,15 @@ impl Verdict {
     }
 
     pub fn before_any_answer(image: &Image, inputs: &Inputs) -> Self {
-        let mut verdict = Self::failed(image, Reason::Progressing.because("the image is being fetched and verified"));
-        verdict.floor = inputs.request.floor.as_ref().map(|floor| format!("v{floor}"));
+        let mut verdict = Self::failed(
+            image,
+            Reason::Progressing.because("the image is being fetched and verified"),
+        );
+        verdict.floor = inputs
+            .request
+            .floor
+            .as_ref()
+            .map(|floor| format!("v{floor}"));
         verdict.floor_scope.clone_from(&inputs.floor_scope);
         // A candidate waits to replace some version. Without one, the newest is taken at once.
         if inputs.request.present().is_none() {
@@ -65,7 +72,10 @@ impl Verdict {
             StoredResult::Absent => {}
             StoredResult::Withdrawn { cause } => verdict.withdrawal = Some(cause.clone()),
             StoredResult::Valid(resolution) => {
-                verdict.outcome = Outcome::Kept { resolution: Resolution::clone(resolution), failure: None };
+                verdict.outcome = Outcome::Kept {
+                    resolution: Resolution::clone(resolution),
+                    failure: None,
+                };
                 if matches!(inputs.request.wanted, Wanted::Name(_)) {
                     verdict.available.clone_from(&image.status.available);
                 }
@@ -76,14 +86,16 @@ impl Verdict {
 
     pub fn handle_reconcile_request(&mut self, image: &Image) {
         if image.meta.reconcile_request.is_some() {
-            self.handled_reconcile_request.clone_from(&image.meta.reconcile_request);
+            self.handled_reconcile_request
+                .clone_from(&image.meta.reconcile_request);
         }
     }
 }
 
 /// Whether the status already tells of a check of this generation, as it does after a restart.
 pub fn shows_a_failed_check(image: &Image) -> bool {
-    if image.status.resolved.is_some() || image.status.observed_generation != image.meta.generation {
+    if image.status.resolved.is_some() || image.status.observed_generation != image.meta.generation
+    {
         return false;
     }
     match State::of(&image.status.conditions).0.reason() {
@@ -109,13 +121,20 @@ fn describe(resolved: &Resolved) -> String {
     match &resolved.trust.signer {
         None => format!("{title} is unsigned, which the intent {intent} allows"),
         Some(signer) if resolved.trust.deprecated_key => {
-            format!("{title} is verified, with the intent {intent}, but by the deprecated key {signer}")
+            format!(
+                "{title} is verified, with the intent {intent}, but by the deprecated key {signer}"
+            )
         }
         Some(_) => format!("{title} is verified, with the intent {intent}"),
     }
 }
 
-pub fn render(cluster: &ClusterState, image: &Image, verdict: &Verdict, now: Timestamp) -> NodeImageStatus {
+pub fn render(
+    cluster: &ClusterState,
+    image: &Image,
+    verdict: &Verdict,
+    now: Timestamp,
+) -> NodeImageStatus {
     let old = &image.status;
     let generation = image.meta.generation;
     let mut status = NodeImageStatus {
@@ -129,13 +148,18 @@ pub fn render(cluster: &ClusterState, image: &Image, verdict: &Verdict, now: Tim
 
     match &verdict.outcome {
         Outcome::Failed(failure) => {
-            status.conditions = Conditions::new(&old.conditions, generation, now, Err(failure)).finish();
+            status.conditions =
+                Conditions::new(&old.conditions, generation, now, Err(failure)).finish();
             status.withdrawn = tracking::last_result(old);
         }
         Outcome::Verified(resolution) | Outcome::Kept { resolution, .. } => {
             let Resolution { resolved, basis } = resolution;
-            let mut conditions =
-                Conditions::new(&old.conditions, generation, now, Ok((Reason::Verified, &describe(resolved))));
+            let mut conditions = Conditions::new(
+                &old.conditions,
+                generation,
+                now,
+                Ok((Reason::Verified, &describe(resolved))),
+            );
             set_fresh(&mut conditions, &verdict.outcome);
             inform::deployed(&mut conditions, cluster, resolved);
             inform::maintained(&mut conditions, resolved, basis, now);
@@ -165,10 +189,23 @@ pub fn render(cluster: &ClusterState, image: &Image, verdict: &Verdict, now: Tim
 fn set_fresh(conditions: &mut Conditions, outcome: &Outcome) {
     match outcome {
         Outcome::Verified(_) => {
-            conditions.set(Condition::FRESH, Some(true), Reason::Verified, "the last check confirmed the result");
+            conditions.set(
+                Condition::FRESH,
+                Some(true),
+                Reason::Verified,
+                "the last check confirmed the result",
+            );
         }
-        Outcome::Kept { failure: Some(failure), .. } => {
-            conditions.set(Condition::FRESH, Some(false), failure.reason, &failure.message);
+        Outcome::Kept {
+            failure: Some(failure),
+            ..
+        } => {
+            conditions.set(
+                Condition::FRESH,
+                Some(false),
+                failure.reason,
+                &failure.message,
+            );
         }
         Outcome::Kept { failure: None, .. } => conditions.keep(Condition::FRESH),
         Outcome::Failed(_) => {}
@@ -183,21 +220,29 @@ pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Ev
         if let (Some(gone), Some(cause)) = (&old.resolved, &verdict.withdrawal)
             && old.observed_generation == image.meta.generation
         {
-            events.push(Event::warning(Reason::ResultWithdrawn, format!("{} no longer stands: {cause}", gone.title())));
+            events.push(Event::warning(
+                Reason::ResultWithdrawn,
+                format!("{} no longer stands: {cause}", gone.title()),
+            ));
         }
         return events;
     };
 
     if let Some(last) = tracking::last_result(old) {
         if last != resolved.summary() {
-            let note =
-                format!("{} ({}) replaces {} ({})", resolved.image, resolved.reference, last.image, last.reference);
+            let note = format!(
+                "{} ({}) replaces {} ({})",
+                resolved.image, resolved.reference, last.image, last.reference
+            );
             events.push(Event::normal(Reason::ResultChanged, note));
         } else if old.resolved.is_none() && events.is_empty() {
             events.push(Event::normal(Reason::Verified, describe(resolved)));
         }
     }
-    let was_deprecated = old.resolved.as_ref().is_some_and(|old| old.trust.deprecated_key);
+    let was_deprecated = old
+        .resolved
+        .as_ref()
+        .is_some_and(|old| old.trust.deprecated_key);
     if resolved.trust.deprecated_key && !was_deprecated {
         events.push(Event::warning(Reason::DeprecatedKey, describe(resolved)));
     }
@@ -211,7 +256,8 @@ pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Ev
 fn new_warning(kind: &str, old: &NodeImageStatus, new: &NodeImageStatus) -> Option<Event> {
     let condition = Condition::find(&new.conditions, kind)?;
     let reason = Reason::from_word(&condition.reason)?;
-    let is_news = Condition::find(&old.conditions, kind).is_none_or(|old| old.reason != condition.reason);
+    let is_news =
+        Condition::find(&old.conditions, kind).is_none_or(|old| old.reason != condition.reason);
     if condition.is_true() || reason == Reason::NotDeployed || !is_news {
         return None;
     }

@@ -6,7 +6,9 @@ use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
 use semver::Version;
 use serde_json::json;
 
-use crate::api::{Candidate, Failure, NodeImageSpec, NodeImageStatus, Previous, Reason, Resolved, Sighting};
+use crate::api::{
+    Candidate, Failure, NodeImageSpec, NodeImageStatus, Previous, Reason, Resolved, Sighting,
+};
 use crate::image::digest::Digest;
 use crate::image::name::{ImageName, parse_version};
 use crate::resolve::request::{Request, Wanted};
@@ -20,41 +22,66 @@ pub fn floor_scope(spec: &NodeImageSpec, request: &Request) -> Option<String> {
         Wanted::Oci(url) => url.to_string(),
         Wanted::Track { stream, range } => format!("{stream} {range}"),
     };
-    let asked =
-        json!([moving, spec.repository(), spec.target, spec.measurements, spec.signing_intent, spec.parent_refs]);
+    let asked = json!([
+        moving,
+        spec.repository(),
+        spec.target,
+        spec.measurements,
+        spec.signing_intent,
+        spec.parent_refs
+    ]);
     Some(Digest::sha256(asked.to_string().as_bytes()).to_string())
 }
 
 /// The highest version that the object has had under this spec.
-pub fn floor(status: &NodeImageStatus, scope: &str, stored: Option<&Resolution>) -> Option<Version> {
+pub fn floor(
+    status: &NodeImageStatus,
+    scope: &str,
+    stored: Option<&Resolution>,
+) -> Option<Version> {
     let mut recorded = None;
     if status.highest_version_for.as_deref() == Some(scope) {
-        recorded = status.highest_version.as_deref().and_then(|version| parse_version(version).ok());
+        recorded = status
+            .highest_version
+            .as_deref()
+            .and_then(|version| parse_version(version).ok());
     }
     recorded.max(stored.and_then(Resolution::version))
 }
 
 /// The result that the next one would replace.
 pub fn last_result(status: &NodeImageStatus) -> Option<Previous> {
-    status.resolved.as_deref().map(Resolved::summary).or_else(|| status.withdrawn.clone())
+    status
+        .resolved
+        .as_deref()
+        .map(Resolved::summary)
+        .or_else(|| status.withdrawn.clone())
 }
 
 /// The version that an edited object had, if it is in the range that is tracked now. The edit lifted the floor, but
 /// newer versions must still wait for their minimum age.
 pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Option<Version> {
-    let Wanted::Track { stream, range } = &request.wanted else { return None };
+    let Wanted::Track { stream, range } = &request.wanted else {
+        return None;
+    };
     if request.floor.is_some() || request.minimum_age.is_zero() {
         return None;
     }
     let last: ImageName = last_result(status)?.image.parse().ok()?;
-    if last.stream == *stream && range.admits(stream, &last.version) { Some(last.version) } else { None }
+    if last.stream == *stream && range.admits(stream, &last.version) {
+        Some(last.version)
+    } else {
+        None
+    }
 }
 
 /// Each waiting version, with when it was first seen.
 fn sightings(candidate: Option<&Candidate>) -> impl Iterator<Item = (&str, Timestamp)> {
     let newest = candidate.map(|newest| (&newest.version, &newest.first_seen));
     let earlier = candidate.into_iter().flat_map(|newest| &newest.earlier);
-    let all = newest.into_iter().chain(earlier.map(|sighting| (&sighting.version, &sighting.first_seen)));
+    let all = newest
+        .into_iter()
+        .chain(earlier.map(|sighting| (&sighting.version, &sighting.first_seen)));
     all.filter_map(|(version, first_seen)| Some((version.as_str(), first_seen.parse().ok()?)))
 }
 
@@ -64,7 +91,9 @@ fn eligible_at(first_seen: Timestamp, age: Duration) -> Timestamp {
 
 /// When the first of the waiting versions comes of age.
 pub fn next_adoption(candidate: Option<&Candidate>, age: Duration) -> Option<Timestamp> {
-    sightings(candidate).map(|(_, seen)| eligible_at(seen, age)).min()
+    sightings(candidate)
+        .map(|(_, seen)| eligible_at(seen, age))
+        .min()
 }
 
 /// The newest version that has come of age, with `candidate` brought up to date. Age counts as of when the candidates'
@@ -78,12 +107,20 @@ pub fn adopt(
 ) -> Result<Resolution, Failure> {
     let known = candidate.take();
     let age = request.minimum_age;
-    let Some(present) = request.present() else { return Ok(candidates.newest.clone()) };
+    let Some(present) = request.present() else {
+        return Ok(candidates.newest.clone());
+    };
     if age.is_zero() {
         return Ok(candidates.newest.clone());
     }
     // A status holds whole seconds, and rounding down would cut the wait short.
-    let this_second = now.round(TimestampRound::new().smallest(Unit::Second).mode(RoundMode::Ceil)).unwrap_or(now);
+    let this_second = now
+        .round(
+            TimestampRound::new()
+                .smallest(Unit::Second)
+                .mode(RoundMode::Ceil),
+        )
+        .unwrap_or(now);
     for resolution in std::iter::once(&candidates.newest).chain(&candidates.older) {
         let version = resolution.resolved.version.clone();
         let sighting = sightings(known.as_ref()).find(|(sighted, _)| *sighted == version);
@@ -94,12 +131,22 @@ pub fn adopt(
         }
         let first_seen = first_seen.to_string();
         match candidate {
-            Some(newest) => newest.earlier.push(Sighting { version, first_seen }),
+            Some(newest) => newest.earlier.push(Sighting {
+                version,
+                first_seen,
+            }),
             None => {
-                *candidate =
-                    Some(Candidate { version, first_seen, eligible_at: of_age.to_string(), earlier: Vec::new() });
+                *candidate = Some(Candidate {
+                    version,
+                    first_seen,
+                    eligible_at: of_age.to_string(),
+                    earlier: Vec::new(),
+                });
             }
         }
     }
-    Err(candidates.shortfall.clone().unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))
+    Err(candidates
+        .shortfall
+        .clone()
+        .unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))
 }

@@ -31,11 +31,19 @@ pub struct Assessment {
 
 impl From<Failure> for Assessment {
     fn from(failure: Failure) -> Self {
-        Self { verdict: Verdict::NotReady(failure), plan: None, progress: None }
+        Self {
+            verdict: Verdict::NotReady(failure),
+            plan: None,
+            progress: None,
+        }
     }
 }
 
-pub fn assess(state: &ClusterState, join: Option<&JoinConfig>, node_version: Option<&NodeVersion>) -> Assessment {
+pub fn assess(
+    state: &ClusterState,
+    join: Option<&JoinConfig>,
+    node_version: Option<&NodeVersion>,
+) -> Assessment {
     try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
 }
 
@@ -52,15 +60,26 @@ fn try_assess(
     let uid = &rollout.meta.uid;
     let trusted = trusted_result(state, spec)?;
 
-    let absent =
-        |what: String| Reason::InvalidCluster.because(format!("there is no {what}; is this a Constellation cluster?"));
+    let absent = |what: String| {
+        Reason::InvalidCluster.because(format!(
+            "there is no {what}; is this a Constellation cluster?"
+        ))
+    };
     let node_version = node_version.ok_or_else(|| absent(format!("NodeVersion {NODE_VERSION}")))?;
     let join = join.ok_or_else(|| absent(format!("ConfigMap kube-system/{JOIN_CONFIG}")))?;
     let expected = join.registers.as_ref().map_err(Clone::clone)?;
     let nodes = state.nodes.images();
-    let join_service =
-        state.join_service.as_ref().ok_or_else(|| absent(format!("DaemonSet kube-system/{JOIN_SERVICE}")));
-    let cluster = Cluster { target: state.facts.target(), node_version, join, nodes: &nodes, join_service };
+    let join_service = state
+        .join_service
+        .as_ref()
+        .ok_or_else(|| absent(format!("DaemonSet kube-system/{JOIN_SERVICE}")));
+    let cluster = Cluster {
+        target: state.facts.target(),
+        node_version,
+        join,
+        nodes: &nodes,
+        join_service,
+    };
     let destination = trusted.check_target(&cluster)?;
 
     if node_version.is(&destination.endpoint) && destination.drift(expected).is_empty() {
@@ -69,7 +88,11 @@ fn try_assess(
             Err(rolling_out) => Verdict::NotReady(rolling_out),
         };
         let plan = cluster.last_step().map(|record| record.plan.clone());
-        return Ok(Assessment { verdict, plan, progress: Some(progress::count(node_version, &nodes)) });
+        return Ok(Assessment {
+            verdict,
+            plan,
+            progress: Some(progress::count(node_version, &nodes)),
+        });
     }
 
     let plan = destination.plan(&node_version.image, expected);
@@ -91,31 +114,52 @@ fn try_assess(
             config_after: Record::digest(&config),
             ..cluster.record(plan.clone(), spec, uid, force)
         };
-        Ok(DueStep { record, config, backup: join.config.clone() })
+        Ok(DueStep {
+            record,
+            config,
+            backup: join.config.clone(),
+        })
     };
     let verdict = match due_step() {
         Ok(step) => Verdict::StepDue(step.into()),
         Err(failure) => Verdict::NotReady(failure),
     };
-    Ok(Assessment { verdict, plan: Some(plan), progress: None })
+    Ok(Assessment {
+        verdict,
+        plan: Some(plan),
+        progress: None,
+    })
 }
 
 /// The result of the rollout's image, if it and those of all its ancestors stand and it is trusted enough.
-fn trusted_result<'a>(state: &'a ClusterState, spec: &NodeImageRolloutSpec) -> Result<Trusted<'a>, Failure> {
+fn trusted_result<'a>(
+    state: &'a ClusterState,
+    spec: &NodeImageRolloutSpec,
+) -> Result<Trusted<'a>, Failure> {
     let name = spec.node_image_ref.name();
     let (resolved, inputs) = standing_result(state, name)?;
     for ancestor in state.ancestors(name) {
         standing_result(state, ancestor)?;
     }
-    let repository = state.spec(name).map(NodeImageSpec::repository).unwrap_or_default();
+    let repository = state
+        .spec(name)
+        .map(NodeImageSpec::repository)
+        .unwrap_or_default();
     check_trust(spec, resolved, repository, &inputs.repository.policy)
 }
 
 /// An image's result, if it stands under the keys as they are now. Its status alone would not do: after a restart, the
 /// rollout may be reconciled before the image.
-fn standing_result<'a>(state: &'a ClusterState, name: &str) -> Result<(&'a Resolved, Inputs), Failure> {
-    let not_ready = |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
-    let image = state.images.get(name).ok_or_else(|| not_ready("does not exist"))?;
+fn standing_result<'a>(
+    state: &'a ClusterState,
+    name: &str,
+) -> Result<(&'a Resolved, Inputs), Failure> {
+    let not_ready =
+        |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
+    let image = state
+        .images
+        .get(name)
+        .ok_or_else(|| not_ready("does not exist"))?;
     if image.meta.is_terminating {
         return Err(not_ready("is being deleted"));
     }
@@ -123,7 +167,10 @@ fn standing_result<'a>(state: &'a ClusterState, name: &str) -> Result<(&'a Resol
         let is_judged = image.status.observed_generation == image.meta.generation;
         return Err(match State::of(&image.status.conditions) {
             (State::Refused(reason), message) if is_judged => {
-                Reason::ImageRefused.because(format!("the NodeImage {} is refused: {reason}: {message}", quoted(name)))
+                Reason::ImageRefused.because(format!(
+                    "the NodeImage {} is refused: {reason}: {message}",
+                    quoted(name)
+                ))
             }
             _ => not_ready("is not Ready for its current generation"),
         });

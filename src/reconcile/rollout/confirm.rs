@@ -40,24 +40,58 @@ impl Confirmation {
     /// live state, and the step is not confirmed.
     pub(super) fn of_step(write: Write, cached: &ClusterState) -> Self {
         let all = |watch| Read { watch, name: None };
-        let one = |watch, name: &str| Read { watch, name: Some(name.into()) };
+        let one = |watch, name: &str| Read {
+            watch,
+            name: Some(name.into()),
+        };
 
         // The long lists come first, so that the keys and the specs are the freshest.
-        let mut reads = vec![all(Watch::Nodes), all(Watch::JoinService), all(Watch::ConfigMaps), all(Watch::Secrets)];
-        if let Some(Ok(rollout)) = cached.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.spec) {
+        let mut reads = vec![
+            all(Watch::Nodes),
+            all(Watch::JoinService),
+            all(Watch::ConfigMaps),
+            all(Watch::Secrets),
+        ];
+        if let Some(Ok(rollout)) = cached
+            .rollouts
+            .get(ROLLOUT_NAME)
+            .map(|rollout| &rollout.spec)
+        {
             let image = rollout.node_image_ref.name();
             let repository = cached.spec(image).map(NodeImageSpec::repository);
-            reads.extend(cached.ancestors(image).into_iter().map(|ancestor| one(Watch::Images, ancestor)));
+            reads.extend(
+                cached
+                    .ancestors(image)
+                    .into_iter()
+                    .map(|ancestor| one(Watch::Images, ancestor)),
+            );
             reads.push(one(Watch::Images, image));
             reads.extend(repository.map(|name| one(Watch::Repositories, name)));
         }
-        reads.extend([one(Watch::Rollouts, ROLLOUT_NAME), all(Watch::JoinConfig), all(Watch::NodeVersion)]);
-        Self { write, premise: Premise::StepIsDue, live: ClusterState::new(cached.settings.clone()), reads }
+        reads.extend([
+            one(Watch::Rollouts, ROLLOUT_NAME),
+            all(Watch::JoinConfig),
+            all(Watch::NodeVersion),
+        ]);
+        Self {
+            write,
+            premise: Premise::StepIsDue,
+            live: ClusterState::new(cached.settings.clone()),
+            reads,
+        }
     }
 
     pub(super) fn of_deletion(write: Write, cached: &ClusterState) -> Self {
-        let reads = vec![Read { watch: Watch::Rollouts, name: Some(ROLLOUT_NAME.into()) }];
-        Self { write, premise: Premise::RolloutIsDeleted, live: ClusterState::new(cached.settings.clone()), reads }
+        let reads = vec![Read {
+            watch: Watch::Rollouts,
+            name: Some(ROLLOUT_NAME.into()),
+        }];
+        Self {
+            write,
+            premise: Premise::RolloutIsDeleted,
+            live: ClusterState::new(cached.settings.clone()),
+            reads,
+        }
     }
 
     pub fn reads(&self) -> Vec<Read> {
@@ -82,11 +116,18 @@ pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), 
         (Action::Finish(record), Some(join)) => Some(recovery::undone(record, join, node_version)?),
         (_, join) => join.clone(),
     };
-    let why = match (assess(live, join.as_ref(), node_version).verdict, &write.action) {
+    let why = match (
+        assess(live, join.as_ref(), node_version).verdict,
+        &write.action,
+    ) {
         (Verdict::StepDue(due), Action::Begin(step)) if *due == *step => return Ok(()),
-        (Verdict::StepDue(due), Action::Finish(record)) if due.record.plan == record.plan => return Ok(()),
+        (Verdict::StepDue(due), Action::Finish(record)) if due.record.plan == record.plan => {
+            return Ok(());
+        }
         (Verdict::StepDue(_) | Verdict::Deployed { .. }, _) => "another step is wanted".into(),
         (Verdict::NotReady(failure), _) => failure.to_string(),
     };
-    Err(Reason::ClusterUnavailable.because(format!("the API server has changes that no watch has brought yet: {why}")))
+    Err(Reason::ClusterUnavailable.because(format!(
+        "the API server has changes that no watch has brought yet: {why}"
+    )))
 }

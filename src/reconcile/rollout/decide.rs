@@ -32,7 +32,10 @@ pub enum Next {
     /// For [`Reconcile::written`].
     Write(Box<Write>),
     /// The reconcile ends with this step. With an error, it is then tried again.
-    End { step: Box<Step>, error: Option<ApiError> },
+    End {
+        step: Box<Step>,
+        error: Option<ApiError>,
+    },
 }
 
 /// What is remembered beyond `join-config`. Losing it is safe.
@@ -88,15 +91,24 @@ impl Reconcile<'_> {
             Err(error) => return fail(error),
         };
         // NodeVersion is written only inside a step, and a step ends only once that write is void or has landed.
-        let is_in_flight = live.join.as_ref().is_some_and(|join| join.in_flight.is_some());
+        let is_in_flight = live
+            .join
+            .as_ref()
+            .is_some_and(|join| join.in_flight.is_some());
         if !is_in_flight && self.memory.late_on_node_version == LateWrite::Unknown {
             self.memory.late_on_node_version = LateWrite::Impossible;
         }
         for object in [Object::JoinConfig, Object::NodeVersion] {
-            self.memory.late_write(object).observe(live.resource_version(object));
+            self.memory
+                .late_write(object)
+                .observe(live.resource_version(object));
         }
 
-        let Some((join, in_flight)) = live.join.as_ref().and_then(|join| Some((join, join.in_flight.clone()?))) else {
+        let Some((join, in_flight)) = live
+            .join
+            .as_ref()
+            .and_then(|join| Some((join, join.in_flight.clone()?)))
+        else {
             // Someone has removed the record of a step whose second write may still land.
             if self.node_version_needs_a_fence(&live) {
                 return write(Action::Fence(Object::NodeVersion), live);
@@ -112,10 +124,14 @@ impl Reconcile<'_> {
             Err(failure) => return self.report(failure.into()),
         };
         if self.cluster.rollouts.get(ROLLOUT_NAME).is_none() {
-            return Next::ReadInputs(Confirmation::of_deletion(Write { action, on: live }, self.cluster).into());
+            return Next::ReadInputs(
+                Confirmation::of_deletion(Write { action, on: live }, self.cluster).into(),
+            );
         }
         match &action {
-            Action::Finish(record) if self.memory.just_begun.as_ref() != Some(record) => self.confirm(action, live),
+            Action::Finish(record) if self.memory.just_begun.as_ref() != Some(record) => {
+                self.confirm(action, live)
+            }
             _ => write(action, live),
         }
     }
@@ -123,8 +139,12 @@ impl Reconcile<'_> {
     /// A late undo would take the new image's measurements away, and so would an undo before a late finish.
     fn fence_before(&self, action: Action, live: &Constellation) -> Action {
         match action {
-            Action::Finish(_) if self.memory.late_on_join_config.is_possible() => Action::Fence(Object::JoinConfig),
-            Action::Undo { .. } if self.node_version_needs_a_fence(live) => Action::Fence(Object::NodeVersion),
+            Action::Finish(_) if self.memory.late_on_join_config.is_possible() => {
+                Action::Fence(Object::JoinConfig)
+            }
+            Action::Undo { .. } if self.node_version_needs_a_fence(live) => {
+                Action::Fence(Object::NodeVersion)
+            }
             action => action,
         }
     }
@@ -137,19 +157,30 @@ impl Reconcile<'_> {
         match (confirmation.premise, outcome) {
             (Premise::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
             (Premise::RolloutIsDeleted, Err(error)) => fail(error),
-            (Premise::RolloutIsDeleted, Ok(())) if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() => {
-                fail(ApiError::unanswered("there is a rollout that no watch has brought yet"))
+            (Premise::RolloutIsDeleted, Ok(()))
+                if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() =>
+            {
+                fail(ApiError::unanswered(
+                    "there is a rollout that no watch has brought yet",
+                ))
             }
             (Premise::RolloutIsDeleted, Ok(())) => Next::Write(confirmation.write.into()),
         }
     }
 
-    fn step_confirmed_or_not(mut self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
+    fn step_confirmed_or_not(
+        mut self,
+        confirmation: Confirmation,
+        outcome: Result<(), ApiError>,
+    ) -> Next {
         if outcome.is_ok() && confirmation.is_overtaken() {
             return self.read_again();
         }
         let Confirmation { write, live, .. } = confirmation;
-        match outcome.map_err(Failure::from).and_then(|()| check_still_due(&write, &live)) {
+        match outcome
+            .map_err(Failure::from)
+            .and_then(|()| check_still_due(&write, &live))
+        {
             Ok(()) => Next::Write(write.into()),
             Err(cause) => {
                 self.pause(cause);
@@ -164,19 +195,31 @@ impl Reconcile<'_> {
             && !made.is_dry_run()
         {
             let object = made.object();
-            self.memory.late_write(object).failed(made.on.resource_version(object), error);
+            self.memory
+                .late_write(object)
+                .failed(made.on.resource_version(object), error);
         }
 
         let Write { action, on } = made;
         let mut event = None;
         match (action, outcome) {
-            (Action::Rehearse(step), Ok(())) => return (self.confirm(Action::Begin(step), on), None),
+            (Action::Rehearse(step), Ok(())) => {
+                return (self.confirm(Action::Begin(step), on), None);
+            }
             (Action::Begin(step), Ok(())) => self.memory.just_begun = Some(step.record),
             (Action::Finish(_) | Action::Revert(_) | Action::Fence(_), Ok(())) => {}
-            (Action::Settle { record: Record { plan, .. }, .. }, Ok(())) => {
+            (
+                Action::Settle {
+                    record: Record { plan, .. },
+                    ..
+                },
+                Ok(()),
+            ) => {
                 self.memory.pause = None;
-                let note =
-                    format!("join-config and NodeVersion were moved from {} to {}", plan.from.version, plan.to.version);
+                let note = format!(
+                    "join-config and NodeVersion were moved from {} to {}",
+                    plan.from.version, plan.to.version
+                );
                 event = Some(Event::normal(Reason::RollingOut, note));
             }
             (Action::Undo { config, why }, Ok(())) => {
@@ -190,7 +233,10 @@ impl Reconcile<'_> {
             }
             (_, Err(error)) if error.is_race() => {}
             (
-                Action::Rehearse(_) | Action::Begin(_) | Action::Finish(_) | Action::Fence(Object::JoinConfig),
+                Action::Rehearse(_)
+                | Action::Begin(_)
+                | Action::Finish(_)
+                | Action::Fence(Object::JoinConfig),
                 Err(error),
             ) => self.pause(error.into()),
             (Action::Fence(Object::NodeVersion), Err(error)) => {
@@ -215,11 +261,16 @@ impl Reconcile<'_> {
     fn read_again(&mut self) -> Next {
         if !self.is_ours() {
             self.memory.forget_writes();
-            return Next::End { step: Box::default(), error: None };
+            return Next::End {
+                step: Box::default(),
+                error: None,
+            };
         }
         self.memory.reads_so_far += 1;
         if self.memory.reads_so_far > MOST_READS {
-            let error = ApiError::unanswered("join-config and NodeVersion keep changing while they are written");
+            let error = ApiError::unanswered(
+                "join-config and NodeVersion keep changing while they are written",
+            );
             // During the pause, the next reconcile undoes a half-written step and says why.
             self.pause(error.clone().into());
             return fail(error);
@@ -231,7 +282,11 @@ impl Reconcile<'_> {
     fn is_ours(&self) -> bool {
         match self.cluster.rollouts.get(ROLLOUT_NAME) {
             Some(rollout) => rollout.meta.mine,
-            None => self.cluster.join.as_ref().is_some_and(|join| join.in_flight.is_some()),
+            None => self
+                .cluster
+                .join
+                .as_ref()
+                .is_some_and(|join| join.in_flight.is_some()),
         }
     }
 
@@ -250,51 +305,97 @@ impl Reconcile<'_> {
     }
 
     /// A half-written step is finished only if it is the very step that would be begun now, had it not been.
-    fn finish_or_undo(&self, record: Record, join: &JoinConfig, live: &Constellation) -> Result<Action, Failure> {
-        if live.node_version.as_ref().is_some_and(|node_version| node_version.is(&record.plan.to)) {
+    fn finish_or_undo(
+        &self,
+        record: Record,
+        join: &JoinConfig,
+        live: &Constellation,
+    ) -> Result<Action, Failure> {
+        if live
+            .node_version
+            .as_ref()
+            .is_some_and(|node_version| node_version.is(&record.plan.to))
+        {
             if record.is_endless() {
                 return Ok(Action::Revert(record));
             }
-            return Ok(Action::Settle { config: recovery::completed(&record, join)?, record });
+            return Ok(Action::Settle {
+                config: recovery::completed(&record, join)?,
+                record,
+            });
         }
         let without_the_step = recovery::undone(&record, join, live.node_version.as_ref())?;
         let why = match self.assess(Some(&without_the_step), live).verdict {
-            Verdict::StepDue(due) if due.record.plan == record.plan && recovery::is_in_place(&record, join) => {
+            Verdict::StepDue(due)
+                if due.record.plan == record.plan && recovery::is_in_place(&record, join) =>
+            {
                 return Ok(Action::Finish(record));
             }
-            Verdict::StepDue(_) | Verdict::Deployed { .. } => "the step is no longer the one that is wanted".into(),
+            Verdict::StepDue(_) | Verdict::Deployed { .. } => {
+                "the step is no longer the one that is wanted".into()
+            }
             Verdict::NotReady(failure) => failure.to_string(),
         };
-        Ok(Action::Undo { config: without_the_step.config, why })
+        Ok(Action::Undo {
+            config: without_the_step.config,
+            why,
+        })
     }
 
     fn running_pause(&self) -> Option<&Pause> {
-        self.memory.pause.as_ref().filter(|pause| self.now.instant < pause.until)
+        self.memory
+            .pause
+            .as_ref()
+            .filter(|pause| self.now.instant < pause.until)
     }
 
     fn pause(&mut self, cause: Failure) {
-        let failures = self.memory.pause.as_ref().map_or(0, |earlier| earlier.failures).saturating_add(1);
+        let failures = self
+            .memory
+            .pause
+            .as_ref()
+            .map_or(0, |earlier| earlier.failures)
+            .saturating_add(1);
         let until = self.now.instant + timing::STEP_RETRY.after(failures);
-        self.memory.pause = Some(Pause { until, failures, cause });
+        self.memory.pause = Some(Pause {
+            until,
+            failures,
+            cause,
+        });
     }
 
     fn report(&self, assessment: Assessment) -> Next {
-        Next::End { step: self.status_step(assessment).into(), error: None }
+        Next::End {
+            step: self.status_step(assessment).into(),
+            error: None,
+        }
     }
 
     fn report_error(&self, error: ApiError) -> Next {
-        Next::End { step: self.status_step(Failure::from(error.clone()).into()).into(), error: Some(error) }
+        Next::End {
+            step: self.status_step(Failure::from(error.clone()).into()).into(),
+            error: Some(error),
+        }
     }
 
     fn status_step(&self, assessment: Assessment) -> Step {
-        let mut step = Step { wake_at: self.running_pause().map(|pause| pause.until), ..Step::default() };
-        let Some(rollout) = self.cluster.rollouts.mine(ROLLOUT_NAME) else { return step };
+        let mut step = Step {
+            wake_at: self.running_pause().map(|pause| pause.until),
+            ..Step::default()
+        };
+        let Some(rollout) = self.cluster.rollouts.mine(ROLLOUT_NAME) else {
+            return step;
+        };
         let old = &rollout.status;
         let new = self.status(rollout, assessment);
         step.state = Some(State::of(&new.conditions).0);
         if new != *old {
             let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-            step.write = Some(StatusWrite { over: rollout.meta.clone(), status: Status::Rollout(new.into()), events });
+            step.write = Some(StatusWrite {
+                over: rollout.meta.clone(),
+                status: Status::Rollout(new.into()),
+                events,
+            });
         }
         step
     }
@@ -308,14 +409,22 @@ impl Reconcile<'_> {
             Verdict::StepDue(_) => Err(&being_written),
             Verdict::NotReady(failure) => Err(failure),
         };
-        let image = rollout.spec.as_ref().ok().and_then(|spec| self.cluster.images.get(spec.node_image_ref.name()));
+        let image = rollout
+            .spec
+            .as_ref()
+            .ok()
+            .and_then(|spec| self.cluster.images.get(spec.node_image_ref.name()));
         NodeImageRolloutStatus {
             observed_generation: generation,
             observed_image_generation: image.map(|image| image.meta.generation),
             conditions: Conditions::new(&old.conditions, generation, self.now.date, ready).finish(),
             plan: assessment.plan,
             progress: assessment.progress,
-            last_handled_reconcile_at: rollout.meta.reconcile_request.clone().or(old.last_handled_reconcile_at.clone()),
+            last_handled_reconcile_at: rollout
+                .meta
+                .reconcile_request
+                .clone()
+                .or(old.last_handled_reconcile_at.clone()),
         }
     }
 }
@@ -325,5 +434,8 @@ fn write(action: Action, on: Constellation) -> Next {
 }
 
 fn fail(error: ApiError) -> Next {
-    Next::End { step: Box::default(), error: Some(error) }
+    Next::End {
+        step: Box::default(),
+        error: Some(error),
+    }
 }

@@ -24,7 +24,11 @@ impl LateWrite {
     /// Takes note of the version that the object has now.
     pub fn observe(&mut self, version: &str) {
         match self {
-            Self::Unknown => *self = Self::Possible { on_version: version.into() },
+            Self::Unknown => {
+                *self = Self::Possible {
+                    on_version: version.into(),
+                }
+            }
             Self::Possible { on_version } if on_version != version => *self = Self::Impossible,
             Self::Possible { .. } | Self::Impossible => {}
         }
@@ -33,7 +37,9 @@ impl LateWrite {
     /// Takes note of a write that named this version and failed.
     pub fn failed(&mut self, version: &str, error: &ApiError) {
         if !error.is_rejection() {
-            *self = Self::Possible { on_version: version.into() };
+            *self = Self::Possible {
+                on_version: version.into(),
+            };
         }
     }
 }

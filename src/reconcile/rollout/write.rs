@@ -27,7 +27,10 @@ impl Constellation {
     pub(super) fn resource_version(&self, object: Object) -> &str {
         let version = match object {
             Object::JoinConfig => self.join.as_ref().map(|join| &join.resource_version),
-            Object::NodeVersion => self.node_version.as_ref().map(|node_version| &node_version.resource_version),
+            Object::NodeVersion => self
+                .node_version
+                .as_ref()
+                .map(|node_version| &node_version.resource_version),
         };
         version.map_or("0", String::as_str)
     }
@@ -83,12 +86,19 @@ impl Write {
     /// A merge patch, which fails if the object has changed since it was read.
     pub fn patch(&self) -> Value {
         let note = |record: &Record| json!(record).to_string();
-        let image = |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
+        let image =
+            |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
         let version = self.on.resource_version(self.object());
         let mut patch = match &self.action {
-            Action::Rehearse(DueStep { record, .. }) | Action::Finish(record) => image(&record.plan.to),
+            Action::Rehearse(DueStep { record, .. }) | Action::Finish(record) => {
+                image(&record.plan.to)
+            }
             Action::Revert(record) => image(&record.plan.from),
-            Action::Begin(DueStep { record, config, backup }) => json!({
+            Action::Begin(DueStep {
+                record,
+                config,
+                backup,
+            }) => json!({
                 "metadata": {"annotations": {IN_FLIGHT: note(record)}},
                 "data": {CONFIG_KEY: config, BACKUP_KEY: backup},
             }),

@@ -44,7 +44,10 @@ pub struct ApiServer {
 }
 
 pub fn error(code: u16) -> ApiError {
-    ApiError { code: Some(code), message: format!("the API server answered {code}") }
+    ApiError {
+        code: Some(code),
+        message: format!("the API server answered {code}"),
+    }
 }
 
 impl ApiServer {
@@ -60,7 +63,11 @@ impl ApiServer {
 
     pub fn delete(&mut self, watch: Watch) {
         if let Some(object) = self.objects.remove(&watch) {
-            self.log.push(Change { watch, object, is_deletion: true });
+            self.log.push(Change {
+                watch,
+                object,
+                is_deletion: true,
+            });
         }
     }
 
@@ -73,7 +80,8 @@ impl ApiServer {
             return;
         }
         if new["spec"] != old["spec"] {
-            new["metadata"]["generation"] = json!(old["metadata"]["generation"].as_u64().unwrap() + 1);
+            new["metadata"]["generation"] =
+                json!(old["metadata"]["generation"].as_u64().unwrap() + 1);
         }
         self.store(watch, new);
     }
@@ -92,14 +100,26 @@ impl ApiServer {
             Body::Patch(patch) => self.patch(request.watch, patch),
             Body::DryRun => {}
         }
-        Ok(self.objects[&request.watch].raw.metadata.resource_version.clone().unwrap())
+        Ok(self.objects[&request.watch]
+            .raw
+            .metadata
+            .resource_version
+            .clone()
+            .unwrap())
     }
 
     fn store(&mut self, watch: Watch, mut value: Value) {
         value["metadata"]["resourceVersion"] = json!((self.log.len() + 1).to_string());
-        let object = Rc::new(Object { raw: serde_json::from_str(&value.to_string()).unwrap(), value });
+        let object = Rc::new(Object {
+            raw: serde_json::from_str(&value.to_string()).unwrap(),
+            value,
+        });
         self.objects.insert(watch, object.clone());
-        self.log.push(Change { watch, object, is_deletion: false });
+        self.log.push(Change {
+            watch,
+            object,
+            is_deletion: false,
+        });
     }
 }
 

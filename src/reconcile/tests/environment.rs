@@ -44,7 +44,10 @@ impl Environment {
         let started = Instant::now();
         Self {
             rng: Rng::with_seed(seed),
-            now: Now { instant: started, date: Timestamp::constant(1_800_000_000, 0) },
+            now: Now {
+                instant: started,
+                date: Timestamp::constant(1_800_000_000, 0),
+            },
             api: scene::cluster(),
             repository: Repository::new(),
             fault_rate: 0,
@@ -70,7 +73,10 @@ impl Environment {
 
     pub fn pass_time_until(&mut self, time: Instant) {
         let wait = time.saturating_duration_since(self.now.instant);
-        self.now = Now { instant: self.now.instant + wait, date: self.now.date + wait };
+        self.now = Now {
+            instant: self.now.instant + wait,
+            date: self.now.date + wait,
+        };
     }
 
     pub fn try_to_read(&mut self) -> Result<(), ApiError> {
@@ -98,7 +104,11 @@ impl Environment {
             _ => {
                 self.tell(format!("{}: fails, but can still land", describe(&request)));
                 self.late_writes.push(request);
-                Ok(Err(error(if self.has(Defect::FailedWriteCountsAsVoid) { 400 } else { 500 })))
+                Ok(Err(error(if self.has(Defect::FailedWriteCountsAsVoid) {
+                    400
+                } else {
+                    500
+                })))
             }
         }
     }
@@ -107,19 +117,31 @@ impl Environment {
         if self.late_writes.is_empty() {
             return Ok(());
         }
-        let request = self.late_writes.remove(self.rng.usize(..self.late_writes.len()));
+        let request = self
+            .late_writes
+            .remove(self.rng.usize(..self.late_writes.len()));
         self.land(&request, ", late").map(drop)
     }
 
-    fn land(&mut self, request: &Request, remark: &str) -> Result<Result<String, ApiError>, String> {
+    fn land(
+        &mut self,
+        request: &Request,
+        remark: &str,
+    ) -> Result<Result<String, ApiError>, String> {
         let old = self.api.objects.get(&request.watch).cloned();
         let answer = self.api.carry_out(request);
-        self.tell(format!("{}: {}{remark}", describe(request), if answer.is_ok() { "done" } else { "conflict" }));
+        self.tell(format!(
+            "{}: {}{remark}",
+            describe(request),
+            if answer.is_ok() { "done" } else { "conflict" }
+        ));
         match (&request.body, &answer, old) {
             (Body::Status(_), Ok(_), Some(old)) => {
                 rules::check_status(request.watch, &old, &self.api.objects[&request.watch])?;
             }
-            (Body::Patch(_), Ok(_), _) => rules::check_constellation(self.truth(), self.bootloader)?,
+            (Body::Patch(_), Ok(_), _) => {
+                rules::check_constellation(self.truth(), self.bootloader)?;
+            }
             _ => {}
         }
         Ok(answer)
@@ -129,7 +151,12 @@ impl Environment {
 fn describe(request: &Request) -> String {
     let watch = request.watch;
     let patch = match &request.body {
-        Body::Status(status) => return format!("  status of {watch:?} to {}", condition(status, "Ready")["reason"]),
+        Body::Status(status) => {
+            return format!(
+                "  status of {watch:?} to {}",
+                condition(status, "Ready")["reason"]
+            );
+        }
         Body::DryRun => return "  dry run".into(),
         Body::Patch(patch) => patch,
     };

@@ -31,14 +31,25 @@ impl fmt::Display for Report {
         for (time, what) in &self.story {
             writeln!(f, "{:8.2} s  {what}", time.as_secs_f32())?;
         }
-        write!(f, "Broken: {}. To repeat it, set NODEIMAGE_SEED={}.", self.broken, self.seed)
+        write!(
+            f,
+            "Broken: {}. To repeat it, set NODEIMAGE_SEED={}.",
+            self.broken, self.seed
+        )
     }
 }
 
 pub fn run(seed: u64, defect: Option<Defect>) -> Result<(), Report> {
     let env = Environment::new(seed, defect);
-    let mut history = History { operator: Operator::start(&env), env };
-    history.play().map_err(|broken| Report { broken, seed, story: history.env.story })
+    let mut history = History {
+        operator: Operator::start(&env),
+        env,
+    };
+    history.play().map_err(|broken| Report {
+        broken,
+        seed,
+        story: history.env.story,
+    })
 }
 
 struct History {
@@ -74,14 +85,18 @@ impl History {
             let was_in_flight = self.env.truth().is_in_flight();
             match self.operator.advance(&mut self.env)? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
-                Progress::IdleUntil(Some(time)) if time <= deadline => self.env.pass_time_until(time),
+                Progress::IdleUntil(Some(time)) if time <= deadline => {
+                    self.env.pass_time_until(time);
+                }
                 Progress::IdleUntil(_) => break,
             }
             if self.env.rng.u8(..40) == 0 {
                 self.env.land_a_late_write()?;
             }
             let is_about_to_begin = self.operator.is_reading_inputs();
-            if (is_about_to_begin || was_in_flight || self.env.truth().is_in_flight()) && self.env.rng.u8(..4) == 0 {
+            if (is_about_to_begin || was_in_flight || self.env.truth().is_in_flight())
+                && self.env.rng.u8(..4) == 0
+            {
                 break;
             }
         }
@@ -94,7 +109,9 @@ impl History {
             match self.operator.advance(&mut self.env)? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
                 Progress::IdleUntil(_) if self.replace_nodes() => {}
-                Progress::IdleUntil(Some(time)) if time <= deadline => self.env.pass_time_until(time),
+                Progress::IdleUntil(Some(time)) if time <= deadline => {
+                    self.env.pass_time_until(time);
+                }
                 Progress::IdleUntil(_) => return Ok(()),
             }
         }
@@ -132,7 +149,12 @@ impl History {
 
     /// Mostly one whose objects people edit.
     fn any_watch(&mut self) -> Watch {
-        let edited = [Watch::Images, Watch::Repositories, Watch::Rollouts, Watch::Secrets];
+        let edited = [
+            Watch::Images,
+            Watch::Repositories,
+            Watch::Rollouts,
+            Watch::Secrets,
+        ];
         let watches = [&edited[..], &edited, &Watch::all(true)].concat();
         self.env.rng.choice(watches).unwrap()
     }
@@ -140,13 +162,24 @@ impl History {
     fn edit_image(&mut self) {
         let version = self.any_version();
         self.env.tell(format!("the image is set to {version}"));
-        self.env.api.patch(Watch::Images, &json!({"spec": {"image": version}}));
+        self.env
+            .api
+            .patch(Watch::Images, &json!({"spec": {"image": version}}));
     }
 
     fn edit_repository(&mut self) {
-        let key = if self.env.rng.bool() { Some(self.any_key()) } else { None };
-        self.env.tell(format!("the repository trusts {}", key.map_or("the Secret", |key| key.name)));
-        self.env.api.patch(Watch::Repositories, &json!({"spec": scene::trusting(key)}));
+        let key = if self.env.rng.bool() {
+            Some(self.any_key())
+        } else {
+            None
+        };
+        self.env.tell(format!(
+            "the repository trusts {}",
+            key.map_or("the Secret", |key| key.name)
+        ));
+        self.env
+            .api
+            .patch(Watch::Repositories, &json!({"spec": scene::trusting(key)}));
     }
 
     fn edit_secret(&mut self) {
@@ -155,7 +188,8 @@ impl History {
             return;
         }
         let key = self.any_key();
-        self.env.tell(format!("the Secret is created anew with {}", key.name));
+        self.env
+            .tell(format!("the Secret is created anew with {}", key.name));
         self.env.api.delete(Watch::Secrets);
         self.env.api.create(Watch::Secrets, scene::secret(key));
     }
@@ -165,14 +199,20 @@ impl History {
             self.env.tell(format!("the object of {watch:?} is deleted"));
             self.env.api.delete(watch);
         } else {
-            self.env.tell(format!("the object of {watch:?} is deleted, and a finalizer holds it"));
-            self.env.api.patch(watch, &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}));
+            self.env.tell(format!(
+                "the object of {watch:?} is deleted, and a finalizer holds it"
+            ));
+            self.env.api.patch(
+                watch,
+                &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}),
+            );
         }
     }
 
     fn sign_anew(&mut self) {
         let key = self.any_key();
-        self.env.tell(format!("every image is signed with {} alone", key.name));
+        self.env
+            .tell(format!("every image is signed with {} alone", key.name));
         for signer in self.env.repository.signers.values_mut() {
             *signer = key;
         }
@@ -180,14 +220,24 @@ impl History {
 
     fn toggle_outage(&mut self) {
         let is_down = !self.env.repository.is_down;
-        self.env.tell(if is_down { "the repository goes down" } else { "the repository is back" });
+        self.env.tell(if is_down {
+            "the repository goes down"
+        } else {
+            "the repository is back"
+        });
         self.env.repository.is_down = is_down;
     }
 
     fn toggle_suspension(&mut self) {
         let suspend = self.env.truth().rollout_is_active();
-        self.env.tell(if suspend { "the rollout is suspended" } else { "the rollout is resumed" });
-        self.env.api.patch(Watch::Rollouts, &json!({"spec": {"suspend": suspend}}));
+        self.env.tell(if suspend {
+            "the rollout is suspended"
+        } else {
+            "the rollout is resumed"
+        });
+        self.env
+            .api
+            .patch(Watch::Rollouts, &json!({"spec": {"suspend": suspend}}));
     }
 
     fn delete_or_create_rollout(&mut self) {
@@ -217,11 +267,17 @@ impl History {
         let lasting = Duration::from_secs(self.env.rng.u64(1..60));
         let now = self.env.now.instant;
         let event = if self.env.rng.bool() {
-            self.env.tell(format!("lists and watches of {watch:?} are refused for {lasting:?}"));
+            self.env.tell(format!(
+                "lists and watches of {watch:?} are refused for {lasting:?}"
+            ));
             self.operator.watches.fail(watch, now + lasting)
         } else {
-            self.env.tell(format!("the watch of {watch:?} expires, and only lists work for {lasting:?}"));
-            self.operator.watches.refuse_only_watching(watch, now, now + lasting)
+            self.env.tell(format!(
+                "the watch of {watch:?} expires, and only lists work for {lasting:?}"
+            ));
+            self.operator
+                .watches
+                .refuse_only_watching(watch, now, now + lasting)
         };
         self.operator.observe(watch, event, &self.env);
     }
@@ -229,7 +285,10 @@ impl History {
     fn silence_a_watch(&mut self) {
         let watch = self.any_watch();
         self.env.tell(format!("the watch of {watch:?} goes silent"));
-        self.operator.watches.silence(watch, self.env.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN);
+        self.operator.watches.silence(
+            watch,
+            self.env.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN,
+        );
     }
 
     /// A whole upgrade by a person, or a repeat of the last one. Both objects change in one moment.
@@ -237,8 +296,13 @@ impl History {
         let version = self.any_version();
         self.env.bootloader += 1;
         self.env.tell(format!("a person applies {version}"));
-        self.env.api.patch(Watch::JoinConfig, &scene::expecting(version, self.env.bootloader));
-        self.env.api.patch(Watch::NodeVersion, &scene::running(version));
+        self.env.api.patch(
+            Watch::JoinConfig,
+            &scene::expecting(version, self.env.bootloader),
+        );
+        self.env
+            .api
+            .patch(Watch::NodeVersion, &scene::running(version));
     }
 
     fn edit_another_key_of_join_config(&mut self) {
@@ -246,13 +310,19 @@ impl History {
         self.env.tell("a person edits another key of join-config");
         let mut config = self.env.truth().attestation_config();
         config["bootloaderVersion"] = json!(self.env.bootloader);
-        self.env.api.patch(Watch::JoinConfig, &json!({"data": {"attestationConfig": config.to_string()}}));
+        self.env.api.patch(
+            Watch::JoinConfig,
+            &json!({"data": {"attestationConfig": config.to_string()}}),
+        );
     }
 
     /// What Constellation's node operator does. Returns whether there was anything to replace.
     fn replace_nodes(&mut self) -> bool {
         let changes = self.env.api.log.len();
-        self.env.api.patch(Watch::Nodes, &scene::node_with(self.env.truth().cluster_version()));
+        self.env.api.patch(
+            Watch::Nodes,
+            &scene::node_with(self.env.truth().cluster_version()),
+        );
         let has_replaced = self.env.api.log.len() > changes;
         if has_replaced {
             self.env.tell("the nodes are replaced");

@@ -44,12 +44,18 @@ fn the_rules_hold_in_every_history() {
 #[track_caller]
 fn assert_caught(defect: Defect, rule: &str) {
     let mut reports = (0..HISTORIES).filter_map(|seed| history::run(seed, Some(defect)).err());
-    assert!(reports.any(|report| report.broken.contains(rule)), "no history shows {defect:?}");
+    assert!(
+        reports.any(|report| report.broken.contains(rule)),
+        "no history shows {defect:?}"
+    );
 }
 
 #[test]
 fn a_watch_that_counts_as_current_without_being_accepted_is_caught() {
-    assert_caught(Defect::RefusedWatchCountsAsCurrent, "while a watch was down");
+    assert_caught(
+        Defect::RefusedWatchCountsAsCurrent,
+        "while a watch was down",
+    );
 }
 
 #[test]
@@ -69,5 +75,8 @@ fn an_undo_before_a_late_write_is_caught() {
 
 #[test]
 fn a_deletion_that_a_finalizer_hides_is_caught() {
-    assert_caught(Defect::TerminatingCountsAsPresent, "a step that nobody wants");
+    assert_caught(
+        Defect::TerminatingCountsAsPresent,
+        "a step that nobody wants",
+    );
 }

@@ -22,7 +22,11 @@ use crate::upgrade::cluster::{JoinConfig, NodeVersion};
 /// An effect that is under way.
 enum Task {
     Check(Check),
-    WriteStatus { key: Key, write: StatusWrite, will_be_retried: bool },
+    WriteStatus {
+        key: Key,
+        write: StatusWrite,
+        will_be_retried: bool,
+    },
     Rollout(Next),
 }
 
@@ -46,7 +50,10 @@ impl Operator {
     pub fn start(env: &Environment) -> Self {
         Self {
             watches: Watches::new(env.now.instant),
-            reconciler: Reconciler::new(Settings { rollout: true, ..Settings::default() }),
+            reconciler: Reconciler::new(Settings {
+                rollout: true,
+                ..Settings::default()
+            }),
             schedule: Schedule::default(),
             tasks: Vec::new(),
             has_begun_a_step: false,
@@ -61,13 +68,17 @@ impl Operator {
         let mut wake_at = None;
         if (choices == 0 || env.rng.u8(..3) == 0) && self.reconciler.cluster.watches.all_listed() {
             match self.schedule.take(env.now.instant) {
-                schedule::Next::Due(key) => return self.reconcile(key, env).map(|()| Progress::Worked),
+                schedule::Next::Due(key) => {
+                    return self.reconcile(key, env).map(|()| Progress::Worked);
+                }
                 schedule::Next::NothingUntil(time) => wake_at = Some(time),
                 schedule::Next::Nothing => {}
             }
         }
         if choices == 0 {
-            return Ok(Progress::IdleUntil(wake_at.into_iter().chain(self.watches.next_timer()).min()));
+            return Ok(Progress::IdleUntil(
+                wake_at.into_iter().chain(self.watches.next_timer()).min(),
+            ));
         }
 
         let choice = env.rng.usize(..choices);
@@ -79,7 +90,11 @@ impl Operator {
         }
         match self.tasks.remove(choice - ready.len()) {
             Task::Check(check) => self.answer(&check, env),
-            Task::WriteStatus { key, write, will_be_retried } => {
+            Task::WriteStatus {
+                key,
+                write,
+                will_be_retried,
+            } => {
                 let is_written = self.write_status(&key, write, env)?;
                 self.end_reconcile(&key, will_be_retried || !is_written, env);
             }
@@ -98,7 +113,9 @@ impl Operator {
     }
 
     pub fn is_reading_inputs(&self) -> bool {
-        self.tasks.iter().any(|task| matches!(task, Task::Rollout(Next::ReadInputs(_))))
+        self.tasks
+            .iter()
+            .any(|task| matches!(task, Task::Rollout(Next::ReadInputs(_))))
     }
 
     pub fn start_over(&mut self, env: &Environment) {
@@ -112,19 +129,30 @@ impl Operator {
             WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, env)),
             other => other,
         };
-        self.schedule.add(self.reconciler.observe(watch, event, env.now));
+        self.schedule
+            .add(self.reconciler.observe(watch, event, env.now));
     }
 
     fn reconcile(&mut self, key: Key, env: &mut Environment) -> Verdict {
         let step = match &key {
             Key::Image(name) => {
                 let mut step = self.reconciler.image(name, env.now);
-                if env.has(Defect::WithdrawalWaitsForWatches) && self.watches.a_required_one_is_down() {
+                if env.has(Defect::WithdrawalWaitsForWatches)
+                    && self.watches.a_required_one_is_down()
+                {
                     step.write = None;
                 }
                 let known = Knowledge {
                     delivered: Scene(&self.watches.delivered),
-                    stored_result: self.reconciler.cluster.images.get(name).unwrap().status.resolved.as_deref(),
+                    stored_result: self
+                        .reconciler
+                        .cluster
+                        .images
+                        .get(name)
+                        .unwrap()
+                        .status
+                        .resolved
+                        .as_deref(),
                     a_required_watch_is_down: self.watches.a_required_one_is_down(),
                     now: env.now,
                 };
@@ -135,7 +163,8 @@ impl Operator {
             Key::Repository(name) => self.reconciler.repository(name, env.now),
             Key::Rollout => {
                 self.has_begun_a_step = false;
-                self.tasks.push(Task::Rollout(self.reconciler.rollout(env.now).start()));
+                self.tasks
+                    .push(Task::Rollout(self.reconciler.rollout(env.now).start()));
                 return Ok(());
             }
         };
@@ -147,7 +176,11 @@ impl Operator {
         self.tasks.extend(step.checks.into_iter().map(Task::Check));
         self.schedule.wake_at(&key, step.wake_at);
         match step.write {
-            Some(write) => self.tasks.push(Task::WriteStatus { key, write, will_be_retried }),
+            Some(write) => self.tasks.push(Task::WriteStatus {
+                key,
+                write,
+                will_be_retried,
+            }),
             None => self.end_reconcile(&key, will_be_retried, env),
         }
     }
@@ -165,26 +198,43 @@ impl Operator {
     fn answer(&mut self, check: &Check, env: &mut Environment) {
         let affected = match &check.question {
             Question::Result(question) => {
-                let outcome = env.repository.resolve(&question.asked, &check.repository.policy);
-                self.reconciler.result_checked(question, finished(outcome, check.run, env))
+                let outcome = env
+                    .repository
+                    .resolve(&question.asked, &check.repository.policy);
+                self.reconciler
+                    .result_checked(question, finished(outcome, check.run, env))
             }
-            Question::Upgrades(question) => {
-                self.reconciler.upgrades_checked(question, finished(Ok(None), check.run, env))
-            }
+            Question::Upgrades(question) => self
+                .reconciler
+                .upgrades_checked(question, finished(Ok(None), check.run, env)),
         };
         self.schedule.add(affected);
     }
 
-    fn write_status(&mut self, key: &Key, write: StatusWrite, env: &mut Environment) -> Result<bool, String> {
+    fn write_status(
+        &mut self,
+        key: &Key,
+        write: StatusWrite,
+        env: &mut Environment,
+    ) -> Result<bool, String> {
         let watch = match key {
             Key::Image(_) => Watch::Images,
             Key::Repository(_) => Watch::Repositories,
             Key::Rollout => Watch::Rollouts,
         };
         let body = Body::Status(json!(write.status));
-        let request = Request { watch, on_version: write.over.resource_version.clone(), body };
-        let Ok(version) = env.send(request)? else { return Ok(false) };
-        self.schedule.add(self.reconciler.status_written(key, &write.over, write.status, version));
+        let request = Request {
+            watch,
+            on_version: write.over.resource_version.clone(),
+            body,
+        };
+        let Ok(version) = env.send(request)? else {
+            return Ok(false);
+        };
+        self.schedule.add(
+            self.reconciler
+                .status_written(key, &write.over, write.status, version),
+        );
         Ok(true)
     }
 
@@ -200,7 +250,9 @@ impl Operator {
             Next::ReadInputs(mut confirmation) => {
                 let outcome = env.try_to_read();
                 self.read_inputs(&mut confirmation, env);
-                self.reconciler.rollout(env.now).inputs_read(*confirmation, outcome)
+                self.reconciler
+                    .rollout(env.now)
+                    .inputs_read(*confirmation, outcome)
             }
             Next::Write(write) => {
                 let outcome = env.send(request_for(&write))?.map(drop);
@@ -219,7 +271,11 @@ impl Operator {
     }
 
     fn read_inputs(&self, confirmation: &mut Confirmation, env: &Environment) {
-        let objects = if env.has(Defect::NoLiveRead) { &self.watches.delivered } else { &env.api.objects };
+        let objects = if env.has(Defect::NoLiveRead) {
+            &self.watches.delivered
+        } else {
+            &env.api.objects
+        };
         for read in confirmation.reads() {
             if let Some(object) = objects.get(&read.watch)
                 && read.name.is_none_or(|name| *name == *object.raw.name())
@@ -234,7 +290,10 @@ impl Operator {
         if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
             self.has_begun_a_step = true;
             let record: Value = serde_json::from_str(record).unwrap();
-            return rules::check_step_is_wanted(env.truth(), record["plan"]["to"]["version"].as_str().unwrap());
+            return rules::check_step_is_wanted(
+                env.truth(),
+                record["plan"]["to"]["version"].as_str().unwrap(),
+            );
         }
         match patch["spec"]["imageVersion"].as_str() {
             Some(version) if !write.is_dry_run() && !self.has_begun_a_step => {
@@ -252,8 +311,17 @@ fn as_read(mut raw: Raw, env: &Environment) -> Raw {
     raw
 }
 
-fn finished<A>(outcome: Result<A, crate::api::Failure>, run: Run, env: &mut Environment) -> Answer<A> {
-    Answer { outcome, run, finished: env.now.instant, jitter: env.rng.f32() }
+fn finished<A>(
+    outcome: Result<A, crate::api::Failure>,
+    run: Run,
+    env: &mut Environment,
+) -> Answer<A> {
+    Answer {
+        outcome,
+        run,
+        finished: env.now.instant,
+        jitter: env.rng.f32(),
+    }
 }
 
 fn request_for(write: &Write) -> Request {
@@ -263,7 +331,14 @@ fn request_for(write: &Write) -> Request {
             Object::JoinConfig => Watch::JoinConfig,
             Object::NodeVersion => Watch::NodeVersion,
         },
-        on_version: patch["metadata"]["resourceVersion"].as_str().unwrap().into(),
-        body: if write.is_dry_run() { Body::DryRun } else { Body::Patch(patch) },
+        on_version: patch["metadata"]["resourceVersion"]
+            .as_str()
+            .unwrap()
+            .into(),
+        body: if write.is_dry_run() {
+            Body::DryRun
+        } else {
+            Body::Patch(patch)
+        },
     }
 }

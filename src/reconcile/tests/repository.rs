@@ -18,18 +18,29 @@ pub struct Repository {
 
 impl Repository {
     pub fn new() -> Self {
-        Self { signers: VERSIONS.into_iter().map(|version| (version, &KEYS[0])).collect(), is_down: false }
+        Self {
+            signers: VERSIONS
+                .into_iter()
+                .map(|version| (version, &KEYS[0]))
+                .collect(),
+            is_down: false,
+        }
     }
 
     pub fn resolve(&self, request: &Request, policy: &Policy) -> Result<Candidates, Failure> {
         if self.is_down {
             return Err(Reason::RepositoryUnavailable.because("the repository is down"));
         }
-        let Wanted::Name(name) = &request.wanted else { panic!("the histories only name images") };
+        let Wanted::Name(name) = &request.wanted else {
+            panic!("the histories only name images")
+        };
         let version = name.tag();
         let signer = &self.signers[version.as_str()].fingerprint;
         let verdict = policy
-            .judge(request.demand, Signatory::recorded(Some(signer), None).as_ref())
+            .judge(
+                request.demand,
+                Signatory::recorded(Some(signer), None).as_ref(),
+            )
             .map_err(|_| Reason::SignatureInvalid.because("no trusted key has signed it"))?;
 
         let resolved = Resolved {
@@ -42,12 +53,27 @@ impl Repository {
                 ..ResolvedTarget::default()
             },
             measurements: serde_json::from_value(scene::registers(&version)).unwrap(),
-            trust: Trust { intent: verdict.intent, signer: Some(signer.clone()), ..Trust::default() },
+            trust: Trust {
+                intent: verdict.intent,
+                signer: Some(signer.clone()),
+                ..Trust::default()
+            },
             version,
             ..Resolved::default()
         };
-        let basis = Basis { request: request.subject.clone(), ..Basis::default() };
-        let newest = Resolution { resolved: Arc::new(resolved), basis };
-        Ok(Candidates { newest, older: Vec::new(), passed_over: Vec::new(), shortfall: None })
+        let basis = Basis {
+            request: request.subject.clone(),
+            ..Basis::default()
+        };
+        let newest = Resolution {
+            resolved: Arc::new(resolved),
+            basis,
+        };
+        Ok(Candidates {
+            newest,
+            older: Vec::new(),
+            passed_over: Vec::new(),
+            shortfall: None,
+        })
     }
 }

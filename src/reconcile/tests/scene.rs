@@ -22,7 +22,12 @@ pub struct Key {
 pub static KEYS: LazyLock<[Key; 2]> = LazyLock::new(|| {
     ["key A", "key B"].map(|name| {
         let key = nodeimage_testkit::Key::default();
-        Key { name, pem: key.pem(), base64: nodeimage_testkit::base64(key.pem()), fingerprint: key.fingerprint() }
+        Key {
+            name,
+            pem: key.pem(),
+            base64: nodeimage_testkit::base64(key.pem()),
+            fingerprint: key.fingerprint(),
+        }
     })
 });
 
@@ -54,7 +59,10 @@ pub fn node_with(version: &str) -> Value {
 
 /// A repository's spec that holds this key, or else names the Secret.
 pub fn trusting(key: Option<&Key>) -> Value {
-    let key = key.map_or_else(|| json!({"secretRef": {"name": "key"}}), |key| json!({"pem": key.pem}));
+    let key = key.map_or_else(
+        || json!({"secretRef": {"name": "key"}}),
+        |key| json!({"pem": key.pem}),
+    );
     json!({"url": "https://images.invalid", "signingIntents": [{"name": "release", "keys": [key]}]})
 }
 
@@ -80,11 +88,23 @@ pub fn cluster() -> ApiServer {
     let mut api = ApiServer::default();
     api.create(Watch::Nodes, node);
     api.create(Watch::JoinService, named("join-service", join_service));
-    api.create(Watch::JoinConfig, named("join-config", expecting(VERSIONS[0], 0)));
-    api.create(Watch::NodeVersion, named("constellation-version", running(VERSIONS[0])));
+    api.create(
+        Watch::JoinConfig,
+        named("join-config", expecting(VERSIONS[0], 0)),
+    );
+    api.create(
+        Watch::NodeVersion,
+        named("constellation-version", running(VERSIONS[0])),
+    );
     api.create(Watch::Secrets, secret(&KEYS[0]));
-    api.create(Watch::Repositories, named("default", json!({"spec": trusting(None)})));
-    api.create(Watch::Images, named("workers", json!({"spec": {"image": VERSIONS[0]}})));
+    api.create(
+        Watch::Repositories,
+        named("default", json!({"spec": trusting(None)})),
+    );
+    api.create(
+        Watch::Images,
+        named("workers", json!({"spec": {"image": VERSIONS[0]}})),
+    );
     api.create(Watch::Rollouts, rollout());
     api
 }
@@ -97,7 +117,9 @@ impl<'a> Scene<'a> {
     /// An object that nobody has deleted.
     pub fn present(self, watch: Watch) -> Option<&'a Value> {
         let object = &self.0.get(&watch)?.value;
-        object["metadata"]["deletionTimestamp"].is_null().then_some(object)
+        object["metadata"]["deletionTimestamp"]
+            .is_null()
+            .then_some(object)
     }
 
     pub fn image(self) -> &'a Value {
@@ -114,29 +136,44 @@ impl<'a> Scene<'a> {
             return KEYS.iter().find(|known| key["pem"] == known.pem);
         }
         let secret = self.present(Watch::Secrets)?;
-        KEYS.iter().find(|known| secret["data"]["cosign.pub"] == known.base64)
+        KEYS.iter()
+            .find(|known| secret["data"]["cosign.pub"] == known.base64)
     }
 
     pub fn upholds(self, version: &str, signer: &str) -> bool {
-        self.wanted_version() == version && self.trusted_key().is_some_and(|key| key.fingerprint == signer)
+        self.wanted_version() == version
+            && self
+                .trusted_key()
+                .is_some_and(|key| key.fingerprint == signer)
     }
 
     pub fn has_valid_result(self) -> bool {
         let result = &self.image()["status"]["resolved"];
         result.is_object()
-            && self.upholds(result["version"].as_str().unwrap(), result["trust"]["signer"].as_str().unwrap())
+            && self.upholds(
+                result["version"].as_str().unwrap(),
+                result["trust"]["signer"].as_str().unwrap(),
+            )
     }
 
     pub fn rollout_is_active(self) -> bool {
-        self.present(Watch::Rollouts).is_some_and(|rollout| rollout["spec"]["suspend"] != true)
+        self.present(Watch::Rollouts)
+            .is_some_and(|rollout| rollout["spec"]["suspend"] != true)
     }
 
     pub fn cluster_version(self) -> &'a str {
-        self.0[&Watch::NodeVersion].value["spec"]["imageVersion"].as_str().unwrap()
+        self.0[&Watch::NodeVersion].value["spec"]["imageVersion"]
+            .as_str()
+            .unwrap()
     }
 
     pub fn attestation_config(self) -> Value {
-        serde_json::from_str(self.0[&Watch::JoinConfig].value["data"]["attestationConfig"].as_str().unwrap()).unwrap()
+        serde_json::from_str(
+            self.0[&Watch::JoinConfig].value["data"]["attestationConfig"]
+                .as_str()
+                .unwrap(),
+        )
+        .unwrap()
     }
 
     pub fn is_in_flight(self) -> bool {
@@ -147,5 +184,7 @@ impl<'a> Scene<'a> {
 /// A condition in a status, or null.
 pub fn condition<'a>(status: &'a Value, kind: &str) -> &'a Value {
     let mut conditions = status["conditions"].as_array().into_iter().flatten();
-    conditions.find(|condition| condition["type"] == kind).unwrap_or(&Value::Null)
+    conditions
+        .find(|condition| condition["type"] == kind)
+        .unwrap_or(&Value::Null)
 }

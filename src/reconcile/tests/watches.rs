@@ -35,8 +35,13 @@ pub struct Watches {
 
 impl Watches {
     pub fn new(now: Instant) -> Self {
-        let connections = Watch::all(true).into_iter().map(|watch| (watch, Connection::Down { until: now }));
-        Self { connections: connections.collect(), delivered: Objects::new() }
+        let connections = Watch::all(true)
+            .into_iter()
+            .map(|watch| (watch, Connection::Down { until: now }));
+        Self {
+            connections: connections.collect(),
+            delivered: Objects::new(),
+        }
     }
 
     pub fn fail(&mut self, watch: Watch, until: Instant) -> WatchEvent {
@@ -44,21 +49,39 @@ impl Watches {
         WatchEvent::Failed(error(429))
     }
 
-    pub fn refuse_only_watching(&mut self, watch: Watch, now: Instant, until: Instant) -> WatchEvent {
-        self.connections.insert(watch, Connection::ListsOnly { next_list: now, until });
+    pub fn refuse_only_watching(
+        &mut self,
+        watch: Watch,
+        now: Instant,
+        until: Instant,
+    ) -> WatchEvent {
+        self.connections.insert(
+            watch,
+            Connection::ListsOnly {
+                next_list: now,
+                until,
+            },
+        );
         WatchEvent::Expired
     }
 
     pub fn silence(&mut self, watch: Watch, noticed_at: Instant) {
         if matches!(self.connections[&watch], Connection::Open { .. }) {
-            self.connections.insert(watch, Connection::Silent { noticed_at });
+            self.connections
+                .insert(watch, Connection::Silent { noticed_at });
         }
     }
 
     pub fn a_required_one_is_down(&self) -> bool {
-        let is_down =
-            |connection: &Connection| matches!(connection, Connection::Down { .. } | Connection::ListsOnly { .. });
-        self.connections.iter().any(|(watch, connection)| !watch.is_optional() && is_down(connection))
+        let is_down = |connection: &Connection| {
+            matches!(
+                connection,
+                Connection::Down { .. } | Connection::ListsOnly { .. }
+            )
+        };
+        self.connections
+            .iter()
+            .any(|(watch, connection)| !watch.is_optional() && is_down(connection))
     }
 
     /// The watches that have something to tell.
@@ -73,7 +96,9 @@ impl Watches {
                     *position < api.log.len()
                 }
                 Connection::Silent { noticed_at: time }
-                | Connection::ListsOnly { next_list: time, .. }
+                | Connection::ListsOnly {
+                    next_list: time, ..
+                }
                 | Connection::Down { until: time } => *time <= now,
             };
             if is_ready {
@@ -84,12 +109,17 @@ impl Watches {
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
-        let timers = self.connections.values().filter_map(|connection| match connection {
-            Connection::Open { .. } => None,
-            Connection::Silent { noticed_at: time }
-            | Connection::ListsOnly { next_list: time, .. }
-            | Connection::Down { until: time } => Some(*time),
-        });
+        let timers = self
+            .connections
+            .values()
+            .filter_map(|connection| match connection {
+                Connection::Open { .. } => None,
+                Connection::Silent { noticed_at: time }
+                | Connection::ListsOnly {
+                    next_list: time, ..
+                }
+                | Connection::Down { until: time } => Some(*time),
+            });
         timers.min()
     }
 
@@ -97,7 +127,12 @@ impl Watches {
     pub fn advance(&mut self, watch: Watch, api: &ApiServer, now: Instant) -> Vec<WatchEvent> {
         match self.connections[&watch] {
             Connection::Open { position } => {
-                self.connections.insert(watch, Connection::Open { position: position + 1 });
+                self.connections.insert(
+                    watch,
+                    Connection::Open {
+                        position: position + 1,
+                    },
+                );
                 let change = &api.log[position];
                 if change.is_deletion {
                     self.delivered.remove(&watch);
@@ -110,11 +145,17 @@ impl Watches {
             Connection::Silent { .. } => vec![self.fail(watch, now)],
             Connection::ListsOnly { until, .. } if now < until => {
                 let next_list = now + timing::WATCH_RETRY.longest;
-                self.connections.insert(watch, Connection::ListsOnly { next_list, until });
+                self.connections
+                    .insert(watch, Connection::ListsOnly { next_list, until });
                 self.list(watch, api)
             }
             Connection::ListsOnly { .. } | Connection::Down { .. } => {
-                self.connections.insert(watch, Connection::Open { position: api.log.len() });
+                self.connections.insert(
+                    watch,
+                    Connection::Open {
+                        position: api.log.len(),
+                    },
+                );
                 let mut events = self.list(watch, api);
                 events.push(WatchEvent::Accepted);
                 events

@@ -19,12 +19,31 @@ pub struct Call {
 
 impl Call {
     pub fn get(url: Url) -> Self {
-        Self { method: Method::GET, url, headers: HeaderMap::new(), body: None, authorization: None, pace: None }
+        Self {
+            method: Method::GET,
+            url,
+            headers: HeaderMap::new(),
+            body: None,
+            authorization: None,
+            pace: None,
+        }
     }
 
-    pub fn sending(self, method: Method, content_type: &'static str, body: impl Into<Bytes>) -> Self {
-        Self { method, body: Some(body.into()), ..self }
-            .with(header::CONTENT_TYPE, HeaderValue::from_static(content_type).into())
+    pub fn sending(
+        self,
+        method: Method,
+        content_type: &'static str,
+        body: impl Into<Bytes>,
+    ) -> Self {
+        Self {
+            method,
+            body: Some(body.into()),
+            ..self
+        }
+        .with(
+            header::CONTENT_TYPE,
+            HeaderValue::from_static(content_type).into(),
+        )
     }
 
     pub fn with(mut self, name: HeaderName, value: Option<HeaderValue>) -> Self {
@@ -33,7 +52,10 @@ impl Call {
     }
 
     pub fn authorized(self, authorization: Option<HeaderValue>) -> Self {
-        Self { authorization, ..self }
+        Self {
+            authorization,
+            ..self
+        }
     }
 
     pub fn conditional(self, etag: Option<HeaderValue>) -> Self {
@@ -41,12 +63,23 @@ impl Call {
     }
 
     pub fn paced(self, freshness: Freshness) -> Self {
-        Self { pace: Some(freshness), ..self }
+        Self {
+            pace: Some(freshness),
+            ..self
+        }
     }
 
     /// Asks for the bytes as they are stored, from an offset on.
     pub fn starting_at(self, offset: u64) -> Self {
-        let range = if offset > 0 { format!("bytes={offset}-").parse().ok() } else { None };
-        self.with(header::ACCEPT_ENCODING, Some(HeaderValue::from_static("identity"))).with(header::RANGE, range)
+        let range = if offset > 0 {
+            format!("bytes={offset}-").parse().ok()
+        } else {
+            None
+        };
+        self.with(
+            header::ACCEPT_ENCODING,
+            Some(HeaderValue::from_static("identity")),
+        )
+        .with(header::RANGE, range)
     }
 }

@@ -35,8 +35,14 @@ pub struct Settings {
 /// A failure of the connection, named by its innermost cause.
 pub fn broken(server: &str, error: reqwest::Error) -> Failure {
     let error = error.without_url();
-    let cause = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last().unwrap_or(&error);
-    let reason = if cause.is::<LinkLocal>() { Reason::SourceDisabled } else { Reason::RepositoryUnavailable };
+    let cause = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source())
+        .last()
+        .unwrap_or(&error);
+    let reason = if cause.is::<LinkLocal>() {
+        Reason::SourceDisabled
+    } else {
+        Reason::RepositoryUnavailable
+    };
     reason.because(format!("{server}: {cause}"))
 }
 
@@ -59,14 +65,30 @@ pub struct Http {
 impl Http {
     pub fn new(home: Option<Url>, settings: Settings) -> Result<Self, Failure> {
         let wrong = |what: &str| Reason::InvalidRepository.because(what);
-        let roots = match settings.ca.as_ref().map(|pem| Certificate::from_pem_bundle(pem.as_bytes())) {
+        let roots = match settings
+            .ca
+            .as_ref()
+            .map(|pem| Certificate::from_pem_bundle(pem.as_bytes()))
+        {
             None => Vec::new(),
             Some(Ok(roots)) if !roots.is_empty() => roots,
             Some(_) => return Err(wrong("the CA is not a PEM certificate")),
         };
-        let identity = settings.identity.as_ref().map(|pem| Identity::from_pem(pem.as_bytes())).transpose();
-        let identity = identity.map_err(|_| wrong("the client certificate and its key are not a PEM pair"))?;
-        let http = Self { home, settings, roots, identity, clients: Default::default(), gates: Mutex::default() };
+        let identity = settings
+            .identity
+            .as_ref()
+            .map(|pem| Identity::from_pem(pem.as_bytes()))
+            .transpose();
+        let identity =
+            identity.map_err(|_| wrong("the client certificate and its key are not a PEM pair"))?;
+        let http = Self {
+            home,
+            settings,
+            roots,
+            identity,
+            clients: Default::default(),
+            gates: Mutex::default(),
+        };
         if http.identity.is_some() || !http.roots.is_empty() {
             http.client(true, http.identity.is_some())?;
         }
@@ -85,21 +107,31 @@ impl Http {
                 .dns_resolver(GuardedResolver)
                 .http2_keep_alive_interval(self.settings.timeout)
                 .pool_idle_timeout(Duration::from_secs(30));
-            builder = if tls { builder.tls_certs_merge(self.roots.clone()) } else { builder.tls_certs_only([]) };
+            builder = if tls {
+                builder.tls_certs_merge(self.roots.clone())
+            } else {
+                builder.tls_certs_only([])
+            };
             if identified && let Some(identity) = &self.identity {
                 builder = builder.identity(identity.clone());
             }
-            builder.build().map_err(|error| broken("TLS cannot be set up", error).message)
+            builder
+                .build()
+                .map_err(|error| broken("TLS cannot be set up", error).message)
         };
         let client = self.clients[usize::from(tls) + usize::from(identified)].get_or_init(build);
-        client.as_ref().map_err(|message| Reason::InvalidRepository.because(message))
+        client
+            .as_ref()
+            .map_err(|message| Reason::InvalidRepository.because(message))
     }
 
     /// Sends a request and follows its redirects, up to the head of the last answer.
     pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
         let server = call.url.origin().ascii_serialization();
         let timeout = self.settings.timeout;
-        tokio::time::timeout(timeout, self.follow(call, &server)).await.map_err(|_| too_slow(&server, timeout))?
+        tokio::time::timeout(timeout, self.follow(call, &server))
+            .await
+            .map_err(|_| too_slow(&server, timeout))?
     }
 
     async fn follow(&self, call: Call, server: &str) -> Result<Answer, Failure> {
@@ -110,17 +142,29 @@ impl Http {
             address::check(&url, redirected_from.as_ref(), self.settings.insecure)?;
             direct &= url.origin() == call.url.origin();
             let tls = url.scheme() == "https";
-            let at_home = self.home.as_ref().is_some_and(|home| home.origin() == url.origin());
+            let at_home = self
+                .home
+                .as_ref()
+                .is_some_and(|home| home.origin() == url.origin());
             let identified = tls && direct && at_home && self.identity.is_some();
-            let authorization = if direct { call.authorization.clone() } else { None };
+            let authorization = if direct {
+                call.authorization.clone()
+            } else {
+                None
+            };
             let had_credentials = identified || authorization.is_some();
 
             let mut request = reqwest::Request::new(call.method.clone(), url.clone());
             *request.headers_mut() = call.headers.clone();
-            request.headers_mut().extend(authorization.map(|value| (header::AUTHORIZATION, value)));
+            request
+                .headers_mut()
+                .extend(authorization.map(|value| (header::AUTHORIZATION, value)));
             *request.body_mut() = call.body.clone().map(Into::into);
-            let response =
-                self.client(tls, identified)?.execute(request).await.map_err(|error| broken(server, error))?;
+            let response = self
+                .client(tls, identified)?
+                .execute(request)
+                .await
+                .map_err(|error| broken(server, error))?;
 
             let head = Head {
                 status: response.status(),
@@ -130,11 +174,18 @@ impl Http {
                 had_credentials,
             };
             let Some(next) = redirect_to_follow(&call, &url, &head) else {
-                return Ok(Answer { head, response, timeout: self.settings.timeout });
+                return Ok(Answer {
+                    head,
+                    response,
+                    timeout: self.settings.timeout,
+                });
             };
             redirected_from = Some(std::mem::replace(&mut url, next));
         }
-        Err(Reason::LimitExceeded.because(format!("{server} redirected more than {} times", limits::REDIRECTS)))
+        Err(Reason::LimitExceeded.because(format!(
+            "{server} redirected more than {} times",
+            limits::REDIRECTS
+        )))
     }
 
     /// Sends a request and reads its answer, all within the timeout. Overload and server errors come as failures.
@@ -162,24 +213,39 @@ impl Http {
     }
 
     async fn read(&self, call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
-        let what = format!("{} at {server}", call.url.path().rsplit('/').next().unwrap_or_default());
-        let Answer { head, mut response, .. } = self.follow(call, server).await?;
+        let what = format!(
+            "{} at {server}",
+            call.url.path().rsplit('/').next().unwrap_or_default()
+        );
+        let Answer {
+            head, mut response, ..
+        } = self.follow(call, server).await?;
         if head.status.is_server_error() || matches!(head.status.as_u16(), 408 | 429) {
             return Err(head.unavailable());
         }
         let mut body = Vec::new();
         if head.status.is_success() {
-            if response.content_length().is_some_and(|length| length > limit as u64) {
+            if response
+                .content_length()
+                .is_some_and(|length| length > limit as u64)
+            {
                 return Err(file::too_large(what, limit));
             }
-            while let Some(chunk) = response.chunk().await.map_err(|error| broken(server, error))? {
+            while let Some(chunk) = response
+                .chunk()
+                .await
+                .map_err(|error| broken(server, error))?
+            {
                 if body.len() + chunk.len() > limit {
                     return Err(file::too_large(what, limit));
                 }
                 body.extend_from_slice(&chunk);
             }
         }
-        Ok(Reply { head, body: body.into_boxed_slice().into() })
+        Ok(Reply {
+            head,
+            body: body.into_boxed_slice().into(),
+        })
     }
 
     fn gate(&self, call: &Call) -> Arc<Gate> {
@@ -188,7 +254,10 @@ impl Http {
             gates.retain(|_, gate| Arc::strong_count(gate) > 1);
         }
         let server = format!("{}://{}", call.url.scheme(), authority(&call.url));
-        gates.entry((server, call.pace.is_some_and(|pace| pace.advisory))).or_default().clone()
+        gates
+            .entry((server, call.pace.is_some_and(|pace| pace.advisory)))
+            .or_default()
+            .clone()
     }
 }
 

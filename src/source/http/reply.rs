@@ -35,8 +35,13 @@ pub struct Reply {
 }
 
 pub enum Document {
-    Found { body: Bytes, etag: Option<HeaderValue> },
-    Missing { denied: bool },
+    Found {
+        body: Bytes,
+        etag: Option<HeaderValue>,
+    },
+    Missing {
+        denied: bool,
+    },
     Unchanged,
 }
 
@@ -52,21 +57,23 @@ impl Head {
             (200..=299 | 304, _) => Ok(None),
             (404 | 410, _) => Ok(Some(false)),
             (403, false) => Ok(Some(true)),
-            (401 | 403, true) => {
-                Err(Reason::Unauthorized.because(format!("{server} refused the credentials ({status})")))
-            }
-            (401, false) => {
-                Err(Reason::Unauthorized
-                    .because(format!("{server} wants credentials ({status}), and none are set for it")))
-            }
+            (401 | 403, true) => Err(Reason::Unauthorized
+                .because(format!("{server} refused the credentials ({status})"))),
+            (401, false) => Err(Reason::Unauthorized.because(format!(
+                "{server} wants credentials ({status}), and none are set for it"
+            ))),
             _ => Err(self.unavailable()),
         }
     }
 
     pub(super) fn unavailable(&self) -> Failure {
         let wait = self.text(header::RETRY_AFTER).and_then(parse_retry_after);
-        let failure = Reason::RepositoryUnavailable.because(format!("{} answered {}", self.server, self.status));
-        Failure { retry_after: wait.map(|wait| wait.min(LONGEST_RETRY_AFTER)), ..failure }
+        let failure = Reason::RepositoryUnavailable
+            .because(format!("{} answered {}", self.server, self.status));
+        Failure {
+            retry_after: wait.map(|wait| wait.min(LONGEST_RETRY_AFTER)),
+            ..failure
+        }
     }
 }
 
@@ -75,7 +82,9 @@ fn parse_retry_after(value: &str) -> Option<Duration> {
     if let Ok(seconds) = value.trim().parse() {
         return Some(Duration::from_secs(seconds));
     }
-    let date = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(value).ok()?;
+    let date = jiff::fmt::rfc2822::DateTimeParser::new()
+        .parse_timestamp(value)
+        .ok()?;
     date.duration_since(jiff::Timestamp::now()).try_into().ok()
 }
 
@@ -89,18 +98,28 @@ impl Reply {
             return Ok(Document::Unchanged);
         }
         refuse_web_page(&head.server, &body)?;
-        Ok(Document::Found { body, etag: head.headers.get(header::ETAG).cloned() })
+        Ok(Document::Found {
+            body,
+            etag: head.headers.get(header::ETAG).cloned(),
+        })
     }
 }
 
 /// No document is markup, but the login or error page of a proxy is.
 pub fn refuse_web_page(server: &str, body: &[u8]) -> Result<(), Failure> {
     let start = body.trim_ascii_start();
-    let opens = |tag: &&str| start.get(..tag.len()).is_some_and(|first| first.eq_ignore_ascii_case(tag.as_bytes()));
-    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"].iter().any(opens) {
-        return Err(
-            Reason::RepositoryUnavailable.because(format!("{server} answered with a web page; is a proxy in the way?"))
-        );
+    let opens = |tag: &&str| {
+        start
+            .get(..tag.len())
+            .is_some_and(|first| first.eq_ignore_ascii_case(tag.as_bytes()))
+    };
+    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"]
+        .iter()
+        .any(opens)
+    {
+        return Err(Reason::RepositoryUnavailable.because(format!(
+            "{server} answered with a web page; is a proxy in the way?"
+        )));
     }
     Ok(())
 }

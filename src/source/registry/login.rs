@@ -37,12 +37,22 @@ struct Grant {
 
 impl Authenticator<'_> {
     pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        self.exchange(call, |call| self.source.http.fetch(call, limit), |reply| &mut reply.head).await
+        self.exchange(
+            call,
+            |call| self.source.http.fetch(call, limit),
+            |reply| &mut reply.head,
+        )
+        .await
     }
 
     /// Leaves the body to be read.
     pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
-        self.exchange(call, |call| self.source.http.send(call), |answer| &mut answer.head).await
+        self.exchange(
+            call,
+            |call| self.source.http.send(call),
+            |answer| &mut answer.head,
+        )
+        .await
     }
 
     async fn exchange<T, F>(
@@ -63,7 +73,13 @@ impl Authenticator<'_> {
         });
         let attempt = |session: &Session| {
             let mut call = call.clone().authorized(session.authorization.clone());
-            call.url.set_scheme(if session.is_plain_http { "http" } else { "https" }).ok();
+            call.url
+                .set_scheme(if session.is_plain_http {
+                    "http"
+                } else {
+                    "https"
+                })
+                .ok();
             Box::pin(send(call))
         };
 
@@ -96,64 +112,118 @@ impl Authenticator<'_> {
 
     /// Plain HTTP is tried only where it is allowed, and never with a server that did speak TLS or HTTP.
     fn may_fall_back(&self, url: &Url, failure: &Failure) -> bool {
-        let server_spoke = ["certificate", "alert", " answered "].iter().any(|word| failure.message.contains(word));
+        let server_spoke = ["certificate", "alert", " answered "]
+            .iter()
+            .any(|word| failure.message.contains(word));
         let is_allowed = is_loopback(url) || self.source.http.insecure();
         failure.reason == Reason::RepositoryUnavailable && !server_spoke && is_allowed
     }
 
-    async fn meet_challenge(&self, head: &Head, is_plain_http: bool) -> Result<Option<Grant>, Failure> {
-        let headers = head.headers.get_all(header::WWW_AUTHENTICATE).iter().filter_map(|value| value.to_str().ok());
-        let challenges: Vec<_> =
-            headers.filter_map(|value| http_auth::parse_challenges(value).ok()).flatten().collect();
-        let bearer = challenges.iter().find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"));
+    async fn meet_challenge(
+        &self,
+        head: &Head,
+        is_plain_http: bool,
+    ) -> Result<Option<Grant>, Failure> {
+        let headers = head
+            .headers
+            .get_all(header::WWW_AUTHENTICATE)
+            .iter()
+            .filter_map(|value| value.to_str().ok());
+        let challenges: Vec<_> = headers
+            .filter_map(|value| http_auth::parse_challenges(value).ok())
+            .flatten()
+            .collect();
+        let bearer = challenges
+            .iter()
+            .find(|challenge| challenge.scheme.eq_ignore_ascii_case("bearer"));
         match (bearer, self.login) {
             (Some(challenge), None | Some(Login::Password { .. } | Login::Refresh(_))) => {
                 self.fetch_token(challenge, is_plain_http).await.map(Some)
             }
             (_, login) => {
                 let authorization = login.and_then(Login::header);
-                Ok(authorization.map(|authorization| Grant { authorization, lifetime: LONGEST_LIFETIME }))
+                Ok(authorization.map(|authorization| Grant {
+                    authorization,
+                    lifetime: LONGEST_LIFETIME,
+                }))
             }
         }
     }
 
-    async fn fetch_token(&self, challenge: &ChallengeRef<'_>, is_plain_http: bool) -> Result<Grant, Failure> {
+    async fn fetch_token(
+        &self,
+        challenge: &ChallengeRef<'_>,
+        is_plain_http: bool,
+    ) -> Result<Grant, Failure> {
         let call = self.token_request(challenge, is_plain_http)?;
-        let reply = self.source.http.fetch(call.paced(self.freshness), limits::SIGNATURE_BYTES).await?;
+        let reply = self
+            .source
+            .http
+            .fetch(call.paced(self.freshness), limits::SIGNATURE_BYTES)
+            .await?;
         if !reply.head.status.is_success() {
-            let whom = if self.login.is_some() { "for the credentials" } else { "without credentials" };
+            let whom = if self.login.is_some() {
+                "for the credentials"
+            } else {
+                "without credentials"
+            };
             return Err(self.unauthorized(&format!("gave no token {whom} ({})", reply.head.status)));
         }
         refuse_web_page(&reply.head.server, &reply.body)?;
 
         let granted: serde_json::Value = serde_json::from_slice(&reply.body).unwrap_or_default();
-        let token =
-            ["token", "access_token"].iter().filter_map(|key| granted[key].as_str()).find(|token| !token.is_empty());
-        let Some(authorization) = token.and_then(|token| Login::Bearer(token.into()).header()) else {
+        let token = ["token", "access_token"]
+            .iter()
+            .filter_map(|key| granted[key].as_str())
+            .find(|token| !token.is_empty());
+        let Some(authorization) = token.and_then(|token| Login::Bearer(token.into()).header())
+        else {
             return Err(self.unauthorized("sent a reply with no token in it"));
         };
-        let promised = granted["expires_in"].as_u64().map_or(DEFAULT_LIFETIME, Duration::from_secs);
+        let promised = granted["expires_in"]
+            .as_u64()
+            .map_or(DEFAULT_LIFETIME, Duration::from_secs);
         // The margin keeps a token from expiring on its way to the registry.
-        Ok(Grant { authorization, lifetime: promised.min(LONGEST_LIFETIME).mul_f32(0.9) })
+        Ok(Grant {
+            authorization,
+            lifetime: promised.min(LONGEST_LIFETIME).mul_f32(0.9),
+        })
     }
 
-    fn token_request(&self, challenge: &ChallengeRef<'_>, is_plain_http: bool) -> Result<Call, Failure> {
+    fn token_request(
+        &self,
+        challenge: &ChallengeRef<'_>,
+        is_plain_http: bool,
+    ) -> Result<Call, Failure> {
         let mut realm = match parameter(challenge, "realm").map(|realm| Url::parse(&realm)) {
             Some(Ok(realm)) if is_plain_http || realm.scheme() == "https" => realm,
-            _ => return Err(self.unauthorized("names no token service that is as secure as itself")),
+            _ => {
+                return Err(self.unauthorized("names no token service that is as secure as itself"));
+            }
         };
         let mut asked = Vec::new();
         if let Some(service) = parameter(challenge, "service") {
             asked.push(("service", service));
         }
-        let scope = parameter(challenge, "scope").unwrap_or_else(|| format!("repository:{}:pull", self.url.repository));
+        let scope = parameter(challenge, "scope")
+            .unwrap_or_else(|| format!("repository:{}:pull", self.url.repository));
         asked.push(("scope", scope));
 
         if let Some(Login::Refresh(token)) = self.login {
-            let grant = [("grant_type", "refresh_token"), ("client_id", "nodeimage"), ("refresh_token", token)];
-            let form =
-                url::form_urlencoded::Serializer::new(String::new()).extend_pairs(grant).extend_pairs(asked).finish();
-            return Ok(Call::get(realm).sending(Method::POST, "application/x-www-form-urlencoded", form));
+            let grant = [
+                ("grant_type", "refresh_token"),
+                ("client_id", "nodeimage"),
+                ("refresh_token", token),
+            ];
+            let form = url::form_urlencoded::Serializer::new(String::new())
+                .extend_pairs(grant)
+                .extend_pairs(asked)
+                .finish();
+            return Ok(Call::get(realm).sending(
+                Method::POST,
+                "application/x-www-form-urlencoded",
+                form,
+            ));
         }
         realm.query_pairs_mut().extend_pairs(asked);
         Ok(Call::get(realm).authorized(self.login.and_then(Login::header)))
@@ -165,6 +235,9 @@ impl Authenticator<'_> {
 }
 
 fn parameter(challenge: &ChallengeRef<'_>, name: &str) -> Option<String> {
-    let (_, value) = challenge.params.iter().find(|(key, _)| key.eq_ignore_ascii_case(name))?;
+    let (_, value) = challenge
+        .params
+        .iter()
+        .find(|(key, _)| key.eq_ignore_ascii_case(name))?;
     Some(value.to_unescaped())
 }

@@ -40,10 +40,14 @@ impl RegistryRules {
     fn permit(&self, url: &OciUrl) -> Result<(), Failure> {
         let covers = |allowed: &String| {
             let allowed = allowed.trim().trim_end_matches('/');
-            let allowed = allowed.split_once("://").map_or(allowed, |(_, rest)| rest).to_ascii_lowercase();
+            let allowed = allowed
+                .split_once("://")
+                .map_or(allowed, |(_, rest)| rest)
+                .to_ascii_lowercase();
             let (host, path) = allowed.split_once('/').unwrap_or((&allowed, ""));
             canonical_host(host) == url.host
-                && (path.is_empty() || format!("{}/", url.repository).starts_with(&format!("{path}/")))
+                && (path.is_empty()
+                    || format!("{}/", url.repository).starts_with(&format!("{path}/")))
         };
         if self.disabled {
             Err(Reason::SourceDisabled.because("OCI registries are switched off by --disable-oci"))
@@ -51,8 +55,10 @@ impl RegistryRules {
             Ok(())
         } else {
             let (host, allowed) = (&url.host, listed(&self.allowed));
-            Err(Reason::SourceDisabled
-                .because(format!("{host}/{} is not within --allowed-registries: {allowed}", url.repository)))
+            Err(Reason::SourceDisabled.because(format!(
+                "{host}/{} is not within --allowed-registries: {allowed}",
+                url.repository
+            )))
         }
     }
 
@@ -92,19 +98,32 @@ impl<'a> Registry<'a> {
     ) -> Result<Self, Failure> {
         static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         rules.permit(url)?;
-        let OciUrl { host, repository, .. } = url;
+        let OciUrl {
+            host, repository, ..
+        } = url;
         let given = pull_secret.and_then(|file| file.lookup(host, repository));
-        let login = match given.or_else(|| source.credentials.login(source.home(), host, repository)) {
-            Some(login) => Some(login.clone()),
-            None => rules.login(url)?,
-        };
+        let login =
+            match given.or_else(|| source.credentials.login(source.home(), host, repository)) {
+                Some(login) => Some(login.clone()),
+                None => rules.login(url)?,
+            };
         let scope = format!("{host}/{repository} {:x}", KEYED.hash_one(&login));
-        Ok(Self { source, url: url.clone(), login, scope, freshness })
+        Ok(Self {
+            source,
+            url: url.clone(),
+            login,
+            scope,
+            freshness,
+        })
     }
 
     /// A request for a path below the repository. Its scheme is settled when it is sent.
     fn call(&self, path: &str) -> Result<Call, Failure> {
-        let host = if self.url.host == "docker.io" { "registry-1.docker.io" } else { &self.url.host };
+        let host = if self.url.host == "docker.io" {
+            "registry-1.docker.io"
+        } else {
+            &self.url.host
+        };
         let root = Url::parse(&format!("https://{host}"))
             .map_err(|error| Reason::InvalidImageName.because(error.to_string()))?;
         let types = [
@@ -114,8 +133,16 @@ impl<'a> Registry<'a> {
             manifest::DOCKER_MANIFEST_TYPE,
             "*/*",
         ];
-        let call = Call::get(address::below(&root, &format!("v2/{}/{path}", self.url.repository)));
-        Ok(call.with(header::ACCEPT, HeaderValue::from_str(&types.join(", ")).ok()).paced(self.freshness))
+        let call = Call::get(address::below(
+            &root,
+            &format!("v2/{}/{path}", self.url.repository),
+        ));
+        Ok(call
+            .with(
+                header::ACCEPT,
+                HeaderValue::from_str(&types.join(", ")).ok(),
+            )
+            .paced(self.freshness))
     }
 
     fn authenticator(&self) -> Authenticator<'_> {
@@ -133,8 +160,17 @@ impl<'a> Registry<'a> {
     }
 
     async fn get(&self, path: &str, limit: usize) -> Result<Fetched, Failure> {
-        let fetch = async |etag| self.fetch(self.call(path)?.conditional(etag), limit).await?.into_document();
-        cache::get((self.source.id, format!("{} {path}", self.scope)), self.freshness, fetch).await
+        let fetch = async |etag| {
+            self.fetch(self.call(path)?.conditional(etag), limit)
+                .await?
+                .into_document()
+        };
+        cache::get(
+            (self.source.id, format!("{} {path}", self.scope)),
+            self.freshness,
+            fetch,
+        )
+        .await
     }
 
     async fn require(
@@ -146,13 +182,16 @@ impl<'a> Registry<'a> {
     ) -> Result<Bytes, Failure> {
         let place = format!("{}/{}", self.url.host, self.url.repository);
         match self.get(&format!("{kind}s/{selector}"), limit).await? {
-            Fetched::Found(bytes) if expected.is_none_or(|digest| digest.matches(&bytes)) => Ok(bytes),
-            Fetched::Found(_) => {
-                Err(Reason::DigestMismatch.because(format!("{place} served other bytes for the {kind} {selector}")))
+            Fetched::Found(bytes) if expected.is_none_or(|digest| digest.matches(&bytes)) => {
+                Ok(bytes)
             }
+            Fetched::Found(_) => Err(Reason::DigestMismatch.because(format!(
+                "{place} served other bytes for the {kind} {selector}"
+            ))),
             Fetched::Missing { denied } => {
                 let hint = if denied { ", or access is denied" } else { "" };
-                Err(Reason::ImageNotFound.because(format!("{place} has no {kind} {selector}{hint}")))
+                Err(Reason::ImageNotFound
+                    .because(format!("{place} has no {kind} {selector}{hint}")))
             }
         }
     }
@@ -161,12 +200,18 @@ impl<'a> Registry<'a> {
     pub async fn manifest(&self, digest: Option<&Digest>) -> Result<(Digest, Bytes), Failure> {
         let digest = digest.or(self.url.digest.as_ref());
         let selector = digest.map_or_else(|| self.url.selector(), ToString::to_string);
-        let bytes = self.require("manifest", &selector, digest, limits::DOCUMENT_BYTES).await?;
-        Ok((digest.cloned().unwrap_or_else(|| Digest::sha256(&bytes)), bytes))
+        let bytes = self
+            .require("manifest", &selector, digest, limits::DOCUMENT_BYTES)
+            .await?;
+        Ok((
+            digest.cloned().unwrap_or_else(|| Digest::sha256(&bytes)),
+            bytes,
+        ))
     }
 
     pub async fn blob(&self, digest: &Digest, limit: usize) -> Result<Bytes, Failure> {
-        self.require("blob", &digest.to_string(), Some(digest), limit).await
+        self.require("blob", &digest.to_string(), Some(digest), limit)
+            .await
     }
 
     /// Starts to read a blob of any size. The caller checks its digest.
@@ -180,17 +225,33 @@ impl<'a> Registry<'a> {
         if let Some(referrers) = self.listed_referrers(subject).await? {
             return Ok(referrers);
         }
-        let index = self.get(&format!("manifests/{}", fallback_tag(subject)), limits::DOCUMENT_BYTES).await?.found();
-        Ok(index.map(|index| Manifest::parse(&index)).transpose()?.map(|index| index.manifests).unwrap_or_default())
+        let index = self
+            .get(
+                &format!("manifests/{}", fallback_tag(subject)),
+                limits::DOCUMENT_BYTES,
+            )
+            .await?
+            .found();
+        Ok(index
+            .map(|index| Manifest::parse(&index))
+            .transpose()?
+            .map(|index| index.manifests)
+            .unwrap_or_default())
     }
 
     async fn listed_referrers(&self, subject: &Digest) -> Result<Option<Vec<Descriptor>>, Failure> {
         let mut call = self.call(&format!("referrers/{subject}"))?;
-        call.url.query_pairs_mut().append_pair("artifactType", manifest::MEASUREMENTS_TYPE);
+        call.url
+            .query_pairs_mut()
+            .append_pair("artifactType", manifest::MEASUREMENTS_TYPE);
         let mut referrers = Vec::new();
         for _ in 0..MOST_REFERRER_PAGES {
             let Reply { head, body } = self.fetch(call.clone(), limits::DOCUMENT_BYTES).await?;
-            let unsupported = [StatusCode::BAD_REQUEST, StatusCode::METHOD_NOT_ALLOWED, StatusCode::NOT_ACCEPTABLE];
+            let unsupported = [
+                StatusCode::BAD_REQUEST,
+                StatusCode::METHOD_NOT_ALLOWED,
+                StatusCode::NOT_ACCEPTABLE,
+            ];
             if unsupported.contains(&head.status) || head.missing()?.is_some() {
                 return Ok(None);
             }
@@ -201,15 +262,24 @@ impl<'a> Registry<'a> {
                 .filter(|link| link.contains("next"))
                 .and_then(|link| link.split(['<', '>']).nth(1));
             // Only the query is taken, so that a link cannot lead the login elsewhere.
-            let Some(next) = next.and_then(|next| call.url.join(next).ok()) else { return Ok(Some(referrers)) };
+            let Some(next) = next.and_then(|next| call.url.join(next).ok()) else {
+                return Ok(Some(referrers));
+            };
             call.url.set_query(next.query());
         }
-        Err(Reason::LimitExceeded.because(format!("the disk has more than {MOST_REFERRER_PAGES} pages of referrers")))
+        Err(Reason::LimitExceeded.because(format!(
+            "the disk has more than {MOST_REFERRER_PAGES} pages of referrers"
+        )))
     }
 }
 
 fn fallback_tag(subject: &Digest) -> String {
-    subject.to_string().replace(':', "-").chars().take("sha256-".len() + 64).collect()
+    subject
+        .to_string()
+        .replace(':', "-")
+        .chars()
+        .take("sha256-".len() + 64)
+        .collect()
 }
 
 #[cfg(test)]
@@ -222,8 +292,18 @@ mod tests {
             allowed: vec!["R.example:5000".into(), " q.example/team/".into()],
             ..RegistryRules::default()
         };
-        let permitted = |url: &str| rules.permit(&format!("oci://{url}").parse().unwrap()).is_ok();
-        assert_eq!(["r.example:5000/a", "q.example/team", "q.example/team/os"].map(permitted), [true; 3]);
-        assert_eq!(["r.example/a", "q.example/teams", "q.example.evil/team"].map(permitted), [false; 3]);
+        let permitted = |url: &str| {
+            rules
+                .permit(&format!("oci://{url}").parse().unwrap())
+                .is_ok()
+        };
+        assert_eq!(
+            ["r.example:5000/a", "q.example/team", "q.example/team/os"].map(permitted),
+            [true; 3]
+        );
+        assert_eq!(
+            ["r.example/a", "q.example/teams", "q.example.evil/team"].map(permitted),
+            [false; 3]
+        );
     }
 }

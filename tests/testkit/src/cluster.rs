@@ -31,7 +31,11 @@ pub struct Api {
 
 impl Api {
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
-        let content = if method == Method::PATCH { "application/merge-patch+json" } else { "application/json" };
+        let content = if method == Method::PATCH {
+            "application/merge-patch+json"
+        } else {
+            "application/json"
+        };
         self.client
             .request(method, format!("{}{path}", self.url))
             .bearer_auth(&self.token)
@@ -43,11 +47,30 @@ impl Api {
         self.client.request(method, format!("{}{path}", self.url))
     }
 
-    pub fn try_call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value, String> {
-        let request = body.into_iter().fold(self.request(method, path), |request, body| request.body(body.to_string()));
-        let response = request.timeout(Duration::from_secs(120)).send().map_err(|error| format!("{error:?}"))?;
-        let (status, text) = (response.status(), response.text().map_err(|error| error.to_string())?);
-        if status.is_success() { Ok(serde_json::from_str(&text).unwrap_or(Value::String(text))) } else { Err(text) }
+    pub fn try_call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Value, String> {
+        let request = body
+            .into_iter()
+            .fold(self.request(method, path), |request, body| {
+                request.body(body.to_string())
+            });
+        let response = request
+            .timeout(Duration::from_secs(120))
+            .send()
+            .map_err(|error| format!("{error:?}"))?;
+        let (status, text) = (
+            response.status(),
+            response.text().map_err(|error| error.to_string())?,
+        );
+        if status.is_success() {
+            Ok(serde_json::from_str(&text).unwrap_or(Value::String(text)))
+        } else {
+            Err(text)
+        }
     }
 
     pub fn try_get(&self, path: &str) -> Result<Value, String> {
@@ -83,14 +106,20 @@ impl Api {
     pub fn try_patch(&self, path: &str, patch: &Value) -> Result<Value, String> {
         let object = self.try_call(Method::PATCH, path, Some(patch))?;
         if !path.contains("dryRun") {
-            self.patched.lock().unwrap().insert(object["metadata"]["resourceVersion"].to_string());
+            self.patched
+                .lock()
+                .unwrap()
+                .insert(object["metadata"]["resourceVersion"].to_string());
         }
         Ok(object)
     }
 
     /// Whether this version of an object came of one of the test's own patches.
     pub fn has_patched(&self, object: &Value) -> bool {
-        self.patched.lock().unwrap().contains(&object["metadata"]["resourceVersion"].to_string())
+        self.patched
+            .lock()
+            .unwrap()
+            .contains(&object["metadata"]["resourceVersion"].to_string())
     }
 
     #[track_caller]
@@ -108,15 +137,24 @@ impl Api {
     }
 
     pub fn list(&self, path: &str) -> Vec<Value> {
-        self.get(path)["items"].as_array_mut().map(std::mem::take).unwrap_or_default()
+        self.get(path)["items"]
+            .as_array_mut()
+            .map(std::mem::take)
+            .unwrap_or_default()
     }
 
     /// The lines of a watch, until it ends.
     pub fn watch(&self, path: &str, from: &str) -> impl Iterator<Item = String> + use<> {
-        let response = self.request(Method::GET, &format!("{path}?watch=1&resourceVersion={from}")).send().ok();
-        response
-            .into_iter()
-            .flat_map(|response| std::io::BufRead::lines(std::io::BufReader::new(response)).map_while(Result::ok))
+        let response = self
+            .request(
+                Method::GET,
+                &format!("{path}?watch=1&resourceVersion={from}"),
+            )
+            .send()
+            .ok();
+        response.into_iter().flat_map(|response| {
+            std::io::BufRead::lines(std::io::BufReader::new(response)).map_while(Result::ok)
+        })
     }
 }
 
@@ -130,16 +168,39 @@ pub struct ControlPlane {
 
 impl Default for ControlPlane {
     fn default() -> Self {
-        let (pki, files, ports, accounts) =
-            (Pki::default(), Scratch::default(), [(); 3].map(|()| free_port()), Key::default());
+        let (pki, files, ports, accounts) = (
+            Pki::default(),
+            Scratch::default(),
+            [(); 3].map(|()| free_port()),
+            Key::default(),
+        );
         let token = sha256(Key::default().der());
-        files.write("tokens.csv", format!("{token},admin,admin,system:masters\n"));
+        files.write(
+            "tokens.csv",
+            format!("{token},admin,admin,system:masters\n"),
+        );
         files.write("accounts.key", std::fs::read(accounts.private()).unwrap());
         files.write("accounts.pub", accounts.pem());
         let ca = reqwest::Certificate::from_pem(&pki.0.read("ca.crt")).unwrap();
-        let client = Client::builder().no_proxy().timeout(None).tls_certs_only([ca]).build().unwrap();
-        let api = Api { url: format!("https://127.0.0.1:{}", ports[2]), token, client, patched: Arc::default() };
-        let mut plane = Self { api, processes: Vec::new(), ports, pki, files };
+        let client = Client::builder()
+            .no_proxy()
+            .timeout(None)
+            .tls_certs_only([ca])
+            .build()
+            .unwrap();
+        let api = Api {
+            url: format!("https://127.0.0.1:{}", ports[2]),
+            token,
+            client,
+            patched: Arc::default(),
+        };
+        let mut plane = Self {
+            api,
+            processes: Vec::new(),
+            ports,
+            pki,
+            files,
+        };
         plane.write_kubeconfig("kubeconfig", &plane.api.token);
         plane.start();
         plane
@@ -166,10 +227,23 @@ impl ControlPlane {
             "--tls-private-key-file",
             &self.pki.0.path("server.key"),
         ]);
-        self.processes.push(etcd.within(self.files.path("")).spawn(&self.files.path("etcd.log")));
-        crate::until("etcd", || std::net::TcpStream::connect(("127.0.0.1", client)).is_ok());
-        self.processes.push(server.within(self.files.path("")).spawn(&self.files.path("apiserver.log")));
-        let ready = || self.api.try_get("/readyz").and_then(|_| self.api.try_get("/api/v1/namespaces/default"));
+        self.processes.push(
+            etcd.within(self.files.path(""))
+                .spawn(&self.files.path("etcd.log")),
+        );
+        crate::until("etcd", || {
+            std::net::TcpStream::connect(("127.0.0.1", client)).is_ok()
+        });
+        self.processes.push(
+            server
+                .within(self.files.path(""))
+                .spawn(&self.files.path("apiserver.log")),
+        );
+        let ready = || {
+            self.api
+                .try_get("/readyz")
+                .and_then(|_| self.api.try_get("/api/v1/namespaces/default"))
+        };
         eventually("the API server", ready);
     }
 
@@ -196,7 +270,8 @@ impl ControlPlane {
 
     /// Points a command at this cluster, as its administrator.
     pub fn admin(&self, run: Run) -> Run {
-        run.env("KUBECONFIG", self.kubeconfig()).env("HOME", self.files.path(""))
+        run.env("KUBECONFIG", self.kubeconfig())
+            .env("HOME", self.files.path(""))
     }
 
     pub fn kubectl(&self, words: &str) -> Run {
@@ -211,7 +286,9 @@ impl ControlPlane {
     pub fn install_chart(&self, verb: &str, values: &str) -> String {
         let chart = self
             .helm(&format!("{verb} nodeimage --create-namespace --set image.repository=localhost/nodeimage {values}"));
-        chart.args([crate::project("charts/nodeimage-operator")]).ok();
+        chart
+            .args([crate::project("charts/nodeimage-operator")])
+            .ok();
         for path in [IMAGES, REPOSITORIES, ROLLOUTS] {
             eventually("the CRDs", || self.api.try_get(path));
         }
@@ -221,13 +298,21 @@ impl ControlPlane {
     /// A kubeconfig for a service account in the operator's namespace.
     pub fn account(&self, name: &str) -> String {
         let path = format!("/api/v1/namespaces/{NAMESPACE}/serviceaccounts/{name}/token");
-        let granted = self.api.create(&path, &json!({"spec": {"expirationSeconds": 86400}}));
-        self.write_kubeconfig(&format!("kubeconfig-{name}"), granted["status"]["token"].as_str().unwrap())
+        let granted = self
+            .api
+            .create(&path, &json!({"spec": {"expirationSeconds": 86400}}));
+        self.write_kubeconfig(
+            &format!("kubeconfig-{name}"),
+            granted["status"]["token"].as_str().unwrap(),
+        )
     }
 
     /// Adds what tells the operator its target: the join service, and a Node in eu-west-1.
     pub fn pose_as(&self, csp: &str, variant: &str) {
-        let args = [format!("--cloud-provider={csp}"), format!("--attestation-variant={variant}")];
+        let args = [
+            format!("--cloud-provider={csp}"),
+            format!("--attestation-variant={variant}"),
+        ];
         let pod = json!({"metadata": {"labels": {"app": "join"}}, "spec": {"containers": [{"name": "join-service", "image": "join", "args": args}]}});
         let spec = json!({"selector": {"matchLabels": {"app": "join"}}, "template": pod});
         self.api.create(

@@ -18,7 +18,12 @@ pub struct Run {
 
 /// The `nodeimage` that Cargo built beside this test, example or benchmark.
 pub fn binary() -> PathBuf {
-    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("nodeimage")
+    std::env::current_exe()
+        .unwrap()
+        .ancestors()
+        .nth(2)
+        .unwrap()
+        .join("nodeimage")
 }
 
 pub fn nodeimage<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Run {
@@ -29,27 +34,45 @@ pub fn nodeimage<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Run {
 pub fn tool(name: &str) -> Run {
     static PATHS: Mutex<BTreeMap<String, String>> = Mutex::new(BTreeMap::new());
     let find = || {
-        let output =
-            Command::new(crate::project("e2e/tools/path")).arg(name).stderr(Stdio::inherit()).output().unwrap();
+        let output = Command::new(crate::project("e2e/tools/path"))
+            .arg(name)
+            .stderr(Stdio::inherit())
+            .output()
+            .unwrap();
         assert!(output.status.success(), "{name} could not be built");
         String::from_utf8(output.stdout).unwrap().trim().to_owned()
     };
-    Run::new(PATHS.lock().unwrap_or_else(std::sync::PoisonError::into_inner).entry(name.into()).or_insert_with(find))
+    Run::new(
+        PATHS
+            .lock()
+            .unwrap_or_else(std::sync::PoisonError::into_inner)
+            .entry(name.into())
+            .or_insert_with(find),
+    )
 }
 
 /// A program from a Debian package.
 pub fn package(program: &str, package: &str) -> Run {
     let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin";
-    let found = std::env::split_paths(&path).map(|folder| folder.join(program)).find(|path| path.is_file());
+    let found = std::env::split_paths(&path)
+        .map(|folder| folder.join(program))
+        .find(|path| path.is_file());
     Run::new(found.unwrap_or_else(|| panic!("{program} is missing: install the package {package}")))
 }
 
 impl Run {
     pub fn new(program: impl AsRef<OsStr>) -> Self {
         let mut command = Command::new(program);
-        command.env_clear().env("PATH", std::env::var_os("PATH").unwrap_or_default());
-        command.env("HOME", binary().with_file_name("test-home")).stdin(Stdio::null());
-        Self { command, input: None }
+        command
+            .env_clear()
+            .env("PATH", std::env::var_os("PATH").unwrap_or_default());
+        command
+            .env("HOME", binary().with_file_name("test-home"))
+            .stdin(Stdio::null());
+        Self {
+            command,
+            input: None,
+        }
     }
 
     pub fn program(&self) -> String {
@@ -78,19 +101,31 @@ impl Run {
 
     pub fn input(mut self, input: impl Into<Vec<u8>>) -> Self {
         self.command.stdin(Stdio::piped());
-        Self { input: Some(input.into()), ..self }
+        Self {
+            input: Some(input.into()),
+            ..self
+        }
     }
 
     /// The same command, run by another that takes it as its last arguments.
     pub fn under(self, wrapper: Self) -> Self {
-        let wrapper = wrapper.args([self.command.get_program()]).args(self.command.get_args());
+        let wrapper = wrapper
+            .args([self.command.get_program()])
+            .args(self.command.get_args());
         self.command
             .get_envs()
-            .fold(wrapper, |wrapper, (name, value)| wrapper.env(name.to_str().unwrap(), value.unwrap()))
+            .fold(wrapper, |wrapper, (name, value)| {
+                wrapper.env(name.to_str().unwrap(), value.unwrap())
+            })
     }
 
     pub fn finish(mut self) -> Finished {
-        let mut child = self.command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let mut child = self
+            .command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
         let feed = child
             .stdin
             .take()
@@ -98,8 +133,13 @@ impl Run {
             .map(|(mut pipe, input)| std::thread::spawn(move || pipe.write_all(&input).ok()));
         let output = child.wait_with_output().unwrap();
         feed.map(std::thread::JoinHandle::join);
-        let [stdout, stderr] = [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
-        Finished { code: output.status.code(), stdout, stderr }
+        let [stdout, stderr] = [output.stdout, output.stderr]
+            .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+        Finished {
+            code: output.status.code(),
+            stdout,
+            stderr,
+        }
     }
 
     /// Expects success, and returns standard output.
@@ -124,15 +164,34 @@ impl Run {
     #[track_caller]
     pub fn fails(self, reason: &str) -> String {
         let finished = self.finish();
-        assert!(finished.stderr.contains(&format!("error: {reason}: ")), "expected {reason}: {finished}");
-        assert_eq!(finished.code, Some(if reason.ends_with("Unavailable") { 3 } else { 1 }), "{finished}");
+        assert!(
+            finished.stderr.contains(&format!("error: {reason}: ")),
+            "expected {reason}: {finished}"
+        );
+        assert_eq!(
+            finished.code,
+            Some(if reason.ends_with("Unavailable") {
+                3
+            } else {
+                1
+            }),
+            "{finished}"
+        );
         finished.stderr
     }
 
     /// Starts it in the background, adding its output to a file.
     pub fn spawn(mut self, log: &str) -> Process {
         let file = File::options().create(true).append(true).open(log).unwrap();
-        Process { child: self.command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(), log: log.into() }
+        Process {
+            child: self
+                .command
+                .stdout(file.try_clone().unwrap())
+                .stderr(file)
+                .spawn()
+                .unwrap(),
+            log: log.into(),
+        }
     }
 }
 
@@ -160,11 +219,14 @@ impl Process {
     }
 
     pub fn signal(&self, signal: Signal) {
-        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
+            .unwrap();
     }
 
     pub fn wait(&mut self) -> ExitStatus {
-        crate::eventually("the process to end", || self.child.try_wait().unwrap().ok_or_else(String::new))
+        crate::eventually("the process to end", || {
+            self.child.try_wait().unwrap().ok_or_else(String::new)
+        })
     }
 
     pub fn log(&self) -> String {

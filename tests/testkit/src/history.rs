@@ -15,7 +15,10 @@ impl History {
         let history = Arc::new(Mutex::new(Vec::new()));
         for &path in paths {
             let (api, history) = (api.clone(), Arc::downgrade(&history));
-            let from = api.get(path)["metadata"]["resourceVersion"].as_str().unwrap().to_owned();
+            let from = api.get(path)["metadata"]["resourceVersion"]
+                .as_str()
+                .unwrap()
+                .to_owned();
             std::thread::spawn(move || record(&api, path, from, &history));
         }
         Self(history)
@@ -28,10 +31,21 @@ impl History {
 
 fn record(api: &Api, path: &str, mut from: String, history: &Weak<Mutex<Vec<Value>>>) {
     while history.strong_count() > 0 {
-        for mut event in api.watch(path, &from).filter_map(|line| serde_json::from_str::<Value>(&line).ok()) {
-            let (object, Some(history)) = (event["object"].take(), history.upgrade()) else { return };
-            from = object["metadata"]["resourceVersion"].as_str().unwrap_or_default().into();
-            history.lock().unwrap().extend(object["metadata"]["uid"].is_string().then_some(object));
+        for mut event in api
+            .watch(path, &from)
+            .filter_map(|line| serde_json::from_str::<Value>(&line).ok())
+        {
+            let (object, Some(history)) = (event["object"].take(), history.upgrade()) else {
+                return;
+            };
+            from = object["metadata"]["resourceVersion"]
+                .as_str()
+                .unwrap_or_default()
+                .into();
+            history
+                .lock()
+                .unwrap()
+                .extend(object["metadata"]["uid"].is_string().then_some(object));
         }
         std::thread::sleep(std::time::Duration::from_millis(50));
     }

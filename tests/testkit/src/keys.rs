@@ -10,8 +10,15 @@ pub const PASSWORD: &str = "correct horse";
 
 pub fn pem(label: &str, der: &[u8]) -> String {
     let body = base64(der);
-    let lines: Vec<_> = body.as_bytes().chunks(64).map(|line| std::str::from_utf8(line).unwrap()).collect();
-    format!("-----BEGIN {label}-----\n{}\n-----END {label}-----\n", lines.join("\n"))
+    let lines: Vec<_> = body
+        .as_bytes()
+        .chunks(64)
+        .map(|line| std::str::from_utf8(line).unwrap())
+        .collect();
+    format!(
+        "-----BEGIN {label}-----\n{}\n-----END {label}-----\n",
+        lines.join("\n")
+    )
 }
 
 /// Cosign with the password set. Signing needs [`Key::cosign_sign`]'s flags to stay off the public log.
@@ -29,10 +36,22 @@ pub struct Key {
 impl Default for Key {
     /// A P-256 key that signs in this process, for tests that need many signatures quickly.
     fn default() -> Self {
-        let (files, pair) = (Scratch::default(), EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap());
-        files.write("cosign.key", pem("PRIVATE KEY", pair.to_pkcs8v1().unwrap().as_ref()));
-        files.write("cosign.pub", pem("PUBLIC KEY", pair.public_key().as_der().unwrap().as_ref()));
-        Self { files, pair: Some(pair) }
+        let (files, pair) = (
+            Scratch::default(),
+            EcdsaKeyPair::generate(&ECDSA_P256_SHA256_ASN1_SIGNING).unwrap(),
+        );
+        files.write(
+            "cosign.key",
+            pem("PRIVATE KEY", pair.to_pkcs8v1().unwrap().as_ref()),
+        );
+        files.write(
+            "cosign.pub",
+            pem("PUBLIC KEY", pair.public_key().as_der().unwrap().as_ref()),
+        );
+        Self {
+            files,
+            pair: Some(pair),
+        }
     }
 }
 
@@ -40,14 +59,21 @@ impl Key {
     /// A key that real cosign makes and signs with.
     pub fn of_cosign() -> Self {
         let files = Scratch::default();
-        cosign().words("generate-key-pair").within(files.path("")).ok();
+        cosign()
+            .words("generate-key-pair")
+            .within(files.path(""))
+            .ok();
         Self { files, pair: None }
     }
 
     /// A key from a PEM file, as cosign stores it after importing it.
     pub fn imported(path: &str) -> Self {
         let files = Scratch::default();
-        cosign().words("import-key-pair -y --output-key-prefix cosign --key").args([path]).within(files.path("")).ok();
+        cosign()
+            .words("import-key-pair -y --output-key-prefix cosign --key")
+            .args([path])
+            .within(files.path(""))
+            .ok();
         Self { files, pair: None }
     }
 
@@ -64,7 +90,11 @@ impl Key {
     }
 
     pub fn der(&self) -> Vec<u8> {
-        let body: String = self.pem().lines().filter(|line| !line.starts_with('-')).collect();
+        let body: String = self
+            .pem()
+            .lines()
+            .filter(|line| !line.starts_with('-'))
+            .collect();
         base64::Engine::decode(&base64::prelude::BASE64_STANDARD, body).unwrap()
     }
 
@@ -73,7 +103,13 @@ impl Key {
     }
 
     pub fn sign_raw(&self, document: &[u8]) -> Vec<u8> {
-        self.pair.as_ref().unwrap().sign(&aws_lc_rs::rand::SystemRandom::new(), document).unwrap().as_ref().into()
+        self.pair
+            .as_ref()
+            .unwrap()
+            .sign(&aws_lc_rs::rand::SystemRandom::new(), document)
+            .unwrap()
+            .as_ref()
+            .into()
     }
 
     /// The content of a `.sig` file.
@@ -87,8 +123,13 @@ impl Key {
     /// `form` is the flags that come before the name of the output file.
     pub fn cosign_sign(&self, document: &[u8], form: &str) -> Vec<u8> {
         let scratch = Scratch::default();
-        let offline = cosign().words("sign-blob --use-signing-config=false --tlog-upload=false -y --key");
-        offline.args([self.private()]).words(form).args([scratch.path("out"), scratch.write("in", document)]).ok();
+        let offline =
+            cosign().words("sign-blob --use-signing-config=false --tlog-upload=false -y --key");
+        offline
+            .args([self.private()])
+            .words(form)
+            .args([scratch.path("out"), scratch.write("in", document)])
+            .ok();
         scratch.read("out")
     }
 }
@@ -99,17 +140,22 @@ pub struct Pki(pub Scratch);
 impl Default for Pki {
     fn default() -> Self {
         let params = |name: &str| {
-            let mut params = CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+            let mut params =
+                CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
             params.distinguished_name.push(DnType::CommonName, name);
             params
         };
         let (files, mut authority) = (Scratch::default(), params("test CA"));
         authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        let authority = CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
+        let authority =
+            CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
         files.write("ca.crt", authority.pem());
         for name in ["server", "tls"] {
             let key = rcgen::KeyPair::generate().unwrap();
-            files.write(&format!("{name}.crt"), params(name).signed_by(&key, &authority).unwrap().pem());
+            files.write(
+                &format!("{name}.crt"),
+                params(name).signed_by(&key, &authority).unwrap().pem(),
+            );
             files.write(&format!("{name}.key"), key.serialize_pem());
         }
         Self(files)

@@ -23,12 +23,15 @@ pub use server::{Reply, Request, Server};
 
 /// A path in the checkout.
 pub fn project(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("../..")
+        .join(path)
 }
 
 /// A path in the folder of other projects' data.
 pub fn corpus(path: &str) -> PathBuf {
-    PathBuf::from(std::env::var_os("NODEIMAGE_CORPUS").expect("NODEIMAGE_CORPUS is not set")).join(path)
+    PathBuf::from(std::env::var_os("NODEIMAGE_CORPUS").expect("NODEIMAGE_CORPUS is not set"))
+        .join(path)
 }
 
 pub fn text(path: impl AsRef<Path>) -> String {
@@ -36,7 +39,10 @@ pub fn text(path: impl AsRef<Path>) -> String {
 }
 
 pub fn sha256(bytes: impl AsRef<[u8]>) -> String {
-    hex::encode(aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, bytes.as_ref()))
+    hex::encode(aws_lc_rs::digest::digest(
+        &aws_lc_rs::digest::SHA256,
+        bytes.as_ref(),
+    ))
 }
 
 pub fn base64(bytes: impl AsRef<[u8]>) -> String {
@@ -50,9 +56,14 @@ pub fn free_port() -> u16 {
     static TRIED: AtomicU32 = AtomicU32::new(0);
     let next = || {
         10_000
-            + (std::process::id().wrapping_mul(211).wrapping_add(TRIED.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16
+            + (std::process::id()
+                .wrapping_mul(211)
+                .wrapping_add(TRIED.fetch_add(1, Ordering::Relaxed))
+                % 20_000) as u16
     };
-    std::iter::repeat_with(next).find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    std::iter::repeat_with(next)
+        .find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok())
+        .unwrap()
 }
 
 /// Waits for a condition. An `Err` says what was seen instead.
@@ -62,7 +73,10 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -
     loop {
         match probe() {
             Ok(found) => return found,
-            Err(seen) => assert!(Instant::now() < deadline, "gave up waiting for {what}; last saw: {seen}"),
+            Err(seen) => assert!(
+                Instant::now() < deadline,
+                "gave up waiting for {what}; last saw: {seen}"
+            ),
         }
         std::thread::sleep(Duration::from_millis(40));
     }
@@ -70,7 +84,11 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -
 
 #[track_caller]
 pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
-    eventually(what, || holds().then_some(()).ok_or_else(|| "that it does not hold".into()));
+    eventually(what, || {
+        holds()
+            .then_some(())
+            .ok_or_else(|| "that it does not hold".into())
+    });
 }
 
 /// A text as people's editors save it.
@@ -80,8 +98,17 @@ pub fn saved_forms(text: &str) -> Vec<(&'static str, Vec<u8>)> {
         ("plain", text.into()),
         ("BOM", marked.clone().into()),
         ("CRLF", crlf.clone().into()),
-        ("UTF-16LE with CRLF", format!("\u{feff}{crlf}").encode_utf16().flat_map(u16::to_le_bytes).collect()),
-        ("UTF-16BE", marked.encode_utf16().flat_map(u16::to_be_bytes).collect()),
+        (
+            "UTF-16LE with CRLF",
+            format!("\u{feff}{crlf}")
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect(),
+        ),
+        (
+            "UTF-16BE",
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        ),
     ]
 }
 
@@ -90,7 +117,12 @@ pub struct Scratch(tempfile::TempDir);
 
 impl Default for Scratch {
     fn default() -> Self {
-        Self(tempfile::Builder::new().prefix("nodeimage-").tempdir().unwrap())
+        Self(
+            tempfile::Builder::new()
+                .prefix("nodeimage-")
+                .tempdir()
+                .unwrap(),
+        )
     }
 }
 
@@ -129,7 +161,11 @@ impl Scratch {
     /// Every file below a folder, hidden ones too, with its content.
     pub fn snapshot(&self, folder: &str) -> std::collections::BTreeMap<String, Vec<u8>> {
         let mut files = std::collections::BTreeMap::new();
-        for entry in std::fs::read_dir(self.path(folder)).into_iter().flatten().flatten() {
+        for entry in std::fs::read_dir(self.path(folder))
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
             let name = text(Path::new(folder).join(entry.file_name()));
             if entry.path().is_dir() {
                 files.extend(self.snapshot(&name));

@@ -20,13 +20,19 @@ impl Operator {
 
     pub fn spawn(kubeconfig: &str, flags: &str) -> Self {
         let address = format!("127.0.0.1:{}", free_port());
-        Self::of(nodeimage(["run", "--namespace", NAMESPACE, "--listen", &address]).words(flags), kubeconfig, &address)
+        Self::of(
+            nodeimage(["run", "--namespace", NAMESPACE, "--listen", &address]).words(flags),
+            kubeconfig,
+            &address,
+        )
     }
 
     pub fn of(command: Run, kubeconfig: &str, address: &str) -> Self {
         let files = Scratch::default();
         Self {
-            process: command.env("KUBECONFIG", kubeconfig).spawn(&files.path("log")),
+            process: command
+                .env("KUBECONFIG", kubeconfig)
+                .spawn(&files.path("log")),
             address: address.into(),
             _files: files,
         }
@@ -34,7 +40,8 @@ impl Operator {
 
     pub fn wait_until_ready(&self) {
         eventually("the operator to be ready", || {
-            self.probe("/readyz").map_err(|why| format!("{why}\n{}", self.process.log()))
+            self.probe("/readyz")
+                .map_err(|why| format!("{why}\n{}", self.process.log()))
         });
     }
 
@@ -58,7 +65,11 @@ impl Operator {
         };
         ask().map_err(|error| error.to_string())?;
         let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
-        if head.contains(" 200 ") { Ok(body.into()) } else { Err(body.into()) }
+        if head.contains(" 200 ") {
+            Ok(body.into())
+        } else {
+            Err(body.into())
+        }
     }
 
     /// The sum of the series that start with this text, such as a name and some labels.
@@ -72,9 +83,15 @@ impl Operator {
 
     /// A line of `/proc/PID/status`, such as `VmHWM`, in MiB.
     pub fn memory(&self, field: &str) -> f64 {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
+        let status =
+            std::fs::read_to_string(format!("/proc/{}/status", self.process.id())).unwrap();
         let line = status.lines().find(|line| line.starts_with(field)).unwrap();
-        line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+        line.split_whitespace()
+            .nth(1)
+            .unwrap()
+            .parse::<f64>()
+            .unwrap()
+            / 1024.0
     }
 }
 

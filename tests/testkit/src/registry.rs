@@ -14,8 +14,17 @@ pub struct Registry {
 
 impl Default for Registry {
     fn default() -> Self {
-        let (pki, files, host) = (Pki::default(), Scratch::default(), format!("127.0.0.1:{}", free_port()));
-        let users = files.write("users", package("htpasswd", "apache2-utils").words("-nbB -C4 builder hunter2").ok());
+        let (pki, files, host) = (
+            Pki::default(),
+            Scratch::default(),
+            format!("127.0.0.1:{}", free_port()),
+        );
+        let users = files.write(
+            "users",
+            package("htpasswd", "apache2-utils")
+                .words("-nbB -C4 builder hunter2")
+                .ok(),
+        );
         let config = json!({
             "version": "0.1",
             "log": {"level": "error"},
@@ -26,9 +35,19 @@ impl Default for Registry {
         let run = package("docker-registry", "docker-registry")
             .args(["serve", &files.write("config.yml", config.to_string())]);
         let process = run.spawn(&files.path("log"));
-        files.write("auth.json", json!({"auths": {&host: {"auth": base64("builder:hunter2")}}}).to_string());
-        until("the registry", || std::net::TcpStream::connect(&host).is_ok());
-        Self { host, pki, files, _process: process }
+        files.write(
+            "auth.json",
+            json!({"auths": {&host: {"auth": base64("builder:hunter2")}}}).to_string(),
+        );
+        until("the registry", || {
+            std::net::TcpStream::connect(&host).is_ok()
+        });
+        Self {
+            host,
+            pki,
+            files,
+            _process: process,
+        }
     }
 }
 
@@ -44,26 +63,50 @@ impl Registry {
 
     /// The flags with which nodeimage reaches it.
     pub fn flags(&self) -> String {
-        format!("--ca-file {} --registry-auth-file {}", self.pki.ca(), self.auth_file())
+        format!(
+            "--ca-file {} --registry-auth-file {}",
+            self.pki.ca(),
+            self.auth_file()
+        )
     }
 
     pub fn oras(&self, words: &str) -> Run {
-        let login = ["--ca-file".into(), self.pki.ca(), "--registry-config".into(), self.auth_file()];
-        tool("oras").words(words).args(login).within(self.files.path(""))
+        let login = [
+            "--ca-file".into(),
+            self.pki.ca(),
+            "--registry-config".into(),
+            self.auth_file(),
+        ];
+        tool("oras")
+            .words(words)
+            .args(login)
+            .within(self.files.path(""))
     }
 
     /// Pushes a disk as `oras push` does, and returns its manifest's entry for an index and the layer's digest.
     pub fn push(&self, place: &str, title: &str, disk: &[u8], flags: &str) -> (Value, String) {
         self.files.write(title, disk);
-        self.oras(&format!("push {}/{place} {title} --export-manifest manifest.json {flags}", self.host)).ok();
-        (entry("manifest", &self.files.read("manifest.json")), format!("sha256:{}", sha256(disk)))
+        self.oras(&format!(
+            "push {}/{place} {title} --export-manifest manifest.json {flags}",
+            self.host
+        ))
+        .ok();
+        (
+            entry("manifest", &self.files.read("manifest.json")),
+            format!("sha256:{}", sha256(disk)),
+        )
     }
 
     pub fn push_index(&self, place: &str, entries: &[Value]) -> Value {
         let index =
             json!({"schemaVersion": 2, "mediaType": "application/vnd.oci.image.index.v1+json", "manifests": entries})
                 .to_string();
-        self.oras(&format!("manifest push {}/{place} {}", self.host, self.files.write("index.json", &index))).ok();
+        self.oras(&format!(
+            "manifest push {}/{place} {}",
+            self.host,
+            self.files.write("index.json", &index)
+        ))
+        .ok();
         entry("index", index.as_bytes())
     }
 

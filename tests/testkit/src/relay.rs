@@ -80,14 +80,24 @@ impl Relay {
             stopped: false.into(),
         });
 
-        let mut config: Value = serde_json::from_slice(&std::fs::read(kubeconfig).unwrap()).unwrap();
+        let mut config: Value =
+            serde_json::from_slice(&std::fs::read(kubeconfig).unwrap()).unwrap();
         config["clusters"][0]["cluster"]["server"] = json!(format!("http://127.0.0.1:{port}"));
         let files = Scratch::default();
         let kubeconfig = files.write("kubeconfig", config.to_string());
-        let relay = Self { kubeconfig, port, shared: shared.clone(), _files: files };
+        let relay = Self {
+            kubeconfig,
+            port,
+            shared: shared.clone(),
+            _files: files,
+        };
 
         std::thread::spawn(move || {
-            for socket in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
+            for socket in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !shared.stopped.load(SeqCst))
+            {
                 let shared = shared.clone();
                 std::thread::spawn(move || shared.serve(socket));
             }
@@ -105,7 +115,13 @@ impl Relay {
     }
 
     pub fn count(&self, test: impl Fn(&Request) -> bool) -> usize {
-        self.shared.requests.lock().unwrap().iter().filter(|request| test(request)).count()
+        self.shared
+            .requests
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|request| test(request))
+            .count()
     }
 
     /// Ends the open watches of a resource, as the server does from time to time.
@@ -132,7 +148,11 @@ impl Relay {
         crate::eventually(&format!("a watch of {resource}"), || {
             let mut open = self.shared.open.lock().unwrap().clone();
             open.retain(|exchange| exchange.request.watches(resource));
-            if open.is_empty() { Err("none".into()) } else { Ok(open) }
+            if open.is_empty() {
+                Err("none".into())
+            } else {
+                Ok(open)
+            }
         })
     }
 }
@@ -147,7 +167,10 @@ impl Drop for Relay {
 /// Each connection carries one exchange, so a body ends with it.
 fn send_head(mut socket: &TcpStream, status: u16) -> io::Result<()> {
     socket.write_all(
-        format!("HTTP/1.1 {status} \r\ncontent-type: application/json\r\nconnection: close\r\n\r\n").as_bytes(),
+        format!(
+            "HTTP/1.1 {status} \r\ncontent-type: application/json\r\nconnection: close\r\n\r\n"
+        )
+        .as_bytes(),
     )
 }
 
@@ -176,15 +199,24 @@ impl Shared {
         }
 
         let response = self.forward(&request).map_err(io::Error::other)?;
-        let exchange = Arc::new(Exchange { request, socket, is_silenced: false.into() });
+        let exchange = Arc::new(Exchange {
+            request,
+            socket,
+            is_silenced: false.into(),
+        });
         self.open.lock().unwrap().push(exchange.clone());
         let outcome = exchange.pass_on(response);
-        self.open.lock().unwrap().retain(|other| !Arc::ptr_eq(other, &exchange));
+        self.open
+            .lock()
+            .unwrap()
+            .retain(|other| !Arc::ptr_eq(other, &exchange));
         outcome
     }
 
     fn forward(&self, request: &Request) -> reqwest::Result<Response> {
-        let mut onward = self.api.anonymous_request(request.method.parse().unwrap(), &request.path);
+        let mut onward = self
+            .api
+            .anonymous_request(request.method.parse().unwrap(), &request.path);
         for name in ["authorization", "content-type"] {
             if let Some(value) = request.header(name) {
                 onward = onward.header(name, value);

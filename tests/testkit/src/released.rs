@@ -24,7 +24,9 @@ pub fn assert_kept(released: &Value, now: &Value, place: &str) {
         (Value::Object(fields), Value::Object(present)) => {
             for (name, field) in fields {
                 let place = format!("{place}.{name}");
-                let Some(present) = present.get(name) else { panic!("{place} is gone") };
+                let Some(present) = present.get(name) else {
+                    panic!("{place} is gone")
+                };
                 if name != "message" {
                     assert_kept(field, present, &place);
                 }
@@ -42,14 +44,24 @@ pub fn assert_kept(released: &Value, now: &Value, place: &str) {
 /// Holds that the JSON schema `now` has every field of `released`, and accepts every value that it did.
 #[track_caller]
 pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
-    let Some(keywords) = now.as_object() else { return assert_eq!(now, released, "{place}") };
+    let Some(keywords) = now.as_object() else {
+        return assert_eq!(now, released, "{place}");
+    };
     for (name, field) in released["properties"].as_object().into_iter().flatten() {
         assert_not_narrowed(field, &now["properties"][name], &format!("{place}.{name}"));
     }
-    assert_eq!(now["default"], released["default"], "the default of {place}");
+    assert_eq!(
+        now["default"], released["default"],
+        "the default of {place}"
+    );
 
     let items = |list: &Value| list.as_array().cloned().unwrap_or_default();
-    let rules = |list: &Value| items(list).iter().map(|rule| rule["rule"].clone()).collect::<Vec<_>>();
+    let rules = |list: &Value| {
+        items(list)
+            .iter()
+            .map(|rule| rule["rule"].clone())
+            .collect::<Vec<_>>()
+    };
     for (keyword, value) in keywords {
         let before = &released[keyword];
         let holds = match keyword.as_str() {
@@ -58,9 +70,13 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
                 assert_not_narrowed(before, value, &format!("{place}.{keyword}"));
                 true
             }
-            "enum" => before.is_array() && items(before).iter().all(|word| items(value).contains(word)),
+            "enum" => {
+                before.is_array() && items(before).iter().all(|word| items(value).contains(word))
+            }
             "required" => items(value).iter().all(|name| items(before).contains(name)),
-            "x-kubernetes-validations" => rules(value).iter().all(|rule| rules(before).contains(rule)),
+            "x-kubernetes-validations" => {
+                rules(value).iter().all(|rule| rules(before).contains(rule))
+            }
             _ => value == before,
         };
         assert!(holds, "{keyword} of {place} was {before}, and is {value}");

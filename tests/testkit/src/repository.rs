@@ -77,9 +77,17 @@ pub fn registers(image: &str, variant: &str) -> Value {
             0..=6 => sha256(format!("firmware {index}")),
             _ => "0".repeat(64),
         };
-        (index.to_string(), json!({"expected": expected, "warnOnly": matches!(index, 0 | 2 | 3 | 6 | 14)}))
+        (
+            index.to_string(),
+            json!({"expected": expected, "warnOnly": matches!(index, 0 | 2 | 3 | 6 | 14)}),
+        )
     };
-    Value::Object([0, 2, 3, 4, 6, 8, 9, 11, 12, 13, 14, 15].map(register).into_iter().collect())
+    Value::Object(
+        [0, 2, 3, 4, 6, 8, 9, 11, 12, 13, 14, 15]
+            .map(register)
+            .into_iter()
+            .collect(),
+    )
 }
 
 pub fn measurements(image: &str) -> Value {
@@ -89,8 +97,7 @@ pub fn measurements(image: &str) -> Value {
 
 pub fn table(image: &str) -> Value {
     let item = |(csp, variant, _): (&str, &str, &str)| {
-        let mut item =
-            json!({"csp": csp.to_uppercase(), "attestationVariant": variant, "reference": reference(image, csp)});
+        let mut item = json!({"csp": csp.to_uppercase(), "attestationVariant": variant, "reference": reference(image, csp)});
         if csp == "aws" {
             item["region"] = json!("eu-west-1");
         }
@@ -120,7 +127,10 @@ impl Repo {
     }
 
     pub fn signed_by(key: Key, images: &[&str]) -> Self {
-        let repo = Self { files: Scratch::default(), key };
+        let repo = Self {
+            files: Scratch::default(),
+            key,
+        };
         images.iter().for_each(|image| repo.add(image));
         repo
     }
@@ -134,7 +144,11 @@ impl Repo {
     }
 
     pub fn add_signed_by(&self, image: &str, key: &Key) {
-        self.write_signed(&v2(image, "measurements.json"), measurements(image).to_string(), key);
+        self.write_signed(
+            &v2(image, "measurements.json"),
+            measurements(image).to_string(),
+            key,
+        );
         self.write(&v2(image, "info.json"), table(image).to_string());
     }
 
@@ -163,18 +177,27 @@ impl Repo {
         let minor = |version: &str| version.splitn(3, '.').take(2).collect::<Vec<_>>().join(".");
         let write = |granularity: &str, base: &str, versions: Vec<String>| {
             let list = json!({"ref": "-", "stream": "stable", "granularity": granularity, "base": base, "kind": "image", "versions": versions});
-            self.write(&format!("{LISTS}/{granularity}/{base}/image.json"), list.to_string());
+            self.write(
+                &format!("{LISTS}/{granularity}/{base}/image.json"),
+                list.to_string(),
+            );
         };
-        let minors: std::collections::BTreeSet<_> = versions.iter().map(|version| minor(version)).collect();
+        let minors: std::collections::BTreeSet<_> =
+            versions.iter().map(|version| minor(version)).collect();
         for base in &minors {
             write(
                 "minor",
                 base,
-                versions.iter().filter(|version| minor(version) == *base).map(ToString::to_string).collect(),
+                versions
+                    .iter()
+                    .filter(|version| minor(version) == *base)
+                    .map(ToString::to_string)
+                    .collect(),
             );
         }
         write("major", "v2", minors.into_iter().collect());
-        let latest = json!({"ref": "-", "stream": "stable", "kind": "image", "version": versions[0]});
+        let latest =
+            json!({"ref": "-", "stream": "stable", "kind": "image", "version": versions[0]});
         self.write(&format!("{LISTS}/latest/image.json"), latest.to_string());
     }
 
@@ -185,7 +208,14 @@ impl Repo {
 
     pub fn run_at(&self, location: &str, words: &str) -> Run {
         let (command, rest) = words.split_once(' ').unwrap_or((words, ""));
-        nodeimage([command, "--repository", location, "--key", &self.key.public()]).words(rest)
+        nodeimage([
+            command,
+            "--repository",
+            location,
+            "--key",
+            &self.key.public(),
+        ])
+        .words(rest)
     }
 
     pub fn resolve(&self, image: &str, flags: &str) -> Run {

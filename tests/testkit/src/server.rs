@@ -58,11 +58,19 @@ pub enum Manner {
 
 impl Reply {
     pub fn ok(body: impl Into<Vec<u8>>) -> Self {
-        Self { status: 200, headers: Vec::new(), body: body.into(), manner: Manner::Plain }
+        Self {
+            status: 200,
+            headers: Vec::new(),
+            body: body.into(),
+            manner: Manner::Plain,
+        }
     }
 
     pub fn status(status: u16) -> Self {
-        Self { status, ..Self::ok("") }
+        Self {
+            status,
+            ..Self::ok("")
+        }
     }
 
     pub fn redirect(to: &str) -> Self {
@@ -81,18 +89,31 @@ impl Reply {
     /// What a static server would answer, with ETags and ranges.
     pub fn file(root: &str, request: &Request) -> Self {
         let path = request.path.split('?').next().unwrap_or_default();
-        let Some(body) = std::fs::read(format!("{root}{path}")).ok().filter(|_| !path.contains("..")) else {
+        let Some(body) = std::fs::read(format!("{root}{path}"))
+            .ok()
+            .filter(|_| !path.contains(".."))
+        else {
             return Self::status(404);
         };
         let etag = format!("\"{}\"", &sha256(&body)[..16]);
-        let from = request
-            .header("range")
-            .and_then(|range| range.strip_prefix("bytes=")?.strip_suffix('-')?.parse::<usize>().ok());
+        let from = request.header("range").and_then(|range| {
+            range
+                .strip_prefix("bytes=")?
+                .strip_suffix('-')?
+                .parse::<usize>()
+                .ok()
+        });
         let reply = match from {
             _ if request.header("if-none-match") == Some(&etag) => Self::status(304),
             Some(from) if from >= body.len() => Self::status(416),
-            Some(from) => Self { status: 206, ..Self::ok(&body[from..]) }
-                .header("content-range", &format!("bytes {from}-{}/{}", body.len() - 1, body.len())),
+            Some(from) => Self {
+                status: 206,
+                ..Self::ok(&body[from..])
+            }
+            .header(
+                "content-range",
+                &format!("bytes {from}-{}/{}", body.len() - 1, body.len()),
+            ),
             None => Self::ok(body),
         };
         reply.header("etag", &etag)
@@ -126,13 +147,19 @@ impl Server {
         roots.add(certificate("ca.crt")).unwrap();
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let clients = if ask_client {
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build().unwrap()
+            WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone())
+                .build()
+                .unwrap()
         } else {
             WebPkiClientVerifier::no_client_auth()
         };
         let key = PrivateKeyDer::from_pem_slice(&pki.0.read("server.key")).unwrap();
-        let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions().unwrap();
-        let config = builder.with_client_cert_verifier(clients).with_single_cert(vec![certificate("server.crt")], key);
+        let builder = ServerConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .unwrap();
+        let config = builder
+            .with_client_cert_verifier(clients)
+            .with_single_cert(vec![certificate("server.crt")], key);
         Self::start(root, Some(Arc::new(config.unwrap())))
     }
 
@@ -146,7 +173,10 @@ impl Server {
     fn start(root: &str, tls: Option<Arc<ServerConfig>>) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
-        let url = format!("{}://127.0.0.1:{port}", if tls.is_some() { "https" } else { "http" });
+        let url = format!(
+            "{}://127.0.0.1:{port}",
+            if tls.is_some() { "https" } else { "http" }
+        );
         let handler: Handler = Arc::new(|_| None);
         let shared = Arc::new(Shared {
             root: root.into(),
@@ -154,15 +184,26 @@ impl Server {
             requests: Mutex::default(),
             stopped: false.into(),
         });
-        let server = Self { url, port, shared: shared.clone() };
+        let server = Self {
+            url,
+            port,
+            shared: shared.clone(),
+        };
         std::thread::spawn(move || {
-            for socket in listener.incoming().flatten().take_while(|_| !shared.stopped.load(Ordering::SeqCst)) {
+            for socket in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !shared.stopped.load(Ordering::SeqCst))
+            {
                 let (shared, tls) = (shared.clone(), tls.clone());
                 std::thread::spawn(move || {
                     socket.set_nodelay(true)?;
                     let raw = socket.try_clone()?;
                     match tls {
-                        Some(tls) => shared.serve(StreamOwned::new(ServerConnection::new(tls).unwrap(), socket), raw),
+                        Some(tls) => shared.serve(
+                            StreamOwned::new(ServerConnection::new(tls).unwrap(), socket),
+                            raw,
+                        ),
                         None => shared.serve(socket, raw),
                     }
                 });
@@ -194,7 +235,13 @@ impl Server {
 
     /// How many requests had a path with this ending.
     pub fn count(&self, ending: &str) -> usize {
-        self.shared.requests.lock().unwrap().iter().filter(|request| request.path.ends_with(ending)).count()
+        self.shared
+            .requests
+            .lock()
+            .unwrap()
+            .iter()
+            .filter(|request| request.path.ends_with(ending))
+            .count()
     }
 }
 
@@ -207,16 +254,42 @@ impl Drop for Server {
 
 pub(crate) fn read_request(stream: &mut impl BufRead) -> io::Result<Request> {
     // A TLS hello, which a client tries first on a registry, has no line end to wait for.
-    if !stream.fill_buf()?.first().is_some_and(u8::is_ascii_uppercase) {
+    if !stream
+        .fill_buf()?
+        .first()
+        .is_some_and(u8::is_ascii_uppercase)
+    {
         return Err(io::ErrorKind::InvalidData.into());
     }
-    let head: Vec<_> = stream.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
-    let mut words = head.first().into_iter().flat_map(|line| line.split(' ')).map(String::from);
+    let head: Vec<_> = stream
+        .by_ref()
+        .lines()
+        .map_while(Result::ok)
+        .take_while(|line| !line.is_empty())
+        .collect();
+    let mut words = head
+        .first()
+        .into_iter()
+        .flat_map(|line| line.split(' '))
+        .map(String::from);
     let fields = head.iter().skip(1).filter_map(|line| line.split_once(':'));
-    let headers: BTreeMap<_, _> = fields.map(|(name, value)| (name.to_lowercase(), value.trim().to_owned())).collect();
-    let mut body = vec![0; headers.get("content-length").and_then(|length| length.parse().ok()).unwrap_or(0)];
+    let headers: BTreeMap<_, _> = fields
+        .map(|(name, value)| (name.to_lowercase(), value.trim().to_owned()))
+        .collect();
+    let mut body = vec![
+        0;
+        headers
+            .get("content-length")
+            .and_then(|length| length.parse().ok())
+            .unwrap_or(0)
+    ];
     stream.read_exact(&mut body)?;
-    Ok(Request { method: words.next().unwrap_or_default(), path: words.next().unwrap_or_default(), headers, body })
+    Ok(Request {
+        method: words.next().unwrap_or_default(),
+        path: words.next().unwrap_or_default(),
+        headers,
+        body,
+    })
 }
 
 impl Shared {
@@ -229,14 +302,25 @@ impl Shared {
             }
             self.requests.lock().unwrap().push(request.clone());
             let handler = self.handler.lock().unwrap().clone();
-            let Reply { status, headers, body, manner } =
-                handler(&request).unwrap_or_else(|| Reply::file(&self.root, &request));
+            let Reply {
+                status,
+                headers,
+                body,
+                manner,
+            } = handler(&request).unwrap_or_else(|| Reply::file(&self.root, &request));
             let mut head = format!("HTTP/1.1 {status} \r\n");
-            headers.iter().for_each(|(name, value)| head += &format!("{name}: {value}\r\n"));
+            headers
+                .iter()
+                .for_each(|(name, value)| head += &format!("{name}: {value}\r\n"));
             if !matches!(manner, Manner::Endless | Manner::Tunnel(_)) {
                 head += &format!("content-length: {}\r\n", body.len());
             }
-            let mut send = |bytes: &[u8]| stream.get_mut().write_all(bytes).and_then(|()| stream.get_mut().flush());
+            let mut send = |bytes: &[u8]| {
+                stream
+                    .get_mut()
+                    .write_all(bytes)
+                    .and_then(|()| stream.get_mut().flush())
+            };
             if !matches!(manner, Manner::Hang | Manner::Reset) {
                 send(format!("{head}\r\n").as_bytes())?;
             }
@@ -246,11 +330,13 @@ impl Shared {
                 Manner::CutAfter(length) => return send(&body[..length.min(body.len())]),
                 Manner::Hang => return io::copy(&mut raw, &mut io::sink()).map(drop),
                 Manner::StallAfter(length) => {
-                    return send(&body[..length]).and_then(|()| io::copy(&mut raw, &mut io::sink())).map(drop);
+                    return send(&body[..length])
+                        .and_then(|()| io::copy(&mut raw, &mut io::sink()))
+                        .map(drop);
                 }
-                Manner::Drip => body
-                    .chunks(1)
-                    .try_for_each(|byte| send(byte).map(|()| std::thread::sleep(Duration::from_millis(100))))?,
+                Manner::Drip => body.chunks(1).try_for_each(|byte| {
+                    send(byte).map(|()| std::thread::sleep(Duration::from_millis(100)))
+                })?,
                 Manner::Endless => std::iter::repeat(&body).try_for_each(|body| send(body))?,
                 Manner::Tunnel(port) => {
                     let mut far = TcpStream::connect(("127.0.0.1", port))?;

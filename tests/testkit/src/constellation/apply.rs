@@ -23,7 +23,12 @@ pub fn read(args: &[&str]) -> Result<Value, String> {
 
 fn load_config(folder: &Scratch) -> Result<Value, String> {
     let config = read(&["config", &folder.path("constellation-conf.yaml")])?;
-    if config["attestation"].as_object().unwrap().values().any(|value| value == "latest") {
+    if config["attestation"]
+        .as_object()
+        .unwrap()
+        .values()
+        .any(|value| value == "latest")
+    {
         return Err("the latest firmware versions cannot be fetched".into());
     }
     Ok(config)
@@ -35,7 +40,8 @@ fn version(tag: &str) -> Version {
 
 /// What the Terraform provider makes of its `attestation` argument.
 fn attestation_config_of(argument: &Value) -> Value {
-    let root_key = |quoted: &Value| serde_json::from_str::<String>(quoted.as_str().unwrap()).unwrap();
+    let root_key =
+        |quoted: &Value| serde_json::from_str::<String>(quoted.as_str().unwrap()).unwrap();
     let variant = argument["variant"].as_str().unwrap();
     let mut config = match variant {
         "aws-sev-snp" | "azure-sev-snp" | "gcp-sev-snp" => json!({
@@ -69,7 +75,8 @@ fn attestation_config_of(argument: &Value) -> Value {
         });
     }
     for (index, register) in argument["measurements"].as_object().unwrap() {
-        config["measurements"][index] = json!({"expected": register["expected"], "warnOnly": register["warn_only"]});
+        config["measurements"][index] =
+            json!({"expected": register["expected"], "warnOnly": register["warn_only"]});
     }
     config
 }
@@ -87,7 +94,14 @@ impl StandIn {
     /// `constellation apply --skip-phases=attestationconfig,image`, with the CLI of this version.
     pub fn apply_services(&self, folder: &Scratch, cli: &str) -> Result<(), String> {
         let config = load_config(folder)?;
-        let image = version(config["image"].as_str().unwrap().rsplit('/').next().unwrap());
+        let image = version(
+            config["image"]
+                .as_str()
+                .unwrap()
+                .rsplit('/')
+                .next()
+                .unwrap(),
+        );
         if (image.major, image.minor) != (version(cli).major, version(cli).minor) {
             return Err("the image is not of the CLI's minor version".into());
         }
@@ -105,7 +119,13 @@ impl StandIn {
 
         let image = config["image"].as_str().unwrap();
         let table = folder.path(&v2(image, "info.json").replace('/', "_"));
-        let listed = read(&["reference", &table, &self.csp(), &self.variant(), config["region"].as_str().unwrap()])?;
+        let listed = read(&[
+            "reference",
+            &table,
+            &self.csp(),
+            &self.variant(),
+            config["region"].as_str().unwrap(),
+        ])?;
         let mut reference = listed.as_str().unwrap().to_owned();
         if config["marketplace"] == true {
             reference = marketplace_reference(image, &self.csp(), &reference);
@@ -116,13 +136,15 @@ impl StandIn {
     /// Updates the resource from its `image` and `attestation`. It never reads the cluster's `join-config`.
     pub fn update_with_terraform(&self, arguments: &Value) -> Applied {
         self.write_join_config(&attestation_config_of(&arguments["attestation"]));
-        let [version, reference] = ["version", "reference"].map(|name| arguments["image"][name].as_str().unwrap());
+        let [version, reference] =
+            ["version", "reference"].map(|name| arguments["image"][name].as_str().unwrap());
         self.upgrade_image(version, reference, false)
     }
 
     fn write_join_config(&self, attestation: &Value) {
         let old = self.api.get(JOIN)["data"]["attestationConfig"].take();
-        let data = json!({"attestationConfig": attestation.to_string(), "attestationConfig_backup": old});
+        let data =
+            json!({"attestationConfig": attestation.to_string(), "attestationConfig_backup": old});
         self.api.patch(JOIN, &json!({"data": data}));
     }
 
@@ -130,14 +152,18 @@ impl StandIn {
     fn upgrade_image(&self, tag: &str, reference: &str, force: bool) -> Applied {
         let node_version = self.api.get(NODE_VERSION);
         let status = &node_version["status"];
-        let is_active = status["activeclusterversionupgrade"] == true || status["conditions"][0]["status"] == "True";
+        let is_active = status["activeclusterversionupgrade"] == true
+            || status["conditions"][0]["status"] == "True";
         let from = version(node_version["spec"]["imageVersion"].as_str().unwrap());
         let to = version(tag);
         let is_valid = to > from && to.major == from.major && to.minor <= from.minor + 1;
         if !self.replaces_nodes() || (!force && (is_active || !is_valid)) {
             return Applied::ImageSkipped;
         }
-        self.api.patch(NODE_VERSION, &json!({"spec": {"image": reference, "imageVersion": tag}}));
+        self.api.patch(
+            NODE_VERSION,
+            &json!({"spec": {"image": reference, "imageVersion": tag}}),
+        );
         Applied::Upgraded
     }
 }

@@ -27,7 +27,14 @@ impl Cloud {
     pub fn upload(&self, variant: &str, reference: &str, registers: &Value) {
         // Azure answers in a letter case of its own.
         let image = reference.replace("/CommunityGalleries/", "/communityGalleries/");
-        self.store(variant, reference, Machine { image, registers: registers.clone() });
+        self.store(
+            variant,
+            reference,
+            Machine {
+                image,
+                registers: registers.clone(),
+            },
+        );
     }
 
     /// Makes another name launch an uploaded image. Machines still report the uploaded one.
@@ -36,18 +43,29 @@ impl Cloud {
     }
 
     fn store(&self, variant: &str, reference: &str, machine: Machine) {
-        self.0.lock().unwrap().insert((variant.into(), reference.to_lowercase()), machine);
+        self.0
+            .lock()
+            .unwrap()
+            .insert((variant.into(), reference.to_lowercase()), machine);
     }
 
     pub fn launch(&self, variant: &str, reference: &str) -> Option<Machine> {
         let reference = reference.strip_prefix(GCP_SELF_LINK).unwrap_or(reference);
-        self.0.lock().unwrap().get(&(variant.into(), reference.to_lowercase())).cloned()
+        self.0
+            .lock()
+            .unwrap()
+            .get(&(variant.into(), reference.to_lowercase()))
+            .cloned()
     }
 
     /// The image that a scaling group reports once it has been set to a reference. An AWS launch template keeps an
     /// alias as it was given.
     pub fn scaling_group_image(&self, variant: &str, reference: &str) -> Option<String> {
         let machine = self.launch(variant, reference)?;
-        Some(if reference.starts_with(AWS_ALIAS) { reference.into() } else { machine.image })
+        Some(if reference.starts_with(AWS_ALIAS) {
+            reference.into()
+        } else {
+            machine.image
+        })
     }
 }

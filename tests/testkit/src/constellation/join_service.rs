@@ -14,16 +14,29 @@ pub(super) fn attestation_config(join_config: &Value) -> Value {
 
 /// The value of one of the join service's flags.
 pub(super) fn flag(daemon_set: &Value, name: &str) -> String {
-    let args = daemon_set["spec"]["template"]["spec"]["containers"][0]["args"].as_array().unwrap();
+    let args = daemon_set["spec"]["template"]["spec"]["containers"][0]["args"]
+        .as_array()
+        .unwrap();
     let prefix = format!("--{name}=");
-    args.iter().find_map(|arg| arg.as_str()?.strip_prefix(&prefix)).unwrap().to_lowercase()
+    args.iter()
+        .find_map(|arg| arg.as_str()?.strip_prefix(&prefix))
+        .unwrap()
+        .to_lowercase()
 }
 
 /// A machine joins if it has every register that `join-config` enforces.
 pub(super) fn admit(join_config: &Value, machine: &Machine) -> Result<(), String> {
-    for (index, register) in attestation_config(join_config)["measurements"].as_object().unwrap() {
-        if register["warnOnly"] != true && register["expected"] != machine.registers[index]["expected"] {
-            return Err(format!("a node of {} is locked out by register {index}", machine.image));
+    for (index, register) in attestation_config(join_config)["measurements"]
+        .as_object()
+        .unwrap()
+    {
+        if register["warnOnly"] != true
+            && register["expected"] != machine.registers[index]["expected"]
+        {
+            return Err(format!(
+                "a node of {} is locked out by register {index}",
+                machine.image
+            ));
         }
     }
     Ok(())
@@ -46,9 +59,13 @@ pub(super) fn admit_new_node(
 impl StandIn {
     /// Changes the join service's image. Until [`Self::update_join_service_pods`], its status is about the old one.
     pub fn set_join_service_image(&self, version: &str) {
-        let mut containers = self.api.get(JOIN_SERVICE)["spec"]["template"]["spec"]["containers"].take();
+        let mut containers =
+            self.api.get(JOIN_SERVICE)["spec"]["template"]["spec"]["containers"].take();
         containers[0]["image"] = json!(format!("registry.example/join-service:{version}"));
-        self.api.patch(JOIN_SERVICE, &json!({"spec": {"template": {"spec": {"containers": containers}}}}));
+        self.api.patch(
+            JOIN_SERVICE,
+            &json!({"spec": {"template": {"spec": {"containers": containers}}}}),
+        );
     }
 
     /// Reports, as the DaemonSet controller would, how many of the three pods are updated and how many are available.
@@ -61,7 +78,10 @@ impl StandIn {
             "numberReady": available,
             "numberAvailable": available,
         });
-        self.api.patch(&format!("{JOIN_SERVICE}/status"), &json!({"status": status}));
+        self.api.patch(
+            &format!("{JOIN_SERVICE}/status"),
+            &json!({"status": status}),
+        );
     }
 
     pub fn upgrade_join_service(&self, version: &str) {

@@ -20,20 +20,35 @@ pub struct LockOutWatch {
 }
 
 fn resource_version(object: &Value) -> u64 {
-    object["metadata"]["resourceVersion"].as_str().unwrap().parse().unwrap()
+    object["metadata"]["resourceVersion"]
+        .as_str()
+        .unwrap()
+        .parse()
+        .unwrap()
 }
 
 impl LockOutWatch {
     pub fn start(api: &Api, cloud: &Cloud) -> Self {
         let history = History::watch(api, &WATCHED.map(|path| path.rsplit_once('/').unwrap().0));
-        Self { api: api.clone(), cloud: cloud.clone(), first: WATCHED.map(|path| api.get(path)), history }
+        Self {
+            api: api.clone(),
+            cloud: cloud.clone(),
+            first: WATCHED.map(|path| api.get(path)),
+            history,
+        }
     }
 
     /// Every version up to the present one. All kinds are in one etcd, so resource versions order them.
     fn versions(&self) -> Vec<Value> {
-        for last in WATCHED.iter().filter_map(|path| self.api.try_get(path).ok()) {
+        for last in WATCHED
+            .iter()
+            .filter_map(|path| self.api.try_get(path).ok())
+        {
             crate::until("the watch to catch up", || {
-                self.first.iter().chain(&self.history.all()).any(|seen| seen["metadata"] == last["metadata"])
+                self.first
+                    .iter()
+                    .chain(&self.history.all())
+                    .any(|seen| seen["metadata"] == last["metadata"])
             });
         }
         let mut versions = self.history.all();
@@ -49,7 +64,9 @@ impl Drop for LockOutWatch {
         }
         let mut present = self.first.clone();
         for object in self.versions() {
-            let Some(slot) = present.iter_mut().find(|old| old["metadata"]["name"] == object["metadata"]["name"])
+            let Some(slot) = present
+                .iter_mut()
+                .find(|old| old["metadata"]["name"] == object["metadata"]["name"])
             else {
                 continue;
             };
@@ -59,7 +76,9 @@ impl Drop for LockOutWatch {
             if by_the_test || join_config["metadata"]["annotations"][IN_FLIGHT].is_string() {
                 continue;
             }
-            if let Err(why) = join_service::admit_new_node(&self.cloud, daemon_set, node_version, join_config) {
+            if let Err(why) =
+                join_service::admit_new_node(&self.cloud, daemon_set, node_version, join_config)
+            {
                 panic!("after a write of the operator, {why}:\n{node_version:#}\n{join_config:#}");
             }
         }

@@ -22,7 +22,8 @@ use crate::{base64, corpus};
 
 pub const JOIN: &str = "/api/v1/namespaces/kube-system/configmaps/join-config";
 pub const JOIN_SERVICE: &str = "/apis/apps/v1/namespaces/kube-system/daemonsets/join-service";
-pub const NODE_VERSION: &str = "/apis/update.edgeless.systems/v1alpha1/nodeversions/constellation-version";
+pub const NODE_VERSION: &str =
+    "/apis/update.edgeless.systems/v1alpha1/nodeversions/constellation-version";
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
 const PENDING_NODES: &str = "/apis/update.edgeless.systems/v1alpha1/pendingnodes";
 const MAINTENANCES: &str = "/apis/nodemaintenance.medik8s.io/v1beta1/nodemaintenances";
@@ -51,10 +52,8 @@ pub struct StandIn {
 fn open_definition(group: &str, version: &str, kind: &str) -> Vec<u8> {
     let plural = format!("{}s", kind.to_lowercase());
     let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
-    let version =
-        json!({"name": version, "served": true, "storage": true, "schema": schema, "subresources": {"status": {}}});
-    let spec =
-        json!({"group": group, "scope": "Cluster", "versions": [version], "names": {"kind": kind, "plural": plural}});
+    let version = json!({"name": version, "served": true, "storage": true, "schema": schema, "subresources": {"status": {}}});
+    let spec = json!({"group": group, "scope": "Cluster", "versions": [version], "names": {"kind": kind, "plural": plural}});
     let definition = json!({"apiVersion": "apiextensions.k8s.io/v1", "kind": "CustomResourceDefinition",
         "metadata": {"name": format!("{plural}.{group}")}, "spec": spec});
     definition.to_string().into()
@@ -91,7 +90,12 @@ impl StandIn {
             "binaryData": {"measurementSalt": base64("salt")}});
         api.create(folder(JOIN), &join_config);
 
-        let cluster = Self { cloud, api, booting: Mutex::default(), nodes_named: AtomicUsize::new(0) };
+        let cluster = Self {
+            cloud,
+            api,
+            booting: Mutex::default(),
+            nodes_named: AtomicUsize::new(0),
+        };
         cluster.recreate(setup);
         cluster
     }
@@ -99,27 +103,46 @@ impl StandIn {
     /// Makes this a newly created cluster, which is quicker than starting another control plane. No operator may be
     /// acting on a rollout meanwhile.
     pub fn recreate(&self, setup: &Setup) {
-        let Setup { csp, variant, version, reference, attestation_config } = setup;
+        let Setup {
+            csp,
+            variant,
+            version,
+            reference,
+            attestation_config,
+        } = setup;
         for path in [NODES, PENDING_NODES, MAINTENANCES] {
             self.api.delete(path);
         }
         self.booting.lock().unwrap().clear();
         self.nodes_named.store(0, Ordering::Relaxed);
 
-        let args = [format!("--cloud-provider={csp}"), format!("--attestation-variant={variant}")];
+        let args = [
+            format!("--cloud-provider={csp}"),
+            format!("--attestation-variant={variant}"),
+        ];
         let containers = json!([{"name": "join-service", "image": "join-service", "args": args}]);
-        self.api.patch(JOIN_SERVICE, &json!({"spec": {"template": {"spec": {"containers": containers}}}}));
+        self.api.patch(
+            JOIN_SERVICE,
+            &json!({"spec": {"template": {"spec": {"containers": containers}}}}),
+        );
         self.upgrade_join_service(version);
         let data = json!({"attestationConfig": attestation_config.to_string(), "attestationConfig_backup": null});
-        self.api.patch(JOIN, &json!({"metadata": {"annotations": null}, "data": data}));
+        self.api.patch(
+            JOIN,
+            &json!({"metadata": {"annotations": null}, "data": data}),
+        );
 
         let mut wanted = reference.as_str();
         if !self.replaces_nodes() {
             wanted = UNSUPPORTED;
             self.cloud.add_alias(variant, UNSUPPORTED, reference);
-            self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": null}));
+            self.api
+                .patch(&format!("{NODE_VERSION}/status"), &json!({"status": null}));
         }
-        self.api.patch(NODE_VERSION, &json!({"spec": {"image": wanted, "imageVersion": version}}));
+        self.api.patch(
+            NODE_VERSION,
+            &json!({"spec": {"image": wanted, "imageVersion": version}}),
+        );
         let machine = self.cloud.launch(variant, reference).unwrap();
         for _ in 0..3 {
             self.add_node(&self.new_node_name(), &machine.image);
@@ -129,7 +152,8 @@ impl StandIn {
 
     /// Whether a new node of the image that NodeVersion names could join now.
     pub fn admit_new_node(&self) -> Result<(), String> {
-        let [daemon_set, node_version, join_config] = [JOIN_SERVICE, NODE_VERSION, JOIN].map(|path| self.api.get(path));
+        let [daemon_set, node_version, join_config] =
+            [JOIN_SERVICE, NODE_VERSION, JOIN].map(|path| self.api.get(path));
         join_service::admit_new_node(&self.cloud, &daemon_set, &node_version, &join_config)
     }
 

@@ -39,7 +39,9 @@ struct Groups {
 
 impl Groups {
     fn is_outdated(&self) -> bool {
-        [&self.outdated, &self.heirs, &self.pending, &self.obsolete].iter().any(|group| !group.is_empty())
+        [&self.outdated, &self.heirs, &self.pending, &self.obsolete]
+            .iter()
+            .any(|group| !group.is_empty())
     }
 
     /// How many machines may be added: one, less those that are on their way in or out.
@@ -49,10 +51,16 @@ impl Groups {
 
     fn status(&self) -> Value {
         let list = |kind: &str, names: &[String]| -> Value {
-            names.iter().map(|name| json!({"kind": kind, "name": name})).collect()
+            names
+                .iter()
+                .map(|name| json!({"kind": kind, "name": name}))
+                .collect()
         };
-        let (outdated, reason) =
-            if self.is_outdated() { ("True", "NodeVersionsOutOfDate") } else { ("False", "NodeVersionsUpToDate") };
+        let (outdated, reason) = if self.is_outdated() {
+            ("True", "NodeVersionsOutOfDate")
+        } else {
+            ("False", "NodeVersionsUpToDate")
+        };
         json!({
             "activeclusterversionupgrade": false,
             "budget": self.budget(),
@@ -81,9 +89,15 @@ impl StandIn {
         }
         self.let_machines_join();
         self.forget_machines_that_left();
-        let wanted = self.api.get(NODE_VERSION)["spec"]["image"].as_str().unwrap().to_owned();
+        let wanted = self.api.get(NODE_VERSION)["spec"]["image"]
+            .as_str()
+            .unwrap()
+            .to_owned();
         let groups = self.group_nodes(&wanted);
-        self.api.patch(&format!("{NODE_VERSION}/status"), &json!({"status": groups.status()}));
+        self.api.patch(
+            &format!("{NODE_VERSION}/status"),
+            &json!({"status": groups.status()}),
+        );
 
         if !groups.is_outdated() {
             return Turn::UpToDate;
@@ -97,11 +111,16 @@ impl StandIn {
         }
         let variant = self.variant();
         let group_image = self.cloud.scaling_group_image(&variant, &wanted);
-        if groups.budget() == 0 || !group_image.is_some_and(|image| image.eq_ignore_ascii_case(&wanted)) {
+        if groups.budget() == 0
+            || !group_image.is_some_and(|image| image.eq_ignore_ascii_case(&wanted))
+        {
             return Turn::Stuck;
         }
         let name = self.new_node_name();
-        self.booting.lock().unwrap().insert(name.clone(), self.cloud.launch(&variant, &wanted).unwrap());
+        self.booting
+            .lock()
+            .unwrap()
+            .insert(name.clone(), self.cloud.launch(&variant, &wanted).unwrap());
         self.track(&name, "Join");
         Turn::LaunchedMachine
     }
@@ -148,18 +167,29 @@ impl StandIn {
     }
 
     fn forget_machines_that_left(&self) {
-        for pending in self.api.list(PENDING_NODES).iter().filter(|pending| pending["spec"]["goal"] == "Leave") {
-            self.api.delete(&format!("{PENDING_NODES}/{}", name_of(pending)));
+        for pending in self
+            .api
+            .list(PENDING_NODES)
+            .iter()
+            .filter(|pending| pending["spec"]["goal"] == "Leave")
+        {
+            self.api
+                .delete(&format!("{PENDING_NODES}/{}", name_of(pending)));
         }
     }
 
     fn group_nodes(&self, wanted: &str) -> Groups {
-        let mut groups =
-            Groups { pending: self.api.list(PENDING_NODES).iter().map(name_of).collect(), ..Groups::default() };
+        let mut groups = Groups {
+            pending: self.api.list(PENDING_NODES).iter().map(name_of).collect(),
+            ..Groups::default()
+        };
         for node in self.api.list(NODES) {
             let name = name_of(&node);
             let annotations = &node["metadata"]["annotations"];
-            let has_wanted_image = annotations[NODE_IMAGE].as_str().unwrap().eq_ignore_ascii_case(wanted);
+            let has_wanted_image = annotations[NODE_IMAGE]
+                .as_str()
+                .unwrap()
+                .eq_ignore_ascii_case(wanted);
             let group = if annotations[OBSOLETE] == "true" {
                 &mut groups.obsolete
             } else if !has_wanted_image && annotations[HEIR].is_string() {
@@ -195,7 +225,10 @@ impl StandIn {
             let maintenance = json!({"apiVersion": "nodemaintenance.medik8s.io/v1beta1", "kind": "NodeMaintenance",
                 "metadata": {"name": name}, "spec": {"nodeName": name}});
             self.api.create(MAINTENANCES, &maintenance);
-            self.api.patch(&format!("{NODES}/{name}"), &json!({"spec": {"unschedulable": true}}));
+            self.api.patch(
+                &format!("{NODES}/{name}"),
+                &json!({"spec": {"unschedulable": true}}),
+            );
             return Turn::CordonedNode;
         }
         self.api.delete(&format!("{NODES}/{name}"));
@@ -213,6 +246,9 @@ impl StandIn {
     }
 
     fn annotate(&self, node: &str, key: &str, value: Value) {
-        self.api.patch(&format!("{NODES}/{node}"), &json!({"metadata": {"annotations": {key: value}}}));
+        self.api.patch(
+            &format!("{NODES}/{node}"),
+            &json!({"metadata": {"annotations": {key: value}}}),
+        );
     }
 }
