@@ -1,13 +1,12 @@
 //! What `kubectl apply` rejects, and what it lets through.
 
 use nodeimage_testkit::cluster::{ControlPlane, ROLLOUTS, object};
-use nodeimage_testkit::{nodeimage, project};
+use nodeimage_testkit::{Run, nodeimage, project};
 use serde_json::{Value, json};
 
 use crate::stage::Stage;
 
-#[test]
-fn the_schema_rejects_what_can_be_told_at_apply() {
+fn plane_with_crds() -> ControlPlane {
     let plane = ControlPlane::default();
     plane
         .kubectl("apply -f -")
@@ -16,127 +15,130 @@ fn the_schema_rejects_what_can_be_told_at_apply() {
     plane
         .kubectl("wait --for=condition=Established crd --all --timeout=60s")
         .ok();
-    let apply = |kind: &str, name: &str, spec: &Value| {
-        let kind = format!("NodeImage{kind}");
-        plane
-            .kubectl("apply --dry-run=server -f -")
-            .input(object(&kind, name, spec.clone()).to_string())
-    };
-    let (url, key) = ("https://images.example.com", json!({"pem": "x"}));
-    let intents = |intents: Value| json!({"url": url, "signingIntents": intents});
-    let rejected = [
-        ("", json!({}), "exactly one of image and track"),
-        (
-            "",
-            json!({"image": "v2.24.0", "track": {"versions": "2"}}),
-            "exactly one of image and track",
-        ),
-        ("", json!({"image": "v2.24"}), "use track"),
-        (
-            "",
-            json!({"image": "v2.24.0", "imag": "x"}),
-            "unknown field",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "interval": "0s"}),
-            "more than zero",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "interval": "hourly"}),
-            "must be a duration",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "target": {"csp": "ibm"}}),
-            "must be one of aws",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "target": {"csp": "aws", "attestationVariant": "azure-tdx"}}),
-            "of this csp",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "measurements": {"4": {"expected": "abc"}}}),
-            "expected",
-        ),
-        (
-            "",
-            json!({"image": "v2.24.0", "measurements": {"x": {"expected": "a".repeat(64)}}}),
-            "register indexes",
-        ),
-        (
-            "",
-            json!({"track": {"versions": "2"}, "lookupTableRef": {"name": "a"}}),
-            "needs an image name",
-        ),
-        ("Repository", json!({"url": url}), "or a preset"),
-        (
-            "Repository",
-            json!({"preset": "Constellation", "url": "http://images.example.com"}),
-            "insecure: true",
-        ),
-        (
-            "Repository",
-            json!({"preset": "Constellation", "url": "http://127.0.0.1.example.com"}),
-            "insecure: true",
-        ),
-        (
-            "Repository",
-            json!({"preset": "Constellation", "url": "https://a:b@example.com"}),
-            "without credentials",
-        ),
-        (
-            "Repository",
-            intents(json!([{"name": "a"}])),
-            "keys: Required",
-        ),
-        (
-            "Repository",
-            intents(json!([{"name": "a", "keys": []}, {"name": "b", "keys": [key]}])),
-            "only the last",
-        ),
-        (
-            "Repository",
-            intents(json!([{"name": "a", "keys": [key]}, {"name": "a", "keys": []}])),
-            "must differ",
-        ),
-        (
-            "Repository",
-            intents(json!([{"name": "a", "keys": [{}]}])),
-            "exactly one of pem",
-        ),
-        (
-            "Repository",
-            intents(json!([{"name": "a", "keys": [{"identity": {"issuer": "i"}}]}])),
-            "one of subject",
-        ),
-        (
-            "Rollout",
-            json!({"nodeImageRef": {"name": "a"}, "allow": "Major"}),
-            "Unsupported value",
-        ),
-        (
-            "Rollout",
-            json!({"nodeImageRef": {"name": "a"}, "force": {"to": "v2.24.0"}}),
-            "from: Required",
-        ),
-    ];
-    for (kind, spec, why) in rejected {
-        let finished = apply(kind, "cluster", &spec).finish();
+    plane
+}
+
+fn dry_run(plane: &ControlPlane, manifest: &Value) -> Run {
+    plane
+        .kubectl("apply --dry-run=server -f -")
+        .input(manifest.to_string())
+}
+
+/// Each row is a spec, and words of the message that rejects it.
+fn assert_rejected(plane: &ControlPlane, kind: &str, rows: &[(Value, &str)]) {
+    for (spec, why) in rows {
+        let finished = dry_run(plane, &object(kind, "cluster", spec.clone())).finish();
         assert!(
             finished.code == Some(1) && finished.stderr.contains(why),
             "{spec}: {finished}"
         );
     }
-    let second = apply("Rollout", "second", &json!({"nodeImageRef": {"name": "a"}})).finish();
-    assert!(
-        second.stderr.contains("the only name allowed is cluster"),
-        "{second}"
-    );
+}
 
+#[test]
+fn a_wrong_image_is_rejected_at_apply() {
+    let rows = [
+        (json!({}), "exactly one of image and track"),
+        (
+            json!({"image": "v2.24.0", "track": {"versions": "2"}}),
+            "exactly one of image and track",
+        ),
+        (json!({"image": "v2.24"}), "use track"),
+        (json!({"image": "v2.24.0", "imag": "x"}), "unknown field"),
+        (
+            json!({"image": "v2.24.0", "interval": "0s"}),
+            "more than zero",
+        ),
+        (
+            json!({"image": "v2.24.0", "interval": "hourly"}),
+            "must be a duration",
+        ),
+        (
+            json!({"image": "v2.24.0", "target": {"csp": "ibm"}}),
+            "must be one of aws",
+        ),
+        (
+            json!({"image": "v2.24.0", "target": {"csp": "aws", "attestationVariant": "azure-tdx"}}),
+            "of this csp",
+        ),
+        (
+            json!({"image": "v2.24.0", "measurements": {"4": {"expected": "abc"}}}),
+            "expected",
+        ),
+        (
+            json!({"image": "v2.24.0", "measurements": {"x": {"expected": "a".repeat(64)}}}),
+            "register indexes",
+        ),
+        (
+            json!({"track": {"versions": "2"}, "lookupTableRef": {"name": "a"}}),
+            "needs an image name",
+        ),
+    ];
+    assert_rejected(&plane_with_crds(), "NodeImage", &rows);
+}
+
+#[test]
+fn a_wrong_repository_is_rejected_at_apply() {
+    let url = "https://images.example.com";
+    let key = json!({"pem": "x"});
+    let at = |url: &str| json!({"preset": "Constellation", "url": url});
+    let intents = |intents: Value| json!({"url": url, "signingIntents": intents});
+    let rows = [
+        (json!({"url": url}), "or a preset"),
+        (at("http://images.example.com"), "insecure: true"),
+        (at("http://127.0.0.1.example.com"), "insecure: true"),
+        (at("https://a:b@example.com"), "without credentials"),
+        (intents(json!([{"name": "a"}])), "keys: Required"),
+        (
+            intents(json!([{"name": "a", "keys": []}, {"name": "b", "keys": [key]}])),
+            "only the last",
+        ),
+        (
+            intents(json!([{"name": "a", "keys": [key]}, {"name": "a", "keys": []}])),
+            "must differ",
+        ),
+        (
+            intents(json!([{"name": "a", "keys": [{}]}])),
+            "exactly one of pem",
+        ),
+        (
+            intents(json!([{"name": "a", "keys": [{"identity": {"issuer": "i"}}]}])),
+            "one of subject",
+        ),
+    ];
+    assert_rejected(&plane_with_crds(), "NodeImageRepository", &rows);
+}
+
+#[test]
+fn a_wrong_rollout_or_a_second_one_is_rejected_at_apply() {
+    let plane = plane_with_crds();
+    let rows = [
+        (
+            json!({"nodeImageRef": {"name": "a"}, "allow": "Major"}),
+            "Unsupported value",
+        ),
+        (
+            json!({"nodeImageRef": {"name": "a"}, "force": {"to": "v2.24.0"}}),
+            "from: Required",
+        ),
+    ];
+    assert_rejected(&plane, "NodeImageRollout", &rows);
+
+    let second = object(
+        "NodeImageRollout",
+        "second",
+        json!({"nodeImageRef": {"name": "a"}}),
+    );
+    let finished = dry_run(&plane, &second).finish();
+    assert!(
+        finished.stderr.contains("the only name allowed is cluster"),
+        "{finished}"
+    );
+}
+
+#[test]
+fn every_spelling_of_a_name_and_every_example_is_accepted_and_fields_are_explained() {
+    let plane = plane_with_crds();
     for name in [
         " 2.24.0 ",
         "stream/debug/v2.3.0",
@@ -144,12 +146,8 @@ fn the_schema_rejects_what_can_be_told_at_apply() {
         "oci://r.example/os:1",
     ] {
         let target = json!({"csp": "STACKIT", "attestationVariant": "qemu-vtpm"});
-        apply(
-            "",
-            "a",
-            &json!({"image": name, "target": target, "interval": "1h30m"}),
-        )
-        .ok();
+        let spec = json!({"image": name, "target": target, "interval": "1h30m"});
+        dry_run(&plane, &object("NodeImage", "a", spec)).ok();
     }
     let examples = "-f examples/manifests -f examples/argocd/manifests -f examples/flux/images -f examples/flux/rollout";
     plane

@@ -163,7 +163,7 @@ fn a_hundred_objects_cause_one_fetch_of_each_document_side_by_side() {
 }
 
 #[test]
-fn secrets_and_config_maps_take_effect_at_once_and_are_shown_nowhere() {
+fn secrets_take_effect_at_once_and_are_shown_nowhere() {
     let (stage, pki) = (Stage::aws(&["v2.24.0"]), Pki::default());
     let server = Server::with_tls(&stage.repo.root(), &pki, true);
     let login = format!("Basic {}", base64("reader:hunter2"));
@@ -233,24 +233,6 @@ fn secrets_and_config_maps_take_effect_at_once_and_are_shown_nowhere() {
         json!([stage.repo.key.fingerprint()])
     );
 
-    stage.edit(&path, json!({"lookupTableRef": {"name": "table"}}));
-    stage.says(&path, "InvalidSpec");
-    let local = |ami: &str| json!({"info.json": table("v2.24.0").to_string().replace(&reference("v2.24.0", "aws"), ami)});
-    stage.api.create(
-        CONFIG_MAPS,
-        &json!({"metadata": {"name": "table"}, "data": local("ami-1")}),
-    );
-    assert_eq!(stage.resolved(&path)["reference"], "ami-1");
-    stage.api.patch(
-        &format!("{CONFIG_MAPS}/table"),
-        &json!({"data": local("ami-2")}),
-    );
-    let changed = stage.wait(&path, "the new table", |own| {
-        own["status"]["resolved"]["reference"] == "ami-2"
-    });
-    assert_eq!(changed["status"]["previous"]["reference"], "ami-1");
-    assert!(stage.event("workers", "ResultChanged").contains("ami-"));
-
     // Losing a credential fails a check. Losing a key takes the result.
     stage.api.delete(&format!("{SECRETS}/login"));
     stage.shows(&path, "Fresh", "InvalidRepository");
@@ -270,6 +252,32 @@ fn secrets_and_config_maps_take_effect_at_once_and_are_shown_nowhere() {
     ] {
         assert!(!shown.contains(secret), "{secret}");
     }
+}
+
+#[test]
+fn a_lookup_table_in_a_config_map_takes_effect_at_once() {
+    let stage = Stage::aws(&["v2.24.0"]);
+    let _operator = stage.operator("");
+    let path = stage.add_image("workers", json!({"image": "v2.24.0"}));
+    stage.resolved(&path);
+
+    stage.edit(&path, json!({"lookupTableRef": {"name": "table"}}));
+    stage.says(&path, "InvalidSpec");
+    let local = |ami: &str| json!({"info.json": table("v2.24.0").to_string().replace(&reference("v2.24.0", "aws"), ami)});
+    stage.api.create(
+        CONFIG_MAPS,
+        &json!({"metadata": {"name": "table"}, "data": local("ami-1")}),
+    );
+    assert_eq!(stage.resolved(&path)["reference"], "ami-1");
+    stage.api.patch(
+        &format!("{CONFIG_MAPS}/table"),
+        &json!({"data": local("ami-2")}),
+    );
+    let changed = stage.wait(&path, "the new table", |own| {
+        own["status"]["resolved"]["reference"] == "ami-2"
+    });
+    assert_eq!(changed["status"]["previous"]["reference"], "ami-1");
+    assert!(stage.event("workers", "ResultChanged").contains("ami-"));
 }
 
 #[test]
