@@ -57,24 +57,20 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, F
         let image: NodeImage = serde_json::from_value(object).map_err(|error| {
             Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}"))
         })?;
-        let (status, name) = (
-            image.status.unwrap_or_default(),
-            image.metadata.name.unwrap_or_default(),
-        );
+        let name = image.metadata.name.unwrap_or_default();
         let (wanted, user) = named_by(&name, &image.spec)?;
-        let results = status
-            .resolved
-            .map(|own| own.summary())
-            .into_iter()
-            .chain(status.previous)
-            .chain(status.withdrawn);
-        in_use.extend(
-            results
-                .filter_map(|own| own.image.parse().ok())
-                .map(Wanted::Name)
-                .chain([wanted])
-                .map(|wanted| (wanted, user.clone())),
-        );
+        let status = image.status.unwrap_or_default();
+        let results = [
+            status.resolved.map(|resolved| resolved.summary()),
+            status.previous,
+            status.withdrawn,
+        ];
+        for result in results.into_iter().flatten() {
+            if let Ok(name) = result.image.parse() {
+                in_use.push((Wanted::Name(name), user.clone()));
+            }
+        }
+        in_use.push((wanted, user));
     }
     if let Some(node_version) = kube.node_version().await? {
         let version = node_version
@@ -105,19 +101,18 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if args.cluster || args.connection.is_given() {
         in_use.extend(named_in_cluster(&args.connection.connect().await?, &directory).await?);
     }
-    let writer = args
-        .delete
-        .then(|| super::publish::lock(&args.repository))
-        .transpose()?;
+    let writer = if args.delete {
+        Some(super::publish::lock(&args.repository)?)
+    } else {
+        None
+    };
     let judged = prune::judge(
         &directory,
         args.keep,
         &in_use,
         args.at.unwrap_or_else(Timestamp::now),
     )?;
-    let (kept, old): (Vec<_>, Vec<_>) = judged
-        .iter()
-        .partition(|image| image.kept_because.is_some());
+    let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
     // Shown before anything goes: once a table is removed, nothing else records its cloud references.
     args.output.show(&json!({"old": old, "kept": kept}), || {
         old.iter().flat_map(|image| lines(image)).collect()
@@ -129,9 +124,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             image.kept_because.as_deref().unwrap_or_default()
         ));
     }
-    writer
-        .as_ref()
-        .map_or(Ok(()), |writer| prune::remove(writer, &judged))?;
+    if let Some(writer) = &writer {
+        prune::remove(writer, &judged)?;
+    }
     output::say(&match (old.len(), args.delete) {
         (0, _) => "no image is old".into(),
         (count, true) => format!("{count} removed; their cloud images are yours to delete"),
@@ -141,18 +136,17 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 }
 
 fn lines(image: &Judged) -> Vec<String> {
-    let row = |own: &prune::CloudImage| {
+    let row = |listed: &prune::CloudImage| {
         [
             String::new(),
-            own.csp.into(),
-            own.attestation_variant.into(),
-            own.region.clone().unwrap_or("-".into()),
-            own.reference.clone(),
+            listed.csp.into(),
+            listed.attestation_variant.into(),
+            listed.region.clone().unwrap_or("-".into()),
+            listed.reference.clone(),
         ]
     };
-    [
-        vec![image.image.clone()],
-        output::columns(&image.references.iter().map(row).collect::<Vec<_>>()),
-    ]
-    .concat()
+    let rows: Vec<_> = image.references.iter().map(row).collect();
+    let mut lines = vec![image.image.clone()];
+    lines.extend(output::columns(&rows));
+    lines
 }

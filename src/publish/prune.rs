@@ -8,7 +8,7 @@ use super::directory::{Directory, Writer};
 use crate::api::Failure;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
-use crate::image::table::{LookupTable, download_url};
+use crate::image::table::{Entry, LookupTable, download_url};
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
 
@@ -37,9 +37,26 @@ pub struct CloudImage {
     pub reference: String,
 }
 
+impl Judged {
+    pub fn is_kept(&self) -> bool {
+        self.kept_because.is_some()
+    }
+}
+
+impl CloudImage {
+    fn of(entry: &Entry) -> Self {
+        Self {
+            csp: entry.platform.csp.as_str(),
+            attestation_variant: entry.platform.variant.as_str(),
+            region: entry.region.clone(),
+            reference: entry.reference.clone(),
+        }
+    }
+}
+
 fn is_wanted(wanted: &Wanted, name: &ImageName) -> bool {
     match wanted {
-        Wanted::Name(own) => own == name,
+        Wanted::Name(named) => named == name,
         // With a minimum age, or a version passed over, a cluster may be on any version in its range.
         Wanted::Track { stream, range } => {
             *stream == name.stream && range.admits(stream, &name.version)
@@ -55,106 +72,147 @@ pub fn judge(
     in_use: &[(Wanted, String)],
     now: Timestamp,
 ) -> Result<Vec<Judged>, Failure> {
-    let (mut judged, mut counts) = (Vec::new(), BTreeMap::<Stream, [usize; 2]>::new());
+    let mut judged = Vec::new();
+    let mut newer_by_stream = BTreeMap::<Stream, NewerImages>::new();
     for (name, files) in directory.images()?.into_iter().rev() {
-        let table = directory.table_path(&name).map(|path| {
-            Ok(LookupTable::parse(
-                &directory.read(&path)?.unwrap_or_default(),
-            )?)
-        });
-        let [all, releases] = counts.entry(name.stream.clone()).or_default();
-        // A release candidate must not push a release out. Nor must what has no table, being half published or pruned.
-        let (is_release, usable) = (
-            Range::any().admits(&name.stream, &name.version),
-            matches!(table, Some(Ok(_))),
-        );
-        let newer = if is_release { *releases } else { *all };
-        *all += usize::from(usable);
-        *releases += usize::from(usable && is_release);
-        let (entries, unreadable) = match table.transpose() {
-            Ok(table) => (table.map(|table| table.entries).unwrap_or_default(), None),
-            Err(Failure { message, .. }) => (
-                Vec::new(),
-                Some(format!("its lookup table cannot be read: {message}")),
-            ),
+        let table = read_table(directory, &name);
+        let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
+        let newer = newer_images.count_against(&name);
+        // An image without a table is half published or half pruned, and must push no other out.
+        if matches!(table, Ok(Some(_))) {
+            newer_images.add(&name);
+        }
+
+        let entries = match &table {
+            Ok(Some(table)) => table.entries.as_slice(),
+            Ok(None) | Err(_) => &[],
         };
-        let kept_because = (newer < keep)
-            .then(|| format!("it is among the newest {keep}"))
-            .or_else(|| {
-                in_use
-                    .iter()
-                    .find(|(wanted, _)| is_wanted(wanted, &name))
-                    .map(|(_, user)| format!("{user} names it"))
-            })
-            .or_else(|| {
-                entries
-                    .iter()
-                    .find_map(|entry| entry.metadata.promise(newer, now))
-            })
-            .or(unreadable);
-        let references = entries.into_iter().map(|entry| CloudImage {
-            csp: entry.platform.csp.as_str(),
-            attestation_variant: entry.platform.variant.as_str(),
-            region: entry.region,
-            reference: entry.reference,
-        });
+        let kept_because = if newer < keep {
+            Some(format!("it is among the newest {keep}"))
+        } else if let Some((_, user)) = in_use.iter().find(|(wanted, _)| is_wanted(wanted, &name)) {
+            Some(format!("{user} names it"))
+        } else if let Err(failure) = &table {
+            Some(format!(
+                "its lookup table cannot be read: {}",
+                failure.message
+            ))
+        } else {
+            entries
+                .iter()
+                .find_map(|entry| entry.metadata.promise(newer, now))
+        };
+        let references = entries.iter().map(CloudImage::of).collect();
         judged.push(Judged {
             image: name.to_string(),
             name,
             files,
             kept_because,
-            references: references.collect(),
+            references,
         });
     }
+
     while let Some((index, user)) = first_still_used(&judged) {
         judged[index].kept_because = Some(format!("{user} refers to a file of it"));
     }
-    let kept = judged
-        .iter_mut()
-        .filter(|image| image.kept_because.is_some())
-        .flat_map(|image| std::mem::take(&mut image.references));
-    let kept: BTreeSet<_> = kept.map(|own| own.reference.to_ascii_lowercase()).collect();
-    for image in &mut judged {
-        image
-            .references
-            .retain(|own| !kept.contains(&own.reference.to_ascii_lowercase()));
-    }
+    leave_only_unused_references(&mut judged);
     Ok(judged)
+}
+
+/// How many images of a stream have been seen so far, going from the newest down.
+#[derive(Default)]
+struct NewerImages {
+    all: usize,
+    releases: usize,
+}
+
+impl NewerImages {
+    fn add(&mut self, name: &ImageName) {
+        self.all += 1;
+        if is_release(name) {
+            self.releases += 1;
+        }
+    }
+
+    /// A release candidate must not push a release out.
+    fn count_against(&self, name: &ImageName) -> usize {
+        if is_release(name) {
+            self.releases
+        } else {
+            self.all
+        }
+    }
+}
+
+fn is_release(name: &ImageName) -> bool {
+    Range::any().admits(&name.stream, &name.version)
+}
+
+fn read_table(directory: &Directory, name: &ImageName) -> Result<Option<LookupTable>, Failure> {
+    let Some(path) = directory.table_path(name) else {
+        return Ok(None);
+    };
+    let bytes = directory.read(&path)?.unwrap_or_default();
+    Ok(Some(LookupTable::parse(&bytes)?))
 }
 
 /// An old image that holds the disk of a kept one, with the name of that.
 fn first_still_used(judged: &[Judged]) -> Option<(usize, String)> {
-    let kept = judged.iter().filter(|image| image.kept_because.is_some());
-    let mut urls = kept.flat_map(|user| {
-        user.references
+    for user in judged.iter().filter(|image| image.is_kept()) {
+        for url in user
+            .references
             .iter()
-            .filter_map(move |own| Some((user, download_url(&own.reference)?)))
-    });
-    urls.find_map(|(user, url)| {
-        let holds = |old: &Judged| {
-            old.kept_because.is_none() && old.files.iter().any(|path| url.path().ends_with(path))
-        };
-        Some((judged.iter().position(holds)?, user.image.clone()))
-    })
+            .filter_map(|image| download_url(&image.reference))
+        {
+            let holds_it = |old: &Judged| {
+                !old.is_kept() && old.files.iter().any(|path| url.path().ends_with(path))
+            };
+            if let Some(index) = judged.iter().position(holds_it) {
+                return Some((index, user.image.clone()));
+            }
+        }
+    }
+    None
+}
+
+/// The user deletes the cloud images that are listed, so none of a kept image may be.
+fn leave_only_unused_references(judged: &mut [Judged]) {
+    let mut used = BTreeSet::new();
+    for kept in judged.iter().filter(|image| image.is_kept()) {
+        used.extend(
+            kept.references
+                .iter()
+                .map(|image| image.reference.to_ascii_lowercase()),
+        );
+    }
+    for image in judged {
+        image
+            .references
+            .retain(|listed| !used.contains(&listed.reference.to_ascii_lowercase()));
+    }
 }
 
 pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
-    for Judged { name, files, .. } in judged.iter().filter(|image| image.kept_because.is_none()) {
+    for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
         if !name.is_uid() && !writer.directory.list_paths(&name.stream)?.is_empty() {
             writer.update_lists(&name.stream, |all| _ = all.remove(&name.version))?;
         }
-        // Tables go first, the oldest layout leading so that none is uncovered; signatures outlive their documents.
-        let (tables, mut files) = (layout::tables(name), files.clone());
-        files.sort_by_key(|path| {
-            let table = tables.iter().rev().position(|table| table == path);
-            (
-                table.unwrap_or(usize::MAX),
-                SIGNATURE_SUFFIXES
-                    .iter()
-                    .any(|suffix| path.ends_with(suffix)),
-            )
-        });
-        files.iter().try_for_each(|path| writer.remove(path))?;
+        for path in in_order_of_removal(name, files) {
+            writer.remove(path)?;
+        }
     }
     Ok(())
+}
+
+/// Tables go first, the oldest layout leading so that none is uncovered. Signatures outlive their documents.
+fn in_order_of_removal<'a>(name: &ImageName, files: &'a [String]) -> Vec<&'a String> {
+    let tables = layout::tables(name);
+    let mut files = Vec::from_iter(files);
+    files.sort_by_key(|path| {
+        let place_among_tables = tables.iter().rev().position(|table| table == *path);
+        let is_signature = SIGNATURE_SUFFIXES
+            .iter()
+            .any(|suffix| path.ends_with(suffix));
+        (place_among_tables.unwrap_or(usize::MAX), is_signature)
+    });
+    files
 }
