@@ -22,10 +22,13 @@ pub async fn is_needed(
         .values()
         .any(|entry| entry.disk_digest.as_ref() == Some(&disk.digest))
     {
-        return Err(
-            Reason::DigestMismatch.because(format!("no entry of the measurements is for the disk {}; a lookup table must name it by the same URL, and a diskDigest must be its own", disk.digest))
-        );
+        return Err(Reason::DigestMismatch.because(format!(
+            "no entry of the measurements is for the disk {}; a lookup table must name it by the \
+             same URL, and a diskDigest must be its own",
+            disk.digest
+        )));
     }
+
     let mut needed = true;
     for attachment in attachments(registry, disk).await? {
         let located = match attachment {
@@ -33,32 +36,29 @@ pub async fn is_needed(
             Err(failure) if failure.reason.is_passing() => return Err(failure),
             Err(_) => continue,
         };
-        let Some(old) = Measurements::parse(&located.document)
-            .ok()
-            .filter(|old| old.name == new.name)
-        else {
-            continue;
+        let old = match Measurements::parse(&located.document) {
+            Ok(old) if old.name == new.name => old,
+            _ => continue,
         };
-        let for_this_disk = old
-            .entries
-            .iter()
-            .filter(|(_, entry)| entry.disk_digest.as_ref() == Some(&disk.digest));
-        if for_this_disk
-            .into_iter()
-            .any(|(platform, entry)| new.entries.get(platform).is_some_and(|new| new != entry))
-        {
+        if disagree_on(disk, &old, new) {
             return Err(Reason::AlreadyPublished.because(format!(
                 "{} has other measurements for {} attached",
                 disk.url, new.name
             )));
         }
-        needed &= !(old == *new
-            && signing.is_among(
-                &located.document,
-                located.signatures.iter().map(|(_, file)| file.as_ref()),
-            ));
+        let signatures = located.signatures.iter().map(|(_, file)| file.as_ref());
+        if old == *new && signing.is_among(&located.document, signatures) {
+            needed = false;
+        }
     }
     Ok(needed)
+}
+
+fn disagree_on(disk: &FoundDisk, old: &Measurements, new: &Measurements) -> bool {
+    old.entries.iter().any(|(platform, old)| {
+        let is_for_the_disk = old.disk_digest.as_ref() == Some(&disk.digest);
+        is_for_the_disk && new.entries.get(platform).is_some_and(|new| new != old)
+    })
 }
 
 pub async fn attach(
@@ -67,15 +67,9 @@ pub async fn attach(
     document: Vec<u8>,
     signatures: Vec<SignatureFile>,
 ) -> Result<(), Failure> {
-    let signatures = signatures
-        .into_iter()
-        .map(|(suffix, file)| (format!("{TITLE}{suffix}"), file));
-    registry
-        .attach(
-            &disk.manifest,
-            &std::iter::once((TITLE.into(), document))
-                .chain(signatures)
-                .collect::<Vec<_>>(),
-        )
-        .await
+    let mut files = vec![(TITLE.into(), document)];
+    for (suffix, file) in signatures {
+        files.push((format!("{TITLE}{suffix}"), file));
+    }
+    registry.attach(&disk.manifest, &files).await
 }

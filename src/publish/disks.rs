@@ -27,9 +27,9 @@ impl Release {
     /// signed, would make its entry fail for good.
     pub fn bind_oci_disk(&mut self, url: &OciUrl, disk: &FoundDisk, among: Among) {
         let is_this = |reference: &&str| {
-            reference
-                .parse::<OciUrl>()
-                .is_ok_and(|own| own == *url || own.digest.as_ref() == Some(&disk.manifest))
+            reference.parse::<OciUrl>().is_ok_and(|listed| {
+                listed == *url || listed.digest.as_ref() == Some(&disk.manifest)
+            })
         };
         let no_table = self.items.is_empty();
         self.bind(&disk.digest, among, |references| {
@@ -48,10 +48,14 @@ impl Release {
             .filter_map(|item| Entry::from_v2(item).ok()?)
             .collect();
         for (platform, entry) in &mut self.measurements.entries {
-            let own = listed.iter().filter(|own| own.platform == *platform);
-            let chosen = csp.is_none_or(|own| own == platform.csp)
-                && variant.is_none_or(|own| own == platform.variant);
-            if chosen && fits(&own.map(|own| own.reference.as_str()).collect::<Vec<_>>()) {
+            let is_chosen = csp.is_none_or(|csp| csp == platform.csp)
+                && variant.is_none_or(|variant| variant == platform.variant);
+            let references: Vec<_> = listed
+                .iter()
+                .filter(|item| item.platform == *platform)
+                .map(|item| item.reference.as_str())
+                .collect();
+            if is_chosen && fits(&references) {
                 entry.disk_digest.get_or_insert_with(|| digest.clone());
             }
         }

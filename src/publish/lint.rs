@@ -10,10 +10,10 @@ use crate::api::Failure;
 use crate::image::metadata::{Finding, Properties, Severity, catalog};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::Entry;
-use crate::image::target::Csp;
+use crate::image::target::{Csp, Platform};
 use crate::image::{layout, versions};
 use crate::resolve::Pipeline;
-use crate::resolve::verify::VerifiedMeasurements;
+use crate::resolve::locate::Located;
 use crate::trust::policy::Demand;
 
 /// Findings by what they are about.
@@ -23,191 +23,191 @@ fn error(what: &impl ToString) -> Finding {
     (Severity::Error, what.to_string())
 }
 
+fn warning(what: impl Into<String>) -> Finding {
+    (Severity::Warning, what.into())
+}
+
+/// An image that has a lookup table, and so belongs in its stream's lists.
+struct Published {
+    name: ImageName,
+    properties: Properties,
+}
+
 pub async fn repository(
     directory: &Directory,
     pipeline: Pipeline<'_>,
     demand: Demand,
     now: Timestamp,
 ) -> Result<Report, Failure> {
-    let (mut report, mut streams) = (
-        Report::new(),
-        BTreeMap::<Stream, Vec<(ImageName, Properties)>>::new(),
-    );
+    let mut report = Report::new();
+    let mut streams = BTreeMap::<Stream, Vec<Published>>::new();
     // A stream whose images are all gone may still have lists.
     for path in directory.files("constellation/v1/ref")? {
         if let [_, _, _, git_ref, "stream", stream, "versions", ..] =
             path.split('/').collect::<Vec<_>>()[..]
+            && let Ok(stream) = Stream::new(Some(git_ref), Some(stream))
         {
-            streams.extend(
-                Stream::new(Some(git_ref), Some(stream)).map(|stream| (stream, Vec::new())),
-            );
+            streams.insert(stream, Vec::new());
         }
     }
-    for name in directory.images()?.into_keys() {
-        let mut findings = BTreeSet::new();
-        let properties = image(pipeline, &name, demand, now, &mut findings).await;
-        report.extend(
-            findings
-                .into_iter()
-                .map(|finding| (name.to_string(), finding)),
-        );
+
+    let images = directory.images()?;
+    if images.is_empty() && streams.is_empty() {
+        report.push(("the repository".into(), error(&"it holds no images")));
+    }
+    for name in images.into_keys() {
+        let mut check = ImageCheck {
+            pipeline,
+            name: &name,
+            demand,
+            findings: BTreeSet::new(),
+        };
+        let properties = check.run(now).await;
+        for finding in check.findings {
+            report.push((name.to_string(), finding));
+        }
         if !name.is_uid() && directory.table_path(&name).is_some() {
             streams
                 .entry(name.stream.clone())
                 .or_default()
-                .push((name, properties));
+                .push(Published { name, properties });
         }
     }
-    if report.is_empty() && streams.is_empty() && directory.images()?.is_empty() {
-        report.push(("the repository".into(), error(&"it holds no images")));
-    }
+
     for (stream, images) in &streams {
-        let findings =
-            check_lists(directory, stream, images).unwrap_or_else(|failure| vec![error(&failure)]);
-        report.extend(
-            findings
-                .into_iter()
-                .map(|finding| (stream.to_string(), finding)),
-        );
+        for finding in
+            check_lists(directory, stream, images).unwrap_or_else(|failure| vec![error(&failure)])
+        {
+            report.push((stream.to_string(), finding));
+        }
         report.extend(check_builds(images, now));
     }
     Ok(report)
 }
 
-/// Returns the entries of the image's lookup table.
-async fn table(
-    pipeline: Pipeline<'_>,
-    name: &ImageName,
-    findings: &mut BTreeSet<Finding>,
-) -> Result<Vec<Entry>, Failure> {
-    let located = pipeline.table(name, None, true).await?;
-    let verified = pipeline.verify_table(&located, name).await?;
-    findings.extend(
-        build::unreachable(verified.table()).map(|why| error(&format!("its lookup table: {why}"))),
-    );
-    let unchecked = (verified.proof().is_none() && !located.signatures.is_empty())
-        .then(|| "its lookup table's signature is not checked without --lookup-table-key".into());
-    let items = build::table_items(&located.document, name).unwrap_or_default();
-    findings.extend(
-        build::skipped(&items)
-            .chain(unchecked)
-            .map(|remark| (Severity::Warning, remark)),
-    );
-    if located.place.starts_with(&layout::v2_folder(name)) {
-        findings.extend(
-            fetchers::table_warning(&located.document, name)
-                .map(|warning| (Severity::Warning, warning)),
-        );
-    }
-    Ok(verified.table().entries.clone())
+/// Collects what is wrong with one image.
+struct ImageCheck<'a> {
+    pipeline: Pipeline<'a>,
+    name: &'a ImageName,
+    demand: Demand,
+    findings: BTreeSet<Finding>,
 }
 
-async fn measurements(
-    pipeline: Pipeline<'_>,
-    name: &ImageName,
-    csp: Csp,
-    demand: Demand,
-    findings: &mut BTreeSet<Finding>,
-) -> Result<VerifiedMeasurements, Failure> {
-    let located = pipeline.measurements(name, csp).await?;
-    let verified = pipeline
-        .verify_measurements(&located, Some(name), demand)
-        .await?;
-    // The older layouts are for older fetchers. What stands in for a debug image's signature is none to judge.
-    if located.place.starts_with(&layout::v2_folder(name)) {
-        let signatures = if verified.proof().is_some() {
-            located.signatures.as_slice()
-        } else {
-            &[]
+impl ImageCheck<'_> {
+    /// Returns the image's properties.
+    async fn run(&mut self, now: Timestamp) -> Properties {
+        let entries = match self.table().await {
+            Ok(entries) => entries,
+            Err(failure) => {
+                self.findings.insert(error(&failure));
+                Vec::new()
+            }
         };
-        let warnings = fetchers::measurements_warnings(
-            &located.document,
-            signatures,
-            &pipeline.repository.policy.keys(),
-        );
-        findings.extend(
-            warnings
-                .into_iter()
-                .map(|warning| (Severity::Warning, warning)),
-        );
-    }
-    Ok(verified)
-}
-
-/// Returns the image's properties.
-async fn image(
-    pipeline: Pipeline<'_>,
-    name: &ImageName,
-    demand: Demand,
-    now: Timestamp,
-    findings: &mut BTreeSet<Finding>,
-) -> Properties {
-    let entries = table(pipeline, name, findings).await;
-    let entries = entries
-        .inspect_err(|failure| _ = findings.insert(error(failure)))
-        .unwrap_or_default();
-    for csp in Csp::ALL
-        .iter()
-        .filter(|csp| entries.iter().any(|entry| entry.platform.csp == **csp))
-    {
-        match measurements(pipeline, name, *csp, demand, findings).await {
-            Err(failure) => _ = findings.insert(error(&failure)),
-            Ok(verified) => {
-                let own = entries.iter().filter(|entry| entry.platform.csp == *csp);
-                findings.extend(
-                    own.filter_map(|entry| verified.document().select(entry.platform).err())
-                        .map(|why| error(&Failure::from(why))),
-                );
-                findings.extend(
-                    verified
-                        .verdict()
-                        .deprecated
-                        .then(|| (Severity::Warning, "it is signed by a deprecated key".into())),
-                );
+        for &csp in Csp::ALL {
+            let platforms: Vec<_> = entries
+                .iter()
+                .map(|entry| entry.platform)
+                .filter(|platform| platform.csp == csp)
+                .collect();
+            if !platforms.is_empty()
+                && let Err(failure) = self.measurements(csp, &platforms).await
+            {
+                self.findings.insert(error(&failure));
             }
         }
+
+        let described: Vec<_> = entries
+            .into_iter()
+            .map(|entry| entry.metadata)
+            .filter(|properties| !properties.is_empty())
+            .collect();
+        for properties in &described {
+            self.findings.extend(properties.findings(now));
+        }
+        described.into_iter().next().unwrap_or_default()
     }
-    let described: Vec<_> = entries
-        .into_iter()
-        .map(|entry| entry.metadata)
-        .filter(|properties| !properties.is_empty())
-        .collect();
-    findings.extend(
-        described
-            .iter()
-            .flat_map(|properties| properties.findings(now)),
-    );
-    described.into_iter().next().unwrap_or_default()
+
+    /// Returns the entries of the image's lookup table.
+    async fn table(&mut self) -> Result<Vec<Entry>, Failure> {
+        let located = self.pipeline.table(self.name, None, true).await?;
+        let verified = self.pipeline.verify_table(&located, self.name).await?;
+        if let Some(why) = build::unreachable(verified.table()) {
+            self.findings
+                .insert(error(&format!("its lookup table: {why}")));
+        }
+        let items = build::table_items(&located.document, self.name).unwrap_or_default();
+        self.findings.extend(build::skipped(&items).map(warning));
+        if verified.proof().is_none() && !located.signatures.is_empty() {
+            self.findings.insert(warning(
+                "its lookup table's signature is not checked without --lookup-table-key",
+            ));
+        }
+        if self.is_in_v2_layout(&located) {
+            self.findings
+                .extend(fetchers::table_warning(&located.document, self.name).map(warning));
+        }
+        Ok(verified.table().entries.clone())
+    }
+
+    /// `platforms` are those of the cloud that the lookup table lists.
+    async fn measurements(&mut self, csp: Csp, platforms: &[Platform]) -> Result<(), Failure> {
+        let located = self.pipeline.measurements(self.name, csp).await?;
+        let verified = self
+            .pipeline
+            .verify_measurements(&located, Some(self.name), self.demand)
+            .await?;
+        if self.is_in_v2_layout(&located) {
+            // What stands in for a debug image's signature is none to judge.
+            let signatures = if verified.proof().is_some() {
+                located.signatures.as_slice()
+            } else {
+                &[]
+            };
+            let keys = self.pipeline.repository.policy.keys();
+            let warnings = fetchers::measurements_warnings(&located.document, signatures, &keys);
+            self.findings.extend(warnings.into_iter().map(warning));
+        }
+        for platform in platforms {
+            if let Err(why) = verified.document().select(*platform) {
+                self.findings.insert(error(&Failure::from(why)));
+            }
+        }
+        if verified.verdict().deprecated {
+            self.findings
+                .insert(warning("it is signed by a deprecated key"));
+        }
+        Ok(())
+    }
+
+    /// The older layouts are for older fetchers, whose demands are not checked.
+    fn is_in_v2_layout(&self, located: &Located) -> bool {
+        located.place.starts_with(&layout::v2_folder(self.name))
+    }
 }
 
 fn check_lists(
     directory: &Directory,
     stream: &Stream,
-    images: &[(ImageName, Properties)],
+    images: &[Published],
 ) -> Result<Vec<Finding>, Failure> {
     if directory.list_paths(stream)?.is_empty() {
-        return Ok(vec![(
-            Severity::Warning,
-            "it has no version lists, so it cannot be tracked".into(),
+        return Ok(vec![warning(
+            "it has no version lists, so it cannot be tracked",
         )]);
     }
-    let (listed, present) = (
-        directory.listed(stream)?,
-        images
-            .iter()
-            .map(|(name, _)| name.version.clone())
-            .collect::<BTreeSet<_>>(),
-    );
-    let mut findings: Vec<_> = listed
-        .difference(&present)
-        .map(|version| error(&format!("v{version} is listed, but not published")))
+    let listed = directory.listed(stream)?;
+    let present: BTreeSet<_> = images
+        .iter()
+        .map(|image| image.name.version.clone())
         .collect();
-    findings.extend(present.difference(&listed).map(|version| {
-        (
-            Severity::Warning,
-            format!("v{version} is published, but not listed"),
-        )
-    }));
+
+    let mut findings = Vec::new();
+    for version in listed.difference(&present) {
+        findings.push(error(&format!("v{version} is listed, but not published")));
+    }
+    for version in present.difference(&listed) {
+        findings.push(warning(format!("v{version} is published, but not listed")));
+    }
     for (path, expected) in lists::documents(stream, &listed) {
         let read = |bytes: &[u8]| {
             if path == layout::latest(stream) {
@@ -229,36 +229,41 @@ fn check_lists(
 }
 
 /// Gaps between builds against `replace_frequency`, and promises that have run out.
-fn check_builds(images: &[(ImageName, Properties)], now: Timestamp) -> Report {
+fn check_builds(images: &[Published], now: Timestamp) -> Report {
     let mut builds: Vec<_> = images
         .iter()
-        .filter_map(|(name, properties)| Some((properties.build_date()?, name, properties)))
+        .filter(|image| image.properties.build_date().is_some())
         .collect();
-    builds.sort_by_key(|(built, ..)| *built);
-    let gap = |pair: &[(Timestamp, &ImageName, &Properties)]| {
-        let [(built, name, properties), (next_built, next, _)] = pair else {
-            return None;
-        };
-        let overdue = properties
-            .frequency()?
-            .overdue_at(*built)
-            .filter(|overdue| overdue <= next_built)?;
-        let (due, came) = (overdue.strftime("%F"), next_built.strftime("%F"));
-        Some((
-            name.to_string(),
-            error(&format!(
-                "replace_frequency called for a new build before {due}, and the next, {next}, is from {came}"
-            )),
-        ))
-    };
-    let mut report: Report = builds.windows(2).filter_map(gap).collect();
+    builds.sort_by_key(|image| image.properties.build_date());
+
+    let mut report = Report::new();
+    for pair in builds.windows(2) {
+        if let Some(finding) = late_replacement(pair[0], pair[1]) {
+            report.push((pair[0].name.to_string(), finding));
+        }
+    }
     // Older images have been replaced, and are meant to be out of date.
-    if let Some((name, properties)) = builds
-        .last()
-        .map(|(_, name, properties)| (*name, *properties))
-        .or(images.last().map(|(name, own)| (name, own)))
-    {
-        report.extend(catalog::lapses(properties, now).map(|finding| (name.to_string(), finding)));
+    if let Some(newest) = builds.last().copied().or(images.last()) {
+        for finding in catalog::lapses(&newest.properties, now) {
+            report.push((newest.name.to_string(), finding));
+        }
     }
     report
+}
+
+fn late_replacement(image: &Published, next: &Published) -> Option<Finding> {
+    let overdue = image
+        .properties
+        .frequency()?
+        .overdue_at(image.properties.build_date()?)?;
+    let replaced = next.properties.build_date()?;
+    if replaced < overdue {
+        return None;
+    }
+    Some(error(&format!(
+        "replace_frequency called for a new build before {}, and the next, {}, is from {}",
+        overdue.strftime("%F"),
+        next.name,
+        replaced.strftime("%F")
+    )))
 }

@@ -26,7 +26,8 @@ impl Directory {
 
     /// The versions in the stream's minor lists.
     pub fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
-        let (mut listed, minors) = (BTreeSet::new(), format!("{}/minor/", folder(stream)));
+        let minors = format!("{}/minor/", folder(stream));
+        let mut listed = BTreeSet::new();
         for path in self
             .list_paths(stream)?
             .iter()
@@ -41,7 +42,7 @@ impl Directory {
 
 /// Every list that these versions call for, each before those that point to it.
 pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde_json::Value)> {
-    let (mut minors, mut majors) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
+    let mut minors = BTreeMap::<_, Vec<_>>::new();
     for version in all {
         minors
             .entry((version.major, version.minor))
@@ -49,6 +50,7 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
             .push(format!("v{version}"));
     }
     let mut documents = Vec::new();
+    let mut majors = BTreeMap::<_, Vec<_>>::new();
     for ((major, minor), versions) in minors {
         let base = format!("v{major}.{minor}");
         documents.push((
@@ -67,12 +69,12 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
         .iter()
         .rfind(|version| Range::any().admits(stream, version))
         .or(all.last());
-    documents.extend(latest.map(|latest| {
-        (
+    if let Some(latest) = latest {
+        documents.push((
             layout::latest(stream),
             versions::latest_document(stream, latest),
-        )
-    }));
+        ));
+    }
     documents
 }
 
@@ -87,14 +89,14 @@ impl Writer {
         let mut all = self.directory.listed(stream)?;
         change(&mut all);
         let documents = documents(stream, &all);
-        documents
-            .iter()
-            .try_for_each(|(path, document)| self.write(path, &pretty(document)))?;
-        let stale = self
-            .directory
-            .list_paths(stream)?
-            .into_iter()
-            .filter(|path| documents.iter().all(|(wanted, _)| wanted != path));
-        stale.into_iter().try_for_each(|path| self.remove(&path))
+        for (path, document) in &documents {
+            self.write(path, &pretty(document))?;
+        }
+        for path in self.directory.list_paths(stream)? {
+            if documents.iter().all(|(wanted, _)| *wanted != path) {
+                self.remove(&path)?;
+            }
+        }
+        Ok(())
     }
 }
