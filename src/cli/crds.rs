@@ -29,11 +29,12 @@ pub fn run(
     }: &Args,
 ) -> Result<(), Failure> {
     for definition in crds::definitions() {
-        let (yaml, name) = (output::yaml(&definition)?, |form: &str| {
+        let yaml = output::yaml(&definition)?;
+        let name = |form: &str| {
             definition["spec"]["names"][form]
                 .as_str()
                 .unwrap_or_default()
-        });
+        };
         if let Some(folder) = output_dir {
             write(folder, &format!("{}.yaml", name("plural")), yaml.as_bytes())?;
         }

@@ -39,12 +39,10 @@ pub async fn run(
         session.request_for(&to, &repository)?,
     ];
     // A local table names one image: if that is one of the two, the other is looked up as usual.
-    if let Some(named) = requests
-        .iter()
-        .position(has_own_table)
-        .filter(|_| !requests.iter().all(has_own_table))
-    {
-        requests[1 - named].table = None;
+    match requests.each_ref().map(has_own_table) {
+        [true, false] => requests[1].table = None,
+        [false, true] => requests[0].table = None,
+        [true, true] | [false, false] => {}
     }
     let (from, to) = try_join(
         session.run(&requests[0], &repository),
@@ -58,7 +56,14 @@ pub async fn run(
         .zip(to.name())
         .map(|(from, to)| Step::between(&from.version, &to.version));
     let objection = step.map_or(Some("an image has no version"), Step::objection);
-    let end = |own: &Resolved| json!({"image": own.image, "version": own.version, "reference": own.reference, "intent": own.trust.intent});
+    let end = |resolved: &Resolved| {
+        json!({
+            "image": resolved.image,
+            "version": resolved.version,
+            "reference": resolved.reference,
+            "intent": resolved.trust.intent,
+        })
+    };
     let result = json!({
         "from": end(&from),
         "to": end(&to),
@@ -87,37 +92,29 @@ fn has_own_table(request: &Request) -> bool {
     table.is_some_and(|table| request.wanted == Wanted::Name(table.name))
 }
 
+/// Each value stands below the other, since two registers side by side are wider than a terminal.
 fn table(from: &Resolved, to: &Resolved, changes: &[RegisterChange]) -> Vec<String> {
-    let value = |own: &Option<Measurement>| {
-        own.as_ref().map_or("-".into(), |own| {
-            format!(
-                "{}{}",
-                own.expected,
-                if own.warn_only { " (warn only)" } else { "" }
-            )
-        })
+    let mut rows = Vec::new();
+    let mut add = |name: &str, from: String, to: String| {
+        rows.push([name.into(), "from".into(), from]);
+        rows.push([String::new(), "to".into(), to]);
     };
-    let mut pairs = vec![
-        ("image".into(), from.title(), to.title()),
-        (
-            "reference".into(),
-            from.reference.clone(),
-            to.reference.clone(),
-        ),
-    ];
-    pairs.extend(changes.iter().map(|change| {
-        (
-            format!("register {}", change.index),
-            value(&change.from),
-            value(&change.to),
-        )
-    }));
-    // One below the other: two registers side by side are wider than a terminal.
-    let rows = pairs.into_iter().flat_map(|(name, from, to)| {
-        [
-            [name, "from".into(), from],
-            [String::new(), "to".into(), to],
-        ]
-    });
-    output::columns(&rows.collect::<Vec<_>>())
+    add("image", from.title(), to.title());
+    add("reference", from.reference.clone(), to.reference.clone());
+    for change in changes {
+        add(
+            &format!("register {}", change.index),
+            describe(change.from.as_ref()),
+            describe(change.to.as_ref()),
+        );
+    }
+    output::columns(&rows)
+}
+
+fn describe(register: Option<&Measurement>) -> String {
+    match register {
+        None => "-".into(),
+        Some(register) if register.warn_only => format!("{} (warn only)", register.expected),
+        Some(register) => register.expected.clone(),
+    }
 }

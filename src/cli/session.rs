@@ -1,5 +1,6 @@
 //! Makes of the flags and manifests what the controller makes of a cluster: a repository, and requests to it.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::flags::{ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
@@ -62,22 +63,23 @@ const ROOT: &str = "--trusted-root";
 const TABLE: &str = "--lookup-table";
 
 pub fn read_key(path: &Path) -> Result<Key, Failure> {
-    let inline = path
-        .to_str()
-        .filter(|given| given.contains("-----"))
-        .map(|pem| pem.as_bytes().to_vec());
-    let place = if inline.is_some() {
-        "--key".into()
-    } else {
-        path.display().to_string()
+    let (pem, place) = match path.to_str() {
+        Some(inline) if inline.contains("-----") => (inline.as_bytes().to_vec(), "--key".into()),
+        _ => (
+            file::read(path, limits::SIGNATURE_BYTES)?,
+            path.display().to_string(),
+        ),
     };
-    let pem = inline.map_or_else(|| file::read(path, limits::SIGNATURE_BYTES), Ok)?;
     PublicKey::parse_all(&pem)
         .map_err(|why| Reason::InvalidRepository.because(format!("{place}: {why}")))?;
     Ok(Key {
         pem: Some(text::decode(&pem)?),
         ..Key::default()
     })
+}
+
+fn read_keys(paths: &[PathBuf]) -> Result<Vec<Key>, Failure> {
+    paths.iter().map(|path| read_key(path)).collect()
 }
 
 fn read_some(path: &Path) -> Result<Vec<u8>, Failure> {
@@ -89,62 +91,77 @@ fn read_some(path: &Path) -> Result<Vec<u8>, Failure> {
     }
 }
 
+/// The files that were given, each under its key in a Secret or ConfigMap.
+fn data_of_files(files: &[(&str, Option<&PathBuf>)]) -> Result<BTreeMap<String, Vec<u8>>, Failure> {
+    let mut data = BTreeMap::new();
+    for (key, path) in files {
+        if let Some(path) = path {
+            data.insert((*key).into(), read_some(path)?);
+        }
+    }
+    Ok(data)
+}
+
+fn login_from_environment() -> BTreeMap<String, Vec<u8>> {
+    let variables = [
+        ("username", "NODEIMAGE_USERNAME"),
+        ("password", "NODEIMAGE_PASSWORD"),
+        ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
+    ];
+    let mut data = BTreeMap::new();
+    for (key, variable) in variables {
+        if let Ok(value) = std::env::var(variable)
+            && !value.is_empty()
+        {
+            data.insert(key.into(), value.into());
+        }
+    }
+    data
+}
+
+fn table_with_signatures(path: &Path) -> Result<BTreeMap<String, Vec<u8>>, Failure> {
+    let mut data = BTreeMap::from([("info.json".into(), read_some(path)?)]);
+    for suffix in SIGNATURE_SUFFIXES {
+        if let Some(signature) =
+            file::read_if_present(&file::suffixed(path, suffix), limits::SIGNATURE_BYTES)?
+        {
+            data.insert(format!("info.json{suffix}"), signature);
+        }
+    }
+    Ok(data)
+}
+
+/// The directory that a location names, by a path or a `file:` URL.
+fn directory_at(location: &str) -> Option<PathBuf> {
+    if let Ok(url) = url::Url::parse(location)
+        && url.scheme() == "file"
+        && let Ok(path) = url.to_file_path()
+    {
+        return Some(path);
+    }
+    if location.contains("://") {
+        None
+    } else {
+        Some(location.into())
+    }
+}
+
 impl Session {
     pub fn new(flags: ResolveFlags) -> Result<Self, Failure> {
         let mut manifests = Manifests::read(&flags.filename, flags.namespace.as_deref())?;
-        let read = |files: &[(&str, Option<&PathBuf>)]| -> Result<_, Failure> {
-            let given = files
-                .iter()
-                .filter_map(|(key, path)| Some((*key, (*path)?)));
-            given
-                .map(|(key, path)| Ok((key.into(), read_some(path)?)))
-                .collect()
-        };
-        let (
-            objects,
-            ConnectionFlags {
-                ca_file,
-                client_cert,
-                client_key,
-                ..
-            },
-        ) = (&mut manifests.objects, &flags.connection);
-        objects.insert_secret(
-            CERTIFICATES,
-            read(&[
-                ("ca.crt", ca_file.as_ref()),
-                ("tls.crt", client_cert.as_ref()),
-                ("tls.key", client_key.as_ref()),
-            ])?,
-        );
-        objects.insert_config_map(
-            ROOT,
-            read(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?,
-        );
-        let variables = [
-            ("username", "NODEIMAGE_USERNAME"),
-            ("password", "NODEIMAGE_PASSWORD"),
-            ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
-        ];
-        let login = variables.iter().filter_map(|(key, name)| {
-            Some((
-                (*key).into(),
-                std::env::var(name)
-                    .ok()
-                    .filter(|value| !value.is_empty())?
-                    .into(),
-            ))
-        });
-        objects.insert_secret(LOGIN, login.collect());
+        let certificates = data_of_files(&[
+            ("ca.crt", flags.connection.ca_file.as_ref()),
+            ("tls.crt", flags.connection.client_cert.as_ref()),
+            ("tls.key", flags.connection.client_key.as_ref()),
+        ])?;
+        let root = data_of_files(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?;
+
+        let objects = &mut manifests.objects;
+        objects.insert_secret(CERTIFICATES, certificates);
+        objects.insert_secret(LOGIN, login_from_environment());
+        objects.insert_config_map(ROOT, root);
         if let Some(path) = &flags.lookup_table {
-            let mut table = read(&[("info.json", Some(path))])?;
-            for suffix in SIGNATURE_SUFFIXES {
-                table.extend(
-                    file::read_if_present(&file::suffixed(path, suffix), limits::SIGNATURE_BYTES)?
-                        .map(|file| (format!("info.json{suffix}"), file)),
-                );
-            }
-            objects.insert_config_map(TABLE, table);
+            objects.insert_config_map(TABLE, table_with_signatures(path)?);
         }
         Ok(Self {
             rules: flags.registries.rules_of_user(),
@@ -162,13 +179,11 @@ impl Session {
 
     /// The same, with its trust but at another place.
     pub fn repository_at(&self, location: Option<&str>) -> Result<Repository, Failure> {
-        let only = self
-            .manifests
-            .repositories
-            .keys()
-            .next()
-            .filter(|_| self.manifests.repositories.len() == 1);
-        self.named_repository(only.map_or(DEFAULT_REPOSITORY, String::as_str), location)
+        let name = match self.manifests.repositories.keys().collect::<Vec<_>>()[..] {
+            [only] => only,
+            _ => DEFAULT_REPOSITORY,
+        };
+        self.named_repository(name, location)
     }
 
     /// A flag that is given replaces what the manifest says. With manifests, the preset fills in for nothing.
@@ -179,39 +194,25 @@ impl Session {
     ) -> Result<Repository, Failure> {
         let by_flags = self.flags.filename.is_empty()
             || (name == DEFAULT_REPOSITORY && location.is_some() && !self.signers()?.is_empty());
-        let preset = by_flags.then(|| NodeImageRepositorySpec {
-            preset: Some(Preset::Constellation),
-            ..NodeImageRepositorySpec::default()
-        });
-        let mut spec = self
-            .manifests
-            .repositories
-            .get(name)
-            .cloned()
-            .or(preset)
-            .ok_or_else(|| Repository::not_found(name))?;
+        let mut spec = match self.manifests.repositories.get(name) {
+            Some(spec) => spec.clone(),
+            None if by_flags => NodeImageRepositorySpec {
+                preset: Some(Preset::Constellation),
+                ..NodeImageRepositorySpec::default()
+            },
+            None => return Err(Repository::not_found(name)),
+        };
         self.apply_trust(&mut spec)?;
         self.apply_connection(&mut spec, location.is_some());
-        let (objects, location) = (&self.manifests.objects, location.map(text::trim));
-        match location.map(|given| {
-            url::Url::parse(given)
-                .ok()
-                .and_then(|url| url.to_file_path().ok().filter(|_| url.scheme() == "file"))
-                .ok_or(given)
-        }) {
-            Some(Ok(path)) => Repository::in_directory(path, &spec, objects),
-            Some(Err(path)) if !path.contains("://") => {
-                Repository::in_directory(path, &spec, objects)
+
+        let objects = &self.manifests.objects;
+        if let Some(location) = location.map(text::trim) {
+            if let Some(path) = directory_at(location) {
+                return Repository::in_directory(path, &spec, objects);
             }
-            Some(Err(url)) => Repository::new(
-                &NodeImageRepositorySpec {
-                    url: Some(url.into()),
-                    ..spec
-                },
-                objects,
-            ),
-            None => Repository::new(&spec, objects),
+            spec.url = Some(location.into());
         }
+        Repository::new(&spec, objects)
     }
 
     fn signers(&self) -> Result<Vec<Key>, Failure> {
@@ -222,85 +223,79 @@ impl Session {
             subject: trust.certificate_identity.clone(),
             subject_pattern: trust.certificate_identity_regexp.clone(),
         };
-        let keyless = (identity != Identity::default()).then(|| {
-            Ok(Key {
+        let mut keys = read_keys(&trust.key)?;
+        if identity != Identity::default() {
+            keys.push(Key {
                 identity: Some(identity),
                 ..Key::default()
-            })
-        });
-        trust
-            .key
-            .iter()
-            .map(|path| read_key(path))
-            .chain(keyless)
-            .collect()
+            });
+        }
+        Ok(keys)
     }
 
     fn apply_trust(&self, spec: &mut NodeImageRepositorySpec) -> Result<(), Failure> {
-        let (trust, keys) = (&self.flags.trust, self.signers()?);
+        let keys = self.signers()?;
         if !keys.is_empty() {
             let intent = |name: &str, keys| SigningIntent {
                 name: name.into(),
                 keys,
                 deprecated_keys: Vec::new(),
             };
-            (spec.signing_intents, spec.default_signing_intent) = (
-                Some(vec![
-                    intent("release", keys),
-                    intent("unsigned", Vec::new()),
-                ]),
-                None,
-            );
+            spec.signing_intents = Some(vec![
+                intent("release", keys),
+                intent("unsigned", Vec::new()),
+            ]);
+            spec.default_signing_intent = None;
         }
         if !self.flags.lookup_table_key.is_empty() {
-            spec.lookup_table_keys = self
-                .flags
-                .lookup_table_key
-                .iter()
-                .map(|path| read_key(path))
-                .collect::<Result<_, _>>()?;
+            spec.lookup_table_keys = read_keys(&self.flags.lookup_table_key)?;
         }
+
+        let trust = &self.flags.trust;
         let log = spec.transparency_log.get_or_insert_default();
-        log.required = trust.require_log.then_some(true).or(log.required);
-        log.url = trust.rekor_url.clone().or(log.url.take());
-        log.trusted_root_ref = trust
-            .trusted_root
-            .as_ref()
-            .map(|_| KeyRef {
+        if trust.require_log {
+            log.required = Some(true);
+        }
+        if let Some(url) = &trust.rekor_url {
+            log.url = Some(url.clone());
+        }
+        if trust.trusted_root.is_some() {
+            log.trusted_root_ref = Some(KeyRef {
                 name: ROOT.into(),
                 key: None,
-            })
-            .or(log.trusted_root_ref.take());
+            });
+        }
         Ok(())
     }
 
     fn apply_connection(&self, spec: &mut NodeImageRepositorySpec, elsewhere: bool) {
-        let given = |name: &str| {
+        // A manifest's credentials are for the manifest's URL.
+        if elsewhere {
+            spec.secret_ref = None;
+            spec.cert_secret_ref = None;
+        }
+        let is_given = |name: &str| {
             self.manifests
                 .objects
                 .secret(name)
                 .is_ok_and(|data| !data.is_empty())
-                .then(|| NameRef::new(name))
         };
-        // A manifest's credentials are for the manifest's URL, and a login in the environment is not for the vendor's.
-        let own_url = elsewhere || spec.url.is_some();
-        spec.secret_ref = given(LOGIN)
-            .filter(|_| own_url)
-            .or(spec.secret_ref.take().filter(|_| !elsewhere));
-        spec.cert_secret_ref =
-            given(CERTIFICATES).or(spec.cert_secret_ref.take().filter(|_| !elsewhere));
-        spec.insecure = self
-            .flags
-            .connection
-            .insecure
-            .then_some(true)
-            .or(spec.insecure);
-        spec.timeout = self
-            .flags
-            .connection
-            .timeout
-            .clone()
-            .or(spec.timeout.take());
+        // A login in the environment is not for the vendor's server.
+        let is_the_vendors = !elsewhere && spec.url.is_none();
+        if is_given(LOGIN) && !is_the_vendors {
+            spec.secret_ref = Some(NameRef::new(LOGIN));
+        }
+        if is_given(CERTIFICATES) {
+            spec.cert_secret_ref = Some(NameRef::new(CERTIFICATES));
+        }
+
+        let connection = &self.flags.connection;
+        if connection.insecure {
+            spec.insecure = Some(true);
+        }
+        if let Some(timeout) = &connection.timeout {
+            spec.timeout = Some(timeout.clone());
+        }
     }
 
     pub fn pipeline<'a>(&'a self, repository: &'a Repository) -> Result<Pipeline<'a>, Failure> {
@@ -350,7 +345,7 @@ impl Session {
     }
 
     pub fn uses_vendors_keys(&self) -> bool {
-        self.flags.filename.is_empty() && self.signers().is_ok_and(|own| own.is_empty())
+        self.flags.filename.is_empty() && self.signers().is_ok_and(|signers| signers.is_empty())
     }
 
     /// Names the flag that was most likely forgotten or mistaken.
@@ -383,13 +378,13 @@ impl Session {
         request: &Request,
         repository: &Repository,
     ) -> Result<Resolved, Failure> {
-        let survey = self
+        let candidates = self
             .pipeline(repository)?
             .run(request)
             .await
             .map_err(|failure| self.with_hint(failure))?;
-        let resolved = std::sync::Arc::unwrap_or_clone(survey.newest.resolved);
-        for (version, failure) in &survey.passed_over {
+        let resolved = std::sync::Arc::unwrap_or_clone(candidates.newest.resolved);
+        for (version, failure) in &candidates.passed_over {
             output::warn(&format!(
                 "{}: v{version} is passed over: {failure}",
                 Reason::VersionPassedOver
@@ -402,11 +397,9 @@ impl Session {
                 resolved.title()
             ));
         }
-        survey
-            .newest
-            .basis
-            .metadata_problems
-            .inspect(|problems| output::warn(&format!("{}: {problems}", Reason::InvalidMetadata)));
+        if let Some(problems) = &candidates.newest.basis.metadata_problems {
+            output::warn(&format!("{}: {problems}", Reason::InvalidMetadata));
+        }
         Ok(resolved)
     }
 
