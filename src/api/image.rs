@@ -200,8 +200,10 @@ impl NodeImageStatus {
     pub(crate) fn current(&self, generation: i64) -> Option<&Resolved> {
         let ready =
             Condition::find(&self.conditions, Condition::READY).is_some_and(Condition::is_true);
-        self.resolved
-            .as_deref()
-            .filter(|_| ready && self.observed_generation == generation)
+        if ready && self.observed_generation == generation {
+            self.resolved.as_deref()
+        } else {
+            None
+        }
     }
 }

@@ -125,15 +125,20 @@ resource_part! {
 
 impl Resolved {
     pub(crate) fn name(&self) -> Option<ImageName> {
-        self.image.parse().ok().filter(|_| !self.version.is_empty())
+        if self.version.is_empty() {
+            None
+        } else {
+            self.image.parse().ok()
+        }
     }
 
     /// The name of a result that a cluster could be upgraded to.
     pub(crate) fn measured_name(&self) -> Result<ImageName, Failure> {
-        let name = self.name().filter(|_| !self.measurements.is_empty());
-        name.ok_or_else(|| {
-            Reason::MeasurementsMissing.because(format!("{} has no measurements", self.title()))
-        })
+        match self.name() {
+            Some(name) if !self.measurements.is_empty() => Ok(name),
+            _ => Err(Reason::MeasurementsMissing
+                .because(format!("{} has no measurements", self.title()))),
+        }
     }
 
     /// The short name, for messages.

@@ -23,7 +23,8 @@ pub fn v2_folder(name: &ImageName) -> String {
 
 /// The folders that hold a v1 lookup table and the SBOMs.
 pub fn v1_folders(name: &ImageName) -> [String; 2] {
-    let (base, tag) = (v1_stream(&name.stream), name.tag());
+    let base = v1_stream(&name.stream);
+    let tag = name.tag();
     [format!("{base}/{tag}/image"), format!("{base}/image/{tag}")]
 }
 
@@ -60,29 +61,33 @@ pub fn parse_sbom_format(given: &str) -> Result<String, String> {
         && format
             .bytes()
             .all(|c| c.is_ascii_alphanumeric() || c == b'-');
-    valid
-        .then_some(format)
-        .ok_or_else(|| "an SBOM format is a word such as spdx or cyclonedx".into())
+    if valid {
+        Ok(format)
+    } else {
+        Err("an SBOM format is a word such as spdx or cyclonedx".into())
+    }
 }
 
 pub fn tables(name: &ImageName) -> Vec<String> {
-    let folders = std::iter::once(v2_folder(name))
-        .chain(v1_folders(name))
-        .filter(|_| !name.is_uid());
-    folders
-        .map(|folder| format!("{folder}/info.json"))
-        .chain([format!("constellation/v1/images/{name}.json")])
-        .collect()
+    let mut paths = in_folders(name, &v1_folders(name), "info.json");
+    paths.push(format!("constellation/v1/images/{name}.json"));
+    paths
 }
 
 pub fn measurements(name: &ImageName, csp: Csp) -> Vec<String> {
-    let folders = std::iter::once(v2_folder(name))
-        .chain(csp_folders(name, csp))
-        .filter(|_| !name.is_uid());
-    folders
-        .map(|folder| format!("{folder}/measurements.json"))
-        .chain([format!("{csp}/{name}/measurements.yaml")])
-        .collect()
+    let mut paths = in_folders(name, &csp_folders(name, csp), "measurements.json");
+    paths.push(format!("{csp}/{name}/measurements.yaml"));
+    paths
+}
+
+/// A file in the v2 folder and then in each of these. An image with a uid is older than all such folders.
+fn in_folders(name: &ImageName, v1_folders: &[String], file: &str) -> Vec<String> {
+    if name.is_uid() {
+        return Vec::new();
+    }
+    let mut paths = vec![format!("{}/{file}", v2_folder(name))];
+    paths.extend(v1_folders.iter().map(|folder| format!("{folder}/{file}")));
+    paths
 }
 
 pub fn latest(stream: &Stream) -> String {
@@ -152,7 +157,7 @@ pub fn image_of(path: &str) -> Option<ImageName> {
             format!("ref/{git_ref}/stream/{stream}/{tag}")
         }
         [csp, ref name @ .., file]
-            if Csp::ALL.iter().any(|own| own.as_str() == csp)
+            if Csp::ALL.iter().any(|known| known.as_str() == csp)
                 && file.starts_with("measurements.yaml") =>
         {
             name.join("/")

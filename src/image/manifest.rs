@@ -114,12 +114,12 @@ impl Descriptor {
 
     /// The format that a layer's file name tells. `.img` is used for both.
     fn format(&self) -> Option<DiskFormat> {
-        let (name, _) = self.title().split_once('.')?;
-        self.title()[name.len()..]
-            .rsplit('.')
-            .nth(usize::from(self.compression().is_some()))?
-            .parse()
-            .ok()
+        let (_, extensions) = self.title().split_once('.')?;
+        let mut last_first = extensions.rsplit('.');
+        if self.compression().is_some() {
+            last_first.next();
+        }
+        last_first.next()?.parse().ok()
     }
 }
 
@@ -155,7 +155,7 @@ impl Manifest {
                 "it is {what}, not a usable disk"
             )))
         };
-        let own = self
+        let disk_type = self
             .annotations
             .get(DISK_TYPE)
             .map(String::as_str)
@@ -164,25 +164,26 @@ impl Manifest {
             .config
             .as_ref()
             .is_some_and(|config| CONTAINER_CONFIGS.contains(&config.media_type.as_str()));
-        if container && listed.is_none() && own.is_none() {
+        if container && listed.is_none() && disk_type.is_none() {
             return not_a_disk("an ordinary container".into());
         }
         let [layer] = self.layers.as_slice() else {
             return not_a_disk(format!("an artifact of {} layers", self.layers.len()));
         };
-        match (
-            listed,
-            own.map(|disk_type| (disk_type, format_of(disk_type))),
-        ) {
-            (_, Some((disk_type, None))) => {
-                not_a_disk(format!("of the disktype {}", quoted(disk_type)))
-            }
-            (Some(listed), Some((_, Some(own)))) if listed != own => Err(malformed(format!(
-                "the index calls it {listed}, but it calls itself {own}"
-            ))),
-            (_, Some((_, own))) => Ok((layer, own)),
-            (listed, None) => Ok((layer, listed.or_else(|| layer.format()))),
+        let Some(disk_type) = disk_type else {
+            return Ok((layer, listed.or_else(|| layer.format())));
+        };
+        let Some(format) = format_of(disk_type) else {
+            return not_a_disk(format!("of the disktype {}", quoted(disk_type)));
+        };
+        if let Some(listed) = listed
+            && listed != format
+        {
+            return Err(malformed(format!(
+                "the index calls it {listed}, but it calls itself {format}"
+            )));
         }
+        Ok((layer, Some(format)))
     }
 }
 
@@ -196,6 +197,20 @@ pub struct Offer {
 impl Offer {
     pub fn format(&self) -> Option<DiskFormat> {
         self.entry.disk_type().and_then(format_of)
+    }
+
+    fn runs_on(&self, architecture: Option<Architecture>) -> bool {
+        match &self.architecture {
+            None => true,
+            Some(written) => written
+                .parse()
+                .is_ok_and(|offered| Some(offered) == architecture),
+        }
+    }
+
+    /// If none is wanted, any format of a disk will do.
+    fn has_format(&self, wanted: Option<DiskFormat>) -> bool {
+        self.format().is_some() && (wanted.is_none() || self.format() == wanted)
     }
 
     /// The offer in a message.
@@ -219,18 +234,9 @@ pub fn pick(
     architecture: Option<Architecture>,
     format: Option<DiskFormat>,
 ) -> Option<&Offer> {
-    let fits = |offer: &&Offer| {
-        let runs = offer
-            .architecture
-            .as_deref()
-            .is_none_or(|own| own.parse().is_ok_and(|own| Some(own) == architecture));
-        runs && offer
-            .format()
-            .is_some_and(|own| format.is_none_or(|wanted| wanted == own))
-    };
     offers
         .iter()
-        .filter(fits)
+        .filter(|offer| offer.runs_on(architecture) && offer.has_format(format))
         .min_by_key(|offer| (offer.format(), offer.architecture.is_none()))
 }
 

@@ -132,15 +132,13 @@ pub fn pseudo_version(
     time: jiff::Timestamp,
 ) -> Result<Version, NameError> {
     let commit = text::trim(commit).to_ascii_lowercase();
-    let short = commit
-        .get(..12)
-        .filter(|_| commit.bytes().all(|c| c.is_ascii_hexdigit()));
-    let short = short.ok_or_else(|| {
-        NameError(format!(
+    if commit.len() < 12 || !commit.bytes().all(|c| c.is_ascii_hexdigit()) {
+        return Err(NameError(format!(
             "{} is not a commit of at least 12 hex digits",
             quoted(&commit)
-        ))
-    })?;
+        )));
+    }
+    let short = &commit[..12];
     if !matches!(base.pre.as_str(), "" | "pre") {
         return Err(NameError(format!(
             "v{base} is a pre-release already; give the version that the branch leads to"
@@ -198,9 +196,10 @@ impl ImageName {
     /// The name that a document gives itself in `ref`, `stream` and `version`.
     pub fn of_document(fields: Fields) -> Result<Self, DocumentError> {
         let version = fields.required("version")?;
-        let (git_ref, stream) = (fields.text("ref")?, fields.text("stream")?);
+        let git_ref = fields.text("ref")?;
+        let stream = fields.text("stream")?;
         let name = match version.parse::<Self>() {
-            Ok(name) if name.uid || (git_ref, stream) == (None, None) => Ok(name),
+            Ok(name) if name.uid || (git_ref.is_none() && stream.is_none()) => Ok(name),
             _ => Stream::new(git_ref, stream)
                 .and_then(|stream| Ok(stream.image(parse_version(version)?))),
         };
@@ -235,12 +234,16 @@ impl ImageName {
             let version = parse_version(&given[at + 1..]).ok()?;
             Some((&given[..at], version))
         })?;
-        let stream = Stream::new(
-            Some(branch),
-            branch.eq_ignore_ascii_case("debug").then_some("debug"),
-        )
-        .ok()?;
-        (stream.git_ref == branch && branch != RELEASE_REF).then_some(Self {
+        let stream_name = if branch.eq_ignore_ascii_case("debug") {
+            Some("debug")
+        } else {
+            None
+        };
+        let stream = Stream::new(Some(branch), stream_name).ok()?;
+        if stream.git_ref != branch || branch == RELEASE_REF {
+            return None;
+        }
+        Some(Self {
             stream,
             version,
             uid: true,

@@ -51,8 +51,13 @@ fn read_image(image: &Value) -> Result<Listed, DocumentError> {
                 .transpose()
                 .map(Option::flatten)
         };
-        let derived = json!({"image_original_user": fields.get("login")?, "image_description": name, "os_version": of_newest("version")?,
-            "image_build_date": of_newest("build_date")?, "image_source": of_newest("url")?});
+        let derived = json!({
+            "image_original_user": fields.get("login")?,
+            "image_description": name,
+            "os_version": of_newest("version")?,
+            "image_build_date": of_newest("build_date")?,
+            "image_source": of_newest("url")?,
+        });
         properties.fill_from(&Properties::from_value(meta));
         properties.fill_from(&Properties::from_value(&derived));
     }
@@ -83,26 +88,23 @@ pub fn lapses(properties: &Properties, now: Timestamp) -> impl Iterator<Item = F
 
 /// What is wrong with each image, by its name.
 pub fn findings(images: &[Listed], now: Timestamp) -> Vec<(&str, Finding)> {
-    let (mut findings, mut names) = (Vec::new(), HashSet::new());
-    for Listed {
-        name,
-        properties,
-        visible,
-    } in images
-    {
-        let mut own = properties.findings(now);
+    let mut findings = Vec::new();
+    let mut visible_names = HashSet::new();
+    for image in images {
+        let name = image.name.as_str();
+        let mut of_image = image.properties.findings(now);
         // A hidden image has been replaced, and is meant to be out of date.
-        own.extend(lapses(properties, now).filter(|_| *visible));
-        if *visible && !name.is_empty() && !names.insert(name) {
-            own.push((
-                Severity::Error,
-                format!(
+        if image.visible {
+            of_image.extend(lapses(&image.properties, now));
+            if !name.is_empty() && !visible_names.insert(name) {
+                let message = format!(
                     "two visible images are named {}; hide or rename the older",
                     quoted(name)
-                ),
-            ));
+                );
+                of_image.push((Severity::Error, message));
+            }
         }
-        findings.extend(own.into_iter().map(|finding| (name.as_str(), finding)));
+        findings.extend(of_image.into_iter().map(|finding| (name, finding)));
     }
     findings
 }
