@@ -335,15 +335,15 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
                 let condition = |kind| {
                     status
                         .and_then(|status| Condition::find(&status.conditions, kind))
-                        .filter(|own| !own.is_true())
+                        .filter(|condition| !condition.is_true())
                 };
                 if let Some(resolved) = image.current() {
-                    condition(Condition::FRESH).inspect(|stale| {
+                    if let Some(stale) = condition(Condition::FRESH) {
                         output::warn(&format!(
                             "the last re-check failed: {}: {}",
                             stale.reason, stale.message
                         ));
-                    });
+                    }
                     return Ok(resolved.clone());
                 }
                 let why = condition(Condition::READY)

@@ -224,14 +224,11 @@ impl ClusterFlags {
 
 pub fn time(given: &str) -> Result<Timestamp, &'static str> {
     let unix = || {
-        Timestamp::from_second(
-            given
-                .trim()
-                .parse()
-                .ok()
-                .filter(|_| given.trim().len() == 10)?,
-        )
-        .ok()
+        let seconds = given.trim();
+        if seconds.len() != 10 {
+            return None;
+        }
+        Timestamp::from_second(seconds.parse().ok()?).ok()
     };
     let compact = || {
         jiff::civil::DateTime::strptime("%Y%m%d%H%M%S", given.trim())

@@ -39,7 +39,8 @@ pub async fn run(
 ) -> Result<(), Failure> {
     let now = at.unwrap_or_else(Timestamp::now);
     let report = if path.is_dir() {
-        let (directory, session) = (Directory::open(&path)?, Session::new(flags)?);
+        let directory = Directory::open(&path)?;
+        let session = Session::new(flags)?;
         if session.uses_vendors_keys() {
             output::say("without --key, only the vendor's keys count");
         }

@@ -53,10 +53,10 @@ impl Manifests {
     pub fn read(paths: &[PathBuf], namespace: Option<&str>) -> Result<Self, Failure> {
         let mut manifests = Self::default();
         let is_manifest = |path: &PathBuf| {
-            path.extension().is_some_and(|own| {
+            path.extension().is_some_and(|extension| {
                 ["yaml", "yml", "json"]
                     .iter()
-                    .any(|known| own.eq_ignore_ascii_case(known))
+                    .any(|known| extension.eq_ignore_ascii_case(known))
             })
         };
         for path in paths {
@@ -113,7 +113,7 @@ impl Manifests {
         let [api_version, kind] =
             ["apiVersion", "kind"].map(|name| fields.text(name).ok().flatten().unwrap_or_default());
         // Constellation once had a NodeImage of its own. Under any other group, one of our kinds is a typing mistake.
-        let named_like_ours = KINDS.iter().any(|own| own.eq_ignore_ascii_case(kind))
+        let named_like_ours = KINDS.iter().any(|ours| ours.eq_ignore_ascii_case(kind))
             && !api_version.contains("edgeless.systems");
         match (api_version, kind) {
             _ if kind.ends_with("List") && object["items"].is_array() => object["items"]
@@ -207,8 +207,9 @@ fn insert<Spec: DeserializeOwned + PartialEq>(
         "{kind} {}",
         quoted(object["metadata"]["name"].as_str().unwrap_or_default())
     );
-    let (mut object, mut unknown) = (object.clone(), Vec::new());
+    let mut object = object.clone();
     drop_nulls(&mut object);
+    let mut unknown = Vec::new();
     let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
     let decoded: Result<Object<Spec>, _> =
         serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&object, &mut note));

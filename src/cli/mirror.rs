@@ -59,7 +59,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         .map_or(Csp::ALL.to_vec(), |csp| vec![csp]);
     let session = Session::new(args.flags)?;
     let source = session.repository()?;
-    let (from, demand) = (session.pipeline(&source)?, session.demand(&source)?);
+    let from = session.pipeline(&source)?;
+    let demand = session.demand(&source)?;
     if let Some(range) = &args.versions {
         let stream = args.stream.stream(None)?;
         let mut listed = from.versions(&stream, range).await?;
@@ -73,7 +74,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
 
     let writer = super::publish::lock(args.to.trim().as_ref())?;
-    let (copy, mut failures) = (session.repository_at(Some(&args.to))?, Vec::new());
+    let copy = session.repository_at(Some(&args.to))?;
+    let mut failures = Vec::new();
     for name in &names {
         let mirror = Mirror {
             from,

@@ -217,7 +217,7 @@ impl Args {
         };
         let document = match &self.measurements[..] {
             [only] => Some(read(only)?).filter(|bytes| {
-                Measurements::parse(bytes).is_ok_and(|own| own.is_v2() && own.name == *name)
+                Measurements::parse(bytes).is_ok_and(|given| given.is_v2() && given.name == *name)
             }),
             _ => None,
         };
@@ -312,15 +312,17 @@ fn warn(release: &Release, published: &Measurements) {
             .values()
             .any(|entry| entry.disk_digest.as_ref() == Some(digest))
     };
-    let unbound = release
-        .artifacts
-        .iter()
-        .filter(|own| own.path.ends_with(layout::RAW_IMAGE) && !is_signed(&own.digest));
-    let unbound =
-        unbound.map(|own| format!("no signature covers the digest of {}", own.source.display()));
-    build::skipped(&release.items)
-        .chain(unbound)
-        .for_each(|warning| output::warn(&warning));
+    for warning in build::skipped(&release.items) {
+        output::warn(&warning);
+    }
+    for artifact in &release.artifacts {
+        if artifact.path.ends_with(layout::RAW_IMAGE) && !is_signed(&artifact.digest) {
+            output::warn(&format!(
+                "no signature covers the digest of {}",
+                artifact.source.display()
+            ));
+        }
+    }
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {

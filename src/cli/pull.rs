@@ -66,10 +66,8 @@ pub async fn run(
     }
     let session = Session::new(flags)?;
     let repository = session.repository()?;
-    let (pipeline, request) = (
-        session.pipeline(&repository)?,
-        session.request_for(&image, &repository)?,
-    );
+    let pipeline = session.pipeline(&repository)?;
+    let request = session.request_for(&image, &repository)?;
     let resolved = session.run(&request, &repository).await?;
     let digest = {
         let transfer = Transfer {
@@ -144,10 +142,8 @@ async fn disk(
     request: &Request,
     resolved: &Resolved,
 ) -> Result<Option<Digest>, Failure> {
-    let (disk, asked) = (
-        resolved.disk.clone().unwrap_or_default(),
-        request.target.disk_format,
-    );
+    let disk = resolved.disk.clone().unwrap_or_default();
+    let asked = request.target.disk_format;
     let digest: Option<Digest> = resolved
         .disk
         .as_ref()
@@ -159,7 +155,9 @@ async fn disk(
         disk: Some(Promise(format)),
         ..transfer
     };
-    if let Some(digest) = digest.as_ref().filter(|_| OciUrl::is_meant(&disk.url)) {
+    if let Some(digest) = &digest
+        && OciUrl::is_meant(&disk.url)
+    {
         let registry = pipeline.registry(&disk.url.parse()?, request)?;
         let format = disk
             .format

@@ -244,13 +244,11 @@ async fn resolve_all<'a>(
     session: &'a Session,
     repositories: &BTreeMap<&str, Result<Repository, Failure>>,
 ) -> BTreeMap<&'a str, Result<Resolved, Failure>> {
-    let (images, mut judged) = (
-        &session.manifests.images,
-        Judged {
-            manifests: &session.manifests,
-            outcomes: BTreeMap::new(),
-        },
-    );
+    let images = &session.manifests.images;
+    let mut judged = Judged {
+        manifests: &session.manifests,
+        outcomes: BTreeMap::new(),
+    };
     while judged.outcomes.len() < images.len() {
         let is_open = |name: &str| images.contains_key(name) && !judged.outcomes.contains_key(name);
         let open = images.iter().filter(|(name, _)| is_open(name));

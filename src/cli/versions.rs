@@ -22,13 +22,10 @@ pub struct StreamFlags {
 impl StreamFlags {
     /// The stream, with `implied` standing in if no flag names one.
     pub fn stream(&self, implied: Option<&Stream>) -> Result<Stream, Failure> {
-        let implied = implied
-            .filter(|_| self.git_ref.is_none() && self.stream.is_none())
-            .cloned();
-        Ok(implied.map_or_else(
-            || Stream::new(self.git_ref.as_deref(), self.stream.as_deref()),
-            Ok,
-        )?)
+        match (implied, &self.git_ref, &self.stream) {
+            (Some(implied), None, None) => Ok(implied.clone()),
+            (_, git_ref, stream) => Ok(Stream::new(git_ref.as_deref(), stream.as_deref())?),
+        }
     }
 }
 
@@ -60,11 +57,9 @@ pub async fn run(
     let from = from.map(|from| from.parse::<ImageName>()).transpose()?;
     let stream = stream.stream(from.as_ref().map(|from| &from.stream))?;
     let session = Session::new(flags)?;
-    let (repository, everything, range) = (
-        session.repository()?,
-        from.is_none() && range.is_none(),
-        range.unwrap_or_else(Range::any),
-    );
+    let repository = session.repository()?;
+    let everything = from.is_none() && range.is_none();
+    let range = range.unwrap_or_else(Range::any);
     let mut versions = session
         .pipeline(&repository)?
         .versions(&stream, &range)

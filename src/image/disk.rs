@@ -52,8 +52,10 @@ pub fn check(head: &[u8], promised: Option<DiskFormat>) -> Result<DiskFormat, Do
     // Version 3 added the incompatible features, of which bit 2 is the external data file.
     let features = if at(4, b"\0\0\0\x02") {
         Some(0)
+    } else if at(4, b"\0\0\0\x03") {
+        field(72)
     } else {
-        field(72).filter(|_| at(4, b"\0\0\0\x03"))
+        None
     };
     match (found, field(8), features) {
         _ if head.is_empty() => Err(malformed("the disk is empty")),

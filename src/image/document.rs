@@ -68,7 +68,7 @@ fn respell(value: &mut Value, spelled: &Value) {
         Value::Number(number)
             if spelled
                 .as_str()
-                .is_some_and(|own| own != number.to_string()) =>
+                .is_some_and(|spelling| spelling != number.to_string()) =>
         {
             value.clone_from(spelled);
         }
@@ -111,12 +111,11 @@ impl<'de> DeserializeSeed<'de> for Strict<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
-        self.budget.set(
-            self.budget
-                .get()
-                .and_then(|left| left.checked_sub(1))
-                .filter(|_| self.depth < limits::NESTING),
-        );
+        let left = match self.budget.get() {
+            Some(left) if self.depth < limits::NESTING => left.checked_sub(1),
+            _ => None,
+        };
+        self.budget.set(left);
         if self.budget.get().is_none() {
             return Err(de::Error::custom(format!(
                 "over {} values or {} levels",

@@ -171,12 +171,13 @@ impl Measurements {
     }
 
     fn from_v1(fields: Fields, image: &str) -> Result<Self, DocumentError> {
-        let (entry, csp) = (Entry::read(fields)?, fields.required("csp")?);
+        let entry = Entry::read(fields)?;
+        let csp = fields.required("csp")?;
         let name = image.parse().map_err(|_| {
             DocumentError::Mismatch(format!("it is for the image {}", quoted(image)))
         })?;
         let csp: Csp = csp.parse().map_err(DocumentError::Mismatch)?;
-        // A document that does name its variant vouches for no other.
+        // A document that does name its variant holds for no other.
         let variants = match fields.text("attestationVariant")? {
             Some(named) => named.parse().into_iter().collect(),
             None => csp

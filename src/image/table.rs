@@ -120,11 +120,12 @@ impl Entry {
         region: Option<&str>,
         reference: &str,
     ) -> Result<Self, DocumentError> {
-        let region = region
-            .filter(|_| platform.csp.has_regions())
-            .map(parse_region)
-            .transpose()
-            .map_err(malformed)?;
+        let region = match region {
+            Some(region) if platform.csp.has_regions() => {
+                Some(parse_region(region).map_err(malformed)?)
+            }
+            _ => None,
+        };
         Ok(Self {
             platform,
             region,
@@ -185,9 +186,12 @@ fn checked_reference(reference: &str) -> Result<String, DocumentError> {
 fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
     let mut entries = Vec::new();
     for (cloud, references) in table.0 {
-        let Some(csp) = cloud.parse::<Csp>().ok().filter(|_| !references.is_null()) else {
+        let Ok(csp) = cloud.parse::<Csp>() else {
             continue;
         };
+        if references.is_null() {
+            continue;
+        }
         for (key, reference) in Fields::of(references).map_err(|error| error.within(csp))?.0 {
             let fits = |(name, _): &&(&str, _)| {
                 csp.has_regions() || name.eq_ignore_ascii_case(text::trim(key))

@@ -97,12 +97,15 @@ pub fn decode_with_encoding(bytes: &[u8]) -> Result<(String, Encoding), Document
             .map(|unit| char::from_u32(u32::from_le_bytes(*unit)))
             .collect(),
     };
-    let mut text: String = text.filter(|_| whole).ok_or_else(|| {
-        malformed(format!(
-            "it starts like UTF-{} text, but is not",
-            encoding.width * 8
-        ))
-    })?;
+    let mut text: String = match text {
+        Some(text) if whole => text,
+        _ => {
+            return Err(malformed(format!(
+                "it starts like UTF-{} text, but is not",
+                encoding.width * 8
+            )));
+        }
+    };
     if encoding.bom {
         text.drain(..BOM.len_utf8());
     }

@@ -89,13 +89,11 @@ impl Range {
 
     /// Whether the minor could hold a version in range, so that its list is worth fetching.
     pub fn touches(&self, major: u64, minor: Option<u64>) -> bool {
-        let (low, high) = (
-            Version::new(major, minor.unwrap_or(0), 0),
-            Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX),
-        );
+        let low = Version::new(major, minor.unwrap_or(0), 0);
+        let high = Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX);
         let near = |comparator: &Comparator| {
             let inside = comparator.major == major
-                && (minor.is_none() || comparator.minor.is_none_or(|own| Some(own) == minor));
+                && (minor.is_none() || comparator.minor.is_none() || comparator.minor == minor);
             inside || comparator.matches(&low) || comparator.matches(&high)
         };
         self.0
@@ -156,7 +154,7 @@ impl FromStr for Range {
                     for bare in parsed
                         .comparators
                         .iter_mut()
-                        .filter(|own| operator.is_empty() && own.op == Op::Caret)
+                        .filter(|comparator| operator.is_empty() && comparator.op == Op::Caret)
                     {
                         bare.op = Op::Exact;
                     }

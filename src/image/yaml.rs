@@ -243,7 +243,10 @@ impl Builder {
             return Ok(());
         };
         let written = children.iter().rfind(|child| !child.span.is_empty());
-        let end = written.filter(|_| !flow).map_or(end, |last| last.span.end);
+        let end = match written {
+            Some(last) if !flow => last.span.end,
+            _ => end,
+        };
         let content = if keys.is_some() {
             let mut children = children.into_iter();
             Content::Mapping {
@@ -272,11 +275,8 @@ impl Builder {
             self.documents.push(node);
             return Ok(());
         };
-        if let Some(keys) = parent
-            .keys
-            .as_mut()
-            .filter(|_| parent.children.len() % 2 == 0)
-        {
+        let is_key = parent.children.len() % 2 == 0;
+        if is_key && let Some(keys) = &mut parent.keys {
             let key = node
                 .text()
                 .ok_or_else(|| malformed("a key is a list or a map"))?;

@@ -26,7 +26,7 @@ fn with_name(bytes: &[u8], name: &ImageName) -> Result<Value, DocumentError> {
             name.to_document(Vec::new())
         };
         let absent = |(key, _): &(&String, &Value)| {
-            *key != "list" && fields.get(key).is_ok_and(|own| own.is_none())
+            *key != "list" && fields.get(key).is_ok_and(|given| given.is_none())
         };
         let missing: Vec<_> = Fields::of(&naming)?.0.iter().filter(absent).collect();
         for (key, value) in missing {

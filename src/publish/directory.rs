@@ -140,7 +140,8 @@ impl Writer {
         document: &[u8],
         signatures: &[SignatureFile],
     ) -> Result<(), Failure> {
-        let (old, old_signatures) = (self.directory.read(path)?, self.directory.signatures(path)?);
+        let old = self.directory.read(path)?;
+        let old_signatures = self.directory.signatures(path)?;
         if old.is_some_and(|old| old != document)
             && !(signatures.is_empty() && old_signatures.is_empty())
         {

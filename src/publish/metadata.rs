@@ -42,7 +42,9 @@ pub fn overlay(item: &mut Value, new: Map<String, Value>) {
     let mut merged = old.clone();
     merged.retain(|key, _| key_in(&new, &standard_name(key)).is_none());
     merged.extend(new.into_iter().filter(|(_, value)| !value.is_null()));
-    if let Some(fields) = item.as_object_mut().filter(|_| merged != old) {
+    if merged != old
+        && let Some(fields) = item.as_object_mut()
+    {
         fields.insert(
             key_in(fields, "metadata").unwrap_or_else(|| "metadata".into()),
             merged.into(),

@@ -113,7 +113,8 @@ impl Mirror<'_> {
     async fn verify(&self, pipeline: Pipeline<'_>, name: &ImageName) -> Result<Verified, Failure> {
         let located = pipeline.table(name, None, true).await?;
         let table = pipeline.verify_table(&located, name).await?.table().clone();
-        let (mut measurements, mut missing) = (Vec::<(Located, Measurements)>::new(), None);
+        let mut measurements = Vec::<(Located, Measurements)>::new();
+        let mut missing = None;
         for csp in table
             .entries
             .iter()
@@ -233,12 +234,12 @@ Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {pl
             .entries
             .iter()
             .map(|entry| layout::disk_files(name, entry.platform, layout::IMAGE_MEASUREMENTS));
-        let paths: BTreeSet<_> = sboms
-            .into_iter()
-            .chain(computed)
-            .flatten()
-            .filter(|_| !name.is_uid())
-            .collect();
+        // An image with a uid is older than the folders that these files are in.
+        let paths: BTreeSet<_> = if name.is_uid() {
+            BTreeSet::new()
+        } else {
+            sboms.into_iter().chain(computed).flatten().collect()
+        };
         let mut copies = futures::stream::iter(&paths)
             .map(|path| self.copy_file(path, None, None))
             .buffer_unordered(8);
@@ -292,7 +293,10 @@ Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {pl
     ) -> Result<Option<String>, Failure> {
         let paths = layout::disk_files(name, entry.platform, layout::RAW_IMAGE);
         let Some(url) = entry.download_url() else {
-            for path in paths.iter().filter(|_| !OciUrl::is_meant(&entry.reference)) {
+            if OciUrl::is_meant(&entry.reference) {
+                return Ok(None);
+            }
+            for path in &paths {
                 if self.copy_file(path, None, digest).await? {
                     break;
                 }
@@ -328,9 +332,12 @@ Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {pl
                 _ => {}
             }
         }
-        let Some(base) = self.base_url.filter(|_| !moved.is_empty()) else {
+        let Some(base) = self.base_url else {
             return Ok(None);
         };
+        if moved.is_empty() {
+            return Ok(None);
+        }
         if !table.signatures.is_empty() {
             (self.warn)(&format!(
                 "{} is signed, so its references stay as they are",

@@ -149,11 +149,10 @@ pub fn digest_of(path: &Path, like: Option<&Digest>) -> Result<Digest, Failure> 
 impl Release {
     /// Returns the measurements document that is published.
     pub fn publish(&self, writer: &Writer, warn: impl Fn(&str)) -> Result<Signed, Failure> {
-        let (directory, folder) = (&writer.directory, layout::v2_folder(&self.name));
-        let (table_path, measurements_path) = (
-            format!("{folder}/info.json"),
-            format!("{folder}/measurements.json"),
-        );
+        let directory = &writer.directory;
+        let folder = layout::v2_folder(&self.name);
+        let table_path = format!("{folder}/info.json");
+        let measurements_path = format!("{folder}/measurements.json");
         let older = Csp::ALL
             .iter()
             .flat_map(|csp| layout::measurements(&self.name, *csp))
@@ -264,10 +263,8 @@ impl Release {
         path: &str,
         measurements: &Measurements,
     ) -> Result<Signed, Failure> {
-        let (old, signatures) = (
-            writer.directory.read(path)?,
-            writer.directory.signatures(path)?,
-        );
+        let old = writer.directory.read(path)?;
+        let signatures = writer.directory.signatures(path)?;
         let old_items = old
             .as_ref()
             .map(|old| build::table_items(old, &self.name).map_err(|error| error.within(path)))

@@ -90,7 +90,8 @@ impl Unpacker {
                 }
                 Compression::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
             };
-            let (mut writer, mut buffer) = (SparseWriter { file, length: 0 }, vec![0; 1 << 20]);
+            let mut writer = SparseWriter { file, length: 0 };
+            let mut buffer = vec![0; 1 << 20];
             let mut flushed = 0;
             loop {
                 match reader.read(&mut buffer).map_err(UnpackError::Damaged)? {

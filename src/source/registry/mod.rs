@@ -54,7 +54,8 @@ impl RegistryRules {
         } else if self.allowed.is_empty() || self.allowed.iter().any(covers) {
             Ok(())
         } else {
-            let (host, allowed) = (&url.host, listed(&self.allowed));
+            let host = &url.host;
+            let allowed = listed(&self.allowed);
             Err(Reason::SourceDisabled.because(format!(
                 "{host}/{} is not within --allowed-registries: {allowed}",
                 url.repository
