@@ -7,20 +7,20 @@ use axum::http::header::{CONTENT_TYPE, HeaderValue};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Secret};
+use k8s_openapi::api::core::v1::ConfigMap;
 use kube::api::{GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams, WatchParams};
 use kube::config::{KubeConfigOptions, Kubeconfig};
-use kube::core::{ApiResource, DynamicObject, Request, WatchEvent};
-use kube::{Client, Config, Resource};
+use kube::core::{ApiResource, WatchEvent};
+use kube::{Client, Config};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
+use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::object::{Key, Kind, Meta, Raw, RawMeta};
+use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
 use crate::reconcile::step::Status;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
 use crate::upgrade::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
 };
@@ -78,79 +78,6 @@ pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
 pub struct Kube {
     pub client: Client,
     deadline: Duration,
-}
-
-/// Where objects of one kind are.
-#[derive(Clone)]
-pub struct Place {
-    pub resource: ApiResource,
-    pub namespace: Option<String>,
-}
-
-impl Place {
-    pub fn cluster(resource: ApiResource) -> Self {
-        Self {
-            resource,
-            namespace: None,
-        }
-    }
-
-    pub fn of<K: Resource<DynamicType = ()>>(namespace: Option<&str>) -> Self {
-        Self {
-            resource: ApiResource::erase::<K>(&()),
-            namespace: namespace.map(Into::into),
-        }
-    }
-
-    fn request(&self) -> Request {
-        Request::new(DynamicObject::url_path(
-            &self.resource,
-            self.namespace.as_deref(),
-        ))
-    }
-}
-
-/// Some of the objects in a place.
-pub struct Scope {
-    pub place: Place,
-    /// A field selector.
-    pub fields: Option<String>,
-}
-
-impl Scope {
-    /// What a watch follows. `namespace` is the operator's.
-    pub fn of(watch: Watch, namespace: &str) -> Self {
-        let all = |place| Self {
-            place,
-            fields: None,
-        };
-        match watch {
-            Watch::Images => all(Place::cluster(Kind::Image.resource())),
-            Watch::Repositories => all(Place::cluster(Kind::Repository.resource())),
-            Watch::Rollouts => all(Place::cluster(Kind::Rollout.resource())),
-            // Helm keeps each revision of a release in a large Secret.
-            Watch::Secrets => Self {
-                place: Place::of::<Secret>(Some(namespace)),
-                fields: Some("type!=helm.sh/release.v1".into()),
-            },
-            Watch::ConfigMaps => all(Place::of::<ConfigMap>(Some(namespace))),
-            Watch::Nodes => all(Place::of::<Node>(None)),
-            Watch::JoinService => {
-                all(Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE))).named(JOIN_SERVICE)
-            }
-            Watch::JoinConfig => {
-                all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG)
-            }
-            Watch::NodeVersion => all(Place::cluster(NodeVersion::resource())).named(NODE_VERSION),
-        }
-    }
-
-    pub fn named(self, name: &str) -> Self {
-        Self {
-            fields: Some(format!("metadata.name={name}")),
-            ..self
-        }
-    }
 }
 
 fn post_params() -> PostParams {

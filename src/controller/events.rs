@@ -5,7 +5,8 @@ use k8s_openapi::api::events::v1::Event as ApiEvent;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use super::client::{Kube, Place};
+use super::client::Kube;
+use super::scope::Place;
 use crate::api::Failure;
 use crate::image::text;
 use crate::reconcile::event::Event;

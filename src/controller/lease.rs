@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use k8s_openapi::api::coordination::v1::Lease;
 use serde_json::{Value, json};
 
-use super::client::{Kube, Place};
+use super::client::Kube;
+use super::scope::Place;
 use super::shared::{Shared, lock};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;

@@ -2,7 +2,8 @@
 
 use k8s_openapi::api::core::v1::Node;
 
-use super::client::{Kube, Place, Scope};
+use super::client::Kube;
+use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::facts::{Nodes, Sources};

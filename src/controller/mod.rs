@@ -8,6 +8,7 @@ mod events;
 mod lease;
 pub mod live_cluster;
 mod metrics;
+pub mod scope;
 mod server;
 mod shared;
 mod watch;

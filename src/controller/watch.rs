@@ -7,7 +7,8 @@ use futures::StreamExt;
 use kube::core::WatchEvent as Change;
 use tokio::time::timeout;
 
-use super::client::{self, Changes, Kube, Scope};
+use super::client::{self, Changes, Kube};
+use super::scope::Scope;
 use super::shared::Shared;
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;

@@ -7,10 +7,11 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use tokio::sync::Semaphore;
 
 use super::checks::Checker;
-use super::client::{Kube, Place, Scope};
+use super::client::Kube;
 use super::events::Events;
 use super::lease::Leadership;
 use super::metrics::Metrics;
+use super::scope::{Place, Scope};
 use super::shared::{self, Shared};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
