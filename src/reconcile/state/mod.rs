@@ -1,0 +1,226 @@
+//! The cluster as the operator knows it.
+
+mod changes;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::facts::Nodes;
+use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
+use super::schedule::Affected;
+use super::selector::Selector;
+use super::shared_results::SharedResults;
+use super::watches::{Watch, Watches};
+use crate::api::{
+    Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageRolloutSpec,
+    NodeImageRolloutStatus, NodeImageSpec, NodeImageStatus, Reason, TargetSpec,
+};
+use crate::image::text::quoted;
+use crate::resolve::parents::Family;
+use crate::resolve::target::Facts;
+use crate::resolve::{Objects, Repository};
+use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
+use crate::upgrade::join_service::JoinService;
+
+pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
+pub type Rollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;
+
+/// The operator's flags, as far as decisions depend on them.
+#[derive(Clone, Default)]
+pub struct Settings {
+    /// The target of images that name none.
+    pub target: TargetSpec,
+    pub selector: Selector,
+    pub rollout: bool,
+}
+
+/// A repository whose spec, Secrets and keys have been read.
+struct LoadedRepository {
+    repository: Arc<Repository>,
+    /// A hash of all that it was loaded from.
+    inputs: u64,
+    loaded_at: Instant,
+}
+
+pub struct ClusterState {
+    pub settings: Settings,
+    pub watches: Watches,
+    pub images: Store<NodeImageSpec, NodeImageStatus>,
+    pub repositories: Store<NodeImageRepositorySpec, NodeImageRepositoryStatus>,
+    pub rollouts: Store<NodeImageRolloutSpec, NodeImageRolloutStatus>,
+    /// The Secrets and ConfigMaps in the operator's namespace.
+    pub objects: Objects,
+    pub nodes: Nodes,
+    pub join_service: Option<JoinService>,
+    pub join: Option<JoinConfig>,
+    pub node_version: Option<NodeVersion>,
+    /// What the Nodes and the join service say of the cluster's target.
+    pub facts: Facts,
+    loaded: HashMap<Name, LoadedRepository>,
+    /// The images that name each image as a parent.
+    children: HashMap<Name, BTreeSet<Name>>,
+    shared_results: SharedResults,
+}
+
+impl ClusterState {
+    pub fn new(settings: Settings) -> Self {
+        Self {
+            watches: Watches::new(settings.rollout),
+            settings,
+            images: Store::default(),
+            repositories: Store::default(),
+            rollouts: Store::default(),
+            objects: Objects::default(),
+            nodes: Nodes::default(),
+            join_service: None,
+            join: None,
+            node_version: None,
+            facts: Facts::unknown("the cluster has not been read yet"),
+            loaded: HashMap::new(),
+            children: HashMap::new(),
+            shared_results: SharedResults::default(),
+        }
+    }
+
+    pub fn repository(&self, name: &str) -> Result<&Arc<Repository>, Failure> {
+        if let Some(loaded) = self.loaded.get(name) {
+            return Ok(&loaded.repository);
+        }
+        match self.repositories.get(name).map(|stored| &stored.spec) {
+            Some(Err(failure)) => Err(Reason::InvalidRepository.because(format!(
+                "the repository {}: {}",
+                quoted(name),
+                failure.message
+            ))),
+            _ => Err(Repository::not_found(name)),
+        }
+    }
+
+    pub fn meta(&self, key: &Key) -> Option<&Meta> {
+        match key {
+            Key::Image(name) => self.images.get(name).map(|image| &image.meta),
+            Key::Repository(name) => self
+                .repositories
+                .get(name)
+                .map(|repository| &repository.meta),
+            Key::Rollout => self.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.meta),
+        }
+    }
+
+    pub fn loaded_at(&self, repository: &str) -> Option<Instant> {
+        Some(self.loaded.get(repository)?.loaded_at)
+    }
+
+    /// An image's parents, their parents and so on, each once.
+    pub fn ancestors<'a>(&'a self, name: &'a str) -> Vec<&'a str> {
+        let mut ancestors = Vec::new();
+        let mut seen = BTreeSet::from([name]);
+        let mut unvisited = vec![name];
+        while let Some(child) = unvisited.pop() {
+            for parent in self
+                .spec(child)
+                .into_iter()
+                .flat_map(NodeImageSpec::parents)
+            {
+                if seen.insert(parent) {
+                    ancestors.push(parent);
+                    unvisited.push(parent);
+                }
+            }
+        }
+        ancestors
+    }
+
+    /// The objects whose verdicts rest on an image's status.
+    pub fn dependents(&self, name: &str) -> Affected {
+        let children = self.children.get(name);
+        let mut affected = Affected::due(children.into_iter().flatten().cloned().map(Key::Image));
+        let rollout = self
+            .rollouts
+            .get(ROLLOUT_NAME)
+            .and_then(|rollout| rollout.spec.as_ref().ok());
+        let is_rolled_out = rollout.is_some_and(|spec| spec.node_image_ref.name() == name);
+        // An image with children may be an ancestor of the one that is rolled out.
+        if is_rolled_out || children.is_some() {
+            affected.add(self.the_rollout());
+        }
+        affected
+    }
+
+    fn the_rollout(&self) -> Affected {
+        if self.settings.rollout {
+            Affected::due([Key::Rollout])
+        } else {
+            Affected::default()
+        }
+    }
+
+    /// This operator's images whose specs meet a test, and the rollout, which may follow one of them.
+    fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
+        let images = self
+            .images
+            .iter()
+            .filter(|(_, image)| image.meta.mine && image.spec.as_ref().is_ok_and(&concerns));
+        let mut affected = Affected::due(images.map(|(name, _)| Key::Image(name.clone())));
+        affected.add(self.the_rollout());
+        affected
+    }
+
+    fn all_images(&self) -> Affected {
+        self.images_where(|_| true)
+    }
+
+    /// The names of the objects that a watch may have brought.
+    fn names(&self, watch: Watch) -> Vec<Name> {
+        match watch {
+            Watch::Images => self.images.names(),
+            Watch::Repositories => self.repositories.names(),
+            Watch::Rollouts => self.rollouts.names(),
+            Watch::Secrets => self
+                .objects
+                .secrets
+                .0
+                .keys()
+                .map(|name| name.as_str().into())
+                .collect(),
+            Watch::ConfigMaps => self
+                .objects
+                .config_maps
+                .0
+                .keys()
+                .map(|name| name.as_str().into())
+                .collect(),
+            Watch::Nodes => self.nodes.names().cloned().collect(),
+            Watch::JoinService => vec![JOIN_SERVICE.into()],
+            Watch::JoinConfig => vec![JOIN_CONFIG.into()],
+            Watch::NodeVersion => vec![NODE_VERSION.into()],
+        }
+    }
+
+    /// Whether an object only repeats a write of ours that is stored already.
+    fn has_seen(&self, watch: Watch, raw: &Raw) -> bool {
+        match watch {
+            Watch::Images => self.images.has_seen(raw),
+            Watch::Repositories => self.repositories.has_seen(raw),
+            Watch::Rollouts => self.rollouts.has_seen(raw),
+            _ => false,
+        }
+    }
+}
+
+impl Family for ClusterState {
+    fn spec(&self, name: &str) -> Option<&NodeImageSpec> {
+        self.images.get(name)?.spec.as_ref().ok()
+    }
+
+    /// A parent that was just edited keeps its say until it has been reconciled, so that a new interval there takes
+    /// nothing from its children.
+    fn intent(&self, name: &str) -> Option<&str> {
+        let status = &self.images.get(name)?.status;
+        if !Condition::find(&status.conditions, Condition::READY)?.is_true() {
+            return None;
+        }
+        Some(&status.resolved.as_ref()?.trust.intent)
+    }
+}
