@@ -4,6 +4,7 @@
 
 mod condition;
 pub(crate) mod crds;
+pub(crate) mod duration;
 mod image;
 mod reason;
 mod repository;
@@ -12,6 +13,7 @@ mod rollout;
 mod schema;
 
 pub use self::condition::Condition;
+pub(crate) use self::duration::parse_duration;
 pub use self::image::{
     Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Pin, Sighting, TargetSpec,
     Track,
@@ -91,23 +93,4 @@ impl NameRef {
     pub(crate) fn repository(reference: Option<&Self>) -> &str {
         reference.map_or(DEFAULT_REPOSITORY, Self::name)
     }
-}
-
-/// Reads a duration such as `90s`, `1h30m` or `3d`.
-pub(crate) fn parse_duration(field: &str, given: &str) -> Result<std::time::Duration, String> {
-    const LONGEST: std::time::Duration = std::time::Duration::from_hours(10 * 366 * 24);
-    let span = given.trim().to_ascii_lowercase().parse::<jiff::Span>().ok();
-    let exact = span.and_then(|span| {
-        span.to_duration(jiff::SpanRelativeTo::days_are_24_hours())
-            .ok()
-    });
-    exact
-        .and_then(|exact| exact.try_into().ok())
-        .filter(|duration| *duration <= LONGEST)
-        .ok_or_else(|| {
-            format!(
-                "{field}: {} is not a duration such as 30s, 1h or 3d, of at most ten years",
-                crate::image::text::quoted(given)
-            )
-        })
 }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use jiff::Timestamp;
 
+use crate::api::duration::NotADuration;
 use crate::api::{Failure, TargetSpec, parse_duration};
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
@@ -111,7 +112,7 @@ pub struct ConnectionFlags {
     pub timeout: Option<String>,
 }
 
-fn duration_text(given: &str) -> Result<String, String> {
+fn duration_text(given: &str) -> Result<String, NotADuration> {
     parse_duration("it", given).map(|_| given.into())
 }
 

@@ -12,7 +12,7 @@ use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeIma
 use crate::image::document::{self, Fields};
 use crate::image::text::{self, listed, quoted};
 use crate::image::yaml::Typing;
-use crate::resolve::Objects;
+use crate::resolve::{DataKind, Objects};
 use crate::source::file;
 use crate::trust::pem;
 
@@ -29,7 +29,7 @@ pub struct Manifests {
     pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
     pub objects: Objects,
     /// Secrets and ConfigMaps of one name that differ, so that none of them is used.
-    ambiguous: Vec<(bool, String)>,
+    ambiguous: Vec<(DataKind, String)>,
 }
 
 #[derive(serde::Deserialize)]
@@ -69,8 +69,8 @@ impl Manifests {
                 manifests.read_file(path, true, namespace)?;
             }
         }
-        for (secret, name) in std::mem::take(&mut manifests.ambiguous) {
-            if manifests.objects.shelf(secret).remove(&name).is_some() {
+        for (kind, name) in std::mem::take(&mut manifests.ambiguous) {
+            if manifests.objects.of_kind_mut(kind).remove(&name).is_some() {
                 output::warn(&format!(
                     "several Secrets or ConfigMaps are named {}, so none is used; choose with --namespace",
                     quoted(&name)
@@ -138,7 +138,14 @@ impl Manifests {
                     .zip(object["metadata"]["namespace"].as_str())
                     .is_none_or(|(wanted, own)| wanted == own)
                 {
-                    self.add_data(kind == "Secret", object);
+                    self.add_data(
+                        if kind == "Secret" {
+                            DataKind::Secret
+                        } else {
+                            DataKind::ConfigMap
+                        },
+                        object,
+                    );
                 }
                 Ok(())
             }
@@ -156,11 +163,10 @@ impl Manifests {
         }
     }
 
-    fn add_data(&mut self, secret: bool, object: &Value) {
-        let (encoded, plain) = if secret {
-            ("data", "stringData")
-        } else {
-            ("binaryData", "data")
+    fn add_data(&mut self, kind: DataKind, object: &Value) {
+        let (encoded, plain) = match kind {
+            DataKind::Secret => ("data", "stringData"),
+            DataKind::ConfigMap => ("binaryData", "data"),
         };
         let entries = |key: &str| {
             object[key]
@@ -179,11 +185,11 @@ impl Manifests {
             .to_owned();
         if self
             .objects
-            .shelf(secret)
+            .of_kind_mut(kind)
             .insert(name.clone(), data.clone())
             .is_some_and(|other| other != data)
         {
-            self.ambiguous.push((secret, name));
+            self.ambiguous.push((kind, name));
         }
     }
 }

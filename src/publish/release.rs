@@ -46,7 +46,7 @@ impl Signing {
             Self::Key(key) => Ok(vec![(
                 SIGNATURE_SUFFIXES[0],
                 key.sign(document)
-                    .map_err(|why| Reason::InvalidSpec.because(why))?,
+                    .map_err(|error| Reason::InvalidSpec.because(error.to_string()))?,
             )]),
             Self::Given {
                 document: signed,

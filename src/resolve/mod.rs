@@ -35,6 +35,7 @@ mod tracked;
 pub(crate) mod verify;
 
 pub use self::objects::Objects;
+pub(crate) use self::objects::{Data, DataKind};
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
 use self::request::{Request, Surroundings, Wanted};
@@ -90,8 +91,8 @@ impl<'a> Pipeline<'a> {
     }
 
     pub async fn run(self, request: &Request) -> Result<Candidates, Failure> {
-        if let Err(why) = &request.pull_secret {
-            return Err(Reason::InvalidSpec.because(why));
+        if let Err(error) = &request.pull_secret {
+            return Err(Reason::InvalidSpec.because(error.to_string()));
         }
         match &request.wanted {
             Wanted::Name(name) => Box::pin(self.named(name, request))

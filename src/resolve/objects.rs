@@ -1,86 +1,134 @@
 //! The Secrets and ConfigMaps that specs may name.
 
 use std::collections::BTreeMap;
+use std::fmt;
 
 use crate::api::KeyRef;
 use crate::image::text::{listed, quoted};
 
 pub(crate) type Data = BTreeMap<String, Vec<u8>>;
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum DataKind {
+    Secret,
+    ConfigMap,
+}
+
+impl fmt::Display for DataKind {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Secret => "Secret",
+            Self::ConfigMap => "ConfigMap",
+        })
+    }
+}
+
+/// What a spec names, and is not there.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
+pub(crate) enum Missing {
+    #[error("there is no {kind} {} in the operator's namespace", quoted(name))]
+    Object { kind: DataKind, name: String },
+    #[error(
+        "the {kind} {} has no key {}; it has {}",
+        quoted(name),
+        quoted(key),
+        listed(present)
+    )]
+    Key {
+        kind: DataKind,
+        name: String,
+        key: String,
+        present: Vec<String>,
+    },
+    #[error("the {kind} {} has an empty {}", quoted(name), quoted(key))]
+    Value {
+        kind: DataKind,
+        name: String,
+        key: String,
+    },
+}
+
 /// The data of the Secrets and ConfigMaps in the operator's namespace, by name.
 #[derive(Clone, Default)]
 pub struct Objects {
-    pub(crate) secrets: Shelf,
-    pub(crate) config_maps: Shelf,
+    secrets: BTreeMap<String, Data>,
+    config_maps: BTreeMap<String, Data>,
 }
-
-#[derive(Clone, Default)]
-pub(crate) struct Shelf(pub BTreeMap<String, Data>);
 
 impl Objects {
     /// Adds or replaces a Secret.
     pub fn insert_secret(&mut self, name: impl Into<String>, data: BTreeMap<String, Vec<u8>>) {
-        self.secrets.0.insert(name.into(), data);
+        self.secrets.insert(name.into(), data);
     }
 
     /// Adds or replaces a ConfigMap.
     pub fn insert_config_map(&mut self, name: impl Into<String>, data: BTreeMap<String, Vec<u8>>) {
-        self.config_maps.0.insert(name.into(), data);
+        self.config_maps.insert(name.into(), data);
     }
 
-    /// The Secrets, or else the ConfigMaps.
-    pub(crate) fn shelf(&mut self, secrets: bool) -> &mut BTreeMap<String, Data> {
-        if secrets {
-            &mut self.secrets.0
-        } else {
-            &mut self.config_maps.0
+    pub(crate) fn of_kind(&self, kind: DataKind) -> &BTreeMap<String, Data> {
+        match kind {
+            DataKind::Secret => &self.secrets,
+            DataKind::ConfigMap => &self.config_maps,
         }
     }
 
-    pub(crate) fn secret(&self, name: &str) -> Result<&Data, String> {
-        self.secrets.get("Secret", name)
+    pub(crate) fn of_kind_mut(&mut self, kind: DataKind) -> &mut BTreeMap<String, Data> {
+        match kind {
+            DataKind::Secret => &mut self.secrets,
+            DataKind::ConfigMap => &mut self.config_maps,
+        }
+    }
+
+    pub(crate) fn secret(&self, name: &str) -> Result<&Data, Missing> {
+        self.data(DataKind::Secret, name)
     }
 
     pub(crate) fn secret_value(
         &self,
         reference: &KeyRef,
         default_key: &str,
-    ) -> Result<&[u8], String> {
-        self.secrets.value("Secret", reference, default_key)
+    ) -> Result<&[u8], Missing> {
+        self.value(DataKind::Secret, reference, default_key)
     }
 
     pub(crate) fn config_value(
         &self,
         reference: &KeyRef,
         default_key: &str,
-    ) -> Result<&[u8], String> {
-        self.config_maps.value("ConfigMap", reference, default_key)
-    }
-}
-
-impl Shelf {
-    fn get(&self, kind: &str, name: &str) -> Result<&Data, String> {
-        self.0.get(name.trim()).ok_or_else(|| {
-            format!(
-                "there is no {kind} {} in the operator's namespace",
-                quoted(name)
-            )
-        })
+    ) -> Result<&[u8], Missing> {
+        self.value(DataKind::ConfigMap, reference, default_key)
     }
 
-    fn value(&self, kind: &str, reference: &KeyRef, default_key: &str) -> Result<&[u8], String> {
-        let data = self.get(kind, &reference.name)?;
+    fn data(&self, kind: DataKind, name: &str) -> Result<&Data, Missing> {
+        self.of_kind(kind)
+            .get(name.trim())
+            .ok_or_else(|| Missing::Object {
+                kind,
+                name: name.into(),
+            })
+    }
+
+    fn value(
+        &self,
+        kind: DataKind,
+        reference: &KeyRef,
+        default_key: &str,
+    ) -> Result<&[u8], Missing> {
+        let data = self.data(kind, &reference.name)?;
         let key = reference.key.as_deref().unwrap_or(default_key).trim();
-        let place = format!("the {kind} {}", quoted(&reference.name));
         match data.get(key) {
-            None => Err(format!(
-                "{place} has no key {}; it has {}",
-                quoted(key),
-                listed(data.keys())
-            )),
-            Some(value) if value.trim_ascii().is_empty() => {
-                Err(format!("{place} has an empty {}", quoted(key)))
-            }
+            None => Err(Missing::Key {
+                kind,
+                name: reference.name.clone(),
+                key: key.into(),
+                present: data.keys().cloned().collect(),
+            }),
+            Some(value) if value.trim_ascii().is_empty() => Err(Missing::Value {
+                kind,
+                name: reference.name.clone(),
+                key: key.into(),
+            }),
             Some(value) => Ok(value),
         }
     }

@@ -1,22 +1,24 @@
 //! A repository's spec, with the Secrets that it names, made into a source and a policy.
 
+use std::fmt::Display;
 use std::hash::{Hash, Hasher};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use url::Url;
 
-use super::objects::Data;
+use super::objects::{Data, Missing};
 use super::{Objects, preset};
-use crate::api::{Failure, Key, NodeImageRepositorySpec, Reason, parse_duration};
+use crate::api::duration::NotADuration;
+use crate::api::{Failure, Key, KeyRef, NodeImageRepositorySpec, Reason, parse_duration};
 use crate::image::text::{self, quoted};
-use crate::source::auth::Credentials;
+use crate::source::auth::{AuthError, Credentials};
 use crate::source::http::{DEFAULT_TIMEOUT, Settings};
 use crate::source::{Location, Source, parse_url, rekor};
-use crate::trust::key::PublicKey;
+use crate::trust::key::{KeyError, PublicKey};
 use crate::trust::policy::{Intent, Policy};
-use crate::trust::root::Root;
-use crate::trust::signer::Signer;
+use crate::trust::root::{Root, RootError};
+use crate::trust::signer::{IdentityError, Signer};
 
 /// Where images come from, and whose signatures count.
 pub struct Repository {
@@ -151,6 +153,33 @@ impl Repository {
 
 const TRUSTED_ROOT_KEY: &str = "trusted_root.json";
 
+/// What is wrong with one field of a repository's spec.
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error(transparent)]
+    Missing(#[from] Missing),
+    #[error("set exactly one of pem, secretRef and identity")]
+    NotExactlyOneSigner,
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("the Secret {}: {cause}", quoted(secret))]
+    KeyInSecret { secret: String, cause: KeyError },
+    #[error(transparent)]
+    Identity(#[from] IdentityError),
+    #[error(transparent)]
+    Root(#[from] RootError),
+    #[error(transparent)]
+    Credentials(#[from] AuthError),
+    #[error("the Secret must hold ca.crt, or tls.crt and tls.key, or all three")]
+    IncompleteCertificates,
+    #[error("its {0} is not PEM text")]
+    NotPem(&'static str),
+    #[error(transparent)]
+    Timeout(#[from] NotADuration),
+    #[error("it is zero")]
+    ZeroTimeout,
+}
+
 /// Reads on past a fault, and keeps a list of them.
 struct Loader<'a> {
     spec: &'a NodeImageRepositorySpec,
@@ -159,10 +188,14 @@ struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    fn note<T>(&mut self, place: &str, outcome: Result<T, String>) -> Option<T> {
-        outcome
-            .map_err(|why| self.faults.push(format!("{place}: {why}")))
-            .ok()
+    fn note<T>(&mut self, place: &str, outcome: Result<T, impl Display>) -> Option<T> {
+        match outcome {
+            Ok(value) => Some(value),
+            Err(fault) => {
+                self.faults.push(format!("{place}: {fault}"));
+                None
+            }
+        }
     }
 
     fn url(&mut self) -> Option<Url> {
@@ -170,7 +203,10 @@ impl Loader<'_> {
         let url = match (&self.spec.url, self.spec.preset) {
             (Some(given), _) => parse_url(given, insecure),
             (None, Some(_)) => parse_url(preset::URL, insecure),
-            (None, None) => Err("set it, or a preset".into()),
+            (None, None) => {
+                self.faults.push("url: set it, or a preset".into());
+                return None;
+            }
         };
         self.note("url", url)
     }
@@ -246,10 +282,7 @@ impl Loader<'_> {
 
         let log = spec.transparency_log.clone().unwrap_or_default();
         let root = match &log.trusted_root_ref {
-            Some(reference) => self
-                .objects
-                .config_value(reference, TRUSTED_ROOT_KEY)
-                .and_then(Root::parse),
+            Some(reference) => read_root(reference, self.objects),
             None => Ok(Root::default()),
         };
         policy.root = self.note("trusted root", root);
@@ -273,10 +306,7 @@ impl Loader<'_> {
         let Some(secret) = &self.spec.secret_ref else {
             return Credentials::None;
         };
-        let read = self
-            .objects
-            .secret(&secret.name)
-            .and_then(|data| Credentials::read(|key| data.get(key).cloned()));
+        let read = read_credentials(&secret.name, self.objects);
         self.note("secretRef", read).unwrap_or_default()
     }
 
@@ -297,7 +327,7 @@ impl Loader<'_> {
         }
     }
 
-    fn certificates(&self) -> Result<Certificates, String> {
+    fn certificates(&self) -> Result<Certificates, Fault> {
         let Some(secret) = &self.spec.cert_secret_ref else {
             return Ok(Certificates::default());
         };
@@ -312,7 +342,7 @@ impl Loader<'_> {
                 identity: Some(certificate + &key),
             }),
             (ca @ Some(_), None, None) => Ok(Certificates { ca, identity: None }),
-            _ => Err("the Secret must hold ca.crt, or tls.crt and tls.key, or all three".into()),
+            _ => Err(Fault::IncompleteCertificates),
         }
     }
 }
@@ -325,35 +355,48 @@ struct Certificates {
 }
 
 /// A value of a Secret as clean PEM text, however it was saved.
-fn pem_in(data: &Data, key: &str) -> Result<Option<String>, String> {
+fn pem_in(data: &Data, key: &'static str) -> Result<Option<String>, Fault> {
     let Some(bytes) = data.get(key).filter(|bytes| !bytes.is_empty()) else {
         return Ok(None);
     };
-    let text = text::decode(bytes).map_err(|_| format!("its {key} is not PEM text"))?;
+    let text = text::decode(bytes).map_err(|_| Fault::NotPem(key))?;
     let lines: Vec<_> = text.lines().map(str::trim).collect();
     Ok(Some(lines.join("\n") + "\n"))
 }
 
-fn parse_timeout(given: &str) -> Result<Duration, String> {
+fn parse_timeout(given: &str) -> Result<Duration, Fault> {
     let timeout = parse_duration("it", given)?;
     if timeout.is_zero() {
-        Err("it is zero".into())
+        Err(Fault::ZeroTimeout)
     } else {
         Ok(timeout)
     }
 }
 
+fn read_root(reference: &KeyRef, objects: &Objects) -> Result<Root, Fault> {
+    Ok(Root::parse(
+        objects.config_value(reference, TRUSTED_ROOT_KEY)?,
+    )?)
+}
+
+fn read_credentials(secret: &str, objects: &Objects) -> Result<Credentials, Fault> {
+    let data = objects.secret(secret)?;
+    Ok(Credentials::read(|key| data.get(key).cloned())?)
+}
+
 /// One PEM text may hold several keys.
-fn read_signers(key: &Key, objects: &Objects) -> Result<Vec<Signer>, String> {
+fn read_signers(key: &Key, objects: &Objects) -> Result<Vec<Signer>, Fault> {
     let public_keys = match (&key.pem, &key.secret_ref, &key.identity) {
         (Some(pem), None, None) => PublicKey::parse_all(pem.as_bytes())?,
         (None, Some(secret), None) => {
             let pem = objects.secret_value(secret, "cosign.pub")?;
-            PublicKey::parse_all(pem)
-                .map_err(|why| format!("the Secret {}: {why}", quoted(&secret.name)))?
+            PublicKey::parse_all(pem).map_err(|cause| Fault::KeyInSecret {
+                secret: secret.name.clone(),
+                cause,
+            })?
         }
         (None, None, Some(identity)) => return Ok(vec![Signer::identity(identity)?]),
-        _ => return Err("set exactly one of pem, secretRef and identity".into()),
+        _ => return Err(Fault::NotExactlyOneSigner),
     };
     Ok(public_keys.into_iter().map(Signer::Key).collect())
 }

@@ -1,12 +1,14 @@
 //! A spec, validated once and completed with all that it names. Equal requests have equal results.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::time::Duration;
 
 use bytes::Bytes;
 use semver::Version;
 use serde_json::json;
 
+use super::objects::Missing;
 use super::target::{self, Facts};
 use super::{Objects, Repository};
 use crate::api::{Failure, KeyRef, NodeImageSpec, Reason, TargetSpec, parse_duration};
@@ -19,7 +21,7 @@ use crate::image::target::{DiskFormat, Target};
 use crate::image::text::quoted;
 use crate::image::versions::Range;
 use crate::image::{DocumentError, limits, malformed};
-use crate::source::auth::AuthFile;
+use crate::source::auth::{AuthError, AuthFile};
 use crate::trust::policy::Demand;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_hours(1);
@@ -40,10 +42,10 @@ impl Wanted {
             (Some(image), None) => Ok(Self::Name(image.parse()?)),
             (None, Some(track)) => Ok(Self::Track {
                 stream: Stream::new(track.git_ref.as_deref(), track.stream.as_deref())
-                    .map_err(|error| invalid(error.0))?,
+                    .map_err(invalid)?,
                 range: track.versions.parse().map_err(invalid)?,
             }),
-            _ => Err(invalid("set exactly one of image and track".into())),
+            _ => Err(invalid("set exactly one of image and track")),
         }
     }
 }
@@ -86,7 +88,7 @@ pub struct Request {
     pins: Pins,
     pub table: Option<LocalTable>,
     /// A fault here fails a check, but takes no result away.
-    pub pull_secret: Result<Option<AuthFile>, String>,
+    pub pull_secret: Result<Option<AuthFile>, PullSecretError>,
     pub interval: Duration,
     pub minimum_age: Duration,
     /// The version below which a range or a tag may not go.
@@ -97,8 +99,16 @@ pub struct Request {
     pub subject: String,
 }
 
-fn invalid(why: String) -> Failure {
-    Reason::InvalidSpec.because(why)
+#[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
+pub enum PullSecretError {
+    #[error("pullSecretRef {}: {cause}", quoted(name))]
+    Missing { name: String, cause: Missing },
+    #[error("pullSecretRef {}: {cause}", quoted(name))]
+    Unreadable { name: String, cause: AuthError },
+}
+
+fn invalid(why: impl Display) -> Failure {
+    Reason::InvalidSpec.because(why.to_string())
 }
 
 impl Request {
@@ -120,12 +130,10 @@ impl Request {
         };
         let table = match (&spec.lookup_table_ref, &wanted) {
             (None, _) => None,
-            (Some(reference), Wanted::Name(_)) => {
-                Some(local_table(reference, around.objects).map_err(invalid)?)
-            }
+            (Some(reference), Wanted::Name(_)) => Some(local_table(reference, around.objects)?),
             (Some(_), Wanted::Oci(_) | Wanted::Track { .. }) => {
                 return Err(invalid(
-                    "a local lookup table needs an image name, not track or an OCI URL".into(),
+                    "a local lookup table needs an image name, not track or an OCI URL",
                 ));
             }
         };
@@ -229,25 +237,31 @@ fn read_interval(spec: &NodeImageSpec) -> Result<Duration, Failure> {
     };
     let interval = parse_duration("interval", given).map_err(invalid)?;
     if interval.is_zero() {
-        return Err(invalid("interval must be more than zero".into()));
+        return Err(invalid("interval must be more than zero"));
     }
     Ok(interval.max(SHORTEST_INTERVAL))
 }
 
-fn read_pull_secret(spec: &NodeImageSpec, objects: &Objects) -> Result<Option<AuthFile>, String> {
+fn read_pull_secret(
+    spec: &NodeImageSpec,
+    objects: &Objects,
+) -> Result<Option<AuthFile>, PullSecretError> {
     let Some(secret) = &spec.pull_secret_ref else {
         return Ok(None);
     };
-    let file = objects.secret_value(
-        &KeyRef {
-            name: secret.name.clone(),
-            key: None,
-        },
-        ".dockerconfigjson",
-    );
-    file.and_then(AuthFile::parse)
-        .map(Some)
-        .map_err(|why| format!("pullSecretRef {}: {why}", quoted(&secret.name)))
+    let name = secret.name.clone();
+    let reference = KeyRef {
+        name: name.clone(),
+        key: None,
+    };
+    let bytes = match objects.secret_value(&reference, ".dockerconfigjson") {
+        Ok(bytes) => bytes,
+        Err(cause) => return Err(PullSecretError::Missing { name, cause }),
+    };
+    match AuthFile::parse(bytes) {
+        Ok(file) => Ok(Some(file)),
+        Err(cause) => Err(PullSecretError::Unreadable { name, cause }),
+    }
 }
 
 type Pins = BTreeMap<u32, Pin>;
@@ -305,10 +319,10 @@ fn read_pins(spec: &NodeImageSpec) -> Result<Pins, DocumentError> {
     Ok(pins)
 }
 
-fn local_table(reference: &KeyRef, objects: &Objects) -> Result<LocalTable, String> {
+fn local_table(reference: &KeyRef, objects: &Objects) -> Result<LocalTable, Failure> {
     let document = objects
         .config_value(reference, TABLE_KEY)
-        .map_err(|why| format!("lookupTableRef: {why}"))?;
+        .map_err(|missing| invalid(format!("lookupTableRef: {missing}")))?;
     let signature = |suffix| {
         let key = format!(
             "{}{suffix}",

@@ -7,19 +7,34 @@ use url::{Host, Url};
 
 use crate::api::{Failure, Reason};
 
-/// Reads a server's URL. No error repeats it, since it may hold a password.
-pub fn parse_url(given: &str, insecure: bool) -> Result<Url, String> {
-    let url = Url::parse(crate::image::text::trim(given))
-        .map_err(|error| format!("the URL is not valid: {error}"))?;
+/// No error repeats the URL, since it may hold a password.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum UrlError {
+    #[error("the URL is not valid: {0}")]
+    Invalid(#[from] url::ParseError),
+    #[error("the URL must start with https:// or http://")]
+    OtherScheme,
+    #[error(
+        "the URL must not hold credentials; put them in a Secret, or in NODEIMAGE_USERNAME and NODEIMAGE_PASSWORD"
+    )]
+    Credentials,
+    #[error("the URL must have no query or fragment")]
+    QueryOrFragment,
+    #[error("plain HTTP needs insecure: true (or --insecure), except on loopback")]
+    PlainHttp,
+}
+
+/// Reads a server's URL.
+pub fn parse_url(given: &str, insecure: bool) -> Result<Url, UrlError> {
+    let url = Url::parse(crate::image::text::trim(given))?;
     if !matches!(url.scheme(), "http" | "https") {
-        Err("the URL must start with https:// or http://".into())
+        Err(UrlError::OtherScheme)
     } else if !url.username().is_empty() || url.password().is_some() {
-        Err("the URL must not hold credentials; put them in a Secret, or in NODEIMAGE_USERNAME and NODEIMAGE_PASSWORD"
-            .into())
+        Err(UrlError::Credentials)
     } else if url.query().is_some() || url.fragment().is_some() {
-        Err("the URL must have no query or fragment".into())
+        Err(UrlError::QueryOrFragment)
     } else if url.scheme() == "http" && !insecure && !is_loopback(&url) {
-        Err("plain HTTP needs insecure: true (or --insecure), except on loopback".into())
+        Err(UrlError::PlainHttp)
     } else {
         Ok(url)
     }

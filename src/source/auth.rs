@@ -12,6 +12,22 @@ use crate::image::oci::canonical_host;
 use crate::image::{document, text};
 use crate::trust::pem;
 
+#[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
+pub enum AuthError {
+    #[error("its {0} is not text")]
+    NotText(&'static str),
+    #[error("it must hold exactly one of: username and password, bearerToken, .dockerconfigjson")]
+    NotExactlyOneLogin,
+    #[error("its bearerToken holds characters that a header cannot")]
+    UnsendableToken,
+    #[error("it is not a JSON object of registry logins")]
+    NotAnAuthFile,
+    #[error("the login for {} is not base64", text::quoted(host))]
+    NotBase64 { host: String },
+    #[error("the login for {} is not user:password", text::quoted(host))]
+    NotUserAndPassword { host: String },
+}
+
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Login {
     Password {
@@ -54,16 +70,16 @@ pub enum Credentials {
 
 impl Credentials {
     /// Reads the keys of a Secret, or variables that stand for them.
-    pub fn read(get: impl Fn(&str) -> Option<Vec<u8>>) -> Result<Self, String> {
-        let line = |key: &str| {
-            let decoded = get(key)
-                .map(|bytes| text::decode(&bytes).map_err(|_| format!("its {key} is not text")))
-                .transpose()?;
-            Ok::<_, String>(
-                decoded
-                    .map(|value| text::trim(&value).to_owned())
-                    .filter(|value| !value.is_empty()),
-            )
+    pub fn read(get: impl Fn(&str) -> Option<Vec<u8>>) -> Result<Self, AuthError> {
+        let line = |key: &'static str| -> Result<Option<String>, AuthError> {
+            let Some(bytes) = get(key) else {
+                return Ok(None);
+            };
+            let value = text::decode(&bytes).map_err(|_| AuthError::NotText(key))?;
+            match text::trim(&value) {
+                "" => Ok(None),
+                value => Ok(Some(value.into())),
+            }
         };
         let login = match (
             line("username")?,
@@ -74,12 +90,10 @@ impl Credentials {
             (None, None, None, Some(file)) => return AuthFile::parse(&file).map(Self::File),
             (Some(username), Some(password), None, None) => Login::Password { username, password },
             (None, None, Some(token), None) => Login::Bearer(token),
-            _ => {
-                return Err("it must hold exactly one of: username and password, bearerToken, .dockerconfigjson".into());
-            }
+            _ => return Err(AuthError::NotExactlyOneLogin),
         };
         if login.header().is_none() {
-            return Err("its bearerToken holds characters that a header cannot".into());
+            return Err(AuthError::UnsendableToken);
         }
         Ok(Self::Login(login))
     }
@@ -104,11 +118,11 @@ impl Credentials {
 pub struct AuthFile(BTreeMap<String, Login>);
 
 impl AuthFile {
-    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+    pub fn parse(bytes: &[u8]) -> Result<Self, AuthError> {
         let file = document::parse(bytes)
             .ok()
             .filter(Value::is_object)
-            .ok_or("it is not a JSON object of registry logins")?;
+            .ok_or(AuthError::NotAnAuthFile)?;
         // The oldest format has its entries at the top.
         let entries = file
             .get("auths")
@@ -124,12 +138,8 @@ impl AuthFile {
                 .map_or(key, |(_, rest)| rest.split('/').next().unwrap_or_default());
             let (host, path) = scope.split_once('/').unwrap_or((scope, ""));
             let scope = scope_of(host, path.trim_end_matches('/'));
-            let login = read_login(entry).map_err(|why| {
-                format!(
-                    "the login for {} {why}",
-                    text::quoted(host.rsplit('@').next().unwrap_or(host))
-                )
-            })?;
+            // What stands before an @ may be a password.
+            let login = read_login(entry, host.rsplit('@').next().unwrap_or(host))?;
             // A key that is already in its plain form wins over one that only reduces to it.
             if let Some(login) = login
                 && (scope == key || !logins.contains_key(&scope))
@@ -156,7 +166,7 @@ fn scope_of(host: &str, path: &str) -> String {
         .into()
 }
 
-fn read_login(entry: &Value) -> Result<Option<Login>, &'static str> {
+fn read_login(entry: &Value, host: &str) -> Result<Option<Login>, AuthError> {
     let Ok(fields) = document::Fields::of(entry) else {
         return Ok(None);
     };
@@ -172,30 +182,26 @@ fn read_login(entry: &Value) -> Result<Option<Login>, &'static str> {
         username: username.into(),
         password: password.into(),
     };
-    Ok(
-        match (
-            field("identitytoken"),
-            field("registrytoken"),
-            field("auth"),
-        ) {
-            (Some(token), ..) => Some(Login::Refresh(text::trim(token).into())),
-            (_, Some(token), _) => Some(Login::Bearer(text::trim(token).into())),
-            (_, _, Some(auth)) => {
-                let pair = pem::base64(auth)
-                    .and_then(|pair| String::from_utf8(pair).ok())
-                    .ok_or("is not base64")?;
-                // `echo user:password | base64` leaves a line end that nobody means.
-                let (username, secret) = pair
-                    .trim_end_matches(['\r', '\n'])
-                    .split_once(':')
-                    .ok_or("is not user:password")?;
-                Some(password(username, secret))
-            }
-            _ => field("username")
-                .zip(field("password"))
-                .map(|(username, secret)| password(username, secret)),
-        },
-    )
+    if let Some(token) = field("identitytoken") {
+        return Ok(Some(Login::Refresh(text::trim(token).into())));
+    }
+    if let Some(token) = field("registrytoken") {
+        return Ok(Some(Login::Bearer(text::trim(token).into())));
+    }
+    if let Some(auth) = field("auth") {
+        let Some(pair) = pem::base64(auth).and_then(|pair| String::from_utf8(pair).ok()) else {
+            return Err(AuthError::NotBase64 { host: host.into() });
+        };
+        // `echo user:password | base64` leaves a line end that nobody means.
+        let Some((username, secret)) = pair.trim_end_matches(['\r', '\n']).split_once(':') else {
+            return Err(AuthError::NotUserAndPassword { host: host.into() });
+        };
+        return Ok(Some(password(username, secret)));
+    }
+    match (field("username"), field("password")) {
+        (Some(username), Some(secret)) => Ok(Some(password(username, secret))),
+        _ => Ok(None),
+    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,29 @@ use serde_json::{Value, json};
 use sigstore_verify::types::{Bundle, MediaType, SignatureContent};
 
 use super::pem;
-use crate::image::document;
+use crate::image::{DocumentError, document};
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum BundleError {
+    #[error(transparent)]
+    NotJson(#[from] DocumentError),
+    #[error("not a Sigstore bundle: {0}")]
+    NotABundle(String),
+    #[error("its media type is unknown")]
+    UnknownMediaType,
+    #[error("its fields are not spelled in camel case")]
+    NotCamelCase,
+    #[error("it holds both a message signature and an envelope")]
+    TwoContents,
+    #[error("base64Signature is not base64")]
+    SignatureNotBase64,
+    #[error("its digest is not base64")]
+    DigestNotBase64,
+    #[error("the bundle is for another document")]
+    OtherDocument,
+    #[error("the log entry has no body")]
+    NoBody,
+}
 
 pub enum Read {
     /// A wrapper around a signature, with no log entry, timestamp or certificate.
@@ -14,7 +36,7 @@ pub enum Read {
     /// A signature whose evidence cannot be read.
     Damaged {
         signature: Vec<u8>,
-        error: String,
+        error: BundleError,
     },
 }
 
@@ -26,8 +48,8 @@ fn is_empty(value: &Value) -> bool {
     value.is_null() || value.as_array().is_some_and(Vec::is_empty)
 }
 
-pub fn read(json: &str, document: &[u8]) -> Result<Read, String> {
-    let value = document::parse_json(json).map_err(|error| error.to_string())?;
+pub fn read(json: &str, document: &[u8]) -> Result<Read, BundleError> {
+    let value = document::parse_json(json)?;
     if value.get("base64Signature").is_some() {
         read_legacy(&value)
     } else {
@@ -35,8 +57,8 @@ pub fn read(json: &str, document: &[u8]) -> Result<Read, String> {
     }
 }
 
-fn read_legacy(legacy: &Value) -> Result<Read, String> {
-    let signature = bytes(&legacy["base64Signature"]).ok_or("base64Signature is not base64")?;
+fn read_legacy(legacy: &Value) -> Result<Read, BundleError> {
+    let signature = bytes(&legacy["base64Signature"]).ok_or(BundleError::SignatureNotBase64)?;
     if legacy["rekorBundle"].is_null() {
         return Ok(Read::Detached(signature));
     }
@@ -46,10 +68,10 @@ fn read_legacy(legacy: &Value) -> Result<Read, String> {
     }
 }
 
-fn read_sigstore(bundle: &Value, document: &[u8]) -> Result<Read, String> {
+fn read_sigstore(bundle: &Value, document: &[u8]) -> Result<Read, BundleError> {
     let signature = bytes(&bundle["messageSignature"]["signature"]);
     let parsed = match (flaw(bundle), &signature) {
-        (Some(flaw), _) => Err(flaw.into()),
+        (Some(flaw), _) => Err(flaw),
         (None, Some(signature)) if has_no_evidence(bundle) => {
             check_wrapper(bundle, document)?;
             return Ok(Read::Detached(signature.clone()));
@@ -72,19 +94,19 @@ fn has_no_evidence(bundle: &Value) -> bool {
 }
 
 /// The Sigstore library never sees a bundle without evidence, so its claims are checked here.
-fn check_wrapper(bundle: &Value, document: &[u8]) -> Result<(), String> {
+fn check_wrapper(bundle: &Value, document: &[u8]) -> Result<(), BundleError> {
     if serde_json::from_value::<MediaType>(bundle["mediaType"].clone()).is_err() {
-        return Err("its media type is unknown".into());
+        return Err(BundleError::UnknownMediaType);
     }
     let claimed = bytes(&bundle["messageSignature"]["messageDigest"]["digest"]);
     if claimed.is_some_and(|digest| !is_hash_of(&digest, document)) {
-        return Err("the bundle is for another document".into());
+        return Err(BundleError::OtherDocument);
     }
     Ok(())
 }
 
 /// What would otherwise be passed over in silence, though it may hide evidence that is wrong.
-fn flaw(bundle: &Value) -> Option<&'static str> {
+fn flaw(bundle: &Value) -> Option<BundleError> {
     let material = &bundle["verificationMaterial"];
     let objects = [
         bundle,
@@ -97,14 +119,14 @@ fn flaw(bundle: &Value) -> Option<&'static str> {
         .filter_map(Value::as_object)
         .flat_map(serde_json::Map::keys);
     if keys.any(|key| key.contains('_')) {
-        return Some("its fields are not spelled in camel case");
+        return Some(BundleError::NotCamelCase);
     }
     if !bundle["messageSignature"].is_null() && !bundle["dsseEnvelope"].is_null() {
-        return Some("it holds both a message signature and an envelope");
+        return Some(BundleError::TwoContents);
     }
     let digest = &bundle["messageSignature"]["messageDigest"]["digest"];
     if !digest.is_null() && digest != "" && bytes(digest).is_none() {
-        return Some("its digest is not base64");
+        return Some(BundleError::DigestNotBase64);
     }
     None
 }
@@ -131,20 +153,20 @@ pub fn is_hash_of(digest: &[u8], document: &[u8]) -> bool {
         || hashes.any(|hash| digest::digest(hash, document).as_ref() == digest)
 }
 
-fn parse(bundle: &Value) -> Result<Bundle, String> {
+fn parse(bundle: &Value) -> Result<Bundle, BundleError> {
     Bundle::from_json(&bundle.to_string())
-        .map_err(|error| format!("not a Sigstore bundle: {error}"))
+        .map_err(|error| BundleError::NotABundle(error.to_string()))
 }
 
-fn of_legacy(legacy: &Value) -> Result<Bundle, String> {
+fn of_legacy(legacy: &Value) -> Result<Bundle, BundleError> {
     // A bare public key in `cert` is only the signer's claim, so nothing but a certificate is taken from it.
     let pem_text = bytes(&legacy["cert"])
         .map(|pem| String::from_utf8_lossy(&pem).into_owned())
         .unwrap_or_default();
     let certificate = pem::blocks(&pem_text)
         .into_iter()
-        .find(|(label, _)| label == "CERTIFICATE")
-        .and_then(|(_, der)| der);
+        .find(|block| block.label == "CERTIFICATE")
+        .and_then(|block| block.der);
     let material = match certificate {
         Some(der) => {
             json!({"x509CertificateChain": {"certificates": [{"rawBytes": BASE64_STANDARD.encode(der)}]}})
@@ -162,7 +184,7 @@ fn of_legacy(legacy: &Value) -> Result<Bundle, String> {
 }
 
 /// The bundle that a log entry amounts to, with the signature that the entry itself holds.
-pub fn of_log_entry(entry: &Value) -> Result<Bundle, String> {
+pub fn of_log_entry(entry: &Value) -> Result<Bundle, BundleError> {
     let verification = &entry["verification"];
     assemble(
         json!({"publicKey": {"hint": ""}}),
@@ -180,10 +202,10 @@ fn assemble(
     promise: &Value,
     proof: &Value,
     signature: Option<&Value>,
-) -> Result<Bundle, String> {
+) -> Result<Bundle, BundleError> {
     let body: Value = bytes(&entry["body"])
         .and_then(|body| serde_json::from_slice(&body).ok())
-        .ok_or("the log entry has no body")?;
+        .ok_or(BundleError::NoBody)?;
     let from_hex = |value: &Value| {
         value
             .as_str()

@@ -10,6 +10,26 @@ use super::pem;
 use crate::image::digest::Digest;
 use crate::image::text;
 
+/// No error repeats the input, which may be a private key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum KeyError {
+    #[error("it is not PEM text")]
+    NotText,
+    #[error(
+        "it is a private key; give its public key, and replace the pair if this copy was shared"
+    )]
+    Private,
+    #[error("it holds no -----BEGIN PUBLIC KEY----- block")]
+    NoBlock,
+    #[error("it holds a PEM block that is not a PUBLIC KEY")]
+    OtherBlock,
+    #[error("its PEM block is cut short or is not base64")]
+    DamagedBlock,
+    /// With the Sigstore library's words.
+    #[error("{0}")]
+    Unusable(String),
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PublicKey {
     der: DerPublicKey,
@@ -18,36 +38,34 @@ pub struct PublicKey {
 }
 
 impl PublicKey {
-    /// Reads every key in a PEM file. No error repeats the input, which may be a private key.
-    pub fn parse_all(bytes: &[u8]) -> Result<Vec<Self>, String> {
-        let text = text::decode(bytes).map_err(|_| "it is not PEM text")?;
+    /// Reads every key in a PEM file.
+    pub fn parse_all(bytes: &[u8]) -> Result<Vec<Self>, KeyError> {
+        let text = text::decode(bytes).map_err(|_| KeyError::NotText)?;
         if text.to_ascii_uppercase().contains("PRIVATE KEY") {
-            return Err("it is a private key; give its public key, and replace the pair if this copy was shared".into());
+            return Err(KeyError::Private);
         }
-        let read = |(label, der): (String, Option<Vec<u8>>)| match der {
-            Some(der) if label == "PUBLIC KEY" => Self::from_der(der),
-            Some(_) => Err("it holds a PEM block that is not a PUBLIC KEY".into()),
-            None => Err("its PEM block is cut short or is not base64".into()),
-        };
-        let keys = pem::blocks(&text)
-            .into_iter()
-            .map(read)
-            .collect::<Result<Vec<_>, _>>()?;
+        let mut keys = Vec::new();
+        for block in pem::blocks(&text) {
+            let der = block.der.ok_or(KeyError::DamagedBlock)?;
+            if block.label != "PUBLIC KEY" {
+                return Err(KeyError::OtherBlock);
+            }
+            keys.push(Self::from_der(der)?);
+        }
         if keys.is_empty() {
-            Err("it holds no -----BEGIN PUBLIC KEY----- block".into())
-        } else {
-            Ok(keys)
+            return Err(KeyError::NoBlock);
         }
+        Ok(keys)
     }
 
-    pub fn from_der(der: Vec<u8>) -> Result<Self, String> {
+    pub fn from_der(der: Vec<u8>) -> Result<Self, KeyError> {
         let fingerprint = Digest::sha256(&der).to_string();
         let der = DerPublicKey::new(der);
         let usable = VerificationKey::from_spki(&der)
             .and_then(|key| validate_raw_public_key(key.scheme(), key.as_bytes()));
         let algorithm = usable
             .and_then(|()| KeyAlgorithm::from_spki(&der))
-            .map_err(|error| error.to_string())?;
+            .map_err(|error| KeyError::Unusable(error.to_string()))?;
         Ok(Self {
             der,
             algorithm,

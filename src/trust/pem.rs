@@ -9,17 +9,27 @@ pub fn base64(text: &str) -> Option<Vec<u8>> {
         .ok()
 }
 
-/// The label and bytes of each block. A block that cannot be decoded has no bytes.
-pub fn blocks(text: &str) -> Vec<(String, Option<Vec<u8>>)> {
-    let block = |rest: &str| {
-        let (label, rest) = rest.split_once("-----")?;
-        let body = rest
-            .split_once("-----END")
-            .map(|(body, _)| body.replace("\\n", ""));
-        Some((
-            label.trim().to_ascii_uppercase(),
-            body.as_deref().and_then(base64),
-        ))
-    };
+pub struct Block {
+    /// In upper case, such as `PUBLIC KEY`.
+    pub label: String,
+    /// Absent if the block is cut short or is not base64.
+    pub der: Option<Vec<u8>>,
+}
+
+pub fn blocks(text: &str) -> Vec<Block> {
     text.split("-----BEGIN").skip(1).filter_map(block).collect()
+}
+
+/// Reads what follows `-----BEGIN`.
+fn block(text: &str) -> Option<Block> {
+    let (label, rest) = text.split_once("-----")?;
+    let der = match rest.split_once("-----END") {
+        // A key that was pasted from JSON has its line ends escaped.
+        Some((body, _)) => base64(&body.replace("\\n", "")),
+        None => None,
+    };
+    Some(Block {
+        label: label.trim().to_ascii_uppercase(),
+        der,
+    })
 }

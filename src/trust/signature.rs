@@ -81,13 +81,15 @@ pub fn verify(
         return detached(&signature);
     }
 
-    match bundle::read(text, document).map_err(SignatureError::Unreadable)? {
+    match bundle::read(text, document)
+        .map_err(|error| SignatureError::Unreadable(error.to_string()))?
+    {
         bundle::Read::Detached(signature) => detached(&signature),
         bundle::Read::Bundle(bundle) => verify_bundle(document, &bundle, signers, root),
         bundle::Read::Damaged { signature, error } => {
             match signing_key(signers, document, &signature) {
-                Ok(_) => Err(SignatureError::WrongProof(error)),
-                Err(_) => Err(SignatureError::Unreadable(error)),
+                Ok(_) => Err(SignatureError::WrongProof(error.to_string())),
+                Err(_) => Err(SignatureError::Unreadable(error.to_string())),
             }
         }
     }
@@ -122,7 +124,9 @@ fn verify_bundle(
     signers: &[&Signer],
     root: &Root,
 ) -> Result<Proof, SignatureError> {
-    let root = root.parsed().map_err(SignatureError::WrongProof)?;
+    let root = root
+        .parsed()
+        .map_err(|error| SignatureError::WrongProof(error.to_string()))?;
     let wrong = |error: sigstore_verify::Error| SignatureError::WrongProof(error.to_string());
     if !bundle::has_known_statement(bundle) {
         return Err(SignatureError::Unreadable(

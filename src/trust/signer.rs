@@ -8,6 +8,18 @@ use super::key::PublicKey;
 use crate::api::Identity;
 use crate::image::text::{printable, quoted};
 
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum IdentityError {
+    #[error("an identity needs exactly one of {field} and {field}Pattern")]
+    NotExactlyOne { field: &'static str },
+    #[error("the {field} pattern {} is not valid: {cause}", quoted(pattern))]
+    InvalidPattern {
+        field: &'static str,
+        pattern: String,
+        cause: regex_lite::Error,
+    },
+}
+
 /// Someone whose signatures are accepted.
 #[derive(Debug, Clone)]
 pub enum Signer {
@@ -22,22 +34,24 @@ pub enum Matcher {
 }
 
 impl Matcher {
-    fn new(field: &str, exact: Option<&str>, pattern: Option<&str>) -> Result<Self, String> {
-        match [exact, pattern].map(|given| given.map(str::trim).filter(|given| !given.is_empty())) {
-            [Some(exact), None] => Ok(Self::Exact(exact.into())),
-            // Compiled alone first, so that a pattern such as `a)|(b` cannot step outside the anchors.
-            [None, Some(pattern)] => Regex::new(pattern)
-                .and_then(|_| Regex::new(&format!(r"\A(?:{pattern})\z")))
-                .map(Self::Pattern)
-                .map_err(|error| {
-                    format!(
-                        "the {field} pattern {} is not valid: {error}",
-                        quoted(pattern)
-                    )
+    fn new(
+        field: &'static str,
+        exact: Option<&str>,
+        pattern: Option<&str>,
+    ) -> Result<Self, IdentityError> {
+        let exact = exact.map(str::trim).filter(|text| !text.is_empty());
+        let pattern = pattern.map(str::trim).filter(|text| !text.is_empty());
+        match (exact, pattern) {
+            (Some(exact), None) => Ok(Self::Exact(exact.into())),
+            (None, Some(pattern)) => match anchored(pattern) {
+                Ok(regex) => Ok(Self::Pattern(regex)),
+                Err(cause) => Err(IdentityError::InvalidPattern {
+                    field,
+                    pattern: pattern.into(),
+                    cause,
                 }),
-            _ => Err(format!(
-                "an identity needs exactly one of {field} and {field}Pattern"
-            )),
+            },
+            _ => Err(IdentityError::NotExactlyOne { field }),
         }
     }
 
@@ -56,8 +70,15 @@ impl Matcher {
     }
 }
 
+/// A pattern that matches only a whole text.
+fn anchored(pattern: &str) -> Result<Regex, regex_lite::Error> {
+    // Compiled alone first, so that a pattern such as `a)|(b` cannot step outside the anchors.
+    Regex::new(pattern)?;
+    Regex::new(&format!(r"\A(?:{pattern})\z"))
+}
+
 impl Signer {
-    pub fn identity(identity: &Identity) -> Result<Self, String> {
+    pub fn identity(identity: &Identity) -> Result<Self, IdentityError> {
         Ok(Self::Identity {
             issuer: Matcher::new(
                 "issuer",

@@ -8,9 +8,34 @@ use crypto_secretbox::aead::Aead;
 use crypto_secretbox::{KeyInit, XSalsa20Poly1305};
 use serde_json::Value;
 
-use super::key::PublicKey;
+use super::key::{KeyError, PublicKey};
 use super::pem;
 use crate::image::text;
+
+/// No error repeats the key or the password.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum SigningError {
+    #[error("it is not PEM text")]
+    NotText,
+    #[error("it holds no private key")]
+    NoPrivateKey,
+    #[error("it is damaged, or encrypted in another way than cosign's; try cosign import-key-pair")]
+    DamagedOrForeign,
+    #[error("it is not a cosign key that can be read")]
+    UnreadableEnvelope,
+    #[error("it is encrypted; set COSIGN_PASSWORD")]
+    NoPassword,
+    #[error("COSIGN_PASSWORD does not open it")]
+    WrongPassword,
+    #[error("it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key")]
+    UnknownAlgorithm,
+    #[error("its public key cannot be encoded")]
+    NoPublicKey,
+    #[error(transparent)]
+    PublicKey(#[from] KeyError),
+    #[error("signing failed")]
+    Failed,
+}
 
 pub enum SigningKey {
     Ecdsa(EcdsaKeyPair),
@@ -19,25 +44,19 @@ pub enum SigningKey {
 }
 
 impl SigningKey {
-    /// No error repeats the input.
-    pub fn parse(bytes: &[u8], password: Option<&[u8]>) -> Result<Self, String> {
-        let text = text::decode(bytes).map_err(|_| "it is not PEM text")?;
+    pub fn parse(bytes: &[u8], password: Option<&[u8]>) -> Result<Self, SigningError> {
+        let text = text::decode(bytes).map_err(|_| SigningError::NotText)?;
         let block = pem::blocks(&text)
             .into_iter()
-            .find(|(label, _)| label.ends_with("PRIVATE KEY"));
-        let der = match block.ok_or("it holds no private key")? {
-            (label, Some(sealed)) if label.contains("SIGSTORE") || label.contains("COSIGN") => {
-                unseal(&sealed, password)?
-            }
-            (label, Some(der)) if !label.starts_with("ENCRYPTED") => der,
-            _ => {
-                return Err(
-                    "it is damaged, or encrypted in another way than cosign's; try cosign import-key-pair".into()
-                );
-            }
-        };
-        Self::from_der(&der)
-            .ok_or_else(|| "it is not an ECDSA (P-256, P-384, P-521), RSA or Ed25519 key".into())
+            .find(|block| block.label.ends_with("PRIVATE KEY"))
+            .ok_or(SigningError::NoPrivateKey)?;
+        let mut der = block.der.ok_or(SigningError::DamagedOrForeign)?;
+        if block.label.contains("SIGSTORE") || block.label.contains("COSIGN") {
+            der = unseal(&der, password)?;
+        } else if block.label.starts_with("ENCRYPTED") {
+            return Err(SigningError::DamagedOrForeign);
+        }
+        Self::from_der(&der).ok_or(SigningError::UnknownAlgorithm)
     }
 
     fn from_der(der: &[u8]) -> Option<Self> {
@@ -57,19 +76,19 @@ impl SigningKey {
         Ed25519KeyPair::from_pkcs8(der).ok().map(Self::Ed25519)
     }
 
-    pub fn public_key(&self) -> Result<PublicKey, String> {
+    pub fn public_key(&self) -> Result<PublicKey, SigningError> {
         let der = match self {
             Self::Ecdsa(pair) => pair.public_key().as_der(),
             Self::Rsa(pair) => pair.public_key().as_der(),
             Self::Ed25519(pair) => pair.public_key().as_der(),
         };
         let der: aws_lc_rs::encoding::PublicKeyX509Der =
-            der.map_err(|_| "its public key cannot be encoded")?;
-        PublicKey::from_der(der.as_ref().to_vec())
+            der.map_err(|_| SigningError::NoPublicKey)?;
+        Ok(PublicKey::from_der(der.as_ref().to_vec())?)
     }
 
     /// The content of a `.sig` file.
-    pub fn sign(&self, document: &[u8]) -> Result<Vec<u8>, String> {
+    pub fn sign(&self, document: &[u8]) -> Result<Vec<u8>, SigningError> {
         let random = SystemRandom::new();
         let signature = match self {
             Self::Ecdsa(pair) => pair
@@ -84,7 +103,7 @@ impl SigningKey {
         };
         signature
             .map(|signature| BASE64_STANDARD.encode(signature).into_bytes())
-            .map_err(|_| "signing failed".into())
+            .map_err(|_| SigningError::Failed)
     }
 }
 
@@ -118,9 +137,8 @@ impl Envelope {
     }
 }
 
-fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, String> {
-    const UNREADABLE: &str = "it is not a cosign key that can be read";
-    let envelope = Envelope::read(sealed).ok_or(UNREADABLE)?;
+fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, SigningError> {
+    let envelope = Envelope::read(sealed).ok_or(SigningError::UnreadableEnvelope)?;
     let mut key = [0; 32];
     scrypt::scrypt(
         password.unwrap_or_default(),
@@ -128,13 +146,13 @@ fn unseal(sealed: &[u8], password: Option<&[u8]>) -> Result<Vec<u8>, String> {
         &envelope.params,
         &mut key,
     )
-    .map_err(|_| UNREADABLE)?;
+    .map_err(|_| SigningError::UnreadableEnvelope)?;
 
     match XSalsa20Poly1305::new(&key.into())
         .decrypt(&envelope.nonce.into(), envelope.ciphertext.as_slice())
     {
         Ok(der) => Ok(der),
-        Err(_) if password.is_some() => Err("COSIGN_PASSWORD does not open it".into()),
-        Err(_) => Err("it is encrypted; set COSIGN_PASSWORD".into()),
+        Err(_) if password.is_some() => Err(SigningError::WrongPassword),
+        Err(_) => Err(SigningError::NoPassword),
     }
 }

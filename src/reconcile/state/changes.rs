@@ -9,7 +9,7 @@ use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::{Watch, WatchEvent};
-use crate::resolve::Repository;
+use crate::resolve::{Data, DataKind, Repository};
 use crate::upgrade::cluster::{JoinConfig, NodeVersion};
 use crate::upgrade::join_service::JoinService;
 
@@ -94,7 +94,15 @@ impl ClusterState {
                 self.rollouts.put(name, undeleted, &self.settings.selector);
                 self.the_rollout()
             }
-            Watch::Secrets | Watch::ConfigMaps => self.put_data(watch, name, undeleted, now),
+            Watch::Secrets => {
+                self.put_data(DataKind::Secret, name, undeleted.map(Raw::secret_data), now)
+            }
+            Watch::ConfigMaps => self.put_data(
+                DataKind::ConfigMap,
+                name,
+                undeleted.map(Raw::config_map_data),
+                now,
+            ),
             Watch::Nodes => {
                 let changed = self.nodes.put(name, raw);
                 self.after_change_of_nodes_or_join_service(changed)
@@ -162,14 +170,8 @@ impl ClusterState {
         affected
     }
 
-    fn put_data(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
-        let is_secret = watch == Watch::Secrets;
-        let data = raw.map(if is_secret {
-            Raw::secret_data
-        } else {
-            Raw::config_map_data
-        });
-        let stored = self.objects.shelf(is_secret);
+    fn put_data(&mut self, kind: DataKind, name: &Name, data: Option<Data>, now: Now) -> Affected {
+        let stored = self.objects.of_kind_mut(kind);
         if stored.get(&**name) == data.as_ref() {
             return Affected::default();
         }

@@ -19,7 +19,7 @@ use crate::api::{
 use crate::image::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::Facts;
-use crate::resolve::{Objects, Repository};
+use crate::resolve::{DataKind, Objects, Repository};
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::join_service::JoinService;
 
@@ -177,25 +177,18 @@ impl ClusterState {
             Watch::Images => self.images.names(),
             Watch::Repositories => self.repositories.names(),
             Watch::Rollouts => self.rollouts.names(),
-            Watch::Secrets => self
-                .objects
-                .secrets
-                .0
-                .keys()
-                .map(|name| name.as_str().into())
-                .collect(),
-            Watch::ConfigMaps => self
-                .objects
-                .config_maps
-                .0
-                .keys()
-                .map(|name| name.as_str().into())
-                .collect(),
+            Watch::Secrets => self.data_names(DataKind::Secret),
+            Watch::ConfigMaps => self.data_names(DataKind::ConfigMap),
             Watch::Nodes => self.nodes.names().cloned().collect(),
             Watch::JoinService => vec![JOIN_SERVICE.into()],
             Watch::JoinConfig => vec![JOIN_CONFIG.into()],
             Watch::NodeVersion => vec![NODE_VERSION.into()],
         }
+    }
+
+    fn data_names(&self, kind: DataKind) -> Vec<Name> {
+        let names = self.objects.of_kind(kind).keys();
+        names.map(|name| name.as_str().into()).collect()
     }
 
     /// Whether an object only repeats a write of ours that is stored already.
