@@ -74,9 +74,7 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, F
         in_use.push((wanted, user));
     }
     if let Some(node_version) = kube.node_version().await? {
-        let version = node_version
-            .version()
-            .map_err(|why| Reason::InvalidCluster.because(why))?;
+        let version = node_version.version()?;
         // NodeVersion names no stream, so its version is kept in each.
         let running = directory
             .images()?

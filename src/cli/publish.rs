@@ -12,7 +12,7 @@ use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
 use crate::image::oci::OciUrl;
-use crate::image::target::{Csp, Platform, Variant};
+use crate::image::target::{Csp, Platform, TargetError, UnknownArchitecture, Variant};
 use crate::image::{document, layout, limits};
 use crate::publish::directory::Writer;
 use crate::publish::mirror::SBOM_FORMATS;
@@ -114,7 +114,7 @@ struct SigningFlags {
 struct Scope(Csp, Option<Variant>);
 
 impl Scope {
-    fn parse(given: &str) -> Result<Self, String> {
+    fn parse(given: &str) -> Result<Self, TargetError> {
         let (csp, variant) = given
             .split_once('/')
             .map_or((given, None), |(csp, variant)| (csp, Some(variant)));
@@ -130,11 +130,14 @@ impl Scope {
     }
 }
 
-fn pair<T>(given: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<(T, PathBuf), String> {
+fn pair<T, E: ToString>(
+    given: &str,
+    parse: impl Fn(&str) -> Result<T, E>,
+) -> Result<(T, PathBuf), String> {
     let (name, path) = given
         .split_once('=')
         .ok_or("it must be a name, =, and a file")?;
-    Ok((parse(name)?, path.into()))
+    Ok((parse(name).map_err(|error| error.to_string())?, path.into()))
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Failure> {
@@ -374,9 +377,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             None,
             Freshness::now(),
         )?;
-        let architecture = target
-            .architecture
-            .ok_or_else(|| "the architecture cannot be told. Set --architecture".into());
+        let architecture = target.architecture.ok_or_else(|| {
+            UnknownArchitecture("the architecture cannot be told. Set --architecture".into())
+        });
         let disk = find_disk(
             &registry,
             &url,

@@ -43,7 +43,9 @@ impl Artifact {
             .trim_end_matches(".json")
             .split_once('.')
         {
-            Some(("sbom", format)) => layout::parse_sbom_format(format).map(Self::Sbom),
+            Some(("sbom", format)) => layout::parse_sbom_format(format)
+                .map(Self::Sbom)
+                .map_err(|error| error.to_string()),
             Some(("measurements", "image")) => Ok(Self::ImageMeasurements),
             _ => Err("it must be sbom.<format> or measurements.image".into()),
         }

@@ -215,7 +215,7 @@ fn check_rollout(
     repositories: &BTreeMap<&str, Result<Repository, Failure>>,
     outcomes: &BTreeMap<&str, Result<Resolved, Failure>>,
 ) -> Result<(), Failure> {
-    check_spec(rollout).map_err(|why| Reason::InvalidSpec.because(why))?;
+    check_spec(rollout)?;
     let policy = |name| Some(&repositories.get(name)?.as_ref().ok()?.policy);
     if let Some(policy) = policy(NameRef::repository(rollout.repository_ref.as_ref())) {
         policy

@@ -10,7 +10,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
 use super::document::{self, Fields};
-use super::target::Variant;
+use super::target::{TargetError, Variant};
 use super::text::{self, listed, quoted};
 use super::{DocumentError, malformed};
 
@@ -97,17 +97,25 @@ pub fn keys(variant: Variant) -> &'static [Key] {
     }
 }
 
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum VariantError {
+    #[error(transparent)]
+    Unknown(#[from] TargetError),
+    #[error("{} has no firmware versions; these have: {}", .0, listed(variants_with_firmware()))]
+    NoFirmware(Variant),
+}
+
+fn variants_with_firmware() -> impl Iterator<Item = &'static Variant> {
+    Variant::ALL
+        .iter()
+        .filter(|variant| !keys(**variant).is_empty())
+}
+
 /// Reads the name of a variant that has firmware versions.
-pub fn parse_variant(given: &str) -> Result<Variant, String> {
+pub fn parse_variant(given: &str) -> Result<Variant, VariantError> {
     let variant = given.parse()?;
     if keys(variant).is_empty() {
-        let others = Variant::ALL
-            .iter()
-            .filter(|other| !keys(**other).is_empty());
-        return Err(format!(
-            "{variant} has no firmware versions; these have: {}",
-            listed(others)
-        ));
+        return Err(VariantError::NoFirmware(variant));
     }
     Ok(variant)
 }

@@ -54,8 +54,12 @@ pub fn sboms(name: &ImageName, format: &str) -> Vec<String> {
         .into()
 }
 
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("an SBOM format is a word such as spdx or cyclonedx")]
+pub struct NotAnSbomFormat;
+
 /// An SBOM format's name, made safe for a path.
-pub fn parse_sbom_format(given: &str) -> Result<String, String> {
+pub fn parse_sbom_format(given: &str) -> Result<String, NotAnSbomFormat> {
     let format = given.trim().to_ascii_lowercase();
     let valid = (1..=32).contains(&format.len())
         && format
@@ -64,7 +68,7 @@ pub fn parse_sbom_format(given: &str) -> Result<String, String> {
     if valid {
         Ok(format)
     } else {
-        Err("an SBOM format is a word such as spdx or cyclonedx".into())
+        Err(NotAnSbomFormat)
     }
 }
 

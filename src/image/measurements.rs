@@ -176,7 +176,9 @@ impl Measurements {
         let name = image.parse().map_err(|_| {
             DocumentError::Mismatch(format!("it is for the image {}", quoted(image)))
         })?;
-        let csp: Csp = csp.parse().map_err(DocumentError::Mismatch)?;
+        let csp = csp
+            .parse::<Csp>()
+            .map_err(|error| DocumentError::Mismatch(error.to_string()))?;
         // A document that does name its variant holds for no other.
         let variants = match fields.text("attestationVariant")? {
             Some(named) => named.parse().into_iter().collect(),

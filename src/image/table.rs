@@ -122,7 +122,7 @@ impl Entry {
     ) -> Result<Self, DocumentError> {
         let region = match region {
             Some(region) if platform.csp.has_regions() => {
-                Some(parse_region(region).map_err(malformed)?)
+                Some(parse_region(region).map_err(|error| malformed(error.to_string()))?)
             }
             _ => None,
         };
@@ -234,7 +234,7 @@ mod tests {
             platform: Platform::known(csp, variant).unwrap(),
             region: region.map(Into::into),
             marketplace: false,
-            architecture: Err(String::new()),
+            architecture: Err(crate::image::target::UnknownArchitecture(String::new())),
             disk_format: None,
         };
         let table = LookupTable::from_value(table).map_err(|error| error.to_string())?;

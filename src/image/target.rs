@@ -5,6 +5,23 @@ use std::str::FromStr;
 
 use super::text::{self, listed, quoted};
 
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum TargetError {
+    #[error("{} is no {what}; there are {known}", quoted(given))]
+    UnknownWord {
+        given: String,
+        what: &'static str,
+        known: String,
+    },
+    #[error("{} is not a region such as eu-west-1", quoted(.0))]
+    NotARegion(String),
+}
+
+/// Why no architecture is known, and how to give one.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
+#[error("{0}")]
+pub struct UnknownArchitecture(pub String);
+
 /// Defines an enum of fixed words, read in any letter case. The first spelling of each is the one written.
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident, $what:literal { $($variant:ident = $word:literal $(| $alias:literal)*),* $(,)? }) => {
@@ -23,12 +40,16 @@ macro_rules! words {
         }
 
         impl FromStr for $name {
-            type Err = String;
+            type Err = TargetError;
 
-            fn from_str(given: &str) -> Result<Self, String> {
+            fn from_str(given: &str) -> Result<Self, TargetError> {
                 match text::trim(given).to_ascii_lowercase().as_str() {
                     $($word $(| $alias)* => Ok(Self::$variant),)*
-                    _ => Err(format!("{} is no {}; there are {}", quoted(given), $what, listed(Self::ALL))),
+                    _ => Err(TargetError::UnknownWord {
+                        given: given.into(),
+                        what: $what,
+                        known: listed(Self::ALL),
+                    }),
                 }
             }
         }
@@ -142,15 +163,16 @@ impl Variant {
 }
 
 /// A region's one spelling.
-pub fn parse_region(given: &str) -> Result<String, String> {
+pub fn parse_region(given: &str) -> Result<String, TargetError> {
     let region = text::trim(given).to_ascii_lowercase();
     let valid = (1..=63).contains(&region.len())
         && region
             .bytes()
             .all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
-    valid
-        .then_some(region)
-        .ok_or_else(|| format!("{} is not a region such as eu-west-1", quoted(given)))
+    if !valid {
+        return Err(TargetError::NotARegion(given.into()));
+    }
+    Ok(region)
 }
 
 /// The region of an AWS zone: the name up to its first number, which also suits `us-west-2-lax-1a`.
@@ -159,7 +181,11 @@ pub fn region_of_zone(zone: &str) -> Option<&str> {
     let end = zone[number..]
         .find(|c: char| !c.is_ascii_digit())
         .map_or(zone.len(), |length| number + length);
-    zone[..number].ends_with('-').then_some(&zone[..end])
+    // A zone ID such as use1-az1 does not hold its region's name.
+    if !zone[..number].ends_with('-') {
+        return None;
+    }
+    Some(&zone[..end])
 }
 
 /// The part of a target that measurements depend on.
@@ -196,7 +222,7 @@ pub struct Target {
     pub region: Option<String>,
     pub marketplace: bool,
     /// Only OCI disks need one, so the reason that it is unknown is kept until then.
-    pub architecture: Result<Architecture, String>,
+    pub architecture: Result<Architecture, UnknownArchitecture>,
     pub disk_format: Option<DiskFormat>,
 }
 

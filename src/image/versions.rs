@@ -127,66 +127,73 @@ fn holds(comparator: &Comparator, version: &Version) -> bool {
     }
 }
 
-impl FromStr for Range {
-    type Err = String;
+#[derive(Debug, thiserror::Error)]
+#[error("{} is not a version range such as ~2.24: {cause}", quoted(given))]
+pub struct RangeError {
+    given: String,
+    cause: RangeFault,
+}
 
-    fn from_str(given: &str) -> Result<Self, String> {
-        let wrong = |why: &dyn fmt::Display| {
-            format!(
-                "{} is not a version range such as ~2.24: {why}",
-                quoted(given)
-            )
-        };
-        let alternative = |text: &str| {
-            let mut comparators = Vec::new();
-            let mut operator = String::new();
-            for word in text::trim(text)
-                .split([',', ' ', '\t'])
-                .filter(|word| !word.is_empty())
-            {
-                let version = word.trim_start_matches(['<', '>', '=', '~', '^']);
-                operator += &word[..word.len() - version.len()];
-                if !version.is_empty() {
-                    let version = version.strip_prefix(['v', 'V']).unwrap_or(version);
-                    let mut parsed = VersionReq::parse(&format!("{operator}{version}"))
-                        .map_err(|error| wrong(&error))?;
-                    // Cargo would read a bare 2.24 as any later 2.x, which nobody pinning an OS image means.
-                    for bare in parsed
-                        .comparators
-                        .iter_mut()
-                        .filter(|comparator| operator.is_empty() && comparator.op == Op::Caret)
-                    {
-                        bare.op = Op::Exact;
-                    }
-                    comparators.push(parsed.comparators);
-                    operator.clear();
-                }
-            }
-            if comparators.is_empty() || !operator.is_empty() {
-                return Err(wrong(&"a version is missing"));
-            }
-            Ok(VersionReq {
-                comparators: comparators.concat(),
-            })
-        };
-        given
-            .split("||")
-            .map(alternative)
-            .collect::<Result<_, _>>()
-            .map(Self)
+#[derive(Debug, thiserror::Error)]
+enum RangeFault {
+    #[error("a version is missing")]
+    NoVersion,
+    #[error(transparent)]
+    Comparator(#[from] semver::Error),
+}
+
+impl FromStr for Range {
+    type Err = RangeError;
+
+    fn from_str(given: &str) -> Result<Self, RangeError> {
+        match given.split("||").map(parse_alternative).collect() {
+            Ok(alternatives) => Ok(Self(alternatives)),
+            Err(cause) => Err(RangeError {
+                given: given.into(),
+                cause,
+            }),
+        }
     }
+}
+
+/// Reads comparators that must all hold. An operator may stand apart from its version, as in `>= 2.23`.
+fn parse_alternative(text: &str) -> Result<VersionReq, RangeFault> {
+    let mut requirements = Vec::new();
+    let mut operator = String::new();
+    for word in text::trim(text).split([',', ' ', '\t']) {
+        let version = word.trim_start_matches(['<', '>', '=', '~', '^']);
+        operator += &word[..word.len() - version.len()];
+        if !version.is_empty() {
+            requirements.push(parse_comparator(&operator, version)?);
+            operator.clear();
+        }
+    }
+    if requirements.is_empty() || !operator.is_empty() {
+        return Err(RangeFault::NoVersion);
+    }
+    Ok(requirements.into_iter().flatten().collect())
+}
+
+/// `*` gives none, since every version meets it.
+fn parse_comparator(operator: &str, version: &str) -> Result<Option<Comparator>, semver::Error> {
+    let version = version.strip_prefix(['v', 'V']).unwrap_or(version);
+    let Some(mut comparator) = VersionReq::parse(&format!("{operator}{version}"))?
+        .comparators
+        .pop()
+    else {
+        return Ok(None);
+    };
+    // Cargo would read a bare 2.24 as any later 2.x, which nobody pinning an OS image means.
+    if operator.is_empty() && comparator.op == Op::Caret {
+        comparator.op = Op::Exact;
+    }
+    Ok(Some(comparator))
 }
 
 impl fmt::Display for Range {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str(
-            &self
-                .0
-                .iter()
-                .map(ToString::to_string)
-                .collect::<Vec<_>>()
-                .join(" || "),
-        )
+        let alternatives: Vec<_> = self.0.iter().map(ToString::to_string).collect();
+        f.write_str(&alternatives.join(" || "))
     }
 }
 

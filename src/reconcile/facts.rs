@@ -7,10 +7,10 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::object::{Name, Raw};
-use crate::image::target::{Csp, parse_region, region_of_zone};
-use crate::image::text::{listed, printable};
-use crate::resolve::target::Facts;
-use crate::upgrade::cluster::{JOIN_SERVICE, NodeImages};
+use crate::image::target::{Architecture, Csp, Variant, parse_region, region_of_zone};
+use crate::image::text::printable;
+use crate::resolve::target::{Facts, UnknownFact};
+use crate::upgrade::cluster::NodeImages;
 use crate::upgrade::join_service::JoinService;
 
 const REGION: &str = "topology.kubernetes.io/region";
@@ -113,14 +113,16 @@ impl Nodes {
     fn agreed<T: Ord + Display>(
         &self,
         value: impl Fn(&Profile) -> Option<T>,
-    ) -> Result<Option<T>, String> {
+    ) -> Result<Option<T>, UnknownFact> {
         let mut values: BTreeSet<T> = self
             .counts
             .keys()
             .filter_map(|profile| value(profile))
             .collect();
         if values.len() > 1 {
-            Err(format!("the Nodes disagree ({})", listed(values)))
+            Err(UnknownFact::NodesDisagree(
+                values.iter().map(T::to_string).collect(),
+            ))
         } else {
             Ok(values.pop_first())
         }
@@ -148,30 +150,40 @@ impl<'a> Sources<'a> {
     }
 
     pub fn facts(self) -> Facts {
-        let variant = match self
-            .join_service
-            .and_then(|service| service.variant.as_ref())
-        {
-            Some(variant) => variant.parse(),
-            None => Err(self.why_no_flag("attestation-variant")),
-        };
-        let architecture = self.label(ARCHITECTURE, |node| node.architecture.clone());
         Facts {
             csp: self.csp(),
-            variant,
+            variant: self.variant(),
             region: self.label(REGION, |node| node.region.clone()),
-            architecture: architecture.and_then(|label| label.parse()),
+            architecture: self.architecture(),
         }
     }
 
-    fn csp(self) -> Result<Csp, String> {
+    fn variant(self) -> Result<Variant, UnknownFact> {
+        match self
+            .join_service
+            .and_then(|service| service.variant.as_ref())
+        {
+            Some(variant) => Ok(variant.parse()?),
+            None => Err(self.why_no_flag("attestation-variant")),
+        }
+    }
+
+    fn architecture(self) -> Result<Architecture, UnknownFact> {
+        let label = self.label(ARCHITECTURE, |node| node.architecture.clone())?;
+        Ok(label.parse()?)
+    }
+
+    fn csp(self) -> Result<Csp, UnknownFact> {
         let of_nodes = self.nodes.agreed(|node| node.csp)?;
         let flag = self.join_service.and_then(|service| service.csp.as_ref());
         let of_join_service = flag.map(|csp| csp.parse::<Csp>()).transpose()?;
         match (of_join_service, of_nodes) {
-            (Some(of_join_service), Some(of_nodes)) if of_join_service != of_nodes => Err(format!(
-                "the join service says {of_join_service}, and the Nodes say {of_nodes}"
-            )),
+            (Some(join_service), Some(nodes)) if join_service != nodes => {
+                Err(UnknownFact::CloudsDisagree {
+                    join_service,
+                    nodes,
+                })
+            }
             (Some(csp), _) | (None, Some(csp)) => Ok(csp),
             (None, None) => Err(self.why_no_flag("cloud-provider")),
         }
@@ -179,21 +191,21 @@ impl<'a> Sources<'a> {
 
     fn label(
         self,
-        name: &str,
+        name: &'static str,
         value: impl Fn(&Profile) -> Option<String>,
-    ) -> Result<String, String> {
+    ) -> Result<String, UnknownFact> {
         match (self.nodes.agreed(value)?, self.nodes_denial) {
             (Some(value), _) => Ok(value),
-            (None, Some(denial)) => Err(denial.into()),
-            (None, None) => Err(format!("no Node has the label {name}")),
+            (None, Some(denial)) => Err(UnknownFact::Denied(denial.into())),
+            (None, None) => Err(UnknownFact::NoLabel(name)),
         }
     }
 
-    fn why_no_flag(self, flag: &str) -> String {
+    fn why_no_flag(self, flag: &'static str) -> UnknownFact {
         match (self.join_service, self.join_service_denial) {
-            (Some(_), _) => format!("the DaemonSet kube-system/{JOIN_SERVICE} has no --{flag}"),
-            (None, Some(denial)) => denial.into(),
-            (None, None) => format!("there is no DaemonSet kube-system/{JOIN_SERVICE}"),
+            (Some(_), _) => UnknownFact::NoFlag(flag),
+            (None, Some(denial)) => UnknownFact::Denied(denial.into()),
+            (None, None) => UnknownFact::NoJoinService,
         }
     }
 }
@@ -245,7 +257,11 @@ mod tests {
             Some(&node(&json!({}), "aws:///us-east-2a/i-3"))
         ));
         assert_eq!(
-            Sources::new(None, &nodes).facts().region.unwrap_err(),
+            Sources::new(None, &nodes)
+                .facts()
+                .region
+                .unwrap_err()
+                .to_string(),
             "the Nodes disagree (eu-west-1, us-east-2)"
         );
         nodes.put(&"new".into(), None);

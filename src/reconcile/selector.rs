@@ -68,19 +68,25 @@ impl Selector {
     }
 }
 
-impl FromStr for Selector {
-    type Err = String;
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum SelectorError {
+    /// With the text from where it stops making sense.
+    #[error("{} is not a label selector such as shard=a", quoted(.0))]
+    Syntax(String),
+    #[error(transparent)]
+    Grammar(#[from] regex_lite::Error),
+}
 
-    fn from_str(given: &str) -> Result<Self, String> {
-        let pattern = Regex::new(REQUIREMENT).map_err(|error| error.to_string())?;
+impl FromStr for Selector {
+    type Err = SelectorError;
+
+    fn from_str(given: &str) -> Result<Self, SelectorError> {
+        let pattern = Regex::new(REQUIREMENT)?;
         let mut requirements = Vec::new();
         let mut rest = given.trim();
         while !rest.is_empty() {
             let Some(found) = pattern.captures(rest) else {
-                return Err(format!(
-                    "{} is not a label selector such as shard=a",
-                    quoted(rest)
-                ));
+                return Err(SelectorError::Syntax(rest.into()));
             };
             let part = |name| found.name(name).map(|part| part.as_str());
             let values = part("value").or(part("values"));

@@ -12,7 +12,7 @@ use crate::image::limits;
 use crate::image::manifest::{self, Manifest, Offer};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
-use crate::image::target::{Architecture, DiskFormat, Target};
+use crate::image::target::{Architecture, DiskFormat, Target, UnknownArchitecture};
 use crate::image::text::listed;
 use crate::source::registry::Registry;
 
@@ -54,8 +54,7 @@ impl<'a> Pipeline<'a> {
 
 /// What picks among a URL's disks.
 pub struct Choice<'a> {
-    /// Or why it is not known.
-    pub architecture: &'a Result<Architecture, String>,
+    pub architecture: &'a Result<Architecture, UnknownArchitecture>,
     pub disk_format: Option<DiskFormat>,
 }
 

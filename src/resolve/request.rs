@@ -9,7 +9,7 @@ use semver::Version;
 use serde_json::json;
 
 use super::objects::Missing;
-use super::target::{self, Facts};
+use super::target::{self, Facts, UnknownFact};
 use super::{Objects, Repository};
 use crate::api::{Failure, KeyRef, NodeImageSpec, Reason, TargetSpec, parse_duration};
 use crate::image::digest::Digest;
@@ -73,7 +73,7 @@ impl<'a> Surroundings<'a> {
         Self {
             objects,
             flags: TargetSpec::default(),
-            facts: Facts::unknown("none is given"),
+            facts: Facts::unknown(UnknownFact::NoCluster),
             parents: Vec::new(),
             intent: None,
         }

@@ -1,27 +1,54 @@
 //! Completes a target: each field from the spec, else the flags, else the cluster. None is guessed.
 
+use std::fmt::Display;
 use std::str::FromStr;
 
 use crate::api::{Failure, Reason, TargetSpec};
-use crate::image::target::{Architecture, Csp, Platform, Target, Variant, parse_region};
+use crate::image::target::{
+    Architecture, Csp, Platform, Target, TargetError, UnknownArchitecture, Variant, parse_region,
+};
 use crate::image::text::listed;
 
-/// What a cluster says of itself, or why it does not.
+/// Why a part of the target cannot be taken from the cluster.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum UnknownFact {
+    #[error("none is given")]
+    NoCluster,
+    #[error("the cluster has not been read yet")]
+    NotReadYet,
+    /// With the API server's words.
+    #[error("{0}")]
+    Denied(String),
+    #[error("there is no DaemonSet kube-system/join-service")]
+    NoJoinService,
+    #[error("the DaemonSet kube-system/join-service has no --{0}")]
+    NoFlag(&'static str),
+    #[error("no Node has the label {0}")]
+    NoLabel(&'static str),
+    #[error("the Nodes disagree ({})", listed(.0))]
+    NodesDisagree(Vec<String>),
+    #[error("the join service says {join_service}, and the Nodes say {nodes}")]
+    CloudsDisagree { join_service: Csp, nodes: Csp },
+    #[error(transparent)]
+    Unreadable(#[from] TargetError),
+}
+
+/// What a cluster says of itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Facts {
-    pub csp: Result<Csp, String>,
-    pub variant: Result<Variant, String>,
-    pub region: Result<String, String>,
-    pub architecture: Result<Architecture, String>,
+    pub csp: Result<Csp, UnknownFact>,
+    pub variant: Result<Variant, UnknownFact>,
+    pub region: Result<String, UnknownFact>,
+    pub architecture: Result<Architecture, UnknownFact>,
 }
 
 impl Facts {
-    pub fn unknown(why: &str) -> Self {
+    pub fn unknown(why: UnknownFact) -> Self {
         Self {
-            csp: Err(why.into()),
-            variant: Err(why.into()),
-            region: Err(why.into()),
-            architecture: Err(why.into()),
+            csp: Err(why.clone()),
+            variant: Err(why.clone()),
+            region: Err(why.clone()),
+            architecture: Err(why),
         }
     }
 
@@ -44,7 +71,7 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
         None => facts
             .architecture
             .clone()
-            .map_err(|why| ARCHITECTURE.explain(&why)),
+            .map_err(|why| UnknownArchitecture(ARCHITECTURE.explain(&why))),
     };
     Ok(Target {
         platform: Platform { csp, variant },
@@ -56,16 +83,16 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
 }
 
 /// The value that the spec gives, else the one that the flag does.
-fn given<T: FromStr<Err = String>>(
+fn given<T: FromStr<Err = TargetError>>(
     spec: Option<&String>,
     flag: Option<&String>,
 ) -> Result<Option<T>, Failure> {
     let Some(text) = spec.or(flag) else {
         return Ok(None);
     };
-    text.parse()
+    text.parse::<T>()
         .map(Some)
-        .map_err(|why| Reason::InvalidSpec.because(why))
+        .map_err(|error| Reason::InvalidSpec.because(error.to_string()))
 }
 
 fn complete_variant(
@@ -113,7 +140,7 @@ fn complete_region(
     if let Some(region) = spec.region.as_ref().or(flags.region.as_ref()) {
         return parse_region(region)
             .map(Some)
-            .map_err(|why| Reason::InvalidSpec.because(why));
+            .map_err(|error| Reason::InvalidSpec.because(error.to_string()));
     }
     if let Ok(cluster_csp) = facts.csp
         && cluster_csp != csp
@@ -156,12 +183,12 @@ const ARCHITECTURE: Part = Part {
 };
 
 impl Part {
-    fn explain(&self, why: &str) -> String {
+    fn explain(&self, why: &impl Display) -> String {
         let Self { name, field, flag } = self;
         format!("the {name} cannot be told: {why}. Set target.{field} or --{flag}")
     }
 
-    fn unknown(&self, why: &str) -> Failure {
+    fn unknown(&self, why: &impl Display) -> Failure {
         Reason::TargetUnknown.because(self.explain(why))
     }
 }
@@ -177,7 +204,7 @@ mod tests {
             csp: Ok(Csp::Aws),
             variant: Ok(Variant::AwsSevSnp),
             region: Ok("cluster".into()),
-            ..Facts::unknown("none")
+            ..Facts::unknown(UnknownFact::NoCluster)
         };
         let [spec, flags] = [spec, flags].map(|value| serde_json::from_value(value).unwrap());
         let target = complete(&spec, &flags, &facts).map_err(|failure| failure.reason)?;

@@ -71,12 +71,12 @@ impl NodeVersion {
         }
     }
 
-    pub fn version(&self) -> Result<Version, String> {
+    pub fn version(&self) -> Result<Version, Failure> {
         parse_version(&self.image.version).map_err(|_| {
-            format!(
+            Reason::InvalidCluster.because(format!(
                 "the cluster's imageVersion {} is no version",
                 quoted(&self.image.version)
-            )
+            ))
         })
     }
 

@@ -55,7 +55,7 @@ fn read_region(csp: Csp, provider: Fields) -> Result<Option<String>, DocumentErr
     }
     parse_region(provider.required("region")?)
         .map(Some)
-        .map_err(malformed)
+        .map_err(|error| malformed(error.to_string()))
 }
 
 impl Config {

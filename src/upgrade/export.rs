@@ -221,10 +221,7 @@ impl Export {
         let csp = self.platform.csp;
         let signed = &self.resolved.measurements;
         let present = &cluster.node_version.image.reference;
-        let from = cluster
-            .node_version
-            .version()
-            .map_err(|why| Reason::InvalidCluster.because(why))?;
+        let from = cluster.node_version.version()?;
         let check = || {
             step::check(
                 csp,

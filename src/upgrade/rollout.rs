@@ -89,16 +89,17 @@ impl Cluster<'_> {
 }
 
 /// What the CRD's schema refuses, for a spec that has not been through an API server.
-pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), String> {
+pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
+    let invalid = |why: String| Reason::InvalidSpec.because(why);
     let names = [
         spec.node_image_ref.name(),
         NameRef::repository(spec.repository_ref.as_ref()),
     ];
     if let Some(name) = names.into_iter().find(|name| !is_object_name(name)) {
-        return Err(format!("no object can be named {}", quoted(name)));
+        return Err(invalid(format!("no object can be named {}", quoted(name))));
     }
     for end in spec.force.iter().flat_map(|force| [&force.from, &force.to]) {
-        parse_version(end).map_err(|error| format!("force: {error}"))?;
+        parse_version(end).map_err(|error| invalid(format!("force: {error}")))?;
     }
     if spec.keep_registers.len() > limits::REGISTERS
         || spec
@@ -106,10 +107,10 @@ pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), String> {
             .iter()
             .any(|index| *index > limits::REGISTER_INDEX)
     {
-        return Err(format!(
+        return Err(invalid(format!(
             "keepRegisters: give at most {} indexes, of at most 9 digits",
             limits::REGISTERS
-        ));
+        )));
     }
     Ok(())
 }
@@ -230,10 +231,7 @@ impl Destination<'_> {
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
-        let from = cluster
-            .node_version
-            .version()
-            .map_err(|why| Reason::InvalidCluster.because(why))?;
+        let from = cluster.node_version.version()?;
         let to = &self.version;
         let force = if cluster
             .spent_force(spec, uid)
@@ -425,7 +423,9 @@ mod tests {
                 },
                 region: Some("eu-west-1".into()),
                 marketplace: false,
-                architecture: Err("not needed".into()),
+                architecture: Err(crate::image::target::UnknownArchitecture(
+                    "not needed".into(),
+                )),
                 disk_format: None,
             };
             let cluster = Cluster {

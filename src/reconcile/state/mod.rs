@@ -18,7 +18,7 @@ use crate::api::{
 };
 use crate::image::text::quoted;
 use crate::resolve::parents::Family;
-use crate::resolve::target::Facts;
+use crate::resolve::target::{Facts, UnknownFact};
 use crate::resolve::{DataKind, Objects, Repository};
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::join_service::JoinService;
@@ -76,7 +76,7 @@ impl ClusterState {
             join_service: None,
             join: None,
             node_version: None,
-            facts: Facts::unknown("the cluster has not been read yet"),
+            facts: Facts::unknown(UnknownFact::NotReadYet),
             loaded: HashMap::new(),
             children: HashMap::new(),
             shared_results: SharedResults::default(),
