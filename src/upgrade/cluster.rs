@@ -106,10 +106,34 @@ pub struct JoinConfig {
     pub config: String,
     pub backup: Option<String>,
     pub registers: Result<Registers, Failure>,
-    /// A step whose first write is made and whose second may not be.
-    pub in_flight: Option<Result<Record, Failure>>,
+    pub in_flight: InFlight,
     /// The last step that was written whole.
     pub applied: Option<Record>,
+}
+
+/// Whether a step's first write has been made, and its second perhaps not.
+#[derive(Debug, Clone, PartialEq)]
+pub enum InFlight {
+    NoStep,
+    Step(Box<Record>),
+    /// There is a record, so the measurements may be half of a step, but nothing says of which.
+    UnreadableRecord,
+}
+
+impl InFlight {
+    fn read(annotation: &Value) -> Self {
+        match annotation.as_str().map(serde_json::from_str) {
+            None => Self::NoStep,
+            Some(Ok(record)) => Self::Step(record),
+            Some(Err(_)) => Self::UnreadableRecord,
+        }
+    }
+}
+
+pub fn unreadable_record() -> Failure {
+    unreadable(format!(
+        "the annotation {IN_FLIGHT} cannot be read; check the measurements and remove it"
+    ))
 }
 
 pub fn unreadable(why: impl std::fmt::Display) -> Failure {
@@ -130,23 +154,22 @@ fn read_registers(config: &str) -> Result<Registers, DocumentError> {
 
 impl JoinConfig {
     pub fn read(object: &Value) -> Self {
-        let record = |key: &str| {
-            let stored = object["metadata"]["annotations"][key].as_str()?;
-            Some(serde_json::from_str(stored).map_err(|_| {
-                unreadable(format!(
-                    "the annotation {key} cannot be read; check the measurements and remove it"
-                ))
-            }))
-        };
+        let annotations = &object["metadata"]["annotations"];
         let config = text(&object["data"][CONFIG_KEY]);
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
             registers: registers_of(&config),
             config,
             backup: object["data"][BACKUP_KEY].as_str().map(Into::into),
-            in_flight: record(IN_FLIGHT),
-            applied: record(APPLIED).and_then(Result::ok),
+            in_flight: InFlight::read(&annotations[IN_FLIGHT]),
+            applied: annotations[APPLIED]
+                .as_str()
+                .and_then(|record| serde_json::from_str(record).ok()),
         }
+    }
+
+    pub fn has_step_in_flight(&self) -> bool {
+        self.in_flight != InFlight::NoStep
     }
 
     /// The firmware version that the cluster demands, if it names one.

@@ -48,7 +48,7 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
                 "NodeVersion and join-config match this image",
             );
         }
-        _ if join.in_flight.is_some() => {
+        _ if join.has_step_in_flight() => {
             set(
                 Some(false),
                 Reason::NotDeployed,

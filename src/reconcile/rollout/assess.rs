@@ -11,7 +11,7 @@ use crate::resolve::parents::Family;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::progress;
 use crate::upgrade::record::Record;
-use crate::upgrade::rollout::{Cluster, Trusted, check_trust};
+use crate::upgrade::rollout::{Cluster, Destination, Trusted, check_trust};
 
 pub enum Verdict {
     /// Every node runs the image.
@@ -96,31 +96,7 @@ fn try_assess(
     }
 
     let plan = destination.plan(&node_version.image, expected);
-    let due_step = || {
-        destination.check_fit(spec, &cluster, expected)?;
-        let force = destination.force(spec, uid, &cluster);
-        if force.is_none() {
-            destination.check_step(spec, uid, &cluster, expected)?;
-        }
-        if spec.suspend == Some(true) {
-            return Err(Reason::Suspended.because(format!(
-                "every check passes for {} to {}, and spec.suspend is set",
-                plan.from.version, plan.to.version
-            )));
-        }
-        let config = join.with_changes(&plan.registers)?;
-        let record = Record {
-            config_before: Record::digest(&join.config),
-            config_after: Record::digest(&config),
-            ..cluster.record(plan.clone(), spec, uid, force)
-        };
-        Ok(DueStep {
-            record,
-            config,
-            backup: join.config.clone(),
-        })
-    };
-    let verdict = match due_step() {
+    let verdict = match due_step(spec, uid, &cluster, &destination, &plan) {
         Ok(step) => Verdict::StepDue(step.into()),
         Err(failure) => Verdict::NotReady(failure),
     };
@@ -128,6 +104,40 @@ fn try_assess(
         verdict,
         plan: Some(plan),
         progress: None,
+    })
+}
+
+/// The step that carries the plan out, unless a rule forbids it or the rollout is suspended.
+fn due_step(
+    spec: &NodeImageRolloutSpec,
+    uid: &str,
+    cluster: &Cluster,
+    destination: &Destination,
+    plan: &Plan,
+) -> Result<DueStep, Failure> {
+    let join = cluster.join;
+    let expected = join.registers.as_ref().map_err(Clone::clone)?;
+    destination.check_fit(spec, cluster, expected)?;
+    let force = destination.force(spec, uid, cluster);
+    if force.is_none() {
+        destination.check_step(spec, uid, cluster, expected)?;
+    }
+    if spec.suspend == Some(true) {
+        return Err(Reason::Suspended.because(format!(
+            "every check passes for {} to {}, and spec.suspend is set",
+            plan.from.version, plan.to.version
+        )));
+    }
+    let config = join.with_changes(&plan.registers)?;
+    let record = Record {
+        config_before: Record::digest(&join.config),
+        config_after: Record::digest(&config),
+        ..cluster.record(plan.clone(), spec, uid, force)
+    };
+    Ok(DueStep {
+        record,
+        config,
+        backup: join.config.clone(),
     })
 }
 

@@ -121,7 +121,7 @@ pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), 
         &write.action,
     ) {
         (Verdict::StepDue(due), Action::Begin(step)) if *due == *step => return Ok(()),
-        (Verdict::StepDue(due), Action::Finish(record)) if due.record.plan == record.plan => {
+        (Verdict::StepDue(due), Action::Finish(record)) if due.is_recorded_in(record) => {
             return Ok(());
         }
         (Verdict::StepDue(_) | Verdict::Deployed { .. }, _) => "another step is wanted".into(),

@@ -6,17 +6,17 @@ use std::time::Instant;
 use super::assess::{Assessment, Verdict, assess};
 use super::confirm::{Confirmation, Premise, check_still_due};
 use super::late_write::LateWrite;
+use super::status;
 use super::write::{Action, Constellation, Object, Write};
-use crate::api::{Failure, NodeImageRolloutStatus, Reason};
+use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
-use crate::reconcile::state::{ClusterState, Rollout};
-use crate::reconcile::step::{Status, StatusWrite, Step};
+use crate::reconcile::state::ClusterState;
+use crate::reconcile::step::Step;
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
-use crate::upgrade::cluster::JoinConfig;
+use crate::upgrade::cluster::{InFlight, JoinConfig, unreadable_record};
 use crate::upgrade::record::Record;
 use crate::upgrade::recovery;
 
@@ -84,17 +84,34 @@ impl Reconcile<'_> {
         self.read_again()
     }
 
-    pub fn constellation_read(self, read: Result<Constellation, ApiError>) -> Next {
+    pub fn constellation_read(mut self, read: Result<Constellation, ApiError>) -> Next {
         let live = match read {
             Ok(live) => live,
             Err(error) if error.is_denial() => return self.report_error(error),
             Err(error) => return fail(error),
         };
+        self.update_late_writes(&live);
+
+        let Some(join) = &live.join else {
+            return self.without_a_step_in_flight(live);
+        };
+        match &join.in_flight {
+            InFlight::NoStep => self.without_a_step_in_flight(live),
+            InFlight::UnreadableRecord => self.report(unreadable_record().into()),
+            InFlight::Step(record) => match self.finish_or_undo(Record::clone(record), join, &live)
+            {
+                Ok(action) => self.continue_the_step(action, live),
+                Err(failure) => self.report(failure.into()),
+            },
+        }
+    }
+
+    fn update_late_writes(&mut self, live: &Constellation) {
         // NodeVersion is written only inside a step, and a step ends only once that write is void or has landed.
         let is_in_flight = live
             .join
             .as_ref()
-            .is_some_and(|join| join.in_flight.is_some());
+            .is_some_and(JoinConfig::has_step_in_flight);
         if !is_in_flight && self.memory.late_on_node_version == LateWrite::Unknown {
             self.memory.late_on_node_version = LateWrite::Impossible;
         }
@@ -103,30 +120,25 @@ impl Reconcile<'_> {
                 .late_write(object)
                 .observe(live.resource_version(object));
         }
+    }
 
-        let Some((join, in_flight)) = live
-            .join
-            .as_ref()
-            .and_then(|join| Some((join, join.in_flight.clone()?)))
-        else {
-            // Someone has removed the record of a step whose second write may still land.
-            if self.node_version_needs_a_fence(&live) {
-                return write(Action::Fence(Object::NodeVersion), live);
-            }
-            let assessment = self.assess(live.join.as_ref(), &live);
-            return match assessment.verdict {
-                Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
-                Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
-            };
-        };
-        let action = match in_flight.and_then(|record| self.finish_or_undo(record, join, &live)) {
-            Ok(action) => self.fence_before(action, &live),
-            Err(failure) => return self.report(failure.into()),
-        };
+    fn without_a_step_in_flight(&self, live: Constellation) -> Next {
+        // Someone has removed the record of a step whose second write may still land.
+        if self.node_version_needs_a_fence(&live) {
+            return write(Action::Fence(Object::NodeVersion), live);
+        }
+        let assessment = self.assess(live.join.as_ref(), &live);
+        match assessment.verdict {
+            Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
+            Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
+        }
+    }
+
+    fn continue_the_step(&self, action: Action, live: Constellation) -> Next {
+        let action = self.fence_before(action, &live);
         if self.cluster.rollouts.get(ROLLOUT_NAME).is_none() {
-            return Next::ReadInputs(
-                Confirmation::of_deletion(Write { action, on: live }, self.cluster).into(),
-            );
+            let confirmation = Confirmation::of_deletion(Write { action, on: live }, self.cluster);
+            return Next::ReadInputs(confirmation.into());
         }
         match &action {
             Action::Finish(record) if self.memory.just_begun.as_ref() != Some(record) => {
@@ -286,7 +298,7 @@ impl Reconcile<'_> {
                 .cluster
                 .join
                 .as_ref()
-                .is_some_and(|join| join.in_flight.is_some()),
+                .is_some_and(JoinConfig::has_step_in_flight),
         }
     }
 
@@ -327,7 +339,7 @@ impl Reconcile<'_> {
         let without_the_step = recovery::undone(&record, join, live.node_version.as_ref())?;
         let why = match self.assess(Some(&without_the_step), live).verdict {
             Verdict::StepDue(due)
-                if due.record.plan == record.plan && recovery::is_in_place(&record, join) =>
+                if due.is_recorded_in(&record) && recovery::is_in_place(&record, join) =>
             {
                 return Ok(Action::Finish(record));
             }
@@ -379,53 +391,9 @@ impl Reconcile<'_> {
     }
 
     fn status_step(&self, assessment: Assessment) -> Step {
-        let mut step = Step {
-            wake_at: self.running_pause().map(|pause| pause.until),
-            ..Step::default()
-        };
-        let Some(rollout) = self.cluster.rollouts.mine(ROLLOUT_NAME) else {
-            return step;
-        };
-        let old = &rollout.status;
-        let new = self.status(rollout, assessment);
-        step.state = Some(State::of(&new.conditions).0);
-        if new != *old {
-            let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-            step.write = Some(StatusWrite {
-                over: rollout.meta.clone(),
-                status: Status::Rollout(new.into()),
-                events,
-            });
-        }
+        let mut step = status::step(self.cluster, assessment, self.now);
+        step.wake_at = self.running_pause().map(|pause| pause.until);
         step
-    }
-
-    fn status(&self, rollout: &Rollout, assessment: Assessment) -> NodeImageRolloutStatus {
-        let old = &rollout.status;
-        let generation = rollout.meta.generation;
-        let being_written = Reason::RollingOut.because("the step is being written");
-        let ready = match &assessment.verdict {
-            Verdict::Deployed { message } => Ok((Reason::Deployed, message.as_str())),
-            Verdict::StepDue(_) => Err(&being_written),
-            Verdict::NotReady(failure) => Err(failure),
-        };
-        let image = rollout
-            .spec
-            .as_ref()
-            .ok()
-            .and_then(|spec| self.cluster.images.get(spec.node_image_ref.name()));
-        NodeImageRolloutStatus {
-            observed_generation: generation,
-            observed_image_generation: image.map(|image| image.meta.generation),
-            conditions: Conditions::new(&old.conditions, generation, self.now.date, ready).finish(),
-            plan: assessment.plan,
-            progress: assessment.progress,
-            last_handled_reconcile_at: rollout
-                .meta
-                .reconcile_request
-                .clone()
-                .or(old.last_handled_reconcile_at.clone()),
-        }
     }
 }
 

@@ -8,6 +8,7 @@ mod assess;
 mod confirm;
 mod decide;
 mod late_write;
+mod status;
 mod write;
 
 pub use self::confirm::Confirmation;

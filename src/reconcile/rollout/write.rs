@@ -46,6 +46,14 @@ pub struct DueStep {
     pub backup: String,
 }
 
+impl DueStep {
+    /// Whether a step that was begun earlier is this one. The digests may differ, since people may have edited other
+    /// keys of the config meanwhile.
+    pub(super) fn is_recorded_in(&self, record: &Record) -> bool {
+        self.record.plan == record.plan
+    }
+}
+
 #[derive(Debug)]
 pub enum Action {
     /// A dry run of [`Self::Finish`]. A missing permission or a webhook shows here, before there is anything to undo.

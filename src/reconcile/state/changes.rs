@@ -235,7 +235,7 @@ impl ClusterState {
 
     /// The images' `Deployed` conditions rest on its registers, and on whether a step is in flight.
     fn put_join_config(&mut self, new: Option<JoinConfig>) -> Affected {
-        let for_images = |join: &JoinConfig| (join.registers.clone(), join.in_flight.is_some());
+        let for_images = |join: &JoinConfig| (join.registers.clone(), join.has_step_in_flight());
         let concerns_images = self.join.as_ref().map(for_images) != new.as_ref().map(for_images);
         let changed = replace(&mut self.join, new);
         self.after_change_of_deployment(changed, concerns_images)

@@ -1,0 +1,62 @@
+//! Turns an assessment into the rollout's status.
+
+use super::assess::{Assessment, Verdict};
+use crate::api::{NodeImageRolloutStatus, Reason};
+use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::event::Event;
+use crate::reconcile::object::ROLLOUT_NAME;
+use crate::reconcile::state::{ClusterState, Rollout};
+use crate::reconcile::step::{Status, StatusWrite, Step};
+use crate::reconcile::time::Now;
+
+/// The step that writes the status, if there is a rollout and its status would change.
+pub fn step(cluster: &ClusterState, assessment: Assessment, now: Now) -> Step {
+    let mut step = Step::default();
+    let Some(rollout) = cluster.rollouts.mine(ROLLOUT_NAME) else {
+        return step;
+    };
+    let old = &rollout.status;
+    let new = render(cluster, rollout, assessment, now);
+    step.state = Some(State::of(&new.conditions).0);
+    if new != *old {
+        let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
+        step.write = Some(StatusWrite {
+            over: rollout.meta.clone(),
+            status: Status::Rollout(new.into()),
+            events,
+        });
+    }
+    step
+}
+
+fn render(
+    cluster: &ClusterState,
+    rollout: &Rollout,
+    assessment: Assessment,
+    now: Now,
+) -> NodeImageRolloutStatus {
+    let old = &rollout.status;
+    let generation = rollout.meta.generation;
+    let being_written = Reason::RollingOut.because("the step is being written");
+    let ready = match &assessment.verdict {
+        Verdict::Deployed { message } => Ok((Reason::Deployed, message.as_str())),
+        Verdict::StepDue(_) => Err(&being_written),
+        Verdict::NotReady(failure) => Err(failure),
+    };
+    let image = match &rollout.spec {
+        Ok(spec) => cluster.images.get(spec.node_image_ref.name()),
+        Err(_) => None,
+    };
+    NodeImageRolloutStatus {
+        observed_generation: generation,
+        observed_image_generation: image.map(|image| image.meta.generation),
+        conditions: Conditions::new(&old.conditions, generation, now.date, ready).finish(),
+        plan: assessment.plan,
+        progress: assessment.progress,
+        last_handled_reconcile_at: rollout
+            .meta
+            .reconcile_request
+            .clone()
+            .or(old.last_handled_reconcile_at.clone()),
+    }
+}
