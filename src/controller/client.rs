@@ -87,6 +87,26 @@ fn post_params() -> PostParams {
     }
 }
 
+fn patch_params(dry_run: bool) -> PatchParams {
+    PatchParams {
+        dry_run,
+        field_manager: Some(MANAGER.into()),
+        ..PatchParams::default()
+    }
+}
+
+/// Waits for the answer to a request, but not past the deadline.
+async fn answer_within<T>(
+    deadline: Duration,
+    place: &Place,
+    sent: impl Future<Output = kube::Result<T>>,
+) -> Result<T, ApiError> {
+    match tokio::time::timeout(deadline, sent).await {
+        Ok(answer) => answer.map_err(|error| explain(&place.resource, &error)),
+        Err(_) => Err(ApiError::late()),
+    }
+}
+
 impl Kube {
     /// Finds the cluster as kubectl does, or from inside a pod.
     pub async fn connect(
@@ -146,10 +166,7 @@ impl Kube {
                 .request(request.map_err(kube::Error::BuildRequest)?)
                 .await
         };
-        tokio::time::timeout(self.deadline, send)
-            .await
-            .map_err(|_| ApiError::late())?
-            .map_err(|error| explain(&place.resource, &error))
+        answer_within(self.deadline, place, send).await
     }
 
     /// The object as it is now, or `None` if it or its kind does not exist.
@@ -242,12 +259,8 @@ impl Kube {
                 .request_events(request.map_err(kube::Error::BuildRequest)?)
                 .await
         };
-        let answer = tokio::time::timeout(timing::WATCH_OVERRUN, send)
-            .await
-            .map_err(|_| ApiError::late())?;
-
+        let changes = answer_within(timing::WATCH_OVERRUN, &scope.place, send).await?;
         let resource = scope.place.resource.clone();
-        let changes = answer.map_err(|error| explain(&resource, &error))?;
         Ok(changes
             .map(move |change| change.map_err(|error| explain(&resource, &error)))
             .boxed())
@@ -285,11 +298,7 @@ impl Kube {
         merge_patch: Value,
         dry_run: bool,
     ) -> Result<(), ApiError> {
-        let params = PatchParams {
-            dry_run,
-            field_manager: Some(MANAGER.into()),
-            ..PatchParams::default()
-        };
+        let params = patch_params(dry_run);
         self.call::<IgnoredAny>(
             place,
             place
@@ -315,14 +324,11 @@ impl Kube {
             {"op": "replace", "path": "/metadata/resourceVersion", "value": over.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
-        let params = PatchParams {
-            field_manager: Some(MANAGER.into()),
-            ..PatchParams::default()
-        };
+        // kube's own type for a JSON patch would bring in a crate only to spell these two operations.
         let mut request = place.request().patch_subresource(
             "status",
             key.name(),
-            &params,
+            &patch_params(false),
             &Patch::Merge(operations),
         );
         if let Ok(request) = &mut request {
