@@ -1,5 +1,7 @@
 //! Kubernetes Events, each also logged. They are sent on the side, and dropped before they hold up a status.
 
+use std::sync::Arc;
+
 use futures::StreamExt;
 use k8s_openapi::api::events::v1::Event as ApiEvent;
 use serde_json::{Value, json};
@@ -7,12 +9,16 @@ use tokio::sync::mpsc;
 
 use super::client::Kube;
 use super::scope::Place;
+use super::shared::Shared;
 use crate::api::Failure;
 use crate::image::text;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::Key;
+use crate::reconcile::timing;
 
 const BACKLOG: usize = 1024;
+/// With more objects than this waiting for a reconcile, events give way to statuses.
+const BUSY: usize = 100;
 /// The API refuses a note of more than 1 KiB.
 const NOTE_BYTES: usize = 1000;
 
@@ -23,12 +29,20 @@ pub struct Events {
 
 impl Events {
     /// Also returns the task that sends them.
-    pub fn new(kube: &Kube, instance: &str) -> (Self, impl Future<Output = ()> + use<>) {
+    pub fn new(
+        kube: &Kube,
+        shared: Arc<Shared>,
+        instance: &str,
+    ) -> (Self, impl Future<Output = ()> + use<>) {
         let (backlog, mut waiting) = mpsc::channel::<Value>(BACKLOG);
         let kube = kube.clone();
         let send = move |event| {
             let kube = kube.clone();
+            let is_busy = shared.objects_waiting() > BUSY;
             async move {
+                if is_busy {
+                    tokio::time::sleep(timing::EVENT_DELAY_WHEN_BUSY).await;
+                }
                 // Events of cluster-scoped objects belong in this namespace.
                 if let Err(error) = kube
                     .create(&Place::of::<ApiEvent>(Some("default")), &event)

@@ -71,7 +71,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let shared = Arc::new(Shared::new(settings));
     let leadership = Arc::new(Leadership::new(lease.is_some()));
     let metrics = Arc::new(Metrics::default());
-    let (events, event_sender) = Events::new(&kube, &leadership.identity);
+    let (events, event_sender) = Events::new(&kube, shared.clone(), &leadership.identity);
     let election = lease.map(|name| Election::new(&kube, &namespace, name, leadership.clone()));
     let slots = Arc::new(Semaphore::new(concurrency.into()));
 

@@ -118,6 +118,10 @@ impl Shared {
         }
     }
 
+    pub fn objects_waiting(&self) -> usize {
+        lock(&self.schedule).waiting()
+    }
+
     /// How long the oldest running reconcile has taken so far.
     pub fn longest_reconcile(&self) -> Duration {
         lock(&self.schedule)

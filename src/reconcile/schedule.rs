@@ -108,6 +108,11 @@ impl Schedule {
         }
     }
 
+    /// How many objects are due and wait for their turn.
+    pub fn waiting(&self) -> usize {
+        self.line.len()
+    }
+
     /// When the oldest running reconcile began.
     pub fn oldest_start(&self) -> Option<Instant> {
         self.running.values().min().copied()

@@ -37,6 +37,9 @@ pub const RECONCILE_RETRY: Backoff = Backoff {
     first: Duration::from_millis(250),
     longest: Duration::from_secs(15),
 };
+/// How long each event waits while many objects are due. An event costs the API server as much as a status, and a key
+/// that was removed must lose its results first.
+pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);
 
 // Checks against a repository.
 
