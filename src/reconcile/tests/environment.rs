@@ -21,6 +21,7 @@ pub enum Defect {
     WithdrawalWaitsForWatches,
     FailedWriteCountsAsVoid,
     TerminatingCountsAsPresent,
+    FloorIsForgotten,
 }
 
 pub struct Environment {

@@ -9,6 +9,7 @@ use super::environment::{Defect, Environment};
 use super::operator::{Operator, Progress};
 use super::rules::{self, Verdict};
 use super::scene::{self, KEYS, VERSIONS};
+use crate::api::RECONCILE_ANNOTATION;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
 
@@ -60,6 +61,9 @@ struct History {
 impl History {
     fn play(&mut self) -> Verdict {
         self.env.fault_rate = self.env.rng.choice([0, 15, 30, 45]).unwrap();
+        if self.env.rng.u8(..5) == 0 {
+            self.track_a_range();
+        }
         self.edit_image();
         for _ in 0..DISTURBANCES {
             self.work_for_a_while()?;
@@ -159,8 +163,29 @@ impl History {
         self.env.rng.choice(watches).unwrap()
     }
 
+    fn track_a_range(&mut self) {
+        self.env.tell("the image tracks a range throughout");
+        let spec = json!({"image": null, "track": {"versions": "~2.24"}, "interval": "4m"});
+        self.env.api.patch(Watch::Images, &json!({"spec": spec}));
+    }
+
+    fn change_the_lists(&mut self, newest: &'static str) {
+        self.env.tell(format!(
+            "the lists end at {newest}, and a re-check is asked for"
+        ));
+        self.env.repository.newest_listed = newest;
+        let request = json!({RECONCILE_ANNOTATION: self.env.story.len().to_string()});
+        self.env.api.patch(
+            Watch::Images,
+            &json!({"metadata": {"annotations": request}}),
+        );
+    }
+
     fn edit_image(&mut self) {
         let version = self.any_version();
+        if self.env.truth().tracks_a_range() {
+            return self.change_the_lists(version);
+        }
         self.env.tell(format!("the image is set to {version}"));
         self.env
             .api
@@ -213,9 +238,7 @@ impl History {
         let key = self.any_key();
         self.env
             .tell(format!("every image is signed with {} alone", key.name));
-        for signer in self.env.repository.signers.values_mut() {
-            *signer = key;
-        }
+        self.env.repository.signer = key;
     }
 
     fn toggle_outage(&mut self) {

@@ -80,3 +80,8 @@ fn a_deletion_that_a_finalizer_hides_is_caught() {
         "a step that nobody wants",
     );
 }
+
+#[test]
+fn a_range_that_follows_its_lists_downwards_is_caught() {
+    assert_caught(Defect::FloorIsForgotten, "fell back");
+}

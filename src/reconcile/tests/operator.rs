@@ -198,9 +198,11 @@ impl Operator {
     fn answer(&mut self, check: &Check, env: &mut Environment) {
         let affected = match &check.question {
             Question::Result(question) => {
-                let outcome = env
-                    .repository
-                    .resolve(&question.asked, &check.repository.policy);
+                let mut request = question.asked.clone();
+                if env.has(Defect::FloorIsForgotten) {
+                    request.floor = None;
+                }
+                let outcome = env.repository.resolve(&request, &check.repository.policy);
                 self.reconciler
                     .result_checked(question, finished(outcome, check.run, env))
             }

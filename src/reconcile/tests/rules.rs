@@ -46,13 +46,28 @@ pub fn check_status(watch: Watch, old: &Object, new: &Object) -> Verdict {
     let Some(version) = result["version"].as_str() else {
         return Ok(());
     };
-    require(
-        new.value["spec"]["image"] == version,
-        "the result is for another image than the spec names",
-    )?;
+    if new.value["spec"]["track"].is_object() {
+        require(
+            last_version(&old.value["status"]) <= version,
+            "a range fell back to an older version",
+        )?;
+    } else {
+        require(
+            new.value["spec"]["image"] == version,
+            "the result is for another image than the spec names",
+        )?;
+    }
     let is_whole = result["reference"] == scene::reference(version)
         && result["measurements"] == scene::registers(version);
     require(is_whole, "the result mixes two images")
+}
+
+/// The version of the result, or of the one that was last withdrawn. Empty if there never was one.
+fn last_version(status: &Value) -> &str {
+    let image = status["resolved"]["image"]
+        .as_str()
+        .or(status["withdrawn"]["image"].as_str());
+    image.unwrap_or_default().rsplit('/').next().unwrap()
 }
 
 /// What the operator knew when it reconciled the image.
@@ -122,7 +137,7 @@ pub fn check_image_step(step: &Step, known: &Knowledge) -> Verdict {
 pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
     let is_wanted = truth.rollout_is_active()
         && truth.has_valid_result()
-        && truth.wanted_version() == to_version;
+        && truth.result_version() == to_version;
     require(is_wanted, "the operator went for a step that nobody wants")?;
     require(
         truth.cluster_version() < to_version,
@@ -167,8 +182,15 @@ fn settled_reason(object: &Value) -> Result<&str, String> {
 }
 
 fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
-    let version = truth.wanted_version();
-    let can_be_verified = truth.upholds(version, &repository.signers[version].fingerprint);
+    let can_be_verified = truth
+        .trusted_key()
+        .is_some_and(|key| key.name == repository.signer.name);
+    if can_be_verified && truth.tracks_a_range() {
+        require(
+            truth.result_version() >= repository.newest_listed,
+            "a range settled below the newest version",
+        )?;
+    }
     // A result outlives its signature in the repository, as long as the key is trusted.
     let expected = if can_be_verified || truth.has_valid_result() {
         "Verified"
@@ -191,9 +213,9 @@ fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
 fn check_settled_rollout(truth: Scene, rollout: &Value) -> Verdict {
     let expected: &[&str] = if !truth.has_valid_result() {
         &["ImageRefused", "ImageNotReady"]
-    } else if truth.cluster_version() == truth.wanted_version() {
+    } else if truth.cluster_version() == truth.result_version() {
         &["Deployed"]
-    } else if truth.cluster_version() > truth.wanted_version() {
+    } else if truth.cluster_version() > truth.result_version() {
         &["ClusterAhead"]
     } else if was_taken_back_by_hand(truth, rollout) {
         &["ClusterChanged"]
@@ -216,5 +238,5 @@ fn was_taken_back_by_hand(truth: Scene, rollout: &Value) -> bool {
     };
     let record: Value = serde_json::from_str(record).unwrap();
     record["rolloutUid"] == rollout["metadata"]["uid"]
-        && record["plan"]["to"]["version"] == truth.wanted_version()
+        && record["plan"]["to"]["version"] == truth.result_version()
 }

@@ -126,8 +126,20 @@ impl<'a> Scene<'a> {
         &self.0[&Watch::Images].value
     }
 
-    pub fn wanted_version(self) -> &'a str {
-        self.image()["spec"]["image"].as_str().unwrap()
+    pub fn tracks_a_range(self) -> bool {
+        self.image()["spec"]["track"].is_object()
+    }
+
+    /// The range holds every version.
+    pub fn asks_for(self, version: &str) -> bool {
+        self.tracks_a_range() || self.image()["spec"]["image"] == version
+    }
+
+    /// Empty if there is no result.
+    pub fn result_version(self) -> &'a str {
+        self.image()["status"]["resolved"]["version"]
+            .as_str()
+            .unwrap_or_default()
     }
 
     pub fn trusted_key(self) -> Option<&'static Key> {
@@ -141,7 +153,7 @@ impl<'a> Scene<'a> {
     }
 
     pub fn upholds(self, version: &str, signer: &str) -> bool {
-        self.wanted_version() == version
+        self.asks_for(version)
             && self
                 .trusted_key()
                 .is_some_and(|key| key.fingerprint == signer)
