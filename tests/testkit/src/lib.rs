@@ -6,6 +6,7 @@ pub mod constellation;
 pub mod contract;
 mod history;
 pub mod keys;
+pub mod log;
 pub mod operator;
 pub mod registry;
 pub mod relay;
