@@ -9,3 +9,5 @@ pub mod root;
 pub mod signature;
 pub mod signer;
 pub mod signing;
+#[cfg(test)]
+mod tests;

@@ -281,38 +281,62 @@ mod tests {
         }
     }
 
-    #[test]
-    fn the_key_that_signed_decides_and_parents_only_lower() {
+    fn judge(declared: &str, parents: &[&str], signer: &str) -> Result<Verdict, Failure> {
         let policy = policy("release");
-        let judge = |declared, parents: &[&str], signer| {
-            let parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
-            let verdict = policy.judge(
-                policy.demand(Some(declared), None, &parents)?,
-                Some(&signatory(signer)),
-            )?;
-            Ok::<_, Failure>((verdict.intent, verdict.deprecated))
-        };
+        let parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
+        policy.judge(
+            policy.demand(Some(declared), None, &parents)?,
+            Some(&signatory(signer)),
+        )
+    }
+
+    #[test]
+    fn a_signer_gives_its_own_intent_although_less_is_asked_for() {
+        let verdict = judge("unsigned", &[], "release").unwrap();
+        assert_eq!(verdict.intent, "release");
+        assert!(!verdict.deprecated);
+    }
+
+    #[test]
+    fn the_least_restrictive_parent_lowers_the_intent() {
+        let verdict = judge("release", &["release", "unsigned", "beta"], "release");
+        assert_eq!(verdict.unwrap().intent, "unsigned");
+    }
+
+    #[test]
+    fn a_deprecated_key_still_meets_its_intent() {
+        let verdict = judge("release", &[], "old").unwrap();
+        assert_eq!(verdict.intent, "release");
+        assert!(verdict.deprecated);
+    }
+
+    #[test]
+    fn a_key_that_was_moved_to_a_lesser_intent_does_not_meet_the_one_that_deprecates_it() {
         assert_eq!(
-            judge("unsigned", &[], "release").unwrap(),
-            ("release".into(), false)
-        );
-        assert_eq!(
-            judge("release", &["release", "unsigned", "beta"], "release").unwrap(),
-            ("unsigned".into(), false)
-        );
-        assert_eq!(
-            judge("release", &[], "old").unwrap(),
-            ("release".into(), true)
-        );
-        let refused = judge("release", &[], "beta").unwrap_err();
-        assert_eq!(
-            refused.to_string(),
+            judge("release", &[], "beta").unwrap_err().to_string(),
             "IntentNotMet: its signer meets the intent beta, but release is asked for"
         );
+    }
+
+    #[test]
+    fn an_unknown_intent_or_signer_is_refused() {
         assert_eq!(
             judge("gold", &[], "release").unwrap_err().reason,
             Reason::UnknownIntent
         );
+        assert_eq!(
+            judge("unsigned", &[], "stranger").unwrap_err().reason,
+            Reason::SignatureInvalid
+        );
+    }
+
+    #[test]
+    fn deprecated_keys_are_among_those_that_may_sign() {
+        let key = PublicKey::from_der(nodeimage_testkit::Key::default().der()).unwrap();
+        let mut policy = policy("release");
+        policy.intents[1].deprecated.push(Signer::Key(key.clone()));
+        assert_eq!(policy.signers().len(), 6);
+        assert_eq!(policy.keys(), [&key]);
     }
 
     #[test]

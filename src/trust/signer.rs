@@ -190,7 +190,59 @@ mod tests {
             ["abc", "x", "abcd", "zx", "x\n"].map(|value| pattern.matches(value)),
             [true, true, false, false, false]
         );
-        assert!(Matcher::new("subject", None, Some("a)|(b")).is_err());
+    }
+
+    #[test]
+    fn a_pattern_cannot_step_outside_its_anchors() {
+        assert!(matches!(
+            Matcher::new("subject", None, Some("a)|(b")),
+            Err(IdentityError::InvalidPattern { .. })
+        ));
+    }
+
+    #[test]
+    fn a_blank_value_counts_as_absent() {
         assert!(Matcher::new("subject", Some(" "), None).is_err());
+        assert!(Matcher::new("subject", Some("a"), Some(" ")).is_ok());
+    }
+
+    fn keyless(issuer: &str, subject: &str) -> Signatory {
+        Signatory::Identity {
+            issuer: issuer.into(),
+            subject: subject.into(),
+        }
+    }
+
+    #[test]
+    fn an_identity_must_match_in_both_issuer_and_subject() {
+        let signer = Signer::identity(&keyless("ci", "release").identity().unwrap()).unwrap();
+        assert!(signer.is(&keyless("ci", "release")));
+        for other in [
+            keyless("ci", "beta"),
+            keyless("other", "release"),
+            Signatory::Key("release".into()),
+        ] {
+            assert!(!signer.is(&other), "{other}");
+        }
+    }
+
+    #[test]
+    fn a_keyless_signatory_is_read_back_from_its_record() {
+        let signatory = keyless("ci", "release");
+        let recorded =
+            Signatory::recorded(Some(&signatory.to_string()), signatory.identity().as_ref());
+        assert_eq!(recorded, Some(signatory));
+    }
+
+    #[test]
+    fn an_identity_is_shown_as_text_that_cannot_drive_a_terminal() {
+        let signatory = keyless("ci", "a\x1bb");
+        assert_eq!(signatory.to_string(), r"a\u{1b}b (ci)");
+        assert_eq!(
+            Signer::identity(&signatory.identity().unwrap())
+                .unwrap()
+                .to_string(),
+            signatory.to_string()
+        );
     }
 }
