@@ -253,3 +253,67 @@ impl NodeImages {
             .sum()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::image::measurements::Measurement;
+
+    fn node_version(version: &str) -> NodeVersion {
+        NodeVersion::read(&json!({"spec": {"imageVersion": version, "image": "ami-1"}}))
+    }
+
+    fn changed(config: &Value, index: u32, to: Option<&str>) -> Value {
+        let join = JoinConfig::read(&json!({"data": {CONFIG_KEY: config.to_string()}}));
+        let to = to.map(|value| Measurement {
+            expected: value.into(),
+            warn_only: false,
+        });
+        let change = RegisterChange {
+            index,
+            from: None,
+            to,
+        };
+        serde_json::from_str(&join.with_changes(&[change]).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_version_is_the_same_with_or_without_its_v() {
+        assert!(node_version("2.24.1").has_version("v2.24.1"));
+        assert!(!node_version("2.24.1").has_version("v2.24.2"));
+    }
+
+    #[test]
+    fn what_is_no_version_equals_only_itself() {
+        assert!(node_version("custom").version().is_err());
+        assert!(node_version("custom").has_version("custom"));
+        assert!(!node_version("custom").has_version("other"));
+    }
+
+    #[test]
+    fn an_image_is_told_by_its_reference_only_where_nodes_are_replaced() {
+        let running = node_version("v2.24.1");
+        assert!(running.names(Csp::Aws, "v2.24.1", "ami-1"));
+        assert!(!running.names(Csp::Aws, "v2.24.1", "ami-2"));
+        assert!(running.names(Csp::Qemu, "v2.24.1", "ami-2"));
+        assert!(!running.names(Csp::Qemu, "v2.24.2", "ami-1"));
+    }
+
+    #[test]
+    fn a_change_keeps_the_spelling_of_keys_and_every_other_value() {
+        let config = json!({"teeVersion": 3, "Measurements": {"3": "a", "04": "b"}});
+        assert_eq!(
+            changed(&config, 4, Some("c")),
+            json!({"teeVersion": 3, "Measurements": {"3": "a", "04": {"expected": "c", "warnOnly": false}}})
+        );
+    }
+
+    #[test]
+    fn a_change_to_nothing_removes_the_register() {
+        let config = json!({"measurements": {"3": "a", "4": "b"}});
+        assert_eq!(
+            changed(&config, 4, None),
+            json!({"measurements": {"3": "a"}})
+        );
+    }
+}

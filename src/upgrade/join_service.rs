@@ -151,4 +151,35 @@ mod tests {
             }
         }
     }
+
+    fn with_containers(containers: &Value) -> JoinService {
+        JoinService::read(&json!({"spec": {"template": {"spec": {"containers": containers}}}}))
+    }
+
+    #[test]
+    fn a_flag_is_read_in_every_way_that_go_reads_one() {
+        for container in [
+            json!({"args": ["--cloud-provider=GCP"]}),
+            json!({"command": ["join", "-cloud-provider", "GCP"]}),
+            json!({"args": ["--cloud-provider=AWS", "--cloud-provider=GCP", "cloud-provider", "--other=1"]}),
+        ] {
+            assert_eq!(
+                with_containers(&json!([container])).csp.as_deref(),
+                Some("GCP"),
+                "{container}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_version_is_the_tag_of_the_container_with_the_name_of_the_service() {
+        let containers = json!([
+            {"name": "sidecar", "image": "sidecar:v1.0.0"},
+            {"name": JOIN_SERVICE, "image": "r.example:5000/join:v2.24.1@sha256:0"},
+        ]);
+        assert_eq!(
+            with_containers(&containers).version,
+            Some(Version::new(2, 24, 1))
+        );
+    }
 }

@@ -13,3 +13,5 @@ pub mod registers;
 pub mod rollout;
 pub mod step;
 pub mod terraform;
+#[cfg(test)]
+mod tests;

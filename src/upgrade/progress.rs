@@ -97,3 +97,115 @@ fn left_cordoned(node_version: &NodeVersion, nodes: &NodeImages) -> Vec<String> 
         })
         .collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn wanting(reference: &str, status: &Value) -> NodeVersion {
+        NodeVersion::read(
+            &json!({"spec": {"image": reference, "imageVersion": "v2.24.1"}, "status": status}),
+        )
+    }
+
+    /// An empty image stands for a node that does not say which it runs.
+    fn nodes(images: &[&str]) -> NodeImages {
+        let mut nodes = NodeImages::default();
+        for image in images {
+            let image = Some(image.to_string()).filter(|image| !image.is_empty());
+            *nodes.counts.entry(image).or_default() += 1;
+        }
+        nodes
+    }
+
+    fn outdated(status: &str) -> Value {
+        json!({"conditions": [{"type": "Outdated", "status": status}, {"type": "Other", "status": "True"}]})
+    }
+
+    fn upgrading_kubernetes() -> Value {
+        json!({"activeclusterversionupgrade": true})
+    }
+
+    #[test]
+    fn the_activity_is_told_from_both_the_status_and_the_nodes() {
+        for (wanted, status, images, expected) in [
+            (
+                "ami-1",
+                outdated("False"),
+                vec!["ami-1", "AMI-1", ""],
+                "Idle",
+            ),
+            (
+                "ami-1",
+                outdated("False"),
+                vec!["ami-1", "ami-0", ""],
+                "Upgrading",
+            ),
+            ("ami-1", outdated("False"), vec!["ami-0"], "Upgrading"),
+            ("ami-1", outdated("True"), vec!["ami-1"], "Upgrading"),
+            ("ami-1", upgrading_kubernetes(), vec!["ami-1"], "Upgrading"),
+            ("an-alias", outdated("True"), vec!["ami-0"], "Endless"),
+            ("an-alias", outdated("False"), vec!["ami-0"], "Idle"),
+            (
+                "an-alias",
+                outdated("True"),
+                vec!["an-alias", "ami-0"],
+                "Upgrading",
+            ),
+        ] {
+            let activity = Activity::of(Csp::Aws, &wanting(wanted, &status), &nodes(&images));
+            assert!(
+                format!("{activity:?}").starts_with(expected),
+                "{wanted}, {status}, {images:?}: {activity:?}"
+            );
+        }
+    }
+
+    #[test]
+    fn an_upgrade_is_done_once_every_node_and_the_status_say_so() {
+        let done = verdict(
+            &wanting("ami-1", &outdated("False")),
+            &nodes(&["ami-1", "ami-1"]),
+        );
+        assert_eq!(done.unwrap(), "all 2 nodes run v2.24.1");
+    }
+
+    #[test]
+    fn an_upgrade_that_is_not_done_says_how_far_it_is() {
+        for (status, images, message) in [
+            (json!({}), vec![], "0 of 0 nodes run v2.24.1"),
+            (json!({}), vec!["ami-1", ""], "1 of 2 nodes run v2.24.1"),
+            (
+                outdated("True"),
+                vec!["ami-1"],
+                "all nodes run v2.24.1, but NodeVersion still reports",
+            ),
+            (
+                upgrading_kubernetes(),
+                vec!["ami-1"],
+                "; Kubernetes itself is being upgraded",
+            ),
+        ] {
+            let failure = verdict(&wanting("ami-1", &status), &nodes(&images)).unwrap_err();
+            assert!(failure.message.contains(message), "{failure}");
+        }
+    }
+
+    #[test]
+    fn a_node_that_stays_cordoned_with_the_wanted_image_is_named() {
+        let mut nodes = nodes(&["ami-1"]);
+        nodes.cordoned = [
+            ("staying".into(), "ami-1".into()),
+            ("leaving".into(), "ami-0".into()),
+        ]
+        .into();
+        let message = verdict(&wanting("ami-1", &json!({})), &nodes).unwrap();
+        assert!(
+            message.ends_with("(kubectl delete nodemaintenance staying)"),
+            "{message}"
+        );
+        assert!(!message.contains("leaving"), "{message}");
+    }
+}

@@ -42,3 +42,33 @@ impl Record {
                 .any(is_reported)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_is_endless_if_it_leads_to_a_new_reference_that_no_node_reports() {
+        for (from, to, is_endless) in [
+            ("ami-0", "ami-1", false),
+            ("ami-0", "resolve:ssm:/alias", true),
+            ("resolve:ssm:/alias", "resolve:ssm:/alias", false),
+            (
+                "projects/p/global/images/a",
+                "//compute.googleapis.com/projects/p/global/images/b",
+                true,
+            ),
+        ] {
+            let mut record = Record::default();
+            record.plan.from.reference = from.into();
+            record.plan.to.reference = to.into();
+            assert_eq!(record.is_endless(), is_endless, "{from} to {to}");
+        }
+    }
+
+    /// Clusters store these digests.
+    #[test]
+    fn the_digest_of_a_config_is_its_sha256() {
+        assert!(Record::digest("abc").starts_with("sha256:ba7816bf"));
+    }
+}

@@ -98,35 +98,56 @@ mod tests {
             .collect()
     }
 
-    #[test]
-    fn a_merge_is_described_register_by_register() {
-        let old = registers(&[
+    fn old() -> Registers {
+        registers(&[
             (0, "a", false),
             (1, "a", true),
             (2, "a", false),
             (3, "a", true),
             (4, "a", false),
             (5, "a", false),
-        ]);
-        let new = registers(&[
+        ])
+    }
+
+    /// It lacks 0 and 1, stops enforcing 2, starts enforcing 3, changes 4, keeps 5 and adds 6.
+    fn new() -> Registers {
+        registers(&[
             (2, "a", true),
             (3, "a", false),
             (4, "b", false),
             (5, "a", false),
             (6, "a", false),
-        ]);
-        let changes = merge_changes(&old, &new);
-        assert_eq!(
-            changes
-                .iter()
-                .map(|change| change.index)
-                .collect::<Vec<_>>(),
-            [2, 3, 4, 6]
-        );
-        assert_eq!(no_longer_enforced(&changes), [2]);
-        assert_eq!(left_enforced(&old, &new), [0]);
-        assert_eq!(drift(&old, &new), [3, 4, 6]);
-        assert_eq!(newly_demanded(&old, &new), [4, 6]);
-        assert_eq!(contradicted(&old, &new), [4]);
+        ])
+    }
+
+    fn indexes(changes: &[RegisterChange]) -> Vec<u32> {
+        changes.iter().map(|change| change.index).collect()
+    }
+
+    #[test]
+    fn a_register_that_only_one_side_has_is_a_difference() {
+        assert_eq!(indexes(&differences(&old(), &new())), [0, 1, 2, 3, 4, 6]);
+    }
+
+    #[test]
+    fn a_merge_removes_no_register() {
+        assert_eq!(indexes(&merge_changes(&old(), &new())), [2, 3, 4, 6]);
+        assert_eq!(left_enforced(&old(), &new()), [0]);
+    }
+
+    #[test]
+    fn a_register_that_becomes_a_warning_is_no_longer_enforced() {
+        assert_eq!(no_longer_enforced(&merge_changes(&old(), &new())), [2]);
+    }
+
+    #[test]
+    fn a_cluster_that_enforces_more_than_is_signed_has_not_drifted() {
+        assert_eq!(drift(&old(), &new()), [3, 4, 6]);
+    }
+
+    #[test]
+    fn only_a_new_value_for_an_enforced_register_contradicts_it() {
+        assert_eq!(newly_demanded(&old(), &new()), [4, 6]);
+        assert_eq!(contradicted(&old(), &new()), [4]);
     }
 }

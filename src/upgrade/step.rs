@@ -228,4 +228,39 @@ mod tests {
             }
         }
     }
+
+    #[test]
+    fn a_step_stays_on_its_side_of_the_marketplace_unless_it_leaves_an_alias() {
+        let marketplace = "projects/mpi-edgeless-systems-public/global/images/i";
+        let ordinary = "projects/p/global/images/i";
+        for (present, new, verdict) in [
+            (ordinary, ordinary, Ok(())),
+            (marketplace, marketplace, Ok(())),
+            (marketplace, ordinary, Err(Obstacle::OtherMarketplace(true))),
+            (
+                ordinary,
+                marketplace,
+                Err(Obstacle::OtherMarketplace(false)),
+            ),
+            ("resolve:ssm:/alias", "ami-1", Ok(())),
+        ] {
+            assert_eq!(
+                check_marketplace(present, new),
+                verdict,
+                "{present} to {new}"
+            );
+        }
+    }
+
+    #[test]
+    fn no_register_may_stay_with_another_length_than_the_signed_ones() {
+        let registers = |value| crate::image::measurements::parse_registers(&value).unwrap();
+        let before = registers(serde_json::json!({"4": "0".repeat(96), "9": "0".repeat(96)}));
+        let signed = registers(serde_json::json!({"4": "1".repeat(64)}));
+        let refusal = merge_registers(&before, &signed).unwrap_err();
+        assert!(
+            refusal.message.starts_with("the registers 9 would stay"),
+            "{refusal}"
+        );
+    }
 }

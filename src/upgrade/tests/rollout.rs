@@ -1,0 +1,271 @@
+//! The rules that a rollout adds to those of a step.
+
+use serde_json::{Value, json};
+
+use super::{reference, register, result, target};
+use crate::api::{Failure, Reason};
+use crate::trust::policy::{Intent, Policy};
+use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
+use crate::upgrade::rollout::{Cluster, check_spec, check_trust};
+
+const UID: &str = "rollout-uid";
+
+/// An AWS cluster at v2.24.1, and a rollout to a release of another version.
+struct Case {
+    spec: Value,
+    result: Value,
+    repository: &'static str,
+    expected: Value,
+    last_step: Option<Value>,
+    is_upgrading: bool,
+}
+
+impl Case {
+    fn to(version: &str) -> Self {
+        Self {
+            spec: json!({"nodeImageRef": {"name": "workers"}}),
+            result: result(version),
+            repository: "default",
+            expected: json!({"4": register("1")}),
+            last_step: None,
+            is_upgrading: false,
+        }
+    }
+
+    fn with(mut self, field: &str, value: Value) -> Self {
+        self.spec[field] = value;
+        self
+    }
+
+    fn forced(self, from: &str, to: &str) -> Self {
+        self.with("force", json!({"from": from, "to": to}))
+    }
+
+    /// A step to this version, by the rollout with this uid and with the spec's `force`.
+    fn after_a_step_to(mut self, version: &str, uid: &str) -> Self {
+        let end = json!({"version": version, "reference": reference(version)});
+        self.last_step = Some(json!({
+            "plan": {"from": end, "to": end},
+            "rolloutUid": uid,
+            "force": self.spec["force"],
+            "configBefore": "",
+            "configAfter": "",
+        }));
+        self
+    }
+
+    fn refusal(&self) -> Option<Reason> {
+        self.check().err().map(|failure| failure.reason)
+    }
+
+    fn check(&self) -> Result<(), Failure> {
+        let spec = serde_json::from_value(self.spec.clone()).unwrap();
+        let resolved = serde_json::from_value(self.result.clone()).unwrap();
+        let intents = ["release", "beta"].map(|name| Intent {
+            name: name.into(),
+            ..Intent::default()
+        });
+        let policy = Policy {
+            intents: intents.into(),
+            ..Policy::default()
+        };
+        let join = JoinConfig::read(&json!({
+            "metadata": {"annotations": {"nodeimage.dev/applied": self.last_step.as_ref().map(Value::to_string)}},
+            "data": {"attestationConfig": json!({"measurements": self.expected}).to_string()},
+        }));
+        let node_version = NodeVersion::read(&json!({
+            "spec": {"imageVersion": "v2.24.1", "image": reference("v2.24.1")},
+            "status": {"activeclusterversionupgrade": self.is_upgrading},
+        }));
+        let cluster = Cluster {
+            target: Ok(target()),
+            node_version: &node_version,
+            join: &join,
+            nodes: &NodeImages::default(),
+            join_service: Err(Reason::InvalidCluster.because("there is no join service")),
+        };
+
+        let expected = join.registers.as_ref().unwrap();
+        let destination =
+            check_trust(&spec, &resolved, self.repository, &policy)?.check_target(&cluster)?;
+        destination.check_fit(&spec, &cluster, expected)?;
+        if destination.force(&spec, UID, &cluster).is_some() {
+            return Ok(());
+        }
+        destination.check_step(&spec, UID, &cluster, expected)
+    }
+}
+
+#[test]
+fn a_patch_step_to_a_release_passes() {
+    assert_eq!(Case::to("v2.24.2").check(), Ok(()));
+}
+
+#[test]
+fn an_image_from_another_repository_is_refused() {
+    let case = Case {
+        repository: "other",
+        ..Case::to("v2.24.2")
+    };
+    assert_eq!(case.refusal(), Some(Reason::RepositoryMismatch));
+    assert_eq!(
+        case.with("repositoryRef", json!({"name": "other"}))
+            .refusal(),
+        None
+    );
+}
+
+#[test]
+fn a_lesser_intent_than_the_first_must_be_allowed() {
+    let mut case = Case::to("v2.24.2");
+    case.result["trust"]["intent"] = json!("beta");
+    assert_eq!(case.refusal(), Some(Reason::IntentNotMet));
+    assert_eq!(case.with("minimumIntent", json!("beta")).refusal(), None);
+}
+
+#[test]
+fn a_debug_image_must_be_allowed_even_with_force() {
+    let mut case = Case::to("v2.24.2").forced("v2.24.1", "v2.24.2");
+    case.result["debug"] = json!(true);
+    assert_eq!(case.refusal(), Some(Reason::DebugImage));
+    assert_eq!(case.with("allowDebug", json!(true)).refusal(), None);
+}
+
+#[test]
+fn a_result_for_another_region_is_refused() {
+    let mut case = Case::to("v2.24.2");
+    case.result["target"]["region"] = json!("us-east-2");
+    assert_eq!(case.refusal(), Some(Reason::TargetMismatch));
+}
+
+#[test]
+fn a_register_that_the_signed_file_lacks_must_be_kept_by_name() {
+    let mut case = Case::to("v2.24.2");
+    case.expected["9"] = register("9");
+    assert_eq!(case.refusal(), Some(Reason::LeftoverRegisters));
+    assert_eq!(case.with("keepRegisters", json!([9])).refusal(), None);
+}
+
+#[test]
+fn a_minor_step_must_be_allowed_and_then_needs_the_join_service() {
+    assert_eq!(
+        Case::to("v2.25.0").refusal(),
+        Some(Reason::UpgradeNotAllowed)
+    );
+    assert_eq!(
+        Case::to("v2.25.0").with("allow", json!("Minor")).refusal(),
+        Some(Reason::InvalidCluster)
+    );
+}
+
+#[test]
+fn a_step_over_a_minor_is_refused() {
+    assert_eq!(
+        Case::to("v2.26.0").with("allow", json!("Minor")).refusal(),
+        Some(Reason::InvalidUpgrade)
+    );
+}
+
+#[test]
+fn a_step_waits_for_an_upgrade_that_is_under_way() {
+    assert_eq!(
+        Case {
+            is_upgrading: true,
+            ..Case::to("v2.24.2")
+        }
+        .refusal(),
+        Some(Reason::UpgradeInProgress)
+    );
+}
+
+#[test]
+fn other_measurements_for_the_running_image_are_drift() {
+    assert_eq!(
+        Case::to("v2.24.1").refusal(),
+        Some(Reason::MeasurementDrift)
+    );
+}
+
+#[test]
+fn a_downgrade_needs_a_force_that_names_both_of_its_ends() {
+    for (from, to, refusal) in [
+        ("v2.24.1", "v2.24.0", None),
+        ("v2.24.2", "v2.24.0", Some(Reason::ClusterAhead)),
+        ("v2.24.1", "v2.23.0", Some(Reason::ClusterAhead)),
+    ] {
+        assert_eq!(
+            Case::to("v2.24.0").forced(from, to).refusal(),
+            refusal,
+            "{from} to {to}"
+        );
+    }
+}
+
+#[test]
+fn a_force_works_once_for_each_rollout() {
+    let forced = || Case::to("v2.24.0").forced("v2.24.1", "v2.24.0");
+    let spent = forced()
+        .after_a_step_to("v2.24.0", UID)
+        .check()
+        .unwrap_err();
+    assert!(spent.message.contains("its force has been used"), "{spent}");
+    assert_eq!(
+        forced()
+            .after_a_step_to("v2.24.0", "an-earlier-rollout")
+            .refusal(),
+        None
+    );
+}
+
+#[test]
+fn a_step_that_a_person_took_back_is_not_repeated() {
+    assert_eq!(
+        Case::to("v2.24.2")
+            .after_a_step_to("v2.24.2", UID)
+            .refusal(),
+        Some(Reason::ClusterChanged)
+    );
+    assert_eq!(
+        Case::to("v2.24.3")
+            .after_a_step_to("v2.24.2", UID)
+            .refusal(),
+        None
+    );
+}
+
+#[test]
+fn a_result_with_the_reference_that_the_nodes_run_must_have_their_measurements() {
+    let mut case = Case::to("v2.24.2");
+    case.result["reference"] = json!(reference("v2.24.1"));
+    assert_eq!(case.refusal(), Some(Reason::ReferenceMismatch));
+    case.expected = case.result["measurements"].clone();
+    assert_eq!(case.refusal(), None);
+}
+
+#[test]
+fn a_console_image_must_be_allowed_as_a_debug_image_must() {
+    let mut case = Case::to("v2.24.2");
+    case.result["image"] = json!("ref/-/stream/console/v2.24.2");
+    assert_eq!(case.refusal(), Some(Reason::DebugImage));
+}
+
+#[test]
+fn a_spec_is_held_to_the_limits_of_the_schema() {
+    let indexes = |count: u32| json!(Vec::from_iter(0..count));
+    for (field, value, is_valid) in [
+        ("nodeImageRef", json!({"name": "Workers"}), false),
+        ("repositoryRef", json!({"name": "a b"}), false),
+        ("force", json!({"from": "v2.24.0", "to": "v2.24"}), false),
+        ("keepRegisters", indexes(64), true),
+        ("keepRegisters", indexes(65), false),
+        ("keepRegisters", json!([999_999_999]), true),
+        ("keepRegisters", json!([1_000_000_000]), false),
+    ] {
+        let spec = Case::to("v2.24.2").with(field, value).spec;
+        assert_eq!(
+            check_spec(&serde_json::from_value(spec.clone()).unwrap()).is_ok(),
+            is_valid,
+            "{spec}"
+        );
+    }
+}
