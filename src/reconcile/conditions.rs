@@ -125,3 +125,37 @@ impl State {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn state(ready: Result<(Reason, &str), &Failure>, failed_check: Option<Reason>) -> State {
+        let mut conditions = Conditions::new(&[], 1, Timestamp::UNIX_EPOCH, ready);
+        if let Some(reason) = failed_check {
+            conditions.set(Condition::FRESH, Some(false), reason, "");
+        }
+        State::of(&conditions.finish()).0
+    }
+
+    #[test]
+    fn each_outcome_is_read_back_as_its_state() {
+        let verified = Ok((Reason::Verified, ""));
+        let failed = |reason: Reason| state(Err(&reason.because("")), None);
+        let outage = Reason::RepositoryUnavailable;
+        for (found, expected, word) in [
+            (failed(Reason::Progressing), State::Pending, "pending"),
+            (state(verified, None), State::Ready, "ready"),
+            (state(verified, Some(outage)), State::Stale(outage), "stale"),
+            (failed(outage), State::Retrying(outage), "retrying"),
+            (
+                failed(Reason::InvalidSpec),
+                State::Refused(Reason::InvalidSpec),
+                "refused",
+            ),
+        ] {
+            assert_eq!(found, expected);
+            assert_eq!(found.word(), word);
+        }
+    }
+}

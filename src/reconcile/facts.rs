@@ -224,65 +224,106 @@ mod tests {
         .unwrap()
     }
 
-    #[test]
-    fn the_region_comes_from_the_label_the_zone_or_the_provider_id() {
+    fn nodes(all: &[Raw]) -> Nodes {
         let mut nodes = Nodes::default();
-        nodes.put(
-            &"a".into(),
-            Some(&node(
-                &json!({"topology.kubernetes.io/region": "eu-west-1"}),
-                "aws:///us-east-2a/i-1",
-            )),
-        );
-        nodes.put(
-            &"b".into(),
-            Some(&node(
-                &json!({"topology.kubernetes.io/zone": "eu-west-1c"}),
-                "",
-            )),
-        );
-        nodes.put(
-            &"c".into(),
-            Some(&node(&json!({}), "aws:///eu-west-1b/i-2")),
-        );
-        nodes.put(&"new".into(), Some(&node(&json!({}), "")));
-        assert_eq!(
-            Sources::new(None, &nodes).facts().region.unwrap(),
-            "eu-west-1"
-        );
+        for (index, node) in all.iter().enumerate() {
+            nodes.put(&index.to_string().into(), Some(node));
+        }
+        nodes
+    }
 
-        assert!(!nodes.put(&"new".into(), Some(&node(&json!({"other": "label"}), ""))));
-        assert!(nodes.put(
-            &"new".into(),
-            Some(&node(&json!({}), "aws:///us-east-2a/i-3"))
-        ));
-        assert_eq!(
-            Sources::new(None, &nodes)
-                .facts()
-                .region
-                .unwrap_err()
-                .to_string(),
-            "the Nodes disagree (eu-west-1, us-east-2)"
-        );
-        nodes.put(&"new".into(), None);
-        assert!(Sources::new(None, &nodes).facts().region.is_ok());
+    fn join_service(arguments: &[&str]) -> JoinService {
+        JoinService::read(
+            &json!({"spec": {"template": {"spec": {"containers": [{"args": arguments}]}}}}),
+        )
+    }
+
+    fn facts_of(nodes: &Nodes) -> Facts {
+        Sources::new(None, nodes).facts()
     }
 
     #[test]
-    fn the_join_service_is_read_in_every_way_to_write_a_flag() {
-        let container = json!({"image": "r.example:5000/join:v2.24.1@sha256:0", "args": ["-cloud-provider", "GCP", "--attestation-variant=gcp-sev-es"]});
-        let service = JoinService::read(
-            &json!({"spec": {"template": {"spec": {"containers": [container]}}}}),
-        );
+    fn the_region_comes_from_the_label_the_zone_or_the_provider_id() {
+        for node in [
+            node(&json!({REGION: "eu-west-1"}), "aws:///us-east-2a/i-1"),
+            node(&json!({ZONE: "eu-west-1c"}), "aws:///us-east-2a/i-1"),
+            node(&json!({REGION: ""}), "aws:///eu-west-1b/i-2"),
+        ] {
+            assert_eq!(facts_of(&nodes(&[node])).region.unwrap(), "eu-west-1");
+        }
+    }
+
+    #[test]
+    fn a_node_that_has_only_just_joined_changes_no_fact() {
+        let facts = facts_of(&nodes(&[
+            node(&json!({ARCHITECTURE: "amd64"}), "gce://p/z/i"),
+            node(&json!({}), ""),
+        ]));
+        assert_eq!(facts.architecture, Ok(Architecture::X86_64));
+        assert_eq!(facts.csp, Ok(Csp::Gcp));
+    }
+
+    #[test]
+    fn nodes_that_disagree_give_no_region_until_one_of_them_leaves() {
+        let mut nodes = nodes(&[
+            node(&json!({}), "aws:///eu-west-1b/i-1"),
+            node(&json!({}), "aws:///us-east-2a/i-2"),
+        ]);
         assert_eq!(
-            Sources::new(Some(&service), &Nodes::default())
-                .facts()
-                .target()
-                .unwrap()
-                .platform
-                .to_string(),
-            "gcp-sev-es"
+            facts_of(&nodes).region.unwrap_err().to_string(),
+            "the Nodes disagree (eu-west-1, us-east-2)"
         );
-        assert_eq!(service.version, Some(semver::Version::new(2, 24, 1)));
+        nodes.put(&"1".into(), None);
+        assert_eq!(facts_of(&nodes).region.unwrap(), "eu-west-1");
+    }
+
+    #[test]
+    fn a_join_service_and_nodes_of_two_clouds_give_none() {
+        let nodes = nodes(&[node(&json!({}), "gce://p/z/i")]);
+        let cloud = |flag| {
+            Sources::new(Some(&join_service(&[flag])), &nodes)
+                .facts()
+                .csp
+        };
+        assert_eq!(cloud("--cloud-provider=GCP"), Ok(Csp::Gcp));
+        assert_eq!(
+            cloud("--cloud-provider=AWS"),
+            Err(UnknownFact::CloudsDisagree {
+                join_service: Csp::Aws,
+                nodes: Csp::Gcp
+            })
+        );
+    }
+
+    #[test]
+    fn a_missing_flag_is_told_from_a_missing_join_service() {
+        let nodes = Nodes::default();
+        let without_flags = Sources::new(Some(&join_service(&[])), &nodes).facts();
+        assert_eq!(
+            without_flags.variant,
+            Err(UnknownFact::NoFlag("attestation-variant"))
+        );
+        assert_eq!(facts_of(&nodes).variant, Err(UnknownFact::NoJoinService));
+    }
+
+    #[test]
+    fn only_a_cordoned_node_with_an_heir_is_being_replaced() {
+        let node = |unschedulable: bool, heir: &str| {
+            let annotations = json!({NODE_IMAGE: "ami-1", HEIR: heir});
+            let node = json!({"metadata": {"annotations": annotations}, "spec": {"unschedulable": unschedulable}});
+            serde_json::from_str(&node.to_string()).unwrap()
+        };
+        let images = nodes(&[
+            node(true, "new"),
+            node(true, ""),
+            node(false, "new"),
+            node(false, ""),
+        ])
+        .images();
+        assert_eq!(images.running("ami-1"), 4);
+        assert_eq!(
+            Vec::from_iter(images.cordoned),
+            [("0".into(), "ami-1".into())]
+        );
     }
 }

@@ -178,23 +178,36 @@ mod tests {
     }
 
     #[test]
-    fn the_rollout_goes_before_images_and_a_deleted_object_leaves_the_line() {
+    fn the_rollout_goes_before_images() {
+        let mut schedule = Schedule::default();
+        schedule.add(Affected::due([image("a"), image("b"), Key::Rollout]));
+        assert_eq!(schedule.waiting(), 3);
+        assert_eq!(schedule.take(Instant::now()), Next::Due(Key::Rollout));
+    }
+
+    #[test]
+    fn a_reconcile_counts_as_running_until_it_is_finished() {
         let mut schedule = Schedule::default();
         let now = Instant::now();
-        schedule.add(Affected::due([image("a"), image("b"), Key::Rollout]));
+        schedule.add(Affected::due([image("a")]));
+        schedule.take(now);
+        assert_eq!(schedule.oldest_start(), Some(now));
+        schedule.finish(&image("a"));
+        assert_eq!(schedule.oldest_start(), None);
+    }
+
+    #[test]
+    fn a_deleted_object_leaves_the_line_and_loses_its_timer() {
+        let mut schedule = Schedule::default();
+        let now = Instant::now();
+        schedule.add(Affected::due([image("a"), image("b")]));
         schedule.wake_at(&image("a"), Some(now));
         schedule.add(Affected {
             gone: vec![image("a")],
             due: Vec::new(),
         });
-        assert_eq!(
-            [(); 3].map(|()| schedule.take(now)),
-            [
-                Next::Due(Key::Rollout),
-                Next::Due(image("b")),
-                Next::Nothing
-            ]
-        );
+        assert_eq!(schedule.take(now), Next::Due(image("b")));
+        assert_eq!(schedule.take(now), Next::Nothing);
     }
 
     #[test]

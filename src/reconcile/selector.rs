@@ -109,49 +109,58 @@ impl FromStr for Selector {
 mod tests {
     use super::*;
 
+    /// Whether it matches an object whose only label is `a.io/s=x`.
+    fn matches(selector: &str) -> bool {
+        let labels = std::collections::HashMap::from([("a.io/s", "x")]);
+        selector
+            .parse::<Selector>()
+            .unwrap()
+            .matches(|key| labels.get(key).copied())
+    }
+
+    fn lease_name(selector: &str) -> String {
+        selector.parse::<Selector>().unwrap().lease_name()
+    }
+
     #[test]
-    fn selectors_match_as_kubernetes_does() {
-        let matches = |selector: &str| {
-            selector
-                .parse::<Selector>()
-                .unwrap()
-                .matches(|key| (key == "a.io/s").then_some("x"))
-        };
-        assert_eq!(
-            [
-                "",
-                "a.io/s",
-                "a.io/s == x, !b",
-                "a.io/s in (y, x)",
-                "b!=x",
-                "b notin (x)"
-            ]
-            .map(matches),
-            [true; 6]
-        );
-        assert_eq!(
-            [
-                "b",
-                "!a.io/s",
-                "a.io/s=y",
-                "a.io/s=x,b",
-                "a.io/s notin (x)",
-                "a.io/s="
-            ]
-            .map(matches),
-            [false; 6]
-        );
-        assert!(
-            ["a b", "a in x", "=x", "!a=x"]
-                .iter()
-                .all(|wrong| wrong.parse::<Selector>().is_err())
-        );
+    fn a_selector_matches_if_all_of_its_requirements_are_met() {
+        for selector in [
+            "",
+            "a.io/s",
+            "a.io/s == x, !b",
+            "a.io/s in (y, x)",
+            "b!=x",
+            "b notin (x)",
+        ] {
+            assert!(matches(selector), "{selector}");
+        }
+    }
+
+    #[test]
+    fn one_requirement_that_is_not_met_fails_a_selector() {
+        for selector in [
+            "b",
+            "!a.io/s",
+            "a.io/s=y",
+            "a.io/s=x,b",
+            "a.io/s notin (x)",
+            "a.io/s=",
+        ] {
+            assert!(!matches(selector), "{selector}");
+        }
+    }
+
+    #[test]
+    fn what_kubernetes_would_not_read_is_refused() {
+        for wrong in ["a b", "a in x", "=x", "!a=x"] {
+            assert!(wrong.parse::<Selector>().is_err(), "{wrong}");
+        }
     }
 
     #[test]
     fn each_selector_has_its_own_lease() {
-        let [a, same, other] = ["a=1,b", "b, a==1", "a=2,b"]
-            .map(|given| given.parse::<Selector>().unwrap().lease_name());
-        assert!(a == same && a != other);
+        assert_eq!(lease_name(""), "nodeimage");
+        assert_eq!(lease_name("a=1,b"), lease_name("b, a==1"));
+        assert_ne!(lease_name("a=1,b"), lease_name("a=2,b"));
     }
 }

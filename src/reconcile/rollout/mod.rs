@@ -13,4 +13,6 @@ mod write;
 
 pub use self::confirm::Confirmation;
 pub use self::decide::{Memory, Next, Reconcile};
+#[cfg(test)]
+pub use self::write::Action;
 pub use self::write::{Constellation, Object, Write};

@@ -1,8 +1,11 @@
 //! Drives the real reconciler in virtual time, through seeded histories of edits and faults.
 //!
+//! `cases` pins single behaviours, with no randomness.
+//!
 //! `NODEIMAGE_SEED` runs the one history with that seed, and `NODEIMAGE_HISTORIES` sets how many run otherwise.
 
 mod api_server;
+mod cases;
 mod environment;
 mod history;
 mod operator;

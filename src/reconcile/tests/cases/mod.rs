@@ -1,0 +1,12 @@
+//! Single behaviours of the reconciler. Each test sets objects by hand, and reconciles them in an order of its own.
+
+mod affected;
+mod checks;
+mod image;
+mod informing;
+mod parents;
+mod ranges;
+mod repository;
+mod rollout;
+mod script;
+mod writes;

@@ -1,0 +1,169 @@
+//! Images with parents, and images of other shards.
+
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::script::{Script, WORKERS, image_key};
+use crate::reconcile::object::Key;
+use crate::reconcile::state::Settings;
+use crate::reconcile::tests::scene::KEYS;
+use crate::reconcile::timing;
+use crate::reconcile::watches::Watch;
+
+/// A repository in which the key that signs everything has this intent.
+fn signer_is(intent: &str) -> Value {
+    let [signer, other] = [&KEYS[0].pem, &KEYS[1].pem];
+    let [release, beta] = if intent == "release" {
+        [signer, other]
+    } else {
+        [other, signer]
+    };
+    json!({"signingIntents": [
+        {"name": "release", "keys": [{"pem": release}]},
+        {"name": "beta", "keys": [{"pem": beta}]},
+    ]})
+}
+
+/// `workers` has the parent `base`, which would accept a beta. Both are Ready as releases.
+fn family() -> Script {
+    let mut script = Script::new();
+    script.edit_repository(&signer_is("release"));
+    script.edit_image(
+        "base",
+        &json!({"image": "v2.24.0", "signingIntent": "beta"}),
+    );
+    script.edit_image(
+        WORKERS,
+        &json!({"image": "v2.24.1", "parentRefs": [{"name": "base"}]}),
+    );
+    script.settle("base");
+    script.settle(WORKERS);
+    script.pass(Duration::from_mins(1));
+    script
+}
+
+#[test]
+fn a_child_waits_for_its_parent_to_be_ready() {
+    let mut script = Script::new();
+    script.edit_image(
+        "child",
+        &json!({"image": "v2.24.1", "parentRefs": [{"name": WORKERS}]}),
+    );
+    script.settle("child");
+    assert_eq!(script.condition("child", "Ready"), "False ParentNotReady");
+    script.settle(WORKERS);
+    script.settle("child");
+    assert_eq!(script.condition("child", "Ready"), "True Verified");
+}
+
+#[test]
+fn a_change_of_a_parent_affects_its_children_and_the_rollout() {
+    let mut script = family();
+    let affected = script.edit_image("base", &json!({"interval": "2h"}));
+    assert_eq!(
+        affected.due,
+        [image_key(WORKERS), Key::Rollout, image_key("base")]
+    );
+}
+
+#[test]
+fn a_former_parent_affects_only_itself() {
+    let mut script = family();
+    script.edit_image(WORKERS, &json!({"parentRefs": []}));
+    assert_eq!(
+        script.edit_image("base", &json!({"interval": "2h"})).due,
+        [image_key("base")]
+    );
+}
+
+#[test]
+fn a_child_keeps_its_result_while_the_intent_of_its_parent_is_about_to_fall() {
+    let mut script = family();
+    script.edit_repository(&signer_is("beta"));
+    let waiting = script.reconcile(WORKERS);
+    assert!(!waiting.has_written && waiting.checks.is_empty());
+
+    script.reconcile("base");
+    script.reconcile(WORKERS);
+    assert_eq!(
+        script.status(WORKERS)["resolved"]["trust"]["intent"],
+        "beta"
+    );
+}
+
+#[test]
+fn a_child_does_not_wait_for_ever_for_its_parent_to_be_judged() {
+    let mut script = family();
+    script.edit_repository(&signer_is("beta"));
+    script.pass(timing::ANCESTOR_GRACE_PERIOD);
+    script.settle(WORKERS);
+    assert!(script.status(WORKERS)["resolved"].is_null());
+}
+
+#[test]
+fn a_child_whose_parent_stands_gets_no_grace_period() {
+    let mut script = family();
+    script.edit_repository(&json!({"timeout": "5s"}));
+    script.edit_image(WORKERS, &json!({"image": "v2.24.2"}));
+    assert!(script.reconcile(WORKERS).result_check().is_some());
+}
+
+#[test]
+fn no_step_is_taken_while_an_ancestor_has_been_edited_and_not_judged() {
+    let mut script = family();
+    script.edit_image("base", &json!({"image": "v2.24.3"}));
+    assert!(script.reconcile_rollout().actions.is_empty());
+    assert_eq!(script.rollout_ready(), "False ImageNotReady");
+}
+
+#[test]
+fn the_ancestors_are_read_again_before_a_step() {
+    assert_eq!(
+        family().reconcile_rollout().actions,
+        ["Rehearse", "Begin", "Finish", "Settle"]
+    );
+}
+
+#[test]
+fn an_image_that_leaves_the_shard_is_forgotten_and_no_longer_written() {
+    let mut script = Script::with(Settings {
+        selector: "!shard".parse().unwrap(),
+        ..Settings::default()
+    });
+    script.settle(WORKERS);
+    let moved = json!({"metadata": {"labels": {"shard": "b"}}, "spec": {"image": "v2.24.1"}});
+    let affected = script.apply(Watch::Images, WORKERS, &moved);
+    assert_eq!(affected.gone, [image_key(WORKERS)]);
+    assert_eq!(affected.due, []);
+    assert!(!script.settle(WORKERS).has_written);
+    assert_eq!(
+        script
+            .edit_repository(&json!({"timeout": "5s"}))
+            .due
+            .iter()
+            .find(|key| **key == image_key(WORKERS)),
+        None
+    );
+}
+
+#[test]
+fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
+    let mut writer = Script::new();
+    writer.edit_image(WORKERS, &json!({"image": "v2.24.1"}));
+    writer.settle(WORKERS);
+    let mut image = writer.get(Watch::Images, WORKERS).clone();
+    image["metadata"]["labels"] = json!({"shard": "b"});
+
+    let target = serde_json::from_value(json!({"region": "us-east-2"})).unwrap();
+    let mut script = Script::with(Settings {
+        target,
+        selector: "!shard".parse().unwrap(),
+        rollout: true,
+    });
+    script.apply(Watch::Images, WORKERS, &image);
+    assert_eq!(
+        script.reconcile_rollout().actions,
+        ["Rehearse", "Begin", "Finish", "Settle"]
+    );
+}

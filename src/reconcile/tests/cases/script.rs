@@ -1,0 +1,355 @@
+//! A reconciler whose watches deliver each change at once, and whose clock moves only when it is told to.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::api::{Failure, Reason};
+use crate::reconcile::Reconciler;
+use crate::reconcile::api_error::ApiError;
+use crate::reconcile::checks::{Answer, Run};
+use crate::reconcile::event::Event;
+use crate::reconcile::object::{Key, Raw};
+use crate::reconcile::rollout::{Action, Constellation, Next, Object, Write};
+use crate::reconcile::schedule::Affected;
+use crate::reconcile::state::Settings;
+use crate::reconcile::step::{Check, Question, Step};
+use crate::reconcile::tests::api_server::merge;
+use crate::reconcile::tests::repository::Repository;
+use crate::reconcile::tests::scene::{self, condition};
+use crate::reconcile::time::Now;
+use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::resolve::Candidates;
+use crate::upgrade::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
+
+/// The image that the rollout follows.
+pub const WORKERS: &str = "workers";
+
+pub fn image_key(name: &str) -> Key {
+    Key::Image(name.into())
+}
+
+pub fn raw(object: &Value) -> Raw {
+    serde_json::from_str(&object.to_string()).unwrap()
+}
+
+pub struct Script {
+    pub reconciler: Reconciler,
+    pub repository: Repository,
+    pub now: Now,
+    objects: BTreeMap<(Watch, String), Value>,
+    changes: u64,
+}
+
+/// What one reconcile did.
+#[derive(Default)]
+pub struct Done {
+    pub has_written: bool,
+    pub events: Vec<Event>,
+    pub checks: Vec<Check>,
+    pub wakes_after: Option<Duration>,
+    /// The rollout's writes to Constellation's objects, as in "Begin".
+    pub actions: Vec<String>,
+    pub error: Option<ApiError>,
+}
+
+impl Done {
+    pub fn event_reasons(&self) -> Vec<Reason> {
+        self.events.iter().map(|event| event.reason).collect()
+    }
+
+    /// The check of the image's result, if the reconcile began one.
+    pub fn result_check(&self) -> Option<&Check> {
+        self.checks
+            .iter()
+            .find(|check| matches!(check.question, Question::Result(_)))
+    }
+
+    pub fn upgrades_check(&self) -> Option<&Check> {
+        self.checks
+            .iter()
+            .find(|check| matches!(check.question, Question::Upgrades(_)))
+    }
+}
+
+impl Script {
+    /// The scene's cluster, with nothing reconciled yet.
+    pub fn new() -> Self {
+        Self::with(Settings {
+            rollout: true,
+            ..Settings::default()
+        })
+    }
+
+    /// The same once the image is Ready.
+    pub fn ready() -> Self {
+        let mut script = Self::new();
+        script.settle(WORKERS);
+        script
+    }
+
+    pub fn with(settings: Settings) -> Self {
+        let watches = Watch::all(settings.rollout);
+        let mut script = Self {
+            reconciler: Reconciler::new(settings),
+            repository: Repository::new(),
+            now: Now {
+                instant: Instant::now(),
+                date: Timestamp::constant(1_800_000_000, 0),
+            },
+            objects: BTreeMap::new(),
+            changes: 0,
+        };
+        let cluster = scene::cluster();
+        for watch in watches {
+            script.observe(watch, WatchEvent::ListEnded);
+            script.observe(watch, WatchEvent::Accepted);
+            if let Some(object) = cluster.objects.get(&watch) {
+                script.apply(watch, object.raw.name(), &object.value);
+            }
+        }
+        script
+    }
+
+    pub fn pass(&mut self, time: Duration) {
+        self.now = Now {
+            instant: self.now.instant + time,
+            date: self.now.date + time,
+        };
+    }
+
+    pub fn observe(&mut self, watch: Watch, event: WatchEvent) -> Affected {
+        self.reconciler.observe(watch, event, self.now)
+    }
+
+    pub fn get(&self, watch: Watch, name: &str) -> &Value {
+        &self.objects[&(watch, name.into())]
+    }
+
+    /// Creates an object, or merges a patch into it.
+    pub fn apply(&mut self, watch: Watch, name: &str, patch: &Value) -> Affected {
+        self.changes += 1;
+        let new = json!({"metadata": {"name": name, "uid": format!("uid-{}", self.changes), "generation": 0}});
+        let object = self.objects.entry((watch, name.into())).or_insert(new);
+        let old_spec = object["spec"].clone();
+        let mut generation = object["metadata"]["generation"].as_u64().unwrap();
+        merge(object, patch);
+        if object["spec"] != old_spec {
+            generation += 1;
+        }
+        object["metadata"]["generation"] = json!(generation);
+        object["metadata"]["resourceVersion"] = json!(self.changes.to_string());
+        let event = WatchEvent::Applied(raw(object));
+        self.observe(watch, event)
+    }
+
+    pub fn delete(&mut self, watch: Watch, name: &str) -> Affected {
+        let object = self.objects.remove(&(watch, name.into())).unwrap();
+        self.observe(watch, WatchEvent::Deleted(raw(&object)))
+    }
+
+    pub fn edit_image(&mut self, name: &str, spec: &Value) -> Affected {
+        self.apply(Watch::Images, name, &json!({"spec": spec}))
+    }
+
+    pub fn edit_repository(&mut self, spec: &Value) -> Affected {
+        self.apply(Watch::Repositories, "default", &json!({"spec": spec}))
+    }
+
+    pub fn ask_for_a_check(&mut self, name: &str, token: &str) {
+        let annotations = json!({crate::api::RECONCILE_ANNOTATION: token});
+        self.apply(
+            Watch::Images,
+            name,
+            &json!({"metadata": {"annotations": annotations}}),
+        );
+    }
+
+    pub fn status(&self, image: &str) -> &Value {
+        &self.get(Watch::Images, image)["status"]
+    }
+
+    /// An image's condition as "True Verified", or empty if it has none of this kind.
+    pub fn condition(&self, image: &str, kind: &str) -> String {
+        summary(condition(self.status(image), kind))
+    }
+
+    pub fn message(&self, image: &str, kind: &str) -> &str {
+        condition(self.status(image), kind)["message"]
+            .as_str()
+            .unwrap()
+    }
+
+    pub fn rollout_status(&self) -> &Value {
+        &self.get(Watch::Rollouts, "cluster")["status"]
+    }
+
+    pub fn rollout_ready(&self) -> String {
+        summary(condition(self.rollout_status(), "Ready"))
+    }
+
+    pub fn reconcile(&mut self, image: &str) -> Done {
+        let step = self.reconciler.image(&image.into(), self.now);
+        self.carry_out(Watch::Images, image, step)
+    }
+
+    pub fn reconcile_repository(&mut self) -> Done {
+        let step = self.reconciler.repository("default", self.now);
+        self.carry_out(Watch::Repositories, "default", step)
+    }
+
+    /// Reconciles, lets the repository answer, and reconciles again. The events are those of both reconciles.
+    pub fn settle(&mut self, image: &str) -> Done {
+        self.settle_with(image, |_| {})
+    }
+
+    /// The same, with the repository's answer altered.
+    pub fn settle_with(&mut self, image: &str, alter: impl Fn(&mut Candidates)) -> Done {
+        let mut first = self.reconcile(image);
+        if let Some(check) = first.result_check() {
+            let mut outcome = self.look_up(check);
+            if let Ok(candidates) = &mut outcome {
+                alter(candidates);
+            }
+            self.answer(check, outcome);
+        }
+        let second = self.reconcile(image);
+        first.events.extend(second.events);
+        Done {
+            has_written: first.has_written || second.has_written,
+            events: first.events,
+            ..second
+        }
+    }
+
+    pub fn look_up(&self, check: &Check) -> Result<Candidates, Failure> {
+        let Question::Result(question) = &check.question else {
+            panic!("it asks for upgrades")
+        };
+        self.repository
+            .resolve(&question.asked, &check.repository.policy)
+    }
+
+    pub fn answer(&mut self, check: &Check, outcome: Result<Candidates, Failure>) -> Affected {
+        let Question::Result(question) = &check.question else {
+            panic!("it asks for upgrades")
+        };
+        self.reconciler
+            .result_checked(question, self.finished(check.run, outcome))
+    }
+
+    /// The jitter is the one that changes no wait.
+    pub fn finished<A>(&self, run: Run, outcome: Result<A, Failure>) -> Answer<A> {
+        Answer {
+            outcome,
+            run,
+            finished: self.now.instant,
+            jitter: 0.5,
+        }
+    }
+
+    pub fn reconcile_rollout(&mut self) -> Done {
+        self.reconcile_rollout_with(|_, _| Ok(()))
+    }
+
+    /// `admit` runs before each write, and may change the cluster or refuse the write.
+    pub fn reconcile_rollout_with(
+        &mut self,
+        mut admit: impl FnMut(&mut Self, &Action) -> Result<(), ApiError>,
+    ) -> Done {
+        let mut actions = Vec::new();
+        let mut events = Vec::new();
+        let mut next = self.reconciler.rollout(self.now).start();
+        loop {
+            next = match next {
+                Next::ReadConstellation => {
+                    let live = self.constellation();
+                    self.reconciler
+                        .rollout(self.now)
+                        .constellation_read(Ok(live))
+                }
+                Next::ReadInputs(mut confirmation) => {
+                    for read in confirmation.reads() {
+                        for ((watch, name), object) in &self.objects {
+                            if *watch == read.watch
+                                && read.name.as_deref().is_none_or(|wanted| wanted == name)
+                            {
+                                confirmation.add(*watch, &raw(object), self.now);
+                            }
+                        }
+                    }
+                    self.reconciler
+                        .rollout(self.now)
+                        .inputs_read(*confirmation, Ok(()))
+                }
+                Next::Write(write) => {
+                    actions.push(name_of(&write.action));
+                    let outcome = admit(self, &write.action);
+                    if outcome.is_ok() && !write.is_dry_run() {
+                        self.land(&write);
+                    }
+                    let (next, event) = self.reconciler.rollout(self.now).written(*write, outcome);
+                    events.extend(event);
+                    next
+                }
+                Next::End { step, error } => {
+                    let done = self.carry_out(Watch::Rollouts, "cluster", *step);
+                    events.extend(done.events);
+                    return Done {
+                        events,
+                        actions,
+                        error,
+                        ..done
+                    };
+                }
+            };
+        }
+    }
+
+    pub fn constellation(&self) -> Constellation {
+        let find = |watch, name: &str| self.objects.get(&(watch, name.into()));
+        Constellation {
+            join: find(Watch::JoinConfig, JOIN_CONFIG).map(JoinConfig::read),
+            node_version: find(Watch::NodeVersion, NODE_VERSION).map(NodeVersion::read),
+        }
+    }
+
+    fn land(&mut self, write: &Write) {
+        match write.object() {
+            Object::JoinConfig => self.apply(Watch::JoinConfig, JOIN_CONFIG, &write.patch()),
+            Object::NodeVersion => self.apply(Watch::NodeVersion, NODE_VERSION, &write.patch()),
+        };
+    }
+
+    fn carry_out(&mut self, watch: Watch, name: &str, step: Step) -> Done {
+        let mut done = Done {
+            events: step.events,
+            checks: step.checks,
+            wakes_after: step.wake_at.map(|time| time - self.now.instant),
+            ..Done::default()
+        };
+        if let Some(write) = step.write {
+            self.objects.get_mut(&(watch, name.into())).unwrap()["status"] = Value::Null;
+            self.apply(watch, name, &json!({"status": write.status}));
+            done.has_written = true;
+            done.events.extend(write.events);
+        }
+        done
+    }
+}
+
+fn summary(condition: &Value) -> String {
+    match (condition["status"].as_str(), condition["reason"].as_str()) {
+        (Some(status), Some(reason)) => format!("{status} {reason}"),
+        _ => String::new(),
+    }
+}
+
+fn name_of(action: &Action) -> String {
+    format!("{action:?}")
+        .chars()
+        .take_while(char::is_ascii_alphabetic)
+        .collect()
+}
