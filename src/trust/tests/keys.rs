@@ -99,10 +99,8 @@ fn a_log_is_searched_under_each_hash_that_the_key_may_have_signed() {
         ),
     ] {
         let hashes = signed.key.log_hashes(DOCUMENT);
-        assert_eq!(
-            Vec::from_iter(hashes.iter().map(|hash| &hash[..11])),
-            expected
-        );
+        let beginnings: Vec<_> = hashes.iter().map(|hash| &hash[..11]).collect();
+        assert_eq!(beginnings, expected);
     }
 }
 

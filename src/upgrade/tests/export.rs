@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
-use crate::image::firmware::Fixed;
+use crate::image::firmware::{Fixed, SEV_SNP};
 use crate::image::measurements::parse_registers;
 use crate::image::target::Platform;
 use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
@@ -326,10 +326,7 @@ fn firmware_versions_that_are_latest_take_the_numbers_of_the_cluster() {
     case.cluster.join = Ok(join_config(&json!({"teeVersion": 3, "snpVersion": 9})));
     let config = case.config();
     let pinned = case.cluster.firmware_for(&case.export(), &config).unwrap();
-    assert_eq!(
-        Vec::from_iter(pinned.iter().map(|(key, version)| (key.name, version))),
-        [("teeVersion", &Fixed::Number(3))]
-    );
+    assert_eq!(pinned, [(&SEV_SNP[1], Fixed::Number(3))]);
     let edited = config.with_firmware(config.text.clone(), &pinned).unwrap();
     assert_eq!(edited, config.text.replace("\"latest\"", "3"));
 }

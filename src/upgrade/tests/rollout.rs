@@ -251,7 +251,7 @@ fn a_console_image_must_be_allowed_as_a_debug_image_must() {
 
 #[test]
 fn a_spec_is_held_to_the_limits_of_the_schema() {
-    let indexes = |count: u32| json!(Vec::from_iter(0..count));
+    let indexes = |count: u32| (0..count).collect::<Value>();
     for (field, value, is_valid) in [
         ("nodeImageRef", json!({"name": "Workers"}), false),
         ("repositoryRef", json!({"name": "a b"}), false),
