@@ -5,8 +5,9 @@ PACKAGES := apache2-utils docker-registry faketime git lua-check lua-dkjson lua5
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers tfvars
 FUZZ_SECONDS ?= 180
+MUTANTS ?= 100
 
-.PHONY: demo cluster test test-oldest lint generate bench container fuzz
+.PHONY: demo cluster test test-oldest lint generate bench container fuzz mutants
 
 demo:
 	@cargo build --locked --bin nodeimage --example demo
@@ -35,7 +36,7 @@ lint:
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	cargo clippy --locked --manifest-path .fuzz/Cargo.toml --target-dir target -- --deny warnings
-	shellcheck .ci/run charts/generate e2e/container e2e/tools/install e2e/tools/path
+	shellcheck .ci/run charts/generate e2e/container e2e/mutants e2e/tools/install e2e/tools/path
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
 	for program in $(GO_PROGRAMS); do \
 		(cd e2e/tools/$$program && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .) || exit; \
@@ -64,3 +65,7 @@ fuzz:
 		cargo fuzz run --fuzz-dir .fuzz --sanitizer none $$target .fuzz/corpus/$$target .fuzz/seeds/$$target -- \
 			-max_total_time=$(FUZZ_SECONDS) -timeout=5 || exit; \
 	done
+
+mutants:
+	cargo mutants --version || cargo install --locked cargo-mutants
+	e2e/mutants $(MUTANTS)
