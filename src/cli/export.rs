@@ -6,21 +6,21 @@ use std::time::{Duration, Instant};
 use super::flags::ClusterFlags;
 use super::output;
 use super::session::{ResolveFlags, Session};
-use crate::api::{Condition, Failure, NodeImage, Reason, Resolved, parse_duration};
+use crate::api::{Failure, NodeImage, Reason, Resolved, parse_duration};
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
-use crate::image::metadata::Properties;
-use crate::image::table::{Entry, LookupTable};
 use crate::image::text::{listed, quoted};
 use crate::image::{layout, limits, marketplace};
 use crate::publish::directory::pretty;
-use crate::resolve::preset;
 use crate::source::file;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
 use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
+use crate::upgrade::ready_image::ReadyImage;
 use crate::upgrade::{step, terraform};
+
+const READY_POLL: Duration = Duration::from_millis(250);
 
 /// What a NodeImage's status has settled already, so that giving it would change nothing.
 const FOR_RESOLVING: [&str; 13] = [
@@ -224,9 +224,8 @@ fn write_config(
             listed(&config.latest)
         ));
     }
-    if reference.starts_with(&format!("{}/", preset::URL)) {
-        warnings
-            .push("the config still depends on the vendor's CDN for its disk; mirror --raw-images copies that".into());
+    if export.has_its_disk_at_the_vendors() {
+        warnings.push("the config still depends on the vendor's CDN for its disk; mirror --raw-images copies that".into());
     }
     output::warn_all(&warnings);
 
@@ -238,24 +237,8 @@ fn write_config(
         ));
         return print_diff(path, &config.text, &edited);
     }
-    let entry = Entry {
-        platform: config.platform,
-        region: config.region.clone(),
-        reference: reference.clone(),
-        metadata: Properties::default(),
-    };
     // The table goes first: a config that names the image must never be without it.
-    file::replace(
-        &table_path,
-        &pretty(
-            &LookupTable {
-                name: name.clone(),
-                debug: false,
-                entries: vec![entry],
-            }
-            .to_value(),
-        ),
-    )?;
+    file::replace(&table_path, &pretty(&export.local_table().to_value()))?;
     if edited != config.text {
         file::replace(path, &config.encoding.encode(&edited))?;
     }
@@ -314,51 +297,22 @@ async fn read_result(args: &Args) -> Result<Resolved, Failure> {
 }
 
 async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<Resolved, Failure> {
-    let give_up = Instant::now() + wait.unwrap_or_default();
+    let deadline = Instant::now() + wait.unwrap_or_default();
     loop {
-        let found = kube
-            .get(&Place::of::<NodeImage>(None), name)
-            .await?
-            .map(serde_json::from_value::<NodeImage>);
-        let not_ready = |why: &str| {
-            Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)))
-        };
-        let failure = match found
-            .transpose()
-            .map_err(|error| not_ready(&format!("cannot be read: {error}")))?
-        {
-            None => not_ready("does not exist"),
-            Some(image) => {
-                let status = image
-                    .status
-                    .as_ref()
-                    .filter(|status| Some(status.observed_generation) == image.metadata.generation);
-                let condition = |kind| {
-                    status
-                        .and_then(|status| Condition::find(&status.conditions, kind))
-                        .filter(|condition| !condition.is_true())
-                };
-                if let Some(resolved) = image.current() {
-                    if let Some(stale) = condition(Condition::FRESH) {
-                        output::warn(&format!(
-                            "the last re-check failed: {}: {}",
-                            stale.reason, stale.message
-                        ));
-                    }
-                    return Ok(resolved.clone());
+        let object = kube.get(&Place::of::<NodeImage>(None), name).await?;
+        match ReadyImage::read(name, object) {
+            Ok(image) => {
+                if let Some(check) = &image.failed_check {
+                    output::warn(&format!(
+                        "the last re-check failed: {}: {}",
+                        check.reason, check.message
+                    ));
                 }
-                let why = condition(Condition::READY)
-                    .map(|ready| format!("is not Ready: {}: {}", ready.reason, ready.message));
-                not_ready(
-                    why.as_deref()
-                        .unwrap_or("is not Ready for its current generation; --wait waits for it"),
-                )
+                return Ok(image.resolved);
             }
-        };
-        if Instant::now() >= give_up {
-            return Err(failure);
+            Err(failure) if Instant::now() >= deadline => return Err(failure),
+            Err(_) => tokio::time::sleep(READY_POLL).await,
         }
-        tokio::time::sleep(Duration::from_millis(250)).await;
     }
 }
 

@@ -8,11 +8,14 @@ use super::step::{self, Obstacle};
 use crate::api::{Failure, Reason, Resolved};
 use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
+use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::reference;
+use crate::image::table::{Entry, LookupTable};
 use crate::image::target::{Csp, Platform, Target};
 use crate::image::text::{listed, quoted};
+use crate::resolve::preset;
 
 /// A Constellation cluster, as far as the user may read it.
 pub struct LiveCluster {
@@ -113,6 +116,25 @@ impl Export {
 
     pub fn is_marketplace(&self) -> bool {
         self.resolved.target.marketplace == Some(true)
+    }
+
+    pub fn has_its_disk_at_the_vendors(&self) -> bool {
+        self.reference.starts_with(&format!("{}/", preset::URL))
+    }
+
+    /// The table that tells the Constellation CLI this reference, so that it asks no repository.
+    pub fn local_table(&self) -> LookupTable {
+        let entry = Entry {
+            platform: self.platform,
+            region: self.resolved.target.region.clone(),
+            reference: self.reference.clone(),
+            metadata: Properties::default(),
+        };
+        LookupTable {
+            name: self.name.clone(),
+            debug: false,
+            entries: vec![entry],
+        }
     }
 
     pub fn check_is_for_config(&self, config: &Config) -> Result<(), Failure> {

@@ -363,3 +363,21 @@ fn what_may_surprise_the_user_is_remarked_on() {
         assert_warns(&case.export().remarks(&before), &causes);
     }
 }
+
+#[test]
+fn the_local_table_has_the_reference_for_the_region_of_the_result() {
+    let entry = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "reference": reference("v2.24.2"), "region": "eu-west-1"});
+    assert_eq!(
+        Case::to("v2.24.2").export().local_table().to_value()["list"],
+        json!([entry])
+    );
+}
+
+#[test]
+fn only_a_disk_below_the_url_of_the_vendor_depends_on_it() {
+    let mut case = Case::to("v2.24.2").on_qemu();
+    for (rest, depends) in [("/image.raw", true), (".example/image.raw", false)] {
+        case.result["reference"] = json!(format!("{}{rest}", crate::resolve::preset::URL));
+        assert_eq!(case.export().has_its_disk_at_the_vendors(), depends);
+    }
+}

@@ -1,6 +1,7 @@
 //! Tests that need a whole cluster and a whole result. Both are on AWS unless a test says otherwise.
 
 mod export;
+mod ready_image;
 mod rollout;
 mod terraform;
 

@@ -1,0 +1,47 @@
+//! The result of a NodeImage, for a reader outside the operator.
+
+use serde_json::Value;
+
+use crate::api::{Condition, Failure, NodeImage, Reason, Resolved};
+use crate::image::text::quoted;
+
+/// A NodeImage that is Ready for its present spec.
+pub struct ReadyImage {
+    pub resolved: Resolved,
+    /// The condition Fresh, if the last re-check failed. The result still stands.
+    pub failed_check: Option<Condition>,
+}
+
+impl ReadyImage {
+    /// `object` is absent if the cluster has no NodeImage of this name.
+    pub fn read(name: &str, object: Option<Value>) -> Result<Self, Failure> {
+        let not_ready = |why: &str| {
+            Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)))
+        };
+        let object = object.ok_or_else(|| not_ready("does not exist"))?;
+        let image: NodeImage = serde_json::from_value(object)
+            .map_err(|error| not_ready(&format!("cannot be read: {error}")))?;
+        if let Some(resolved) = image.current() {
+            return Ok(Self {
+                resolved: resolved.clone(),
+                failed_check: unmet(&image, Condition::FRESH).cloned(),
+            });
+        }
+        Err(match unmet(&image, Condition::READY) {
+            Some(ready) => not_ready(&format!(
+                "is not Ready: {}: {}",
+                ready.reason, ready.message
+            )),
+            None => not_ready("is not Ready for its current generation; --wait waits for it"),
+        })
+    }
+}
+
+/// A condition that is not True, unless the status is about an earlier spec.
+fn unmet<'a>(image: &'a NodeImage, kind: &str) -> Option<&'a Condition> {
+    let status = image.status.as_ref()?;
+    if Some(status.observed_generation) != image.metadata.generation {
+        return None;
+    }
+    Condition::find(&status.conditions, kind).filter(|condition| !condition.is_true())
+}
