@@ -20,6 +20,7 @@
 
 pub(crate) mod attached;
 pub(crate) mod disk;
+pub(crate) mod download;
 mod lists;
 pub(crate) mod locate;
 mod named;

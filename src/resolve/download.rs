@@ -1,0 +1,146 @@
+//! Downloads the disk of a result, or another file that its repository has for it.
+
+use url::Url;
+
+use super::Pipeline;
+use super::request::Request;
+use crate::api::{Disk, Failure, Resolved};
+use crate::image::digest::Digest;
+use crate::image::layout;
+use crate::image::oci::OciUrl;
+use crate::image::table::download_url;
+use crate::image::target::DiskFormat;
+use crate::source::transfer::{Promise, Transfer};
+
+/// A result, with the request and the repository that it came from. Each download returns the digest of what it
+/// fetched, or `None` if there is no such file.
+pub struct Downloads<'a> {
+    pub pipeline: Pipeline<'a>,
+    pub request: &'a Request,
+    pub resolved: &'a Resolved,
+}
+
+impl Downloads<'_> {
+    pub async fn sbom(
+        &self,
+        format: &str,
+        transfer: &Transfer<'_>,
+    ) -> Result<Option<Digest>, Failure> {
+        let Some(name) = self.resolved.name() else {
+            return Ok(None);
+        };
+        self.first_present(&layout::sboms(&name, format), transfer)
+            .await
+    }
+
+    pub async fn image_measurements(
+        &self,
+        transfer: &Transfer<'_>,
+    ) -> Result<Option<Digest>, Failure> {
+        self.disk_file(layout::IMAGE_MEASUREMENTS, transfer).await
+    }
+
+    /// Holds the disk to the digest, the size and the format that are known of it.
+    pub async fn disk(&self, transfer: Transfer<'_>) -> Result<Option<Digest>, Failure> {
+        let disk = self.resolved.disk.clone().unwrap_or_default();
+        let digest = match &self.resolved.disk {
+            Some(disk) => Some(disk.digest.parse::<Digest>()?),
+            None => None,
+        };
+        let asked = self.request.target.disk_format;
+        let expecting = |format| Transfer {
+            digest: digest.as_ref(),
+            size: disk.size,
+            disk: Some(Promise(format)),
+            ..transfer
+        };
+
+        if let Some(digest) = &digest
+            && OciUrl::is_meant(&disk.url)
+        {
+            let registry = self.pipeline.registry(&disk.url.parse()?, self.request)?;
+            let transfer = expecting(stated_format(&disk).or(asked));
+            return transfer
+                .run(async |offset| registry.open(digest, offset).await)
+                .await;
+        }
+        let Some(url) = download_url(&self.resolved.reference) else {
+            let transfer = expecting(Some(asked.unwrap_or(DiskFormat::Raw)));
+            return self.disk_file(layout::RAW_IMAGE, &transfer).await;
+        };
+
+        let transfer = expecting(asked.or(format_in_name(&url)));
+        // A mirror cannot point a signed table at its copy. With the digest known, that copy is as good as the
+        // original.
+        if digest.is_some()
+            && !self.is_at_the_repository(&url)
+            && let Ok(Some(digest)) = self.disk_file(layout::RAW_IMAGE, &transfer).await
+        {
+            return Ok(Some(digest));
+        }
+        let source = self.pipeline.source;
+        transfer
+            .run(async |offset| source.open_url(url.clone(), offset).await)
+            .await
+    }
+
+    /// Whether a signature covers the digest that the disk is held to.
+    pub fn disk_is_signed(&self) -> bool {
+        let Resolved {
+            trust,
+            reference,
+            disk,
+            ..
+        } = self.resolved;
+        if trust.reference_signed && OciUrl::is_meant(reference) {
+            return true;
+        }
+        // A disk that has a digest and no size was not found in a registry, but named by the measurements.
+        trust.signer.is_some() && disk.as_ref().is_some_and(|disk| disk.size.is_none())
+    }
+
+    fn is_at_the_repository(&self, url: &Url) -> bool {
+        let root = self.pipeline.repository.url.as_ref();
+        root.is_some_and(|root| root.origin() == url.origin())
+    }
+
+    async fn disk_file(
+        &self,
+        file: &str,
+        transfer: &Transfer<'_>,
+    ) -> Result<Option<Digest>, Failure> {
+        let Some(name) = self.resolved.name() else {
+            return Ok(None);
+        };
+        let paths = layout::disk_files(&name, self.request.target.platform, file);
+        self.first_present(&paths, transfer).await
+    }
+
+    async fn first_present(
+        &self,
+        paths: &[String],
+        transfer: &Transfer<'_>,
+    ) -> Result<Option<Digest>, Failure> {
+        let source = self.pipeline.source;
+        for path in paths {
+            let fetched = transfer
+                .run(async |offset| source.open(path, offset).await)
+                .await?;
+            if fetched.is_some() {
+                return Ok(fetched);
+            }
+        }
+        Ok(None)
+    }
+}
+
+fn stated_format(disk: &Disk) -> Option<DiskFormat> {
+    disk.format.as_ref()?.parse().ok()
+}
+
+/// The format in a file name such as `image.qcow2.zst`.
+fn format_in_name(url: &Url) -> Option<DiskFormat> {
+    let file = url.path().rsplit('/').next()?;
+    let mut extensions = file.split('.').skip(1);
+    extensions.find_map(|extension| extension.parse().ok())
+}
