@@ -5,7 +5,6 @@ mod diff;
 mod export;
 mod flags;
 mod lint;
-mod manifests;
 mod mirror;
 mod output;
 mod prune;

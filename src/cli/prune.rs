@@ -6,7 +6,6 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::flags::{self, ClusterFlags};
-use super::manifests::Manifests;
 use super::output::{self, Output};
 use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
 use crate::controller::client::Kube;
@@ -14,6 +13,7 @@ use crate::controller::scope::Place;
 use crate::image::text::quoted;
 use crate::publish::directory::Directory;
 use crate::publish::prune::{self, Judged};
+use crate::resolve::manifests::Manifests;
 use crate::resolve::request::Wanted;
 
 #[derive(clap::Args)]
@@ -87,7 +87,7 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, F
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let directory = Directory::open(&args.repository)?;
-    let manifests = Manifests::read(&args.filename, None)?;
+    let manifests = Manifests::read(&args.filename, None, output::warn)?;
     if !args.filename.is_empty() && manifests.images.is_empty() {
         return Err(Reason::InvalidSpec
             .because("the manifests hold no NodeImage, so they would keep nothing"));

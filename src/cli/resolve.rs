@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use futures::StreamExt;
 use serde_json::{Value, json};
 
-use super::manifests::Manifests;
 use super::output::{self, Output};
 use super::session::{ResolveFlags, Session};
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
 use crate::image::text::quoted;
 use crate::resolve::Repository;
+use crate::resolve::manifests::Manifests;
 use crate::resolve::parents::{self, Family};
 use crate::upgrade::rollout::{check_spec, check_trust};
 

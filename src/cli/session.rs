@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::flags::{ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
-use super::manifests::Manifests;
 use super::output;
 use crate::api::{
     DEFAULT_REPOSITORY, Failure, Identity, Key, KeyRef, NameRef, NodeImageRepositorySpec,
@@ -12,6 +11,7 @@ use crate::api::{
 };
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::{limits, text};
+use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::registry::RegistryRules;
@@ -148,7 +148,8 @@ fn directory_at(location: &str) -> Option<PathBuf> {
 
 impl Session {
     pub fn new(flags: ResolveFlags) -> Result<Self, Failure> {
-        let mut manifests = Manifests::read(&flags.filename, flags.namespace.as_deref())?;
+        let mut manifests =
+            Manifests::read(&flags.filename, flags.namespace.as_deref(), output::warn)?;
         let certificates = data_of_files(&[
             ("ca.crt", flags.connection.ca_file.as_ref()),
             ("tls.crt", flags.connection.client_cert.as_ref()),

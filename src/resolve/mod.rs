@@ -23,6 +23,7 @@ pub(crate) mod disk;
 pub(crate) mod download;
 mod lists;
 pub(crate) mod locate;
+pub(crate) mod manifests;
 mod named;
 mod objects;
 mod outcome;

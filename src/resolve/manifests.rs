@@ -1,0 +1,313 @@
+//! Reads Kubernetes manifests as `kubectl apply -f` would, and keeps what concerns images.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use serde::de::{DeserializeOwned, IgnoredAny};
+use serde_json::Value;
+
+use super::{Data, DataKind, Objects};
+use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
+use crate::image::document::{self, Fields};
+use crate::image::text::{self, listed, quoted};
+use crate::image::yaml::Typing;
+use crate::source::file;
+use crate::trust::pem;
+
+const GROUP: &str = "nodeimage.dev";
+const API_VERSION: &str = "nodeimage.dev/v1alpha1";
+const KINDS: [&str; 3] = ["NodeImage", "NodeImageRepository", "NodeImageRollout"];
+const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
+/// A whole cluster's manifests may come as one stream.
+const MOST_BYTES: usize = 64 << 20;
+
+#[derive(Default)]
+pub struct Manifests {
+    pub images: BTreeMap<String, NodeImageSpec>,
+    pub repositories: BTreeMap<String, NodeImageRepositorySpec>,
+    pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
+    pub objects: Objects,
+}
+
+/// How a file came to be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Origin {
+    Named,
+    InAFolder,
+}
+
+struct Reader<'a> {
+    manifests: Manifests,
+    /// If given, Secrets and ConfigMaps of other namespaces are left out.
+    namespace: Option<&'a str>,
+    /// Secrets and ConfigMaps of one name that differ, so that none of them is used.
+    ambiguous: Vec<(DataKind, String)>,
+    warn: &'a dyn Fn(&str),
+}
+
+#[derive(serde::Deserialize)]
+struct Object<Spec> {
+    #[serde(rename = "apiVersion")]
+    _api_version: IgnoredAny,
+    #[serde(rename = "kind")]
+    _kind: IgnoredAny,
+    #[serde(rename = "status")]
+    _status: Option<IgnoredAny>,
+    #[serde(rename = "metadata")]
+    meta: ObjectMeta,
+    spec: Spec,
+}
+
+fn invalid(message: impl AsRef<str>) -> Failure {
+    Reason::InvalidSpec.because(message)
+}
+
+impl Manifests {
+    pub fn read(
+        paths: &[PathBuf],
+        namespace: Option<&str>,
+        warn: impl Fn(&str),
+    ) -> Result<Self, Failure> {
+        let mut reader = Reader {
+            manifests: Self::default(),
+            namespace,
+            ambiguous: Vec::new(),
+            warn: &warn,
+        };
+        for path in paths {
+            if path.is_dir() {
+                reader.read_folder(path)?;
+            } else {
+                reader.read_file(path, Origin::Named)?;
+            }
+        }
+        Ok(reader.finish())
+    }
+}
+
+impl Reader<'_> {
+    fn read_folder(&mut self, folder: &Path) -> Result<(), Failure> {
+        for path in file::walk(folder)? {
+            let extension = path.extension().unwrap_or_default();
+            if EXTENSIONS
+                .iter()
+                .any(|known| extension.eq_ignore_ascii_case(known))
+            {
+                self.read_file(&path, Origin::InAFolder)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_file(&mut self, path: &Path, origin: Origin) -> Result<(), Failure> {
+        let bytes = file::read(path, MOST_BYTES)?;
+        let documents = match document::parse_all(&bytes, Typing::Kubectl) {
+            Ok(documents) => documents,
+            // A folder may hold other people's templates, which are no YAML and none of our business.
+            Err(error) if origin == Origin::InAFolder && !mentions_our_group(&bytes) => {
+                (self.warn)(&format!("{} is passed over: {error}", path.display()));
+                return Ok(());
+            }
+            Err(error) => return Err(Failure::from(error).within(path.display())),
+        };
+        for document in &documents {
+            self.add(document)
+                .map_err(|failure| failure.within(path.display()))?;
+        }
+        Ok(())
+    }
+
+    fn add(&mut self, object: &Value) -> Result<(), Failure> {
+        let Ok(fields) = Fields::of(object) else {
+            return Ok(());
+        };
+        let api_version = fields.text("apiVersion").ok().flatten().unwrap_or_default();
+        let kind = fields.text("kind").ok().flatten().unwrap_or_default();
+        if kind.ends_with("List")
+            && let Some(items) = object["items"].as_array()
+        {
+            return items.iter().try_for_each(|item| self.add(item));
+        }
+        match (api_version, kind) {
+            (API_VERSION, "NodeImage") => insert(&mut self.manifests.images, kind, object)?,
+            (API_VERSION, "NodeImageRepository") => {
+                insert(&mut self.manifests.repositories, kind, object)?;
+            }
+            (API_VERSION, "NodeImageRollout") => {
+                insert(&mut self.manifests.rollouts, kind, object)?;
+                if object["metadata"]["name"] != "cluster" {
+                    return Err(invalid(
+                        "the only name allowed for a NodeImageRollout is cluster",
+                    ));
+                }
+            }
+            ("v1", "Secret") => self.add_data(DataKind::Secret, object),
+            ("v1", "ConfigMap") => self.add_data(DataKind::ConfigMap, object),
+            _ if is_meant_as_ours(api_version, kind) => {
+                return Err(invalid(format!(
+                    "there is no kind {} in {}; {API_VERSION} has {}",
+                    quoted(kind),
+                    quoted(api_version),
+                    listed(KINDS)
+                )));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_data(&mut self, kind: DataKind, object: &Value) {
+        let metadata = &object["metadata"];
+        if let (Some(wanted), Some(found)) = (self.namespace, metadata["namespace"].as_str())
+            && wanted != found
+        {
+            return;
+        }
+        let name = metadata["name"].as_str().unwrap_or_default();
+        let data = data_of(kind, object);
+        let earlier = self
+            .manifests
+            .objects
+            .of_kind_mut(kind)
+            .insert(name.into(), data.clone());
+        if earlier.is_some_and(|earlier| earlier != data) {
+            self.ambiguous.push((kind, name.into()));
+        }
+    }
+
+    fn finish(mut self) -> Manifests {
+        for (kind, name) in self.ambiguous {
+            if self
+                .manifests
+                .objects
+                .of_kind_mut(kind)
+                .remove(&name)
+                .is_some()
+            {
+                (self.warn)(&format!(
+                    "several Secrets or ConfigMaps are named {}, so none is used; choose with --namespace",
+                    quoted(&name)
+                ));
+            }
+        }
+        self.manifests
+    }
+}
+
+fn mentions_our_group(file: &[u8]) -> bool {
+    match text::decode(file) {
+        Ok(text) => text.contains(GROUP),
+        Err(_) => String::from_utf8_lossy(file).contains(GROUP),
+    }
+}
+
+/// A value that is given as text wins over one in base64.
+fn data_of(kind: DataKind, object: &Value) -> Data {
+    let (base64_field, text_field) = match kind {
+        DataKind::Secret => ("data", "stringData"),
+        DataKind::ConfigMap => ("binaryData", "data"),
+    };
+    let mut data = Data::new();
+    for (key, value) in object[base64_field].as_object().into_iter().flatten() {
+        if let Some(bytes) = value.as_str().and_then(pem::base64) {
+            data.insert(key.clone(), bytes);
+        }
+    }
+    for (key, value) in object[text_field].as_object().into_iter().flatten() {
+        if let Some(text) = value.as_str() {
+            data.insert(key.clone(), text.into());
+        }
+    }
+    data
+}
+
+/// Whether an object that is none of ours is most likely one of ours with a typing mistake.
+fn is_meant_as_ours(api_version: &str, kind: &str) -> bool {
+    if api_version.to_ascii_lowercase().starts_with(GROUP) {
+        return true;
+    }
+    // Constellation once had a NodeImage of its own.
+    let has_our_kind = KINDS.iter().any(|ours| ours.eq_ignore_ascii_case(kind));
+    has_our_kind && !api_version.contains("edgeless.systems") && looks_misspelled(api_version)
+}
+
+/// Other projects may have a kind of the same name, but not in a group that is absent or nearly ours.
+fn looks_misspelled(api_version: &str) -> bool {
+    !api_version.contains('/')
+        || api_version
+            .to_ascii_lowercase()
+            .replace(['-', '_'], "")
+            .starts_with("nodeimage")
+}
+
+/// Adds one of our objects under its name. It may be repeated, but not contradicted.
+fn insert<Spec: DeserializeOwned + PartialEq>(
+    specs: &mut BTreeMap<String, Spec>,
+    kind: &str,
+    object: &Value,
+) -> Result<(), Failure> {
+    let place = format!(
+        "{kind} {}",
+        quoted(object["metadata"]["name"].as_str().unwrap_or_default())
+    );
+    let Object { meta, spec, .. } = decode(object.clone(), &place)?;
+    let name = meta.name.unwrap_or_default();
+    if name.is_empty() {
+        return Err(invalid(format!("a {kind} has no metadata.name")));
+    }
+    if !text::is_object_name(&name) {
+        return Err(invalid(format!(
+            "{place}: a name is made of lower-case letters, digits, - and ."
+        )));
+    }
+    if specs.get(&name).is_some_and(|other| *other != spec) {
+        return Err(invalid(format!(
+            "{place} is defined twice, in different ways"
+        )));
+    }
+    specs.insert(name, spec);
+    Ok(())
+}
+
+/// Refuses any field that the cluster would not know.
+fn decode<Spec: DeserializeOwned>(mut object: Value, place: &str) -> Result<Object<Spec>, Failure> {
+    drop_nulls(&mut object);
+    let mut unknown = Vec::new();
+    let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
+    let decoded =
+        serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&object, &mut note));
+    unknown.retain(|path| {
+        !path.starts_with("status") && !["apiVersion", "kind"].contains(&path.as_str())
+    });
+    if !unknown.is_empty() {
+        return Err(invalid(format!(
+            "{place} has an unknown field: {}",
+            listed(unknown)
+        )));
+    }
+    decoded.map_err(|error| {
+        let mut message = error.inner().to_string();
+        // Serde quotes a string of the wrong type, which may be a private key in the wrong place.
+        if message.contains("-----") {
+            message = "a PEM block is not what belongs here".into();
+        }
+        invalid(format!(
+            "{place}: {}: {}",
+            error.path(),
+            text::printable(&message, 200)
+        ))
+    })
+}
+
+/// The API server treats a field that is null as absent.
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Object(fields) => {
+            fields.retain(|_, field| !field.is_null());
+            fields.values_mut().for_each(drop_nulls);
+        }
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        _ => {}
+    }
+}
