@@ -11,6 +11,7 @@ mod prune;
 mod publish;
 mod pull;
 mod resolve;
+mod resolve_manifests;
 mod run;
 mod session;
 mod verify;

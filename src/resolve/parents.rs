@@ -1,7 +1,7 @@
 //! Layered images: the intents of an image's parents, and cycles among them.
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use crate::api::{Failure, NodeImageSpec, Reason};
 use crate::image::text::quoted;
@@ -27,6 +27,28 @@ pub fn intents(
     spec.parents()
         .map(|parent| intent_of(family, parent, spec.repository()))
         .collect()
+}
+
+/// Sorts images into rounds, so that each comes after those of its parents that are among them. The images on or below
+/// a cycle share the last round.
+pub fn in_rounds(images: &BTreeMap<String, NodeImageSpec>) -> Vec<Vec<(&str, &NodeImageSpec)>> {
+    let mut left: BTreeMap<_, _> = images
+        .iter()
+        .map(|(name, spec)| (name.as_str(), spec))
+        .collect();
+    let mut rounds = Vec::new();
+    while !left.is_empty() {
+        let mut round = Vec::from_iter(left.clone());
+        round.retain(|(_, spec)| !spec.parents().any(|parent| left.contains_key(parent)));
+        if round.is_empty() {
+            round.extend(left.clone());
+        }
+        for (name, _) in &round {
+            left.remove(name);
+        }
+        rounds.push(round);
+    }
+    rounds
 }
 
 /// Intents are a repository's own, so a parent must share its child's repository.

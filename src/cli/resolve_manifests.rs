@@ -1,0 +1,235 @@
+//! `nodeimage resolve -f`, which judges every object in some manifests.
+
+use std::collections::BTreeMap;
+
+use futures::StreamExt;
+use serde_json::{Value, json};
+
+use super::output::{self, Output};
+use super::session::Session;
+use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
+use crate::image::text::quoted;
+use crate::reconcile::object::Kind;
+use crate::resolve::Repository;
+use crate::resolve::manifests::Manifests;
+use crate::resolve::parents::{self, Family};
+use crate::upgrade::rollout::{check_spec, check_trust};
+
+const IMAGES_AT_ONCE: usize = 16;
+
+pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
+    let Manifests {
+        images,
+        repositories,
+        rollouts,
+        ..
+    } = &session.manifests;
+    let objects = images.len() + repositories.len() + rollouts.len();
+    if objects == 0 {
+        return Err(Reason::InvalidSpec
+            .because("the manifests hold no NodeImage, NodeImageRepository or NodeImageRollout"));
+    }
+    if session.flags.lookup_table.is_some() {
+        return Err(Reason::InvalidSpec.because(
+            "--lookup-table needs an IMAGE; a manifest names its table with lookupTableRef",
+        ));
+    }
+
+    let mut judged = Judged::with_repositories(session);
+    judged.resolve_images().await;
+    let rows = judged.rows();
+    let mut failures = Vec::new();
+    for row in &rows {
+        if let Err(failure) = &row.outcome {
+            output::say(&format!(
+                "{} {}: {failure}",
+                row.kind.name(),
+                quoted(row.name)
+            ));
+            failures.push(failure.clone());
+        }
+    }
+    // A child that only waits for its parent says nothing of whether another try may help.
+    if failures.iter().any(output::is_passing) {
+        for failure in &mut failures {
+            if failure.reason == Reason::ParentNotReady {
+                failure.reason = Reason::RepositoryUnavailable;
+            }
+        }
+    }
+
+    let values: Vec<_> = rows.iter().map(Row::to_value).collect();
+    output.show(&values, || table(&rows))?;
+    output::summarize(&failures, objects, "objects")
+}
+
+/// The outcome for each repository and each image, by name.
+struct Judged<'a> {
+    session: &'a Session,
+    repositories: BTreeMap<&'a str, Result<Repository, Failure>>,
+    images: BTreeMap<&'a str, Result<Resolved, Failure>>,
+}
+
+impl Family for Judged<'_> {
+    fn spec(&self, name: &str) -> Option<&NodeImageSpec> {
+        self.session.manifests.images.get(name)
+    }
+
+    fn intent(&self, name: &str) -> Option<&str> {
+        Some(&self.images.get(name)?.as_ref().ok()?.trust.intent)
+    }
+}
+
+impl<'a> Judged<'a> {
+    /// Loads each repository that the manifests hold or name.
+    fn with_repositories(session: &'a Session) -> Self {
+        let named = session
+            .manifests
+            .images
+            .values()
+            .map(NodeImageSpec::repository);
+        let held = session.manifests.repositories.keys().map(String::as_str);
+        let location = session.flags.repository.as_deref();
+        let mut repositories = BTreeMap::new();
+        for name in named.chain(held) {
+            repositories
+                .entry(name)
+                .or_insert_with(|| session.named_repository(name, location));
+        }
+        Self {
+            session,
+            repositories,
+            images: BTreeMap::new(),
+        }
+    }
+
+    fn repository(&self, name: &str) -> Result<&Repository, Failure> {
+        match self.repositories.get(name) {
+            Some(loaded) => loaded.as_ref().map_err(Clone::clone),
+            None => Err(Repository::not_found(name)),
+        }
+    }
+
+    async fn resolve_images(&mut self) {
+        for round in parents::in_rounds(&self.session.manifests.images) {
+            let outcomes: Vec<_> = futures::stream::iter(round)
+                .map(async |(name, spec)| (name, self.resolve(name, spec).await))
+                .buffered(IMAGES_AT_ONCE)
+                .collect()
+                .await;
+            self.images.extend(outcomes);
+        }
+    }
+
+    async fn resolve(&self, name: &str, spec: &NodeImageSpec) -> Result<Resolved, Failure> {
+        let repository = self.repository(spec.repository())?;
+        let parents = parents::intents(self, name, spec)?;
+        let request = self.session.request(spec, repository, parents)?;
+        self.session.run(&request, repository).await
+    }
+
+    /// A rollout's checks of trust. Those of fit and step need the cluster.
+    fn check_rollout(&self, rollout: &NodeImageRolloutSpec) -> Result<(), Failure> {
+        check_spec(rollout)?;
+        if let Ok(repository) =
+            self.repository(NameRef::repository(rollout.repository_ref.as_ref()))
+        {
+            repository
+                .policy
+                .rank_or_first(rollout.minimum_intent.as_deref())
+                .map_err(|failure| failure.within("minimumIntent"))?;
+        }
+        let name = rollout.node_image_ref.name();
+        let Some(image) = self.spec(name) else {
+            output::warn(&format!(
+                "the rollout is not checked: the manifests lack its NodeImage {}",
+                quoted(name)
+            ));
+            return Ok(());
+        };
+        // An image that fails has a row of its own.
+        if let Some(Ok(resolved)) = self.images.get(name) {
+            let repository = self.repository(image.repository())?;
+            check_trust(rollout, resolved, image.repository(), &repository.policy)?;
+        }
+        Ok(())
+    }
+
+    /// Every image has a row. An object of another kind has one only if it fails.
+    fn rows(&self) -> Vec<Row<'_>> {
+        let mut rows = Vec::new();
+        for (name, outcome) in &self.images {
+            rows.push(Row {
+                kind: Kind::Image,
+                name,
+                outcome: outcome.as_ref().map_err(Clone::clone),
+            });
+        }
+        for name in self.session.manifests.repositories.keys() {
+            if let Err(failure) = self.repository(name) {
+                rows.push(Row {
+                    kind: Kind::Repository,
+                    name,
+                    outcome: Err(failure),
+                });
+            }
+        }
+        for (name, rollout) in &self.session.manifests.rollouts {
+            if let Err(failure) = self.check_rollout(rollout) {
+                rows.push(Row {
+                    kind: Kind::Rollout,
+                    name,
+                    outcome: Err(failure),
+                });
+            }
+        }
+        rows
+    }
+}
+
+struct Row<'a> {
+    kind: Kind,
+    name: &'a str,
+    outcome: Result<&'a Resolved, Failure>,
+}
+
+impl Row<'_> {
+    fn to_value(&self) -> Value {
+        let mut value =
+            json!({"kind": self.kind.name(), "name": self.name, "ready": self.outcome.is_ok()});
+        match &self.outcome {
+            Ok(resolved) => value["resolved"] = json!(resolved),
+            Err(failure) => {
+                value["reason"] = json!(failure.reason.as_str());
+                value["message"] = json!(failure.message);
+            }
+        }
+        value
+    }
+
+    fn cells(&self) -> [String; 6] {
+        let name = match self.kind {
+            Kind::Image => self.name.into(),
+            other => format!("{}/{}", other.name(), self.name),
+        };
+        let cells = match &self.outcome {
+            Ok(resolved) => [
+                &name,
+                &resolved.version,
+                &resolved.reference,
+                &resolved.trust.intent,
+                "True",
+                Reason::Verified.as_str(),
+            ],
+            Err(failure) => [&name, "", "", "", "False", failure.reason.as_str()],
+        };
+        cells.map(String::from)
+    }
+}
+
+fn table(rows: &[Row]) -> Vec<String> {
+    let header = ["NAME", "VERSION", "REFERENCE", "INTENT", "READY", "REASON"];
+    let mut lines = vec![header.map(String::from)];
+    lines.extend(rows.iter().map(Row::cells));
+    output::columns(&lines)
+}
