@@ -3,8 +3,9 @@
 use futures::future::try_join;
 use serde_json::json;
 
+use super::flags::ResolveFlags;
 use super::output::{self, Output};
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, Measurement, RegisterChange, Resolved};
 use crate::image::marketplace::same_reference;
 use crate::image::table::LookupTable;

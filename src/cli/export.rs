@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::flags::ClusterFlags;
+use super::flags::{ClusterFlags, ResolveFlags};
 use super::output;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, NodeImage, Reason, Resolved, parse_duration};
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;

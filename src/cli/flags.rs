@@ -9,7 +9,36 @@ use crate::api::{Failure, TargetSpec, parse_duration};
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
 use crate::image::target::{Architecture, Csp, DiskFormat, Platform, Variant, parse_region};
+use crate::source::auth;
 use crate::source::registry::RegistryRules;
+
+// The flags of every command that resolves.
+#[derive(clap::Args, Default)]
+pub struct ResolveFlags {
+    /// The repository: a URL or a directory [default: the vendor's]
+    #[arg(long, value_name = "URL|DIR")]
+    pub repository: Option<String>,
+    /// Manifests that supply the repository: a file, a folder or - for standard input; repeat for more
+    #[arg(short, long = "filename", value_name = "PATH")]
+    pub filename: Vec<PathBuf>,
+    /// Take Secrets and ConfigMaps in the manifests only from this namespace
+    #[arg(long, requires = "filename")]
+    pub namespace: Option<String>,
+    /// A lookup table that wins over the repository's
+    #[arg(long, value_name = "FILE")]
+    pub lookup_table: Option<PathBuf>,
+    /// A public key that must have signed the lookup table; repeat for more
+    #[arg(long, value_name = "PEM")]
+    pub lookup_table_key: Vec<PathBuf>,
+    #[command(flatten)]
+    pub target: TargetFlags,
+    #[command(flatten)]
+    pub trust: TrustFlags,
+    #[command(flatten)]
+    pub connection: ConnectionFlags,
+    #[command(flatten)]
+    pub registries: RegistryFlags,
+}
 
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Target")]
@@ -154,36 +183,10 @@ impl RegistryFlags {
         }
     }
 
-    /// With the files where Podman and Docker keep the user's logins, in Podman's order.
+    /// With the logins that the user has in Podman and Docker.
     pub fn rules_of_user(&self) -> RegistryRules {
-        let variable = |name| {
-            std::env::var_os(name)
-                .filter(|value| !value.is_empty())
-                .map(PathBuf::from)
-        };
-        let at_home = |folder| variable("HOME").map(|home| home.join(folder));
-        let usual = [
-            variable("REGISTRY_AUTH_FILE"),
-            variable("XDG_RUNTIME_DIR").map(|folder| folder.join("containers/auth.json")),
-            Some(
-                format!(
-                    "/run/containers/{}/auth.json",
-                    rustix::process::getuid().as_raw()
-                )
-                .into(),
-            ),
-            variable("XDG_CONFIG_HOME")
-                .or_else(|| at_home(".config"))
-                .map(|folder| folder.join("containers/auth.json")),
-            variable("DOCKER_CONFIG")
-                .or_else(|| at_home(".docker"))
-                .map(|folder| folder.join("config.json")),
-            at_home(".dockercfg"),
-        ];
         let mut rules = self.rules();
-        rules
-            .auth_files
-            .extend(usual.into_iter().flatten().filter(|path| path.is_file()));
+        rules.auth_files.extend(auth::files_of_user());
         rules
     }
 }
@@ -223,21 +226,25 @@ impl ClusterFlags {
     }
 }
 
+/// A time as people and Git write it.
 pub fn time(given: &str) -> Result<Timestamp, &'static str> {
-    let unix = || {
-        let seconds = given.trim();
-        if seconds.len() != 10 {
-            return None;
-        }
-        Timestamp::from_second(seconds.parse().ok()?).ok()
-    };
-    let compact = || {
-        jiff::civil::DateTime::strptime("%Y%m%d%H%M%S", given.trim())
-            .ok()
-            .and_then(|time| parse_time(&time.to_string()))
-    };
+    let given = given.trim();
     parse_time(given)
-        .or_else(unix)
-        .or_else(compact)
+        .or_else(|| unix_time(given))
+        .or_else(|| compact_time(given))
         .ok_or("write YYYY-MM-DD, with a time and offset if you like, or seconds since 1970")
+}
+
+/// Only with ten digits, so that a date such as 20240102 is not taken for one.
+fn unix_time(seconds: &str) -> Option<Timestamp> {
+    if seconds.len() != 10 {
+        return None;
+    }
+    Timestamp::from_second(seconds.parse().ok()?).ok()
+}
+
+/// As in a pseudo-version.
+fn compact_time(given: &str) -> Option<Timestamp> {
+    let time = jiff::civil::DateTime::strptime("%Y%m%d%H%M%S", given).ok()?;
+    parse_time(&time.to_string())
 }

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::flags;
+use super::flags::{self, ResolveFlags};
 use super::output::{self, Output};
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::metadata::{Severity, catalog};
 use crate::image::{document, limits};

@@ -5,8 +5,9 @@ use std::fmt::Display;
 
 use url::Url;
 
+use super::flags::ResolveFlags;
 use super::output;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use super::versions::StreamFlags;
 use crate::api::{Failure, Reason};
 use crate::image::firmware;

@@ -7,6 +7,7 @@ mod flags;
 mod lint;
 mod mirror;
 mod output;
+mod overrides;
 mod prune;
 mod publish;
 mod pull;

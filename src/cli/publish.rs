@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 
-use super::flags::{self, ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
+use super::flags::{self, ConnectionFlags, RegistryFlags, ResolveFlags, TargetFlags, TrustFlags};
 use super::output;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};

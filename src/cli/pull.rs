@@ -2,8 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use super::flags::ResolveFlags;
 use super::output;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::layout;

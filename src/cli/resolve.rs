@@ -1,8 +1,9 @@
 //! `nodeimage resolve`.
 
+use super::flags::ResolveFlags;
 use super::output::{self, Output};
 use super::resolve_manifests;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Disk, Failure, Resolved, Trust};
 
 #[derive(clap::Args)]

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
-use super::flags::{ConnectionFlags, TrustFlags};
+use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
 use super::output::Output;
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::Failure;
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::limits;

@@ -2,8 +2,9 @@
 
 use serde_json::json;
 
+use super::flags::ResolveFlags;
 use super::output::{self, Output};
-use super::session::{ResolveFlags, Session};
+use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::name::{ImageName, Stream};
 use crate::image::versions::{Range, upgrade_chain};

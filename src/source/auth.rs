@@ -1,6 +1,7 @@
 //! Credentials, and which host each is for. None of these types can be printed, and no error quotes their input.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::header::HeaderValue;
@@ -158,6 +159,32 @@ impl AuthFile {
         })
         .find_map(|scope| self.0.get(scope))
     }
+}
+
+/// The files in which Podman and Docker keep the user's logins, in Podman's order.
+pub fn files_of_user() -> Vec<PathBuf> {
+    let variable = |name| {
+        std::env::var_os(name)
+            .filter(|value| !value.is_empty())
+            .map(PathBuf::from)
+    };
+    let at_home = |path| variable("HOME").map(|home| home.join(path));
+    let uid = rustix::process::getuid().as_raw();
+    let config = variable("XDG_CONFIG_HOME").or_else(|| at_home(".config"));
+    let docker = variable("DOCKER_CONFIG").or_else(|| at_home(".docker"));
+    let usual = [
+        variable("REGISTRY_AUTH_FILE"),
+        variable("XDG_RUNTIME_DIR").map(|folder| folder.join("containers/auth.json")),
+        Some(format!("/run/containers/{uid}/auth.json").into()),
+        config.map(|folder| folder.join("containers/auth.json")),
+        docker.map(|folder| folder.join("config.json")),
+        at_home(".dockercfg"),
+    ];
+    usual
+        .into_iter()
+        .flatten()
+        .filter(|path| path.is_file())
+        .collect()
 }
 
 fn scope_of(host: &str, path: &str) -> String {

@@ -1,0 +1,201 @@
+//! What flags and variables change in a repository's spec.
+//!
+//! A spec names Secrets and ConfigMaps, so the files that flags name become such objects.
+
+use std::path::{Path, PathBuf};
+
+use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
+use crate::api::{
+    Failure, Identity, Key, KeyRef, NameRef, NodeImageRepositorySpec, Reason, SigningIntent,
+};
+use crate::image::layout::SIGNATURE_SUFFIXES;
+use crate::image::{limits, text};
+use crate::resolve::{Data, Objects};
+use crate::source::file;
+use crate::trust::key::PublicKey;
+
+/// The names under which files from flags are kept beside the manifests' objects. No real object can have them.
+const LOGIN: &str = "NODEIMAGE_USERNAME, NODEIMAGE_PASSWORD or NODEIMAGE_BEARER_TOKEN";
+const CERTIFICATES: &str = "--ca-file, --client-cert or --client-key";
+const ROOT: &str = "--trusted-root";
+const TABLE: &str = "--lookup-table";
+
+/// Adds the objects that the other functions here name.
+pub fn add_objects(flags: &ResolveFlags, objects: &mut Objects) -> Result<(), Failure> {
+    let certificates = data_of_files(&[
+        ("ca.crt", flags.connection.ca_file.as_ref()),
+        ("tls.crt", flags.connection.client_cert.as_ref()),
+        ("tls.key", flags.connection.client_key.as_ref()),
+    ])?;
+    let root = data_of_files(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?;
+    objects.insert_secret(CERTIFICATES, certificates);
+    objects.insert_secret(LOGIN, login_from_environment());
+    objects.insert_config_map(ROOT, root);
+    if let Some(path) = &flags.lookup_table {
+        objects.insert_config_map(TABLE, table_with_signatures(path)?);
+    }
+    Ok(())
+}
+
+pub fn lookup_table_ref(flags: &ResolveFlags) -> Option<KeyRef> {
+    flags.lookup_table.as_ref()?;
+    Some(KeyRef {
+        name: TABLE.into(),
+        key: None,
+    })
+}
+
+/// The keys and the keyless signer that the flags name.
+pub fn signers(trust: &TrustFlags) -> Result<Vec<Key>, Failure> {
+    let identity = Identity {
+        issuer: trust.certificate_oidc_issuer.clone(),
+        issuer_pattern: trust.certificate_oidc_issuer_regexp.clone(),
+        subject: trust.certificate_identity.clone(),
+        subject_pattern: trust.certificate_identity_regexp.clone(),
+    };
+    let mut keys = read_keys(&trust.key)?;
+    if identity != Identity::default() {
+        keys.push(Key {
+            identity: Some(identity),
+            ..Key::default()
+        });
+    }
+    Ok(keys)
+}
+
+pub fn apply_trust(
+    flags: &ResolveFlags,
+    spec: &mut NodeImageRepositorySpec,
+) -> Result<(), Failure> {
+    let keys = signers(&flags.trust)?;
+    if !keys.is_empty() {
+        let intent = |name: &str, keys| SigningIntent {
+            name: name.into(),
+            keys,
+            deprecated_keys: Vec::new(),
+        };
+        spec.signing_intents = Some(vec![
+            intent("release", keys),
+            intent("unsigned", Vec::new()),
+        ]);
+        spec.default_signing_intent = None;
+    }
+    if !flags.lookup_table_key.is_empty() {
+        spec.lookup_table_keys = read_keys(&flags.lookup_table_key)?;
+    }
+
+    let trust = &flags.trust;
+    let log = spec.transparency_log.get_or_insert_default();
+    if trust.require_log {
+        log.required = Some(true);
+    }
+    if let Some(url) = &trust.rekor_url {
+        log.url = Some(url.clone());
+    }
+    if trust.trusted_root.is_some() {
+        log.trusted_root_ref = Some(KeyRef {
+            name: ROOT.into(),
+            key: None,
+        });
+    }
+    Ok(())
+}
+
+/// `elsewhere` says that a flag gives another location than the spec does.
+pub fn apply_connection(
+    connection: &ConnectionFlags,
+    objects: &Objects,
+    spec: &mut NodeImageRepositorySpec,
+    elsewhere: bool,
+) {
+    // A manifest's credentials are for the manifest's URL.
+    if elsewhere {
+        spec.secret_ref = None;
+        spec.cert_secret_ref = None;
+    }
+    let is_given = |name: &str| objects.secret(name).is_ok_and(|data| !data.is_empty());
+    // A login in the environment is not for the vendor's server.
+    let is_the_vendors = !elsewhere && spec.url.is_none();
+    if is_given(LOGIN) && !is_the_vendors {
+        spec.secret_ref = Some(NameRef::new(LOGIN));
+    }
+    if is_given(CERTIFICATES) {
+        spec.cert_secret_ref = Some(NameRef::new(CERTIFICATES));
+    }
+
+    if connection.insecure {
+        spec.insecure = Some(true);
+    }
+    if let Some(timeout) = &connection.timeout {
+        spec.timeout = Some(timeout.clone());
+    }
+}
+
+fn read_key(path: &Path) -> Result<Key, Failure> {
+    let (pem, place) = match path.to_str() {
+        Some(inline) if inline.contains("-----") => (inline.as_bytes().to_vec(), "--key".into()),
+        _ => (
+            file::read(path, limits::SIGNATURE_BYTES)?,
+            path.display().to_string(),
+        ),
+    };
+    PublicKey::parse_all(&pem)
+        .map_err(|why| Reason::InvalidRepository.because(format!("{place}: {why}")))?;
+    Ok(Key {
+        pem: Some(text::decode(&pem)?),
+        ..Key::default()
+    })
+}
+
+fn read_keys(paths: &[PathBuf]) -> Result<Vec<Key>, Failure> {
+    paths.iter().map(|path| read_key(path)).collect()
+}
+
+fn read_non_empty(path: &Path) -> Result<Vec<u8>, Failure> {
+    let content = file::read(path, limits::DOCUMENT_BYTES)?;
+    if content.is_empty() {
+        Err(Failure::file(path, "it is empty"))
+    } else {
+        Ok(content)
+    }
+}
+
+/// The files that were given, each under its key in a Secret or ConfigMap.
+fn data_of_files(files: &[(&str, Option<&PathBuf>)]) -> Result<Data, Failure> {
+    let mut data = Data::new();
+    for (key, path) in files {
+        if let Some(path) = path {
+            data.insert((*key).into(), read_non_empty(path)?);
+        }
+    }
+    Ok(data)
+}
+
+fn login_from_environment() -> Data {
+    let variables = [
+        ("username", "NODEIMAGE_USERNAME"),
+        ("password", "NODEIMAGE_PASSWORD"),
+        ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
+    ];
+    let mut data = Data::new();
+    for (key, variable) in variables {
+        if let Ok(value) = std::env::var(variable)
+            && !value.is_empty()
+        {
+            data.insert(key.into(), value.into());
+        }
+    }
+    data
+}
+
+fn table_with_signatures(path: &Path) -> Result<Data, Failure> {
+    let mut data = Data::from([("info.json".into(), read_non_empty(path)?)]);
+    for suffix in SIGNATURE_SUFFIXES {
+        if let Some(signature) =
+            file::read_if_present(&file::suffixed(path, suffix), limits::SIGNATURE_BYTES)?
+        {
+            data.insert(format!("info.json{suffix}"), signature);
+        }
+    }
+    Ok(data)
+}
