@@ -1,6 +1,7 @@
 //! `nodeimage publish`.
 
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use jiff::Timestamp;
 
@@ -12,14 +13,18 @@ use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
 use crate::image::oci::OciUrl;
-use crate::image::target::{Csp, Platform, TargetError, UnknownArchitecture, Variant};
+use crate::image::target::UnknownArchitecture;
+use crate::image::text::listed;
 use crate::image::{document, layout, limits};
-use crate::publish::directory::Writer;
+use crate::publish::directory::{SignedDocument, Writer};
+use crate::publish::disks::{Platforms, Scope};
 use crate::publish::mirror::SBOM_FORMATS;
-use crate::publish::release::{Artifact, Release, Signing, digest_of};
+use crate::publish::release::Release;
+use crate::publish::signing::Signing;
 use crate::publish::{attach, build, fetchers};
-use crate::resolve::disk::{Choice, find_disk};
+use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
+use crate::resolve::{Pipeline, Repository};
 use crate::source::registry::Registry;
 use crate::source::{Freshness, file};
 use crate::trust::signing::SigningKey;
@@ -44,10 +49,10 @@ pub struct Args {
     #[arg(long, value_name = "FORMAT=FILE", requires = "repository", value_parser = |given: &str| pair(given, layout::parse_sbom_format))]
     sbom: Vec<(String, PathBuf)>,
     /// A raw image, whose digest is signed with the measurements; repeat for more
-    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::parse))]
+    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     raw_image: Vec<(Scope, PathBuf)>,
     /// The measurements that were computed from a raw image; repeat for more
-    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::parse))]
+    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     image_measurements: Vec<(Scope, PathBuf)>,
     /// Attach the measurements to this disk, with its digest signed into them
     #[arg(long, value_name = "oci://…", requires = "measurements")]
@@ -109,27 +114,7 @@ struct SigningFlags {
     table_signing_key: Option<PathBuf>,
 }
 
-/// A cloud, or one variant of it.
-#[derive(Clone, Copy)]
-struct Scope(Csp, Option<Variant>);
-
-impl Scope {
-    fn parse(given: &str) -> Result<Self, TargetError> {
-        let (csp, variant) = given
-            .split_once('/')
-            .map_or((given, None), |(csp, variant)| (csp, Some(variant)));
-        Ok(Self(csp.parse()?, variant.map(str::parse).transpose()?))
-    }
-
-    fn path(self, name: &ImageName, file: &str) -> String {
-        let platform = Platform {
-            csp: self.0,
-            variant: self.1.unwrap_or(self.0.variants()[0]),
-        };
-        layout::disk_files(name, platform, file).swap_remove(usize::from(self.1.is_none()))
-    }
-}
-
+/// Reads a flag's value of the form `NAME=FILE`.
 fn pair<T, E: ToString>(
     given: &str,
     parse: impl Fn(&str) -> Result<T, E>,
@@ -149,90 +134,77 @@ fn read_signing_key(path: &Path) -> Result<Signing, Failure> {
         return Err(Reason::InvalidSpec.because("give the signing key's file, not its content"));
     }
     let password = std::env::var_os("COSIGN_PASSWORD");
-    let key = SigningKey::parse(
-        &read(path)?,
-        password
-            .as_ref()
-            .map(|password| password.as_encoded_bytes()),
-    );
-    key.map(|key| Signing::Key(key.into()))
-        .map_err(|why| Reason::InvalidSpec.because(format!("{}: {why}", path.display())))
+    let password = password
+        .as_ref()
+        .map(|password| password.as_encoded_bytes());
+    match SigningKey::parse(&read(path)?, password) {
+        Ok(key) => Ok(Signing::Key(key.into())),
+        Err(error) => Err(Reason::InvalidSpec.because(format!("{}: {error}", path.display()))),
+    }
 }
 
 fn read_metadata(path: &Path) -> Result<Properties, Failure> {
     let file = document::parse(&read(path)?).map_err(|error| error.within(path.display()))?;
     let images = catalog::read(&file).map_err(|error| error.within(path.display()))?;
-    if let unknown @ [_, ..] = &Properties::unknown_keys(&file)[..] {
+    let unknown = Properties::unknown_keys(&file);
+    if !unknown.is_empty() {
         output::warn(&format!(
             "these are no SCS image properties, and are left out: {}",
-            crate::image::text::listed(unknown)
+            listed(unknown)
         ));
     }
-    let why = match &images[..] {
-        [image] if image.properties.is_empty() => {
-            "it holds none of the SCS image properties".into()
-        }
-        [image] if image.properties.faults().is_empty() => return Ok(image.properties.clone()),
-        [image] => image.properties.faults().join("; "),
-        _ => "it describes more than one image".into(),
-    };
-    Err(Reason::InvalidMetadata.because(format!("{}: {why}", path.display())))
+    build::properties(&images).map_err(|failure| failure.within(path.display()))
 }
 
 impl Args {
     fn name(&self) -> Result<ImageName, Failure> {
-        let BranchFlags {
+        if let BranchFlags {
             branch: Some(branch),
             commit: Some(commit),
             commit_time: Some(time),
             stream,
         } = &self.branch
-        else {
-            let name: ImageName = self.image.parse()?;
-            let uid = || {
-                Reason::InvalidImageName.because(format!(
-                    "{name} is an early version uid; publish it as ref/REF/stream/STREAM/VERSION"
-                ))
-            };
-            return if name.is_uid() { Err(uid()) } else { Ok(name) };
-        };
-        Ok(
-            Stream::new(Some(branch), stream.as_deref())?.image(pseudo_version(
-                &parse_version(&self.image)?,
-                commit,
-                *time,
-            )?),
-        )
+        {
+            let stream = Stream::new(Some(branch), stream.as_deref())?;
+            let version = pseudo_version(&parse_version(&self.image)?, commit, *time)?;
+            return Ok(stream.image(version));
+        }
+        let name: ImageName = self.image.parse()?;
+        if name.is_uid() {
+            return Err(Reason::InvalidImageName.because(format!(
+                "{name} is an early version uid; publish it as ref/REF/stream/STREAM/VERSION"
+            )));
+        }
+        Ok(name)
     }
 
     fn signing(&self, name: &ImageName) -> Result<Signing, Failure> {
-        let Some(signature) = &self.signing.signature else {
-            let otherwise = if self.signing.unsigned {
-                Signing::Unsigned
-            } else {
-                Signing::Absent
-            };
-            return self
-                .signing
-                .signing_key
-                .as_deref()
-                .map_or(Ok(otherwise), read_signing_key);
-        };
-        let document = match &self.measurements[..] {
-            [only] => Some(read(only)?).filter(|bytes| {
-                Measurements::parse(bytes).is_ok_and(|given| given.is_v2() && given.name == *name)
-            }),
-            _ => None,
-        };
-        let whole = || {
-            Reason::InvalidSpec.because(format!(
-                "--signature needs one --measurements file: a v2 document that names {name}"
-            ))
-        };
-        Ok(Signing::Given {
-            document: document.ok_or_else(whole)?,
-            signature: file::read(signature, limits::SIGNATURE_BYTES)?,
-        })
+        if let Some(signature) = &self.signing.signature {
+            return Ok(Signing::Given {
+                document: self.document_signed_elsewhere(name)?,
+                signature: file::read(signature, limits::SIGNATURE_BYTES)?,
+            });
+        }
+        match &self.signing.signing_key {
+            Some(path) => read_signing_key(path),
+            None if self.signing.unsigned => Ok(Signing::Unsigned),
+            None => Ok(Signing::Absent),
+        }
+    }
+
+    /// It is published byte for byte, so it must be whole as it is.
+    fn document_signed_elsewhere(&self, name: &ImageName) -> Result<Vec<u8>, Failure> {
+        if let [path] = &self.measurements[..] {
+            let document = read(path)?;
+            if Measurements::parse(&document)
+                .is_ok_and(|given| given.is_v2() && given.name == *name)
+            {
+                return Ok(document);
+            }
+        }
+        Err(Reason::InvalidSpec.because(format!(
+            "--signature needs one --measurements file: a v2 document that names {name}"
+        )))
     }
 
     fn release(&self) -> Result<Release, Failure> {
@@ -242,39 +214,23 @@ impl Args {
             build::add_measurements(&mut measurements, &read(path)?)
                 .map_err(|error| error.within(path.display()))?;
         }
-        let table = |path: &PathBuf| {
-            Ok::<_, Failure>(
-                build::table_items(&read(path)?, &name)
-                    .map_err(|error| error.within(path.display()))?,
-            )
+        let items = match &self.lookup_table {
+            Some(path) => build::table_items(&read(path)?, &name)
+                .map_err(|error| error.within(path.display()))?,
+            None => Vec::new(),
         };
+        let table_key = self.signing.table_signing_key.as_deref();
         let mut release = Release {
-            items: self
-                .lookup_table
-                .as_ref()
-                .map(table)
-                .transpose()?
-                .unwrap_or_default(),
+            items,
             metadata: self.metadata.as_deref().map(read_metadata).transpose()?,
             measurements,
             signing: self.signing(&name)?,
-            table_signing: self
-                .signing
-                .table_signing_key
-                .as_deref()
-                .map(read_signing_key)
-                .transpose()?,
+            table_signing: table_key.map(read_signing_key).transpose()?,
             resign: self.signing.resign,
             artifacts: Vec::new(),
             name,
         };
-        let artifact = |path, source: &PathBuf| {
-            Ok::<_, Failure>(Artifact {
-                path,
-                source: source.clone(),
-                digest: digest_of(source, None)?,
-            })
-        };
+
         for (format, source) in &self.sbom {
             if !SBOM_FORMATS.contains(&format.as_str()) {
                 output::warn(&format!(
@@ -282,142 +238,124 @@ impl Args {
                     SBOM_FORMATS.join(", ")
                 ));
             }
-            release.artifacts.push(artifact(
-                layout::sboms(&release.name, format).swap_remove(0),
-                source,
-            )?);
+            release.add_sbom(format, source)?;
         }
         for (scope, source) in &self.image_measurements {
-            release.artifacts.push(artifact(
-                scope.path(&release.name, layout::IMAGE_MEASUREMENTS),
-                source,
-            )?);
+            release.add_image_measurements(*scope, source)?;
         }
-        // A variant's own image goes before its cloud's, as it does for readers.
-        let (own, shared): (Vec<_>, Vec<_>) = self
-            .raw_image
-            .iter()
-            .partition(|(scope, _)| scope.1.is_some());
-        for (scope, source) in own.into_iter().chain(shared) {
-            let image = artifact(scope.path(&release.name, layout::RAW_IMAGE), source)?;
-            release.bind_raw_image(&image.digest, (Some(scope.0), scope.1));
-            release.artifacts.push(image);
-        }
+        release.add_raw_images(&self.raw_image)?;
         Ok(release)
-    }
-}
-
-/// What is published as asked, but will not do what the user may expect.
-fn warn(release: &Release, published: &Measurements) {
-    let is_signed = |digest| {
-        published
-            .entries
-            .values()
-            .any(|entry| entry.disk_digest.as_ref() == Some(digest))
-    };
-    for warning in build::skipped(&release.items) {
-        output::warn(&warning);
-    }
-    for artifact in &release.artifacts {
-        if artifact.path.ends_with(layout::RAW_IMAGE) && !is_signed(&artifact.digest) {
-            output::warn(&format!(
-                "no signature covers the digest of {}",
-                artifact.source.display()
-            ));
-        }
     }
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;
-    let Args {
-        repository: directory,
-        attach: url,
-        target,
-        trust,
-        connection,
-        registries,
-        ..
-    } = args;
-
     let session = Session::new(ResolveFlags {
-        trust,
-        connection,
-        registries,
+        trust: args.trust,
+        connection: args.connection,
+        registries: args.registries,
         ..ResolveFlags::default()
     })?;
     let repository = session.repository()?;
     let pipeline = session.pipeline(&repository)?;
-    match &release.signing {
-        Signing::Given {
-            document,
-            signature,
-        } if !session.uses_vendors_keys() => {
-            let located = Located::new(
-                "--signature",
-                document.clone().into(),
-                [signature.clone().into()],
-            );
-            pipeline
-                .verify_measurements(&located, Some(&release.name), session.demand(&repository)?)
-                .await?;
-        }
-        Signing::Given { .. } => {
-            output::warn("the signature is published unchecked; --key would check it");
-        }
-        _ => {}
-    }
+    check_given_signature(&release, &session, pipeline).await?;
 
-    let mut attachment = None;
-    if let Some(url) = url.map(|url| url.parse::<OciUrl>()).transpose()? {
-        let registry = Registry::new(
-            pipeline.source,
-            &url,
-            &session.rules,
-            None,
-            Freshness::now(),
-        )?;
-        let architecture = target.architecture.ok_or_else(|| {
-            UnknownArchitecture("the architecture cannot be told. Set --architecture".into())
-        });
-        let disk = find_disk(
-            &registry,
-            &url,
-            Choice {
-                architecture: &architecture,
-                disk_format: target.disk_format,
-            },
-        )
-        .await?;
-        release.bind_oci_disk(&url, &disk, (target.csp, target.attestation_variant));
-        attachment = attach::is_needed(&registry, &disk, &release.measurements, &release.signing)
-            .await?
-            .then_some((registry, disk));
-    }
-    let (document, signatures) = if let Some(directory) = directory {
-        let (document, signatures) = release.publish(&lock(&directory)?, output::warn)?;
-        let signing_key = release.signing.public_key();
-        let mut keys = repository.policy.keys();
-        keys.extend(&signing_key);
-        output::warn_all(&fetchers::measurements_warnings(
-            &document,
-            &signatures,
-            &keys,
-        ));
-        (document, signatures)
-    } else {
-        let document = release.signing.document(&release.measurements);
-        release
-            .signing
-            .sign(&document)
-            .map(|signatures| (document, signatures))?
+    let attachment = match &args.attach {
+        Some(url) => {
+            prepare_attachment(&mut release, &url.parse()?, &args.target, pipeline).await?
+        }
+        None => None,
     };
-    warn(&release, &Measurements::parse(&document)?);
-    if let Some((registry, disk)) = attachment {
-        attach::attach(&registry, &disk, document, signatures).await?;
+    let measurements = match &args.repository {
+        Some(directory) => write_into(directory, &release, &repository)?,
+        None => release.signing.sign_measurements(&release.measurements)?,
+    };
+    output::warn_all(&release.warnings(&Measurements::parse(&measurements.document)?));
+    if let Some(Attachment { registry, disk }) = attachment {
+        attach::attach(&registry, &disk, measurements).await?;
         output::say(&format!("attached to {}", disk.url));
     }
     output::print(&release.name.to_string())
+}
+
+async fn check_given_signature(
+    release: &Release,
+    session: &Session,
+    pipeline: Pipeline<'_>,
+) -> Result<(), Failure> {
+    let Signing::Given {
+        document,
+        signature,
+    } = &release.signing
+    else {
+        return Ok(());
+    };
+    if session.uses_vendors_keys() {
+        output::warn("the signature is published unchecked; --key would check it");
+        return Ok(());
+    }
+    let located = Located::new(
+        "--signature",
+        document.clone().into(),
+        [signature.clone().into()],
+    );
+    let demand = session.demand(pipeline.repository)?;
+    pipeline
+        .verify_measurements(&located, Some(&release.name), demand)
+        .await?;
+    Ok(())
+}
+
+/// Where the measurements go once they are signed.
+struct Attachment<'a> {
+    registry: Registry<'a>,
+    disk: FoundDisk,
+}
+
+/// Puts the disk's digest into the measurements. Returns `None` if they are attached to it already.
+async fn prepare_attachment<'a>(
+    release: &mut Release,
+    url: &OciUrl,
+    target: &TargetFlags,
+    pipeline: Pipeline<'a>,
+) -> Result<Option<Attachment<'a>>, Failure> {
+    let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
+    let architecture = target.architecture.ok_or_else(|| {
+        UnknownArchitecture("the architecture cannot be told. Set --architecture".into())
+    });
+    let choice = Choice {
+        architecture: &architecture,
+        disk_format: target.disk_format,
+    };
+    let disk = find_disk(&registry, url, choice).await?;
+
+    let platforms = Platforms {
+        csp: target.csp,
+        variant: target.attestation_variant,
+    };
+    release.bind_oci_disk(url, &disk, platforms);
+    if !attach::is_needed(&registry, &disk, &release.measurements, &release.signing).await? {
+        return Ok(None);
+    }
+    Ok(Some(Attachment { registry, disk }))
+}
+
+/// Returns the measurements as they are published. `repository` supplies the keys that the flags name.
+fn write_into(
+    directory: &Path,
+    release: &Release,
+    repository: &Repository,
+) -> Result<SignedDocument, Failure> {
+    let measurements = release.publish(&lock(directory)?, output::warn)?;
+    let signing_key = release.signing.public_key();
+    let mut keys = repository.policy.keys();
+    keys.extend(&signing_key);
+    output::warn_all(&fetchers::measurements_warnings(
+        &measurements.document,
+        &measurements.signatures,
+        &keys,
+    ));
+    Ok(measurements)
 }
 
 pub fn lock(directory: &Path) -> Result<Writer, Failure> {

@@ -207,13 +207,22 @@ impl ImageName {
     }
 
     /// The fields by which a v2 document names this image.
-    pub fn to_document(&self, list: Vec<serde_json::Value>) -> serde_json::Value {
+    pub fn fields(&self) -> [(&'static str, String); 3] {
         let version = if self.uid {
             self.to_string()
         } else {
             self.tag()
         };
-        let mut document = serde_json::json!({"ref": self.stream.git_ref, "stream": self.stream.name, "version": version});
+        [
+            ("ref", self.stream.git_ref.clone()),
+            ("stream", self.stream.name.into()),
+            ("version", version),
+        ]
+    }
+
+    /// A v2 document of this image.
+    pub fn to_document(&self, list: Vec<serde_json::Value>) -> serde_json::Value {
+        let mut document: serde_json::Value = self.fields().into_iter().collect();
         document["list"] = list.into();
         document
     }

@@ -1,7 +1,7 @@
 //! Attaches signed measurements to a disk in a registry.
 
-use super::directory::SignatureFile;
-use super::release::Signing;
+use super::directory::SignedDocument;
+use super::signing::Signing;
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
 use crate::resolve::attached::attachments;
@@ -46,8 +46,7 @@ pub async fn is_needed(
                 disk.url, new.name
             )));
         }
-        let signatures = located.signatures.iter().map(|(_, file)| file.as_ref());
-        if old == *new && signing.is_among(&located.document, signatures) {
+        if old == *new && signing.adds_nothing_to(&SignedDocument::from(&located)) {
             needed = false;
         }
     }
@@ -64,11 +63,10 @@ fn disagree_on(disk: &FoundDisk, old: &Measurements, new: &Measurements) -> bool
 pub async fn attach(
     registry: &Registry<'_>,
     disk: &FoundDisk,
-    document: Vec<u8>,
-    signatures: Vec<SignatureFile>,
+    measurements: SignedDocument,
 ) -> Result<(), Failure> {
-    let mut files = vec![(TITLE.into(), document)];
-    for (suffix, file) in signatures {
+    let mut files = vec![(TITLE.into(), measurements.document)];
+    for (suffix, file) in measurements.signatures {
         files.push((format!("{TITLE}{suffix}"), file));
     }
     registry.attach(&disk.manifest, &files).await

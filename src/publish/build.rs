@@ -1,11 +1,13 @@
 //! Reads what an image build yields, and makes one lookup table and one measurements document of it.
 
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::metadata;
 use crate::api::{Failure, Reason};
 use crate::image::document::{self, Fields};
 use crate::image::measurements::Measurements;
+use crate::image::metadata::Properties;
+use crate::image::metadata::catalog::Listed;
 use crate::image::name::ImageName;
 use crate::image::reference::canonical;
 use crate::image::table::{Entry, LookupTable};
@@ -15,23 +17,21 @@ use crate::image::{DocumentError, malformed};
 fn with_name(bytes: &[u8], name: &ImageName) -> Result<Value, DocumentError> {
     let mut file = document::parse(bytes)?;
     let fields = Fields::of(&file)?;
-    let per_cloud = fields.get("measurements")?.is_some();
-    if fields
-        .get(if per_cloud { "image" } else { "version" })?
-        .is_none()
-    {
-        let naming = if per_cloud {
-            json!({"image": name.to_string()})
-        } else {
-            name.to_document(Vec::new())
-        };
-        let absent = |(key, _): &(&String, &Value)| {
-            *key != "list" && fields.get(key).is_ok_and(|given| given.is_none())
-        };
-        let missing: Vec<_> = Fields::of(&naming)?.0.iter().filter(absent).collect();
-        for (key, value) in missing {
-            file[key] = value.clone();
-        }
+    let is_for_one_cloud = fields.get("measurements")?.is_some();
+    let mut missing = if is_for_one_cloud {
+        vec![("image", name.to_string())]
+    } else {
+        name.fields().to_vec()
+    };
+    let is_named = fields
+        .get(if is_for_one_cloud { "image" } else { "version" })?
+        .is_some();
+    if is_named {
+        return Ok(file);
+    }
+    missing.retain(|(key, _)| matches!(fields.get(key), Ok(None)));
+    for (key, value) in missing {
+        file[key] = value.into();
     }
     Ok(file)
 }
@@ -62,28 +62,36 @@ pub fn table_items(bytes: &[u8], name: &ImageName) -> Result<Vec<Value>, Documen
     if let Some(why) = unreachable(&table) {
         return Err(malformed(why));
     }
-    Ok(Fields::of(&file)?.list("list")?.map_or_else(
-        || table.entries.iter().map(Entry::to_value).collect(),
-        <[Value]>::to_vec,
-    ))
+    match Fields::of(&file)?.list("list")? {
+        Some(items) => Ok(items.to_vec()),
+        None => Ok(table.entries.iter().map(Entry::to_value).collect()),
+    }
+}
+
+/// The properties of the one image that a file of metadata describes.
+pub fn properties(images: &[Listed]) -> Result<Properties, Failure> {
+    let [Listed { properties, .. }] = images else {
+        return Err(Reason::InvalidMetadata.because("it describes more than one image"));
+    };
+    if properties.is_empty() {
+        return Err(Reason::InvalidMetadata.because("it holds none of the SCS image properties"));
+    }
+    let faults = properties.faults();
+    if !faults.is_empty() {
+        return Err(Reason::InvalidMetadata.because(faults.join("; ")));
+    }
+    Ok(properties.clone())
 }
 
 /// What keeps every reader from using a table, or one of its entries.
 pub fn unreachable(table: &LookupTable) -> Option<String> {
-    let no_region = table
-        .entries
-        .iter()
-        .find(|entry| entry.platform.csp.has_regions() && entry.region.is_none());
-    let no_entry = table
-        .entries
-        .is_empty()
-        .then(|| "it has no entry with a known csp and attestationVariant".into());
-    no_entry.or_else(|| {
-        Some(format!(
-            "the entry for {} has no region",
-            no_region?.reference
-        ))
-    })
+    if table.entries.is_empty() {
+        return Some("it has no entry with a known csp and attestationVariant".into());
+    }
+    let lacks_a_region =
+        |entry: &&Entry| entry.platform.csp.has_regions() && entry.region.is_none();
+    let entry = table.entries.iter().find(lacks_a_region)?;
+    Some(format!("the entry for {} has no region", entry.reference))
 }
 
 /// A remark on each item that readers skip, which is more often a misspelling than a new cloud.
@@ -118,24 +126,29 @@ fn position(published: &[Value], item: &Value) -> Result<Option<usize>, Failure>
             .iter()
             .position(|old| metadata::without(old) == bare));
     };
-    let mut entries = published
-        .iter()
-        .enumerate()
-        .filter_map(|(index, old)| Some((index, Entry::from_v2(old).ok()??)));
-    match entries.find(|(_, old)| old.platform == new.platform && old.region == new.region) {
-        Some((_, old))
-            if canonical(old.platform.csp, &old.reference)
-                != canonical(new.platform.csp, &new.reference) =>
+    for (index, old) in published.iter().enumerate() {
+        if let Ok(Some(old)) = Entry::from_v2(old)
+            && old.platform == new.platform
+            && old.region == new.region
         {
-            let region = old
-                .region
-                .map(|region| format!(" in {region}"))
-                .unwrap_or_default();
-            Err(Reason::AlreadyPublished.because(format!(
-                "{}{region} is {} already, and cannot become {}",
-                old.platform, old.reference, new.reference
-            )))
+            check_same_reference(&old, &new)?;
+            return Ok(Some(index));
         }
-        found => Ok(found.map(|(index, _)| index)),
     }
+    Ok(None)
+}
+
+fn check_same_reference(old: &Entry, new: &Entry) -> Result<(), Failure> {
+    let csp = old.platform.csp;
+    if canonical(csp, &old.reference) == canonical(csp, &new.reference) {
+        return Ok(());
+    }
+    let target = match &old.region {
+        Some(region) => format!("{} in {region}", old.platform),
+        None => old.platform.to_string(),
+    };
+    Err(Reason::AlreadyPublished.because(format!(
+        "{target} is {} already, and cannot become {}",
+        old.reference, new.reference
+    )))
 }

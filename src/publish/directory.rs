@@ -11,6 +11,7 @@ use crate::api::{Failure, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::limits;
 use crate::image::name::ImageName;
+use crate::resolve::locate::Located;
 use crate::source::file;
 
 const LOCK: &str = ".nodeimage.lock";
@@ -21,6 +22,37 @@ pub struct Directory {
 
 /// A signature file's suffix and content.
 pub type SignatureFile = (&'static str, Vec<u8>);
+
+/// A document with its signature files, of which there may be none.
+pub struct SignedDocument {
+    pub document: Vec<u8>,
+    pub signatures: Vec<SignatureFile>,
+}
+
+impl SignedDocument {
+    pub fn unsigned(document: Vec<u8>) -> Self {
+        Self {
+            document,
+            signatures: Vec::new(),
+        }
+    }
+
+    pub fn is_signed(&self) -> bool {
+        !self.signatures.is_empty()
+    }
+}
+
+impl From<&Located> for SignedDocument {
+    fn from(located: &Located) -> Self {
+        let files = located.signatures.iter();
+        Self {
+            document: located.document.to_vec(),
+            signatures: files
+                .map(|(suffix, file)| (*suffix, file.to_vec()))
+                .collect(),
+        }
+    }
+}
 
 pub fn pretty(value: &serde_json::Value) -> Vec<u8> {
     format!("{value:#}\n").into_bytes()
@@ -48,25 +80,33 @@ impl Directory {
     }
 
     pub fn signatures(&self, path: &str) -> Result<Vec<SignatureFile>, Failure> {
-        let read = |suffix| {
-            self.read(&format!("{path}{suffix}"))
-                .map(|file| Some((suffix, file?)))
-                .transpose()
+        let mut signatures = Vec::new();
+        for suffix in SIGNATURE_SUFFIXES {
+            if let Some(file) = self.read(&format!("{path}{suffix}"))? {
+                signatures.push((suffix, file));
+            }
+        }
+        Ok(signatures)
+    }
+
+    pub fn read_signed(&self, path: &str) -> Result<Option<SignedDocument>, Failure> {
+        let Some(document) = self.read(path)? else {
+            return Ok(None);
         };
-        SIGNATURE_SUFFIXES.into_iter().filter_map(read).collect()
+        Ok(Some(SignedDocument {
+            document,
+            signatures: self.signatures(path)?,
+        }))
     }
 
     /// The paths of the files below a folder.
     pub fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
-        let files = if self.path(folder).is_dir() {
-            file::walk(&self.path(folder))?
-        } else {
-            Vec::new()
-        };
-        Ok(files
-            .iter()
-            .filter_map(|file| Some(file.strip_prefix(&self.root).ok()?.to_str()?.into()))
-            .collect())
+        let folder = self.path(folder);
+        if !folder.is_dir() {
+            return Ok(Vec::new());
+        }
+        let relative = |file: &PathBuf| Some(file.strip_prefix(&self.root).ok()?.to_str()?.into());
+        Ok(file::walk(&folder)?.iter().filter_map(relative).collect())
     }
 
     /// Every image with its files, by stream and then from old to new.
@@ -134,60 +174,54 @@ impl Writer {
 
     /// Makes a document and exactly these signatures what readers find. At no instant does one stand beside the other's
     /// predecessor.
-    pub fn write_signed(
-        &self,
-        path: &str,
-        document: &[u8],
-        signatures: &[SignatureFile],
-    ) -> Result<(), Failure> {
-        let old = self.directory.read(path)?;
+    pub fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
+        let replaces_another = self
+            .directory
+            .read(path)?
+            .is_some_and(|old| old != new.document);
         let old_signatures = self.directory.signatures(path)?;
-        if old.is_some_and(|old| old != document)
-            && !(signatures.is_empty() && old_signatures.is_empty())
-        {
-            return self.exchange(path, document, signatures);
+        let involves_signatures = new.is_signed() || !old_signatures.is_empty();
+        if replaces_another && involves_signatures {
+            return self.exchange(path, new);
         }
-        for (suffix, signature) in signatures {
+        for (suffix, signature) in &new.signatures {
             self.write(&format!("{path}{suffix}"), signature)?;
         }
-        for (stale, _) in old_signatures
-            .iter()
-            .filter(|(old, _)| signatures.iter().all(|(new, _)| new != old))
-        {
-            self.remove(&format!("{path}{stale}"))?;
+        for (old_suffix, _) in old_signatures {
+            let was_replaced = new
+                .signatures
+                .iter()
+                .any(|(suffix, _)| *suffix == old_suffix);
+            if !was_replaced {
+                self.remove(&format!("{path}{old_suffix}"))?;
+            }
         }
-        self.write(path, document)
+        self.write(path, &new.document)
     }
 
     /// Two files cannot be renamed at once, but two folders can be swapped: a copy made of hard links takes the place
     /// of the document's folder.
-    fn exchange(
-        &self,
-        path: &str,
-        document: &[u8],
-        signatures: &[SignatureFile],
-    ) -> Result<(), Failure> {
+    fn exchange(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
         let target = self.directory.path(path);
         let folder = file::folder_of(&target);
         let staging = file::folder_of(folder).join(format!("{}folder", file::TEMPORARY));
         let staged = staging.join(target.file_name().unwrap_or_default());
         let cannot = |error: io::Error| Failure::file(folder, error);
+        let old_signatures = SIGNATURE_SUFFIXES.map(|suffix| file::suffixed(&target, suffix));
+
+        // A command that was killed may have left one behind.
         fs::remove_dir_all(&staging).ok();
         for old in file::walk(folder)? {
             let copy = staging.join(old.strip_prefix(folder).unwrap_or(&old));
             fs::create_dir_all(file::folder_of(&copy)).map_err(cannot)?;
-            if ![""]
-                .iter()
-                .chain(&SIGNATURE_SUFFIXES)
-                .any(|suffix| old == file::suffixed(&target, suffix))
-            {
+            if old != target && !old_signatures.contains(&old) {
                 fs::hard_link(&old, copy).map_err(cannot)?;
             }
         }
-        file::replace(&staged, document)?;
-        signatures.iter().try_for_each(|(suffix, signature)| {
-            file::replace(&file::suffixed(&staged, suffix), signature)
-        })?;
+        file::replace(&staged, &new.document)?;
+        for (suffix, signature) in &new.signatures {
+            file::replace(&file::suffixed(&staged, suffix), signature)?;
+        }
         fs::metadata(folder)
             .and_then(|old| fs::set_permissions(&staging, old.permissions()))
             .map_err(cannot)?;

@@ -1,44 +1,115 @@
 //! Ties disks to the measurements that are signed for them.
 
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
 use super::directory::Directory;
-use super::release::{Release, Signing, digest_of};
+use super::release::{Artifact, Release};
+use super::signing::Signing;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
+use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::target::{Csp, Platform, Variant};
+use crate::image::target::{Csp, Platform, TargetError, Variant};
 use crate::resolve::disk::FoundDisk;
+use crate::source::file;
 
-/// The entries of a cloud, of a variant, or all.
-pub type Among = (Option<Csp>, Option<Variant>);
+/// What a raw image is for: a cloud, or one variant of it. It is written `CSP[/VARIANT]`.
+#[derive(Clone, Copy)]
+pub struct Scope {
+    csp: Csp,
+    variant: Option<Variant>,
+}
+
+impl FromStr for Scope {
+    type Err = TargetError;
+
+    fn from_str(given: &str) -> Result<Self, TargetError> {
+        Ok(match given.split_once('/') {
+            Some((csp, variant)) => Self {
+                csp: csp.parse()?,
+                variant: Some(variant.parse()?),
+            },
+            None => Self {
+                csp: given.parse()?,
+                variant: None,
+            },
+        })
+    }
+}
+
+impl Scope {
+    /// Where a file of this scope goes in the newest layout.
+    fn path(self, name: &ImageName, file: &str) -> String {
+        let [folder, ..] = layout::csp_folders(name, self.csp);
+        match self.variant {
+            Some(variant) => format!("{folder}/{variant}/{file}"),
+            None => format!("{folder}/{file}"),
+        }
+    }
+}
+
+/// The platforms that a disk is meant for. What is absent does not narrow them.
+#[derive(Clone, Copy)]
+pub struct Platforms {
+    pub csp: Option<Csp>,
+    pub variant: Option<Variant>,
+}
+
+impl Platforms {
+    fn contains(self, platform: Platform) -> bool {
+        self.csp.is_none_or(|csp| csp == platform.csp)
+            && self
+                .variant
+                .is_none_or(|variant| variant == platform.variant)
+    }
+}
 
 impl Release {
-    pub fn bind_raw_image(&mut self, digest: &Digest, among: Among) {
-        self.bind(digest, among, |references| {
-            !references
-                .iter()
-                .any(|reference| OciUrl::is_meant(reference))
-        });
+    pub fn add_image_measurements(&mut self, scope: Scope, source: &Path) -> Result<(), Failure> {
+        let path = scope.path(&self.name, layout::IMAGE_MEASUREMENTS);
+        self.artifacts.push(Artifact::new(path, source)?);
+        Ok(())
+    }
+
+    /// Adds the images, and puts the digest of each into the measurements of its platforms.
+    pub fn add_raw_images(&mut self, images: &[(Scope, PathBuf)]) -> Result<(), Failure> {
+        // The image of a variant goes before that of its cloud, as it does for readers.
+        let mut images = images.to_vec();
+        images.sort_by_key(|(scope, _)| scope.variant.is_none());
+        for (scope, source) in images {
+            let image = Artifact::new(scope.path(&self.name, layout::RAW_IMAGE), &source)?;
+            let platforms = Platforms {
+                csp: Some(scope.csp),
+                variant: scope.variant,
+            };
+            let is_in_no_registry =
+                |references: &[&str]| !references.iter().copied().any(OciUrl::is_meant);
+            self.bind(&image.digest, platforms, is_in_no_registry);
+            self.artifacts.push(image);
+        }
+        Ok(())
     }
 
     /// With a lookup table, only entries that the table points at this very disk are bound: a wrong digest, once
     /// signed, would make its entry fail for good.
-    pub fn bind_oci_disk(&mut self, url: &OciUrl, disk: &FoundDisk, among: Among) {
-        let is_this = |reference: &&str| {
-            reference.parse::<OciUrl>().is_ok_and(|listed| {
-                listed == *url || listed.digest.as_ref() == Some(&disk.manifest)
-            })
+    pub fn bind_oci_disk(&mut self, url: &OciUrl, disk: &FoundDisk, platforms: Platforms) {
+        let names_the_disk = |reference: &&str| match reference.parse::<OciUrl>() {
+            Ok(listed) => listed == *url || listed.digest.as_ref() == Some(&disk.manifest),
+            Err(_) => false,
         };
-        let no_table = self.items.is_empty();
-        self.bind(&disk.digest, among, |references| {
-            no_table || (!references.is_empty() && references.iter().all(is_this))
+        let has_no_table = self.items.is_empty();
+        self.bind(&disk.digest, platforms, |references| {
+            has_no_table || (!references.is_empty() && references.iter().all(names_the_disk))
         });
     }
 
-    /// `fits` is given the table's references for an entry. A document that was signed elsewhere cannot change.
-    fn bind(&mut self, digest: &Digest, (csp, variant): Among, fits: impl Fn(&[&str]) -> bool) {
+    /// `fits` is given the table's references for a platform. One that has a digest already keeps it.
+    fn bind(&mut self, digest: &Digest, platforms: Platforms, fits: impl Fn(&[&str]) -> bool) {
+        // A document that was signed elsewhere cannot change.
         if matches!(self.signing, Signing::Given { .. }) {
             return;
         }
@@ -48,15 +119,13 @@ impl Release {
             .filter_map(|item| Entry::from_v2(item).ok()?)
             .collect();
         for (platform, entry) in &mut self.measurements.entries {
-            let is_chosen = csp.is_none_or(|csp| csp == platform.csp)
-                && variant.is_none_or(|variant| variant == platform.variant);
             let references: Vec<_> = listed
                 .iter()
                 .filter(|item| item.platform == *platform)
                 .map(|item| item.reference.as_str())
                 .collect();
-            if is_chosen && fits(&references) {
-                entry.disk_digest.get_or_insert_with(|| digest.clone());
+            if entry.disk_digest.is_none() && platforms.contains(*platform) && fits(&references) {
+                entry.disk_digest = Some(digest.clone());
             }
         }
     }
@@ -68,32 +137,27 @@ impl Release {
         table: &LookupTable,
         signed: &Measurements,
     ) -> Result<(), Failure> {
-        let given = |path: &String| {
-            self.artifacts
-                .iter()
-                .find(|artifact| artifact.path == *path)
-        };
-        let found_for = |platform: Platform| {
-            let paths = layout::disk_files(&self.name, platform, layout::RAW_IMAGE);
-            given(
-                paths
-                    .iter()
-                    .find(|path| given(path).is_some() || directory.has(path))?,
-            )
-        };
-        for Entry { platform, .. } in table
-            .entries
-            .iter()
-            .filter(|entry| !OciUrl::is_meant(&entry.reference))
+        for Entry {
+            platform,
+            reference,
+            ..
+        } in &table.entries
         {
-            let digest = signed
+            if OciUrl::is_meant(reference) {
+                continue;
+            }
+            let Some(image) = self.new_raw_image_for(*platform, directory) else {
+                continue;
+            };
+            let Some(digest) = signed
                 .entries
                 .get(platform)
-                .and_then(|entry| entry.disk_digest.as_ref());
-            if let Some((image, digest)) = found_for(*platform).zip(digest)
-                && image.digest != *digest
-                && digest_of(&image.source, Some(digest))? != *digest
-            {
+                .and_then(|entry| entry.disk_digest.as_ref())
+            else {
+                continue;
+            };
+            // The signed digest may be of another algorithm than ours.
+            if image.digest != *digest && file::digest(&image.source, Some(digest))? != *digest {
                 let source = image.source.display();
                 return Err(Reason::DigestMismatch.because(format!(
                     "the measurements of {platform} are for the disk {digest}, not for {source}"
@@ -101,5 +165,18 @@ impl Release {
             }
         }
         Ok(())
+    }
+
+    /// The raw image that readers will find for a platform, if it is one of this release.
+    fn new_raw_image_for(&self, platform: Platform, directory: &Directory) -> Option<&Artifact> {
+        for path in layout::disk_files(&self.name, platform, layout::RAW_IMAGE) {
+            if let Some(image) = self.artifacts.iter().find(|artifact| artifact.path == path) {
+                return Some(image);
+            }
+            if directory.has(&path) {
+                return None;
+            }
+        }
+        None
     }
 }

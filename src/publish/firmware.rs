@@ -1,8 +1,6 @@
 //! Copies a variant's firmware version documents into a directory, verified and with every byte unchanged.
 
-use bytes::Bytes;
-
-use super::directory::Writer;
+use super::directory::{SignedDocument, Writer};
 use crate::api::{Failure, Reason};
 use crate::image::target::Variant;
 use crate::image::{firmware, layout, limits};
@@ -13,10 +11,9 @@ use crate::trust::policy::Demand;
 const SIGNATURE_SUFFIX: &str = ".sig";
 
 /// A document whose signature has been verified.
-struct Signed {
+struct Verified {
     path: String,
-    document: Bytes,
-    signature_file: Bytes,
+    signed: SignedDocument,
 }
 
 /// Returns whether the copy has changed. Nothing is written until every document has been verified.
@@ -32,19 +29,20 @@ pub async fn mirror(
         layout::firmware_file(variant, layout::FIRMWARE_LIST),
     )
     .await?;
-    let names = firmware::parse_list(&list.document).map_err(|error| error.within(&list.path))?;
+    let names =
+        firmware::parse_list(&list.signed.document).map_err(|error| error.within(&list.path))?;
     refuse_older_list(writer, &list.path, &names)?;
 
     let mut documents = Vec::new();
     for name in &names {
         let entry = fetch_verified(from, demand, layout::firmware_file(variant, name)).await?;
-        firmware::check_entry(&entry.document, variant)
+        firmware::check_entry(&entry.signed.document, variant)
             .map_err(|error| error.within(&entry.path))?;
         // No signature covers an entry's name, so a source could serve an old entry under a newer one's.
         if writer
             .directory
             .read(&entry.path)?
-            .is_some_and(|copied| copied != entry.document)
+            .is_some_and(|copied| copied != entry.signed.document)
         {
             return Err(Reason::AlreadyPublished.because(format!(
                 "the copy has other versions at {}; to take the source's, remove the copy's",
@@ -57,21 +55,11 @@ pub async fn mirror(
     documents.push(list);
 
     let mut changed = false;
-    for Signed {
-        path,
-        document,
-        signature_file,
-    } in documents
-    {
-        changed |= writer
-            .directory
-            .read(&path)?
-            .is_none_or(|copied| copied != document);
-        writer.write_signed(
-            &path,
-            &document,
-            &[(SIGNATURE_SUFFIX, signature_file.to_vec())],
-        )?;
+    for Verified { path, signed } in documents {
+        if writer.directory.read(&path)?.as_ref() != Some(&signed.document) {
+            changed = true;
+        }
+        writer.write_signed(&path, &signed)?;
     }
     Ok(changed)
 }
@@ -81,7 +69,7 @@ async fn fetch_verified(
     from: Pipeline<'_>,
     demand: Demand,
     path: String,
-) -> Result<Signed, Failure> {
+) -> Result<Verified, Failure> {
     let Some(document) = from
         .source
         .get(&path, limits::DOCUMENT_BYTES, from.freshness)
@@ -111,11 +99,11 @@ async fn fetch_verified(
     policy
         .judge(demand, Some(proof.signatory()))
         .map_err(|failure| failure.within(&path))?;
-    Ok(Signed {
-        path,
-        document,
-        signature_file,
-    })
+    let signed = SignedDocument {
+        document: document.into(),
+        signatures: vec![(SIGNATURE_SUFFIX, signature_file.into())],
+    };
+    Ok(Verified { path, signed })
 }
 
 /// An old list is as well signed as a new one, and would lower the firmware that clusters demand. Names are dates.

@@ -7,7 +7,7 @@ use semver::Version;
 use super::directory::{Directory, Writer, pretty};
 use crate::api::Failure;
 use crate::image::layout;
-use crate::image::name::Stream;
+use crate::image::name::{ImageName, Stream};
 use crate::image::versions::{self, Range};
 
 fn folder(stream: &Stream) -> String {
@@ -78,17 +78,23 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
     documents
 }
 
+/// Both start from the lists, not from the images that are present, since a working copy of a bucket may hold only the
+/// lists.
 impl Writer {
-    /// Changes the set of listed versions. It starts from the lists, not from the images that are present, since a
-    /// working copy of a bucket may hold only the lists.
-    pub fn update_lists(
-        &self,
-        stream: &Stream,
-        change: impl FnOnce(&mut BTreeSet<Version>),
-    ) -> Result<(), Failure> {
-        let mut all = self.directory.listed(stream)?;
-        change(&mut all);
-        let documents = documents(stream, &all);
+    pub fn add_to_lists(&self, name: &ImageName) -> Result<(), Failure> {
+        let mut all = self.directory.listed(&name.stream)?;
+        all.insert(name.version.clone());
+        self.write_lists(&name.stream, &all)
+    }
+
+    pub fn remove_from_lists(&self, name: &ImageName) -> Result<(), Failure> {
+        let mut all = self.directory.listed(&name.stream)?;
+        all.remove(&name.version);
+        self.write_lists(&name.stream, &all)
+    }
+
+    fn write_lists(&self, stream: &Stream, all: &BTreeSet<Version>) -> Result<(), Failure> {
+        let documents = documents(stream, all);
         for (path, document) in &documents {
             self.write(path, &pretty(document))?;
         }

@@ -13,26 +13,31 @@ fn key_in(fields: &Map<String, Value>, name: &str) -> Option<String> {
 
 /// An item's metadata, with what is nested under `properties` lifted out.
 pub fn of(item: &Value) -> Map<String, Value> {
-    let nested = |fields: &Map<String, Value>, name| {
-        let key = key_in(fields, name)?;
-        Some((fields[&key].as_object()?.clone(), key))
-    };
-    let (mut metadata, _) = item
+    let Some(mut metadata) = item
         .as_object()
-        .and_then(|item| nested(item, "metadata"))
-        .unwrap_or_default();
-    if let Some((properties, key)) = nested(&metadata, "properties") {
+        .and_then(|item| object_in(item, "metadata"))
+    else {
+        return Map::new();
+    };
+    if let Some(key) = key_in(&metadata, "properties")
+        && let Some(properties) = object_in(&metadata, "properties")
+    {
         metadata.shift_remove(&key);
         metadata.extend(properties);
     }
     metadata
 }
 
+fn object_in(fields: &Map<String, Value>, name: &str) -> Option<Map<String, Value>> {
+    fields[&key_in(fields, name)?].as_object().cloned()
+}
+
+/// The item less its metadata.
 pub fn without(item: &Value) -> Value {
     let mut item = item.clone();
-    item.as_object_mut()
-        .into_iter()
-        .for_each(|fields| fields.retain(|key, _| standard_name(key) != "metadata"));
+    if let Some(fields) = item.as_object_mut() {
+        fields.retain(|key, _| standard_name(key) != "metadata");
+    }
     item
 }
 
@@ -58,19 +63,27 @@ mod tests {
 
     use super::*;
 
+    fn item() -> Value {
+        let properties =
+            json!({"Provided_Till": "2030-01-01", "uuid_validity": "soon", "team": "x", "gone": 1});
+        json!({"Metadata": {"properties": properties}})
+    }
+
+    #[test]
+    fn the_same_values_leave_an_item_as_it_is_written() {
+        let mut edited = item();
+        overlay(&mut edited, of(&item()));
+        assert_eq!(edited, item());
+    }
+
     #[test]
     fn only_the_keys_that_are_given_change() {
-        let nested =
-            json!({"Provided_Till": "2030-01-01", "uuid_validity": "soon", "team": "x", "gone": 1});
-        let first = json!({"Metadata": {"properties": nested}});
-        let mut item = first.clone();
-        overlay(&mut item, of(&first));
-        assert_eq!(item, first);
+        let mut edited = item();
         overlay(
-            &mut item,
+            &mut edited,
             of(&json!({"metadata": {"provided_until": "31.12.2031", "gone": null, "other": "y"}})),
         );
         let expected = json!({"provided_until": "31.12.2031", "uuid_validity": "soon", "team": "x", "other": "y"});
-        assert_eq!(item, json!({"Metadata": expected}));
+        assert_eq!(edited, json!({"Metadata": expected}));
     }
 }

@@ -6,14 +6,14 @@ use futures::StreamExt;
 use serde_json::Value;
 use url::Url;
 
-use super::directory::{SignatureFile, Writer, pretty};
+use super::directory::{SignedDocument, Writer, pretty};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::target::Csp;
+use crate::image::target::{Csp, Platform};
 use crate::image::{document, layout};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
@@ -23,6 +23,7 @@ use crate::trust::policy::Demand;
 
 /// A server cannot be asked which formats it has.
 pub const SBOM_FORMATS: [&str; 3] = ["spdx", "cyclonedx", "syft"];
+const FILES_AT_ONCE: usize = 8;
 
 pub struct Mirror<'a> {
     pub from: Pipeline<'a>,
@@ -41,17 +42,34 @@ pub struct Mirror<'a> {
 
 /// An image's documents, all verified.
 struct Verified {
-    located: Located,
+    table_file: Located,
     table: LookupTable,
-    measurements: Vec<(Located, Measurements)>,
+    /// One document in the newest layout, and one for each cloud in the older ones.
+    measurements: Vec<MeasurementsFile>,
 }
 
-fn signature_files(located: &Located) -> Vec<SignatureFile> {
-    located
-        .signatures
-        .iter()
-        .map(|(suffix, file)| (*suffix, file.to_vec()))
-        .collect()
+struct MeasurementsFile {
+    located: Located,
+    content: Measurements,
+}
+
+impl Verified {
+    fn files(&self) -> impl Iterator<Item = &Located> {
+        let measurements = self.measurements.iter().map(|file| &file.located);
+        measurements.chain([&self.table_file])
+    }
+
+    fn disk_digest(&self, platform: Platform) -> Option<&Digest> {
+        self.measurements
+            .iter()
+            .find_map(|file| file.content.entries.get(&platform)?.disk_digest.as_ref())
+    }
+}
+
+/// A raw image that was downloaded from the URL in a table's entry.
+struct CopiedDisk<'a> {
+    reference: &'a str,
+    path: String,
 }
 
 impl Mirror<'_> {
@@ -62,163 +80,133 @@ impl Mirror<'_> {
         } else {
             self.verify(self.copy, name).await.ok()
         };
-        let fetched = present.is_none();
+        let is_fetched = present.is_none();
         let image = match present {
             Some(image) => image,
             None => self.verify(self.from, name).await?,
         };
-        self.refuse_changes(name, &image)?;
-        for (located, _) in &image.measurements {
-            self.writer.write_signed(
-                &located.place,
-                &located.document,
-                &signature_files(located),
-            )?;
+        self.refuse_lost_signatures(&image)?;
+        self.refuse_other_measurements(name, &image)?;
+
+        for MeasurementsFile { located, .. } in &image.measurements {
+            self.writer.write_signed(&located.place, &located.into())?;
         }
-        if fetched {
+        if is_fetched {
             self.copy_extras(name, &image.table).await?;
         }
-        let mut moved = Vec::new();
-        for entry in image
-            .table
-            .entries
-            .iter()
-            .filter(|entry| self.raw_images.contains(&entry.platform.csp))
-        {
-            let digest = image
-                .measurements
-                .iter()
-                .find_map(|(_, own)| own.entries.get(&entry.platform)?.disk_digest.as_ref());
-            moved.extend(
-                self.copy_raw(name, entry, digest)
-                    .await?
-                    .map(|path| (entry, path)),
-            );
-        }
-        let table = self.repointed(&image.located, &moved)?;
-        let table = table.as_deref().unwrap_or(&image.located.document);
-        self.refuse_other_references(name, &LookupTable::parse(table)?)?;
-        self.writer.write_signed(
-            &image.located.place,
-            table,
-            &signature_files(&image.located),
-        )?;
+        let disks = self.copy_raw_images(name, &image).await?;
+        let table = self.pointed_at_copies(&image.table_file, &disks)?;
+        self.refuse_other_references(name, &LookupTable::parse(&table.document)?)?;
+        self.writer.write_signed(&image.table_file.place, &table)?;
         if !name.is_uid() {
-            self.writer
-                .update_lists(&name.stream, |all| _ = all.insert(name.version.clone()))?;
+            self.writer.add_to_lists(name)?;
         }
-        Ok(fetched)
+        Ok(is_fetched)
     }
 
     async fn verify(&self, pipeline: Pipeline<'_>, name: &ImageName) -> Result<Verified, Failure> {
-        let located = pipeline.table(name, None, true).await?;
-        let table = pipeline.verify_table(&located, name).await?.table().clone();
-        let mut measurements = Vec::<(Located, Measurements)>::new();
-        let mut missing = None;
-        for csp in table
+        let table_file = pipeline.table(name, None, true).await?;
+        let table = pipeline
+            .verify_table(&table_file, name)
+            .await?
+            .table()
+            .clone();
+        let measurements = self.verify_measurements(pipeline, name, &table).await?;
+        let image = Verified {
+            table_file,
+            table,
+            measurements,
+        };
+        // A signature that could not be fetched this time would be missing from the copy for good.
+        for file in image.files() {
+            if let Some(fault) = &file.fault
+                && fault.reason.is_passing()
+            {
+                return Err(fault.clone());
+            }
+        }
+        Ok(image)
+    }
+
+    /// Those of each cloud in the table. Some clouds may lack theirs, but not all.
+    async fn verify_measurements(
+        &self,
+        pipeline: Pipeline<'_>,
+        name: &ImageName,
+        table: &LookupTable,
+    ) -> Result<Vec<MeasurementsFile>, Failure> {
+        let clouds: BTreeSet<_> = table
             .entries
             .iter()
             .map(|entry| entry.platform.csp)
-            .collect::<BTreeSet<_>>()
-        {
-            match pipeline.measurements(name, csp).await {
-                Ok(found)
-                    if measurements
-                        .iter()
-                        .any(|(known, _)| known.place == found.place) => {}
-                Ok(found) => {
-                    let document = pipeline
-                        .verify_measurements(&found, Some(name), self.demand)
-                        .await?
-                        .document()
-                        .clone();
-                    measurements.push((found, document));
+            .collect();
+        let mut files = Vec::<MeasurementsFile>::new();
+        let mut missing = None;
+        for csp in clouds {
+            let located = match pipeline.measurements(name, csp).await {
+                Ok(located) => located,
+                Err(failure) if failure.reason == Reason::ImageNotFound => {
+                    missing = Some(failure);
+                    continue;
                 }
-                Err(failure) if failure.reason == Reason::ImageNotFound => missing = Some(failure),
                 Err(failure) => return Err(failure),
-            }
-        }
-        if measurements.is_empty() {
-            return Err(missing.unwrap_or_else(|| {
-                Reason::TargetNotListed.because("its lookup table lists no known cloud")
-            }));
-        }
-        missing.inspect(|failure| (self.warn)(&failure.message));
-        // A signature that could not be fetched this time would be missing from the copy for good.
-        let faults = measurements
-            .iter()
-            .map(|(located, _)| located)
-            .chain([&located])
-            .filter_map(|located| located.fault.clone());
-        faults
-            .into_iter()
-            .find(|fault| fault.reason.is_passing())
-            .map_or(Ok(()), Err)?;
-        Ok(Verified {
-            located,
-            table,
-            measurements,
-        })
-    }
-
-    /// The copy's table may gain entries, and have its downloads pointed elsewhere. It never loses or changes another.
-    fn refuse_other_references(&self, name: &ImageName, new: &LookupTable) -> Result<(), Failure> {
-        let directory = &self.writer.directory;
-        let old = directory
-            .table_path(name)
-            .map(|path| directory.read(&path))
-            .transpose()?
-            .flatten();
-        let stays = |old: &Entry| {
-            let mut same_target = new
-                .entries
+            };
+            if files
                 .iter()
-                .filter(|new| (new.platform, &new.region) == (old.platform, &old.region));
-            same_target.any(|new| {
-                new.reference == old.reference
-                    || (self.base_url.is_some()
-                        && old.download_url().and(new.download_url()).is_some())
-            })
-        };
-        let mut entries = old
-            .and_then(|old| LookupTable::parse(&old).ok())
-            .into_iter()
-            .flat_map(|old| old.entries);
-        entries.find(|old| !stays(old)).map_or(Ok(()), |Entry { platform, reference, .. }| {
-Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {platform} and the source does not; to take the source's table, remove the copy's")))
-})
+                .any(|known| known.located.place == located.place)
+            {
+                continue;
+            }
+            let verified = pipeline
+                .verify_measurements(&located, Some(name), self.demand)
+                .await?;
+            files.push(MeasurementsFile {
+                content: verified.document().clone(),
+                located,
+            });
+        }
+
+        match missing {
+            Some(failure) if files.is_empty() => return Err(failure),
+            Some(failure) => (self.warn)(&failure.message),
+            None if files.is_empty() => {
+                return Err(
+                    Reason::TargetNotListed.because("its lookup table lists no known cloud")
+                );
+            }
+            None => {}
+        }
+        Ok(files)
     }
 
-    fn refuse_changes(&self, name: &ImageName, image: &Verified) -> Result<(), Failure> {
-        for located in image
-            .measurements
-            .iter()
-            .map(|(located, _)| located)
-            .chain([&image.located])
+    fn refuse_lost_signatures(&self, image: &Verified) -> Result<(), Failure> {
+        for Located {
+            place, signatures, ..
+        } in image.files()
         {
-            if located.signatures.is_empty()
-                && !self.writer.directory.signatures(&located.place)?.is_empty()
-            {
+            if signatures.is_empty() && !self.writer.directory.signatures(place)?.is_empty() {
                 return Err(Reason::SignatureMissing.because(format!(
-                    "{} is signed in the copy, and not in the source",
-                    located.place
+                    "{place} is signed in the copy, and not in the source"
                 )));
             }
         }
-        for (located, document) in &image.measurements {
-            let paths: BTreeSet<_> = document
-                .entries
-                .keys()
+        Ok(())
+    }
+
+    fn refuse_other_measurements(&self, name: &ImageName, image: &Verified) -> Result<(), Failure> {
+        let directory = &self.writer.directory;
+        for MeasurementsFile { located, content } in &image.measurements {
+            let platforms = content.entries.keys();
+            let paths: BTreeSet<_> = platforms
                 .flat_map(|platform| layout::measurements(name, platform.csp))
                 .collect();
             for path in paths {
-                if self
-                    .writer
-                    .directory
+                let differs = directory
                     .read(&path)?
-                    .is_some_and(|old| old != located.document)
-                    && (path == located.place || !self.writer.directory.has(&located.place))
-                {
+                    .is_some_and(|copied| copied != located.document);
+                // A file in another layout matters only until this one has been copied.
+                let would_be_replaced = path == located.place || !directory.has(&located.place);
+                if differs && would_be_replaced {
                     return Err(Reason::AlreadyPublished.because(format!(
                         "the copy has other measurements at {path}, and published ones never change"
                     )));
@@ -228,29 +216,87 @@ Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {pl
         Ok(())
     }
 
-    async fn copy_extras(&self, name: &ImageName, table: &LookupTable) -> Result<(), Failure> {
-        let sboms = SBOM_FORMATS.map(|format| layout::sboms(name, format));
-        let computed = table
-            .entries
-            .iter()
-            .map(|entry| layout::disk_files(name, entry.platform, layout::IMAGE_MEASUREMENTS));
-        // An image with a uid is older than the folders that these files are in.
-        let paths: BTreeSet<_> = if name.is_uid() {
-            BTreeSet::new()
-        } else {
-            sboms.into_iter().chain(computed).flatten().collect()
+    /// The copy's table may gain entries, and have its downloads pointed elsewhere. It never loses or changes another.
+    fn refuse_other_references(&self, name: &ImageName, new: &LookupTable) -> Result<(), Failure> {
+        let directory = &self.writer.directory;
+        let Some(path) = directory.table_path(name) else {
+            return Ok(());
         };
-        let mut copies = futures::stream::iter(&paths)
-            .map(|path| self.copy_file(path, None, None))
-            .buffer_unordered(8);
-        while let Some(copied) = copies.next().await {
-            // With credentials, a bucket answers 403 for what it lacks, and most of these are not there.
-            copied
-                .err()
-                .filter(|failure| failure.reason != Reason::Unauthorized)
-                .map_or(Ok(()), Err)?;
+        let Ok(copied) = LookupTable::parse(&directory.read(&path)?.unwrap_or_default()) else {
+            return Ok(());
+        };
+        for old in &copied.entries {
+            if !new.entries.iter().any(|new| self.may_replace(old, new)) {
+                return Err(Reason::AlreadyPublished.because(format!(
+                    "the copy lists {} for {} and the source does not; to take the source's table, remove the copy's",
+                    old.reference, old.platform
+                )));
+            }
         }
         Ok(())
+    }
+
+    fn may_replace(&self, old: &Entry, new: &Entry) -> bool {
+        if new.platform != old.platform || new.region != old.region {
+            return false;
+        }
+        let are_downloads = old.download_url().is_some() && new.download_url().is_some();
+        new.reference == old.reference || (self.base_url.is_some() && are_downloads)
+    }
+
+    /// The SBOMs and the computed measurements, as far as the source has them.
+    async fn copy_extras(&self, name: &ImageName, table: &LookupTable) -> Result<(), Failure> {
+        // An image with a uid is older than the folders that these files are in.
+        if name.is_uid() {
+            return Ok(());
+        }
+        let mut paths = BTreeSet::new();
+        for format in SBOM_FORMATS {
+            paths.extend(layout::sboms(name, format));
+        }
+        for entry in &table.entries {
+            paths.extend(layout::disk_files(
+                name,
+                entry.platform,
+                layout::IMAGE_MEASUREMENTS,
+            ));
+        }
+
+        let mut copies = futures::stream::iter(&paths)
+            .map(|path| self.copy_file(path, None, None))
+            .buffer_unordered(FILES_AT_ONCE);
+        while let Some(copied) = copies.next().await {
+            // With credentials, a bucket answers 403 for what it lacks, and most of these are not there.
+            if let Err(failure) = copied
+                && failure.reason != Reason::Unauthorized
+            {
+                return Err(failure);
+            }
+        }
+        Ok(())
+    }
+
+    async fn copy_raw_images<'a>(
+        &self,
+        name: &ImageName,
+        image: &'a Verified,
+    ) -> Result<Vec<CopiedDisk<'a>>, Failure> {
+        let mut disks = Vec::new();
+        for entry in &image.table.entries {
+            if !self.raw_images.contains(&entry.platform.csp) {
+                continue;
+            }
+            if let Some(path) = self
+                .copy_raw(name, entry, image.disk_digest(entry.platform))
+                .await?
+            {
+                disks.push(CopiedDisk {
+                    reference: &entry.reference,
+                    path,
+                });
+            }
+        }
+        Ok(disks)
     }
 
     /// Copies from `url`, else from the same path in the source. Returns whether the file is in the copy now.
@@ -317,38 +363,46 @@ Err(Reason::AlreadyPublished.because(format!("the copy lists {reference} for {pl
     }
 
     /// The table with its references pointed at the copies, if that is asked for and no signature forbids it.
-    fn repointed(
+    fn pointed_at_copies(
         &self,
         table: &Located,
-        moved: &[(&Entry, String)],
-    ) -> Result<Option<Vec<u8>>, Failure> {
-        fn replace(value: &mut Value, old: &str, new: &Url) {
-            match value {
-                Value::String(text) if text.trim() == old => *text = new.to_string(),
-                Value::Array(items) => items.iter_mut().for_each(|item| replace(item, old, new)),
-                Value::Object(fields) => fields
-                    .values_mut()
-                    .for_each(|field| replace(field, old, new)),
-                _ => {}
-            }
-        }
+        disks: &[CopiedDisk],
+    ) -> Result<SignedDocument, Failure> {
         let Some(base) = self.base_url else {
-            return Ok(None);
+            return Ok(table.into());
         };
-        if moved.is_empty() {
-            return Ok(None);
+        if disks.is_empty() {
+            return Ok(table.into());
         }
         if !table.signatures.is_empty() {
             (self.warn)(&format!(
                 "{} is signed, so its references stay as they are",
                 table.place
             ));
-            return Ok(None);
+            return Ok(table.into());
         }
         let mut value = document::parse(&table.document)?;
-        for (entry, path) in moved {
-            replace(&mut value, &entry.reference, &below(base, path));
+        for disk in disks {
+            replace_everywhere(&mut value, disk.reference, &below(base, &disk.path));
         }
-        Ok(Some(pretty(&value)))
+        Ok(SignedDocument::unsigned(pretty(&value)))
+    }
+}
+
+/// Works on a table of any layout, and keeps the fields that are unknown here.
+fn replace_everywhere(value: &mut Value, old: &str, new: &Url) {
+    match value {
+        Value::String(text) if text.trim() == old => *text = new.to_string(),
+        Value::Array(items) => {
+            for item in items {
+                replace_everywhere(item, old, new);
+            }
+        }
+        Value::Object(fields) => {
+            for field in fields.values_mut() {
+                replace_everywhere(field, old, new);
+            }
+        }
+        _ => {}
     }
 }

@@ -6,7 +6,7 @@
 pub mod attach;
 pub mod build;
 pub mod directory;
-mod disks;
+pub mod disks;
 pub mod fetchers;
 pub mod firmware;
 pub mod lint;
@@ -15,3 +15,5 @@ mod metadata;
 pub mod mirror;
 pub mod prune;
 pub mod release;
+pub mod signing;
+mod table;

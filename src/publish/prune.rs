@@ -194,7 +194,7 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
 pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
     for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
         if !name.is_uid() && !writer.directory.list_paths(&name.stream)?.is_empty() {
-            writer.update_lists(&name.stream, |all| _ = all.remove(&name.version))?;
+            writer.remove_from_lists(name)?;
         }
         for path in in_order_of_removal(name, files) {
             writer.remove(path)?;

@@ -9,6 +9,7 @@ use tempfile::NamedTempFile;
 
 use super::Fetched;
 use crate::api::{Failure, Reason};
+use crate::image::digest::{Digest, Hasher};
 
 /// How the name of a half-written file starts.
 pub const TEMPORARY: &str = ".nodeimage-tmp-";
@@ -30,6 +31,20 @@ pub fn read_if_present(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, Fai
         Ok(file) => read_limited(file, path, limit).map(Some),
         Err(error) if is_absent(&error) => Ok(None),
         Err(error) => Err(Failure::file(path, error)),
+    }
+}
+
+/// Hashes a file of any size, with the algorithm of `like` or else with SHA-256.
+pub fn digest(path: &Path, like: Option<&Digest>) -> Result<Digest, Failure> {
+    let cannot = |error| Failure::file(path, error);
+    let mut file = File::open(path).map_err(cannot)?;
+    let mut hasher = Hasher::like(like);
+    let mut buffer = vec![0; 1 << 20];
+    loop {
+        match file.read(&mut buffer).map_err(cannot)? {
+            0 => return Ok(hasher.finish()),
+            length => hasher.update(&buffer[..length]),
+        }
     }
 }
 
