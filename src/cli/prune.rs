@@ -7,14 +7,12 @@ use serde_json::json;
 
 use super::flags::{self, ClusterFlags};
 use super::output::{self, Output};
-use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
+use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
-use crate::image::text::quoted;
 use crate::publish::directory::Directory;
-use crate::publish::prune::{self, Judged};
+use crate::publish::prune::{self, InUse, Judged};
 use crate::resolve::manifests::Manifests;
-use crate::resolve::request::Wanted;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -42,45 +40,16 @@ pub struct Args {
     connection: ClusterFlags,
 }
 
-type InUse = Vec<(Wanted, String)>;
-
-fn named_by(name: &str, spec: &NodeImageSpec) -> Result<(Wanted, String), Failure> {
-    let user = format!("the NodeImage {}", quoted(name));
-    Ok((
-        Wanted::of(spec).map_err(|failure| failure.within(&user))?,
-        user,
-    ))
-}
-
-async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<InUse, Failure> {
-    let mut in_use = InUse::new();
+async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<Vec<InUse>, Failure> {
+    let mut in_use = Vec::new();
     for object in kube.list(&Place::of::<NodeImage>(None)).await? {
-        let image: NodeImage = serde_json::from_value(object).map_err(|error| {
+        let image = serde_json::from_value(object).map_err(|error| {
             Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}"))
         })?;
-        let name = image.metadata.name.unwrap_or_default();
-        let (wanted, user) = named_by(&name, &image.spec)?;
-        let status = image.status.unwrap_or_default();
-        let results = [
-            status.resolved.map(|resolved| resolved.summary()),
-            status.previous,
-            status.withdrawn,
-        ];
-        for result in results.into_iter().flatten() {
-            if let Ok(name) = result.image.parse() {
-                in_use.push((Wanted::Name(name), user.clone()));
-            }
-        }
-        in_use.push((wanted, user));
+        in_use.extend(InUse::by_object(image)?);
     }
     if let Some(node_version) = kube.node_version().await? {
-        let version = node_version.version()?;
-        // NodeVersion names no stream, so its version is kept in each.
-        let running = directory
-            .images()?
-            .into_keys()
-            .filter(|name| name.version == version);
-        in_use.extend(running.map(|name| (Wanted::Name(name), "the cluster's NodeVersion".into())));
+        in_use.extend(InUse::by_node_version(&node_version.version()?, directory)?);
     }
     Ok(in_use)
 }
@@ -92,11 +61,10 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         return Err(Reason::InvalidSpec
             .because("the manifests hold no NodeImage, so they would keep nothing"));
     }
-    let mut in_use = manifests
-        .images
-        .iter()
-        .map(|(name, spec)| named_by(name, spec))
-        .collect::<Result<InUse, _>>()?;
+    let mut in_use = Vec::new();
+    for (name, spec) in &manifests.images {
+        in_use.push(InUse::by_spec(name, spec)?);
+    }
     if args.cluster || args.connection.is_given() {
         in_use.extend(named_in_cluster(&args.connection.connect().await?, &directory).await?);
     }

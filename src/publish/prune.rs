@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use semver::Version;
 
 use super::directory::{Directory, Writer};
-use crate::api::Failure;
+use crate::api::{Failure, NodeImage, NodeImageSpec};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::{Entry, LookupTable, download_url};
+use crate::image::text::quoted;
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
 
@@ -54,22 +56,71 @@ impl CloudImage {
     }
 }
 
-fn is_wanted(wanted: &Wanted, name: &ImageName) -> bool {
-    match wanted {
-        Wanted::Name(named) => named == name,
-        // With a minimum age, or a version passed over, a cluster may be on any version in its range.
-        Wanted::Track { stream, range } => {
-            *stream == name.stream && range.admits(stream, &name.version)
+/// Images that must stay, with who names them.
+pub struct InUse {
+    wanted: Wanted,
+    user: String,
+}
+
+impl InUse {
+    /// What the spec of a NodeImage asks for.
+    pub fn by_spec(name: &str, spec: &NodeImageSpec) -> Result<Self, Failure> {
+        let user = format!("the NodeImage {}", quoted(name));
+        let wanted = Wanted::of(spec).map_err(|failure| failure.within(&user))?;
+        Ok(Self { wanted, user })
+    }
+
+    /// The same, and the results that the NodeImage has and last had.
+    pub fn by_object(image: NodeImage) -> Result<Vec<Self>, Failure> {
+        let asked = Self::by_spec(&image.metadata.name.unwrap_or_default(), &image.spec)?;
+        let status = image.status.unwrap_or_default();
+        let results = [
+            status.resolved.map(|resolved| resolved.summary()),
+            status.previous,
+            status.withdrawn,
+        ];
+        let mut in_use = Vec::new();
+        for result in results.into_iter().flatten() {
+            if let Ok(name) = result.image.parse() {
+                in_use.push(Self {
+                    wanted: Wanted::Name(name),
+                    user: asked.user.clone(),
+                });
+            }
         }
-        Wanted::Oci(_) => false,
+        in_use.push(asked);
+        Ok(in_use)
+    }
+
+    /// NodeVersion names no stream, so its version is kept in each.
+    pub fn by_node_version(version: &Version, directory: &Directory) -> Result<Vec<Self>, Failure> {
+        let names = directory.images()?.into_keys();
+        let running = names.filter(|name| name.version == *version);
+        Ok(running
+            .map(|name| Self {
+                wanted: Wanted::Name(name),
+                user: "the cluster's NodeVersion".into(),
+            })
+            .collect())
+    }
+
+    fn covers(&self, name: &ImageName) -> bool {
+        match &self.wanted {
+            Wanted::Name(named) => named == name,
+            // With a minimum age, or a version passed over, a cluster may be on any version in its range.
+            Wanted::Track { stream, range } => {
+                *stream == name.stream && range.admits(stream, &name.version)
+            }
+            Wanted::Oci(_) => false,
+        }
     }
 }
 
-/// Every image, newest first within its stream. `in_use` pairs what is named with who names it.
+/// Every image, newest first within its stream.
 pub fn judge(
     directory: &Directory,
     keep: usize,
-    in_use: &[(Wanted, String)],
+    in_use: &[InUse],
     now: Timestamp,
 ) -> Result<Vec<Judged>, Failure> {
     let mut judged = Vec::new();
@@ -89,7 +140,7 @@ pub fn judge(
         };
         let kept_because = if newer < keep {
             Some(format!("it is among the newest {keep}"))
-        } else if let Some((_, user)) = in_use.iter().find(|(wanted, _)| is_wanted(wanted, &name)) {
+        } else if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(&name)) {
             Some(format!("{user} names it"))
         } else if let Err(failure) = &table {
             Some(format!(
