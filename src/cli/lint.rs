@@ -9,7 +9,7 @@ use super::flags::{self, ResolveFlags};
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, Reason};
-use crate::image::metadata::{Severity, catalog};
+use crate::image::metadata::{Finding, Severity, catalog};
 use crate::image::{document, limits};
 use crate::publish::directory::Directory;
 use crate::publish::lint::{self, Report};
@@ -29,65 +29,45 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(
-    Args {
-        path,
-        at,
-        output: format,
-        flags,
-    }: Args,
-) -> Result<(), Failure> {
-    let now = at.unwrap_or_else(Timestamp::now);
-    let report = if path.is_dir() {
-        let directory = Directory::open(&path)?;
-        let session = Session::new(flags)?;
-        if session.uses_vendors_keys() {
-            output::say("without --key, only the vendor's keys count");
-        }
-        let repository = session.repository_at(Some(&path.to_string_lossy()))?;
-        lint::repository(
-            &directory,
-            session.pipeline(&repository)?,
-            session.demand(&repository)?,
-            now,
-        )
-        .await?
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let now = args.at.unwrap_or_else(Timestamp::now);
+    let report = if args.path.is_dir() {
+        repository(&args.path, args.flags, now).await?
     } else {
-        properties(&path, now)?
+        properties(&args.path, now)?
     };
-    let errors = report
-        .iter()
-        .filter(|(_, (severity, _))| *severity == Severity::Error)
-        .count();
+
+    let mut findings = Vec::new();
+    let mut lines = Vec::new();
+    let mut errors = 0;
+    for (subject, Finding { severity, message }) in &report {
+        findings.push(json!({"severity": severity, "subject": subject, "message": message}));
+        lines.push(format!("{severity}: {subject}: {message}"));
+        if *severity == Severity::Error {
+            errors += 1;
+        }
+    }
     let warnings = report.len() - errors;
-    let findings: Vec<_> = report
-        .iter()
-        .map(|(subject, (severity, message))| json!({"severity": severity, "subject": subject, "message": message}))
-        .collect();
-    format.show(
-        &json!({"errors": errors, "warnings": warnings, "findings": findings}),
-        || {
-            let word = |severity: &Severity| {
-                if *severity == Severity::Error {
-                    "error"
-                } else {
-                    "warning"
-                }
-            };
-            report
-                .iter()
-                .map(|(subject, (severity, message))| {
-                    format!("{}: {subject}: {message}", word(severity))
-                })
-                .collect()
-        },
-    )?;
+    let result = json!({"errors": errors, "warnings": warnings, "findings": findings});
+    args.output.show(&result, || lines)?;
+
     let tally = format!("errors: {errors}, warnings: {warnings}");
     if errors > 0 {
         return Err(Reason::LintFailed.because(tally));
     }
     output::say(&tally);
     Ok(())
+}
+
+async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
+    let directory = Directory::open(path)?;
+    let session = Session::new(flags)?;
+    if session.uses_vendors_keys() {
+        output::say("without --key, only the vendor's keys count");
+    }
+    let repository = session.repository_at(Some(&path.to_string_lossy()))?;
+    let pipeline = session.pipeline(&repository)?;
+    lint::repository(&directory, pipeline, session.demand(&repository)?, now).await
 }
 
 fn properties(path: &Path, now: Timestamp) -> Result<Report, Failure> {

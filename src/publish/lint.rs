@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use serde_json::Value;
 
 use super::directory::Directory;
 use super::{build, fetchers, lists};
 use crate::api::Failure;
-use crate::image::metadata::{Finding, Properties, Severity, catalog};
+use crate::image::metadata::{Finding, Properties, catalog};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::Entry;
 use crate::image::target::{Csp, Platform};
@@ -18,14 +19,6 @@ use crate::trust::policy::Demand;
 
 /// Findings by what they are about.
 pub type Report = Vec<(String, Finding)>;
-
-fn error(what: &impl ToString) -> Finding {
-    (Severity::Error, what.to_string())
-}
-
-fn warning(what: impl Into<String>) -> Finding {
-    (Severity::Warning, what.into())
-}
 
 /// An image that has a lookup table, and so belongs in its stream's lists.
 struct Published {
@@ -53,7 +46,10 @@ pub async fn repository(
 
     let images = directory.images()?;
     if images.is_empty() && streams.is_empty() {
-        report.push(("the repository".into(), error(&"it holds no images")));
+        report.push((
+            "the repository".into(),
+            Finding::error("it holds no images"),
+        ));
     }
     for name in images.into_keys() {
         let mut check = ImageCheck {
@@ -75,8 +71,8 @@ pub async fn repository(
     }
 
     for (stream, images) in &streams {
-        for finding in
-            check_lists(directory, stream, images).unwrap_or_else(|failure| vec![error(&failure)])
+        for finding in check_lists(directory, stream, images)
+            .unwrap_or_else(|failure| vec![Finding::error(failure.to_string())])
         {
             report.push((stream.to_string(), finding));
         }
@@ -99,7 +95,7 @@ impl ImageCheck<'_> {
         let entries = match self.table().await {
             Ok(entries) => entries,
             Err(failure) => {
-                self.findings.insert(error(&failure));
+                self.findings.insert(Finding::error(failure.to_string()));
                 Vec::new()
             }
         };
@@ -112,7 +108,7 @@ impl ImageCheck<'_> {
             if !platforms.is_empty()
                 && let Err(failure) = self.measurements(csp, &platforms).await
             {
-                self.findings.insert(error(&failure));
+                self.findings.insert(Finding::error(failure.to_string()));
             }
         }
 
@@ -133,18 +129,20 @@ impl ImageCheck<'_> {
         let verified = self.pipeline.verify_table(&located, self.name).await?;
         if let Some(why) = build::unreachable(verified.table()) {
             self.findings
-                .insert(error(&format!("its lookup table: {why}")));
+                .insert(Finding::error(format!("its lookup table: {why}")));
         }
         let items = build::table_items(&located.document, self.name).unwrap_or_default();
-        self.findings.extend(build::skipped(&items).map(warning));
+        self.findings
+            .extend(build::skipped(&items).map(Finding::warning));
         if verified.proof().is_none() && !located.signatures.is_empty() {
-            self.findings.insert(warning(
+            self.findings.insert(Finding::warning(
                 "its lookup table's signature is not checked without --lookup-table-key",
             ));
         }
         if self.is_in_v2_layout(&located) {
-            self.findings
-                .extend(fetchers::table_warning(&located.document, self.name).map(warning));
+            self.findings.extend(
+                fetchers::table_warning(&located.document, self.name).map(Finding::warning),
+            );
         }
         Ok(verified.table().entries.clone())
     }
@@ -165,16 +163,18 @@ impl ImageCheck<'_> {
             };
             let keys = self.pipeline.repository.policy.keys();
             let warnings = fetchers::measurements_warnings(&located.document, signatures, &keys);
-            self.findings.extend(warnings.into_iter().map(warning));
+            self.findings
+                .extend(warnings.into_iter().map(Finding::warning));
         }
         for platform in platforms {
             if let Err(why) = verified.document().select(*platform) {
-                self.findings.insert(error(&Failure::from(why)));
+                self.findings
+                    .insert(Finding::error(Failure::from(why).to_string()));
             }
         }
         if verified.verdict().deprecated {
             self.findings
-                .insert(warning("it is signed by a deprecated key"));
+                .insert(Finding::warning("it is signed by a deprecated key"));
         }
         Ok(())
     }
@@ -191,7 +191,7 @@ fn check_lists(
     images: &[Published],
 ) -> Result<Vec<Finding>, Failure> {
     if directory.list_paths(stream)?.is_empty() {
-        return Ok(vec![warning(
+        return Ok(vec![Finding::warning(
             "it has no version lists, so it cannot be tracked",
         )]);
     }
@@ -203,29 +203,45 @@ fn check_lists(
 
     let mut findings = Vec::new();
     for version in listed.difference(&present) {
-        findings.push(error(&format!("v{version} is listed, but not published")));
+        findings.push(Finding::error(format!(
+            "v{version} is listed, but not published"
+        )));
     }
     for version in present.difference(&listed) {
-        findings.push(warning(format!("v{version} is published, but not listed")));
+        findings.push(Finding::warning(format!(
+            "v{version} is published, but not listed"
+        )));
     }
     for (path, expected) in lists::documents(stream, &listed) {
-        let read = |bytes: &[u8]| {
-            if path == layout::latest(stream) {
-                versions::parse_latest(bytes, stream).map(|latest| vec![latest])
-            } else {
-                versions::parse_list(bytes, stream)
-            }
-        };
-        match directory.read(&path)?.map(|bytes| read(&bytes)) {
-            None => findings.push(error(&format!("{path} is missing"))),
-            Some(Err(why)) => findings.push(error(&why.within(path))),
-            Some(found) if found != read(expected.to_string().as_bytes()) => {
-                findings.push(error(&format!("{path} disagrees with the minor lists")));
-            }
-            Some(_) => {}
-        }
+        findings.extend(check_list(directory, stream, &path, &expected)?);
     }
     Ok(findings)
+}
+
+/// Compares a list with what the minor lists call for. Only the versions count, and not how they are spelled.
+fn check_list(
+    directory: &Directory,
+    stream: &Stream,
+    path: &str,
+    expected: &Value,
+) -> Result<Option<Finding>, Failure> {
+    let versions_in = |bytes: &[u8]| {
+        if path == layout::latest(stream) {
+            versions::parse_latest(bytes, stream).map(|latest| vec![latest])
+        } else {
+            versions::parse_list(bytes, stream)
+        }
+    };
+    let Some(bytes) = directory.read(path)? else {
+        return Ok(Some(Finding::error(format!("{path} is missing"))));
+    };
+    Ok(match versions_in(&bytes) {
+        Err(error) => Some(Finding::error(error.within(path).to_string())),
+        found if found == versions_in(expected.to_string().as_bytes()) => None,
+        Ok(_) => Some(Finding::error(format!(
+            "{path} disagrees with the minor lists"
+        ))),
+    })
 }
 
 /// Gaps between builds against `replace_frequency`, and promises that have run out.
@@ -260,7 +276,7 @@ fn late_replacement(image: &Published, next: &Published) -> Option<Finding> {
     if replaced < overdue {
         return None;
     }
-    Some(error(&format!(
+    Some(Finding::error(format!(
         "replace_frequency called for a new build before {}, and the next, {}, is from {}",
         overdue.strftime("%F"),
         next.name,

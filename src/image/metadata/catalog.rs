@@ -5,10 +5,12 @@ use std::collections::HashSet;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{Finding, Properties, Severity};
+use super::{Deadline, Finding, Properties};
 use crate::image::document::Fields;
 use crate::image::text::{printable, quoted};
 use crate::image::{DocumentError, malformed};
+
+const LONGEST_NAME: usize = 200;
 
 pub struct Listed {
     pub name: String,
@@ -31,35 +33,15 @@ pub fn read(file: &Value) -> Result<Vec<Listed>, DocumentError> {
 
 fn read_image(image: &Value) -> Result<Listed, DocumentError> {
     let fields = Fields::of(image)?;
-    let name = fields.get("name")?.map_or(String::new(), |name| {
-        printable(
-            name.as_str().map_or(&name.to_string(), |name| name.trim()),
-            200,
-        )
-    });
+    let name = match fields.get("name")? {
+        None => String::new(),
+        Some(Value::String(name)) => printable(name.trim(), LONGEST_NAME),
+        Some(other) => printable(&other.to_string(), LONGEST_NAME),
+    };
     let mut properties = Properties::from_value(image);
     if let Some(meta) = fields.get("meta")? {
-        // The image manager sets these on upload, from the definition and its newest version.
-        let newest = fields
-            .list("versions")?
-            .and_then(<[Value]>::last)
-            .map(Fields::of)
-            .transpose()?;
-        let of_newest = |key| {
-            newest
-                .map(|version| version.get(key))
-                .transpose()
-                .map(Option::flatten)
-        };
-        let derived = json!({
-            "image_original_user": fields.get("login")?,
-            "image_description": name,
-            "os_version": of_newest("version")?,
-            "image_build_date": of_newest("build_date")?,
-            "image_source": of_newest("url")?,
-        });
         properties.fill_from(&Properties::from_value(meta));
-        properties.fill_from(&Properties::from_value(&derived));
+        properties.fill_from(&set_on_upload(fields, &name)?);
     }
     let disabled = fields.get("enable")?.is_some() && !fields.flag("enable")?;
     Ok(Listed {
@@ -69,21 +51,29 @@ fn read_image(image: &Value) -> Result<Listed, DocumentError> {
     })
 }
 
+/// What the image manager sets on upload, from a definition and its newest version.
+fn set_on_upload(definition: Fields, name: &str) -> Result<Properties, DocumentError> {
+    let no_version = json!({});
+    let versions = definition.list("versions")?.unwrap_or_default();
+    let newest = Fields::of(versions.last().unwrap_or(&no_version))?;
+    Ok(Properties::from_value(&json!({
+        "image_original_user": definition.get("login")?,
+        "image_description": name,
+        "os_version": newest.get("version")?,
+        "image_build_date": newest.get("build_date")?,
+        "image_source": newest.get("url")?,
+    })))
+}
+
 /// The promises that have run out.
-pub fn lapses(properties: &Properties, now: Timestamp) -> impl Iterator<Item = Finding> + use<> {
-    let lapsed = properties
-        .deadlines()
-        .into_iter()
-        .filter(move |deadline| deadline.at <= now);
-    lapsed.map(|deadline| {
-        (
-            Severity::Warning,
-            format!(
-                "{:?} since {}: {}",
-                deadline.lapse, deadline.at, deadline.cause
-            ),
-        )
-    })
+pub fn lapses(properties: &Properties, now: Timestamp) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for Deadline { lapse, at, cause } in properties.deadlines() {
+        if at <= now {
+            findings.push(Finding::warning(format!("{lapse:?} since {at}: {cause}")));
+        }
+    }
+    findings
 }
 
 /// What is wrong with each image, by its name.
@@ -101,7 +91,7 @@ pub fn findings(images: &[Listed], now: Timestamp) -> Vec<(&str, Finding)> {
                     "two visible images are named {}; hide or rename the older",
                     quoted(name)
                 );
-                of_image.push((Severity::Error, message));
+                of_image.push(Finding::error(message));
             }
         }
         findings.extend(of_image.into_iter().map(|finding| (name, finding)));

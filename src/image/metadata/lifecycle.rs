@@ -54,13 +54,8 @@ impl Frequency {
 
     /// The first instant at which a replacement for a build is late.
     pub fn overdue_at(self, built: Timestamp) -> Option<Timestamp> {
-        end_of(
-            date_of(built)
-                .checked_add(self.0?)
-                .ok()?
-                .checked_add(GRACE_DAYS.days())
-                .ok()?,
-        )
+        let due = date_of(built).checked_add(self.0?).ok()?;
+        end_of(due.checked_add(GRACE_DAYS.days()).ok()?)
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::rules;
+use super::rules::{self, Kind};
 use crate::image::text::{self, quoted};
 
 /// What one image may put into a status.
@@ -32,9 +32,9 @@ impl Properties {
         for (key, value) in object {
             match (rules::standard_name(key).as_str(), value) {
                 ("properties", Value::Object(nested)) => {
-                    nested
-                        .iter()
-                        .for_each(|(key, value)| properties.add(key, value));
+                    for (key, value) in nested {
+                        properties.add(key, value);
+                    }
                 }
                 ("properties", Value::String(_)) => {
                     properties.problems.insert(
@@ -71,39 +71,24 @@ impl Properties {
         {
             return;
         }
-        let given = match value {
-            Value::Null => return,
-            Value::String(given) => text::trim(given).to_owned(),
-            Value::Array(tags) if name == "tags" => tags
-                .iter()
-                .filter_map(Value::as_str)
-                .collect::<Vec<_>>()
-                .join(","),
-            other => other.to_string(),
+        let new = match read_value(&name, kind, value) {
+            Given::Nothing => return,
+            Given::Readable(new) => new,
+            Given::Unreadable { problem } => return self.set_problem(name, problem),
         };
-        if given.is_empty() {
-            return;
+        match self.values.get(&name) {
+            Some(old) if *old != new => {
+                let problem = format!("it is given twice, as {} and {}", quoted(old), quoted(&new));
+                self.set_problem(name, problem);
+            }
+            _ => _ = self.values.insert(name, new),
         }
-        let read = if value.is_object() || (value.is_array() && name != "tags") {
-            Err("it is not a single value".into())
-        } else if given.len() > LONGEST_VALUE {
-            Err(format!("it is longer than {LONGEST_VALUE} bytes"))
-        } else {
-            kind.read(&given)
-                .map_err(|expected| format!("{} is not {expected}", quoted(&given)))
-        };
-        match (read, self.values.remove(&name)) {
-            (Ok(new), Some(old)) if new != old => self.problems.insert(
-                name,
-                format!(
-                    "it is given twice, as {} and {}",
-                    quoted(&old),
-                    quoted(&new)
-                ),
-            ),
-            (Ok(new), _) => self.values.insert(name, new),
-            (Err(problem), _) => self.problems.insert(name, problem),
-        };
+    }
+
+    /// A property with a problem has no value, even if another spelling of its name gave one.
+    fn set_problem(&mut self, name: String, problem: String) {
+        self.values.remove(&name);
+        self.problems.insert(name, problem);
     }
 
     /// Adds those of `other` that are not given here.
@@ -131,6 +116,39 @@ impl Properties {
 
     pub(super) fn get(&self, name: &str) -> Option<&str> {
         self.values.get(name).map(String::as_str)
+    }
+}
+
+enum Given {
+    Nothing,
+    /// In its one spelling.
+    Readable(String),
+    Unreadable {
+        problem: String,
+    },
+}
+
+fn read_value(name: &str, kind: Kind, value: &Value) -> Given {
+    let unreadable = |problem| Given::Unreadable { problem };
+    let given = match value {
+        Value::Null => String::new(),
+        Value::String(given) => text::trim(given).into(),
+        Value::Bool(_) | Value::Number(_) => value.to_string(),
+        Value::Array(tags) if name == "tags" => {
+            let tags: Vec<_> = tags.iter().filter_map(Value::as_str).collect();
+            tags.join(",")
+        }
+        Value::Array(_) | Value::Object(_) => return unreadable("it is not a single value".into()),
+    };
+    if given.is_empty() {
+        return Given::Nothing;
+    }
+    if given.len() > LONGEST_VALUE {
+        return unreadable(format!("it is longer than {LONGEST_VALUE} bytes"));
+    }
+    match kind.read(&given) {
+        Some(spelled) => Given::Readable(spelled),
+        None => unreadable(format!("{} is not {kind}", quoted(&given))),
     }
 }
 

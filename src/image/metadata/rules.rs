@@ -1,6 +1,6 @@
 //! Which properties there are, what their values look like, and which of them an image must have.
 
-use jiff::Timestamp;
+use std::fmt;
 
 use super::lifecycle::{Frequency, UuidValidity, parse_date, parse_time};
 use crate::image::text;
@@ -30,7 +30,7 @@ pub enum Need {
 
 const PURPOSES: &[&str] = &["generic", "minimal", "k8snode", "gpu", "network", "custom"];
 
-/// Properties that are recommended only where the feature exists count as optional: that cannot be told from here.
+/// Properties that are recommended only where the feature exists count as optional: nothing here says whether it does.
 pub const PROPERTIES: &[(&str, Kind, Need)] = &[
     ("architecture", Kind::Text, Need::Mandatory),
     ("min_disk", Kind::Number, Need::Mandatory),
@@ -127,63 +127,79 @@ fn parse_boolean(word: &str) -> Option<bool> {
 }
 
 impl Kind {
-    /// The value's one spelling, or what was expected in its place.
-    pub fn read(self, given: &str) -> Result<String, String> {
-        let lower = given.to_ascii_lowercase();
-        let word = |words: &[&str]| words.contains(&lower.as_str()).then(|| lower.clone());
-        let date = || parse_date(given).map(|date| date.to_string());
-        // The URL parser skips tabs and line ends, and so would pass what is no URL as it stands.
-        let uri = || {
-            (url::Url::parse(given).is_ok() && !given.contains(text::is_unprintable))
-                .then(|| given.into())
-        };
-        let (read, expected) = match self {
-            Self::Text => return Ok(prose(given)),
-            Self::OneOf(words) => {
-                return word(words).ok_or_else(|| format!("one of {}", words.join(", ")));
+    /// The value's one spelling, if it is of this kind.
+    pub fn read(self, given: &str) -> Option<String> {
+        let word = given.to_ascii_lowercase();
+        match self {
+            Self::Text => Some(prose(given)),
+            Self::Number => whole_number(given),
+            Self::Boolean => parse_boolean(&word).map(|value| value.to_string()),
+            Self::OneOf(words) => one_of(words, word),
+            Self::Date => date(given),
+            Self::Time => time(given),
+            Self::Frequency => Frequency::parse(&word).and(Some(word)),
+            Self::ProvidedUntil => one_of(&["none", "notice"], word).or_else(|| date(given)),
+            Self::UuidValidity => {
+                date(given).or_else(|| UuidValidity::parse(&word).and(Some(word)))
             }
-            Self::Number => {
-                let whole = given
-                    .trim_end_matches('0')
-                    .strip_suffix('.')
-                    .unwrap_or(given);
-                (
-                    whole.parse::<u64>().ok().map(|number| number.to_string()),
-                    "a whole number",
-                )
-            }
-            Self::Boolean => (
-                parse_boolean(&lower).map(|value| value.to_string()),
-                "true or false",
-            ),
-            Self::Date => (date(), "a date (YYYY-MM-DD)"),
-            Self::Time => {
-                let spelled =
-                    |time: Timestamp| time.strftime("%F %T").to_string().replace(" 00:00:00", "");
-                (
-                    parse_time(given).map(spelled),
-                    "a date (YYYY-MM-DD), with or without hh:mm[:ss]",
-                )
-            }
-            Self::Frequency => (
-                Frequency::parse(&lower).map(|_| lower.clone()),
-                "yearly, quarterly, monthly, weekly, daily, critical_bug or never",
-            ),
-            Self::ProvidedUntil => (
-                word(&["none", "notice"]).or_else(date),
-                "a date (YYYY-MM-DD), none or notice",
-            ),
-            Self::UuidValidity => (
-                date().or_else(|| UuidValidity::parse(&lower).map(|_| lower.clone())),
-                "none, last-N, a date (YYYY-MM-DD), notice or forever",
-            ),
-            Self::Source => (word(&["private"]).or_else(uri), "a URL or private"),
-            Self::Uri => (uri(), "a URI"),
-            Self::Hash => (
-                hex::decode(given).ok().map(|_| lower.clone()),
-                "a hash in hex",
-            ),
-        };
-        read.ok_or_else(|| expected.into())
+            Self::Source => one_of(&["private"], word).or_else(|| uri(given)),
+            Self::Uri => uri(given),
+            Self::Hash => hex::decode(given).ok().map(hex::encode),
+        }
     }
+}
+
+/// What a value of this kind looks like, for a message.
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(match self {
+            Self::Text => "text",
+            Self::Number => "a whole number",
+            Self::Boolean => "true or false",
+            Self::OneOf(words) => return write!(f, "one of {}", words.join(", ")),
+            Self::Date => "a date (YYYY-MM-DD)",
+            Self::Time => "a date (YYYY-MM-DD), with or without hh:mm[:ss]",
+            Self::Frequency => "yearly, quarterly, monthly, weekly, daily, critical_bug or never",
+            Self::ProvidedUntil => "a date (YYYY-MM-DD), none or notice",
+            Self::UuidValidity => "none, last-N, a date (YYYY-MM-DD), notice or forever",
+            Self::Source => "a URL or private",
+            Self::Uri => "a URI",
+            Self::Hash => "a hash in hex",
+        })
+    }
+}
+
+fn one_of(words: &[&str], word: String) -> Option<String> {
+    if words.contains(&word.as_str()) {
+        Some(word)
+    } else {
+        None
+    }
+}
+
+/// Also reads `80.00`.
+fn whole_number(given: &str) -> Option<String> {
+    let digits = given
+        .trim_end_matches('0')
+        .strip_suffix('.')
+        .unwrap_or(given);
+    Some(digits.parse::<u64>().ok()?.to_string())
+}
+
+fn date(given: &str) -> Option<String> {
+    Some(parse_date(given)?.to_string())
+}
+
+/// Midnight is spelled as the date alone.
+fn time(given: &str) -> Option<String> {
+    let spelled = parse_time(given)?.strftime("%F %T").to_string();
+    Some(spelled.replace(" 00:00:00", ""))
+}
+
+fn uri(given: &str) -> Option<String> {
+    // The URL parser skips tabs and line ends, and so would pass what is no URL as it stands.
+    if given.contains(text::is_unprintable) || url::Url::parse(given).is_err() {
+        return None;
+    }
+    Some(given.into())
 }
