@@ -51,9 +51,13 @@ impl FromStr for Digest {
             matches!((algorithm, hex.len()), ("sha256", 64) | ("sha512", 128))
                 && hex.bytes().all(|c| c.is_ascii_hexdigit())
         });
-        valid
-            .then_some(Self(digest))
-            .ok_or_else(|| malformed(format!("{} is no sha256 or sha512 digest", quoted(given))))
+        if !valid {
+            return Err(malformed(format!(
+                "{} is no sha256 or sha512 digest",
+                quoted(given)
+            )));
+        }
+        Ok(Self(digest))
     }
 }
 
@@ -86,12 +90,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn digests_are_checked_in_spelling_and_value() {
+    fn a_digest_in_any_letter_case_matches_only_its_bytes() {
         let abc: Digest =
             " SHA256:BA7816BF8F01CFEA414140DE5DAE2223B00361A396177A9CB410FF61F20015AD"
                 .parse()
                 .unwrap();
-        assert!(abc.matches(b"abc") && !abc.matches(b"abd"));
+        assert!(abc.matches(b"abc"));
+        assert!(!abc.matches(b"abd"));
+    }
+
+    #[test]
+    fn only_the_hex_of_a_known_hash_is_a_digest() {
         for wrong in [
             "sha256:ab",
             "md5:00",

@@ -23,82 +23,107 @@ const OTHERS: [(usize, &[u8], &str); 13] = [
     (0, b"<html", "HTML"),
 ];
 
+const QCOW2_MAGIC: &[u8] = b"QFI\xfb";
+// Where a qcow2 header has its fields, which are big-endian.
+const VERSION_AT: usize = 4;
+const BACKING_FILE_OFFSET_AT: usize = 8;
+const INCOMPATIBLE_FEATURES_AT: usize = 72;
+/// One of the incompatible features.
+const EXTERNAL_DATA_FILE: u64 = 1 << 2;
+
 /// The format of an unpacked disk, unless it is not the promised one or would make a hypervisor open other files.
 pub fn check(head: &[u8], promised: Option<DiskFormat>) -> Result<DiskFormat, DocumentError> {
-    let at = |offset: usize, magic: &[u8]| {
-        head.get(offset..)
+    for (offset, magic, other) in OTHERS {
+        if head
+            .get(offset..)
             .is_some_and(|rest| rest.starts_with(magic))
-    };
-    if let Some((.., other)) = OTHERS.iter().find(|(offset, magic, _)| at(*offset, magic)) {
-        return Err(DocumentError::Mismatch(format!(
-            "the download is {other}, not a qcow2 or raw disk"
-        )));
+        {
+            return Err(DocumentError::Mismatch(format!(
+                "the download is {other}, not a qcow2 or raw disk"
+            )));
+        }
     }
-    let found = if at(0, b"QFI\xfb") {
+    let found = if head.starts_with(QCOW2_MAGIC) {
         DiskFormat::Qcow2
     } else {
         DiskFormat::Raw
     };
-    if let Some(promised) = promised.filter(|promised| *promised != found) {
+    if let Some(promised) = promised
+        && promised != found
+    {
         return Err(DocumentError::Mismatch(format!(
             "the disk is {found}, but {promised} was promised"
         )));
     }
-    let field = |offset: usize| {
-        head.get(offset..)
-            .and_then(<[u8]>::first_chunk)
-            .map(|bytes| u64::from_be_bytes(*bytes))
-    };
-    // Version 3 added the incompatible features, of which bit 2 is the external data file.
-    let features = if at(4, b"\0\0\0\x02") {
-        Some(0)
-    } else if at(4, b"\0\0\0\x03") {
-        field(72)
-    } else {
-        None
-    };
-    match (found, field(8), features) {
-        _ if head.is_empty() => Err(malformed("the disk is empty")),
-        (DiskFormat::Raw, ..) => Ok(found),
-        (_, Some(1..), _) => Err(malformed(
-            "the qcow2 has a backing file, which could be any file on the host",
-        )),
-        (_, _, Some(features)) if features & 0b100 != 0 => Err(malformed(
-            "the qcow2 has an external data file, which could be any file on the host",
-        )),
-        (_, Some(0), Some(_)) => Ok(found),
-        _ => Err(malformed(
-            "the qcow2 header is cut short or of an unknown version",
-        )),
+    if head.is_empty() {
+        return Err(malformed("the disk is empty"));
     }
+    if found == DiskFormat::Qcow2 {
+        check_qcow2(head)?;
+    }
+    Ok(found)
+}
+
+fn check_qcow2(header: &[u8]) -> Result<(), DocumentError> {
+    let unreadable = || malformed("the qcow2 header is cut short or of an unknown version");
+    let backing_file_offset = field(header, BACKING_FILE_OFFSET_AT).ok_or_else(unreadable)?;
+    if u64::from_be_bytes(backing_file_offset) != 0 {
+        return Err(malformed(
+            "the qcow2 has a backing file, which could be any file on the host",
+        ));
+    }
+    let features = match field(header, VERSION_AT).map(u32::from_be_bytes) {
+        // Version 2 has no features.
+        Some(2) => return Ok(()),
+        Some(3) => field(header, INCOMPATIBLE_FEATURES_AT).ok_or_else(unreadable)?,
+        _ => return Err(unreadable()),
+    };
+    if u64::from_be_bytes(features) & EXTERNAL_DATA_FILE != 0 {
+        return Err(malformed(
+            "the qcow2 has an external data file, which could be any file on the host",
+        ));
+    }
+    Ok(())
+}
+
+fn field<const BYTES: usize>(header: &[u8], offset: usize) -> Option<[u8; BYTES]> {
+    header.get(offset..)?.first_chunk().copied()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// A qcow2 header of version 3, with one byte set.
+    fn qcow2_with(offset: usize, byte: u8) -> Vec<u8> {
+        let mut head = [b"QFI\xfb\0\0\0\x03".as_slice(), &[0; 104]].concat();
+        head[offset] = byte;
+        head
+    }
+
     #[test]
-    fn a_qcow2_that_names_other_files_is_refused_whatever_was_promised() {
-        let with = |offset: usize, byte| {
-            let mut head = [b"QFI\xfb\0\0\0\x03".as_slice(), &[0; 104]].concat();
-            head[offset] = byte;
-            head
-        };
-        assert_eq!(
-            check(&with(79, 1), Some(DiskFormat::Qcow2)),
-            Ok(DiskFormat::Qcow2)
-        );
+    fn a_qcow2_of_version_2_or_with_a_harmless_feature_passes() {
+        for head in [qcow2_with(7, 2), qcow2_with(79, 1)] {
+            assert_eq!(check(&head, Some(DiskFormat::Qcow2)), Ok(DiskFormat::Qcow2));
+        }
+    }
+
+    #[test]
+    fn a_qcow2_that_names_other_files_or_cannot_be_read_is_refused() {
         for (head, cause) in [
-            (with(15, 200), "backing file"),
-            (with(79, 4), "external data file"),
-            (with(7, 9), "unknown version"),
+            (qcow2_with(15, 200), "backing file"),
+            (qcow2_with(79, 4), "external data file"),
+            (qcow2_with(7, 9), "unknown version"),
+            (qcow2_with(79, 0)[..75].into(), "cut short"),
         ] {
             assert!(check(&head, None).unwrap_err().to_string().contains(cause));
         }
-        assert!(
-            check(&with(79, 0), Some(DiskFormat::Raw)).is_err()
-                && check(&[0; 512], Some(DiskFormat::Qcow2)).is_err()
-        );
+    }
+
+    #[test]
+    fn another_format_than_the_promised_one_is_refused() {
+        assert!(check(&qcow2_with(79, 0), Some(DiskFormat::Raw)).is_err());
+        assert!(check(&[0; 512], Some(DiskFormat::Qcow2)).is_err());
         assert!(check(b"KDMV", Some(DiskFormat::Raw)).is_err());
     }
 }

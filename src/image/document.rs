@@ -22,29 +22,29 @@ pub fn parse(bytes: &[u8]) -> Result<Value, DocumentError> {
 /// Reads a stream of documents, leaving out empty ones.
 pub fn parse_all(bytes: &[u8], typing: Typing) -> Result<Vec<Value>, DocumentError> {
     let text = text::decode(bytes)?;
-    let as_yaml = || -> Result<Vec<Value>, DocumentError> {
-        let documents = yaml::parse(&text)?;
-        Ok(documents
-            .iter()
-            .map(|node| node.to_json(typing))
-            .filter(|value| !value.is_null())
-            .collect())
-    };
     if !text.trim_start().starts_with(['{', '[']) {
-        return as_yaml();
+        return parse_yaml(&text, typing);
     }
-    let mut value = match json(&text) {
-        Ok(value) => value?,
+    let mut value = match read_json(&text) {
+        Ok(value) => value,
         // YAML's flow style starts the same way.
-        Err(not_json) => return as_yaml().map_err(|_| not_json),
+        Err(JsonError::Syntax(not_json)) => return parse_yaml(&text, typing).map_err(|_| not_json),
+        Err(JsonError::Content(error)) => return Err(error),
     };
     if typing == Typing::Lossless
         && has_float(&value)
-        && let Some(spelled) = as_yaml().ok().as_deref().and_then(<[Value]>::first)
+        && let Ok(as_yaml) = parse_yaml(&text, typing)
+        && let Some(spelled) = as_yaml.first()
     {
         respell(&mut value, spelled);
     }
     Ok(vec![value])
+}
+
+fn parse_yaml(text: &str, typing: Typing) -> Result<Vec<Value>, DocumentError> {
+    let documents = yaml::parse(text)?;
+    let values = documents.iter().map(|node| node.to_json(typing));
+    Ok(values.filter(|value| !value.is_null()).collect())
 }
 
 fn has_float(value: &Value) -> bool {
@@ -58,13 +58,16 @@ fn has_float(value: &Value) -> bool {
 /// Turns a number that lost some of its spelling, as the version `22.10` does, into the text that YAML reads there.
 fn respell(value: &mut Value, spelled: &Value) {
     match value {
-        Value::Array(items) => items
-            .iter_mut()
-            .enumerate()
-            .for_each(|(index, item)| respell(item, &spelled[index])),
-        Value::Object(fields) => fields
-            .iter_mut()
-            .for_each(|(key, field)| respell(field, &spelled[key])),
+        Value::Array(items) => {
+            for (index, item) in items.iter_mut().enumerate() {
+                respell(item, &spelled[index]);
+            }
+        }
+        Value::Object(fields) => {
+            for (key, field) in fields {
+                respell(field, &spelled[key]);
+            }
+        }
         Value::Number(number)
             if spelled
                 .as_str()
@@ -78,32 +81,47 @@ fn respell(value: &mut Value, spelled: &Value) {
 
 /// Reads a document that may only be JSON.
 pub fn parse_json(text: &str) -> Result<Value, DocumentError> {
-    json(text).flatten()
+    read_json(text).map_err(|(JsonError::Syntax(error) | JsonError::Content(error))| error)
 }
 
-/// The outer error is one of syntax.
-fn json(text: &str) -> Result<Result<Value, DocumentError>, DocumentError> {
-    let budget = Cell::new(Some(limits::VALUES));
+enum JsonError {
+    /// It is no JSON, and may still be YAML.
+    Syntax(DocumentError),
+    /// It repeats a key or is past a limit, which no other reading would mend.
+    Content(DocumentError),
+}
+
+fn read_json(text: &str) -> Result<Value, JsonError> {
+    let tally = Tally::default();
     let mut reader = serde_json::Deserializer::from_str(text);
-    match (Strict {
-        budget: &budget,
+    let read = Strict {
+        tally: &tally,
         depth: 0,
-    })
-    .deserialize(&mut reader)
-    .and_then(|value| reader.end().map(|()| value))
-    {
-        Ok(value) => Ok(Ok(value)),
-        Err(error) if budget.get().is_none() => Ok(Err(DocumentError::Limit(error.to_string()))),
-        Err(error) if error.is_data() => Ok(Err(malformed(error.to_string()))),
-        Err(error) => Err(malformed(format!("not valid JSON: {error}"))),
     }
+    .deserialize(&mut reader);
+    match read.and_then(|value| reader.end().map(|()| value)) {
+        Ok(value) => Ok(value),
+        Err(error) if tally.is_past_a_limit.get() => {
+            Err(JsonError::Content(DocumentError::Limit(error.to_string())))
+        }
+        Err(error) if error.is_data() => Err(JsonError::Content(malformed(error.to_string()))),
+        Err(error) => Err(JsonError::Syntax(malformed(format!(
+            "not valid JSON: {error}"
+        )))),
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    values: Cell<usize>,
+    /// Serde's errors are only text, so this tells a limit from any other fault.
+    is_past_a_limit: Cell<bool>,
 }
 
 /// Builds a `Value` as `serde_json` would, except that a repeated key is an error, not an override.
 #[derive(Clone, Copy)]
 struct Strict<'a> {
-    /// Values still allowed; `None` once a limit was hit.
-    budget: &'a Cell<Option<usize>>,
+    tally: &'a Tally,
     depth: usize,
 }
 
@@ -111,12 +129,9 @@ impl<'de> DeserializeSeed<'de> for Strict<'_> {
     type Value = Value;
 
     fn deserialize<D: de::Deserializer<'de>>(self, deserializer: D) -> Result<Value, D::Error> {
-        let left = match self.budget.get() {
-            Some(left) if self.depth < limits::NESTING => left.checked_sub(1),
-            _ => None,
-        };
-        self.budget.set(left);
-        if self.budget.get().is_none() {
+        self.tally.values.set(self.tally.values.get() + 1);
+        if self.tally.values.get() > limits::VALUES || self.depth >= limits::NESTING {
+            self.tally.is_past_a_limit.set(true);
             return Err(de::Error::custom(format!(
                 "over {} values or {} levels",
                 limits::VALUES,
@@ -192,13 +207,15 @@ impl<'a> Fields<'a> {
             .0
             .iter()
             .filter(|(key, _)| text::trim(key).eq_ignore_ascii_case(name));
-        match (found.next(), found.next()) {
-            (_, Some(_)) => Err(malformed(format!(
+        let first = found.next();
+        if found.next().is_some() {
+            return Err(malformed(format!(
                 "the key \"{name}\" is repeated in another spelling"
-            ))),
-            (first, None) => Ok(first
-                .map(|(_, value)| value)
-                .filter(|value| !value.is_null())),
+            )));
+        }
+        match first {
+            None | Some((_, Value::Null)) => Ok(None),
+            Some((_, value)) => Ok(Some(value)),
         }
     }
 
@@ -218,29 +235,24 @@ impl<'a> Fields<'a> {
             .ok_or_else(|| malformed(format!("\"{name}\" is missing")))
     }
 
+    /// An absent one is false.
     pub fn flag(self, name: &str) -> Result<bool, DocumentError> {
-        let Some(value) = self.get(name)? else {
-            return Ok(false);
-        };
-        let spelled = || {
-            text::trim(value.as_str()?)
-                .to_ascii_lowercase()
-                .parse()
-                .ok()
-        };
-        value
-            .as_bool()
-            .or_else(spelled)
-            .ok_or_else(|| malformed(format!("\"{name}\" is neither true nor false")))
+        let is = |text: &str, word| text::trim(text).eq_ignore_ascii_case(word);
+        match self.get(name)? {
+            None => Ok(false),
+            Some(Value::Bool(flag)) => Ok(*flag),
+            Some(Value::String(text)) if is(text, "true") => Ok(true),
+            Some(Value::String(text)) if is(text, "false") => Ok(false),
+            Some(_) => Err(malformed(format!("\"{name}\" is neither true nor false"))),
+        }
     }
 
     pub fn list(self, name: &str) -> Result<Option<&'a [Value]>, DocumentError> {
-        let as_list = |value: &'a Value| value.as_array().map(Vec::as_slice);
-        self.get(name)?
-            .map(|value| {
-                as_list(value).ok_or_else(|| malformed(format!("\"{name}\" is not a list")))
-            })
-            .transpose()
+        match self.get(name)? {
+            None => Ok(None),
+            Some(Value::Array(items)) => Ok(Some(items)),
+            Some(_) => Err(malformed(format!("\"{name}\" is not a list"))),
+        }
     }
 }
 
@@ -277,13 +289,17 @@ mod tests {
     }
 
     #[test]
-    fn a_key_repeated_at_any_depth_or_in_any_spelling_is_refused() {
+    fn a_key_that_is_repeated_at_any_depth_is_refused() {
         assert!(
             parse(br#"{"a": [{"b": 1, "\u0062": 2}]}"#)
                 .unwrap_err()
                 .to_string()
                 .contains("\"b\" is repeated")
         );
+    }
+
+    #[test]
+    fn a_key_that_is_repeated_in_another_spelling_is_refused() {
         let value = json!({"warnOnly": false, "WARNONLY": true});
         assert!(Fields::of(&value).unwrap().flag("warnOnly").is_err());
     }

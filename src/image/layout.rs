@@ -126,52 +126,46 @@ pub fn local_table(name: &ImageName) -> String {
 
 /// The image that a file in a repository belongs to.
 pub fn image_of(path: &str) -> Option<ImageName> {
-    let name = match path.split('/').collect::<Vec<_>>()[..] {
-        ["constellation", "v1", "images", ..] => {
-            let file = path.strip_prefix("constellation/v1/images/")?;
-            SIGNATURE_SUFFIXES
-                .iter()
-                .fold(file, |file, suffix| file.trim_end_matches(suffix))
-                .strip_suffix(".json")?
-                .to_owned()
-        }
-        [
-            "constellation",
-            "v1",
-            "ref",
-            git_ref,
-            "stream",
-            stream,
-            "image",
-            tag,
-            _,
-            ..,
-        ]
-        | [
-            "constellation",
-            "v1" | "v2",
-            "ref",
-            git_ref,
-            "stream",
-            stream,
-            tag,
-            _,
-            ..,
-        ] => {
-            format!("ref/{git_ref}/stream/{stream}/{tag}")
-        }
-        [csp, ref name @ .., file]
-            if Csp::ALL.iter().any(|known| known.as_str() == csp)
-                && file.starts_with("measurements.yaml") =>
-        {
-            name.join("/")
-        }
-        _ => return None,
-    };
+    let name = name_in(path)?;
     // A folder that only resembles the name, such as 2.3.0 without its v, is not where a reader would look.
     name.parse()
         .ok()
         .filter(|parsed: &ImageName| parsed.long() == name || parsed.to_string() == name)
+}
+
+/// The text that stands where a path has an image's name, in any of the layouts.
+fn name_in(path: &str) -> Option<String> {
+    if let Some(mut flat_table) = path.strip_prefix("constellation/v1/images/") {
+        for suffix in SIGNATURE_SUFFIXES {
+            flat_table = flat_table.trim_end_matches(suffix);
+        }
+        return flat_table.strip_suffix(".json").map(Into::into);
+    }
+    let parts: Vec<_> = path.split('/').collect();
+    match &parts[..] {
+        [
+            "constellation",
+            layout,
+            "ref",
+            git_ref,
+            "stream",
+            stream,
+            rest @ ..,
+        ] => match (*layout, rest) {
+            ("v1", ["image", tag, _, ..]) | ("v1" | "v2", [tag, _, ..]) => {
+                Some(format!("ref/{git_ref}/stream/{stream}/{tag}"))
+            }
+            _ => None,
+        },
+        [cloud, name @ .., file] => {
+            let is_a_cloud = Csp::ALL.iter().any(|csp| csp.as_str() == *cloud);
+            if !is_a_cloud || !file.starts_with("measurements.yaml") {
+                return None;
+            }
+            Some(name.join("/"))
+        }
+        _ => None,
+    }
 }
 
 #[cfg(test)]

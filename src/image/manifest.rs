@@ -99,13 +99,8 @@ impl Descriptor {
 
     /// The compression that a layer's file name tells.
     pub fn compression(&self) -> Option<&'static str> {
-        match self
-            .title()
-            .rsplit_once('.')?
-            .1
-            .to_ascii_lowercase()
-            .as_str()
-        {
+        let (_, extension) = self.title().rsplit_once('.')?;
+        match extension.to_ascii_lowercase().as_str() {
             "zst" | "zstd" => Some("zstd"),
             "gz" | "gzip" => Some("gzip"),
             _ => None,

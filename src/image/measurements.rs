@@ -34,20 +34,24 @@ pub type Registers = BTreeMap<u32, Measurement>;
 pub fn parse_value(given: &str) -> Result<String, DocumentError> {
     let given = text::trim(given);
     // Hex goes first: 64 hex digits are also valid base64, of 48 bytes.
-    let bytes = hex::decode(given)
-        .ok()
-        .or_else(|| BASE64_STANDARD.decode(given).ok());
-    let bytes = bytes.filter(|bytes| matches!(bytes.len(), 32 | 48));
-    bytes
-        .map(hex::encode)
-        .ok_or_else(|| malformed(format!("{} is not 32 or 48 bytes of hex", quoted(given))))
+    match hex::decode(given).or_else(|_| BASE64_STANDARD.decode(given)) {
+        Ok(bytes) if matches!(bytes.len(), 32 | 48) => Ok(hex::encode(bytes)),
+        _ => Err(malformed(format!(
+            "{} is not 32 or 48 bytes of hex",
+            quoted(given)
+        ))),
+    }
 }
 
 pub fn parse_index(key: &str) -> Result<u32, DocumentError> {
-    let digits = Some(text::trim(key)).filter(|key| key.bytes().all(|c| c.is_ascii_digit()));
-    digits
-        .and_then(|key| key.parse().ok())
-        .ok_or_else(|| malformed(format!("{} is not a register index", quoted(key))))
+    let digits = text::trim(key);
+    match digits.parse() {
+        Ok(index) if !digits.starts_with('+') => Ok(index),
+        _ => Err(malformed(format!(
+            "{} is not a register index",
+            quoted(key)
+        ))),
+    }
 }
 
 /// Reads a `measurements` map. It may be empty.
@@ -219,7 +223,9 @@ impl Measurements {
     }
 
     pub fn select(&self, platform: Platform) -> Result<&Entry, DocumentError> {
-        if let Some(csp) = self.csp.filter(|csp| *csp != platform.csp) {
+        if let Some(csp) = self.csp
+            && csp != platform.csp
+        {
             return Err(DocumentError::Mismatch(format!(
                 "it is for {csp}, not for {}",
                 platform.csp
@@ -264,11 +270,9 @@ mod tests {
 
     #[test]
     fn every_spelling_of_a_value_is_enforced_lower_case_hex() {
-        let (ones, upper, base64) = (
-            "1".repeat(64),
-            "AB".repeat(32),
-            BASE64_STANDARD.encode([0xab; 32]),
-        );
+        let ones = "1".repeat(64);
+        let upper = "AB".repeat(32);
+        let base64 = BASE64_STANDARD.encode([0xab; 32]);
         let registers = v1(&format!(
             "{{0: {ones}, 1: {{expected: {upper}}}, 2: '{base64}'}}"
         ))
@@ -289,7 +293,8 @@ mod tests {
 
     #[test]
     fn doubtful_registers_are_refused() {
-        let (short, long) = ("0".repeat(64), "0".repeat(96));
+        let short = "0".repeat(64);
+        let long = "0".repeat(96);
         for (registers, cause) in [
             ("{}".into(), "no measurements"),
             (
@@ -307,7 +312,13 @@ mod tests {
             let error = v1(&registers).unwrap_err().to_string();
             assert!(error.contains(cause), "{error}");
         }
-        let many: Vec<_> = (0..65).map(|index| format!("{index}: {short}")).collect();
+    }
+
+    #[test]
+    fn more_than_64_registers_are_past_the_limit() {
+        let many: Vec<_> = (0..65)
+            .map(|index| format!("{index}: {}", "0".repeat(64)))
+            .collect();
         assert!(matches!(
             v1(&format!("{{{}}}", many.join(", "))),
             Err(DocumentError::Limit(_))

@@ -29,16 +29,13 @@ impl Stream {
     /// An absent ref is that of releases; an absent stream is the ref's ordinary one.
     pub fn new(git_ref: Option<&str>, stream: Option<&str>) -> Result<Self, NameError> {
         let git_ref = canonical_ref(git_ref.unwrap_or(RELEASE_REF))?;
-        let streams = [
-            if git_ref == RELEASE_REF {
-                "stable"
-            } else {
-                "nightly"
-            },
-            "console",
-            "debug",
-        ];
-        let wanted = stream.map_or(streams[0], text::trim);
+        let ordinary = if git_ref == RELEASE_REF {
+            "stable"
+        } else {
+            "nightly"
+        };
+        let streams = [ordinary, "console", "debug"];
+        let wanted = stream.map_or(ordinary, text::trim);
         let name = streams
             .into_iter()
             .find(|name| name.eq_ignore_ascii_case(wanted))
@@ -198,6 +195,7 @@ impl ImageName {
         let version = fields.required("version")?;
         let git_ref = fields.text("ref")?;
         let stream = fields.text("stream")?;
+        // The oldest tables have only `version`, which is then a whole name.
         let name = match version.parse::<Self>() {
             Ok(name) if name.uid || (git_ref.is_none() && stream.is_none()) => Ok(name),
             _ => Stream::new(git_ref, stream)
@@ -272,21 +270,16 @@ impl FromStr for ImageName {
         }
         let is = |part: &str, word: &str| part.eq_ignore_ascii_case(word);
         let parts: Vec<&str> = given.split('/').map(text::trim).collect();
-        let (stream, version) = match parts.as_slice() {
-            [version] => match parse_version(version) {
-                Err(error) => return Self::from_uid(version).ok_or(error),
-                Ok(_) => (Stream::new(None, None)?, version),
-            },
-            [word, stream, version] if is(word, "stream") => {
-                (Stream::new(None, Some(stream))?, version)
+        let stream = match parts.as_slice() {
+            [only] => {
+                return match parse_version(only) {
+                    Ok(version) => Ok(Stream::new(None, None)?.image(version)),
+                    Err(error) => Self::from_uid(only).ok_or(error),
+                };
             }
-            [first, git_ref @ .., word, stream, version]
-                if is(first, "ref") && is(word, "stream") =>
-            {
-                (
-                    Stream::new(Some(&git_ref.join("/")), Some(stream))?,
-                    version,
-                )
+            [word, stream, _] if is(word, "stream") => Stream::new(None, Some(stream))?,
+            [first, git_ref @ .., word, stream, _] if is(first, "ref") && is(word, "stream") => {
+                Stream::new(Some(&git_ref.join("/")), Some(stream))?
             }
             _ => {
                 let forms = "v2.24.0, stream/STREAM/v2.24.0 or ref/REF/stream/STREAM/v2.24.0";
@@ -296,6 +289,7 @@ impl FromStr for ImageName {
                 )));
             }
         };
+        let version = given.rsplit('/').next().unwrap_or_default();
         Ok(stream.image(parse_version(version)?))
     }
 }

@@ -20,10 +20,26 @@ pub struct OciUrl {
 
 fn without_scheme(given: &str) -> Option<&str> {
     let (scheme, rest) = text::trim(given).split_once("://")?;
-    ["oci", "docker"]
-        .iter()
-        .any(|known| scheme.eq_ignore_ascii_case(known))
-        .then_some(rest)
+    match scheme.to_ascii_lowercase().as_str() {
+        "oci" | "docker" => Some(rest),
+        _ => None,
+    }
+}
+
+/// The text before a separator, and that after it if there is one.
+fn split_off(text: &str, separator: char) -> (&str, Option<&str>) {
+    match text.split_once(separator) {
+        Some((before, after)) => (before, Some(after)),
+        None => (text, None),
+    }
+}
+
+/// Whether a part has only letters, digits and these other characters, and starts with no dot or dash.
+fn is_made_of(part: &str, others: &[u8]) -> bool {
+    part.starts_with(|c: char| c != '.' && c != '-')
+        && part
+            .bytes()
+            .all(|c| c.is_ascii_alphanumeric() || others.contains(&c))
 }
 
 /// A registry's one name: Docker Hub has three.
@@ -44,11 +60,11 @@ impl OciUrl {
 
     /// What the registry is asked for. A digest wins over a tag.
     pub fn selector(&self) -> String {
-        self.digest
-            .as_ref()
-            .map(ToString::to_string)
-            .or_else(|| self.tag.clone())
-            .unwrap_or_else(|| "latest".into())
+        match (&self.digest, &self.tag) {
+            (Some(digest), _) => digest.to_string(),
+            (None, Some(tag)) => tag.clone(),
+            (None, None) => "latest".into(),
+        }
     }
 
     pub fn pinned(&self, digest: Digest) -> Self {
@@ -77,31 +93,21 @@ impl FromStr for OciUrl {
             )));
         }
         let wrong = |why: &str| NameError(format!("{} is not {form}: {why}", quoted(given)));
-        let made_of = |part: &str, extra: &[u8]| {
-            part.starts_with(|c: char| c != '.' && c != '-')
-                && part
-                    .bytes()
-                    .all(|c| c.is_ascii_alphanumeric() || extra.contains(&c))
-        };
-        let (rest, digest) = rest
-            .split_once('@')
-            .map_or((rest, None), |(rest, digest)| (rest, Some(digest)));
+        let (rest, digest) = split_off(rest, '@');
         let (host, path) = rest
             .split_once('/')
             .ok_or_else(|| wrong("the host or the repository is missing"))?;
-        let (repository, tag) = path
-            .split_once(':')
-            .map_or((path, None), |(repository, tag)| (repository, Some(tag)));
+        let (repository, tag) = split_off(path, ':');
         if given.len() > limits::REFERENCE_BYTES / 2 {
             return Err(wrong("it is too long"));
         }
-        if !made_of(host, b".-_:[]") || url::Url::parse(&format!("https://{host}")).is_err() {
+        if !is_made_of(host, b".-_:[]") || url::Url::parse(&format!("https://{host}")).is_err() {
             return Err(wrong("the host is not valid"));
         }
-        if !repository.split('/').all(|part| made_of(part, b"._-")) {
+        if !repository.split('/').all(|part| is_made_of(part, b"._-")) {
             return Err(wrong("the repository is not valid"));
         }
-        if tag.is_some_and(|tag| !made_of(tag, b"._-") || tag.len() > 128) {
+        if tag.is_some_and(|tag| !is_made_of(tag, b"._-") || tag.len() > 128) {
             return Err(wrong("the tag is not valid"));
         }
         let host = canonical_host(host);
@@ -125,10 +131,13 @@ impl FromStr for OciUrl {
 impl fmt::Display for OciUrl {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "oci://{}/{}", self.host, self.repository)?;
-        self.tag.iter().try_for_each(|tag| write!(f, ":{tag}"))?;
-        self.digest
-            .iter()
-            .try_for_each(|digest| write!(f, "@{digest}"))
+        if let Some(tag) = &self.tag {
+            write!(f, ":{tag}")?;
+        }
+        if let Some(digest) = &self.digest {
+            write!(f, "@{digest}")?;
+        }
+        Ok(())
     }
 }
 
@@ -138,10 +147,8 @@ mod tests {
 
     #[test]
     fn every_way_to_write_a_location_is_read() {
-        let (sha256, sha512) = (
-            format!("sha256:{}", "a".repeat(64)),
-            format!("sha512:{}", "a".repeat(128)),
-        );
+        let sha256 = format!("sha256:{}", "a".repeat(64));
+        let sha512 = format!("sha512:{}", "a".repeat(128));
         for (given, host, repository, selector) in [
             ("oci://r.example/a/b".into(), "r.example", "a/b", "latest"),
             (
@@ -189,6 +196,10 @@ mod tests {
         ] {
             assert!(given.parse::<OciUrl>().is_err(), "{given}");
         }
+    }
+
+    #[test]
+    fn a_password_is_refused_and_not_repeated() {
         for given in ["oci://me:hunter2@h/a", "oci://me:hunter2/x@h/a"] {
             assert!(!given.parse::<OciUrl>().unwrap_err().0.contains("hunter2"));
         }

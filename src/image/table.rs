@@ -37,16 +37,7 @@ impl LookupTable {
         let name = ImageName::of_document(fields)?;
         let entries = match fields.list("list")? {
             Some([]) => return Err(malformed("its list is empty")),
-            Some(list) => {
-                let read = |(index, item)| {
-                    Entry::from_v2(item).map_err(|error| error.within(format!("list[{index}]")))
-                };
-                list.iter()
-                    .enumerate()
-                    .map(read)
-                    .filter_map(Result::transpose)
-                    .collect::<Result<_, _>>()?
-            }
+            Some(list) => v2_entries(list)?,
             None => v1_entries(fields)?,
         };
         Ok(Self {
@@ -61,32 +52,33 @@ impl LookupTable {
         let Target {
             platform, region, ..
         } = target;
-        let fitting = || {
-            self.entries
+        let of_platform: Vec<_> = self
+            .entries
+            .iter()
+            .filter(|entry| entry.platform == *platform)
+            .collect();
+        if let Some(entry) = of_platform.iter().find(|entry| entry.region == *region) {
+            return Ok(entry);
+        }
+
+        let name = &self.name;
+        if let Some(region) = region
+            && !of_platform.is_empty()
+        {
+            let mut regions: Vec<_> = of_platform
                 .iter()
-                .filter(|entry| entry.platform == *platform)
-        };
-        fitting()
-            .find(|entry| entry.region == *region)
-            .ok_or_else(|| {
-                let mut regions: Vec<_> = fitting()
-                    .filter_map(|entry| entry.region.as_deref())
-                    .collect();
-                regions.sort_unstable();
-                DocumentError::NotListed(match region {
-                    Some(region) if fitting().next().is_some() => {
-                        format!(
-                            "{} has no {platform} image in {region}; it has {}",
-                            self.name,
-                            listed(regions)
-                        )
-                    }
-                    _ => {
-                        let platforms = listed(self.entries.iter().map(|entry| entry.platform));
-                        format!("{} has no {platform} image; it has {platforms}", self.name)
-                    }
-                })
-            })
+                .filter_map(|entry| entry.region.as_deref())
+                .collect();
+            regions.sort_unstable();
+            let regions = listed(regions);
+            return Err(DocumentError::NotListed(format!(
+                "{name} has no {platform} image in {region}; it has {regions}"
+            )));
+        }
+        let platforms = listed(self.entries.iter().map(|entry| entry.platform));
+        Err(DocumentError::NotListed(format!(
+            "{name} has no {platform} image; it has {platforms}"
+        )))
     }
 
     /// The table in the v2 shape.
@@ -183,6 +175,15 @@ fn checked_reference(reference: &str) -> Result<String, DocumentError> {
     Ok(reference.into())
 }
 
+fn v2_entries(list: &[Value]) -> Result<Vec<Entry>, DocumentError> {
+    let mut entries = Vec::new();
+    for (index, item) in list.iter().enumerate() {
+        let entry = Entry::from_v2(item).map_err(|error| error.within(format!("list[{index}]")))?;
+        entries.extend(entry);
+    }
+    Ok(entries)
+}
+
 fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
     let mut entries = Vec::new();
     for (cloud, references) in table.0 {
@@ -244,20 +245,29 @@ mod tests {
             .map_err(|error| error.to_string())
     }
 
-    #[test]
-    fn v2_takes_the_first_match_and_skips_what_it_does_not_know() {
-        let table = json!({"ref": "-", "stream": "stable", "version": "v2.24.0", "list": [
+    fn v2_table() -> Value {
+        json!({"ref": "-", "stream": "stable", "version": "v2.24.0", "list": [
             {"csp": "Oracle", "attestationVariant": "x"},
             {"csp": "AWS", "attestationVariant": "aws-sev-snp", "region": "us-east-2", "reference": "ami-1", "new": 1},
             {"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "us-east-2", "reference": "ami-2"},
             {"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "eu-west-1", "reference": "ami-3"},
             {"csp": "stackit", "attestationVariant": "qemu-vtpm", "region": "eu01", "reference": "id"},
-        ]});
+        ]})
+    }
+
+    #[test]
+    fn v2_takes_the_first_match_and_skips_what_it_does_not_know() {
+        let table = v2_table();
         assert_eq!(
             pick(&table, "aws", "aws-sev-snp", Some("us-east-2")).unwrap(),
             "ami-1"
         );
         assert_eq!(pick(&table, "openstack", "qemu-vtpm", None).unwrap(), "id");
+    }
+
+    #[test]
+    fn a_target_that_is_not_listed_is_refused_with_those_that_are() {
+        let table = v2_table();
         assert_eq!(
             pick(&table, "aws", "aws-sev-snp", Some("eu-north-1")).unwrap_err(),
             "v2.24.0 has no aws-sev-snp image in eu-north-1; it has eu-west-1, us-east-2"

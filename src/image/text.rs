@@ -7,57 +7,64 @@ const BOM: char = '\u{feff}';
 /// How a file's text was stored, so that it can be written back the same way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Encoding {
-    /// Bytes per code unit: 1, 2 or 4.
-    width: usize,
-    big_endian: bool,
-    bom: bool,
+    form: Form,
+    has_bom: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Utf8,
+    Utf16Le,
+    Utf16Be,
+    Utf32Le,
+    Utf32Be,
 }
 
 impl Encoding {
     /// Without a mark, the zero bytes of the first character tell: every format read here starts with ASCII.
     fn of(bytes: &[u8]) -> Self {
-        let (width, big_endian, bom) = match bytes {
-            [0xef, 0xbb, 0xbf, ..] => (1, false, true),
-            [0xff, 0xfe, 0, 0, ..] => (4, false, true),
-            [0, 0, 0xfe, 0xff, ..] => (4, true, true),
-            [0xff, 0xfe, ..] => (2, false, true),
-            [0xfe, 0xff, ..] => (2, true, true),
-            [1..=0xff, 0, 0, 0, ..] => (4, false, false),
-            [0, 0, 0, 1..=0xff, ..] => (4, true, false),
-            [1..=0xff, 0, ..] => (2, false, false),
-            [0, 1..=0xff, ..] => (2, true, false),
-            _ => (1, false, false),
+        let marked = |form| Self {
+            form,
+            has_bom: true,
         };
-        Self {
-            width,
-            big_endian,
-            bom,
+        let unmarked = |form| Self {
+            form,
+            has_bom: false,
+        };
+        match bytes {
+            [0xef, 0xbb, 0xbf, ..] => marked(Form::Utf8),
+            [0xff, 0xfe, 0, 0, ..] => marked(Form::Utf32Le),
+            [0, 0, 0xfe, 0xff, ..] => marked(Form::Utf32Be),
+            [0xff, 0xfe, ..] => marked(Form::Utf16Le),
+            [0xfe, 0xff, ..] => marked(Form::Utf16Be),
+            [1..=0xff, 0, 0, 0, ..] => unmarked(Form::Utf32Le),
+            [0, 0, 0, 1..=0xff, ..] => unmarked(Form::Utf32Be),
+            [1..=0xff, 0, ..] => unmarked(Form::Utf16Le),
+            [0, 1..=0xff, ..] => unmarked(Form::Utf16Be),
+            _ => unmarked(Form::Utf8),
         }
     }
 
     pub fn encode(self, text: &str) -> Vec<u8> {
-        let text: String = self
-            .bom
-            .then_some(BOM)
-            .into_iter()
-            .chain(text.chars())
-            .collect();
-        let mut bytes: Vec<u8> = match self.width {
-            1 => text.into_bytes(),
-            2 => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-            _ => text
-                .chars()
-                .flat_map(|c| u32::from(c).to_le_bytes())
-                .collect(),
+        let text = if self.has_bom {
+            format!("{BOM}{text}")
+        } else {
+            text.into()
         };
-        self.swap(&mut bytes);
-        bytes
-    }
-
-    /// Turns code units from this encoding's byte order to little-endian, or back.
-    fn swap(self, bytes: &mut [u8]) {
-        if self.big_endian {
-            bytes.chunks_mut(self.width).for_each(<[u8]>::reverse);
+        match self.form {
+            Form::Utf8 => text.into_bytes(),
+            Form::Utf16Le => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            Form::Utf16Be => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            Form::Utf32Le => text
+                .chars()
+                .map(u32::from)
+                .flat_map(u32::to_le_bytes)
+                .collect(),
+            Form::Utf32Be => text
+                .chars()
+                .map(u32::from)
+                .flat_map(u32::to_be_bytes)
+                .collect(),
         }
     }
 }
@@ -69,47 +76,52 @@ pub fn decode(bytes: &[u8]) -> Result<String, DocumentError> {
 
 pub fn decode_with_encoding(bytes: &[u8]) -> Result<(String, Encoding), DocumentError> {
     let encoding = Encoding::of(bytes);
-    let mut units = bytes.to_vec();
-    encoding.swap(&mut units);
-    let whole = units.len().is_multiple_of(encoding.width);
-    let text = match encoding.width {
-        1 => Some(String::from_utf8(units).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()]
-                .split(|byte| *byte == b'\n')
-                .count();
-            malformed(format!(
-                "line {line} is not UTF-8; save the file as UTF-8 or UTF-16"
-            ))
-        })?),
-        2 => char::decode_utf16(
-            units
-                .as_chunks()
-                .0
-                .iter()
-                .map(|unit| u16::from_le_bytes(*unit)),
-        )
-        .map(Result::ok)
-        .collect(),
-        _ => units
-            .as_chunks()
-            .0
-            .iter()
-            .map(|unit| char::from_u32(u32::from_le_bytes(*unit)))
-            .collect(),
+    let mut text = match encoding.form {
+        Form::Utf8 => decode_utf8(bytes)?,
+        Form::Utf16Le => decode_utf16(bytes, u16::from_le_bytes)?,
+        Form::Utf16Be => decode_utf16(bytes, u16::from_be_bytes)?,
+        Form::Utf32Le => decode_utf32(bytes, u32::from_le_bytes)?,
+        Form::Utf32Be => decode_utf32(bytes, u32::from_be_bytes)?,
     };
-    let mut text: String = match text {
-        Some(text) if whole => text,
-        _ => {
-            return Err(malformed(format!(
-                "it starts like UTF-{} text, but is not",
-                encoding.width * 8
-            )));
-        }
-    };
-    if encoding.bom {
+    if encoding.has_bom {
         text.drain(..BOM.len_utf8());
     }
     Ok((text, encoding))
+}
+
+fn decode_utf8(bytes: &[u8]) -> Result<String, DocumentError> {
+    match std::str::from_utf8(bytes) {
+        Ok(text) => Ok(text.into()),
+        Err(error) => {
+            let line = bytes[..error.valid_up_to()]
+                .split(|byte| *byte == b'\n')
+                .count();
+            Err(malformed(format!(
+                "line {line} is not UTF-8; save the file as UTF-8 or UTF-16"
+            )))
+        }
+    }
+}
+
+fn decode_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, DocumentError> {
+    let broken = || malformed("it starts like UTF-16 text, but is not");
+    let (units, []) = bytes.as_chunks() else {
+        return Err(broken());
+    };
+    char::decode_utf16(units.iter().copied().map(unit))
+        .map(|c| c.map_err(|_| broken()))
+        .collect()
+}
+
+fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, DocumentError> {
+    let broken = || malformed("it starts like UTF-32 text, but is not");
+    let (units, []) = bytes.as_chunks() else {
+        return Err(broken());
+    };
+    units
+        .iter()
+        .map(|bytes| char::from_u32(unit(*bytes)).ok_or_else(broken))
+        .collect()
 }
 
 /// Drops surrounding white space, and the invisible characters that come along with pasted text.
@@ -182,17 +194,20 @@ mod tests {
 
     #[test]
     fn every_encoding_is_read_and_written_back() {
-        for width in [1, 2, 4] {
-            for (big_endian, bom) in [(false, false), (false, true), (true, false), (true, true)] {
-                let bytes = Encoding {
-                    width,
-                    big_endian,
-                    bom,
-                }
-                .encode("a: é𝄞\r\n");
-                let (text, encoding) = decode_with_encoding(&bytes).unwrap();
-                assert_eq!(text, "a: é𝄞\r\n");
-                assert_eq!(encoding.encode(&text), bytes);
+        for form in [
+            Form::Utf8,
+            Form::Utf16Le,
+            Form::Utf16Be,
+            Form::Utf32Le,
+            Form::Utf32Be,
+        ] {
+            for has_bom in [false, true] {
+                let encoding = Encoding { form, has_bom };
+                let bytes = encoding.encode("a: é𝄞\r\n");
+                assert_eq!(
+                    decode_with_encoding(&bytes),
+                    Ok(("a: é𝄞\r\n".into(), encoding))
+                );
             }
         }
         assert_eq!(decode(b"\xfe\xff\0a\0b").unwrap(), "ab");

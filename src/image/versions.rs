@@ -11,7 +11,8 @@ use super::name::{RELEASE_REF, Stream, parse_version};
 use super::text::{self, quoted};
 use super::{DocumentError, malformed};
 
-fn own_fields<'a>(list: &'a Value, stream: &Stream) -> Result<Fields<'a>, DocumentError> {
+/// The fields of a list, unless it is of another stream or lists something other than images.
+fn fields_of_list<'a>(list: &'a Value, stream: &Stream) -> Result<Fields<'a>, DocumentError> {
     let fields = Fields::of(list)?;
     let named = Stream::new(fields.text("ref")?, fields.text("stream")?)
         .map_err(|error| malformed(error.0))?;
@@ -28,14 +29,14 @@ fn own_fields<'a>(list: &'a Value, stream: &Stream) -> Result<Fields<'a>, Docume
 }
 
 pub fn parse_latest(bytes: &[u8], stream: &Stream) -> Result<Version, DocumentError> {
-    parse_version(own_fields(&document::parse(bytes)?, stream)?.required("version")?)
+    parse_version(fields_of_list(&document::parse(bytes)?, stream)?.required("version")?)
         .map_err(|error| malformed(error.0))
 }
 
 /// The versions in a list, ascending. A minor such as `v2.3` comes as `2.3.0`; what is no version is left out.
 pub fn parse_list(bytes: &[u8], stream: &Stream) -> Result<Vec<Version>, DocumentError> {
     let list = document::parse(bytes)?;
-    let items = own_fields(&list, stream)?
+    let items = fields_of_list(&list, stream)?
         .list("versions")?
         .ok_or_else(|| malformed("\"versions\" is missing"))?;
     let read = |item: &str| {
@@ -73,32 +74,36 @@ impl Range {
 
     /// On the release ref, a pre-release counts only if the range names one.
     pub fn admits(&self, stream: &Stream, version: &Version) -> bool {
-        self.0.iter().any(|range| {
-            let named = range
+        let is_unasked_pre_release = |alternative: &VersionReq| {
+            let names_one = alternative
                 .comparators
                 .iter()
                 .any(|comparator| !comparator.pre.is_empty());
-            let counts = version.pre.is_empty() || named || stream.git_ref() != RELEASE_REF;
-            counts
-                && range
+            stream.git_ref() == RELEASE_REF && !version.pre.is_empty() && !names_one
+        };
+        self.0.iter().any(|alternative| {
+            !is_unasked_pre_release(alternative)
+                && alternative
                     .comparators
                     .iter()
                     .all(|comparator| holds(comparator, version))
         })
     }
 
-    /// Whether the minor could hold a version in range, so that its list is worth fetching.
+    /// Whether a major, or one minor of it, could hold a version in range, so that its list is worth fetching.
     pub fn touches(&self, major: u64, minor: Option<u64>) -> bool {
-        let low = Version::new(major, minor.unwrap_or(0), 0);
-        let high = Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX);
-        let near = |comparator: &Comparator| {
-            let inside = comparator.major == major
-                && (minor.is_none() || comparator.minor.is_none() || comparator.minor == minor);
-            inside || comparator.matches(&low) || comparator.matches(&high)
+        let lowest = Version::new(major, minor.unwrap_or(0), 0);
+        let highest = Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX);
+        // A comparator that admits neither end can admit something between them only by naming it.
+        let may_hold = |comparator: &Comparator| {
+            let names_another_minor =
+                minor.is_some() && comparator.minor.is_some() && comparator.minor != minor;
+            let names_it = comparator.major == major && !names_another_minor;
+            names_it || comparator.matches(&lowest) || comparator.matches(&highest)
         };
         self.0
             .iter()
-            .any(|range| range.comparators.iter().all(near))
+            .any(|alternative| alternative.comparators.iter().all(may_hold))
     }
 
     /// The majors and minors that the range names.
@@ -210,13 +215,18 @@ pub enum Step {
 
 impl Step {
     pub fn between(from: &Version, to: &Version) -> Self {
-        match (to.cmp(from), to.minor.saturating_sub(from.minor)) {
-            (std::cmp::Ordering::Equal, _) => Self::Same,
-            (std::cmp::Ordering::Less, _) => Self::Downgrade,
-            _ if to.major != from.major => Self::Major,
-            (_, 0) => Self::Patch,
-            (_, 1) => Self::Minor,
-            _ => Self::SkipsMinor,
+        if to == from {
+            Self::Same
+        } else if to < from {
+            Self::Downgrade
+        } else if to.major != from.major {
+            Self::Major
+        } else if to.minor == from.minor {
+            Self::Patch
+        } else if to.minor == from.minor + 1 {
+            Self::Minor
+        } else {
+            Self::SkipsMinor
         }
     }
 
@@ -272,7 +282,8 @@ mod tests {
             (">=2.24.1-rc.2", "-", "2.24.1-rc.1", false),
             (">=2.24.1-rc.2", "-", "2.24.1-rc.10", true),
         ] {
-            let (parsed, candidate): (Range, _) = (range.parse().unwrap(), version(candidate));
+            let parsed: Range = range.parse().unwrap();
+            let candidate = version(candidate);
             assert_eq!(
                 parsed.admits(&Stream::new(Some(git_ref), None).unwrap(), &candidate),
                 admitted,
@@ -284,14 +295,22 @@ mod tests {
                         && parsed.touches(candidate.major, None))
             );
         }
+    }
+
+    #[test]
+    fn a_minor_outside_the_range_is_not_worth_fetching() {
         assert!(!"~2.24".parse::<Range>().unwrap().touches(2, Some(23)));
+    }
+
+    #[test]
+    fn a_range_without_a_version_is_refused() {
         for wrong in ["", "latest", ">=", "2.24 ||"] {
             assert!(wrong.parse::<Range>().is_err(), "{wrong}");
         }
     }
 
     #[test]
-    fn lists_are_ordered_by_semver_and_bound_to_their_stream() {
+    fn a_list_is_ordered_by_semver() {
         let stable = Stream::new(None, None).unwrap();
         let list = list_document(
             &stable,
@@ -304,6 +323,12 @@ mod tests {
             parse_list(list.as_bytes(), &stable).unwrap(),
             ["2.9.2", "2.9.10", "2.10.0"].map(version)
         );
+    }
+
+    #[test]
+    fn the_list_of_another_stream_is_refused() {
+        let list =
+            list_document(&Stream::new(None, None).unwrap(), "minor", "v2.9", &[]).to_string();
         assert!(parse_list(list.as_bytes(), &Stream::new(None, Some("debug")).unwrap()).is_err());
     }
 

@@ -80,23 +80,51 @@ impl Node {
         }
     }
 
-    /// What a copy of this node costs: its values, its bytes of text and its depth.
-    fn weight(&self) -> (usize, usize, usize) {
-        let add = |sum: (usize, usize, usize), child: &Node| {
-            let (values, bytes, depth) = child.weight();
-            (sum.0 + values, sum.1 + bytes, sum.2.max(depth + 1))
-        };
+    fn weight(&self) -> Weight {
         match &self.content {
-            Content::Scalar { text, .. } => (1, text.len(), 0),
-            Content::Sequence(items) => items.iter().fold((1, 0, 1), add),
-            Content::Mapping { entries, .. } => entries
-                .iter()
-                .flat_map(|(key, value)| [key, value])
-                .fold((1, 0, 1), add),
+            Content::Scalar { text, .. } => Weight {
+                text_bytes: text.len(),
+                ..Weight::SCALAR
+            },
+            Content::Sequence(items) => Weight::of_collection(items.iter()),
+            Content::Mapping { entries, .. } => {
+                Weight::of_collection(entries.iter().flat_map(|(key, value)| [key, value]))
+            }
         }
     }
 }
 
+/// What a node counts towards the limits. Text counts only where it is copied, since the source has a limit of its own.
+#[derive(Clone, Copy)]
+struct Weight {
+    values: usize,
+    text_bytes: usize,
+    depth: usize,
+}
+
+impl Weight {
+    const SCALAR: Self = Self {
+        values: 1,
+        text_bytes: 0,
+        depth: 0,
+    };
+    const EMPTY_COLLECTION: Self = Self {
+        depth: 1,
+        ..Self::SCALAR
+    };
+
+    fn of_collection<'a>(children: impl Iterator<Item = &'a Node>) -> Self {
+        let mut total = Self::EMPTY_COLLECTION;
+        for child in children.map(Node::weight) {
+            total.values += child.values;
+            total.text_bytes += child.text_bytes;
+            total.depth = total.depth.max(child.depth + 1);
+        }
+        total
+    }
+}
+
+/// Carries out a merge key, `<<`. What the map has itself wins.
 fn merge(into: &mut Map<String, Value>, from: Value) {
     if let Value::Object(from) = from {
         for (key, value) in from {
@@ -141,6 +169,9 @@ pub fn parse(source: &str) -> Result<Vec<Node>, DocumentError> {
     Ok(builder.documents)
 }
 
+/// The parser numbers anchors from 1.
+const NO_ANCHOR: usize = 0;
+
 /// A collection whose end has not come yet.
 struct Open {
     start: usize,
@@ -173,7 +204,7 @@ impl Builder {
             } => {
                 let plain = matches!(style, ScalarStyle::Plain { .. })
                     && tag.is_none_or(|tag| tag.suffix() != "str");
-                self.charge((1, 0, 0))?;
+                self.charge(Weight::SCALAR)?;
                 self.add(
                     Node {
                         content: Content::Scalar {
@@ -199,7 +230,7 @@ impl Builder {
                         alias: true,
                         ..node
                     },
-                    0,
+                    NO_ANCHOR,
                 )
             }
             Event::SequenceStart {
@@ -220,7 +251,7 @@ impl Builder {
         style: StructureStyle,
         keys: Option<HashSet<String>>,
     ) -> Result<(), DocumentError> {
-        self.charge((1, 0, 1))?;
+        self.charge(Weight::EMPTY_COLLECTION)?;
         self.open.push(Open {
             start,
             anchor,
@@ -267,7 +298,7 @@ impl Builder {
     }
 
     fn add(&mut self, node: Node, anchor: usize) -> Result<(), DocumentError> {
-        if anchor != 0 {
+        if anchor != NO_ANCHOR {
             self.charge(node.weight())?;
             self.anchors.insert(anchor, node.clone());
         }
@@ -288,18 +319,15 @@ impl Builder {
         Ok(())
     }
 
-    fn charge(
-        &mut self,
-        (values, bytes, depth): (usize, usize, usize),
-    ) -> Result<(), DocumentError> {
-        self.values += values;
-        self.copied_bytes += bytes;
+    fn charge(&mut self, weight: Weight) -> Result<(), DocumentError> {
+        self.values += weight.values;
+        self.copied_bytes += weight.text_bytes;
         if self.values > self.most_values || self.copied_bytes > limits::DOCUMENT_BYTES {
             return Err(DocumentError::Limit(
                 "too many values, counting those that aliases repeat".into(),
             ));
         }
-        if self.open.len() + depth > limits::NESTING {
+        if self.open.len() + weight.depth > limits::NESTING {
             return Err(DocumentError::Limit(format!(
                 "nested more than {} deep",
                 limits::NESTING
