@@ -22,12 +22,11 @@ fn write(folder: &Path, name: &str, content: &[u8]) -> Result<(), Failure> {
     file::replace(&folder.join(name), content)
 }
 
-pub fn run(
-    Args {
+pub fn run(args: &Args) -> Result<(), Failure> {
+    let Args {
         output_dir,
         json_schema,
-    }: &Args,
-) -> Result<(), Failure> {
+    } = args;
     for definition in crds::definitions() {
         let yaml = output::yaml(&definition)?;
         let name = |form: &str| {

@@ -25,29 +25,20 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(
-    Args {
-        from,
-        to,
-        output,
-        flags,
-    }: Args,
-) -> Result<(), Failure> {
-    let session = Session::new(flags)?;
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let session = Session::new(args.flags)?;
     let repository = session.repository()?;
-    let mut requests = [
-        session.request_for(&from, &repository)?,
-        session.request_for(&to, &repository)?,
-    ];
+    let mut from = session.request_for(&args.from, &repository)?;
+    let mut to = session.request_for(&args.to, &repository)?;
     // A local table names one image: if that is one of the two, the other is looked up as usual.
-    match requests.each_ref().map(has_own_table) {
-        [true, false] => requests[1].table = None,
-        [false, true] => requests[0].table = None,
-        [true, true] | [false, false] => {}
+    match (is_named_by_its_table(&from), is_named_by_its_table(&to)) {
+        (true, false) => to.table = None,
+        (false, true) => from.table = None,
+        (true, true) | (false, false) => {}
     }
     let (from, to) = try_join(
-        session.run(&requests[0], &repository),
-        session.run(&requests[1], &repository),
+        session.run(&from, &repository),
+        session.run(&to, &repository),
     )
     .await?;
 
@@ -75,7 +66,7 @@ pub async fn run(
         "validUpgrade": objection.is_none(),
         "objection": objection,
     });
-    output.show(&result, || {
+    args.output.show(&result, || {
         let verdict = match (objection, step) {
             (Some(why), _) => format!("Not a valid upgrade: {why}."),
             (None, Some(Step::Minor)) => "A valid upgrade, to the next minor version.".into(),
@@ -85,7 +76,7 @@ pub async fn run(
     })
 }
 
-fn has_own_table(request: &Request) -> bool {
+fn is_named_by_its_table(request: &Request) -> bool {
     let table = request
         .table
         .as_ref()

@@ -24,6 +24,10 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 
 use crate::api::{Failure, Reason};
 
+// Exit codes. Wrong usage gives 2, which clap sees to.
+const REFUSED: u8 = 1;
+const PASSING_FAULT: u8 = 3;
+
 /// Resolves Constellation node images to cloud references and verified measurements.
 #[derive(Parser)]
 // Building only the flags of the command that is used saves much of a short run. The price is that a doc comment on a
@@ -106,6 +110,18 @@ pub fn main() -> ExitCode {
         .install_default()
         .ok();
 
+    let Err(failure) = run_to_its_end(command) else {
+        return ExitCode::SUCCESS;
+    };
+    output::say(&format!("error: {failure}"));
+    ExitCode::from(if output::is_passing(&failure) {
+        PASSING_FAULT
+    } else {
+        REFUSED
+    })
+}
+
+fn run_to_its_end(command: Command) -> Result<(), Failure> {
     // The operator must renew its lease and answer probes while a large document is being parsed.
     let mut builder = match command {
         Command::Run(_) => tokio::runtime::Builder::new_multi_thread(),
@@ -115,35 +131,38 @@ pub fn main() -> ExitCode {
         .worker_threads(2)
         .enable_all()
         .build()
-        .map_err(|error| Reason::FileError.because(format!("cannot start: {error}")));
-    let outcome = runtime.and_then(|runtime| {
-        let outcome = runtime.block_on(command.run());
-        // A name look-up that hangs must not keep the process alive.
-        runtime.shutdown_background();
-        outcome
-    });
-    let Err(failure) = outcome else {
-        return ExitCode::SUCCESS;
-    };
-    output::say(&format!("error: {failure}"));
-    ExitCode::from(if output::is_passing(&failure) { 3 } else { 1 })
+        .map_err(|error| Reason::FileError.because(format!("cannot start: {error}")))?;
+    let outcome = runtime.block_on(command.run());
+    // A name look-up that hangs must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    /// Building also makes clap check that the flags are consistent.
+    fn built() -> clap::Command {
+        let mut command = Command::command();
+        command.build();
+        command
+    }
+
     #[test]
-    fn the_flags_are_consistent_and_each_of_run_has_a_variable() {
-        let mut built = Command::command();
-        built.build();
+    fn no_struct_of_flags_replaces_the_description_of_its_command() {
+        let built = built();
         for lazy in Command::command().get_subcommands() {
             assert_eq!(
                 built.find_subcommand(lazy.get_name()).unwrap().get_about(),
                 lazy.get_about()
             );
         }
-        for flag in built
+    }
+
+    #[test]
+    fn each_flag_of_run_has_a_variable() {
+        for flag in built()
             .find_subcommand("run")
             .unwrap()
             .get_arguments()

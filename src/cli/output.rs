@@ -130,7 +130,9 @@ pub fn progress() -> impl Fn(u64, Option<u64>) {
     let bar =
         ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
     move |done, total| {
-        total.inspect(|total| bar.set_length(*total));
+        if let Some(total) = total {
+            bar.set_length(total);
+        }
         bar.set_position(done);
     }
 }

@@ -77,9 +77,10 @@ enum LogFormat {
 
 fn object_name(given: &str) -> Result<String, &'static str> {
     let name = given.trim();
-    is_object_name(name)
-        .then(|| name.into())
-        .ok_or("a Kubernetes name is made of lower-case letters, digits, - and .")
+    if !is_object_name(name) {
+        return Err("a Kubernetes name is made of lower-case letters, digits, - and .");
+    }
+    Ok(name.into())
 }
 
 /// Also reads `:8080`, as operators written in Go take it.

@@ -32,61 +32,52 @@ pub struct Args {
     connection: ConnectionFlags,
 }
 
-pub async fn run(
-    Args {
-        file: path,
-        signature,
-        bundle,
-        output,
-        trust,
-        connection,
-    }: Args,
-) -> Result<(), Failure> {
-    let document = file::read(&path, limits::DOCUMENT_BYTES)?;
-    let beside = |suffix| {
-        file::read_if_present(&file::suffixed(&path, suffix), limits::SIGNATURE_BYTES).transpose()
-    };
-    let signatures = match signature.or(bundle) {
-        Some(named) => vec![file::read(&named, limits::SIGNATURE_BYTES)?],
-        None => SIGNATURE_SUFFIXES
-            .into_iter()
-            .filter_map(beside)
-            .collect::<Result<_, _>>()?,
-    };
-    let located = Located::new(
-        path.display().to_string(),
-        document.into(),
-        signatures.into_iter().map(Into::into),
-    );
+impl Args {
+    /// The file with the signature that a flag names, or else with those that lie beside it.
+    fn read(&self) -> Result<Located, Failure> {
+        let document = file::read(&self.file, limits::DOCUMENT_BYTES)?;
+        let mut signatures = Vec::new();
+        if let Some(named) = self.signature.as_ref().or(self.bundle.as_ref()) {
+            signatures.push(file::read(named, limits::SIGNATURE_BYTES)?);
+        } else {
+            for suffix in SIGNATURE_SUFFIXES {
+                let beside = file::suffixed(&self.file, suffix);
+                signatures.extend(file::read_if_present(&beside, limits::SIGNATURE_BYTES)?);
+            }
+        }
+        let place = self.file.display().to_string();
+        Ok(Located::new(
+            place,
+            document.into(),
+            signatures.into_iter().map(Into::into),
+        ))
+    }
+}
 
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let located = args.read()?;
     let session = Session::new(ResolveFlags {
-        trust,
-        connection,
+        trust: args.trust,
+        connection: args.connection,
         ..ResolveFlags::default()
     })?;
     let repository = session.repository()?;
-    let proof = session
-        .pipeline(&repository)?
-        .prove(&located, &repository.policy.signers())
-        .await;
-    let proof =
-        proof.map_err(|unproven| session.with_hint(unproven.failure.within(&located.place)))?;
-    let verdict = repository
-        .policy
-        .judge(session.demand(&repository)?, Some(proof.signatory()))?;
+    let pipeline = session.pipeline(&repository)?;
+    let policy = &repository.policy;
+    let proof = match pipeline.prove(&located, &policy.signers()).await {
+        Ok(proof) => proof,
+        Err(unproven) => return Err(session.with_hint(unproven.failure.within(&located.place))),
+    };
+    let verdict = policy.judge(session.demand(&repository)?, Some(proof.signatory()))?;
 
     let signer = proof.signatory().to_string();
-    output.show(
-        &json!({"signer": signer, "intent": verdict.intent, "logged": proof.logged()}),
-        || {
-            vec![format!(
-                "Verified: signed by {signer}, {}",
-                if proof.logged() {
-                    "and in the transparency log"
-                } else {
-                    "with no proof of logging"
-                }
-            )]
-        },
-    )
+    let logging = if proof.logged() {
+        "and in the transparency log"
+    } else {
+        "with no proof of logging"
+    };
+    let result = json!({"signer": signer, "intent": verdict.intent, "logged": proof.logged()});
+    args.output.show(&result, || {
+        vec![format!("Verified: signed by {signer}, {logging}")]
+    })
 }

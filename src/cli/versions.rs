@@ -1,5 +1,6 @@
 //! `nodeimage versions`.
 
+use semver::Version;
 use serde_json::json;
 
 use super::flags::ResolveFlags;
@@ -46,55 +47,53 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(
-    Args {
-        from,
-        versions: range,
-        stream,
-        output,
-        flags,
-    }: Args,
-) -> Result<(), Failure> {
-    let from = from.map(|from| from.parse::<ImageName>()).transpose()?;
-    let stream = stream.stream(from.as_ref().map(|from| &from.stream))?;
-    let session = Session::new(flags)?;
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let from = args
+        .from
+        .map(|from| from.parse::<ImageName>())
+        .transpose()?;
+    let stream = args.stream.stream(from.as_ref().map(|from| &from.stream))?;
+    // Even the widest range leaves out pre-releases, so a plain listing uses none.
+    let lists_everything = from.is_none() && args.versions.is_none();
+    let range = args.versions.unwrap_or_else(Range::any);
+
+    let session = Session::new(args.flags)?;
     let repository = session.repository()?;
-    let everything = from.is_none() && range.is_none();
-    let range = range.unwrap_or_else(Range::any);
     let mut versions = session
         .pipeline(&repository)?
         .versions(&stream, &range)
         .await?;
-    versions.retain(|version| everything || range.admits(&stream, version));
-
-    if versions.is_empty() {
+    if !lists_everything {
+        versions.retain(|version| range.admits(&stream, version));
+    }
+    let Some(newest) = versions.last() else {
         return Err(
             Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))
         );
-    }
-
-    let tags = |versions: &[semver::Version]| {
-        versions
-            .iter()
-            .map(|version| format!("v{version}"))
-            .collect::<Vec<_>>()
     };
+
     let mut result =
         json!({"ref": stream.git_ref(), "stream": stream.name(), "versions": tags(&versions)});
     let Some(from) = from else {
-        return output.show(&result, || tags(&versions));
+        return args.output.show(&result, || tags(&versions));
     };
     let chain = upgrade_chain(&from.version, &versions);
     let reached = chain.last().unwrap_or(&from.version);
-    match versions.last().filter(|newest| *newest > reached) {
-        Some(newest) => output::warn(&format!(
+    if newest > reached {
+        output::warn(&format!(
             "no valid upgrade leads from v{reached} on to v{newest}"
-        )),
-        None if chain.is_empty() => {
-            output::say(&format!("nothing newer than {} is listed", from.tag()));
-        }
-        None => {}
+        ));
+    } else if chain.is_empty() {
+        output::say(&format!("nothing newer than {} is listed", from.tag()));
     }
-    (result["from"], result["upgrades"]) = (json!(from.tag()), json!(tags(&chain)));
-    output.show(&result, || tags(&chain))
+    result["from"] = json!(from.tag());
+    result["upgrades"] = json!(tags(&chain));
+    args.output.show(&result, || tags(&chain))
+}
+
+fn tags(versions: &[Version]) -> Vec<String> {
+    versions
+        .iter()
+        .map(|version| format!("v{version}"))
+        .collect()
 }
