@@ -1363,7 +1363,7 @@ spec:
                   metadata:
                     additionalProperties:
                       type: string
-                    description: The image's SCS properties. Nothing vouches for them.
+                    description: The image's SCS properties. They are not verified.
                     type: object
                   reference:
                     description: The cloud's reference for the image, or an OCI URL
@@ -1400,7 +1400,7 @@ spec:
                     - csp
                     type: object
                   trust:
-                    description: Who vouches for the result.
+                    description: Who signed the result, and what the signature covers.
                     properties:
                       deprecatedKey:
                         description: True if the signer is among the deprecated keys.

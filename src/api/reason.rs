@@ -40,7 +40,7 @@ reasons! {
     InvalidSpec,
     /// The repository's spec, or a Secret or ConfigMap that it names, is wrong.
     InvalidRepository,
-    /// The cloud, variant, region or architecture cannot be told.
+    /// The cloud, variant, region or architecture is not known.
     TargetUnknown,
     /// There is no such NodeImageRepository.
     RepositoryNotFound,

@@ -26,11 +26,11 @@ resource_part! {
         pub measurements: BTreeMap<u32, Measurement>,
         /// The SHA-256 of the measurements document, exactly as it was fetched.
         pub measurements_digest: Option<String>,
-        /// Who vouches for the result.
+        /// Who signed the result, and what the signature covers.
         pub trust: Trust,
         /// The disk image, if it is in an OCI registry or the measurements give its digest.
         pub disk: Option<Disk>,
-        /// The image's SCS properties. Nothing vouches for them.
+        /// The image's SCS properties. They are not verified.
         #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
         pub metadata: BTreeMap<String, String>,
     }
@@ -56,7 +56,6 @@ resource_part! {
 
 resource_part! {
     /// What a result's signature proves.
-
     pub struct Trust {
         /// The least restrictive of the signer's intent and the parents'.
         pub intent: String,

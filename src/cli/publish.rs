@@ -321,7 +321,7 @@ async fn prepare_attachment<'a>(
 ) -> Result<Option<Attachment<'a>>, Failure> {
     let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
     let architecture = target.architecture.ok_or_else(|| {
-        UnknownArchitecture("the architecture cannot be told. Set --architecture".into())
+        UnknownArchitecture("the architecture is not known. Set --architecture".into())
     });
     let choice = Choice {
         architecture: &architecture,

@@ -185,7 +185,7 @@ const ARCHITECTURE: Part = Part {
 impl Part {
     fn explain(&self, why: &impl Display) -> String {
         let Self { name, field, flag } = self;
-        format!("the {name} cannot be told: {why}. Set target.{field} or --{flag}")
+        format!("the {name} is not known: {why}. Set target.{field} or --{flag}")
     }
 
     fn unknown(&self, why: &impl Display) -> Failure {
