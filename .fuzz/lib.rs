@@ -1,4 +1,5 @@
-//! The parsers, compiled from the main crate's sources, so that fuzzing needs neither its network code nor a public API.
+//! The parsers, compiled from the main crate's sources, so that fuzzing needs neither its network
+//! code nor a public API.
 
 #[path = "../src/upgrade/config.rs"]
 pub mod config;

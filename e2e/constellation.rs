@@ -14,8 +14,8 @@ use crate::stage::{ROLLOUT, Stage};
 
 pub const WORKERS: &str = "/apis/nodeimage.dev/v1alpha1/nodeimages/workers";
 
-/// Three aws-sev-snp nodes at v2.24.0, which the NodeImage `workers` names. When it is dropped, it fails the test if
-/// the operator ever locked nodes out.
+/// Three aws-sev-snp nodes at v2.24.0, which the NodeImage `workers` names. When it is dropped, it
+/// fails the test if the operator ever locked nodes out.
 pub struct Constellation {
     _lock_outs: LockOutWatch,
     pub stand_in: StandIn,
@@ -173,7 +173,8 @@ impl Constellation {
     }
 }
 
-/// An admission webhook that has a say in the operator's updates of one resource. It admits everyone else's.
+/// An admission webhook that has a say in the operator's updates of one resource. It admits
+/// everyone else's.
 pub struct Webhook {
     _server: Server,
 }

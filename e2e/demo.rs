@@ -1,5 +1,5 @@
-//! `make demo` and `make cluster`: the operator on a real API server, with the example repository and a stand-in for
-//! Constellation.
+//! `make demo` and `make cluster`: the operator on a real API server, with the example repository
+//! and a stand-in for Constellation.
 #![allow(clippy::unwrap_used, reason = "the demo fails as a test does")]
 
 use std::time::Duration;

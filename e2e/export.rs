@@ -1,4 +1,5 @@
-//! `export NAME`: from a status to `constellation-conf.yaml`, and through `constellation apply` into the cluster.
+//! `export NAME`: from a status to `constellation-conf.yaml`, and through `constellation apply`
+//! into the cluster.
 
 use std::fmt::Write;
 
@@ -298,7 +299,8 @@ fn during_an_upgrade_only_the_image_that_it_leads_to_is_exported() {
     add_resolved(&cluster, "next", "v2.24.2", "aws", "aws-sev-snp");
     let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
 
-    // NodeVersion's status is still that of the finished upgrade before, and join-config has drifted.
+    // NodeVersion's status is still that of the finished upgrade before, and join-config has
+    // drifted.
     cluster.edit(NODE_VERSION, running("v2.24.1"));
     assert!(
         workspace

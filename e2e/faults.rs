@@ -225,7 +225,8 @@ fn it_outlives_the_api_server_and_sees_what_changed_meanwhile() {
     stage.all("n", "Verified");
     operator.wait_until_ready();
 
-    // A restarted API server keeps no history from before, so the frozen operator's watches cannot resume.
+    // A restarted API server keeps no history from before, so the frozen operator's watches cannot
+    // resume.
     let other = Repo::with(&[]);
     stage.add_repository("other", repository_spec(&stage.server.url, &stage.repo.key));
     let orphan = stage.add_image(
@@ -258,7 +259,8 @@ fn a_watch_that_expired_misses_no_revocation() {
     let from = from.as_str().unwrap();
     operator.process.signal(Signal::STOP);
 
-    // A changed definition ends the watches of its kind, and the server forgets that kind's history.
+    // A changed definition ends the watches of its kind, and the server forgets that kind's
+    // history.
     let ending = stage.api.watch(REPOSITORIES, from);
     let definition = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions/nodeimagerepositories.nodeimage.dev";
     stage.edit(definition, json!({"names": {"categories": ["changed"]}}));

@@ -1,4 +1,5 @@
-//! The operator against a real API server, as the chart's service account. Each test has a control plane of its own.
+//! The operator against a real API server, as the chart's service account. Each test has a control
+//! plane of its own.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,

@@ -90,7 +90,8 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
         !text.contains("forged") && !text.contains("127.0.0.1"),
         "{text}"
     );
-    // promtool reads the older text format, in which a counter's type line names it with its suffix.
+    // promtool reads the older text format, in which a counter's type line names it with its
+    // suffix.
     let series: Vec<_> = text.lines().filter(|line| !line.starts_with('#')).collect();
     let checked = package("promtool", "prometheus")
         .words("check metrics")
@@ -138,6 +139,7 @@ fn heartbeats_of_nodes_cause_no_reconcile() {
     // The watch delivers in order, so the heartbeats have all been seen once this has.
     stage.api.delete(&format!("{NODES}/node-0"));
     stage.says(&path, "TargetUnknown");
-    // The passes that follow the first write, and the answer on version lists, may come after `before`.
+    // The passes that follow the first write, and the answer on version lists, may come after
+    // `before`.
     assert!(ready() - before <= 3.0);
 }

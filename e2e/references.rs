@@ -19,7 +19,8 @@ pub fn publish_reference(cluster: &Constellation, image: &str, reference: &str) 
     });
 }
 
-/// Waits for the step to v2.24.1, lets the node operator finish it, and returns the reference that was written.
+/// Waits for the step to v2.24.1, lets the node operator finish it, and returns the reference that
+/// was written.
 #[track_caller]
 fn upgraded_reference(cluster: &Constellation) -> Value {
     cluster.wait(ROLLOUT, "the step", |rollout| {

@@ -48,7 +48,8 @@ fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted() {
     }
 }
 
-/// A cluster at v2.24.0 with the released objects and their statuses. Their repository's server is down.
+/// A cluster at v2.24.0 with the released objects and their statuses. Their repository's server is
+/// down.
 fn with_stored_objects() -> Constellation {
     let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
     cluster.api.delete(WORKERS);
@@ -74,7 +75,8 @@ fn path_of(object: &Value) -> String {
     format!("{folder}/{}", object["metadata"]["name"].as_str().unwrap())
 }
 
-/// Puts a released `join-config` in place. Its record is made to name this cluster's rollout, whose UID is new.
+/// Puts a released `join-config` in place. Its record is made to name this cluster's rollout, whose
+/// UID is new.
 fn restore_join_config(cluster: &Constellation, fixture: &str) {
     let mut join = released::json(&format!("join-config/{fixture}.json"));
     let uid = cluster.api.get(ROLLOUT)["metadata"]["uid"].take();

@@ -133,7 +133,8 @@ fn every_variant_of_the_three_clouds_is_upgraded() {
     }
 }
 
-/// Waits for the rollout to refuse the image's current generation, and holds that nothing was written.
+/// Waits for the rollout to refuse the image's current generation, and holds that nothing was
+/// written.
 #[track_caller]
 pub fn refuses(cluster: &Constellation, before: &[Value; 2], reason: &str) -> Value {
     let generation = cluster.api.get(WORKERS)["metadata"]["generation"].take();

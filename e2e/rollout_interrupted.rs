@@ -12,7 +12,8 @@ use crate::constellation::{
 };
 use crate::stage::{REPOSITORY, ROLLOUT};
 
-/// A cluster on its way to v2.24.1, whose operator can be killed just before its write of `NodeVersion` lands.
+/// A cluster on its way to v2.24.1, whose operator can be killed just before its write of
+/// `NodeVersion` lands.
 struct Trap {
     cluster: Constellation,
     armed: Arc<AtomicBool>,
@@ -111,7 +112,8 @@ fn if_it_may_no_longer_finish_it_puts_the_old_measurements_back() {
         mend();
     }
 
-    // An edit to another good image undoes the half step, and then takes the new one from the old values.
+    // An edit to another good image undoes the half step, and then takes the new one from the old
+    // values.
     trap.spring();
     cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
     let _operator = cluster.operator("--rollout");

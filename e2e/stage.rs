@@ -1,4 +1,5 @@
-//! What most tests start from: a cluster with the chart installed, and a served repository that real cosign signed.
+//! What most tests start from: a cluster with the chart installed, and a served repository that
+//! real cosign signed.
 
 use nodeimage_testkit::cluster::{
     Api, ControlPlane, IMAGES, REPOSITORIES, condition, object, repository_spec,
@@ -160,7 +161,8 @@ impl Stage {
         })
     }
 
-    /// Waits for every image whose name starts like this to be Ready with this reason, and returns them.
+    /// Waits for every image whose name starts like this to be Ready with this reason, and returns
+    /// them.
     #[track_caller]
     pub fn all(&self, start: &str, reason: &str) -> Vec<Value> {
         eventually(&format!("every {start}* to be {reason}"), || {

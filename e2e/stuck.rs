@@ -1,4 +1,5 @@
-//! Upgrades that do not end by themselves: the status names what holds them up, and its advice clears that.
+//! Upgrades that do not end by themselves: the status names what holds them up, and its advice
+//! clears that.
 
 use nodeimage_testkit::cluster::NODES;
 use nodeimage_testkit::constellation::Turn;

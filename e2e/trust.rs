@@ -45,7 +45,8 @@ fn a_key_rotates_with_no_outage_and_no_verdict_survives_its_revocation() {
         new.fingerprint()
     );
 
-    // The interval is an hour and the documents are cached, so only the change itself can bring these about.
+    // The interval is an hour and the documents are cached, so only the change itself can bring
+    // these about.
     trust(&[&new], &[]);
     stage.says(&left, "SignatureInvalid");
     stage.says(

@@ -1,6 +1,7 @@
 //! Resolves and verifies Constellation node images.
 //!
-//! [`api`] has the custom resources, and [`resolve`] the pipeline that the operator and the command line share.
+//! [`api`] has the custom resources, and [`resolve`] the pipeline that the operator and the command
+//! line share.
 
 pub mod api;
 mod cli;

@@ -1,4 +1,5 @@
-//! What is read as a name, a URL or a range means the same when it is written and read again, and stays in its folder.
+//! What is read as a name, a URL or a range means the same when it is written and read again, and
+//! stays in its folder.
 #![no_main]
 
 use nodeimage_fuzz::image::name::ImageName;

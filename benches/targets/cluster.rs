@@ -1,4 +1,5 @@
-//! The cluster that the operator is measured in: the chart's account, and 20 listed images served over TLS.
+//! The cluster that the operator is measured in: the chart's account, and 20 listed images served
+//! over TLS.
 
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering};

@@ -1,4 +1,5 @@
-//! From the operator's start to every existing object being Ready, against a bare client that writes the same statuses.
+//! From the operator's start to every existing object being Ready, against a bare client that
+//! writes the same statuses.
 
 use std::cell::RefCell;
 
@@ -123,7 +124,8 @@ impl Fleet {
         })
     }
 
-    /// Replaces the repository's key under a running operator, and times how long it takes every result to go.
+    /// Replaces the repository's key under a running operator, and times how long it takes every
+    /// result to go.
     fn revoke(&self) -> f64 {
         let api = &self.cluster.plane.api;
         let intents = json!([{"name": "release", "keys": [{"pem": Key::default().pem()}]}]);
@@ -137,7 +139,8 @@ impl Fleet {
         })
     }
 
-    /// Merge patches that turn a status with a result into the one that the operator has now written for each version.
+    /// Merge patches that turn a status with a result into the one that the operator has now
+    /// written for each version.
     fn refused_statuses(&self) -> Vec<String> {
         let patch = |index| {
             let mut status =

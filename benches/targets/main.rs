@@ -1,4 +1,5 @@
-//! `make bench`: every figure of docs/performance.md, on the release build. Arguments name the parts to run.
+//! `make bench`: every figure of docs/performance.md, on the release build. Arguments name the
+//! parts to run.
 #![allow(
     clippy::unwrap_used,
     clippy::cast_precision_loss,

@@ -48,13 +48,15 @@ pub struct Args {
     /// The NodeImage to read from the cluster
     #[arg(required_unless_present = "image", conflicts_with_all = FOR_RESOLVING)]
     name: Option<String>,
-    /// Resolve this image in place of reading a NodeImage, for the config's target, or with --terraform the cluster's
+    /// Resolve this image in place of reading a NodeImage, for the config's target, or with
+    /// --terraform the cluster's
     #[arg(long)]
     image: Option<String>,
     /// The Constellation config to edit
     #[arg(long, default_value = "constellation-conf.yaml", value_name = "FILE")]
     config: PathBuf,
-    /// Write the image and attestation of Terraform's constellation_cluster into this .auto.tfvars.json, and no config
+    /// Write the image and attestation of Terraform's constellation_cluster into this
+    /// .auto.tfvars.json, and no config
     #[arg(long, value_name = "FILE", conflicts_with_all = ["config", "pin_versions"])]
     terraform: Option<PathBuf>,
     /// Wait for the NodeImage to be Ready, for 5m or as long as given
@@ -64,7 +66,8 @@ pub struct Args {
     /// Print the diff, and write nothing
     #[arg(long)]
     dry_run: bool,
-    /// Replace each "latest" firmware version in the config with the cluster's, so that it needs no CDN
+    /// Replace each "latest" firmware version in the config with the cluster's, so that it needs no
+    /// CDN
     #[arg(long)]
     pin_versions: bool,
     /// With --image, judge the step against the cluster, and not against the config's image
@@ -249,7 +252,8 @@ fn write_config(
     )])
 }
 
-/// The cluster that the step is judged against. A NodeImage may also live in a cluster that is not Constellation's.
+/// The cluster that the step is judged against. A NodeImage may also live in a cluster that is not
+/// Constellation's.
 async fn read_cluster(args: &Args) -> Result<Option<LiveCluster>, Failure> {
     if args.cluster || args.pin_versions {
         return require_cluster(args).await.map(Some);

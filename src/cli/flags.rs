@@ -18,7 +18,8 @@ pub struct ResolveFlags {
     /// The repository: a URL or a directory [default: the vendor's]
     #[arg(long, value_name = "URL|DIR")]
     pub repository: Option<String>,
-    /// Manifests that supply the repository: a file, a folder or - for standard input; repeat for more
+    /// Manifests that supply the repository: a file, a folder or - for standard input; repeat for
+    /// more
     #[arg(short, long = "filename", value_name = "PATH")]
     pub filename: Vec<PathBuf>,
     /// Take Secrets and ConfigMaps in the manifests only from this namespace
@@ -90,7 +91,8 @@ impl TargetFlags {
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = "Trust")]
 pub struct TrustFlags {
-    /// A public key; repeat for more. Together they are the intent "release" [default: the vendor's keys]
+    /// A public key; repeat for more. Together they are the intent "release" [default: the vendor's
+    /// keys]
     #[arg(long, value_name = "PEM")]
     pub key: Vec<PathBuf>,
     /// A keyless signer's exact subject

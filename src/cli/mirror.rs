@@ -29,7 +29,8 @@ pub struct Args {
     /// Copy every listed version in this semver range, such as ">=2.23"
     #[arg(long, value_name = "RANGE", conflicts_with = "lookup_table")]
     versions: Option<Range>,
-    /// Copy the firmware versions that "latest" stands for in this variant's configs; repeat for more
+    /// Copy the firmware versions that "latest" stands for in this variant's configs; repeat for
+    /// more
     #[arg(long, value_name = "VARIANT", value_parser = firmware::parse_variant)]
     attestation: Vec<Variant>,
     /// Copy raw images too: those of --csp, else all
@@ -38,7 +39,8 @@ pub struct Args {
     /// The URL that the copy is served at. An unsigned table's download URLs are pointed there
     #[arg(long, value_name = "URL", requires = "raw_images", value_parser = |given: &str| parse_url(given, true))]
     base_url: Option<Url>,
-    /// Fetch the documents of images that are already copied again, for regions or signatures that are new
+    /// Fetch the documents of images that are already copied again, for regions or signatures that
+    /// are new
     #[arg(long)]
     refresh: bool,
     #[command(flatten)]

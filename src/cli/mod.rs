@@ -30,8 +30,8 @@ const PASSING_FAULT: u8 = 3;
 
 /// Resolves Constellation node images to cloud references and verified measurements.
 #[derive(Parser)]
-// Building only the flags of the command that is used saves much of a short run. The price is that a doc comment on a
-// struct of flags would become its command's description.
+// Building only the flags of the command that is used saves much of a short run. The price is that
+// a doc comment on a struct of flags would become its command's description.
 #[command(name = "nodeimage", version, max_term_width = 110, defer = true)]
 #[command(
     after_help = "Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 a passing fault."

@@ -105,7 +105,8 @@ pub fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
     rows.iter().map(|row| line(row).trim_end().into()).collect()
 }
 
-/// Whether running the command again, unchanged, may help. A missing repository or parent passes only in a cluster.
+/// Whether running the command again, unchanged, may help. A missing repository or parent passes
+/// only in a cluster.
 pub fn is_passing(failure: &Failure) -> bool {
     matches!(
         failure.reason,

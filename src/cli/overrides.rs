@@ -14,7 +14,8 @@ use crate::resolve::{Data, Objects};
 use crate::source::file;
 use crate::trust::key::PublicKey;
 
-/// The names under which files from flags are kept beside the manifests' objects. No real object can have them.
+/// The names under which files from flags are kept beside the manifests' objects. No real object
+/// can have them.
 const LOGIN: &str = "NODEIMAGE_USERNAME, NODEIMAGE_PASSWORD or NODEIMAGE_BEARER_TOKEN";
 const CERTIFICATES: &str = "--ca-file, --client-cert or --client-key";
 const ROOT: &str = "--trusted-root";

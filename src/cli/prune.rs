@@ -80,7 +80,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         args.at.unwrap_or_else(Timestamp::now),
     )?;
     let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
-    // Shown before anything goes: once a table is removed, nothing else records its cloud references.
+    // Shown before anything goes: once a table is removed, nothing else records its cloud
+    // references.
     args.output.show(&json!({"old": old, "kept": kept}), || {
         old.iter().flat_map(|image| lines(image)).collect()
     })?;

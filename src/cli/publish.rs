@@ -95,7 +95,8 @@ struct SigningFlags {
     /// A private key: PEM, or cosign's with COSIGN_PASSWORD set
     #[arg(long, value_name = "FILE", group = "signing")]
     signing_key: Option<PathBuf>,
-    /// A signature or bundle made elsewhere, over the one v2 measurements file. --key checks it first
+    /// A signature or bundle made elsewhere, over the one v2 measurements file. --key checks it
+    /// first
     #[arg(
         long,
         value_name = "FILE",
@@ -340,7 +341,8 @@ async fn prepare_attachment<'a>(
     Ok(Some(Attachment { registry, disk }))
 }
 
-/// Returns the measurements as they are published. `repository` supplies the keys that the flags name.
+/// Returns the measurements as they are published. `repository` supplies the keys that the flags
+/// name.
 fn write_into(
     directory: &Path,
     release: &Release,

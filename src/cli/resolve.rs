@@ -8,7 +8,8 @@ use crate::api::{Disk, Failure, Resolved, Trust};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// An image name such as v2.24.0, or an oci:// URL. Without one, every NodeImage in the manifests is resolved
+    /// An image name such as v2.24.0, or an oci:// URL. Without one, every NodeImage in the
+    /// manifests is resolved
     #[arg(required_unless_present = "filename")]
     image: Option<String>,
     #[command(flatten)]

@@ -16,7 +16,8 @@ use crate::reconcile::state::Settings;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The namespace of the Secrets and ConfigMaps that objects name [default: the pod's, or the context's]
+    /// The namespace of the Secrets and ConfigMaps that objects name [default: the pod's, or the
+    /// context's]
     #[arg(long, env = "NODEIMAGE_NAMESPACE", value_parser = object_name)]
     namespace: Option<String>,
     /// The cloud, for objects that name none [default: the cluster's]

@@ -1,4 +1,5 @@
-//! Makes of the flags and manifests what the controller makes of a cluster: a repository, and requests to it.
+//! Makes of the flags and manifests what the controller makes of a cluster: a repository, and
+//! requests to it.
 
 use std::path::{Path, PathBuf};
 
@@ -54,7 +55,8 @@ impl Session {
         })
     }
 
-    /// The repository for an image on the command line: the manifests' only one, else the one named `default`.
+    /// The repository for an image on the command line: the manifests' only one, else the one named
+    /// `default`.
     pub fn repository(&self) -> Result<Repository, Failure> {
         self.repository_at(self.flags.repository.as_deref())
     }
@@ -68,7 +70,8 @@ impl Session {
         self.named_repository(name, location)
     }
 
-    /// A flag that is given replaces what the manifest says. With manifests, the preset fills in for nothing.
+    /// A flag that is given replaces what the manifest says. With manifests, the preset fills in
+    /// for nothing.
     pub fn named_repository(
         &self,
         name: &str,

@@ -38,7 +38,8 @@ pub type Changes = BoxStream<'static, Result<WatchEvent<Raw>, ApiError>>;
 pub enum WhenBusy {
     /// It is repeated, unseen by the caller.
     Retry,
-    /// It fails. The operator must know of every fault, and decides each write anew before repeating it.
+    /// It fails. The operator must know of every fault, and decides each write anew before
+    /// repeating it.
     Fail,
 }
 
@@ -114,7 +115,8 @@ impl Kube {
         context: Option<&str>,
         when_busy: WhenBusy,
     ) -> Result<Self, Failure> {
-        // A YAML error quotes the lines around it, which may hold a token, so only its first line is kept.
+        // A YAML error quotes the lines around it, which may hold a token, so only its first line
+        // is kept.
         let failure = |error: &dyn std::error::Error| {
             let first = error
                 .to_string()
@@ -309,10 +311,11 @@ impl Kube {
         Ok(())
     }
 
-    /// Replaces a status, unless the object has changed since it was read. Returns the new resource version.
+    /// Replaces a status, unless the object has changed since it was read. Returns the new resource
+    /// version.
     ///
-    /// This is a patch because an update has to name the metadata. Before Kubernetes 1.36, one that left out a label
-    /// made the server forget who had applied it.
+    /// This is a patch because an update has to name the metadata. Before Kubernetes 1.36, one that
+    /// left out a label made the server forget who had applied it.
     pub async fn write_status(
         &self,
         key: &Key,
@@ -324,7 +327,8 @@ impl Kube {
             {"op": "replace", "path": "/metadata/resourceVersion", "value": over.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
-        // kube's own type for a JSON patch would bring in a crate only to spell these two operations.
+        // kube's own type for a JSON patch would bring in a crate only to spell these two
+        // operations.
         let mut request = place.request().patch_subresource(
             "status",
             key.name(),
@@ -339,7 +343,8 @@ impl Kube {
         }
         match self.call::<Written>(&place, request).await {
             Ok(written) => Ok(written.metadata.resource_version),
-            // The roles of earlier releases grant only the update. If that is denied too, the patch is what to grant.
+            // The roles of earlier releases grant only the update. If that is denied too, the patch
+            // is what to grant.
             Err(denial) if denial.is_denial() => {
                 match self.update_status(key, over, status).await {
                     Err(error) if error.is_denial() => Err(denial),

@@ -1,4 +1,5 @@
-//! Kubernetes Events, each also logged. They are sent on the side, and dropped before they hold up a status.
+//! Kubernetes Events, each also logged. They are sent on the side, and dropped before they hold up
+//! a status.
 
 use std::sync::Arc;
 

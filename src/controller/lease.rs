@@ -1,5 +1,5 @@
-//! Leader election on a Lease. Whether this replica may write is a matter of its own clock, checked before each write,
-//! so one that was frozen or cut off has stopped before another takes over.
+//! Leader election on a Lease. Whether this replica may write is a matter of its own clock, checked
+//! before each write, so one that was frozen or cut off has stopped before another takes over.
 
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -57,7 +57,8 @@ impl Leadership {
     }
 }
 
-/// The Lease's spec, and when it last changed by this replica's clock. Other machines' clocks are not trusted.
+/// The Lease's spec, and when it last changed by this replica's clock. Other machines' clocks are
+/// not trusted.
 struct Sighting {
     spec: Value,
     changed_at: Instant,
@@ -147,7 +148,8 @@ impl Election {
                         is_held.then_some(began + timing::LEASE_VALIDITY);
                     *lock(&leadership.fault) = None;
                 }
-                // Another replica was quicker. A 404 is no such race: it is also what a missing namespace gives.
+                // Another replica was quicker. A 404 is no such race: it is also what a missing
+                // namespace gives.
                 Err(ApiError {
                     code: Some(409), ..
                 }) => {}
@@ -203,7 +205,8 @@ impl Election {
         *fault = Some(Trouble { since, message });
     }
 
-    /// Takes or renews the Lease, unless another replica holds it. Returns whether this one holds it now.
+    /// Takes or renews the Lease, unless another replica holds it. Returns whether this one holds
+    /// it now.
     async fn try_to_hold(&self, seen: &mut Sighting, wait: Duration) -> Result<bool, ApiError> {
         let identity = &self.leadership.identity;
         let now = format!("{:.6}", jiff::Timestamp::now());
@@ -211,7 +214,8 @@ impl Election {
         let exists = found.is_some();
         let mut lease = found.unwrap_or_else(|| json!({"metadata": {"name": self.name}}));
         let spec = &mut lease["spec"];
-        // A Lease that was deleted under its holder is still that holder's, until it would have run out.
+        // A Lease that was deleted under its holder is still that holder's, until it would have run
+        // out.
         if exists && *spec != seen.spec {
             *seen = Sighting::of(spec);
         }

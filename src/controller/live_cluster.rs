@@ -10,8 +10,8 @@ use crate::reconcile::facts::{Nodes, Sources};
 use crate::upgrade::cluster::JOIN_CONFIG;
 use crate::upgrade::export::LiveCluster;
 
-/// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so any other denial only
-/// causes a warning.
+/// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so
+/// any other denial only causes a warning.
 pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster>, Failure> {
     let Some(node_version) = kube.node_version().await? else {
         return Ok(None);

@@ -1,4 +1,5 @@
-//! Prometheus metrics. Every label has a fixed set of values; gauges are counted from the state at each scrape.
+//! Prometheus metrics. Every label has a fixed set of values; gauges are counted from the state at
+//! each scrape.
 
 use std::time::Duration;
 

@@ -56,7 +56,8 @@ impl Shared {
         }
     }
 
-    /// Gives the reconciler to one caller at a time, and then stops the checks that it has abandoned.
+    /// Gives the reconciler to one caller at a time, and then stops the checks that it has
+    /// abandoned.
     pub fn with<T>(&self, use_it: impl FnOnce(&mut Reconciler, Now) -> T) -> T {
         let mut reconciler = lock(&self.reconciler);
         let result = use_it(&mut reconciler, now());

@@ -1,4 +1,5 @@
-//! Follows one kind of object in the API server, and tells the reconciler what happens to them and to the watch.
+//! Follows one kind of object in the API server, and tells the reconciler what happens to them and
+//! to the watch.
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -68,18 +69,20 @@ impl Watcher {
         }
     }
 
-    /// Runs one watch until the server ends it. The server is asked to do so soon, because nothing else tells a quiet
-    /// watch from a dead one.
+    /// Runs one watch until the server ends it. The server is asked to do so soon, because nothing
+    /// else tells a quiet watch from a dead one.
     async fn follow(&mut self) -> Result<(), ApiError> {
         let mut changes = self.kube.watch(&self.scope, &self.resource_version).await?;
 
-        // After a fault, a watch must first show that it lasts. Otherwise the operator would flicker into readiness.
+        // After a fault, a watch must first show that it lasts. Otherwise the operator would
+        // flicker into readiness.
         if self.logged_fault.is_none() {
             self.accepted();
         }
         let opened = Instant::now();
         let early_end = timeout(timing::SHORTEST_WATCH, self.deliver(&mut changes)).await;
-        // The clock decides, since a process that was paused finds the end and the timeout both waiting.
+        // The clock decides, since a process that was paused finds the end and the timeout both
+        // waiting.
         let has_lasted = early_end.is_err() || opened.elapsed() >= timing::SHORTEST_WATCH;
         self.has_lasted |= has_lasted;
         if let Ok(ended) = early_end {
@@ -152,7 +155,8 @@ impl Watcher {
 
     fn report(&mut self, error: &ApiError) {
         match error.code {
-            // Without the NodeVersion CRD this is no Constellation cluster, and there is nothing to miss.
+            // Without the NodeVersion CRD this is no Constellation cluster, and there is nothing to
+            // miss.
             Some(404) if self.watch.is_optional() => {
                 self.tell(WatchEvent::ListStarted);
                 self.tell(WatchEvent::ListEnded);

@@ -83,7 +83,8 @@ impl Worker {
         match outcome {
             Ok(_) => self.shared.schedule(|schedule| schedule.succeeded(key)),
             Err(error) => {
-                // After a race the watch brings the newer object. The retry only covers a watch that is slow to.
+                // After a race the watch brings the newer object. The retry only covers a watch
+                // that is slow to.
                 if !error.is_race() {
                     tracing::warn!(
                         kind = key.kind().name(),

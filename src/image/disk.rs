@@ -6,7 +6,8 @@ use super::{DocumentError, malformed};
 /// Enough for every header that is looked at.
 pub const HEAD_BYTES: usize = 512;
 
-/// Formats that a hypervisor might take a "raw" file for, and archives and pages that are no disk at all.
+/// Formats that a hypervisor might take a "raw" file for, and archives and pages that are no disk
+/// at all.
 const OTHERS: [(usize, &[u8], &str); 13] = [
     (0, b"KDMV", "VMDK"),
     (0, b"# Disk Descriptor", "VMDK"),
@@ -31,7 +32,8 @@ const INCOMPATIBLE_FEATURES_AT: usize = 72;
 /// One of the incompatible features.
 const EXTERNAL_DATA_FILE: u64 = 1 << 2;
 
-/// The format of an unpacked disk, unless it is not the promised one or would make a hypervisor open other files.
+/// The format of an unpacked disk, unless it is not the promised one or would make a hypervisor
+/// open other files.
 pub fn check(head: &[u8], promised: Option<DiskFormat>) -> Result<DiskFormat, DocumentError> {
     for (offset, magic, other) in OTHERS {
         if head

@@ -55,7 +55,8 @@ fn has_float(value: &Value) -> bool {
     }
 }
 
-/// Turns a number that lost some of its spelling, as the version `22.10` does, into the text that YAML reads there.
+/// Turns a number that lost some of its spelling, as the version `22.10` does, into the text that
+/// YAML reads there.
 fn respell(value: &mut Value, spelled: &Value) {
     match value {
         Value::Array(items) => {
@@ -201,7 +202,8 @@ impl<'a> Fields<'a> {
             .ok_or_else(|| malformed("expected an object with named fields"))
     }
 
-    /// A field that is not null. Two spellings of its name are refused: readers would disagree on which counts.
+    /// A field that is not null. Two spellings of its name are refused: readers would disagree on
+    /// which counts.
     pub fn get(self, name: &str) -> Result<Option<&'a Value>, DocumentError> {
         let mut found = self
             .0

@@ -1,8 +1,8 @@
-//! The least firmware versions that a cluster demands of SEV-SNP and TDX machines, and the signed documents that say
-//! which are the latest.
+//! The least firmware versions that a cluster demands of SEV-SNP and TDX machines, and the signed
+//! documents that say which are the latest.
 //!
-//! A config may give a version as `latest`. The Constellation CLI then fetches these documents whenever it loads that
-//! config.
+//! A config may give a version as `latest`. The Constellation CLI then fetches these documents
+//! whenever it loads that config.
 
 use std::fmt;
 
@@ -213,8 +213,8 @@ pub fn parse_list(bytes: &[u8]) -> Result<Vec<String>, DocumentError> {
     Ok(names)
 }
 
-/// An entry does not name its variant, and its key signs other things too. Read as this variant's, any of those would
-/// demand version 0 throughout, and so admit every firmware.
+/// An entry does not name its variant, and its key signs other things too. Read as this variant's,
+/// any of those would demand version 0 throughout, and so admit every firmware.
 pub fn check_entry(bytes: &[u8], variant: Variant) -> Result<(), DocumentError> {
     let entry = document::parse(bytes)?;
     let mut numbers = Vec::new();
@@ -229,7 +229,8 @@ pub fn check_entry(bytes: &[u8], variant: Variant) -> Result<(), DocumentError> 
     Ok(())
 }
 
-/// The base64 signature inside the signature file of the document at `path`. That file is JSON, unlike an image's.
+/// The base64 signature inside the signature file of the document at `path`. That file is JSON,
+/// unlike an image's.
 pub fn unwrap_signature(file: &[u8], path: &str) -> Result<Vec<u8>, DocumentError> {
     let envelope = document::parse_json(&text::decode(file)?)?;
     let fields = Fields::of(&envelope)?;

@@ -1,4 +1,5 @@
-//! Where a repository keeps an image's files. Lists of paths go from the newest layout to the oldest.
+//! Where a repository keeps an image's files. Lists of paths go from the newest layout to the
+//! oldest.
 
 use super::name::{ImageName, Stream};
 use super::target::{Csp, Platform, Variant};
@@ -39,7 +40,8 @@ pub fn csp_folders(name: &ImageName, csp: Csp) -> [String; 3] {
     .map(|folder| format!("{folder}/csp/{csp}"))
 }
 
-/// Where a platform's [`RAW_IMAGE`] or [`IMAGE_MEASUREMENTS`] may be: first for its variant, then for its whole cloud.
+/// Where a platform's [`RAW_IMAGE`] or [`IMAGE_MEASUREMENTS`] may be: first for its variant, then
+/// for its whole cloud.
 pub fn disk_files(name: &ImageName, platform: Platform, file: &str) -> Vec<String> {
     let folders = csp_folders(name, platform.csp);
     std::iter::once(format!("{}/{}", folders[0], platform.variant))
@@ -84,7 +86,8 @@ pub fn measurements(name: &ImageName, csp: Csp) -> Vec<String> {
     paths
 }
 
-/// A file in the v2 folder and then in each of these. An image with a uid is older than all such folders.
+/// A file in the v2 folder and then in each of these. An image with a uid is older than all such
+/// folders.
 fn in_folders(name: &ImageName, v1_folders: &[String], file: &str) -> Vec<String> {
     if name.is_uid() {
         return Vec::new();
@@ -127,7 +130,8 @@ pub fn local_table(name: &ImageName) -> String {
 /// The image that a file in a repository belongs to.
 pub fn image_of(path: &str) -> Option<ImageName> {
     let name = name_in(path)?;
-    // A folder that only resembles the name, such as 2.3.0 without its v, is not where a reader would look.
+    // A folder that only resembles the name, such as 2.3.0 without its v, is not where a reader
+    // would look.
     name.parse()
         .ok()
         .filter(|parsed: &ImageName| parsed.long() == name || parsed.to_string() == name)

@@ -140,7 +140,8 @@ impl Manifest {
         self.media_type.as_deref().unwrap_or(MANIFEST_TYPE)
     }
 
-    /// The layer that is the disk, and its format if that can be told. `listed` is what an index said of it.
+    /// The layer that is the disk, and its format if that can be told. `listed` is what an index
+    /// said of it.
     pub fn disk(
         &self,
         listed: Option<DiskFormat>,
@@ -223,7 +224,8 @@ impl Offer {
     }
 }
 
-/// The best disk: qcow2 before raw, then one made for the architecture before one that fits any, then the first.
+/// The best disk: qcow2 before raw, then one made for the architecture before one that fits any,
+/// then the first.
 pub fn pick(
     offers: &[Offer],
     architecture: Option<Architecture>,

@@ -21,7 +21,8 @@ pub fn reference(name: &ImageName, csp: Csp, listed: &str) -> Result<String, Doc
     match csp {
         Csp::OpenStack => Ok(listed.into()),
         Csp::Qemu => none("qemu has no marketplace"),
-        // These references carry only the version: for another stream they would name the stable image.
+        // These references carry only the version: for another stream they would name the stable
+        // image.
         _ if !name.is_release() => none("marketplaces carry only stable releases"),
         Csp::Aws => Ok(format!(
             "{AWS_ALIAS}/aws/service/marketplace/prod-77ylkenlkgufs/{}",

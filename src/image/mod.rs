@@ -61,7 +61,8 @@ pub mod limits {
     pub const REGISTER_INDEX: u32 = 999_999_999;
     pub const REDIRECTS: usize = 10;
     pub const INDEX_DEPTH: usize = 4;
-    /// A parsed value takes far more memory than its text, so the size of a document is no bound by itself.
+    /// A parsed value takes far more memory than its text, so the size of a document is no bound by
+    /// itself.
     pub const VALUES: usize = 250_000;
     pub const NESTING: usize = 64;
 }

@@ -1,4 +1,5 @@
-//! Image names: `v2.3.0`, `stream/debug/v2.3.0`, `ref/main/stream/nightly/v2.4.0-pre…` and early version uids.
+//! Image names: `v2.3.0`, `stream/debug/v2.3.0`, `ref/main/stream/nightly/v2.4.0-pre…` and early
+//! version uids.
 
 use std::fmt;
 use std::str::FromStr;

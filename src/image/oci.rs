@@ -34,7 +34,8 @@ fn split_off(text: &str, separator: char) -> (&str, Option<&str>) {
     }
 }
 
-/// Whether a part has only letters, digits and these other characters, and starts with no dot or dash.
+/// Whether a part has only letters, digits and these other characters, and starts with no dot or
+/// dash.
 fn is_made_of(part: &str, others: &[u8]) -> bool {
     part.starts_with(|c: char| c != '.' && c != '-')
         && part

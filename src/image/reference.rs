@@ -1,7 +1,8 @@
 //! The cloud references that Constellation can upgrade a cluster to.
 //!
-//! Its node operator replaces every node whose image, as the cloud reports it, differs from the wanted reference in more
-//! than letter case. With a reference that the cloud never reports, the upgrade never ends.
+//! Its node operator replaces every node whose image, as the cloud reports it, differs from the
+//! wanted reference in more than letter case. With a reference that the cloud never reports, the
+//! upgrade never ends.
 
 use super::marketplace::{self, AZURE_PREFIX};
 use super::target::Csp;
@@ -51,7 +52,8 @@ fn form_of(csp: Csp) -> &'static str {
     }
 }
 
-/// The reference as the nodes of its cloud report it. OpenStack and QEMU report none, so theirs stay as they are.
+/// The reference as the nodes of its cloud report it. OpenStack and QEMU report none, so theirs
+/// stay as they are.
 pub fn as_reported(csp: Csp, reference: &str) -> Result<String, Unreachable> {
     let reported = match csp {
         Csp::Aws if marketplace::is_alias(reference) => {

@@ -143,7 +143,8 @@ impl Entry {
     }
 }
 
-/// The reference as a URL, if it is one that a disk is downloaded from. Google's API URLs name cloud images.
+/// The reference as a URL, if it is one that a disk is downloaded from. Google's API URLs name
+/// cloud images.
 pub fn download_url(reference: &str) -> Option<url::Url> {
     url::Url::parse(reference).ok().filter(|url| {
         matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err()

@@ -22,7 +22,8 @@ pub enum TargetError {
 #[error("{0}")]
 pub struct UnknownArchitecture(pub String);
 
-/// Defines an enum of fixed words, read in any letter case. The first spelling of each is the one written.
+/// Defines an enum of fixed words, read in any letter case. The first spelling of each is the one
+/// written.
 macro_rules! words {
     ($(#[$doc:meta])* $name:ident, $what:literal { $($variant:ident = $word:literal $(| $alias:literal)*),* $(,)? }) => {
         $(#[$doc])*
@@ -113,7 +114,8 @@ impl Csp {
         }
     }
 
-    /// The variants that v1 documents serve, each with its key in a v1 lookup table. On AWS the keys are regions.
+    /// The variants that v1 documents serve, each with its key in a v1 lookup table. On AWS the
+    /// keys are regions.
     pub fn v1_variants(self) -> &'static [(&'static str, Variant)] {
         match self {
             Self::Aws => &[("", Variant::AwsNitroTpm)],
@@ -131,7 +133,8 @@ impl Csp {
         self == Self::Aws
     }
 
-    /// Whether Constellation's node operator works here. Elsewhere a cluster keeps the image that it was created with.
+    /// Whether Constellation's node operator works here. Elsewhere a cluster keeps the image that
+    /// it was created with.
     pub fn replaces_nodes(self) -> bool {
         matches!(self, Self::Aws | Self::Azure | Self::Gcp)
     }

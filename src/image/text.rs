@@ -21,7 +21,8 @@ enum Form {
 }
 
 impl Encoding {
-    /// Without a mark, the zero bytes of the first character tell: every format read here starts with ASCII.
+    /// Without a mark, the zero bytes of the first character tell: every format read here starts
+    /// with ASCII.
     fn of(bytes: &[u8]) -> Self {
         let marked = |form| Self {
             form,

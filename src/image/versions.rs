@@ -33,7 +33,8 @@ pub fn parse_latest(bytes: &[u8], stream: &Stream) -> Result<Version, DocumentEr
         .map_err(|error| malformed(error.0))
 }
 
-/// The versions in a list, ascending. A minor such as `v2.3` comes as `2.3.0`; what is no version is left out.
+/// The versions in a list, ascending. A minor such as `v2.3` comes as `2.3.0`; what is no version
+/// is left out.
 pub fn parse_list(bytes: &[u8], stream: &Stream) -> Result<Vec<Version>, DocumentError> {
     let list = document::parse(bytes)?;
     let items = fields_of_list(&list, stream)?
@@ -90,7 +91,8 @@ impl Range {
         })
     }
 
-    /// Whether a major, or one minor of it, could hold a version in range, so that its list is worth fetching.
+    /// Whether a major, or one minor of it, could hold a version in range, so that its list is
+    /// worth fetching.
     pub fn touches(&self, major: u64, minor: Option<u64>) -> bool {
         let lowest = Version::new(major, minor.unwrap_or(0), 0);
         let highest = Version::new(major, minor.unwrap_or(u64::MAX), u64::MAX);
@@ -115,7 +117,8 @@ impl Range {
     }
 }
 
-/// A pre-release is judged as the release that it leads to, unless the comparator names a pre-release of that one.
+/// A pre-release is judged as the release that it leads to, unless the comparator names a
+/// pre-release of that one.
 fn holds(comparator: &Comparator, version: &Version) -> bool {
     let Version {
         major,
@@ -161,7 +164,8 @@ impl FromStr for Range {
     }
 }
 
-/// Reads comparators that must all hold. An operator may stand apart from its version, as in `>= 2.23`.
+/// Reads comparators that must all hold. An operator may stand apart from its version, as in
+/// `>= 2.23`.
 fn parse_alternative(text: &str) -> Result<VersionReq, RangeFault> {
     let mut requirements = Vec::new();
     let mut operator = String::new();

@@ -1,6 +1,7 @@
 //! YAML as a tree that keeps each scalar's spelling and place.
 //!
-//! A serde deserializer would turn a register of 64 digits into a float, and could not say which bytes to edit.
+//! A serde deserializer would turn a register of 64 digits into a float, and could not say which
+//! bytes to edit.
 
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
@@ -94,7 +95,8 @@ impl Node {
     }
 }
 
-/// What a node counts towards the limits. Text counts only where it is copied, since the source has a limit of its own.
+/// What a node counts towards the limits. Text counts only where it is copied, since the source has
+/// a limit of its own.
 #[derive(Clone, Copy)]
 struct Weight {
     values: usize,

@@ -10,7 +10,8 @@ use crate::source::registry::Registry;
 
 const TITLE: &str = "measurements.json";
 
-/// Whether the measurements still need attaching. Other ones for the same image and platform are refused.
+/// Whether the measurements still need attaching. Other ones for the same image and platform are
+/// refused.
 pub async fn is_needed(
     registry: &Registry<'_>,
     disk: &FoundDisk,

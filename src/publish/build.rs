@@ -1,4 +1,5 @@
-//! Reads what an image build yields, and makes one lookup table and one measurements document of it.
+//! Reads what an image build yields, and makes one lookup table and one measurements document of
+//! it.
 
 use serde_json::Value;
 
@@ -13,7 +14,8 @@ use crate::image::reference::canonical;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::{DocumentError, malformed};
 
-/// A build cannot always know its own name, so its files may leave it out. One that they do give must be right.
+/// A build cannot always know its own name, so its files may leave it out. One that they do give
+/// must be right.
 fn with_name(bytes: &[u8], name: &ImageName) -> Result<Value, DocumentError> {
     let mut file = document::parse(bytes)?;
     let fields = Fields::of(&file)?;
@@ -105,8 +107,8 @@ pub fn skipped(items: &[Value]) -> impl Iterator<Item = String> {
     })
 }
 
-/// Adds new items, and new metadata, to the published ones. A published reference never changes: clusters have already
-/// trusted it.
+/// Adds new items, and new metadata, to the published ones. A published reference never changes:
+/// clusters have already trusted it.
 pub fn merge_items(published: &mut Vec<Value>, new: Vec<Value>) -> Result<(), Failure> {
     for item in new {
         match position(published, &item)? {

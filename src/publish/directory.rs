@@ -172,8 +172,8 @@ impl Writer {
         file::replace(&self.prepare(path)?, bytes)
     }
 
-    /// Makes a document and exactly these signatures what readers find. At no instant does one stand beside the other's
-    /// predecessor.
+    /// Makes a document and exactly these signatures what readers find. At no instant does one
+    /// stand beside the other's predecessor.
     pub fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
         let replaces_another = self
             .directory
@@ -199,8 +199,8 @@ impl Writer {
         self.write(path, &new.document)
     }
 
-    /// Two files cannot be renamed at once, but two folders can be swapped: a copy made of hard links takes the place
-    /// of the document's folder.
+    /// Two files cannot be renamed at once, but two folders can be swapped: a copy made of hard
+    /// links takes the place of the document's folder.
     fn exchange(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
         let target = self.directory.path(path);
         let folder = file::folder_of(&target);

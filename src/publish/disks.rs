@@ -94,8 +94,8 @@ impl Release {
         Ok(())
     }
 
-    /// With a lookup table, only entries that the table points at this very disk are bound: a wrong digest, once
-    /// signed, would make its entry fail for good.
+    /// With a lookup table, only entries that the table points at this very disk are bound: a wrong
+    /// digest, once signed, would make its entry fail for good.
     pub fn bind_oci_disk(&mut self, url: &OciUrl, disk: &FoundDisk, platforms: Platforms) {
         let names_the_disk = |reference: &&str| match reference.parse::<OciUrl>() {
             Ok(listed) => listed == *url || listed.digest.as_ref() == Some(&disk.manifest),
@@ -107,7 +107,8 @@ impl Release {
         });
     }
 
-    /// `fits` is given the table's references for a platform. One that has a digest already keeps it.
+    /// `fits` is given the table's references for a platform. One that has a digest already keeps
+    /// it.
     fn bind(&mut self, digest: &Digest, platforms: Platforms, fits: impl Fn(&[&str]) -> bool) {
         // A document that was signed elsewhere cannot change.
         if matches!(self.signing, Signing::Given { .. }) {

@@ -1,7 +1,7 @@
 //! What Constellation's own fetchers read.
 //!
-//! They are stricter than we are. They take only UTF-8 JSON, trim nothing, match `attestationVariant` and `region`
-//! exactly, and verify only a base64 `.sig`.
+//! They are stricter than we are. They take only UTF-8 JSON, trim nothing, match
+//! `attestationVariant` and `region` exactly, and verify only a base64 `.sig`.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value, json};
@@ -58,7 +58,8 @@ pub fn respelled(item: &Value) -> Value {
     respelled.into()
 }
 
-/// The same for an item that is not published yet, whose reference may still be spelled as nodes will report it.
+/// The same for an item that is not published yet, whose reference may still be spelled as nodes
+/// will report it.
 pub fn respelled_with_reference(item: &Value) -> Value {
     let mut item = respelled(item);
     if let Ok(Some(entry)) = Entry::from_v2(&item) {
@@ -179,8 +180,8 @@ fn signature_in(file: &[u8]) -> Option<Vec<u8>> {
     BASE64_STANDARD.decode(encoded).ok()
 }
 
-/// Judges a document's signature files, if it has any. Only a signature by one of `keys` can be told to be of the
-/// wrong scheme.
+/// Judges a document's signature files, if it has any. Only a signature by one of `keys` can be
+/// told to be of the wrong scheme.
 fn check_signature(
     document: &[u8],
     files: &[(&str, impl AsRef<[u8]>)],
@@ -201,7 +202,8 @@ fn check_signature(
     }
 }
 
-/// A detached signature as the fetchers read it, whether it was saved raw or as base64 in any encoding.
+/// A detached signature as the fetchers read it, whether it was saved raw or as base64 in any
+/// encoding.
 pub fn plain_signature(file: &[u8]) -> Vec<u8> {
     if signature_in(file).is_some() {
         return file.to_vec();

@@ -1,4 +1,5 @@
-//! Copies a variant's firmware version documents into a directory, verified and with every byte unchanged.
+//! Copies a variant's firmware version documents into a directory, verified and with every byte
+//! unchanged.
 
 use super::directory::{SignedDocument, Writer};
 use crate::api::{Failure, Reason};
@@ -38,7 +39,8 @@ pub async fn mirror(
         let entry = fetch_verified(from, demand, layout::firmware_file(variant, name)).await?;
         firmware::check_entry(&entry.signed.document, variant)
             .map_err(|error| error.within(&entry.path))?;
-        // No signature covers an entry's name, so a source could serve an old entry under a newer one's.
+        // No signature covers an entry's name, so a source could serve an old entry under a newer
+        // one's.
         if writer
             .directory
             .read(&entry.path)?
@@ -106,7 +108,8 @@ async fn fetch_verified(
     Ok(Verified { path, signed })
 }
 
-/// An old list is as well signed as a new one, and would lower the firmware that clusters demand. Names are dates.
+/// An old list is as well signed as a new one, and would lower the firmware that clusters demand.
+/// Names are dates.
 fn refuse_older_list(writer: &Writer, path: &str, names: &[String]) -> Result<(), Failure> {
     let Some(copied) = writer.directory.read(path)? else {
         return Ok(());

@@ -218,7 +218,8 @@ fn check_lists(
     Ok(findings)
 }
 
-/// Compares a list with what the minor lists call for. Only the versions count, and not how they are spelled.
+/// Compares a list with what the minor lists call for. Only the versions count, and not how they
+/// are spelled.
 fn check_list(
     directory: &Directory,
     stream: &Stream,

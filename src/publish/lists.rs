@@ -78,8 +78,8 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
     documents
 }
 
-/// Both start from the lists, not from the images that are present, since a working copy of a bucket may hold only the
-/// lists.
+/// Both start from the lists, not from the images that are present, since a working copy of a
+/// bucket may hold only the lists.
 impl Writer {
     pub fn add_to_lists(&self, name: &ImageName) -> Result<(), Failure> {
         let mut all = self.directory.listed(&name.stream)?;

@@ -1,4 +1,5 @@
-//! Edits the metadata of a table's item as it is written, so that keys and values which readers pass over stay.
+//! Edits the metadata of a table's item as it is written, so that keys and values which readers
+//! pass over stay.
 
 use serde_json::{Map, Value};
 

@@ -1,4 +1,5 @@
-//! Copies an image from one repository into a directory, verified and with its signed bytes unchanged.
+//! Copies an image from one repository into a directory, verified and with its signed bytes
+//! unchanged.
 
 use std::collections::BTreeSet;
 
@@ -216,7 +217,8 @@ impl Mirror<'_> {
         Ok(())
     }
 
-    /// The copy's table may gain entries, and have its downloads pointed elsewhere. It never loses or changes another.
+    /// The copy's table may gain entries, and have its downloads pointed elsewhere. It never loses
+    /// or changes another.
     fn refuse_other_references(&self, name: &ImageName, new: &LookupTable) -> Result<(), Failure> {
         let directory = &self.writer.directory;
         let Some(path) = directory.table_path(name) else {
@@ -266,7 +268,8 @@ impl Mirror<'_> {
             .map(|path| self.copy_file(path, None, None))
             .buffer_unordered(FILES_AT_ONCE);
         while let Some(copied) = copies.next().await {
-            // With credentials, a bucket answers 403 for what it lacks, and most of these are not there.
+            // With credentials, a bucket answers 403 for what it lacks, and most of these are not
+            // there.
             if let Err(failure) = copied
                 && failure.reason != Reason::Unauthorized
             {
@@ -299,7 +302,8 @@ impl Mirror<'_> {
         Ok(disks)
     }
 
-    /// Copies from `url`, else from the same path in the source. Returns whether the file is in the copy now.
+    /// Copies from `url`, else from the same path in the source. Returns whether the file is in the
+    /// copy now.
     async fn copy_file(
         &self,
         path: &str,
@@ -362,7 +366,8 @@ impl Mirror<'_> {
         )))
     }
 
-    /// The table with its references pointed at the copies, if that is asked for and no signature forbids it.
+    /// The table with its references pointed at the copies, if that is asked for and no signature
+    /// forbids it.
     fn pointed_at_copies(
         &self,
         table: &Located,

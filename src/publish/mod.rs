@@ -1,7 +1,8 @@
 //! Writes and checks repository directories.
 //!
-//! Readers take no lock, so order keeps them safe: an image's signatures are written before its measurements, those
-//! before its lookup table, and that before the lists. Removal goes the other way.
+//! Readers take no lock, so order keeps them safe: an image's signatures are written before its
+//! measurements, those before its lookup table, and that before the lists. Removal goes the other
+//! way.
 
 pub mod attach;
 pub mod build;

@@ -107,7 +107,8 @@ impl InUse {
     fn covers(&self, name: &ImageName) -> bool {
         match &self.wanted {
             Wanted::Name(named) => named == name,
-            // With a minimum age, or a version passed over, a cluster may be on any version in its range.
+            // With a minimum age, or a version passed over, a cluster may be on any version in its
+            // range.
             Wanted::Track { stream, range } => {
                 *stream == name.stream && range.admits(stream, &name.version)
             }
@@ -254,7 +255,8 @@ pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Tables go first, the oldest layout leading so that none is uncovered. Signatures outlive their documents.
+/// Tables go first, the oldest layout leading so that none is uncovered. Signatures outlive their
+/// documents.
 fn in_order_of_removal<'a>(name: &ImageName, files: &'a [String]) -> Vec<&'a String> {
     let tables = layout::tables(name);
     let mut files = Vec::from_iter(files);

@@ -64,7 +64,8 @@ impl TableChange<'_> {
             ));
         }
 
-        // A table that Constellation cannot read is written anew, unless that would cost it its signature.
+        // A table that Constellation cannot read is written anew, unless that would cost it its
+        // signature.
         let would_lose_its_signature = published.signed.is_signed() && self.signing.is_none();
         let is_to_be_mended = !published.is_readable && !would_lose_its_signature;
         if items == published.items && !is_to_be_mended {
@@ -99,7 +100,8 @@ impl TableChange<'_> {
             )));
         }
 
-        // A region that is added later is the same image, so it has the same properties unless it brings its own.
+        // A region that is added later is the same image, so it has the same properties unless it
+        // brings its own.
         let (known, added) = items.split_at_mut(published.len());
         let inherited = known.first().map(metadata::of).unwrap_or_default();
         for item in added {

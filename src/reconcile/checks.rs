@@ -1,4 +1,5 @@
-//! Runs each distinct question once for all the objects that ask it, and decides when to run it again.
+//! Runs each distinct question once for all the objects that ask it, and decides when to run it
+//! again.
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
@@ -34,7 +35,8 @@ pub struct Run {
     /// No document that it uses was fetched before this.
     pub as_of: Timestamp,
     pub freshness: Freshness,
-    /// A failure counts only on documents as fresh as this, since cached ones may be from both sides of a change.
+    /// A failure counts only on documents as fresh as this, since cached ones may be from both
+    /// sides of a change.
     pub freshness_to_fail: Freshness,
 }
 
@@ -79,7 +81,8 @@ pub struct Answer<A> {
     pub outcome: Result<A, Failure>,
     pub run: Run,
     pub finished: Instant,
-    /// Between 0 and 1. It keeps objects that were created together from being checked together for ever.
+    /// Between 0 and 1. It keeps objects that were created together from being checked together for
+    /// ever.
     pub jitter: f32,
 }
 
@@ -203,8 +206,8 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
                 .is_none_or(|answer| is_too_early(&answer.run));
         let must_start = match &entry.running {
             None => urgent || due.is_none_or(|due| due <= now.instant),
-            // An urgent run overtakes an ordinary one, but not its like. Otherwise many objects that ask for a
-            // re-check in turn would never get an answer.
+            // An urgent run overtakes an ordinary one, but not its like. Otherwise many objects
+            // that ask for a re-check in turn would never get an answer.
             Some(running) => urgent && is_too_early(running) && !running.freshness.urgent,
         };
 

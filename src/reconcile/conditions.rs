@@ -1,10 +1,12 @@
-//! The one place where an outcome becomes conditions, and where conditions are read back as a state.
+//! The one place where an outcome becomes conditions, and where conditions are read back as a
+//! state.
 
 use jiff::Timestamp;
 
 use crate::api::{Condition, Failure, Reason};
 
-/// Builds an object's conditions. One whose status stays keeps its time, so an unchanged outcome compares equal.
+/// Builds an object's conditions. One whose status stays keeps its time, so an unchanged outcome
+/// compares equal.
 pub struct Conditions<'a> {
     old: &'a [Condition],
     generation: i64,

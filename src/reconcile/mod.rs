@@ -1,7 +1,9 @@
-//! Every decision of the operator. Nothing here has a client, a clock, a lock, a task or a source of randomness.
+//! Every decision of the operator. Nothing here has a client, a clock, a lock, a task or a source
+//! of randomness.
 //!
-//! Data goes one way. A watch event, or the outcome of an effect, changes the [`Reconciler`]'s state, which says what
-//! objects are affected. Reconciling one of them gives a [`step::Step`]: the effects that `controller` then carries out.
+//! Data goes one way. A watch event, or the outcome of an effect, changes the [`Reconciler`]'s
+//! state, which says what objects are affected. Reconciling one of them gives a [`step::Step`]: the
+//! effects that `controller` then carries out.
 
 pub mod api_error;
 pub mod checks;

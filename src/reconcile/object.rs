@@ -1,4 +1,5 @@
-//! Objects as watches deliver them, and as they are kept. Decoding comes late, so that one bad object stops no watch.
+//! Objects as watches deliver them, and as they are kept. Decoding comes late, so that one bad
+//! object stops no watch.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -72,7 +73,8 @@ impl Kind {
     }
 }
 
-/// The metadata that is used. The managed fields, often the larger part of an object, are never decoded.
+/// The metadata that is used. The managed fields, often the larger part of an object, are never
+/// decoded.
 #[derive(Deserialize, Default)]
 #[serde(default, rename_all = "camelCase")]
 pub struct RawMeta {
@@ -189,7 +191,8 @@ pub struct Meta {
     pub uid: String,
     pub resource_version: String,
     pub generation: i64,
-    /// Whether this deployment's selector matches. Others' objects are read, as parents or repositories, but not written.
+    /// Whether this deployment's selector matches. Others' objects are read, as parents or
+    /// repositories, but not written.
     pub mine: bool,
     pub is_terminating: bool,
     /// The value of the annotation that asks for a re-check.

@@ -1,4 +1,5 @@
-//! The cluster's state together with what the operator remembers, and the way in for all that changes either.
+//! The cluster's state together with what the operator remembers, and the way in for all that
+//! changes either.
 
 use std::collections::HashMap;
 use std::time::Instant;
@@ -43,7 +44,8 @@ impl Reconciler {
         repository::reconcile(&self.cluster, name, now)
     }
 
-    /// The rollout needs several reads and writes for one reconcile, and is told the outcome of each.
+    /// The rollout needs several reads and writes for one reconcile, and is told the outcome of
+    /// each.
     pub fn rollout(&mut self, now: Now) -> rollout::Reconcile<'_> {
         rollout::Reconcile {
             cluster: &self.cluster,
@@ -91,7 +93,8 @@ impl Reconciler {
         )
     }
 
-    /// Stores a status that was written, so that the next reconcile need not wait for the watch to bring it.
+    /// Stores a status that was written, so that the next reconcile need not wait for the watch to
+    /// bring it.
     pub fn status_written(
         &mut self,
         key: &Key,
@@ -123,7 +126,8 @@ impl Reconciler {
         self.failing_writes.remove(key);
     }
 
-    /// Only a conflict is routine. A 404 may also come of a CRD without its status, and a deletion clears the entry.
+    /// Only a conflict is routine. A 404 may also come of a CRD without its status, and a deletion
+    /// clears the entry.
     pub fn status_write_failed(&mut self, key: &Key, error: &ApiError, began: Instant) {
         if error.code == Some(409) || self.cluster.meta(key).is_none() {
             return;
@@ -169,7 +173,8 @@ impl Reconciler {
         affected
     }
 
-    /// For a replica that has just become the leader, or has stopped being it. Another may have acted in between.
+    /// For a replica that has just become the leader, or has stopped being it. Another may have
+    /// acted in between.
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
         self.rollout.forget_writes();

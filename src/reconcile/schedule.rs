@@ -1,4 +1,5 @@
-//! Which objects are due for a reconcile. Each is in line at most once, and has one reconcile at a time.
+//! Which objects are due for a reconcile. Each is in line at most once, and has one reconcile at a
+//! time.
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 use std::time::Instant;
@@ -91,7 +92,8 @@ impl Schedule {
         self.failures.remove(key);
     }
 
-    /// `jitter` is between 0 and 1. It keeps objects that failed together from trying again together.
+    /// `jitter` is between 0 and 1. It keeps objects that failed together from trying again
+    /// together.
     pub fn failed(&mut self, key: &Key, now: Instant, jitter: f32) {
         let failures = self.failures.entry(key.clone()).or_default();
         *failures = failures.saturating_add(1);
@@ -124,7 +126,8 @@ impl Schedule {
         }
     }
 
-    /// A rollout that must undo a step, or a repository's status, does not wait behind thousands of images.
+    /// A rollout that must undo a step, or a repository's status, does not wait behind thousands of
+    /// images.
     fn line_up(&mut self, key: Key) {
         match key {
             Key::Image(_) => self.line.push_back(key),
@@ -132,7 +135,8 @@ impl Schedule {
         }
     }
 
-    /// Drops all that is kept of an object, so that a standby replica does not collect names for ever.
+    /// Drops all that is kept of an object, so that a standby replica does not collect names for
+    /// ever.
     fn forget(&mut self, key: &Key) {
         self.wake_at(key, None);
         self.failures.remove(key);

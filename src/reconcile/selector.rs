@@ -1,4 +1,5 @@
-//! Label selectors. They are matched here, not by the API server, because objects of other shards must be seen too.
+//! Label selectors. They are matched here, not by the API server, because objects of other shards
+//! must be seen too.
 
 use std::str::FromStr;
 

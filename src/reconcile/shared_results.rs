@@ -1,5 +1,5 @@
-//! Lets images with equal results hold one copy. After a restart, each status is decoded on its own, and thousands of
-//! them may name the same few images.
+//! Lets images with equal results hold one copy. After a restart, each status is decoded on its
+//! own, and thousands of them may name the same few images.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -19,7 +19,8 @@ impl SharedResults {
             *result = held;
             return;
         }
-        // Sweeping only when the table would have to grow keeps the cost of each call constant on average.
+        // Sweeping only when the table would have to grow keeps the cost of each call constant on
+        // average.
         if self.0.len() == self.0.capacity() {
             self.0.retain(|_, held| held.strong_count() > 0);
             self.0.reserve(self.0.len());

@@ -63,7 +63,8 @@ pub enum Question {
     Upgrades(Arc<AtSource<ImageName>>),
 }
 
-/// A repository gets a new source whenever it changes, so no answer from before a change is used after it.
+/// A repository gets a new source whenever it changes, so no answer from before a change is used
+/// after it.
 #[derive(PartialEq, Eq, Hash)]
 pub struct AtSource<T> {
     pub source: u64,

@@ -26,24 +26,28 @@ pub const LONGEST_WAIT_FOR_A_DATE: Duration = Duration::from_hours(1);
 pub const FIRST_CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// The same while the status still shows a result that no longer stands.
 pub const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(250);
-/// A repository and the Secret that it names are applied together, and arrive on two watches in either order.
+/// A repository and the Secret that it names are applied together, and arrive on two watches in
+/// either order.
 pub const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(1);
-/// How long an image waits for its ancestors to be judged under new keys. One of them may be in a shard that is down.
+/// How long an image waits for its ancestors to be judged under new keys. One of them may be in a
+/// shard that is down.
 pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
 /// Nothing announces the end of a grace period's cause, so the image is looked at this often.
 pub const GRACE_PERIOD_POLL: Duration = Duration::from_millis(100);
-/// After an API call failed. A conflict usually needs no more than the first wait, in which the watch catches up.
+/// After an API call failed. A conflict usually needs no more than the first wait, in which the
+/// watch catches up.
 pub const RECONCILE_RETRY: Backoff = Backoff {
     first: Duration::from_millis(250),
     longest: Duration::from_secs(15),
 };
-/// How long each event waits while many objects are due. An event costs the API server as much as a status, and a key
-/// that was removed must lose its results first.
+/// How long each event waits while many objects are due. An event costs the API server as much as a
+/// status, and a key that was removed must lose its results first.
 pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);
 
 // Checks against a repository.
 
-/// How old an answer about a name or a digest may be for a new object. Those documents hardly change.
+/// How old an answer about a name or a digest may be for a new object. Those documents hardly
+/// change.
 pub const SHELF_LIFE: Duration = Duration::from_mins(5);
 /// The same for a range or a tag, which are meant to move.
 pub const SHELF_LIFE_OF_MOVING: Duration = Duration::from_secs(5);
@@ -62,7 +66,8 @@ pub const REFUSAL_RETRY: Backoff = Backoff {
 
 // The rollout.
 
-/// After a step failed. Each try leaves new measurements in place for a moment, so tries must become rare.
+/// After a step failed. Each try leaves new measurements in place for a moment, so tries must
+/// become rare.
 pub const STEP_RETRY: Backoff = Backoff {
     first: Duration::from_secs(2),
     longest: Duration::from_mins(5),
@@ -79,7 +84,8 @@ pub const WATCH_RETRY: Backoff = Backoff {
     first: Duration::from_millis(100),
     longest: Duration::from_secs(5),
 };
-/// How long the server is asked to keep a watch open. With the overrun, this bounds how long a dead one goes unnoticed.
+/// How long the server is asked to keep a watch open. With the overrun, this bounds how long a dead
+/// one goes unnoticed.
 pub const WATCH_DURATION: Duration = Duration::from_secs(30);
 /// How late the server may be in accepting a watch, or in ending it.
 pub const WATCH_OVERRUN: Duration = Duration::from_secs(5);
@@ -94,17 +100,20 @@ pub const LASTING_DENIAL: Duration = Duration::from_secs(10);
 
 /// How long others wait after the last renewal that they saw.
 pub const LEASE_DURATION: Duration = Duration::from_secs(15);
-/// How long the holder acts after it began a renewal that succeeded. The rest is the margin for clocks that drift.
+/// How long the holder acts after it began a renewal that succeeded. The rest is the margin for
+/// clocks that drift.
 pub const LEASE_VALIDITY: Duration = Duration::from_secs(10);
 /// Several renewals in a row may fail before the validity ends.
 pub const LEASE_RENEWAL: Duration = Duration::from_secs(2);
 /// How soon a standby notices that the Lease was given up.
 pub const LEASE_POLL: Duration = Duration::from_secs(1);
-/// How long a replica with a failing watch leaves a free Lease to others. It is several of their polls.
+/// How long a replica with a failing watch leaves a free Lease to others. It is several of their
+/// polls.
 pub const LEASE_HANDICAP: Duration = Duration::from_secs(5);
 /// How long a leader's watch or write must fail before it offers the Lease to the others.
 pub const STEP_ASIDE_AFTER: Duration = Duration::from_secs(30);
-/// How often it does so at most. If there is no other replica, each offer leaves a few seconds without a leader.
+/// How often it does so at most. If there is no other replica, each offer leaves a few seconds
+/// without a leader.
 pub const STEP_ASIDE_INTERVAL: Duration = Duration::from_mins(5);
 /// A call that hangs must leave time for another within the validity.
 pub const LEASE_CALL_TIMEOUT: Duration = Duration::from_secs(4);
@@ -119,7 +128,8 @@ pub const START_POLL: Duration = Duration::from_millis(10);
 pub const DRAIN_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How long queued events may take to be sent after that.
 pub const EVENT_DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
-/// How long one kind of call must keep failing for the operator to be unready. A single failure is routine.
+/// How long one kind of call must keep failing for the operator to be unready. A single failure is
+/// routine.
 pub const LASTING_FAILURE: Duration = Duration::from_secs(5);
 /// Every call has a deadline, so a reconcile that takes this long is stuck.
 pub const STUCK_RECONCILE: Duration = Duration::from_mins(10);

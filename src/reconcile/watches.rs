@@ -49,7 +49,8 @@ impl Watch {
     }
 }
 
-/// What a watch reports. It lists its objects, and then follows their changes until it fails and lists again.
+/// What a watch reports. It lists its objects, and then follows their changes until it fails and
+/// lists again.
 pub enum WatchEvent {
     ListStarted,
     Listed(Raw),
@@ -112,7 +113,8 @@ impl Watches {
         )
     }
 
-    /// Judging an object by half of the cluster would take good results away, so nothing is reconciled before this.
+    /// Judging an object by half of the cluster would take good results away, so nothing is
+    /// reconciled before this.
     pub fn all_listed(&self) -> bool {
         self.0.values().all(|progress| progress.listed)
     }
@@ -161,8 +163,9 @@ impl Watches {
         }
     }
 
-    /// The oldest fault that new connections or credentials may mend. After any other, a restart would only lose the
-    /// objects that were read before it, and with them the power to take results away.
+    /// The oldest fault that new connections or credentials may mend. After any other, a restart
+    /// would only lose the objects that were read before it, and with them the power to take
+    /// results away.
     pub fn trouble_for_a_restart(&self) -> Option<&Trouble> {
         let faults =
             self.0

@@ -176,7 +176,8 @@ fn most_telling(refusals: Vec<Failure>) -> Failure {
     telling.unwrap_or_else(|| Reason::SignatureMissing.because("no measurements are attached"))
 }
 
-/// The measurements that refer to a disk, unverified, in an order that does not depend on the registry.
+/// The measurements that refer to a disk, unverified, in an order that does not depend on the
+/// registry.
 pub async fn attachments(
     registry: &Registry<'_>,
     disk: &FoundDisk,

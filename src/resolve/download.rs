@@ -12,8 +12,8 @@ use crate::image::table::download_url;
 use crate::image::target::DiskFormat;
 use crate::source::transfer::{Promise, Transfer};
 
-/// A result, with the request and the repository that it came from. Each download returns the digest of what it
-/// fetched, or `None` if there is no such file.
+/// A result, with the request and the repository that it came from. Each download returns the
+/// digest of what it fetched, or `None` if there is no such file.
 pub struct Downloads<'a> {
     pub pipeline: Pipeline<'a>,
     pub request: &'a Request,
@@ -70,8 +70,8 @@ impl Downloads<'_> {
         };
 
         let transfer = expecting(asked.or(format_in_name(&url)));
-        // A mirror cannot point a signed table at its copy. With the digest known, that copy is as good as the
-        // original.
+        // A mirror cannot point a signed table at its copy. With the digest known, that copy is as
+        // good as the original.
         if digest.is_some()
             && !self.is_at_the_repository(&url)
             && let Ok(Some(digest)) = self.disk_file(layout::RAW_IMAGE, &transfer).await
@@ -95,7 +95,8 @@ impl Downloads<'_> {
         if trust.reference_signed && OciUrl::is_meant(reference) {
             return true;
         }
-        // A disk that has a digest and no size was not found in a registry, but named by the measurements.
+        // A disk that has a digest and no size was not found in a registry, but named by the
+        // measurements.
         trust.signer.is_some() && disk.as_ref().is_some_and(|disk| disk.size.is_none())
     }
 

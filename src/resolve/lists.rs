@@ -48,7 +48,8 @@ impl Pipeline<'_> {
             .collect())
     }
 
-    /// The listed versions of every minor that the range touches, ascending. They are not yet held against the range.
+    /// The listed versions of every minor that the range touches, ascending. They are not yet held
+    /// against the range.
     pub async fn versions(self, stream: &Stream, range: &Range) -> Result<Vec<Version>, Failure> {
         let latest = self
             .list(layout::latest(stream), |bytes| {
@@ -72,7 +73,8 @@ impl Pipeline<'_> {
         Ok(all.into_iter().collect())
     }
 
-    /// The minors in range, as pairs of major and minor. No list names the majors, so those are guessed.
+    /// The minors in range, as pairs of major and minor. No list names the majors, so those are
+    /// guessed.
     async fn minors(
         self,
         stream: &Stream,
@@ -90,7 +92,8 @@ impl Pipeline<'_> {
                 minors.insert((major, minor));
             }
         }
-        // Constellation's images began at v2, so that major is worth asking for even when nothing points to it.
+        // Constellation's images began at v2, so that major is worth asking for even when nothing
+        // points to it.
         let highest = majors.last().copied().unwrap_or(0).max(2);
         majors.extend(highest.saturating_sub(MOST_MAJORS)..=highest);
         majors.retain(|major| range.touches(*major, None));

@@ -87,7 +87,8 @@ impl Pipeline<'_> {
             let get_document = self
                 .source
                 .get(path, limits::DOCUMENT_BYTES, self.freshness);
-            // The newest layout is the usual one, so its signatures are asked for without waiting for the document.
+            // The newest layout is the usual one, so its signatures are asked for without waiting
+            // for the document.
             let (document, prefetched) = if signed && index == 0 {
                 join(get_document, self.signature_files(path).map(Some)).await
             } else {

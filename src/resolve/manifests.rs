@@ -104,7 +104,8 @@ impl Reader<'_> {
         let bytes = file::read(path, MOST_BYTES)?;
         let documents = match document::parse_all(&bytes, Typing::Kubectl) {
             Ok(documents) => documents,
-            // A folder may hold other people's templates, which are no YAML and none of our business.
+            // A folder may hold other people's templates, which are no YAML and none of our
+            // business.
             Err(error) if origin == Origin::InAFolder && !mentions_our_group(&bytes) => {
                 (self.warn)(&format!("{} is passed over: {error}", path.display()));
                 return Ok(());
@@ -232,7 +233,8 @@ fn is_meant_as_ours(api_version: &str, kind: &str) -> bool {
     has_our_kind && !api_version.contains("edgeless.systems") && looks_misspelled(api_version)
 }
 
-/// Other projects may have a kind of the same name, but not in a group that is absent or nearly ours.
+/// Other projects may have a kind of the same name, but not in a group that is absent or nearly
+/// ours.
 fn looks_misspelled(api_version: &str) -> bool {
     !api_version.contains('/')
         || api_version

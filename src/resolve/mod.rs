@@ -46,12 +46,13 @@ use crate::api::{Failure, NodeImageSpec, Reason, Resolved};
 use crate::source::registry::RegistryRules;
 use crate::source::{Freshness, Source};
 
-/// Resolves a spec whose target is given in full. `objects` holds its pull secret and local table, if it names any.
+/// Resolves a spec whose target is given in full. `objects` holds its pull secret and local table,
+/// if it names any.
 ///
 /// # Errors
 ///
-/// Any refusal or passing fault, with the reason that the operator would put into the status. A spec with
-/// `parentRefs` gives `ParentNotReady`, since its parents are not known here.
+/// Any refusal or passing fault, with the reason that the operator would put into the status. A
+/// spec with `parentRefs` gives `ParentNotReady`, since its parents are not known here.
 pub async fn resolve(
     repository: &Repository,
     spec: &NodeImageSpec,

@@ -33,7 +33,8 @@ impl Pipeline<'_> {
                     .await?
             }
             Err(failure) => {
-                // A v1 image has no measurements file for a cloud that it lacks; its table says what it does have.
+                // A v1 image has no measurements file for a cloud that it lacks; its table says
+                // what it does have.
                 if failure.reason == Reason::ImageNotFound {
                     self.verify_table(&table, name)
                         .await?

@@ -49,7 +49,8 @@ impl Parts<'_> {
         self.table?.proof()
     }
 
-    /// A signed table says nothing of what a registry makes of a tag, nor of a marketplace reference that it lacks.
+    /// A signed table says nothing of what a registry makes of a tag, nor of a marketplace
+    /// reference that it lacks.
     fn reference_is_in_signed_table(&self, target: &Target) -> bool {
         let Some(verified) = self.table else {
             return false;

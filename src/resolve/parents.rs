@@ -29,8 +29,8 @@ pub fn intents(
         .collect()
 }
 
-/// Sorts images into rounds, so that each comes after those of its parents that are among them. The images on or below
-/// a cycle share the last round.
+/// Sorts images into rounds, so that each comes after those of its parents that are among them. The
+/// images on or below a cycle share the last round.
 pub fn in_rounds(images: &BTreeMap<String, NodeImageSpec>) -> Vec<Vec<(&str, &NodeImageSpec)>> {
     let mut left: BTreeMap<_, _> = images
         .iter()

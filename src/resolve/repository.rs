@@ -22,7 +22,8 @@ use crate::trust::signer::{IdentityError, Signer};
 
 /// Where images come from, and whose signatures count.
 pub struct Repository {
-    /// Whatever could be read, also of an unusable repository: a result outlives faults that it does not rest on.
+    /// Whatever could be read, also of an unusable repository: a result outlives faults that it
+    /// does not rest on.
     pub(crate) policy: Policy,
     pub(crate) url: Option<Url>,
     access: Result<Access, Failure>,

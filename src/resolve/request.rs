@@ -93,9 +93,11 @@ pub struct Request {
     pub minimum_age: Duration,
     /// The version below which a range or a tag may not go.
     pub floor: Option<Version>,
-    /// The version from before an edit that lifted the floor. Newer ones wait for their minimum age as they did.
+    /// The version from before an edit that lifted the floor. Newer ones wait for their minimum age
+    /// as they did.
     pub version_before_edit: Option<Version>,
-    /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe must not change.
+    /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe
+    /// must not change.
     pub subject: String,
 }
 
@@ -147,7 +149,8 @@ impl Request {
             around.intent,
             &around.parents,
         );
-        // An intent may be unknown only because the repository is broken, and then that is the thing to say.
+        // An intent may be unknown only because the repository is broken, and then that is the
+        // thing to say.
         let demand = demand.map_err(|unknown| repository.source().err().unwrap_or(unknown))?;
 
         Ok(Self {

@@ -15,7 +15,8 @@ const MOST_TRIED: usize = 64;
 #[derive(Debug, Clone)]
 pub struct Candidates {
     pub newest: Resolution,
-    /// While a minimum age may hold `newest` back: the others that verify, down to the present one, newest first.
+    /// While a minimum age may hold `newest` back: the others that verify, down to the present one,
+    /// newest first.
     pub older: Vec<Resolution>,
     pub passed_over: Vec<(Version, Failure)>,
     /// Why there is nothing to use while the newer versions wait.
@@ -58,14 +59,16 @@ impl Pipeline<'_> {
                         break;
                     }
                 }
-                // An outage says nothing of a version, so it must not make an older one look like the newest.
+                // An outage says nothing of a version, so it must not make an older one look like
+                // the newest.
                 Err(failure) if failure.reason.is_passing() => return Err(failure),
                 Err(failure) => passed_over.push((version.clone(), failure)),
             }
         }
 
         if verified.is_empty() {
-            // With a floor, the last that was tried is the present version, whose failure matters most.
+            // With a floor, the last that was tried is the present version, whose failure matters
+            // most.
             let telling = if request.floor.is_some() {
                 passed_over.pop()
             } else {
@@ -106,7 +109,8 @@ fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<
         .filter(|version| Some(*version) > present)
         .take(MOST_TRIED)
         .collect();
-    // The present one is tried even if the lists have lost it: they are unsigned, and it did verify once.
+    // The present one is tried even if the lists have lost it: they are unsigned, and it did verify
+    // once.
     versions.extend(present);
     if request.floor.is_none() {
         versions.extend(

@@ -1,4 +1,5 @@
-//! Verifies a document's exact bytes, and only then decodes it. Nothing else can make the verified types.
+//! Verifies a document's exact bytes, and only then decodes it. Nothing else can make the verified
+//! types.
 
 use futures::future::join_all;
 
@@ -242,7 +243,8 @@ fn check_signatures(
         return Ok(proofs);
     }
 
-    // The file that could not be had may be the good one. But some servers deny whatever they do not have.
+    // The file that could not be had may be the good one. But some servers deny whatever they do
+    // not have.
     if let Some(fault) = &located.fault
         && !(fault.reason == Reason::Unauthorized && first_rejection.is_some())
     {

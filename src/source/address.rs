@@ -68,7 +68,8 @@ pub fn is_loopback(url: &Url) -> bool {
     })
 }
 
-/// Where clouds serve instance credentials: the link-local ranges, and AWS's and Google's IPv6 addresses for the same.
+/// Where clouds serve instance credentials: the link-local ranges, and AWS's and Google's IPv6
+/// addresses for the same.
 fn is_link_local(address: IpAddr) -> bool {
     const METADATA: [Ipv6Addr; 2] = [
         Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254),
@@ -107,7 +108,8 @@ pub fn check(url: &Url, after: Option<&Url>, insecure: bool) -> Result<(), Failu
 #[error("link-local addresses are never contacted")]
 pub struct LinkLocal;
 
-/// Checks a name's addresses as they are about to be used, so that it cannot resolve differently in between.
+/// Checks a name's addresses as they are about to be used, so that it cannot resolve differently in
+/// between.
 pub struct GuardedResolver;
 
 impl Resolve for GuardedResolver {

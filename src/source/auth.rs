@@ -1,4 +1,5 @@
-//! Credentials, and which host each is for. None of these types can be printed, and no error quotes their input.
+//! Credentials, and which host each is for. None of these types can be printed, and no error quotes
+//! their input.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

@@ -20,7 +20,8 @@ const CAPACITY_BYTES: u64 = 16 << 20;
 struct Slot {
     asked: Instant,
     answer: Result<Fetched, Failure>,
-    /// The last body that came with an ETag. It outlives failures, so that the next request is conditional too.
+    /// The last body that came with an ETag. It outlives failures, so that the next request is
+    /// conditional too.
     tagged: Option<Tagged>,
 }
 

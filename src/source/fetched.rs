@@ -6,7 +6,8 @@ use bytes::Bytes;
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Fetched {
     Found(Bytes),
-    /// `denied` if the server said 403, which a bucket that forbids listing also says of what is missing.
+    /// `denied` if the server said 403, which a bucket that forbids listing also says of what is
+    /// missing.
     Missing {
         denied: bool,
     },

@@ -8,7 +8,8 @@ use tokio::sync::Semaphore;
 use crate::api::{Failure, Reason};
 
 const AT_ONCE: usize = 32;
-/// More than the requests for one image and its retry, so that one broken image does not close the gate on the others.
+/// More than the requests for one image and its retry, so that one broken image does not close the
+/// gate on the others.
 const FAILURES_TO_CLOSE: u32 = 12;
 const LONGEST_PAUSE: Duration = Duration::from_mins(1);
 
@@ -34,7 +35,8 @@ impl Default for Gate {
 }
 
 impl Gate {
-    /// Runs a request, or repeats the failure that closed the gate. An urgent one yields only to `Retry-After`.
+    /// Runs a request, or repeats the failure that closed the gate. An urgent one yields only to
+    /// `Retry-After`.
     pub async fn pass<T>(
         &self,
         urgent: bool,

@@ -37,7 +37,8 @@ pub enum Location {
     Server(Url),
 }
 
-/// A repository's way to the outside. Each has its own part of the cache, so new settings start with nothing cached.
+/// A repository's way to the outside. Each has its own part of the cache, so new settings start
+/// with nothing cached.
 pub struct Source {
     id: u64,
     location: Location,
@@ -117,7 +118,8 @@ impl Source {
         )
     }
 
-    /// A request that carries the repository's credentials, if it goes to the repository's own origin.
+    /// A request that carries the repository's credentials, if it goes to the repository's own
+    /// origin.
     fn call(&self, url: Url) -> Call {
         match self.home() {
             Some(home) if home.origin() == url.origin() => {

@@ -1,4 +1,5 @@
-//! Rekor's v1 REST API. What it returns is unverified, and it is sent none of the repository's credentials.
+//! Rekor's v1 REST API. What it returns is unverified, and it is sent none of the repository's
+//! credentials.
 
 use reqwest::Method;
 use serde_json::{Value, json};

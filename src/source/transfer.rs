@@ -1,7 +1,8 @@
-//! Downloads a large file in constant memory: resumed after a break, checked, and put in place only when whole.
+//! Downloads a large file in constant memory: resumed after a break, checked, and put in place only
+//! when whole.
 //!
-//! The bytes as stored go to a hidden file beside the output, which a later run picks up from. They are hashed and
-//! unpacked as they come.
+//! The bytes as stored go to a hidden file beside the output, which a later run picks up from. They
+//! are hashed and unpacked as they come.
 
 use std::fs::{self, File};
 use std::io;
@@ -24,12 +25,14 @@ const MOST_BREAKS: u32 = 4;
 
 pub struct Transfer<'a> {
     pub output: &'a Path,
-    /// Whether the output's folders are made, once it is known that there is something to put there.
+    /// Whether the output's folders are made, once it is known that there is something to put
+    /// there.
     pub create_folders: bool,
     /// Of the bytes as stored.
     pub digest: Option<&'a Digest>,
     pub size: Option<u64>,
-    /// If set, the download is a disk: it is unpacked, and must have this format if one is promised.
+    /// If set, the download is a disk: it is unpacked, and must have this format if one is
+    /// promised.
     pub disk: Option<Promise>,
     /// Told how many bytes there are so far, and of how many.
     pub progress: &'a dyn Fn(u64, Option<u64>),
@@ -39,7 +42,8 @@ pub struct Transfer<'a> {
 pub struct Promise(pub Option<DiskFormat>);
 
 impl Transfer<'_> {
-    /// `open` starts the download at an offset. Returns the digest of the stored bytes, or `None` if there is no such file.
+    /// `open` starts the download at an offset. Returns the digest of the stored bytes, or `None`
+    /// if there is no such file.
     pub async fn run(
         &self,
         open: impl AsyncFn(u64) -> Result<Option<Download>, Failure>,
@@ -47,7 +51,8 @@ impl Transfer<'_> {
         if fs::metadata(self.output).is_ok_and(|old| !old.is_file()) {
             return Err(Failure::file(self.output, "it is not a regular file"));
         }
-        // Without a digest, only the server's own mark of the file's version says whether an earlier part is of this file.
+        // Without a digest, only the server's own mark of the file's version says whether an
+        // earlier part is of this file.
         let mut first = None;
         let identity = if let Some(digest) = self.digest {
             digest.to_string()

@@ -1,4 +1,5 @@
-//! Writes files with holes in place of zeros, and unpacks zstd or gzip into one on a thread of its own.
+//! Writes files with holes in place of zeros, and unpacks zstd or gzip into one on a thread of its
+//! own.
 
 use std::fs::File;
 use std::io::{self, BufRead, Read};
@@ -9,7 +10,8 @@ use bytes::{Buf, Bytes};
 use tokio::sync::mpsc;
 
 const BLOCK: usize = 4096;
-/// Pieces in flight to the unpacking thread. With their size, this is what bounds the memory of a download.
+/// Pieces in flight to the unpacking thread. With their size, this is what bounds the memory of a
+/// download.
 const PIECES: usize = 64;
 const FLUSH_EVERY: u64 = 16 << 20;
 
@@ -107,7 +109,8 @@ impl Unpacker {
         Self { pieces, thread }
     }
 
-    /// A failure shows only in `finish`: bytes that will not unpack are better explained by their digest.
+    /// A failure shows only in `finish`: bytes that will not unpack are better explained by their
+    /// digest.
     pub async fn feed(&self, piece: Bytes) {
         self.pieces.send(piece).await.ok();
     }

@@ -1,4 +1,5 @@
-//! Brings cosign's legacy bundles, Sigstore bundles and Rekor's REST entries into one shape. It verifies nothing.
+//! Brings cosign's legacy bundles, Sigstore bundles and Rekor's REST entries into one shape. It
+//! verifies nothing.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
@@ -131,7 +132,8 @@ fn flaw(bundle: &Value) -> Option<BundleError> {
     None
 }
 
-/// The Sigstore library reads a statement of any type as one of version 1, though its subjects may mean something else.
+/// The Sigstore library reads a statement of any type as one of version 1, though its subjects may
+/// mean something else.
 pub fn has_known_statement(bundle: &Bundle) -> bool {
     let SignatureContent::DsseEnvelope(envelope) = &bundle.content else {
         return true;
@@ -142,7 +144,8 @@ pub fn has_known_statement(bundle: &Bundle) -> bool {
         .any(|version| statement["_type"] == format!("https://in-toto.io/Statement/{version}"))
 }
 
-/// Whether `digest` is the document's under any hash that cosign uses, or, as for pure Ed25519, the document itself.
+/// Whether `digest` is the document's under any hash that cosign uses, or, as for pure Ed25519, the
+/// document itself.
 pub fn is_hash_of(digest: &[u8], document: &[u8]) -> bool {
     use aws_lc_rs::digest::{self, SHA256, SHA384, SHA512};
     let mut hashes = [&SHA256, &SHA384, &SHA512]
@@ -159,7 +162,8 @@ fn parse(bundle: &Value) -> Result<Bundle, BundleError> {
 }
 
 fn of_legacy(legacy: &Value) -> Result<Bundle, BundleError> {
-    // A bare public key in `cert` is only the signer's claim, so nothing but a certificate is taken from it.
+    // A bare public key in `cert` is only the signer's claim, so nothing but a certificate is taken
+    // from it.
     let pem_text = bytes(&legacy["cert"])
         .map(|pem| String::from_utf8_lossy(&pem).into_owned())
         .unwrap_or_default();

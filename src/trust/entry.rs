@@ -1,4 +1,5 @@
-//! Rekor v1 entries for the two schemes that the Sigstore library cannot check: prehashed Ed25519, and P-521 with SHA-256.
+//! Rekor v1 entries for the two schemes that the Sigstore library cannot check: prehashed Ed25519,
+//! and P-521 with SHA-256.
 
 use jiff::Timestamp;
 use serde_json::{Value, json};

@@ -122,7 +122,8 @@ impl PublicKey {
             || newer_scheme.is_some_and(|scheme| self.verifies_with(scheme, message, signature))
     }
 
-    /// Accepts only what cosign wrote before 2.6: a signature over SHA-256 whatever the curve, or plain Ed25519.
+    /// Accepts only what cosign wrote before 2.6: a signature over SHA-256 whatever the curve, or
+    /// plain Ed25519.
     pub fn verifies_as_constellation_does(&self, message: &[u8], signature: &[u8]) -> bool {
         let scheme = match self.algorithm {
             KeyAlgorithm::EcdsaP384 => SigningScheme::EcdsaP384Sha256,

@@ -15,7 +15,8 @@ pub struct Intent {
     pub name: String,
     pub keys: Vec<Signer>,
     pub deprecated: Vec<Signer>,
-    /// Whether it was declared with no keys. One whose keys failed to load is empty too, but accepts nothing.
+    /// Whether it was declared with no keys. One whose keys failed to load is empty too, but
+    /// accepts nothing.
     pub unsigned: bool,
 }
 
@@ -117,7 +118,8 @@ impl Policy {
         self.signers().into_iter().filter_map(Signer::key).collect()
     }
 
-    /// The most restrictive intent that has the signatory among its keys, else among its deprecated keys.
+    /// The most restrictive intent that has the signatory among its keys, else among its deprecated
+    /// keys.
     pub fn listing(&self, signatory: &Signatory) -> Option<Listing> {
         let is_among = |signers: &[Signer]| signers.iter().any(|signer| signer.is(signatory));
         if let Some(place) = self

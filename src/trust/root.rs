@@ -9,7 +9,8 @@ use sigstore_verify::trust_root::{SIGSTORE_PRODUCTION_TRUSTED_ROOT, TrustedRoot}
 use crate::image::digest::Digest;
 use crate::image::{DocumentError, text};
 
-/// What a status records for the built-in root. It is no digest, so that an upgrade of nodeimage revokes nothing.
+/// What a status records for the built-in root. It is no digest, so that an upgrade of nodeimage
+/// revokes nothing.
 const BUILT_IN: &str = "built-in";
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -95,7 +95,8 @@ pub fn verify(
     }
 }
 
-/// Verifies an entry as Rekor's REST API gives it. It counts only if it is for this document and this key.
+/// Verifies an entry as Rekor's REST API gives it. It counts only if it is for this document and
+/// this key.
 pub fn verify_log_entry(
     document: &[u8],
     entry: &Value,

@@ -107,7 +107,8 @@ impl SigningKey {
     }
 }
 
-/// How cosign stores a private key: in a NaCl secretbox, whose key comes from the password by scrypt.
+/// How cosign stores a private key: in a NaCl secretbox, whose key comes from the password by
+/// scrypt.
 struct Envelope {
     params: scrypt::Params,
     salt: Vec<u8>,

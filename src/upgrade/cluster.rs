@@ -35,7 +35,8 @@ fn text(value: &Value) -> String {
 pub struct NodeVersion {
     pub resource_version: String,
     pub image: Endpoint,
-    /// Whether its status says that nodes are being replaced. The status is stale just after a write.
+    /// Whether its status says that nodes are being replaced. The status is stale just after a
+    /// write.
     pub outdated: bool,
     pub upgrading_kubernetes: bool,
     pub holdups: Vec<Holdup>,
@@ -87,8 +88,8 @@ impl NodeVersion {
                 .is_ok_and(|present| parse_version(version) == Ok(present))
     }
 
-    /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it holds a
-    /// placeholder for the reference, so only the version can be compared.
+    /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it
+    /// holds a placeholder for the reference, so only the version can be compared.
     pub fn names(&self, csp: Csp, version: &str, reference: &str) -> bool {
         self.has_version(version)
             && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
@@ -226,7 +227,8 @@ impl JoinConfig {
 pub struct NodeImages {
     /// How many nodes run each image. The key is `None` for nodes that do not say.
     pub counts: BTreeMap<Option<String>, usize>,
-    /// The image of each node that the node operator has cordoned in order to replace it, by the node's name.
+    /// The image of each node that the node operator has cordoned in order to replace it, by the
+    /// node's name.
     pub cordoned: BTreeMap<String, String>,
 }
 

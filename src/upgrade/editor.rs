@@ -66,8 +66,8 @@ impl Draft {
         })
     }
 
-    /// Sets the value at `path`, whose parent must be a map or empty. The result is read back, and refused unless it
-    /// differs in just that value, as it would not if an alias shared it.
+    /// Sets the value at `path`, whose parent must be a map or empty. The result is read back, and
+    /// refused unless it differs in just that value, as it would not if an alias shared it.
     pub fn set(mut self, path: &[&str], new: &New) -> Result<Self, DocumentError> {
         let unsafe_edit = || {
             malformed(format!(
@@ -103,7 +103,8 @@ impl Draft {
     }
 }
 
-/// The value at a path, which is added if it is missing. `None` if the way to it leads through something but maps.
+/// The value at a path, which is added if it is missing. `None` if the way to it leads through
+/// something but maps.
 fn slot_at<'a>(values: &'a mut Value, path: &[&str]) -> Option<&'a mut Value> {
     let mut slot = values;
     for key in path {
@@ -211,7 +212,8 @@ impl Editor<'_> {
         }
     }
 
-    /// Registers stay in order: a new one follows the last that is smaller. Any other key goes to the end.
+    /// Registers stay in order: a new one follows the last that is smaller. Any other key goes to
+    /// the end.
     fn add_to_block_map(&self, map: &Node, key: &str, line: &str) -> Option<Splice> {
         let is_smaller =
             |written: &Node| match (written.text().and_then(register_index), register_index(key)) {

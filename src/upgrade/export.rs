@@ -1,4 +1,5 @@
-//! The checks that come before a result is exported, so that applying what was written locks no node out.
+//! The checks that come before a result is exported, so that applying what was written locks no
+//! node out.
 
 use super::cluster::{JoinConfig, NodeImages, NodeVersion, unreadable};
 use super::config::Config;
@@ -32,7 +33,8 @@ impl LiveCluster {
         self.join.as_ref().ok()?.registers.as_ref().ok()
     }
 
-    /// Its `join-config`, to take values from. Those of another cluster would be wrong, and no force makes them right.
+    /// Its `join-config`, to take values from. Those of another cluster would be wrong, and no
+    /// force makes them right.
     pub fn join_config_for(&self, export: &Export) -> Result<&JoinConfig, Failure> {
         if let Ok(target) = &self.target {
             step::check_target(&export.resolved.target, target)?;
@@ -159,8 +161,8 @@ impl Export {
         )))
     }
 
-    /// Refuses a step that would lock the cluster's nodes out, and returns what to warn of. The signed registers are
-    /// merged over `before`.
+    /// Refuses a step that would lock the cluster's nodes out, and returns what to warn of. The
+    /// signed registers are merged over `before`.
     pub fn check_against_cluster(
         &self,
         cluster: &LiveCluster,
@@ -275,15 +277,16 @@ impl Export {
         let Some(expected) = cluster.expected() else {
             return Ok(());
         };
-        // NodeVersion names no stream. If the values differ, the table of such an image may name the release's reference.
+        // NodeVersion names no stream. If the values differ, the table of such an image may name
+        // the release's reference.
         if !self.name.is_release() && !registers::contradicted(expected, signed).is_empty() {
             return Err(refusal(
                 &Obstacle::SameVersion(self.name.version.clone()),
                 terms.tool,
             ));
         }
-        // The nodes have what the cluster enforces. A register that only an old config still enforces may have been
-        // dropped from the cluster because they no longer have it.
+        // The nodes have what the cluster enforces. A register that only an old config still
+        // enforces may have been dropped from the cluster because they no longer have it.
         let mut keep = terms.keep_registers.to_vec();
         keep.extend(
             before
@@ -307,7 +310,8 @@ impl Export {
         ))
     }
 
-    /// Where NodeVersion holds no reference, only `join-config` tells two images of one version apart.
+    /// Where NodeVersion holds no reference, only `join-config` tells two images of one version
+    /// apart.
     fn check_is_expected(&self, expected: &Registers) -> Result<(), Failure> {
         let unexpected = registers::newly_demanded(expected, &self.resolved.measurements);
         if unexpected.is_empty() {

@@ -1,7 +1,8 @@
 //! The objects that keep Constellation's node operator from finishing an upgrade.
 //!
-//! It launches one machine at a time and tracks that with a PendingNode. Once the machine has joined, an outdated node
-//! is drained under a NodeMaintenance and deleted. Both objects have the name of their node.
+//! It launches one machine at a time and tracks that with a PendingNode. Once the machine has
+//! joined, an outdated node is drained under a NodeMaintenance and deleted. Both objects have the
+//! name of their node.
 
 use std::fmt;
 
@@ -15,7 +16,8 @@ pub enum Holdup {
     KubernetesUpgrade,
     /// A machine that is on its way in or out.
     PendingNode(String),
-    /// A machine that joined with another image than the wanted one. The node operator never clears its PendingNode.
+    /// A machine that joined with another image than the wanted one. The node operator never clears
+    /// its PendingNode.
     StrandedPendingNode(String),
     Draining(String),
     /// Nodes whose image the cloud did not tell.

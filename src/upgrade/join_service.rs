@@ -94,8 +94,8 @@ impl JoinService {
         }
     }
 
-    /// Whether nodes of a new minor version can rely on it. A new template is not enough: its pods may never start, and
-    /// Helm then rolls it back.
+    /// Whether nodes of a new minor version can rely on it. A new template is not enough: its pods
+    /// may never start, and Helm then rolls it back.
     pub fn check_serves(&self, minor: &Version) -> Result<(), Failure> {
         if let Some(old) = &self.version
             && (old.major, old.minor) < (minor.major, minor.minor)

@@ -84,8 +84,8 @@ fn describe(node_version: &NodeVersion, nodes: &NodeImages) -> String {
     remarks.join("; ")
 }
 
-/// A remark on each node that was being drained when its image became the wanted one again. The node operator never
-/// deletes a NodeMaintenance.
+/// A remark on each node that was being drained when its image became the wanted one again. The
+/// node operator never deletes a NodeMaintenance.
 fn left_cordoned(node_version: &NodeVersion, nodes: &NodeImages) -> Vec<String> {
     let staying = nodes
         .cordoned

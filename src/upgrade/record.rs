@@ -1,5 +1,6 @@
-//! The note that a rollout keeps on `join-config`, so that any later process can finish or undo its step.
-//! Clusters store it, so its fields must stay readable. Stored notes may have further fields, which are passed over.
+//! The note that a rollout keeps on `join-config`, so that any later process can finish or undo its
+//! step. Clusters store it, so its fields must stay readable. Stored notes may have further fields,
+//! which are passed over.
 
 use crate::api::{Force, Plan};
 use crate::image::digest::Digest;
@@ -17,7 +18,8 @@ pub const APPLIED: &str = "nodeimage.dev/applied";
 pub struct Record {
     pub plan: Plan,
     pub rollout_uid: String,
-    /// The `force` that this step used up, or that an earlier one did and that has stayed in the spec.
+    /// The `force` that this step used up, or that an earlier one did and that has stayed in the
+    /// spec.
     pub force: Option<Force>,
     /// Digests of the attestation config.
     pub config_before: String,
@@ -29,8 +31,8 @@ impl Record {
         Digest::sha256(config.as_bytes()).to_string()
     }
 
-    /// Whether the step leads to a reference that Constellation can never finish an upgrade to. Only a release that
-    /// did not refuse those can have begun one.
+    /// Whether the step leads to a reference that Constellation can never finish an upgrade to.
+    /// Only a release that did not refuse those can have begun one.
     pub fn is_endless(&self) -> bool {
         let Plan { from, to, .. } = &self.plan;
         let is_reported = |csp| {

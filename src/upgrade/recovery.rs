@@ -1,4 +1,5 @@
-//! What becomes of `join-config` when a step that is in flight is finished or undone. People may have edited it since.
+//! What becomes of `join-config` when a step that is in flight is finished or undone. People may
+//! have edited it since.
 
 use super::cluster::{JoinConfig, NodeVersion, registers_of};
 use super::record::Record;
@@ -16,8 +17,9 @@ pub fn is_in_place(record: &Record, join: &JoinConfig) -> bool {
         .all(|change| registers.get(&change.index) == change.to.as_ref())
 }
 
-/// The attestation config for a step whose second write has landed. Someone may have put old values back just before
-/// that, for example by applying an old config. Those would lock the new image out.
+/// The attestation config for a step whose second write has landed. Someone may have put old values
+/// back just before that, for example by applying an old config. Those would lock the new image
+/// out.
 pub fn completed(record: &Record, join: &JoinConfig) -> Result<String, Failure> {
     let Ok(current) = &join.registers else {
         return Ok(join.config.clone());
@@ -57,7 +59,8 @@ fn config_without(
         ..
     } = &record.plan;
 
-    // Someone finished the step with a reference of their own, so the new measurements are the right ones.
+    // Someone finished the step with a reference of their own, so the new measurements are the
+    // right ones.
     if node_version
         .is_some_and(|now| now.has_version(&to.version) && !now.has_version(&from.version))
     {
@@ -77,7 +80,8 @@ fn config_without(
         .iter()
         .filter(|change| current.get(&change.index) == change.to.as_ref())
         .collect();
-    // Someone who moved both the image and the measurements made a whole upgrade, which may share values with ours.
+    // Someone who moved both the image and the measurements made a whole upgrade, which may share
+    // values with ours.
     let was_upgraded_by_hand =
         still_ours.len() < changes.len() && node_version.is_some_and(|now| !now.is(from));
     if still_ours.is_empty() || was_upgraded_by_hand {

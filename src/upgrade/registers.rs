@@ -40,7 +40,8 @@ pub fn no_longer_enforced(changes: &[RegisterChange]) -> Vec<u32> {
         .collect()
 }
 
-/// Enforced registers that a merge leaves as they are. A new image that changes one could never join.
+/// Enforced registers that a merge leaves as they are. A new image that changes one could never
+/// join.
 pub fn left_enforced(old: &Registers, new: &Registers) -> Vec<u32> {
     old.iter()
         .filter(|(index, value)| !value.warn_only && !new.contains_key(index))
@@ -48,7 +49,8 @@ pub fn left_enforced(old: &Registers, new: &Registers) -> Vec<u32> {
         .collect()
 }
 
-/// Signed registers that a cluster lacks, expects otherwise, or fails to enforce. To enforce more is no drift.
+/// Signed registers that a cluster lacks, expects otherwise, or fails to enforce. To enforce more
+/// is no drift.
 pub fn drift(expected: &Registers, signed: &Registers) -> Vec<u32> {
     let drifts = |change: &RegisterChange| match (&change.from, &change.to) {
         (Some(cluster), Some(signed)) => cluster.expected != signed.expected || cluster.warn_only,

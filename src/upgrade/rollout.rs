@@ -148,7 +148,8 @@ pub fn check_trust<'a>(
 }
 
 impl<'a> Trusted<'a> {
-    /// Whether the result is for this cluster, and Constellation could ever finish an upgrade to it.
+    /// Whether the result is for this cluster, and Constellation could ever finish an upgrade to
+    /// it.
     pub fn check_target(self, cluster: &Cluster) -> Result<Destination<'a>, Failure> {
         let Resolved {
             target,

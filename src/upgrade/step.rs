@@ -1,7 +1,8 @@
 //! Whether Constellation can carry a step out. `export` and the rollout both decide by these rules.
 //!
-//! The measurements are written before the image, and `constellation apply` succeeds even if it then skips the image.
-//! A step that it would skip therefore locks out the nodes of the image that stays.
+//! The measurements are written before the image, and `constellation apply` succeeds even if it
+//! then skips the image. A step that it would skip therefore locks out the nodes of the image that
+//! stays.
 
 use semver::Version;
 
@@ -15,7 +16,8 @@ use crate::image::target::{Csp, Target};
 use crate::image::text::listed;
 use crate::image::versions::Step;
 
-/// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do about it.
+/// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do
+/// about it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Obstacle {
     #[error("Constellation cannot replace nodes on {0}")]
@@ -96,7 +98,8 @@ pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
     }
 }
 
-/// Judges a move from the image that a cluster runs to another one. Ref and stream play no part in it.
+/// Judges a move from the image that a cluster runs to another one. Ref and stream play no part in
+/// it.
 pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Result<(), Obstacle> {
     check_cloud(csp)?;
     let step = Step::between(from, to);
@@ -124,8 +127,8 @@ pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Resu
     }
 }
 
-/// A scaling group is set up either for the marketplace or not, and a step does not change that. An AWS alias is no
-/// reference to stay on, so a cluster that has one may leave the marketplace.
+/// A scaling group is set up either for the marketplace or not, and a step does not change that. An
+/// AWS alias is no reference to stay on, so a cluster that has one may leave the marketplace.
 pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
     if is_marketplace(new) == is_marketplace(present) || is_alias(present) {
         return Ok(());
@@ -133,8 +136,8 @@ pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
     Err(Obstacle::OtherMarketplace(is_marketplace(present)))
 }
 
-/// A register that the signed file lacks keeps its value from `before`. Only the user can know that the new image has
-/// that value too, and says so in `keep`.
+/// A register that the signed file lacks keeps its value from `before`. Only the user can know that
+/// the new image has that value too, and says so in `keep`.
 pub fn check_leftovers(
     before: &Registers,
     signed: &Registers,
@@ -149,7 +152,8 @@ pub fn check_leftovers(
     }
 }
 
-/// If the reference stays, no node is replaced, so the nodes must have the new measurements already.
+/// If the reference stays, no node is replaced, so the nodes must have the new measurements
+/// already.
 pub fn check_unchanged_reference(expected: &Registers, signed: &Registers) -> Result<(), Obstacle> {
     let contradicted = registers::contradicted(expected, signed);
     if contradicted.is_empty() {

@@ -1,7 +1,8 @@
-//! The `image` and `attestation` arguments of the Terraform resource `constellation_cluster`, as variables.
+//! The `image` and `attestation` arguments of the Terraform resource `constellation_cluster`, as
+//! variables.
 //!
-//! That resource never reads the cluster, and each update writes `join-config` anew from its arguments. So they carry
-//! all that the cluster demands today, with the new measurements.
+//! That resource never reads the cluster, and each update writes `join-config` anew from its
+//! arguments. So they carry all that the cluster demands today, with the new measurements.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -31,8 +32,8 @@ pub fn check_variant(variant: Variant) -> Result<(), Failure> {
     Ok(())
 }
 
-/// The variables of a `.tfvars.json` file. Each keeps its text, so that those that are not ours lose nothing, not even
-/// the digits of a long number.
+/// The variables of a `.tfvars.json` file. Each keeps its text, so that those that are not ours
+/// lose nothing, not even the digits of a long number.
 #[derive(Clone, Default)]
 pub struct Variables(BTreeMap<String, String>);
 

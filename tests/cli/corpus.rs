@@ -17,7 +17,8 @@ fn names(folder: &str) -> Vec<String> {
         .collect()
 }
 
-/// Serves a signed corpus file as an image's measurements, and resolves that image under a corpus key.
+/// Serves a signed corpus file as an image's measurements, and resolves that image under a corpus
+/// key.
 fn resolve_as(repo: &Repo, file: &str, image: &str, key: &str, target: &str) -> Run {
     repo.add(image);
     for suffix in ["", ".sig"] {

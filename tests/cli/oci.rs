@@ -259,7 +259,8 @@ fn publish_attaches_and_a_table_may_point_into_the_registry() {
     by_name().fails("DigestMismatch");
 }
 
-/// A registry of files, for the quirks that Debian's does not have. It sends no `Docker-Content-Digest`.
+/// A registry of files, for the quirks that Debian's does not have. It sends no
+/// `Docker-Content-Digest`.
 pub fn static_registry(disk: &[u8], title: &str) -> (Scratch, String) {
     let (files, digest) = (Scratch::default(), format!("sha256:{}", sha256(disk)));
     let layer = json!({"mediaType": "application/vnd.oci.image.layer.v1.tar", "digest": digest, "size": disk.len(), "annotations": {"org.opencontainers.image.title": title}});

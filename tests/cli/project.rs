@@ -91,7 +91,8 @@ fn it_works_as_a_kubectl_plugin_and_prints_completions() {
     );
 }
 
-/// Both installs are debug builds into one target folder of their own, so only the first compiles the dependencies.
+/// Both installs are debug builds into one target folder of their own, so only the first compiles
+/// the dependencies.
 #[test]
 fn cargo_install_from_a_path_and_from_git_gives_a_working_binary() {
     let (files, repo) = (Scratch::default(), Repo::with(&["v2.24.0"]));

@@ -210,7 +210,8 @@ fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     };
     assert!(again() == again());
 
-    // A new region gets the values of this run, and one that cannot be read is not passed over in silence.
+    // A new region gets the values of this run, and one that cannot be read is not passed over in
+    // silence.
     later["list"][0]["metadata"] = json!({"provided_until": "31.12.2032"});
     let added = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-2"});
     later["list"].as_array_mut().unwrap().push(added);
@@ -302,8 +303,9 @@ pub fn killer(calls: &str, step: u32) -> Run {
     ))
 }
 
-/// Kills a command at its first rename or removal, then at its second and so on, each time on a new repository.
-/// Whatever is listed must resolve after each kill, and the command must be able to finish the job.
+/// Kills a command at its first rename or removal, then at its second and so on, each time on a new
+/// repository. Whatever is listed must resolve after each kill, and the command must be able to
+/// finish the job.
 pub fn survives_every_kill(
     prepare: impl Fn(&Repo),
     command: impl Fn(&Repo) -> Run,

@@ -1,4 +1,5 @@
-//! Every form of signature that real cosign writes, signed tables, and the promise that only signed values resolve.
+//! Every form of signature that real cosign writes, signed tables, and the promise that only signed
+//! values resolve.
 
 use nodeimage_operator::api::{NodeImageRepositorySpec, NodeImageSpec};
 use nodeimage_operator::resolve::{Objects, Repository, resolve};

@@ -23,7 +23,8 @@ fn served() -> (Repo, Server) {
 #[test]
 fn an_image_takes_one_round_of_requests() {
     let (repo, server) = served();
-    // Nothing is answered until all four requests have come, which they do only if they are made side by side.
+    // Nothing is answered until all four requests have come, which they do only if they are made
+    // side by side.
     let arrived = Arc::new((Mutex::new(0), Condvar::new()));
     server.intercept(move |_| {
         let mut count = arrived.0.lock().unwrap();
@@ -178,7 +179,8 @@ fn a_misbehaving_server_is_a_passing_fault_and_no_cause_to_fall_back() {
         for file in ["measurements.json", "measurements.json.sig", "info.json"] {
             let reply = reply.clone();
             server.intercept(move |request| request.path.ends_with(file).then(|| reply.clone()));
-            // Under this intent a missing signature would pass, so an outage must not be taken for one.
+            // Under this intent a missing signature would pass, so an outage must not be taken for
+            // one.
             resolve(&repo, &server.url)
                 .words("--timeout 500ms --signing-intent unsigned")
                 .fails("RepositoryUnavailable");

@@ -1,4 +1,5 @@
-//! Files of image properties: one image's, a Glance listing, or the definitions of openstack-image-manager.
+//! Files of image properties: one image's, a Glance listing, or the definitions of
+//! openstack-image-manager.
 
 use std::collections::HashSet;
 

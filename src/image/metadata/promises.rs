@@ -63,7 +63,8 @@ impl Properties {
             return self.describe("uuid_validity");
         }
 
-        // Each version is a name of its own here, so the promise to provide the name holds for each.
+        // Each version is a name of its own here, so the promise to provide the name holds for
+        // each.
         if is_no_longer_provided || self.get("provided_until") == Some("none") {
             return None;
         }

@@ -20,7 +20,8 @@ pub struct Properties {
 }
 
 impl Properties {
-    /// Reads a flat object, or one that nests properties under `properties`. It never fails: see `problems`.
+    /// Reads a flat object, or one that nests properties under `properties`. It never fails: see
+    /// `problems`.
     pub fn from_value(value: &Value) -> Self {
         let mut properties = Self::default();
         let Some(object) = value.as_object() else {

@@ -30,7 +30,8 @@ pub enum Need {
 
 const PURPOSES: &[&str] = &["generic", "minimal", "k8snode", "gpu", "network", "custom"];
 
-/// Properties that are recommended only where the feature exists count as optional: nothing here says whether it does.
+/// Properties that are recommended only where the feature exists count as optional: nothing here
+/// says whether it does.
 pub const PROPERTIES: &[(&str, Kind, Need)] = &[
     ("architecture", Kind::Text, Need::Mandatory),
     ("min_disk", Kind::Number, Need::Mandatory),
@@ -104,7 +105,8 @@ pub fn kind_of(name: &str) -> Option<Kind> {
         .map(|(_, kind, _)| *kind)
 }
 
-/// Text goes into statuses, so what could drive a terminal is escaped. Line ends, tabs and joiners are part of it.
+/// Text goes into statuses, so what could drive a terminal is escaped. Line ends, tabs and joiners
+/// are part of it.
 fn prose(given: &str) -> String {
     let kept =
         |c: char| matches!(c, '\n' | '\t' | '\u{200c}' | '\u{200d}') || !text::is_unprintable(c);

@@ -1,5 +1,6 @@
-//! Comes to a verdict on a NodeImage. It never waits for a repository: it takes the latest answer, and is run again
-//! when there is a new one. So a revoked key takes effect at once, and a dead server holds up nothing else.
+//! Comes to a verdict on a NodeImage. It never waits for a repository: it takes the latest answer,
+//! and is run again when there is a new one. So a revoked key takes effect at once, and a dead
+//! server holds up nothing else.
 
 use std::time::Instant;
 
@@ -181,7 +182,8 @@ fn take_answer(
         Err(failure) => Err(failure.clone()),
     };
 
-    // While a key's removal could go unseen, results may be taken away but none given. The watch's return wakes all.
+    // While a key's removal could go unseen, results may be taken away but none given. The watch's
+    // return wakes all.
     if found
         .as_ref()
         .is_ok_and(|resolution| is_new(resolution, inputs))

@@ -1,5 +1,5 @@
-//! When a result that seems to have fallen is left for a moment, because a change may have only half arrived.
-//! Once withdrawn, it would take the network to get it back.
+//! When a result that seems to have fallen is left for a moment, because a change may have only
+//! half arrived. Once withdrawn, it would take the network to get it back.
 
 use super::inputs::{Inputs, StoredResult};
 use crate::reconcile::state::ClusterState;

@@ -9,7 +9,8 @@ use crate::reconcile::conditions::Conditions;
 use crate::reconcile::state::ClusterState;
 use crate::upgrade::registers;
 
-/// Set only for a result for the cluster's own target, on a cluster that has Constellation's objects.
+/// Set only for a result for the cluster's own target, on a cluster that has Constellation's
+/// objects.
 pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
     let (Some(node_version), Some(join)) = (&cluster.node_version, &cluster.join) else {
         return;

@@ -42,7 +42,8 @@ pub struct Inputs {
     pub repository: Arc<Repository>,
     pub request: Request,
     pub stored: StoredResult,
-    /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can move.
+    /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can
+    /// move.
     pub floor_scope: Option<String>,
     pub suspended: bool,
 }
@@ -83,7 +84,8 @@ impl Inputs {
     }
 }
 
-/// The flags of the operator that resolves this image. Another shard's are known only by the result that it wrote.
+/// The flags of the operator that resolves this image. Another shard's are known only by the result
+/// that it wrote.
 fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
     match &image.status.resolved {
         Some(resolved) if !image.meta.mine => TargetSpec {

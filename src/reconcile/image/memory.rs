@@ -1,4 +1,5 @@
-//! The checks that NodeImages are waiting on, and the little else that is not kept in their statuses.
+//! The checks that NodeImages are waiting on, and the little else that is not kept in their
+//! statuses.
 
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -148,8 +149,8 @@ impl Memory {
         Checked::Answered(answer)
     }
 
-    /// The same for the upgrades on offer to a pinned image. They are asked for apart, so that they never delay its
-    /// result.
+    /// The same for the upgrades on offer to a pinned image. They are asked for apart, so that they
+    /// never delay its result.
     pub(super) fn poll_upgrades(
         &mut self,
         name: &Name,

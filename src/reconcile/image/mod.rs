@@ -1,4 +1,5 @@
-//! The reconcile of a NodeImage: what is asked, whether the stored result stands, what the checks say, and the status.
+//! The reconcile of a NodeImage: what is asked, whether the stored result stands, what the checks
+//! say, and the status.
 
 mod decide;
 mod grace;

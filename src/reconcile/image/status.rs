@@ -38,7 +38,8 @@ pub struct Verdict {
 }
 
 impl Verdict {
-    /// A failure that keeps the rest. A missing repository must not make a tracked object forget how far it had come.
+    /// A failure that keeps the rest. A missing repository must not make a tracked object forget
+    /// how far it had come.
     pub fn failed(image: &Image, failure: Failure) -> Self {
         let old = &image.status;
         Self {
@@ -99,7 +100,8 @@ pub fn shows_a_failed_check(image: &Image) -> bool {
         return false;
     }
     match State::of(&image.status.conditions).0.reason() {
-        // These are told without the network, and their cause is gone if the image is being checked now.
+        // These are told without the network, and their cause is gone if the image is being checked
+        // now.
         None
         | Some(
             Reason::ClusterUnavailable
@@ -252,7 +254,8 @@ pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Ev
     events
 }
 
-/// A warning if a condition that only informs has a new reason not to be True. Not being deployed is ordinary.
+/// A warning if a condition that only informs has a new reason not to be True. Not being deployed
+/// is ordinary.
 fn new_warning(kind: &str, old: &NodeImageStatus, new: &NodeImageStatus) -> Option<Event> {
     let condition = Condition::find(&new.conditions, kind)?;
     let reason = Reason::from_word(&condition.reason)?;

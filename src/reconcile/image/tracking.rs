@@ -1,4 +1,5 @@
-//! How a tracked range or an OCI tag moves: never below its floor, and up only after the minimum age.
+//! How a tracked range or an OCI tag moves: never below its floor, and up only after the minimum
+//! age.
 
 use std::time::Duration;
 
@@ -14,8 +15,9 @@ use crate::image::name::{ImageName, parse_version};
 use crate::resolve::request::{Request, Wanted};
 use crate::resolve::{Candidates, Resolution};
 
-/// A digest of what the spec asks for, if that can move. How often to look, or with which login, is no part of it:
-/// such an edit must not open the way back. Statuses store it, so its recipe must not change.
+/// A digest of what the spec asks for, if that can move. How often to look, or with which login, is
+/// no part of it: such an edit must not open the way back. Statuses store it, so its recipe must
+/// not change.
 pub fn floor_scope(spec: &NodeImageSpec, request: &Request) -> Option<String> {
     let moving = match &request.wanted {
         Wanted::Name(_) => return None,
@@ -58,8 +60,8 @@ pub fn last_result(status: &NodeImageStatus) -> Option<Previous> {
         .or_else(|| status.withdrawn.clone())
 }
 
-/// The version that an edited object had, if it is in the range that is tracked now. The edit lifted the floor, but
-/// newer versions must still wait for their minimum age.
+/// The version that an edited object had, if it is in the range that is tracked now. The edit
+/// lifted the floor, but newer versions must still wait for their minimum age.
 pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Option<Version> {
     let Wanted::Track { stream, range } = &request.wanted else {
         return None;
@@ -96,8 +98,9 @@ pub fn next_adoption(candidate: Option<&Candidate>, age: Duration) -> Option<Tim
         .min()
 }
 
-/// The newest version that has come of age, with `candidate` brought up to date. Age counts as of when the candidates'
-/// documents were fetched, so a version that was pulled back while it waited is not adopted.
+/// The newest version that has come of age, with `candidate` brought up to date. Age counts as of
+/// when the candidates' documents were fetched, so a version that was pulled back while it waited
+/// is not adopted.
 pub fn adopt(
     candidates: &Candidates,
     request: &Request,

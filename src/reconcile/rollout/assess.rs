@@ -141,7 +141,8 @@ fn due_step(
     })
 }
 
-/// The result of the rollout's image, if it and those of all its ancestors stand and it is trusted enough.
+/// The result of the rollout's image, if it and those of all its ancestors stand and it is trusted
+/// enough.
 fn trusted_result<'a>(
     state: &'a ClusterState,
     spec: &NodeImageRolloutSpec,
@@ -158,8 +159,8 @@ fn trusted_result<'a>(
     check_trust(spec, resolved, repository, &inputs.repository.policy)
 }
 
-/// An image's result, if it stands under the keys as they are now. Its status alone would not do: after a restart, the
-/// rollout may be reconciled before the image.
+/// An image's result, if it stands under the keys as they are now. Its status alone would not do:
+/// after a restart, the rollout may be reconciled before the image.
 fn standing_result<'a>(
     state: &'a ClusterState,
     name: &str,

@@ -1,5 +1,6 @@
-//! Reads all that a step rests on from the API server, just before it is written. A watch can be silent for a while
-//! before that is noticed, and a step cannot be taken back once nodes are being replaced.
+//! Reads all that a step rests on from the API server, just before it is written. A watch can be
+//! silent for a while before that is noticed, and a step cannot be taken back once nodes are being
+//! replaced.
 
 use super::assess::{Verdict, assess};
 use super::write::{Action, Write};
@@ -36,8 +37,8 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    /// The cached state only says which objects to read. If they have come to name others, those are missing from the
-    /// live state, and the step is not confirmed.
+    /// The cached state only says which objects to read. If they have come to name others, those
+    /// are missing from the live state, and the step is not confirmed.
     pub(super) fn of_step(write: Write, cached: &ClusterState) -> Self {
         let all = |watch| Read { watch, name: None };
         let one = |watch, name: &str| Read {

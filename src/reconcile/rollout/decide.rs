@@ -1,5 +1,5 @@
-//! One reconcile of the rollout: read Constellation's objects, make the write that is due, and read them again, until
-//! there is only a status to report.
+//! One reconcile of the rollout: read Constellation's objects, make the write that is due, and read
+//! them again, until there is only a status to report.
 
 use std::time::Instant;
 
@@ -23,7 +23,8 @@ use crate::upgrade::recovery;
 /// Enough for an undo, a whole step, and a few lost races.
 const MOST_READS: usize = 12;
 
-/// What the controller does next. It hands the outcome to the method of [`Reconcile`] that is named.
+/// What the controller does next. It hands the outcome to the method of [`Reconcile`] that is
+/// named.
 pub enum Next {
     /// For [`Reconcile::constellation_read`].
     ReadConstellation,
@@ -42,7 +43,8 @@ pub enum Next {
 #[derive(Default)]
 pub struct Memory {
     reads_so_far: usize,
-    /// The step that this reconcile has confirmed and begun, which it then finishes without reading all again.
+    /// The step that this reconcile has confirmed and begun, which it then finishes without reading
+    /// all again.
     just_begun: Option<Record>,
     pause: Option<Pause>,
     late_on_join_config: LateWrite,
@@ -107,7 +109,8 @@ impl Reconcile<'_> {
     }
 
     fn update_late_writes(&mut self, live: &Constellation) {
-        // NodeVersion is written only inside a step, and a step ends only once that write is void or has landed.
+        // NodeVersion is written only inside a step, and a step ends only once that write is void
+        // or has landed.
         let is_in_flight = live
             .join
             .as_ref()
@@ -148,7 +151,8 @@ impl Reconcile<'_> {
         }
     }
 
-    /// A late undo would take the new image's measurements away, and so would an undo before a late finish.
+    /// A late undo would take the new image's measurements away, and so would an undo before a late
+    /// finish.
     fn fence_before(&self, action: Action, live: &Constellation) -> Action {
         match action {
             Action::Finish(_) if self.memory.late_on_join_config.is_possible() => {
@@ -316,7 +320,8 @@ impl Reconcile<'_> {
         assessment
     }
 
-    /// A half-written step is finished only if it is the very step that would be begun now, had it not been.
+    /// A half-written step is finished only if it is the very step that would be begun now, had it
+    /// not been.
     fn finish_or_undo(
         &self,
         record: Record,

@@ -1,7 +1,8 @@
 //! Whether an earlier write to one of Constellation's objects can still land.
 //!
-//! A write that timed out or got a server error may be committed later, and no wait is certain to outlast it. But each
-//! write names a resource version, so it is void once the object has another one.
+//! A write that timed out or got a server error may be committed later, and no wait is certain to
+//! outlast it. But each write names a resource version, so it is void once the object has another
+//! one.
 
 use crate::reconcile::api_error::ApiError;
 

@@ -1,8 +1,8 @@
 //! The reconcile of the NodeImageRollout.
 //!
-//! A step is three writes: the measurements with a record of the step, then `NodeVersion`, then the record's move from
-//! "in flight" to "applied". Each write is decided from Constellation's objects as they were read just before it, so a
-//! restart between two writes is no special case.
+//! A step is three writes: the measurements with a record of the step, then `NodeVersion`, then the
+//! record's move from "in flight" to "applied". Each write is decided from Constellation's objects
+//! as they were read just before it, so a restart between two writes is no special case.
 
 mod assess;
 mod confirm;

@@ -9,9 +9,11 @@ use crate::upgrade::record::{APPLIED, IN_FLIGHT, Record};
 /// Holds the resource version that a fence replaced, so that each fence is a change.
 const FENCE: &str = "nodeimage.dev/fence";
 
-/// The two objects as they are now. A write that rested on a cached copy could undo what a person just did.
+/// The two objects as they are now. A write that rested on a cached copy could undo what a person
+/// just did.
 ///
-/// `join-config` must be read first. Its record is then never newer than the `NodeVersion` that it is compared with.
+/// `join-config` must be read first. Its record is then never newer than the `NodeVersion` that it
+/// is compared with.
 pub struct Constellation {
     pub join: Option<JoinConfig>,
     pub node_version: Option<NodeVersion>,
@@ -47,8 +49,8 @@ pub struct DueStep {
 }
 
 impl DueStep {
-    /// Whether a step that was begun earlier is this one. The digests may differ, since people may have edited other
-    /// keys of the config meanwhile.
+    /// Whether a step that was begun earlier is this one. The digests may differ, since people may
+    /// have edited other keys of the config meanwhile.
     pub(super) fn is_recorded_in(&self, record: &Record) -> bool {
         self.record.plan == record.plan
     }
@@ -56,7 +58,8 @@ impl DueStep {
 
 #[derive(Debug)]
 pub enum Action {
-    /// A dry run of [`Self::Finish`]. A missing permission or a webhook shows here, before there is anything to undo.
+    /// A dry run of [`Self::Finish`]. A missing permission or a webhook shows here, before there is
+    /// anything to undo.
     Rehearse(DueStep),
     /// The first write: the measurements, the backup and the record.
     Begin(DueStep),
@@ -68,7 +71,8 @@ pub enum Action {
     Revert(Record),
     /// Takes back the first write.
     Undo { config: String, why: String },
-    /// Changes nothing but the object's version, which voids any earlier write that could still land.
+    /// Changes nothing but the object's version, which voids any earlier write that could still
+    /// land.
     Fence(Object),
 }
 

@@ -41,7 +41,8 @@ impl ClusterState {
         }
     }
 
-    /// For a replica that has just become the leader, or has stopped being it. The grace periods begin anew.
+    /// For a replica that has just become the leader, or has stopped being it. The grace periods
+    /// begin anew.
     pub fn start_over(&mut self, now: Now) -> Affected {
         for loaded in self.loaded.values_mut() {
             loaded.loaded_at = now.instant;
@@ -84,8 +85,9 @@ impl ClusterState {
 
     /// Stores an object, or removes it if `raw` is absent.
     pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
-        // Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds the object. An image is
-        // kept, because its status can still be read and must lose a result that no longer stands.
+        // Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds
+        // the object. An image is kept, because its status can still be read and must lose a result
+        // that no longer stands.
         let undeleted = raw.filter(|raw| !raw.is_terminating());
         match watch {
             Watch::Images => self.put_image(name, raw),
@@ -197,7 +199,8 @@ impl ClusterState {
         affected
     }
 
-    /// Loads a repository anew if anything that it is made from has changed. No answer from before carries over.
+    /// Loads a repository anew if anything that it is made from has changed. No answer from before
+    /// carries over.
     fn load_repository(&mut self, name: &Name, now: Now) -> Affected {
         let mut affected = Affected::default();
         match self

@@ -156,7 +156,8 @@ impl ClusterState {
         }
     }
 
-    /// This operator's images whose specs meet a test, and the rollout, which may follow one of them.
+    /// This operator's images whose specs meet a test, and the rollout, which may follow one of
+    /// them.
     fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
         let images = self
             .images
@@ -207,8 +208,8 @@ impl Family for ClusterState {
         self.images.get(name)?.spec.as_ref().ok()
     }
 
-    /// A parent that was just edited keeps its say until it has been reconciled, so that a new interval there takes
-    /// nothing from its children.
+    /// A parent that was just edited keeps its say until it has been reconciled, so that a new
+    /// interval there takes nothing from its children.
     fn intent(&self, name: &str) -> Option<&str> {
         let status = &self.images.get(name)?.status;
         if !Condition::find(&status.conditions, Condition::READY)?.is_true() {

@@ -1,4 +1,5 @@
-//! A model of the API server: objects with versions, merge patches with a precondition, and a log for the watches.
+//! A model of the API server: objects with versions, merge patches with a precondition, and a log
+//! for the watches.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -71,7 +72,8 @@ impl ApiServer {
         }
     }
 
-    /// Changes an object, if it exists. As on a real server, a patch that changes nothing keeps the version.
+    /// Changes an object, if it exists. As on a real server, a patch that changes nothing keeps the
+    /// version.
     pub fn patch(&mut self, watch: Watch, patch: &Value) {
         let Some(old) = self.get(watch) else { return };
         let mut new = old.clone();

@@ -1,4 +1,5 @@
-//! All that outlives the operator in a history, and the unreliable way from the operator to the API server.
+//! All that outlives the operator in a history, and the unreliable way from the operator to the API
+//! server.
 
 use std::time::{Duration, Instant};
 

@@ -1,4 +1,5 @@
-//! One history: people and faults disturb the cluster while the operator works, and then leave it in peace.
+//! One history: people and faults disturb the cluster while the operator works, and then leave it
+//! in peace.
 
 use std::fmt;
 use std::time::Duration;

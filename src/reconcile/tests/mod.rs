@@ -2,7 +2,8 @@
 //!
 //! `cases` pins single behaviours, with no randomness.
 //!
-//! `NODEIMAGE_SEED` runs the one history with that seed, and `NODEIMAGE_HISTORIES` sets how many run otherwise.
+//! `NODEIMAGE_SEED` runs the one history with that seed, and `NODEIMAGE_HISTORIES` sets how many
+//! run otherwise.
 
 mod api_server;
 mod cases;

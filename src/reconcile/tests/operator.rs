@@ -1,4 +1,5 @@
-//! Stands in for `controller`: carries out what the real reconciler decides, one effect at a time and in any order.
+//! Stands in for `controller`: carries out what the real reconciler decides, one effect at a time
+//! and in any order.
 
 use std::time::Instant;
 

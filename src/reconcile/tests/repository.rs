@@ -1,4 +1,5 @@
-//! A model of a repository and of the pipeline that reads it. The policy that judges a signer is the real one.
+//! A model of a repository and of the pipeline that reads it. The policy that judges a signer is
+//! the real one.
 
 use std::sync::Arc;
 
@@ -12,7 +13,8 @@ use crate::trust::signer::Signatory;
 pub struct Repository {
     /// The key that has signed every version.
     pub signer: &'static Key,
-    /// The newest version in its lists. They are unsigned, so they may lose a version that is still there.
+    /// The newest version in its lists. They are unsigned, so they may lose a version that is still
+    /// there.
     pub newest_listed: &'static str,
     pub is_down: bool,
 }

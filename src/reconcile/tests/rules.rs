@@ -133,7 +133,8 @@ pub fn check_image_step(step: &Step, known: &Knowledge) -> Verdict {
     )
 }
 
-/// For the moment at which the operator resolves to begin a step, or to finish one that it has found.
+/// For the moment at which the operator resolves to begin a step, or to finish one that it has
+/// found.
 pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
     let is_wanted = truth.rollout_is_active()
         && truth.has_valid_result()
@@ -145,7 +146,8 @@ pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
     )
 }
 
-/// After each write to Constellation's objects. `bootloader` is the value that a person last gave that key.
+/// After each write to Constellation's objects. `bootloader` is the value that a person last gave
+/// that key.
 pub fn check_constellation(truth: Scene, bootloader: u64) -> Verdict {
     let config = truth.attestation_config();
     require(

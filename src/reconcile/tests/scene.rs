@@ -1,4 +1,5 @@
-//! The objects of a small Constellation cluster, and what they mean, read without the code under test.
+//! The objects of a small Constellation cluster, and what they mean, read without the code under
+//! test.
 
 use std::sync::LazyLock;
 

@@ -56,8 +56,8 @@ pub struct Http {
     settings: Settings,
     roots: Vec<Certificate>,
     identity: Option<Identity>,
-    /// For plain HTTP, for TLS, and for TLS with the client certificate. Loading the system's roots is slow and takes
-    /// memory, so each is made on first use.
+    /// For plain HTTP, for TLS, and for TLS with the client certificate. Loading the system's roots
+    /// is slow and takes memory, so each is made on first use.
     clients: [OnceLock<Result<Client, String>>; 3],
     gates: Mutex<HashMap<(String, bool), Arc<Gate>>>,
 }
@@ -188,7 +188,8 @@ impl Http {
         )))
     }
 
-    /// Sends a request and reads its answer, all within the timeout. Overload and server errors come as failures.
+    /// Sends a request and reads its answer, all within the timeout. Overload and server errors
+    /// come as failures.
     pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
         let server = call.url.origin().ascii_serialization();
         let timeout = self.settings.timeout;

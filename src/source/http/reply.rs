@@ -14,7 +14,8 @@ const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 pub struct Head {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// The server that was asked first, for messages. Paths and queries stay out of them: they may hold tokens.
+    /// The server that was asked first, for messages. Paths and queries stay out of them: they may
+    /// hold tokens.
     pub server: String,
     /// Whether the chain stayed at that server.
     pub direct: bool,

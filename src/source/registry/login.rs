@@ -91,7 +91,8 @@ impl Authenticator<'_> {
             answer => answer?,
         };
 
-        // A challenge from a server that a redirect led to is not the registry's, and gets no answer.
+        // A challenge from a server that a redirect led to is not the registry's, and gets no
+        // answer.
         let head = head_of(&mut answer);
         if head.status == StatusCode::UNAUTHORIZED
             && head.direct
@@ -110,7 +111,8 @@ impl Authenticator<'_> {
         Ok(answer)
     }
 
-    /// Plain HTTP is tried only where it is allowed, and never with a server that did speak TLS or HTTP.
+    /// Plain HTTP is tried only where it is allowed, and never with a server that did speak TLS or
+    /// HTTP.
     fn may_fall_back(&self, url: &Url, failure: &Failure) -> bool {
         let server_spoke = ["certificate", "alert", " answered "]
             .iter()

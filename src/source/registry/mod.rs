@@ -84,7 +84,8 @@ pub struct Registry<'a> {
     source: &'a Source,
     url: OciUrl,
     login: Option<Login>,
-    /// Names the repository and the user in caches, so that nobody is served what another's login fetched.
+    /// Names the repository and the user in caches, so that nobody is served what another's login
+    /// fetched.
     scope: String,
     freshness: Freshness,
 }
@@ -197,7 +198,8 @@ impl<'a> Registry<'a> {
         }
     }
 
-    /// The manifest at a digest, else the one that the URL names. Its digest is computed here, never taken from a header.
+    /// The manifest at a digest, else the one that the URL names. Its digest is computed here,
+    /// never taken from a header.
     pub async fn manifest(&self, digest: Option<&Digest>) -> Result<(Digest, Bytes), Failure> {
         let digest = digest.or(self.url.digest.as_ref());
         let selector = digest.map_or_else(|| self.url.selector(), ToString::to_string);
@@ -221,7 +223,8 @@ impl<'a> Registry<'a> {
         Download::of_answer(self.authenticator().send(call).await?, offset)
     }
 
-    /// What refers to a manifest: by the referrers API, or by its fallback tag where the registry has none.
+    /// What refers to a manifest: by the referrers API, or by its fallback tag where the registry
+    /// has none.
     pub async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>, Failure> {
         if let Some(referrers) = self.listed_referrers(subject).await? {
             return Ok(referrers);

@@ -19,7 +19,8 @@ fn describe(media_type: &str, bytes: &[u8]) -> Value {
 }
 
 impl Registry<'_> {
-    /// Pushes the files as one measurements artifact that refers to `subject`. Readers see it only once it is whole.
+    /// Pushes the files as one measurements artifact that refers to `subject`. Readers see it only
+    /// once it is whole.
     pub async fn attach(
         &self,
         subject: &Digest,
@@ -57,7 +58,8 @@ impl Registry<'_> {
         }
     }
 
-    /// A registry without the referrers API cannot update an index conditionally, so the write is read back.
+    /// A registry without the referrers API cannot update an index conditionally, so the write is
+    /// read back.
     async fn list_under_tag(&self, subject: &Digest, entry: Value) -> Result<(), Failure> {
         let call = self.call(&format!("manifests/{}", fallback_tag(subject)))?;
         for _ in 0..INDEX_ATTEMPTS {

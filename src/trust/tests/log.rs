@@ -1,4 +1,5 @@
-//! Proofs of logging. Each case runs for a scheme that the Sigstore library checks, and for the two that `entry` does.
+//! Proofs of logging. Each case runs for a scheme that the Sigstore library checks, and for the two
+//! that `entry` does.
 
 use aws_lc_rs::digest::{SHA512, digest};
 use aws_lc_rs::signature::ECDSA_P521_SHA256_ASN1_SIGNING;

@@ -1,4 +1,5 @@
-//! Keys and signature files in each form. The tests of the command line hold the same forms against real cosign.
+//! Keys and signature files in each form. The tests of the command line hold the same forms against
+//! real cosign.
 
 mod bundles;
 mod keys;

@@ -11,7 +11,8 @@ use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
 use crate::upgrade::config::Config;
 use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
 
-/// A cluster that runs v2.24.1, whose register 4 repeats the digit 1, and a config that says the same.
+/// A cluster that runs v2.24.1, whose register 4 repeats the digit 1, and a config that says the
+/// same.
 struct Case {
     result: Value,
     cluster: LiveCluster,

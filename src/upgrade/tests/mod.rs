@@ -1,4 +1,5 @@
-//! Tests that need a whole cluster and a whole result. Both are on AWS unless a test says otherwise.
+//! Tests that need a whole cluster and a whole result. Both are on AWS unless a test says
+//! otherwise.
 
 mod export;
 mod ready_image;

@@ -282,7 +282,8 @@ impl ControlPlane {
         self.admin(tool("helm").words(words).args(["--namespace", NAMESPACE]))
     }
 
-    /// Runs `helm install` or `helm upgrade` on the chart, and returns a kubeconfig for its service account.
+    /// Runs `helm install` or `helm upgrade` on the chart, and returns a kubeconfig for its service
+    /// account.
     pub fn install_chart(&self, verb: &str, values: &str) -> String {
         let chart = self
             .helm(&format!("{verb} nodeimage --create-namespace --set image.repository=localhost/nodeimage {values}"));

@@ -40,7 +40,8 @@ impl Contract {
     }
 }
 
-/// `asked` is the spec that the object had at the generation that its status is about, if that was seen.
+/// `asked` is the spec that the object had at the generation that its status is about, if that was
+/// seen.
 fn breach(object: &Value, asked: Option<&Value>) -> Option<&'static str> {
     let status = &object["status"];
     let Some(conditions) = status["conditions"]

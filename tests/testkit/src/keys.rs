@@ -21,7 +21,8 @@ pub fn pem(label: &str, der: &[u8]) -> String {
     )
 }
 
-/// Cosign with the password set. Signing needs [`Key::cosign_sign`]'s flags to stay off the public log.
+/// Cosign with the password set. Signing needs [`Key::cosign_sign`]'s flags to stay off the public
+/// log.
 pub fn cosign() -> Run {
     tool("cosign").env("COSIGN_PASSWORD", PASSWORD)
 }
@@ -134,7 +135,8 @@ impl Key {
     }
 }
 
-/// A CA with a certificate for loopback and one for a client: `ca.crt`, `server.crt`, `server.key`, `tls.crt`, `tls.key`.
+/// A CA with a certificate for loopback and one for a client: `ca.crt`, `server.crt`, `server.key`,
+/// `tls.crt`, `tls.key`.
 pub struct Pki(pub Scratch);
 
 impl Default for Pki {

@@ -1,4 +1,5 @@
-//! What the tests, the demo and the benchmarks share: real tools, local servers, and signed repositories.
+//! What the tests, the demo and the benchmarks share: real tools, local servers, and signed
+//! repositories.
 
 pub mod cluster;
 pub mod command;
@@ -50,8 +51,8 @@ pub fn base64(bytes: impl AsRef<[u8]>) -> String {
     base64::Engine::encode(&base64::prelude::BASE64_STANDARD, bytes)
 }
 
-/// A port that is free now. It is below the kernel's range for outgoing connections, so that it stays free while its
-/// server restarts.
+/// A port that is free now. It is below the kernel's range for outgoing connections, so that it
+/// stays free while its server restarts.
 pub fn free_port() -> u16 {
     use std::sync::atomic::{AtomicU32, Ordering};
     static TRIED: AtomicU32 = AtomicU32::new(0);

@@ -83,7 +83,8 @@ impl Registry {
             .within(self.files.path(""))
     }
 
-    /// Pushes a disk as `oras push` does, and returns its manifest's entry for an index and the layer's digest.
+    /// Pushes a disk as `oras push` does, and returns its manifest's entry for an index and the
+    /// layer's digest.
     pub fn push(&self, place: &str, title: &str, disk: &[u8], flags: &str) -> (Value, String) {
         self.files.write(title, disk);
         self.oras(&format!(

@@ -1,4 +1,5 @@
-//! Stands between an operator and a real API server, and injects faults. Requests keep the operator's credentials.
+//! Stands between an operator and a real API server, and injects faults. Requests keep the
+//! operator's credentials.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -17,7 +18,8 @@ use crate::server::{Request, read_request};
 pub enum Fault {
     /// Answers with this status, and passes nothing on.
     Refuse(u16),
-    /// Answers 500 and keeps the request for [`Relay::land_held_write`], as when etcd times out and commits later.
+    /// Answers 500 and keeps the request for [`Relay::land_held_write`], as when etcd times out and
+    /// commits later.
     HoldBack,
     /// Answers 200 with an empty body.
     EndAtOnce,

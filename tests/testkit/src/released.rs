@@ -17,7 +17,8 @@ pub fn json(name: &str) -> Value {
     serde_json::from_str(&read(name)).unwrap()
 }
 
-/// Holds that `now` says all that `released` did. Objects may gain fields, and a `message` may be reworded.
+/// Holds that `now` says all that `released` did. Objects may gain fields, and a `message` may be
+/// reworded.
 #[track_caller]
 pub fn assert_kept(released: &Value, now: &Value, place: &str) {
     match (released, now) {
@@ -41,7 +42,8 @@ pub fn assert_kept(released: &Value, now: &Value, place: &str) {
     }
 }
 
-/// Holds that the JSON schema `now` has every field of `released`, and accepts every value that it did.
+/// Holds that the JSON schema `now` has every field of `released`, and accepts every value that it
+/// did.
 #[track_caller]
 pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
     let Some(keywords) = now.as_object() else {

@@ -1,4 +1,5 @@
-//! An HTTP server on loopback that serves a directory, records what it is asked, and can misbehave in every way.
+//! An HTTP server on loopback that serves a directory, records what it is asked, and can misbehave
+//! in every way.
 
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, BufReader, Read, Write};

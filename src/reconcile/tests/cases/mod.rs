@@ -1,4 +1,5 @@
-//! Single behaviours of the reconciler. Each test sets objects by hand, and reconciles them in an order of its own.
+//! Single behaviours of the reconciler. Each test sets objects by hand, and reconciles them in an
+//! order of its own.
 
 mod affected;
 mod checks;

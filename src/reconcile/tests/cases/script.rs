@@ -1,4 +1,5 @@
-//! A reconciler whose watches deliver each change at once, and whose clock moves only when it is told to.
+//! A reconciler whose watches deliver each change at once, and whose clock moves only when it is
+//! told to.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -200,7 +201,8 @@ impl Script {
         self.carry_out(Watch::Repositories, "default", step)
     }
 
-    /// Reconciles, lets the repository answer, and reconciles again. The events are those of both reconciles.
+    /// Reconciles, lets the repository answer, and reconciles again. The events are those of both
+    /// reconciles.
     pub fn settle(&mut self, image: &str) -> Done {
         self.settle_with(image, |_| {})
     }

@@ -1,5 +1,5 @@
-//! `constellation apply`, and an update of Terraform's `constellation_cluster`. Each writes the measurements first, may
-//! then skip the image, and succeeds all the same.
+//! `constellation apply`, and an update of Terraform's `constellation_cluster`. Each writes the
+//! measurements first, may then skip the image, and succeeds all the same.
 
 use semver::Version;
 use serde_json::{Value, json};
@@ -82,7 +82,8 @@ fn attestation_config_of(argument: &Value) -> Value {
 }
 
 impl StandIn {
-    /// Applies the `constellation-conf.yaml` in a folder, in a world where the vendor's CDN is gone.
+    /// Applies the `constellation-conf.yaml` in a folder, in a world where the vendor's CDN is
+    /// gone.
     pub fn apply(&self, folder: &Scratch) -> Result<Applied, String> {
         self.apply_config(folder, false)
     }
@@ -112,7 +113,8 @@ impl StandIn {
         Ok(())
     }
 
-    /// The CLI is taken to be one that accepts the config's versions. Any other would stop before its first write.
+    /// The CLI is taken to be one that accepts the config's versions. Any other would stop before
+    /// its first write.
     fn apply_config(&self, folder: &Scratch, force: bool) -> Result<Applied, String> {
         let config = load_config(folder)?;
         self.write_join_config(&config["attestation"]);
@@ -133,7 +135,8 @@ impl StandIn {
         Ok(self.upgrade_image(image.rsplit('/').next().unwrap(), &reference, force))
     }
 
-    /// Updates the resource from its `image` and `attestation`. It never reads the cluster's `join-config`.
+    /// Updates the resource from its `image` and `attestation`. It never reads the cluster's
+    /// `join-config`.
     pub fn update_with_terraform(&self, arguments: &Value) -> Applied {
         self.write_join_config(&attestation_config_of(&arguments["attestation"]));
         let [version, reference] =

@@ -1,5 +1,5 @@
-//! A cloud, as far as Constellation's node operator sees one: which image a reference launches, and how the cloud
-//! names that image afterwards.
+//! A cloud, as far as Constellation's node operator sees one: which image a reference launches, and
+//! how the cloud names that image afterwards.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -58,8 +58,8 @@ impl Cloud {
             .cloned()
     }
 
-    /// The image that a scaling group reports once it has been set to a reference. An AWS launch template keeps an
-    /// alias as it was given.
+    /// The image that a scaling group reports once it has been set to a reference. An AWS launch
+    /// template keeps an alias as it was given.
     pub fn scaling_group_image(&self, variant: &str, reference: &str) -> Option<String> {
         let machine = self.launch(variant, reference)?;
         Some(if reference.starts_with(AWS_ALIAS) {

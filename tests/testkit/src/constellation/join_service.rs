@@ -57,7 +57,8 @@ pub(super) fn admit_new_node(
 }
 
 impl StandIn {
-    /// Changes the join service's image. Until [`Self::update_join_service_pods`], its status is about the old one.
+    /// Changes the join service's image. Until [`Self::update_join_service_pods`], its status is
+    /// about the old one.
     pub fn set_join_service_image(&self, version: &str) {
         let mut containers =
             self.api.get(JOIN_SERVICE)["spec"]["template"]["spec"]["containers"].take();
@@ -68,7 +69,8 @@ impl StandIn {
         );
     }
 
-    /// Reports, as the DaemonSet controller would, how many of the three pods are updated and how many are available.
+    /// Reports, as the DaemonSet controller would, how many of the three pods are updated and how
+    /// many are available.
     pub fn update_join_service_pods(&self, updated: u32, available: u32) {
         let status = json!({
             "observedGeneration": self.api.get(JOIN_SERVICE)["metadata"]["generation"],

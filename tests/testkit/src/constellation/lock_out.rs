@@ -9,8 +9,8 @@ use crate::history::History;
 
 const WATCHED: [&str; 3] = [JOIN_SERVICE, NODE_VERSION, JOIN];
 
-/// Fails the test when it is dropped if, after any write but the test's own and outside a recorded step, a new node
-/// of the image in NodeVersion could not have joined.
+/// Fails the test when it is dropped if, after any write but the test's own and outside a recorded
+/// step, a new node of the image in NodeVersion could not have joined.
 pub struct LockOutWatch {
     api: Api,
     cloud: Cloud,
@@ -38,7 +38,8 @@ impl LockOutWatch {
         }
     }
 
-    /// Every version up to the present one. All kinds are in one etcd, so resource versions order them.
+    /// Every version up to the present one. All kinds are in one etcd, so resource versions order
+    /// them.
     fn versions(&self) -> Vec<Value> {
         for last in WATCHED
             .iter()

@@ -1,5 +1,6 @@
-//! A stand-in for Constellation on a real control plane: its objects, a cloud, the join service, the node operator and
-//! the CLI's `apply`. Each part does what Constellation 2.24 does, also where that is unkind.
+//! A stand-in for Constellation on a real control plane: its objects, a cloud, the join service,
+//! the node operator and the CLI's `apply`. Each part does what Constellation 2.24 does, also where
+//! that is unkind.
 
 pub mod apply;
 pub mod cloud;
@@ -100,8 +101,8 @@ impl StandIn {
         cluster
     }
 
-    /// Makes this a newly created cluster, which is quicker than starting another control plane. No operator may be
-    /// acting on a rollout meanwhile.
+    /// Makes this a newly created cluster, which is quicker than starting another control plane. No
+    /// operator may be acting on a rollout meanwhile.
     pub fn recreate(&self, setup: &Setup) {
         let Setup {
             csp,
@@ -177,7 +178,8 @@ impl StandIn {
         format!("node-{}", self.nodes_named.fetch_add(1, Ordering::Relaxed))
     }
 
-    /// Only the node operator annotates a Node with its image, so on OpenStack and QEMU none has that annotation.
+    /// Only the node operator annotates a Node with its image, so on OpenStack and QEMU none has
+    /// that annotation.
     fn add_node(&self, name: &str, image: &str) {
         let mut node = node(name, "eu-west-1");
         if self.replaces_nodes() {

@@ -1,7 +1,8 @@
 //! Constellation's node operator, one reconcile at a time.
 //!
-//! It adds one machine, which a PendingNode tracks. Once that has joined with the wanted image it becomes the heir of
-//! an outdated node, the donor, which is drained under a NodeMaintenance and deleted.
+//! It adds one machine, which a PendingNode tracks. Once that has joined with the wanted image it
+//! becomes the heir of an outdated node, the donor, which is drained under a NodeMaintenance and
+//! deleted.
 
 use serde_json::{Value, json};
 
