@@ -121,6 +121,45 @@ fn events_that_are_queued_at_sigterm_are_sent() {
     );
 }
 
+#[test]
+fn events_that_gave_way_to_statuses_are_sent_at_sigterm_too() {
+    let stage = Stage::aws(&[]);
+    for index in 0..250 {
+        stage.add_image(
+            &format!("n{index}"),
+            json!({"image": "v2.24.0", "repositoryRef": {"name": "absent"}}),
+        );
+    }
+    // The first sixty statuses are written at once, and the others wait.
+    let relay = Relay::start(&stage.api, &stage.account);
+    let writes = std::sync::atomic::AtomicUsize::new(0);
+    relay.inject(move |request| {
+        let is_held_up = request.writes("/status") && writes.fetch_add(1, SeqCst) >= 60;
+        is_held_up.then_some(Fault::Delay(Duration::from_secs(1)))
+    });
+    let mut operator = Operator::start(&relay.kubeconfig, "--concurrency 1");
+    let logged = |operator: &Operator| {
+        operator
+            .process
+            .log()
+            .matches("reason=RepositoryNotFound")
+            .count()
+    };
+    nodeimage_testkit::until("fifty-five events", || logged(&operator) >= 55);
+
+    operator.process.signal(Signal::TERM);
+    assert!(operator.process.wait().success());
+    assert_eq!(
+        stage
+            .api
+            .list(EVENTS)
+            .iter()
+            .filter(|event| event["reason"] == "RepositoryNotFound")
+            .count(),
+        logged(&operator)
+    );
+}
+
 /// A step to v2.24.1 whose second write has got a 500, and can still land.
 fn step_with_a_held_write(refuse_later_writes: bool) -> (Constellation, Relay, Operator) {
     let cluster = Constellation::with_rollout(&["v2.24.1"]);

@@ -1,8 +1,6 @@
 //! Kubernetes Events, each also logged. They are sent on the side, and dropped before they hold up
 //! a status.
 
-use std::sync::Arc;
-
 use futures::StreamExt;
 use k8s_openapi::api::events::v1::Event as ApiEvent;
 use serde_json::{Value, json};
@@ -10,7 +8,6 @@ use tokio::sync::mpsc;
 
 use super::client::Kube;
 use super::scope::Place;
-use super::shared::Shared;
 use crate::api::Failure;
 use crate::image::text;
 use crate::reconcile::event::Event;
@@ -29,17 +26,18 @@ pub struct Events {
 }
 
 impl Events {
-    /// Also returns the task that sends them.
-    pub fn new(
+    /// Also returns the task that sends them. `objects_waiting` counts the objects that are due for
+    /// a reconcile.
+    pub fn new<F: Fn() -> usize>(
         kube: &Kube,
-        shared: Arc<Shared>,
         instance: &str,
-    ) -> (Self, impl Future<Output = ()> + use<>) {
+        objects_waiting: F,
+    ) -> (Self, impl Future<Output = ()> + use<F>) {
         let (backlog, mut waiting) = mpsc::channel::<Value>(BACKLOG);
         let kube = kube.clone();
         let send = move |event| {
             let kube = kube.clone();
-            let is_busy = shared.objects_waiting() > BUSY;
+            let is_busy = objects_waiting() > BUSY;
             async move {
                 if is_busy {
                     tokio::time::sleep(timing::EVENT_DELAY_WHEN_BUSY).await;

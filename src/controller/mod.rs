@@ -31,6 +31,7 @@ use self::server::Probes;
 use self::shared::Shared;
 use self::worker::Worker;
 use crate::api::{Failure, Reason};
+use crate::reconcile::schedule::Schedule;
 use crate::reconcile::state::Settings;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
@@ -71,7 +72,11 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let shared = Arc::new(Shared::new(settings));
     let leadership = Arc::new(Leadership::new(lease.is_some()));
     let metrics = Arc::new(Metrics::default());
-    let (events, event_sender) = Events::new(&kube, shared.clone(), &leadership.identity);
+    let objects_waiting = {
+        let shared = shared.clone();
+        move || shared.objects_waiting()
+    };
+    let (events, event_sender) = Events::new(&kube, &leadership.identity, objects_waiting);
     let election = lease.map(|name| Election::new(&kube, &namespace, name, leadership.clone()));
     let slots = Arc::new(Semaphore::new(concurrency.into()));
 
@@ -99,7 +104,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
         Arc::new(Worker {
             kube,
             namespace,
-            shared,
+            shared: shared.clone(),
             leadership,
             checker,
             events,
@@ -117,6 +122,8 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     };
     tracing::info!("stopping");
     tasks.shutdown().await;
+    // What is still due is left to the next leader, so the events need not give way to it.
+    shared.schedule(Schedule::abandon_waiting);
     tokio::time::timeout(
         timing::DRAIN_TIMEOUT,
         slots.acquire_many(concurrency.into()),

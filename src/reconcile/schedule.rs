@@ -115,6 +115,11 @@ impl Schedule {
         self.line.len()
     }
 
+    pub fn abandon_waiting(&mut self) {
+        self.line.clear();
+        self.wanted.clear();
+    }
+
     /// When the oldest running reconcile began.
     pub fn oldest_start(&self) -> Option<Instant> {
         self.running.values().min().copied()
@@ -187,6 +192,14 @@ mod tests {
         schedule.add(Affected::due([image("a"), image("b"), Key::Rollout]));
         assert_eq!(schedule.waiting(), 3);
         assert_eq!(schedule.take(Instant::now()), Next::Due(Key::Rollout));
+    }
+
+    #[test]
+    fn nothing_waits_once_the_line_is_abandoned() {
+        let mut schedule = Schedule::default();
+        schedule.add(Affected::due([image("a")]));
+        schedule.abandon_waiting();
+        assert_eq!(schedule.waiting(), 0);
     }
 
     #[test]
