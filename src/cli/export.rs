@@ -17,7 +17,7 @@ use crate::source::file;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
 use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
-use crate::upgrade::ready_image::ReadyImage;
+use crate::upgrade::ready_image::{self, ReadyImage};
 use crate::upgrade::{step, terraform};
 
 const READY_POLL: Duration = Duration::from_millis(250);
@@ -304,7 +304,7 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
     let deadline = Instant::now() + wait.unwrap_or_default();
     loop {
         let object = kube.get(&Place::of::<NodeImage>(None), name).await?;
-        match ReadyImage::read(name, object) {
+        match ReadyImage::of(name, ready_image::decode(name, object)?) {
             Ok(image) => {
                 if let Some(check) = &image.failed_check {
                     output::warn(&format!(

@@ -13,14 +13,10 @@ pub struct ReadyImage {
 }
 
 impl ReadyImage {
-    /// `object` is absent if the cluster has no NodeImage of this name.
-    pub fn read(name: &str, object: Option<Value>) -> Result<Self, Failure> {
-        let not_ready = |why: &str| {
-            Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)))
-        };
-        let object = object.ok_or_else(|| not_ready("does not exist"))?;
-        let image: NodeImage = serde_json::from_value(object)
-            .map_err(|error| not_ready(&format!("cannot be read: {error}")))?;
+    /// `image` is absent if the cluster has no NodeImage of this name.
+    pub fn of(name: &str, image: Option<NodeImage>) -> Result<Self, Failure> {
+        let not_ready = |why: &str| not_ready(name, why);
+        let image = image.ok_or_else(|| not_ready("does not exist"))?;
         if let Some(resolved) = image.current() {
             return Ok(Self {
                 resolved: resolved.clone(),
@@ -35,6 +31,16 @@ impl ReadyImage {
             None => not_ready("is not Ready for its current generation; --wait waits for it"),
         })
     }
+}
+
+/// No wait can mend a failure here.
+pub fn decode(name: &str, object: Option<Value>) -> Result<Option<NodeImage>, Failure> {
+    let decoded = object.map(serde_json::from_value).transpose();
+    decoded.map_err(|error| not_ready(name, &format!("cannot be read: {error}")))
+}
+
+fn not_ready(name: &str, why: &str) -> Failure {
+    Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)))
 }
 
 /// A condition that is not True, unless the status is about an earlier spec.

@@ -3,7 +3,12 @@
 use serde_json::{Value, json};
 
 use super::result;
-use crate::upgrade::ready_image::ReadyImage;
+use crate::api::Failure;
+use crate::upgrade::ready_image::{ReadyImage, decode};
+
+fn read(object: Option<Value>) -> Result<ReadyImage, Failure> {
+    ReadyImage::of("workers", decode("workers", object)?)
+}
 
 /// Its status is about generation 1, and has the conditions Ready and Fresh with these statuses.
 fn image(generation: u32, ready: &str, fresh: &str) -> Value {
@@ -24,7 +29,7 @@ fn image(generation: u32, ready: &str, fresh: &str) -> Value {
 #[test]
 fn a_result_counts_also_after_a_failed_check() {
     for (fresh, has_failed) in [("True", false), ("False", true)] {
-        let read = ReadyImage::read("workers", Some(image(1, "True", fresh))).unwrap();
+        let read = read(Some(image(1, "True", fresh))).unwrap();
         assert_eq!(read.resolved.version, "v2.24.1");
         assert_eq!(read.failed_check.is_some(), has_failed);
     }
@@ -45,7 +50,7 @@ fn an_image_that_is_not_ready_for_its_spec_is_refused_with_the_cause() {
         ),
         (Some(image(2, "True", "True")), "for its current generation"),
     ] {
-        let refusal = ReadyImage::read("workers", object).err().unwrap();
+        let refusal = read(object).err().unwrap();
         assert!(refusal.message.contains(cause), "{refusal}");
     }
 }
