@@ -90,12 +90,13 @@ impl Directory {
     }
 
     pub fn read_signed(&self, path: &str) -> Result<Option<SignedDocument>, Failure> {
-        let Some(document) = self.read(path)? else {
-            return Ok(None);
-        };
-        Ok(Some(SignedDocument {
+        let document = self.read(path)?;
+        // Also without a document, so that one which cannot be read is found before anything is
+        // written.
+        let signatures = self.signatures(path)?;
+        Ok(document.map(|document| SignedDocument {
             document,
-            signatures: self.signatures(path)?,
+            signatures,
         }))
     }
 
