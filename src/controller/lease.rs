@@ -12,6 +12,7 @@ use super::scope::Place;
 use super::shared::{Shared, lock};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::election::{self, Sighting};
 use crate::reconcile::watches::Trouble;
 use crate::reconcile::{Reconciler, timing};
 
@@ -57,60 +58,11 @@ impl Leadership {
     }
 }
 
-/// The Lease's spec, and when it last changed by this replica's clock. Other machines' clocks are
-/// not trusted.
-struct Sighting {
-    spec: Value,
-    changed_at: Instant,
-}
-
-impl Sighting {
-    fn of(spec: &Value) -> Self {
-        Self {
-            spec: spec.clone(),
-            changed_at: Instant::now(),
-        }
+fn seen_now(spec: &Value) -> Sighting {
+    Sighting {
+        spec: spec.clone(),
+        changed_at: Instant::now(),
     }
-
-    fn holder(&self) -> &str {
-        self.spec["holderIdentity"].as_str().unwrap_or_default()
-    }
-
-    fn has_been_free_for(&self, wait: Duration) -> bool {
-        let duration = self.spec["leaseDurationSeconds"]
-            .as_u64()
-            .map_or(timing::LEASE_DURATION, Duration::from_secs);
-        let held_for = if self.holder().is_empty() {
-            Duration::ZERO
-        } else {
-            duration
-        };
-        self.changed_at.elapsed() >= held_for.saturating_add(wait)
-    }
-}
-
-/// How long this replica leaves a free Lease to others, which may work better.
-fn wait_before_taking(shared: &Shared) -> Duration {
-    shared.with(|reconciler, now| {
-        let watches = &reconciler.cluster.watches;
-        if !watches.all_listed() {
-            // It would reconcile nothing.
-            Duration::MAX
-        } else if watches.trouble(now).is_some() {
-            // It could still take results away, which is better than having no leader.
-            timing::LEASE_HANDICAP
-        } else {
-            Duration::ZERO
-        }
-    })
-}
-
-fn has_lasting_trouble(shared: &Shared) -> bool {
-    shared.with(|reconciler, now| {
-        let watch = reconciler.cluster.watches.trouble(now);
-        let mut troubles = watch.iter().chain(reconciler.failing_writes());
-        troubles.any(|trouble| now.since(trouble.since) > timing::STEP_ASIDE_AFTER)
-    })
 }
 
 #[derive(Clone)]
@@ -133,19 +85,17 @@ impl Election {
 
     pub async fn contend(self, shared: Arc<Shared>) {
         let leadership = &self.leadership;
-        let mut seen = Sighting::of(&Value::Null);
+        let mut seen = seen_now(&Value::Null);
         let mut was_leading = false;
-        let mut may_step_aside_at = Instant::now();
+        let mut last_stepped_aside = None;
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
-            match self
-                .try_to_hold(&mut seen, wait_before_taking(&shared))
-                .await
-            {
+            let wait = shared.read(election::wait_before_taking);
+            match self.try_to_hold(&mut seen, wait).await {
                 Ok(is_held) => {
-                    *lock(&leadership.valid_until) =
-                        is_held.then_some(began + timing::LEASE_VALIDITY);
+                    let valid_until = began + timing::LEASE_VALIDITY;
+                    *lock(&leadership.valid_until) = if is_held { Some(valid_until) } else { None };
                     *lock(&leadership.fault) = None;
                 }
                 // Another replica was quicker. A 404 is no such race: it is also what a missing
@@ -156,15 +106,17 @@ impl Election {
                 Err(error) => self.record_fault(error, began),
             }
 
-            let steps_aside =
-                leadership.is_held() && began >= may_step_aside_at && has_lasting_trouble(&shared);
+            let steps_aside = leadership.is_held()
+                && shared.read(|reconciler, now| {
+                    election::should_step_aside(reconciler, last_stepped_aside, now)
+                });
             if steps_aside {
                 tracing::warn!(
                     lease = self.name,
                     "leaving the Lease to a replica that may work better"
                 );
                 self.release().await;
-                may_step_aside_at = began + timing::STEP_ASIDE_INTERVAL;
+                last_stepped_aside = Some(began);
             }
 
             // After a lapse, another replica may have led in between.
@@ -217,10 +169,10 @@ impl Election {
         // A Lease that was deleted under its holder is still that holder's, until it would have run
         // out.
         if exists && *spec != seen.spec {
-            *seen = Sighting::of(spec);
+            *seen = seen_now(spec);
         }
         if seen.holder() != identity {
-            if !seen.has_been_free_for(wait) {
+            if !seen.has_been_free_for(wait, Instant::now()) {
                 return Ok(false);
             }
             spec["leaseTransitions"] = json!(
@@ -238,7 +190,7 @@ impl Election {
         } else {
             self.kube.create(&self.place, &lease).await?
         };
-        *seen = Sighting::of(&written["spec"]);
+        *seen = seen_now(&written["spec"]);
         Ok(true)
     }
 

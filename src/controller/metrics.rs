@@ -118,7 +118,7 @@ impl Metrics {
             .set(1);
         registry.register("build_info", "The running version", build);
         if leading {
-            shared.with(|reconciler, now| {
+            shared.read(|reconciler, now| {
                 count_objects(&mut registry, &reconciler.cluster);
                 let age = reconciler
                     .oldest_good_check()

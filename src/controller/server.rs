@@ -1,7 +1,6 @@
 //! `/healthz`, `/readyz` and `/metrics`.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
@@ -12,8 +11,7 @@ use tokio::net::TcpListener;
 use super::lease::Leadership;
 use super::metrics::Metrics;
 use super::shared::Shared;
-use crate::reconcile::timing;
-use crate::reconcile::watches::Trouble;
+use crate::reconcile::health::{self, Standing};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -43,37 +41,19 @@ impl Probes {
         axum::serve(listener, routes.with_state(self)).await.ok();
     }
 
-    fn watch_trouble(&self) -> Option<Trouble> {
-        self.shared
-            .with(|reconciler, now| reconciler.cluster.watches.trouble(now))
-    }
-
     fn why_unhealthy(&self) -> Option<String> {
-        let trouble = self
-            .shared
-            .with(|reconciler, _| reconciler.cluster.watches.trouble_for_a_restart().cloned());
-        let watch = trouble.map(|trouble| (trouble.since.elapsed(), trouble.message));
-        why_stuck(self.shared.longest_reconcile(), watch)
+        let longest_reconcile = self.shared.longest_reconcile();
+        self.shared
+            .read(|reconciler, now| health::why_unhealthy(reconciler, longest_reconcile, now))
     }
 
     fn why_unready(&self) -> Option<String> {
-        if let Some(trouble) = self.watch_trouble() {
-            return Some(trouble.message);
-        }
-        let mut oldest_failing_write = None;
-        if self.leadership.is_held() {
-            oldest_failing_write = self
-                .shared
-                .with(|reconciler, _| reconciler.failing_writes().min().cloned());
-        }
-        let mut failing_calls = self
-            .leadership
-            .fault()
-            .into_iter()
-            .chain(oldest_failing_write);
-        failing_calls
-            .find(|trouble| trouble.since.elapsed() > timing::LASTING_FAILURE)
-            .map(|trouble| trouble.message)
+        let standing = Standing {
+            is_leading: self.leadership.is_held(),
+            lease_trouble: self.leadership.fault(),
+        };
+        self.shared
+            .read(|reconciler, now| health::why_unready(reconciler, &standing, now))
     }
 }
 
@@ -81,39 +61,5 @@ fn answer(trouble: Option<String>) -> (StatusCode, String) {
     match trouble {
         None => (StatusCode::OK, "ok\n".into()),
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
-    }
-}
-
-/// `failing_watch` is how long one has been failing, and why.
-fn why_stuck(
-    longest_reconcile: Duration,
-    failing_watch: Option<(Duration, String)>,
-) -> Option<String> {
-    if longest_reconcile > timing::STUCK_RECONCILE {
-        return Some("a reconcile is stuck".into());
-    }
-    match failing_watch {
-        Some((lasted, why)) if lasted > timing::STUCK_WATCH => Some(why),
-        _ => None,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn health_fails_only_once_trouble_has_lasted() {
-        let brief = Duration::from_secs(30);
-        let long = Duration::from_hours(1);
-        assert_eq!(why_stuck(brief, Some((brief, "down".into()))), None);
-        assert_eq!(
-            why_stuck(brief, Some((long, "down".into()))).as_deref(),
-            Some("down")
-        );
-        assert_eq!(
-            answer(why_stuck(long, None)).0,
-            StatusCode::SERVICE_UNAVAILABLE
-        );
     }
 }

@@ -69,6 +69,11 @@ impl Shared {
         result
     }
 
+    /// For a caller that only asks, and decides nothing for any object.
+    pub fn read<T>(&self, ask: impl FnOnce(&Reconciler, Now) -> T) -> T {
+        ask(&lock(&self.reconciler), now())
+    }
+
     /// Changes the state, and schedules the objects that this affects.
     pub fn change(&self, change: impl FnOnce(&mut Reconciler, Now) -> Affected) {
         self.with(|reconciler, now| {

@@ -8,8 +8,10 @@
 pub mod api_error;
 pub mod checks;
 pub mod conditions;
+pub mod election;
 pub mod event;
 pub mod facts;
+pub mod health;
 pub mod image;
 pub mod object;
 mod reconciler;

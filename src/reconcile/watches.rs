@@ -163,9 +163,9 @@ impl Watches {
         }
     }
 
-    /// The oldest fault that new connections or credentials may mend. After any other, a restart
-    /// would only lose the objects that were read before it, and with them the power to take
-    /// results away.
+    /// The oldest fault that a restart may mend: no answer, or credentials that have expired. A
+    /// restart after any other fault would come back with no objects, and so could no longer take a
+    /// result away.
     pub fn trouble_for_a_restart(&self) -> Option<&Trouble> {
         let faults =
             self.0

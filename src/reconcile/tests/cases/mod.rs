@@ -7,6 +7,7 @@ mod image;
 mod informing;
 mod parents;
 mod ranges;
+mod replicas;
 mod repository;
 mod rollout;
 mod script;
