@@ -9,7 +9,7 @@ use super::session::Session;
 use crate::api::{Failure, Measurement, RegisterChange, Resolved};
 use crate::image::marketplace::same_reference;
 use crate::image::table::LookupTable;
-use crate::image::versions::Step;
+use crate::image::versions::VersionJump;
 use crate::resolve::request::{Request, Wanted};
 use crate::upgrade::registers;
 
@@ -46,8 +46,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let step = from
         .name()
         .zip(to.name())
-        .map(|(from, to)| Step::between(&from.version, &to.version));
-    let objection = step.map_or(Some("an image has no version"), Step::objection);
+        .map(|(from, to)| VersionJump::between(&from.version, &to.version));
+    let objection = step.map_or(Some("an image has no version"), VersionJump::objection);
     let end = |resolved: &Resolved| {
         json!({
             "image": resolved.image,
@@ -69,7 +69,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     args.output.show(&result, || {
         let verdict = match (objection, step) {
             (Some(why), _) => format!("Not a valid upgrade: {why}."),
-            (None, Some(Step::Minor)) => "A valid upgrade, to the next minor version.".into(),
+            (None, Some(VersionJump::Minor)) => {
+                "A valid upgrade, to the next minor version.".into()
+            }
             (None, _) => "A valid upgrade, within one minor version.".into(),
         };
         [table(&from, &to, &changes), vec![String::new(), verdict]].concat()

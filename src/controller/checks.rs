@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use super::shared::{Shared, lock};
 use crate::api::Failure;
 use crate::reconcile::checks::{Answer, Run};
-use crate::reconcile::step::{Check, Question};
+use crate::reconcile::effects::{Check, Question};
 use crate::resolve::Pipeline;
 use crate::resolve::request::Wanted;
 use crate::source::Freshness;

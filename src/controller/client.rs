@@ -18,8 +18,8 @@ use serde_json::{Value, json};
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::effects::Status;
 use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
-use crate::reconcile::step::Status;
 use crate::reconcile::timing;
 use crate::upgrade::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,

@@ -16,10 +16,10 @@ use super::shared::{self, Shared};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
+use crate::reconcile::effects::{Effects, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::Key;
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
-use crate::reconcile::step::{StatusWrite, Step};
 use crate::reconcile::timing;
 use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 
@@ -99,21 +99,21 @@ impl Worker {
         }
     }
 
-    async fn carry_out(&self, key: &Key, step: Step) -> Result<Option<State>, ApiError> {
-        for check in step.checks {
+    async fn carry_out(&self, key: &Key, effects: Effects) -> Result<Option<State>, ApiError> {
+        for check in effects.checks {
             self.checker.start(check);
         }
         self.shared
-            .schedule(|schedule| schedule.wake_at(key, step.wake_at));
-        self.publish(key, step.events);
-        match step.write {
+            .schedule(|schedule| schedule.wake_at(key, effects.wake_at));
+        self.publish(key, effects.events);
+        match effects.write {
             Some(write) => self.write_status(key, write).await?,
-            None if step.state.is_some() => self
+            None if effects.state.is_some() => self
                 .shared
                 .with(|reconciler, _| reconciler.status_is_current(key)),
             None => {}
         }
-        Ok(step.state)
+        Ok(effects.state)
     }
 
     async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
@@ -165,8 +165,8 @@ impl Worker {
                     self.publish(&Key::Rollout, Vec::from_iter(event));
                     next
                 }
-                Next::End { step, error } => {
-                    let state = self.carry_out(&Key::Rollout, *step).await?;
+                Next::End { effects, error } => {
+                    let state = self.carry_out(&Key::Rollout, *effects).await?;
                     return error.map_or(Ok(state), Err);
                 }
             };

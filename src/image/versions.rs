@@ -208,7 +208,7 @@ impl fmt::Display for Range {
 
 /// The kind of a step from one version to another.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
-pub enum Step {
+pub enum VersionJump {
     Same,
     Patch,
     Minor,
@@ -217,7 +217,7 @@ pub enum Step {
     Major,
 }
 
-impl Step {
+impl VersionJump {
     pub fn between(from: &Version, to: &Version) -> Self {
         if to == from {
             Self::Same
@@ -251,7 +251,7 @@ pub fn upgrade_chain(from: &Version, versions: &[Version]) -> Vec<Version> {
     let next = |at: &Version| {
         versions
             .iter()
-            .filter(|to| Step::between(at, to).objection().is_none())
+            .filter(|to| VersionJump::between(at, to).objection().is_none())
             .max()
             .cloned()
     };

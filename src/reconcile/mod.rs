@@ -2,12 +2,13 @@
 //! of randomness.
 //!
 //! Data goes one way. A watch event, or the outcome of an effect, changes the [`Reconciler`]'s
-//! state, which says what objects are affected. Reconciling one of them gives a [`step::Step`]: the
-//! effects that `controller` then carries out.
+//! state, which says what objects are affected. Reconciling one of them gives the
+//! [`effects::Effects`] that `controller` then carries out.
 
 pub mod api_error;
 pub mod checks;
 pub mod conditions;
+pub mod effects;
 pub mod election;
 pub mod event;
 pub mod facts;
@@ -21,7 +22,6 @@ pub mod schedule;
 pub mod selector;
 mod shared_results;
 pub mod state;
-pub mod step;
 #[cfg(test)]
 mod tests;
 pub mod time;

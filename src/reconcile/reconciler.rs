@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use super::api_error::ApiError;
 use super::checks::{Answer, RunId};
+use super::effects::{AtSource, Effects, Status};
 use super::object::{Key, Meta, Name};
 use super::schedule::Affected;
 use super::state::{ClusterState, Settings};
-use super::step::{AtSource, Status, Step};
 use super::time::Now;
 use super::watches::{Trouble, Watch, WatchEvent};
 use super::{image, repository, rollout};
@@ -36,11 +36,11 @@ impl Reconciler {
         }
     }
 
-    pub fn image(&mut self, name: &Name, now: Now) -> Step {
+    pub fn image(&mut self, name: &Name, now: Now) -> Effects {
         image::reconcile(&self.cluster, &mut self.images, name, now)
     }
 
-    pub fn repository(&self, name: &str, now: Now) -> Step {
+    pub fn repository(&self, name: &str, now: Now) -> Effects {
         repository::reconcile(&self.cluster, name, now)
     }
 

@@ -1,17 +1,17 @@
 //! A repository's status: whether it is usable, and who its signers are.
 
 use super::conditions::{Conditions, State};
+use super::effects::{Effects, Status, StatusWrite};
 use super::event::Event;
 use super::state::ClusterState;
-use super::step::{Status, StatusWrite, Step};
 use super::time::Now;
 use crate::api::{IntentStatus, NodeImageRepositoryStatus, Reason};
 use crate::resolve::Repository;
 use crate::trust::signer::Signer;
 
-pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Step {
+pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
     let Some(stored) = cluster.repositories.mine(name) else {
-        return Step::default();
+        return Effects::default();
     };
     let old = &stored.status;
     let generation = stored.meta.generation;
@@ -38,19 +38,19 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Step {
         describe(repository, &mut new);
     }
 
-    let mut step = Step {
+    let mut effects = Effects {
         state: Some(State::of(&new.conditions).0),
-        ..Step::default()
+        ..Effects::default()
     };
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-        step.write = Some(StatusWrite {
+        effects.write = Some(StatusWrite {
             over: stored.meta.clone(),
             status: Status::Repository(new),
             events,
         });
     }
-    step
+    effects
 }
 
 /// Adds the URL and the signers, as far as they could be read.

@@ -169,7 +169,7 @@ impl Request {
     }
 
     /// The version above which the minimum age applies.
-    pub fn present(&self) -> Option<&Version> {
+    pub fn current_version(&self) -> Option<&Version> {
         self.floor.as_ref().or(self.version_before_edit.as_ref())
     }
 

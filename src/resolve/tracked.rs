@@ -41,7 +41,7 @@ impl Pipeline<'_> {
         range: &Range,
         request: &Request,
     ) -> Result<Candidates, Failure> {
-        let present = request.present();
+        let present = request.current_version();
         let mut listed = self.versions(stream, range).await?;
         listed.retain(|version| range.admits(stream, version));
 
@@ -103,7 +103,7 @@ impl Pipeline<'_> {
 
 /// Newest first, and none below the floor.
 fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
-    let present = request.present();
+    let present = request.current_version();
     let newest_first = || ascending.iter().rev();
     let mut versions: Vec<_> = newest_first()
         .filter(|version| Some(*version) > present)

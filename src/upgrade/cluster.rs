@@ -90,12 +90,13 @@ impl NodeVersion {
 
     /// Whether it names this image, in whichever spelling. Where Constellation replaces no nodes it
     /// holds a placeholder for the reference, so only the version can be compared.
-    pub fn names(&self, csp: Csp, version: &str, reference: &str) -> bool {
+    pub fn names_in_any_spelling(&self, csp: Csp, version: &str, reference: &str) -> bool {
         self.has_version(version)
             && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
     }
 
-    pub fn is(&self, image: &Endpoint) -> bool {
+    /// Whether its spec needs no write to name this image. Only letter case may differ.
+    pub fn has_exactly(&self, image: &Endpoint) -> bool {
         same_reference(&self.image.reference, &image.reference) && self.has_version(&image.version)
     }
 }
@@ -295,10 +296,10 @@ mod tests {
     #[test]
     fn an_image_is_told_by_its_reference_only_where_nodes_are_replaced() {
         let running = node_version("v2.24.1");
-        assert!(running.names(Csp::Aws, "v2.24.1", "ami-1"));
-        assert!(!running.names(Csp::Aws, "v2.24.1", "ami-2"));
-        assert!(running.names(Csp::Qemu, "v2.24.1", "ami-2"));
-        assert!(!running.names(Csp::Qemu, "v2.24.2", "ami-1"));
+        assert!(running.names_in_any_spelling(Csp::Aws, "v2.24.1", "ami-1"));
+        assert!(!running.names_in_any_spelling(Csp::Aws, "v2.24.1", "ami-2"));
+        assert!(running.names_in_any_spelling(Csp::Qemu, "v2.24.1", "ami-2"));
+        assert!(!running.names_in_any_spelling(Csp::Qemu, "v2.24.2", "ami-1"));
     }
 
     #[test]

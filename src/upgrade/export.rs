@@ -174,9 +174,11 @@ impl Export {
             Err(_) => Ok(()),
         };
         if same_target.is_ok()
-            && cluster
-                .node_version
-                .names(self.platform.csp, &self.name.tag(), &self.reference)
+            && cluster.node_version.names_in_any_spelling(
+                self.platform.csp,
+                &self.name.tag(),
+                &self.reference,
+            )
         {
             let mut warnings =
                 unless_forced(self.check_running_image(cluster, before, terms), terms)?;

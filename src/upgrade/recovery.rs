@@ -83,7 +83,7 @@ fn config_without(
     // Someone who moved both the image and the measurements made a whole upgrade, which may share
     // values with ours.
     let was_upgraded_by_hand =
-        still_ours.len() < changes.len() && node_version.is_some_and(|now| !now.is(from));
+        still_ours.len() < changes.len() && node_version.is_some_and(|now| !now.has_exactly(from));
     if still_ours.is_empty() || was_upgraded_by_hand {
         return Ok(join.config.clone());
     }

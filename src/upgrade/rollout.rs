@@ -15,7 +15,7 @@ use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, parse_version};
 use crate::image::target::{Csp, Target};
 use crate::image::text::{is_object_name, listed, quoted};
-use crate::image::versions::Step;
+use crate::image::versions::VersionJump;
 use crate::image::{limits, reference};
 use crate::trust::policy::Policy;
 
@@ -67,7 +67,7 @@ impl Cluster<'_> {
         self.join
             .applied
             .as_ref()
-            .filter(|record| self.node_version.is(&record.plan.to))
+            .filter(|record| self.node_version.has_exactly(&record.plan.to))
     }
 
     /// The record of a step that begins now, less its digests.
@@ -243,22 +243,22 @@ impl Destination<'_> {
             format!("set force: {{from: v{from}, to: v{to}}}")
         };
 
-        if cluster.node_version.is(&self.endpoint) {
+        if cluster.node_version.has_exactly(&self.endpoint) {
             let drifted = listed(self.drift(expected));
             return Err(Reason::MeasurementDrift.because(format!(
                 "the cluster runs v{to} but differs in the registers {drifted}. To rewrite them, {force}"
             )));
         }
-        let step = Step::between(&from, to);
+        let jump = VersionJump::between(&from, to);
         let made_before = cluster
             .last_step_of(uid)
             .is_some_and(|record| record.plan.to.version == self.endpoint.version);
-        if made_before && step.objection().is_none() {
+        if made_before && jump.objection().is_none() {
             return Err(Reason::ClusterChanged.because(format!(
                 "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {force}"
             )));
         }
-        if step == Step::Minor && spec.allow != Some(Allow::Minor) {
+        if jump == VersionJump::Minor && spec.allow != Some(Allow::Minor) {
             return Err(Reason::UpgradeNotAllowed.because(format!(
                 "v{from} to v{to} is a minor step; set allow: Minor"
             )));
@@ -281,7 +281,7 @@ impl Destination<'_> {
             step::check_unchanged_reference(expected, self.measurements)
                 .map_err(|obstacle| self.refusal(&obstacle, &force))?;
         }
-        if step == Step::Minor {
+        if jump == VersionJump::Minor {
             cluster.join_service.clone()?.check_serves(to)?;
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::image::measurements::{Registers, one_length};
 use crate::image::reference::Unreachable;
 use crate::image::target::{Csp, Target};
 use crate::image::text::listed;
-use crate::image::versions::Step;
+use crate::image::versions::VersionJump;
 
 /// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do
 /// about it.
@@ -102,10 +102,10 @@ pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
 /// it.
 pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Result<(), Obstacle> {
     check_cloud(csp)?;
-    let step = Step::between(from, to);
-    match (step, step.objection()) {
-        (Step::Same, _) => return Err(Obstacle::SameVersion(to.clone())),
-        (Step::Downgrade, _) => {
+    let jump = VersionJump::between(from, to);
+    match (jump, jump.objection()) {
+        (VersionJump::Same, _) => return Err(Obstacle::SameVersion(to.clone())),
+        (VersionJump::Downgrade, _) => {
             return Err(Obstacle::Downgrade {
                 from: from.clone(),
                 to: to.clone(),

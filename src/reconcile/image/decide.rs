@@ -11,10 +11,10 @@ use super::{grace, inform, tracking};
 use crate::api::{Failure, Reason};
 use crate::reconcile::checks::Answer;
 use crate::reconcile::conditions::State;
+use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::Name;
 use crate::reconcile::state::{ClusterState, Image};
-use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
 use crate::resolve::{Candidates, Resolution};
@@ -22,10 +22,10 @@ use crate::resolve::{Candidates, Resolution};
 /// A range may pass over many versions at once, and the first few tell the story.
 const MOST_PASSED_OVER_EVENTS: usize = 8;
 
-pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: Now) -> Step {
-    let mut step = Step::default();
+pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: Now) -> Effects {
+    let mut effects = Effects::default();
     let Some(image) = cluster.images.mine(name) else {
-        return step;
+        return effects;
     };
 
     let verdict = match Inputs::of(cluster, name, image) {
@@ -34,16 +34,18 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             Some(verdict_without_inputs(image, failure))
         }
         Ok(inputs) if grace::is_in_grace_period(cluster, name, &inputs, now) => {
-            step.wake_by(now.instant + timing::GRACE_PERIOD_POLL);
+            effects.wake_by(now.instant + timing::GRACE_PERIOD_POLL);
             None
         }
         Ok(inputs) if inputs.suspended || inputs.repository.source().is_err() => {
             memory.stop_checking(name);
             Some(verdict_without_a_check(image, &inputs))
         }
-        Ok(inputs) => verdict_from_checks(cluster, memory, name, image, &inputs, &mut step, now),
+        Ok(inputs) => verdict_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
     };
-    let Some(verdict) = verdict else { return step };
+    let Some(verdict) = verdict else {
+        return effects;
+    };
 
     let status = status::render(cluster, image, &verdict, now.date);
     if let Some(deadline) = status
@@ -51,13 +53,13 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         .as_ref()
         .and_then(|resolved| inform::next_deadline(resolved, now.date))
     {
-        step.wake_by(now.wake_for(deadline));
+        effects.wake_by(now.wake_for(deadline));
     }
 
-    step.state = Some(State::of(&status.conditions).0);
+    effects.state = Some(State::of(&status.conditions).0);
     if memory.announce(name, &verdict.passed_over) {
         for (version, failure) in verdict.passed_over.iter().take(MOST_PASSED_OVER_EVENTS) {
-            step.events.push(Event::warning(
+            effects.events.push(Event::warning(
                 Reason::VersionPassedOver,
                 format!("v{version} is passed over: {failure}"),
             ));
@@ -65,13 +67,13 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     }
     if status != image.status {
         let events = status::events(image, &status, &verdict);
-        step.write = Some(StatusWrite {
+        effects.write = Some(StatusWrite {
             over: image.meta.clone(),
             status: Status::Image(status.into()),
             events,
         });
     }
-    step
+    effects
 }
 
 /// The spec is wrong, or names something that is missing.
@@ -108,13 +110,13 @@ fn verdict_from_checks(
     name: &Name,
     image: &Image,
     inputs: &Inputs,
-    step: &mut Step,
+    effects: &mut Effects,
     now: Now,
 ) -> Option<Verdict> {
     let mut verdict = Verdict::before_any_answer(image, inputs);
     let requested_at = memory.reconcile_requested_at(name, image, now);
 
-    if let Some(answer) = memory.poll_upgrades(name, inputs, requested_at, step, now)
+    if let Some(answer) = memory.poll_upgrades(name, inputs, requested_at, effects, now)
         && let Ok(available) = &answer.outcome
     {
         verdict.available.clone_from(available);
@@ -124,11 +126,11 @@ fn verdict_from_checks(
     let mut fetched_after = requested_at;
     match tracking::next_adoption(verdict.candidate.as_ref(), inputs.request.minimum_age) {
         Some(of_age) if of_age <= now.date => fetched_after = fetched_after.max(Some(of_age)),
-        Some(of_age) => step.wake_by(now.wake_for(of_age)),
+        Some(of_age) => effects.wake_by(now.wake_for(of_age)),
         None => {}
     }
 
-    match memory.poll_result(name, inputs, fetched_after, step, now) {
+    match memory.poll_result(name, inputs, fetched_after, effects, now) {
         Checked::Answered(answer) => {
             if requested_at.is_some_and(|requested_at| answer.run.as_of >= requested_at) {
                 verdict.handle_reconcile_request(image);
@@ -140,7 +142,7 @@ fn verdict_from_checks(
         Checked::Waiting { since } => {
             let deadline = first_answer_deadline(image, since);
             if now.instant < deadline {
-                step.wake_by(deadline);
+                effects.wake_by(deadline);
                 return None;
             }
             // After a restart, the failure in the status says more than "Progressing" would.

@@ -28,7 +28,7 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
     let mut set = |status, reason, message: &str| {
         conditions.set(Condition::DEPLOYED, status, reason, message);
     };
-    if !node_version.names(csp, &resolved.version, &resolved.reference) {
+    if !node_version.names_in_any_spelling(csp, &resolved.version, &resolved.reference) {
         // This does not name the other image, or each upgrade would rewrite every NodeImage.
         return set(
             Some(false),

@@ -77,7 +77,7 @@ impl Inputs {
     }
 
     /// Whether the result in the status stands just as it is written there.
-    pub fn uphold(&self, written: &Resolved) -> bool {
+    pub fn leave_unchanged(&self, written: &Resolved) -> bool {
         self.stored
             .valid()
             .is_some_and(|judged| judged.resolved.trust == written.trust)

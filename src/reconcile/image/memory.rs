@@ -13,9 +13,9 @@ use super::inputs::Inputs;
 use crate::api::{Available, Failure};
 use crate::image::name::ImageName;
 use crate::reconcile::checks::{Answer, Checks, Finding, Need, Runs};
+use crate::reconcile::effects::{AtSource, Check, Effects, Question};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::Image;
-use crate::reconcile::step::{AtSource, Check, Question, Step};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::resolve::Candidates;
@@ -95,13 +95,14 @@ impl Memory {
         Some(first_seen)
     }
 
-    /// Asks for the image's result, and adds to the step the check or the wake-up that this takes.
+    /// Asks for the image's result, and adds to the effects the check or the wake-up that this
+    /// takes.
     pub(super) fn poll_result(
         &mut self,
         name: &Name,
         inputs: &Inputs,
         fetched_after: Option<Timestamp>,
-        step: &mut Step,
+        effects: &mut Effects,
         now: Now,
     ) -> Checked {
         let shelf_life = match &inputs.request.wanted {
@@ -124,14 +125,14 @@ impl Memory {
             now,
         );
         if let Some((question, run)) = polled.start {
-            step.checks.push(Check {
+            effects.checks.push(Check {
                 repository: inputs.repository.clone(),
                 question: Question::Result(question),
                 run,
             });
         }
         if let Some(due) = polled.due {
-            step.wake_by(due);
+            effects.wake_by(due);
         }
 
         let last_good_check = self
@@ -156,7 +157,7 @@ impl Memory {
         name: &Name,
         inputs: &Inputs,
         fetched_after: Option<Timestamp>,
-        step: &mut Step,
+        effects: &mut Effects,
         now: Now,
     ) -> Option<Arc<Answer<Option<Available>>>> {
         let Wanted::Name(image) = &inputs.request.wanted else {
@@ -180,14 +181,14 @@ impl Memory {
         if let Some((question, mut run)) = polled.start {
             run.freshness = run.freshness.advisory();
             run.freshness_to_fail = run.freshness_to_fail.advisory();
-            step.checks.push(Check {
+            effects.checks.push(Check {
                 repository: inputs.repository.clone(),
                 question: Question::Upgrades(question),
                 run,
             });
         }
         if let Some(due) = polled.due {
-            step.wake_by(due);
+            effects.wake_by(due);
         }
         polled.answer
     }

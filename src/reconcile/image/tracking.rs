@@ -110,7 +110,7 @@ pub fn adopt(
 ) -> Result<Resolution, Failure> {
     let known = candidate.take();
     let age = request.minimum_age;
-    let Some(present) = request.present() else {
+    let Some(present) = request.current_version() else {
         return Ok(candidates.newest.clone());
     };
     if age.is_zero() {

@@ -82,7 +82,7 @@ fn try_assess(
     };
     let destination = trusted.check_target(&cluster)?;
 
-    if node_version.is(&destination.endpoint) && destination.drift(expected).is_empty() {
+    if node_version.has_exactly(&destination.endpoint) && destination.drift(expected).is_empty() {
         let verdict = match progress::verdict(node_version, &nodes) {
             Ok(message) => Verdict::Deployed { message },
             Err(rolling_out) => Verdict::NotReady(rolling_out),
@@ -187,7 +187,7 @@ fn standing_result<'a>(
         });
     };
     match Inputs::of(state, name, image) {
-        Ok(inputs) if inputs.uphold(resolved) => Ok((resolved, inputs)),
+        Ok(inputs) if inputs.leave_unchanged(resolved) => Ok((resolved, inputs)),
         _ => Err(not_ready("has a result that no longer stands")),
     }
 }

@@ -114,15 +114,17 @@ impl Confirmation {
 pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), Failure> {
     let node_version = write.on.node_version.as_ref();
     let join = match (&write.action, &write.on.join) {
-        (Action::Finish(record), Some(join)) => Some(recovery::undone(record, join, node_version)?),
+        (Action::WriteNodeVersion(record), Some(join)) => {
+            Some(recovery::undone(record, join, node_version)?)
+        }
         (_, join) => join.clone(),
     };
     let why = match (
         assess(live, join.as_ref(), node_version).verdict,
         &write.action,
     ) {
-        (Verdict::StepDue(due), Action::Begin(step)) if *due == *step => return Ok(()),
-        (Verdict::StepDue(due), Action::Finish(record)) if due.is_recorded_in(record) => {
+        (Verdict::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => return Ok(()),
+        (Verdict::StepDue(due), Action::WriteNodeVersion(record)) if due.is_recorded_in(record) => {
             return Ok(());
         }
         (Verdict::StepDue(_) | Verdict::Deployed { .. }, _) => "another step is wanted".into(),

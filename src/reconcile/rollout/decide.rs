@@ -10,10 +10,10 @@ use super::status;
 use super::write::{Action, Constellation, Object, Write};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
-use crate::reconcile::step::Step;
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
 use crate::upgrade::cluster::{InFlight, JoinConfig, unreadable_record};
@@ -32,9 +32,9 @@ pub enum Next {
     ReadInputs(Box<Confirmation>),
     /// For [`Reconcile::written`].
     Write(Box<Write>),
-    /// The reconcile ends with this step. With an error, it is then tried again.
+    /// The reconcile ends with these effects. With an error, it is then tried again.
     End {
-        step: Box<Step>,
+        effects: Box<Effects>,
         error: Option<ApiError>,
     },
 }
@@ -132,7 +132,7 @@ impl Reconcile<'_> {
         }
         let assessment = self.assess(live.join.as_ref(), &live);
         match assessment.verdict {
-            Verdict::StepDue(step) => write(Action::Rehearse(*step), live),
+            Verdict::StepDue(step) => write(Action::DryRun(*step), live),
             Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
         }
     }
@@ -144,7 +144,7 @@ impl Reconcile<'_> {
             return Next::ReadInputs(confirmation.into());
         }
         match &action {
-            Action::Finish(record) if self.memory.just_begun.as_ref() != Some(record) => {
+            Action::WriteNodeVersion(record) if self.memory.just_begun.as_ref() != Some(record) => {
                 self.confirm(action, live)
             }
             _ => write(action, live),
@@ -155,10 +155,10 @@ impl Reconcile<'_> {
     /// finish.
     fn fence_before(&self, action: Action, live: &Constellation) -> Action {
         match action {
-            Action::Finish(_) if self.memory.late_on_join_config.is_possible() => {
+            Action::WriteNodeVersion(_) if self.memory.late_on_join_config.is_possible() => {
                 Action::Fence(Object::JoinConfig)
             }
-            Action::Undo { .. } if self.node_version_needs_a_fence(live) => {
+            Action::RestoreMeasurements { .. } if self.node_version_needs_a_fence(live) => {
                 Action::Fence(Object::NodeVersion)
             }
             action => action,
@@ -219,13 +219,16 @@ impl Reconcile<'_> {
         let Write { action, on } = made;
         let mut event = None;
         match (action, outcome) {
-            (Action::Rehearse(step), Ok(())) => {
-                return (self.confirm(Action::Begin(step), on), None);
+            (Action::DryRun(step), Ok(())) => {
+                return (self.confirm(Action::WriteMeasurements(step), on), None);
             }
-            (Action::Begin(step), Ok(())) => self.memory.just_begun = Some(step.record),
-            (Action::Finish(_) | Action::Revert(_) | Action::Fence(_), Ok(())) => {}
+            (Action::WriteMeasurements(step), Ok(())) => self.memory.just_begun = Some(step.record),
             (
-                Action::Settle {
+                Action::WriteNodeVersion(_) | Action::RestoreNodeVersion(_) | Action::Fence(_),
+                Ok(()),
+            ) => {}
+            (
+                Action::MarkApplied {
                     record: Record { plan, .. },
                     ..
                 },
@@ -238,7 +241,7 @@ impl Reconcile<'_> {
                 );
                 event = Some(Event::normal(Reason::RollingOut, note));
             }
-            (Action::Undo { config, why }, Ok(())) => {
+            (Action::RestoreMeasurements { config, why }, Ok(())) => {
                 let unchanged = on.join.is_some_and(|join| join.config == config);
                 let done = if unchanged {
                     "the step was left to whoever took it over"
@@ -249,9 +252,9 @@ impl Reconcile<'_> {
             }
             (_, Err(error)) if error.is_race() => {}
             (
-                Action::Rehearse(_)
-                | Action::Begin(_)
-                | Action::Finish(_)
+                Action::DryRun(_)
+                | Action::WriteMeasurements(_)
+                | Action::WriteNodeVersion(_)
                 | Action::Fence(Object::JoinConfig),
                 Err(error),
             ) => self.pause(error.into()),
@@ -263,7 +266,12 @@ impl Reconcile<'_> {
                 );
                 return (self.report_error(ApiError { message, ..error }), None);
             }
-            (Action::Settle { .. } | Action::Revert(_) | Action::Undo { .. }, Err(error)) => {
+            (
+                Action::MarkApplied { .. }
+                | Action::RestoreNodeVersion(_)
+                | Action::RestoreMeasurements { .. },
+                Err(error),
+            ) => {
                 return (self.report_error(error), None);
             }
         }
@@ -278,7 +286,7 @@ impl Reconcile<'_> {
         if !self.is_ours() {
             self.memory.forget_writes();
             return Next::End {
-                step: Box::default(),
+                effects: Box::default(),
                 error: None,
             };
         }
@@ -331,12 +339,12 @@ impl Reconcile<'_> {
         if live
             .node_version
             .as_ref()
-            .is_some_and(|node_version| node_version.is(&record.plan.to))
+            .is_some_and(|node_version| node_version.has_exactly(&record.plan.to))
         {
             if record.is_endless() {
-                return Ok(Action::Revert(record));
+                return Ok(Action::RestoreNodeVersion(record));
             }
-            return Ok(Action::Settle {
+            return Ok(Action::MarkApplied {
                 config: recovery::completed(&record, join)?,
                 record,
             });
@@ -346,14 +354,14 @@ impl Reconcile<'_> {
             Verdict::StepDue(due)
                 if due.is_recorded_in(&record) && recovery::is_in_place(&record, join) =>
             {
-                return Ok(Action::Finish(record));
+                return Ok(Action::WriteNodeVersion(record));
             }
             Verdict::StepDue(_) | Verdict::Deployed { .. } => {
                 "the step is no longer the one that is wanted".into()
             }
             Verdict::NotReady(failure) => failure.to_string(),
         };
-        Ok(Action::Undo {
+        Ok(Action::RestoreMeasurements {
             config: without_the_step.config,
             why,
         })
@@ -383,22 +391,24 @@ impl Reconcile<'_> {
 
     fn report(&self, assessment: Assessment) -> Next {
         Next::End {
-            step: self.status_step(assessment).into(),
+            effects: self.status_effects(assessment).into(),
             error: None,
         }
     }
 
     fn report_error(&self, error: ApiError) -> Next {
         Next::End {
-            step: self.status_step(Failure::from(error.clone()).into()).into(),
+            effects: self
+                .status_effects(Failure::from(error.clone()).into())
+                .into(),
             error: Some(error),
         }
     }
 
-    fn status_step(&self, assessment: Assessment) -> Step {
-        let mut step = status::step(self.cluster, assessment, self.now);
-        step.wake_at = self.running_pause().map(|pause| pause.until);
-        step
+    fn status_effects(&self, assessment: Assessment) -> Effects {
+        let mut effects = status::effects(self.cluster, assessment, self.now);
+        effects.wake_at = self.running_pause().map(|pause| pause.until);
+        effects
     }
 }
 
@@ -408,7 +418,7 @@ fn write(action: Action, on: Constellation) -> Next {
 
 fn fail(error: ApiError) -> Next {
     Next::End {
-        step: Box::default(),
+        effects: Box::default(),
         error: Some(error),
     }
 }

@@ -3,30 +3,30 @@
 use super::assess::{Assessment, Verdict};
 use crate::api::{NodeImageRolloutStatus, Reason};
 use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::{ClusterState, Rollout};
-use crate::reconcile::step::{Status, StatusWrite, Step};
 use crate::reconcile::time::Now;
 
-/// The step that writes the status, if there is a rollout and its status would change.
-pub fn step(cluster: &ClusterState, assessment: Assessment, now: Now) -> Step {
-    let mut step = Step::default();
+/// A write of the status, if there is a rollout and its status would change.
+pub fn effects(cluster: &ClusterState, assessment: Assessment, now: Now) -> Effects {
+    let mut effects = Effects::default();
     let Some(rollout) = cluster.rollouts.mine(ROLLOUT_NAME) else {
-        return step;
+        return effects;
     };
     let old = &rollout.status;
     let new = render(cluster, rollout, assessment, now);
-    step.state = Some(State::of(&new.conditions).0);
+    effects.state = Some(State::of(&new.conditions).0);
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-        step.write = Some(StatusWrite {
+        effects.write = Some(StatusWrite {
             over: rollout.meta.clone(),
             status: Status::Rollout(new.into()),
             events,
         });
     }
-    step
+    effects
 }
 
 fn render(

@@ -58,19 +58,19 @@ impl DueStep {
 
 #[derive(Debug)]
 pub enum Action {
-    /// A dry run of [`Self::Finish`]. A missing permission or a webhook shows here, before there is
-    /// anything to undo.
-    Rehearse(DueStep),
+    /// A dry run of [`Self::WriteNodeVersion`]. A missing permission or a webhook shows here,
+    /// before there is anything to undo.
+    DryRun(DueStep),
     /// The first write: the measurements, the backup and the record.
-    Begin(DueStep),
+    WriteMeasurements(DueStep),
     /// The second: `NodeVersion`.
-    Finish(Record),
+    WriteNodeVersion(Record),
     /// The third: marks the step as whole.
-    Settle { record: Record, config: String },
+    MarkApplied { record: Record, config: String },
     /// Takes back the second write, so that the step can then be undone.
-    Revert(Record),
+    RestoreNodeVersion(Record),
     /// Takes back the first write.
-    Undo { config: String, why: String },
+    RestoreMeasurements { config: String, why: String },
     /// Changes nothing but the object's version, which voids any earlier write that could still
     /// land.
     Fence(Object),
@@ -85,14 +85,18 @@ pub struct Write {
 impl Write {
     pub fn object(&self) -> Object {
         match self.action {
-            Action::Rehearse(_) | Action::Finish(_) | Action::Revert(_) => Object::NodeVersion,
-            Action::Begin(_) | Action::Settle { .. } | Action::Undo { .. } => Object::JoinConfig,
+            Action::DryRun(_) | Action::WriteNodeVersion(_) | Action::RestoreNodeVersion(_) => {
+                Object::NodeVersion
+            }
+            Action::WriteMeasurements(_)
+            | Action::MarkApplied { .. }
+            | Action::RestoreMeasurements { .. } => Object::JoinConfig,
             Action::Fence(object) => object,
         }
     }
 
     pub fn is_dry_run(&self) -> bool {
-        matches!(self.action, Action::Rehearse(_))
+        matches!(self.action, Action::DryRun(_))
     }
 
     /// A merge patch, which fails if the object has changed since it was read.
@@ -102,11 +106,11 @@ impl Write {
             |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
         let version = self.on.resource_version(self.object());
         let mut patch = match &self.action {
-            Action::Rehearse(DueStep { record, .. }) | Action::Finish(record) => {
+            Action::DryRun(DueStep { record, .. }) | Action::WriteNodeVersion(record) => {
                 image(&record.plan.to)
             }
-            Action::Revert(record) => image(&record.plan.from),
-            Action::Begin(DueStep {
+            Action::RestoreNodeVersion(record) => image(&record.plan.from),
+            Action::WriteMeasurements(DueStep {
                 record,
                 config,
                 backup,
@@ -114,11 +118,11 @@ impl Write {
                 "metadata": {"annotations": {IN_FLIGHT: note(record)}},
                 "data": {CONFIG_KEY: config, BACKUP_KEY: backup},
             }),
-            Action::Settle { record, config } => json!({
+            Action::MarkApplied { record, config } => json!({
                 "metadata": {"annotations": {IN_FLIGHT: null, APPLIED: note(record)}},
                 "data": {CONFIG_KEY: config},
             }),
-            Action::Undo { config, .. } => {
+            Action::RestoreMeasurements { config, .. } => {
                 json!({"metadata": {"annotations": {IN_FLIGHT: null}}, "data": {CONFIG_KEY: config}})
             }
             Action::Fence(_) => json!({"metadata": {"annotations": {FENCE: version}}}),

@@ -12,11 +12,11 @@ use super::scene::{IN_FLIGHT, Scene};
 use super::watches::Watches;
 use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{Answer, Run};
+use crate::reconcile::effects::{Check, Effects, Question, StatusWrite};
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::schedule::{self, Schedule};
 use crate::reconcile::state::Settings;
-use crate::reconcile::step::{Check, Question, StatusWrite, Step};
 use crate::reconcile::watches::{Watch, WatchEvent};
 use crate::upgrade::cluster::{JoinConfig, NodeVersion};
 
@@ -135,13 +135,13 @@ impl Operator {
     }
 
     fn reconcile(&mut self, key: Key, env: &mut Environment) -> Verdict {
-        let step = match &key {
+        let effects = match &key {
             Key::Image(name) => {
-                let mut step = self.reconciler.image(name, env.now);
+                let mut effects = self.reconciler.image(name, env.now);
                 if env.has(Defect::WithdrawalWaitsForWatches)
                     && self.watches.a_required_one_is_down()
                 {
-                    step.write = None;
+                    effects.write = None;
                 }
                 let known = Knowledge {
                     delivered: Scene(&self.watches.delivered),
@@ -157,9 +157,9 @@ impl Operator {
                     a_required_watch_is_down: self.watches.a_required_one_is_down(),
                     now: env.now,
                 };
-                rules::check_image_step(&step, &known)?;
-                rules::check_withdrawal(&step, &known, &mut self.waiting_since)?;
-                step
+                rules::check_image_effects(&effects, &known)?;
+                rules::check_withdrawal(&effects, &known, &mut self.waiting_since)?;
+                effects
             }
             Key::Repository(name) => self.reconciler.repository(name, env.now),
             Key::Rollout => {
@@ -169,14 +169,21 @@ impl Operator {
                 return Ok(());
             }
         };
-        self.carry_out(key, step, false, env);
+        self.carry_out(key, effects, false, env);
         Ok(())
     }
 
-    fn carry_out(&mut self, key: Key, step: Step, will_be_retried: bool, env: &mut Environment) {
-        self.tasks.extend(step.checks.into_iter().map(Task::Check));
-        self.schedule.wake_at(&key, step.wake_at);
-        match step.write {
+    fn carry_out(
+        &mut self,
+        key: Key,
+        effects: Effects,
+        will_be_retried: bool,
+        env: &mut Environment,
+    ) {
+        self.tasks
+            .extend(effects.checks.into_iter().map(Task::Check));
+        self.schedule.wake_at(&key, effects.wake_at);
+        match effects.write {
             Some(write) => self.tasks.push(Task::WriteStatus {
                 key,
                 write,
@@ -261,8 +268,8 @@ impl Operator {
                 let outcome = env.send(request_for(&write))?.map(drop);
                 self.reconciler.rollout(env.now).written(*write, outcome).0
             }
-            Next::End { step, error } => {
-                self.carry_out(Key::Rollout, *step, error.is_some(), env);
+            Next::End { effects, error } => {
+                self.carry_out(Key::Rollout, *effects, error.is_some(), env);
                 return Ok(());
             }
         };

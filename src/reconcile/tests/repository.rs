@@ -51,7 +51,10 @@ impl Repository {
 
     /// As in the pipeline, the present version is tried even if the lists have lost it.
     fn newest_down_to_the_present(&self, request: &Request) -> Vec<String> {
-        let Some(present) = request.present().map(|version| format!("v{version}")) else {
+        let Some(present) = request
+            .current_version()
+            .map(|version| format!("v{version}"))
+        else {
             return vec![self.newest_listed.into()];
         };
         let newer = VERSIONS

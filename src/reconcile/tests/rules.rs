@@ -8,7 +8,7 @@ use super::api_server::Object;
 use super::repository::Repository;
 use super::scene::{self, Scene, condition};
 use crate::api::Resolved;
-use crate::reconcile::step::{Status, Step};
+use crate::reconcile::effects::{Effects, Status};
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::Watch;
 
@@ -90,27 +90,27 @@ const LONGEST_WITHDRAWAL: Duration = Duration::from_secs(5);
 
 /// `waiting_since` carries over from one reconcile of the image to the next.
 pub fn check_withdrawal(
-    step: &Step,
+    effects: &Effects,
     known: &Knowledge,
     waiting_since: &mut Option<Instant>,
 ) -> Verdict {
     let has_fallen = known
         .stored_result
         .is_some_and(|result| !known.upholds(result));
-    if !has_fallen || step.write.is_some() {
+    if !has_fallen || effects.write.is_some() {
         *waiting_since = None;
         return Ok(());
     }
     let deadline = *waiting_since.get_or_insert(known.now.instant) + LONGEST_WITHDRAWAL;
     require(
-        step.wake_at.is_some_and(|time| time <= deadline),
+        effects.wake_at.is_some_and(|time| time <= deadline),
         "a result that no longer stands was left in place",
     )
 }
 
-pub fn check_image_step(step: &Step, known: &Knowledge) -> Verdict {
+pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Verdict {
     let stands = |result: &Resolved| known.upholds(result);
-    let Some(write) = &step.write else {
+    let Some(write) = &effects.write else {
         return Ok(());
     };
     let Status::Image(status) = &write.status else {

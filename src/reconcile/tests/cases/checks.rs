@@ -7,7 +7,7 @@ use serde_json::json;
 use super::script::{Done, Script, WORKERS, image_key};
 use crate::api::{Available, Failure, Reason};
 use crate::reconcile::checks::Answer;
-use crate::reconcile::step::Question;
+use crate::reconcile::effects::Question;
 use crate::reconcile::tests::scene::KEYS;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;

@@ -121,7 +121,12 @@ fn no_step_is_taken_while_an_ancestor_has_been_edited_and_not_judged() {
 fn the_ancestors_are_read_again_before_a_step() {
     assert_eq!(
         family().reconcile_rollout().actions,
-        ["Rehearse", "Begin", "Finish", "Settle"]
+        [
+            "DryRun",
+            "WriteMeasurements",
+            "WriteNodeVersion",
+            "MarkApplied"
+        ]
     );
 }
 
@@ -164,6 +169,11 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
     script.apply(Watch::Images, WORKERS, &image);
     assert_eq!(
         script.reconcile_rollout().actions,
-        ["Rehearse", "Begin", "Finish", "Settle"]
+        [
+            "DryRun",
+            "WriteMeasurements",
+            "WriteNodeVersion",
+            "MarkApplied"
+        ]
     );
 }

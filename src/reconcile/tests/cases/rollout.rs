@@ -26,7 +26,7 @@ fn with_a_step_due() -> Script {
 fn with_a_step_begun() -> Script {
     let mut script = with_a_step_due();
     script.reconcile_rollout_with(|_, action| match action {
-        Action::Rehearse(_) | Action::Begin(_) => Ok(()),
+        Action::DryRun(_) | Action::WriteMeasurements(_) => Ok(()),
         _ => Err(error(403)),
     });
     assert!(script.constellation().join.unwrap().has_step_in_flight());
@@ -37,7 +37,7 @@ fn with_a_step_begun() -> Script {
 
 fn with_the_second_write_failing(script: &mut Script, failure: &ApiError) -> Done {
     script.reconcile_rollout_with(|_, action| match action {
-        Action::Finish(_) => Err(failure.clone()),
+        Action::WriteNodeVersion(_) => Err(failure.clone()),
         _ => Ok(()),
     })
 }
@@ -50,7 +50,15 @@ fn expects(script: &Script, version: &str) -> bool {
 fn a_step_is_a_dry_run_and_three_writes() {
     let mut script = with_a_step_due();
     let done = script.reconcile_rollout();
-    assert_eq!(done.actions, ["Rehearse", "Begin", "Finish", "Settle"]);
+    assert_eq!(
+        done.actions,
+        [
+            "DryRun",
+            "WriteMeasurements",
+            "WriteNodeVersion",
+            "MarkApplied"
+        ]
+    );
     assert_eq!(done.event_reasons(), [Reason::RollingOut; 2]);
     assert!(expects(&script, "v2.24.1"));
     assert_eq!(
@@ -151,13 +159,13 @@ fn a_denied_read_is_shown_and_any_other_failed_read_is_only_retried() {
             .rollout(script.now)
             .constellation_read(Err(error(code)));
         let Next::End {
-            step,
+            effects,
             error: Some(_),
         } = next
         else {
             panic!("the reconcile goes on after {code}")
         };
-        assert_eq!(step.write.is_some(), is_shown, "{code}");
+        assert_eq!(effects.write.is_some(), is_shown, "{code}");
     }
 }
 
@@ -166,7 +174,7 @@ fn a_failed_dry_run_pauses_the_rollout_for_ever_longer() {
     let mut script = with_a_step_due();
     for seconds in [2, 4, 8] {
         let done = script.reconcile_rollout_with(|_, _| Err(error(403)));
-        assert_eq!(done.actions, ["Rehearse"]);
+        assert_eq!(done.actions, ["DryRun"]);
         assert_eq!(done.wakes_after, Some(Duration::from_secs(seconds)));
         assert!(script.reconcile_rollout().actions.is_empty());
         script.pass(Duration::from_secs(seconds));
@@ -179,7 +187,13 @@ fn a_conflict_is_tried_again_at_once() {
     let done = with_a_step_due().reconcile_rollout_with(|_, _| conflicts.pop().map_or(Ok(()), Err));
     assert_eq!(
         done.actions,
-        ["Rehearse", "Rehearse", "Begin", "Finish", "Settle"]
+        [
+            "DryRun",
+            "DryRun",
+            "WriteMeasurements",
+            "WriteNodeVersion",
+            "MarkApplied"
+        ]
     );
 }
 
@@ -196,7 +210,7 @@ fn a_step_that_keeps_being_overtaken_is_given_up_for_a_while() {
         );
         Ok(())
     });
-    assert_eq!(done.actions, ["Rehearse"; 12]);
+    assert_eq!(done.actions, ["DryRun"; 12]);
     assert!(done.error.unwrap().message.contains("keep changing"));
     assert!(script.reconcile_rollout().actions.is_empty());
     assert_eq!(script.rollout_ready(), "False ClusterUnavailable");
@@ -206,7 +220,15 @@ fn a_step_that_keeps_being_overtaken_is_given_up_for_a_while() {
 fn a_rejected_second_write_is_undone_at_once() {
     let mut script = with_a_step_due();
     let done = with_the_second_write_failing(&mut script, &error(403));
-    assert_eq!(done.actions, ["Rehearse", "Begin", "Finish", "Undo"]);
+    assert_eq!(
+        done.actions,
+        [
+            "DryRun",
+            "WriteMeasurements",
+            "WriteNodeVersion",
+            "RestoreMeasurements"
+        ]
+    );
     assert_eq!(done.events[0].reason, Reason::StepUndone);
     assert!(
         done.events[0]
@@ -222,7 +244,13 @@ fn a_second_write_that_may_still_land_is_voided_before_the_undo() {
         let done = with_the_second_write_failing(&mut with_a_step_due(), &failure);
         assert_eq!(
             done.actions,
-            ["Rehearse", "Begin", "Finish", "Fence", "Undo"],
+            [
+                "DryRun",
+                "WriteMeasurements",
+                "WriteNodeVersion",
+                "Fence",
+                "RestoreMeasurements"
+            ],
             "{failure:?}"
         );
     }
@@ -232,7 +260,7 @@ fn a_second_write_that_may_still_land_is_voided_before_the_undo() {
 fn a_step_stays_in_flight_while_its_second_write_cannot_be_voided() {
     let mut script = with_a_step_due();
     let done = script.reconcile_rollout_with(|_, action| match action {
-        Action::Finish(_) | Action::Fence(_) => Err(error(500)),
+        Action::WriteNodeVersion(_) | Action::Fence(_) => Err(error(500)),
         _ => Ok(()),
     });
     assert!(done.error.unwrap().message.contains("may still land"));
@@ -243,7 +271,7 @@ fn a_step_stays_in_flight_while_its_second_write_cannot_be_voided() {
 fn a_new_leader_finishes_a_step_that_is_still_wanted() {
     assert_eq!(
         with_a_step_begun().reconcile_rollout().actions,
-        ["Fence", "Finish", "Settle"]
+        ["Fence", "WriteNodeVersion", "MarkApplied"]
     );
 }
 
@@ -254,7 +282,7 @@ fn a_new_leader_undoes_a_step_that_is_no_longer_wanted() {
     script.settle(WORKERS);
     assert_eq!(
         script.reconcile_rollout().actions[..3],
-        ["Fence", "Undo", "Rehearse"]
+        ["Fence", "RestoreMeasurements", "DryRun"]
     );
     assert!(expects(&script, "v2.24.2"));
 }
@@ -263,7 +291,10 @@ fn a_new_leader_undoes_a_step_that_is_no_longer_wanted() {
 fn the_step_of_a_deleted_rollout_is_undone() {
     let mut script = with_a_step_begun();
     script.delete(Watch::Rollouts, "cluster");
-    assert_eq!(script.reconcile_rollout().actions, ["Fence", "Undo"]);
+    assert_eq!(
+        script.reconcile_rollout().actions,
+        ["Fence", "RestoreMeasurements"]
+    );
     assert!(expects(&script, "v2.24.0"));
 }
 

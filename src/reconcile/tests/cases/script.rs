@@ -11,12 +11,12 @@ use crate::api::{Failure, Reason};
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{Answer, Run};
+use crate::reconcile::effects::{Check, Effects, Question};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::rollout::{Action, Constellation, Next, Object, Write};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
-use crate::reconcile::step::{Check, Question, Step};
 use crate::reconcile::tests::api_server::merge;
 use crate::reconcile::tests::repository::Repository;
 use crate::reconcile::tests::scene::{self, condition};
@@ -51,7 +51,7 @@ pub struct Done {
     pub events: Vec<Event>,
     pub checks: Vec<Check>,
     pub wakes_after: Option<Duration>,
-    /// The rollout's writes to Constellation's objects, as in "Begin".
+    /// The rollout's writes to Constellation's objects, as in "WriteMeasurements".
     pub actions: Vec<String>,
     pub error: Option<ApiError>,
 }
@@ -192,13 +192,13 @@ impl Script {
     }
 
     pub fn reconcile(&mut self, image: &str) -> Done {
-        let step = self.reconciler.image(&image.into(), self.now);
-        self.carry_out(Watch::Images, image, step)
+        let effects = self.reconciler.image(&image.into(), self.now);
+        self.carry_out(Watch::Images, image, effects)
     }
 
     pub fn reconcile_repository(&mut self) -> Done {
-        let step = self.reconciler.repository("default", self.now);
-        self.carry_out(Watch::Repositories, "default", step)
+        let effects = self.reconciler.repository("default", self.now);
+        self.carry_out(Watch::Repositories, "default", effects)
     }
 
     /// Reconciles, lets the repository answer, and reconciles again. The events are those of both
@@ -296,8 +296,8 @@ impl Script {
                     events.extend(event);
                     next
                 }
-                Next::End { step, error } => {
-                    let done = self.carry_out(Watch::Rollouts, "cluster", *step);
+                Next::End { effects, error } => {
+                    let done = self.carry_out(Watch::Rollouts, "cluster", *effects);
                     events.extend(done.events);
                     return Done {
                         events,
@@ -325,14 +325,14 @@ impl Script {
         };
     }
 
-    fn carry_out(&mut self, watch: Watch, name: &str, step: Step) -> Done {
+    fn carry_out(&mut self, watch: Watch, name: &str, effects: Effects) -> Done {
         let mut done = Done {
-            events: step.events,
-            checks: step.checks,
-            wakes_after: step.wake_at.map(|time| time - self.now.instant),
+            events: effects.events,
+            checks: effects.checks,
+            wakes_after: effects.wake_at.map(|time| time - self.now.instant),
             ..Done::default()
         };
-        if let Some(write) = step.write {
+        if let Some(write) = effects.write {
             self.objects.get_mut(&(watch, name.into())).unwrap()["status"] = Value::Null;
             self.apply(watch, name, &json!({"status": write.status}));
             done.has_written = true;

@@ -13,7 +13,7 @@ use crate::resolve::Repository;
 use crate::resolve::request::Request;
 
 #[derive(Default)]
-pub struct Step {
+pub struct Effects {
     /// Only if the status differs from the stored one.
     pub write: Option<StatusWrite>,
     /// Events that go with no change of the status.
@@ -26,7 +26,7 @@ pub struct Step {
     pub state: Option<State>,
 }
 
-impl Step {
+impl Effects {
     /// Asks to be woken at this time, unless an earlier one is asked for already.
     pub fn wake_by(&mut self, time: Instant) {
         self.wake_at = Some(self.wake_at.map_or(time, |earlier| earlier.min(time)));
