@@ -20,9 +20,9 @@ const CHECKS_AT_ONCE_IN_A_LANE: usize = 32;
 /// Checks that take turns. Each server has a lane of its own, so a dead one holds up no other.
 #[derive(PartialEq, Eq, Hash)]
 enum Lane {
-    Repository { source: u64 },
-    VersionLists { source: u64 },
-    Registry { source: u64, host: String },
+    Repository { source: Option<u64> },
+    VersionLists { source: Option<u64> },
+    Registry { source: Option<u64>, host: String },
 }
 
 impl Lane {

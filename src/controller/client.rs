@@ -50,7 +50,7 @@ pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
             (*error).source()
         })
         .last();
-        return ApiError::unanswered(format!(
+        return ApiError::without_status(format!(
             "the Kubernetes API did not answer: {}",
             cause.unwrap_or(error)
         ));

@@ -150,7 +150,7 @@ impl Watcher {
     }
 
     fn fault(&self, what: &str) -> ApiError {
-        ApiError::unanswered(format!("{}: {what}", self.scope.place.resource.plural))
+        ApiError::without_status(format!("{}: {what}", self.scope.place.resource.plural))
     }
 
     fn report(&mut self, error: &ApiError) {

@@ -218,7 +218,7 @@ impl Worker {
     fn writer(&self) -> Result<Kube, ApiError> {
         match self.leadership.remaining() {
             Some(time) => Ok(self.kube.within(time)),
-            None => Err(ApiError::unanswered(
+            None => Err(ApiError::without_status(
                 "this replica no longer holds the lease",
             )),
         }

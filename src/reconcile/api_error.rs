@@ -4,13 +4,13 @@ use crate::api::{Failure, Reason};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ApiError {
-    /// The HTTP status, if the server answered.
+    /// The HTTP status, if the server answered with an error.
     pub code: Option<u16>,
     pub message: String,
 }
 
 impl ApiError {
-    pub fn unanswered(message: impl Into<String>) -> Self {
+    pub fn without_status(message: impl Into<String>) -> Self {
         Self {
             code: None,
             message: message.into(),
@@ -18,7 +18,7 @@ impl ApiError {
     }
 
     pub fn late() -> Self {
-        Self::unanswered("the Kubernetes API did not answer in time")
+        Self::without_status("the Kubernetes API did not answer in time")
     }
 
     /// Whether the object changed or went away since it was read.

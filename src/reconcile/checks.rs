@@ -130,6 +130,38 @@ impl<A: Finding> Answer<A> {
     }
 }
 
+enum NextRun {
+    NotYet,
+    Scheduled,
+    /// It takes nothing from the cache.
+    Urgent,
+}
+
+/// `due` is absent if there is no answer to go by.
+fn next_run<A>(
+    need: &Need,
+    answer: Option<&Answer<A>>,
+    running: Option<&Run>,
+    due: Option<Instant>,
+    now: Now,
+) -> NextRun {
+    if let Some(fetched_after) = need.fetched_after {
+        let is_fresh_enough = |run: &Run| run.as_of >= fetched_after;
+        let is_answered = answer.is_some_and(|answer| is_fresh_enough(&answer.run));
+        // An urgent run overtakes an ordinary one, but not another urgent one. Otherwise many
+        // objects that ask for a re-check in turn would never get an answer.
+        let is_worth_waiting_for =
+            running.is_some_and(|run| is_fresh_enough(run) || run.freshness.urgent);
+        if !is_answered && !is_worth_waiting_for {
+            return NextRun::Urgent;
+        }
+    }
+    if running.is_some() || due.is_some_and(|due| now.instant < due) {
+        return NextRun::NotYet;
+    }
+    NextRun::Scheduled
+}
+
 /// A question that some object asks.
 struct Entry<A> {
     askers: BTreeSet<Name>,
@@ -199,33 +231,21 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
             .zip(pause)
             .map(|(answer, pause)| answer.finished + pause);
 
-        let is_too_early = |run: &Run| need.fetched_after.is_some_and(|after| run.as_of < after);
-        let urgent = need.fetched_after.is_some()
-            && answer
-                .as_ref()
-                .is_none_or(|answer| is_too_early(&answer.run));
-        let must_start = match &entry.running {
-            None => urgent || due.is_none_or(|due| due <= now.instant),
-            // An urgent run overtakes an ordinary one, but not its like. Otherwise many objects
-            // that ask for a re-check in turn would never get an answer.
-            Some(running) => urgent && is_too_early(running) && !running.freshness.urgent,
+        let run = match next_run(need, answer.as_deref(), entry.running.as_ref(), due, now) {
+            NextRun::NotYet => None,
+            // Documents that others fetched in the second half of the pause are recent enough.
+            NextRun::Scheduled => {
+                Some(runs.start(pause.map_or(shelf_life, |pause| pause / 2), false, now))
+            }
+            NextRun::Urgent => Some(runs.start(Duration::ZERO, true, now)),
         };
-
-        let mut start = None;
-        if must_start {
-            let max_age = if urgent {
-                Duration::ZERO
-            } else {
-                pause.map_or(shelf_life, |pause| pause / 2)
-            };
-            let run = runs.start(max_age, urgent, now);
+        if let Some(run) = run {
             runs.abandon(entry.running.replace(run));
-            start = Some((question, run));
         }
         Polled {
             answer,
             asking_since,
-            start,
+            start: run.map(|run| (question, run)),
             due: if entry.running.is_some() { None } else { due },
         }
     }

@@ -67,6 +67,7 @@ pub enum Question {
 /// after it.
 #[derive(PartialEq, Eq, Hash)]
 pub struct AtSource<T> {
-    pub source: u64,
+    /// Absent for a repository that cannot be used.
+    pub source: Option<u64>,
     pub asked: T,
 }

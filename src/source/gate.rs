@@ -45,7 +45,12 @@ impl Gate {
         let _permit = self.permits.acquire().await;
         self.state().admit(urgent, Instant::now())?;
         let outcome = request.await;
-        self.state().record(outcome.as_ref().err(), Instant::now());
+        match &outcome {
+            Err(failure) if failure.reason == Reason::RepositoryUnavailable => {
+                self.state().record_outage(failure, Instant::now());
+            }
+            _ => self.state().record_answer(Instant::now()),
+        }
         outcome
     }
 
@@ -69,24 +74,25 @@ impl State {
         }
     }
 
-    fn record(&mut self, failure: Option<&Failure>, now: Instant) {
-        let closed = self.closed.as_ref().filter(|(until, _)| now < *until);
-        let Some(failure) =
-            failure.filter(|failure| failure.reason == Reason::RepositoryUnavailable)
-        else {
-            let asked_to_wait = closed
-                .filter(|(_, failure)| failure.retry_after.is_some())
-                .cloned();
-            *self = Self {
-                closed: asked_to_wait,
-                ..Self::default()
-            };
-            return;
-        };
+    /// Any answer ends the backoff, but not a wait that the server has asked for.
+    fn record_answer(&mut self, now: Instant) {
+        self.failures = 0;
+        self.pause = Duration::ZERO;
+        let is_asked_to_wait = self
+            .closed
+            .as_ref()
+            .is_some_and(|(until, failure)| now < *until && failure.retry_after.is_some());
+        if !is_asked_to_wait {
+            self.closed = None;
+        }
+    }
+
+    fn record_outage(&mut self, failure: &Failure, now: Instant) {
         self.failures = self.failures.saturating_add(1);
+        let is_closed = self.closed.as_ref().is_some_and(|(until, _)| now < *until);
         if let Some(wait) = failure.retry_after {
             self.closed = Some((now + wait, failure.clone()));
-        } else if closed.is_none() && self.failures >= FAILURES_TO_CLOSE {
+        } else if !is_closed && self.failures >= FAILURES_TO_CLOSE {
             self.pause = (self.pause * 2).clamp(Duration::from_secs(1), LONGEST_PAUSE);
             self.closed = Some((now + self.pause, failure.clone()));
         }
@@ -99,15 +105,15 @@ mod tests {
 
     #[test]
     fn a_failing_server_is_left_alone_for_longer_each_time() {
-        let (mut state, mut now, down) = (
-            State::default(),
-            Instant::now(),
-            Reason::RepositoryUnavailable.because("down"),
-        );
-        (1..FAILURES_TO_CLOSE).for_each(|_| state.record(Some(&down), now));
+        let mut state = State::default();
+        let mut now = Instant::now();
+        let down = Reason::RepositoryUnavailable.because("down");
+        for _ in 1..FAILURES_TO_CLOSE {
+            state.record_outage(&down, now);
+        }
         for seconds in [1, 2, 4, 8, 16, 32, 60, 60] {
             assert!(state.admit(false, now).is_ok());
-            state.record(Some(&down), now);
+            state.record_outage(&down, now);
             assert_eq!(
                 state.admit(false, now).unwrap_err().retry_after,
                 Some(Duration::from_secs(seconds))
@@ -119,15 +125,15 @@ mod tests {
 
     #[test]
     fn retry_after_binds_even_an_urgent_request_and_outlasts_a_success() {
-        let (mut state, now, wait) = (State::default(), Instant::now(), Duration::from_secs(7));
-        state.record(
-            Some(&Failure {
-                retry_after: Some(wait),
-                ..Reason::RepositoryUnavailable.because("429")
-            }),
-            now,
-        );
-        state.record(None, now);
+        let mut state = State::default();
+        let now = Instant::now();
+        let wait = Duration::from_secs(7);
+        let busy = Failure {
+            retry_after: Some(wait),
+            ..Reason::RepositoryUnavailable.because("429")
+        };
+        state.record_outage(&busy, now);
+        state.record_answer(now);
         assert!(state.admit(true, now).is_err() && state.admit(false, now + wait).is_ok());
     }
 }

@@ -255,29 +255,24 @@ impl Editor<'_> {
     /// From just after a key's colon to the end of its value.
     fn value_range(&self, key: &Node, value: &Node) -> Option<Range<usize>> {
         let start = key.span.end + self.source.get(key.span.end..)?.find(':')? + 1;
-        let implied = value.text().is_some()
-            && self
-                .source
-                .get(value.span.clone())
-                .is_none_or(|written| written.is_empty() || written == ":");
-        let inner = match (&value.content, value.alias) {
-            (
-                Content::Mapping {
-                    entries,
-                    flow: false,
-                },
-                false,
-            ) => entries
-                .last()
-                .and_then(|(key, value)| self.value_range(key, value)),
-            _ => None,
-        };
+        let written = self.source.get(value.span.clone()).unwrap_or_default();
+        let is_left_out = value.text().is_some() && (written.is_empty() || written == ":");
+        if is_left_out {
+            return Some(start..start);
+        }
+        if let Content::Mapping {
+            entries,
+            flow: false,
+        } = &value.content
+            && !value.alias
+            && let Some((last_key, last_value)) = entries.last()
+            && let Some(last) = self.value_range(last_key, last_value)
+        {
+            return Some(start..last.end.max(start));
+        }
         // A block scalar's span takes in the line ends after it.
-        let end = inner.map_or(
-            self.source.get(..value.span.end)?.trim_end().len(),
-            |inner| inner.end,
-        );
-        Some(start..if implied { start } else { end.max(start) })
+        let end = self.source.get(..value.span.end)?.trim_end().len();
+        Some(start..end.max(start))
     }
 
     /// A new line below the one that holds `position`, after any comment on it.

@@ -186,7 +186,7 @@ impl Export {
             warnings.extend(self.unreachable_reference());
             return Ok(warnings);
         }
-        reference::as_reported(self.platform.csp, &self.reference)?;
+        self.refuse_unreachable_reference()?;
         unless_forced(
             same_target.and_then(|()| self.check_other_image(cluster, before, terms)),
             terms,
@@ -226,12 +226,18 @@ impl Export {
                 return Ok(warnings);
             }
         };
-        reference::as_reported(self.platform.csp, &self.reference)?;
+        self.refuse_unreachable_reference()?;
         warnings.extend(unless_forced(verdict, terms)?);
         Ok(warnings)
     }
 
-    /// Such a reference does no harm as long as no step leads to it.
+    /// No force lifts this, since a step to a reference that no node reports would never end.
+    fn refuse_unreachable_reference(&self) -> Result<(), Failure> {
+        reference::as_reported(self.platform.csp, &self.reference)?;
+        Ok(())
+    }
+
+    /// A warning of the same. Such a reference does no harm as long as no step leads to it.
     fn unreachable_reference(&self) -> Option<String> {
         reference::as_reported(self.platform.csp, &self.reference)
             .err()
@@ -396,8 +402,8 @@ fn refusal(obstacle: &Obstacle, tool: Tool) -> Failure {
             format!("nodeimage versions --from v{from} lists the steps to take")
         }
         Obstacle::UpgradeUnderWay(_) => "Export again once it has ended".into(),
-        Obstacle::OtherMarketplace(true) => "Export the marketplace's image".into(),
-        Obstacle::OtherMarketplace(false) => "Turn the marketplace off".into(),
+        Obstacle::ClusterIsOnMarketplace => "Export the marketplace's image".into(),
+        Obstacle::ClusterIsNotOnMarketplace => "Turn the marketplace off".into(),
         Obstacle::LeftoverRegisters(_) => {
             let place = if tool == Tool::Terraform {
                 "join-config"

@@ -27,20 +27,26 @@ impl Activity {
         let up_to_date = nodes.running(wanted);
         let is_reported = up_to_date > 0
             || reference::as_reported(csp, wanted).is_ok_and(|spelled| spelled == *wanted);
-        let nodes_lag = is_reported && up_to_date < nodes.annotated();
+        let upgrading = || Self::Upgrading {
+            state: describe(node_version, nodes),
+        };
 
-        if node_version.upgrading_kubernetes || nodes_lag || (node_version.outdated && is_reported)
-        {
-            Self::Upgrading {
-                state: describe(node_version, nodes),
-            }
-        } else if node_version.outdated {
-            Self::Endless {
-                reference: quoted(wanted),
-            }
-        } else {
-            Self::Idle
+        if node_version.upgrading_kubernetes {
+            return upgrading();
         }
+        if !is_reported {
+            // The nodes say nothing then, since none of them can ever count as up to date.
+            if node_version.outdated {
+                return Self::Endless {
+                    reference: quoted(wanted),
+                };
+            }
+            return Self::Idle;
+        }
+        if node_version.outdated || up_to_date < nodes.annotated() {
+            return upgrading();
+        }
+        Self::Idle
     }
 }
 

@@ -219,9 +219,19 @@ impl Destination<'_> {
         uid: &str,
         cluster: &Cluster,
     ) -> Option<&'a Force> {
-        spec.force.as_ref().filter(|force| {
-            self.is_named_by(force, cluster) && cluster.spent_force(spec, uid).is_none()
-        })
+        let force = spec.force.as_ref()?;
+        if !self.is_named_by(force, cluster) || cluster.spent_force(spec, uid).is_some() {
+            return None;
+        }
+        Some(force)
+    }
+
+    /// Whether the rollout's last step led to this very image. If the cluster is not there, a
+    /// person has moved it since.
+    fn was_rolled_out_by(&self, uid: &str, cluster: &Cluster) -> bool {
+        cluster
+            .last_step_of(uid)
+            .is_some_and(|record| record.plan.to.version == self.endpoint.version)
     }
 
     /// The rules that `force` lifts: Constellation's own, and the rollout's.
@@ -234,7 +244,7 @@ impl Destination<'_> {
     ) -> Result<(), Failure> {
         let from = cluster.node_version.version()?;
         let to = &self.version;
-        let force = if cluster
+        let how_to_force = if cluster
             .spent_force(spec, uid)
             .is_some_and(|spent| self.is_named_by(spent, cluster))
         {
@@ -246,16 +256,13 @@ impl Destination<'_> {
         if cluster.node_version.has_exactly(&self.endpoint) {
             let drifted = listed(self.drift(expected));
             return Err(Reason::MeasurementDrift.because(format!(
-                "the cluster runs v{to} but differs in the registers {drifted}. To rewrite them, {force}"
+                "the cluster runs v{to} but differs in the registers {drifted}. To rewrite them, {how_to_force}"
             )));
         }
         let jump = VersionJump::between(&from, to);
-        let made_before = cluster
-            .last_step_of(uid)
-            .is_some_and(|record| record.plan.to.version == self.endpoint.version);
-        if made_before && jump.objection().is_none() {
+        if jump.objection().is_none() && self.was_rolled_out_by(uid, cluster) {
             return Err(Reason::ClusterChanged.because(format!(
-                "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {force}"
+                "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {how_to_force}"
             )));
         }
         if jump == VersionJump::Minor && spec.allow != Some(Allow::Minor) {
@@ -271,7 +278,7 @@ impl Destination<'_> {
         ) {
             // To wait for an endless upgrade would be for ever, and this step is the way out.
             Ok(()) | Err(Obstacle::EndlessUpgrade(_)) => {}
-            Err(obstacle) => return Err(self.refusal(&obstacle, &force)),
+            Err(obstacle) => return Err(self.refusal(&obstacle, &how_to_force)),
         }
         if reference::same_image(
             self.csp,
@@ -279,7 +286,7 @@ impl Destination<'_> {
             &self.endpoint.reference,
         ) {
             step::check_unchanged_reference(expected, self.measurements)
-                .map_err(|obstacle| self.refusal(&obstacle, &force))?;
+                .map_err(|obstacle| self.refusal(&obstacle, &how_to_force))?;
         }
         if jump == VersionJump::Minor {
             cluster.join_service.clone()?.check_serves(to)?;
@@ -287,17 +294,18 @@ impl Destination<'_> {
         Ok(())
     }
 
-    /// `force` is the advice on how to force this step, for the obstacles that it lifts.
-    fn refusal(&self, obstacle: &Obstacle, force: &str) -> Failure {
+    /// `how_to_force` is shown only for the obstacles that a force lifts.
+    fn refusal(&self, obstacle: &Obstacle, how_to_force: &str) -> Failure {
         let remedy = match obstacle {
             Obstacle::Downgrade { from, to } => {
-                let message =
-                    format!("the cluster is at v{from}, newer than v{to}. To go back, {force}");
+                let message = format!(
+                    "the cluster is at v{from}, newer than v{to}. To go back, {how_to_force}"
+                );
                 return Reason::ClusterAhead.because(message);
             }
             Obstacle::SameVersion(_) => {
                 format!(
-                    "To replace every node with {}, {force}",
+                    "To replace every node with {}, {how_to_force}",
                     quoted(&self.endpoint.reference)
                 )
             }
@@ -308,12 +316,13 @@ impl Destination<'_> {
                 "The step waits for it to end".into()
             }
             Obstacle::NoNodeReplacement(_) => "Create a new cluster".into(),
-            Obstacle::OtherMarketplace(wanted) => format!("Set target.marketplace: {wanted}"),
+            Obstacle::ClusterIsOnMarketplace => "Set target.marketplace: true".into(),
+            Obstacle::ClusterIsNotOnMarketplace => "Set target.marketplace: false".into(),
             Obstacle::LeftoverRegisters(_) => {
                 "If new nodes will have them, list them in keepRegisters".into()
             }
             Obstacle::SameReference(_) => {
-                format!("If the nodes do have the signed values, {force}")
+                format!("If the nodes do have the signed values, {how_to_force}")
             }
         };
         obstacle.refuse(&remedy)

@@ -40,8 +40,10 @@ pub enum Obstacle {
         "NodeVersion names {0}, which no node reports, so Constellation's upgrade to it never ends"
     )]
     EndlessUpgrade(String),
-    #[error("the cluster runs {}", if *.0 { "a marketplace image" } else { "no marketplace image" })]
-    OtherMarketplace(bool),
+    #[error("the cluster runs a marketplace image")]
+    ClusterIsOnMarketplace,
+    #[error("the cluster runs no marketplace image")]
+    ClusterIsNotOnMarketplace,
     #[error("registers would stay enforced that the signed file lacks: {}", listed(.0))]
     LeftoverRegisters(Vec<u32>),
     #[error(
@@ -61,7 +63,9 @@ impl Obstacle {
                 Reason::InvalidUpgrade
             }
             Self::UpgradeUnderWay(_) | Self::EndlessUpgrade(_) => Reason::UpgradeInProgress,
-            Self::OtherMarketplace(_) | Self::SameReference(_) => Reason::ReferenceMismatch,
+            Self::ClusterIsOnMarketplace
+            | Self::ClusterIsNotOnMarketplace
+            | Self::SameReference(_) => Reason::ReferenceMismatch,
             Self::LeftoverRegisters(_) => Reason::LeftoverRegisters,
         };
         reason.because(format!("{self}. {remedy}"))
@@ -130,10 +134,11 @@ pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Resu
 /// A scaling group is set up either for the marketplace or not, and a step does not change that. An
 /// AWS alias is no reference to stay on, so a cluster that has one may leave the marketplace.
 pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
-    if is_marketplace(new) == is_marketplace(present) || is_alias(present) {
-        return Ok(());
+    match (is_marketplace(present), is_marketplace(new)) {
+        (true, false) if !is_alias(present) => Err(Obstacle::ClusterIsOnMarketplace),
+        (false, true) => Err(Obstacle::ClusterIsNotOnMarketplace),
+        _ => Ok(()),
     }
-    Err(Obstacle::OtherMarketplace(is_marketplace(present)))
 }
 
 /// A register that the signed file lacks keeps its value from `before`. Only the user can know that
@@ -240,11 +245,11 @@ mod tests {
         for (present, new, verdict) in [
             (ordinary, ordinary, Ok(())),
             (marketplace, marketplace, Ok(())),
-            (marketplace, ordinary, Err(Obstacle::OtherMarketplace(true))),
+            (marketplace, ordinary, Err(Obstacle::ClusterIsOnMarketplace)),
             (
                 ordinary,
                 marketplace,
-                Err(Obstacle::OtherMarketplace(false)),
+                Err(Obstacle::ClusterIsNotOnMarketplace),
             ),
             ("resolve:ssm:/alias", "ami-1", Ok(())),
         ] {

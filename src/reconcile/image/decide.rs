@@ -22,29 +22,40 @@ use crate::resolve::{Candidates, Resolution};
 /// A range may pass over many versions at once, and the first few tell the story.
 const MOST_PASSED_OVER_EVENTS: usize = 8;
 
+/// Whether the status is brought up to date now, or left as it is.
+enum Decision {
+    Report(Box<Verdict>),
+    WaitUntil(Instant),
+    WaitForTheAnswer,
+}
+
 pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: Now) -> Effects {
     let mut effects = Effects::default();
     let Some(image) = cluster.images.mine(name) else {
         return effects;
     };
 
-    let verdict = match Inputs::of(cluster, name, image) {
+    let decision = match Inputs::of(cluster, name, image) {
         Err(failure) => {
             memory.stop_checking(name);
-            Some(verdict_without_inputs(image, failure))
+            Decision::Report(verdict_without_inputs(image, failure).into())
         }
         Ok(inputs) if grace::is_in_grace_period(cluster, name, &inputs, now) => {
-            effects.wake_by(now.instant + timing::GRACE_PERIOD_POLL);
-            None
+            Decision::WaitUntil(now.instant + timing::GRACE_PERIOD_POLL)
         }
         Ok(inputs) if inputs.suspended || inputs.repository.source().is_err() => {
             memory.stop_checking(name);
-            Some(verdict_without_a_check(image, &inputs))
+            Decision::Report(verdict_without_a_check(image, &inputs).into())
         }
-        Ok(inputs) => verdict_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
+        Ok(inputs) => decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
     };
-    let Some(verdict) = verdict else {
-        return effects;
+    let verdict = match decision {
+        Decision::Report(verdict) => verdict,
+        Decision::WaitUntil(time) => {
+            effects.wake_by(time);
+            return effects;
+        }
+        Decision::WaitForTheAnswer => return effects,
     };
 
     let status = status::render(cluster, image, &verdict, now.date);
@@ -57,7 +68,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     }
 
     effects.state = Some(State::of(&status.conditions).0);
-    if memory.announce(name, &verdict.passed_over) {
+    if memory.note_if_news(name, &verdict.passed_over) {
         for (version, failure) in verdict.passed_over.iter().take(MOST_PASSED_OVER_EVENTS) {
             effects.events.push(Event::warning(
                 Reason::VersionPassedOver,
@@ -103,8 +114,8 @@ fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
     verdict
 }
 
-/// `None` while it is better to wait for a check than to write.
-fn verdict_from_checks(
+/// Adds to `effects` the checks that must be started, and the times at which the next are due.
+fn decide_from_checks(
     cluster: &ClusterState,
     memory: &mut Memory,
     name: &Name,
@@ -112,7 +123,7 @@ fn verdict_from_checks(
     inputs: &Inputs,
     effects: &mut Effects,
     now: Now,
-) -> Option<Verdict> {
+) -> Decision {
     let mut verdict = Verdict::before_any_answer(image, inputs);
     let requested_at = memory.reconcile_requested_at(name, image, now);
 
@@ -136,20 +147,21 @@ fn verdict_from_checks(
                 verdict.handle_reconcile_request(image);
             }
             take_answer(cluster, &mut verdict, inputs, &answer, now);
-            Some(verdict)
+            Decision::Report(verdict.into())
         }
-        Checked::Waiting { .. } if inputs.stored.valid().is_some() => Some(verdict),
+        Checked::Waiting { .. } if inputs.stored.valid().is_some() => {
+            Decision::Report(verdict.into())
+        }
         Checked::Waiting { since } => {
             let deadline = first_answer_deadline(image, since);
             if now.instant < deadline {
-                effects.wake_by(deadline);
-                return None;
+                return Decision::WaitUntil(deadline);
             }
             // After a restart, the failure in the status says more than "Progressing" would.
             if status::shows_a_failed_check(image) {
-                return None;
+                return Decision::WaitForTheAnswer;
             }
-            Some(verdict)
+            Decision::Report(verdict.into())
         }
     }
 }
@@ -169,31 +181,32 @@ fn take_answer(
     answer: &Answer<Candidates>,
     now: Now,
 ) {
-    let waiting = verdict.candidate.clone();
-    let mut found = match &answer.outcome {
+    let found = match &answer.outcome {
         Ok(candidates) => {
             verdict.passed_over.clone_from(&candidates.passed_over);
-            tracking::adopt(
+            let were_waiting = verdict.candidate.as_ref();
+            let adoption = tracking::adopt(
                 candidates,
                 &inputs.request,
-                &mut verdict.candidate,
+                were_waiting,
                 answer.run.as_of,
                 now.date,
-            )
+            );
+            let is_new = adoption
+                .result
+                .as_ref()
+                .is_ok_and(|resolution| is_new(resolution, inputs));
+            // While a key's removal could go unseen, results may be taken away but none given. The
+            // watch's return wakes all.
+            if is_new && !cluster.watches.required_are_current() {
+                Err(watches::not_current())
+            } else {
+                verdict.candidate = adoption.waiting;
+                adoption.result
+            }
         }
         Err(failure) => Err(failure.clone()),
     };
-
-    // While a key's removal could go unseen, results may be taken away but none given. The watch's
-    // return wakes all.
-    if found
-        .as_ref()
-        .is_ok_and(|resolution| is_new(resolution, inputs))
-        && !cluster.watches.required_are_current()
-    {
-        verdict.candidate = waiting;
-        found = Err(watches::not_current());
-    }
 
     verdict.outcome = match (found, inputs.stored.valid()) {
         (Ok(resolution), _) => Outcome::Verified(resolution),

@@ -193,8 +193,8 @@ impl Memory {
         polled.answer
     }
 
-    /// Whether these passed-over versions are others than those that were last announced.
-    pub(super) fn announce(&mut self, name: &Name, passed_over: &[(Version, Failure)]) -> bool {
+    /// Remembers these passed-over versions, and returns whether they are others than the last.
+    pub(super) fn note_if_news(&mut self, name: &Name, passed_over: &[(Version, Failure)]) -> bool {
         if passed_over.is_empty() {
             return false;
         }
@@ -208,7 +208,7 @@ impl Memory {
 
 fn at_source<T>(inputs: &Inputs, asked: T) -> AtSource<T> {
     AtSource {
-        source: inputs.repository.source().map_or(u64::MAX, Source::id),
+        source: inputs.repository.source().ok().map(Source::id),
         asked,
     }
 }

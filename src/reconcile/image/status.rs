@@ -54,6 +54,7 @@ impl Verdict {
         }
     }
 
+    /// The stored result if it stands, and otherwise "Progressing".
     pub fn before_any_answer(image: &Image, inputs: &Inputs) -> Self {
         let mut verdict = Self::failed(
             image,
@@ -99,22 +100,25 @@ pub fn shows_a_failed_check(image: &Image) -> bool {
     {
         return false;
     }
-    match State::of(&image.status.conditions).0.reason() {
-        // These are told without the network, and their cause is gone if the image is being checked
-        // now.
-        None
-        | Some(
-            Reason::ClusterUnavailable
+    let (state, _) = State::of(&image.status.conditions);
+    state
+        .reason()
+        .is_some_and(|reason| !is_known_without_a_check(reason))
+}
+
+/// The cause of such a failure is gone if the image is being checked now.
+fn is_known_without_a_check(reason: Reason) -> bool {
+    matches!(
+        reason,
+        Reason::ClusterUnavailable
             | Reason::InvalidRepository
             | Reason::InvalidSpec
             | Reason::ParentCycle
             | Reason::ParentNotReady
             | Reason::RepositoryNotFound
             | Reason::TargetUnknown
-            | Reason::UnknownIntent,
-        ) => false,
-        Some(_) => true,
-    }
+            | Reason::UnknownIntent
+    )
 }
 
 fn describe(resolved: &Resolved) -> String {

@@ -98,48 +98,59 @@ pub fn next_adoption(candidate: Option<&Candidate>, age: Duration) -> Option<Tim
         .min()
 }
 
-/// The newest version that has come of age, with `candidate` brought up to date. Age counts as of
-/// when the candidates' documents were fetched, so a version that was pulled back while it waited
-/// is not adopted.
+/// What the minimum age makes of the versions that a check found.
+pub struct Adoption {
+    /// The newest version that has come of age.
+    pub result: Result<Resolution, Failure>,
+    /// The newer ones.
+    pub waiting: Option<Candidate>,
+}
+
+/// Age counts as of when the documents were fetched, so a version that was pulled back while it
+/// waited is not adopted.
 pub fn adopt(
-    candidates: &Candidates,
+    found: &Candidates,
     request: &Request,
-    candidate: &mut Option<Candidate>,
+    were_waiting: Option<&Candidate>,
     as_of: Timestamp,
     now: Timestamp,
-) -> Result<Resolution, Failure> {
-    let known = candidate.take();
+) -> Adoption {
     let age = request.minimum_age;
-    let Some(present) = request.current_version() else {
-        return Ok(candidates.newest.clone());
+    let current = match request.current_version() {
+        Some(current) if !age.is_zero() => current,
+        _ => {
+            return Adoption {
+                result: Ok(found.newest.clone()),
+                waiting: None,
+            };
+        }
     };
-    if age.is_zero() {
-        return Ok(candidates.newest.clone());
-    }
-    // A status holds whole seconds, and rounding down would cut the wait short.
-    let this_second = now
-        .round(
-            TimestampRound::new()
-                .smallest(Unit::Second)
-                .mode(RoundMode::Ceil),
-        )
-        .unwrap_or(now);
-    for resolution in std::iter::once(&candidates.newest).chain(&candidates.older) {
+
+    let mut waiting: Option<Candidate> = None;
+    for resolution in std::iter::once(&found.newest).chain(&found.older) {
         let version = resolution.resolved.version.clone();
-        let sighting = sightings(known.as_ref()).find(|(sighted, _)| *sighted == version);
-        let first_seen = sighting.map_or(this_second, |(_, first_seen)| first_seen);
+        let first_seen = match sightings(were_waiting).find(|(sighted, _)| *sighted == version) {
+            Some((_, first_seen)) => first_seen,
+            None => next_whole_second(now),
+        };
         let of_age = eligible_at(first_seen, age);
-        if resolution.version().as_ref() <= Some(present) || of_age <= as_of {
-            return Ok(resolution.clone());
+        let is_newer = resolution
+            .version()
+            .is_some_and(|version| version > *current);
+        if !is_newer || of_age <= as_of {
+            return Adoption {
+                result: Ok(resolution.clone()),
+                waiting,
+            };
         }
         let first_seen = first_seen.to_string();
-        match candidate {
+        match &mut waiting {
             Some(newest) => newest.earlier.push(Sighting {
                 version,
                 first_seen,
             }),
             None => {
-                *candidate = Some(Candidate {
+                waiting = Some(Candidate {
                     version,
                     first_seen,
                     eligible_at: of_age.to_string(),
@@ -148,8 +159,20 @@ pub fn adopt(
             }
         }
     }
-    Err(candidates
-        .shortfall
-        .clone()
-        .unwrap_or_else(|| Reason::ImageNotFound.because(format!("v{present} is gone"))))
+    let failure = match &found.shortfall {
+        Some(failure) => failure.clone(),
+        None => Reason::ImageNotFound.because(format!("v{current} is gone")),
+    };
+    Adoption {
+        result: Err(failure),
+        waiting,
+    }
+}
+
+/// A status holds whole seconds, and rounding down would cut a wait short.
+fn next_whole_second(time: Timestamp) -> Timestamp {
+    let upwards = TimestampRound::new()
+        .smallest(Unit::Second)
+        .mode(RoundMode::Ceil);
+    time.round(upwards).unwrap_or(time)
 }

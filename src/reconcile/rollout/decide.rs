@@ -8,7 +8,7 @@ use super::confirm::{Confirmation, Premise, check_still_due};
 use super::late_write::LateWrite;
 use super::status;
 use super::write::{Action, Constellation, Object, Write};
-use crate::api::{Failure, Reason};
+use crate::api::{Failure, Plan, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
@@ -89,8 +89,8 @@ impl Reconcile<'_> {
     pub fn constellation_read(mut self, read: Result<Constellation, ApiError>) -> Next {
         let live = match read {
             Ok(live) => live,
-            Err(error) if error.is_denial() => return self.report_error(error),
-            Err(error) => return fail(error),
+            Err(error) if error.is_denial() => return self.report_and_retry(error),
+            Err(error) => return retry_without_a_status(error),
         };
         self.update_late_writes(&live);
 
@@ -100,11 +100,12 @@ impl Reconcile<'_> {
         match &join.in_flight {
             InFlight::NoStep => self.without_a_step_in_flight(live),
             InFlight::UnreadableRecord => self.report(unreadable_record().into()),
-            InFlight::Step(record) => match self.finish_or_undo(Record::clone(record), join, &live)
-            {
-                Ok(action) => self.continue_the_step(action, live),
-                Err(failure) => self.report(failure.into()),
-            },
+            InFlight::Step(record) => {
+                match self.next_write_of_step_in_flight(Record::clone(record), join, &live) {
+                    Ok(action) => self.continue_the_step(action, live),
+                    Err(failure) => self.report(failure.into()),
+                }
+            }
         }
     }
 
@@ -172,11 +173,11 @@ impl Reconcile<'_> {
     pub fn inputs_read(self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
         match (confirmation.premise, outcome) {
             (Premise::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
-            (Premise::RolloutIsDeleted, Err(error)) => fail(error),
+            (Premise::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
             (Premise::RolloutIsDeleted, Ok(()))
                 if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() =>
             {
-                fail(ApiError::unanswered(
+                retry_without_a_status(ApiError::without_status(
                     "there is a rollout that no watch has brought yet",
                 ))
             }
@@ -206,76 +207,61 @@ impl Reconcile<'_> {
     }
 
     /// Also returns the event that the write calls for.
-    pub fn written(mut self, made: Write, outcome: Result<(), ApiError>) -> (Next, Option<Event>) {
-        if let Err(error) = &outcome
-            && !made.is_dry_run()
-        {
+    pub fn written(self, made: Write, outcome: Result<(), ApiError>) -> (Next, Option<Event>) {
+        match outcome {
+            Ok(()) => {
+                let event = event_for(&made);
+                (self.write_succeeded(made), event)
+            }
+            Err(error) => (self.write_failed(&made, error), None),
+        }
+    }
+
+    fn write_succeeded(mut self, made: Write) -> Next {
+        match made.action {
+            Action::DryRun(step) => return self.confirm(Action::WriteMeasurements(step), made.on),
+            Action::WriteMeasurements(step) => self.memory.just_begun = Some(step.record),
+            Action::MarkApplied { .. } => self.memory.pause = None,
+            Action::WriteNodeVersion(_)
+            | Action::RestoreNodeVersion(_)
+            | Action::RestoreMeasurements { .. }
+            | Action::Fence(_) => {}
+        }
+        self.read_again()
+    }
+
+    fn write_failed(mut self, made: &Write, error: ApiError) -> Next {
+        if !made.is_dry_run() {
             let object = made.object();
             self.memory
                 .late_write(object)
-                .failed(made.on.resource_version(object), error);
+                .failed(made.on.resource_version(object), &error);
         }
-
-        let Write { action, on } = made;
-        let mut event = None;
-        match (action, outcome) {
-            (Action::DryRun(step), Ok(())) => {
-                return (self.confirm(Action::WriteMeasurements(step), on), None);
+        if error.is_race() {
+            return self.read_again();
+        }
+        match made.action {
+            // The step cannot go on. During the pause, what was written of it is taken back.
+            Action::DryRun(_)
+            | Action::WriteMeasurements(_)
+            | Action::WriteNodeVersion(_)
+            | Action::Fence(Object::JoinConfig) => {
+                self.pause(error.into());
+                self.read_again()
             }
-            (Action::WriteMeasurements(step), Ok(())) => self.memory.just_begun = Some(step.record),
-            (
-                Action::WriteNodeVersion(_) | Action::RestoreNodeVersion(_) | Action::Fence(_),
-                Ok(()),
-            ) => {}
-            (
-                Action::MarkApplied {
-                    record: Record { plan, .. },
-                    ..
-                },
-                Ok(()),
-            ) => {
-                self.memory.pause = None;
-                let note = format!(
-                    "join-config and NodeVersion were moved from {} to {}",
-                    plan.from.version, plan.to.version
-                );
-                event = Some(Event::normal(Reason::RollingOut, note));
-            }
-            (Action::RestoreMeasurements { config, why }, Ok(())) => {
-                let unchanged = on.join.is_some_and(|join| join.config == config);
-                let done = if unchanged {
-                    "the step was left to whoever took it over"
-                } else {
-                    "the old measurements were put back"
-                };
-                event = Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")));
-            }
-            (_, Err(error)) if error.is_race() => {}
-            (
-                Action::DryRun(_)
-                | Action::WriteMeasurements(_)
-                | Action::WriteNodeVersion(_)
-                | Action::Fence(Object::JoinConfig),
-                Err(error),
-            ) => self.pause(error.into()),
-            (Action::Fence(Object::NodeVersion), Err(error)) => {
+            Action::Fence(Object::NodeVersion) => {
                 let message = format!(
                     "a half-written step cannot be undone until NodeVersion has been changed, since a write to it may \
                      still land: {}",
                     error.message
                 );
-                return (self.report_error(ApiError { message, ..error }), None);
+                self.report_and_retry(ApiError { message, ..error })
             }
-            (
-                Action::MarkApplied { .. }
-                | Action::RestoreNodeVersion(_)
-                | Action::RestoreMeasurements { .. },
-                Err(error),
-            ) => {
-                return (self.report_error(error), None);
-            }
+            // These end a step, and there is no other way to end it.
+            Action::MarkApplied { .. }
+            | Action::RestoreNodeVersion(_)
+            | Action::RestoreMeasurements { .. } => self.report_and_retry(error),
         }
-        (self.read_again(), event)
     }
 
     fn confirm(&self, action: Action, on: Constellation) -> Next {
@@ -292,12 +278,12 @@ impl Reconcile<'_> {
         }
         self.memory.reads_so_far += 1;
         if self.memory.reads_so_far > MOST_READS {
-            let error = ApiError::unanswered(
+            let error = ApiError::without_status(
                 "join-config and NodeVersion keep changing while they are written",
             );
             // During the pause, the next reconcile undoes a half-written step and says why.
             self.pause(error.clone().into());
-            return fail(error);
+            return retry_without_a_status(error);
         }
         Next::ReadConstellation
     }
@@ -328,9 +314,9 @@ impl Reconcile<'_> {
         assessment
     }
 
-    /// A half-written step is finished only if it is the very step that would be begun now, had it
-    /// not been.
-    fn finish_or_undo(
+    /// A step that has not written NodeVersion yet goes on only if the same step would be due on a
+    /// cluster where it had never been begun. Otherwise it is taken back.
+    fn next_write_of_step_in_flight(
         &self,
         record: Record,
         join: &JoinConfig,
@@ -396,7 +382,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn report_error(&self, error: ApiError) -> Next {
+    fn report_and_retry(&self, error: ApiError) -> Next {
         Next::End {
             effects: self
                 .status_effects(Failure::from(error.clone()).into())
@@ -412,11 +398,32 @@ impl Reconcile<'_> {
     }
 }
 
+fn event_for(made: &Write) -> Option<Event> {
+    match &made.action {
+        Action::MarkApplied { record, .. } => {
+            let Plan { from, to, .. } = &record.plan;
+            let note = format!(
+                "join-config and NodeVersion were moved from {} to {}",
+                from.version, to.version
+            );
+            Some(Event::normal(Reason::RollingOut, note))
+        }
+        Action::RestoreMeasurements { config, why } => {
+            let done = match &made.on.join {
+                Some(join) if join.config == *config => "the step was left to whoever took it over",
+                _ => "the old measurements were put back",
+            };
+            Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")))
+        }
+        _ => None,
+    }
+}
+
 fn write(action: Action, on: Constellation) -> Next {
     Next::Write(Box::new(Write { action, on }))
 }
 
-fn fail(error: ApiError) -> Next {
+fn retry_without_a_status(error: ApiError) -> Next {
     Next::End {
         effects: Box::default(),
         error: Some(error),
