@@ -104,10 +104,11 @@ impl Operator {
         Ok(Progress::Worked)
     }
 
-    /// The rollout's writes that have been sent and not answered.
+    /// The writes that have been sent and not answered.
     pub fn take_writes_under_way(&mut self) -> Vec<Request> {
         let writes = self.tasks.drain(..).filter_map(|task| match task {
             Task::Rollout(Next::Write(write)) => Some(request_for(&write)),
+            Task::WriteStatus { key, write, .. } => Some(request_for_status(&key, &write)),
             _ => None,
         });
         writes.collect()
@@ -227,18 +228,7 @@ impl Operator {
         write: StatusWrite,
         env: &mut Environment,
     ) -> Result<bool, String> {
-        let watch = match key {
-            Key::Image(_) => Watch::Images,
-            Key::Repository(_) => Watch::Repositories,
-            Key::Rollout => Watch::Rollouts,
-        };
-        let body = Body::Status(json!(write.status));
-        let request = Request {
-            watch,
-            on_version: write.over.resource_version.clone(),
-            body,
-        };
-        let Ok(version) = env.send(request)? else {
+        let Ok(version) = env.send(request_for_status(key, &write))? else {
             return Ok(false);
         };
         self.schedule.add(
@@ -331,6 +321,18 @@ fn finished<A>(
         run,
         finished: env.now.instant,
         jitter: env.rng.f32(),
+    }
+}
+
+fn request_for_status(key: &Key, write: &StatusWrite) -> Request {
+    Request {
+        watch: match key {
+            Key::Image(_) => Watch::Images,
+            Key::Repository(_) => Watch::Repositories,
+            Key::Rollout => Watch::Rollouts,
+        },
+        on_version: write.over.resource_version.clone(),
+        body: Body::Status(json!(write.status)),
     }
 }
 
