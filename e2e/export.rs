@@ -5,6 +5,7 @@ use std::fmt::Write;
 
 use nodeimage_testkit::cluster::NAMESPACE;
 use nodeimage_testkit::constellation::{Applied, Turn};
+use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::repository::{PLATFORMS, reference, registers, v2};
 use nodeimage_testkit::{Run, Scratch, nodeimage, saved_forms, until};
 use serde_json::json;
@@ -120,11 +121,23 @@ pub fn add_resolved(stage: &Stage, name: &str, image: &str, csp: &str, variant: 
     ));
 }
 
+fn old_config() -> String {
+    config_file("v2.20.0", "aws", "aws-sev-snp")
+}
+
+/// The cluster runs v2.24.0, and its NodeImage is Ready as v2.24.1.
+fn with_a_newer_result() -> (Constellation, Operator) {
+    let cluster = Constellation::new("", &["v2.24.1"]);
+    cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
+    let operator = cluster.operator("");
+    cluster.resolved(WORKERS);
+    (cluster, operator)
+}
+
 #[test]
-fn only_a_current_result_for_the_configs_target_and_a_valid_step_is_exported() {
-    let cluster = Constellation::new("", &["v2.24.1", "v2.24.2"]);
-    let old_config = config_file("v2.20.0", "aws", "aws-sev-snp");
-    let workspace = Workspace::with(&cluster, &old_config);
+fn export_waits_for_the_result_of_the_present_spec_if_it_is_told_to() {
+    let cluster = Constellation::new("", &["v2.24.1"]);
+    let workspace = Workspace::with(&cluster, &old_config());
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     workspace.refused("workers --force", "ImageNotReady");
 
@@ -143,8 +156,12 @@ fn only_a_current_result_for_the_configs_target_and_a_valid_step_is_exported() {
         .json("constellation_v2_ref_-_stream_stable_v2.24.1_image_info.json");
     assert_eq!(table["list"][0]["reference"], reference("v2.24.1", "aws"));
     assert_eq!(workspace.apply(), Applied::Upgraded);
-    cluster.move_by_hand("v2.24.0");
+}
 
+#[test]
+fn a_result_for_another_intent_or_target_is_not_exported() {
+    let (cluster, _operator) = with_a_newer_result();
+    let workspace = Workspace::with(&cluster, &old_config());
     workspace.refused("workers --signing-intent beta", "IntentNotMet");
     assert_eq!(
         workspace.export("workers --region us-east-2").finish().code,
@@ -152,13 +169,23 @@ fn only_a_current_result_for_the_configs_target_and_a_valid_step_is_exported() {
     );
     workspace
         .files
-        .write(FILE, old_config.replace("eu-west-1", "us-east-2"));
+        .write(FILE, old_config().replace("eu-west-1", "us-east-2"));
     workspace.refused("workers --force", "TargetMismatch");
-    workspace.files.write(FILE, &old_config);
+}
+
+#[test]
+fn nothing_is_exported_while_kubernetes_is_upgraded() {
+    let (cluster, _operator) = with_a_newer_result();
+    let workspace = Workspace::with(&cluster, &old_config());
     cluster.set_upgrading_kubernetes(true);
     workspace.refused("workers", "UpgradeInProgress");
     workspace.locks_out_if_forced("workers");
-    cluster.set_upgrading_kubernetes(false);
+}
+
+#[test]
+fn a_downgrade_is_exported_only_by_force() {
+    let (cluster, _operator) = with_a_newer_result();
+    let workspace = Workspace::with(&cluster, &old_config());
     cluster.move_by_hand("v2.25.0");
     assert!(
         workspace
@@ -170,8 +197,13 @@ fn only_a_current_result_for_the_configs_target_and_a_valid_step_is_exported() {
         cluster.stand_in.apply_with_force(&workspace.files),
         Ok(Applied::Upgraded)
     );
-    cluster.replace_all_nodes();
+}
 
+#[test]
+fn an_unsigned_result_is_exported_only_if_its_intent_is_named() {
+    let (cluster, _operator) = with_a_newer_result();
+    let workspace = Workspace::with(&cluster, &old_config());
+    cluster.repo.add("v2.24.2");
     cluster.repo.remove(&v2("v2.24.2", "measurements.json.sig"));
     cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
     cluster.says(WORKERS, "SignatureMissing");

@@ -99,10 +99,17 @@ fn a_build_is_published_whole_under_a_pseudo_version() {
     assert!(name.ends_with(&repo.run("versions --ref feat/x").ok()));
 }
 
-#[test]
-fn a_region_can_be_added_and_nothing_published_can_change() {
-    let (repo, files) = (Repo::default(), Scratch::default());
+/// A repository that has the image, and a folder for inputs.
+pub fn published() -> (Repo, Scratch) {
+    let repo = Repo::default();
+    let files = Scratch::default();
     publish(&repo, &files, IMAGE).ok();
+    (repo, files)
+}
+
+#[test]
+fn nothing_that_is_published_can_change() {
+    let (repo, files) = published();
     let before = repo.snapshot("");
     publish(&repo, &files, IMAGE).ok();
     let other = files.write(
@@ -128,6 +135,13 @@ fn a_region_can_be_added_and_nothing_published_can_change() {
     bare(&repo, "v2.24.1")
         .args(["--measurements", &other, "--unsigned"])
         .fails("DocumentMismatch");
+    assert_eq!(repo.snapshot(""), before);
+}
+
+#[test]
+fn inputs_that_are_incomplete_or_unreadable_change_nothing() {
+    let (repo, files) = published();
+    let before = repo.snapshot("");
     let gcp_only = files.write(
         "gcp",
         json!({"csp": "gcp", "measurements": registers(IMAGE, "gcp-sev-es")}).to_string(),
@@ -147,7 +161,11 @@ fn a_region_can_be_added_and_nothing_published_can_change() {
         ])
         .fails("InvalidMetadata");
     assert_eq!(repo.snapshot(""), before);
+}
 
+#[test]
+fn a_region_can_be_added_without_the_key() {
+    let (repo, files) = published();
     bare(&repo, IMAGE)
         .args(region(&files, "us-east-2", "ami-2"))
         .ok();
@@ -156,6 +174,12 @@ fn a_region_can_be_added_and_nothing_published_can_change() {
             .json()["reference"],
         "ami-2"
     );
+}
+
+#[test]
+fn a_new_key_signs_the_same_bytes() {
+    let (repo, _) = published();
+    let before = repo.snapshot("");
     let next = Key::default();
     bare(&repo, IMAGE)
         .args(["--resign", "--signing-key", &next.private()])
@@ -451,71 +475,109 @@ fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told(
     );
 }
 
+pub fn raw_image(files: &Scratch, scope: &str, content: &str) -> [String; 2] {
+    [
+        "--raw-image".into(),
+        format!("{scope}={}", files.write(content, content)),
+    ]
+}
+
+/// A lookup table with an AWS entry for each of these variants and regions.
+fn aws_entries(files: &Scratch, entries: &[(&str, Option<&str>)]) -> [String; 2] {
+    let entry = |(variant, region): &(&str, Option<&str>)| json!({"csp": "aws", "attestationVariant": variant, "region": region, "reference": "ami-2"});
+    let table = json!({"list": entries.iter().map(entry).collect::<Value>()});
+    [
+        "--lookup-table".into(),
+        files.write("more", table.to_string()),
+    ]
+}
+
 #[test]
-fn what_readers_could_not_use_is_refused_or_warned_of() {
-    let (repo, files, table_key) = (Repo::default(), Scratch::default(), Key::default());
-    let raw = |scope: &str, content: &str| {
-        [
-            "--raw-image".into(),
-            format!("{scope}={}", files.write(content, content)),
-        ]
-    };
-    let signing = |key: &Key| ["--table-signing-key".into(), key.private()];
-    publish(&repo, &files, IMAGE)
-        .args(signing(&repo.key))
+fn one_key_cannot_sign_both_the_table_and_the_measurements() {
+    let repo = Repo::default();
+    publish(&repo, &Scratch::default(), IMAGE)
+        .args(["--table-signing-key", &repo.key.private()])
         .fails("InvalidSpec");
+}
+
+#[test]
+fn a_table_that_no_reader_could_use_is_refused() {
+    let (repo, files) = published();
+    let before = repo.snapshot("");
+    for (entry, cause) in [
+        (("aws-sev-snp", None), "has no region"),
+        (("aws-sev-smp", Some("a-1")), "no entry with a known"),
+    ] {
+        let message = bare(&repo, IMAGE)
+            .args(aws_entries(&files, &[entry]))
+            .fails("MalformedDocument");
+        assert!(message.contains(cause), "{message}");
+    }
+    assert_eq!(repo.snapshot(""), before);
+}
+
+#[test]
+fn a_raw_image_cannot_hide_the_one_whose_digest_is_signed() {
+    let repo = Repo::default();
+    let files = Scratch::default();
     publish(&repo, &files, IMAGE)
-        .args(raw("aws", "first"))
-        .args(signing(&table_key))
+        .args(raw_image(&files, "aws", "first"))
         .ok();
     let before = repo.snapshot("");
-
-    let add = |entries: &[(&str, Value)]| {
-        let entry = |(variant, region): &(&str, Value)| json!({"csp": "aws", "attestationVariant": variant, "region": region, "reference": "ami-2"});
-        let table = files.write(
-            "more",
-            json!({"list": entries.iter().map(entry).collect::<Value>()}).to_string(),
-        );
-        bare(&repo, IMAGE)
-            .args(["--lookup-table", &table])
-            .args(signing(&table_key))
-    };
-    assert!(
-        add(&[("aws-sev-snp", Value::Null)])
-            .fails("MalformedDocument")
-            .contains("has no region")
-    );
-    assert!(
-        add(&[("aws-sev-smp", json!("a-1"))])
-            .fails("MalformedDocument")
-            .contains("no entry with a known")
-    );
     bare(&repo, IMAGE)
-        .args(raw("aws/aws-sev-snp", "second"))
+        .args(raw_image(&files, "aws/aws-sev-snp", "second"))
         .fails("DigestMismatch");
+    assert_eq!(repo.snapshot(""), before);
+}
+
+#[test]
+fn the_signature_of_a_table_is_not_replaced_unasked() {
+    let (repo, files) = published();
+    publish(&repo, &files, IMAGE)
+        .args(["--table-signing-key", &Key::default().private()])
+        .ok();
+    let before = repo.snapshot("");
     bare(&repo, IMAGE)
-        .args(signing(&Key::default()))
+        .args(["--table-signing-key", &Key::default().private()])
         .fails("AlreadyPublished");
     assert_eq!(bare(&repo, IMAGE).words("--resign").finish().code, Some(2));
     assert_eq!(repo.snapshot(""), before);
+}
 
-    let metadata = files.write("metadata", "os_distro: a\nprovided_untill: 2030-01-01");
-    let run = add(&[("aws-sev-snp", json!("a-1")), ("aws-sev-smp", json!("a-1"))])
-        .args(raw("gcp", "late"));
-    let warnings = run.args(["--metadata", &metadata]).succeeds().stderr;
-    assert!(
-        ["skip list[1]", "no signature covers", "provided_untill"]
-            .iter()
-            .all(|own| warnings.contains(own)),
-        "{warnings}"
+#[test]
+fn what_readers_will_pass_over_is_published_with_a_warning() {
+    let (repo, files) = published();
+    let warnings = bare(&repo, IMAGE)
+        .args(aws_entries(
+            &files,
+            &[("aws-sev-snp", Some("a-1")), ("aws-sev-smp", Some("a-1"))],
+        ))
+        .args(raw_image(&files, "gcp", "late"))
+        .args([
+            "--metadata",
+            &files.write("metadata", "os_distro: a\nprovided_untill: 2030-01-01"),
+        ])
+        .succeeds()
+        .stderr;
+    for cause in ["skip list[1]", "no signature covers", "provided_untill"] {
+        assert!(warnings.contains(cause), "{warnings}");
+    }
+}
+
+#[test]
+fn lint_warns_of_an_entry_that_is_skipped_and_a_signature_that_it_cannot_check() {
+    let repo = Repo::with(&[IMAGE]);
+    let mut misspelt = table(IMAGE);
+    misspelt["list"][9]["csp"] = json!("quemu");
+    repo.write_signed(
+        &v2(IMAGE, "info.json"),
+        misspelt.to_string(),
+        &Key::default(),
     );
-    let report = nodeimage(["lint", &repo.root(), "--key", &repo.key.public()])
-        .finish()
-        .stdout;
-    assert!(
-        report.contains("readers skip list[11]") && report.contains("signature is not checked"),
-        "{report}"
-    );
+    let report = nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).ok();
+    for cause in ["readers skip list[9]", "signature is not checked"] {
+        assert!(report.contains(cause), "{report}");
+    }
 }
 
 #[test]

@@ -196,37 +196,57 @@ fn each_wrong_document_has_its_reason() {
 }
 
 #[test]
-fn wrong_requests_say_what_to_do() {
+fn a_wrong_request_is_refused_with_what_to_do() {
     let repo = Repo::with(&[IMAGE]);
-    assert!(
-        repo.resolve("v2.24", GCP)
-            .fails("InvalidImageName")
-            .contains("write v2.24.0")
-    );
-    assert!(
-        repo.resolve(IMAGE, "--csp aws --attestation-variant aws-sev-snp")
-            .fails("TargetUnknown")
-            .contains("--region")
-    );
-    assert!(
-        repo.resolve(IMAGE, &AWS.replace("west", "north"))
-            .fails("TargetNotListed")
-            .contains("it has eu-west-1")
-    );
-    repo.resolve("v2.25.0", GCP).fails("ImageNotFound");
-    repo.resolve(IMAGE, GCP)
-        .words("--signing-intent gold")
-        .fails("UnknownIntent");
+    for (image, flags, reason, advice) in [
+        ("v2.24", GCP, "InvalidImageName", "write v2.24.0"),
+        (
+            IMAGE,
+            "--csp aws --attestation-variant aws-sev-snp",
+            "TargetUnknown",
+            "--region",
+        ),
+        (
+            IMAGE,
+            &AWS.replace("west", "north"),
+            "TargetNotListed",
+            "it has eu-west-1",
+        ),
+        ("v2.25.0", GCP, "ImageNotFound", "lacks a lookup table"),
+        (
+            IMAGE,
+            &format!("{GCP} --signing-intent gold"),
+            "UnknownIntent",
+            "it has release, unsigned",
+        ),
+    ] {
+        let message = repo.resolve(image, flags).fails(reason);
+        assert!(message.contains(advice), "{message}");
+    }
+}
+
+#[test]
+fn a_folder_that_does_not_exist_is_no_repository() {
+    let repo = Repo::default();
     repo.run_at(&repo.path("nowhere"), "resolve v2.24.0")
         .words(GCP)
         .fails("RepositoryNotFound");
-    assert_eq!(repo.resolve(IMAGE, "--csp oracle").finish().code, Some(2));
-    assert!(
-        !repo
-            .resolve("\x1b[2Jv1", GCP)
-            .fails("InvalidImageName")
-            .contains('\x1b')
+}
+
+#[test]
+fn an_unknown_cloud_is_wrong_usage() {
+    assert_eq!(
+        Repo::default().resolve(IMAGE, "--csp oracle").finish().code,
+        Some(2)
     );
+}
+
+#[test]
+fn a_name_cannot_drive_the_terminal() {
+    let message = Repo::default()
+        .resolve("\x1b[2Jv1", GCP)
+        .fails("InvalidImageName");
+    assert!(!message.contains('\x1b'));
 }
 
 #[test]
