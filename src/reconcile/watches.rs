@@ -275,6 +275,14 @@ mod tests {
     }
 
     #[test]
+    fn a_watch_that_is_still_being_listed_is_trouble() {
+        let mut watches = Watches::new(false);
+        watches.end_list(Watch::Secrets);
+        let trouble = watches.trouble(start()).unwrap();
+        assert_eq!(trouble.message, "still reading the cluster");
+    }
+
+    #[test]
     fn a_list_alone_does_not_make_a_watch_current() {
         let mut watches = listed();
         assert!(!watches.is_current(Watch::Secrets));

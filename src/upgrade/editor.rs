@@ -388,6 +388,12 @@ mod tests {
     }
 
     #[test]
+    fn a_register_is_found_under_another_spelling_of_its_number() {
+        let edited = set("m:\n  9: a\n  04: b\n", &["m", "4"], &New::Text("c"));
+        assert_eq!(edited.unwrap(), "m:\n  9: a\n  04: c\n");
+    }
+
+    #[test]
     fn an_edit_that_would_change_another_value_is_refused() {
         assert!(set("a: &x 1\nb: *x\n", &["a"], &New::Text("y")).is_err());
         assert!(set("a: &x {k: 1}\nb: *x\n", &["b", "k"], &New::Text("y")).is_err());

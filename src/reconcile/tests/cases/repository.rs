@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::script::Script;
 use crate::api::{RECONCILE_ANNOTATION, Reason};
+use crate::reconcile::conditions::State;
 use crate::reconcile::tests::scene::{KEYS, condition};
 use crate::reconcile::watches::Watch;
 
@@ -64,4 +65,16 @@ fn a_request_for_a_check_is_echoed() {
     );
     script.reconcile_repository();
     assert_eq!(status(&script)["lastHandledReconcileAt"], "now");
+}
+
+#[test]
+fn the_verdict_on_a_repository_is_reported_for_the_metrics() {
+    let mut script = Script::new();
+    let state = |script: &mut Script| script.reconciler.repository("default", script.now).state;
+    assert_eq!(state(&mut script), Some(State::Ready));
+    script.delete(Watch::Secrets, "key");
+    assert_eq!(
+        state(&mut script),
+        Some(State::Refused(Reason::InvalidRepository))
+    );
 }
