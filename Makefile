@@ -3,7 +3,7 @@
 PACKAGES := apache2-utils docker-registry faketime git lua-check lua-dkjson lua5.1 nginx-light openssl prometheus \
 	python3-jsonschema shellcheck skopeo strace time zstd
 # The Go programs in e2e/tools that are written here.
-GO_PROGRAMS := kstatus readers tfvars
+GO_PROGRAMS := kstatus readers registry tfvars
 FUZZ_SECONDS ?= 180
 MUTANTS ?= 100
 

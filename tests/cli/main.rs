@@ -6,6 +6,30 @@
     reason = "a test fails by panicking"
 )]
 
+/// Makes three tests of each function that takes the kind of a registry.
+macro_rules! on_every_registry {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            use nodeimage_testkit::registry::Kind;
+
+            #[test]
+            fn distribution() {
+                super::$test(Kind::Distribution);
+            }
+
+            #[test]
+            fn distribution_with_tokens() {
+                super::$test(Kind::DistributionWithTokens);
+            }
+
+            #[test]
+            fn with_referrers() {
+                super::$test(Kind::WithReferrers);
+            }
+        })*
+    };
+}
+
 mod corpus;
 mod export;
 mod fetchers;
@@ -18,6 +42,7 @@ mod oci;
 mod project;
 mod publish;
 mod pull;
+mod registries;
 mod released;
 mod resolve;
 mod signatures;

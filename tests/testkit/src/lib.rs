@@ -14,6 +14,7 @@ pub mod relay;
 pub mod released;
 pub mod repository;
 pub mod server;
+mod token_service;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

@@ -1,43 +1,91 @@
-//! Debian's docker-registry with TLS and a password, filled by real oras.
+//! Real registries with TLS and a login, filled by real oras.
 
 use serde_json::{Value, json};
 
 use crate::command::Process;
-use crate::{Pki, Run, Scratch, base64, free_port, package, sha256, tool, until};
+use crate::{
+    Pki, Run, Scratch, Server, base64, free_port, package, sha256, token_service, tool, until,
+};
+
+pub const LOGIN: &str = "builder:hunter2";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// Debian's docker-registry, which has no referrers API and ignores conditions on a push.
+    Distribution,
+    /// The same, where the password only buys tokens.
+    DistributionWithTokens,
+    /// That of go-containerregistry. It has the referrers API, lists a referrer by the media type
+    /// of its config, and sends no `OCI-Subject`.
+    WithReferrers,
+}
 
 pub struct Registry {
     pub host: String,
     pub pki: Pki,
     pub files: Scratch,
+    pub token_service: Option<Server>,
     _process: Process,
 }
 
 impl Default for Registry {
     fn default() -> Self {
-        let (pki, files, host) = (
-            Pki::default(),
-            Scratch::default(),
-            format!("127.0.0.1:{}", free_port()),
-        );
-        let users = files.write(
-            "users",
-            package("htpasswd", "apache2-utils")
-                .words("-nbB -C4 builder hunter2")
-                .ok(),
-        );
-        let config = json!({
-            "version": "0.1",
-            "log": {"level": "error"},
-            "storage": {"filesystem": {"rootdirectory": files.path("storage")}},
-            "auth": {"htpasswd": {"realm": "test", "path": users}},
-            "http": {"addr": host, "tls": {"certificate": pki.0.path("server.crt"), "key": pki.0.path("server.key")}},
-        });
-        let run = package("docker-registry", "docker-registry")
-            .args(["serve", &files.write("config.yml", config.to_string())]);
+        Self::start(Kind::Distribution)
+    }
+}
+
+impl Registry {
+    pub fn start(kind: Kind) -> Self {
+        let pki = Pki::default();
+        let files = Scratch::default();
+        let host = format!("127.0.0.1:{}", free_port());
+        let certificate = pki.0.path("server.crt");
+        let key = pki.0.path("server.key");
+        let distribution = |auth: Value| {
+            let config = json!({
+                "version": "0.1",
+                "log": {"level": "error"},
+                "storage": {"filesystem": {"rootdirectory": files.path("storage")}},
+                "auth": auth,
+                "http": {"addr": host, "tls": {"certificate": certificate, "key": key}},
+            });
+            package("docker-registry", "docker-registry")
+                .args(["serve", &files.write("config.yml", config.to_string())])
+        };
+
+        let mut token_service = None;
+        let run = match kind {
+            Kind::Distribution => {
+                let users = package("htpasswd", "apache2-utils")
+                    .words("-nbB -C4")
+                    .args(LOGIN.split(':'))
+                    .ok();
+                distribution(
+                    json!({"htpasswd": {"realm": "test", "path": files.write("users", users)}}),
+                )
+            }
+            Kind::DistributionWithTokens => {
+                let realm = &token_service.insert(token_service::start(&pki, LOGIN)).url;
+                let name = token_service::NAME;
+                distribution(
+                    json!({"token": {"realm": realm, "service": name, "issuer": name, "rootcertbundle": pki.ca()}}),
+                )
+            }
+            Kind::WithReferrers => tool("registry").args([
+                "-listen",
+                &host,
+                "-certificate",
+                &certificate,
+                "-key",
+                &key,
+                "-login",
+                LOGIN,
+            ]),
+        };
         let process = run.spawn(&files.path("log"));
         files.write(
             "auth.json",
-            json!({"auths": {&host: {"auth": base64("builder:hunter2")}}}).to_string(),
+            json!({"auths": {&host: {"auth": base64(LOGIN)}}}).to_string(),
         );
         until("the registry", || {
             std::net::TcpStream::connect(&host).is_ok()
@@ -46,6 +94,7 @@ impl Default for Registry {
             host,
             pki,
             files,
+            token_service,
             _process: process,
         }
     }

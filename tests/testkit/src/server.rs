@@ -49,6 +49,8 @@ pub enum Manner {
     Drip,
     /// Promises the whole body and closes after so many bytes.
     CutAfter(usize),
+    /// Names no length, and closes after at most so many bytes.
+    UnframedUpTo(usize),
     /// Sends so many bytes and then nothing more.
     StallAfter(usize),
     /// Sends the body over and over.
@@ -81,6 +83,13 @@ impl Reply {
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.into(), value.into()));
         self
+    }
+
+    pub fn body(self, body: impl Into<Vec<u8>>) -> Self {
+        Self {
+            body: body.into(),
+            ..self
+        }
     }
 
     pub fn manner(self, manner: Manner) -> Self {
@@ -313,7 +322,10 @@ impl Shared {
             headers
                 .iter()
                 .for_each(|(name, value)| head += &format!("{name}: {value}\r\n"));
-            if !matches!(manner, Manner::Endless | Manner::Tunnel(_)) {
+            if !matches!(
+                manner,
+                Manner::Endless | Manner::Tunnel(_) | Manner::UnframedUpTo(_)
+            ) {
                 head += &format!("content-length: {}\r\n", body.len());
             }
             let mut send = |bytes: &[u8]| {
@@ -328,7 +340,9 @@ impl Shared {
             match manner {
                 Manner::Plain => send(&body)?,
                 Manner::Reset => return Ok(()),
-                Manner::CutAfter(length) => return send(&body[..length.min(body.len())]),
+                Manner::CutAfter(length) | Manner::UnframedUpTo(length) => {
+                    return send(&body[..length.min(body.len())]);
+                }
                 Manner::Hang => return io::copy(&mut raw, &mut io::sink()).map(drop),
                 Manner::StallAfter(length) => {
                     return send(&body[..length])
