@@ -182,3 +182,14 @@ fn the_referrers_api_is_read_across_pages() {
     ]);
     assert_eq!(run.words(QEMU).json()["version"], "v2.24.0");
 }
+
+#[test]
+fn a_plain_registry_on_loopback_needs_no_root_certificates() {
+    let (files, _) = static_registry(b"disk", "os.raw");
+    let server = Server::of(&files.path(""));
+    let none = Scratch::default();
+    unsigned("resolve", &server, "os")
+        .env("SSL_CERT_DIR", none.path(""))
+        .env("SSL_CERT_FILE", none.write("empty", ""))
+        .ok();
+}

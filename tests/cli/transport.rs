@@ -226,3 +226,55 @@ fn input_past_a_limit_is_refused_within_a_cap_on_memory_and_time() {
     });
     resolve(&repo, &server.url).fails("LimitExceeded");
 }
+
+#[test]
+fn plain_http_to_loopback_is_never_shown_to_a_proxy() {
+    let (repo, server) = served();
+    let proxy = Server::answering(|_| Reply::status(502));
+    for variable in ["HTTP_PROXY", "http_proxy", "ALL_PROXY"] {
+        resolve(&repo, &server.url)
+            .env(variable, &proxy.url)
+            .env("NODEIMAGE_BEARER_TOKEN", "token")
+            .ok();
+    }
+    assert!(proxy.requests().is_empty());
+}
+
+/// Serves the repository with a certificate from `openssl req -x509`, which the client is given as
+/// its CA.
+fn with_a_self_signed_certificate(made_at: &str, name: &str) -> (Run, Repo, Server, Pki) {
+    let repo = Repo::with(&[IMAGE]);
+    let pki = Pki::default();
+    let certificate = pki.0.path("server.crt");
+    package("faketime", "faketime")
+        .args([made_at])
+        .words("openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 -subj /CN=images")
+        .args(["-addext", &format!("subjectAltName={name}"), "-keyout", &pki.0.path("server.key"), "-out", &certificate])
+        .ok();
+    let server = Server::with_tls(&repo.root(), &pki, false);
+    (
+        resolve(&repo, &server.url).args(["--ca-file", &certificate]),
+        repo,
+        server,
+        pki,
+    )
+}
+
+#[test]
+fn a_self_signed_certificate_may_be_its_own_ca() {
+    let (run, _repo, _server, _pki) = with_a_self_signed_certificate("yesterday", "IP:127.0.0.1");
+    run.ok();
+}
+
+#[test]
+fn a_self_signed_certificate_is_still_held_to_its_name_and_dates() {
+    for (made_at, name, cause) in [
+        ("yesterday", "DNS:other.test", "not valid for name"),
+        ("last year", "IP:127.0.0.1", "Expired"),
+        ("tomorrow", "IP:127.0.0.1", "NotValidYet"),
+    ] {
+        let (run, _repo, _server, _pki) = with_a_self_signed_certificate(made_at, name);
+        let message = run.fails("RepositoryUnavailable");
+        assert!(message.contains(cause), "{message}");
+    }
+}

@@ -2,17 +2,19 @@
 
 mod call;
 mod reply;
+mod tls;
 
 use std::collections::HashMap;
 use std::error::Error;
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use reqwest::{Certificate, Client, Identity, header};
+use reqwest::{Client, header};
 use url::Url;
 
 pub use self::call::Call;
 pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
+use self::tls::Tls;
 use super::address::{self, GuardedResolver, LinkLocal, authority};
 use super::gate::Gate;
 use super::{file, meters};
@@ -50,79 +52,80 @@ pub fn too_slow(server: &str, timeout: Duration) -> Failure {
     Reason::RepositoryUnavailable.because(format!("{server} did not answer within {timeout:?}"))
 }
 
+/// How a request reaches its server. Each way has a client of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Route {
+    /// Plain HTTP is allowed on loopback because it stays on this machine, so no proxy may see it.
+    PlainLoopback,
+    Anonymous,
+    WithClientCertificate,
+}
+
 pub struct Http {
     /// The one origin that is shown the client certificate.
     home: Option<Url>,
     settings: Settings,
-    roots: Vec<Certificate>,
-    identity: Option<Identity>,
-    /// For plain HTTP, for TLS, and for TLS with the client certificate. Loading the system's roots
-    /// is slow and takes memory, so each is made on first use.
-    clients: [OnceLock<Result<Client, String>>; 3],
+    tls: Tls,
+    /// By route, each made on first use.
+    clients: [OnceLock<Result<Client, Failure>>; 3],
     gates: Mutex<HashMap<(String, bool), Arc<Gate>>>,
 }
 
 impl Http {
     pub fn new(home: Option<Url>, settings: Settings) -> Result<Self, Failure> {
-        let wrong = |what: &str| Reason::InvalidRepository.because(what);
-        let roots = match settings
-            .ca
-            .as_ref()
-            .map(|pem| Certificate::from_pem_bundle(pem.as_bytes()))
-        {
-            None => Vec::new(),
-            Some(Ok(roots)) if !roots.is_empty() => roots,
-            Some(_) => return Err(wrong("the CA is not a PEM certificate")),
-        };
-        let identity = settings
-            .identity
-            .as_ref()
-            .map(|pem| Identity::from_pem(pem.as_bytes()))
-            .transpose();
-        let identity =
-            identity.map_err(|_| wrong("the client certificate and its key are not a PEM pair"))?;
-        let http = Self {
+        let tls = Tls::new(settings.ca.as_deref(), settings.identity.as_deref())
+            .map_err(|error| Reason::InvalidRepository.because(error.to_string()))?;
+        Ok(Self {
             home,
             settings,
-            roots,
-            identity,
+            tls,
             clients: Default::default(),
             gates: Mutex::default(),
-        };
-        if http.identity.is_some() || !http.roots.is_empty() {
-            http.client(true, http.identity.is_some())?;
-        }
-        Ok(http)
+        })
     }
 
     pub fn insecure(&self) -> bool {
         self.settings.insecure
     }
 
-    fn client(&self, tls: bool, identified: bool) -> Result<&Client, Failure> {
-        let build = || {
-            let mut builder = Client::builder()
-                .user_agent(concat!("nodeimage/", env!("CARGO_PKG_VERSION")))
-                .redirect(reqwest::redirect::Policy::none())
-                .dns_resolver(GuardedResolver)
-                .http2_keep_alive_interval(self.settings.timeout)
-                .pool_idle_timeout(Duration::from_secs(30));
-            builder = if tls {
-                builder.tls_certs_merge(self.roots.clone())
-            } else {
-                builder.tls_certs_only([])
-            };
-            if identified && let Some(identity) = &self.identity {
-                builder = builder.identity(identity.clone());
-            }
-            builder
-                .build()
-                .map_err(|error| broken("TLS cannot be set up", error).message)
-        };
-        let client = self.clients[usize::from(tls) + usize::from(identified)].get_or_init(build);
-        client
+    /// `direct` says that no redirect has left the server that was asked first.
+    fn route(&self, url: &Url, direct: bool) -> Route {
+        let is_home = self
+            .home
             .as_ref()
-            .map_err(|message| Reason::InvalidRepository.because(message))
+            .is_some_and(|home| home.origin() == url.origin());
+        match url.scheme() {
+            "http" if address::is_loopback(url) => Route::PlainLoopback,
+            "https" if direct && is_home && self.tls.identified.is_some() => {
+                Route::WithClientCertificate
+            }
+            _ => Route::Anonymous,
+        }
+    }
+
+    fn client(&self, route: Route) -> Result<&Client, Failure> {
+        let client = self.clients[route as usize].get_or_init(|| self.build_client(route));
+        client.as_ref().map_err(Clone::clone)
+    }
+
+    fn build_client(&self, route: Route) -> Result<Client, Failure> {
+        let tls = match &self.tls.identified {
+            Some(identified) if route == Route::WithClientCertificate => identified,
+            _ => &self.tls.anonymous,
+        };
+        let mut builder = Client::builder()
+            .user_agent(concat!("nodeimage/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .dns_resolver(GuardedResolver)
+            .http2_keep_alive_interval(self.settings.timeout)
+            .pool_idle_timeout(Duration::from_secs(30))
+            .tls_backend_preconfigured(tls.clone());
+        if route == Route::PlainLoopback {
+            builder = builder.no_proxy();
+        }
+        builder.build().map_err(|error| {
+            Reason::InvalidRepository.because(broken("HTTP cannot be set up", error).message)
+        })
     }
 
     /// Sends a request and follows its redirects, up to the head of the last answer.
@@ -141,18 +144,13 @@ impl Http {
         for _ in 0..=limits::REDIRECTS {
             address::check(&url, redirected_from.as_ref(), self.settings.insecure)?;
             direct &= url.origin() == call.url.origin();
-            let tls = url.scheme() == "https";
-            let at_home = self
-                .home
-                .as_ref()
-                .is_some_and(|home| home.origin() == url.origin());
-            let identified = tls && direct && at_home && self.identity.is_some();
+            let route = self.route(&url, direct);
             let authorization = if direct {
                 call.authorization.clone()
             } else {
                 None
             };
-            let had_credentials = identified || authorization.is_some();
+            let had_credentials = route == Route::WithClientCertificate || authorization.is_some();
 
             let mut request = reqwest::Request::new(call.method.clone(), url.clone());
             *request.headers_mut() = call.headers.clone();
@@ -161,7 +159,7 @@ impl Http {
                 .extend(authorization.map(|value| (header::AUTHORIZATION, value)));
             *request.body_mut() = call.body.clone().map(Into::into);
             let response = self
-                .client(tls, identified)?
+                .client(route)?
                 .execute(request)
                 .await
                 .map_err(|error| broken(server, error))?;
