@@ -48,6 +48,8 @@ reasons! {
     RepositoryUnavailable,
     /// The server refused the credentials, or wants some.
     Unauthorized,
+    /// The server refused a request, with a status from 400 to 499.
+    RequestRefused,
     /// There is no such image.
     ImageNotFound,
     /// The image has no entry for the target.

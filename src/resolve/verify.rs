@@ -166,8 +166,8 @@ impl Pipeline<'_> {
                 return Ok(logged);
             }
         }
-        let message =
-            "the transparency log is required, and has no valid entry for this document and key";
+        let message = "the transparency log is required, and has no valid entry for this document and key \
+                       that its search finds. Publish a Sigstore bundle, which carries its own proof";
         Err(Unproven {
             failure: Reason::NotLogged.because(message),
             counts_as_unsigned: true,
@@ -184,7 +184,15 @@ impl Pipeline<'_> {
         // A fault matters only if no entry is found despite it.
         let mut fault = None;
         for hash in key.log_hashes(document) {
-            let ids = self.source.log_index(log, &hash, self.freshness).await?;
+            let ids = match self.source.log_index(log, &hash, self.freshness).await {
+                // Rekor cannot search by SHA-384, and its older releases not by SHA-512 either.
+                Err(failure)
+                    if failure.reason == Reason::RequestRefused && !hash.starts_with("sha256:") =>
+                {
+                    continue;
+                }
+                ids => ids?,
+            };
             if ids.len() > MOST_LOG_ENTRIES {
                 fault = Some(Reason::LimitExceeded.because(format!(
                     "the log has over {MOST_LOG_ENTRIES} entries for it; publish a bundle"

@@ -5,7 +5,7 @@ use nodeimage_testkit::repository::{GCP, v2};
 use nodeimage_testkit::{Key, Reply, Repo, Run, Scratch, Server, nodeimage, sha256};
 use serde_json::{Value, json};
 
-use crate::signatures::{P521, generate, openssl};
+use crate::signatures::{P384, P521, generate, openssl};
 
 const IMAGE: &str = "v2.24.0";
 
@@ -215,4 +215,43 @@ fn prehashed_ed25519_is_proven_in_the_log() {
             .json()["logged"],
         true
     );
+}
+
+#[test]
+fn a_hash_that_the_log_cannot_search_by_is_no_outage() {
+    let files = Scratch::default();
+    let key = generate(&files, P384);
+    let document = files.write("document", "text");
+    let public = files.write(
+        "key.pub",
+        openssl().args(["pkey", "-pubout", "-in", &key]).ok(),
+    );
+    openssl()
+        .args([
+            "dgst",
+            "-sha384",
+            "-sign",
+            &key,
+            "-out",
+            &files.path("document.sig"),
+            &document,
+        ])
+        .ok();
+    let log = Server::answering(|request| {
+        if String::from_utf8_lossy(&request.body).contains("sha384:") {
+            Reply::status(422)
+        } else {
+            Reply::ok("[]")
+        }
+    });
+    let verify = nodeimage([
+        "verify",
+        &document,
+        "--key",
+        &public,
+        "--require-log",
+        "--rekor-url",
+        &log.url,
+    ]);
+    assert!(verify.fails("NotLogged").contains("bundle"));
 }

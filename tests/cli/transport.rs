@@ -278,3 +278,18 @@ fn a_self_signed_certificate_is_still_held_to_its_name_and_dates() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn a_server_that_objects_to_the_request_is_a_refusal_in_its_own_words() {
+    let (repo, server) = served();
+    for status in [400, 405, 451] {
+        server.always(Reply::status(status).body("Blocked by order\x1b[2J for my-token"));
+        let message = resolve(&repo, &server.url)
+            .env("NODEIMAGE_BEARER_TOKEN", "my-token")
+            .fails("RequestRefused");
+        assert!(
+            message.contains(r"Blocked by order\u{1b}[2J for …"),
+            "{message}"
+        );
+    }
+}

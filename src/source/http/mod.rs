@@ -1,6 +1,7 @@
 //! HTTP with a deadline and a size limit, and redirects that credentials do not follow.
 
 mod call;
+mod explanation;
 mod reply;
 mod tls;
 
@@ -154,23 +155,29 @@ impl Http {
 
             let mut request = reqwest::Request::new(call.method.clone(), url.clone());
             *request.headers_mut() = call.headers.clone();
-            request
-                .headers_mut()
-                .extend(authorization.map(|value| (header::AUTHORIZATION, value)));
+            request.headers_mut().extend(
+                authorization
+                    .clone()
+                    .map(|value| (header::AUTHORIZATION, value)),
+            );
             *request.body_mut() = call.body.clone().map(Into::into);
-            let response = self
+            let mut response = self
                 .client(route)?
                 .execute(request)
                 .await
                 .map_err(|error| broken(server, error))?;
 
-            let head = Head {
+            let mut head = Head {
                 status: response.status(),
                 headers: response.headers().clone(),
                 server: server.into(),
                 direct,
                 had_credentials,
+                explanation: String::new(),
             };
+            if head.is_refusal() {
+                head.explanation = explanation::read(&mut response, authorization.as_ref()).await;
+            }
             let Some(next) = redirect_to_follow(&call, &url, &head) else {
                 return Ok(Answer {
                     head,
@@ -219,7 +226,7 @@ impl Http {
         let Answer {
             head, mut response, ..
         } = self.follow(call, server).await?;
-        if head.status.is_server_error() || matches!(head.status.as_u16(), 408 | 429) {
+        if head.is_passing_fault() {
             return Err(head.unavailable());
         }
         let mut body = Vec::new();

@@ -20,6 +20,8 @@ pub struct Head {
     /// Whether the chain stayed at that server.
     pub direct: bool,
     pub had_credentials: bool,
+    /// The server's own words, if this is a refusal and it gave any.
+    pub explanation: String,
 }
 
 /// An answer whose body is still to be read.
@@ -63,8 +65,35 @@ impl Head {
             (401, false) => Err(Reason::Unauthorized.because(format!(
                 "{server} wants credentials ({status}), and none are set for it"
             ))),
+            _ if self.is_refusal() => Err(self.refusal()),
             _ => Err(self.unavailable()),
         }
+    }
+
+    /// Whether the same request may succeed later.
+    pub(super) fn is_passing_fault(&self) -> bool {
+        self.status.is_server_error() || matches!(self.status.as_u16(), 408 | 421 | 425 | 429)
+    }
+
+    /// Whether the server objects to the request itself, and not to the login or to what is asked
+    /// for.
+    pub(super) fn is_refusal(&self) -> bool {
+        self.status.is_client_error()
+            && !self.is_passing_fault()
+            && !matches!(self.status.as_u16(), 401 | 403 | 404 | 410)
+    }
+
+    fn refusal(&self) -> Failure {
+        let Self {
+            server,
+            status,
+            explanation,
+            ..
+        } = self;
+        if explanation.is_empty() {
+            return Reason::RequestRefused.because(format!("{server} answered {status}"));
+        }
+        Reason::RequestRefused.because(format!("{server} answered {status}: {explanation}"))
     }
 
     pub(super) fn unavailable(&self) -> Failure {
