@@ -21,7 +21,7 @@ pub struct Located {
     pub document: Bytes,
     /// Its signature files, by suffix.
     pub signatures: Vec<(&'static str, Bytes)>,
-    /// Why a signature file could not be had. That matters only if no other one verifies.
+    /// Why a signature file could not be had. That matters only if it might have been the best one.
     pub fault: Option<Failure>,
 }
 
@@ -110,7 +110,7 @@ impl Pipeline<'_> {
                 place: path.clone(),
                 document,
                 signatures: files.found,
-                fault: files.first_fault,
+                fault: files.fault,
             });
         }
         let hint = if any_denied {
@@ -138,8 +138,10 @@ impl Pipeline<'_> {
             match answer {
                 Ok(Fetched::Found(file)) => files.found.push((suffix, file)),
                 Ok(Fetched::Missing { .. }) => {}
+                // An outage matters more than a refusal, since it must be waited out.
+                Err(failure) if failure.reason.is_passing() => files.fault = Some(failure),
                 Err(failure) => {
-                    files.first_fault.get_or_insert(failure);
+                    files.fault.get_or_insert(failure);
                 }
             }
         }
@@ -150,5 +152,5 @@ impl Pipeline<'_> {
 #[derive(Default)]
 struct SignatureFiles {
     found: Vec<(&'static str, Bytes)>,
-    first_fault: Option<Failure>,
+    fault: Option<Failure>,
 }

@@ -151,27 +151,53 @@ impl Pipeline<'_> {
         };
         let mut proofs = check_signatures(located, signers, root)?;
         proofs.sort_by_key(|proof| (policy.listing(proof.signatory()), !proof.logged()));
+        let proof = self
+            .first_that_is_enough(proofs, &located.document, signers, root)
+            .await?;
 
+        // The file that could not be had may hold a better signature, and an outage must not select
+        // a lesser result.
+        let is_the_best_possible = proof
+            .as_ref()
+            .is_some_and(|proof| policy.trusts_nobody_more(proof.signatory()));
+        if let Some(fault) = &located.fault
+            && fault.reason.is_passing()
+            && !is_the_best_possible
+        {
+            return Err(fault.clone().into());
+        }
+        proof.ok_or_else(|| Unproven {
+            failure: Reason::NotLogged.because(
+                "the transparency log is required, and its search finds no valid entry for this document and key. \
+                 Publish a Sigstore bundle, which carries its own proof",
+            ),
+            counts_as_unsigned: true,
+        })
+    }
+
+    /// The first proof, or where the log is required the first that is logged.
+    async fn first_that_is_enough(
+        self,
+        proofs: Vec<Proof>,
+        document: &[u8],
+        signers: &[&Signer],
+        root: &Root,
+    ) -> Result<Option<Proof>, Failure> {
         for proof in proofs {
-            if proof.logged() || !policy.log_required {
-                return Ok(proof);
+            if proof.logged() || !self.repository.policy.log_required {
+                return Ok(Some(proof));
             }
             let key = signers
                 .iter()
                 .filter(|signer| signer.is(proof.signatory()))
                 .find_map(|signer| signer.key());
             if let Some(key) = key
-                && let Some(logged) = self.find_in_log(&located.document, key, root).await?
+                && let Some(logged) = self.find_in_log(document, key, root).await?
             {
-                return Ok(logged);
+                return Ok(Some(logged));
             }
         }
-        let message = "the transparency log is required, and has no valid entry for this document and key \
-                       that its search finds. Publish a Sigstore bundle, which carries its own proof";
-        Err(Unproven {
-            failure: Reason::NotLogged.because(message),
-            counts_as_unsigned: true,
-        })
+        Ok(None)
     }
 
     async fn find_in_log(

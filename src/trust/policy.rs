@@ -142,6 +142,12 @@ impl Policy {
         })
     }
 
+    /// Whether no other signature could give a better result. The signers of tables are all equal.
+    pub fn trusts_nobody_more(&self, signatory: &Signatory) -> bool {
+        self.listing(signatory)
+            .is_none_or(|listing| listing.rank == Rank(0) && !listing.is_deprecated)
+    }
+
     pub fn signs_tables(&self, signatory: &Signatory) -> bool {
         self.table_signers
             .iter()
@@ -330,6 +336,17 @@ mod tests {
             judge("unsigned", &[], "stranger").unwrap_err().reason,
             Reason::SignatureInvalid
         );
+    }
+
+    #[test]
+    fn only_a_present_key_of_the_first_intent_cannot_be_bettered() {
+        for (signer, is_the_best) in [("release", true), ("old", false), ("beta", false)] {
+            assert_eq!(
+                policy("release").trusts_nobody_more(&signatory(signer)),
+                is_the_best,
+                "{signer}"
+            );
+        }
     }
 
     #[test]

@@ -4,9 +4,11 @@ use std::io::Write;
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::Duration;
 
+use nodeimage_testkit::cluster::object;
 use nodeimage_testkit::repository::{GCP, reference, v2};
 use nodeimage_testkit::server::Manner;
-use nodeimage_testkit::{Pki, Reply, Repo, Run, Server, base64, package};
+use nodeimage_testkit::{Key, Pki, Reply, Repo, Run, Server, base64, nodeimage, package};
+use serde_json::json;
 
 const IMAGE: &str = "v2.24.0";
 
@@ -292,4 +294,48 @@ fn a_server_that_objects_to_the_request_is_a_refusal_in_its_own_words() {
             "{message}"
         );
     }
+}
+
+#[test]
+fn an_outage_of_one_signature_file_never_gives_the_lesser_intent_of_the_other() {
+    let (repo, server) = served();
+    let developer = Key::default();
+    let path = v2(IMAGE, "measurements.json");
+    repo.write(
+        &format!("{path}.sigstore.json"),
+        developer.sign(&repo.read(&path)),
+    );
+    let intent = |name: &str, key: &Key| json!({"name": name, "keys": [{"pem": key.pem()}]});
+    let spec = json!({"url": server.url, "signingIntents": [intent("release", &repo.key), intent("dev", &developer)]});
+    let manifest = repo.write(
+        "repository.json",
+        object("NodeImageRepository", "default", spec).to_string(),
+    );
+    let asking_for = |intent| {
+        nodeimage([
+            "resolve",
+            IMAGE,
+            "-f",
+            &manifest,
+            "--signing-intent",
+            intent,
+        ])
+        .words(GCP)
+    };
+
+    server.intercept(|request| {
+        request
+            .path
+            .ends_with("json.sig")
+            .then(|| Reply::status(503))
+    });
+    asking_for("release").fails("RepositoryUnavailable");
+    asking_for("dev").fails("RepositoryUnavailable");
+    server.intercept(|request| {
+        request
+            .path
+            .ends_with("sigstore.json")
+            .then(|| Reply::status(503))
+    });
+    assert_eq!(asking_for("dev").json()["trust"]["intent"], "release");
 }
