@@ -9,7 +9,7 @@ use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::resolve::download::Downloads;
-use crate::source::transfer::Transfer;
+use crate::source::transfer::{Content, Transfer};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -91,7 +91,7 @@ async fn download(
         create_folders: false,
         digest: None,
         size: None,
-        disk: None,
+        content: Content::Artifact,
         progress: &output::progress(),
     };
     match artifact {

@@ -68,6 +68,7 @@ impl fmt::Display for Digest {
 }
 
 /// Hashes a stream.
+#[derive(Clone)]
 pub struct Hasher(Context);
 
 impl Hasher {

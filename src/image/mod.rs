@@ -55,6 +55,8 @@ pub fn malformed(message: impl Into<String>) -> DocumentError {
 pub mod limits {
     pub const DOCUMENT_BYTES: usize = 4 << 20;
     pub const SIGNATURE_BYTES: usize = 1 << 20;
+    /// An SBOM, or the measurements that were computed from a disk.
+    pub const ARTIFACT_BYTES: usize = 256 << 20;
     pub const REFERENCE_BYTES: usize = 2 << 10;
     pub const REGISTERS: usize = 64;
     /// The greatest that a spec may name.

@@ -6,7 +6,7 @@ use super::document::{self, Fields};
 use super::metadata::Properties;
 use super::name::ImageName;
 use super::reference::as_reported;
-use super::target::{Csp, Platform, Target, parse_region};
+use super::target::{Csp, DiskFormat, Platform, Target, parse_region};
 use super::text::{self, listed, quoted};
 use super::{DocumentError, limits, malformed};
 
@@ -149,6 +149,17 @@ pub fn download_url(reference: &str) -> Option<url::Url> {
     url::Url::parse(reference).ok().filter(|url| {
         matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err()
     })
+}
+
+/// The format that the disk of a reference must have: raw in a repository, or what its URL says, as
+/// in `image.qcow2.zst`.
+pub fn format_at(reference: &str) -> Option<DiskFormat> {
+    let Some(url) = download_url(reference) else {
+        return Some(DiskFormat::Raw);
+    };
+    let file = url.path().rsplit('/').next()?;
+    let mut extensions = file.split('.').skip(1);
+    extensions.find_map(|extension| extension.parse().ok())
 }
 
 /// The platform of an item in a v2 list, if it is a known one.

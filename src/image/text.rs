@@ -178,6 +178,36 @@ pub fn listed<T: ToString>(items: impl IntoIterator<Item = T>) -> String {
     }
 }
 
+/// Whether bytes start as HTML or XML does. No document or disk does, but the login or error page
+/// of a proxy does.
+pub fn is_web_page(bytes: &[u8]) -> bool {
+    const OPENINGS: [&str; 14] = [
+        "<!doctype",
+        "<!--",
+        "<?xml",
+        "<html",
+        "<head",
+        "<body",
+        "<meta",
+        "<title",
+        "<script",
+        "<style",
+        "<center",
+        "<div",
+        "<h1>",
+        "<error>",
+    ];
+    let start = bytes
+        .strip_prefix(b"\xef\xbb\xbf")
+        .unwrap_or(bytes)
+        .trim_ascii_start();
+    OPENINGS.iter().any(|opening| {
+        start
+            .get(..opening.len())
+            .is_some_and(|first| first.eq_ignore_ascii_case(opening.as_bytes()))
+    })
+}
+
 /// Whether Kubernetes would take this as an object's name.
 pub fn is_object_name(name: &str) -> bool {
     let is_label = |label: &str| {

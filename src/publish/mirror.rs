@@ -13,13 +13,13 @@ use crate::image::digest::Digest;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
-use crate::image::table::{Entry, LookupTable};
+use crate::image::table::{Entry, LookupTable, format_at};
 use crate::image::target::{Csp, Platform};
 use crate::image::{document, layout};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
 use crate::source::below;
-use crate::source::transfer::Transfer;
+use crate::source::transfer::{Content, Transfer, first_present};
 use crate::trust::policy::Demand;
 
 /// A server cannot be asked which formats it has.
@@ -265,7 +265,7 @@ impl Mirror<'_> {
         }
 
         let mut copies = futures::stream::iter(&paths)
-            .map(|path| self.copy_file(path, None, None))
+            .map(|path| self.copy_file(path, None, None, Content::Artifact))
             .buffer_unordered(FILES_AT_ONCE);
         while let Some(copied) = copies.next().await {
             // With credentials, a bucket answers 403 for what it lacks, and most of these are not
@@ -309,6 +309,7 @@ impl Mirror<'_> {
         path: &str,
         url: Option<&Url>,
         digest: Option<&Digest>,
+        content: Content,
     ) -> Result<bool, Failure> {
         if self.writer.directory.has(path) {
             return Ok(true);
@@ -324,7 +325,7 @@ impl Mirror<'_> {
             create_folders: true,
             digest,
             size: None,
-            disk: None,
+            content,
             progress: self.progress,
         };
         Ok(transfer
@@ -342,22 +343,25 @@ impl Mirror<'_> {
         digest: Option<&Digest>,
     ) -> Result<Option<String>, Failure> {
         let paths = layout::disk_files(name, entry.platform, layout::RAW_IMAGE);
+        let content = Content::StoredDisk(format_at(&entry.reference));
         let Some(url) = entry.download_url() else {
             if OciUrl::is_meant(&entry.reference) {
                 return Ok(None);
             }
-            for path in &paths {
-                if self.copy_file(path, None, digest).await? {
-                    break;
-                }
-            }
+            let copy = async |path: &str| {
+                Ok(self
+                    .copy_file(path, None, digest, content)
+                    .await?
+                    .then_some(()))
+            };
+            first_present(&paths, copy).await?;
             return Ok(None);
         };
         let path = paths
             .iter()
             .find(|path| url.path().ends_with(path.as_str()))
             .unwrap_or(&paths[0]);
-        if self.copy_file(path, Some(&url), digest).await? {
+        if self.copy_file(path, Some(&url), digest, content).await? {
             return Ok(Some(path.clone()));
         }
         Err(Reason::ImageNotFound.because(format!(

@@ -8,9 +8,9 @@ use crate::api::{Disk, Failure, Resolved};
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::oci::OciUrl;
-use crate::image::table::download_url;
+use crate::image::table::{download_url, format_at};
 use crate::image::target::DiskFormat;
-use crate::source::transfer::{Promise, Transfer};
+use crate::source::transfer::{Content, Transfer, first_present};
 
 /// A result, with the request and the repository that it came from. Each download returns the
 /// digest of what it fetched, or `None` if there is no such file.
@@ -51,7 +51,7 @@ impl Downloads<'_> {
         let expecting = |format| Transfer {
             digest: digest.as_ref(),
             size: disk.size,
-            disk: Some(Promise(format)),
+            content: Content::Disk(format),
             ..transfer
         };
 
@@ -69,7 +69,7 @@ impl Downloads<'_> {
             return self.disk_file(layout::RAW_IMAGE, &transfer).await;
         };
 
-        let transfer = expecting(asked.or(format_in_name(&url)));
+        let transfer = expecting(asked.or(format_at(&self.resolved.reference)));
         // A mirror cannot point a signed table at its copy. With the digest known, that copy is as
         // good as the original.
         if digest.is_some()
@@ -123,25 +123,15 @@ impl Downloads<'_> {
         transfer: &Transfer<'_>,
     ) -> Result<Option<Digest>, Failure> {
         let source = self.pipeline.source;
-        for path in paths {
-            let fetched = transfer
+        first_present(paths, async |path| {
+            transfer
                 .run(async |offset| source.open(path, offset).await)
-                .await?;
-            if fetched.is_some() {
-                return Ok(fetched);
-            }
-        }
-        Ok(None)
+                .await
+        })
+        .await
     }
 }
 
 fn stated_format(disk: &Disk) -> Option<DiskFormat> {
     disk.format.as_ref()?.parse().ok()
-}
-
-/// The format in a file name such as `image.qcow2.zst`.
-fn format_in_name(url: &Url) -> Option<DiskFormat> {
-    let file = url.path().rsplit('/').next()?;
-    let mut extensions = file.split('.').skip(1);
-    extensions.find_map(|extension| extension.parse().ok())
 }

@@ -18,6 +18,11 @@ pub struct Download {
     pub size: Option<u64>,
     /// Changes when the file does.
     pub version: Option<String>,
+    /// Whether a break can be told from the end, by a length or by chunks.
+    pub marks_its_end: bool,
+    /// Whether the server says that it has packed the bytes for the way. They are given as they
+    /// were sent.
+    pub is_encoded: bool,
     body: Body,
 }
 
@@ -37,6 +42,8 @@ impl Download {
                 offset,
                 size: Some(metadata.len()),
                 version,
+                marks_its_end: true,
+                is_encoded: false,
                 body: Body::File(file, path.into()),
             })
         };
@@ -80,6 +87,8 @@ impl Download {
             offset,
             size,
             version,
+            marks_its_end: head.marks_its_end,
+            is_encoded: head.is_gzipped(),
             body: Body::Http(Box::new(answer)),
         }))
     }
@@ -93,7 +102,10 @@ impl Download {
                     .read_buf(&mut piece)
                     .await
                     .map_err(|error| Failure::file(path, error))?;
-                Ok((read > 0).then(|| piece.freeze()))
+                if read == 0 {
+                    return Ok(None);
+                }
+                Ok(Some(piece.freeze()))
             }
             Body::Http(answer) => {
                 let Answer {

@@ -3,7 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
@@ -13,6 +13,9 @@ use crate::image::digest::{Digest, Hasher};
 
 /// How the name of a half-written file starts.
 pub const TEMPORARY: &str = ".nodeimage-tmp-";
+
+/// As many as Linux follows.
+const MOST_LINKS: usize = 40;
 
 /// Reads a file that the user named. `-` is standard input.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
@@ -93,6 +96,42 @@ pub fn folder_of(path: &Path) -> &Path {
         .unwrap_or(Path::new("."))
 }
 
+/// Each link that is passed on the way to a path, and then the place where it ends. That need not
+/// exist.
+pub fn route(path: &Path) -> Vec<PathBuf> {
+    let mut route = Vec::new();
+    let mut reached = PathBuf::new();
+    let mut ahead = std::path::absolute(path).unwrap_or_else(|_| path.into());
+    loop {
+        let mut parts = ahead.components();
+        let Some(part) = parts.next() else { break };
+        let mut rest = parts.as_path().to_owned();
+        if part == Component::ParentDir {
+            reached.pop();
+        } else if part != Component::CurDir {
+            reached.push(part);
+        }
+        if route.len() < MOST_LINKS
+            && let Ok(target) = fs::read_link(&reached)
+        {
+            route.push(reached.clone());
+            reached.pop();
+            rest = target.join(rest);
+        }
+        ahead = rest;
+    }
+    route.push(reached);
+    route
+}
+
+/// Where a write to the path must go, so that a link is followed and not replaced.
+pub fn behind_links(path: &Path) -> PathBuf {
+    if !path.is_symlink() {
+        return path.into();
+    }
+    route(path).pop().unwrap_or_else(|| path.into())
+}
+
 /// A file that takes the place of `path` only once it is whole.
 pub struct Replacement {
     pub file: NamedTempFile,
@@ -102,7 +141,10 @@ pub struct Replacement {
 impl Replacement {
     /// A link is followed, not replaced, and an existing file's mode and owner are kept.
     pub fn of(path: &Path) -> Result<Self, Failure> {
-        let path = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        if fs::metadata(path).is_ok_and(|old| !old.is_file()) {
+            return Err(Failure::file(path, "it is not a regular file"));
+        }
+        let path = behind_links(path);
         let start = || {
             let mode = Permissions::from_mode(0o666);
             let file = tempfile::Builder::new()
@@ -110,14 +152,11 @@ impl Replacement {
                 .permissions(mode)
                 .tempfile_in(folder_of(&path))?;
             if let Ok(old) = fs::metadata(&path) {
-                if !old.is_file() {
-                    return Err(io::Error::other("it is not a regular file"));
-                }
                 // Only root may give a file away; anyone else keeps what they write.
                 std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid())).ok();
                 file.as_file().set_permissions(old.permissions())?;
             }
-            Ok(file)
+            io::Result::Ok(file)
         };
         Ok(Self {
             file: start().map_err(|error| Failure::file(&path, error))?,

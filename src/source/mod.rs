@@ -3,6 +3,7 @@
 mod address;
 pub mod auth;
 mod cache;
+pub mod disk_file;
 pub mod download;
 mod fetched;
 pub mod file;
@@ -10,6 +11,7 @@ mod freshness;
 mod gate;
 pub mod http;
 pub mod meters;
+mod parts;
 pub mod registry;
 pub mod rekor;
 mod sessions;

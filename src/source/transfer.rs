@@ -1,29 +1,39 @@
 //! Downloads a large file in constant memory: resumed after a break, checked, and put in place only
 //! when whole.
-//!
-//! The bytes as stored go to a hidden file beside the output, which a later run picks up from. They
-//! are hashed and unpacked as they come.
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::download::Download;
-use super::file;
-use super::unpack::{Compression, SparseWriter, UnpackError, Unpacker};
+use super::http::refuse_web_page;
+use super::parts::Parts;
+use super::unpack::UnpackError;
+use super::{disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::image::digest::{Digest, Hasher};
-use crate::image::disk;
 use crate::image::target::DiskFormat;
+use crate::image::{limits, text};
 
 /// Breaks in a row, with no progress between them.
 const MOST_BREAKS: u32 = 4;
+const LONGEST_WAIT: Duration = Duration::from_mins(1);
 
+/// What is downloaded. A disk must have the format that is given with it, if one is.
+#[derive(Clone, Copy)]
+pub enum Content {
+    /// It is saved unpacked.
+    Disk(Option<DiskFormat>),
+    /// It is saved as it is stored, so that its digest stays.
+    StoredDisk(Option<DiskFormat>),
+    /// An SBOM, or computed measurements.
+    Artifact,
+}
+
+#[derive(Clone, Copy)]
 pub struct Transfer<'a> {
+    /// A link is followed.
     pub output: &'a Path,
     /// Whether the output's folders are made, once it is known that there is something to put
     /// there.
@@ -31,15 +41,48 @@ pub struct Transfer<'a> {
     /// Of the bytes as stored.
     pub digest: Option<&'a Digest>,
     pub size: Option<u64>,
-    /// If set, the download is a disk: it is unpacked, and must have this format if one is
-    /// promised.
-    pub disk: Option<Promise>,
+    pub content: Content,
     /// Told how many bytes there are so far, and of how many.
     pub progress: &'a dyn Fn(u64, Option<u64>),
 }
 
-#[derive(Clone, Copy)]
-pub struct Promise(pub Option<DiskFormat>);
+/// How one request ended.
+enum Ending {
+    NoSuchFile,
+    Whole,
+    /// The server named no length and closed the connection, as it would after a break.
+    Unconfirmed,
+}
+
+/// What tells one file from the next at the same place, where no digest does.
+#[derive(PartialEq)]
+struct Edition {
+    version: Option<String>,
+    size: Option<u64>,
+}
+
+impl Edition {
+    fn of(download: &Download) -> Self {
+        Self {
+            version: download.version.clone(),
+            size: download.size,
+        }
+    }
+
+    fn is_continued_by(&self, download: &Download) -> bool {
+        let sizes_differ =
+            self.size.is_some() && download.size.is_some() && self.size != download.size;
+        self.version == download.version && !sizes_differ
+    }
+
+    /// Without the server's mark of the version, no earlier part can be known to be of this file.
+    fn identity(&self) -> String {
+        match &self.version {
+            Some(version) => format!("{version} {:?}", self.size),
+            None => fastrand::u64(..).to_string(),
+        }
+    }
+}
 
 impl Transfer<'_> {
     /// `open` starts the download at an offset. Returns the digest of the stored bytes, or `None`
@@ -51,8 +94,6 @@ impl Transfer<'_> {
         if fs::metadata(self.output).is_ok_and(|old| !old.is_file()) {
             return Err(Failure::file(self.output, "it is not a regular file"));
         }
-        // Without a digest, only the server's own mark of the file's version says whether an
-        // earlier part is of this file.
         let mut first = None;
         let identity = if let Some(digest) = self.digest {
             digest.to_string()
@@ -60,29 +101,57 @@ impl Transfer<'_> {
             let Some(download) = open(0).await? else {
                 return Ok(None);
             };
-            let download = first.insert(download);
-            download.version.as_ref().map_or_else(
-                || fastrand::u64(..).to_string(),
-                |version| format!("{version} {:?}", download.size),
-            )
+            Edition::of(first.insert(download)).identity()
         };
-        let mut parts =
-            Parts::open(self, &identity).map_err(|error| Failure::file(self.output, error))?;
-        let outcome = async {
-            if !self.fill(&mut parts, first, open).await? {
-                return Ok(None);
-            }
-            parts.complete(self).map(Some)
+
+        let output = file::behind_links(self.output);
+        let mut parts = self
+            .open_parts(&output, &identity, first.as_ref())
+            .map_err(|error| self.cannot_write(&error))?;
+        let outcome = match self.fill(&mut parts, first, open).await {
+            Ok(true) => self.complete(&mut parts, &output).map(Some),
+            Ok(false) => Ok(None),
+            Err(failure) => Err(failure),
+        };
+
+        // Whatever else went wrong with a page, the cause is that it is one.
+        if outcome.is_err()
+            && let Err(page) = self.refuse_web_page(&parts)
+        {
+            parts.remove();
+            return Err(page);
         }
-        .await;
-        let resumable = outcome
-            .as_ref()
-            .is_err_and(|failure: &Failure| failure.reason.is_passing())
-            && parts.stored.length > 0;
-        parts.clean_up(resumable);
+        match &outcome {
+            Err(failure) if failure.reason.is_passing() && parts.length() > 0 => {
+                parts.keep_for_a_later_run();
+            }
+            _ => parts.remove(),
+        }
         outcome
     }
 
+    fn open_parts(
+        &self,
+        output: &Path,
+        identity: &str,
+        first: Option<&Download>,
+    ) -> io::Result<Parts> {
+        if self.create_folders {
+            fs::create_dir_all(file::folder_of(output))?;
+        }
+        let mut parts = Parts::open(output, identity, Hasher::like(self.digest))?;
+        let is_unpacked = match self.content {
+            Content::Disk(_) => true,
+            Content::StoredDisk(_) => false,
+            Content::Artifact => first.is_some_and(|download| download.is_encoded),
+        };
+        if is_unpacked {
+            parts.unpack_up_to(self.most_bytes());
+        }
+        Ok(parts)
+    }
+
+    /// Returns whether there is such a file.
     async fn fill(
         &self,
         parts: &mut Parts,
@@ -92,220 +161,191 @@ impl Transfer<'_> {
         parts
             .replay()
             .await
-            .map_err(|error| Failure::file(self.output, error))?;
-        let version = first.as_ref().map(|first| first.version.clone());
+            .map_err(|error| self.cannot_write(&error))?;
+        let edition = first.as_ref().map(Edition::of);
         let mut breaks = 0;
         loop {
-            let before = parts.stored.length;
-            let attempt = async {
-                let opened = match first.take() {
-                    Some(download) if before == 0 => Some(download),
-                    // One byte back, since a server refuses a range that starts at the very end.
-                    _ => open(before.saturating_sub(1)).await?,
-                };
-                let Some(download) = opened else {
-                    return Ok(false);
-                };
-                if version
-                    .as_ref()
-                    .is_some_and(|version| *version != download.version)
-                {
-                    return Err(Reason::DigestMismatch
-                        .because("the file changed on the server during the download"));
+            let before = parts.length();
+            let opened = match first.take() {
+                Some(download) if before == 0 => Ok(Some(download)),
+                // One byte back, since a server refuses a range that starts at the very end.
+                _ => open(before.saturating_sub(1)).await,
+            };
+            let ending = match opened {
+                Ok(Some(download)) => self.receive(parts, download, edition.as_ref()).await,
+                Ok(None) => Ok(Ending::NoSuchFile),
+                Err(failure) => Err(failure),
+            };
+
+            let has_progressed = parts.length() > before;
+            match ending {
+                Ok(Ending::NoSuchFile) => return Ok(false),
+                Ok(Ending::Whole) => return Ok(true),
+                // The answer to a request for the rest says how long the whole is.
+                Ok(Ending::Unconfirmed) if has_progressed => {}
+                Ok(Ending::Unconfirmed) => {
+                    return Err(Reason::RepositoryUnavailable.because(
+                        "the server names no length, so the download may have been cut short",
+                    ));
                 }
-                self.receive(parts, download).await.map(|()| true)
-            };
-            let failure = match attempt.await {
-                Err(failure) if failure.reason.is_passing() => failure,
-                outcome => return outcome,
-            };
-            breaks = if parts.stored.length > before {
-                1
-            } else {
-                breaks + 1
-            };
-            if breaks > MOST_BREAKS
-                || failure
-                    .retry_after
-                    .is_some_and(|wait| wait > Duration::from_mins(1))
-            {
-                return Err(failure);
+                Err(failure) => {
+                    breaks = if has_progressed { 1 } else { breaks + 1 };
+                    let wait = failure
+                        .retry_after
+                        .unwrap_or(Duration::from_millis(100 << breaks));
+                    if !failure.reason.is_passing() || breaks > MOST_BREAKS || wait > LONGEST_WAIT {
+                        return Err(failure);
+                    }
+                    tokio::time::sleep(wait).await;
+                }
             }
-            tokio::time::sleep(
-                failure
-                    .retry_after
-                    .unwrap_or(Duration::from_millis(100 << breaks)),
-            )
-            .await;
         }
     }
 
-    async fn receive(&self, parts: &mut Parts, mut download: Download) -> Result<(), Failure> {
+    async fn receive(
+        &self,
+        parts: &mut Parts,
+        mut download: Download,
+        edition: Option<&Edition>,
+    ) -> Result<Ending, Failure> {
+        let mut next = download.next().await?;
+        // A proxy may answer the request for the rest with a page. That must not cost the part that
+        // is stored.
+        if let Some(piece) = &next
+            && download.offset == 0
+            && parts.length() > 0
+            && !text::is_web_page(&parts.head())
+        {
+            refuse_web_page("the server", piece)?;
+        }
+        if edition.is_some_and(|edition| !edition.is_continued_by(&download)) {
+            return Err(changed());
+        }
         let size = self.size.or(download.size);
+        self.check_limit(size.unwrap_or(0))?;
+
         let mut position = download.offset;
-        while let Some(piece) = download.next().await? {
-            let known = usize::try_from(parts.stored.length.saturating_sub(position))
-                .unwrap_or(usize::MAX)
-                .min(piece.len());
+        while let Some(piece) = next {
+            let known =
+                usize::try_from(parts.length().saturating_sub(position)).unwrap_or(usize::MAX);
             position += piece.len() as u64;
+            self.check_limit(position)?;
             if self.size.is_some_and(|size| position > size) {
                 return Err(Reason::DigestMismatch
                     .because("the server sends more bytes than the manifest says that there are"));
             }
-            let new = piece.slice(known..);
+            let new = piece.slice(known.min(piece.len())..);
             parts
-                .stored
-                .write(&new)
-                .map_err(|error| Failure::file(self.output, error))?;
-            parts
-                .absorb(new)
+                .append(new)
                 .await
-                .map_err(|error| Failure::file(self.output, error))?;
-            (self.progress)(parts.stored.length, size);
+                .map_err(|error| self.cannot_write(&error))?;
+            (self.progress)(parts.length(), size);
+            next = download.next().await?;
         }
+        self.ending(parts, &download, position)
+    }
+
+    /// What it means that a download has no more bytes after this position.
+    fn ending(&self, parts: &Parts, download: &Download, position: u64) -> Result<Ending, Failure> {
+        let ended_early = || Reason::RepositoryUnavailable.because("the download ended early");
         if download.size.is_some_and(|size| position < size) {
-            return Err(Reason::RepositoryUnavailable.because("the download ended early"));
+            return Err(ended_early());
         }
-        Ok(())
-    }
-}
-
-/// The hidden files of one download, and what has been made of its bytes so far.
-struct Parts {
-    stored: SparseWriter,
-    stored_path: PathBuf,
-    unpacked_path: PathBuf,
-    hasher: Option<Hasher>,
-    /// The first bytes, until there are enough to tell the compression.
-    undecided: Option<Vec<u8>>,
-    unpacker: Option<Unpacker>,
-}
-
-impl Parts {
-    fn open(transfer: &Transfer, identity: &str) -> io::Result<Self> {
-        let folder = file::folder_of(transfer.output);
-        let name = transfer.output.file_name().unwrap_or_default();
-        if transfer.create_folders {
-            fs::create_dir_all(folder)?;
-        }
-        let short = |bytes: &[u8]| Digest::sha256(bytes).hex()[..12].to_owned();
-        let family = format!("{}{}-", file::TEMPORARY, short(name.as_encoded_bytes()));
-        let stored_path = folder.join(format!("{family}{}", short(identity.as_bytes())));
-        let stored = File::options()
-            .read(true)
-            .write(true)
-            .create(true)
-            .truncate(false)
-            .open(&stored_path)?;
-        stored
-            .try_lock()
-            .map_err(|_| io::Error::other("another download to this file is running"))?;
-        // Parts of what an earlier run wanted under this name would stay for ever.
-        for stale in fs::read_dir(folder)?
-            .flatten()
-            .filter(|entry| entry.file_name().to_string_lossy().starts_with(&family))
-        {
-            if File::open(stale.path()).is_ok_and(|file| file.try_lock().is_ok()) {
-                fs::remove_file(stale.path())?;
+        if download.size.is_some() || download.marks_its_end {
+            if position < parts.length() {
+                return Err(changed());
             }
+            return Ok(Ending::Whole);
         }
-        Ok(Self {
-            stored: SparseWriter {
-                length: stored.metadata()?.len(),
-                file: stored,
-            },
-            unpacked_path: file::suffixed(&stored_path, "-unpacked"),
-            stored_path,
-            hasher: Some(Hasher::like(transfer.digest)),
-            undecided: transfer.disk.map(|_| Vec::new()),
-            unpacker: None,
-        })
+        match self.size {
+            Some(size) if parts.length() < size => Err(ended_early()),
+            Some(_) => Ok(Ending::Whole),
+            None if self.digest == Some(&parts.digest()) => Ok(Ending::Whole),
+            None => Ok(Ending::Unconfirmed),
+        }
     }
 
-    async fn replay(&mut self) -> io::Result<()> {
-        const PIECE: u32 = 1 << 20;
-        for offset in (0..self.stored.length).step_by(PIECE as usize) {
-            let mut piece = vec![
-                0;
-                u32::try_from(self.stored.length - offset)
-                    .unwrap_or(PIECE)
-                    .min(PIECE) as usize
-            ];
-            self.stored.file.read_exact_at(&mut piece, offset)?;
-            self.absorb(piece.into()).await?;
-        }
-        Ok(())
-    }
-
-    async fn absorb(&mut self, mut piece: Bytes) -> io::Result<()> {
-        if let Some(hasher) = &mut self.hasher {
-            hasher.update(&piece);
-        }
-        if let Some(head) = &mut self.undecided {
-            head.extend_from_slice(&piece);
-        }
-        if let Some(head) = self
-            .undecided
-            .take_if(|head| head.len() >= Compression::MAGIC_BYTES)
-            && let Some(compression) = Compression::of(&head)
+    fn complete(&self, parts: &mut Parts, output: &Path) -> Result<Digest, Failure> {
+        self.refuse_web_page(parts)?;
+        let digest = parts.digest();
+        if let Some(expected) = self.digest
+            && *expected != digest
         {
-            let unpacked = File::create(&self.unpacked_path)?;
-            unpacked.lock()?;
-            self.unpacker = Some(Unpacker::start(compression, unpacked));
-            piece = head.into();
-        }
-        if let Some(unpacker) = &self.unpacker {
-            unpacker.feed(piece).await;
-        }
-        Ok(())
-    }
-
-    fn complete(&mut self, transfer: &Transfer) -> Result<Digest, Failure> {
-        let cannot = |error| Failure::file(transfer.output, error);
-        let digest = self
-            .hasher
-            .take()
-            .unwrap_or_else(|| Hasher::like(None))
-            .finish();
-        let unpacked = self.unpacker.take().map(Unpacker::finish);
-        if let Some(expected) = transfer.digest.filter(|expected| **expected != digest) {
             return Err(Reason::DigestMismatch.because(format!(
                 "the download has the digest {digest}, not {expected}"
             )));
         }
-        let path = match unpacked {
-            None => self
-                .stored
-                .finish()
-                .map(|()| &self.stored_path)
-                .map_err(cannot)?,
-            Some(Ok(())) => &self.unpacked_path,
-            Some(Err(UnpackError::Write(error))) => return Err(cannot(error)),
-            Some(Err(UnpackError::Damaged(error))) => {
-                return Err(Reason::MalformedDocument
-                    .because(format!("the disk cannot be unpacked: {error}")));
+        let path = match parts.finish() {
+            Ok(path) => path,
+            Err(UnpackError::Write(error)) => return Err(self.cannot_write(&error)),
+            Err(UnpackError::Damaged(error)) => {
+                return Err(disk_file::damaged(&error).within("the download"));
             }
+            Err(UnpackError::TooLarge) => return Err(too_large()),
         };
-        let whole = File::open(path).map_err(cannot)?;
-        if let Some(Promise(format)) = transfer.disk {
-            let mut head = [0; disk::HEAD_BYTES];
-            let read = whole.read_at(&mut head, 0).map_err(cannot)?;
-            disk::check(&head[..read], format)?;
-        }
+
+        let whole = File::open(path).map_err(|error| self.cannot_write(&error))?;
+        let checked = match self.content {
+            Content::Disk(format) => disk_file::check_unpacked(&whole, format),
+            Content::StoredDisk(format) => disk_file::check_stored(&whole, format),
+            Content::Artifact => Ok(()),
+        };
+        checked.map_err(|failure| failure.within("the download"))?;
         whole
             .sync_all()
-            .and_then(|()| fs::rename(path, transfer.output))
-            .map_err(cannot)?;
+            .and_then(|()| fs::rename(path, output))
+            .map_err(|error| self.cannot_write(&error))?;
         Ok(digest)
     }
 
-    fn clean_up(self, keep_stored: bool) {
-        self.unpacker.map(Unpacker::finish);
-        fs::remove_file(&self.unpacked_path).ok();
-        if keep_stored {
-            self.stored.finish().ok();
-        } else {
-            fs::remove_file(&self.stored_path).ok();
+    /// Bytes that have the digest that was asked for are no proxy's page, whatever they look like.
+    fn refuse_web_page(&self, parts: &Parts) -> Result<(), Failure> {
+        if self.digest == Some(&parts.digest()) {
+            return Ok(());
+        }
+        refuse_web_page("the server", &parts.head())
+    }
+
+    fn most_bytes(&self) -> u64 {
+        match self.content {
+            Content::Artifact => limits::ARTIFACT_BYTES as u64,
+            Content::Disk(_) | Content::StoredDisk(_) => u64::MAX,
         }
     }
+
+    fn check_limit(&self, bytes: u64) -> Result<(), Failure> {
+        if bytes > self.most_bytes() {
+            return Err(too_large());
+        }
+        Ok(())
+    }
+
+    fn cannot_write(&self, error: &io::Error) -> Failure {
+        Failure::file(self.output, error)
+    }
+}
+
+/// Fetches the first of these paths that there is. With credentials, a bucket may deny what it
+/// lacks, so a denial counts only if no path works.
+pub async fn first_present<T>(
+    paths: &[String],
+    fetch: impl AsyncFn(&str) -> Result<Option<T>, Failure>,
+) -> Result<Option<T>, Failure> {
+    let mut outcome = Ok(None);
+    for path in paths {
+        match fetch(path).await {
+            Ok(None) => {}
+            Err(denial) if denial.reason == Reason::Unauthorized => outcome = Err(denial),
+            ended => return ended,
+        }
+    }
+    outcome
+}
+
+fn changed() -> Failure {
+    Reason::DigestMismatch.because("the file changed on the server during the download")
+}
+
+fn too_large() -> Failure {
+    file::too_large("the download", limits::ARTIFACT_BYTES)
 }

@@ -13,6 +13,9 @@ const BLOCK: usize = 4096;
 /// Pieces in flight to the unpacking thread. With their size, this is what bounds the memory of a
 /// download.
 const PIECES: usize = 64;
+/// That of `zstd --long=31`. Only a file that was packed with a large window takes the memory for
+/// one.
+const LARGEST_WINDOW_LOG: u32 = 31;
 const FLUSH_EVERY: u64 = 16 << 20;
 
 pub struct SparseWriter {
@@ -66,9 +69,21 @@ impl Compression {
             _ => None,
         }
     }
+
+    pub fn decoder<'a>(self, packed: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
+        match self {
+            Self::Gzip => Ok(Box::new(flate2::bufread::MultiGzDecoder::new(packed))),
+            Self::Zstd => {
+                let mut decoder = zstd::Decoder::with_buffer(packed)?;
+                decoder.window_log_max(LARGEST_WINDOW_LOG)?;
+                Ok(Box::new(decoder))
+            }
+        }
+    }
 }
 
 pub enum UnpackError {
+    TooLarge,
     Damaged(io::Error),
     Write(io::Error),
 }
@@ -79,19 +94,14 @@ pub struct Unpacker {
 }
 
 impl Unpacker {
-    pub fn start(compression: Compression, file: File) -> Self {
+    pub fn start(compression: Compression, file: File, most_bytes: u64) -> Self {
         let (pieces, waiting) = mpsc::channel(PIECES);
         let thread = std::thread::spawn(move || {
             let input = Pieces {
                 waiting,
                 current: Bytes::new(),
             };
-            let mut reader: Box<dyn Read> = match compression {
-                Compression::Zstd => {
-                    Box::new(zstd::Decoder::with_buffer(input).map_err(UnpackError::Damaged)?)
-                }
-                Compression::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(input)),
-            };
+            let mut reader = compression.decoder(input).map_err(UnpackError::Damaged)?;
             let mut writer = SparseWriter { file, length: 0 };
             let mut buffer = vec![0; 1 << 20];
             let mut flushed = 0;
@@ -99,6 +109,9 @@ impl Unpacker {
                 match reader.read(&mut buffer).map_err(UnpackError::Damaged)? {
                     0 => return writer.finish().map_err(UnpackError::Write),
                     read => writer.write(&buffer[..read]).map_err(UnpackError::Write)?,
+                }
+                if writer.length > most_bytes {
+                    return Err(UnpackError::TooLarge);
                 }
                 if writer.length - flushed >= FLUSH_EVERY {
                     start_flushing(&writer.file, flushed);

@@ -31,6 +31,7 @@ macro_rules! on_every_registry {
 }
 
 mod corpus;
+mod downloads;
 mod export;
 mod fetchers;
 mod firmware;

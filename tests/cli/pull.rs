@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::oci::{static_registry, unsigned};
 
-fn noise(length: usize) -> Vec<u8> {
+pub fn noise(length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(7).fill(&mut bytes);
     bytes

@@ -7,10 +7,12 @@ mod tls;
 
 use std::collections::HashMap;
 use std::error::Error;
+use std::io::{self, Read};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use reqwest::{Client, header};
+use reqwest::header::{self, HeaderValue};
+use reqwest::{Client, Method, Response, StatusCode, Version};
 use url::Url;
 
 pub use self::call::Call;
@@ -18,6 +20,7 @@ pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 use self::tls::Tls;
 use super::address::{self, GuardedResolver, LinkLocal, authority};
 use super::gate::Gate;
+use super::unpack::Compression;
 use super::{file, meters};
 use crate::api::{Failure, Reason};
 use crate::image::limits;
@@ -173,6 +176,7 @@ impl Http {
                 server: server.into(),
                 direct,
                 had_credentials,
+                marks_its_end: marks_its_end(&response),
                 explanation: String::new(),
             };
             if head.is_refusal() {
@@ -219,6 +223,28 @@ impl Http {
     }
 
     async fn read(&self, call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
+        let call = call.with(
+            header::ACCEPT_ENCODING,
+            Some(HeaderValue::from_static("gzip")),
+        );
+        let reply = self.read_once(call.clone(), server, limit).await?;
+        // Half of a document would be refused as a wrong one, and a range would then take an older
+        // version.
+        let may_be_cut_short = call.method == Method::GET
+            && reply.head.status == StatusCode::OK
+            && !reply.head.marks_its_end;
+        if may_be_cut_short {
+            let again = self.read_once(call, server, limit).await?;
+            if again.body != reply.body {
+                return Err(Reason::RepositoryUnavailable.because(format!(
+                    "{server} named no length, and sent other bytes when it was asked again"
+                )));
+            }
+        }
+        Ok(reply)
+    }
+
+    async fn read_once(&self, call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
         let what = format!(
             "{} at {server}",
             call.url.path().rsplit('/').next().unwrap_or_default()
@@ -248,6 +274,14 @@ impl Http {
                 body.extend_from_slice(&chunk);
             }
         }
+        if head.is_gzipped() && !body.is_empty() {
+            body = gunzip(&body, limit + 1).map_err(|error| {
+                Reason::RepositoryUnavailable.because(format!("{what}: {error}"))
+            })?;
+            if body.len() > limit {
+                return Err(file::too_large(what, limit));
+            }
+        }
         Ok(Reply {
             head,
             body: body.into_boxed_slice().into(),
@@ -265,6 +299,24 @@ impl Http {
             .or_default()
             .clone()
     }
+}
+
+fn marks_its_end(response: &Response) -> bool {
+    let is_chunked = response
+        .headers()
+        .get_all(header::TRANSFER_ENCODING)
+        .iter()
+        .any(|value| value.as_bytes().to_ascii_lowercase().ends_with(b"chunked"));
+    response.version() >= Version::HTTP_2 || response.content_length().is_some() || is_chunked
+}
+
+fn gunzip(packed: &[u8], most_bytes: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    Compression::Gzip
+        .decoder(packed)?
+        .take(most_bytes as u64)
+        .read_to_end(&mut bytes)?;
+    Ok(bytes)
 }
 
 fn redirect_to_follow(call: &Call, asked: &Url, head: &Head) -> Option<Url> {

@@ -7,6 +7,7 @@ use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::api::{Failure, Reason};
+use crate::image::text;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 
@@ -20,6 +21,9 @@ pub struct Head {
     /// Whether the chain stayed at that server.
     pub direct: bool,
     pub had_credentials: bool,
+    /// Otherwise the body ends when the connection closes, which it also does in a break (RFC 9112,
+    /// 6.3).
+    pub marks_its_end: bool,
     /// The server's own words, if this is a refusal and it gave any.
     pub explanation: String,
 }
@@ -51,6 +55,14 @@ pub enum Document {
 impl Head {
     pub fn text(&self, name: HeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    pub fn is_gzipped(&self) -> bool {
+        let encoding = self
+            .text(header::CONTENT_ENCODING)
+            .unwrap_or_default()
+            .trim();
+        encoding.eq_ignore_ascii_case("gzip") || encoding.eq_ignore_ascii_case("x-gzip")
     }
 
     /// `None` for a success, `Some(denied)` for what is missing, and a failure for all else.
@@ -135,18 +147,8 @@ impl Reply {
     }
 }
 
-/// No document is markup, but the login or error page of a proxy is.
 pub fn refuse_web_page(server: &str, body: &[u8]) -> Result<(), Failure> {
-    let start = body.trim_ascii_start();
-    let opens = |tag: &&str| {
-        start
-            .get(..tag.len())
-            .is_some_and(|first| first.eq_ignore_ascii_case(tag.as_bytes()))
-    };
-    if ["<!doctype", "<html", "<head", "<body", "<?xml", "<!--"]
-        .iter()
-        .any(opens)
-    {
+    if text::is_web_page(body) {
         return Err(Reason::RepositoryUnavailable.because(format!(
             "{server} answered with a web page; is a proxy in the way?"
         )));

@@ -1,0 +1,313 @@
+//! What `pull` and `mirror --raw-images` make of a server that sends something other than the whole
+//! disk.
+
+use std::io::Write;
+
+use nodeimage_testkit::repository::{QEMU, v2};
+use nodeimage_testkit::server::Manner;
+use nodeimage_testkit::{Reply, Repo, Request, Run, Scratch, Server, package, sha256};
+use serde_json::json;
+
+use crate::oci::{static_registry, unsigned};
+use crate::pull::noise;
+
+const IMAGE: &str = "v2.24.0";
+const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
+const PAGE: &str = "<!doctype html><p>Log in";
+
+/// A served repository, and a folder to download into.
+struct Site {
+    repo: Repo,
+    server: Server,
+    out: Scratch,
+}
+
+impl Site {
+    fn new() -> Self {
+        let repo = Repo::with(&[IMAGE]);
+        Self {
+            server: Server::of(&repo.root()),
+            repo,
+            out: Scratch::default(),
+        }
+    }
+
+    /// The table's entry for QEMU is the URL of this disk, whose digest is not signed.
+    fn with_disk(disk: &[u8]) -> Self {
+        let site = Self::new();
+        site.repo.write("disk.raw", disk);
+        site.repo.edit_table(IMAGE, |table| {
+            table["list"][8]["reference"] = json!(format!("{}/disk.raw", site.server.url));
+        });
+        site
+    }
+
+    fn with_signed_disk(disk: &[u8]) -> Self {
+        let site = Self::with_disk(disk);
+        site.repo.edit_measurements(IMAGE, |document| {
+            document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(disk)));
+        });
+        site
+    }
+
+    /// `alter` is given what a static server would answer for a path with this ending.
+    fn answer(
+        &self,
+        ending: &'static str,
+        alter: impl Fn(Reply, &Request) -> Reply + Send + Sync + 'static,
+    ) {
+        let root = self.repo.root();
+        self.server.intercept(move |request| {
+            request
+                .path
+                .ends_with(ending)
+                .then(|| alter(Reply::file(&root, request), request))
+        });
+    }
+
+    fn pull(&self) -> Run {
+        self.repo
+            .run_at(&self.server.url, "pull v2.24.0 --output")
+            .args([self.out.path("disk")])
+            .words(QEMU)
+    }
+
+    fn mirror(&self) -> Run {
+        self.repo
+            .run_at(
+                &self.server.url,
+                "mirror v2.24.0 --raw-images --csp qemu --to",
+            )
+            .args([self.out.path("copy")])
+    }
+
+    #[track_caller]
+    fn assert_nothing_is_saved(&self) {
+        let saved: Vec<_> = self
+            .out
+            .snapshot("")
+            .into_keys()
+            .filter(|path| !path.ends_with("nodeimage.lock"))
+            .collect();
+        assert_eq!(saved, [""; 0]);
+    }
+}
+
+fn gzip(bytes: &[u8]) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(bytes).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn a_page_in_place_of_the_disk_is_a_passing_fault() {
+    for site in [Site::with_disk(b"disk"), Site::with_signed_disk(b"disk")] {
+        site.answer("disk.raw", |_, _| Reply::ok(PAGE));
+        site.pull().fails("RepositoryUnavailable");
+        site.mirror().fails("RepositoryUnavailable");
+        site.assert_nothing_is_saved();
+    }
+}
+
+#[test]
+fn a_page_in_place_of_the_rest_of_the_disk_loses_nothing() {
+    let disk = noise(9000);
+    let site = Site::with_disk(&disk);
+    site.answer("disk.raw", |reply, request| match request.header("range") {
+        None => reply.manner(Manner::CutAfter(4000)),
+        Some(_) => Reply::ok(PAGE),
+    });
+    site.pull().fails("RepositoryUnavailable");
+    site.server.behave();
+    site.pull().ok();
+    assert!(site.out.read("disk") == disk);
+    assert_eq!(
+        site.server.requests().last().unwrap().header("range"),
+        Some("bytes=3999-")
+    );
+}
+
+#[test]
+fn what_is_no_disk_is_refused_by_both_even_under_a_signed_digest() {
+    let fixed_vhd = [&noise(2048)[..], b"conectix", &[0; 504]].concat();
+    for content in [
+        b"PK\x03\x04 an archive".into(),
+        b"BZh11AY&SY".into(),
+        gzip(&fixed_vhd),
+        fixed_vhd,
+        PAGE.into(),
+    ] {
+        let site = Site::with_signed_disk(&content);
+        site.pull().fails("DocumentMismatch");
+        site.mirror().fails("DocumentMismatch");
+        site.assert_nothing_is_saved();
+    }
+}
+
+#[test]
+fn a_body_without_a_length_is_resumed_until_its_length_is_confirmed() {
+    let disk = noise(9000);
+    for site in [Site::with_disk(&disk), Site::with_signed_disk(&disk)] {
+        site.answer("disk.raw", |reply, _| {
+            reply.manner(Manner::UnframedUpTo(4000))
+        });
+        site.pull().ok();
+        assert!(site.out.read("disk") == disk);
+    }
+}
+
+#[test]
+fn a_body_whose_length_cannot_be_confirmed_counts_only_by_its_digest() {
+    let without_length_or_ranges =
+        |_, _: &Request| Reply::ok("disk").manner(Manner::UnframedUpTo(4));
+    let site = Site::with_disk(b"disk");
+    site.answer("disk.raw", without_length_or_ranges);
+    assert!(
+        site.pull()
+            .fails("RepositoryUnavailable")
+            .contains("no length")
+    );
+    assert!(!site.out.has("disk"));
+
+    let signed = Site::with_signed_disk(b"disk");
+    signed.answer("disk.raw", without_length_or_ranges);
+    signed.pull().ok();
+}
+
+#[test]
+fn a_layer_without_a_length_is_resumed_up_to_the_size_in_its_manifest() {
+    let disk = noise(9000);
+    let (files, _) = static_registry(&disk, "os.raw");
+    let server = Server::of(&files.path(""));
+    let root = files.path("");
+    server.intercept(move |request| {
+        request
+            .path
+            .contains("blobs")
+            .then(|| Reply::file(&root, request).manner(Manner::UnframedUpTo(4000)))
+    });
+    unsigned("pull", &server, "os")
+        .args(["--output", &files.path("disk")])
+        .ok();
+    assert!(files.read("disk") == disk);
+}
+
+#[test]
+fn a_document_that_breaks_off_without_a_length_is_a_passing_fault() {
+    let site = Site::with_disk(b"disk");
+    let asked = std::sync::atomic::AtomicUsize::new(1);
+    site.answer("measurements.json", move |reply, _| {
+        reply.manner(Manner::UnframedUpTo(
+            100 * asked.fetch_add(1, std::sync::atomic::Ordering::SeqCst),
+        ))
+    });
+    site.pull().fails("RepositoryUnavailable");
+    site.answer("measurements.json", |reply, _| {
+        reply.manner(Manner::UnframedUpTo(usize::MAX))
+    });
+    site.pull().ok();
+}
+
+#[test]
+fn a_disk_with_a_content_encoding_is_hashed_as_it_was_sent() {
+    let packed = gzip(b"disk");
+    let site = Site::with_signed_disk(&packed);
+    site.answer("disk.raw", |reply, _| {
+        reply.header("content-encoding", "gzip")
+    });
+    site.pull().ok();
+    assert_eq!(site.out.read("disk"), b"disk");
+    site.mirror().ok();
+    assert_eq!(
+        site.out
+            .read(&format!("copy/{FOLDER}/csp/qemu/qemu-vtpm/image.raw")),
+        packed
+    );
+}
+
+#[test]
+fn documents_and_sboms_with_a_content_encoding_are_decoded() {
+    let site = Site::new();
+    site.repo.write(&format!("{FOLDER}/sbom.spdx.json"), "{}");
+    for (path, content) in site.repo.snapshot("") {
+        site.repo.write(&path, gzip(&content));
+    }
+    site.answer("", |reply, _| reply.header("content-encoding", "gzip"));
+    site.pull().words("--artifact sbom.spdx").ok();
+    assert_eq!(site.out.read("disk"), b"{}");
+}
+
+#[test]
+fn a_disk_that_was_packed_with_the_largest_window_is_unpacked() {
+    let files = Scratch::default();
+    // From a pipe, zstd cannot shrink the window to the size of its input.
+    package("zstd", "zstd")
+        .args(["--long=31", "-o", &files.path("packed")])
+        .input("disk")
+        .ok();
+    let site = Site::with_signed_disk(&files.read("packed"));
+    site.pull().ok();
+    assert_eq!(site.out.read("disk"), b"disk");
+}
+
+#[test]
+fn a_bucket_that_denies_what_it_lacks_is_asked_for_each_path() {
+    let site = Site::new();
+    let root = site.repo.root();
+    site.server.intercept(move |request| {
+        (!std::path::Path::new(&format!("{root}{}", request.path)).exists())
+            .then(|| Reply::status(403))
+    });
+    let logged_in = |run: Run| run.env("NODEIMAGE_BEARER_TOKEN", "token");
+    logged_in(site.pull()).fails("Unauthorized");
+    logged_in(site.mirror()).fails("Unauthorized");
+
+    let path = format!("{FOLDER}/csp/qemu/image.raw");
+    site.repo.write(&path, "disk");
+    logged_in(site.pull()).ok();
+    logged_in(site.mirror()).ok();
+    assert_eq!(site.out.read(&format!("copy/{path}")), b"disk");
+}
+
+#[test]
+fn an_sbom_past_its_limit_is_not_copied() {
+    let site = Site::new();
+    let path = site.repo.write(&format!("{FOLDER}/sbom.spdx.json"), "{}");
+    std::fs::File::options()
+        .write(true)
+        .open(path)
+        .unwrap()
+        .set_len(1 << 30)
+        .unwrap();
+    site.repo
+        .run("mirror v2.24.0 --to")
+        .args([site.out.path("")])
+        .fails("LimitExceeded");
+    assert!(!site.out.has(&v2(IMAGE, "info.json")));
+
+    site.server.intercept(|request| {
+        request
+            .path
+            .ends_with("spdx.json")
+            .then(|| Reply::ok(vec![0; 1 << 20]).manner(Manner::Endless))
+    });
+    assert!(
+        site.pull()
+            .words("--artifact sbom.spdx")
+            .fails("LimitExceeded")
+            .contains("256 MiB")
+    );
+    site.assert_nothing_is_saved();
+}
+
+#[test]
+fn an_output_that_is_a_link_is_followed_whether_or_not_its_target_exists() {
+    let site = Site::with_disk(b"disk");
+    site.out.write("store/other", "");
+    std::os::unix::fs::symlink("store/../store/target", site.out.path("disk")).unwrap();
+    for content in ["disk", "newer disk"] {
+        site.repo.write("disk.raw", content);
+        site.pull().ok();
+        assert_eq!(site.out.read("store/target"), content.as_bytes());
+    }
+}
