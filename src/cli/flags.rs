@@ -182,6 +182,7 @@ impl RegistryFlags {
             disabled: self.disable_oci,
             allowed: self.allowed_registries.clone(),
             auth_files,
+            runs_helpers: false,
         }
     }
 
@@ -189,6 +190,7 @@ impl RegistryFlags {
     pub fn rules_of_user(&self) -> RegistryRules {
         let mut rules = self.rules();
         rules.auth_files.extend(auth::files_of_user());
+        rules.runs_helpers = true;
         rules
     }
 }

@@ -101,23 +101,37 @@ impl Credentials {
     }
 
     /// The `Authorization` for the repository at `home`.
-    pub(super) fn header(&self, home: &Url) -> Option<HeaderValue> {
-        self.login(Some(home), authority(home), home.path().trim_matches('/'))?
-            .header()
+    pub(super) fn header(&self, home: &Url) -> Result<Option<HeaderValue>, AuthError> {
+        let login = self.login(Some(home), authority(home), home.path().trim_matches('/'))?;
+        Ok(login.and_then(Login::header))
     }
 
-    pub(super) fn login(&self, home: Option<&Url>, host: &str, path: &str) -> Option<&Login> {
+    pub(super) fn login(
+        &self,
+        home: Option<&Url>,
+        host: &str,
+        path: &str,
+    ) -> Result<Option<&Login>, AuthError> {
         match self {
-            Self::Login(login) if home.is_some_and(|home| authority(home) == host) => Some(login),
-            Self::None | Self::Login(_) => None,
+            Self::Login(login) if home.is_some_and(|home| authority(home) == host) => {
+                Ok(Some(login))
+            }
+            Self::None | Self::Login(_) => Ok(None),
             Self::File(file) => file.lookup(host, path),
         }
     }
 }
 
-/// An `auth.json` or Docker `config.json`, by `host[/path]`.
+/// An `auth.json` or Docker `config.json`.
 #[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct AuthFile(BTreeMap<String, Login>);
+pub struct AuthFile {
+    /// By `host[/path]`. One that cannot be read fails only its own host.
+    logins: BTreeMap<String, Result<Login, AuthError>>,
+    /// The names of credential helpers, by host.
+    helpers: BTreeMap<String, String>,
+    /// The helper for every other host.
+    store: Option<String>,
+}
 
 impl AuthFile {
     pub fn parse(bytes: &[u8]) -> Result<Self, AuthError> {
@@ -125,41 +139,94 @@ impl AuthFile {
             .ok()
             .filter(Value::is_object)
             .ok_or(AuthError::NotAnAuthFile)?;
-        // The oldest format has its entries at the top.
-        let entries = file
-            .get("auths")
-            .unwrap_or(&file)
-            .as_object()
-            .into_iter()
-            .flatten();
-        let mut logins = BTreeMap::new();
-        for (key, entry) in entries {
-            let key = text::trim(key);
-            let scope = key
-                .split_once("://")
-                .map_or(key, |(_, rest)| rest.split('/').next().unwrap_or_default());
-            let (host, path) = scope.split_once('/').unwrap_or((scope, ""));
-            let scope = scope_of(host, path.trim_end_matches('/'));
-            // What stands before an @ may be a password.
-            let login = read_login(entry, host.rsplit('@').next().unwrap_or(host))?;
-            // A key that is already in its plain form wins over one that only reduces to it.
-            if let Some(login) = login
-                && (scope == key || !logins.contains_key(&scope))
-            {
-                logins.insert(scope, login);
+        let mut read = Self {
+            store: helper_name(&file["credsStore"]),
+            ..Self::default()
+        };
+        for (key, helper) in file["credHelpers"].as_object().into_iter().flatten() {
+            if let Some(helper) = helper_name(helper) {
+                read.helpers.insert(scope_of_key(key), helper);
             }
         }
-        Ok(Self(logins))
+
+        // The oldest format has its entries at the top.
+        let entries = file.get("auths").unwrap_or(&file).as_object();
+        for (key, entry) in entries.into_iter().flatten() {
+            let scope = scope_of_key(key);
+            // What stands before an @ may be a password.
+            let host = scope.rsplit('@').next().unwrap_or_default();
+            let Some(login) = read_login(entry, host).transpose() else {
+                continue;
+            };
+            // A key that is already in its plain form wins over one that only reduces to it.
+            if scope == text::trim(key) || !read.logins.contains_key(&scope) {
+                read.logins.insert(scope, login);
+            }
+        }
+        Ok(read)
     }
 
-    /// The most specific login, by whole path segments.
-    pub fn lookup(&self, host: &str, path: &str) -> Option<&Login> {
-        let scope = scope_of(host, path);
-        std::iter::successors(Some(scope.as_str()), |scope| {
-            Some(scope.rsplit_once('/')?.0)
-        })
-        .find_map(|scope| self.0.get(scope))
+    /// The most specific login, by whole path segments. One for the very host wins over any for a
+    /// pattern.
+    pub fn lookup(&self, host: &str, path: &str) -> Result<Option<&Login>, AuthError> {
+        let host = canonical_host(host);
+        let patterns = self
+            .logins
+            .keys()
+            .filter_map(|scope| scope.split('/').next());
+        // In reverse, a pattern such as `eu-*` comes before `*`.
+        let matching = patterns
+            .rev()
+            .filter(|pattern| matches_pattern(pattern, &host));
+        for name in std::iter::once(host.as_str()).chain(matching) {
+            let whole = scope_of(name, path);
+            let mut scopes = std::iter::successors(Some(whole.as_str()), |scope| {
+                Some(scope.rsplit_once('/')?.0)
+            });
+            if let Some(login) = scopes.find_map(|scope| self.logins.get(scope)) {
+                return login.as_ref().map(Some).map_err(Clone::clone);
+            }
+        }
+        Ok(None)
     }
+
+    /// The name of the credential helper that is to be asked about a host.
+    pub fn helper(&self, host: &str) -> Option<&str> {
+        self.helpers
+            .get(&canonical_host(host))
+            .or(self.store.as_ref())
+            .map(String::as_str)
+    }
+}
+
+fn helper_name(value: &Value) -> Option<String> {
+    Some(text::trim(value.as_str()?).to_owned()).filter(|name| !name.is_empty())
+}
+
+/// As for the kubelet, a `*` stands for any text within one label, and the ports must be the same.
+fn matches_pattern(pattern: &str, host: &str) -> bool {
+    let (pattern, wanted_port) = pattern.split_once(':').unwrap_or((pattern, ""));
+    let (host, port) = host.split_once(':').unwrap_or((host, ""));
+    let matches_label = |(wanted, label): (&str, &str)| match wanted.split_once('*') {
+        Some((start, end)) => label
+            .strip_prefix(start)
+            .is_some_and(|rest| rest.ends_with(end)),
+        None => wanted == label,
+    };
+    port == wanted_port
+        && pattern.split('.').count() == host.split('.').count()
+        && pattern.split('.').zip(host.split('.')).all(matches_label)
+}
+
+/// A key with a scheme loses its whole path too, as in `https://index.docker.io/v1/`.
+fn scope_of_key(key: &str) -> String {
+    let key = text::trim(key);
+    let scope = match key.split_once("://") {
+        Some((_, rest)) => rest.split('/').next().unwrap_or_default(),
+        None => key,
+    };
+    let (host, path) = scope.split_once('/').unwrap_or((scope, ""));
+    scope_of(host, path)
 }
 
 /// The files in which Podman and Docker keep the user's logins, in Podman's order.
@@ -257,10 +324,57 @@ mod tests {
                 password: "a:b".into(),
             });
             assert!(
-                file.lookup(host, path) == expected.as_ref(),
+                file.lookup(host, path) == Ok(expected.as_ref()),
                 "{host}/{path}"
             );
         }
+    }
+
+    fn auth_file(file: &Value) -> AuthFile {
+        AuthFile::parse(file.to_string().as_bytes()).unwrap()
+    }
+
+    #[test]
+    fn a_star_matches_within_one_label_and_loses_to_the_very_host() {
+        let token = |token: &str| json!({"registrytoken": token});
+        let file = auth_file(&json!({"auths": {
+            "*.example.com": token("any"), "eu-*.example.com": token("eu"), "own.example.com": token("own"), "*.example.org/team": token("team"),
+        }}));
+        for (host, path, token) in [
+            ("a.example.com", "os", Some("any")),
+            ("eu-1.example.com", "os", Some("eu")),
+            ("own.example.com", "os", Some("own")),
+            ("a.example.org", "team/os", Some("team")),
+            ("a.example.org", "os", None),
+            ("example.com", "os", None),
+            ("a.b.example.com", "os", None),
+            ("a.example.com.evil", "os", None),
+            ("a.example.com:5000", "os", None),
+        ] {
+            let expected = token.map(|token| Login::Bearer(token.into()));
+            assert!(
+                file.lookup(host, path) == Ok(expected.as_ref()),
+                "{host}/{path}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_login_that_cannot_be_read_fails_only_its_own_host() {
+        let file = auth_file(
+            &json!({"auths": {"broken.example": {"auth": "?"}, "good.example": {"registrytoken": "t"}}}),
+        );
+        assert!(file.lookup("broken.example", "os").is_err());
+        assert!(matches!(file.lookup("good.example", "os"), Ok(Some(_))));
+    }
+
+    #[test]
+    fn the_helper_of_a_host_wins_over_the_store() {
+        let file = auth_file(
+            &json!({"credsStore": "desktop", "credHelpers": {"https://R.example/": "ecr-login"}}),
+        );
+        assert_eq!(file.helper("r.example"), Some("ecr-login"));
+        assert_eq!(file.helper("other.example"), Some("desktop"));
     }
 
     #[test]
@@ -276,7 +390,7 @@ mod tests {
             let key = case["key"].as_str().unwrap();
             let (host, path) = key.split_once('/').unwrap_or((key, ""));
             assert!(
-                file.lookup(host, path) == read_expected(&case["expect"]).as_ref(),
+                file.lookup(host, path) == Ok(read_expected(&case["expect"]).as_ref()),
                 "{case}"
             );
         }

@@ -21,10 +21,11 @@ mod unpack;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use reqwest::header::HeaderValue;
 use url::Url;
 
 pub use self::address::{below, is_loopback, parse_url};
-use self::auth::Credentials;
+use self::auth::{AuthError, Credentials};
 use self::download::Download;
 pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;
@@ -45,6 +46,8 @@ pub struct Source {
     id: u64,
     location: Location,
     credentials: Credentials,
+    /// For the repository's own origin.
+    authorization: Option<HeaderValue>,
     http: Http,
     sessions: Sessions,
 }
@@ -67,12 +70,19 @@ impl Source {
             Location::Directory(_) => None,
             Location::Server(url) => Some(url.clone()),
         };
+        let authorization = match &home {
+            Some(home) => credentials
+                .header(home)
+                .map_err(|error| unusable_secret(&error))?,
+            None => None,
+        };
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
         let http = Http::new(home, settings)?;
         Ok(Self {
             id,
             location,
             credentials,
+            authorization,
             http,
             sessions: Sessions::default(),
         })
@@ -125,7 +135,7 @@ impl Source {
     fn call(&self, url: Url) -> Call {
         match self.home() {
             Some(home) if home.origin() == url.origin() => {
-                Call::get(url).authorized(self.credentials.header(home))
+                Call::get(url).authorized(self.authorization.clone())
             }
             _ => Call::get(url),
         }
@@ -137,4 +147,8 @@ impl Source {
             Location::Directory(_) => None,
         }
     }
+}
+
+fn unusable_secret(error: &AuthError) -> Failure {
+    Reason::InvalidRepository.because(format!("secretRef: {error}"))
 }

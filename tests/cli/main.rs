@@ -37,6 +37,7 @@ mod fetchers;
 mod firmware;
 mod lifecycle;
 mod log;
+mod logins;
 mod manifests;
 mod mirror;
 mod oci;

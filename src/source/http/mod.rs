@@ -176,6 +176,7 @@ impl Http {
                 server: server.into(),
                 direct,
                 had_credentials,
+                why_no_credentials: None,
                 marks_its_end: marks_its_end(&response),
                 explanation: String::new(),
             };

@@ -21,6 +21,8 @@ pub struct Head {
     /// Whether the chain stayed at that server.
     pub direct: bool,
     pub had_credentials: bool,
+    /// If there is more to say than that none are set.
+    pub why_no_credentials: Option<String>,
     /// Otherwise the body ends when the connection closes, which it also does in a break (RFC 9112,
     /// 6.3).
     pub marks_its_end: bool,
@@ -74,9 +76,14 @@ impl Head {
             (403, false) => Ok(Some(true)),
             (401 | 403, true) => Err(Reason::Unauthorized
                 .because(format!("{server} refused the credentials ({status})"))),
-            (401, false) => Err(Reason::Unauthorized.because(format!(
-                "{server} wants credentials ({status}), and none are set for it"
-            ))),
+            (401, false) => {
+                let why = self
+                    .why_no_credentials
+                    .as_deref()
+                    .unwrap_or("none are set for it");
+                Err(Reason::Unauthorized
+                    .because(format!("{server} wants credentials ({status}), and {why}")))
+            }
             _ if self.is_refusal() => Err(self.refusal()),
             _ => Err(self.unavailable()),
         }

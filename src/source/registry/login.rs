@@ -24,6 +24,7 @@ pub struct Authenticator<'a> {
     pub source: &'a Source,
     pub url: &'a OciUrl,
     pub login: Option<&'a Login>,
+    pub why_no_login: Option<&'a str>,
     /// Names the session.
     pub scope: &'a str,
     pub freshness: Freshness,
@@ -106,7 +107,9 @@ impl Authenticator<'_> {
 
         // An anonymous token is no credential.
         if self.login.is_none() {
-            head_of(&mut answer).had_credentials = false;
+            let head = head_of(&mut answer);
+            head.had_credentials = false;
+            head.why_no_credentials = self.why_no_login.map(Into::into);
         }
         Ok(answer)
     }
@@ -232,7 +235,11 @@ impl Authenticator<'_> {
     }
 
     fn unauthorized(&self, why: &str) -> Failure {
-        Reason::Unauthorized.because(format!("{} {why}", self.url.host))
+        let host = &self.url.host;
+        Reason::Unauthorized.because(match self.why_no_login {
+            Some(remark) => format!("{host} {why}; {remark}"),
+            None => format!("{host} {why}"),
+        })
     }
 }
 

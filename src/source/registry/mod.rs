@@ -1,10 +1,11 @@
 //! An OCI registry: manifests and blobs checked against their digests, and referrers.
 
+mod access;
 mod login;
 mod push;
+mod rules;
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -12,78 +13,26 @@ use reqwest::StatusCode;
 use reqwest::header::{self, HeaderValue};
 use url::Url;
 
+use self::access::Access;
 use self::login::Authenticator;
-use super::auth::{AuthFile, Login};
+pub use self::rules::RegistryRules;
+use super::auth::AuthFile;
 use super::download::Download;
 use super::http::{Call, Reply};
-use super::{Fetched, Freshness, Source, address, cache, file};
+use super::{Fetched, Freshness, Source, address, cache};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::limits;
 use crate::image::manifest::{self, Descriptor, Manifest};
-use crate::image::oci::{OciUrl, canonical_host};
-use crate::image::text::listed;
+use crate::image::oci::OciUrl;
 
 const MOST_REFERRER_PAGES: usize = 8;
-
-/// What the process allows, whatever an object asks for.
-#[derive(Debug, Clone, Default)]
-pub struct RegistryRules {
-    pub disabled: bool,
-    /// Hosts, each with an optional path below it. If empty, all are allowed.
-    pub allowed: Vec<String>,
-    /// Read at each use, so that a mounted Secret can be rotated.
-    pub auth_files: Vec<PathBuf>,
-}
-
-impl RegistryRules {
-    fn permit(&self, url: &OciUrl) -> Result<(), Failure> {
-        let covers = |allowed: &String| {
-            let allowed = allowed.trim().trim_end_matches('/');
-            let allowed = allowed
-                .split_once("://")
-                .map_or(allowed, |(_, rest)| rest)
-                .to_ascii_lowercase();
-            let (host, path) = allowed.split_once('/').unwrap_or((&allowed, ""));
-            canonical_host(host) == url.host
-                && (path.is_empty()
-                    || format!("{}/", url.repository).starts_with(&format!("{path}/")))
-        };
-        if self.disabled {
-            Err(Reason::SourceDisabled.because("OCI registries are switched off by --disable-oci"))
-        } else if self.allowed.is_empty() || self.allowed.iter().any(covers) {
-            Ok(())
-        } else {
-            let host = &url.host;
-            let allowed = listed(&self.allowed);
-            Err(Reason::SourceDisabled.because(format!(
-                "{host}/{} is not within --allowed-registries: {allowed}",
-                url.repository
-            )))
-        }
-    }
-
-    fn login(&self, url: &OciUrl) -> Result<Option<Login>, Failure> {
-        for path in &self.auth_files {
-            let bytes = file::read(path, limits::SIGNATURE_BYTES)?;
-            // As for Docker, an empty file has no logins.
-            if bytes.trim_ascii().is_empty() {
-                continue;
-            }
-            let file = AuthFile::parse(&bytes).map_err(|why| Failure::file(path, why))?;
-            if let Some(login) = file.lookup(&url.host, &url.repository) {
-                return Ok(Some(login.clone()));
-            }
-        }
-        Ok(None)
-    }
-}
 
 /// One repository of one registry, as one user.
 pub struct Registry<'a> {
     source: &'a Source,
     url: OciUrl,
-    login: Option<Login>,
+    access: Access,
     /// Names the repository and the user in caches, so that nobody is served what another's login
     /// fetched.
     scope: String,
@@ -103,17 +52,12 @@ impl<'a> Registry<'a> {
         let OciUrl {
             host, repository, ..
         } = url;
-        let given = pull_secret.and_then(|file| file.lookup(host, repository));
-        let login =
-            match given.or_else(|| source.credentials.login(source.home(), host, repository)) {
-                Some(login) => Some(login.clone()),
-                None => rules.login(url)?,
-            };
-        let scope = format!("{host}/{repository} {:x}", KEYED.hash_one(&login));
+        let access = Access::find(url, pull_secret, source, rules)?;
+        let scope = format!("{host}/{repository} {:x}", KEYED.hash_one(&access.login));
         Ok(Self {
             source,
             url: url.clone(),
-            login,
+            access,
             scope,
             freshness,
         })
@@ -151,7 +95,8 @@ impl<'a> Registry<'a> {
         Authenticator {
             source: self.source,
             url: &self.url,
-            login: self.login.as_ref(),
+            login: self.access.login.as_ref(),
+            why_no_login: self.access.remark.as_deref(),
             scope: &self.scope,
             freshness: self.freshness,
         }
@@ -284,30 +229,4 @@ fn fallback_tag(subject: &Digest) -> String {
         .chars()
         .take("sha256-".len() + 64)
         .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn allowed_registries_match_whole_hosts_and_segments() {
-        let rules = RegistryRules {
-            allowed: vec!["R.example:5000".into(), " q.example/team/".into()],
-            ..RegistryRules::default()
-        };
-        let permitted = |url: &str| {
-            rules
-                .permit(&format!("oci://{url}").parse().unwrap())
-                .is_ok()
-        };
-        assert_eq!(
-            ["r.example:5000/a", "q.example/team", "q.example/team/os"].map(permitted),
-            [true; 3]
-        );
-        assert_eq!(
-            ["r.example/a", "q.example/teams", "q.example.evil/team"].map(permitted),
-            [false; 3]
-        );
-    }
 }
