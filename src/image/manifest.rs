@@ -14,6 +14,10 @@ pub const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";
 pub const INDEX_TYPE: &str = "application/vnd.oci.image.index.v1+json";
 pub const DOCKER_MANIFEST_TYPE: &str = "application/vnd.docker.distribution.manifest.v2+json";
 pub const DOCKER_INDEX_TYPE: &str = "application/vnd.docker.distribution.manifest.list.v2+json";
+/// The config of an artifact that needs none.
+pub const EMPTY_TYPE: &str = "application/vnd.oci.empty.v1+json";
+/// What oras calls a config whose type it was not told.
+pub const UNKNOWN_CONFIG_TYPE: &str = "application/vnd.unknown.config.v1+json";
 pub const TITLE: &str = "org.opencontainers.image.title";
 const CONTAINER_CONFIGS: [&str; 2] = [
     "application/vnd.oci.image.config.v1+json",
@@ -35,11 +39,12 @@ fn or_default<'de, D: serde::Deserializer<'de>, T: Deserialize<'de> + Default>(
 #[serde(rename_all = "camelCase")]
 pub struct Manifest {
     media_type: Option<String>,
+    artifact_type: Option<String>,
     #[serde(default, deserialize_with = "or_default")]
     pub manifests: Vec<Descriptor>,
     #[serde(default, deserialize_with = "or_default")]
     pub layers: Vec<Descriptor>,
-    config: Option<Descriptor>,
+    pub config: Option<Descriptor>,
     #[serde(default, deserialize_with = "or_default")]
     pub annotations: Annotations,
 }
@@ -134,6 +139,17 @@ impl Manifest {
 
     pub fn is_index(&self) -> bool {
         self.config.is_none() && self.layers.is_empty()
+    }
+
+    /// An artifact from before OCI 1.1 has its type in its config.
+    pub fn artifact_type(&self) -> Option<&str> {
+        match self.artifact_type.as_deref() {
+            None | Some("") => self
+                .config
+                .as_ref()
+                .map(|config| config.media_type.as_str()),
+            given => given,
+        }
     }
 
     pub fn media_type(&self) -> &str {

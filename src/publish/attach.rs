@@ -1,10 +1,14 @@
 //! Attaches signed measurements to a disk in a registry.
 
+use std::pin::pin;
+
+use futures::StreamExt;
+
 use super::directory::SignedDocument;
 use super::signing::Signing;
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
-use crate::resolve::attached::attachments;
+use crate::resolve::attachments::attachments;
 use crate::resolve::disk::FoundDisk;
 use crate::source::registry::Registry;
 
@@ -31,7 +35,8 @@ pub async fn is_needed(
     }
 
     let mut needed = true;
-    for attachment in attachments(registry, disk).await? {
+    let mut attached = pin!(attachments(registry, &disk.manifest).await?);
+    while let Some(attachment) = attached.next().await {
         let located = match attachment {
             Ok(located) => located,
             Err(failure) if failure.reason.is_passing() => return Err(failure),

@@ -1,10 +1,12 @@
 //! Resolves an OCI URL, whose measurements are attached to the disk's manifest as a referrer.
 
 use std::cmp::Reverse;
+use std::pin::pin;
 
-use futures::future::{join_all, try_join, try_join_all};
+use futures::StreamExt;
 use semver::Version;
 
+use super::attachments::attachments;
 use super::disk::{FoundDisk, find_disk};
 use super::locate::Located;
 use super::outcome::Parts;
@@ -12,16 +14,10 @@ use super::request::Request;
 use super::verify::VerifiedMeasurements;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
-use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::limits;
-use crate::image::manifest::{Descriptor, MEASUREMENTS_TYPE, Manifest};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
 use crate::source::registry::Registry;
 use crate::trust::policy::{Policy, Rank};
-
-const MOST_ATTACHMENTS: usize = 16;
-const MOST_SIGNATURES: usize = 4;
 
 impl Pipeline<'_> {
     pub(super) async fn attached(
@@ -46,7 +42,8 @@ impl Pipeline<'_> {
         request: &Request,
     ) -> Result<Resolution, Failure> {
         let mut outcomes = Vec::new();
-        for attachment in attachments(registry, disk).await? {
+        let mut attached = pin!(attachments(registry, &disk.manifest).await?);
+        while let Some(attachment) = attached.next().await {
             outcomes.push(match attachment {
                 Ok(located) => self.judge_attachment(&located, disk, request).await,
                 Err(failure) => Err(failure),
@@ -174,57 +171,4 @@ fn most_telling(refusals: Vec<Failure>) -> Failure {
     };
     let telling = refusals.into_iter().min_by_key(is_a_strangers);
     telling.unwrap_or_else(|| Reason::SignatureMissing.because("no measurements are attached"))
-}
-
-/// The measurements that refer to a disk, unverified, in an order that does not depend on the
-/// registry.
-pub async fn attachments(
-    registry: &Registry<'_>,
-    disk: &FoundDisk,
-) -> Result<Vec<Result<Located, Failure>>, Failure> {
-    let referrers = registry.referrers(&disk.manifest).await?;
-    let mut ours: Vec<_> = referrers
-        .iter()
-        .filter(|entry| entry.artifact_type.as_deref() == Some(MEASUREMENTS_TYPE))
-        .collect();
-    if ours.len() > MOST_ATTACHMENTS {
-        return Err(Reason::LimitExceeded.because(format!(
-            "more than {MOST_ATTACHMENTS} measurements are attached"
-        )));
-    }
-    ours.sort_by_key(|entry| entry.digest().map(|digest| digest.to_string()).ok());
-    Ok(join_all(
-        ours.into_iter()
-            .map(|entry| read_attachment(registry, entry)),
-    )
-    .await)
-}
-
-async fn read_attachment(registry: &Registry<'_>, entry: &Descriptor) -> Result<Located, Failure> {
-    let (_, bytes) = registry.manifest(Some(&entry.digest()?)).await?;
-    let manifest = Manifest::parse(&bytes)?;
-    let is_signature = |layer: &&Descriptor| {
-        SIGNATURE_SUFFIXES
-            .iter()
-            .any(|suffix| layer.title().ends_with(suffix))
-    };
-    let (signatures, documents): (Vec<_>, Vec<_>) = manifest.layers.iter().partition(is_signature);
-    if documents.len() != 1 || signatures.len() > MOST_SIGNATURES {
-        let message = "an attachment must hold one document, and its .sig or .sigstore.json";
-        return Err(Reason::MalformedDocument.because(message));
-    }
-
-    let blob = async |layer: &Descriptor, limit| registry.blob(&layer.digest()?, limit).await;
-    let signatures = try_join_all(
-        signatures
-            .into_iter()
-            .map(|layer| blob(layer, limits::SIGNATURE_BYTES)),
-    );
-    let (document, signatures) =
-        try_join(blob(documents[0], limits::DOCUMENT_BYTES), signatures).await?;
-    Ok(Located::new(
-        "the attached measurements",
-        document,
-        signatures,
-    ))
 }

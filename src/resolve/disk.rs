@@ -77,26 +77,20 @@ pub async fn find_disk(
         .map_err(|failure| failure.within(url))
 }
 
-async fn read(
-    registry: &Registry<'_>,
-    digest: Option<&Digest>,
-) -> Result<(Digest, Manifest), Failure> {
-    let (digest, bytes) = registry.manifest(digest).await?;
-    Ok((digest, Manifest::parse(&bytes)?))
-}
-
 async fn find(
     registry: &Registry<'_>,
     url: &OciUrl,
     choice: &Choice<'_>,
 ) -> Result<FoundDisk, Failure> {
-    let (mut digest, mut manifest) = read(registry, None).await?;
+    let (mut digest, mut manifest) = registry.read_manifest(None).await?;
     let index_annotations = manifest.annotations.clone();
     let mut offer = None;
     if manifest.is_index() {
         let offers = offers(registry, manifest).await?;
         let picked = choose(&offers, choice)?.clone();
-        (digest, manifest) = read(registry, Some(&picked.entry.digest()?)).await?;
+        (digest, manifest) = registry
+            .read_manifest(Some(&picked.entry.digest()?))
+            .await?;
         offer = Some(picked);
     }
 
@@ -177,7 +171,7 @@ async fn offers(registry: &Registry<'_>, mut index: Manifest) -> Result<Vec<Offe
                 limits::INDEX_DEPTH
             )));
         }
-        (_, index) = read(registry, Some(&next.digest)).await?;
+        (_, index) = registry.read_manifest(Some(&next.digest)).await?;
         depth = next.depth;
         inherited = next.architecture;
     }

@@ -18,7 +18,8 @@
 //! # Ok(()) }
 //! ```
 
-pub(crate) mod attached;
+mod attached;
+pub(crate) mod attachments;
 pub(crate) mod disk;
 pub(crate) mod download;
 mod lists;

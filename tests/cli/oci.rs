@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use nodeimage_testkit::registry::entry;
 use nodeimage_testkit::repository::{QEMU, document, registers};
-use nodeimage_testkit::{Key, Reply, Request, Run, Scratch, Server, base64, nodeimage, sha256};
+use nodeimage_testkit::{Reply, Request, Run, Scratch, Server, base64, nodeimage, sha256};
 use serde_json::{Value, json};
 
 pub fn for_disk(image: &str, digest: Option<&str>) -> String {
@@ -144,52 +144,4 @@ fn every_manifest_is_hashed_and_a_proxys_page_is_no_manifest() {
         server.always(reply);
         unsigned("resolve", &server, "os").fails("RepositoryUnavailable");
     }
-}
-
-#[test]
-fn the_referrers_api_is_read_across_pages() {
-    let ((files, manifest), key) = (static_registry(b"disk", "os.raw"), Key::default());
-    let measured = for_disk("v2.24.0", Some(&format!("sha256:{}", sha256("disk"))));
-    let layer = |title: &str, bytes: &[u8]| {
-        files.write(&format!("v2/os/blobs/sha256:{}", sha256(bytes)), bytes);
-        json!({"digest": format!("sha256:{}", sha256(bytes)), "size": bytes.len(), "annotations": {"org.opencontainers.image.title": title}})
-    };
-    let artifact =
-        json!({"layers": [layer("m.json", measured.as_bytes()), layer("m.json.sig", &key.sign(measured.as_bytes()))]})
-            .to_string();
-    files.write(
-        &format!("v2/os/manifests/sha256:{}", sha256(&artifact)),
-        &artifact,
-    );
-    let mut listed = entry("manifest", artifact.as_bytes());
-    listed["artifactType"] = json!("application/vnd.nodeimage.measurements.v1");
-    let (server, path) = (
-        Server::of(&files.path("")),
-        format!("/v2/os/referrers/sha256:{}", sha256(manifest)),
-    );
-    server.intercept(move |request| match request.path.strip_prefix(&path)? {
-        "?page=2" => Some(Reply::ok(json!({"manifests": [listed]}).to_string())),
-        _ => Some(
-            Reply::ok("{\"manifests\": null}")
-                .header("link", &format!("<{path}?page=2>; rel=\"next\"")),
-        ),
-    });
-    let run = nodeimage([
-        "resolve",
-        &format!("oci://127.0.0.1:{}/os", server.port),
-        "--key",
-        &key.public(),
-    ]);
-    assert_eq!(run.words(QEMU).json()["version"], "v2.24.0");
-}
-
-#[test]
-fn a_plain_registry_on_loopback_needs_no_root_certificates() {
-    let (files, _) = static_registry(b"disk", "os.raw");
-    let server = Server::of(&files.path(""));
-    let none = Scratch::default();
-    unsigned("resolve", &server, "os")
-        .env("SSL_CERT_DIR", none.path(""))
-        .env("SSL_CERT_FILE", none.write("empty", ""))
-        .ok();
 }

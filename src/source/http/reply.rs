@@ -139,18 +139,22 @@ fn parse_retry_after(value: &str) -> Option<Duration> {
 
 impl Reply {
     pub fn into_document(self) -> Result<Document, Failure> {
-        let Self { head, body } = self;
-        if let Some(denied) = head.missing()? {
+        if let Some(denied) = self.head.missing()? {
             return Ok(Document::Missing { denied });
         }
-        if head.status == StatusCode::NOT_MODIFIED {
+        if self.head.status == StatusCode::NOT_MODIFIED {
             return Ok(Document::Unchanged);
         }
-        refuse_web_page(&head.server, &body)?;
-        Ok(Document::Found {
-            body,
-            etag: head.headers.get(header::ETAG).cloned(),
-        })
+        refuse_web_page(&self.head.server, &self.body)?;
+        Ok(self.into_found())
+    }
+
+    /// The body as the document, with no look at it.
+    pub fn into_found(self) -> Document {
+        Document::Found {
+            etag: self.head.headers.get(header::ETAG).cloned(),
+            body: self.body,
+        }
     }
 }
 

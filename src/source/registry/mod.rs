@@ -3,13 +3,13 @@
 mod access;
 mod login;
 mod push;
+mod referrers;
 mod rules;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
 use bytes::Bytes;
-use reqwest::StatusCode;
 use reqwest::header::{self, HeaderValue};
 use url::Url;
 
@@ -23,10 +23,8 @@ use super::{Fetched, Freshness, Source, address, cache};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::limits;
-use crate::image::manifest::{self, Descriptor, Manifest};
+use crate::image::manifest::{self, Manifest};
 use crate::image::oci::OciUrl;
-
-const MOST_REFERRER_PAGES: usize = 8;
 
 /// One repository of one registry, as one user.
 pub struct Registry<'a> {
@@ -106,11 +104,23 @@ impl<'a> Registry<'a> {
         self.authenticator().fetch(call, limit).await
     }
 
-    async fn get(&self, path: &str, limit: usize) -> Result<Fetched, Failure> {
+    /// Bytes that have the `expected` digest are no proxy's page, whatever they look like.
+    async fn get(
+        &self,
+        path: &str,
+        expected: Option<&Digest>,
+        limit: usize,
+    ) -> Result<Fetched, Failure> {
         let fetch = async |etag| {
-            self.fetch(self.call(path)?.conditional(etag), limit)
-                .await?
-                .into_document()
+            let reply = self
+                .fetch(self.call(path)?.conditional(etag), limit)
+                .await?;
+            if reply.head.status.is_success()
+                && expected.is_some_and(|digest| digest.matches(&reply.body))
+            {
+                return Ok(reply.into_found());
+            }
+            reply.into_document()
         };
         cache::get(
             (self.source.id, format!("{} {path}", self.scope)),
@@ -128,7 +138,10 @@ impl<'a> Registry<'a> {
         limit: usize,
     ) -> Result<Bytes, Failure> {
         let place = format!("{}/{}", self.url.host, self.url.repository);
-        match self.get(&format!("{kind}s/{selector}"), limit).await? {
+        match self
+            .get(&format!("{kind}s/{selector}"), expected, limit)
+            .await?
+        {
             Fetched::Found(bytes) if expected.is_none_or(|digest| digest.matches(&bytes)) => {
                 Ok(bytes)
             }
@@ -157,6 +170,14 @@ impl<'a> Registry<'a> {
         ))
     }
 
+    pub async fn read_manifest(
+        &self,
+        digest: Option<&Digest>,
+    ) -> Result<(Digest, Manifest), Failure> {
+        let (digest, bytes) = self.manifest(digest).await?;
+        Ok((digest, Manifest::parse(&bytes)?))
+    }
+
     pub async fn blob(&self, digest: &Digest, limit: usize) -> Result<Bytes, Failure> {
         self.require("blob", &digest.to_string(), Some(digest), limit)
             .await
@@ -167,66 +188,4 @@ impl<'a> Registry<'a> {
         let call = self.call(&format!("blobs/{digest}"))?.starting_at(offset);
         Download::of_answer(self.authenticator().send(call).await?, offset)
     }
-
-    /// What refers to a manifest: by the referrers API, or by its fallback tag where the registry
-    /// has none.
-    pub async fn referrers(&self, subject: &Digest) -> Result<Vec<Descriptor>, Failure> {
-        if let Some(referrers) = self.listed_referrers(subject).await? {
-            return Ok(referrers);
-        }
-        let index = self
-            .get(
-                &format!("manifests/{}", fallback_tag(subject)),
-                limits::DOCUMENT_BYTES,
-            )
-            .await?
-            .found();
-        Ok(index
-            .map(|index| Manifest::parse(&index))
-            .transpose()?
-            .map(|index| index.manifests)
-            .unwrap_or_default())
-    }
-
-    async fn listed_referrers(&self, subject: &Digest) -> Result<Option<Vec<Descriptor>>, Failure> {
-        let mut call = self.call(&format!("referrers/{subject}"))?;
-        call.url
-            .query_pairs_mut()
-            .append_pair("artifactType", manifest::MEASUREMENTS_TYPE);
-        let mut referrers = Vec::new();
-        for _ in 0..MOST_REFERRER_PAGES {
-            let Reply { head, body } = self.fetch(call.clone(), limits::DOCUMENT_BYTES).await?;
-            let unsupported = [
-                StatusCode::BAD_REQUEST,
-                StatusCode::METHOD_NOT_ALLOWED,
-                StatusCode::NOT_ACCEPTABLE,
-            ];
-            if unsupported.contains(&head.status) || head.missing()?.is_some() {
-                return Ok(None);
-            }
-            super::http::refuse_web_page(&head.server, &body)?;
-            referrers.extend(Manifest::parse(&body)?.manifests);
-            let next = head
-                .text(header::LINK)
-                .filter(|link| link.contains("next"))
-                .and_then(|link| link.split(['<', '>']).nth(1));
-            // Only the query is taken, so that a link cannot lead the login elsewhere.
-            let Some(next) = next.and_then(|next| call.url.join(next).ok()) else {
-                return Ok(Some(referrers));
-            };
-            call.url.set_query(next.query());
-        }
-        Err(Reason::LimitExceeded.because(format!(
-            "the disk has more than {MOST_REFERRER_PAGES} pages of referrers"
-        )))
-    }
-}
-
-fn fallback_tag(subject: &Digest) -> String {
-    subject
-        .to_string()
-        .replace(':', "-")
-        .chars()
-        .take("sha256-".len() + 64)
-        .collect()
 }

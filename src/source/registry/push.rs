@@ -4,7 +4,8 @@ use reqwest::Method;
 use reqwest::header;
 use serde_json::{Value, json};
 
-use super::{Registry, fallback_tag};
+use super::Registry;
+use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::manifest::{INDEX_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, Manifest, TITLE};
