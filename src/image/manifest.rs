@@ -23,6 +23,29 @@ const CONTAINER_CONFIGS: [&str; 2] = [
     "application/vnd.oci.image.config.v1+json",
     "application/vnd.docker.container.image.v1+json",
 ];
+/// Parts of the media types of other things that are kept in registries.
+const OTHER_ARTIFACTS: [&str; 16] = [
+    ".helm.",
+    ".flux.",
+    ".cosign.",
+    ".sigstore.",
+    ".notary.",
+    ".dsse.",
+    ".in-toto",
+    "spdx",
+    "cyclonedx",
+    "wasm",
+    ".openpolicyagent.",
+    ".buildkit.",
+    ".docker.plugin.",
+    ".opentofu.",
+    ".devcontainers",
+    MEASUREMENTS_TYPE,
+];
+const OTHER_EXTENSIONS: [&str; 17] = [
+    "json", "yaml", "yml", "txt", "md", "html", "sig", "tar", "tgz", "zip", "xz", "bz2", "vmdk",
+    "vhd", "vhdx", "vdi", "ova",
+];
 const DISK_TYPE: &str = "disktype";
 
 pub type Annotations = BTreeMap<String, String>;
@@ -114,12 +137,17 @@ impl Descriptor {
 
     /// The format that a layer's file name tells. `.img` is used for both.
     fn format(&self) -> Option<DiskFormat> {
+        self.extension()?.parse().ok()
+    }
+
+    /// The extension that a layer's file has once it is unpacked.
+    fn extension(&self) -> Option<&str> {
         let (_, extensions) = self.title().split_once('.')?;
         let mut last_first = extensions.rsplit('.');
         if self.compression().is_some() {
             last_first.next();
         }
-        last_first.next()?.parse().ok()
+        last_first.next()
     }
 }
 
@@ -156,6 +184,38 @@ impl Manifest {
         self.media_type.as_deref().unwrap_or(MANIFEST_TYPE)
     }
 
+    pub fn disk_type(&self) -> Option<&str> {
+        match self.annotations.get(DISK_TYPE) {
+            Some(disk_type) => Some(disk_type),
+            None => self.layers.first()?.disk_type(),
+        }
+    }
+
+    /// What an artifact says that it is, if that is known to be no disk. People push disks under
+    /// types of their own, so an unknown type passes.
+    fn other_artifact(&self, layer: &Descriptor) -> Option<String> {
+        let config_type = self
+            .config
+            .as_ref()
+            .map(|config| config.media_type.as_str());
+        for media_type in [self.artifact_type(), config_type, Some(&layer.media_type)]
+            .into_iter()
+            .flatten()
+        {
+            if OTHER_ARTIFACTS
+                .iter()
+                .any(|family| media_type.contains(family))
+            {
+                return Some(format!("of the type {}", quoted(media_type)));
+            }
+        }
+        let extension = layer.extension()?.to_ascii_lowercase();
+        if OTHER_EXTENSIONS.contains(&extension.as_str()) {
+            return Some(format!("the file {}", quoted(layer.title())));
+        }
+        None
+    }
+
     /// The layer that is the disk, and its format if that can be told. `listed` is what an index
     /// said of it.
     pub fn disk(
@@ -167,11 +227,7 @@ impl Manifest {
                 "it is {what}, not a usable disk"
             )))
         };
-        let disk_type = self
-            .annotations
-            .get(DISK_TYPE)
-            .map(String::as_str)
-            .or_else(|| self.layers.first()?.disk_type());
+        let disk_type = self.disk_type();
         let container = self
             .config
             .as_ref()
@@ -183,7 +239,13 @@ impl Manifest {
             return not_a_disk(format!("an artifact of {} layers", self.layers.len()));
         };
         let Some(disk_type) = disk_type else {
-            return Ok((layer, listed.or_else(|| layer.format())));
+            let format = listed.or_else(|| layer.format());
+            if format.is_none()
+                && let Some(other) = self.other_artifact(layer)
+            {
+                return not_a_disk(other);
+            }
+            return Ok((layer, format));
         };
         let Some(format) = format_of(disk_type) else {
             return not_a_disk(format!("of the disktype {}", quoted(disk_type)));
@@ -199,19 +261,39 @@ impl Manifest {
     }
 }
 
-/// An entry of an index, with the architecture that it or an enclosing index gives it.
+/// The architecture that the blob of a config names, as `oras push --artifact-platform` writes it.
+pub fn architecture_in_config(config: &[u8]) -> Option<String> {
+    let config = document::parse(config).ok()?;
+    match config["architecture"].as_str()?.trim() {
+        "" | "unknown" => None,
+        architecture => Some(architecture.into()),
+    }
+}
+
+/// An entry of an index.
 #[derive(Debug, Clone)]
 pub struct Offer {
     pub entry: Descriptor,
+    /// From the entry, an enclosing index, or else its config.
     pub architecture: Option<String>,
+    /// From the entry, or else its manifest.
+    pub disk_type: Option<String>,
 }
 
 impl Offer {
-    pub fn format(&self) -> Option<DiskFormat> {
-        self.entry.disk_type().and_then(format_of)
+    pub fn new(entry: Descriptor, architecture: Option<String>) -> Self {
+        Self {
+            disk_type: entry.disk_type().map(Into::into),
+            entry,
+            architecture,
+        }
     }
 
-    fn runs_on(&self, architecture: Option<Architecture>) -> bool {
+    pub fn format(&self) -> Option<DiskFormat> {
+        format_of(self.disk_type.as_deref()?)
+    }
+
+    pub fn runs_on(&self, architecture: Option<Architecture>) -> bool {
         match &self.architecture {
             None => true,
             Some(written) => written
@@ -227,9 +309,12 @@ impl Offer {
 
     /// The offer in a message.
     pub fn describe(&self) -> String {
-        let what = self.entry.disk_type().map_or("a container".into(), |kind| {
-            format!("disktype {}", printable(kind, 20))
-        });
+        let what = self
+            .disk_type
+            .as_ref()
+            .map_or("a container".into(), |kind| {
+                format!("disktype {}", printable(kind, 20))
+            });
         format!(
             "{what} for {}",
             printable(
@@ -272,12 +357,12 @@ mod tests {
             (Some("qemu"), "amd64"),
             (Some("raw"), "arm64"),
         ]
-        .map(|(disk_type, architecture)| Offer {
-            entry: serde_json::from_value(descriptor(
-                &disk_type.map_or(Value::Null, |kind| json!({"disktype": kind})),
-            ))
-            .unwrap(),
-            architecture: Some(architecture.into()),
+        .map(|(disk_type, architecture)| {
+            let annotations = disk_type.map_or(Value::Null, |kind| json!({"disktype": kind}));
+            Offer::new(
+                serde_json::from_value(descriptor(&annotations)).unwrap(),
+                Some(architecture.into()),
+            )
         });
         let picked =
             |architecture, format| pick(&offers, architecture, format).map(Offer::describe);
@@ -300,7 +385,7 @@ mod tests {
     }
 
     #[test]
-    fn a_bare_manifest_is_a_disk_unless_it_is_a_container() {
+    fn a_bare_manifest_is_a_disk_unless_it_is_known_to_be_something_else() {
         let disk = |config: &str, title: &str| {
             let config = json!({"mediaType": config, "digest": "", "size": 2});
             let manifest =
@@ -316,6 +401,13 @@ mod tests {
             Ok((Some(DiskFormat::Qcow2), Some("zstd")))
         );
         assert_eq!(disk("empty", "os.img"), Ok((None, None)));
-        assert!(disk(CONTAINER_CONFIGS[0], "os.raw").is_err());
+        for (config, title) in [
+            (CONTAINER_CONFIGS[0], "os.raw"),
+            ("application/vnd.cncf.helm.config.v1+json", ""),
+            ("empty", "os.tar.gz"),
+            ("empty", "os.VHD.zst"),
+        ] {
+            assert!(disk(config, title).is_err(), "{config} {title}");
+        }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use futures::future::try_join_all;
 use serde_json::json;
 
 use super::Pipeline;
@@ -13,12 +14,14 @@ use crate::image::manifest::{self, Manifest, Offer};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
 use crate::image::target::{Architecture, DiskFormat, Target, UnknownArchitecture};
-use crate::image::text::listed;
+use crate::image::text::{listed, quoted};
 use crate::source::registry::Registry;
 
 /// Depth alone is no bound: each index may list thousands of others.
 const MOST_INDEXES: usize = 32;
 const MOST_OFFERS: usize = 4096;
+/// Of the entries that do not say what they are.
+const MOST_MANIFESTS_READ: usize = 64;
 
 pub struct FoundDisk {
     /// Pinned to `manifest`.
@@ -86,7 +89,10 @@ async fn find(
     let index_annotations = manifest.annotations.clone();
     let mut offer = None;
     if manifest.is_index() {
-        let offers = offers(registry, manifest).await?;
+        let mut offers = offers(registry, manifest).await?;
+        if choose(&offers, choice).is_err_and(|failure| failure.reason == Reason::TargetNotListed) {
+            read_unmarked(registry, &mut offers, choice).await?;
+        }
         let picked = choose(&offers, choice)?.clone();
         (digest, manifest) = registry
             .read_manifest(Some(&picked.entry.digest()?))
@@ -99,6 +105,15 @@ async fn find(
         && found != wanted
     {
         return Err(Reason::TargetNotListed.because(format!("it is a {found} disk, not {wanted}")));
+    }
+    if let Ok(wanted) = choice.architecture
+        && let Some(found) = architecture_of(registry, &manifest).await?
+        && found.parse() != Ok(*wanted)
+    {
+        return Err(Reason::TargetNotListed.because(format!(
+            "it is a disk for {}, not for {wanted}",
+            quoted(&found)
+        )));
     }
     if i64::try_from(layer.size).is_err() {
         return Err(Reason::MalformedDocument.because("its layer has an impossible size"));
@@ -124,6 +139,77 @@ async fn find(
         format,
         compression: layer.compression(),
     })
+}
+
+/// The architecture that a manifest's config names, if it names one.
+async fn architecture_of(
+    registry: &Registry<'_>,
+    manifest: &Manifest,
+) -> Result<Option<String>, Failure> {
+    let Some(config) = &manifest.config else {
+        return Ok(None);
+    };
+    if let Some(architecture) = config.architecture() {
+        return Ok(Some(architecture.into()));
+    }
+    if config.size <= "{}".len() as u64 {
+        return Ok(None);
+    }
+    let blob = registry
+        .blob(&config.digest()?, limits::DOCUMENT_BYTES)
+        .await?;
+    Ok(manifest::architecture_in_config(&blob))
+}
+
+/// `oras manifest index create` copies no annotation into the entries, so only their manifests can
+/// say that they are disks.
+async fn read_unmarked(
+    registry: &Registry<'_>,
+    offers: &mut [Offer],
+    choice: &Choice<'_>,
+) -> Result<(), Failure> {
+    let may_fit = |offer: &&mut Offer| match choice.architecture {
+        Ok(wanted) => offer.runs_on(Some(*wanted)),
+        Err(_) => true,
+    };
+    let unmarked: Vec<_> = offers
+        .iter_mut()
+        .filter(|offer| offer.disk_type.is_none())
+        .filter(may_fit)
+        .collect();
+    if unmarked.len() > MOST_MANIFESTS_READ {
+        return Err(Reason::LimitExceeded.because(format!(
+            "it has more than {MOST_MANIFESTS_READ} entries without the annotation disktype"
+        )));
+    }
+    try_join_all(
+        unmarked
+            .into_iter()
+            .map(|offer| complete_from_manifest(registry, offer)),
+    )
+    .await?;
+    Ok(())
+}
+
+async fn complete_from_manifest(registry: &Registry<'_>, offer: &mut Offer) -> Result<(), Failure> {
+    let manifest = match registry.read_manifest(Some(&offer.entry.digest()?)).await {
+        Ok((_, manifest)) => manifest,
+        // A partial copy of an index lacks the manifests that nobody wanted.
+        Err(failure) if failure.reason == Reason::ImageNotFound => return Ok(()),
+        Err(failure) => return Err(failure),
+    };
+    let Ok((_, Some(format))) = manifest.disk(None) else {
+        offer.disk_type = manifest
+            .disk_type()
+            .filter(|kind| manifest::format_of(kind).is_none())
+            .map(Into::into);
+        return Ok(());
+    };
+    offer.disk_type = Some(format.to_string());
+    if offer.architecture.is_none() {
+        offer.architecture = architecture_of(registry, &manifest).await?;
+    }
+    Ok(())
 }
 
 /// An index that another one lists.
@@ -153,10 +239,7 @@ async fn offers(registry: &Registry<'_>, mut index: Manifest) -> Result<Vec<Offe
                     architecture,
                 });
             } else {
-                offers.push(Offer {
-                    entry,
-                    architecture,
-                });
+                offers.push(Offer::new(entry, architecture));
             }
         }
         if offers.len() + nested.len() > MOST_OFFERS {

@@ -8,6 +8,9 @@ use serde_json::{Value, json};
 use crate::oci::for_disk;
 
 on_every_registry!(
+    the_architecture_in_a_config_counts,
+    a_helm_chart_is_no_disk,
+    disks_are_found_in_an_index_that_oras_made,
     a_disk_is_picked_through_flat_and_nested_indexes_and_pinned,
     a_private_repository_needs_a_login_for_its_own_host,
     attached_measurements_hold_only_for_their_own_disk,
@@ -256,4 +259,82 @@ fn publish_attaches_and_a_table_may_point_into_the_registry(kind: Kind) {
     assert_eq!(repo.read("disk"), b"disk");
     registry.push("os:1", "os.raw", b"swapped", "");
     by_name().fails("DigestMismatch");
+}
+
+fn unsigned(registry: &Registry, place: &str) -> Run {
+    resolve(registry, place).words("--signing-intent unsigned")
+}
+
+fn the_architecture_in_a_config_counts(kind: Kind) {
+    let registry = Registry::start(kind);
+    registry.push(
+        "os:arm",
+        "os.raw",
+        b"arm",
+        "--artifact-platform linux/arm64",
+    );
+    unsigned(&registry, "os:arm")
+        .words("--architecture aarch64")
+        .ok();
+    let message = unsigned(&registry, "os:arm")
+        .words("--architecture x86_64")
+        .fails("TargetNotListed");
+    assert!(message.contains("arm64"), "{message}");
+}
+
+fn a_helm_chart_is_no_disk(kind: Kind) {
+    let registry = Registry::start(kind);
+    let helm = || nodeimage_testkit::tool("helm").within(registry.files.path(""));
+    registry.files.write(
+        "chart/Chart.yaml",
+        "{apiVersion: v2, name: chart, version: 1.0.0}",
+    );
+    helm().words("package chart").ok();
+    helm()
+        .args([
+            "push",
+            "chart-1.0.0.tgz",
+            &format!("oci://{}/charts", registry.host),
+        ])
+        .args([
+            "--ca-file",
+            &registry.pki.ca(),
+            "--registry-config",
+            &registry.auth_file(),
+        ])
+        .ok();
+    assert!(
+        unsigned(&registry, "charts/chart:1.0.0")
+            .fails("TargetNotListed")
+            .contains("helm")
+    );
+}
+
+fn disks_are_found_in_an_index_that_oras_made(kind: Kind) {
+    let registry = Registry::start(kind);
+    let push = |architecture: &str| {
+        let flags = format!("--annotation disktype=raw --artifact-platform linux/{architecture}");
+        registry
+            .push(
+                &format!("os:{architecture}"),
+                "os.img",
+                architecture.as_bytes(),
+                &flags,
+            )
+            .1
+    };
+    let digests = ["amd64", "arm64"].map(push);
+    registry
+        .oras(&format!(
+            "manifest index create {}/os:all amd64 arm64",
+            registry.host
+        ))
+        .ok();
+    for (architecture, digest) in ["x86_64", "aarch64"].into_iter().zip(digests) {
+        let resolved = unsigned(&registry, "os:all")
+            .args(["--architecture", architecture])
+            .json();
+        assert_eq!(resolved["disk"]["digest"], digest);
+    }
+    unsigned(&registry, "os:all").fails("TargetUnknown");
 }
