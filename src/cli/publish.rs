@@ -15,7 +15,7 @@ use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
 use crate::image::oci::OciUrl;
 use crate::image::target::UnknownArchitecture;
 use crate::image::text::listed;
-use crate::image::{document, layout, limits};
+use crate::image::{document, layout, limits, tag};
 use crate::publish::directory::{SignedDocument, Writer};
 use crate::publish::disks::{Platforms, Scope};
 use crate::publish::mirror::SBOM_FORMATS;
@@ -320,6 +320,7 @@ async fn prepare_attachment<'a>(
     target: &TargetFlags,
     pipeline: Pipeline<'a>,
 ) -> Result<Option<Attachment<'a>>, Failure> {
+    tag::check(url, &release.name)?;
     let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
     let architecture = target.architecture.ok_or_else(|| {
         UnknownArchitecture("the architecture is not known. Set --architecture".into())

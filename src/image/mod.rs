@@ -13,6 +13,7 @@ pub mod name;
 pub mod oci;
 pub mod reference;
 pub mod table;
+pub mod tag;
 pub mod target;
 pub mod text;
 pub mod versions;

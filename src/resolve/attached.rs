@@ -16,6 +16,7 @@ use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
+use crate::image::tag;
 use crate::source::registry::Registry;
 use crate::trust::policy::{Policy, Rank};
 
@@ -30,7 +31,7 @@ impl Pipeline<'_> {
         }
         let registry = self.registry(url, request)?;
         let disk = find_disk(&registry, url, (&request.target).into()).await?;
-        self.judge_disk(&registry, &disk, request)
+        self.judge_disk(&registry, url, &disk, request)
             .await
             .map_err(|failure| failure.within(url))
     }
@@ -38,6 +39,7 @@ impl Pipeline<'_> {
     async fn judge_disk(
         self,
         registry: &Registry<'_>,
+        url: &OciUrl,
         disk: &FoundDisk,
         request: &Request,
     ) -> Result<Resolution, Failure> {
@@ -45,7 +47,7 @@ impl Pipeline<'_> {
         let mut attached = pin!(attachments(registry, &disk.manifest).await?);
         while let Some(attachment) = attached.next().await {
             outcomes.push(match attachment {
-                Ok(located) => self.judge_attachment(&located, disk, request).await,
+                Ok(located) => self.judge_attachment(&located, url, disk, request).await,
                 Err(failure) => Err(failure),
             });
         }
@@ -67,12 +69,14 @@ impl Pipeline<'_> {
     async fn judge_attachment(
         self,
         located: &Located,
+        url: &OciUrl,
         disk: &FoundDisk,
         request: &Request,
     ) -> Result<Resolution, Failure> {
         let verified = self
             .verify_measurements(located, None, request.demand)
             .await?;
+        tag::check(url, &verified.document().name)?;
         if verified
             .document()
             .select(request.target.platform)?

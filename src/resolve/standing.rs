@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Resolution;
 use super::request::{Request, Wanted};
 use crate::api::{Basis, Failure, Resolved, Trust};
+use crate::image::{DocumentError, tag};
 use crate::trust::policy::{Policy, Verdict};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;
@@ -16,6 +17,8 @@ pub enum Withdrawal {
     NoBasis,
     #[error("the image, target or table that is asked for changed")]
     RequestChanged,
+    #[error(transparent)]
+    OtherThanItsTag(DocumentError),
     #[error("the architecture changed")]
     ArchitectureChanged,
     #[error("the trusted root changed")]
@@ -38,6 +41,10 @@ pub fn judge(
     let basis = basis.ok_or(Withdrawal::NoBasis)?;
     if basis.request != request.subject {
         return Err(Withdrawal::RequestChanged);
+    }
+    // An earlier release did not hold a result to its tag.
+    if let (Wanted::Oci(url), Some(name)) = (&request.wanted, resolved.name()) {
+        tag::check(url, &name).map_err(Withdrawal::OtherThanItsTag)?;
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture

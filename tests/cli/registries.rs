@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use crate::oci::for_disk;
 
 on_every_registry!(
+    a_tag_that_is_a_version_or_a_stream_must_match_the_signed_name,
     the_architecture_in_a_config_counts,
     a_helm_chart_is_no_disk,
     disks_are_found_in_an_index_that_oras_made,
@@ -337,4 +338,40 @@ fn disks_are_found_in_an_index_that_oras_made(kind: Kind) {
         assert_eq!(resolved["disk"]["digest"], digest);
     }
     unsigned(&registry, "os:all").fails("TargetUnknown");
+}
+
+fn a_tag_that_is_a_version_or_a_stream_must_match_the_signed_name(kind: Kind) {
+    let registry = Registry::start(kind);
+    let key = Key::default();
+    let (_, digest) = registry.push(
+        "os:v2.25.0,v2.20.0-debug,stable,debug,latest",
+        "os.raw",
+        b"disk",
+        "",
+    );
+    let document = for_disk("stream/debug/v2.20.0", Some(&digest));
+    registry.attach("os:latest", &document, &key.sign(document.as_bytes()));
+    let signed =
+        |tag: &str| resolve(&registry, &format!("os:{tag}")).args(["--key", &key.public()]);
+    for tag in ["v2.25.0", "stable"] {
+        signed(tag).fails("DocumentMismatch");
+    }
+    for tag in ["v2.20.0-debug", "debug", "latest"] {
+        signed(tag).ok();
+    }
+
+    nodeimage([
+        "publish",
+        "stream/debug/v2.20.0",
+        "--attach",
+        &format!("oci://{}/os:stable", registry.host),
+    ])
+    .args([
+        "--measurements",
+        &registry.files.path("measurements.json"),
+        "--signing-key",
+        &key.private(),
+    ])
+    .words(&registry.flags())
+    .fails("DocumentMismatch");
 }

@@ -6,6 +6,7 @@ use serde_json::json;
 
 use super::script::{Script, WORKERS};
 use crate::api::Reason;
+use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::timing;
@@ -288,4 +289,28 @@ fn a_condition_keeps_its_time_until_its_status_changes() {
     let since = |kind| &scene::condition(script.status(WORKERS), kind)["lastTransitionTime"];
     assert_eq!(since("Ready"), "2027-01-15T08:00:00Z");
     assert_eq!(since("Fresh"), "2027-01-15T10:00:00Z");
+}
+
+#[test]
+fn a_stored_result_that_its_tag_contradicts_is_taken_away() {
+    let mut script = Script::ready();
+    let stored = script.status(WORKERS).clone();
+    for (tag, stands) in [("v2.24.0", true), ("v2.25.0", false)] {
+        script.edit_image(
+            WORKERS,
+            &json!({"image": format!("oci://r.example/os:{tag}"), "suspend": true}),
+        );
+        let cluster = &script.reconciler.cluster;
+        let inputs = Inputs::of(cluster, WORKERS, cluster.images.get(WORKERS).unwrap()).unwrap();
+        let mut status = stored.clone();
+        status["basis"]["request"] = json!(inputs.request.subject);
+        script.apply(Watch::Images, WORKERS, &json!({"status": status}));
+        script.pass(timing::ANCESTOR_GRACE_PERIOD);
+        script.reconcile(WORKERS);
+        assert_eq!(
+            script.status(WORKERS)["resolved"].is_object(),
+            stands,
+            "{tag}"
+        );
+    }
 }
