@@ -10,7 +10,9 @@ use nodeimage_testkit::repository::{PLATFORMS, reference, registers, v2};
 use nodeimage_testkit::{Run, Scratch, nodeimage, saved_forms, until};
 use serde_json::json;
 
-use crate::constellation::{Constellation, NODE_VERSION, WORKERS, alias, config_for, running};
+use crate::constellation::{
+    Constellation, NODE_VERSION, WORKERS, alias, config_for, running, upload,
+};
 use crate::references::{SELF_LINK, publish_reference};
 use crate::rollout::refuses;
 use crate::stage::{REPOSITORY, ROLLOUT, Stage, message};
@@ -204,6 +206,7 @@ fn an_unsigned_result_is_exported_only_if_its_intent_is_named() {
     let (cluster, _operator) = with_a_newer_result();
     let workspace = Workspace::with(&cluster, &old_config());
     cluster.repo.add("v2.24.2");
+    upload(&cluster.stand_in.cloud, "v2.24.2");
     cluster.repo.remove(&v2("v2.24.2", "measurements.json.sig"));
     cluster.edit(WORKERS, json!({"image": "v2.24.2"}));
     cluster.says(WORKERS, "SignatureMissing");
