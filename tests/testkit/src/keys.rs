@@ -153,7 +153,8 @@ impl Default for Pki {
             CertifiedIssuer::self_signed(authority, rcgen::KeyPair::generate().unwrap()).unwrap();
         files.write("ca.crt", authority.pem());
         for name in ["server", "tls"] {
-            let key = rcgen::KeyPair::generate().unwrap();
+            // The token service signs with the client's key, as ES256.
+            let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap();
             files.write(
                 &format!("{name}.crt"),
                 params(name).signed_by(&key, &authority).unwrap().pem(),
