@@ -228,11 +228,11 @@ impl Manifest {
             )))
         };
         let disk_type = self.disk_type();
-        let container = self
-            .config
-            .as_ref()
-            .is_some_and(|config| CONTAINER_CONFIGS.contains(&config.media_type.as_str()));
-        if container && listed.is_none() && disk_type.is_none() {
+        // oras gives an artifact a container's config to name its platform, and a type of its own.
+        let is_container = self
+            .artifact_type()
+            .is_some_and(|kind| CONTAINER_CONFIGS.contains(&kind));
+        if is_container && listed.is_none() && disk_type.is_none() {
             return not_a_disk("an ordinary container".into());
         }
         let [layer] = self.layers.as_slice() else {
