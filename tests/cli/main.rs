@@ -44,6 +44,7 @@ mod oci;
 mod project;
 mod publish;
 mod pull;
+mod pushing;
 mod referrers;
 mod registries;
 mod released;

@@ -29,20 +29,23 @@ impl Call {
         }
     }
 
+    /// The length is named even for an empty body, since some servers demand it (RFC 9110, 8.6).
     pub fn sending(
         self,
         method: Method,
         content_type: &'static str,
         body: impl Into<Bytes>,
     ) -> Self {
-        Self {
+        let body = body.into();
+        let length = HeaderValue::from(body.len());
+        let call = Self {
             method,
-            body: Some(body.into()),
+            body: Some(body),
             ..self
-        }
-        .with(
+        };
+        call.with(header::CONTENT_LENGTH, Some(length)).with(
             header::CONTENT_TYPE,
-            HeaderValue::from_static(content_type).into(),
+            Some(HeaderValue::from_static(content_type)),
         )
     }
 

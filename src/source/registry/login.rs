@@ -19,14 +19,22 @@ use crate::source::{Freshness, Source, is_loopback};
 const DEFAULT_LIFETIME: Duration = Duration::from_mins(1);
 const LONGEST_LIFETIME: Duration = Duration::from_hours(1);
 
+/// What a request does to a repository, which its token must allow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Pull,
+    Push,
+}
+
 /// Sends requests to one repository of one registry, as one user.
 pub struct Authenticator<'a> {
     pub source: &'a Source,
     pub url: &'a OciUrl,
     pub login: Option<&'a Login>,
     pub why_no_login: Option<&'a str>,
-    /// Names the session.
-    pub scope: &'a str,
+    /// Names the session, which holds the token for this action.
+    pub session: String,
+    pub action: Action,
     pub freshness: Freshness,
 }
 
@@ -65,7 +73,7 @@ impl Authenticator<'_> {
     where
         F: Future<Output = Result<T, Failure>>,
     {
-        let known = self.source.sessions.get(self.scope);
+        let known = self.source.sessions.get(&self.session);
         let is_first_contact = known.is_none();
         let mut session = known.unwrap_or(Session {
             is_plain_http: false,
@@ -103,7 +111,7 @@ impl Authenticator<'_> {
             session.expires = Instant::now() + grant.lifetime;
             answer = attempt(&session).await?;
         }
-        self.source.sessions.insert(self.scope, session);
+        self.source.sessions.insert(&self.session, session);
 
         // An anonymous token is no credential.
         if self.login.is_none() {
@@ -210,9 +218,7 @@ impl Authenticator<'_> {
         if let Some(service) = parameter(challenge, "service") {
             asked.push(("service", service));
         }
-        let scope = parameter(challenge, "scope")
-            .unwrap_or_else(|| format!("repository:{}:pull", self.url.repository));
-        asked.push(("scope", scope));
+        let scopes = self.scopes(challenge);
 
         if let Some(Login::Refresh(token)) = self.login {
             let grant = [
@@ -223,6 +229,7 @@ impl Authenticator<'_> {
             let form = url::form_urlencoded::Serializer::new(String::new())
                 .extend_pairs(grant)
                 .extend_pairs(asked)
+                .append_pair("scope", &scopes.join(" "))
                 .finish();
             return Ok(Call::get(realm).sending(
                 Method::POST,
@@ -230,8 +237,22 @@ impl Authenticator<'_> {
                 form,
             ));
         }
+        asked.extend(scopes.into_iter().map(|scope| ("scope", scope)));
         realm.query_pairs_mut().extend_pairs(asked);
         Ok(Call::get(realm).authorized(self.login.and_then(Login::header)))
+    }
+
+    /// Those that the challenge names, else what the request needs.
+    fn scopes(&self, challenge: &ChallengeRef<'_>) -> Vec<String> {
+        let named = parameter(challenge, "scope").unwrap_or_default();
+        if !named.trim().is_empty() {
+            return named.split_whitespace().map(Into::into).collect();
+        }
+        let actions = match self.action {
+            Action::Pull => "pull",
+            Action::Push => "pull,push",
+        };
+        vec![format!("repository:{}:{actions}", self.url.repository)]
     }
 
     fn unauthorized(&self, why: &str) -> Failure {

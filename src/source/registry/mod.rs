@@ -14,7 +14,7 @@ use reqwest::header::{self, HeaderValue};
 use url::Url;
 
 use self::access::Access;
-use self::login::Authenticator;
+use self::login::{Action, Authenticator};
 pub use self::rules::RegistryRules;
 use super::auth::AuthFile;
 use super::download::Download;
@@ -89,19 +89,20 @@ impl<'a> Registry<'a> {
             .paced(self.freshness))
     }
 
-    fn authenticator(&self) -> Authenticator<'_> {
+    fn authenticator(&self, action: Action) -> Authenticator<'_> {
         Authenticator {
             source: self.source,
             url: &self.url,
             login: self.access.login.as_ref(),
             why_no_login: self.access.remark.as_deref(),
-            scope: &self.scope,
+            session: format!("{} {action:?}", self.scope),
+            action,
             freshness: self.freshness,
         }
     }
 
     async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        self.authenticator().fetch(call, limit).await
+        self.authenticator(Action::Pull).fetch(call, limit).await
     }
 
     /// Bytes that have the `expected` digest are no proxy's page, whatever they look like.
@@ -186,6 +187,6 @@ impl<'a> Registry<'a> {
     /// Starts to read a blob of any size. The caller checks its digest.
     pub async fn open(&self, digest: &Digest, offset: u64) -> Result<Option<Download>, Failure> {
         let call = self.call(&format!("blobs/{digest}"))?.starting_at(offset);
-        Download::of_answer(self.authenticator().send(call).await?, offset)
+        Download::of_answer(self.authenticator(Action::Pull).send(call).await?, offset)
     }
 }

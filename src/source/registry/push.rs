@@ -5,6 +5,7 @@ use reqwest::header;
 use serde_json::{Value, json};
 
 use super::Registry;
+use super::login::Action;
 use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
@@ -128,7 +129,8 @@ impl Registry<'_> {
     }
 
     async fn write(&self, call: Call) -> Result<Head, Failure> {
-        accepted(self.fetch(call, limits::SIGNATURE_BYTES).await?.head)
+        let pusher = self.authenticator(Action::Push);
+        accepted(pusher.fetch(call, limits::SIGNATURE_BYTES).await?.head)
     }
 }
 
