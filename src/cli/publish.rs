@@ -339,6 +339,7 @@ async fn prepare_attachment<'a>(
     if !attach::is_needed(&registry, &disk, &release.measurements, &release.signing).await? {
         return Ok(None);
     }
+    registry.check_can_list_referrers(&disk.manifest).await?;
     Ok(Some(Attachment { registry, disk }))
 }
 

@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
 use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::digest::Digest;
 use super::target::{Architecture, DiskFormat};
@@ -180,8 +182,13 @@ impl Manifest {
         }
     }
 
+    /// The field is optional in OCI's own two types.
     pub fn media_type(&self) -> &str {
-        self.media_type.as_deref().unwrap_or(MANIFEST_TYPE)
+        match &self.media_type {
+            Some(named) => named,
+            None if self.is_index() => INDEX_TYPE,
+            None => MANIFEST_TYPE,
+        }
     }
 
     pub fn disk_type(&self) -> Option<&str> {
@@ -258,6 +265,40 @@ impl Manifest {
             )));
         }
         Ok((layer, Some(format)))
+    }
+}
+
+/// A manifest with the exact bytes that its digest is of.
+pub struct StoredManifest {
+    pub digest: Digest,
+    pub bytes: Bytes,
+    pub content: Manifest,
+}
+
+impl StoredManifest {
+    pub fn new(digest: Digest, bytes: Bytes) -> Result<Self, DocumentError> {
+        Ok(Self {
+            content: Manifest::parse(&bytes)?,
+            digest,
+            bytes,
+        })
+    }
+
+    /// What another manifest names it by.
+    pub fn descriptor(&self) -> Value {
+        json!({"mediaType": self.content.media_type(), "digest": self.digest, "size": self.bytes.len()})
+    }
+
+    /// Its entry in a list of referrers.
+    pub fn as_referrer(&self) -> Value {
+        let mut entry = self.descriptor();
+        if let Some(artifact_type) = self.content.artifact_type() {
+            entry["artifactType"] = json!(artifact_type);
+        }
+        if !self.content.annotations.is_empty() {
+            entry["annotations"] = json!(self.content.annotations);
+        }
+        entry
     }
 }
 
@@ -340,8 +381,6 @@ pub fn pick(
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
-
     use super::*;
 
     fn descriptor(annotations: &Value) -> Value {

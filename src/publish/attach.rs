@@ -3,16 +3,19 @@
 use std::pin::pin;
 
 use futures::StreamExt;
+use serde_json::{Value, json};
 
 use super::directory::SignedDocument;
 use super::signing::Signing;
 use crate::api::{Failure, Reason};
+use crate::image::digest::Digest;
+use crate::image::manifest::{EMPTY_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, StoredManifest, TITLE};
 use crate::image::measurements::Measurements;
 use crate::resolve::attachments::attachments;
 use crate::resolve::disk::FoundDisk;
-use crate::source::registry::Registry;
+use crate::source::registry::{BYTES_TYPE, Registry};
 
-const TITLE: &str = "measurements.json";
+const FILE_NAME: &str = "measurements.json";
 
 /// Whether the measurements still need attaching. Other ones for the same image and platform are
 /// refused.
@@ -66,14 +69,53 @@ fn disagree_on(disk: &FoundDisk, old: &Measurements, new: &Measurements) -> bool
     })
 }
 
+/// Pushes the files as one artifact that refers to the disk. Readers see it only once it is whole.
 pub async fn attach(
     registry: &Registry<'_>,
     disk: &FoundDisk,
     measurements: SignedDocument,
 ) -> Result<(), Failure> {
-    let mut files = vec![(TITLE.into(), measurements.document)];
+    let subject = registry.manifest(Some(&disk.manifest)).await?;
+    let mut layers = vec![push_file(registry, FILE_NAME, measurements.document).await?];
     for (suffix, file) in measurements.signatures {
-        files.push((format!("{TITLE}{suffix}"), file));
+        layers.push(push_file(registry, &format!("{FILE_NAME}{suffix}"), file).await?);
     }
-    registry.attach(&disk.manifest, &files).await
+    let manifest = json!({
+        "schemaVersion": 2,
+        "mediaType": MANIFEST_TYPE,
+        "artifactType": MEASUREMENTS_TYPE,
+        "config": push_blob(registry, EMPTY_TYPE, b"{}".into()).await?,
+        "layers": layers,
+        "subject": subject.descriptor(),
+    })
+    .to_string();
+    let manifest = StoredManifest::new(Digest::sha256(manifest.as_bytes()), manifest.into())?;
+
+    let selector = manifest.digest.to_string();
+    let receipt = registry.push_manifest(&selector, &manifest).await?;
+    if !receipt.is_listed_under(&subject.digest) {
+        registry
+            .list_referrers(&subject.digest, vec![&manifest])
+            .await?;
+    }
+    Ok(())
+}
+
+/// Returns the layer that names it.
+async fn push_file(registry: &Registry<'_>, name: &str, bytes: Vec<u8>) -> Result<Value, Failure> {
+    let mut layer = push_blob(registry, BYTES_TYPE, bytes).await?;
+    layer["annotations"] = json!({TITLE: name});
+    Ok(layer)
+}
+
+/// Returns its descriptor.
+async fn push_blob(
+    registry: &Registry<'_>,
+    media_type: &str,
+    bytes: Vec<u8>,
+) -> Result<Value, Failure> {
+    let digest = Digest::sha256(&bytes);
+    let descriptor = json!({"mediaType": media_type, "digest": digest, "size": bytes.len()});
+    registry.push_blob(&digest, bytes.into()).await?;
+    Ok(descriptor)
 }

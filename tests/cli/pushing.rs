@@ -1,9 +1,11 @@
 //! `publish --attach` against registries that are stricter than ours, played by a server of files.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
+use nodeimage_testkit::registry::entry;
 use nodeimage_testkit::{Key, Reply, Request, Run, Scratch, Server, nodeimage, sha256};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::oci::{for_disk, static_registry};
 
@@ -85,4 +87,88 @@ fn a_challenge_without_a_scope_gets_a_token_that_may_push() {
     });
     registry.attach().ok();
     assert_eq!(tokens.requests().len(), 2);
+}
+
+fn fallback_tag(storage: &Scratch) -> String {
+    let subject = sha256(storage.read("v2/os/manifests/latest"));
+    format!("v2/os/manifests/sha256-{subject}")
+}
+
+fn is_for_the_fallback_tag(request: &Request, method: &str) -> bool {
+    request.method == method && request.path.contains("/manifests/sha256-")
+}
+
+/// The index that another client writes, which knows nothing of ours.
+fn rivals_index() -> Value {
+    json!({"schemaVersion": 2, "manifests": [entry("manifest", b"rival")], "annotations": {"by": "rival"}})
+}
+
+#[track_caller]
+fn assert_lists_ours_and_the_rivals(registry: &Pushable) {
+    let mut index = registry.files.json(&fallback_tag(&registry.files));
+    let ours = index["manifests"].as_array_mut().unwrap().pop().unwrap();
+    assert_eq!(
+        ours["artifactType"],
+        "application/vnd.nodeimage.measurements.v1"
+    );
+    assert_eq!(index, rivals_index());
+}
+
+#[test]
+fn a_conditional_push_loses_no_entry_that_came_between_the_read_and_the_write() {
+    let registry = Pushable::behind(|request, storage| {
+        if !is_for_the_fallback_tag(request, "PUT") {
+            return None;
+        }
+        storage.write(&fallback_tag(storage), rivals_index().to_string());
+        let etag = format!("\"{}\"", &sha256(rivals_index().to_string())[..16]);
+        let is_outdated = request.header("if-none-match") == Some("*")
+            || request.header("if-match").is_some_and(|read| read != etag);
+        is_outdated.then(|| Reply::status(412))
+    });
+    registry.attach().ok();
+    assert_lists_ours_and_the_rivals(&registry);
+}
+
+#[test]
+fn an_entry_that_another_client_overwrites_is_listed_again() {
+    let has_overwritten = AtomicBool::new(false);
+    let registry = Pushable::behind(move |request, storage| {
+        if is_for_the_fallback_tag(request, "GET")
+            && storage.has(&fallback_tag(storage))
+            && !has_overwritten.swap(true, Ordering::SeqCst)
+        {
+            storage.write(&fallback_tag(storage), rivals_index().to_string());
+        }
+        None
+    });
+    registry.attach().ok();
+    assert_lists_ours_and_the_rivals(&registry);
+}
+
+#[test]
+fn a_registry_that_says_that_it_lists_the_attachment_gets_no_fallback_tag() {
+    let registry = Pushable::behind(|request, storage| {
+        let subject = sha256(storage.read("v2/os/manifests/latest"));
+        Some(store(request, storage)?.header("oci-subject", &format!("sha256:{subject}")))
+    });
+    registry.attach().ok();
+    assert!(!registry.files.has(&fallback_tag(&registry.files)));
+}
+
+#[test]
+fn a_fallback_tag_that_holds_no_index_is_not_overwritten() {
+    let registry = Pushable::behind(|_, _| None);
+    let manifest = registry.files.read("v2/os/manifests/latest");
+    registry
+        .files
+        .write(&fallback_tag(&registry.files), manifest);
+    let before = registry.files.snapshot("v2");
+    assert!(
+        registry
+            .attach()
+            .fails("AlreadyPublished")
+            .contains("no OCI index")
+    );
+    assert_eq!(registry.files.snapshot("v2"), before);
 }

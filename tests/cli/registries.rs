@@ -11,6 +11,7 @@ on_every_registry!(
     a_tag_that_is_a_version_or_a_stream_must_match_the_signed_name,
     the_architecture_in_a_config_counts,
     a_helm_chart_is_no_disk,
+    attachments_that_are_made_side_by_side_all_stay,
     disks_are_found_in_an_index_that_oras_made,
     a_disk_is_picked_through_flat_and_nested_indexes_and_pinned,
     a_private_repository_needs_a_login_for_its_own_host,
@@ -374,4 +375,26 @@ fn a_tag_that_is_a_version_or_a_stream_must_match_the_signed_name(kind: Kind) {
     ])
     .words(&registry.flags())
     .fails("DocumentMismatch");
+}
+
+fn attachments_that_are_made_side_by_side_all_stay(kind: Kind) {
+    let registry = Registry::start(kind);
+    registry.push("os:1", "os.raw", b"disk", "");
+    let url = format!("oci://{}/os:1", registry.host);
+    let measured = registry.files.write("measured", for_disk("v2.24.0", None));
+    let keys: [Key; 4] = Default::default();
+    let running = keys.each_ref().map(|key| {
+        nodeimage(["publish", "v2.24.0", "--attach", &url])
+            .args(["--measurements", &measured, "--signing-key", &key.private()])
+            .words(&registry.flags())
+            .spawn(&registry.files.path("publishers.log"))
+    });
+    for mut publisher in running {
+        assert!(publisher.wait().success(), "{}", publisher.log());
+    }
+    for key in keys {
+        resolve(&registry, "os:1")
+            .args(["--key", &key.public()])
+            .ok();
+    }
 }

@@ -1,6 +1,7 @@
 //! An OCI registry: manifests and blobs checked against their digests, and referrers.
 
 mod access;
+mod listing;
 mod login;
 mod push;
 mod referrers;
@@ -15,6 +16,7 @@ use url::Url;
 
 use self::access::Access;
 use self::login::{Action, Authenticator};
+pub use self::push::BYTES_TYPE;
 pub use self::rules::RegistryRules;
 use super::auth::AuthFile;
 use super::download::Download;
@@ -23,7 +25,7 @@ use super::{Fetched, Freshness, Source, address, cache};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::limits;
-use crate::image::manifest::{self, Manifest};
+use crate::image::manifest::{self, Manifest, StoredManifest};
 use crate::image::oci::OciUrl;
 
 /// One repository of one registry, as one user.
@@ -159,24 +161,22 @@ impl<'a> Registry<'a> {
 
     /// The manifest at a digest, else the one that the URL names. Its digest is computed here,
     /// never taken from a header.
-    pub async fn manifest(&self, digest: Option<&Digest>) -> Result<(Digest, Bytes), Failure> {
+    pub async fn manifest(&self, digest: Option<&Digest>) -> Result<StoredManifest, Failure> {
         let digest = digest.or(self.url.digest.as_ref());
         let selector = digest.map_or_else(|| self.url.selector(), ToString::to_string);
         let bytes = self
             .require("manifest", &selector, digest, limits::DOCUMENT_BYTES)
             .await?;
-        Ok((
-            digest.cloned().unwrap_or_else(|| Digest::sha256(&bytes)),
-            bytes,
-        ))
+        let digest = digest.cloned().unwrap_or_else(|| Digest::sha256(&bytes));
+        Ok(StoredManifest::new(digest, bytes)?)
     }
 
     pub async fn read_manifest(
         &self,
         digest: Option<&Digest>,
     ) -> Result<(Digest, Manifest), Failure> {
-        let (digest, bytes) = self.manifest(digest).await?;
-        Ok((digest, Manifest::parse(&bytes)?))
+        let stored = self.manifest(digest).await?;
+        Ok((stored.digest, stored.content))
     }
 
     pub async fn blob(&self, digest: &Digest, limit: usize) -> Result<Bytes, Failure> {

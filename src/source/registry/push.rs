@@ -1,140 +1,98 @@
-//! Attaches small files to a manifest in a registry.
+//! Writes blobs and manifests into a registry.
 
-use reqwest::Method;
-use reqwest::header;
-use serde_json::{Value, json};
+use bytes::Bytes;
+use reqwest::{Method, header};
 
 use super::Registry;
 use super::login::Action;
-use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
-use crate::image::manifest::{INDEX_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, Manifest, TITLE};
-use crate::image::{document, limits};
-use crate::source::http::{Call, Document, Head};
+use crate::image::limits;
+use crate::image::manifest::{
+    DOCKER_INDEX_TYPE, DOCKER_MANIFEST_TYPE, INDEX_TYPE, MANIFEST_TYPE, StoredManifest,
+};
+use crate::image::text::quoted;
+use crate::source::address::authority;
+use crate::source::http::{Call, Head};
 
-const BYTES: &str = "application/octet-stream";
-const INDEX_ATTEMPTS: usize = 5;
+pub const BYTES_TYPE: &str = "application/octet-stream";
 
-fn describe(media_type: &str, bytes: &[u8]) -> Value {
-    json!({"mediaType": media_type, "digest": Digest::sha256(bytes), "size": bytes.len()})
+/// What a registry says of a manifest that it has taken.
+pub struct Receipt {
+    /// The manifest among whose referrers the registry lists it by itself.
+    listed_under: Option<Digest>,
+}
+
+impl Receipt {
+    pub fn is_listed_under(&self, subject: &Digest) -> bool {
+        self.listed_under.as_ref() == Some(subject)
+    }
 }
 
 impl Registry<'_> {
-    /// Pushes the files as one measurements artifact that refers to `subject`. Readers see it only
-    /// once it is whole.
-    pub async fn attach(
+    /// `selector` is a tag or the manifest's digest.
+    pub async fn push_manifest(
         &self,
-        subject: &Digest,
-        files: &[(String, Vec<u8>)],
-    ) -> Result<(), Failure> {
-        let (_, disk) = self.manifest(Some(subject)).await?;
-        let mut layers = Vec::new();
-        for (title, bytes) in files {
-            let mut layer = self.push_blob(BYTES, bytes).await?;
-            layer["annotations"] = json!({TITLE: title});
-            layers.push(layer);
-        }
-        let manifest = json!({
-            "schemaVersion": 2,
-            "mediaType": MANIFEST_TYPE,
-            "artifactType": MEASUREMENTS_TYPE,
-            "config": self.push_blob("application/vnd.oci.empty.v1+json", b"{}").await?,
-            "layers": layers,
-            "subject": {"mediaType": Manifest::parse(&disk)?.media_type(), "digest": subject, "size": disk.len()},
+        selector: &str,
+        manifest: &StoredManifest,
+    ) -> Result<Receipt, Failure> {
+        let named = manifest.content.media_type();
+        let known = [
+            MANIFEST_TYPE,
+            INDEX_TYPE,
+            DOCKER_MANIFEST_TYPE,
+            DOCKER_INDEX_TYPE,
+        ];
+        let Some(media_type) = known.into_iter().find(|known| *known == named) else {
+            return Err(Reason::MalformedDocument.because(format!(
+                "the manifest {} has the unknown type {}",
+                manifest.digest,
+                quoted(named)
+            )));
+        };
+        let call = self.call(&format!("manifests/{selector}"))?;
+        let put = call.sending(Method::PUT, media_type, manifest.bytes.clone());
+        let head = accepted(self.write(put).await?)?;
+        let subject = head.text(header::HeaderName::from_static("oci-subject"));
+        Ok(Receipt {
+            listed_under: subject.and_then(|digest| digest.parse().ok()),
         })
-        .to_string();
-        let mut entry = describe(MANIFEST_TYPE, manifest.as_bytes());
-        entry["artifactType"] = json!(MEASUREMENTS_TYPE);
-        let call = self.call(&format!(
-            "manifests/{}",
-            Digest::sha256(manifest.as_bytes())
-        ))?;
-        let head = self
-            .write(call.sending(Method::PUT, MANIFEST_TYPE, manifest))
-            .await?;
-        if head.headers.contains_key("oci-subject") {
-            Ok(())
-        } else {
-            self.list_under_tag(subject, entry).await
-        }
     }
 
-    /// A registry without the referrers API cannot update an index conditionally, so the write is
-    /// read back.
-    async fn list_under_tag(&self, subject: &Digest, entry: Value) -> Result<(), Failure> {
-        let call = self.call(&format!("manifests/{}", fallback_tag(subject)))?;
-        for _ in 0..INDEX_ATTEMPTS {
-            let mut entries = match self
-                .fetch(call.clone(), limits::DOCUMENT_BYTES)
-                .await?
-                .into_document()?
-            {
-                Document::Found { body, .. } => document::parse(&body)?["manifests"]
-                    .as_array()
-                    .cloned()
-                    .unwrap_or_default(),
-                _ => Vec::new(),
-            };
-            if entries
-                .iter()
-                .any(|listed| listed["digest"] == entry["digest"])
-            {
-                return Ok(());
-            }
-            entries.push(entry.clone());
-            let index = json!({"schemaVersion": 2, "mediaType": INDEX_TYPE, "manifests": entries});
-            self.write(
-                call.clone()
-                    .sending(Method::PUT, INDEX_TYPE, index.to_string()),
-            )
-            .await?;
-        }
-        Err(Reason::RepositoryUnavailable.because(format!(
-            "{} keeps losing the update of its referrers tag",
-            self.url.host
-        )))
-    }
-
-    async fn push_blob(&self, media_type: &str, bytes: &[u8]) -> Result<Value, Failure> {
+    /// In one piece, which is the only way that every registry offers.
+    pub async fn push_blob(&self, digest: &Digest, bytes: Bytes) -> Result<(), Failure> {
         let start = self
             .call("blobs/uploads/")?
-            .sending(Method::POST, BYTES, Vec::new());
-        let head = self.write(start.clone()).await?;
-        let url = head
-            .text(header::LOCATION)
-            .and_then(|location| start.url.join(location).ok());
-        let lost = || {
-            Reason::RepositoryUnavailable
-                .because(format!("{} named no place to upload to", self.url.host))
+            .sending(Method::POST, BYTES_TYPE, Bytes::new());
+        let started = accepted(self.write(start.clone()).await?)?;
+        let location = started.text(header::LOCATION);
+        let Some(mut url) = location.and_then(|location| start.url.join(location).ok()) else {
+            return Err(Reason::RepositoryUnavailable
+                .because(format!("{} named no place to upload to", self.url.host)));
         };
-        let mut upload =
-            Call::get(url.ok_or_else(lost)?).sending(Method::PUT, BYTES, bytes.to_vec());
-        upload
-            .url
-            .query_pairs_mut()
-            .append_pair("digest", &Digest::sha256(bytes).to_string());
-        if (upload.url.host(), upload.url.port()) == (start.url.host(), start.url.port()) {
-            self.write(upload).await?;
+        url.query_pairs_mut()
+            .append_pair("digest", &digest.to_string());
+
+        let is_at_the_registry = authority(&url) == authority(&start.url);
+        let upload = Call::get(url).sending(Method::PUT, BYTES_TYPE, bytes);
+        let head = if is_at_the_registry {
+            self.write(upload).await?
         } else {
-            accepted(
-                self.source
-                    .http
-                    .fetch(upload, limits::SIGNATURE_BYTES)
-                    .await?
-                    .head,
-            )?;
-        }
-        Ok(describe(media_type, bytes))
+            // The registry's login is for no other server.
+            let http = &self.source.http;
+            http.fetch(upload, limits::SIGNATURE_BYTES).await?.head
+        };
+        accepted(head)?;
+        Ok(())
     }
 
-    async fn write(&self, call: Call) -> Result<Head, Failure> {
+    pub(super) async fn write(&self, call: Call) -> Result<Head, Failure> {
         let pusher = self.authenticator(Action::Push);
-        accepted(pusher.fetch(call, limits::SIGNATURE_BYTES).await?.head)
+        Ok(pusher.fetch(call, limits::SIGNATURE_BYTES).await?.head)
     }
 }
 
-fn accepted(head: Head) -> Result<Head, Failure> {
+pub(super) fn accepted(head: Head) -> Result<Head, Failure> {
     match head.missing()? {
         None => Ok(head),
         Some(_) => Err(Reason::Unauthorized.because(format!(
