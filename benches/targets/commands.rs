@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::time::Duration;
 
 use nodeimage_testkit::cluster::{object, repository_spec};
-use nodeimage_testkit::repository::{AWS, table, v2};
+use nodeimage_testkit::repository::{AWS, measurements, table, v2};
 use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, command, keys, nodeimage};
 use serde_json::json;
 
@@ -97,25 +97,37 @@ pub fn scaling() {
             text + &format!("  tag{index}: value # why\n")
         })
     };
+    let inputs = |input: &dyn Fn(usize) -> String| {
+        [("small", 2_000), ("large", 20_000)].map(|(name, size)| files.write(name, input(size)))
+    };
     let compare = |what: &str, input: &dyn Fn(usize) -> String, run: &dyn Fn() -> Run| {
-        let [small, large] = [("small", 2_000), ("large", 20_000)]
-            .map(|(name, size)| files.write(name, input(size)));
-        let (large, small) = alternate(
-            7,
-            || time(run().args([&large])),
-            || time(run().args([&small])),
-        );
-        let detail = format!("{:.0} ms against {:.0} ms", large * 1e3, small * 1e3);
-        report(
-            &format!("Ten times the {what}, times the time"),
-            large / small,
-            15.0,
-            &detail,
-        );
+        compare_times(what, &inputs(input), &|path| run().args([path]));
     };
     compare("lookup table", &table_of, &|| {
         repo.resolve("v2.24.0", AWS).words("--lookup-table")
     });
+    // The table is merged into one that has all of it already, which is the most work.
+    let measured = files.write("measured", measurements("v2.24.0").to_string());
+    let publish = |table: &str| {
+        nodeimage([
+            "publish",
+            "v2.24.0",
+            "--unsigned",
+            "--measurements",
+            &measured,
+        ])
+        .args([
+            "--lookup-table",
+            table,
+            "--repository",
+            &format!("{table}.repository"),
+        ])
+    };
+    let tables = inputs(&table_of);
+    for table in &tables {
+        publish(table).ok();
+    }
+    compare_times("published table", &tables, &publish);
     compare("manifests", &manifests_of, &|| {
         nodeimage(["resolve", "--repository", &repo.root()])
             .words(AWS)
@@ -124,6 +136,18 @@ pub fn scaling() {
     compare("config", &config_of, &|| {
         repo.run("export --image v2.24.0 --dry-run --config")
     });
+}
+
+/// The second input is ten times the first.
+fn compare_times(what: &str, [small, large]: &[String; 2], run: &dyn Fn(&str) -> Run) {
+    let (large, small) = alternate(7, || time(run(large)), || time(run(small)));
+    let detail = format!("{:.0} ms against {:.0} ms", large * 1e3, small * 1e3);
+    report(
+        &format!("Ten times the {what}, times the time"),
+        large / small,
+        15.0,
+        &detail,
+    );
 }
 
 pub fn size() {

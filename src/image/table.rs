@@ -126,6 +126,14 @@ impl Entry {
         })
     }
 
+    /// What it is for, in a message.
+    pub fn target(&self) -> String {
+        match &self.region {
+            Some(region) => format!("{} in {region}", self.platform),
+            None => self.platform.to_string(),
+        }
+    }
+
     pub fn download_url(&self) -> Option<url::Url> {
         download_url(&self.reference)
     }

@@ -3,14 +3,12 @@
 
 use serde_json::Value;
 
-use super::metadata;
 use crate::api::{Failure, Reason};
 use crate::image::document::{self, Fields};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::metadata::catalog::Listed;
 use crate::image::name::ImageName;
-use crate::image::reference::canonical;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::{DocumentError, malformed};
 
@@ -105,52 +103,4 @@ pub fn skipped(items: &[Value]) -> impl Iterator<Item = String> {
     unknown.map(|(index, _)| {
         format!("readers skip list[{index}] of the lookup table: its csp or attestationVariant is unknown")
     })
-}
-
-/// Adds new items, and new metadata, to the published ones. A published reference never changes:
-/// clusters have already trusted it.
-pub fn merge_items(published: &mut Vec<Value>, new: Vec<Value>) -> Result<(), Failure> {
-    for item in new {
-        match position(published, &item)? {
-            Some(index) => metadata::overlay(&mut published[index], metadata::of(&item)),
-            None => published.push(item),
-        }
-    }
-    Ok(())
-}
-
-/// Where an item is published already.
-fn position(published: &[Value], item: &Value) -> Result<Option<usize>, Failure> {
-    // An item that readers skip has no target to be known by.
-    let Some(new) = Entry::from_v2(item)? else {
-        let bare = metadata::without(item);
-        return Ok(published
-            .iter()
-            .position(|old| metadata::without(old) == bare));
-    };
-    for (index, old) in published.iter().enumerate() {
-        if let Ok(Some(old)) = Entry::from_v2(old)
-            && old.platform == new.platform
-            && old.region == new.region
-        {
-            check_same_reference(&old, &new)?;
-            return Ok(Some(index));
-        }
-    }
-    Ok(None)
-}
-
-fn check_same_reference(old: &Entry, new: &Entry) -> Result<(), Failure> {
-    let csp = old.platform.csp;
-    if canonical(csp, &old.reference) == canonical(csp, &new.reference) {
-        return Ok(());
-    }
-    let target = match &old.region {
-        Some(region) => format!("{} in {region}", old.platform),
-        None => old.platform.to_string(),
-    };
-    Err(Reason::AlreadyPublished.because(format!(
-        "{target} is {} already, and cannot become {}",
-        old.reference, new.reference
-    )))
 }

@@ -12,6 +12,7 @@ pub mod fetchers;
 pub mod firmware;
 pub mod lint;
 mod lists;
+mod merge;
 mod metadata;
 pub mod mirror;
 pub mod prune;

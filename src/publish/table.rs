@@ -3,6 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::directory::{SignedDocument, pretty};
+use super::merge::merge_items;
 use super::signing::Signing;
 use super::{build, fetchers, metadata};
 use crate::api::{Failure, Reason};
@@ -92,7 +93,7 @@ impl TableChange<'_> {
     fn merged_into(&self, published: &[Value]) -> Result<Vec<Value>, Failure> {
         let mut items = published.to_vec();
         let new = self.items.iter().map(fetchers::respelled_with_reference);
-        build::merge_items(&mut items, new.collect())?;
+        merge_items(&mut items, new.collect())?;
         if items.is_empty() {
             return Err(Reason::InvalidSpec.because(format!(
                 "{} is not published yet, so it needs --lookup-table",
