@@ -73,6 +73,66 @@ pub fn as_reported(csp: Csp, reference: &str) -> Result<String, Unreachable> {
     })
 }
 
+/// A reference that its cloud could start no machine from.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{} is no image reference of {csp}, which has the form {}", quoted(reference), form_of(*csp))]
+pub struct NotLaunchable {
+    csp: Csp,
+    reference: String,
+}
+
+/// A cloud launches more than its nodes report, such as an alias or the newest image of a family.
+pub fn check_launchable(csp: Csp, reference: &str) -> Result<(), NotLaunchable> {
+    if as_reported(csp, reference).is_ok() || is_launchable_but_not_reported(csp, reference) {
+        return Ok(());
+    }
+    Err(NotLaunchable {
+        csp,
+        reference: reference.into(),
+    })
+}
+
+fn is_launchable_but_not_reported(csp: Csp, reference: &str) -> bool {
+    match csp {
+        Csp::Aws => reference
+            .strip_prefix("resolve:ssm:")
+            .is_some_and(|parameter| !segments(parameter).is_empty()),
+        Csp::Azure => {
+            reference.starts_with("constellation-marketplace-image://Azure?")
+                || matches!(
+                    segments(&reference.to_ascii_lowercase())[..],
+                    ["sharedgalleries" | "communitygalleries", _, "images", _]
+                        | [
+                            "sharedgalleries" | "communitygalleries",
+                            _,
+                            "images",
+                            _,
+                            "versions",
+                            _
+                        ]
+                        | [
+                            "subscriptions",
+                            _,
+                            "resourcegroups",
+                            _,
+                            "providers",
+                            "microsoft.compute",
+                            _,
+                            _,
+                            ..
+                        ]
+                )
+        }
+        Csp::Gcp => matches!(
+            segments(without_gcp_url(reference))[..],
+            ["projects", _, "global", "images", "family", _]
+                | ["global", "images", "family", _]
+                | ["global", "images", _]
+        ),
+        Csp::OpenStack | Csp::Qemu => false,
+    }
+}
+
 /// The spelling that nodes report if there is one, else the reference as it is.
 pub fn canonical(csp: Csp, reference: &str) -> String {
     as_reported(csp, reference).unwrap_or_else(|_| reference.into())
@@ -105,12 +165,20 @@ fn aws(reference: &str) -> Option<String> {
     Some(reference.into())
 }
 
-fn gcp(reference: &str) -> Option<String> {
-    let path = GCP_URL_PREFIXES
+fn without_gcp_url(reference: &str) -> &str {
+    GCP_URL_PREFIXES
         .iter()
         .find_map(|prefix| reference.strip_prefix(prefix))
-        .unwrap_or(reference);
-    match segments(path)[..] {
+        .unwrap_or(reference)
+}
+
+/// Whether it is a URL of Google's API, which names a cloud image and no file.
+pub fn is_gcp_url(reference: &str) -> bool {
+    without_gcp_url(reference) != reference
+}
+
+fn gcp(reference: &str) -> Option<String> {
+    match segments(without_gcp_url(reference))[..] {
         ["projects", project, "global", "images", image] => {
             Some(format!("projects/{project}/global/images/{image}"))
         }
@@ -180,6 +248,42 @@ mod tests {
                     "{reference} on {cloud}"
                 );
             }
+        }
+    }
+
+    #[test]
+    fn a_cloud_launches_aliases_and_families_but_nothing_of_another_form() {
+        for (csp, reference, is_launchable) in [
+            (Csp::Aws, "ami-0123456789abcdef0", true),
+            (Csp::Aws, "resolve:ssm:/golden/image", true),
+            (Csp::Aws, "resolve:ssm:", false),
+            (Csp::Aws, "ami-xyz", false),
+            (Csp::Aws, "projects/p/global/images/i", false),
+            (
+                Csp::Azure,
+                "/sharedGalleries/g/images/i/versions/1.0.0",
+                true,
+            ),
+            (Csp::Azure, OWN_GALLERY, true),
+            (
+                Csp::Azure,
+                "/communityGalleries/g/images/i/versions/latest",
+                true,
+            ),
+            (Csp::Azure, "/communityGalleries/g", false),
+            (Csp::Azure, "ami-0123", false),
+            (Csp::Gcp, "projects/p/global/images/family/f", true),
+            (Csp::Gcp, "global/images/i", true),
+            (Csp::Gcp, "projects/p/images/i", false),
+            (Csp::Gcp, "my-image", false),
+            (Csp::OpenStack, "any text", true),
+            (Csp::Qemu, "any text", true),
+        ] {
+            assert_eq!(
+                check_launchable(csp, reference).is_ok(),
+                is_launchable,
+                "{reference} on {csp}"
+            );
         }
     }
 

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::document::{self, Fields};
 use super::metadata::Properties;
 use super::name::ImageName;
-use super::reference::as_reported;
+use super::reference::is_gcp_url;
 use super::target::{Csp, DiskFormat, Platform, Target, parse_region};
 use super::text::{self, listed, quoted};
 use super::{DocumentError, limits, malformed};
@@ -154,9 +154,9 @@ impl Entry {
 /// The reference as a URL, if it is one that a disk is downloaded from. Google's API URLs name
 /// cloud images.
 pub fn download_url(reference: &str) -> Option<url::Url> {
-    url::Url::parse(reference).ok().filter(|url| {
-        matches!(url.scheme(), "http" | "https") && as_reported(Csp::Gcp, reference).is_err()
-    })
+    url::Url::parse(reference)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https") && !is_gcp_url(reference))
 }
 
 /// The format that the disk of a reference must have: raw in a repository, or what its URL says, as

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::directory::Directory;
-use super::{build, fetchers, lists};
+use super::{build, fetchers, lists, references};
 use crate::api::Failure;
 use crate::image::metadata::{Finding, Properties, catalog};
 use crate::image::name::{ImageName, Stream};
@@ -134,6 +134,12 @@ impl ImageCheck<'_> {
         let items = build::table_items(&located.document, self.name).unwrap_or_default();
         self.findings
             .extend(build::skipped(&items).map(Finding::warning));
+        let entries = verified.table().entries.iter();
+        self.findings.extend(
+            entries
+                .filter_map(references::warning)
+                .map(Finding::warning),
+        );
         if verified.proof().is_none() && !located.signatures.is_empty() {
             self.findings.insert(Finding::warning(
                 "its lookup table's signature is not checked without --lookup-table-key",

@@ -16,6 +16,7 @@ mod merge;
 mod metadata;
 pub mod mirror;
 pub mod prune;
+mod references;
 pub mod release;
 pub mod signing;
 mod table;

@@ -10,14 +10,14 @@ use serde_json::Value;
 use super::directory::{Directory, SignedDocument, Writer};
 use super::signing::Signing;
 use super::table::{PublishedTable, TableChange};
-use super::{build, fetchers};
+use super::{build, fetchers, references};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::table::LookupTable;
+use crate::image::table::{Entry, LookupTable};
 use crate::image::target::Csp;
 use crate::image::text::listed;
 use crate::source::file::{self, Replacement};
@@ -118,6 +118,11 @@ impl Release {
     /// What is published as asked, but will not do what the user may expect.
     pub fn warnings(&self, published: &Measurements) -> Vec<String> {
         let mut warnings: Vec<_> = build::skipped(&self.items).collect();
+        for item in &self.items {
+            if let Ok(Some(entry)) = Entry::from_v2(item) {
+                warnings.extend(references::warning(&entry));
+            }
+        }
         for artifact in &self.artifacts {
             let is_signed = published
                 .entries

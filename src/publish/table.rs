@@ -5,12 +5,12 @@ use serde_json::{Map, Value};
 use super::directory::{SignedDocument, pretty};
 use super::merge::merge_items;
 use super::signing::Signing;
-use super::{build, fetchers, metadata};
+use super::{build, fetchers, metadata, references};
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::table::LookupTable;
+use crate::image::table::{Entry, LookupTable};
 use crate::image::{DocumentError, limits};
 
 /// The table that the image has already.
@@ -101,11 +101,14 @@ impl TableChange<'_> {
             )));
         }
 
-        // A region that is added later is the same image, so it has the same properties unless it
-        // brings its own.
         let (known, added) = items.split_at_mut(published.len());
         let inherited = known.first().map(metadata::of).unwrap_or_default();
         for item in added {
+            if let Some(entry) = Entry::from_v2(item)? {
+                references::check(&entry)?;
+            }
+            // A region that is added later is the same image, so it has the same properties unless
+            // it brings its own.
             if metadata::of(item).is_empty() {
                 metadata::overlay(item, inherited.clone());
             }

@@ -40,6 +40,7 @@ mod log;
 mod logins;
 mod manifests;
 mod mirror;
+mod mistakes;
 mod oci;
 mod project;
 mod publish;

@@ -49,7 +49,7 @@ fn a_build_is_published_whole_under_a_pseudo_version() {
     };
     let table = files.write(
         "table",
-        "gcp: {sev-es: my-image}\nqemu: {default: 'https://127.0.0.1:1/image.raw'}\n",
+        "gcp: {sev-es: projects/p/global/images/i}\nqemu: {default: 'https://127.0.0.1:1/image.raw'}\n",
     );
     let name = bare(&repo, "v2.25.0")
         .words("--branch feat/x --commit 0744D001AA84ffff --commit-time 2023-09-22T03:12:44+02:00")

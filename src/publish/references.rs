@@ -1,0 +1,30 @@
+//! Holds each reference of a lookup table against the forms of its cloud.
+
+use crate::api::{Failure, Reason};
+use crate::image::oci::OciUrl;
+use crate::image::reference::{as_reported, check_launchable};
+use crate::image::table::Entry;
+
+/// Refuses a reference that is of no use on its cloud. The URL of a disk is of use on any.
+pub fn check(entry: &Entry) -> Result<(), Failure> {
+    let checked = if OciUrl::is_meant(&entry.reference) {
+        let parsed = entry.reference.parse::<OciUrl>();
+        parsed.map(drop).map_err(|error| error.to_string())
+    } else if entry.download_url().is_some() {
+        Ok(())
+    } else {
+        check_launchable(entry.platform.csp, &entry.reference).map_err(|error| error.to_string())
+    };
+    checked.map_err(|why| {
+        Reason::ReferenceMismatch.because(format!("the entry for {}: {why}", entry.target()))
+    })
+}
+
+/// For a cloud image that a new cluster can be made from, but that no upgrade can go to.
+pub fn warning(entry: &Entry) -> Option<String> {
+    if OciUrl::is_meant(&entry.reference) || entry.download_url().is_some() {
+        return None;
+    }
+    let unreachable = as_reported(entry.platform.csp, &entry.reference).err()?;
+    Some(format!("the entry for {}: {unreachable}", entry.target()))
+}
