@@ -157,6 +157,18 @@ fn read_metadata(path: &Path) -> Result<Properties, Failure> {
     build::properties(&images).map_err(|failure| failure.within(path.display()))
 }
 
+/// It is published byte for byte, so it must be whole as it is.
+fn document_signed_elsewhere(name: &ImageName, files: &[Vec<u8>]) -> Result<Vec<u8>, Failure> {
+    if let [document] = files
+        && Measurements::parse(document).is_ok_and(|given| given.is_v2() && given.name == *name)
+    {
+        return Ok(document.clone());
+    }
+    Err(Reason::InvalidSpec.because(format!(
+        "--signature needs one --measurements file: a v2 document that names {name}"
+    )))
+}
+
 impl Args {
     fn name(&self) -> Result<ImageName, Failure> {
         if let BranchFlags {
@@ -179,10 +191,10 @@ impl Args {
         Ok(name)
     }
 
-    fn signing(&self, name: &ImageName) -> Result<Signing, Failure> {
+    fn signing(&self, name: &ImageName, measurements: &[Vec<u8>]) -> Result<Signing, Failure> {
         if let Some(signature) = &self.signing.signature {
             return Ok(Signing::Given {
-                document: self.document_signed_elsewhere(name)?,
+                document: document_signed_elsewhere(name, measurements)?,
                 signature: file::read(signature, limits::SIGNATURE_BYTES)?,
             });
         }
@@ -193,27 +205,15 @@ impl Args {
         }
     }
 
-    /// It is published byte for byte, so it must be whole as it is.
-    fn document_signed_elsewhere(&self, name: &ImageName) -> Result<Vec<u8>, Failure> {
-        if let [path] = &self.measurements[..] {
-            let document = read(path)?;
-            if Measurements::parse(&document)
-                .is_ok_and(|given| given.is_v2() && given.name == *name)
-            {
-                return Ok(document);
-            }
-        }
-        Err(Reason::InvalidSpec.because(format!(
-            "--signature needs one --measurements file: a v2 document that names {name}"
-        )))
-    }
-
     fn release(&self) -> Result<Release, Failure> {
         let name = self.name()?;
         let mut measurements = Measurements::new(name.clone());
+        let mut measurements_files = Vec::new();
         for path in &self.measurements {
-            build::add_measurements(&mut measurements, &read(path)?)
+            let file = read(path)?;
+            build::add_measurements(&mut measurements, &file)
                 .map_err(|error| error.within(path.display()))?;
+            measurements_files.push(file);
         }
         let items = match &self.lookup_table {
             Some(path) => build::table_items(&read(path)?, &name)
@@ -225,7 +225,7 @@ impl Args {
             items,
             metadata: self.metadata.as_deref().map(read_metadata).transpose()?,
             measurements,
-            signing: self.signing(&name)?,
+            signing: self.signing(&name, &measurements_files)?,
             table_signing: table_key.map(read_signing_key).transpose()?,
             resign: self.signing.resign,
             artifacts: Vec::new(),

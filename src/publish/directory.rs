@@ -235,15 +235,21 @@ impl Writer {
     pub fn remove(&self, path: &str) -> Result<(), Failure> {
         let file = self.directory.path(path);
         fs::remove_file(&file).map_err(|error| Failure::file(&file, error))?;
+        self.remove_empty_folders(path);
+        Ok(())
+    }
+
+    /// Those on the way to a file that is not there.
+    pub fn remove_empty_folders(&self, path: &str) {
         let folders = Path::new(path)
             .ancestors()
             .skip(1)
             .take_while(|folder| !["", "constellation"].map(Path::new).contains(folder));
         for folder in folders {
-            if fs::remove_dir(self.directory.root.join(folder)).is_err() {
+            let removed = fs::remove_dir(self.directory.root.join(folder));
+            if removed.is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
                 break;
             }
         }
-        Ok(())
     }
 }

@@ -1,10 +1,12 @@
 //! Ties disks to the measurements that are signed for them.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use super::artifact::Artifact;
 use super::directory::Directory;
-use super::release::{Artifact, Release};
+use super::release::Release;
 use super::signing::Signing;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
@@ -12,10 +14,9 @@ use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
-use crate::image::table::{Entry, LookupTable};
-use crate::image::target::{Csp, Platform, TargetError, Variant};
+use crate::image::table::{Entry, LookupTable, format_at};
+use crate::image::target::{Csp, DiskFormat, Platform, TargetError, Variant};
 use crate::resolve::disk::FoundDisk;
-use crate::source::file;
 
 /// What a raw image is for: a cloud, or one variant of it. It is written `CSP[/VARIANT]`.
 #[derive(Clone, Copy)]
@@ -71,8 +72,7 @@ impl Platforms {
 impl Release {
     pub fn add_image_measurements(&mut self, scope: Scope, source: &Path) -> Result<(), Failure> {
         let path = scope.path(&self.name, layout::IMAGE_MEASUREMENTS);
-        self.artifacts.push(Artifact::new(path, source)?);
-        Ok(())
+        self.add_artifact(Artifact::document(path, source)?)
     }
 
     /// Adds the images, and puts the digest of each into the measurements of its platforms.
@@ -81,7 +81,7 @@ impl Release {
         let mut images = images.to_vec();
         images.sort_by_key(|(scope, _)| scope.variant.is_none());
         for (scope, source) in images {
-            let image = Artifact::new(scope.path(&self.name, layout::RAW_IMAGE), &source)?;
+            let image = Artifact::disk(scope.path(&self.name, layout::RAW_IMAGE), &source)?;
             let platforms = Platforms {
                 csp: Some(scope.csp),
                 variant: scope.variant,
@@ -89,7 +89,7 @@ impl Release {
             let is_in_no_registry =
                 |references: &[&str]| !references.iter().copied().any(OciUrl::is_meant);
             self.bind(&image.digest, platforms, is_in_no_registry);
-            self.artifacts.push(image);
+            self.add_artifact(image)?;
         }
         Ok(())
     }
@@ -131,38 +131,44 @@ impl Release {
         }
     }
 
-    /// Refuses a raw image that readers would find in place of the one whose digest is signed.
+    /// Refuses a raw image that `pull` would: one that is no disk of the format that the table
+    /// implies, or one that readers would find in place of the one whose digest is signed.
     pub(super) fn check_raw_images(
         &self,
         directory: &Directory,
         table: &LookupTable,
         signed: &Measurements,
     ) -> Result<(), Failure> {
-        for Entry {
-            platform,
-            reference,
-            ..
-        } in &table.entries
-        {
-            if OciUrl::is_meant(reference) {
-                continue;
-            }
-            let Some(image) = self.new_raw_image_for(*platform, directory) else {
-                continue;
-            };
-            let Some(digest) = signed
-                .entries
-                .get(platform)
-                .and_then(|entry| entry.disk_digest.as_ref())
-            else {
+        let uses: BTreeSet<_> = table
+            .entries
+            .iter()
+            .filter(|entry| !OciUrl::is_meant(&entry.reference))
+            .map(|entry| (entry.platform, format_at(&entry.reference)))
+            .collect();
+        let mut formats_by_path = BTreeMap::<&str, BTreeSet<_>>::new();
+        for (platform, format) in uses {
+            let Some(image) = self.new_raw_image_for(platform, directory) else {
                 continue;
             };
-            // The signed digest may be of another algorithm than ours.
-            if image.digest != *digest && file::digest(&image.source, Some(digest))? != *digest {
+            formats_by_path
+                .entry(&image.path)
+                .or_default()
+                .insert(format);
+            if let Some(entry) = signed.entries.get(&platform)
+                && let Some(digest) = &entry.disk_digest
+                && !image.has_digest(digest)?
+            {
                 let source = image.source.display();
                 return Err(Reason::DigestMismatch.because(format!(
                     "the measurements of {platform} are for the disk {digest}, not for {source}"
                 )));
+            }
+        }
+
+        for image in self.raw_images() {
+            let formats = formats_by_path.remove(image.path.as_str());
+            for format in formats.unwrap_or_else(|| [Some(DiskFormat::Raw)].into()) {
+                image.check_is_a_disk(format)?;
             }
         }
         Ok(())

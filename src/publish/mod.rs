@@ -4,6 +4,7 @@
 //! measurements, those before its lookup table, and that before the lists. Removal goes the other
 //! way.
 
+pub mod artifact;
 pub mod attach;
 pub mod build;
 pub mod directory;

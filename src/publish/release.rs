@@ -1,18 +1,16 @@
 //! Publishes one image into a directory. Everything is checked before anything is written.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use serde_json::Value;
 
+use super::artifact::Artifact;
 use super::directory::{Directory, SignedDocument, Writer};
 use super::signing::Signing;
 use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
@@ -21,31 +19,6 @@ use crate::image::table::{Entry, LookupTable};
 use crate::image::target::Csp;
 use crate::image::text::listed;
 use crate::source::file::{self, Replacement};
-
-/// A file that is published as it is.
-pub struct Artifact {
-    pub path: String,
-    pub source: PathBuf,
-    pub digest: Digest,
-}
-
-impl Artifact {
-    pub fn new(path: String, source: &Path) -> Result<Self, Failure> {
-        Ok(Self {
-            path,
-            source: source.into(),
-            digest: file::digest(source, None)?,
-        })
-    }
-
-    fn copy_into(&self, writer: &Writer) -> Result<(), Failure> {
-        let mut copy = Replacement::of(&writer.prepare(&self.path)?)?;
-        File::open(&self.source)
-            .and_then(|mut source| io::copy(&mut source, copy.file.as_file_mut()))
-            .map_err(|error| Failure::file(&self.source, error))?;
-        copy.commit()
-    }
-}
 
 pub struct Release {
     pub name: ImageName,
@@ -67,8 +40,28 @@ fn already_published(message: impl AsRef<str>) -> Failure {
 impl Release {
     pub fn add_sbom(&mut self, format: &str, source: &Path) -> Result<(), Failure> {
         let newest_layout = layout::sboms(&self.name, format).swap_remove(0);
-        self.artifacts.push(Artifact::new(newest_layout, source)?);
+        self.add_artifact(Artifact::document(newest_layout, source)?)
+    }
+
+    pub(super) fn add_artifact(&mut self, new: Artifact) -> Result<(), Failure> {
+        match self.artifacts.iter().find(|old| old.path == new.path) {
+            None => self.artifacts.push(new),
+            Some(old) if old.digest == new.digest => {}
+            Some(old) => {
+                return Err(Reason::InvalidSpec.because(format!(
+                    "{} and {} differ, and would both become {}",
+                    old.source.display(),
+                    new.source.display(),
+                    new.path
+                )));
+            }
+        }
         Ok(())
+    }
+
+    pub(super) fn raw_images(&self) -> impl Iterator<Item = &Artifact> {
+        let artifacts = self.artifacts.iter();
+        artifacts.filter(|artifact| artifact.path.ends_with(layout::RAW_IMAGE))
     }
 
     /// Returns the measurements document that is published.
@@ -94,9 +87,10 @@ impl Release {
         // The lists are written last, so one that cannot be read must be found now.
         directory.listed(&self.name.stream)?;
 
+        let staged = stage(&artifacts, writer)?;
         writer.write_signed(&measurements_path, &measurements_file)?;
-        for artifact in artifacts {
-            artifact.copy_into(writer)?;
+        for copy in staged {
+            copy.commit()?;
         }
         writer.write_signed(&table_path, &table_file)?;
         writer.add_to_lists(&self.name)?;
@@ -123,12 +117,12 @@ impl Release {
                 warnings.extend(references::warning(&entry));
             }
         }
-        for artifact in &self.artifacts {
+        for artifact in self.raw_images() {
             let is_signed = published
                 .entries
                 .values()
                 .any(|entry| entry.disk_digest.as_ref() == Some(&artifact.digest));
-            if artifact.path.ends_with(layout::RAW_IMAGE) && !is_signed {
+            if !is_signed {
                 warnings.push(format!(
                     "no signature covers the digest of {}",
                     artifact.source.display()
@@ -233,7 +227,7 @@ impl Release {
         for artifact in &self.artifacts {
             if !directory.has(&artifact.path) {
                 new.push(artifact);
-            } else if file::digest(&directory.path(&artifact.path), None)? != artifact.digest {
+            } else if file::digest(&directory.path(&artifact.path))? != artifact.digest {
                 return Err(already_published(format!(
                     "{} is published already, with other content",
                     artifact.path
@@ -242,4 +236,18 @@ impl Release {
         }
         Ok(new)
     }
+}
+
+/// All are copied before anything is published, since a copy can fail.
+fn stage(artifacts: &[&Artifact], writer: &Writer) -> Result<Vec<Replacement>, Failure> {
+    let staged: Result<_, _> = artifacts
+        .iter()
+        .map(|artifact| artifact.stage(writer))
+        .collect();
+    if staged.is_err() {
+        for artifact in artifacts {
+            writer.remove_empty_folders(&artifact.path);
+        }
+    }
+    staged
 }

@@ -1,7 +1,7 @@
 //! Local files, read within a limit and replaced in one step.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 
@@ -37,17 +37,30 @@ pub fn read_if_present(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, Fai
     }
 }
 
-/// Hashes a file of any size, with the algorithm of `like` or else with SHA-256.
-pub fn digest(path: &Path, like: Option<&Digest>) -> Result<Digest, Failure> {
-    let cannot = |error| Failure::file(path, error);
-    let mut file = File::open(path).map_err(cannot)?;
+/// Hashes a file of any size with SHA-256.
+pub fn digest(path: &Path) -> Result<Digest, Failure> {
+    File::open(path)
+        .and_then(|file| copy_hashing(&file, io::sink(), None))
+        .map_err(|error| Failure::file(path, error))
+}
+
+/// Copies a file from its start, and hashes what it copies with the algorithm of `like` or else
+/// with SHA-256.
+pub fn copy_hashing(
+    mut file: &File,
+    mut copy: impl Write,
+    like: Option<&Digest>,
+) -> io::Result<Digest> {
+    file.rewind()?;
     let mut hasher = Hasher::like(like);
     let mut buffer = vec![0; 1 << 20];
     loop {
-        match file.read(&mut buffer).map_err(cannot)? {
-            0 => return Ok(hasher.finish()),
-            length => hasher.update(&buffer[..length]),
+        let length = file.read(&mut buffer)?;
+        if length == 0 {
+            return Ok(hasher.finish());
         }
+        hasher.update(&buffer[..length]);
+        copy.write_all(&buffer[..length])?;
     }
 }
 
@@ -71,7 +84,7 @@ fn read_limited(reader: impl Read, path: &Path, limit: usize) -> Result<Vec<u8>,
     }
 }
 
-pub(super) fn too_large(what: impl std::fmt::Display, limit: usize) -> Failure {
+pub fn too_large(what: impl std::fmt::Display, limit: usize) -> Failure {
     Reason::LimitExceeded.because(format!("{what} is larger than {} MiB", limit >> 20))
 }
 

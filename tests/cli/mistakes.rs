@@ -1,12 +1,14 @@
 //! What `publish` refuses or warns of before a mistake is published for good.
 
-use nodeimage_testkit::repository::{PLATFORMS, measurements, table};
-use nodeimage_testkit::{Repo, Run, Scratch, nodeimage};
+use nodeimage_testkit::registry::qcow2;
+use nodeimage_testkit::repository::{PLATFORMS, QEMU, measurements, table};
+use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, sha256};
 use serde_json::json;
 
-use crate::publish::bare;
+use crate::publish::{bare, publish, published};
 
 const IMAGE: &str = "v2.24.0";
+const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
 
 /// Publishes the image with this reference for the first variant of a cloud.
 fn publish_with(repo: &Repo, files: &Scratch, csp: &str, reference: &str) -> Run {
@@ -69,4 +71,99 @@ fn a_reference_that_no_upgrade_can_use_is_published_with_a_warning() {
     for report in [published.stderr, linted] {
         assert!(report.contains("never finish an upgrade"), "{report}");
     }
+}
+
+#[test]
+fn a_disk_that_comes_through_a_pipe_is_published_with_its_bytes() {
+    for pipe in ["/dev/stdin", "-"] {
+        let repo = Repo::default();
+        publish(&repo, &Scratch::default(), IMAGE)
+            .args(["--raw-image", &format!("qemu={pipe}")])
+            .input("piped disk")
+            .ok();
+        assert_eq!(
+            repo.read(&format!("{FOLDER}/csp/qemu/image.raw")),
+            b"piped disk"
+        );
+        assert_eq!(
+            repo.resolve(IMAGE, QEMU).json()["disk"]["digest"],
+            format!("sha256:{}", sha256("piped disk"))
+        );
+    }
+}
+
+#[test]
+fn a_pipe_that_is_named_twice_publishes_nothing() {
+    let repo = Repo::default();
+    let message = publish(&repo, &Scratch::default(), IMAGE)
+        .words("--sbom spdx=/dev/stdin --sbom syft=/dev/stdin")
+        .input("{}")
+        .fails("FileError");
+    assert!(message.contains("it is empty"), "{message}");
+    assert!(repo.snapshot("constellation").is_empty());
+}
+
+#[test]
+fn signed_measurements_may_come_through_a_pipe() {
+    let (repo, files) = (Repo::default(), Scratch::default());
+    let document = measurements(IMAGE).to_string();
+    bare(&repo, IMAGE)
+        .args([
+            "--lookup-table",
+            &files.write("table", table(IMAGE).to_string()),
+        ])
+        .args([
+            "--signature",
+            &files.write("sig", repo.key.sign(document.as_bytes())),
+        ])
+        .words("--measurements /dev/stdin")
+        .input(document)
+        .ok();
+    repo.resolve(IMAGE, QEMU).ok();
+}
+
+#[test]
+fn a_raw_image_that_pull_would_refuse_is_not_published() {
+    for (content, reason, cause) in [
+        (b"KDMV\x01".to_vec(), "DocumentMismatch", "VMDK"),
+        (qcow2(""), "DocumentMismatch", "raw was promised"),
+        (
+            b"\x1f\x8b\x08 cut short".to_vec(),
+            "MalformedDocument",
+            "cannot be unpacked",
+        ),
+        (Vec::new(), "MalformedDocument", "empty"),
+    ] {
+        let (repo, files) = (Repo::default(), Scratch::default());
+        let message = publish(&repo, &files, IMAGE)
+            .args([
+                "--raw-image",
+                &format!("qemu={}", files.write("disk", content)),
+            ])
+            .fails(reason);
+        assert!(message.contains(cause), "{message}");
+        assert!(repo.snapshot("constellation").is_empty());
+    }
+}
+
+#[test]
+fn two_files_cannot_take_one_place() {
+    let (repo, files) = published();
+    let before = repo.snapshot("");
+    bare(&repo, IMAGE)
+        .args(["--sbom", &format!("spdx={}", files.write("first", "{}"))])
+        .args(["--sbom", &format!("SPDX={}", files.write("second", "[]"))])
+        .fails("InvalidSpec");
+    assert_eq!(repo.snapshot(""), before);
+}
+
+#[test]
+fn an_sbom_that_readers_would_not_take_is_not_published() {
+    let (repo, files) = published();
+    let sbom = files.write("sbom", "{}");
+    let file = std::fs::File::options().write(true).open(&sbom).unwrap();
+    file.set_len((256 << 20) + 1).unwrap();
+    bare(&repo, IMAGE)
+        .args(["--sbom", &format!("spdx={sbom}")])
+        .fails("LimitExceeded");
 }
