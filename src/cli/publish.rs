@@ -350,7 +350,11 @@ fn write_into(
     release: &Release,
     repository: &Repository,
 ) -> Result<SignedDocument, Failure> {
-    let measurements = release.publish(&lock(directory)?, output::warn)?;
+    let writer = lock(directory)?;
+    let plan = release.plan(&writer.directory)?;
+    plan.carry_out(&writer)?;
+    output::warn_all(&plan.warnings);
+    let measurements = plan.measurements;
     let signing_key = release.signing.public_key();
     let mut keys = repository.policy.keys();
     keys.extend(&signing_key);

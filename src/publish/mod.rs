@@ -16,6 +16,7 @@ mod lists;
 mod merge;
 mod metadata;
 pub mod mirror;
+pub mod plan;
 pub mod prune;
 mod references;
 pub mod release;

@@ -1,4 +1,4 @@
-//! Publishes one image into a directory. Everything is checked before anything is written.
+//! One image as a run of `publish` was given it, and the checks on its way into a directory.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -6,7 +6,8 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::artifact::Artifact;
-use super::directory::{Directory, SignedDocument, Writer};
+use super::directory::{Directory, SignedDocument};
+use super::plan::{self, Plan};
 use super::signing::Signing;
 use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
@@ -18,7 +19,7 @@ use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::Csp;
 use crate::image::text::listed;
-use crate::source::file::{self, Replacement};
+use crate::source::file;
 
 pub struct Release {
     pub name: ImageName,
@@ -64,12 +65,10 @@ impl Release {
         artifacts.filter(|artifact| artifact.path.ends_with(layout::RAW_IMAGE))
     }
 
-    /// Returns the measurements document that is published.
-    pub fn publish(&self, writer: &Writer, warn: impl Fn(&str)) -> Result<SignedDocument, Failure> {
-        let directory = &writer.directory;
-        let folder = layout::v2_folder(&self.name);
-        let table_path = format!("{folder}/info.json");
-        let measurements_path = format!("{folder}/measurements.json");
+    /// Makes every check, and writes nothing.
+    pub fn plan(&self, directory: &Directory) -> Result<Plan<'_>, Failure> {
+        let measurements_path = plan::measurements_path(&self.name);
+        let table_path = plan::table_path(&self.name);
 
         self.check_hides_no_measurements(directory, &measurements_path)?;
         let measurements_file = self.plan_measurements(directory, &measurements_path)?;
@@ -87,26 +86,23 @@ impl Release {
         // The lists are written last, so one that cannot be read must be found now.
         directory.listed(&self.name.stream)?;
 
-        let staged = stage(&artifacts, writer)?;
-        writer.write_signed(&measurements_path, &measurements_file)?;
-        for copy in staged {
-            copy.commit()?;
-        }
-        writer.write_signed(&table_path, &table_file)?;
-        writer.add_to_lists(&self.name)?;
-
         let faults: BTreeSet<_> = table
             .entries
             .iter()
             .flat_map(|entry| entry.metadata.faults())
             .collect();
+        let mut warnings = Vec::new();
         for fault in faults {
-            warn(&format!("{}: {fault}", Reason::InvalidMetadata));
+            warnings.push(format!("{}: {fault}", Reason::InvalidMetadata));
         }
-        if let Some(warning) = fetchers::table_warning(&table_file.document, &self.name) {
-            warn(&warning);
-        }
-        Ok(measurements_file)
+        warnings.extend(fetchers::table_warning(&table_file.document, &self.name));
+        Ok(Plan {
+            name: &self.name,
+            measurements: measurements_file,
+            table: table_file,
+            artifacts,
+            warnings,
+        })
     }
 
     /// What is published as asked, but will not do what the user may expect.
@@ -236,18 +232,4 @@ impl Release {
         }
         Ok(new)
     }
-}
-
-/// All are copied before anything is published, since a copy can fail.
-fn stage(artifacts: &[&Artifact], writer: &Writer) -> Result<Vec<Replacement>, Failure> {
-    let staged: Result<_, _> = artifacts
-        .iter()
-        .map(|artifact| artifact.stage(writer))
-        .collect();
-    if staged.is_err() {
-        for artifact in artifacts {
-            writer.remove_empty_folders(&artifact.path);
-        }
-    }
-    staged
 }
