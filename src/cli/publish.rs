@@ -19,12 +19,13 @@ use crate::image::{document, layout, limits, tag};
 use crate::publish::directory::{SignedDocument, Writer};
 use crate::publish::disks::{Platforms, Scope};
 use crate::publish::mirror::SBOM_FORMATS;
+use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
 use crate::publish::{attach, build, fetchers};
+use crate::resolve::Pipeline;
 use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
-use crate::resolve::{Pipeline, Repository};
 use crate::source::registry::Registry;
 use crate::source::{Freshness, file};
 use crate::trust::signing::SigningKey;
@@ -107,12 +108,16 @@ struct SigningFlags {
     /// Publish with no signature
     #[arg(long, group = "signing")]
     unsigned: bool,
-    /// Replace a published signature that is by another key
+    /// Replace a published signature by another key. --key must verify the old one, unless the
+    /// documents are supplied again
     #[arg(long, requires = "signer")]
     resign: bool,
     /// A second private key, which signs the lookup table
     #[arg(long, value_name = "FILE", requires = "repository")]
     table_signing_key: Option<PathBuf>,
+    /// The public key that has signed the published lookup table, if that is another one now
+    #[arg(long, value_name = "PEM", requires = "table_signing_key")]
+    lookup_table_key: Vec<PathBuf>,
 }
 
 /// Reads a flag's value of the form `NAME=FILE`.
@@ -226,6 +231,7 @@ impl Args {
             metadata: self.metadata.as_deref().map(read_metadata).transpose()?,
             measurements,
             signing: self.signing(&name, &measurements_files)?,
+            measurements_files,
             table_signing: table_key.map(read_signing_key).transpose()?,
             resign: self.signing.resign,
             artifacts: Vec::new(),
@@ -252,6 +258,7 @@ impl Args {
 pub async fn run(args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;
     let session = Session::new(ResolveFlags {
+        lookup_table_key: args.signing.lookup_table_key,
         trust: args.trust,
         connection: args.connection,
         registries: args.registries,
@@ -259,7 +266,11 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     })?;
     let repository = session.repository()?;
     let pipeline = session.pipeline(&repository)?;
-    check_given_signature(&release, &session, pipeline).await?;
+    let trusted = Trusted {
+        pipeline,
+        demand: session.demand(&repository)?,
+    };
+    check_given_signature(&release, &session, trusted).await?;
 
     let attachment = match &args.attach {
         Some(url) => {
@@ -268,7 +279,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         None => None,
     };
     let measurements = match &args.repository {
-        Some(directory) => write_into(directory, &release, &repository)?,
+        Some(directory) => write_into(directory, &release, trusted).await?,
         None => release.signing.sign_measurements(&release.measurements)?,
     };
     output::warn_all(&release.warnings(&Measurements::parse(&measurements.document)?));
@@ -282,7 +293,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 async fn check_given_signature(
     release: &Release,
     session: &Session,
-    pipeline: Pipeline<'_>,
+    trusted: Trusted<'_>,
 ) -> Result<(), Failure> {
     let Signing::Given {
         document,
@@ -292,6 +303,11 @@ async fn check_given_signature(
         return Ok(());
     };
     if session.uses_vendors_keys() {
+        if release.resign {
+            return Err(Reason::SignatureInvalid.because(
+                "an unchecked signature cannot replace a published one; name its signer with --key or --certificate-identity",
+            ));
+        }
         output::warn("the signature is published unchecked; --key would check it");
         return Ok(());
     }
@@ -300,11 +316,7 @@ async fn check_given_signature(
         document.clone().into(),
         [signature.clone().into()],
     );
-    let demand = session.demand(pipeline.repository)?;
-    pipeline
-        .verify_measurements(&located, Some(&release.name), demand)
-        .await?;
-    Ok(())
+    trusted.verify_measurements(&located, &release.name).await
 }
 
 /// Where the measurements go once they are signed.
@@ -343,20 +355,19 @@ async fn prepare_attachment<'a>(
     Ok(Some(Attachment { registry, disk }))
 }
 
-/// Returns the measurements as they are published. `repository` supplies the keys that the flags
-/// name.
-fn write_into(
+/// Returns the measurements as they are published.
+async fn write_into(
     directory: &Path,
     release: &Release,
-    repository: &Repository,
+    trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     let writer = lock(directory)?;
-    let plan = release.plan(&writer.directory)?;
+    let plan = release.plan(&writer.directory, trusted).await?;
     plan.carry_out(&writer)?;
     output::warn_all(&plan.warnings);
     let measurements = plan.measurements;
     let signing_key = release.signing.public_key();
-    let mut keys = repository.policy.keys();
+    let mut keys = trusted.pipeline.repository.policy.keys();
     keys.extend(&signing_key);
     output::warn_all(&fetchers::measurements_warnings(
         &measurements.document,

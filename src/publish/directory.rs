@@ -40,6 +40,12 @@ impl SignedDocument {
     pub fn is_signed(&self) -> bool {
         !self.signatures.is_empty()
     }
+
+    /// As the verifier takes it. `place` names it in messages.
+    pub fn located(&self, place: &str) -> Located {
+        let signatures = self.signatures.iter().map(|(_, file)| file.clone().into());
+        Located::new(place, self.document.clone().into(), signatures)
+    }
 }
 
 impl From<&Located> for SignedDocument {

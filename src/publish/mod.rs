@@ -17,6 +17,7 @@ mod merge;
 mod metadata;
 pub mod mirror;
 pub mod plan;
+pub mod provenance;
 pub mod prune;
 mod references;
 pub mod release;

@@ -6,8 +6,9 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::artifact::Artifact;
-use super::directory::{Directory, SignedDocument};
+use super::directory::{Directory, SignedDocument, pretty};
 use super::plan::{self, Plan};
+use super::provenance::{Trusted, says_the_same};
 use super::signing::Signing;
 use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
@@ -26,7 +27,9 @@ pub struct Release {
     /// Those of the lookup table, in the v2 shape.
     pub items: Vec<Value>,
     pub metadata: Option<Properties>,
+    /// Merged from `measurements_files`, with the digests of this run's disks.
     pub measurements: Measurements,
+    pub measurements_files: Vec<Vec<u8>>,
     pub signing: Signing,
     pub table_signing: Option<Signing>,
     /// Allows a signature by another key to replace the published one.
@@ -66,14 +69,18 @@ impl Release {
     }
 
     /// Makes every check, and writes nothing.
-    pub fn plan(&self, directory: &Directory) -> Result<Plan<'_>, Failure> {
+    pub async fn plan(
+        &self,
+        directory: &Directory,
+        trusted: Trusted<'_>,
+    ) -> Result<Plan<'_>, Failure> {
         let measurements_path = plan::measurements_path(&self.name);
-        let table_path = plan::table_path(&self.name);
-
         self.check_hides_no_measurements(directory, &measurements_path)?;
-        let measurements_file = self.plan_measurements(directory, &measurements_path)?;
+        let measurements_file = self
+            .plan_measurements(directory, &measurements_path, trusted)
+            .await?;
         let measurements = Measurements::parse(&measurements_file.document)?;
-        let table_file = self.plan_table(directory, &table_path, &measurements)?;
+        let table_file = self.plan_table(directory, &measurements, trusted).await?;
         let table = LookupTable::parse(&table_file.document)?;
         self.check_raw_images(directory, &table, &measurements)?;
         if let Some(table_signing) = &self.table_signing
@@ -145,10 +152,11 @@ impl Release {
         }
     }
 
-    fn plan_measurements(
+    async fn plan_measurements(
         &self,
         directory: &Directory,
         path: &str,
+        trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
         let Some(published) = directory.read_signed(path)? else {
             if self.measurements.entries.is_empty() {
@@ -161,17 +169,32 @@ impl Release {
         };
 
         let old = Measurements::parse(&published.document).map_err(|error| error.within(path))?;
+        old.name
+            .must_be(&self.name)
+            .map_err(|error| error.within(path))?;
         self.check_changes_no_measurements(&old)?;
         if self.signing.adds_nothing_to(&published) {
             return Ok(published);
         }
         if published.is_signed() && !self.resign {
             return Err(already_published(format!(
-                "{} has another signature; add --resign to replace it",
+                "{} has another signature, or has been edited; to sign it anew, add --resign and name the old public key with --key",
                 self.name
             )));
         }
+        if !self.supplies(&published.document) {
+            trusted
+                .check_may_sign_measurements(&published, &self.name)
+                .await?;
+        }
         self.signing.sign(published.document)
+    }
+
+    /// Whether this run was given all that some published measurements say.
+    fn supplies(&self, published: &[u8]) -> bool {
+        let merged = pretty(&self.measurements.to_value());
+        let mut supplied = self.measurements_files.iter().chain([&merged]);
+        supplied.any(|document| says_the_same(published, document))
     }
 
     /// A later run may leave out platforms, and the digests of disks.
@@ -195,26 +218,29 @@ impl Release {
         )))
     }
 
-    fn plan_table(
+    async fn plan_table(
         &self,
         directory: &Directory,
-        path: &str,
         measurements: &Measurements,
+        trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
-        let published = match directory.read_signed(path)? {
-            Some(signed) => {
-                Some(PublishedTable::read(signed, &self.name).map_err(|error| error.within(path))?)
-            }
-            None => None,
-        };
+        // The new table would hide one in an older layout, so it starts from that.
+        let mut published = None;
+        if let Some(path) = directory.table_path(&self.name)
+            && let Some(signed) = directory.read_signed(&path)?
+        {
+            let table = PublishedTable::read(signed, &self.name);
+            published = Some(table.map_err(|error| error.within(&path))?);
+        }
         let change = TableChange {
             name: &self.name,
             items: &self.items,
             metadata: self.metadata.as_ref(),
             signing: self.table_signing.as_ref(),
             resign: self.resign,
+            trusted,
         };
-        change.apply_to(published, measurements)
+        change.apply_to(published, measurements).await
     }
 
     /// Those that the directory lacks. One that it has with other content is refused.

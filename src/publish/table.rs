@@ -1,9 +1,12 @@
 //! Works out the lookup table that an image has after a run of `publish`.
 
+use std::collections::HashSet;
+
 use serde_json::{Map, Value};
 
 use super::directory::{SignedDocument, pretty};
 use super::merge::merge_items;
+use super::provenance::Trusted;
 use super::signing::Signing;
 use super::{build, fetchers, metadata, references};
 use crate::api::{Failure, Reason};
@@ -39,11 +42,12 @@ pub struct TableChange<'a> {
     pub metadata: Option<&'a Properties>,
     pub signing: Option<&'a Signing>,
     pub resign: bool,
+    pub trusted: Trusted<'a>,
 }
 
 impl TableChange<'_> {
     /// `measurements` must cover every platform that the table lists.
-    pub fn apply_to(
+    pub async fn apply_to(
         &self,
         published: Option<PublishedTable>,
         measurements: &Measurements,
@@ -61,15 +65,28 @@ impl TableChange<'_> {
             .is_some_and(|signing| !signing.adds_nothing_to(&published.signed));
         if has_another_signer && published.signed.is_signed() && !self.resign {
             return Err(Reason::AlreadyPublished.because(
-                "the lookup table is signed by another key; add --resign to replace that signature",
+                "the lookup table is signed by another key, or has been edited; to sign it anew, add --resign and \
+                 name the old public key with --lookup-table-key",
             ));
+        }
+        let mut must_be_respelled = false;
+        if has_another_signer
+            && let Err(unverified) = self.trusted.check_may_sign_table(&published.signed).await
+        {
+            if !self.supplies(&items[..published.items.len()]) {
+                return Err(unverified);
+            }
+            // Only its items were given to this run, and not what stands around them.
+            must_be_respelled = true;
         }
 
         // A table that Constellation cannot read is written anew, unless that would cost it its
         // signature.
         let would_lose_its_signature = published.signed.is_signed() && self.signing.is_none();
-        let is_to_be_mended = !published.is_readable && !would_lose_its_signature;
-        if items == published.items && !is_to_be_mended {
+        if !published.is_readable && !would_lose_its_signature {
+            must_be_respelled = true;
+        }
+        if items == published.items && !must_be_respelled {
             check_is_usable(&published.signed.document, measurements)?;
             if has_another_signer {
                 return self.sign(published.signed.document);
@@ -90,10 +107,29 @@ impl TableChange<'_> {
         self.sign(document)
     }
 
+    /// Whether this run alone would publish each of these items.
+    fn supplies(&self, items: &[Value]) -> bool {
+        let mut supplied = Vec::new();
+        if merge_items(&mut supplied, self.given_items()).is_err() {
+            return false;
+        }
+        self.add_metadata(&mut supplied);
+        let supplied: HashSet<_> = supplied.into_iter().collect();
+        items
+            .iter()
+            .all(|item| supplied.contains(&fetchers::respelled_with_reference(item)))
+    }
+
+    fn given_items(&self) -> Vec<Value> {
+        self.items
+            .iter()
+            .map(fetchers::respelled_with_reference)
+            .collect()
+    }
+
     fn merged_into(&self, published: &[Value]) -> Result<Vec<Value>, Failure> {
         let mut items = published.to_vec();
-        let new = self.items.iter().map(fetchers::respelled_with_reference);
-        merge_items(&mut items, new.collect())?;
+        merge_items(&mut items, self.given_items())?;
         if items.is_empty() {
             return Err(Reason::InvalidSpec.because(format!(
                 "{} is not published yet, so it needs --lookup-table",
@@ -114,14 +150,19 @@ impl TableChange<'_> {
             }
         }
 
-        if let Some(properties) = self.metadata {
-            let values = properties.values.clone().into_iter();
-            let given: Map<_, _> = values.map(|(name, value)| (name, value.into())).collect();
-            for item in &mut items {
-                metadata::overlay(item, given.clone());
-            }
-        }
+        self.add_metadata(&mut items);
         Ok(items)
+    }
+
+    fn add_metadata(&self, items: &mut [Value]) {
+        let Some(properties) = self.metadata else {
+            return;
+        };
+        let values = properties.values.clone().into_iter();
+        let given: Map<_, _> = values.map(|(name, value)| (name, value.into())).collect();
+        for item in items {
+            metadata::overlay(item, given.clone());
+        }
     }
 
     fn spell(&self, items: &[Value]) -> Vec<u8> {

@@ -177,7 +177,13 @@ fn a_key_is_warned_of_exactly_if_they_cannot_verify_its_signature() {
         );
         publish(&repo, &files, IMAGE).ok();
         let warnings = bare(&repo, IMAGE)
-            .args(["--resign", "--signing-key", &private])
+            .args([
+                "--resign",
+                "--signing-key",
+                &private,
+                "--key",
+                &repo.key.public(),
+            ])
             .succeeds()
             .stderr;
         assert_eq!(

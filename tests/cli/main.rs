@@ -49,6 +49,7 @@ mod pushing;
 mod referrers;
 mod registries;
 mod released;
+mod resigning;
 mod resolve;
 mod signatures;
 mod transport;

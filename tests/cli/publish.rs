@@ -26,7 +26,7 @@ pub fn publish(repo: &Repo, files: &Scratch, image: &str) -> Run {
     ])
 }
 
-fn region(files: &Scratch, region: &str, ami: &str) -> [String; 2] {
+pub fn region(files: &Scratch, region: &str, ami: &str) -> [String; 2] {
     let entry = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": region, "reference": ami});
     [
         "--lookup-table".into(),
@@ -173,26 +173,6 @@ fn a_region_can_be_added_without_the_key() {
         repo.resolve(IMAGE, &AWS.replace("eu-west-1", "us-east-2"))
             .json()["reference"],
         "ami-2"
-    );
-}
-
-#[test]
-fn a_new_key_signs_the_same_bytes() {
-    let (repo, _) = published();
-    let before = repo.snapshot("");
-    let next = Key::default();
-    bare(&repo, IMAGE)
-        .args(["--resign", "--signing-key", &next.private()])
-        .ok();
-    assert_eq!(
-        repo.resolve(IMAGE, AWS)
-            .args(["--key", &next.public()])
-            .json()["trust"]["signer"],
-        next.fingerprint()
-    );
-    assert_eq!(
-        repo.read(&v2(IMAGE, "measurements.json")),
-        before[&v2(IMAGE, "measurements.json")]
     );
 }
 
