@@ -16,13 +16,13 @@ use crate::image::oci::OciUrl;
 use crate::image::target::UnknownArchitecture;
 use crate::image::text::listed;
 use crate::image::{document, layout, limits, tag};
-use crate::publish::directory::{SignedDocument, Writer};
+use crate::publish::directory::{Directory, SignedDocument, Writer};
 use crate::publish::disks::{Platforms, Scope};
 use crate::publish::mirror::SBOM_FORMATS;
 use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
-use crate::publish::{attach, build, fetchers};
+use crate::publish::{attach, build};
 use crate::resolve::Pipeline;
 use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
@@ -58,6 +58,9 @@ pub struct Args {
     /// Attach the measurements to this disk, with its digest signed into them
     #[arg(long, value_name = "oci://…", requires = "measurements")]
     attach: Option<String>,
+    /// Make every check and say what would be written, but write nothing
+    #[arg(long)]
+    dry_run: bool,
     #[command(flatten)]
     branch: BranchFlags,
     #[command(flatten)]
@@ -279,13 +282,20 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         None => None,
     };
     let measurements = match &args.repository {
+        Some(directory) if args.dry_run => rehearse(directory, &release, trusted).await?,
         Some(directory) => write_into(directory, &release, trusted).await?,
         None => release.signing.sign_measurements(&release.measurements)?,
     };
     output::warn_all(&release.warnings(&Measurements::parse(&measurements.document)?));
-    if let Some(Attachment { registry, disk }) = attachment {
-        attach::attach(&registry, &disk, measurements).await?;
-        output::say(&format!("attached to {}", disk.url));
+    match attachment {
+        Some(Attachment { disk, .. }) if args.dry_run => {
+            output::say(&format!("would attach to {}", disk.url));
+        }
+        Some(Attachment { registry, disk }) => {
+            attach::attach(&registry, &disk, measurements).await?;
+            output::say(&format!("attached to {}", disk.url));
+        }
+        None => {}
     }
     output::print(&release.name.to_string())
 }
@@ -357,31 +367,42 @@ async fn prepare_attachment<'a>(
 
 /// Returns the measurements as they are published.
 async fn write_into(
-    directory: &Path,
+    root: &Path,
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
-    let writer = lock(directory)?;
+    // The lock creates the directory, which a run that is refused must not leave behind.
+    let directory = Directory::at(root)?;
+    if !directory.exists() {
+        release.plan(&directory, trusted).await?;
+    }
+    let writer = lock(root)?;
     let plan = release.plan(&writer.directory, trusted).await?;
     plan.carry_out(&writer)?;
     output::warn_all(&plan.warnings);
-    let measurements = plan.measurements;
-    let signing_key = release.signing.public_key();
-    let mut keys = trusted.pipeline.repository.policy.keys();
-    keys.extend(&signing_key);
-    output::warn_all(&fetchers::measurements_warnings(
-        &measurements.document,
-        &measurements.signatures,
-        &keys,
-    ));
-    Ok(measurements)
+    Ok(plan.measurements)
+}
+
+/// Returns the measurements as they would be published.
+async fn rehearse(
+    root: &Path,
+    release: &Release,
+    trusted: Trusted<'_>,
+) -> Result<SignedDocument, Failure> {
+    let directory = Directory::at(root)?;
+    let plan = release.plan(&directory, trusted).await?;
+    let changes = plan.changes(&directory)?;
+    for change in &changes {
+        output::say(&format!("would {change}"));
+    }
+    if changes.is_empty() {
+        output::say(&format!("{} has all of it already", root.display()));
+    }
+    output::warn_all(&plan.warnings);
+    Ok(plan.measurements)
 }
 
 pub fn lock(directory: &Path) -> Result<Writer, Failure> {
-    if directory.to_string_lossy().contains("://") {
-        return Err(Reason::InvalidRepository
-            .because("only a directory can be written; sync it to the server afterwards"));
-    }
     Writer::lock(directory, || {
         output::say(&format!(
             "waiting for another command to finish with {}",

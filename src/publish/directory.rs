@@ -41,6 +41,11 @@ impl SignedDocument {
         !self.signatures.is_empty()
     }
 
+    pub fn signature(&self, suffix: &str) -> Option<&[u8]> {
+        let (_, file) = self.signatures.iter().find(|(named, _)| *named == suffix)?;
+        Some(file)
+    }
+
     /// As the verifier takes it. `place` names it in messages.
     pub fn located(&self, place: &str) -> Located {
         let signatures = self.signatures.iter().map(|(_, file)| file.clone().into());
@@ -73,6 +78,22 @@ impl Directory {
         Ok(Self { root: root.into() })
     }
 
+    /// One that need not exist yet.
+    pub fn at(root: &Path) -> Result<Self, Failure> {
+        if root.to_string_lossy().contains("://") {
+            return Err(Reason::InvalidRepository
+                .because("only a directory can be written; sync it to the server afterwards"));
+        }
+        if root.exists() && !root.is_dir() {
+            return Err(Failure::file(root, "it is not a directory"));
+        }
+        Ok(Self { root: root.into() })
+    }
+
+    pub fn exists(&self) -> bool {
+        self.path("constellation").is_dir()
+    }
+
     pub fn path(&self, path: &str) -> PathBuf {
         self.root.join(path)
     }
@@ -83,6 +104,11 @@ impl Directory {
 
     pub fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
         file::read_if_present(&self.path(path), limits::DOCUMENT_BYTES)
+    }
+
+    pub fn holds(&self, path: &str, bytes: &[u8]) -> bool {
+        self.read(path)
+            .is_ok_and(|found| found.as_deref() == Some(bytes))
     }
 
     pub fn signatures(&self, path: &str) -> Result<Vec<SignatureFile>, Failure> {
@@ -142,6 +168,7 @@ pub struct Writer {
 impl Writer {
     /// Creates the directory if need be. `waiting` is called if another writer must finish first.
     pub fn lock(root: &Path, waiting: impl FnOnce()) -> Result<Self, Failure> {
+        let directory = Directory::at(root)?;
         let lock = || {
             fs::create_dir_all(root.join("constellation"))?;
             let lock = File::options()
@@ -156,7 +183,7 @@ impl Writer {
         };
         Ok(Self {
             _lock: lock().map_err(|error: io::Error| Failure::file(root, error))?,
-            directory: Directory { root: root.into() },
+            directory,
         })
     }
 
@@ -169,11 +196,7 @@ impl Writer {
 
     /// A file that already has this content keeps its time, so that caches and syncs see no change.
     pub fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        if self
-            .directory
-            .read(path)
-            .is_ok_and(|old| old.as_deref() == Some(bytes))
-        {
+        if self.directory.holds(path, bytes) {
             return Ok(());
         }
         file::replace(&self.prepare(path)?, bytes)
@@ -195,11 +218,7 @@ impl Writer {
             self.write(&format!("{path}{suffix}"), signature)?;
         }
         for (old_suffix, _) in old_signatures {
-            let was_replaced = new
-                .signatures
-                .iter()
-                .any(|(suffix, _)| *suffix == old_suffix);
-            if !was_replaced {
+            if new.signature(old_suffix).is_none() {
                 self.remove(&format!("{path}{old_suffix}"))?;
             }
         }

@@ -24,6 +24,17 @@ impl Directory {
             .collect())
     }
 
+    /// The paths of the stream's lists that are not among the wanted ones.
+    pub fn lists_beside(
+        &self,
+        stream: &Stream,
+        wanted: &[(String, serde_json::Value)],
+    ) -> Result<Vec<String>, Failure> {
+        let mut paths = self.list_paths(stream)?;
+        paths.retain(|path| wanted.iter().all(|(wanted, _)| wanted != path));
+        Ok(paths)
+    }
+
     /// The versions in the stream's minor lists.
     pub fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
         let minors = format!("{}/minor/", folder(stream));
@@ -98,10 +109,8 @@ impl Writer {
         for (path, document) in &documents {
             self.write(path, &pretty(document))?;
         }
-        for path in self.directory.list_paths(stream)? {
-            if documents.iter().all(|(wanted, _)| *wanted != path) {
-                self.remove(&path)?;
-            }
+        for path in self.directory.lists_beside(stream, &documents)? {
+            self.remove(&path)?;
         }
         Ok(())
     }

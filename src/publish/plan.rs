@@ -1,7 +1,10 @@
 //! What a run of `publish` will write, once all of it has been checked.
 
+use std::fmt;
+
 use super::artifact::Artifact;
-use super::directory::{SignedDocument, Writer};
+use super::directory::{Directory, SignedDocument, Writer, pretty};
+use super::lists;
 use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::ImageName;
@@ -15,6 +18,21 @@ pub struct Plan<'a> {
     /// Those that the directory lacks.
     pub artifacts: Vec<&'a Artifact>,
     pub warnings: Vec<String>,
+}
+
+/// What a plan does to one file, by its path in the repository.
+pub enum Change {
+    Write(String),
+    Remove(String),
+}
+
+impl fmt::Display for Change {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Write(path) => write!(f, "write {path}"),
+            Self::Remove(path) => write!(f, "remove {path}"),
+        }
+    }
 }
 
 pub fn measurements_path(name: &ImageName) -> String {
@@ -36,6 +54,48 @@ impl Plan<'_> {
         writer.write_signed(&table_path(self.name), &self.table)?;
         writer.add_to_lists(self.name)
     }
+
+    /// What [`Self::carry_out`] would do, in its order.
+    pub fn changes(&self, directory: &Directory) -> Result<Vec<Change>, Failure> {
+        let mut changes = changes_for(directory, &measurements_path(self.name), &self.measurements);
+        for artifact in &self.artifacts {
+            changes.push(Change::Write(artifact.path.clone()));
+        }
+        changes.extend(changes_for(directory, &table_path(self.name), &self.table));
+
+        let stream = &self.name.stream;
+        let mut versions = directory.listed(stream)?;
+        versions.insert(self.name.version.clone());
+        let lists = lists::documents(stream, &versions);
+        for (path, list) in &lists {
+            if !directory.holds(path, &pretty(list)) {
+                changes.push(Change::Write(path.clone()));
+            }
+        }
+        changes.extend(
+            directory
+                .lists_beside(stream, &lists)?
+                .into_iter()
+                .map(Change::Remove),
+        );
+        Ok(changes)
+    }
+}
+
+fn changes_for(directory: &Directory, path: &str, new: &SignedDocument) -> Vec<Change> {
+    let mut changes = Vec::new();
+    for suffix in layout::SIGNATURE_SUFFIXES {
+        let path = format!("{path}{suffix}");
+        match new.signature(suffix) {
+            Some(file) if !directory.holds(&path, file) => changes.push(Change::Write(path)),
+            None if directory.has(&path) => changes.push(Change::Remove(path)),
+            _ => {}
+        }
+    }
+    if !directory.holds(path, &new.document) {
+        changes.push(Change::Write(path.into()));
+    }
+    changes
 }
 
 /// All are copied before anything is published, since a copy can fail.

@@ -103,6 +103,14 @@ impl Release {
             warnings.push(format!("{}: {fault}", Reason::InvalidMetadata));
         }
         warnings.extend(fetchers::table_warning(&table_file.document, &self.name));
+        let signing_key = self.signing.public_key();
+        let mut keys = trusted.pipeline.repository.policy.keys();
+        keys.extend(&signing_key);
+        warnings.extend(fetchers::measurements_warnings(
+            &measurements_file.document,
+            &measurements_file.signatures,
+            &keys,
+        ));
         Ok(Plan {
             name: &self.name,
             measurements: measurements_file,

@@ -5,7 +5,7 @@ use nodeimage_testkit::repository::{PLATFORMS, QEMU, measurements, table};
 use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, sha256};
 use serde_json::json;
 
-use crate::publish::{bare, publish, published};
+use crate::publish::{bare, publish, published, raw_image, region};
 
 const IMAGE: &str = "v2.24.0";
 const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
@@ -45,7 +45,7 @@ fn a_reference_that_its_cloud_cannot_launch_is_refused() {
         let message =
             publish_with(&repo, &Scratch::default(), csp, reference).fails("ReferenceMismatch");
         assert!(message.contains(reference), "{message}");
-        assert!(repo.snapshot("constellation").is_empty());
+        assert!(repo.snapshot("").is_empty());
     }
 }
 
@@ -100,7 +100,7 @@ fn a_pipe_that_is_named_twice_publishes_nothing() {
         .input("{}")
         .fails("FileError");
     assert!(message.contains("it is empty"), "{message}");
-    assert!(repo.snapshot("constellation").is_empty());
+    assert!(repo.snapshot("").is_empty());
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn a_raw_image_that_pull_would_refuse_is_not_published() {
             ])
             .fails(reason);
         assert!(message.contains(cause), "{message}");
-        assert!(repo.snapshot("constellation").is_empty());
+        assert!(repo.snapshot("").is_empty());
     }
 }
 
@@ -166,4 +166,48 @@ fn an_sbom_that_readers_would_not_take_is_not_published() {
     bare(&repo, IMAGE)
         .args(["--sbom", &format!("spdx={sbom}")])
         .fails("LimitExceeded");
+}
+
+/// Holds that a dry run changes nothing, and names exactly the files that the real one then
+/// changes.
+#[track_caller]
+fn assert_rehearses(repo: &Repo, run: impl Fn() -> Run) {
+    let before = repo.snapshot("");
+    let rehearsed = run().words("--dry-run").succeeds();
+    assert_eq!(repo.snapshot(""), before);
+    assert_eq!(run().ok(), rehearsed.stdout);
+
+    let mut changed = repo.snapshot("constellation");
+    changed.retain(|path, content| before.get(path) != Some(content));
+    let lines = rehearsed.stderr.lines();
+    let mut announced: Vec<_> = lines
+        .filter_map(|line| line.strip_prefix("would write "))
+        .collect();
+    announced.sort_unstable();
+    assert_eq!(announced, changed.keys().collect::<Vec<_>>());
+    assert!(!announced.is_empty());
+}
+
+#[test]
+fn a_dry_run_says_what_the_real_one_writes() {
+    let (repo, files) = (Repo::default(), Scratch::default());
+    assert_rehearses(&repo, || {
+        publish(&repo, &files, IMAGE).args(raw_image(&files, "qemu", "disk"))
+    });
+    assert_rehearses(&repo, || publish(&repo, &files, "v2.24.1"));
+    assert_rehearses(&repo, || {
+        bare(&repo, IMAGE).args(region(&files, "us-east-2", "ami-2"))
+    });
+}
+
+#[test]
+fn a_dry_run_refuses_what_the_real_one_does() {
+    let (repo, files) = published();
+    for (place, ami, reason) in [
+        ("eu-west-1", "ami-2", "AlreadyPublished"),
+        ("us-east-2", "ami-xyz", "ReferenceMismatch"),
+    ] {
+        let run = || bare(&repo, IMAGE).args(region(&files, place, ami));
+        assert_eq!(run().words("--dry-run").fails(reason), run().fails(reason));
+    }
 }

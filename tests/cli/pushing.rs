@@ -172,3 +172,12 @@ fn a_fallback_tag_that_holds_no_index_is_not_overwritten() {
     );
     assert_eq!(registry.files.snapshot("v2"), before);
 }
+
+#[test]
+fn a_dry_run_only_reads_from_the_registry() {
+    let registry = Pushable::behind(|_, _| None);
+    let rehearsed = registry.attach().words("--dry-run").succeeds();
+    assert!(rehearsed.stderr.contains("would attach to"), "{rehearsed}");
+    let requests = registry.server.requests();
+    assert!(requests.iter().all(|request| request.method == "GET"));
+}
