@@ -35,7 +35,7 @@ pub struct Args {
     /// The image's name. With --branch, the version that the branch leads to
     image: String,
     /// The repository directory, which is created if need be
-    #[arg(long, value_name = "DIR", required_unless_present = "attach")]
+    #[arg(long, value_name = "DIR", required_unless_present_any = ["attach", "to_sign"])]
     repository: Option<PathBuf>,
     /// The cloud references: a v2 or v1 lookup table. On a later run, the regions to add
     #[arg(long, value_name = "FILE", requires = "repository")]
@@ -94,11 +94,20 @@ struct BranchFlags {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Signing")]
-#[command(group = clap::ArgGroup::new("signer").args(["signing_key", "signature", "table_signing_key"]).multiple(true))]
+#[command(group = clap::ArgGroup::new("signer").args(["signing_key", "signature", "to_sign", "table_signing_key"]).multiple(true))]
 struct SigningFlags {
     /// A private key: PEM, or cosign's with COSIGN_PASSWORD set
     #[arg(long, value_name = "FILE", group = "signing")]
     signing_key: Option<PathBuf>,
+    /// Publish nothing yet, and write the merged measurements to this file, for a KMS or a keyless
+    /// signer
+    #[arg(
+        long,
+        value_name = "FILE",
+        group = "signing",
+        conflicts_with = "dry_run"
+    )]
+    to_sign: Option<PathBuf>,
     /// A signature or bundle made elsewhere, over the one v2 measurements file. --key checks it
     /// first
     #[arg(
@@ -173,7 +182,7 @@ fn document_signed_elsewhere(name: &ImageName, files: &[Vec<u8>]) -> Result<Vec<
         return Ok(document.clone());
     }
     Err(Reason::InvalidSpec.because(format!(
-        "--signature needs one --measurements file: a v2 document that names {name}"
+        "--signature needs one --measurements file: a v2 document that names {name}. --to-sign makes one of several files"
     )))
 }
 
@@ -208,6 +217,7 @@ impl Args {
         }
         match &self.signing.signing_key {
             Some(path) => read_signing_key(path),
+            None if self.signing.to_sign.is_some() => Ok(Signing::Later),
             None if self.signing.unsigned => Ok(Signing::Unsigned),
             None => Ok(Signing::Absent),
         }
@@ -281,6 +291,10 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         }
         None => None,
     };
+    if let Some(path) = &args.signing.to_sign {
+        hand_to_a_signer(path, args.repository.as_deref(), &release, trusted).await?;
+        return output::print(&release.name.to_string());
+    }
     let measurements = match &args.repository {
         Some(directory) if args.dry_run => rehearse(directory, &release, trusted).await?,
         Some(directory) => write_into(directory, &release, trusted).await?,
@@ -400,6 +414,33 @@ async fn rehearse(
     }
     output::warn_all(&plan.warnings);
     Ok(plan.measurements)
+}
+
+/// Writes the exact bytes that a signature must cover, once everything else has been checked.
+async fn hand_to_a_signer(
+    path: &Path,
+    root: Option<&Path>,
+    release: &Release,
+    trusted: Trusted<'_>,
+) -> Result<(), Failure> {
+    let unsigned = match root {
+        Some(root) => {
+            release
+                .plan(&Directory::at(root)?, trusted)
+                .await?
+                .measurements
+        }
+        None if release.measurements.entries.is_empty() => {
+            return Err(Reason::MeasurementsMissing.because("--to-sign needs --measurements"));
+        }
+        None => release.signing.sign_measurements(&release.measurements)?,
+    };
+    file::replace(path, &unsigned.document)?;
+    output::say(&format!(
+        "nothing is published yet. Sign {0}, then run this again with {0} as the only --measurements, and --signature in place of --to-sign",
+        path.display()
+    ));
+    Ok(())
 }
 
 pub fn lock(directory: &Path) -> Result<Writer, Failure> {

@@ -22,6 +22,8 @@ pub enum Signing {
         document: Vec<u8>,
         signature: Vec<u8>,
     },
+    /// The document is handed to a signer outside, and nothing is published yet.
+    Later,
     /// On purpose.
     Unsigned,
     /// Enough only to add to an image that is published already.
@@ -54,7 +56,7 @@ impl Signing {
                 return Err(Reason::AlreadyPublished
                     .because("the signature is over other bytes than the published measurements"));
             }
-            Self::Unsigned => return Ok(SignedDocument::unsigned(document)),
+            Self::Later | Self::Unsigned => return Ok(SignedDocument::unsigned(document)),
             Self::Absent => {
                 return Err(Reason::SignatureMissing
                     .because("give --signing-key or --signature, or say --unsigned"));
@@ -82,6 +84,7 @@ impl Signing {
                 let plain = fetchers::plain_signature(signature);
                 files.any(|file| file == signature || *file == plain)
             }
+            Self::Later => false,
             Self::Unsigned | Self::Absent => true,
         }
     }
@@ -90,7 +93,7 @@ impl Signing {
     pub fn public_key(&self) -> Option<PublicKey> {
         match self {
             Self::Key(key) => key.public_key().ok(),
-            Self::Given { .. } | Self::Unsigned | Self::Absent => None,
+            Self::Given { .. } | Self::Later | Self::Unsigned | Self::Absent => None,
         }
     }
 }

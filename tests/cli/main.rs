@@ -42,6 +42,7 @@ mod manifests;
 mod mirror;
 mod mistakes;
 mod oci;
+mod outside_signer;
 mod project;
 mod publish;
 mod pull;
