@@ -5,8 +5,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{CWD, RenameFlags};
-
+use super::swap;
 use crate::api::{Failure, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::limits;
@@ -212,7 +211,8 @@ impl Writer {
         let old_signatures = self.directory.signatures(path)?;
         let involves_signatures = new.is_signed() || !old_signatures.is_empty();
         if replaces_another && involves_signatures {
-            return self.exchange(path, new);
+            let target = self.directory.path(path);
+            return swap::replace_signed(&target, &new.document, &new.signatures);
         }
         for (suffix, signature) in &new.signatures {
             self.write(&format!("{path}{suffix}"), signature)?;
@@ -223,37 +223,6 @@ impl Writer {
             }
         }
         self.write(path, &new.document)
-    }
-
-    /// Two files cannot be renamed at once, but two folders can be swapped: a copy made of hard
-    /// links takes the place of the document's folder.
-    fn exchange(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        let target = self.directory.path(path);
-        let folder = file::folder_of(&target);
-        let staging = file::folder_of(folder).join(format!("{}folder", file::TEMPORARY));
-        let staged = staging.join(target.file_name().unwrap_or_default());
-        let cannot = |error: io::Error| Failure::file(folder, error);
-        let old_signatures = SIGNATURE_SUFFIXES.map(|suffix| file::suffixed(&target, suffix));
-
-        // A command that was killed may have left one behind.
-        fs::remove_dir_all(&staging).ok();
-        for old in file::walk(folder)? {
-            let copy = staging.join(old.strip_prefix(folder).unwrap_or(&old));
-            fs::create_dir_all(file::folder_of(&copy)).map_err(cannot)?;
-            if old != target && !old_signatures.contains(&old) {
-                fs::hard_link(&old, copy).map_err(cannot)?;
-            }
-        }
-        file::replace(&staged, &new.document)?;
-        for (suffix, signature) in &new.signatures {
-            file::replace(&file::suffixed(&staged, suffix), signature)?;
-        }
-        fs::metadata(folder)
-            .and_then(|old| fs::set_permissions(&staging, old.permissions()))
-            .map_err(cannot)?;
-        rustix::fs::renameat_with(CWD, &staging, CWD, folder, RenameFlags::EXCHANGE)
-            .map_err(|error| cannot(error.into()))?;
-        fs::remove_dir_all(&staging).map_err(cannot)
     }
 
     /// Removes a file, and the folders that are empty without it.

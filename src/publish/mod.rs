@@ -22,4 +22,5 @@ pub mod prune;
 mod references;
 pub mod release;
 pub mod signing;
+mod swap;
 mod table;

@@ -213,3 +213,27 @@ fn a_table_in_an_older_layout_keeps_its_references() {
     let run = bare(&repo, IMAGE).args(region(&files, "eu-west-1", "ami-2"));
     assert_is_refused(&repo, run, "AlreadyPublished");
 }
+
+#[test]
+fn everything_beside_a_signed_table_stays_when_it_gains_a_region() {
+    let key = Key::default();
+    let (repo, files) = with_a_signed_table(&key);
+    let beside = |name| std::path::PathBuf::from(repo.path(&v2(IMAGE, name)));
+    repo.write(&v2(IMAGE, ".htaccess"), "Require all granted");
+    repo.write(&v2(IMAGE, ".well-known/notes"), "notes");
+    std::fs::create_dir(beside("empty")).unwrap();
+    let links = [("to-a-folder", ".well-known"), ("to-nothing", "gone")];
+    for (name, target) in links {
+        std::os::unix::fs::symlink(target, beside(name)).unwrap();
+    }
+
+    sign_table(&repo, &key)
+        .args(region(&files, "us-east-2", "ami-2"))
+        .ok();
+    assert_eq!(repo.read(&v2(IMAGE, ".htaccess")), b"Require all granted");
+    assert_eq!(repo.read(&v2(IMAGE, ".well-known/notes")), b"notes");
+    assert!(beside("empty").is_dir());
+    for (name, target) in links {
+        assert_eq!(beside(name).read_link().unwrap().to_str(), Some(target));
+    }
+}
