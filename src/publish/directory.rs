@@ -152,6 +152,50 @@ impl Directory {
         Ok(images)
     }
 
+    /// The same with all else that belongs to an image: links that lead to a folder or nowhere, and
+    /// what a killed command left behind. Other hidden files are somebody else's.
+    pub fn images_with_leftovers(&self) -> Result<BTreeMap<ImageName, Vec<String>>, Failure> {
+        let mut images = BTreeMap::<_, Vec<_>>::new();
+        let mut folders = vec![PathBuf::new()];
+        while let Some(folder) = folders.pop() {
+            let on_disk = self.root.join(&folder);
+            let list = || fs::read_dir(&on_disk)?.collect::<io::Result<Vec<_>>>();
+            for entry in list().map_err(|error| Failure::file(&on_disk, error))? {
+                let file_name = entry.file_name().to_string_lossy().into_owned();
+                let is_leftover = file_name.starts_with(file::TEMPORARY);
+                if file_name.starts_with('.') && !is_leftover {
+                    continue;
+                }
+                let path = folder.join(entry.file_name());
+                if !is_leftover && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+                    folders.push(path);
+                } else if let Some(path) = path.to_str()
+                    && let Some(name) = layout::image_of(path)
+                {
+                    images.entry(name).or_default().push(path.into());
+                }
+            }
+        }
+        Ok(images)
+    }
+
+    /// The images whose files or folders a link leads to, or through.
+    pub fn images_behind(&self, path: &str) -> Vec<ImageName> {
+        let link = self.path(path);
+        if !link.is_symlink() {
+            return Vec::new();
+        }
+        let root = file::route(&self.root).pop().unwrap_or_default();
+        let image_at = |place: PathBuf| {
+            let path = place.strip_prefix(&root).ok()?.to_str()?;
+            layout::image_of(path).or_else(|| layout::image_of(&format!("{path}/file")))
+        };
+        file::route(&link)
+            .into_iter()
+            .filter_map(image_at)
+            .collect()
+    }
+
     /// The path of the lookup table that a reader would find.
     pub fn table_path(&self, name: &ImageName) -> Option<String> {
         layout::tables(name).into_iter().find(|path| self.has(path))
@@ -225,10 +269,19 @@ impl Writer {
         self.write(path, &new.document)
     }
 
-    /// Removes a file, and the folders that are empty without it.
+    /// Removes a file or what a killed command left, and the folders that are empty without it.
     pub fn remove(&self, path: &str) -> Result<(), Failure> {
         let file = self.directory.path(path);
-        fs::remove_file(&file).map_err(|error| Failure::file(&file, error))?;
+        let is_leftover = file.file_name().is_some_and(|name| {
+            name.as_encoded_bytes()
+                .starts_with(file::TEMPORARY.as_bytes())
+        });
+        let removed = if is_leftover && file.is_dir() {
+            fs::remove_dir_all(&file)
+        } else {
+            fs::remove_file(&file)
+        };
+        removed.map_err(|error| Failure::file(&file, error))?;
         self.remove_empty_folders(path);
         Ok(())
     }

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use semver::Version;
+use url::Url;
 
 use super::directory::{Directory, Writer};
 use crate::api::{Failure, NodeImage, NodeImageSpec};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
-use crate::image::table::{Entry, LookupTable, download_url};
+use crate::image::table::{Entry, LookupTable};
 use crate::image::text::quoted;
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
@@ -21,6 +22,11 @@ pub struct Judged {
     name: ImageName,
     #[serde(skip)]
     files: Vec<String>,
+    /// The images that its symbolic links lead into.
+    #[serde(skip)]
+    links_into: Vec<ImageName>,
+    #[serde(skip)]
+    disk_urls: Vec<Url>,
     pub image: String,
     /// Why it stays. An old image has none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -42,6 +48,13 @@ pub struct CloudImage {
 impl Judged {
     pub fn is_kept(&self) -> bool {
         self.kept_because.is_some()
+    }
+
+    /// Whether it needs a file of the other, through a link or the URL of a disk.
+    fn refers_to(&self, other: &Self) -> bool {
+        let is_a_file_of_the_other =
+            |url: &Url| other.files.iter().any(|path| url.path().ends_with(path));
+        self.links_into.contains(&other.name) || self.disk_urls.iter().any(is_a_file_of_the_other)
     }
 }
 
@@ -126,7 +139,7 @@ pub fn judge(
 ) -> Result<Vec<Judged>, Failure> {
     let mut judged = Vec::new();
     let mut newer_by_stream = BTreeMap::<Stream, NewerImages>::new();
-    for (name, files) in directory.images()?.into_iter().rev() {
+    for (name, files) in directory.images_with_leftovers()?.into_iter().rev() {
         let table = read_table(directory, &name);
         let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
         let newer = newer_images.count_against(&name);
@@ -156,6 +169,11 @@ pub fn judge(
         let references = entries.iter().map(CloudImage::of).collect();
         judged.push(Judged {
             image: name.to_string(),
+            links_into: files
+                .iter()
+                .flat_map(|path| directory.images_behind(path))
+                .collect(),
+            disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
             name,
             files,
             kept_because,
@@ -210,17 +228,9 @@ fn read_table(directory: &Directory, name: &ImageName) -> Result<Option<LookupTa
 /// An old image that holds the disk of a kept one, with the name of that.
 fn first_still_used(judged: &[Judged]) -> Option<(usize, String)> {
     for user in judged.iter().filter(|image| image.is_kept()) {
-        for url in user
-            .references
-            .iter()
-            .filter_map(|image| download_url(&image.reference))
-        {
-            let holds_it = |old: &Judged| {
-                !old.is_kept() && old.files.iter().any(|path| url.path().ends_with(path))
-            };
-            if let Some(index) = judged.iter().position(holds_it) {
-                return Some((index, user.image.clone()));
-            }
+        let is_needed = |old: &Judged| !old.is_kept() && user.refers_to(old);
+        if let Some(index) = judged.iter().position(is_needed) {
+            return Some((index, user.image.clone()));
         }
     }
     None

@@ -44,6 +44,7 @@ mod mistakes;
 mod oci;
 mod outside_signer;
 mod project;
+mod prune;
 mod publish;
 mod pull;
 mod pushing;

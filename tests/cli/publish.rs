@@ -1,9 +1,6 @@
-//! `publish` and `prune`, also when they are killed or run side by side.
+//! `publish`, also when it is killed or runs beside another.
 
-use nodeimage_testkit::cluster::object;
-use nodeimage_testkit::repository::{
-    AWS, GCP, LISTS, QEMU, document, measurements, reference, registers, table, v2,
-};
+use nodeimage_testkit::repository::{AWS, GCP, LISTS, QEMU, measurements, registers, table, v2};
 use nodeimage_testkit::{Key, Repo, Run, Scratch, nodeimage, package, sha256};
 use serde_json::{Value, json};
 
@@ -34,7 +31,7 @@ pub fn region(files: &Scratch, region: &str, ami: &str) -> [String; 2] {
     ]
 }
 
-fn listed(repo: &Repo) -> Value {
+pub fn listed(repo: &Repo) -> Value {
     repo.run("versions").json()["versions"].take()
 }
 
@@ -393,68 +390,6 @@ fn a_kill_at_any_write_leaves_a_usable_repository() {
     );
 }
 
-#[test]
-fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told() {
-    let (repo, files) = (Repo::default(), Scratch::default());
-    for image in ["v2.9.0", "v2.20.0", "v2.21.0", "v2.22.0", "v2.23.0", IMAGE] {
-        publish(&repo, &files, image).ok();
-    }
-    bare(&repo, "v2.21.0")
-        .args([
-            "--metadata",
-            &files.write("metadata", "uuid_validity: 2030-06-30"),
-        ])
-        .ok();
-    // An image that shares a cloud image with a kept one must not get that deleted.
-    let shared = json!({"csp": "gcp", "attestationVariant": "gcp-sev-es", "reference": reference(IMAGE, "gcp")});
-    repo.write(
-        &v2("v2.22.0", "info.json"),
-        document("v2.22.0", [shared]).to_string(),
-    );
-    let manifest = files.write(
-        "image.yaml",
-        object("NodeImage", "old", json!({"image": "2.20.0"})).to_string(),
-    );
-    let prune = |at| {
-        nodeimage([
-            "prune",
-            "--repository",
-            &repo.root(),
-            "--keep",
-            "2",
-            "-f",
-            &manifest,
-            "--at",
-            at,
-        ])
-    };
-
-    let before = repo.snapshot("");
-    let listing = prune("2030-06-30").ok();
-    assert!(
-        listing.starts_with("v2.22.0\nv2.9.0\n")
-            && listing.contains(&format!("eu-west-1  {}", reference("v2.9.0", "aws"))),
-        "{listing}"
-    );
-    assert_eq!(
-        prune("2030-07-01").json()["old"].as_array().unwrap().len(),
-        3
-    );
-    assert_eq!(repo.snapshot(""), before);
-
-    prune("2030-06-30").words("--delete").ok();
-    assert_eq!(
-        listed(&repo),
-        json!(["v2.20.0", "v2.21.0", "v2.23.0", IMAGE])
-    );
-    assert!(
-        !repo
-            .snapshot("")
-            .keys()
-            .any(|path| path.contains("v2.9") || path.contains("v2.22"))
-    );
-}
-
 pub fn raw_image(files: &Scratch, scope: &str, content: &str) -> [String; 2] {
     [
         "--raw-image".into(),
@@ -558,38 +493,4 @@ fn lint_warns_of_an_entry_that_is_skipped_and_a_signature_that_it_cannot_check()
     for cause in ["readers skip list[9]", "signature is not checked"] {
         assert!(report.contains(cause), "{report}");
     }
-}
-
-#[test]
-fn prune_keeps_releases_behind_candidates_and_disks_that_others_use() {
-    let repo = Repo::with(&[
-        "v2.22.0",
-        "v2.23.0",
-        "v2.24.0-rc.1",
-        IMAGE,
-        "v2.25.0-rc.1",
-        "v2.25.0-rc.2",
-    ]);
-    let disk = "constellation/v1/ref/-/stream/stable/v2.22.0/image/csp/qemu/image.raw";
-    repo.write(disk, "disk");
-    repo.edit_table(IMAGE, |table| {
-        table["list"][8]["reference"] = json!(format!("https://images.test/{disk}"));
-    });
-    let judged = nodeimage([
-        "prune",
-        "--keep",
-        "1",
-        "--delete",
-        "--repository",
-        &repo.root(),
-    ])
-    .json();
-    let kept: Vec<_> = judged["kept"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|own| &own["image"])
-        .collect();
-    assert_eq!(kept, ["v2.25.0-rc.2", IMAGE, "v2.22.0"]);
-    assert!(repo.has(disk));
 }
