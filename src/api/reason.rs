@@ -146,6 +146,8 @@ reasons! {
     FileError,
     /// Something else is already published under this name.
     AlreadyPublished,
+    /// An image that was to be withdrawn is still needed.
+    ImageInUse,
     /// `lint` found errors.
     LintFailed,
 }

@@ -10,6 +10,7 @@ use super::output::{self, Output};
 use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
+use crate::image::name::ImageName;
 use crate::publish::directory::Directory;
 use crate::publish::prune::{self, InUse, Judged};
 use crate::resolve::manifests::Manifests;
@@ -22,6 +23,9 @@ pub struct Args {
     /// How many of each stream's newest images stay
     #[arg(long, default_value_t = 3, value_name = "N")]
     keep: usize,
+    /// Withdraw this image, however new it is, and no other; repeat for more
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["keep", "at"])]
+    image: Vec<String>,
     /// Also keep what these manifests name: a file, a folder or -; repeat for more
     #[arg(short, long = "filename", value_name = "PATH")]
     filename: Vec<PathBuf>,
@@ -56,6 +60,11 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<Vec<InUs
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let directory = Directory::open(&args.repository)?;
+    let withdrawn = args
+        .image
+        .iter()
+        .map(|image| image.parse())
+        .collect::<Result<Vec<ImageName>, _>>()?;
     let manifests = Manifests::read(&args.filename, None, output::warn)?;
     if !args.filename.is_empty() && manifests.images.is_empty() {
         return Err(Reason::InvalidSpec
@@ -73,24 +82,23 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     } else {
         None
     };
-    let judged = prune::judge(
-        &directory,
-        args.keep,
-        &in_use,
-        args.at.unwrap_or_else(Timestamp::now),
-    )?;
+    let judged = if withdrawn.is_empty() {
+        let now = args.at.unwrap_or_else(Timestamp::now);
+        prune::judge(&directory, args.keep, &in_use, now)?
+    } else {
+        prune::judge_named(&directory, &withdrawn, &in_use)?
+    };
     let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
     // Shown before anything goes: once a table is removed, nothing else records its cloud
     // references.
     args.output.show(&json!({"old": old, "kept": kept}), || {
         old.iter().flat_map(|image| lines(image)).collect()
     })?;
-    for image in &kept {
-        output::say(&format!(
-            "keeping {}: {}",
-            image.image,
-            image.kept_because.as_deref().unwrap_or_default()
-        ));
+    if withdrawn.is_empty() {
+        for image in &kept {
+            let why = image.kept_because.as_deref().unwrap_or_default();
+            output::say(&format!("keeping {}: {why}", image.image));
+        }
     }
     if let Some(writer) = &writer {
         prune::remove(writer, &judged)?;
@@ -98,6 +106,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     output::say(&match (old.len(), args.delete) {
         (0, _) => "no image is old".into(),
         (count, true) => format!("{count} removed; their cloud images are yours to delete"),
+        (_, false) if !withdrawn.is_empty() => "nothing is removed without --delete".into(),
         (count, false) => format!("{count} old, and none removed; --delete removes them"),
     });
     Ok(())

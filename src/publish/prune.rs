@@ -1,4 +1,4 @@
-//! Decides which of a directory's images are old, and removes them.
+//! Decides which of a directory's images are old or withdrawn, and removes them.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,7 +7,7 @@ use semver::Version;
 use url::Url;
 
 use super::directory::{Directory, Writer};
-use crate::api::{Failure, NodeImage, NodeImageSpec};
+use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::{Entry, LookupTable};
@@ -46,6 +46,27 @@ pub struct CloudImage {
 }
 
 impl Judged {
+    fn new(
+        directory: &Directory,
+        name: ImageName,
+        files: Vec<String>,
+        entries: &[Entry],
+        kept_because: Option<String>,
+    ) -> Self {
+        Self {
+            image: name.to_string(),
+            links_into: files
+                .iter()
+                .flat_map(|path| directory.images_behind(path))
+                .collect(),
+            disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
+            references: entries.iter().map(CloudImage::of).collect(),
+            name,
+            files,
+            kept_because,
+        }
+    }
+
     pub fn is_kept(&self) -> bool {
         self.kept_because.is_some()
     }
@@ -166,23 +187,53 @@ pub fn judge(
                 .iter()
                 .find_map(|entry| entry.metadata.promise(newer, now))
         };
-        let references = entries.iter().map(CloudImage::of).collect();
-        judged.push(Judged {
-            image: name.to_string(),
-            links_into: files
-                .iter()
-                .flat_map(|path| directory.images_behind(path))
-                .collect(),
-            disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
-            name,
-            files,
-            kept_because,
-            references,
-        });
+        judged.push(Judged::new(directory, name, files, entries, kept_because));
     }
 
     while let Some((index, user)) = first_still_used(&judged) {
         judged[index].kept_because = Some(format!("{user} refers to a file of it"));
+    }
+    leave_only_unused_references(&mut judged);
+    Ok(judged)
+}
+
+/// Every image, of which only the named ones are not kept. A promise in the metadata holds none of
+/// them back: an image that is withdrawn is wrong, not old.
+pub fn judge_named(
+    directory: &Directory,
+    withdrawn: &[ImageName],
+    in_use: &[InUse],
+) -> Result<Vec<Judged>, Failure> {
+    let mut images = directory.images_with_leftovers()?;
+    for name in withdrawn {
+        // A working copy of a bucket may hold only the lists.
+        if !images.contains_key(name) && !directory.listed(&name.stream)?.contains(&name.version) {
+            return Err(Reason::ImageNotFound.because(format!("the repository has no {name}")));
+        }
+        if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(name)) {
+            return Err(Reason::ImageInUse.because(format!("{user} names {name}")));
+        }
+        images.entry(name.clone()).or_default();
+    }
+
+    let mut judged = Vec::new();
+    for (name, files) in images.into_iter().rev() {
+        let entries = match read_table(directory, &name) {
+            Ok(Some(table)) => table.entries,
+            Ok(None) | Err(_) => Vec::new(),
+        };
+        let kept_because = if withdrawn.contains(&name) {
+            None
+        } else {
+            Some("--image does not name it".into())
+        };
+        judged.push(Judged::new(directory, name, files, &entries, kept_because));
+    }
+    if let Some((index, user)) = first_still_used(&judged) {
+        return Err(Reason::ImageInUse.because(format!(
+            "{user} refers to a file of {}; withdraw both, or give {user} a file of its own",
+            judged[index].image
+        )));
     }
     leave_only_unused_references(&mut judged);
     Ok(judged)

@@ -3,7 +3,7 @@
 use std::os::unix::fs::symlink;
 
 use nodeimage_testkit::cluster::object;
-use nodeimage_testkit::repository::{document, reference, v2};
+use nodeimage_testkit::repository::{LISTS, document, reference, v2};
 use nodeimage_testkit::{Repo, Run, Scratch, nodeimage};
 use serde_json::json;
 
@@ -191,4 +191,64 @@ fn what_a_killed_command_left_goes_with_its_image_and_other_hidden_files_stay() 
     prune(&repo, "--keep 1 --delete").ok();
     assert_eq!(files_of(&repo, "v2.23.0"), [v2("v2.23.0", ".htaccess")]);
     assert!(files_of(&repo, "v2.22.0").is_empty());
+}
+
+#[test]
+fn withdrawing_the_newest_image_leaves_the_repository_as_it_was_before_it() {
+    let repo = with_published(&["v2.23.0", "v2.23.1"]);
+    let before = repo.snapshot("");
+    publish(&repo, &Scratch::default(), IMAGE).ok();
+    let with_it = repo.snapshot("");
+
+    let listing = prune(&repo, "--image v2.24.0").ok();
+    assert!(listing.contains(&reference(IMAGE, "aws")), "{listing}");
+    assert_eq!(repo.snapshot(""), with_it);
+    prune(&repo, "--image v2.24.0 --delete").ok();
+    assert_eq!(repo.snapshot(""), before);
+}
+
+#[test]
+fn the_only_image_of_a_stream_takes_its_lists_along() {
+    let repo = with_published(&[IMAGE]);
+    prune(&repo, "--image v2.24.0 --delete").ok();
+    assert!(repo.snapshot("constellation").is_empty());
+}
+
+#[test]
+fn an_image_that_is_only_listed_can_be_withdrawn() {
+    let repo = Repo::default();
+    repo.list(&[IMAGE, "v2.23.0"]);
+    prune(&repo, "--image v2.24.0 --delete").ok();
+    assert_eq!(
+        repo.json(&format!("{LISTS}/latest/image.json"))["version"],
+        "v2.23.0"
+    );
+}
+
+#[test]
+fn an_image_that_is_misspelt_or_still_needed_is_not_withdrawn() {
+    let repo = with_published(&["v2.22.0", "v2.23.0", IMAGE]);
+    let disk = format!("{}/qemu/image.raw", disks("v2.23.0"));
+    link(
+        &repo,
+        &format!("{}/qemu/image.raw", disks(IMAGE)),
+        &repo.write(&disk, "disk"),
+    );
+    let files = Scratch::default();
+    let manifest = object("NodeImage", "workers", json!({"image": "v2.22.0"}));
+    let manifest = files.write("image.yaml", manifest.to_string());
+    let before = repo.snapshot("");
+
+    prune(&repo, "--delete --image v2.22.0 --image v2.42.0").fails("ImageNotFound");
+    prune(&repo, "--delete --image v2.23.0").fails("ImageInUse");
+    prune(&repo, "--delete --image v2.22.0 -f")
+        .args([manifest])
+        .fails("ImageInUse");
+    assert_eq!(
+        prune(&repo, "--delete --image v2.22.0 --keep 0")
+            .finish()
+            .code,
+        Some(2)
+    );
+    assert_eq!(repo.snapshot(""), before);
 }
