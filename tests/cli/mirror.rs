@@ -1,8 +1,8 @@
 //! `mirror`.
 
 use nodeimage_testkit::repository::{GCP, QEMU, v2};
-use nodeimage_testkit::{Key, Repo, Scratch, Server, nodeimage, sha256};
-use serde_json::json;
+use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage, sha256};
+use serde_json::{Value, json};
 
 use crate::publish::{publish, survives_every_kill};
 
@@ -107,7 +107,12 @@ fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
     assert!(mirror("v2.24.1").succeeds().stderr.contains("is signed"));
     assert_eq!(copy.read(&signed), source.read(&signed));
     mirror("v2.24.2").fails("DigestMismatch");
-    assert!(!copy.has(&v2("v2.24.2", "info.json")));
+    assert!(
+        !copy
+            .snapshot("")
+            .keys()
+            .any(|path| path.contains("v2.24.2"))
+    );
 
     upstream.take_requests();
     source
@@ -187,4 +192,127 @@ fn a_refresh_takes_new_regions_and_signatures_and_loses_nothing() {
     source.remove(&v2("v2.24.0", "measurements.json.sig"));
     refresh().fails("SignatureMissing");
     assert_eq!(copy.snapshot(""), before);
+}
+
+const IMAGE: &str = "v2.24.0";
+
+/// A source, and a folder that its image is copied into.
+struct Pair {
+    source: Repo,
+    copy: Scratch,
+}
+
+impl Pair {
+    fn new() -> Self {
+        Self {
+            source: Repo::with(&[IMAGE]),
+            copy: Scratch::default(),
+        }
+    }
+
+    fn refresh(&self) -> Run {
+        self.source
+            .run("mirror v2.24.0 --refresh --to")
+            .args([self.copy.path("")])
+    }
+
+    #[track_caller]
+    fn assert_is_refused(&self, run: Run, reason: &str) {
+        let before = self.copy.snapshot("constellation");
+        run.fails(reason);
+        assert_eq!(self.copy.snapshot("constellation"), before);
+    }
+}
+
+fn entries(table: &mut Value) -> &mut Vec<Value> {
+    table["list"].as_array_mut().unwrap()
+}
+
+#[test]
+fn a_second_entry_gives_no_known_target_another_reference() {
+    for position in [0, 10] {
+        let pair = Pair::new();
+        pair.refresh().ok();
+        pair.source.edit_table(IMAGE, |table| {
+            let mut second = table["list"][0].clone();
+            second["reference"] = json!("ami-bad");
+            entries(table).insert(position, second);
+        });
+        pair.assert_is_refused(pair.refresh(), "AlreadyPublished");
+    }
+}
+
+#[test]
+fn two_entries_for_one_target_may_stay_but_not_change_places() {
+    let pair = Pair::new();
+    pair.source.edit_table(IMAGE, |table| {
+        let mut second = table["list"][0].clone();
+        second["reference"] = json!("ami-2");
+        entries(table).push(second);
+    });
+    pair.refresh().ok();
+    pair.refresh().ok();
+    pair.source
+        .edit_table(IMAGE, |table| entries(table).swap(0, 10));
+    pair.assert_is_refused(pair.refresh(), "AlreadyPublished");
+}
+
+#[test]
+fn the_mark_of_a_debug_image_is_not_dropped() {
+    let pair = Pair::new();
+    pair.source
+        .edit_table(IMAGE, |table| table["debug"] = json!(true));
+    pair.refresh().ok();
+    pair.source
+        .edit_table(IMAGE, |table| table["debug"] = json!(false));
+    pair.assert_is_refused(pair.refresh(), "AlreadyPublished");
+}
+
+#[test]
+fn a_base_url_lets_the_source_change_no_disk() {
+    let pair = Pair::new();
+    let server = Server::of(&pair.source.root());
+    let point_at = |file: &str| {
+        pair.source.write(file, file);
+        pair.source.edit_table(IMAGE, |table| {
+            table["list"][8]["reference"] = json!(format!("{}/{file}", server.url));
+        });
+    };
+    point_at("first.raw");
+    pair.refresh().ok();
+
+    point_at("second.raw");
+    for cloud in ["aws", "qemu"] {
+        let run = pair
+            .refresh()
+            .words("--raw-images --base-url https://mirror.test --csp");
+        pair.assert_is_refused(run.args([cloud]), "AlreadyPublished");
+    }
+
+    point_at("first.raw");
+    for base in ["https://mirror.test", "https://moved.test"] {
+        pair.refresh()
+            .args(["--raw-images", "--base-url", base])
+            .ok();
+        let table = pair.copy.json(&v2(IMAGE, "info.json"));
+        assert!(
+            table["list"][8]["reference"]
+                .as_str()
+                .unwrap()
+                .starts_with(base)
+        );
+    }
+}
+
+#[test]
+fn a_disk_that_is_refused_takes_back_the_files_that_came_before_it() {
+    let pair = Pair::new();
+    let folder = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
+    pair.source.write(&format!("{folder}/sbom.spdx.json"), "{}");
+    pair.source
+        .write(&format!("{folder}/csp/aws/image.raw"), "disk");
+    pair.source
+        .write(&format!("{folder}/csp/qemu/image.raw"), "KDMV");
+    pair.assert_is_refused(pair.refresh().words("--raw-images"), "DocumentMismatch");
+    assert!(!pair.copy.has("constellation/v1"));
 }

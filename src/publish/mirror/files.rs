@@ -1,6 +1,7 @@
 //! Copies an image's large files: its raw images, SBOMs and computed measurements.
 
-use std::collections::BTreeSet;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::StreamExt;
 use url::Url;
@@ -21,21 +22,93 @@ use crate::source::transfer::{Content, Transfer, first_present};
 pub const SBOM_FORMATS: [&str; 3] = ["spdx", "cyclonedx", "syft"];
 const FILES_AT_ONCE: usize = 8;
 
+/// The raw image of a table's entry.
+pub struct RawImage<'a> {
+    pub entry: &'a Entry,
+    pub origin: Origin,
+    digest: Option<&'a Digest>,
+}
+
+pub enum Origin {
+    /// The reference is its URL, and `path` its place in the copy.
+    Url { url: Url, path: String },
+    /// The reference names a cloud image. The source may have the disk at one of these paths.
+    Repository { paths: Vec<String> },
+}
+
+/// Those of these clouds, each once. Nothing is fetched yet.
+pub fn raw_images<'a>(
+    name: &ImageName,
+    image: &'a Verified,
+    clouds: &[Csp],
+    warn: &dyn Fn(&str),
+) -> Vec<RawImage<'a>> {
+    let mut images = Vec::new();
+    let mut looked_for = BTreeSet::new();
+    let mut urls_by_path = BTreeMap::new();
+    for entry in &image.table.entries {
+        if !clouds.contains(&entry.platform.csp) || OciUrl::is_meant(&entry.reference) {
+            continue;
+        }
+        let paths = layout::disk_files(name, entry.platform, layout::RAW_IMAGE);
+        let origin = match entry.download_url() {
+            Some(url) => {
+                let named = paths
+                    .iter()
+                    .find(|path| url.path().ends_with(path.as_str()));
+                let path = named.unwrap_or(&paths[0]).clone();
+                if *urls_by_path.entry(path.clone()).or_insert(&entry.reference) != &entry.reference
+                {
+                    warn(&format!(
+                        "the disk for {} is not copied, since another one takes its place at {path}",
+                        entry.target()
+                    ));
+                    continue;
+                }
+                Origin::Url { url, path }
+            }
+            None if looked_for.insert(entry.platform) => Origin::Repository { paths },
+            None => continue,
+        };
+        images.push(RawImage {
+            entry,
+            origin,
+            digest: image.disk_digest(entry.platform),
+        });
+    }
+    images
+}
+
+/// The downloads for one image.
 pub struct Files<'a> {
-    pub source: &'a Source,
-    pub writer: &'a Writer,
-    /// The clouds whose raw images are copied.
-    pub raw_images: &'a [Csp],
-    pub progress: &'a dyn Fn(u64, Option<u64>),
+    source: &'a Source,
+    writer: &'a Writer,
+    progress: &'a dyn Fn(u64, Option<u64>),
+    added: RefCell<Vec<String>>,
 }
 
-/// A raw image that was downloaded from the URL in a table's entry.
-pub struct CopiedDisk<'a> {
-    pub reference: &'a str,
-    pub path: String,
-}
+impl<'a> Files<'a> {
+    pub fn new(
+        source: &'a Source,
+        writer: &'a Writer,
+        progress: &'a dyn Fn(u64, Option<u64>),
+    ) -> Self {
+        Self {
+            source,
+            writer,
+            progress,
+            added: RefCell::default(),
+        }
+    }
 
-impl Files<'_> {
+    /// Removes the files that were not in the copy before.
+    pub fn take_back(self) -> Result<(), Failure> {
+        for path in self.added.into_inner() {
+            self.writer.remove(&path)?;
+        }
+        Ok(())
+    }
+
     /// The SBOMs and the computed measurements, as far as the source has them.
     pub async fn copy_extras(&self, name: &ImageName, table: &LookupTable) -> Result<(), Failure> {
         // An image with a uid is older than the folders that these files are in.
@@ -46,21 +119,25 @@ impl Files<'_> {
         for format in SBOM_FORMATS {
             paths.extend(layout::sboms(name, format));
         }
-        for entry in &table.entries {
+        let platforms: BTreeSet<_> = table.entries.iter().map(|entry| entry.platform).collect();
+        for platform in platforms {
             paths.extend(layout::disk_files(
                 name,
-                entry.platform,
+                platform,
                 layout::IMAGE_MEASUREMENTS,
             ));
         }
 
-        let mut copies = futures::stream::iter(&paths)
+        // Each runs to its end, so that none leaves half of a file behind.
+        let outcomes: Vec<_> = futures::stream::iter(&paths)
             .map(|path| self.copy_file(path, None, None, Content::Artifact))
-            .buffer_unordered(FILES_AT_ONCE);
-        while let Some(copied) = copies.next().await {
+            .buffer_unordered(FILES_AT_ONCE)
+            .collect()
+            .await;
+        for outcome in outcomes {
             // With credentials, a bucket answers 403 for what it lacks, and most of these are not
             // there.
-            if let Err(failure) = copied
+            if let Err(failure) = outcome
                 && failure.reason != Reason::Unauthorized
             {
                 return Err(failure);
@@ -69,27 +146,29 @@ impl Files<'_> {
         Ok(())
     }
 
-    pub async fn copy_raw_images<'a>(
-        &self,
-        name: &ImageName,
-        image: &'a Verified,
-    ) -> Result<Vec<CopiedDisk<'a>>, Failure> {
-        let mut disks = Vec::new();
-        for entry in &image.table.entries {
-            if !self.raw_images.contains(&entry.platform.csp) {
-                continue;
+    pub async fn copy_raw_image(&self, image: &RawImage<'_>) -> Result<(), Failure> {
+        let content = Content::StoredDisk(format_at(&image.entry.reference));
+        match &image.origin {
+            Origin::Url { url, path } => {
+                if !self
+                    .copy_file(path, Some(url), image.digest, content)
+                    .await?
+                {
+                    return Err(Reason::ImageNotFound.because(format!(
+                        "the raw image for {} is missing at its URL",
+                        image.entry.platform
+                    )));
+                }
             }
-            if let Some(path) = self
-                .copy_raw(name, entry, image.disk_digest(entry.platform))
-                .await?
-            {
-                disks.push(CopiedDisk {
-                    reference: &entry.reference,
-                    path,
-                });
+            Origin::Repository { paths } => {
+                let copy = async |path: &str| {
+                    let is_there = self.copy_file(path, None, image.digest, content).await?;
+                    Ok(is_there.then_some(()))
+                };
+                first_present(paths, copy).await?;
             }
         }
-        Ok(disks)
+        Ok(())
     }
 
     /// Copies from `url`, else from the same path in the source. Returns whether the file is in the
@@ -104,59 +183,24 @@ impl Files<'_> {
         if self.writer.directory.has(path) {
             return Ok(true);
         }
-        let source = self.source;
         let open = async |offset| match url {
-            Some(url) => source.open_url(url.clone(), offset).await,
-            None => source.open(path, offset).await,
+            Some(url) => self.source.open_url(url.clone(), offset).await,
+            None => self.source.open(path, offset).await,
         };
-        let output = self.writer.directory.path(path);
         let transfer = Transfer {
-            output: &output,
+            output: &self.writer.directory.path(path),
             create_folders: true,
             digest,
             size: None,
             content,
             progress: self.progress,
         };
-        Ok(transfer
-            .run(open)
-            .await
-            .map_err(|failure| failure.within(path))?
-            .is_some())
-    }
-
-    /// Returns the copy's path if the entry's reference is a URL that could point there.
-    async fn copy_raw(
-        &self,
-        name: &ImageName,
-        entry: &Entry,
-        digest: Option<&Digest>,
-    ) -> Result<Option<String>, Failure> {
-        let paths = layout::disk_files(name, entry.platform, layout::RAW_IMAGE);
-        let content = Content::StoredDisk(format_at(&entry.reference));
-        let Some(url) = entry.download_url() else {
-            if OciUrl::is_meant(&entry.reference) {
-                return Ok(None);
-            }
-            let copy = async |path: &str| {
-                Ok(self
-                    .copy_file(path, None, digest, content)
-                    .await?
-                    .then_some(()))
-            };
-            first_present(&paths, copy).await?;
-            return Ok(None);
-        };
-        let path = paths
-            .iter()
-            .find(|path| url.path().ends_with(path.as_str()))
-            .unwrap_or(&paths[0]);
-        if self.copy_file(path, Some(&url), digest, content).await? {
-            return Ok(Some(path.clone()));
+        let outcome = transfer.run(open).await;
+        if let Ok(Some(_)) = outcome {
+            self.added.borrow_mut().push(path.into());
+        } else {
+            self.writer.remove_empty_folders(path);
         }
-        Err(Reason::ImageNotFound.because(format!(
-            "the raw image for {} is missing at its URL",
-            entry.platform
-        )))
+        Ok(outcome.map_err(|failure| failure.within(path))?.is_some())
     }
 }

@@ -2,24 +2,22 @@
 //! unchanged.
 
 mod files;
+mod moves;
 mod replacing;
 mod verified;
 
-use serde_json::Value;
 use url::Url;
 
 pub use self::files::SBOM_FORMATS;
-use self::files::{CopiedDisk, Files};
-use self::verified::MeasurementsFile;
-use super::directory::{SignedDocument, Writer, pretty};
+use self::files::{Files, Origin, RawImage};
+use self::moves::Moves;
+use self::verified::Verified;
+use super::directory::{SignedDocument, Writer};
 use crate::api::Failure;
-use crate::image::document;
 use crate::image::name::ImageName;
-use crate::image::table::LookupTable;
 use crate::image::target::Csp;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
-use crate::source::below;
 use crate::trust::policy::Demand;
 
 pub struct Mirror<'a> {
@@ -37,6 +35,15 @@ pub struct Mirror<'a> {
     pub warn: &'a dyn Fn(&str),
 }
 
+/// What a run does for one image, once all that needs no download has been checked.
+struct Work<'a> {
+    name: &'a ImageName,
+    image: &'a Verified,
+    /// Whether the documents come from the source, and not from the copy itself.
+    is_fetched: bool,
+    raw_images: Vec<RawImage<'a>>,
+}
+
 impl Mirror<'_> {
     /// Returns whether the image had to be fetched.
     pub async fn image(&self, name: &ImageName) -> Result<bool, Failure> {
@@ -52,75 +59,94 @@ impl Mirror<'_> {
             Some(image) => image,
             None => verified::fetch(self.from, name, self.demand, self.warn).await?,
         };
-        let directory = &self.writer.directory;
-        replacing::refuse_lost_signatures(directory, &image)?;
-        replacing::refuse_other_measurements(directory, name, &image)?;
-
-        for MeasurementsFile { located, .. } in &image.measurements {
-            self.writer.write_signed(&located.place, &located.into())?;
-        }
-        let files = Files {
-            source: self.from.source,
-            writer: self.writer,
-            raw_images: self.raw_images,
-            progress: self.progress,
+        let work = Work {
+            name,
+            image: &image,
+            is_fetched,
+            raw_images: files::raw_images(name, &image, self.raw_images, self.warn),
         };
-        if is_fetched {
-            files.copy_extras(name, &image.table).await?;
+
+        let documents = self.plan_documents(&work)?;
+        self.copy_large_files(&work).await?;
+        for (path, document) in documents {
+            self.writer.write_signed(path, &document)?;
         }
-        let disks = files.copy_raw_images(name, &image).await?;
-        let table = self.pointed_at_copies(&image.table_file, &disks)?;
-        let entries = LookupTable::parse(&table.document)?;
-        replacing::refuse_other_references(directory, name, &entries, self.base_url.is_some())?;
-        self.writer.write_signed(&image.table_file.place, &table)?;
         if !name.is_uid() {
             self.writer.add_to_lists(name)?;
         }
         Ok(is_fetched)
     }
 
-    /// The table with its references pointed at the copies, if that is asked for and no signature
-    /// forbids it.
-    fn pointed_at_copies(
+    /// The documents as the copy will have them, by path and in the order of writing.
+    fn plan_documents<'a>(
         &self,
-        table: &Located,
-        disks: &[CopiedDisk],
-    ) -> Result<SignedDocument, Failure> {
-        let Some(base) = self.base_url else {
-            return Ok(table.into());
-        };
-        if disks.is_empty() {
-            return Ok(table.into());
+        work: &Work<'a>,
+    ) -> Result<Vec<(&'a str, SignedDocument)>, Failure> {
+        let Work { name, image, .. } = *work;
+        let directory = &self.writer.directory;
+        let moves = self.moves(work);
+        replacing::refuse_lost_signatures(directory, image)?;
+        replacing::refuse_other_measurements(directory, name, image)?;
+        replacing::refuse_other_references(directory, name, &image.table, &moves)?;
+        if !name.is_uid() {
+            // The lists are written last, so one that cannot be read must be found now.
+            directory.listed(&name.stream)?;
         }
-        if !table.signatures.is_empty() {
+
+        let mut documents = Vec::new();
+        for file in &image.measurements {
+            documents.push((file.located.place.as_str(), (&file.located).into()));
+        }
+        let Located {
+            place, document, ..
+        } = &image.table_file;
+        if moves.is_empty() {
+            documents.push((place, (&image.table_file).into()));
+        } else {
+            documents.push((place, SignedDocument::unsigned(moves.apply(document)?)));
+        }
+        Ok(documents)
+    }
+
+    /// The references that are pointed at copies: those that are asked for, unless a signature
+    /// forbids it.
+    fn moves(&self, work: &Work) -> Moves {
+        let mut moves = Moves::default();
+        for image in &work.raw_images {
+            if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
+                moves.add_file(&image.entry.reference, base, path);
+            }
+        }
+        let table = &work.image.table_file;
+        if !moves.is_empty() && !table.signatures.is_empty() {
             (self.warn)(&format!(
                 "{} is signed, so its references stay as they are",
                 table.place
             ));
-            return Ok(table.into());
+            return Moves::default();
         }
-        let mut value = document::parse(&table.document)?;
-        for disk in disks {
-            replace_everywhere(&mut value, disk.reference, &below(base, &disk.path));
-        }
-        Ok(SignedDocument::unsigned(pretty(&value)))
+        moves
     }
-}
 
-/// Works on a table of any layout, and keeps the fields that are unknown here.
-fn replace_everywhere(value: &mut Value, old: &str, new: &Url) {
-    match value {
-        Value::String(text) if text.trim() == old => *text = new.to_string(),
-        Value::Array(items) => {
-            for item in items {
-                replace_everywhere(item, old, new);
+    /// A refusal takes back what was downloaded before it. After an outage that stays, so that the
+    /// next run goes on from there.
+    async fn copy_large_files(&self, work: &Work<'_>) -> Result<(), Failure> {
+        let files = Files::new(self.from.source, self.writer, self.progress);
+        let copy_all = async {
+            if work.is_fetched {
+                files.copy_extras(work.name, &work.image.table).await?;
             }
-        }
-        Value::Object(fields) => {
-            for field in fields.values_mut() {
-                replace_everywhere(field, old, new);
+            for image in &work.raw_images {
+                files.copy_raw_image(image).await?;
             }
+            Ok(())
+        };
+        let outcome: Result<(), Failure> = copy_all.await;
+        if let Err(failure) = &outcome
+            && !failure.reason.is_passing()
+        {
+            files.take_back()?;
         }
-        _ => {}
+        outcome
     }
 }

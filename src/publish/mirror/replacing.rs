@@ -1,12 +1,14 @@
 //! What the source may not change in a copy.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::moves::Moves;
 use super::verified::{MeasurementsFile, Verified};
 use crate::api::{Failure, Reason};
 use crate::image::layout;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
+use crate::image::target::Platform;
 use crate::publish::directory::Directory;
 use crate::resolve::locate::Located;
 
@@ -50,13 +52,13 @@ pub fn refuse_other_measurements(
     Ok(())
 }
 
-/// The copy's table may gain entries, and have its downloads pointed elsewhere. It never loses
-/// or changes another.
+/// The copy's table may gain targets, and have its disks pointed at their copies. Every target that
+/// it knows keeps its reference. `new` is the table as the source has it.
 pub fn refuse_other_references(
     directory: &Directory,
     name: &ImageName,
     new: &LookupTable,
-    is_repointed: bool,
+    moves: &Moves,
 ) -> Result<(), Failure> {
     let Some(path) = directory.table_path(name) else {
         return Ok(());
@@ -64,25 +66,50 @@ pub fn refuse_other_references(
     let Ok(copied) = LookupTable::parse(&directory.read(&path)?.unwrap_or_default()) else {
         return Ok(());
     };
-    for old in &copied.entries {
-        if !new
-            .entries
-            .iter()
-            .any(|new| may_replace(old, new, is_repointed))
-        {
-            return Err(Reason::AlreadyPublished.because(format!(
-                    "the copy lists {} for {} and the source does not; to take the source's table, remove the copy's",
-                    old.reference, old.platform
+    let refusal = |difference: String| {
+        Reason::AlreadyPublished.because(format!(
+            "{difference}; to take the source's table, remove the copy's {path}"
+        ))
+    };
+    if copied.debug && !new.debug {
+        return Err(refusal(
+            "the copy marks a debug image, and the source does not".into(),
+        ));
+    }
+
+    let offered = entries_by_target(new);
+    for (target, known) in entries_by_target(&copied) {
+        let old = known[0];
+        let listed = format!("the copy lists {} for {}", old.reference, old.target());
+        let Some(offered) = offered.get(&target) else {
+            return Err(refusal(format!("{listed}, and the source nothing")));
+        };
+        // We take the first entry for a target, and Constellation the first that is spelled as it
+        // expects. So not even a later one may be new.
+        for (position, new) in offered.iter().enumerate() {
+            let allowed = if position == 0 {
+                &known[..1]
+            } else {
+                &known[..]
+            };
+            let is_the_same = |old: &&Entry| moves.name_one_image(&old.reference, &new.reference);
+            if !allowed.iter().any(is_the_same) {
+                return Err(refusal(format!(
+                    "{listed}, and the source {}",
+                    new.reference
                 )));
+            }
         }
     }
     Ok(())
 }
 
-fn may_replace(old: &Entry, new: &Entry, is_repointed: bool) -> bool {
-    if new.platform != old.platform || new.region != old.region {
-        return false;
+/// In the table's order, and none is empty.
+fn entries_by_target(table: &LookupTable) -> BTreeMap<(Platform, Option<&str>), Vec<&Entry>> {
+    let mut by_target = BTreeMap::<_, Vec<_>>::new();
+    for entry in &table.entries {
+        let target = (entry.platform, entry.region.as_deref());
+        by_target.entry(target).or_default().push(entry);
     }
-    let are_downloads = old.download_url().is_some() && new.download_url().is_some();
-    new.reference == old.reference || (is_repointed && are_downloads)
+    by_target
 }
