@@ -57,9 +57,16 @@ pub async fn mirror(
     documents.push(list);
 
     let mut changed = false;
-    for Verified { path, signed } in documents {
-        if writer.directory.read(&path)?.as_ref() != Some(&signed.document) {
-            changed = true;
+    for Verified { path, mut signed } in documents {
+        match writer.directory.read_signed(&path)? {
+            // Nobody asked for another signature of the same bytes to be removed.
+            Some(copied) if copied.document == signed.document => {
+                let others = copied.signatures.into_iter();
+                signed
+                    .signatures
+                    .extend(others.filter(|(suffix, _)| *suffix != SIGNATURE_SUFFIX));
+            }
+            _ => changed = true,
         }
         writer.write_signed(&path, &signed)?;
     }

@@ -1,5 +1,6 @@
 //! `mirror`.
 
+use nodeimage_testkit::cluster::object;
 use nodeimage_testkit::repository::{GCP, QEMU, v2};
 use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage, sha256};
 use serde_json::{Value, json};
@@ -315,4 +316,86 @@ fn a_disk_that_is_refused_takes_back_the_files_that_came_before_it() {
         .write(&format!("{folder}/csp/qemu/image.raw"), "KDMV");
     pair.assert_is_refused(pair.refresh().words("--raw-images"), "DocumentMismatch");
     assert!(!pair.copy.has("constellation/v1"));
+}
+
+/// Both signature files of the source verify, and are in the copy.
+fn with_a_bundle() -> Pair {
+    let pair = Pair {
+        source: Repo::signed_by(Key::of_cosign(), &[IMAGE]),
+        copy: Scratch::default(),
+    };
+    let document = pair.source.read(&v2(IMAGE, "measurements.json"));
+    let bundle = pair.source.key.cosign_sign(&document, "--bundle");
+    pair.source
+        .write(&v2(IMAGE, "measurements.json.sigstore.json"), bundle);
+    pair.refresh().ok();
+    pair
+}
+
+#[test]
+fn a_signature_that_the_source_deletes_or_spoils_stays_in_the_copy() {
+    for file in ["measurements.json.sigstore.json", "measurements.json.sig"] {
+        let pair = with_a_bundle();
+        let before = pair.copy.snapshot("");
+        pair.source
+            .write(&v2(IMAGE, file), Key::default().sign(b"other"));
+        assert!(pair.refresh().succeeds().stderr.contains("stays as it is"));
+        pair.source.remove(&v2(IMAGE, file));
+        pair.refresh().ok();
+        assert_eq!(pair.copy.snapshot(""), before);
+    }
+}
+
+#[test]
+fn a_signature_of_a_lesser_intent_does_not_take_the_place_of_a_better_one() {
+    let pair = Pair::new();
+    let dev = Key::default();
+    let intents = [("release", &pair.source.key), ("dev", &dev)]
+        .map(|(name, key)| json!({"name": name, "keys": [{"pem": key.pem()}]}));
+    let spec = json!({"url": "https://images.test", "signingIntents": intents});
+    let manifest = object("NodeImageRepository", "default", spec).to_string();
+    let refresh = || {
+        nodeimage(["mirror", IMAGE, "--refresh", "--signing-intent", "dev"])
+            .args([
+                "--repository",
+                &pair.source.root(),
+                "--to",
+                &pair.copy.path(""),
+            ])
+            .args(["-f", &pair.source.write("repository.json", &manifest)])
+    };
+    refresh().ok();
+    let before = pair.copy.snapshot("");
+    pair.source.add_signed_by(IMAGE, &dev);
+    refresh().ok();
+    assert_eq!(pair.copy.snapshot(""), before);
+}
+
+#[test]
+fn a_signed_table_gives_way_only_to_one_that_is_verified() {
+    let pair = Pair::new();
+    let key = Key::default();
+    let path = v2(IMAGE, "info.json");
+    let sign = |key| {
+        pair.source
+            .write_signed(&path, pair.source.read(&path), key);
+    };
+    sign(&key);
+    pair.refresh().ok();
+
+    let region = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-1"});
+    pair.source
+        .edit_table(IMAGE, |table| entries(table).push(region));
+    let stranger = Key::default();
+    sign(&stranger);
+    let with_the_key = || pair.refresh().args(["--lookup-table-key", &key.public()]);
+    pair.assert_is_refused(pair.refresh(), "SignatureInvalid");
+    pair.assert_is_refused(with_the_key(), "SignatureInvalid");
+
+    sign(&key);
+    with_the_key().ok();
+    assert_eq!(
+        pair.copy.snapshot("constellation/v2"),
+        pair.source.snapshot("constellation/v2")
+    );
 }

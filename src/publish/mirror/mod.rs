@@ -4,6 +4,7 @@
 mod files;
 mod moves;
 mod replacing;
+mod signatures;
 mod verified;
 
 use url::Url;
@@ -11,13 +12,13 @@ use url::Url;
 pub use self::files::SBOM_FORMATS;
 use self::files::{Files, Origin, RawImage};
 use self::moves::Moves;
-use self::verified::Verified;
+use self::signatures::Judge;
+use self::verified::{MeasurementsFile, Verified};
 use super::directory::{SignedDocument, Writer};
 use crate::api::Failure;
 use crate::image::name::ImageName;
 use crate::image::target::Csp;
 use crate::resolve::Pipeline;
-use crate::resolve::locate::Located;
 use crate::trust::policy::Demand;
 
 pub struct Mirror<'a> {
@@ -93,18 +94,28 @@ impl Mirror<'_> {
             directory.listed(&name.stream)?;
         }
 
+        let policy = &self.from.repository.policy;
+        let table = &image.table_file;
+        if let Some(copied_at) = directory.table_path(name) {
+            signatures::refuse_unverified_table(directory, &copied_at, table, policy)?;
+        }
+
+        let judge = |signers| Judge {
+            policy,
+            signers,
+            warn: self.warn,
+        };
         let mut documents = Vec::new();
-        for file in &image.measurements {
-            documents.push((file.located.place.as_str(), (&file.located).into()));
+        for MeasurementsFile { located, .. } in &image.measurements {
+            let merged = judge(policy.signers()).merge(directory, located)?;
+            documents.push((located.place.as_str(), merged));
         }
-        let Located {
-            place, document, ..
-        } = &image.table_file;
-        if moves.is_empty() {
-            documents.push((place, (&image.table_file).into()));
+        let new_table = if moves.is_empty() {
+            judge(policy.table_signers.iter().flatten().collect()).merge(directory, table)?
         } else {
-            documents.push((place, SignedDocument::unsigned(moves.apply(document)?)));
-        }
+            SignedDocument::unsigned(moves.apply(&table.document)?)
+        };
+        documents.push((&table.place, new_table));
         Ok(documents)
     }
 
