@@ -11,36 +11,48 @@ use super::session::Session;
 use super::versions::StreamFlags;
 use crate::api::{Failure, Reason};
 use crate::image::firmware;
-use crate::image::name::ImageName;
+use crate::image::name::{ImageName, Stream};
+use crate::image::oci::{OciUrl, Prefix};
 use crate::image::target::{Csp, Variant};
 use crate::image::versions::Range;
 use crate::publish;
 use crate::publish::mirror::Mirror;
+use crate::publish::mirror::oci::{DiskMirror, Evidence};
+use crate::resolve::Pipeline;
 use crate::source::parse_url;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The images to copy
+    /// The images to copy: names, or oci:// URLs
     #[arg(required_unless_present_any = ["versions", "attestation"], conflicts_with = "lookup_table")]
     image: Vec<String>,
     /// The repository directory to copy into, which is created if need be
-    #[arg(long, value_name = "DIR")]
-    to: String,
+    #[arg(long, value_name = "DIR", required_unless_present = "to_registry")]
+    to: Option<String>,
+    /// Copy OCI disks and their attachments below this place: those of --csp, else all. An unsigned
+    /// table is pointed there
+    #[arg(long, value_name = "HOST[/PATH]", value_parser = |given: &str| given.parse::<Prefix>().map_err(|error| error.to_string()))]
+    to_registry: Option<Prefix>,
     /// Copy every listed version in this semver range, such as ">=2.23"
-    #[arg(long, value_name = "RANGE", conflicts_with = "lookup_table")]
+    #[arg(
+        long,
+        value_name = "RANGE",
+        requires = "to",
+        conflicts_with = "lookup_table"
+    )]
     versions: Option<Range>,
     /// Copy the firmware versions that "latest" stands for in this variant's configs; repeat for
     /// more
-    #[arg(long, value_name = "VARIANT", value_parser = firmware::parse_variant)]
+    #[arg(long, value_name = "VARIANT", requires = "to", value_parser = firmware::parse_variant)]
     attestation: Vec<Variant>,
     /// Copy raw images too: those of --csp, else all
-    #[arg(long)]
+    #[arg(long, requires = "to")]
     raw_images: bool,
     /// The URL that the copy is served at. An unsigned table's download URLs are pointed there
     #[arg(long, value_name = "URL", requires = "raw_images", value_parser = |given: &str| parse_url(given, true))]
     base_url: Option<Url>,
     /// Fetch the documents of images that are already copied again, for regions or signatures that
-    /// are new
+    /// are new, and let a tag such as "stable" move on
     #[arg(long)]
     refresh: bool,
     #[command(flatten)]
@@ -49,12 +61,42 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
+/// The images on the command line, by where they are copied to.
+struct Wanted {
+    names: BTreeSet<ImageName>,
+    /// Each with its place in the destination.
+    urls: Vec<(OciUrl, OciUrl)>,
+}
+
+impl Args {
+    fn wanted(&self) -> Result<Wanted, Failure> {
+        let mut names = BTreeSet::new();
+        let mut urls = Vec::new();
+        for image in &self.image {
+            if !OciUrl::is_meant(image) {
+                names.insert(image.parse()?);
+                continue;
+            }
+            let url: OciUrl = image.parse()?;
+            let Some(registry) = &self.to_registry else {
+                return Err(Reason::InvalidImageName.because(format!(
+                    "{url} can be copied only to a registry; add --to-registry"
+                )));
+            };
+            let destination = registry.place_for(&url)?;
+            urls.push((url, destination));
+        }
+        if let (Some(name), None) = (names.first(), &self.to) {
+            return Err(Reason::InvalidSpec.because(format!(
+                "the documents of {name} need a directory; add --to"
+            )));
+        }
+        Ok(Wanted { names, urls })
+    }
+}
+
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let mut names = args
-        .image
-        .iter()
-        .map(|image| image.parse())
-        .collect::<Result<BTreeSet<ImageName>, _>>()?;
+    let Wanted { mut names, urls } = args.wanted()?;
     let clouds = args
         .flags
         .target
@@ -65,47 +107,77 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let from = session.pipeline(&source)?;
     let demand = session.demand(&source)?;
     if let Some(range) = &args.versions {
-        let stream = args.stream.stream(None)?;
-        let mut listed = from.versions(&stream, range).await?;
-        listed.retain(|version| range.admits(&stream, version));
-        if listed.is_empty() {
-            return Err(
-                Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))
-            );
-        }
-        names.extend(listed.into_iter().map(|version| stream.image(version)));
+        names.extend(in_range(from, &args.stream.stream(None)?, range).await?);
     }
 
-    let writer = super::publish::lock(args.to.trim().as_ref())?;
-    let copy = session.repository_at(Some(&args.to))?;
     let mut failures = Vec::new();
-    for name in &names {
-        let mirror = Mirror {
-            from,
-            copy: session.pipeline(&copy)?,
-            writer: &writer,
+    if let Some(directory) = &args.to {
+        let writer = super::publish::lock(directory.trim().as_ref())?;
+        let copy = session.repository_at(Some(directory))?;
+        for name in &names {
+            let mirror = Mirror {
+                from,
+                copy: session.pipeline(&copy)?,
+                writer: &writer,
+                demand,
+                refresh: args.refresh,
+                clouds: &clouds,
+                with_raw_images: args.raw_images,
+                base_url: args.base_url.as_ref(),
+                registry: args.to_registry.as_ref(),
+                progress: &output::progress(),
+                warn: &output::warn,
+            };
+            report(name, mirror.image(name).await, &mut failures)?;
+        }
+        for variant in &args.attestation {
+            let outcome = publish::firmware::mirror(from, &writer, demand, *variant).await;
+            report(variant, outcome, &mut failures)?;
+        }
+    }
+    for (url, destination) in &urls {
+        let mirror = DiskMirror {
+            pipeline: from,
             demand,
             refresh: args.refresh,
-            raw_images: if args.raw_images { &clouds } else { &[] },
-            base_url: args.base_url.as_ref(),
             progress: &output::progress(),
             warn: &output::warn,
         };
-        report(name, mirror.image(name).await, &mut failures)?;
+        let outcome = match mirror.plan(url, destination, &Evidence::Attachments).await {
+            Ok(copy) => copy.carry_out().await,
+            Err(failure) => Err(session.with_hint(failure).within(url)),
+        };
+        report(destination, outcome, &mut failures)?;
     }
-    for variant in &args.attestation {
-        report(
-            variant,
-            publish::firmware::mirror(from, &writer, demand, *variant).await,
-            &mut failures,
-        )?;
-    }
+
     let what = if args.attestation.is_empty() {
         "images"
     } else {
         "copies"
     };
-    output::summarize(&failures, names.len() + args.attestation.len(), what)
+    output::summarize(
+        &failures,
+        names.len() + urls.len() + args.attestation.len(),
+        what,
+    )
+}
+
+async fn in_range(
+    from: Pipeline<'_>,
+    stream: &Stream,
+    range: &Range,
+) -> Result<Vec<ImageName>, Failure> {
+    let mut listed = from.versions(stream, range).await?;
+    listed.retain(|version| range.admits(stream, version));
+    if listed.is_empty() {
+        return Err(
+            Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))
+        );
+    }
+    Ok(listed
+        .into_iter()
+        .map(|version| stream.image(version))
+        .collect())
 }
 
 /// One failure does not end the run. `outcome` says whether anything was copied.

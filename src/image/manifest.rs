@@ -115,6 +115,11 @@ impl Descriptor {
         self.annotations.get(DISK_TYPE).map(String::as_str)
     }
 
+    /// The format that an index says an entry has.
+    pub fn listed_format(&self) -> Option<DiskFormat> {
+        format_of(self.disk_type()?)
+    }
+
     pub fn title(&self) -> &str {
         self.annotations.get(TITLE).map_or("", String::as_str)
     }
@@ -165,6 +170,11 @@ impl Manifest {
             return Err(malformed("it is both an index and a manifest"));
         }
         Ok(manifest)
+    }
+
+    /// Its config and its layers.
+    pub fn blobs(&self) -> impl Iterator<Item = &Descriptor> {
+        self.config.iter().chain(&self.layers)
     }
 
     pub fn is_index(&self) -> bool {

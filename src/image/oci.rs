@@ -129,6 +129,44 @@ impl FromStr for OciUrl {
     }
 }
 
+/// `HOST[/PATH]`: a place in a registry below which repositories keep their names.
+#[derive(Debug, Clone)]
+pub struct Prefix(String);
+
+impl Prefix {
+    /// The same repository, tag and digest here.
+    pub fn place_for(&self, url: &OciUrl) -> Result<OciUrl, NameError> {
+        let repository: OciUrl = format!("oci://{}/{}", self.0, url.repository).parse()?;
+        Ok(OciUrl {
+            tag: url.tag.clone(),
+            digest: url.digest.clone(),
+            ..repository
+        })
+    }
+
+    pub fn holds(&self, url: &OciUrl) -> bool {
+        format!("{}/{}", url.host, url.repository).starts_with(&format!("{}/", self.0))
+    }
+}
+
+impl FromStr for Prefix {
+    type Err = NameError;
+
+    fn from_str(given: &str) -> Result<Self, NameError> {
+        let prefix = without_scheme(given)
+            .unwrap_or(text::trim(given))
+            .trim_end_matches('/');
+        // The text is not repeated, since it may hold a password.
+        let wrong = || NameError("it is HOST[:PORT][/PATH], with no login, tag or digest".into());
+        let below: OciUrl = format!("oci://{prefix}/a/b").parse().map_err(|_| wrong())?;
+        let place = format!("{}/{}", below.host, below.repository);
+        place
+            .strip_suffix("/a/b")
+            .map(|prefix| Self(prefix.into()))
+            .ok_or_else(wrong)
+    }
+}
+
 impl fmt::Display for OciUrl {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "oci://{}/{}", self.host, self.repository)?;
@@ -145,6 +183,37 @@ impl fmt::Display for OciUrl {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn below_a_prefix_a_repository_keeps_its_name_and_its_tag() {
+        let url = "oci://quay.io/team/os:1".parse().unwrap();
+        for (prefix, place) in [
+            ("registry.test:5000", "oci://registry.test:5000/team/os:1"),
+            (
+                " OCI://Registry.test/Mirror/ ",
+                "oci://registry.test/mirror/team/os:1",
+            ),
+        ] {
+            let prefix: Prefix = prefix.parse().unwrap();
+            let found = prefix.place_for(&url).unwrap();
+            assert_eq!(found.to_string(), place);
+            assert!(prefix.holds(&found) && !prefix.holds(&url));
+        }
+    }
+
+    #[test]
+    fn a_prefix_is_no_more_than_a_host_and_a_path() {
+        for wrong in [
+            "",
+            "https://registry.test",
+            "registry.test/os:1",
+            "me:secret@registry.test",
+            "host/../a",
+        ] {
+            let message = wrong.parse::<Prefix>().unwrap_err().to_string();
+            assert!(!message.contains("secret"), "{message}");
+        }
+    }
 
     #[test]
     fn every_way_to_write_a_location_is_read() {

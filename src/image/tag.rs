@@ -92,6 +92,11 @@ fn without_last_word<'a>(text: &'a str, words: &[&'static str]) -> Option<(&'a s
     })
 }
 
+/// Such a tag stands for one image for good.
+pub fn is_a_version(tag: &str) -> bool {
+    Claim::of(tag).version.is_some()
+}
+
 /// Refuses an image that its tag passes off as another.
 pub fn check(url: &OciUrl, signed: &ImageName) -> Result<(), DocumentError> {
     match &url.tag {

@@ -13,6 +13,7 @@ use crate::image::manifest::{EMPTY_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, Store
 use crate::image::measurements::Measurements;
 use crate::resolve::attachments::attachments;
 use crate::resolve::disk::FoundDisk;
+use crate::source::http::Body;
 use crate::source::registry::{BYTES_TYPE, Registry};
 
 const FILE_NAME: &str = "measurements.json";
@@ -116,6 +117,8 @@ async fn push_blob(
 ) -> Result<Value, Failure> {
     let digest = Digest::sha256(&bytes);
     let descriptor = json!({"mediaType": media_type, "digest": digest, "size": bytes.len()});
-    registry.push_blob(&digest, bytes.into()).await?;
+    registry
+        .push_blob(&digest, Body::Memory(bytes.into()))
+        .await?;
     Ok(descriptor)
 }

@@ -64,7 +64,7 @@ async fn read_if_measurements(
 }
 
 /// The document and the signatures that the manifest of an attachment holds.
-pub async fn read_files(registry: &Registry<'_>, manifest: &Manifest) -> Result<Located, Failure> {
+async fn read_files(registry: &Registry<'_>, manifest: &Manifest) -> Result<Located, Failure> {
     let is_signature = |layer: &&Descriptor| {
         SIGNATURE_SUFFIXES
             .iter()

@@ -29,6 +29,8 @@ pub enum Content {
     StoredDisk(Option<DiskFormat>),
     /// An SBOM, or computed measurements.
     Artifact,
+    /// Anything from a registry, which is saved as it is stored.
+    Blob,
 }
 
 #[derive(Clone, Copy)]
@@ -142,7 +144,7 @@ impl Transfer<'_> {
         let mut parts = Parts::open(output, identity, Hasher::like(self.digest))?;
         let is_unpacked = match self.content {
             Content::Disk(_) => true,
-            Content::StoredDisk(_) => false,
+            Content::StoredDisk(_) | Content::Blob => false,
             Content::Artifact => first.is_some_and(|download| download.is_encoded),
         };
         if is_unpacked {
@@ -288,7 +290,7 @@ impl Transfer<'_> {
         let checked = match self.content {
             Content::Disk(format) => disk_file::check_unpacked(&whole, format),
             Content::StoredDisk(format) => disk_file::check_stored(&whole, format),
-            Content::Artifact => Ok(()),
+            Content::Artifact | Content::Blob => Ok(()),
         };
         checked.map_err(|failure| failure.within("the download"))?;
         whole
@@ -309,7 +311,7 @@ impl Transfer<'_> {
     fn most_bytes(&self) -> u64 {
         match self.content {
             Content::Artifact => limits::ARTIFACT_BYTES as u64,
-            Content::Disk(_) | Content::StoredDisk(_) => u64::MAX,
+            Content::Disk(_) | Content::StoredDisk(_) | Content::Blob => u64::MAX,
         }
     }
 

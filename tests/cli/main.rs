@@ -30,6 +30,7 @@ macro_rules! on_every_registry {
     };
 }
 
+mod air_gap;
 mod corpus;
 mod downloads;
 mod export;

@@ -3,20 +3,27 @@
 
 mod files;
 mod moves;
+pub mod oci;
 mod replacing;
 mod signatures;
+mod tree;
 mod verified;
+
+use std::collections::BTreeMap;
 
 use url::Url;
 
 pub use self::files::SBOM_FORMATS;
 use self::files::{Files, Origin, RawImage};
 use self::moves::Moves;
+use self::oci::{DiskCopy, DiskMirror, Evidence};
 use self::signatures::Judge;
 use self::verified::{MeasurementsFile, Verified};
 use super::directory::{SignedDocument, Writer};
 use crate::api::Failure;
+use crate::image::digest::Digest;
 use crate::image::name::ImageName;
+use crate::image::oci::{OciUrl, Prefix};
 use crate::image::target::Csp;
 use crate::resolve::Pipeline;
 use crate::trust::policy::Demand;
@@ -29,9 +36,12 @@ pub struct Mirror<'a> {
     pub demand: Demand,
     /// Fetches an image's documents again, for regions that its table has gained.
     pub refresh: bool,
-    /// The clouds whose raw images are copied.
-    pub raw_images: &'a [Csp],
+    /// The clouds whose disks may be copied.
+    pub clouds: &'a [Csp],
+    pub with_raw_images: bool,
     pub base_url: Option<&'a Url>,
+    /// Where the disks that are in a registry are copied to.
+    pub registry: Option<&'a Prefix>,
     pub progress: &'a dyn Fn(u64, Option<u64>),
     pub warn: &'a dyn Fn(&str),
 }
@@ -43,10 +53,18 @@ struct Work<'a> {
     /// Whether the documents come from the source, and not from the copy itself.
     is_fetched: bool,
     raw_images: Vec<RawImage<'a>>,
+    /// By their references in the table.
+    oci_disks: BTreeMap<&'a str, OciDisk<'a>>,
+}
+
+struct OciDisk<'a> {
+    source: OciUrl,
+    destination: OciUrl,
+    signed_digests: Vec<&'a Digest>,
 }
 
 impl Mirror<'_> {
-    /// Returns whether the image had to be fetched.
+    /// Returns whether anything had to be fetched, beside raw images.
     pub async fn image(&self, name: &ImageName) -> Result<bool, Failure> {
         let present = if self.refresh {
             None
@@ -60,22 +78,79 @@ impl Mirror<'_> {
             Some(image) => image,
             None => verified::fetch(self.from, name, self.demand, self.warn).await?,
         };
+        let raw_images = if self.with_raw_images {
+            files::raw_images(name, &image, self.clouds, self.warn)
+        } else {
+            Vec::new()
+        };
         let work = Work {
             name,
             image: &image,
             is_fetched,
-            raw_images: files::raw_images(name, &image, self.raw_images, self.warn),
+            raw_images,
+            oci_disks: self.oci_disks(&image, is_fetched)?,
         };
 
         let documents = self.plan_documents(&work)?;
-        self.copy_large_files(&work).await?;
+        let disk_copies = self.plan_disk_copies(&work).await?;
+        let has_pushed = self.copy_large_files(&work, &disk_copies).await?;
         for (path, document) in documents {
             self.writer.write_signed(path, &document)?;
         }
         if !name.is_uid() {
             self.writer.add_to_lists(name)?;
         }
-        Ok(is_fetched)
+        Ok(is_fetched || has_pushed)
+    }
+
+    fn oci_disks<'a>(
+        &self,
+        image: &'a Verified,
+        is_fetched: bool,
+    ) -> Result<BTreeMap<&'a str, OciDisk<'a>>, Failure> {
+        let mut disks = BTreeMap::new();
+        let Some(registry) = self.registry else {
+            return Ok(disks);
+        };
+        for entry in &image.table.entries {
+            if !self.clouds.contains(&entry.platform.csp) || !OciUrl::is_meant(&entry.reference) {
+                continue;
+            }
+            let source: OciUrl = entry.reference.parse()?;
+            // The copy's own table may point at the destination already.
+            let destination = if !is_fetched && registry.holds(&source) {
+                source.clone()
+            } else {
+                registry.place_for(&source)?
+            };
+            let disk = disks.entry(entry.reference.as_str()).or_insert(OciDisk {
+                source,
+                destination,
+                signed_digests: Vec::new(),
+            });
+            disk.signed_digests
+                .extend(image.disk_digest(entry.platform));
+        }
+        Ok(disks)
+    }
+
+    async fn plan_disk_copies(&self, work: &Work<'_>) -> Result<Vec<DiskCopy<'_>>, Failure> {
+        let mirror = DiskMirror {
+            pipeline: self.from,
+            demand: self.demand,
+            refresh: self.refresh,
+            progress: self.progress,
+            warn: self.warn,
+        };
+        let mut copies = Vec::new();
+        for disk in work.oci_disks.values() {
+            let evidence = Evidence::Table(disk.signed_digests.clone());
+            let planned = mirror
+                .plan(&disk.source, &disk.destination, &evidence)
+                .await;
+            copies.push(planned.map_err(|failure| failure.within(&disk.source))?);
+        }
+        Ok(copies)
     }
 
     /// The documents as the copy will have them, by path and in the order of writing.
@@ -128,6 +203,9 @@ impl Mirror<'_> {
                 moves.add_file(&image.entry.reference, base, path);
             }
         }
+        for (reference, disk) in &work.oci_disks {
+            moves.add_disk_in_registry(reference, &disk.destination);
+        }
         let table = &work.image.table_file;
         if !moves.is_empty() && !table.signatures.is_empty() {
             (self.warn)(&format!(
@@ -140,8 +218,12 @@ impl Mirror<'_> {
     }
 
     /// A refusal takes back what was downloaded before it. After an outage that stays, so that the
-    /// next run goes on from there.
-    async fn copy_large_files(&self, work: &Work<'_>) -> Result<(), Failure> {
+    /// next run goes on from there. Returns whether anything was pushed to the registry.
+    async fn copy_large_files(
+        &self,
+        work: &Work<'_>,
+        disk_copies: &[DiskCopy<'_>],
+    ) -> Result<bool, Failure> {
         let files = Files::new(self.from.source, self.writer, self.progress);
         let copy_all = async {
             if work.is_fetched {
@@ -150,9 +232,13 @@ impl Mirror<'_> {
             for image in &work.raw_images {
                 files.copy_raw_image(image).await?;
             }
-            Ok(())
+            let mut has_pushed = false;
+            for copy in disk_copies {
+                has_pushed |= copy.carry_out().await?;
+            }
+            Ok(has_pushed)
         };
-        let outcome: Result<(), Failure> = copy_all.await;
+        let outcome: Result<bool, Failure> = copy_all.await;
         if let Err(failure) = &outcome
             && !failure.reason.is_passing()
         {

@@ -7,6 +7,7 @@ use url::Url;
 
 use crate::api::Failure;
 use crate::image::document;
+use crate::image::oci::OciUrl;
 use crate::image::table::download_url;
 use crate::publish::directory::pretty;
 use crate::source::below;
@@ -17,13 +18,18 @@ pub struct Moves(HashMap<String, Place>);
 
 enum Place {
     /// A file at this path of the repository, which is served at `base`.
-    File { base: Url, path: String },
+    File {
+        base: Url,
+        path: String,
+    },
+    Registry(OciUrl),
 }
 
 impl Place {
     fn reference(&self) -> String {
         match self {
             Self::File { base, path } => below(base, path).into(),
+            Self::Registry(url) => url.to_string(),
         }
     }
 
@@ -33,6 +39,7 @@ impl Place {
             Self::File { path, .. } => {
                 download_url(reference).is_some_and(|url| url.path().ends_with(path))
             }
+            Self::Registry(url) => reference.parse().as_ref() == Ok(url),
         }
     }
 }
@@ -45,6 +52,11 @@ impl Moves {
                 base: base.clone(),
                 path: path.into(),
             });
+    }
+
+    pub fn add_disk_in_registry(&mut self, reference: &str, copy: &OciUrl) {
+        self.0
+            .insert(reference.into(), Place::Registry(copy.clone()));
     }
 
     pub fn is_empty(&self) -> bool {

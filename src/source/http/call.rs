@@ -1,10 +1,10 @@
 //! A request that is still to be sent.
 
-use bytes::Bytes;
 use reqwest::Method;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
+use super::body::Body;
 use crate::source::Freshness;
 
 #[derive(Clone)]
@@ -12,7 +12,7 @@ pub struct Call {
     pub(super) method: Method,
     pub url: Url,
     pub(super) headers: HeaderMap,
-    pub(super) body: Option<Bytes>,
+    pub(super) body: Option<Body>,
     pub(super) authorization: Option<HeaderValue>,
     pub(super) pace: Option<Freshness>,
 }
@@ -29,15 +29,23 @@ impl Call {
         }
     }
 
+    /// The same request, for the head of its answer alone.
+    pub fn for_the_head(self) -> Self {
+        Self {
+            method: Method::HEAD,
+            ..self
+        }
+    }
+
     /// The length is named even for an empty body, since some servers demand it (RFC 9110, 8.6).
     pub fn sending(
         self,
         method: Method,
         content_type: &'static str,
-        body: impl Into<Bytes>,
+        body: impl Into<Body>,
     ) -> Self {
         let body = body.into();
-        let length = HeaderValue::from(body.len());
+        let length = HeaderValue::from(body.size());
         let call = Self {
             method,
             body: Some(body),

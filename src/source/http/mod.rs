@@ -1,5 +1,6 @@
 //! HTTP with a deadline and a size limit, and redirects that credentials do not follow.
 
+mod body;
 mod call;
 mod explanation;
 mod reply;
@@ -15,6 +16,7 @@ use reqwest::header::{self, HeaderValue};
 use reqwest::{Client, Method, Response, StatusCode, Version};
 use url::Url;
 
+pub use self::body::Body;
 pub use self::call::Call;
 pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 use self::tls::Tls;
@@ -163,7 +165,7 @@ impl Http {
                     .clone()
                     .map(|value| (header::AUTHORIZATION, value)),
             );
-            *request.body_mut() = call.body.clone().map(Into::into);
+            *request.body_mut() = call.body.as_ref().map(Body::for_one_request);
             let mut response = self
                 .client(route)?
                 .execute(request)
@@ -207,8 +209,9 @@ impl Http {
         let urgent = call.pace.is_none_or(|pace| pace.urgent);
         let measured = async {
             let started = Instant::now();
-            let reply = tokio::time::timeout(timeout, self.read(call, &server, limit)).await;
-            let reply = reply.unwrap_or_else(|_| Err(too_slow(&server, timeout)));
+            let body = call.body.clone();
+            let reply = body::unless_stalled(body, timeout, self.read(call, &server, limit)).await;
+            let reply = reply.unwrap_or_else(|| Err(too_slow(&server, timeout)));
             meters::REQUEST_SECONDS.observe(started.elapsed().as_secs_f64());
             let result = match reply.as_ref().map(|reply| reply.head.status.as_u16()) {
                 Ok(200..=299) => "ok",

@@ -105,7 +105,7 @@ impl Authenticator<'_> {
         let head = head_of(&mut answer);
         if head.status == StatusCode::UNAUTHORIZED
             && head.direct
-            && let Some(grant) = self.meet_challenge(head, session.is_plain_http).await?
+            && let Some(grant) = Box::pin(self.meet_challenge(head, session.is_plain_http)).await?
         {
             session.authorization = Some(grant.authorization);
             session.expires = Instant::now() + grant.lifetime;

@@ -13,7 +13,7 @@ use crate::image::manifest::{
 };
 use crate::image::text::quoted;
 use crate::source::address::authority;
-use crate::source::http::{Call, Head};
+use crate::source::http::{Body, Call, Head};
 
 pub const BYTES_TYPE: &str = "application/octet-stream";
 
@@ -30,6 +30,19 @@ impl Receipt {
 }
 
 impl Registry<'_> {
+    pub async fn has_blob(&self, digest: &Digest) -> Result<bool, Failure> {
+        self.has(&format!("blobs/{digest}")).await
+    }
+
+    pub async fn has_manifest(&self, digest: &Digest) -> Result<bool, Failure> {
+        self.has(&format!("manifests/{digest}")).await
+    }
+
+    async fn has(&self, path: &str) -> Result<bool, Failure> {
+        let reply = self.fetch(self.call(path)?.for_the_head(), 0).await?;
+        Ok(reply.head.missing()?.is_none())
+    }
+
     /// `selector` is a tag or the manifest's digest.
     pub async fn push_manifest(
         &self,
@@ -60,7 +73,7 @@ impl Registry<'_> {
     }
 
     /// In one piece, which is the only way that every registry offers.
-    pub async fn push_blob(&self, digest: &Digest, bytes: Bytes) -> Result<(), Failure> {
+    pub async fn push_blob(&self, digest: &Digest, content: Body) -> Result<(), Failure> {
         let start = self
             .call("blobs/uploads/")?
             .sending(Method::POST, BYTES_TYPE, Bytes::new());
@@ -74,7 +87,7 @@ impl Registry<'_> {
             .append_pair("digest", &digest.to_string());
 
         let is_at_the_registry = authority(&url) == authority(&start.url);
-        let upload = Call::get(url).sending(Method::PUT, BYTES_TYPE, bytes);
+        let upload = Call::get(url).sending(Method::PUT, BYTES_TYPE, content);
         let head = if is_at_the_registry {
             self.write(upload).await?
         } else {
