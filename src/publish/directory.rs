@@ -161,9 +161,9 @@ impl Directory {
             let on_disk = self.root.join(&folder);
             let list = || fs::read_dir(&on_disk)?.collect::<io::Result<Vec<_>>>();
             for entry in list().map_err(|error| Failure::file(&on_disk, error))? {
-                let file_name = entry.file_name().to_string_lossy().into_owned();
-                let is_leftover = file_name.starts_with(file::TEMPORARY);
-                if file_name.starts_with('.') && !is_leftover {
+                let is_leftover = file::is_temporary(&entry.path());
+                let is_hidden = entry.file_name().as_encoded_bytes().starts_with(b".");
+                if is_hidden && !is_leftover {
                     continue;
                 }
                 let path = folder.join(entry.file_name());
@@ -272,11 +272,7 @@ impl Writer {
     /// Removes a file or what a killed command left, and the folders that are empty without it.
     pub fn remove(&self, path: &str) -> Result<(), Failure> {
         let file = self.directory.path(path);
-        let is_leftover = file.file_name().is_some_and(|name| {
-            name.as_encoded_bytes()
-                .starts_with(file::TEMPORARY.as_bytes())
-        });
-        let removed = if is_leftover && file.is_dir() {
+        let removed = if file::is_temporary(&file) && file.is_dir() {
             fs::remove_dir_all(&file)
         } else {
             fs::remove_file(&file)

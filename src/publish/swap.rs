@@ -45,11 +45,15 @@ pub fn replace_signed(
     swapped.and(cleaned)
 }
 
-/// Makes a second folder with the same files and links, hidden ones too.
+/// Makes a second folder with the same files and links, hidden ones too, less what a killed command
+/// left.
 fn link_all(folder: &Path, copy: &Path) -> io::Result<()> {
     fs::create_dir(copy)?;
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
+        if file::is_temporary(&entry.path()) {
+            continue;
+        }
         let copied = copy.join(entry.file_name());
         if entry.file_type()?.is_dir() {
             link_all(&entry.path(), &copied)?;

@@ -17,6 +17,11 @@ pub const TEMPORARY: &str = ".nodeimage-tmp-";
 /// As many as Linux follows.
 const MOST_LINKS: usize = 40;
 
+pub fn is_temporary(path: &Path) -> bool {
+    path.file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(TEMPORARY.as_bytes()))
+}
+
 /// Reads a file that the user named. `-` is standard input.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
     if path == Path::new("-") {

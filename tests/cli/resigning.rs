@@ -108,7 +108,8 @@ fn the_signed_measurements_of_another_image_are_not_signed_under_this_name() {
     let (repo, _) = published();
     let other = measurements("v2.23.0").to_string();
     repo.write_signed(&v2(IMAGE, "measurements.json"), other, &repo.key);
-    let run = resign(&repo, &Key::default()).args(["--key", &repo.key.public()]);
+    let new = Key::default();
+    let run = resign(&repo, &new).args(["--key", &repo.key.public()]);
     assert_is_refused(&repo, run, "DocumentMismatch");
 }
 
