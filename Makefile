@@ -19,7 +19,7 @@ cluster:
 
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 test: lint
-	for tool in etcd cosign oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	for tool in etcd cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 	$(MAKE) demo
 

@@ -171,3 +171,25 @@ fn a_tag_in_a_private_registry_is_followed_up_and_never_down() {
         "SourceDisabled",
     );
 }
+
+#[test]
+fn the_operator_runs_no_credential_helper_and_says_so() {
+    let stage = Stage::aws(&[]);
+    let registry = Registry::default();
+    registry.push("os:1", "os.raw", b"disk", "");
+    let ca =
+        json!({"metadata": {"name": "ca"}, "stringData": {"ca.crt": registry.pki.text("ca.crt")}});
+    stage.api.create(SECRETS, &ca);
+    stage.edit(REPOSITORY, json!({"certSecretRef": {"name": "ca"}}));
+    let logins = registry
+        .files
+        .write("helped.json", json!({"credsStore": "test"}).to_string());
+
+    let _operator = stage.operator(&format!("--registry-auth-file {logins}"));
+    let path = stage.add_image(
+        "disk",
+        json!({"image": format!("oci://{}/os:1", registry.host)}),
+    );
+    let message = stage.says(&path, "Unauthorized");
+    assert!(message.contains("the operator runs no helper"), "{message}");
+}
