@@ -1,4 +1,4 @@
-//! The real binary against local servers, real cosign and a real registry.
+//! The real binary against local servers, real cosign and real registries.
 #![allow(
     clippy::unwrap_used,
     clippy::expect_used,
