@@ -23,7 +23,6 @@ use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
 use crate::publish::{attach, build};
-use crate::resolve::Pipeline;
 use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
 use crate::source::registry::Registry;
@@ -286,9 +285,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     check_given_signature(&release, &session, trusted).await?;
 
     let attachment = match &args.attach {
-        Some(url) => {
-            prepare_attachment(&mut release, &url.parse()?, &args.target, pipeline).await?
-        }
+        Some(url) => prepare_attachment(&mut release, &url.parse()?, &args.target, trusted).await?,
         None => None,
     };
     if let Some(path) = &args.signing.to_sign {
@@ -340,7 +337,8 @@ async fn check_given_signature(
         document.clone().into(),
         [signature.clone().into()],
     );
-    trusted.verify_measurements(&located, &release.name).await
+    trusted.verify_measurements(&located, &release.name).await?;
+    Ok(())
 }
 
 /// Where the measurements go once they are signed.
@@ -354,8 +352,9 @@ async fn prepare_attachment<'a>(
     release: &mut Release,
     url: &OciUrl,
     target: &TargetFlags,
-    pipeline: Pipeline<'a>,
+    trusted: Trusted<'a>,
 ) -> Result<Option<Attachment<'a>>, Failure> {
+    let pipeline = trusted.pipeline;
     tag::check(url, &release.name)?;
     let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
     let architecture = target.architecture.ok_or_else(|| {
@@ -371,9 +370,17 @@ async fn prepare_attachment<'a>(
         csp: target.csp,
         variant: target.attestation_variant,
     };
+    let is_named_by_digest = disk.asked_by_digest || release.measurements.names_disk(&disk.digest);
     release.bind_oci_disk(url, &disk, platforms);
     if !attach::is_needed(&registry, &disk, &release.measurements, &release.signing).await? {
+        output::say(&format!(
+            "{} has these measurements attached already",
+            disk.url
+        ));
         return Ok(None);
+    }
+    if release.resign && !is_named_by_digest {
+        attach::check_was_signed_before(&registry, &disk, &release.name, trusted).await?;
     }
     registry.check_can_list_referrers(&disk.manifest).await?;
     Ok(Some(Attachment { registry, disk }))

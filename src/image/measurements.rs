@@ -207,6 +207,12 @@ impl Measurements {
         self.csp.is_none()
     }
 
+    /// Whether any entry is for the disk with this digest.
+    pub fn names_disk(&self, digest: &Digest) -> bool {
+        let mut entries = self.entries.values();
+        entries.any(|entry| entry.disk_digest.as_ref() == Some(digest))
+    }
+
     /// Adds an entry, unless another one for its platform says something else.
     pub fn add(&mut self, platform: Platform, entry: Entry) -> Result<(), DocumentError> {
         if self

@@ -6,11 +6,13 @@ use futures::StreamExt;
 use serde_json::{Value, json};
 
 use super::directory::SignedDocument;
+use super::provenance::Trusted;
 use super::signing::Signing;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::manifest::{EMPTY_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, StoredManifest, TITLE};
 use crate::image::measurements::Measurements;
+use crate::image::name::ImageName;
 use crate::resolve::attachments::attachments;
 use crate::resolve::disk::FoundDisk;
 use crate::source::http::Body;
@@ -26,11 +28,7 @@ pub async fn is_needed(
     new: &Measurements,
     signing: &Signing,
 ) -> Result<bool, Failure> {
-    if !new
-        .entries
-        .values()
-        .any(|entry| entry.disk_digest.as_ref() == Some(&disk.digest))
-    {
+    if !new.names_disk(&disk.digest) {
         return Err(Reason::DigestMismatch.because(format!(
             "no entry of the measurements is for the disk {}; a lookup table must name it by the \
              same URL, and a diskDigest must be its own",
@@ -61,6 +59,33 @@ pub async fn is_needed(
         }
     }
     Ok(needed)
+}
+
+/// Whoever may push could have moved the tag since the disk was first signed. So it is signed anew
+/// only if an attachment that verifies says that it is this image's.
+pub async fn check_was_signed_before(
+    registry: &Registry<'_>,
+    disk: &FoundDisk,
+    name: &ImageName,
+    trusted: Trusted<'_>,
+) -> Result<(), Failure> {
+    let mut attached = pin!(attachments(registry, &disk.manifest).await?);
+    while let Some(attachment) = attached.next().await {
+        let verified = match attachment {
+            Ok(located) => trusted.verify_measurements(&located, name).await,
+            Err(failure) => Err(failure),
+        };
+        match verified {
+            Ok(old) if old.document().names_disk(&disk.digest) => return Ok(()),
+            Err(failure) if failure.reason.is_passing() => return Err(failure),
+            Ok(_) | Err(_) => {}
+        }
+    }
+    Err(Reason::SignatureInvalid.because(format!(
+        "the tag holds {}, and no attachment that verifies says that this is the disk of {name}. Name the old public \
+         key with --key. If it is lost, supply the documents again, and name the disk by the digest from your build",
+        disk.url
+    )))
 }
 
 fn disagree_on(disk: &FoundDisk, old: &Measurements, new: &Measurements) -> bool {

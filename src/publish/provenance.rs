@@ -11,6 +11,7 @@ use crate::image::document;
 use crate::image::name::ImageName;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
+use crate::resolve::verify::VerifiedMeasurements;
 use crate::trust::policy::Demand;
 
 /// The signers that the user trusts: those of `--key` and `--lookup-table-key`.
@@ -26,7 +27,7 @@ impl Trusted<'_> {
         self,
         located: &Located,
         name: &ImageName,
-    ) -> Result<(), Failure> {
+    ) -> Result<VerifiedMeasurements, Failure> {
         let verified = self
             .pipeline
             .verify_measurements(located, Some(name), self.demand)
@@ -37,7 +38,7 @@ impl Trusted<'_> {
                 located.place
             )));
         }
-        Ok(())
+        Ok(verified)
     }
 
     pub async fn check_may_sign_measurements(
@@ -46,14 +47,15 @@ impl Trusted<'_> {
         name: &ImageName,
     ) -> Result<(), Failure> {
         let located = published.located("the published measurements");
-        self.verify_measurements(&located, name).await.map_err(|failure| {
-            with_advice(
+        match self.verify_measurements(&located, name).await {
+            Ok(_) => Ok(()),
+            Err(failure) => Err(with_advice(
                 failure,
                 "They may have been edited, so they are not signed anew. Name the old public key with --key. If it \
                  is lost, or there is no signature, supply the documents again: every --measurements file, with \
                  the same --raw-image or --attach",
-            )
-        })
+            )),
+        }
     }
 
     pub async fn check_may_sign_table(self, published: &SignedDocument) -> Result<(), Failure> {

@@ -129,11 +129,7 @@ impl Release {
             }
         }
         for artifact in self.raw_images() {
-            let is_signed = published
-                .entries
-                .values()
-                .any(|entry| entry.disk_digest.as_ref() == Some(&artifact.digest));
-            if !is_signed {
+            if !published.names_disk(&artifact.digest) {
                 warnings.push(format!(
                     "no signature covers the digest of {}",
                     artifact.source.display()

@@ -398,3 +398,31 @@ fn attachments_that_are_made_side_by_side_all_stay(kind: Kind) {
             .ok();
     }
 }
+
+#[test]
+fn a_new_key_signs_no_disk_that_was_swapped_behind_the_tag() {
+    let registry = Registry::default();
+    let (old, new) = (Key::default(), Key::default());
+    let measured = registry.files.write("measured", for_disk("v2.24.0", None));
+    let attach = |place: &str, key: &Key| {
+        nodeimage([
+            "publish",
+            "v2.24.0",
+            "--attach",
+            &format!("oci://{}/{place}", registry.host),
+        ])
+        .args(["--measurements", &measured, "--signing-key", &key.private()])
+        .words(&registry.flags())
+    };
+    let rotate = |place: &str| attach(place, &new).args(["--resign", "--key", &old.public()]);
+    registry.push("os:kept,swapped", "os.raw", b"disk", "");
+    attach("os:kept", &old).ok();
+    let (swapped, _) = registry.push("os:swapped", "os.raw", b"other", "");
+
+    rotate("os:swapped").fails("SignatureInvalid");
+    rotate("os:kept").ok();
+    resolve(&registry, "os:kept")
+        .args(["--key", &new.public()])
+        .ok();
+    rotate(&format!("os@{}", swapped["digest"].as_str().unwrap())).ok();
+}
