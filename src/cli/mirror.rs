@@ -18,6 +18,7 @@ use crate::image::versions::Range;
 use crate::publish;
 use crate::publish::mirror::Mirror;
 use crate::publish::mirror::oci::{DiskMirror, Evidence};
+use crate::publish::provenance::Trusted;
 use crate::resolve::Pipeline;
 use crate::source::parse_url;
 
@@ -137,8 +138,10 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
     for (url, destination) in &urls {
         let mirror = DiskMirror {
-            pipeline: from,
-            demand,
+            trusted: Trusted {
+                pipeline: from,
+                demand,
+            },
             refresh: args.refresh,
             progress: &output::progress(),
             warn: &output::warn,

@@ -278,3 +278,55 @@ fn a_tag_that_is_a_version_never_moves() {
         .words("--refresh")
         .fails("AlreadyPublished");
 }
+
+#[test]
+fn one_new_disk_in_an_index_carries_no_older_or_unsigned_one_along() {
+    let gap = Gap::into(Kind::WithReferrers);
+    let arm = offered(gap.release("arm64", IMAGE, b"arm"), "raw", "arm64");
+    let point_at = |amd: Value| {
+        gap.outside.push_index(
+            "team/os:stable",
+            &[offered(amd, "raw", "amd64"), arm.clone()],
+        );
+    };
+    point_at(gap.release("amd64", IMAGE, b"amd"));
+    gap.mirror("stable").ok();
+
+    let older = gap.release("amd64", "v2.20.0", b"older");
+    let (unsigned, _) = gap.outside.push("team/os:amd64", "os.raw", b"unsigned", "");
+    for lesser in [older, unsigned] {
+        point_at(lesser);
+        gap.mirror("stable")
+            .words("--refresh --signing-intent unsigned")
+            .fails("AlreadyPublished");
+    }
+    point_at(gap.release("amd64", "v2.25.0", b"newer"));
+    gap.mirror("stable").words("--refresh").ok();
+}
+
+#[test]
+fn a_tag_does_not_move_while_its_image_cannot_be_verified() {
+    let mut gap = Gap::into(Kind::WithReferrers);
+    gap.release("stable", IMAGE, b"first");
+    gap.mirror("stable").ok();
+    let old = std::mem::take(&mut gap.key);
+    gap.release("stable", "v2.25.0", b"second");
+    gap.mirror("stable")
+        .words("--refresh")
+        .fails("AlreadyPublished");
+    gap.mirror("stable")
+        .args(["--refresh", "--key", &old.public()])
+        .ok();
+}
+
+#[test]
+fn two_sources_do_not_take_one_place() {
+    let gap = Gap::into(Kind::WithReferrers);
+    let repo = pointing_outside(&gap);
+    gap.inside.push("team/os:1", "os.raw", b"namesake", "");
+    repo.edit_table(IMAGE, |table| {
+        table["list"][7]["reference"] = json!(format!("oci://{}/team/os:1", gap.inside.host));
+    });
+    mirror_by_name(&gap, &repo).fails("AlreadyPublished");
+    assert!(gap.files.snapshot("copy/constellation").is_empty());
+}

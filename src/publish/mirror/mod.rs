@@ -2,6 +2,7 @@
 //! unchanged.
 
 mod files;
+mod judged_disks;
 mod moves;
 pub mod oci;
 mod replacing;
@@ -20,6 +21,7 @@ use self::oci::{DiskCopy, DiskMirror, Evidence};
 use self::signatures::Judge;
 use self::verified::{MeasurementsFile, Verified};
 use super::directory::{SignedDocument, Writer};
+use super::provenance::Trusted;
 use crate::api::Failure;
 use crate::image::digest::Digest;
 use crate::image::name::ImageName;
@@ -136,8 +138,10 @@ impl Mirror<'_> {
 
     async fn plan_disk_copies(&self, work: &Work<'_>) -> Result<Vec<DiskCopy<'_>>, Failure> {
         let mirror = DiskMirror {
-            pipeline: self.from,
-            demand: self.demand,
+            trusted: Trusted {
+                pipeline: self.from,
+                demand: self.demand,
+            },
             refresh: self.refresh,
             progress: self.progress,
             warn: self.warn,

@@ -1,24 +1,20 @@
 //! Copies a disk and all that is attached to it into another registry. No digest changes.
 
 use std::collections::HashMap;
-use std::pin::pin;
 
-use futures::StreamExt;
-use semver::Version;
-
+use super::judged_disks::{JudgedDisks, check_has_disks};
 use super::tree::Tree;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
-use crate::image::manifest::{Descriptor, StoredManifest};
+use crate::image::manifest::Descriptor;
 use crate::image::oci::OciUrl;
 use crate::image::{limits, tag};
+use crate::publish::provenance::Trusted;
 use crate::resolve::Pipeline;
-use crate::resolve::attachments::attachments;
-use crate::resolve::locate::Located;
+use crate::source::Freshness;
 use crate::source::http::Body;
 use crate::source::registry::Registry;
 use crate::source::transfer::{Content, Transfer};
-use crate::trust::policy::Demand;
 
 /// What shows that a URL holds the right disk.
 pub enum Evidence<'a> {
@@ -30,8 +26,7 @@ pub enum Evidence<'a> {
 
 #[derive(Clone, Copy)]
 pub struct DiskMirror<'a> {
-    pub pipeline: Pipeline<'a>,
-    pub demand: Demand,
+    pub trusted: Trusted<'a>,
     /// Lets a tag such as `stable` move on to a newer image.
     pub refresh: bool,
     pub progress: &'a dyn Fn(u64, Option<u64>),
@@ -40,12 +35,13 @@ pub struct DiskMirror<'a> {
 
 /// A copy that has passed every check.
 pub struct DiskCopy<'a> {
+    mirror: DiskMirror<'a>,
     from: Registry<'a>,
     to: Registry<'a>,
     tree: Tree,
-    /// The tag that is still to be set or moved.
-    tag: Option<String>,
-    progress: &'a dyn Fn(u64, Option<u64>),
+    destination: OciUrl,
+    /// What the destination's tag held at the time of the checks.
+    held: Option<Digest>,
 }
 
 impl<'a> DiskMirror<'a> {
@@ -58,183 +54,87 @@ impl<'a> DiskMirror<'a> {
     ) -> Result<DiskCopy<'a>, Failure> {
         let from = self.registry(source)?;
         let tree = Tree::read(&from, self.warn).await?;
-        let version = match evidence {
-            Evidence::Attachments => self.verify(&from, source, &tree).await?,
+        let offered = match evidence {
+            Evidence::Attachments => {
+                check_has_disks(&tree, &[])?;
+                let judged = JudgedDisks::read(&from, source, &tree, self.trusted).await?;
+                judged.check_one_is_usable(self.trusted)?;
+                Some(judged)
+            }
             Evidence::Table(digests) => {
                 check_has_disks(&tree, digests)?;
                 None
             }
         };
 
-        // With a digest, the source has not said what its tag holds, so no tag is set.
-        let tag = match source.digest {
-            Some(_) => None,
-            None => Some(source.selector()),
-        };
         let to = self.registry(destination)?;
         for manifest in tree.manifests() {
             if !tree.referrers_of(manifest).is_empty() {
                 to.check_can_list_referrers(&manifest.digest).await?;
             }
         }
-        let tag = match to.manifest(None).await {
-            Ok(held) if held.digest == tree.root().digest => None,
-            Ok(_) => {
-                self.check_may_move(&to, destination, evidence, version)
-                    .await?;
-                tag
-            }
-            Err(failure) if failure.reason == Reason::ImageNotFound => tag,
-            Err(failure) => return Err(failure),
-        };
+        let held = self.held_at(destination).await?;
+        if held
+            .as_ref()
+            .is_some_and(|held| *held != tree.root().digest)
+        {
+            self.check_may_move(&to, destination, offered.as_ref())
+                .await?;
+        }
         Ok(DiskCopy {
+            mirror: self,
             from,
             to,
             tree,
-            tag,
-            progress: self.progress,
+            destination: destination.clone(),
+            held,
         })
     }
 
+    /// It is served nothing from the cache, since this very command may have written since.
     fn registry(self, url: &OciUrl) -> Result<Registry<'a>, Failure> {
-        let Pipeline {
-            source,
-            rules,
-            freshness,
-            ..
-        } = self.pipeline;
-        Registry::new(source, url, rules, None, freshness)
+        let Pipeline { source, rules, .. } = self.trusted.pipeline;
+        Registry::new(source, url, rules, None, Freshness::now())
     }
 
-    /// At least one disk must verify, unless the intent needs no signature. Returns the newest
-    /// version among those that do.
-    async fn verify(
-        self,
-        registry: &Registry<'_>,
-        url: &OciUrl,
-        tree: &Tree,
-    ) -> Result<Option<Version>, Failure> {
-        check_has_disks(tree, &[])?;
-        let mut newest = None;
-        let mut refusal = None;
-        for (manifest, layer) in disks(tree) {
-            let mut attached = pin!(attachments(registry, &manifest.digest).await?);
-            while let Some(attachment) = attached.next().await {
-                let outcome = match attachment {
-                    Ok(located) => self.verify_attachment(&located, url, layer).await,
-                    Err(failure) => Err(failure),
-                };
-                match outcome {
-                    Ok(version) => newest = newest.max(Some(version)),
-                    Err(failure) if failure.reason.is_passing() => return Err(failure),
-                    Err(failure) => refusal = Some(failure),
-                }
-            }
+    async fn held_at(self, url: &OciUrl) -> Result<Option<Digest>, Failure> {
+        match self.registry(url)?.manifest(None).await {
+            Ok(held) => Ok(Some(held.digest)),
+            Err(failure) if failure.reason == Reason::ImageNotFound => Ok(None),
+            Err(failure) => Err(failure),
         }
-        if newest.is_some() {
-            return Ok(newest);
-        }
-        if let Some(refusal) = refusal {
-            return Err(refusal);
-        }
-        let unsigned = self.pipeline.repository.policy.judge(self.demand, None);
-        unsigned.map_err(|failure| failure.within("no measurements are attached"))?;
-        Ok(None)
     }
 
-    /// Returns the signed version.
-    async fn verify_attachment(
-        self,
-        located: &Located,
-        url: &OciUrl,
-        layer: &Descriptor,
-    ) -> Result<Version, Failure> {
-        let verified = self
-            .pipeline
-            .verify_measurements(located, None, self.demand)
-            .await?;
-        let document = verified.document();
-        tag::check(url, &document.name)?;
-        let disk = layer.digest()?;
-        let mut entries = document.entries.values();
-        if !entries.any(|entry| entry.disk_digest.as_ref() == Some(&disk)) {
-            return Err(Reason::DigestMismatch.because(format!(
-                "the attached measurements are not for the disk {disk}"
-            )));
-        }
-        Ok(document.name.version.clone())
-    }
-
-    /// The destination's tag holds something else than the source's.
+    /// The destination's tag holds something else than the source's. `offered` is absent for the
+    /// disk of a lookup table.
     async fn check_may_move(
         self,
         to: &Registry<'_>,
         destination: &OciUrl,
-        evidence: &Evidence<'_>,
-        offered: Option<Version>,
+        offered: Option<&JudgedDisks>,
     ) -> Result<(), Failure> {
-        let refusal = |why: &str| {
-            Reason::AlreadyPublished.because(format!("{destination} holds another manifest, {why}"))
-        };
-        if matches!(evidence, Evidence::Table(_)) || tag::is_a_version(&destination.selector()) {
-            return Err(refusal("and a tag that stands for one version never moves"));
-        }
-        if !self.refresh {
-            return Err(refusal("which --refresh would replace"));
-        }
-        let held = Tree::read(to, self.warn).await?;
-        match self.verify(to, destination, &held).await {
-            Ok(Some(held)) if Some(&held) > offered.as_ref() => {
-                Err(refusal(&format!("of v{held}, and a tag never moves back")))
+        let offered = match offered {
+            Some(offered) if !tag::is_a_version(&destination.selector()) => offered,
+            _ => {
+                return Err(taken(
+                    destination,
+                    "and a tag that stands for one version never moves",
+                ));
             }
-            Err(failure) if failure.reason.is_passing() => Err(failure),
-            _ => Ok(()),
+        };
+        if !self.refresh {
+            return Err(taken(destination, "which --refresh would replace"));
         }
+        let tree = Tree::read(to, self.warn).await?;
+        let held = JudgedDisks::read(to, destination, &tree, self.trusted).await?;
+        offered
+            .check_may_replace(&held)
+            .map_err(|regression| taken(destination, &regression.to_string()))
     }
 }
 
-/// Each manifest that may be a disk, with its layer. An index may say that of what looks like a
-/// container.
-fn disks(tree: &Tree) -> Vec<(&StoredManifest, &Descriptor)> {
-    let mut listed_formats = HashMap::new();
-    for entry in tree
-        .listed()
-        .iter()
-        .flat_map(|index| &index.content.manifests)
-    {
-        if let (Ok(digest), Some(format)) = (entry.digest(), entry.listed_format()) {
-            listed_formats.insert(digest, format);
-        }
-    }
-    let mut disks = Vec::new();
-    for manifest in tree.listed() {
-        if let Ok((layer, _)) = manifest
-            .content
-            .disk(listed_formats.get(&manifest.digest).copied())
-        {
-            disks.push((manifest, layer));
-        }
-    }
-    disks
-}
-
-/// There must be a disk, and one for each of these digests.
-fn check_has_disks(tree: &Tree, digests: &[&Digest]) -> Result<(), Failure> {
-    let disks = disks(tree);
-    if disks.is_empty() {
-        return Err(Reason::TargetNotListed.because("it holds no usable disk"));
-    }
-    for &signed in digests {
-        if !disks
-            .iter()
-            .any(|(_, layer)| layer.digest().as_ref() == Ok(signed))
-        {
-            return Err(Reason::DigestMismatch.because(format!(
-                "it lacks the disk {signed}, which the measurements are for"
-            )));
-        }
-    }
-    Ok(())
+fn taken(destination: &OciUrl, why: &str) -> Failure {
+    Reason::AlreadyPublished.because(format!("{destination} holds another manifest, {why}"))
 }
 
 impl DiskCopy<'_> {
@@ -268,11 +168,31 @@ impl DiskCopy<'_> {
             }
         }
 
-        if let Some(tag) = &self.tag {
-            self.to.push_manifest(tag, self.tree.root()).await?;
-            has_written = true;
+        let has_tagged = self.set_tag().await?;
+        Ok(has_written || has_tagged)
+    }
+
+    /// Returns whether it had to be set.
+    async fn set_tag(&self) -> Result<bool, Failure> {
+        // With a digest, the source has not said what its tag holds.
+        if self.destination.digest.is_some() {
+            return Ok(false);
         }
-        Ok(has_written)
+        let root = self.tree.root();
+        let held = self.mirror.held_at(&self.destination).await?;
+        if held.as_ref() == Some(&root.digest) {
+            return Ok(false);
+        }
+        if held != self.held {
+            return Err(taken(
+                &self.destination,
+                "which came there during the copy. Sources that share a repository and a tag need places of their own",
+            ));
+        }
+        self.to
+            .push_manifest(&self.destination.selector(), root)
+            .await?;
+        Ok(true)
     }
 
     /// A large one rests in a temporary file, so that its digest is checked before any of it is
@@ -287,8 +207,8 @@ impl DiskCopy<'_> {
             return self.to.push_blob(&digest, bytes.into()).await;
         }
 
-        let folder =
-            tempfile::tempdir().map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
+        let folder = tempfile::TempDir::with_prefix("nodeimage-")
+            .map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
         let path = folder.path().join("blob");
         let transfer = Transfer {
             output: &path,
@@ -296,7 +216,7 @@ impl DiskCopy<'_> {
             digest: Some(&digest),
             size: Some(blob.size),
             content: Content::Blob,
-            progress: self.progress,
+            progress: self.mirror.progress,
         };
         let open = async |offset| self.from.open(&digest, offset).await;
         if transfer.run(open).await?.is_none() {
