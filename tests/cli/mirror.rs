@@ -399,3 +399,38 @@ fn a_signed_table_gives_way_only_to_one_that_is_verified() {
         pair.source.snapshot("constellation/v2")
     );
 }
+
+#[test]
+fn a_url_that_only_ends_as_the_known_one_does_is_another_disk() {
+    let pair = Pair::new();
+    let server = Server::of(&pair.source.root());
+    let point_into = |folder: &str| {
+        let path = format!(
+            "{folder}/constellation/v1/ref/-/stream/stable/v2.24.0/image/csp/qemu/image.raw"
+        );
+        pair.source.write(&path, folder);
+        pair.source.edit_table(IMAGE, |table| {
+            table["list"][8]["reference"] = json!(format!("{}/{path}", server.url));
+        });
+    };
+    point_into("first");
+    pair.refresh().ok();
+    point_into("second");
+    let run = pair
+        .refresh()
+        .words("--raw-images --base-url https://mirror.test");
+    pair.assert_is_refused(run, "AlreadyPublished");
+}
+
+#[test]
+fn a_signed_document_gains_no_signature_file_that_cannot_be_checked() {
+    let pair = Pair::new();
+    let path = v2(IMAGE, "info.json");
+    pair.source
+        .write_signed(&path, pair.source.read(&path), &Key::default());
+    pair.refresh().ok();
+    let before = pair.copy.snapshot("");
+    pair.source.write(&format!("{path}.sigstore.json"), "{}");
+    pair.refresh().ok();
+    assert_eq!(pair.copy.snapshot(""), before);
+}

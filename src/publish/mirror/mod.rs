@@ -204,7 +204,7 @@ impl Mirror<'_> {
         let mut moves = Moves::default();
         for image in &work.raw_images {
             if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
-                moves.add_file(&image.entry.reference, base, path);
+                moves.add_file(&image.entry.reference, base, path, &self.writer.directory);
             }
         }
         for (reference, disk) in &work.oci_disks {

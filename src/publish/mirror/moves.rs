@@ -9,7 +9,7 @@ use crate::api::Failure;
 use crate::image::document;
 use crate::image::oci::OciUrl;
 use crate::image::table::download_url;
-use crate::publish::directory::pretty;
+use crate::publish::directory::{Directory, pretty};
 use crate::source::below;
 
 /// Where the disks of a table are copied to, by their references in that table.
@@ -21,6 +21,7 @@ enum Place {
     File {
         base: Url,
         path: String,
+        is_copied_already: bool,
     },
     Registry(OciUrl),
 }
@@ -28,16 +29,22 @@ enum Place {
 impl Place {
     fn reference(&self) -> String {
         match self {
-            Self::File { base, path } => below(base, path).into(),
+            Self::File { base, path, .. } => below(base, path).into(),
             Self::Registry(url) => url.to_string(),
         }
     }
 
-    /// A repository may have been served at another URL before.
+    /// A repository may have been served at another URL before. But a URL with the same ending may
+    /// also be a stranger's, so it counts only for a file that will not be downloaded again.
     fn is_named_by(&self, reference: &str) -> bool {
         match self {
-            Self::File { path, .. } => {
-                download_url(reference).is_some_and(|url| url.path().ends_with(path))
+            Self::File {
+                path,
+                is_copied_already,
+                ..
+            } => {
+                *is_copied_already
+                    && download_url(reference).is_some_and(|url| url.path().ends_with(path))
             }
             Self::Registry(url) => reference.parse().as_ref() == Ok(url),
         }
@@ -45,12 +52,13 @@ impl Place {
 }
 
 impl Moves {
-    pub fn add_file(&mut self, reference: &str, base: &Url, path: &str) {
+    pub fn add_file(&mut self, reference: &str, base: &Url, path: &str, directory: &Directory) {
         self.0
             .entry(reference.into())
             .or_insert_with(|| Place::File {
                 base: base.clone(),
                 path: path.into(),
+                is_copied_already: directory.has(path),
             });
     }
 

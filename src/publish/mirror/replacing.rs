@@ -68,7 +68,7 @@ pub fn refuse_other_references(
     };
     let refusal = |difference: String| {
         Reason::AlreadyPublished.because(format!(
-            "{difference}; to take the source's table, remove the copy's {path}"
+            "{difference}. If the copy was made with --base-url or --to-registry, give that again. To take the source's table, remove the copy's {path}"
         ))
     };
     if copied.debug && !new.debug {

@@ -52,24 +52,27 @@ impl Judge<'_> {
             let kept = copied
                 .signature(suffix)
                 .filter(|old| worth(old) != Worth::Harmful);
-            let file = match (kept, offered.signature(suffix)) {
-                (Some(old), Some(new)) if old == new => old,
-                (Some(old), Some(new))
-                    if worth(new) < Worth::Unknown && worth(new) <= worth(old) =>
+            let new = offered.signature(suffix).filter(|new| Some(*new) != kept);
+            let file = match new {
+                Some(new) if !copied.is_signed() => Some(new),
+                // A file that cannot be checked here could be a harmful one, even under a free
+                // name.
+                Some(new)
+                    if worth(new) < Worth::Unknown
+                        && kept.is_none_or(|old| worth(new) <= worth(old)) =>
                 {
-                    new
+                    Some(new)
                 }
-                (Some(old), Some(_)) => {
+                Some(_) => {
                     (self.warn)(&format!(
                         "{}{suffix} stays as it is, since the source's does not verify as well under the keys that were given",
                         source.place
                     ));
-                    old
+                    kept
                 }
-                (Some(only), None) | (None, Some(only)) => only,
-                (None, None) => continue,
+                None => kept,
             };
-            signatures.push((suffix, file.to_vec()));
+            signatures.extend(file.map(|file| (suffix, file.to_vec())));
         }
         Ok(SignedDocument {
             document: offered.document,
