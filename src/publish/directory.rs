@@ -68,6 +68,11 @@ pub fn pretty(value: &serde_json::Value) -> Vec<u8> {
     format!("{value:#}\n").into_bytes()
 }
 
+/// The image that a file or a folder belongs to.
+fn image_at(path: &str) -> Option<ImageName> {
+    layout::image_of(path).or_else(|| layout::image_of(&format!("{path}/file")))
+}
+
 impl Directory {
     pub fn open(root: &Path) -> Result<Self, Failure> {
         if !root.join("constellation").is_dir() {
@@ -170,7 +175,7 @@ impl Directory {
                 if !is_leftover && entry.file_type().is_ok_and(|kind| kind.is_dir()) {
                     folders.push(path);
                 } else if let Some(path) = path.to_str()
-                    && let Some(name) = layout::image_of(path)
+                    && let Some(name) = image_at(path)
                 {
                     images.entry(name).or_default().push(path.into());
                 }
@@ -186,10 +191,7 @@ impl Directory {
             return Vec::new();
         }
         let root = file::route(&self.root).pop().unwrap_or_default();
-        let image_at = |place: PathBuf| {
-            let path = place.strip_prefix(&root).ok()?.to_str()?;
-            layout::image_of(path).or_else(|| layout::image_of(&format!("{path}/file")))
-        };
+        let image_at = |place: PathBuf| image_at(place.strip_prefix(&root).ok()?.to_str()?);
         file::route(&link)
             .into_iter()
             .filter_map(image_at)

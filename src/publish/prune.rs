@@ -1,6 +1,7 @@
 //! Decides which of a directory's images are old or withdrawn, and removes them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 
 use jiff::Timestamp;
 use semver::Version;
@@ -213,7 +214,16 @@ pub fn judge_named(
         if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(name)) {
             return Err(Reason::ImageInUse.because(format!("{user} names {name}")));
         }
-        images.entry(name.clone()).or_default();
+        let files = images.entry(name.clone()).or_default();
+        // Such a link may give the same files a second name, so it is not followed.
+        if let Some(table) = directory.table_path(name)
+            && !files.iter().any(|file| Path::new(&table).starts_with(file))
+        {
+            return Err(Failure::file(
+                &directory.path(&table),
+                "it lies behind a link to a folder of several images; prune the directory that really holds it",
+            ));
+        }
     }
 
     let mut judged = Vec::new();

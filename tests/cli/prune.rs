@@ -252,3 +252,20 @@ fn an_image_that_is_misspelt_or_still_needed_is_not_withdrawn() {
     );
     assert_eq!(repo.snapshot(""), before);
 }
+
+#[test]
+fn an_image_behind_a_link_is_withdrawn_with_its_own_link_and_never_only_in_name() {
+    let behind_a_link = |folder: &str| {
+        let repo = with_published(&["v2.23.0", IMAGE]);
+        std::fs::rename(repo.path(folder), repo.path("elsewhere")).unwrap();
+        link(&repo, folder, &repo.path("elsewhere"));
+        repo
+    };
+    let repo = behind_a_link("constellation/v2/ref/-/stream/stable/v2.24.0");
+    prune(&repo, "--image v2.24.0 --delete").ok();
+    assert!(!repo.has(&v2(IMAGE, "info.json")));
+
+    let repo = behind_a_link("constellation/v2");
+    prune(&repo, "--image v2.24.0 --delete").fails("FileError");
+    assert_eq!(listed(&repo), json!(["v2.23.0", IMAGE]));
+}
