@@ -125,3 +125,17 @@ fn a_public_image_needs_neither_a_helper_nor_the_logins_of_other_hosts_to_work()
         .args(["--registry-auth-file", &auth_file])
         .ok();
 }
+
+#[test]
+fn logins_that_come_through_a_pipe_last_for_the_whole_command() {
+    let user = User::with_helper(NOT_FOUND);
+    user.run("pull", &json!({}))
+        .args([
+            "--output",
+            &user.home.path("disk"),
+            "--registry-auth-file",
+            "/dev/stdin",
+        ])
+        .input(user.registry.files.read("auth.json"))
+        .ok();
+}

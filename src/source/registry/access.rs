@@ -1,6 +1,7 @@
 //! Finds the login for a repository of a registry.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use docker_credential::{CredentialRetrievalError, DockerCredential};
@@ -55,7 +56,7 @@ impl Access {
         }
 
         for path in &rules.auth_files {
-            let bytes = file::read(path, limits::SIGNATURE_BYTES)?;
+            let bytes = read_auth_file(path)?;
             // As for Docker, an empty file has no logins.
             if bytes.trim_ascii().is_empty() {
                 continue;
@@ -98,6 +99,21 @@ impl Access {
             ));
         }
     }
+}
+
+/// A file is read at each use, since it may have been rotated. A pipe can be read only once.
+fn read_auth_file(path: &Path) -> Result<Vec<u8>, Failure> {
+    static PIPED: Mutex<BTreeMap<PathBuf, Vec<u8>>> = Mutex::new(BTreeMap::new());
+    if path.is_file() {
+        return file::read(path, limits::SIGNATURE_BYTES);
+    }
+    let mut piped = PIPED.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(bytes) = piped.get(path) {
+        return Ok(bytes.clone());
+    }
+    let bytes = file::read(path, limits::SIGNATURE_BYTES)?;
+    piped.insert(path.into(), bytes.clone());
+    Ok(bytes)
 }
 
 /// A helper may be slow, or ask the user, so a command asks it about each host only once.
