@@ -430,6 +430,10 @@ async fn hand_to_a_signer(
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<(), Failure> {
+    if path == Path::new("-") {
+        return Err(Reason::InvalidSpec
+            .because("--to-sign needs a file, since the next run reads it again"));
+    }
     let unsigned = match root {
         Some(root) => {
             release

@@ -101,7 +101,7 @@ pub fn is_a_version(tag: &str) -> bool {
 pub fn check(url: &OciUrl, signed: &ImageName) -> Result<(), DocumentError> {
     match &url.tag {
         Some(tag) if !Claim::of(tag).holds_for(signed) => Err(DocumentError::Mismatch(format!(
-            "the measurements are for {signed}, and the tag {tag} names another version or stream"
+            "the measurements are for {signed}, and the tag {tag} names another version or stream. Use a tag that fits, or the digest alone"
         ))),
         _ => Ok(()),
     }

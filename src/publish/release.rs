@@ -217,7 +217,7 @@ impl Release {
             return Ok(());
         }
         Err(already_published(format!(
-            "published measurements never change, and these differ for {}; publish a new version",
+            "published measurements never change, and these differ for {}. Publish a new version. If the published file has been edited, restore it, or withdraw the image with prune --image",
             listed(changed)
         )))
     }
