@@ -54,6 +54,19 @@ mod tests {
     }
 
     #[test]
+    fn a_result_that_is_held_outlives_every_sweep() {
+        let mut shared = SharedResults::default();
+        let mut held = result("held", "v1");
+        shared.share(&mut held);
+        for reference in 0..1000 {
+            shared.share(&mut result(&reference.to_string(), "v1"));
+        }
+        let mut equal = result("held", "v1");
+        shared.share(&mut equal);
+        assert!(Arc::ptr_eq(&held, &equal));
+    }
+
+    #[test]
     fn results_that_nobody_holds_are_forgotten() {
         let mut shared = SharedResults::default();
         for reference in 0..1000 {

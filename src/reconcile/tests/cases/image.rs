@@ -314,3 +314,16 @@ fn a_stored_result_that_its_tag_contradicts_is_taken_away() {
         );
     }
 }
+
+#[test]
+fn the_previous_result_outlives_a_check_that_finds_nothing_new() {
+    let mut script = Script::ready();
+    script.edit_image(WORKERS, &json!({"image": "v2.24.1"}));
+    script.settle(WORKERS);
+    script.ask_for_a_check(WORKERS, "again");
+    script.settle(WORKERS);
+    assert_eq!(
+        script.status(WORKERS)["previous"]["reference"],
+        scene::reference("v2.24.0")
+    );
+}

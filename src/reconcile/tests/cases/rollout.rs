@@ -13,6 +13,7 @@ use crate::reconcile::tests::scene::{self, IN_FLIGHT, KEYS};
 use crate::reconcile::timing;
 use crate::reconcile::watches::{Watch, WatchEvent};
 use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
+use crate::upgrade::record::Record;
 
 /// The cluster runs v2.24.0, and the image is Ready as v2.24.1.
 fn with_a_step_due() -> Script {
@@ -65,6 +66,21 @@ fn a_step_is_a_dry_run_and_three_writes() {
         script.constellation().node_version.unwrap().image.reference,
         scene::reference("v2.24.1")
     );
+}
+
+#[test]
+fn the_record_of_a_step_names_its_rollout_and_the_config_before_and_after() {
+    let before = with_a_step_due().constellation().join.unwrap().config;
+    let script = with_a_step_begun();
+    let after = script.constellation().join.unwrap().config;
+    let annotations = &script.get(Watch::JoinConfig, JOIN_CONFIG)["metadata"]["annotations"];
+    let record: Record = serde_json::from_str(annotations[IN_FLIGHT].as_str().unwrap()).unwrap();
+    assert_eq!(
+        script.get(Watch::Rollouts, "cluster")["metadata"]["uid"],
+        record.rollout_uid
+    );
+    assert_eq!(record.config_before, Record::digest(&before));
+    assert_eq!(record.config_after, Record::digest(&after));
 }
 
 #[test]
