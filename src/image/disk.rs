@@ -89,7 +89,11 @@ pub fn check(ends: &Ends, promised: Option<DiskFormat>) -> Result<DiskFormat, Do
     Ok(found)
 }
 
-fn other_format(Ends { head, tail }: &Ends) -> Option<&'static str> {
+/// What a file is, if its first bytes show that it is no raw disk.
+pub fn format_by_head(head: &[u8]) -> Option<&'static str> {
+    if head.starts_with(QCOW2_MAGIC) {
+        return Some("qcow2");
+    }
     for &(offset, magic, format) in OTHER_HEADS {
         if head
             .get(offset..)
@@ -104,9 +108,16 @@ fn other_format(Ends { head, tail }: &Ends) -> Option<&'static str> {
     if head.starts_with(b"{") && std::str::from_utf8(head).is_ok_and(|text| text.contains("\":")) {
         return Some("JSON");
     }
+    None
+}
+
+fn other_format(Ends { head, tail }: &Ends) -> Option<&'static str> {
     // The last sector of a qcow2 may be any of the guest's data.
     if head.starts_with(QCOW2_MAGIC) {
         return None;
+    }
+    if let Some(format) = format_by_head(head) {
+        return Some(format);
     }
     let footer = OTHER_FOOTERS
         .iter()
