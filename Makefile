@@ -1,7 +1,7 @@
 # Every target needs Rust and Go, and sets up the rest itself.
 
-PACKAGES := apache2-utils docker-registry faketime git lua-check lua-dkjson lua5.1 nginx-light openssl prometheus \
-	python3-jsonschema shellcheck skopeo strace time zstd
+PACKAGES := apache2-utils binutils cpio docker-registry dosfstools faketime fdisk git lua-check lua-dkjson lua5.1 mtools \
+	nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 shellcheck skopeo strace swtpm time zstd
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers registry tfvars
 FUZZ_SECONDS ?= 180
