@@ -4,6 +4,7 @@
 //! line share.
 
 pub mod api;
+mod boot;
 mod cli;
 mod controller;
 mod image;

@@ -1,0 +1,265 @@
+//! Finds the boot loader in the FAT file system of a partition.
+
+use std::cell::Cell;
+use std::io::{self, Read, Seek, SeekFrom};
+
+use hadris_fat::read::FileReader;
+use hadris_fat::{DirectoryEntry, FatDir, FatVolume, FileEntry};
+
+use super::error::{BootError, damaged, unsupported};
+use super::partitions::Partition;
+use super::reader::{Content, Disk, at_most, read_disk};
+use crate::image::text::quoted;
+
+/// What x86-64 firmware starts on a disk for which it has no boot entry.
+pub const LOADER: &str = "EFI/BOOT/BOOTX64.EFI";
+/// The stub measures the files in these folders, and hands them to the kernel.
+const FOLDERS_OF_EXTRAS: [&str; 3] = [
+    "loader/credentials",
+    "loader/addons",
+    "EFI/BOOT/BOOTX64.EFI.extra.d",
+];
+/// FAT allows a folder 2 MiB of entries. The rest is for the reads of its chain of clusters.
+const MOST_FOLDER_BYTES: u64 = 3 << 20;
+/// A chain that loops is held in memory until it is longer than the file system has clusters.
+const MOST_CLUSTERS: u32 = 4 << 20;
+
+/// Whether firmware might take a partition for FAT. It goes by these fields of the first sector,
+/// whatever type the partition has.
+pub fn looks_like_fat(disk: &mut dyn Disk, partition: &Partition) -> Result<bool, BootError> {
+    let mut fields = [0; 17];
+    read_disk(disk, partition.bytes.start, &mut fields)?;
+    let bytes_per_sector = u16::from_le_bytes([fields[11], fields[12]]);
+    let sectors_per_cluster = fields[13];
+    let reserved_sectors = u16::from_le_bytes([fields[14], fields[15]]);
+    let allocation_tables = fields[16];
+    Ok(matches!(bytes_per_sector, 512 | 1024 | 2048 | 4096)
+        && sectors_per_cluster.is_power_of_two()
+        && reserved_sectors > 0
+        && allocation_tables > 0)
+}
+
+pub fn has_loader(disk: &mut dyn Disk, partition: &Partition) -> Result<bool, BootError> {
+    let guard = Guard::default();
+    let file_system = FileSystem::open(disk, partition, &guard)?;
+    Ok(file_system.find(LOADER)?.is_some())
+}
+
+/// Hands the loader to `read`, unless other files would change what is measured.
+pub fn read_loader<T>(
+    disk: &mut dyn Disk,
+    partition: &Partition,
+    read: impl FnOnce(&mut dyn Content) -> Result<T, BootError>,
+) -> Result<T, BootError> {
+    let guard = Guard::default();
+    let file_system = FileSystem::open(disk, partition, &guard)?;
+    let Some(entry) = file_system.find(LOADER)? else {
+        return Err(unsupported(format!("it has no {LOADER}")));
+    };
+    for folder in FOLDERS_OF_EXTRAS {
+        if let Some(name) = file_system.first_name_in(folder)? {
+            return Err(unsupported(format!(
+                "{folder} holds {}, and what is there can change registers 9, 12 and 13",
+                quoted(&name)
+            )));
+        }
+    }
+
+    let reader = FileReader::new(&file_system.volume, &entry)
+        .and_then(FileReader::with_cached_chain)
+        .map_err(|error| guard.explain(&error).within(LOADER))?;
+    let mut loader = File {
+        reader,
+        guard: &guard,
+    };
+    read(&mut loader).map_err(|error| error.within(LOADER))
+}
+
+/// Shared with the reader that the FAT crate owns.
+#[derive(Default)]
+struct Guard {
+    /// How much more may be read while a folder is listed. The crate finds a folder that loops only
+    /// after reading as much as the file system holds.
+    folder_budget: Cell<Option<u64>>,
+    /// Why a read failed, which the crate does not pass on.
+    fault: Cell<Option<BootError>>,
+}
+
+impl Guard {
+    fn explain(&self, error: &hadris_fat::Error) -> BootError {
+        match self.fault.take() {
+            Some(fault) => fault,
+            None => damaged(format!("its FAT file system cannot be read: {error}")),
+        }
+    }
+
+    fn charge(&self, bytes: u64) -> Result<(), BootError> {
+        let Some(budget) = self.folder_budget.get() else {
+            return Ok(());
+        };
+        if bytes > budget {
+            return Err(damaged("a folder loops, or is larger than FAT allows"));
+        }
+        self.folder_budget.set(Some(budget - bytes));
+        Ok(())
+    }
+}
+
+/// One partition of a disk, as the FAT crate reads it.
+struct PartitionReader<'a> {
+    disk: &'a mut dyn Disk,
+    start: u64,
+    length: u64,
+    position: u64,
+    guard: &'a Guard,
+}
+
+impl PartitionReader<'_> {
+    fn try_read(&mut self, buffer: &mut [u8]) -> Result<usize, BootError> {
+        if self.position >= self.length {
+            return Err(damaged("its file system reaches past the partition's end"));
+        }
+        let length = at_most(self.length - self.position, buffer.len());
+        self.guard.charge(length as u64)?;
+        read_disk(self.disk, self.start + self.position, &mut buffer[..length])?;
+        self.position += length as u64;
+        Ok(length)
+    }
+}
+
+impl Read for PartitionReader<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.try_read(buffer).map_err(|fault| {
+            self.guard.fault.set(Some(fault));
+            io::ErrorKind::Other.into()
+        })
+    }
+}
+
+impl Seek for PartitionReader<'_> {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let position = match to {
+            SeekFrom::Start(position) => Some(position),
+            SeekFrom::Current(distance) => self.position.checked_add_signed(distance),
+            SeekFrom::End(distance) => self.length.checked_add_signed(distance),
+        };
+        self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
+        Ok(self.position)
+    }
+}
+
+type Folder<'f, 'a> = FatDir<'f, PartitionReader<'a>>;
+
+struct FileSystem<'a> {
+    volume: FatVolume<PartitionReader<'a>>,
+    guard: &'a Guard,
+}
+
+impl<'a> FileSystem<'a> {
+    fn open(
+        disk: &'a mut dyn Disk,
+        partition: &Partition,
+        guard: &'a Guard,
+    ) -> Result<Self, BootError> {
+        let reader = PartitionReader {
+            disk,
+            start: partition.bytes.start,
+            length: partition.bytes.end - partition.bytes.start,
+            position: 0,
+            guard,
+        };
+        let volume = FatVolume::open(reader).map_err(|error| guard.explain(&error))?;
+        if volume.fat().max_cluster() > MOST_CLUSTERS {
+            return Err(unsupported(format!(
+                "its file system has more than {MOST_CLUSTERS} clusters"
+            )));
+        }
+        Ok(Self { volume, guard })
+    }
+
+    fn find(&self, path: &str) -> Result<Option<FileEntry>, BootError> {
+        let Some((parent, name)) = path.rsplit_once('/') else {
+            return self.find_in(&self.volume.root_dir(), path);
+        };
+        match self.folder(parent)? {
+            Some(folder) => self.find_in(&folder, name),
+            None => Ok(None),
+        }
+    }
+
+    fn folder(&self, path: &str) -> Result<Option<Folder<'_, 'a>>, BootError> {
+        match self.find(path)? {
+            Some(entry) if entry.is_directory() => {
+                let opened = self.volume.open_dir_entry(&entry);
+                Ok(Some(opened.map_err(|error| self.guard.explain(&error))?))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Firmware takes either of an entry's two names, in any letter case.
+    fn find_in(&self, folder: &Folder<'_, 'a>, name: &str) -> Result<Option<FileEntry>, BootError> {
+        let mut found = None;
+        self.list(folder, |entry| {
+            let matches =
+                entry.name().eq_ignore_ascii_case(name) || entry.short_name().matches(name);
+            if matches && found.replace(entry).is_some() {
+                return Err(damaged(format!("a folder has two entries named {name}")));
+            }
+            Ok(())
+        })?;
+        Ok(found)
+    }
+
+    fn first_name_in(&self, path: &str) -> Result<Option<String>, BootError> {
+        let Some(folder) = self.folder(path)? else {
+            return Ok(None);
+        };
+        let mut first = None;
+        self.list(&folder, |entry| {
+            let name = entry.name();
+            if first.is_none() && name != "." && name != ".." {
+                first = Some(name.into_owned());
+            }
+            Ok(())
+        })?;
+        Ok(first)
+    }
+
+    fn list(
+        &self,
+        folder: &Folder<'_, 'a>,
+        mut visit: impl FnMut(FileEntry) -> Result<(), BootError>,
+    ) -> Result<(), BootError> {
+        self.guard.folder_budget.set(Some(MOST_FOLDER_BYTES));
+        let mut entries = folder.entries();
+        while let Some(next) = entries.next_entry() {
+            let DirectoryEntry::Entry(entry) = next.map_err(|error| self.guard.explain(&error))?;
+            visit(entry)?;
+        }
+        self.guard.folder_budget.set(None);
+        Ok(())
+    }
+}
+
+struct File<'f, 'a> {
+    reader: FileReader<'f, PartitionReader<'a>>,
+    guard: &'f Guard,
+}
+
+impl Content for File<'_, '_> {
+    fn length(&self) -> u64 {
+        self.reader.size() as u64
+    }
+
+    fn read_at(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), BootError> {
+        let explain = |error| self.guard.explain(&error);
+        self.reader
+            .seek(hadris_fat::SeekFrom::Start(offset))
+            .map_err(explain)?;
+        if self.reader.read(buffer).map_err(explain)? < buffer.len() {
+            return Err(damaged("its chain of clusters ends before the file does"));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,24 @@
+//! Predicts the registers of a TPM once a disk has booted. It does no I/O but through the reader
+//! that it is given.
+//!
+//! The firmware starts one file of the disk's EFI system partition. That is a unified kernel image:
+//! systemd's boot stub, with the kernel and its inputs as further sections. The firmware, the stub
+//! and the kernel each extend a register with what they are about to use.
+//!
+//! A wrong prediction, once signed, locks every node out. So whatever has an effect that is not
+//! known here is refused.
+
+pub mod clouds;
+pub mod command_line;
+pub mod error;
+mod esp;
+mod initrd;
+mod kernel_image;
+mod partitions;
+mod pe;
+pub mod predict;
+pub mod prediction;
+pub mod reader;
+mod stub;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,6 @@
+mod clouds;
+mod command_line;
+mod disks;
+mod programs;
+mod registers;
+mod support;
