@@ -70,7 +70,7 @@ reasons! {
     UnknownIntent,
     /// A document is for another image.
     DocumentMismatch,
-    /// `spec.measurements` disagrees with the signed file.
+    /// `spec.measurements`, or a disk that was measured, disagrees with the signed file.
     MeasurementMismatch,
     /// A parent is missing or not Ready.
     ParentNotReady,
@@ -150,6 +150,8 @@ reasons! {
     ImageInUse,
     /// `lint` found errors.
     LintFailed,
+    /// The registers that a disk would boot to cannot be predicted.
+    UnmeasurableDisk,
 }
 
 impl Reason {

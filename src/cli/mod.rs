@@ -5,6 +5,7 @@ mod diff;
 mod export;
 mod flags;
 mod lint;
+mod measure;
 mod mirror;
 mod output;
 mod overrides;
@@ -49,6 +50,8 @@ enum Command {
     Diff(diff::Args),
     /// List a stream's versions, or the upgrades that lead to its newest
     Versions(versions::Args),
+    /// Predict the registers that a disk will boot to, and hold them against an image's signed ones
+    Measure(measure::Args),
     /// Publish an image into a repository directory, or attach its measurements to an OCI disk
     Publish(publish::Args),
     /// Copy verified images into a repository directory
@@ -78,6 +81,7 @@ impl Command {
             Self::Export(args) => Box::pin(export::run(args)).await,
             Self::Diff(args) => Box::pin(diff::run(args)).await,
             Self::Versions(args) => Box::pin(versions::run(args)).await,
+            Self::Measure(args) => Box::pin(measure::run(args)).await,
             Self::Publish(args) => Box::pin(publish::run(args)).await,
             Self::Mirror(args) => Box::pin(mirror::run(args)).await,
             Self::Prune(args) => Box::pin(prune::run(args)).await,

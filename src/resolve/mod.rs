@@ -25,6 +25,7 @@ pub(crate) mod download;
 mod lists;
 pub(crate) mod locate;
 pub(crate) mod manifests;
+pub(crate) mod measured;
 mod named;
 mod objects;
 mod outcome;

@@ -58,13 +58,24 @@ impl Facts {
     }
 }
 
-pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Target, Failure> {
+/// The cloud and the variant that some flags give, outside a cluster.
+pub fn complete_platform(flags: &TargetSpec) -> Result<Platform, Failure> {
+    let no_facts = Facts::unknown(UnknownFact::NoCluster);
+    platform(&TargetSpec::default(), flags, &no_facts)
+}
+
+fn platform(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Platform, Failure> {
     let csp = match given(spec.csp.as_ref(), flags.csp.as_ref())? {
         Some(csp) => csp,
         None => facts.csp.clone().map_err(|why| CLOUD.unknown(&why))?,
     };
     let variant = complete_variant(csp, spec, flags, facts)?;
-    let region = complete_region(csp, spec, flags, facts)?;
+    Ok(Platform { csp, variant })
+}
+
+pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Target, Failure> {
+    let platform = platform(spec, flags, facts)?;
+    let region = complete_region(platform.csp, spec, flags, facts)?;
     // Only some disks need an architecture, so the reason that it is unknown is kept until then.
     let architecture = match given(spec.architecture.as_ref(), flags.architecture.as_ref())? {
         Some(architecture) => Ok(architecture),
@@ -74,7 +85,7 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
             .map_err(|why| UnknownArchitecture(ARCHITECTURE.explain(&why))),
     };
     Ok(Target {
-        platform: Platform { csp, variant },
+        platform,
         region,
         marketplace: spec.marketplace.or(flags.marketplace) == Some(true),
         architecture,

@@ -10,6 +10,7 @@ pub mod file;
 mod freshness;
 mod gate;
 pub mod http;
+pub mod measure;
 pub mod meters;
 mod parts;
 pub mod registry;

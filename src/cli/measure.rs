@@ -1,0 +1,178 @@
+//! `nodeimage measure`.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use super::flags::{ResolveFlags, TargetFlags};
+use super::output::{self, Output};
+use super::session::Session;
+use crate::api::{Failure, Reason};
+use crate::boot::predict::Accept;
+use crate::boot::prediction::{Prediction, value_after};
+use crate::image::oci::OciUrl;
+use crate::image::target::{Csp, Variant};
+use crate::image::text::listed;
+use crate::resolve::measured::{ExpectedBoot, check_is_predictable};
+use crate::resolve::target::complete_platform;
+use crate::source::measure;
+
+#[derive(clap::Args)]
+#[command(
+    mut_arg("repository", |flag| flag.requires("against")),
+    mut_arg("filename", |flag| flag.requires("against")),
+    mut_arg("key", |flag| flag.requires("against")),
+    mut_arg("signing_intent", |flag| flag.requires("against"))
+)]
+pub struct Args {
+    /// A raw disk, which may be packed with zstd or gzip, or a unified kernel image. - is standard
+    /// input
+    disk: PathBuf,
+    /// Refuse the disk unless it would boot to the signed registers of this image name or oci:// URL
+    #[arg(long, value_name = "IMAGE")]
+    against: Option<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    flags: ResolveFlags,
+}
+
+/// The disk agrees with the measurements of an image.
+struct Match {
+    expected: ExpectedBoot,
+    registers: Vec<u32>,
+}
+
+struct Report {
+    prediction: Prediction,
+    csp: Option<Csp>,
+    variant: Option<Variant>,
+    against: Option<Match>,
+}
+
+pub async fn run(mut args: Args) -> Result<(), Failure> {
+    let within_disk = |failure: Failure| failure.within(args.disk.display());
+    let prediction = measure::path(&args.disk, Accept::DiskOrKernelImage)?;
+    complete_target(&mut args.flags.target, &prediction).map_err(within_disk)?;
+    let mut report = Report {
+        prediction,
+        csp: args.flags.target.csp,
+        variant: args.flags.target.attestation_variant,
+        against: None,
+    };
+
+    if let Some(image) = &args.against {
+        let expected = expected_boot(image, args.flags).await?;
+        let registers = expected.check(&report.prediction).map_err(within_disk)?;
+        output::warn_all(&expected.warnings());
+        report.against = Some(Match {
+            expected,
+            registers,
+        });
+    }
+    args.output.show(&report.document(), || report.lines())
+}
+
+/// Takes from the disk's command line what no flag gives. The two must agree.
+fn complete_target(target: &mut TargetFlags, prediction: &Prediction) -> Result<(), Failure> {
+    let command_line = &prediction.command_line;
+    target.csp = target.csp.or(command_line.csp());
+    target.attestation_variant = target.attestation_variant.or(command_line.variant());
+    command_line
+        .check_is_for(target.csp, target.attestation_variant)
+        .map_err(|other| Reason::TargetMismatch.because(other.to_string()))?;
+    let Some(variant) = target.attestation_variant else {
+        return Ok(());
+    };
+    if target.csp.is_some() {
+        complete_platform(&target.spec())?;
+    }
+    check_is_predictable(variant)
+}
+
+async fn expected_boot(image: &str, flags: ResolveFlags) -> Result<ExpectedBoot, Failure> {
+    let session = Session::new(flags)?;
+    let repository = session.repository()?;
+    let platform = complete_platform(&session.target)?;
+    if OciUrl::is_meant(image) {
+        return ExpectedBoot::of(&session.resolve(image, &repository).await?, platform);
+    }
+    let demand = session.demand(&repository)?;
+    let pipeline = session.pipeline(&repository)?;
+    let expected = pipeline
+        .expected_boot(&image.parse()?, platform, demand)
+        .await;
+    expected.map_err(|failure| session.with_hint(failure))
+}
+
+impl Report {
+    /// In the shape that `publish --measurements` reads.
+    fn document(&self) -> Value {
+        let mut document = json!({});
+        if let Some(csp) = self.csp {
+            document["csp"] = json!(csp.as_str());
+        }
+        if let Some(variant) = self.variant {
+            document["attestationVariant"] = json!(variant.as_str());
+        }
+        for (index, events) in &self.prediction.events {
+            document["measurements"][index.to_string()] = json!({"expected": value_after(events)});
+        }
+        if let Some(Match {
+            expected,
+            registers,
+        }) = &self.against
+        {
+            document["against"] =
+                json!({"image": expected.image, "signer": expected.signer, "registers": registers});
+        }
+        document
+    }
+
+    fn lines(&self) -> Vec<String> {
+        let mut facts = vec![
+            ["Boot stub".into(), self.prediction.stub.clone()],
+            [
+                "Command line".into(),
+                self.prediction.command_line.to_string(),
+            ],
+        ];
+        if let Some(csp) = self.csp {
+            facts.push(["Cloud".into(), csp.to_string()]);
+        }
+        if let Some(variant) = self.variant {
+            facts.push(["Variant".into(), variant.to_string()]);
+        }
+        let mut lines = output::columns(&facts);
+
+        for (index, events) in &self.prediction.events {
+            lines.push(String::new());
+            lines.push(format!("Register {index}: {}", value_after(events)));
+            if events.is_empty() {
+                lines.push("  nothing extends it".into());
+            }
+            for event in events {
+                let digest = hex::encode(event.digest);
+                lines.push(format!("  {digest}  {}", event.description));
+            }
+        }
+
+        if let Some(Match {
+            expected,
+            registers,
+        }) = &self.against
+        {
+            let signature = match &expected.signer {
+                Some(signer) => format!("signed by {signer}"),
+                None => "which is not signed".into(),
+            };
+            lines.push(String::new());
+            lines.push(format!(
+                "Registers {} match {}, {signature}",
+                listed(registers),
+                expected.image
+            ));
+        }
+        lines
+    }
+}

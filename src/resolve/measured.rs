@@ -1,0 +1,100 @@
+//! Holds a disk against the measurements of an image.
+
+use super::Pipeline;
+use crate::api::{Failure, Reason, Resolved};
+use crate::boot::clouds;
+use crate::boot::prediction::{self, PROGRAMS, Prediction};
+use crate::image::measurements::Registers;
+use crate::image::name::ImageName;
+use crate::image::target::{Platform, Variant};
+use crate::trust::policy::Demand;
+
+/// Measurements that meet the intent asked for, and that can tell one disk from another.
+pub struct ExpectedBoot {
+    pub image: String,
+    pub signer: Option<String>,
+    platform: Platform,
+    registers: Registers,
+}
+
+impl ExpectedBoot {
+    pub fn of(resolved: &Resolved, platform: Platform) -> Result<Self, Failure> {
+        Self {
+            image: resolved.title(),
+            signer: resolved.trust.signer.clone(),
+            platform,
+            registers: resolved.measurements.clone(),
+        }
+        .checked()
+    }
+
+    fn checked(self) -> Result<Self, Failure> {
+        check_is_predictable(self.platform.variant)?;
+        if !prediction::tell_disks_apart(&self.registers) {
+            return Err(Reason::MeasurementsMissing.because(format!(
+                "{} has none of the registers 4, 9 and 11 for {}, so nothing ties a disk to it",
+                self.image, self.platform
+            )));
+        }
+        Ok(self)
+    }
+
+    /// Returns the registers that were compared.
+    pub fn check(&self, prediction: &Prediction) -> Result<Vec<u32>, Failure> {
+        prediction.compare(&self.registers).map_err(|mismatch| {
+            Reason::MeasurementMismatch.because(format!(
+                "it would not boot as {} for {}: {mismatch}",
+                self.image, self.platform
+            ))
+        })
+    }
+
+    /// Why a match proves less than it usually does.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        if self.signer.is_none() {
+            warnings.push(format!(
+                "no signature covers the measurements of {}",
+                self.image
+            ));
+        }
+        if !self.registers.contains_key(&PROGRAMS) {
+            warnings.push(format!(
+                "{} has no register {PROGRAMS}, so a match says nothing of the boot stub",
+                self.image
+            ));
+        }
+        warnings
+    }
+}
+
+pub fn check_is_predictable(variant: Variant) -> Result<(), Failure> {
+    if clouds::has_a_tpm(variant) {
+        return Ok(());
+    }
+    Err(Reason::UnmeasurableDisk.because(format!(
+        "a {variant} node is judged by the registers of its processor, and only those of a TPM are predicted"
+    )))
+}
+
+impl Pipeline<'_> {
+    /// Reads no lookup table, since measurements are the same in every region.
+    pub async fn expected_boot(
+        self,
+        name: &ImageName,
+        platform: Platform,
+        demand: Demand,
+    ) -> Result<ExpectedBoot, Failure> {
+        let located = self.measurements(name, platform.csp).await?;
+        let verified = self
+            .verify_measurements(&located, Some(name), demand)
+            .await?;
+        ExpectedBoot {
+            image: name.to_string(),
+            signer: verified.proof().map(|proof| proof.signatory().to_string()),
+            platform,
+            registers: verified.document().select(platform)?.registers.clone(),
+        }
+        .checked()
+    }
+}
