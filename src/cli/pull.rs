@@ -1,14 +1,18 @@
 //! `nodeimage pull`.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::flags::ResolveFlags;
 use super::output;
 use super::session::Session;
 use crate::api::{Failure, Reason};
+use crate::boot::predict::Accept;
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::resolve::download::Downloads;
+use crate::resolve::measured::ExpectedBoot;
+use crate::source::measure;
 use crate::source::transfer::{Content, Transfer};
 
 #[derive(clap::Args)]
@@ -21,6 +25,9 @@ pub struct Args {
     /// Fetch sbom.<format> or measurements.image in place of the disk. No signature covers these
     #[arg(long, value_parser = Artifact::parse)]
     artifact: Option<Artifact>,
+    /// Keep the disk only if it would boot to the image's signed registers
+    #[arg(long, conflicts_with = "artifact")]
+    measure: bool,
     #[command(flatten)]
     flags: ResolveFlags,
 }
@@ -63,7 +70,14 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         resolved: &resolved,
     };
 
-    let Some(digest) = download(&downloads, args.artifact.as_ref(), path).await? else {
+    let expected = if args.measure {
+        Some(downloads.expected_boot()?)
+    } else {
+        None
+    };
+
+    let downloaded = download(&downloads, args.artifact.as_ref(), expected.as_ref(), path).await?;
+    let Some(digest) = downloaded else {
         let what = match args.artifact {
             Some(_) => "such artifact",
             None => "disk to download",
@@ -72,6 +86,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     };
     if args.artifact.is_none() && !downloads.disk_is_signed() {
         output::warn("no signature covers this disk's digest");
+    }
+    if let Some(expected) = &expected {
+        output::warn_all(&expected.warnings());
+        output::say(&format!(
+            "the disk would boot to the registers of {}",
+            expected.image
+        ));
     }
     output::print_lines([format!(
         "{}: {} from {digest}",
@@ -84,14 +105,22 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 async fn download(
     downloads: &Downloads<'_>,
     artifact: Option<&Artifact>,
+    expected: Option<&ExpectedBoot>,
     path: &Path,
 ) -> Result<Option<Digest>, Failure> {
+    let check_registers = |disk: &File| {
+        if let Some(expected) = expected {
+            expected.check(&measure::file(disk, Accept::OnlyADisk)?)?;
+        }
+        Ok(())
+    };
     let transfer = Transfer {
         output: path,
         create_folders: false,
         digest: None,
         size: None,
         content: Content::Artifact,
+        inspect: Some(&check_registers),
         progress: &output::progress(),
     };
     match artifact {

@@ -3,8 +3,9 @@
 use url::Url;
 
 use super::Pipeline;
+use super::measured::ExpectedBoot;
 use super::request::Request;
-use crate::api::{Disk, Failure, Resolved};
+use crate::api::{Disk, Failure, Reason, Resolved};
 use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::oci::OciUrl;
@@ -72,16 +73,31 @@ impl Downloads<'_> {
         let transfer = expecting(asked.or(format_at(&self.resolved.reference)));
         // A mirror cannot point a signed table at its copy. With the digest known, that copy is as
         // good as the original.
-        if digest.is_some()
-            && !self.is_at_the_repository(&url)
-            && let Ok(Some(digest)) = self.disk_file(layout::RAW_IMAGE, &transfer).await
-        {
-            return Ok(Some(digest));
+        if digest.is_some() && !self.is_at_the_repository(&url) {
+            match self.disk_file(layout::RAW_IMAGE, &transfer).await {
+                Ok(Some(digest)) => return Ok(Some(digest)),
+                // The copy had the right digest, so the original would be refused too.
+                Err(failure) if is_from_measuring(&failure) => return Err(failure),
+                Ok(None) | Err(_) => {}
+            }
         }
         let source = self.pipeline.source;
         transfer
             .run(async |offset| source.open_url(url.clone(), offset).await)
             .await
+    }
+
+    /// What the disk must boot to. One that is known not to be measurable is refused here, before it
+    /// is downloaded.
+    pub fn expected_boot(&self) -> Result<ExpectedBoot, Failure> {
+        let stated = self.resolved.disk.as_ref().and_then(stated_format);
+        if stated.or(self.request.target.disk_format) == Some(DiskFormat::Qcow2) {
+            return Err(Reason::UnmeasurableDisk.because(format!(
+                "the disk of {} is qcow2, and only a raw one can be measured. Ask for that with --disk-format raw",
+                self.resolved.title()
+            )));
+        }
+        ExpectedBoot::of(self.resolved, self.request.target.platform)
     }
 
     /// Whether a signature covers the digest that the disk is held to.
@@ -134,4 +150,11 @@ impl Downloads<'_> {
 
 fn stated_format(disk: &Disk) -> Option<DiskFormat> {
     disk.format.as_ref()?.parse().ok()
+}
+
+fn is_from_measuring(failure: &Failure) -> bool {
+    matches!(
+        failure.reason,
+        Reason::MeasurementMismatch | Reason::UnmeasurableDisk
+    )
 }

@@ -33,6 +33,8 @@ pub enum Content {
     Blob,
 }
 
+pub type Inspection<'a> = dyn Fn(&File) -> Result<(), Failure> + 'a;
+
 #[derive(Clone, Copy)]
 pub struct Transfer<'a> {
     /// A link is followed.
@@ -44,6 +46,8 @@ pub struct Transfer<'a> {
     pub digest: Option<&'a Digest>,
     pub size: Option<u64>,
     pub content: Content,
+    /// A last check of the whole file, before it is put in place.
+    pub inspect: Option<&'a Inspection<'a>>,
     /// Told how many bytes there are so far, and of how many.
     pub progress: &'a dyn Fn(u64, Option<u64>),
 }
@@ -293,6 +297,9 @@ impl Transfer<'_> {
             Content::Artifact | Content::Blob => Ok(()),
         };
         checked.map_err(|failure| failure.within("the download"))?;
+        if let Some(inspect) = self.inspect {
+            inspect(&whole).map_err(|failure| failure.within("the download"))?;
+        }
         whole
             .sync_all()
             .and_then(|()| fs::rename(path, output))

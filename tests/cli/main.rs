@@ -40,6 +40,7 @@ mod lifecycle;
 mod log;
 mod logins;
 mod manifests;
+mod measure;
 mod mirror;
 mod mistakes;
 mod oci;

@@ -193,6 +193,7 @@ impl<'a> Files<'a> {
             digest,
             size: None,
             content,
+            inspect: None,
             progress: self.progress,
         };
         let outcome = transfer.run(open).await;

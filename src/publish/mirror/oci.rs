@@ -216,6 +216,7 @@ impl DiskCopy<'_> {
             digest: Some(&digest),
             size: Some(blob.size),
             content: Content::Blob,
+            inspect: None,
             progress: self.mirror.progress,
         };
         let open = async |offset| self.from.open(&digest, offset).await;
