@@ -1,5 +1,6 @@
 //! `nodeimage publish`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
@@ -48,9 +49,13 @@ pub struct Args {
     /// An SBOM, such as spdx=sbom.json; repeat for more
     #[arg(long, value_name = "FORMAT=FILE", requires = "repository", value_parser = |given: &str| pair(given, layout::parse_sbom_format))]
     sbom: Vec<(String, PathBuf)>,
-    /// A raw image, whose digest is signed with the measurements; repeat for more
+    /// A raw image; repeat for more. It must boot to the measurements, which are derived from it if
+    /// none are given, and its digest is signed with them
     #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     raw_image: Vec<(Scope, PathBuf)>,
+    /// Publish the raw images without measuring them, as an image for Secure Boot needs
+    #[arg(long, requires = "raw_image")]
+    no_measure: bool,
     /// The measurements that were computed from a raw image; repeat for more
     #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     image_measurements: Vec<(Scope, PathBuf)>,
@@ -244,6 +249,8 @@ impl Args {
             measurements,
             signing: self.signing(&name, &measurements_files)?,
             measurements_files,
+            derived: BTreeMap::new(),
+            predictions: BTreeMap::new(),
             table_signing: table_key.map(read_signing_key).transpose()?,
             resign: self.signing.resign,
             artifacts: Vec::new(),
@@ -263,6 +270,10 @@ impl Args {
             release.add_image_measurements(*scope, source)?;
         }
         release.add_raw_images(&self.raw_image)?;
+        if !self.no_measure {
+            let scopes: Vec<_> = self.raw_image.iter().map(|(scope, _)| *scope).collect();
+            output::warn_all(&release.measure_raw_images(&scopes)?);
+        }
         Ok(release)
     }
 }

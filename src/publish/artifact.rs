@@ -1,16 +1,19 @@
 //! A file that is published as it is: a disk, an SBOM or computed measurements.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
 use super::directory::Writer;
 use crate::api::{Failure, Reason};
+use crate::boot::error::BootError;
+use crate::boot::predict::Accept;
+use crate::boot::prediction::Prediction;
 use crate::image::digest::Digest;
 use crate::image::limits;
 use crate::image::target::DiskFormat;
-use crate::source::disk_file;
 use crate::source::file::{self, Replacement};
+use crate::source::{disk_file, measure};
 
 pub struct Artifact {
     /// Where it goes in the repository.
@@ -66,6 +69,25 @@ impl Artifact {
     pub fn check_is_a_disk(&self, format: Option<DiskFormat>) -> Result<(), Failure> {
         disk_file::check_stored(&self.content, format)
             .map_err(|failure| failure.within(self.source.display()))
+    }
+
+    pub fn measure(&self) -> Result<Prediction, BootError> {
+        measure::file(&self.content, Accept::OnlyADisk)
+    }
+
+    /// As much of its start as a document may have.
+    pub fn head(&self) -> Result<Vec<u8>, Failure> {
+        let mut content = &self.content;
+        let mut head = Vec::new();
+        content
+            .rewind()
+            .and_then(|()| {
+                content
+                    .take(limits::DOCUMENT_BYTES as u64)
+                    .read_to_end(&mut head)
+            })
+            .map_err(|error| Failure::file(&self.source, error))?;
+        Ok(head)
     }
 
     /// Copies it beside its place. Readers see it once the copy is committed.

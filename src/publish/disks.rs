@@ -21,8 +21,8 @@ use crate::resolve::disk::FoundDisk;
 /// What a raw image is for: a cloud, or one variant of it. It is written `CSP[/VARIANT]`.
 #[derive(Clone, Copy)]
 pub struct Scope {
-    csp: Csp,
-    variant: Option<Variant>,
+    pub csp: Csp,
+    pub variant: Option<Variant>,
 }
 
 impl FromStr for Scope {
@@ -44,7 +44,7 @@ impl FromStr for Scope {
 
 impl Scope {
     /// Where a file of this scope goes in the newest layout.
-    fn path(self, name: &ImageName, file: &str) -> String {
+    pub(super) fn path(self, name: &ImageName, file: &str) -> String {
         let [folder, ..] = layout::csp_folders(name, self.csp);
         match self.variant {
             Some(variant) => format!("{folder}/{variant}/{file}"),
@@ -175,7 +175,11 @@ impl Release {
     }
 
     /// The raw image that readers will find for a platform, if it is one of this release.
-    fn new_raw_image_for(&self, platform: Platform, directory: &Directory) -> Option<&Artifact> {
+    pub(super) fn new_raw_image_for(
+        &self,
+        platform: Platform,
+        directory: &Directory,
+    ) -> Option<&Artifact> {
         for path in layout::disk_files(&self.name, platform, layout::RAW_IMAGE) {
             if let Some(image) = self.artifacts.iter().find(|artifact| artifact.path == path) {
                 return Some(image);

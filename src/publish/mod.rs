@@ -13,6 +13,7 @@ pub mod fetchers;
 pub mod firmware;
 pub mod lint;
 mod lists;
+mod measuring;
 mod merge;
 mod metadata;
 pub mod mirror;

@@ -1,6 +1,6 @@
 //! One image as a run of `publish` was given it, and the checks on its way into a directory.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use serde_json::Value;
@@ -13,12 +13,13 @@ use super::signing::Signing;
 use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
 use crate::api::{Failure, Reason};
+use crate::boot::prediction::Prediction;
 use crate::image::layout;
-use crate::image::measurements::Measurements;
+use crate::image::measurements::{self, Measurements};
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::target::Csp;
+use crate::image::target::{Csp, Platform};
 use crate::image::text::listed;
 use crate::source::file;
 
@@ -30,6 +31,10 @@ pub struct Release {
     /// Merged from `measurements_files`, with the digests of this run's disks.
     pub measurements: Measurements,
     pub measurements_files: Vec<Vec<u8>>,
+    /// What the raw images would boot to. Given and published measurements both win over these.
+    pub derived: BTreeMap<Platform, measurements::Entry>,
+    /// Of the raw images that could be measured, by their path in the repository.
+    pub predictions: BTreeMap<String, Prediction>,
     pub signing: Signing,
     pub table_signing: Option<Signing>,
     /// Allows a signature by another key to replace the published one.
@@ -83,6 +88,7 @@ impl Release {
         let table_file = self.plan_table(directory, &measurements, trusted).await?;
         let table = LookupTable::parse(&table_file.document)?;
         self.check_raw_images(directory, &table, &measurements)?;
+        let mut warnings = self.check_predictions(directory, &table, &measurements)?;
         if let Some(table_signing) = &self.table_signing
             && table_signing.adds_nothing_to(&measurements_file)
         {
@@ -98,7 +104,6 @@ impl Release {
             .iter()
             .flat_map(|entry| entry.metadata.faults())
             .collect();
-        let mut warnings = Vec::new();
         for fault in faults {
             warnings.push(format!("{}: {fault}", Reason::InvalidMetadata));
         }
@@ -163,13 +168,14 @@ impl Release {
         trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
         let Some(published) = directory.read_signed(path)? else {
-            if self.measurements.entries.is_empty() {
+            let measurements = self.given_and_derived();
+            if measurements.entries.is_empty() {
                 return Err(Reason::MeasurementsMissing.because(format!(
-                    "{} is not published yet, so it needs --measurements",
+                    "{} is not published yet, so it needs --measurements, or a --raw-image that they can be derived from",
                     self.name
                 )));
             }
-            return self.signing.sign_measurements(&self.measurements);
+            return self.signing.sign_measurements(&measurements);
         };
 
         let old = Measurements::parse(&published.document).map_err(|error| error.within(path))?;
@@ -194,10 +200,24 @@ impl Release {
         self.signing.sign(published.document)
     }
 
+    fn given_and_derived(&self) -> Measurements {
+        let mut all = self.measurements.clone();
+        for (platform, entry) in &self.derived {
+            all.entries
+                .entry(*platform)
+                .or_insert_with(|| entry.clone());
+        }
+        all
+    }
+
     /// Whether this run was given all that some published measurements say.
     fn supplies(&self, published: &[u8]) -> bool {
-        let merged = pretty(&self.measurements.to_value());
-        let mut supplied = self.measurements_files.iter().chain([&merged]);
+        let given = pretty(&self.measurements.to_value());
+        let with_derived = pretty(&self.given_and_derived().to_value());
+        let mut supplied = self
+            .measurements_files
+            .iter()
+            .chain([&given, &with_derived]);
         supplied.any(|document| says_the_same(published, document))
     }
 

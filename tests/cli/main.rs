@@ -41,6 +41,7 @@ mod log;
 mod logins;
 mod manifests;
 mod measure;
+mod measured_publishing;
 mod mirror;
 mod mistakes;
 mod oci;
