@@ -20,6 +20,7 @@ cluster:
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 test: lint
 	for tool in etcd cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	e2e/tools/boot-parts
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 	$(MAKE) demo
 
@@ -28,6 +29,7 @@ test-oldest: export NODEIMAGE_OLDEST_KUBERNETES = 1
 test-oldest:
 	e2e/tools/install $(PACKAGES)
 	for tool in etcd kube-apiserver cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	e2e/tools/boot-parts
 	cargo test --locked --test e2e -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
 lint:
@@ -36,7 +38,7 @@ lint:
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	cargo clippy --locked --manifest-path .fuzz/Cargo.toml --target-dir target -- --deny warnings
-	shellcheck .ci/run charts/generate e2e/container e2e/mutants e2e/tools/install e2e/tools/path
+	shellcheck .ci/run charts/generate e2e/container e2e/mutants e2e/tools/boot-parts e2e/tools/install e2e/tools/path
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
 	for program in $(GO_PROGRAMS); do \
 		(cd e2e/tools/$$program && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .) || exit; \

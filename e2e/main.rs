@@ -9,6 +9,7 @@
 
 mod api_watches;
 mod api_writes;
+mod boot;
 mod chart;
 mod constellation;
 mod export;

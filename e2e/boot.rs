@@ -1,0 +1,190 @@
+//! `measure` against a real boot: Debian's kernel and stub in QEMU, with OVMF and a software TPM.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::process::{Command, Stdio};
+
+use nodeimage_testkit::disk::{self, Partition};
+use nodeimage_testkit::{Scratch, nodeimage, package, project, until};
+
+type Registers = BTreeMap<u32, String>;
+
+/// The last line is there to be changed.
+const INIT: &str = r#"#!/busybox sh
+/busybox mkdir /sys
+/busybox mount -t sysfs sysfs /sys
+for index in 4 8 9 11 12 13 15; do
+  echo "register $index $(/busybox cat /sys/class/tpm/tpm0/pcr-sha256/$index)"
+done
+/busybox poweroff -f
+# mark A
+"#;
+/// It has each kind of character that the stub replaces, drops or widens.
+const COMMAND_LINE: &str = " console=ttyS0\tquiet panic=-1 name=Zürich€\u{7f} \n";
+
+/// The files from which an image is built.
+struct Workshop {
+    files: Scratch,
+}
+
+impl Workshop {
+    fn new() -> Self {
+        let found = Command::new(project("e2e/tools/boot-parts"))
+            .stderr(Stdio::inherit())
+            .output()
+            .unwrap();
+        assert!(found.status.success(), "Debian's kernel could not be had");
+        let parts = String::from_utf8(found.stdout).unwrap();
+        let files = Scratch::default();
+        for part in ["kernel", "stub", "busybox"] {
+            fs::copy(format!("{}/{part}", parts.trim()), files.path(part)).unwrap();
+        }
+        Self { files }
+    }
+
+    fn initrd(&self) -> Vec<u8> {
+        let init = self.files.write("init", INIT);
+        fs::set_permissions(init, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
+        package("cpio", "cpio")
+            .words("--create --format newc --quiet --file initrd")
+            .within(self.files.path(""))
+            .input("busybox\ninit\n")
+            .ok();
+        // An odd length shows whether it is padded.
+        [self.files.read("initrd"), vec![0]].concat()
+    }
+
+    /// The first address past the stub's own sections.
+    fn end_of_the_stub(&self) -> usize {
+        let headers = package("objdump", "binutils")
+            .args(["--private-headers", &self.files.path("stub")])
+            .ok();
+        let field = |name| {
+            let value = headers.lines().find_map(|line| line.strip_prefix(name));
+            usize::from_str_radix(value.unwrap().trim(), 16).unwrap()
+        };
+        field("ImageBase") + field("SizeOfImage")
+    }
+
+    /// Builds the file `disk`.
+    fn build(&self, initrd: &[u8], more_sections: &[(&str, &str)]) {
+        let kernel = self.files.read("kernel");
+        let mut sections: Vec<_> = more_sections
+            .iter()
+            .map(|(name, text)| (*name, text.as_bytes()))
+            .collect();
+        sections.push((".cmdline", COMMAND_LINE.as_bytes()));
+        sections.push((".initrd", initrd));
+        sections.push((".linux", &kernel));
+
+        let mut objcopy = package("objcopy", "binutils").within(self.files.path(""));
+        let mut address = self.end_of_the_stub();
+        for (name, content) in sections {
+            address = address.next_multiple_of(4096);
+            self.files.write(name, content);
+            objcopy = objcopy.words(&format!(
+                "--add-section {name}={name} --change-section-vma {name}={address}"
+            ));
+            address += content.len();
+        }
+        objcopy.words("stub loader").ok();
+
+        let esp = Partition {
+            mebibytes: 64,
+            format: Some("-F 32"),
+            ..Partition::esp(&self.files.read("loader"))
+        };
+        disk::write(&self.files.path("disk"), &[esp, Partition::unformatted(8)]);
+    }
+
+    fn predicted(&self) -> Registers {
+        let result = nodeimage(["measure", &self.files.path("disk")]).json();
+        let mut registers = Registers::new();
+        for (index, register) in result["measurements"].as_object().unwrap() {
+            let value = register["expected"].as_str().unwrap();
+            registers.insert(index.parse().unwrap(), value.into());
+        }
+        registers
+    }
+
+    /// Boots the disk on a new machine, and returns what its TPM holds.
+    fn booted(&self) -> Registers {
+        let machine = Scratch::default();
+        let socket = machine.path("tpm.socket");
+        let _tpm = package("swtpm", "swtpm")
+            .words("socket --tpm2")
+            .args(["--tpmstate", &format!("dir={}", machine.path(""))])
+            .args(["--ctrl", &format!("type=unixio,path={socket}")])
+            .spawn(&machine.path("tpm.log"));
+        until("the TPM's socket", || machine.has("tpm.socket"));
+        fs::copy("/usr/share/OVMF/OVMF_VARS_4M.fd", machine.path("variables"))
+            .expect("OVMF is missing: install the package ovmf");
+
+        // Without `bootindex`, failed attempts on other devices would enter register 4.
+        let qemu = package("qemu-system-x86_64", "qemu-system-x86")
+            .words("-machine q35,accel=tcg -m 512 -nodefaults -no-reboot")
+            .words("-nic none -display none -serial stdio")
+            .words("-drive if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd")
+            .args(["-drive", &drive("if=pflash", &machine.path("variables"))])
+            .args(["-chardev", &format!("socket,id=tpm,path={socket}")])
+            .words("-tpmdev emulator,id=tpm,chardev=tpm -device tpm-tis,tpmdev=tpm")
+            .args([
+                "-drive",
+                &drive("if=none,id=disk", &self.files.path("disk")),
+            ])
+            .words("-device virtio-blk-pci,drive=disk,bootindex=0");
+        let console = qemu
+            .under(package("timeout", "coreutils").words("600"))
+            .ok();
+
+        let mut registers = Registers::new();
+        for line in console.lines() {
+            if let [.., word, index, value] = line.split_whitespace().collect::<Vec<_>>()[..]
+                && word.ends_with("register")
+            {
+                registers.insert(index.parse().unwrap(), value.to_ascii_lowercase());
+            }
+        }
+        assert_eq!(registers.len(), 7, "{console}");
+        registers
+    }
+
+    /// Returns the registers.
+    fn boots_as_predicted(&self, initrd: &[u8], more_sections: &[(&str, &str)]) -> Registers {
+        self.build(initrd, more_sections);
+        let predicted = self.predicted();
+        assert_eq!(self.booted(), predicted);
+        predicted
+    }
+}
+
+fn drive(place: &str, file: &str) -> String {
+    format!("{place},format=raw,file={file}")
+}
+
+#[test]
+fn one_changed_byte_of_the_initrd_changes_the_tpm_and_the_prediction_alike() {
+    let workshop = Workshop::new();
+    let mut initrd = workshop.initrd();
+    let before = workshop.boots_as_predicted(&initrd, &[]);
+
+    let mark = initrd.windows(6).position(|bytes| bytes == b"mark A");
+    initrd[mark.unwrap() + 5] = b'B';
+    let after = workshop.boots_as_predicted(&initrd, &[]);
+    let changed = before.keys().filter(|index| before[index] != after[index]);
+    assert!(changed.eq(&[4, 9, 11]));
+}
+
+#[test]
+fn sections_that_the_stub_packs_into_the_initrd_or_ignores_boot_as_predicted() {
+    let workshop = Workshop::new();
+    let sections = [
+        (".pcrpkey", "a key"),
+        (".pcrsig", "{\"a\":1}"),
+        (".uname", "6.1"),
+        (".ucode", "\0\0"),
+        (".osrel", "ID=test\n\n"),
+        (".other", "x"),
+    ];
+    workshop.boots_as_predicted(&workshop.initrd(), &sections);
+}
