@@ -51,7 +51,7 @@ generate:
 	cargo run --locked --quiet -- crds --output-dir crds
 	charts/generate
 
-# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull or size runs one part.
+# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull, measure or size runs one part.
 bench:
 	e2e/tools/install $(PACKAGES)
 	cargo bench --locked --bench targets -- $(ONLY)

@@ -9,6 +9,7 @@
 mod cluster;
 mod commands;
 mod fleet;
+mod measure;
 mod operator;
 mod pull;
 
@@ -17,7 +18,7 @@ use std::time::Instant;
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 11] = [
+    let parts: [(&str, fn()); 12] = [
         ("fleet", fleet::start_to_ready),
         ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
@@ -28,6 +29,7 @@ fn main() {
         ("verify", commands::verify),
         ("scaling", commands::scaling),
         ("pull", pull::large_disk),
+        ("measure", measure::large_disk),
         ("size", commands::size),
     ];
     let only: Vec<_> = std::env::args()
