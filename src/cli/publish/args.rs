@@ -1,4 +1,4 @@
-//! `nodeimage publish`.
+//! The flags of `nodeimage publish`, and the release that their files make up.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -6,28 +6,20 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
-use super::flags::{self, ConnectionFlags, RegistryFlags, ResolveFlags, TargetFlags, TrustFlags};
-use super::output;
-use super::session::Session;
 use crate::api::{Failure, Reason};
+use crate::cli::flags::{self, ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
+use crate::cli::output;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
-use crate::image::oci::OciUrl;
-use crate::image::target::UnknownArchitecture;
 use crate::image::text::listed;
-use crate::image::{document, layout, limits, tag};
-use crate::publish::directory::{Directory, SignedDocument, Writer};
-use crate::publish::disks::{Platforms, Scope};
+use crate::image::{document, layout, limits};
+use crate::publish::build;
+use crate::publish::disks::Scope;
 use crate::publish::mirror::SBOM_FORMATS;
-use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
-use crate::publish::{attach, build};
-use crate::resolve::disk::{Choice, FoundDisk, find_disk};
-use crate::resolve::locate::Located;
-use crate::source::registry::Registry;
-use crate::source::{Freshness, file};
+use crate::source::file;
 use crate::trust::signing::SigningKey;
 
 #[derive(clap::Args)]
@@ -36,7 +28,7 @@ pub struct Args {
     image: String,
     /// The repository directory, which is created if need be
     #[arg(long, value_name = "DIR", required_unless_present_any = ["attach", "to_sign"])]
-    repository: Option<PathBuf>,
+    pub(super) repository: Option<PathBuf>,
     /// The cloud references: a v2 or v1 lookup table. On a later run, the regions to add
     #[arg(long, value_name = "FILE", requires = "repository")]
     lookup_table: Option<PathBuf>,
@@ -61,22 +53,22 @@ pub struct Args {
     image_measurements: Vec<(Scope, PathBuf)>,
     /// Attach the measurements to this disk, with its digest signed into them
     #[arg(long, value_name = "oci://…", requires = "measurements")]
-    attach: Option<String>,
+    pub(super) attach: Option<String>,
     /// Make every check and say what would be written, but write nothing
     #[arg(long)]
-    dry_run: bool,
+    pub(super) dry_run: bool,
     #[command(flatten)]
     branch: BranchFlags,
     #[command(flatten)]
-    signing: SigningFlags,
+    pub(super) signing: SigningFlags,
     #[command(flatten)]
-    target: TargetFlags,
+    pub(super) target: TargetFlags,
     #[command(flatten)]
-    trust: TrustFlags,
+    pub(super) trust: TrustFlags,
     #[command(flatten)]
-    connection: ConnectionFlags,
+    pub(super) connection: ConnectionFlags,
     #[command(flatten)]
-    registries: RegistryFlags,
+    pub(super) registries: RegistryFlags,
 }
 
 #[derive(clap::Args)]
@@ -99,7 +91,7 @@ struct BranchFlags {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Signing")]
 #[command(group = clap::ArgGroup::new("signer").args(["signing_key", "signature", "to_sign", "table_signing_key"]).multiple(true))]
-struct SigningFlags {
+pub(super) struct SigningFlags {
     /// A private key: PEM, or cosign's with COSIGN_PASSWORD set
     #[arg(long, value_name = "FILE", group = "signing")]
     signing_key: Option<PathBuf>,
@@ -111,7 +103,7 @@ struct SigningFlags {
         group = "signing",
         conflicts_with = "dry_run"
     )]
-    to_sign: Option<PathBuf>,
+    pub(super) to_sign: Option<PathBuf>,
     /// A signature or bundle made elsewhere, over the one v2 measurements file. --key checks it
     /// first
     #[arg(
@@ -133,7 +125,7 @@ struct SigningFlags {
     table_signing_key: Option<PathBuf>,
     /// The public key that has signed the published lookup table, if that is another one now
     #[arg(long, value_name = "PEM", requires = "table_signing_key")]
-    lookup_table_key: Vec<PathBuf>,
+    pub(super) lookup_table_key: Vec<PathBuf>,
 }
 
 /// Reads a flag's value of the form `NAME=FILE`.
@@ -227,7 +219,7 @@ impl Args {
         }
     }
 
-    fn release(&self) -> Result<Release, Failure> {
+    pub(super) fn release(&self) -> Result<Release, Failure> {
         let name = self.name()?;
         let mut measurements = Measurements::new(name.clone());
         let mut measurements_files = Vec::new();
@@ -276,200 +268,4 @@ impl Args {
         }
         Ok(release)
     }
-}
-
-pub async fn run(args: Args) -> Result<(), Failure> {
-    let mut release = args.release()?;
-    let session = Session::new(ResolveFlags {
-        lookup_table_key: args.signing.lookup_table_key,
-        trust: args.trust,
-        connection: args.connection,
-        registries: args.registries,
-        ..ResolveFlags::default()
-    })?;
-    let repository = session.repository()?;
-    let pipeline = session.pipeline(&repository)?;
-    let trusted = Trusted {
-        pipeline,
-        demand: session.demand(&repository)?,
-    };
-    check_given_signature(&release, &session, trusted).await?;
-
-    let attachment = match &args.attach {
-        Some(url) => prepare_attachment(&mut release, &url.parse()?, &args.target, trusted).await?,
-        None => None,
-    };
-    if let Some(path) = &args.signing.to_sign {
-        hand_to_a_signer(path, args.repository.as_deref(), &release, trusted).await?;
-        return output::print(&release.name.to_string());
-    }
-    let measurements = match &args.repository {
-        Some(directory) if args.dry_run => rehearse(directory, &release, trusted).await?,
-        Some(directory) => write_into(directory, &release, trusted).await?,
-        None => release.signing.sign_measurements(&release.measurements)?,
-    };
-    output::warn_all(&release.warnings(&Measurements::parse(&measurements.document)?));
-    match attachment {
-        Some(Attachment { disk, .. }) if args.dry_run => {
-            output::say(&format!("would attach to {}", disk.url));
-        }
-        Some(Attachment { registry, disk }) => {
-            attach::attach(&registry, &disk, measurements).await?;
-            output::say(&format!("attached to {}", disk.url));
-        }
-        None => {}
-    }
-    output::print(&release.name.to_string())
-}
-
-async fn check_given_signature(
-    release: &Release,
-    session: &Session,
-    trusted: Trusted<'_>,
-) -> Result<(), Failure> {
-    let Signing::Given {
-        document,
-        signature,
-    } = &release.signing
-    else {
-        return Ok(());
-    };
-    if session.uses_vendors_keys() {
-        if release.resign {
-            return Err(Reason::SignatureInvalid.because(
-                "an unchecked signature cannot replace a published one; name its signer with --key or --certificate-identity",
-            ));
-        }
-        output::warn("the signature is published unchecked; --key would check it");
-        return Ok(());
-    }
-    let located = Located::new(
-        "--signature",
-        document.clone().into(),
-        [signature.clone().into()],
-    );
-    trusted.verify_measurements(&located, &release.name).await?;
-    Ok(())
-}
-
-/// Where the measurements go once they are signed.
-struct Attachment<'a> {
-    registry: Registry<'a>,
-    disk: FoundDisk,
-}
-
-/// Puts the disk's digest into the measurements. Returns `None` if they are attached to it already.
-async fn prepare_attachment<'a>(
-    release: &mut Release,
-    url: &OciUrl,
-    target: &TargetFlags,
-    trusted: Trusted<'a>,
-) -> Result<Option<Attachment<'a>>, Failure> {
-    let pipeline = trusted.pipeline;
-    tag::check(url, &release.name)?;
-    let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
-    let architecture = target.architecture.ok_or_else(|| {
-        UnknownArchitecture("the architecture is not known. Set --architecture".into())
-    });
-    let choice = Choice {
-        architecture: &architecture,
-        disk_format: target.disk_format,
-    };
-    let disk = find_disk(&registry, url, choice).await?;
-
-    let platforms = Platforms {
-        csp: target.csp,
-        variant: target.attestation_variant,
-    };
-    let is_named_by_digest = disk.asked_by_digest || release.measurements.names_disk(&disk.digest);
-    release.bind_oci_disk(url, &disk, platforms);
-    if !attach::is_needed(&registry, &disk, &release.measurements, &release.signing).await? {
-        output::say(&format!(
-            "{} has these measurements attached already",
-            disk.url
-        ));
-        return Ok(None);
-    }
-    if release.resign && !is_named_by_digest {
-        attach::check_was_signed_before(&registry, &disk, &release.name, trusted).await?;
-    }
-    registry.check_can_list_referrers(&disk.manifest).await?;
-    Ok(Some(Attachment { registry, disk }))
-}
-
-/// Returns the measurements as they are published.
-async fn write_into(
-    root: &Path,
-    release: &Release,
-    trusted: Trusted<'_>,
-) -> Result<SignedDocument, Failure> {
-    // The lock creates the directory, which a run that is refused must not leave behind.
-    let directory = Directory::at(root)?;
-    if !directory.exists() {
-        release.plan(&directory, trusted).await?;
-    }
-    let writer = lock(root)?;
-    let plan = release.plan(&writer.directory, trusted).await?;
-    plan.carry_out(&writer)?;
-    output::warn_all(&plan.warnings);
-    Ok(plan.measurements)
-}
-
-/// Returns the measurements as they would be published.
-async fn rehearse(
-    root: &Path,
-    release: &Release,
-    trusted: Trusted<'_>,
-) -> Result<SignedDocument, Failure> {
-    let directory = Directory::at(root)?;
-    let plan = release.plan(&directory, trusted).await?;
-    let changes = plan.changes(&directory)?;
-    for change in &changes {
-        output::say(&format!("would {change}"));
-    }
-    if changes.is_empty() {
-        output::say(&format!("{} has all of it already", root.display()));
-    }
-    output::warn_all(&plan.warnings);
-    Ok(plan.measurements)
-}
-
-/// Writes the exact bytes that a signature must cover, once everything else has been checked.
-async fn hand_to_a_signer(
-    path: &Path,
-    root: Option<&Path>,
-    release: &Release,
-    trusted: Trusted<'_>,
-) -> Result<(), Failure> {
-    if path == Path::new("-") {
-        return Err(Reason::InvalidSpec
-            .because("--to-sign needs a file, since the next run reads it again"));
-    }
-    let unsigned = match root {
-        Some(root) => {
-            release
-                .plan(&Directory::at(root)?, trusted)
-                .await?
-                .measurements
-        }
-        None if release.measurements.entries.is_empty() => {
-            return Err(Reason::MeasurementsMissing.because("--to-sign needs --measurements"));
-        }
-        None => release.signing.sign_measurements(&release.measurements)?,
-    };
-    file::replace(path, &unsigned.document)?;
-    output::say(&format!(
-        "nothing is published yet. Sign {0}, then run this again with {0} as the only --measurements, and --signature in place of --to-sign",
-        path.display()
-    ));
-    Ok(())
-}
-
-pub fn lock(directory: &Path) -> Result<Writer, Failure> {
-    Writer::lock(directory, || {
-        output::say(&format!(
-            "waiting for another command to finish with {}",
-            directory.display()
-        ));
-    })
 }
