@@ -14,6 +14,7 @@ pub mod error;
 mod esp;
 mod initrd;
 mod kernel_image;
+mod nested;
 mod partitions;
 mod pe;
 pub mod predict;

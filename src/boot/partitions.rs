@@ -14,7 +14,7 @@ pub const HEAD_BYTES: usize = 256 << 10;
 const SIGNATURE: &[u8] = b"EFI PART";
 const ENTRY_BYTES: u32 = 128;
 /// The type of the one MBR entry that tells the firmware to read the GPT.
-const PROTECTIVE: u8 = 0xee;
+pub const PROTECTIVE: u8 = 0xee;
 
 pub struct Partition {
     /// As tools count them, from 1.

@@ -7,7 +7,7 @@ use super::kernel_image::KernelImage;
 use super::partitions::{self, Partition, Table};
 use super::prediction::{Event, KERNEL_INPUTS, PROGRAMS, Prediction, SECTIONS, UNTOUCHED};
 use super::reader::{BareFile, Content, Disk, Sha256, at_most, check_reaches, sha256};
-use super::{esp, initrd, pe};
+use super::{esp, initrd, nested, pe};
 use crate::image::disk::format_by_head;
 use crate::image::text::listed;
 
@@ -55,6 +55,7 @@ fn of_disk(disk: &mut dyn Disk, table: &Table) -> Result<Prediction, BootError> 
     for partition in &table.partitions {
         let place = format!("partition {}", partition.number);
         disk.forget_before(partition.bytes.start);
+        nested::check_holds_no_disk(disk, partition).map_err(|error| error.within(&place))?;
         if !partition.is_esp {
             check_does_not_boot(disk, partition).map_err(|error| error.within(&place))?;
         } else if prediction.is_none() {

@@ -201,6 +201,47 @@ fn another_fat_partition_is_refused_only_if_it_has_a_loader() {
 }
 
 #[test]
+fn a_whole_disk_within_a_partition_is_refused() {
+    let mut disk = disk::bytes(&[Partition::unformatted(4), esp()]);
+    put(&mut disk, 1 << 20, &disk::bytes(&[esp()]));
+    assert_refused(&disk, "partition 1: it holds a partition table of its own");
+}
+
+#[test]
+fn the_mark_of_an_inner_disk_is_refused_in_any_partition() {
+    let original = disk::bytes(&[esp(), Partition::unformatted(1)]);
+    let mut mbr = [0; 66];
+    mbr[8] = 63;
+    put(&mut mbr, 64, &[0x55, 0xaa]);
+    let mut protective_without_signature = [0; 66];
+    put(&mut protective_without_signature, 4, &[0xee, 0, 0, 0, 1]);
+
+    for (number, start) in [(1, ESP_AT), (2, ESP_AT + (2 << 20))] {
+        for (offset, mark, found) in [
+            (446, &mbr[..], "a partition table"),
+            (446, &protective_without_signature, "a partition table"),
+            (32_769, b"CD001", "the image of an optical disc"),
+            (32_769, b"BEA01", "the image of an optical disc"),
+        ] {
+            let mut disk = original.clone();
+            put(&mut disk, start + offset, mark);
+            assert_refused(&disk, &format!("partition {number}: it holds {found}"));
+        }
+    }
+}
+
+#[test]
+fn what_formatting_tools_leave_in_a_boot_sector_is_no_partition_table() {
+    let record_of_itself = [0x80, 0, 1, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 16, 0, 0];
+    let message = b"This is not a bootable disk. Please take it out and press a key.";
+    for leftover in [&record_of_itself[..], message] {
+        let mut disk = disk::bytes(&[esp()]);
+        put(&mut disk, ESP_AT + 446, leftover);
+        assert_boots_the_loader(&disk);
+    }
+}
+
+#[test]
 fn a_disk_that_is_cut_short_anywhere_is_refused() {
     let disk = disk::bytes(&[esp(), Partition::unformatted(1)]);
     for length in [600, 2000, ESP_AT + 100, ESP_AT + 30_000, disk.len() - 1] {
