@@ -12,6 +12,7 @@ use super::error::{BootError, damaged, unsupported};
 /// How much of a disk's start is read. Every tool puts the table there.
 pub const HEAD_BYTES: usize = 256 << 10;
 const SIGNATURE: &[u8] = b"EFI PART";
+const HEADER_BYTES: u32 = 92;
 const ENTRY_BYTES: u32 = 128;
 /// The type of the one MBR entry that tells the firmware to read the GPT.
 pub const PROTECTIVE: u8 = 0xee;
@@ -50,6 +51,7 @@ pub fn read(head: &[u8], sector: LogicalBlockSize) -> Result<Table, BootError> {
     let mut cursor = Cursor::new(head);
     let header = gpt::header::read_header_from_arbitrary_device(&mut cursor, sector)
         .map_err(|error| unreadable(&error))?;
+    check_firmware_accepts(&header)?;
     check_entries_are_within(head, &header, sector)?;
     let entries = gpt::partition::file_read_partitions(&mut cursor, &header, sector)
         .map_err(|error| unreadable(&error))?;
@@ -107,6 +109,23 @@ fn check_mbr_is_protective(head: &[u8]) -> Result<(), BootError> {
             "its MBR is not a purely protective one, so the firmware might boot from that",
         )),
     }
+}
+
+/// The crate checks none of these. Firmware that finds fault with one reads the table's copy, which
+/// may name other partitions.
+fn check_firmware_accepts(header: &Header) -> Result<(), BootError> {
+    let fault = if header.revision != (1, 0) {
+        "has another revision than 1.0"
+    } else if header.header_size_le != HEADER_BYTES {
+        "states a wrong length"
+    } else if header.current_lba != 1 {
+        "states a wrong sector as its own"
+    } else {
+        return Ok(());
+    };
+    Err(damaged(format!(
+        "its partition table is damaged: the header {fault}"
+    )))
 }
 
 /// The crate takes both the size and the number of entries on trust.

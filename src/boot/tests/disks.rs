@@ -271,7 +271,10 @@ fn a_partition_table_that_contradicts_itself_is_refused() {
     let original = disk::bytes(&[esp(), Partition::unformatted(1)]);
     let most = u64::MAX.to_le_bytes();
     for (offset, field, cause) in [
-        (HEADER_AT + 32, &most[..], "impossible length"),
+        (HEADER_AT + 10, &[2][..], "another revision"),
+        (HEADER_AT + 12, &[96], "a wrong length"),
+        (HEADER_AT + 24, &[2], "a wrong sector"),
+        (HEADER_AT + 32, &most, "impossible length"),
         (HEADER_AT + 72, &most, "not within its first 256 KiB"),
         (HEADER_AT + 80, &most[..4], "not within its first 256 KiB"),
         (HEADER_AT + 84, &[0, 1], "have 256 bytes"),
