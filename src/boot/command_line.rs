@@ -46,7 +46,13 @@ impl CommandLine {
         if trimmed.is_empty() {
             return Err(unsupported("its command line is blank"));
         }
-        Ok(Self(trimmed.into()))
+        let command_line = Self(trimmed.into());
+        if !command_line.values("noinitrd").is_empty() {
+            return Err(unsupported(
+                "its command line has noinitrd, with which the kernel may leave the initrd out of register 9",
+            ));
+        }
+        Ok(command_line)
     }
 
     /// The kernel measures it as it gets it from the stub: in UTF-16, with a NUL at its end.

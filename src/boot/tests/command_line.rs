@@ -46,6 +46,15 @@ fn text_that_the_stub_would_garble_is_refused() {
 }
 
 #[test]
+fn the_word_that_keeps_the_initrd_out_is_refused() {
+    let with = |text: &str| image("255").with(".cmdline", text).bytes();
+    for text in ["quiet noinitrd", "noinitrd=1", "\"noinitrd\""] {
+        assert_refused(&with(text), "has noinitrd");
+    }
+    measure(&with("rd.noinitrd a=noinitrd")).unwrap();
+}
+
+#[test]
 fn the_debug_word_counts_in_every_spelling_and_only_as_a_whole_word() {
     for (text, is_debug) in [
         ("quiet constel.debug", true),
