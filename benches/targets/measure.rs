@@ -18,7 +18,7 @@ pub fn large_disk() {
         .with(".osrel", "ID=os")
         .with(
             ".linux",
-            Program::default().with(".text", noise(16)).bytes(),
+            Program::default().with(".text", noise(16)).as_linux("6.12"),
         )
         .with(".initrd", noise(112))
         .bytes();

@@ -61,9 +61,12 @@ impl KernelImage {
     pub fn kernel_digest(&self, file: &mut dyn Content) -> Result<Sha256, BootError> {
         let mut kernel = required(&self.program, ".linux")?.content(file);
         let program = Program::read(&mut kernel)?;
-        if let Some(release @ (major, minor)) = linux_release(&kernel.head(MOST_TEXT_BYTES)?)
-            && release < OLDEST_LINUX
-        {
+        let Some(release @ (major, minor)) = linux_release(&kernel.head(MOST_TEXT_BYTES)?) else {
+            return Err(unsupported(
+                "it names no version of Linux, so what it puts into register 9 is not known",
+            ));
+        };
+        if release < OLDEST_LINUX {
             return Err(unsupported(format!(
                 "it is Linux {major}.{minor}, and register 9 is known only from {}.{} on",
                 OLDEST_LINUX.0, OLDEST_LINUX.1

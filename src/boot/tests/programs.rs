@@ -13,7 +13,7 @@ fn authenticode(kernel: &[u8]) -> String {
 
 fn two_sections() -> Vec<u8> {
     let program = Program::default().with(".text", "a").with(".data", "b");
-    program.bytes()
+    program.as_linux("6.12")
 }
 
 fn digested_headers(program: &[u8]) -> Vec<u8> {
@@ -151,12 +151,20 @@ fn a_kernel_that_is_no_program_is_refused() {
 }
 
 #[test]
+fn a_program_that_is_not_linux_is_refused() {
+    let other = Program::default().with(".text", "a");
+    for kernel in [other.bytes(), other.as_linux("unknown")] {
+        assert_refused(
+            &image("255").with(".linux", kernel).bytes(),
+            "section .linux: it names no version of Linux",
+        );
+    }
+}
+
+#[test]
 fn a_kernel_before_6_1_is_refused() {
     let with_linux = |version: &str| {
-        let mut kernel = two_sections();
-        kernel[0x202..0x206].copy_from_slice(b"HdrS");
-        kernel[0x20e..0x210].copy_from_slice(&0x100_u16.to_le_bytes());
-        kernel[0x300..][..version.len()].copy_from_slice(version.as_bytes());
+        let kernel = Program::default().as_linux(version);
         image("255").with(".linux", kernel).bytes()
     };
     assert_refused(&with_linux("5.15.0-1-generic"), "Linux 5.15");

@@ -53,7 +53,10 @@ impl Program {
             .with(".sdmagic", mark)
             .with(".cmdline", command_line)
             .with(".initrd", "initrd")
-            .with(".linux", Self::default().with(".text", "kernel").bytes())
+            .with(
+                ".linux",
+                Self::default().with(".text", "kernel").as_linux("6.12"),
+            )
     }
 
     /// Replaces the section of this name, or adds it.
@@ -69,6 +72,17 @@ impl Program {
     pub fn without(mut self, name: &str) -> Self {
         self.sections.retain(|(known, _)| known != name);
         self
+    }
+
+    /// Its bytes, with the header in which a kernel names its version. That leaves room for four
+    /// sections.
+    pub fn as_linux(&self, version: &str) -> Vec<u8> {
+        let mut file = self.bytes();
+        file[0x202..0x206].copy_from_slice(b"HdrS");
+        let version_after_header = 0x100;
+        set(&mut file, 0x20e, version_after_header);
+        file[0x200 + version_after_header..][..version.len()].copy_from_slice(version.as_bytes());
+        file
     }
 
     pub fn bytes(&self) -> Vec<u8> {
