@@ -137,14 +137,15 @@ impl Release {
                 continue;
             }
             let source = image.source.display();
+            check_is_for_variant(&prediction.command_line, *platform)
+                .map_err(|failure| failure.within(&source))?;
             if !clouds::has_a_tpm(platform.variant) || !tell_disks_apart(&entry.registers) {
                 warnings.push(format!(
                     "nothing shows that {source} boots to the measurements of {platform}, since they lack a TPM's registers 4, 9 and 11"
                 ));
             } else if let Err(mismatch) = prediction.compare(&entry.registers) {
                 return Err(Reason::MeasurementMismatch.because(format!(
-                    "{source} would not boot to the measurements of {platform}: {mismatch}. {}",
-                    way_on(prediction, *platform)
+                    "{source} would not boot to the measurements of {platform}: {mismatch}. {WAY_AROUND}, as an image for Secure Boot needs"
                 )));
             }
         }
@@ -152,13 +153,18 @@ impl Release {
     }
 }
 
-fn way_on(prediction: &Prediction, platform: Platform) -> String {
-    match prediction.command_line.variant() {
-        Some(own) if own != platform.variant => {
-            format!("It is for {own}, so give it as {}/{own}=FILE", platform.csp)
-        }
-        _ => format!("{WAY_AROUND}, as an image for Secure Boot needs"),
-    }
+/// A raw image that is given for a whole cloud is the disk of each of that cloud's variants.
+fn check_is_for_variant(command_line: &CommandLine, platform: Platform) -> Result<(), Failure> {
+    let Platform { csp, variant } = platform;
+    let Err(other) = command_line.check_is_for(Some(csp), Some(variant)) else {
+        return Ok(());
+    };
+    Err(
+        Reason::TargetMismatch.because(match command_line.variant() {
+            Some(own) => format!("{other}, so give it as {csp}/{own}=FILE"),
+            None => other.to_string(),
+        }),
+    )
 }
 
 fn is_in_a_registry(platform: Platform, entries: &[Entry]) -> bool {

@@ -218,12 +218,24 @@ fn a_disk_that_names_its_variant_gives_no_measurements_to_another() {
 }
 
 #[test]
+fn a_disk_is_refused_for_another_variant_even_if_the_registers_agree() {
+    let build = Build::new(&["gcp-sev-snp"], FOR_GCP);
+    let mut relabelled = build.files.json("disk.json");
+    relabelled["attestationVariant"] = json!("gcp-sev-snp");
+    build.files.write("snp.json", relabelled.to_string());
+    build.is_refused(
+        "--raw-image gcp=disk --measurements snp.json",
+        "TargetMismatch",
+    );
+}
+
+#[test]
 fn given_and_derived_measurements_are_signed_together() {
     let build = Build::new(&["gcp-sev-snp", "gcp-sev-es"], FOR_GCP);
     build.add_disk("snp", FOR_GCP_SNP);
     let refusal = build.is_refused(
         "--measurements snp.json --raw-image gcp=disk",
-        "MeasurementMismatch",
+        "TargetMismatch",
     );
     assert!(refusal.contains("give it as gcp/gcp-sev-es=FILE"));
     let flags = "--measurements snp.json --raw-image gcp/gcp-sev-es=disk";
