@@ -89,7 +89,7 @@ impl TargetFlags {
 }
 
 #[derive(clap::Args, Default)]
-#[command(next_help_heading = "Trust")]
+#[command(next_help_heading = Self::HEADING)]
 pub struct TrustFlags {
     /// A public key; repeat for more. Together they are the intent "release" [default: the vendor's
     /// keys]
@@ -119,6 +119,10 @@ pub struct TrustFlags {
     /// Where a signature without a proof is looked up [default: the public Rekor]
     #[arg(long, value_name = "URL")]
     pub rekor_url: Option<String>,
+}
+
+impl TrustFlags {
+    pub const HEADING: &str = "Trust";
 }
 
 #[derive(clap::Args, Default)]

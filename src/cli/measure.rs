@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::flags::{ResolveFlags, TargetFlags};
+use super::flags::{ResolveFlags, TargetFlags, TrustFlags};
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, Reason};
@@ -18,12 +18,7 @@ use crate::resolve::target::complete_platform;
 use crate::source::measure;
 
 #[derive(clap::Args)]
-#[command(
-    mut_arg("repository", |flag| flag.requires("against")),
-    mut_arg("filename", |flag| flag.requires("against")),
-    mut_arg("key", |flag| flag.requires("against")),
-    mut_arg("signing_intent", |flag| flag.requires("against"))
-)]
+#[command(mut_args(only_with_against))]
 pub struct Args {
     /// A raw disk, which may be packed with zstd or gzip, or a unified kernel image. - is standard
     /// input
@@ -35,6 +30,15 @@ pub struct Args {
     output: Output,
     #[command(flatten)]
     flags: ResolveFlags,
+}
+
+/// Whoever names a repository or a signer expects a check, and must not be left without one.
+fn only_with_against(flag: clap::Arg) -> clap::Arg {
+    let names_a_repository = ["repository", "filename"].contains(&flag.get_id().as_str());
+    if names_a_repository || flag.get_help_heading() == Some(TrustFlags::HEADING) {
+        return flag.requires("against");
+    }
+    flag
 }
 
 /// The disk agrees with the measurements of an image.

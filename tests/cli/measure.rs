@@ -250,9 +250,17 @@ fn a_match_without_register_4_has_a_warning() {
 }
 
 #[test]
-fn a_key_without_an_image_to_check_is_wrong_usage() {
-    let finished = nodeimage(["measure", "disk", "--key", "release.pub"]).finish();
-    assert_eq!(finished.code, Some(2), "{finished}");
+fn a_flag_of_trust_without_an_image_to_check_is_wrong_usage() {
+    for flags in [
+        "--repository site",
+        "--key release.pub",
+        "--require-log",
+        "--certificate-identity a --certificate-oidc-issuer b",
+    ] {
+        let finished = nodeimage(["measure", "disk"]).words(flags).finish();
+        assert_eq!(finished.code, Some(2), "{finished}");
+        assert!(finished.stderr.contains("--against"), "{finished}");
+    }
 }
 
 #[test]
