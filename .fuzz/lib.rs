@@ -1,6 +1,8 @@
 //! The parsers, compiled from the main crate's sources, so that fuzzing needs neither its network
 //! code nor a public API.
 
+#[path = "../src/boot/mod.rs"]
+pub mod boot;
 #[path = "../src/upgrade/config.rs"]
 pub mod config;
 #[path = "../src/upgrade/editor.rs"]
