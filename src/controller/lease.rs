@@ -65,6 +65,16 @@ fn seen_now(spec: &Value) -> Sighting {
     }
 }
 
+fn has_listed_all(shared: &Shared) -> bool {
+    shared.read(|reconciler, _| reconciler.cluster.watches.all_listed())
+}
+
+async fn until_all_are_listed(shared: &Shared) {
+    while !has_listed_all(shared) {
+        tokio::time::sleep(timing::START_POLL).await;
+    }
+}
+
 #[derive(Clone)]
 pub struct Election {
     kube: Kube,
@@ -91,6 +101,7 @@ impl Election {
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
+            let was_listed = has_listed_all(&shared);
             let wait = shared.read(election::wait_before_taking);
             match self.try_to_hold(&mut seen, wait).await {
                 Ok(is_held) => {
@@ -139,7 +150,14 @@ impl Election {
             } else {
                 timing::LEASE_POLL
             };
-            tokio::time::sleep(pause).await;
+            if was_listed {
+                tokio::time::sleep(pause).await;
+            } else {
+                // The lists may be all that keeps this replica from a free Lease.
+                tokio::time::timeout(pause, until_all_are_listed(&shared))
+                    .await
+                    .ok();
+            }
         }
     }
 
