@@ -89,6 +89,33 @@ fn a_challenge_without_a_scope_gets_a_token_that_may_push() {
     assert_eq!(tokens.requests().len(), 2);
 }
 
+fn is_for_an_attachment(request: &Request) -> bool {
+    request.method == "PUT" && request.path.contains("/manifests/sha256:")
+}
+
+fn blob_unknown() -> Reply {
+    Reply::status(400).body(json!({"errors": [{"code": "MANIFEST_BLOB_UNKNOWN"}]}).to_string())
+}
+
+#[test]
+fn a_manifest_is_pushed_again_if_its_blob_is_gone_for_a_moment() {
+    let has_refused = AtomicBool::new(false);
+    let registry = Pushable::behind(move |request, _| {
+        let refuses = is_for_an_attachment(request) && !has_refused.swap(true, Ordering::SeqCst);
+        refuses.then(blob_unknown)
+    });
+    registry.attach().ok();
+    let requests = registry.server.requests().into_iter();
+    assert_eq!(requests.filter(is_for_an_attachment).count(), 2);
+}
+
+#[test]
+fn a_blob_that_stays_unknown_is_reported_in_the_words_of_the_registry() {
+    let registry = Pushable::behind(|request, _| is_for_an_attachment(request).then(blob_unknown));
+    let refusal = registry.attach().fails("RequestRefused");
+    assert!(refusal.contains("MANIFEST_BLOB_UNKNOWN"), "{refusal}");
+}
+
 fn fallback_tag(storage: &Scratch) -> String {
     let subject = sha256(storage.read("v2/os/manifests/latest"));
     format!("v2/os/manifests/sha256-{subject}")

@@ -112,7 +112,7 @@ impl Registry<'_> {
                 return Ok(writes > 0);
             }
             let head = self
-                .write(listing.write_back(self.listing_call(subject)?))
+                .write_manifest(listing.write_back(self.listing_call(subject)?))
                 .await?;
             let mut pause = Duration::from_millis(fastrand::u64(..LONGEST_JITTER_MILLIS));
             if head.status != StatusCode::PRECONDITION_FAILED {

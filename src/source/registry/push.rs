@@ -1,5 +1,7 @@
 //! Writes blobs and manifests into a registry.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use reqwest::{Method, header};
 
@@ -16,6 +18,8 @@ use crate::source::address::authority;
 use crate::source::http::{Body, Call, Head};
 
 pub const BYTES_TYPE: &str = "application/octet-stream";
+const MOST_REPEATS: usize = 4;
+const PAUSE_BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
 
 /// What a registry says of a manifest that it has taken.
 pub struct Receipt {
@@ -65,7 +69,7 @@ impl Registry<'_> {
         };
         let call = self.call(&format!("manifests/{selector}"))?;
         let put = call.sending(Method::PUT, media_type, manifest.bytes.clone());
-        let head = accepted(self.write(put).await?)?;
+        let head = accepted(self.write_manifest(put).await?)?;
         let subject = head.text(header::HeaderName::from_static("oci-subject"));
         Ok(Receipt {
             listed_under: subject.and_then(|digest| digest.parse().ok()),
@@ -99,7 +103,20 @@ impl Registry<'_> {
         Ok(())
     }
 
-    pub(super) async fn write(&self, call: Call) -> Result<Head, Failure> {
+    /// Distribution rewrites its record of a blob in place. While another client uploads the same
+    /// blob, it therefore seems to be gone for a moment.
+    pub(super) async fn write_manifest(&self, put: Call) -> Result<Head, Failure> {
+        for _ in 0..MOST_REPEATS {
+            let head = self.write(put.clone()).await?;
+            if !head.explanation.contains("BLOB_UNKNOWN") {
+                return Ok(head);
+            }
+            tokio::time::sleep(PAUSE_BEFORE_A_REPEAT).await;
+        }
+        self.write(put).await
+    }
+
+    async fn write(&self, call: Call) -> Result<Head, Failure> {
         let pusher = self.authenticator(Action::Push);
         Ok(pusher.fetch(call, limits::SIGNATURE_BYTES).await?.head)
     }
