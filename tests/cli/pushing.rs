@@ -142,6 +142,19 @@ fn assert_lists_ours_and_the_rivals(registry: &Pushable) {
 }
 
 #[test]
+fn a_fallback_tag_that_another_client_is_writing_is_read_again() {
+    let has_failed = AtomicBool::new(false);
+    let registry = Pushable::behind(move |request, _| {
+        let fails =
+            is_for_the_fallback_tag(request, "GET") && !has_failed.swap(true, Ordering::SeqCst);
+        fails.then(|| Reply::status(500))
+    });
+    registry.attach().ok();
+    let index = registry.files.json(&fallback_tag(&registry.files));
+    assert_eq!(index["manifests"].as_array().unwrap().len(), 1);
+}
+
+#[test]
 fn a_conditional_push_loses_no_entry_that_came_between_the_read_and_the_write() {
     let registry = Pushable::behind(|request, storage| {
         if !is_for_the_fallback_tag(request, "PUT") {

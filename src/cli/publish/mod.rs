@@ -113,7 +113,8 @@ async fn prepare_attachment<'a>(
 ) -> Result<Option<Attachment<'a>>, Failure> {
     let pipeline = trusted.pipeline;
     tag::check(url, &release.name)?;
-    let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?;
+    let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?
+        .beside_other_publishers();
     let architecture = target.architecture.ok_or_else(|| {
         UnknownArchitecture("the architecture is not known. Set --architecture".into())
     });

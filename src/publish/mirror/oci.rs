@@ -95,6 +95,7 @@ impl<'a> DiskMirror<'a> {
     fn registry(self, url: &OciUrl) -> Result<Registry<'a>, Failure> {
         let Pipeline { source, rules, .. } = self.trusted.pipeline;
         Registry::new(source, url, rules, None, Freshness::now())
+            .map(Registry::beside_other_publishers)
     }
 
     async fn held_at(self, url: &OciUrl) -> Result<Option<Digest>, Failure> {

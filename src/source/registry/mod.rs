@@ -9,6 +9,7 @@ mod rules;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use reqwest::header::{self, HeaderValue};
@@ -28,6 +29,18 @@ use crate::image::limits;
 use crate::image::manifest::{self, Manifest, StoredManifest};
 use crate::image::oci::OciUrl;
 
+/// Of a request that may have met another client's write.
+const MOST_REPEATS: usize = 4;
+const PAUSE_BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
+/// A read that took longer to fail has met an outage, and repeating it would only add to the wait.
+const QUICK_FAILURE: Duration = Duration::from_secs(5);
+
+fn may_be_a_race(failure: &Failure, took: Duration) -> bool {
+    failure.reason == Reason::RepositoryUnavailable
+        && failure.retry_after.is_none()
+        && took < QUICK_FAILURE
+}
+
 /// One repository of one registry, as one user.
 pub struct Registry<'a> {
     source: &'a Source,
@@ -37,6 +50,7 @@ pub struct Registry<'a> {
     /// fetched.
     scope: String,
     freshness: Freshness,
+    repeats_of_a_read: usize,
 }
 
 impl<'a> Registry<'a> {
@@ -60,7 +74,17 @@ impl<'a> Registry<'a> {
             access,
             scope,
             freshness,
+            repeats_of_a_read: 0,
         })
+    }
+
+    /// Distribution answers 500 for a tag or blob at the moment at which another client writes it.
+    /// A publisher must expect others, so it asks again.
+    pub fn beside_other_publishers(self) -> Self {
+        Self {
+            repeats_of_a_read: MOST_REPEATS,
+            ..self
+        }
     }
 
     /// A request for a path below the repository. Its scheme is settled when it is sent.
@@ -104,7 +128,17 @@ impl<'a> Registry<'a> {
     }
 
     async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        self.authenticator(Action::Pull).fetch(call, limit).await
+        let reader = self.authenticator(Action::Pull);
+        for _ in 0..self.repeats_of_a_read {
+            let began = Instant::now();
+            match reader.fetch(call.clone(), limit).await {
+                Err(failure) if may_be_a_race(&failure, began.elapsed()) => {
+                    tokio::time::sleep(PAUSE_BEFORE_A_REPEAT).await;
+                }
+                outcome => return outcome,
+            }
+        }
+        reader.fetch(call, limit).await
     }
 
     /// Bytes that have the `expected` digest are no proxy's page, whatever they look like.

@@ -1,12 +1,10 @@
 //! Writes blobs and manifests into a registry.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use reqwest::{Method, header};
 
-use super::Registry;
 use super::login::Action;
+use super::{MOST_REPEATS, PAUSE_BEFORE_A_REPEAT, Registry};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::limits;
@@ -18,8 +16,6 @@ use crate::source::address::authority;
 use crate::source::http::{Body, Call, Head};
 
 pub const BYTES_TYPE: &str = "application/octet-stream";
-const MOST_REPEATS: usize = 4;
-const PAUSE_BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
 
 /// What a registry says of a manifest that it has taken.
 pub struct Receipt {
