@@ -65,12 +65,8 @@ fn seen_now(spec: &Value) -> Sighting {
     }
 }
 
-fn has_listed_all(shared: &Shared) -> bool {
-    shared.read(|reconciler, _| reconciler.cluster.watches.all_listed())
-}
-
 async fn until_all_are_listed(shared: &Shared) {
-    while !has_listed_all(shared) {
+    while !shared.has_listed_all() {
         tokio::time::sleep(timing::START_POLL).await;
     }
 }
@@ -101,7 +97,7 @@ impl Election {
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
-            let was_listed = has_listed_all(&shared);
+            let was_listed = shared.has_listed_all();
             let wait = shared.read(election::wait_before_taking);
             match self.try_to_hold(&mut seen, wait).await {
                 Ok(is_held) => {

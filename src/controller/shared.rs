@@ -74,6 +74,10 @@ impl Shared {
         ask(&lock(&self.reconciler), now())
     }
 
+    pub fn has_listed_all(&self) -> bool {
+        self.read(|reconciler, _| reconciler.cluster.watches.all_listed())
+    }
+
     /// Changes the state, and schedules the objects that this affects.
     pub fn change(&self, change: impl FnOnce(&mut Reconciler, Now) -> Affected) {
         self.with(|reconciler, now| {

@@ -51,10 +51,7 @@ impl Worker {
     }
 
     fn may_reconcile(&self) -> bool {
-        self.leadership.is_held()
-            && self
-                .shared
-                .with(|reconciler, _| reconciler.cluster.watches.all_listed())
+        self.leadership.is_held() && self.shared.has_listed_all()
     }
 
     async fn reconcile(&self, key: &Key) {
