@@ -21,8 +21,8 @@ use crate::publish::release::Release;
 use crate::publish::signing::Signing;
 use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
+use crate::source::file;
 use crate::source::registry::Registry;
-use crate::source::{Freshness, file};
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;
@@ -113,8 +113,7 @@ async fn prepare_attachment<'a>(
 ) -> Result<Option<Attachment<'a>>, Failure> {
     let pipeline = trusted.pipeline;
     tag::check(url, &release.name)?;
-    let registry = Registry::new(pipeline.source, url, pipeline.rules, None, Freshness::now())?
-        .beside_other_publishers();
+    let registry = Registry::for_a_publisher(pipeline.source, url, pipeline.rules)?;
     let architecture = target.architecture.ok_or_else(|| {
         UnknownArchitecture("the architecture is not known. Set --architecture".into())
     });

@@ -11,7 +11,6 @@ use crate::image::oci::OciUrl;
 use crate::image::{limits, tag};
 use crate::publish::provenance::Trusted;
 use crate::resolve::Pipeline;
-use crate::source::Freshness;
 use crate::source::http::Body;
 use crate::source::registry::Registry;
 use crate::source::transfer::{Content, Transfer};
@@ -91,11 +90,9 @@ impl<'a> DiskMirror<'a> {
         })
     }
 
-    /// It is served nothing from the cache, since this very command may have written since.
     fn registry(self, url: &OciUrl) -> Result<Registry<'a>, Failure> {
         let Pipeline { source, rules, .. } = self.trusted.pipeline;
-        Registry::new(source, url, rules, None, Freshness::now())
-            .map(Registry::beside_other_publishers)
+        Registry::for_a_publisher(source, url, rules)
     }
 
     async fn held_at(self, url: &OciUrl) -> Result<Option<Digest>, Failure> {

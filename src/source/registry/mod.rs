@@ -78,13 +78,18 @@ impl<'a> Registry<'a> {
         })
     }
 
-    /// Distribution answers 500 for a tag or blob at the moment at which another client writes it.
-    /// A publisher must expect others, so it asks again.
-    pub fn beside_other_publishers(self) -> Self {
-        Self {
+    /// A publisher is served nothing from the cache, since it may itself have written since. It also
+    /// repeats a read that fails, because Distribution answers 500 for a tag or blob at the moment at
+    /// which another client writes it.
+    pub fn for_a_publisher(
+        source: &'a Source,
+        url: &OciUrl,
+        rules: &RegistryRules,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
             repeats_of_a_read: MOST_REPEATS,
-            ..self
-        }
+            ..Self::new(source, url, rules, None, Freshness::now())?
+        })
     }
 
     /// A request for a path below the repository. Its scheme is settled when it is sent.
