@@ -17,6 +17,8 @@ tests:
         values: 9x30
       - series: nodeimage_objects{job="nodeimage", kind="NodeImageRollout", state="retrying", reason="RollingOut"}
         values: 1x30
+      - series: nodeimage_objects{job="nodeimage", kind="NodeImageRollout", state="retrying", reason="OutsideWindow"}
+        values: 1x30
       - series: nodeimage_objects{job="other", kind="NodeImage", state="refused", reason="InvalidSpec"}
         values: 1x30
     alert_rule_test:

@@ -614,6 +614,47 @@ spec:
                 description: Plans, but writes nothing.
                 nullable: true
                 type: boolean
+              windows:
+                description: A step begins only inside one of these. With none, it
+                  may begin at any time.
+                items:
+                  description: A time of the week in which a step may begin.
+                  properties:
+                    days:
+                      description: The days on which it opens, such as Sat or Saturday.
+                        If absent, every day.
+                      items:
+                        maxLength: 16
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a day such as Sat or Saturday
+                          rule: self.trim().matches('(?i)^(mon|tue|wed|thu|fri|sat|sun|(mon|tues|wednes|thurs|fri|satur|sun)day)$')
+                      maxItems: 7
+                      minItems: 1
+                      nullable: true
+                      type: array
+                    endTime:
+                      description: When it closes, such as "04:00" or "24:00". A time
+                        before startTime is on the next day.
+                      pattern: ^\s*(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)\s*$
+                      type: string
+                    startTime:
+                      description: When it opens, such as "22:00".
+                      pattern: ^\s*([01]?[0-9]|2[0-3]):[0-5][0-9]\s*$
+                      type: string
+                    timeZone:
+                      description: The IANA name of the zone that the days and times
+                        are in, such as Europe/Berlin. If absent, UTC.
+                      maxLength: 64
+                      minLength: 1
+                      nullable: true
+                      type: string
+                  required:
+                  - endTime
+                  - startTime
+                  type: object
+                maxItems: 32
+                type: array
             required:
             - nodeImageRef
             type: object
@@ -665,6 +706,11 @@ spec:
               lastHandledReconcileAt:
                 description: The last value of the annotation nodeimage.dev/reconcile-requested-at
                   that was acted on.
+                nullable: true
+                type: string
+              nextWindow:
+                description: When the next of the windows opens.
+                format: date-time
                 nullable: true
                 type: string
               observedGeneration:

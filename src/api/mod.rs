@@ -26,7 +26,7 @@ pub use self::repository::{
 pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust};
 pub use self::rollout::{
     Allow, Endpoint, Force, NodeImageRollout, NodeImageRolloutSpec, NodeImageRolloutStatus, Plan,
-    Progress, RegisterChange,
+    Progress, RegisterChange, Window,
 };
 pub use crate::image::measurements::Measurement;
 

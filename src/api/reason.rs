@@ -152,6 +152,8 @@ reasons! {
     LintFailed,
     /// The registers that a disk would boot to cannot be predicted.
     UnmeasurableDisk,
+    /// A step is due, and waits for a window to open.
+    OutsideWindow,
 }
 
 impl Reason {
@@ -169,6 +171,7 @@ impl Reason {
                 | Self::JoinServiceOutdated
                 | Self::ClusterUnavailable
                 | Self::RollingOut
+                | Self::OutsideWindow
         )
     }
 

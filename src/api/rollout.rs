@@ -30,6 +30,28 @@ resource_part! {
         pub force: Option<Force>,
         /// Plans, but writes nothing.
         pub suspend: Option<bool>,
+        /// A step begins only inside one of these. With none, it may begin at any time.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        #[schemars(length(max = 32))]
+        pub windows: Vec<Window>,
+    }
+}
+
+resource_part! {
+    /// A time of the week in which a step may begin.
+    pub struct Window {
+        /// The days on which it opens, such as Sat or Saturday. If absent, every day.
+        #[schemars(length(min = 1, max = 7), transform = schema::days)]
+        pub days: Option<Vec<String>>,
+        /// When it opens, such as "22:00".
+        #[schemars(regex(pattern = r"^\s*([01]?[0-9]|2[0-3]):[0-5][0-9]\s*$"))]
+        pub start_time: String,
+        /// When it closes, such as "04:00" or "24:00". A time before startTime is on the next day.
+        #[schemars(regex(pattern = r"^\s*(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)\s*$"))]
+        pub end_time: String,
+        /// The IANA name of the zone that the days and times are in, such as Europe/Berlin. If absent, UTC.
+        #[schemars(length(min = 1, max = 64))]
+        pub time_zone: Option<String>,
     }
 }
 
@@ -72,6 +94,9 @@ resource_part! {
         pub plan: Option<Plan>,
         /// How many nodes run the image, once the step is written.
         pub progress: Option<Progress>,
+        /// When the next of the windows opens.
+        #[schemars(extend("format" = "date-time"))]
+        pub next_window: Option<String>,
         /// The last value of the annotation nodeimage.dev/reconcile-requested-at that was acted on.
         pub last_handled_reconcile_at: Option<String>,
     }

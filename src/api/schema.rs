@@ -27,6 +27,17 @@ pub fn one_of(words: &'static [&str]) -> impl Fn(&mut Schema) {
     }
 }
 
+/// For a list of days of the week, in any letter case.
+pub fn days(schema: &mut Schema) {
+    let test = "self.trim().matches('(?i)^(mon|tue|wed|thu|fri|sat|sun|(mon|tues|wednes|thurs|fri|satur|sun)day)$')";
+    let day = json!({
+        "type": "string",
+        "maxLength": 16,
+        "x-kubernetes-validations": [rule(test, "must be a day such as Sat or Saturday")],
+    });
+    schema.insert("items".into(), day);
+}
+
 pub fn duration(schema: &mut Schema) {
     let test = "self.trim().matches('(?i)^([0-9]+([.][0-9]+)?(ms|s|m|h|d))+$')";
     schema.insert("maxLength".into(), json!(32));

@@ -35,7 +35,7 @@ impl Event {
             return None;
         }
         match after.reason() {
-            Some(reason @ (Reason::Suspended | Reason::RollingOut)) => {
+            Some(reason @ (Reason::Suspended | Reason::RollingOut | Reason::OutsideWindow)) => {
                 Some(Self::normal(reason, message))
             }
             Some(reason) => Some(Self::warning(reason, message)),

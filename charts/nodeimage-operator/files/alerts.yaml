@@ -5,7 +5,7 @@ groups:
       - alert: NodeImageNotReady
         expr: |
           max by (namespace, job, kind, reason) (
-            nodeimage_objects{job="nodeimage", state=~"pending|retrying|refused", reason!~"Suspended|RollingOut"}
+            nodeimage_objects{job="nodeimage", state=~"pending|retrying|refused", reason!~"Suspended|RollingOut|OutsideWindow"}
           ) > 0
         for: 15m
         labels:

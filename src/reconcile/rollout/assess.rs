@@ -1,5 +1,8 @@
 //! Runs every check of a rollout, and says whether a step is due.
 
+use jiff::Timestamp;
+
+use super::windows::Windows;
 use super::write::DueStep;
 use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
 use crate::image::text::quoted;
@@ -47,17 +50,32 @@ pub fn assess(
     try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
 }
 
+/// Whether a step that is due may begin at this time. One that has begun is not asked again.
+pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Result<(), Failure> {
+    if step.is_forced {
+        return Ok(());
+    }
+    let (spec, _) = spec_and_uid(state)?;
+    Windows::read(&spec.windows)?.check_open(now)
+}
+
+fn spec_and_uid(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, &str), Failure> {
+    let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
+        return Err(Reason::InvalidSpec.because("the rollout was deleted"));
+    };
+    let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
+    Ok((spec, &rollout.meta.uid))
+}
+
 /// Fails where there is not even a plan to show.
 fn try_assess(
     state: &ClusterState,
     join: Option<&JoinConfig>,
     node_version: Option<&NodeVersion>,
 ) -> Result<Assessment, Failure> {
-    let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
-        return Err(Reason::InvalidSpec.because("the rollout was deleted"));
-    };
-    let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
-    let uid = &rollout.meta.uid;
+    let (spec, uid) = spec_and_uid(state)?;
+    // A mistake must show when it is made, and not only once a step is due.
+    Windows::read(&spec.windows)?;
     let trusted = trusted_result(state, spec)?;
 
     let absent = |what: String| {
@@ -138,6 +156,7 @@ fn due_step(
         record,
         config,
         backup: join.config.clone(),
+        is_forced: force.is_some(),
     })
 }
 

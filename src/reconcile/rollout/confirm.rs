@@ -2,7 +2,7 @@
 //! silent for a while before that is noticed, and a step cannot be taken back once nodes are being
 //! replaced.
 
-use super::assess::{Verdict, assess};
+use super::assess::{Verdict, assess, check_window};
 use super::write::{Action, Write};
 use crate::api::{Failure, NodeImageSpec, Reason};
 use crate::reconcile::object::{Name, ROLLOUT_NAME, Raw};
@@ -111,7 +111,7 @@ impl Confirmation {
 }
 
 /// Whether the live state calls for the very step that the write begins or finishes.
-pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), Failure> {
+pub(super) fn check_still_due(write: &Write, live: &ClusterState, now: Now) -> Result<(), Failure> {
     let node_version = write.on.node_version.as_ref();
     let join = match (&write.action, &write.on.join) {
         (Action::WriteNodeVersion(record), Some(join)) => {
@@ -123,7 +123,9 @@ pub(super) fn check_still_due(write: &Write, live: &ClusterState) -> Result<(), 
         assess(live, join.as_ref(), node_version).verdict,
         &write.action,
     ) {
-        (Verdict::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => return Ok(()),
+        (Verdict::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => {
+            return check_window(live, step, now.date);
+        }
         (Verdict::StepDue(due), Action::WriteNodeVersion(record)) if due.is_recorded_in(record) => {
             return Ok(());
         }

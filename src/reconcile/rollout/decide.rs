@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::assess::{Assessment, Verdict, assess};
+use super::assess::{Assessment, Verdict, assess, check_window};
 use super::confirm::{Confirmation, Premise, check_still_due};
 use super::late_write::LateWrite;
 use super::status;
@@ -131,7 +131,12 @@ impl Reconcile<'_> {
         if self.node_version_needs_a_fence(&live) {
             return write(Action::Fence(Object::NodeVersion), live);
         }
-        let assessment = self.assess(live.join.as_ref(), &live);
+        let mut assessment = self.assess(live.join.as_ref(), &live);
+        if let Verdict::StepDue(step) = &assessment.verdict
+            && let Err(closed) = check_window(self.cluster, step, self.now.date)
+        {
+            assessment.verdict = Verdict::NotReady(closed);
+        }
         match assessment.verdict {
             Verdict::StepDue(step) => write(Action::DryRun(*step), live),
             Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
@@ -196,7 +201,7 @@ impl Reconcile<'_> {
         let Confirmation { write, live, .. } = confirmation;
         match outcome
             .map_err(Failure::from)
-            .and_then(|()| check_still_due(&write, &live))
+            .and_then(|()| check_still_due(&write, &live, self.now))
         {
             Ok(()) => Next::Write(write.into()),
             Err(cause) => {
@@ -393,7 +398,9 @@ impl Reconcile<'_> {
 
     fn status_effects(&self, assessment: Assessment) -> Effects {
         let mut effects = status::effects(self.cluster, assessment, self.now);
-        effects.wake_at = self.running_pause().map(|pause| pause.until);
+        if let Some(pause) = self.running_pause() {
+            effects.wake_by(pause.until);
+        }
         effects
     }
 }

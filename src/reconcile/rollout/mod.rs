@@ -9,6 +9,7 @@ mod confirm;
 mod decide;
 mod late_write;
 mod status;
+pub mod windows;
 mod write;
 
 pub use self::confirm::Confirmation;

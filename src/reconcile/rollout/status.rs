@@ -1,6 +1,9 @@
 //! Turns an assessment into the rollout's status.
 
+use jiff::Timestamp;
+
 use super::assess::{Assessment, Verdict};
+use super::windows::Windows;
 use crate::api::{NodeImageRolloutStatus, Reason};
 use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
@@ -16,7 +19,11 @@ pub fn effects(cluster: &ClusterState, assessment: Assessment, now: Now) -> Effe
         return effects;
     };
     let old = &rollout.status;
-    let new = render(cluster, rollout, assessment, now);
+    let mut new = render(cluster, rollout, assessment, now);
+    if let Some(opening) = next_window(rollout, now) {
+        new.next_window = Some(opening.to_string());
+        effects.wake_by(now.wake_for(opening));
+    }
     effects.state = Some(State::of(&new.conditions).0);
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
@@ -27,6 +34,11 @@ pub fn effects(cluster: &ClusterState, assessment: Assessment, now: Now) -> Effe
         });
     }
     effects
+}
+
+fn next_window(rollout: &Rollout, now: Now) -> Option<Timestamp> {
+    let spec = rollout.spec.as_ref().ok()?;
+    Windows::read(&spec.windows).ok()?.next_opening(now.date)
 }
 
 fn render(
@@ -53,6 +65,7 @@ fn render(
         conditions: Conditions::new(&old.conditions, generation, now.date, ready).finish(),
         plan: assessment.plan,
         progress: assessment.progress,
+        next_window: None,
         last_handled_reconcile_at: rollout
             .meta
             .reconcile_request

@@ -46,6 +46,8 @@ pub struct DueStep {
     pub config: String,
     /// The attestation config before.
     pub backup: String,
+    /// A forced step waits for no window.
+    pub is_forced: bool,
 }
 
 impl DueStep {
@@ -114,6 +116,7 @@ impl Write {
                 record,
                 config,
                 backup,
+                ..
             }) => json!({
                 "metadata": {"annotations": {IN_FLIGHT: note(record)}},
                 "data": {CONFIG_KEY: config, BACKUP_KEY: backup},

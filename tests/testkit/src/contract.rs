@@ -7,7 +7,7 @@ use serde_json::Value;
 use crate::cluster::{Api, IMAGES, REPOSITORIES, ROLLOUTS, condition};
 use crate::history::History;
 
-const PASSING: [&str; 9] = [
+const PASSING: &[&str] = &[
     "Progressing",
     "RepositoryNotFound",
     "RepositoryUnavailable",
@@ -17,6 +17,7 @@ const PASSING: [&str; 9] = [
     "JoinServiceOutdated",
     "ClusterUnavailable",
     "RollingOut",
+    "OutsideWindow",
 ];
 
 /// Fails the test when it is dropped, if any version broke the contract.

@@ -11,4 +11,5 @@ mod replicas;
 mod repository;
 mod rollout;
 mod script;
+mod windows;
 mod writes;

@@ -16,7 +16,7 @@ use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::upgrade::record::Record;
 
 /// The cluster runs v2.24.0, and the image is Ready as v2.24.1.
-fn with_a_step_due() -> Script {
+pub fn with_a_step_due() -> Script {
     let mut script = Script::new();
     script.edit_image(WORKERS, &json!({"image": "v2.24.1"}));
     script.settle(WORKERS);
@@ -24,7 +24,7 @@ fn with_a_step_due() -> Script {
 }
 
 /// The same, after a leader that made the first write and no other.
-fn with_a_step_begun() -> Script {
+pub fn with_a_step_begun() -> Script {
     let mut script = with_a_step_due();
     script.reconcile_rollout_with(|_, action| match action {
         Action::DryRun(_) | Action::WriteMeasurements(_) => Ok(()),

@@ -159,6 +159,10 @@ impl Script {
         self.apply(Watch::Repositories, "default", &json!({"spec": spec}))
     }
 
+    pub fn edit_rollout(&mut self, spec: &Value) -> Affected {
+        self.apply(Watch::Rollouts, "cluster", &json!({"spec": spec}))
+    }
+
     pub fn ask_for_a_check(&mut self, name: &str, token: &str) {
         let annotations = json!({crate::api::RECONCILE_ANNOTATION: token});
         self.apply(
@@ -189,6 +193,12 @@ impl Script {
 
     pub fn rollout_ready(&self) -> String {
         summary(condition(self.rollout_status(), "Ready"))
+    }
+
+    pub fn rollout_message(&self) -> &str {
+        condition(self.rollout_status(), "Ready")["message"]
+            .as_str()
+            .unwrap()
     }
 
     pub fn reconcile(&mut self, image: &str) -> Done {
