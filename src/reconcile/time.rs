@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use jiff::Timestamp;
+use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
 
 use super::timing;
 
@@ -23,4 +23,12 @@ impl Now {
         let wait = Duration::try_from(date.duration_since(self.date)).unwrap_or_default();
         self.instant + wait.min(timing::LONGEST_WAIT_FOR_A_DATE)
     }
+}
+
+/// A status holds whole seconds, and rounding down would cut a wait short.
+pub fn next_whole_second(time: Timestamp) -> Timestamp {
+    let upwards = TimestampRound::new()
+        .smallest(Unit::Second)
+        .mode(RoundMode::Ceil);
+    time.round(upwards).unwrap_or(time)
 }

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use jiff::{RoundMode, Timestamp, TimestampRound, Unit};
+use jiff::Timestamp;
 use semver::Version;
 use serde_json::json;
 
@@ -12,6 +12,7 @@ use crate::api::{
 };
 use crate::image::digest::Digest;
 use crate::image::name::{ImageName, parse_version};
+use crate::reconcile::time::next_whole_second;
 use crate::resolve::request::{Request, Wanted};
 use crate::resolve::{Candidates, Resolution};
 
@@ -167,12 +168,4 @@ pub fn adopt(
         result: Err(failure),
         waiting,
     }
-}
-
-/// A status holds whole seconds, and rounding down would cut a wait short.
-fn next_whole_second(time: Timestamp) -> Timestamp {
-    let upwards = TimestampRound::new()
-        .smallest(Unit::Second)
-        .mode(RoundMode::Ceil);
-    time.round(upwards).unwrap_or(time)
 }
