@@ -49,6 +49,22 @@ tests:
               summary: Nodes have been under replacement for six hours
               description: See status.progress of the NodeImageRollout, and the cluster's NodeVersion.
 
+  - name: a rollout past its deadline has an alert of its own, until nodes move again
+    interval: 1m
+    input_series:
+      - series: nodeimage_objects{job="nodeimage", kind="NodeImageRollout", state="refused", reason="ProgressDeadlineExceeded"}
+        values: 1x20 stale
+    alert_rule_test:
+      - alertname: NodeImageRolloutStalled
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage}
+            exp_annotations:
+              summary: No further node has got the image within the rollout's progressDeadline
+              description: New nodes may be unable to join. The rollout's message names what it is waiting for.
+      - {alertname: NodeImageNotReady, eval_time: 20m}
+      - {alertname: NodeImageRolloutStalled, eval_time: 22m}
+
   - name: an outage makes a result stale after an hour, and nothing else
     interval: 1m
     input_series:

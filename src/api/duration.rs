@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use jiff::{Span, SpanRelativeTo};
 
+use super::reason::{Failure, Reason};
 use crate::image::text::quoted;
 
 const LONGEST: Duration = Duration::from_hours(10 * 366 * 24);
@@ -26,6 +27,17 @@ pub fn parse_duration(field: &'static str, given: &str) -> Result<Duration, NotA
             field,
             given: given.into(),
         }),
+    }
+}
+
+/// The same for a duration that must not be zero.
+pub fn parse_positive_duration(field: &'static str, given: &str) -> Result<Duration, Failure> {
+    match parse_duration(field, given) {
+        Ok(Duration::ZERO) => {
+            Err(Reason::InvalidSpec.because(format!("{field} must be more than zero")))
+        }
+        Ok(duration) => Ok(duration),
+        Err(error) => Err(Reason::InvalidSpec.because(error.to_string())),
     }
 }
 

@@ -25,8 +25,8 @@ pub use self::repository::{
 };
 pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust};
 pub use self::rollout::{
-    Allow, Endpoint, Force, NodeImageRollout, NodeImageRolloutSpec, NodeImageRolloutStatus, Plan,
-    Progress, RegisterChange, Window,
+    Allow, Endpoint, Force, LastProgress, NodeImageRollout, NodeImageRolloutSpec,
+    NodeImageRolloutStatus, Plan, Progress, RegisterChange, Window,
 };
 pub use crate::image::measurements::Measurement;
 

@@ -154,6 +154,8 @@ reasons! {
     UnmeasurableDisk,
     /// A step is due, and waits for a window to open.
     OutsideWindow,
+    /// No further node has got the image for longer than the rollout allows.
+    ProgressDeadlineExceeded,
 }
 
 impl Reason {

@@ -34,6 +34,9 @@ resource_part! {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         #[schemars(length(max = 32))]
         pub windows: Vec<Window>,
+        /// The rollout is Stalled once no further node has got the image for this long, such as 2h. Nothing is undone.
+        #[schemars(transform = schema::positive_duration)]
+        pub progress_deadline: Option<String>,
     }
 }
 
@@ -94,6 +97,8 @@ resource_part! {
         pub plan: Option<Plan>,
         /// How many nodes run the image, once the step is written.
         pub progress: Option<Progress>,
+        /// When a node last got the image. It is present while nodes are replaced under a progressDeadline.
+        pub last_progress: Option<LastProgress>,
         /// When the next of the windows opens.
         #[schemars(extend("format" = "date-time"))]
         pub next_window: Option<String>,
@@ -151,5 +156,19 @@ resource_part! {
         /// All nodes.
         #[schemars(with = "i64")]
         pub total: usize,
+    }
+}
+
+resource_part! {
+    /// The moment from which progressDeadline counts.
+    pub struct LastProgress {
+        /// When the upgrade was first seen, or a further node last got the image.
+        #[schemars(extend("format" = "date-time"))]
+        pub time: String,
+        /// The image that the nodes are being moved to.
+        pub image: Endpoint,
+        /// Nodes that run it.
+        #[schemars(with = "i64")]
+        pub up_to_date: usize,
     }
 }

@@ -10,7 +10,7 @@ use super::session::Session;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
 use crate::image::text::quoted;
 use crate::reconcile::object::Kind;
-use crate::reconcile::rollout::windows::Windows;
+use crate::reconcile::rollout::check_times;
 use crate::resolve::Repository;
 use crate::resolve::manifests::Manifests;
 use crate::resolve::parents::{self, Family};
@@ -132,7 +132,7 @@ impl<'a> Judged<'a> {
     /// A rollout's checks of trust. Those of fit and step need the cluster.
     fn check_rollout(&self, rollout: &NodeImageRolloutSpec) -> Result<(), Failure> {
         check_spec(rollout)?;
-        Windows::read(&rollout.windows)?;
+        check_times(rollout)?;
         if let Ok(repository) =
             self.repository(NameRef::repository(rollout.repository_ref.as_ref()))
         {

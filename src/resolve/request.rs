@@ -11,6 +11,7 @@ use serde_json::json;
 use super::objects::Missing;
 use super::target::{self, Facts, UnknownFact};
 use super::{Objects, Repository};
+use crate::api::duration::parse_positive_duration;
 use crate::api::{Failure, KeyRef, NodeImageSpec, Reason, TargetSpec, parse_duration};
 use crate::image::digest::Digest;
 use crate::image::layout::SIGNATURE_SUFFIXES;
@@ -238,11 +239,7 @@ fn read_interval(spec: &NodeImageSpec) -> Result<Duration, Failure> {
     let Some(given) = &spec.interval else {
         return Ok(DEFAULT_INTERVAL);
     };
-    let interval = parse_duration("interval", given).map_err(invalid)?;
-    if interval.is_zero() {
-        return Err(invalid("interval must be more than zero"));
-    }
-    Ok(interval.max(SHORTEST_INTERVAL))
+    Ok(parse_positive_duration("interval", given)?.max(SHORTEST_INTERVAL))
 }
 
 fn read_pull_secret(

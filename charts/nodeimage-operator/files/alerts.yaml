@@ -5,7 +5,10 @@ groups:
       - alert: NodeImageNotReady
         expr: |
           max by (namespace, job, kind, reason) (
-            nodeimage_objects{job="nodeimage", state=~"pending|retrying|refused", reason!~"Suspended|RollingOut|OutsideWindow"}
+            nodeimage_objects{
+              job="nodeimage", state=~"pending|retrying|refused",
+              reason!~"Suspended|RollingOut|OutsideWindow|ProgressDeadlineExceeded"
+            }
           ) > 0
         for: 15m
         labels:
@@ -24,6 +27,15 @@ groups:
         annotations:
           summary: Nodes have been under replacement for six hours
           description: See status.progress of the NodeImageRollout, and the cluster's NodeVersion.
+
+      - alert: NodeImageRolloutStalled
+        expr: max by (namespace, job) (nodeimage_objects{job="nodeimage", reason="ProgressDeadlineExceeded"}) > 0
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: No further node has got the image within the rollout's progressDeadline
+          description: New nodes may be unable to join. The rollout's message names what it is waiting for.
 
       - alert: NodeImageStale
         expr: |

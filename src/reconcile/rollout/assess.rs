@@ -2,6 +2,7 @@
 
 use jiff::Timestamp;
 
+use super::deadline;
 use super::windows::Windows;
 use super::write::DueStep;
 use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
@@ -50,6 +51,13 @@ pub fn assess(
     try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
 }
 
+/// A mistake in these fields must show when it is made, and not only once they are needed.
+pub fn check_times(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
+    Windows::read(&spec.windows)?;
+    deadline::read(spec)?;
+    Ok(())
+}
+
 /// Whether a step that is due may begin at this time. One that has begun is not asked again.
 pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Result<(), Failure> {
     if step.is_forced {
@@ -74,8 +82,7 @@ fn try_assess(
     node_version: Option<&NodeVersion>,
 ) -> Result<Assessment, Failure> {
     let (spec, uid) = spec_and_uid(state)?;
-    // A mistake must show when it is made, and not only once a step is due.
-    Windows::read(&spec.windows)?;
+    check_times(spec)?;
     let trusted = trusted_result(state, spec)?;
 
     let absent = |what: String| {

@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::assess::{Assessment, Verdict, assess, check_window};
 use super::confirm::{Confirmation, Premise, check_still_due};
+use super::deadline::Upgrade;
 use super::late_write::LateWrite;
 use super::status;
 use super::write::{Action, Constellation, Object, Write};
@@ -15,6 +16,7 @@ use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
+use crate::reconcile::watches::Watch;
 use crate::reconcile::{timing, watches};
 use crate::upgrade::cluster::{InFlight, JoinConfig, unreadable_record};
 use crate::upgrade::record::Record;
@@ -99,11 +101,11 @@ impl Reconcile<'_> {
         };
         match &join.in_flight {
             InFlight::NoStep => self.without_a_step_in_flight(live),
-            InFlight::UnreadableRecord => self.report(unreadable_record().into()),
+            InFlight::UnreadableRecord => self.report(unreadable_record().into(), &live),
             InFlight::Step(record) => {
                 match self.next_write_of_step_in_flight(Record::clone(record), join, &live) {
                     Ok(action) => self.continue_the_step(action, live),
-                    Err(failure) => self.report(failure.into()),
+                    Err(failure) => self.report(failure.into(), &live),
                 }
             }
         }
@@ -139,7 +141,7 @@ impl Reconcile<'_> {
         }
         match assessment.verdict {
             Verdict::StepDue(step) => write(Action::DryRun(*step), live),
-            Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment),
+            Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment, &live),
         }
     }
 
@@ -380,9 +382,15 @@ impl Reconcile<'_> {
         });
     }
 
-    fn report(&self, assessment: Assessment) -> Next {
+    fn report(&self, assessment: Assessment, live: &Constellation) -> Next {
+        let upgrade = match &live.node_version {
+            Some(node_version) if self.cluster.watches.is_current(Watch::Nodes) => {
+                Upgrade::of(node_version, &self.cluster.nodes.images())
+            }
+            _ => Upgrade::Unknown,
+        };
         Next::End {
-            effects: self.status_effects(assessment).into(),
+            effects: self.status_effects(assessment, &upgrade).into(),
             error: None,
         }
     }
@@ -390,14 +398,14 @@ impl Reconcile<'_> {
     fn report_and_retry(&self, error: ApiError) -> Next {
         Next::End {
             effects: self
-                .status_effects(Failure::from(error.clone()).into())
+                .status_effects(Failure::from(error.clone()).into(), &Upgrade::Unknown)
                 .into(),
             error: Some(error),
         }
     }
 
-    fn status_effects(&self, assessment: Assessment) -> Effects {
-        let mut effects = status::effects(self.cluster, assessment, self.now);
+    fn status_effects(&self, assessment: Assessment, upgrade: &Upgrade) -> Effects {
+        let mut effects = status::effects(self.cluster, assessment, upgrade, self.now);
         if let Some(pause) = self.running_pause() {
             effects.wake_by(pause.until);
         }

@@ -6,12 +6,14 @@
 
 mod assess;
 mod confirm;
+mod deadline;
 mod decide;
 mod late_write;
 mod status;
-pub mod windows;
+mod windows;
 mod write;
 
+pub use self::assess::check_times;
 pub use self::confirm::Confirmation;
 pub use self::decide::{Memory, Next, Reconcile};
 #[cfg(test)]

@@ -3,8 +3,9 @@
 use jiff::Timestamp;
 
 use super::assess::{Assessment, Verdict};
+use super::deadline::{self, Upgrade};
 use super::windows::Windows;
-use crate::api::{NodeImageRolloutStatus, Reason};
+use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
 use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
@@ -13,13 +14,21 @@ use crate::reconcile::state::{ClusterState, Rollout};
 use crate::reconcile::time::Now;
 
 /// A write of the status, if there is a rollout and its status would change.
-pub fn effects(cluster: &ClusterState, assessment: Assessment, now: Now) -> Effects {
+pub fn effects(
+    cluster: &ClusterState,
+    mut assessment: Assessment,
+    upgrade: &Upgrade,
+    now: Now,
+) -> Effects {
     let mut effects = Effects::default();
     let Some(rollout) = cluster.rollouts.mine(ROLLOUT_NAME) else {
         return effects;
     };
     let old = &rollout.status;
+    let last_progress =
+        apply_deadline(rollout, upgrade, &mut assessment.verdict, &mut effects, now);
     let mut new = render(cluster, rollout, assessment, now);
+    new.last_progress = last_progress;
     if let Some(opening) = next_window(rollout, now) {
         new.next_window = Some(opening.to_string());
         effects.wake_by(now.wake_for(opening));
@@ -34,6 +43,39 @@ pub fn effects(cluster: &ClusterState, assessment: Assessment, now: Now) -> Effe
         });
     }
     effects
+}
+
+/// Turns a wait for nodes into a refusal once the progress deadline has run out, or else asks to be
+/// woken then. Returns the record that the deadline counts from.
+fn apply_deadline(
+    rollout: &Rollout,
+    upgrade: &Upgrade,
+    verdict: &mut Verdict,
+    effects: &mut Effects,
+    now: Now,
+) -> Option<LastProgress> {
+    let old = &rollout.status;
+    let deadline = deadline::read(rollout.spec.as_ref().ok()?).ok()??;
+    let last = deadline::last_progress(old.last_progress.as_ref(), upgrade, now.date)?;
+    let Some(end) = deadline::runs_out_at(&last, deadline) else {
+        return Some(last);
+    };
+    if now.date < end {
+        effects.wake_by(now.wake_for(end));
+        return Some(last);
+    }
+
+    // Nodes may be moving unseen, and an outage is never reported as a refusal.
+    let was_exceeded =
+        State::of(&old.conditions).0.reason() == Some(Reason::ProgressDeadlineExceeded);
+    let is_known = was_exceeded || !matches!(upgrade, Upgrade::Unknown);
+    if let Verdict::NotReady(waiting) = verdict
+        && deadline::applies_to(waiting.reason)
+        && is_known
+    {
+        *waiting = deadline::exceeded(&last, waiting);
+    }
+    Some(last)
 }
 
 fn next_window(rollout: &Rollout, now: Now) -> Option<Timestamp> {
@@ -65,6 +107,7 @@ fn render(
         conditions: Conditions::new(&old.conditions, generation, now.date, ready).finish(),
         plan: assessment.plan,
         progress: assessment.progress,
+        last_progress: None,
         next_window: None,
         last_handled_reconcile_at: rollout
             .meta

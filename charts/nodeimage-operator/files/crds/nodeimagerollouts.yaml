@@ -81,6 +81,18 @@ spec:
                 required:
                 - name
                 type: object
+              progressDeadline:
+                description: >-
+                  The rollout is Stalled once no further node has got the image for this long,
+                  such as 2h. Nothing is undone.
+                maxLength: 32
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 30s, 1h or 3d
+                  rule: self.trim().matches('(?i)^([0-9]+([.][0-9]+)?(ms|s|m|h|d))+$')
+                - message: must be more than zero
+                  rule: self.matches('[1-9]')
               repositoryRef:
                 description: Results from any other repository are refused. If absent, the one named default.
                 nullable: true
@@ -190,6 +202,38 @@ spec:
                   acted on.
                 nullable: true
                 type: string
+              lastProgress:
+                description: >-
+                  When a node last got the image. It is present while nodes are replaced under a
+                  progressDeadline.
+                nullable: true
+                properties:
+                  image:
+                    description: The image that the nodes are being moved to.
+                    properties:
+                      reference:
+                        description: The cloud's reference for it.
+                        type: string
+                      version:
+                        description: The image's version.
+                        type: string
+                    required:
+                    - reference
+                    - version
+                    type: object
+                  time:
+                    description: When the upgrade was first seen, or a further node last got the image.
+                    format: date-time
+                    type: string
+                  upToDate:
+                    description: Nodes that run it.
+                    format: int64
+                    type: integer
+                required:
+                - image
+                - time
+                - upToDate
+                type: object
               nextWindow:
                 description: When the next of the windows opens.
                 format: date-time

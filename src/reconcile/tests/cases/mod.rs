@@ -3,6 +3,7 @@
 
 mod affected;
 mod checks;
+mod deadline;
 mod image;
 mod informing;
 mod parents;
