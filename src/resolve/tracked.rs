@@ -5,11 +5,25 @@ use semver::Version;
 use super::request::Request;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
-use crate::image::name::Stream;
+use crate::image::name::{ImageName, Stream};
 use crate::image::versions::Range;
 
 /// On each side of the present version.
 const MOST_TRIED: usize = 64;
+
+impl Pipeline<'_> {
+    pub(super) async fn tracked(
+        self,
+        stream: &Stream,
+        range: &Range,
+        request: &Request,
+    ) -> Result<Candidates, Failure> {
+        let mut listed = self.versions(stream, range).await?;
+        listed.retain(|version| range.admits(stream, version));
+        let verify = |name: ImageName| async move { self.named(&name, request).await };
+        Candidates::among(&listed, stream, range, request, verify).await
+    }
+}
 
 /// What one check found.
 #[derive(Debug, Clone)]
@@ -24,7 +38,7 @@ pub struct Candidates {
 }
 
 impl Candidates {
-    pub(super) fn of(newest: Resolution) -> Self {
+    pub(crate) fn of(newest: Resolution) -> Self {
         Self {
             newest,
             older: Vec::new(),
@@ -32,24 +46,21 @@ impl Candidates {
             shortfall: None,
         }
     }
-}
 
-impl Pipeline<'_> {
-    pub(super) async fn tracked(
-        self,
+    /// Tries the listed versions of a range, which are ascending, until one can be used at once.
+    pub(crate) async fn among<F: Future<Output = Result<Resolution, Failure>>>(
+        listed: &[Version],
         stream: &Stream,
         range: &Range,
         request: &Request,
-    ) -> Result<Candidates, Failure> {
+        verify: impl Fn(ImageName) -> F,
+    ) -> Result<Self, Failure> {
         let present = request.current_version();
-        let mut listed = self.versions(stream, range).await?;
-        listed.retain(|version| range.admits(stream, version));
-
         let mut verified = Vec::new();
         let mut passed_over = Vec::new();
         let mut has_one_to_use_now = false;
-        for version in in_order_of_trial(&listed, request) {
-            match self.named(&stream.image(version.clone()), request).await {
+        for version in in_order_of_trial(listed, request) {
+            match verify(stream.image(version.clone())).await {
                 Ok(resolution) => {
                     verified.push(resolution);
                     let may_have_to_wait = !request.minimum_age.is_zero()
@@ -92,7 +103,7 @@ impl Pipeline<'_> {
                 format!("newer versions wait for their minimum age, and v{version} cannot be used");
             shortfall = Some(failure.clone().within(context));
         }
-        Ok(Candidates {
+        Ok(Self {
             newest: verified.remove(0),
             older: verified,
             passed_over,

@@ -1,10 +1,15 @@
 //! A model of a repository and of the pipeline that reads it. The policy that judges a signer is
-//! the real one.
+//! the real one, and so is the choice among the versions of a range.
 
 use std::sync::Arc;
 
+use futures::FutureExt;
+use semver::Version;
+
 use super::scene::{self, KEYS, Key, VERSIONS};
 use crate::api::{Basis, Failure, Reason, Resolved, ResolvedTarget, Trust};
+use crate::image::name::{ImageName, Stream, parse_version};
+use crate::image::versions::Range;
 use crate::resolve::request::{Request, Wanted};
 use crate::resolve::{Candidates, Resolution};
 use crate::trust::policy::Policy;
@@ -32,38 +37,28 @@ impl Repository {
         if self.is_down {
             return Err(Reason::RepositoryUnavailable.because("the repository is down"));
         }
-        let mut versions = match &request.wanted {
-            Wanted::Name(name) => vec![name.tag()],
-            Wanted::Track { .. } => self.newest_down_to_the_present(request),
-            Wanted::Oci(_) => panic!("the model has no registry"),
+        let verify =
+            |name: ImageName| std::future::ready(self.verify(&name.tag(), request, policy));
+        let found = async {
+            match &request.wanted {
+                Wanted::Name(name) => verify(name.clone()).await.map(Candidates::of),
+                Wanted::Track { stream, range } => {
+                    Candidates::among(&self.listed(range, stream), stream, range, request, verify)
+                        .await
+                }
+                Wanted::Oci(_) => panic!("the model has no registry"),
+            }
         };
-        let newest = self.verify(&versions.remove(0), request, policy)?;
-        let older = versions
-            .iter()
-            .map(|version| self.verify(version, request, policy));
-        Ok(Candidates {
-            newest,
-            older: older.collect::<Result<_, _>>()?,
-            passed_over: Vec::new(),
-            shortfall: None,
-        })
+        found.now_or_never().unwrap()
     }
 
-    /// As in the pipeline, the present version is tried even if the lists have lost it.
-    fn newest_down_to_the_present(&self, request: &Request) -> Vec<String> {
-        let Some(present) = request
-            .current_version()
-            .map(|version| format!("v{version}"))
-        else {
-            return vec![self.newest_listed.into()];
-        };
-        let newer = VERSIONS
-            .into_iter()
-            .rev()
-            .filter(|version| **version > *present && *version <= self.newest_listed);
-        let mut versions: Vec<_> = newer.map(String::from).collect();
-        versions.push(present);
-        versions
+    /// Every patch up to the newest that is listed.
+    fn listed(&self, range: &Range, stream: &Stream) -> Vec<Version> {
+        let newest = parse_version(self.newest_listed).unwrap();
+        let patches = (0..=newest.patch).map(|patch| Version::new(2, 24, patch));
+        patches
+            .filter(|version| range.admits(stream, version))
+            .collect()
     }
 
     fn verify(
