@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
 use super::status::{self, Outcome, Verdict};
-use super::{grace, inform, tracking};
+use super::{grace, inform, minimum_age};
 use crate::api::{Failure, Reason};
 use crate::reconcile::checks::Answer;
 use crate::reconcile::conditions::State;
@@ -135,7 +135,7 @@ fn decide_from_checks(
 
     // A version that has come of age is adopted only from documents that were fetched after that.
     let mut fetched_after = requested_at;
-    match tracking::next_adoption(verdict.candidate.as_ref(), inputs.request.minimum_age) {
+    match minimum_age::next_adoption(verdict.candidate.as_ref(), inputs.request.minimum_age) {
         Some(of_age) if of_age <= now.date => fetched_after = fetched_after.max(Some(of_age)),
         Some(of_age) => effects.wake_by(now.wake_for(of_age)),
         None => {}
@@ -185,7 +185,7 @@ fn take_answer(
         Ok(candidates) => {
             verdict.passed_over.clone_from(&candidates.passed_over);
             let were_waiting = verdict.candidate.as_ref();
-            let adoption = tracking::adopt(
+            let adoption = minimum_age::adopt(
                 candidates,
                 &inputs.request,
                 were_waiting,

@@ -6,6 +6,7 @@ mod grace;
 pub mod inform;
 pub mod inputs;
 mod memory;
+mod minimum_age;
 mod status;
 mod tracking;
 
