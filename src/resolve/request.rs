@@ -97,6 +97,8 @@ pub struct Request {
     /// The version from before an edit that lifted the floor. Newer ones wait for their minimum age
     /// as they did.
     pub version_before_edit: Option<Version>,
+    /// Waiting versions that have come of age. They are tried however many newer ones there are.
+    pub of_age: Vec<Version>,
     /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe
     /// must not change.
     pub subject: String,
@@ -166,6 +168,7 @@ impl Request {
             minimum_age,
             floor: None,
             version_before_edit: None,
+            of_age: Vec::new(),
         })
     }
 

@@ -1,5 +1,7 @@
 //! Resolves a range to the newest of its versions that verifies.
 
+use std::collections::BTreeSet;
+
 use semver::Version;
 
 use super::request::Request;
@@ -33,6 +35,8 @@ pub struct Candidates {
     /// newest first.
     pub older: Vec<Resolution>,
     pub passed_over: Vec<(Version, Failure)>,
+    /// Listed versions above the present one that were left out, because there are too many.
+    pub untried: BTreeSet<Version>,
     /// Why there is nothing to use while the newer versions wait.
     pub shortfall: Option<Failure>,
 }
@@ -43,6 +47,7 @@ impl Candidates {
             newest,
             older: Vec::new(),
             passed_over: Vec::new(),
+            untried: BTreeSet::new(),
             shortfall: None,
         }
     }
@@ -59,7 +64,8 @@ impl Candidates {
         let mut verified = Vec::new();
         let mut passed_over = Vec::new();
         let mut has_one_to_use_now = false;
-        for version in in_order_of_trial(listed, request) {
+        let to_try = in_order_of_trial(listed, request);
+        for &version in &to_try {
             match verify(stream.image(version.clone())).await {
                 Ok(resolution) => {
                     verified.push(resolution);
@@ -103,10 +109,17 @@ impl Candidates {
                 format!("newer versions wait for their minimum age, and v{version} cannot be used");
             shortfall = Some(failure.clone().within(context));
         }
+        // Only a minimum age makes a version wait, and the set is kept as long as the answer.
+        let mut untried = BTreeSet::new();
+        if !request.minimum_age.is_zero() && present.is_some() {
+            let newer = listed.iter().filter(|version| Some(*version) > present);
+            untried.extend(newer.filter(|version| !to_try.contains(version)).cloned());
+        }
         Ok(Self {
             newest: verified.remove(0),
             older: verified,
             passed_over,
+            untried,
             shortfall,
         })
     }
@@ -116,10 +129,9 @@ impl Candidates {
 fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
     let present = request.current_version();
     let newest_first = || ascending.iter().rev();
-    let mut versions: Vec<_> = newest_first()
-        .filter(|version| Some(*version) > present)
-        .take(MOST_TRIED)
-        .collect();
+    let mut newer = newest_first().filter(|version| Some(*version) > present);
+    let mut versions: Vec<_> = newer.by_ref().take(MOST_TRIED).collect();
+    versions.extend(newer.filter(|version| request.of_age.contains(version)));
     // The present one is tried even if the lists have lost it: they are unsigned, and it did verify
     // once.
     versions.extend(present);

@@ -47,7 +47,12 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             memory.stop_checking(name);
             Decision::Report(verdict_without_a_check(image, &inputs).into())
         }
-        Ok(inputs) => decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
+        Ok(mut inputs) => {
+            let request = &mut inputs.request;
+            let waiting = image.status.candidate.as_ref();
+            request.of_age = minimum_age::of_age(waiting, request.minimum_age, now.date);
+            decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now)
+        }
     };
     let verdict = match decision {
         Decision::Report(verdict) => verdict,

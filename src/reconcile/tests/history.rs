@@ -174,7 +174,7 @@ impl History {
         self.env.tell(format!(
             "the lists end at {newest}, and a re-check is asked for"
         ));
-        self.env.repository.newest_listed = newest;
+        self.env.repository.newest_listed = newest.into();
         let request = json!({RECONCILE_ANNOTATION: self.env.story.len().to_string()});
         self.env.api.patch(
             Watch::Images,

@@ -20,7 +20,9 @@ pub struct Repository {
     pub signer: &'static Key,
     /// The newest version in its lists. They are unsigned, so they may lose a version that is still
     /// there.
-    pub newest_listed: &'static str,
+    pub newest_listed: String,
+    /// A version whose signature is wrong.
+    pub forged: Option<&'static str>,
     pub is_down: bool,
 }
 
@@ -28,7 +30,8 @@ impl Repository {
     pub fn new() -> Self {
         Self {
             signer: &KEYS[0],
-            newest_listed: VERSIONS[0],
+            newest_listed: VERSIONS[0].into(),
+            forged: None,
             is_down: false,
         }
     }
@@ -54,7 +57,7 @@ impl Repository {
 
     /// Every patch up to the newest that is listed.
     fn listed(&self, range: &Range, stream: &Stream) -> Vec<Version> {
-        let newest = parse_version(self.newest_listed).unwrap();
+        let newest = parse_version(&self.newest_listed).unwrap();
         let patches = (0..=newest.patch).map(|patch| Version::new(2, 24, patch));
         patches
             .filter(|version| range.admits(stream, version))
@@ -67,6 +70,9 @@ impl Repository {
         request: &Request,
         policy: &Policy,
     ) -> Result<Resolution, Failure> {
+        if self.forged == Some(version) {
+            return Err(Reason::SignatureInvalid.because("it is forged"));
+        }
         let signer = &self.signer.fingerprint;
         let verdict = policy
             .judge(request.demand, Some(&Signatory::Key(signer.clone())))

@@ -189,7 +189,7 @@ fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
         .is_some_and(|key| key.name == repository.signer.name);
     if can_be_verified && truth.tracks_a_range() {
         require(
-            truth.result_version() >= repository.newest_listed,
+            truth.result_version() >= repository.newest_listed.as_str(),
             "a range settled below the newest version",
         )?;
     }

@@ -41,7 +41,7 @@ pub fn reference(version: &str) -> String {
 }
 
 pub fn registers(version: &str) -> Value {
-    json!({"4": {"expected": patch_number(version).repeat(64), "warnOnly": false}})
+    json!({"4": {"expected": patch_number(version).repeat(64)[..64], "warnOnly": false}})
 }
 
 pub fn running(version: &str) -> Value {

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::script::{Done, Script, WORKERS};
 use crate::api::Reason;
+use crate::image::name::parse_version;
 use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::watches::Watch;
 use crate::resolve::Candidates;
@@ -24,8 +25,8 @@ fn tracking(minimum_age: Option<&str>) -> Script {
 }
 
 /// Changes the lists, and has them read a minute later.
-fn list_up_to(script: &mut Script, newest: &'static str) -> Done {
-    script.repository.newest_listed = newest;
+fn list_up_to(script: &mut Script, newest: &str) -> Done {
+    script.repository.newest_listed = newest.into();
     script.pass(Duration::from_mins(1));
     script.ask_for_a_check(WORKERS, &script.now.date.to_string());
     script.settle(WORKERS)
@@ -103,7 +104,7 @@ fn a_newer_version_waits_for_its_minimum_age_and_is_then_fetched_anew() {
 fn a_version_that_is_pulled_back_while_it_waits_is_never_adopted() {
     let mut script = tracking(Some("10m"));
     list_up_to(&mut script, "v2.24.2");
-    script.repository.newest_listed = "v2.24.1";
+    script.repository.newest_listed = "v2.24.1".into();
     script.pass(Duration::from_mins(10));
     script.settle(WORKERS);
     assert_eq!(version(&script), "v2.24.1");
@@ -121,6 +122,37 @@ fn each_waiting_version_comes_of_age_on_its_own() {
         script.status(WORKERS)["candidate"]["eligibleAt"],
         "2027-01-15T08:13:00Z"
     );
+}
+
+#[test]
+fn a_range_follows_a_stream_that_gets_hundreds_of_versions_within_the_minimum_age() {
+    let mut script = tracking(Some("320m"));
+    // One version arrives each minute, and the status keeps one of each five among the older ones.
+    for newest in 2_u64..360 {
+        list_up_to(&mut script, &format!("v2.24.{newest}"));
+        let held = parse_version(version(&script).as_str().unwrap()).unwrap();
+        let newest_of_age = newest.saturating_sub(320).max(1);
+        assert!(held.patch <= newest_of_age, "v{held} is too young");
+        assert!(held.patch + 5 > newest_of_age, "v{held} lags at {newest}");
+    }
+    let waiting = &script.status(WORKERS)["candidate"]["earlier"];
+    assert!(waiting.as_array().unwrap().len() <= 128);
+
+    script.pass(Duration::from_mins(320));
+    script.settle(WORKERS);
+    assert_eq!(version(&script), "v2.24.359");
+}
+
+#[test]
+fn an_overtaken_version_is_verified_again_before_it_is_adopted() {
+    let mut script = tracking(Some("10m"));
+    list_up_to(&mut script, "v2.24.2");
+    list_up_to(&mut script, "v2.24.99");
+    script.repository.forged = Some("v2.24.2");
+    script.pass(Duration::from_mins(9));
+    let done = script.settle(WORKERS);
+    assert_eq!(done.event_reasons(), [Reason::VersionPassedOver]);
+    assert_eq!(version(&script), "v2.24.1");
 }
 
 #[test]
@@ -167,7 +199,7 @@ fn versions_that_are_passed_over_are_announced_once_and_eight_at_most() {
 fn a_present_version_that_fails_while_a_newer_one_waits_makes_the_result_stale_and_is_retried_soon()
 {
     let mut script = tracking(Some("10m"));
-    script.repository.newest_listed = "v2.24.2";
+    script.repository.newest_listed = "v2.24.2".into();
     script.pass(Duration::from_hours(2));
     let done = script.settle_with(WORKERS, |found| {
         found.older.clear();
