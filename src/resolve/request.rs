@@ -94,9 +94,8 @@ pub struct Request {
     pub minimum_age: Duration,
     /// The version below which a range or a tag may not go.
     pub floor: Option<Version>,
-    /// The version from before an edit that lifted the floor. Newer ones wait for their minimum age
-    /// as they did.
-    pub version_before_edit: Option<Version>,
+    /// The version that a range is at. Newer ones wait for their minimum age.
+    pub current_version: Option<Version>,
     /// Waiting versions that have come of age. They are tried however many newer ones there are.
     pub of_age: Vec<Version>,
     /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe
@@ -167,14 +166,9 @@ impl Request {
             interval,
             minimum_age,
             floor: None,
-            version_before_edit: None,
+            current_version: None,
             of_age: Vec::new(),
         })
-    }
-
-    /// The version above which the minimum age applies.
-    pub fn current_version(&self) -> Option<&Version> {
-        self.floor.as_ref().or(self.version_before_edit.as_ref())
     }
 
     /// Refuses signed values that differ from the pinned ones, naming each register.

@@ -60,7 +60,7 @@ impl Candidates {
         request: &Request,
         verify: impl Fn(ImageName) -> F,
     ) -> Result<Self, Failure> {
-        let present = request.current_version();
+        let present = request.current_version.as_ref();
         let mut verified = Vec::new();
         let mut passed_over = Vec::new();
         let mut has_one_to_use_now = false;
@@ -127,7 +127,7 @@ impl Candidates {
 
 /// Newest first, and none below the floor.
 fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
-    let present = request.current_version();
+    let present = request.current_version.as_ref();
     let newest_first = || ascending.iter().rev();
     let mut newer = newest_first().filter(|version| Some(*version) > present);
     let mut versions: Vec<_> = newer.by_ref().take(MOST_TRIED).collect();

@@ -66,7 +66,10 @@ impl Inputs {
         if let Some(scope) = &floor_scope {
             request.floor = tracking::floor(&image.status, scope, stored.valid());
         }
-        request.version_before_edit = tracking::version_before_edit(&image.status, &request);
+        request.current_version = match &request.floor {
+            Some(floor) => Some(floor.clone()),
+            None => tracking::version_before_edit(&image.status, &request),
+        };
         Ok(Self {
             repository,
             request,

@@ -63,7 +63,7 @@ pub fn adopt(
     now: Timestamp,
 ) -> Adoption {
     let age = request.minimum_age;
-    let current = match request.current_version() {
+    let current = match request.current_version.as_ref() {
         Some(current) if !age.is_zero() => current,
         _ => {
             return Adoption {

@@ -67,7 +67,7 @@ impl Verdict {
             .map(|floor| format!("v{floor}"));
         verdict.floor_scope.clone_from(&inputs.floor_scope);
         // A candidate waits to replace some version. Without one, the newest is taken at once.
-        if inputs.request.current_version().is_none() {
+        if inputs.request.current_version.is_none() {
             verdict.candidate = None;
         }
         match &inputs.stored {

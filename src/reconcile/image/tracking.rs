@@ -60,7 +60,7 @@ pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Optio
     let Wanted::Track { stream, range } = &request.wanted else {
         return None;
     };
-    if request.floor.is_some() || request.minimum_age.is_zero() {
+    if request.minimum_age.is_zero() {
         return None;
     }
     let last: ImageName = last_result(status)?.image.parse().ok()?;

@@ -210,6 +210,7 @@ impl Operator {
                 let mut request = question.asked.clone();
                 if env.has(Defect::FloorIsForgotten) {
                     request.floor = None;
+                    request.current_version = None;
                 }
                 let outcome = env.repository.resolve(&request, &check.repository.policy);
                 self.reconciler
