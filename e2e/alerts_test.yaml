@@ -105,6 +105,21 @@ tests:
               summary: "1 NodeImage failed verification: DigestMismatch"
               description: Either the repository was tampered with, or its keys and intents are not the ones configured.
 
+  - name: a revoked image alerts while the cluster runs it
+    interval: 1m
+    input_series:
+      - series: nodeimage_runs_revoked_image{job="nodeimage"}
+        values: 1x5 0x5
+    alert_rule_test:
+      - alertname: NodeImageRevokedImageRunning
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage}
+            exp_annotations:
+              summary: The cluster runs a revoked image
+              description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.
+      - {alertname: NodeImageRevokedImageRunning, eval_time: 7m}
+
   - name: drift alerts while it lasts
     interval: 1m
     input_series:

@@ -144,6 +144,26 @@ spec:
                 - Constellation
                 nullable: true
                 type: string
+              revokedImages:
+                description: Images that must not be used, whoever signed them.
+                items:
+                  description: An image that must not be used.
+                  properties:
+                    image:
+                      description: Its name, such as v2.24.1. An OCI image has the
+                        name that its measurements are signed with.
+                      maxLength: 1024
+                      type: string
+                    reason:
+                      description: Why it is revoked. Statuses and events repeat this.
+                      maxLength: 1024
+                      nullable: true
+                      type: string
+                  required:
+                  - image
+                  type: object
+                maxItems: 1024
+                type: array
               secretRef:
                 description: A Secret with username and password, bearerToken, or
                   .dockerconfigjson.
@@ -1345,6 +1365,12 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              earlierVersions:
+                description: The versions that it held before highestVersion, newest
+                  first. They bound its fall if that is revoked.
+                items:
+                  type: string
+                type: array
               highestVersion:
                 description: The version below which a tracked range or an OCI tag
                   does not move until the spec asks for something else.

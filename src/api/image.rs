@@ -132,6 +132,9 @@ resource_part! {
         pub basis: Option<Basis>,
         /// The version below which a tracked range or an OCI tag does not move until the spec asks for something else.
         pub highest_version: Option<String>,
+        /// The versions that it held before highestVersion, newest first. They bound its fall if that is revoked.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub earlier_versions: Vec<String>,
         /// A digest of the spec that highestVersion was reached under.
         pub highest_version_for: Option<String>,
         /// The newest version that is waiting for its minimum age.

@@ -21,7 +21,7 @@ pub use self::image::{
 pub use self::reason::{Failure, Reason};
 pub use self::repository::{
     Identity, IntentStatus, Key, NodeImageRepository, NodeImageRepositorySpec,
-    NodeImageRepositoryStatus, Preset, SigningIntent, TransparencyLog,
+    NodeImageRepositoryStatus, Preset, RevokedImage, SigningIntent, TransparencyLog,
 };
 pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust};
 pub use self::rollout::{

@@ -156,6 +156,8 @@ reasons! {
     OutsideWindow,
     /// No further node has got the image for longer than the rollout allows.
     ProgressDeadlineExceeded,
+    /// The repository lists the image as revoked.
+    ImageRevoked,
 }
 
 impl Reason {

@@ -54,6 +54,22 @@ resource_part! {
         pub lookup_table_keys: Vec<Key>,
         /// How signatures are checked against a Sigstore transparency log.
         pub transparency_log: Option<TransparencyLog>,
+        /// Images that must not be used, whoever signed them.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        #[schemars(length(max = 1024))]
+        pub revoked_images: Vec<RevokedImage>,
+    }
+}
+
+resource_part! {
+    /// An image that must not be used.
+    pub struct RevokedImage {
+        /// Its name, such as v2.24.1. An OCI image has the name that its measurements are signed with.
+        #[schemars(length(max = 1024))]
+        pub image: String,
+        /// Why it is revoked. Statuses and events repeat this.
+        #[schemars(length(max = 1024))]
+        pub reason: Option<String>,
     }
 }
 

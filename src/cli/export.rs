@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::flags::{ClusterFlags, ResolveFlags};
 use super::output;
 use super::session::Session;
-use crate::api::{Failure, NodeImage, Reason, Resolved, parse_duration};
+use crate::api::{Failure, NodeImage, NodeImageRepository, Reason, Resolved, parse_duration};
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
@@ -14,6 +14,7 @@ use crate::image::text::{listed, quoted};
 use crate::image::{layout, limits, marketplace};
 use crate::publish::directory::pretty;
 use crate::source::file;
+use crate::trust::revocations::Revocations;
 use crate::upgrade::cluster::NODE_VERSION;
 use crate::upgrade::config::Config;
 use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
@@ -312,12 +313,34 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
                         check.reason, check.message
                     ));
                 }
+                check_not_revoked(kube, &image).await?;
                 return Ok(image.resolved);
             }
             Err(failure) if Instant::now() >= deadline => return Err(failure),
             Err(_) => tokio::time::sleep(READY_POLL).await,
         }
     }
+}
+
+/// The status alone would not do, since the operator may be down or behind.
+async fn check_not_revoked(kube: &Kube, image: &ReadyImage) -> Result<(), Failure> {
+    let place = Place::of::<NodeImageRepository>(None);
+    let repository = match kube.get(&place, &image.repository).await {
+        Err(denial) if denial.is_denial() => {
+            let why = Failure::from(denial).message;
+            output::warn(&format!("revokedImages cannot be checked: {why}"));
+            return Ok(());
+        }
+        read => read?,
+    };
+    let (Some(repository), Some(name)) = (repository, image.resolved.name()) else {
+        return Ok(());
+    };
+    let repository: NodeImageRepository = serde_json::from_value(repository).map_err(|error| {
+        let name = quoted(&image.repository);
+        Reason::InvalidRepository.because(format!("the repository {name} cannot be read: {error}"))
+    })?;
+    Revocations::read(&repository.spec.revoked_images).check_for_upgrade(&name)
 }
 
 fn print_diff(path: &Path, old: &str, new: &str) -> Result<(), Failure> {

@@ -66,6 +66,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if !lists_everything {
         versions.retain(|version| range.admits(&stream, version));
     }
+    let revocations = &repository.policy.revocations;
+    versions.retain(|version| !revocations.contains(&stream.image(version.clone())));
     let Some(newest) = versions.last() else {
         return Err(
             Reason::ImageNotFound.because(format!("{stream} has no version in range {range}"))

@@ -206,11 +206,14 @@ fn why_false(status: &NodeImageStatus, kind: &str) -> Option<Reason> {
 
 fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp) {
     let drifted = Gauge::<i64>::default();
+    let on_revoked = Gauge::<i64>::default();
     let unmaintained = Family::<Labels<1>, Gauge>::default();
     let due = Family::<Labels<1>, Gauge>::default();
     for (_, image) in cluster.images.iter().filter(|(_, image)| image.meta.mine) {
-        if why_false(&image.status, Condition::DEPLOYED) == Some(Reason::MeasurementDrift) {
-            drifted.inc();
+        match why_false(&image.status, Condition::DEPLOYED) {
+            Some(Reason::MeasurementDrift) => _ = drifted.inc(),
+            Some(Reason::ImageRevoked) => _ = on_revoked.set(1),
+            _ => {}
         }
         if let Some(reason) = why_false(&image.status, Condition::MAINTAINED) {
             unmaintained
@@ -237,6 +240,11 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
         "drifted_images",
         "Images that the cluster runs with other measurements than the signed ones",
         drifted,
+    );
+    registry.register(
+        "runs_revoked_image",
+        "Whether the cluster runs a revoked image",
+        on_revoked,
     );
     registry.register(
         "unmaintained_images",

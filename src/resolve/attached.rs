@@ -60,8 +60,9 @@ impl Pipeline<'_> {
         if let (Some(version), Some(floor)) = (resolution.version(), &request.floor)
             && version < *floor
         {
+            let current = request.current_version.as_ref().unwrap_or(floor);
             return Err(Reason::DocumentMismatch
-                .because(format!("the tag moved back from v{floor} to v{version}")));
+                .because(format!("the tag moved back from v{current} to v{version}")));
         }
         Ok(resolution)
     }
@@ -133,6 +134,17 @@ impl Pipeline<'_> {
         let Some(best) = verified.first() else {
             return Err(most_telling(refusals));
         };
+
+        // A disk that is signed under a revoked name is that image, whatever other names it has.
+        let signed = verified
+            .iter()
+            .filter(|resolution| resolution.resolved.trust.signer.is_some());
+        for name in signed
+            .chain([best])
+            .filter_map(|resolution| resolution.resolved.name())
+        {
+            policy.revocations.check(&name)?;
+        }
 
         let contradicts_the_best = |other: &Resolution| {
             Precedence::of(other, policy) == Precedence::of(best, policy)

@@ -123,10 +123,12 @@ impl Pipeline<'_> {
             self.minor(stream, (major, minor.saturating_add(1))),
         )
         .await?;
+        let revocations = &self.repository.policy.revocations;
         let newest = |versions: Vec<Version>| {
             let newer = versions
                 .into_iter()
-                .filter(|version| *version > name.version && Range::any().admits(stream, version));
+                .filter(|version| *version > name.version && Range::any().admits(stream, version))
+                .filter(|version| !revocations.contains(&stream.image(version.clone())));
             newer.max().map(|version| format!("v{version}"))
         };
         let available = Available {

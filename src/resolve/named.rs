@@ -17,6 +17,7 @@ impl Pipeline<'_> {
         name: &ImageName,
         request: &Request,
     ) -> Result<Resolution, Failure> {
+        self.repository.policy.revocations.check(name)?;
         let target = &request.target;
         let csp = target.platform.csp;
         let tables_are_signed = self.repository.policy.table_signers.is_some();

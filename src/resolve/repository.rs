@@ -17,6 +17,7 @@ use crate::source::http::{DEFAULT_TIMEOUT, Settings};
 use crate::source::{Location, Source, parse_url, rekor};
 use crate::trust::key::{KeyError, PublicKey};
 use crate::trust::policy::{Intent, Policy};
+use crate::trust::revocations::Revocations;
 use crate::trust::root::{Root, RootError};
 use crate::trust::signer::{IdentityError, Signer};
 
@@ -238,8 +239,11 @@ impl Loader<'_> {
         }
         let mut policy = Policy {
             default: spec.default_signing_intent.clone(),
+            revocations: Revocations::read(&spec.revoked_images),
             ..Policy::default()
         };
+        self.faults
+            .extend(policy.revocations.fault().map(String::from));
         for (index, intent) in declared.iter().enumerate() {
             let name = intent.name.trim();
             let is_last = index + 1 == declared.len();

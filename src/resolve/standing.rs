@@ -29,6 +29,8 @@ pub enum Withdrawal {
     TableNotSigned,
     #[error("{}", .0.message)]
     SignerRefused(Failure),
+    #[error("{}", .0.message)]
+    Revoked(Failure),
 }
 
 /// The result with its intent brought up to date, or why it no longer stands.
@@ -42,9 +44,15 @@ pub fn judge(
     if basis.request != request.subject {
         return Err(Withdrawal::RequestChanged);
     }
-    // An earlier release did not hold a result to its tag.
-    if let (Wanted::Oci(url), Some(name)) = (&request.wanted, resolved.name()) {
-        tag::check(url, &name).map_err(Withdrawal::OtherThanItsTag)?;
+    if let Some(name) = resolved.name() {
+        policy
+            .revocations
+            .check(&name)
+            .map_err(Withdrawal::Revoked)?;
+        // An earlier release did not hold a result to its tag.
+        if let Wanted::Oci(url) = &request.wanted {
+            tag::check(url, &name).map_err(Withdrawal::OtherThanItsTag)?;
+        }
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture

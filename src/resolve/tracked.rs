@@ -84,15 +84,15 @@ impl Candidates {
         }
 
         if verified.is_empty() {
-            // With a floor, the last that was tried is the present version, whose failure matters
-            // most.
-            let telling = if request.floor.is_some() {
-                passed_over.pop()
-            } else {
-                passed_over.into_iter().next()
-            };
+            // With a floor, the failure of the present version matters most.
+            let mut telling = passed_over.first();
+            if request.floor.is_some() {
+                telling = passed_over
+                    .iter()
+                    .find(|(version, _)| Some(version) == present);
+            }
             return Err(match telling {
-                Some((version, failure)) => failure.within(format!(
+                Some((version, failure)) => failure.clone().within(format!(
                     "no version in range {range} can be used; v{version}"
                 )),
                 None => Reason::ImageNotFound
@@ -135,12 +135,8 @@ fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<
     // The present one is tried even if the lists have lost it: they are unsigned, and it did verify
     // once.
     versions.extend(present);
-    if request.floor.is_none() {
-        versions.extend(
-            newest_first()
-                .filter(|version| Some(*version) < present)
-                .take(MOST_TRIED),
-        );
-    }
+    let older = newest_first()
+        .filter(|version| Some(*version) < present && Some(*version) >= request.floor.as_ref());
+    versions.extend(older.take(MOST_TRIED));
     versions
 }

@@ -5,6 +5,7 @@ mod entry;
 pub mod key;
 pub mod pem;
 pub mod policy;
+pub mod revocations;
 pub mod root;
 pub mod signature;
 pub mod signer;

@@ -1,6 +1,7 @@
 //! Signing intents: which one is asked for, which one a signer meets, and whether that is enough.
 
 use super::key::PublicKey;
+use super::revocations::Revocations;
 use super::root::Root;
 use super::signer::{Signatory, Signer};
 use crate::api::{Failure, Reason};
@@ -30,6 +31,7 @@ pub struct Policy {
     pub log_required: bool,
     /// `None` if the supplied root cannot be read: then no proof holds.
     pub root: Option<Root>,
+    pub revocations: Revocations,
 }
 
 /// What one image asks of its signer.

@@ -8,6 +8,8 @@ use crate::image::text::quoted;
 /// A NodeImage that is Ready for its present spec.
 pub struct ReadyImage {
     pub resolved: Resolved,
+    /// The name of the NodeImageRepository that it is from.
+    pub repository: String,
     /// The condition Fresh, if the last re-check failed. The result still stands.
     pub failed_check: Option<Condition>,
 }
@@ -20,6 +22,7 @@ impl ReadyImage {
         if let Some(resolved) = image.current() {
             return Ok(Self {
                 resolved: resolved.clone(),
+                repository: image.spec.repository().into(),
                 failed_check: unmet(&image, Condition::FRESH).cloned(),
             });
         }

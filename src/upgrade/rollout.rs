@@ -139,6 +139,7 @@ pub fn check_trust<'a>(
         )));
     }
     let name = resolved.measured_name()?;
+    policy.revocations.check_for_upgrade(&name)?;
     if (resolved.debug || name.is_open()) && spec.allow_debug != Some(true) {
         return Err(Reason::DebugImage.because(format!(
             "{title} is a debug or console image, and allowDebug is not set"

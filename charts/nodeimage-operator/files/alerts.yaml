@@ -69,6 +69,15 @@ groups:
           summary: The cluster expects other measurements than the signed ones
           description: The message of the NodeImage's Deployed condition says what differs.
 
+      - alert: NodeImageRevokedImageRunning
+        expr: max by (namespace, job) (nodeimage_runs_revoked_image{job="nodeimage"}) > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The cluster runs a revoked image
+          description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.
+
       - alert: NodeImageMaintenanceDue
         expr: |
           min by (namespace, job, reason) (nodeimage_maintenance_due_timestamp_seconds{job="nodeimage"}) - time() < 7 * 86400

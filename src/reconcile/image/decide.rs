@@ -43,9 +43,13 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         Ok(inputs) if grace::is_in_grace_period(cluster, name, &inputs, now) => {
             Decision::WaitUntil(now.instant + timing::GRACE_PERIOD_POLL)
         }
-        Ok(inputs) if inputs.suspended || inputs.repository.source().is_err() => {
+        Ok(inputs)
+            if inputs.suspended
+                || inputs.repository.source().is_err()
+                || inputs.names_a_revoked_image() =>
+        {
             memory.stop_checking(name);
-            Decision::Report(verdict_without_a_check(image, &inputs).into())
+            Decision::Report(verdict_without_a_check(cluster, image, &inputs).into())
         }
         Ok(mut inputs) => {
             let request = &mut inputs.request;
@@ -99,16 +103,18 @@ fn verdict_without_inputs(image: &Image, failure: Failure) -> Verdict {
     verdict
 }
 
-/// The image is suspended, or its repository is unusable. A result that still stands is kept.
-fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
-    let mut verdict = Verdict::before_any_answer(image, inputs);
+/// The image is suspended or revoked, or its repository is unusable. A result that still stands is
+/// kept.
+fn verdict_without_a_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Verdict {
+    let mut verdict = Verdict::before_any_answer(cluster, image, inputs);
     verdict.outcome = match (inputs.stored.valid(), inputs.repository.source().err()) {
         (Some(resolution), failure) => Outcome::Kept {
             resolution: resolution.clone(),
             failure,
         },
-        (None, Some(failure)) => Outcome::Failed(failure),
-        (None, None) => Outcome::Failed(
+        (None, Some(failure)) => Outcome::without_a_result(inputs, failure),
+        (None, None) => Outcome::without_a_result(
+            inputs,
             Reason::Suspended
                 .because("spec.suspend is set, and there is no result for what is asked"),
         ),
@@ -129,7 +135,7 @@ fn decide_from_checks(
     effects: &mut Effects,
     now: Now,
 ) -> Decision {
-    let mut verdict = Verdict::before_any_answer(image, inputs);
+    let mut verdict = Verdict::before_any_answer(cluster, image, inputs);
     let requested_at = memory.reconcile_requested_at(name, image, now);
 
     if let Some(answer) = memory.poll_upgrades(name, inputs, requested_at, effects, now)
@@ -219,7 +225,7 @@ fn take_answer(
             resolution: resolution.clone(),
             failure: Some(failure),
         },
-        (Err(failure), None) => Outcome::Failed(failure),
+        (Err(failure), None) => Outcome::without_a_result(inputs, failure),
     };
 }
 

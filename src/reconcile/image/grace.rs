@@ -8,7 +8,7 @@ use crate::reconcile::timing;
 use crate::resolve::parents::Family;
 
 pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, now: Now) -> bool {
-    if !matches!(inputs.stored, StoredResult::Withdrawn { .. }) {
+    if !matches!(inputs.stored, StoredResult::Withdrawn { .. }) || inputs.revocation.is_some() {
         return false;
     }
     let Some(loaded_at) = cluster

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::api::{Basis, Condition, Reason, Resolved};
+use crate::api::{Basis, Condition, Failure, Reason, Resolved};
 use crate::image::metadata::{Deadline, Lapse, Properties};
 use crate::image::text::{listed, printable};
 use crate::reconcile::conditions::Conditions;
@@ -12,7 +12,7 @@ use crate::upgrade::registers;
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's
 /// objects.
 pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
-    let (Some(node_version), Some(join)) = (&cluster.node_version, &cluster.join) else {
+    let (Some(_), Some(join)) = (&cluster.node_version, &cluster.join) else {
         return;
     };
     let Ok(target) = cluster.facts.target() else {
@@ -28,7 +28,7 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
     let mut set = |status, reason, message: &str| {
         conditions.set(Condition::DEPLOYED, status, reason, message);
     };
-    if !node_version.names_in_any_spelling(csp, &resolved.version, &resolved.reference) {
+    if !is_running(cluster, resolved) {
         // This does not name the other image, or each upgrade would rewrite every NodeImage.
         return set(
             Some(false),
@@ -70,6 +70,25 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
         }
         Err(failure) => set(None, failure.reason, &failure.message),
     }
+}
+
+/// Whether `NodeVersion` names this result.
+pub fn is_running(cluster: &ClusterState, resolved: &Resolved) -> bool {
+    let (Some(node_version), Some(platform)) = (&cluster.node_version, resolved.target.platform())
+    else {
+        return false;
+    };
+    node_version.names_in_any_spelling(platform.csp, &resolved.version, &resolved.reference)
+}
+
+/// Set also for an image that has no result, since the revocation may be what took it away.
+pub fn deployed_is_revoked(conditions: &mut Conditions, revoked: &Failure) {
+    conditions.set(
+        Condition::DEPLOYED,
+        Some(false),
+        revoked.reason,
+        &revoked.message,
+    );
 }
 
 /// Each dated promise of an image with the reason for its lapse, the gravest first.

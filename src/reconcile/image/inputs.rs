@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
-use super::tracking;
+use semver::Version;
+
+use super::tracking::{self, History};
 use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
 use crate::reconcile::state::{ClusterState, Image};
-use crate::resolve::request::{Request, Surroundings};
+use crate::resolve::request::{Request, Surroundings, Wanted};
 use crate::resolve::standing::Withdrawal;
 use crate::resolve::{Repository, Resolution, parents, standing};
 
@@ -45,6 +47,9 @@ pub struct Inputs {
     /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can
     /// move.
     pub floor_scope: Option<String>,
+    pub history: Option<History>,
+    /// Present if the image that is named, or the version that a range or tag had come to, is revoked.
+    pub revocation: Option<Failure>,
     pub suspended: bool,
 }
 
@@ -63,20 +68,40 @@ impl Inputs {
         let stored = StoredResult::judge(&image.status, &request, &repository);
 
         let floor_scope = tracking::floor_scope(spec, &request);
-        if let Some(scope) = &floor_scope {
-            request.floor = tracking::floor(&image.status, scope, stored.valid());
-        }
-        request.current_version = match &request.floor {
-            Some(floor) => Some(floor.clone()),
-            None => tracking::version_before_edit(&image.status, &request),
+        let history = floor_scope
+            .as_ref()
+            .and_then(|scope| History::read(&image.status, scope, &request.wanted, stored.valid()));
+        let stream = tracking::stream(&image.status, &request.wanted);
+        let revocation_of = |version: &Version| {
+            let name = stream.as_ref()?.image(version.clone());
+            repository.policy.revocations.check(&name).err()
         };
+
+        let mut revocation = None;
+        if let Wanted::Name(name) = &request.wanted {
+            revocation = repository.policy.revocations.check(name).err();
+        } else if let Some(history) = &history {
+            revocation = revocation_of(history.highest());
+            let bounds = history.bounds(|version| revocation_of(version).is_some());
+            request.floor = Some(bounds.floor);
+            request.current_version = Some(bounds.current_version);
+        } else {
+            request.current_version = tracking::version_before_edit(&image.status, &request);
+        }
         Ok(Self {
             repository,
             request,
             stored,
             floor_scope,
+            history,
+            revocation,
             suspended: spec.suspend == Some(true),
         })
+    }
+
+    /// Whether no answer of the repository could give a result.
+    pub fn names_a_revoked_image(&self) -> bool {
+        self.revocation.is_some() && matches!(self.request.wanted, Wanted::Name(_))
     }
 
     /// Whether the result in the status stands just as it is written there.

@@ -4,7 +4,8 @@ use jiff::Timestamp;
 use semver::Version;
 
 use super::inputs::{Inputs, StoredResult};
-use super::{inform, tracking};
+use super::tracking::{self, History};
+use super::{inform, revoked};
 use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Reason, Resolved};
 use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::event::Event;
@@ -23,14 +24,43 @@ pub enum Outcome {
     Failed(Failure),
 }
 
+impl Outcome {
+    /// A revocation is the reason for having no result, until the repository has refused every other
+    /// version too.
+    pub fn without_a_result(inputs: &Inputs, failure: Failure) -> Self {
+        let Some(revocation) = &inputs.revocation else {
+            return Self::Failed(failure);
+        };
+        if inputs.names_a_revoked_image() {
+            return Self::Failed(revocation.clone());
+        }
+        let is_undecided = failure.reason.is_passing()
+            || matches!(
+                failure.reason,
+                Reason::Suspended | Reason::InvalidRepository
+            );
+        if !is_undecided {
+            return Self::Failed(failure);
+        }
+        Self::Failed(Reason::ImageRevoked.because(format!(
+            "{}, and no other version replaces it yet: {failure}",
+            revocation.message
+        )))
+    }
+}
+
 pub struct Verdict {
     pub outcome: Outcome,
     /// Why the stored result no longer stands.
     withdrawal: Option<Withdrawal>,
-    /// The version that the object may not go below.
-    floor: Option<String>,
+    highest_version: Option<String>,
+    earlier_versions: Vec<String>,
+    /// What `earlier_versions` is made from if the object moves.
+    history: Option<History>,
     /// The digest of the spec that a floor holds for, if the object has or may get one.
     floor_scope: Option<String>,
+    /// Present if the cluster runs a revoked image.
+    revoked_in_cluster: Option<Failure>,
     pub candidate: Option<Candidate>,
     pub available: Option<Available>,
     pub passed_over: Vec<(Version, Failure)>,
@@ -45,7 +75,10 @@ impl Verdict {
         Self {
             outcome: Outcome::Failed(failure),
             withdrawal: None,
-            floor: old.highest_version.clone(),
+            highest_version: old.highest_version.clone(),
+            earlier_versions: old.earlier_versions.clone(),
+            history: None,
+            revoked_in_cluster: None,
             floor_scope: old.highest_version_for.clone(),
             candidate: old.candidate.clone(),
             available: None,
@@ -55,17 +88,23 @@ impl Verdict {
     }
 
     /// The stored result if it stands, and otherwise "Progressing".
-    pub fn before_any_answer(image: &Image, inputs: &Inputs) -> Self {
-        let mut verdict = Self::failed(
-            image,
-            Reason::Progressing.because("the image is being fetched and verified"),
-        );
-        verdict.floor = inputs
-            .request
-            .floor
-            .as_ref()
-            .map(|floor| format!("v{floor}"));
+    pub fn before_any_answer(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Self {
+        let progressing = Reason::Progressing.because("the image is being fetched and verified");
+        let mut verdict = Self::failed(image, progressing.clone());
+        verdict.outcome = Outcome::without_a_result(inputs, progressing);
+        if verdict.floor_scope != inputs.floor_scope {
+            verdict.earlier_versions.clear();
+        }
         verdict.floor_scope.clone_from(&inputs.floor_scope);
+        verdict.history.clone_from(&inputs.history);
+        verdict.highest_version = inputs
+            .history
+            .as_ref()
+            .map(|history| format!("v{}", history.highest()));
+        if let Some(node_version) = &cluster.node_version {
+            verdict.revoked_in_cluster =
+                revoked::in_cluster(cluster, node_version, &image.status, inputs);
+        }
         // A candidate waits to replace some version. Without one, the newest is taken at once.
         if inputs.request.current_version.is_none() {
             verdict.candidate = None;
@@ -111,6 +150,7 @@ fn is_known_without_a_check(reason: Reason) -> bool {
     matches!(
         reason,
         Reason::ClusterUnavailable
+            | Reason::ImageRevoked
             | Reason::InvalidRepository
             | Reason::InvalidSpec
             | Reason::ParentCycle
@@ -150,12 +190,16 @@ pub fn render(
         last_handled_reconcile_at: verdict.handled_reconcile_request.clone(),
         ..NodeImageStatus::default()
     };
-    let mut highest_version = verdict.floor.clone();
+    let mut highest_version = verdict.highest_version.clone();
+    let mut earlier_versions = verdict.earlier_versions.clone();
 
     match &verdict.outcome {
         Outcome::Failed(failure) => {
-            status.conditions =
-                Conditions::new(&old.conditions, generation, now, Err(failure)).finish();
+            let mut conditions = Conditions::new(&old.conditions, generation, now, Err(failure));
+            if let Some(revoked) = &verdict.revoked_in_cluster {
+                inform::deployed_is_revoked(&mut conditions, revoked);
+            }
+            status.conditions = conditions.finish();
             status.withdrawn = tracking::last_result(old);
         }
         Outcome::Verified(resolution) | Outcome::Kept { resolution, .. } => {
@@ -167,7 +211,12 @@ pub fn render(
                 Ok((Reason::Verified, &describe(resolved))),
             );
             set_fresh(&mut conditions, &verdict.outcome);
-            inform::deployed(&mut conditions, cluster, resolved);
+            match &verdict.revoked_in_cluster {
+                Some(revoked) if !inform::is_running(cluster, resolved) => {
+                    inform::deployed_is_revoked(&mut conditions, revoked);
+                }
+                _ => inform::deployed(&mut conditions, cluster, resolved),
+            }
             inform::maintained(&mut conditions, resolved, basis, now);
             status.conditions = conditions.finish();
 
@@ -179,6 +228,11 @@ pub fn render(
             {
                 status.previous = Some(replaced);
             }
+            if let (Some(history), Some(version)) = (&verdict.history, resolution.version())
+                && *history.highest() != version
+            {
+                earlier_versions = history.before(&version);
+            }
             if !resolved.version.is_empty() {
                 highest_version = Some(resolved.version.clone());
             }
@@ -187,6 +241,7 @@ pub fn render(
 
     if highest_version.is_some() && verdict.floor_scope.is_some() {
         status.highest_version = highest_version;
+        status.earlier_versions = earlier_versions;
         status.highest_version_for.clone_from(&verdict.floor_scope);
     }
     status
@@ -219,6 +274,14 @@ fn set_fresh(conditions: &mut Conditions, outcome: &Outcome) {
 }
 
 pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Event> {
+    let mut events = events_of_result(image, new, verdict);
+    for kind in [Condition::DEPLOYED, Condition::MAINTAINED] {
+        events.extend(new_warning(kind, &image.status, new));
+    }
+    events
+}
+
+fn events_of_result(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Event> {
     let old = &image.status;
     let mut events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
     let Some(resolved) = &new.resolved else {
@@ -251,9 +314,6 @@ pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Ev
         .is_some_and(|old| old.trust.deprecated_key);
     if resolved.trust.deprecated_key && !was_deprecated {
         events.push(Event::warning(Reason::DeprecatedKey, describe(resolved)));
-    }
-    for kind in [Condition::DEPLOYED, Condition::MAINTAINED] {
-        events.extend(new_warning(kind, old, new));
     }
     events
 }

@@ -1,11 +1,11 @@
 //! How far down a tracked range or an OCI tag may move.
 
-use semver::Version;
+use semver::{Prerelease, Version};
 use serde_json::json;
 
 use crate::api::{NodeImageSpec, NodeImageStatus, Previous, Resolved};
 use crate::image::digest::Digest;
-use crate::image::name::{ImageName, parse_version};
+use crate::image::name::{ImageName, Stream, parse_version};
 use crate::resolve::Resolution;
 use crate::resolve::request::{Request, Wanted};
 
@@ -29,20 +29,115 @@ pub fn floor_scope(spec: &NodeImageSpec, request: &Request) -> Option<String> {
     Some(Digest::sha256(asked.to_string().as_bytes()).to_string())
 }
 
-/// The highest version that the object has had under this spec.
-pub fn floor(
-    status: &NodeImageStatus,
-    scope: &str,
-    stored: Option<&Resolution>,
-) -> Option<Version> {
-    let mut recorded = None;
-    if status.highest_version_for.as_deref() == Some(scope) {
-        recorded = status
-            .highest_version
-            .as_deref()
-            .and_then(|version| parse_version(version).ok());
+/// A status remembers this many versions before the highest.
+const MOST_EARLIER_VERSIONS: usize = 32;
+
+/// The versions that an object has held under its present spec.
+#[derive(Clone)]
+pub struct History {
+    highest: Version,
+    /// Newest first.
+    earlier: Vec<Version>,
+}
+
+/// How far down an object may move, and above which version it must wait.
+pub struct Bounds {
+    pub floor: Version,
+    pub current_version: Version,
+}
+
+impl History {
+    pub fn read(
+        status: &NodeImageStatus,
+        scope: &str,
+        wanted: &Wanted,
+        stored: Option<&Resolution>,
+    ) -> Option<Self> {
+        let mut recorded = None;
+        let mut earlier = Vec::new();
+        if status.highest_version_for.as_deref() == Some(scope) {
+            let parse = |version: &String| parse_version(version).ok();
+            recorded = status.highest_version.as_ref().and_then(parse);
+            earlier.extend(status.earlier_versions.iter().filter_map(parse));
+        }
+        let highest = recorded.max(stored.and_then(Resolution::version))?;
+        // After an edit, or in a status from an earlier release, only this tells of the past.
+        if earlier.is_empty() {
+            earlier.extend(previous_version(status, wanted, &highest));
+        }
+        earlier.retain(|version| *version < highest);
+        Some(Self { highest, earlier })
     }
-    recorded.max(stored.and_then(Resolution::version))
+
+    pub fn highest(&self) -> &Version {
+        &self.highest
+    }
+
+    /// An object stays at or above its highest version. If that is revoked, it may fall. But version
+    /// lists and tags are unsigned, so they must not decide how far.
+    pub fn bounds(&self, is_revoked: impl Fn(&Version) -> bool) -> Bounds {
+        if let Some(last_good) = self.newest_first().find(|version| !is_revoked(version)) {
+            return Bounds {
+                floor: last_good.clone(),
+                current_version: last_good.clone(),
+            };
+        }
+        let mut floor = Version {
+            patch: 0,
+            // The least of all pre-releases.
+            pre: Prerelease::new("0").unwrap_or_default(),
+            ..self.highest.clone()
+        };
+        // The last unrevoked version may be one that the status had no more room for.
+        if let Some(oldest) = self.earlier.get(MOST_EARLIER_VERSIONS - 1) {
+            floor = floor.max(oldest.clone());
+        }
+        Bounds {
+            floor,
+            current_version: self.highest.clone(),
+        }
+    }
+
+    /// `status.earlierVersions` for an object that moves to this version.
+    pub fn before(&self, new: &Version) -> Vec<String> {
+        let older = self.newest_first().filter(|version| *version < new);
+        older
+            .take(MOST_EARLIER_VERSIONS)
+            .map(|version| format!("v{version}"))
+            .collect()
+    }
+
+    fn newest_first(&self) -> impl Iterator<Item = &Version> {
+        std::iter::once(&self.highest).chain(&self.earlier)
+    }
+}
+
+/// The version in `status.previous`, if the object could go back to it under its present spec.
+fn previous_version(
+    status: &NodeImageStatus,
+    wanted: &Wanted,
+    highest: &Version,
+) -> Option<Version> {
+    let previous: ImageName = status.previous.as_ref()?.image.parse().ok()?;
+    let version = previous.version;
+    let is_wanted = match wanted {
+        Wanted::Name(_) => false,
+        Wanted::Track { stream, range } => {
+            previous.stream == *stream && range.admits(stream, &version)
+        }
+        // It may be from another URL, which must not widen the fall.
+        Wanted::Oci(_) => (version.major, version.minor) == (highest.major, highest.minor),
+    };
+    is_wanted.then_some(version)
+}
+
+/// The stream that an object's images are from. That of an OCI URL is known only from a result.
+pub fn stream(status: &NodeImageStatus, wanted: &Wanted) -> Option<Stream> {
+    match wanted {
+        Wanted::Name(name) => Some(name.stream.clone()),
+        Wanted::Track { stream, .. } => Some(stream.clone()),
+        Wanted::Oci(_) => Some(last_result(status)?.image.parse::<ImageName>().ok()?.stream),
+    }
 }
 
 /// The result that the next one would replace.

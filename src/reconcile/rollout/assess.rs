@@ -9,6 +9,7 @@ use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, R
 use crate::image::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::image::revoked;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::resolve::parents::Family;
@@ -49,6 +50,32 @@ pub fn assess(
     node_version: Option<&NodeVersion>,
 ) -> Assessment {
     try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
+}
+
+/// Puts in front of why the rollout is not Ready that the cluster runs a revoked image, if it does.
+/// Where the rollout has no way off that image, this becomes the reason.
+pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, failure: &mut Failure) {
+    let Some(revoked) = revoked_in_cluster(state, node_version) else {
+        return;
+    };
+    *failure = match failure.reason {
+        Reason::ImageRefused => Reason::ImageRevoked.because(format!(
+            "{}. Give the NodeImage another image; an older one also needs force. Now {}",
+            revoked.message, failure.message
+        )),
+        Reason::ClusterAhead => {
+            Reason::ImageRevoked.because(format!("{}; {}", revoked.message, failure.message))
+        }
+        other => other.because(format!("{}; {}", revoked.message, failure.message)),
+    };
+}
+
+fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Option<Failure> {
+    let (spec, _) = spec_and_uid(state).ok()?;
+    let name = spec.node_image_ref.name();
+    let image = state.images.get(name)?;
+    let inputs = Inputs::of(state, name, image).ok()?;
+    revoked::in_cluster(state, node_version, &image.status, &inputs)
 }
 
 /// A mistake in these fields must show when it is made, and not only once they are needed.

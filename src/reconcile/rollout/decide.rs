@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::assess::{Assessment, Verdict, assess, check_window};
+use super::assess::{Assessment, Verdict, assess, check_window, mention_revocation};
 use super::confirm::{Confirmation, Premise, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
@@ -382,7 +382,12 @@ impl Reconcile<'_> {
         });
     }
 
-    fn report(&self, assessment: Assessment, live: &Constellation) -> Next {
+    fn report(&self, mut assessment: Assessment, live: &Constellation) -> Next {
+        if let (Verdict::NotReady(failure), Some(node_version)) =
+            (&mut assessment.verdict, &live.node_version)
+        {
+            mention_revocation(self.cluster, node_version, failure);
+        }
         let upgrade = match &live.node_version {
             Some(node_version) if self.cluster.watches.is_current(Watch::Nodes) => {
                 Upgrade::of(node_version, &self.cluster.nodes.images())

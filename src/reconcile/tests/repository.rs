@@ -70,6 +70,7 @@ impl Repository {
         request: &Request,
         policy: &Policy,
     ) -> Result<Resolution, Failure> {
+        policy.revocations.check(&version.parse().unwrap())?;
         if self.forged == Some(version) {
             return Err(Reason::SignatureInvalid.because("it is forged"));
         }

@@ -113,6 +113,27 @@ spec:
                 - Constellation
                 nullable: true
                 type: string
+              revokedImages:
+                description: Images that must not be used, whoever signed them.
+                items:
+                  description: An image that must not be used.
+                  properties:
+                    image:
+                      description: >-
+                        Its name, such as v2.24.1. An OCI image has the name that its measurements are
+                        signed with.
+                      maxLength: 1024
+                      type: string
+                    reason:
+                      description: Why it is revoked. Statuses and events repeat this.
+                      maxLength: 1024
+                      nullable: true
+                      type: string
+                  required:
+                  - image
+                  type: object
+                maxItems: 1024
+                type: array
               secretRef:
                 description: A Secret with username and password, bearerToken, or .dockerconfigjson.
                 nullable: true

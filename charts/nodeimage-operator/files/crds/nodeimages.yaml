@@ -413,6 +413,13 @@ spec:
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
+              earlierVersions:
+                description: >-
+                  The versions that it held before highestVersion, newest first. They bound its
+                  fall if that is revoked.
+                items:
+                  type: string
+                type: array
               highestVersion:
                 description: >-
                   The version below which a tracked range or an OCI tag does not move until the

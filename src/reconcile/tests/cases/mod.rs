@@ -10,6 +10,7 @@ mod parents;
 mod ranges;
 mod replicas;
 mod repository;
+mod revocations;
 mod rollout;
 mod script;
 mod windows;

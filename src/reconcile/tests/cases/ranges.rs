@@ -17,7 +17,7 @@ fn track(minimum_age: Option<&str>) -> Value {
 }
 
 /// A range that is Ready at v2.24.1.
-fn tracking(minimum_age: Option<&str>) -> Script {
+pub fn tracking(minimum_age: Option<&str>) -> Script {
     let mut script = Script::new();
     script.edit_image(WORKERS, &track(minimum_age));
     list_up_to(&mut script, "v2.24.1");
@@ -25,14 +25,14 @@ fn tracking(minimum_age: Option<&str>) -> Script {
 }
 
 /// Changes the lists, and has them read a minute later.
-fn list_up_to(script: &mut Script, newest: &str) -> Done {
+pub fn list_up_to(script: &mut Script, newest: &str) -> Done {
     script.repository.newest_listed = newest.into();
     script.pass(Duration::from_mins(1));
     script.ask_for_a_check(WORKERS, &script.now.date.to_string());
     script.settle(WORKERS)
 }
 
-fn version(script: &Script) -> &Value {
+pub fn version(script: &Script) -> &Value {
     &script.status(WORKERS)["resolved"]["version"]
 }
 

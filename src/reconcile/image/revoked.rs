@@ -1,0 +1,58 @@
+//! Whether the cluster runs a revoked image. `NodeVersion` holds a version and a reference but no
+//! stream, so that is told from what a NodeImage knows.
+
+use super::inputs::Inputs;
+use super::tracking;
+use crate::api::{Failure, NodeImageStatus, Previous, Reason, Resolved};
+use crate::image::name::ImageName;
+use crate::image::target::Csp;
+use crate::reconcile::state::ClusterState;
+use crate::upgrade::cluster::NodeVersion;
+
+/// Says so if the cluster runs an image that this NodeImage's repository has revoked.
+pub fn in_cluster(
+    cluster: &ClusterState,
+    node_version: &NodeVersion,
+    status: &NodeImageStatus,
+    inputs: &Inputs,
+) -> Option<Failure> {
+    let revocations = &inputs.repository.policy.revocations;
+    if revocations.is_empty() {
+        return None;
+    }
+    let target = cluster.facts.target().ok()?;
+    let wanted = &inputs.request.target;
+    if (wanted.platform, &wanted.region) != (target.platform, &target.region) {
+        return None;
+    }
+    let name = running_image(target.platform.csp, node_version, status, inputs)?;
+    let revocation = revocations.check(&name).err()?;
+    Some(Reason::ImageRevoked.because(format!(
+        "the cluster runs a revoked image: {}",
+        revocation.message
+    )))
+}
+
+/// A result that the NodeImage has or had names the image exactly. Failing that, the cluster is
+/// taken to run its version from the NodeImage's stream.
+fn running_image(
+    csp: Csp,
+    node_version: &NodeVersion,
+    status: &NodeImageStatus,
+    inputs: &Inputs,
+) -> Option<ImageName> {
+    let present = status.resolved.as_deref().map(Resolved::summary);
+    let results = [&present, &status.withdrawn, &status.previous];
+    for Previous {
+        image, reference, ..
+    } in results.into_iter().flatten()
+    {
+        if let Ok(name) = image.parse::<ImageName>()
+            && node_version.names_in_any_spelling(csp, &name.tag(), reference)
+        {
+            return Some(name);
+        }
+    }
+    let stream = tracking::stream(status, &inputs.request.wanted)?;
+    Some(stream.image(node_version.version().ok()?))
+}
