@@ -182,7 +182,7 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Fresh, Reconciling, Stalled, Deployed or Maintained.
+                      description: Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
                       type: string
                   required:
                   - lastTransitionTime

@@ -89,6 +89,32 @@ spec:
                 x-kubernetes-validations:
                 - message: keys are register indexes
                   rule: self.all(key, key.matches('^ *[0-9]{1,9} *$'))
+              output:
+                description: >-
+                  A ConfigMap that holds the result while the image is Ready, for other tools to
+                  read.
+                nullable: true
+                properties:
+                  name:
+                    description: Its name. If several images give the same, the oldest has the ConfigMap.
+                    maxLength: 253
+                    pattern: ^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*\s*$
+                    type: string
+                  namespace:
+                    description: Its namespace, which must be among the operator's --output-namespaces.
+                    maxLength: 63
+                    pattern: ^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?\s*$
+                    type: string
+                  prefix:
+                    description: What each key starts with, such as WORKERS_.
+                    maxLength: 63
+                    nullable: true
+                    pattern: ^\s*([A-Za-z_][A-Za-z0-9_]*)?\s*$
+                    type: string
+                required:
+                - name
+                - namespace
+                type: object
               parentRefs:
                 description: >-
                   NodeImages that this one is built on. The least restrictive of their intents
@@ -376,8 +402,8 @@ spec:
               conditions:
                 default: []
                 description: >-
-                  Ready, with Fresh, Reconciling or Stalled; and Deployed and Maintained, which
-                  only inform.
+                  Ready, with Fresh, Reconciling or Stalled; and Deployed, Maintained and
+                  OutputWritten, which only inform.
                 items:
                   description: One aspect of an object's state.
                   properties:
@@ -399,7 +425,7 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Fresh, Reconciling, Stalled, Deployed or Maintained.
+                      description: Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
                       type: string
                   required:
                   - lastTransitionTime

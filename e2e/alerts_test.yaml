@@ -120,6 +120,21 @@ tests:
               description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.
       - {alertname: NodeImageRevokedImageRunning, eval_time: 7m}
 
+  - name: an output that cannot be written alerts
+    interval: 1m
+    input_series:
+      - series: nodeimage_unwritten_outputs{job="nodeimage"}
+        values: 2x5 0x5
+    alert_rule_test:
+      - alertname: NodeImageOutputUnwritten
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage}
+            exp_annotations:
+              summary: The operator cannot write or remove 2 outputs
+              description: A ConfigMap may still hold a revoked image. The NodeImage's OutputWritten condition says why.
+      - {alertname: NodeImageOutputUnwritten, eval_time: 7m}
+
   - name: drift alerts while it lasts
     interval: 1m
     input_series:

@@ -19,6 +19,11 @@ rollout:
   # Acts on the NodeImageRollout, and grants the right to patch the cluster's NodeVersion and join-config.
   enabled: false
 
+output:
+  # The only namespaces that a NodeImage's output may go to. They must exist. The operator may read and write every
+  # ConfigMap in them.
+  namespaces: []
+
 # What images are picked for, where a NodeImage does not say. An empty field is read from the cluster.
 target:
   csp: ""

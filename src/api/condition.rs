@@ -5,7 +5,7 @@ use super::resource_part;
 resource_part! {
     /// One aspect of an object's state.
     pub struct Condition {
-        /// Ready, Fresh, Reconciling, Stalled, Deployed or Maintained.
+        /// Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
         #[serde(rename = "type")]
         pub kind: String,
         /// True, False or Unknown.
@@ -35,6 +35,8 @@ impl Condition {
     pub const DEPLOYED: &str = "Deployed";
     /// Whether the promises in the image's metadata still hold.
     pub const MAINTAINED: &str = "Maintained";
+    /// Whether the ConfigMap that `spec.output` names holds the result.
+    pub const OUTPUT_WRITTEN: &str = "OutputWritten";
 
     /// The condition of this type.
     #[must_use]

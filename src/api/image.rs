@@ -56,6 +56,23 @@ resource_part! {
         pub interval: Option<String>,
         /// Stops fetching. A result still goes when its request, target or key does.
         pub suspend: Option<bool>,
+        /// A ConfigMap that holds the result while the image is Ready, for other tools to read.
+        pub output: Option<Output>,
+    }
+}
+
+resource_part! {
+    /// A ConfigMap with the keys IMAGE, VERSION, REFERENCE and MEASUREMENTS.
+    pub struct Output {
+        /// Its namespace, which must be among the operator's --output-namespaces.
+        #[schemars(length(max = 63), regex(pattern = r"^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?\s*$"))]
+        pub namespace: String,
+        /// Its name. If several images give the same, the oldest has the ConfigMap.
+        #[schemars(length(max = 253), regex(pattern = schema::OBJECT_NAME_PATTERN))]
+        pub name: String,
+        /// What each key starts with, such as WORKERS_.
+        #[schemars(length(max = 63), regex(pattern = r"^\s*([A-Za-z_][A-Za-z0-9_]*)?\s*$"))]
+        pub prefix: Option<String>,
     }
 }
 
@@ -119,7 +136,7 @@ resource_part! {
         /// The generation of the spec that this status is about.
         #[serde(default)]
         pub observed_generation: i64,
-        /// Ready, with Fresh, Reconciling or Stalled; and Deployed and Maintained, which only inform.
+        /// Ready, with Fresh, Reconciling or Stalled; and Deployed, Maintained and OutputWritten, which only inform.
         #[serde(default)]
         pub conditions: Vec<Condition>,
         /// The result. It is present exactly when Ready is True.

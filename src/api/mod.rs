@@ -15,8 +15,8 @@ mod schema;
 pub use self::condition::Condition;
 pub(crate) use self::duration::parse_duration;
 pub use self::image::{
-    Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Pin, Sighting, TargetSpec,
-    Track,
+    Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Output, Pin, Sighting,
+    TargetSpec, Track,
 };
 pub use self::reason::{Failure, Reason};
 pub use self::repository::{

@@ -158,6 +158,16 @@ reasons! {
     ProgressDeadlineExceeded,
     /// The repository lists the image as revoked.
     ImageRevoked,
+    /// The output's ConfigMap holds the result.
+    Written,
+    /// The operator may write no output into this namespace.
+    NamespaceNotAllowed,
+    /// The output's ConfigMap is an older image's, or the operator did not make it.
+    OutputConflict,
+    /// No signature covers the reference, so it is not written into an output.
+    ReferenceUnsigned,
+    /// The reference has characters that could change the YAML that it is put into.
+    ReferenceUnsafe,
 }
 
 impl Reason {

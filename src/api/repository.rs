@@ -58,6 +58,8 @@ resource_part! {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         #[schemars(length(max = 1024))]
         pub revoked_images: Vec<RevokedImage>,
+        /// Lets a NodeImage's output hold a reference that no signature covers.
+        pub allow_unsigned_outputs: Option<bool>,
     }
 }
 

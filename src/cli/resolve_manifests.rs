@@ -11,9 +11,9 @@ use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, 
 use crate::image::text::quoted;
 use crate::reconcile::object::Kind;
 use crate::reconcile::rollout::check_times;
-use crate::resolve::Repository;
 use crate::resolve::manifests::Manifests;
 use crate::resolve::parents::{self, Family};
+use crate::resolve::{self, Repository};
 use crate::upgrade::rollout::{check_spec, check_trust};
 
 const IMAGES_AT_ONCE: usize = 16;
@@ -126,7 +126,16 @@ impl<'a> Judged<'a> {
         let repository = self.repository(spec.repository())?;
         let parents = parents::intents(self, name, spec)?;
         let request = self.session.request(spec, repository, parents)?;
-        self.session.run(&request, repository).await
+        let resolved = self.session.run(&request, repository).await?;
+        if let Some(wanted) = &spec.output
+            && let Err(refusal) = resolve::output::values(wanted, &resolved, &repository.policy)
+        {
+            output::warn(&format!(
+                "the output of {} would not be written: {refusal}",
+                quoted(name)
+            ));
+        }
+        Ok(resolved)
     }
 
     /// A rollout's checks of trust. Those of fit and step need the cluster.

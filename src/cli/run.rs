@@ -1,5 +1,6 @@
 //! `nodeimage run`.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use tracing::Level;
@@ -7,12 +8,13 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::flags::{ClusterFlags, RegistryFlags, TargetFlags, switch};
-use crate::api::Failure;
+use crate::api::{Failure, Reason};
 use crate::controller::{self, Options};
 use crate::image::target::{Csp, Variant, parse_region};
-use crate::image::text::is_object_name;
+use crate::image::text::{is_object_name, quoted};
 use crate::reconcile::selector::Selector;
 use crate::reconcile::state::Settings;
+use crate::upgrade::cluster::SYSTEM_NAMESPACE;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,6 +40,14 @@ pub struct Args {
     /// Act on the NodeImageRollout, which writes join-config and NodeVersion
     #[arg(long, env = "NODEIMAGE_ROLLOUT", value_parser = switch)]
     rollout: bool,
+    /// The only namespaces that a NodeImage's output may go to, joined by commas
+    #[arg(
+        long,
+        env = "NODEIMAGE_OUTPUT_NAMESPACES",
+        value_delimiter = ',',
+        value_name = "LIST"
+    )]
+    output_namespaces: Vec<String>,
     /// Write only while holding a Lease, so that several replicas can run
     #[arg(long, env = "NODEIMAGE_LEADER_ELECT", value_parser = switch)]
     leader_elect: bool,
@@ -97,6 +107,28 @@ fn address(given: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "write an address and port, such as 0.0.0.0:8080")
 }
 
+/// Whoever may edit a NodeImage chooses the name of its output. In the two namespaces that are
+/// refused, that could be `join-config`, a lookup table or a trusted root.
+fn output_namespaces(given: &[String], own: &str) -> Result<Vec<String>, Failure> {
+    let mut namespaces: BTreeSet<_> = given.iter().map(|namespace| namespace.trim()).collect();
+    namespaces.remove("");
+    for &namespace in &namespaces {
+        let refuse = |why: &str| {
+            Reason::InvalidSpec.because(format!("--output-namespaces: {} {why}", quoted(namespace)))
+        };
+        if !is_object_name(namespace) || namespace.contains('.') {
+            return Err(refuse("is no name of a namespace"));
+        }
+        if namespace == SYSTEM_NAMESPACE {
+            return Err(refuse("holds join-config, so no output may go there"));
+        }
+        if namespace == own {
+            return Err(refuse("is the operator's own, so no output may go there"));
+        }
+    }
+    Ok(namespaces.into_iter().map(String::from).collect())
+}
+
 pub async fn run(args: Args) -> Result<(), Failure> {
     // Only our own messages: libraries log response bodies, and those may be Secrets.
     let logs = tracing_subscriber::registry()
@@ -121,15 +153,17 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         attestation_variant: args.attestation_variant,
         ..TargetFlags::default()
     };
+    let namespace = args
+        .namespace
+        .unwrap_or_else(|| kube.client.default_namespace().into());
     let options = Options {
         settings: Settings {
             target: target.spec(),
             selector,
             rollout: args.rollout,
+            output_namespaces: output_namespaces(&args.output_namespaces, &namespace)?,
         },
-        namespace: args
-            .namespace
-            .unwrap_or_else(|| kube.client.default_namespace().into()),
+        namespace,
         listen: args.listen,
         lease,
         concurrency: args.concurrency,

@@ -8,7 +8,10 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::ConfigMap;
-use kube::api::{GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams, WatchParams};
+use kube::api::{
+    DeleteParams, GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams, Preconditions,
+    WatchParams,
+};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{ApiResource, WatchEvent};
 use kube::{Client, Config};
@@ -20,6 +23,8 @@ use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Status;
 use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
+use crate::reconcile::output::{Change, Write};
+use crate::reconcile::state::outputs;
 use crate::reconcile::timing;
 use crate::upgrade::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
@@ -309,6 +314,35 @@ impl Kube {
         )
         .await?;
         Ok(())
+    }
+
+    /// Returns the ConfigMap as it is afterwards, unless it was deleted.
+    pub async fn write_output(&self, write: &Write) -> Result<Option<Raw>, ApiError> {
+        let (namespace, name) = outputs::split(&write.output);
+        let place = Place::of::<ConfigMap>(Some(namespace));
+        let request = match &write.change {
+            Change::Create(object) => place
+                .request()
+                .create(&post_params(), object.to_string().into()),
+            Change::Patch(patch) => {
+                place
+                    .request()
+                    .patch(name, &patch_params(false), &Patch::Merge(patch))
+            }
+            Change::Delete {
+                uid,
+                resource_version,
+            } => {
+                let params = DeleteParams::default().preconditions(Preconditions {
+                    uid: Some(uid.clone()),
+                    resource_version: Some(resource_version.clone()),
+                });
+                self.call::<IgnoredAny>(&place, place.request().delete(name, &params))
+                    .await?;
+                return Ok(None);
+            }
+        };
+        self.call(&place, request).await.map(Some)
     }
 
     /// Replaces a status, unless the object has changed since it was read. Returns the new resource

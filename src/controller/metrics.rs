@@ -44,6 +44,7 @@ fn reason_label(kind: Kind, state: State) -> &'static str {
         (_, Kind::Image) => Reason::Verified,
         (_, Kind::Repository) => Reason::Usable,
         (_, Kind::Rollout) => Reason::Deployed,
+        (_, Kind::Output) => Reason::Written,
     });
     reason.as_str()
 }
@@ -129,6 +130,10 @@ impl Metrics {
                     i64::try_from(reconciler.failing_writes().count()).unwrap_or(i64::MAX);
                 let help = "Objects whose status is out of date because it cannot be written";
                 registry.register("unwritten_statuses", help, ConstGauge::new(failing));
+                let failing =
+                    i64::try_from(reconciler.cluster.outputs.faults()).unwrap_or(i64::MAX);
+                let help = "Outputs that are out of date because they cannot be written or removed";
+                registry.register("unwritten_outputs", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);
             });
         }

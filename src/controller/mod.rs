@@ -27,6 +27,7 @@ use self::client::Kube;
 use self::events::Events;
 use self::lease::{Election, Leadership};
 use self::metrics::Metrics;
+use self::scope::{Namespaces, Scope};
 use self::server::Probes;
 use self::shared::Shared;
 use self::worker::Worker;
@@ -34,7 +35,6 @@ use crate::api::{Failure, Reason};
 use crate::reconcile::schedule::Schedule;
 use crate::reconcile::state::Settings;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
 use crate::source::registry::RegistryRules;
 
 pub struct Options {
@@ -68,7 +68,11 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let address = listener.local_addr().unwrap_or(listen);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace, listen = %address, "starting");
 
-    let watches = Watch::all(settings.rollout);
+    let watches = settings.watches();
+    let namespaces = Namespaces {
+        own: namespace.clone(),
+        outputs: settings.output_namespaces.clone(),
+    };
     let shared = Arc::new(Shared::new(settings));
     let leadership = Arc::new(Leadership::new(lease.is_some()));
     let metrics = Arc::new(Metrics::default());
@@ -91,8 +95,8 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     for watch in watches {
         tasks.spawn(watch::keep_watching(
             kube.clone(),
-            namespace.clone(),
             watch,
+            Scope::of(watch, &namespaces),
             shared.clone(),
         ));
     }
@@ -103,7 +107,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     tasks.spawn(
         Arc::new(Worker {
             kube,
-            namespace,
+            namespaces,
             shared: shared.clone(),
             leadership,
             checker,

@@ -41,6 +41,13 @@ impl Place {
     }
 }
 
+#[derive(Clone)]
+pub struct Namespaces {
+    /// The operator's own.
+    pub own: String,
+    pub outputs: Vec<String>,
+}
+
 /// Some of the objects in a place.
 pub struct Scope {
     pub place: Place,
@@ -49,8 +56,9 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// What a watch follows. `namespace` is the operator's.
-    pub fn of(watch: Watch, namespace: &str) -> Self {
+    /// What a watch follows.
+    pub fn of(watch: Watch, namespaces: &Namespaces) -> Self {
+        let namespace = &namespaces.own;
         let all = |place| Self {
             place,
             fields: None,
@@ -73,6 +81,7 @@ impl Scope {
                 all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG)
             }
             Watch::NodeVersion => all(Place::cluster(NodeVersion::resource())).named(NODE_VERSION),
+            Watch::Outputs(index) => all(Place::of::<ConfigMap>(Some(&namespaces.outputs[index]))),
         }
     }
 

@@ -31,8 +31,7 @@ struct Watcher {
 }
 
 /// Every error starts a new list. That brings changes in even while the server accepts no watch.
-pub async fn keep_watching(kube: Kube, namespace: String, watch: Watch, shared: Arc<Shared>) {
-    let scope = Scope::of(watch, &namespace);
+pub async fn keep_watching(kube: Kube, watch: Watch, scope: Scope, shared: Arc<Shared>) {
     let mut watcher = Watcher {
         kube,
         scope,

@@ -11,22 +11,22 @@ use super::client::Kube;
 use super::events::Events;
 use super::lease::Leadership;
 use super::metrics::Metrics;
-use super::scope::{Place, Scope};
+use super::scope::{Namespaces, Place, Scope};
 use super::shared::{self, Shared};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
 use crate::reconcile::effects::{Effects, StatusWrite};
 use crate::reconcile::event::Event;
-use crate::reconcile::object::Key;
+use crate::reconcile::object::{Key, Name};
+use crate::reconcile::output;
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::timing;
 use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 
 pub struct Worker {
     pub kube: Kube,
-    /// The operator's own.
-    pub namespace: String,
+    pub namespaces: Namespaces,
     pub shared: Arc<Shared>,
     pub leadership: Arc<Leadership>,
     pub checker: Checker,
@@ -74,6 +74,9 @@ impl Worker {
                 .await
             }
             Key::Rollout => Box::pin(self.reconcile_rollout()).await,
+            Key::Output(name) => Box::pin(self.reconcile_output(key, name))
+                .await
+                .map(|()| None),
         };
         self.metrics
             .reconciled(key.kind(), &outcome, started.elapsed());
@@ -137,6 +140,35 @@ impl Worker {
         }
     }
 
+    async fn reconcile_output(&self, key: &Key, name: &Name) -> Result<(), ApiError> {
+        let (step, affected) = self
+            .shared
+            .with(|reconciler, now| reconciler.output(name, now));
+        self.shared.schedule(|schedule| schedule.add(affected));
+        let write = match step {
+            output::Step::Nothing => return Ok(()),
+            output::Step::WaitUntil(time) => {
+                self.shared
+                    .schedule(|schedule| schedule.wake_at(key, Some(time)));
+                return Ok(());
+            }
+            output::Step::Write(write) => write,
+        };
+        match self.writer()?.write_output(&write).await {
+            Ok(result) => {
+                tracing::info!(output = &**name, "the ConfigMap is {}", write.change.verb());
+                self.shared
+                    .change(|reconciler, _| reconciler.output_written(&write, result.as_ref()));
+                Ok(())
+            }
+            Err(error) => {
+                self.shared
+                    .change(|reconciler, _| reconciler.output_write_failed(&write, &error));
+                Err(error)
+            }
+        }
+    }
+
     async fn reconcile_rollout(&self) -> Result<Option<State>, ApiError> {
         let mut next = self
             .shared
@@ -178,7 +210,7 @@ impl Worker {
 
     async fn read_inputs(&self, confirmation: &mut Confirmation) -> Result<(), ApiError> {
         for read in confirmation.reads() {
-            let mut scope = Scope::of(read.watch, &self.namespace);
+            let mut scope = Scope::of(read.watch, &self.namespaces);
             if let Some(name) = &read.name {
                 scope = scope.named(name);
             }

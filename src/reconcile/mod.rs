@@ -15,6 +15,7 @@ pub mod facts;
 pub mod health;
 pub mod image;
 pub mod object;
+pub mod output;
 mod reconciler;
 mod repository;
 pub mod rollout;

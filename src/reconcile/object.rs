@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::api::core::v1::ConfigMap;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{OwnerReference, Time};
 use kube::core::{ApiResource, ObjectMeta};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -29,6 +30,8 @@ pub enum Key {
     Image(Name),
     Repository(Name),
     Rollout,
+    /// The ConfigMap that an image's output names, as `namespace/name`.
+    Output(Name),
 }
 
 impl Key {
@@ -37,12 +40,13 @@ impl Key {
             Self::Image(_) => Kind::Image,
             Self::Repository(_) => Kind::Repository,
             Self::Rollout => Kind::Rollout,
+            Self::Output(_) => Kind::Output,
         }
     }
 
     pub fn name(&self) -> &str {
         match self {
-            Self::Image(name) | Self::Repository(name) => name,
+            Self::Image(name) | Self::Repository(name) | Self::Output(name) => name,
             Self::Rollout => ROLLOUT_NAME,
         }
     }
@@ -53,6 +57,7 @@ pub enum Kind {
     Image,
     Repository,
     Rollout,
+    Output,
 }
 
 impl Kind {
@@ -61,6 +66,7 @@ impl Kind {
             Self::Image => "NodeImage",
             Self::Repository => "NodeImageRepository",
             Self::Rollout => "NodeImageRollout",
+            Self::Output => "ConfigMap",
         }
     }
 
@@ -69,6 +75,7 @@ impl Kind {
             Self::Image => ApiResource::erase::<NodeImage>(&()),
             Self::Repository => ApiResource::erase::<NodeImageRepository>(&()),
             Self::Rollout => ApiResource::erase::<NodeImageRollout>(&()),
+            Self::Output => ApiResource::erase::<ConfigMap>(&()),
         }
     }
 }
@@ -82,7 +89,9 @@ pub struct RawMeta {
     uid: String,
     pub resource_version: String,
     generation: i64,
+    creation_timestamp: Option<Time>,
     deletion_timestamp: Option<Time>,
+    owner_references: Option<Vec<OwnerReference>>,
     labels: Option<BTreeMap<String, String>>,
     annotations: Option<BTreeMap<String, String>>,
 }
@@ -93,7 +102,9 @@ fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Erro
         uid,
         resource_version,
         generation,
+        creation_timestamp,
         deletion_timestamp,
+        owner_references,
         labels,
         annotations,
     } = RawMeta::deserialize(from)?;
@@ -102,7 +113,9 @@ fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Erro
         uid: Some(uid),
         resource_version: Some(resource_version),
         generation: Some(generation),
+        creation_timestamp,
         deletion_timestamp,
+        owner_references,
         labels,
         annotations,
         ..ObjectMeta::default()
@@ -117,8 +130,9 @@ pub struct Raw {
     pub metadata: ObjectMeta,
     pub spec: Option<Box<RawValue>>,
     status: Option<Box<RawValue>>,
-    data: Option<BTreeMap<String, String>>,
-    binary_data: Option<BTreeMap<String, String>>,
+    pub data: Option<BTreeMap<String, String>>,
+    pub binary_data: Option<BTreeMap<String, String>>,
+    pub immutable: Option<bool>,
 }
 
 /// Only the name: the object may be a Secret.
@@ -191,6 +205,8 @@ pub struct Meta {
     pub uid: String,
     pub resource_version: String,
     pub generation: i64,
+    /// In seconds since 1970.
+    pub created: i64,
     /// Whether this deployment's selector matches. Others' objects are read, as parents or
     /// repositories, but not written.
     pub mine: bool,
@@ -270,6 +286,10 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
                 uid: metadata.uid.clone().unwrap_or_default(),
                 resource_version: metadata.resource_version.clone().unwrap_or_default(),
                 generation: metadata.generation.unwrap_or_default(),
+                created: metadata
+                    .creation_timestamp
+                    .as_ref()
+                    .map_or(0, |time| time.0.as_second()),
                 mine: selector
                     .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
                 is_terminating: raw.is_terminating(),

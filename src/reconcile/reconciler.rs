@@ -7,12 +7,13 @@ use std::time::Instant;
 use super::api_error::ApiError;
 use super::checks::{Answer, RunId};
 use super::effects::{AtSource, Effects, Status};
-use super::object::{Key, Meta, Name};
+use super::object::{Key, Meta, Name, Raw};
 use super::schedule::Affected;
+use super::state::outputs::output_name;
 use super::state::{ClusterState, Settings};
 use super::time::Now;
 use super::watches::{Trouble, Watch, WatchEvent};
-use super::{image, repository, rollout};
+use super::{image, output, repository, rollout};
 use crate::api::{Available, Failure, NodeImageStatus};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
@@ -22,6 +23,7 @@ pub struct Reconciler {
     pub cluster: ClusterState,
     images: image::Memory,
     rollout: rollout::Memory,
+    outputs: output::Memory,
     /// The objects whose statuses are out of date because the last write failed.
     failing_writes: HashMap<Key, Trouble>,
 }
@@ -32,6 +34,7 @@ impl Reconciler {
             cluster: ClusterState::new(settings),
             images: image::Memory::default(),
             rollout: rollout::Memory::default(),
+            outputs: output::Memory::default(),
             failing_writes: HashMap::new(),
         }
     }
@@ -54,12 +57,59 @@ impl Reconciler {
         }
     }
 
+    /// Also returns the images whose conditions this changes.
+    pub fn output(&mut self, name: &Name, now: Now) -> (output::Step, Affected) {
+        let step = output::reconcile(&self.cluster, &mut self.outputs, name, now);
+        let affected = match step {
+            output::Step::Write(_) => Affected::default(),
+            _ => self.cluster.set_output_fault(name, None),
+        };
+        (step, affected)
+    }
+
+    /// Stores the ConfigMap as the write has left it, so that it can be removed again even if its
+    /// watch is down.
+    pub fn output_written(&mut self, write: &output::Write, result: Option<&Raw>) -> Affected {
+        let mut affected = self.cluster.set_output_fault(&write.output, None);
+        if self.outputs.end_write(&write.output) {
+            affected.add(self.cluster.put_output(&write.output, result));
+        }
+        self.outputs.forget(&write.output);
+        affected
+    }
+
+    pub fn output_write_failed(&mut self, write: &output::Write, error: &ApiError) -> Affected {
+        let output = &write.output;
+        self.outputs.end_write(output);
+        // A create that finds nothing is in a namespace that does not exist.
+        let is_race = match write.change {
+            output::Change::Create(_) => error.code == Some(409),
+            _ => error.is_race(),
+        };
+        let watch = self.cluster.settings.watch_of(output);
+        if is_race && watch.is_some_and(|watch| self.cluster.watches.is_current(watch)) {
+            return Affected::default();
+        }
+        let context = format!("the ConfigMap {output} cannot be {}", write.change.verb());
+        let fault = Failure::from(error.clone()).within(context);
+        self.cluster.set_output_fault(output, Some(fault))
+    }
+
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+        if let Watch::Outputs(index) = watch
+            && let WatchEvent::Listed(raw) | WatchEvent::Applied(raw) | WatchEvent::Deleted(raw) =
+                &event
+        {
+            let namespace = &self.cluster.settings.output_namespaces[index];
+            self.outputs.heard_of(&output_name(namespace, raw.name()));
+        }
         let affected = self.cluster.observe(watch, event, now);
         for key in &affected.gone {
             self.failing_writes.remove(key);
-            if let Key::Image(name) = key {
-                self.images.forget(name);
+            match key {
+                Key::Image(name) => self.images.forget(name),
+                Key::Output(name) => self.outputs.forget(name),
+                Key::Repository(_) | Key::Rollout => {}
             }
         }
         affected
@@ -178,6 +228,7 @@ impl Reconciler {
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
         self.rollout.forget_writes();
+        self.outputs = output::Memory::default();
         self.failing_writes.clear();
         self.cluster.start_over(now)
     }

@@ -131,12 +131,12 @@ impl Schedule {
         }
     }
 
-    /// A rollout that must undo a step, or a repository's status, does not wait behind thousands of
-    /// images.
+    /// A rollout that must undo a step, an output that must go, or a repository's status does not
+    /// wait behind thousands of images.
     fn line_up(&mut self, key: Key) {
         match key {
             Key::Image(_) => self.line.push_back(key),
-            Key::Repository(_) | Key::Rollout => self.line.push_front(key),
+            Key::Repository(_) | Key::Rollout | Key::Output(_) => self.line.push_front(key),
         }
     }
 

@@ -40,6 +40,10 @@ const REQUIREMENT: &str = r"(?x) ^ \s* (?:
     ) \s* (?: , | $ )";
 
 impl Selector {
+    pub fn matches_everything(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
         self.0
             .iter()

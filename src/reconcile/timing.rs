@@ -32,6 +32,9 @@ pub const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(1);
 /// How long an image waits for its ancestors to be judged under new keys. One of them may be in a
 /// shard that is down.
 pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
+/// How long an output outlasts a result that has fallen but is still in the status. An edit of the
+/// image then usually replaces the values, and leaves no moment without them.
+pub const OUTPUT_GRACE_PERIOD: Duration = Duration::from_secs(2);
 /// Nothing announces the end of a grace period's cause, so the image is looked at this often.
 pub const GRACE_PERIOD_POLL: Duration = Duration::from_millis(100);
 /// After an API call failed. A conflict usually needs no more than the first wait, in which the

@@ -20,10 +20,12 @@ pub enum Watch {
     JoinService,
     JoinConfig,
     NodeVersion,
+    /// The ConfigMaps in the output namespace with this index.
+    Outputs(usize),
 }
 
 impl Watch {
-    pub fn all(rollout: bool) -> Vec<Self> {
+    pub fn all(rollout: bool, output_namespaces: usize) -> Vec<Self> {
         let mut watches = vec![
             Self::Images,
             Self::Repositories,
@@ -37,14 +39,20 @@ impl Watch {
         if rollout {
             watches.push(Self::Rollouts);
         }
+        watches.extend((0..output_namespaces).map(Self::Outputs));
         watches
     }
 
-    /// Facts of the cluster are optional: with the target given, the operator runs without them.
+    /// No result rests on the outputs. Nor does one rest on the facts of the cluster, if the target
+    /// is given.
     pub fn is_optional(self) -> bool {
         matches!(
             self,
-            Self::Nodes | Self::JoinService | Self::JoinConfig | Self::NodeVersion
+            Self::Nodes
+                | Self::JoinService
+                | Self::JoinConfig
+                | Self::NodeVersion
+                | Self::Outputs(_)
         )
     }
 }
@@ -104,9 +112,9 @@ struct Progress {
 pub struct Watches(BTreeMap<Watch, Progress>);
 
 impl Watches {
-    pub fn new(rollout: bool) -> Self {
+    pub fn new(watches: Vec<Watch>) -> Self {
         Self(
-            Watch::all(rollout)
+            watches
                 .into_iter()
                 .map(|watch| (watch, Progress::default()))
                 .collect(),
@@ -125,8 +133,11 @@ impl Watches {
             .is_some_and(|progress| matches!(progress.health, Health::Current))
     }
 
-    pub fn all_current(&self) -> bool {
-        self.0.keys().all(|watch| self.is_current(*watch))
+    /// Whether every change to what a step rests on reaches the operator.
+    pub fn are_current_for_a_step(&self) -> bool {
+        self.0
+            .keys()
+            .all(|watch| matches!(watch, Watch::Outputs(_)) || self.is_current(*watch))
     }
 
     /// Whether every change to specs and keys reaches the operator.
@@ -246,8 +257,8 @@ mod tests {
     use super::*;
 
     fn listed() -> Watches {
-        let mut watches = Watches::new(false);
-        for watch in Watch::all(false) {
+        let mut watches = Watches::new(Watch::all(false, 0));
+        for watch in Watch::all(false, 0) {
             watches.end_list(watch);
         }
         watches
@@ -276,7 +287,7 @@ mod tests {
 
     #[test]
     fn a_watch_that_is_still_being_listed_is_trouble() {
-        let mut watches = Watches::new(false);
+        let mut watches = Watches::new(Watch::all(false, 0));
         watches.end_list(Watch::Secrets);
         let trouble = watches.trouble(start()).unwrap();
         assert_eq!(trouble.message, "still reading the cluster");
@@ -333,7 +344,7 @@ mod tests {
     #[test]
     fn the_time_of_an_outage_does_not_make_a_denial_a_lasting_one() {
         let start = start();
-        let mut watches = Watches::new(false);
+        let mut watches = Watches::new(Watch::all(false, 0));
         watches.fail(Watch::Nodes, ApiError::late(), start);
         watches.fail(Watch::Nodes, error(403), after(start, 60));
         assert_eq!(watches.denial(Watch::Nodes), None);

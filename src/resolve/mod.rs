@@ -29,6 +29,7 @@ pub(crate) mod measured;
 mod named;
 mod objects;
 mod outcome;
+pub(crate) mod output;
 pub(crate) mod parents;
 pub(crate) mod preset;
 mod repository;

@@ -240,6 +240,7 @@ impl Loader<'_> {
         let mut policy = Policy {
             default: spec.default_signing_intent.clone(),
             revocations: Revocations::read(&spec.revoked_images),
+            allows_unsigned_outputs: spec.allow_unsigned_outputs == Some(true),
             ..Policy::default()
         };
         self.faults

@@ -32,6 +32,7 @@ pub struct Policy {
     /// `None` if the supplied root cannot be read: then no proof holds.
     pub root: Option<Root>,
     pub revocations: Revocations,
+    pub allows_unsigned_outputs: bool,
 }
 
 /// What one image asks of its signer.

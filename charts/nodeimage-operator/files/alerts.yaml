@@ -106,6 +106,15 @@ groups:
           summary: The operator cannot write {{ $value }} statuses
           description: An image whose key was removed may still be Ready. The leader's /readyz says why.
 
+      - alert: NodeImageOutputUnwritten
+        expr: max by (namespace, job) (nodeimage_unwritten_outputs{job="nodeimage"}) > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: The operator cannot write or remove {{ $value }} outputs
+          description: A ConfigMap may still hold a revoked image. The NodeImage's OutputWritten condition says why.
+
       # Only a leader exports the gauges above, so without one every other alert is silent.
       - alert: NodeImageNoLeader
         expr: max by (namespace, job) (nodeimage_leader{job="nodeimage"}) == 0 or absent(nodeimage_leader{job="nodeimage"})

@@ -49,6 +49,9 @@ spec:
             {{- if .Values.rollout.enabled }}
             - --rollout
             {{- end }}
+            {{- with (.Values.output).namespaces }}
+            - --output-namespaces={{ join "," . }}
+            {{- end }}
             {{- if not .Values.oci.enabled }}
             - --disable-oci
             {{- end }}

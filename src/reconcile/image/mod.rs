@@ -7,6 +7,7 @@ pub mod inform;
 pub mod inputs;
 mod memory;
 mod minimum_age;
+mod output_written;
 pub mod revoked;
 mod status;
 mod tracking;

@@ -5,7 +5,7 @@ use semver::Version;
 
 use super::inputs::{Inputs, StoredResult};
 use super::tracking::{self, History};
-use super::{inform, revoked};
+use super::{inform, output_written, revoked};
 use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Reason, Resolved};
 use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::event::Event;
@@ -199,6 +199,7 @@ pub fn render(
             if let Some(revoked) = &verdict.revoked_in_cluster {
                 inform::deployed_is_revoked(&mut conditions, revoked);
             }
+            output_written::set(&mut conditions, cluster, image, None);
             status.conditions = conditions.finish();
             status.withdrawn = tracking::last_result(old);
         }
@@ -218,6 +219,7 @@ pub fn render(
                 _ => inform::deployed(&mut conditions, cluster, resolved),
             }
             inform::maintained(&mut conditions, resolved, basis, now);
+            output_written::set(&mut conditions, cluster, image, Some(resolved));
             status.conditions = conditions.finish();
 
             status.resolved = Some(resolved.clone());
@@ -275,7 +277,11 @@ fn set_fresh(conditions: &mut Conditions, outcome: &Outcome) {
 
 pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Event> {
     let mut events = events_of_result(image, new, verdict);
-    for kind in [Condition::DEPLOYED, Condition::MAINTAINED] {
+    for kind in [
+        Condition::DEPLOYED,
+        Condition::MAINTAINED,
+        Condition::OUTPUT_WRITTEN,
+    ] {
         events.extend(new_warning(kind, &image.status, new));
     }
     events
@@ -319,13 +325,17 @@ fn events_of_result(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> 
 }
 
 /// A warning if a condition that only informs has a new reason not to be True. Not being deployed
-/// is ordinary.
+/// is ordinary, and so is an output that waits for its image.
 fn new_warning(kind: &str, old: &NodeImageStatus, new: &NodeImageStatus) -> Option<Event> {
     let condition = Condition::find(&new.conditions, kind)?;
     let reason = Reason::from_word(&condition.reason)?;
     let is_news =
         Condition::find(&old.conditions, kind).is_none_or(|old| old.reason != condition.reason);
-    if condition.is_true() || reason == Reason::NotDeployed || !is_news {
+    let is_ordinary = matches!(
+        reason,
+        Reason::NotDeployed | Reason::ImageNotReady | Reason::Progressing
+    );
+    if condition.is_true() || is_ordinary || !is_news {
         return None;
     }
     Some(Event::warning(reason, &condition.message))

@@ -315,7 +315,7 @@ impl Reconcile<'_> {
         }
         if let Some(pause) = self.running_pause() {
             assessment.verdict = Verdict::NotReady(pause.cause.clone());
-        } else if !self.cluster.watches.all_current() {
+        } else if !self.cluster.watches.are_current_for_a_step() {
             assessment.verdict = Verdict::NotReady(watches::not_current());
         }
         assessment

@@ -3,7 +3,9 @@
 use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
-use super::{ClusterState, Image, LoadedRepository};
+use super::outputs::output_name;
+use super::{ClusterState, Image, LoadedRepository, output_of};
+use crate::api::Failure;
 use crate::reconcile::facts::Sources;
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::Affected;
@@ -52,7 +54,18 @@ impl ClusterState {
             .due
             .extend(self.repositories.names().into_iter().map(Key::Repository));
         affected.add(self.the_rollout());
+        self.outputs.clear_faults();
+        affected.add(self.all_outputs());
         affected
+    }
+
+    /// Records why an output cannot be written, or that nothing is wrong with it.
+    pub fn set_output_fault(&mut self, output: &Name, fault: Option<Failure>) -> Affected {
+        if self.outputs.set_fault(output, fault) {
+            self.claimants(output)
+        } else {
+            Affected::default()
+        }
     }
 
     /// What the list did not bring was deleted while the watch was down.
@@ -79,6 +92,9 @@ impl ClusterState {
         } else {
             self.all_images()
         };
+        if matches!(watch, Watch::Images | Watch::Outputs(_)) {
+            affected.add(self.all_outputs());
+        }
         affected.add(self.update_facts());
         affected
     }
@@ -122,7 +138,48 @@ impl ClusterState {
             Watch::NodeVersion => {
                 self.put_node_version(raw.map(|raw| NodeVersion::read(&raw.to_value())))
             }
+            Watch::Outputs(index) => {
+                let output = output_name(&self.settings.output_namespaces[index], name);
+                self.put_output(&output, raw)
+            }
         }
+    }
+
+    pub fn put_output(&mut self, output: &Name, raw: Option<&Raw>) -> Affected {
+        let was_of_interest = self.outputs.is_of_interest(output);
+        self.outputs.put(output, raw);
+        let mut affected = self.claimants(output);
+        let key = Key::Output(output.clone());
+        if self.outputs.is_of_interest(output) {
+            affected.due.push(key);
+        } else if was_of_interest {
+            self.outputs.set_fault(output, None);
+            affected.gone.push(key);
+        }
+        affected
+    }
+
+    /// Moves an image's claim from the output that it named to the one that it names now.
+    fn move_claim(&mut self, name: &Name, old: Option<&Image>) -> Affected {
+        let new = self.images.get(name);
+        let claim = |image: Option<&Image>| Some((output_of(image)?, image?.meta.created));
+        let before = claim(old);
+        let after = claim(new);
+        let mut affected = Affected::default();
+        if before == after {
+            return affected;
+        }
+        if let Some((output, _)) = &before {
+            self.outputs.release(output, name);
+        }
+        if let Some((output, _)) = &after {
+            self.outputs.claim(output, name);
+        }
+        for (output, _) in before.into_iter().chain(after) {
+            affected.add(self.claimants(&output));
+            affected.due.push(Key::Output(output));
+        }
+        affected
     }
 
     fn put_image(&mut self, name: &Name, raw: Option<&Raw>) -> Affected {
@@ -150,7 +207,8 @@ impl ClusterState {
         }
 
         let key = Key::Image(name.clone());
-        let mut affected = self.dependents(name);
+        let mut affected = self.move_claim(name, old.as_deref());
+        affected.add(self.dependents(name));
         match self.images.mine(name) {
             None => affected.gone.push(key),
             Some(new) if old.is_some_and(|old| old.meta.uid != new.meta.uid) => {

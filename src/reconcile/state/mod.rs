@@ -1,11 +1,13 @@
 //! The cluster as the operator knows it.
 
 mod changes;
+pub mod outputs;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
+use self::outputs::Outputs;
 use super::facts::Nodes;
 use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
 use super::schedule::Affected;
@@ -33,6 +35,23 @@ pub struct Settings {
     pub target: TargetSpec,
     pub selector: Selector,
     pub rollout: bool,
+    /// The only namespaces that outputs may go to.
+    pub output_namespaces: Vec<String>,
+}
+
+impl Settings {
+    pub fn watches(&self) -> Vec<Watch> {
+        Watch::all(self.rollout, self.output_namespaces.len())
+    }
+
+    /// The watch that follows an output, if its namespace is allowed.
+    pub fn watch_of(&self, output: &str) -> Option<Watch> {
+        let (namespace, _) = outputs::split(output);
+        let mut allowed = self.output_namespaces.iter();
+        allowed
+            .position(|allowed| allowed == namespace)
+            .map(Watch::Outputs)
+    }
 }
 
 /// A repository whose spec, Secrets and keys have been read.
@@ -51,6 +70,7 @@ pub struct ClusterState {
     pub rollouts: Store<NodeImageRolloutSpec, NodeImageRolloutStatus>,
     /// The Secrets and ConfigMaps in the operator's namespace.
     pub objects: Objects,
+    pub outputs: Outputs,
     pub nodes: Nodes,
     pub join_service: Option<JoinService>,
     pub join: Option<JoinConfig>,
@@ -66,12 +86,13 @@ pub struct ClusterState {
 impl ClusterState {
     pub fn new(settings: Settings) -> Self {
         Self {
-            watches: Watches::new(settings.rollout),
+            watches: Watches::new(settings.watches()),
             settings,
             images: Store::default(),
             repositories: Store::default(),
             rollouts: Store::default(),
             objects: Objects::default(),
+            outputs: Outputs::default(),
             nodes: Nodes::default(),
             join_service: None,
             join: None,
@@ -105,6 +126,7 @@ impl ClusterState {
                 .get(name)
                 .map(|repository| &repository.meta),
             Key::Rollout => self.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.meta),
+            Key::Output(_) => None,
         }
     }
 
@@ -132,10 +154,28 @@ impl ClusterState {
         ancestors
     }
 
+    /// The image that has an output: the oldest of those that name it, and then the first by name.
+    pub fn holder(&self, output: &str) -> Option<(&Name, &Image)> {
+        let claimants = self.outputs.claimants(output);
+        claimants
+            .filter_map(|name| Some((name, self.images.get(name)?)))
+            .min_by_key(|(_, image)| image.meta.created)
+    }
+
     /// The objects whose verdicts rest on an image's status.
     pub fn dependents(&self, name: &str) -> Affected {
         let children = self.children.get(name);
         let mut affected = Affected::due(children.into_iter().flatten().cloned().map(Key::Image));
+        for image in children
+            .into_iter()
+            .flatten()
+            .map(AsRef::as_ref)
+            .chain([name])
+        {
+            affected
+                .due
+                .extend(output_of(self.images.get(image)).map(Key::Output));
+        }
         let rollout = self
             .rollouts
             .get(ROLLOUT_NAME)
@@ -156,14 +196,27 @@ impl ClusterState {
         }
     }
 
-    /// This operator's images whose specs meet a test, and the rollout, which may follow one of
-    /// them.
+    /// The images whose `OutputWritten` rests on this output.
+    fn claimants(&self, output: &str) -> Affected {
+        Affected::due(self.outputs.claimants(output).cloned().map(Key::Image))
+    }
+
+    fn all_outputs(&self) -> Affected {
+        Affected::due(self.outputs.all_of_interest().into_iter().map(Key::Output))
+    }
+
+    /// This operator's images whose specs meet a test, their outputs, and the rollout, which may
+    /// follow one of them.
     fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
         let images = self
             .images
             .iter()
             .filter(|(_, image)| image.meta.mine && image.spec.as_ref().is_ok_and(&concerns));
-        let mut affected = Affected::due(images.map(|(name, _)| Key::Image(name.clone())));
+        let mut affected = Affected::default();
+        for (name, image) in images {
+            affected.due.push(Key::Image(name.clone()));
+            affected.due.extend(output_of(Some(image)).map(Key::Output));
+        }
         affected.add(self.the_rollout());
         affected
     }
@@ -184,6 +237,9 @@ impl ClusterState {
             Watch::JoinService => vec![JOIN_SERVICE.into()],
             Watch::JoinConfig => vec![JOIN_CONFIG.into()],
             Watch::NodeVersion => vec![NODE_VERSION.into()],
+            Watch::Outputs(index) => self
+                .outputs
+                .names_in(&self.settings.output_namespaces[index]),
         }
     }
 
@@ -201,6 +257,18 @@ impl ClusterState {
             _ => false,
         }
     }
+}
+
+/// The output that an image lays claim to. One that is being deleted has given its claim up.
+fn output_of(image: Option<&Image>) -> Option<Name> {
+    let image = image.filter(|image| !image.meta.is_terminating)?;
+    image
+        .spec
+        .as_ref()
+        .ok()?
+        .output
+        .as_ref()
+        .map(outputs::name_of)
 }
 
 impl Family for ClusterState {

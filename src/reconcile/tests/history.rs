@@ -160,7 +160,7 @@ impl History {
             Watch::Rollouts,
             Watch::Secrets,
         ];
-        let watches = [&edited[..], &edited, &Watch::all(true)].concat();
+        let watches = [&edited[..], &edited, &Watch::all(true, 0)].concat();
         self.env.rng.choice(watches).unwrap()
     }
 

@@ -163,6 +163,7 @@ impl Operator {
                 effects
             }
             Key::Repository(name) => self.reconciler.repository(name, env.now),
+            Key::Output(_) => panic!("no history has an output"),
             Key::Rollout => {
                 self.has_begun_a_step = false;
                 self.tasks
@@ -331,6 +332,7 @@ fn request_for_status(key: &Key, write: &StatusWrite) -> Request {
             Key::Image(_) => Watch::Images,
             Key::Repository(_) => Watch::Repositories,
             Key::Rollout => Watch::Rollouts,
+            Key::Output(_) => panic!("an output has no status"),
         },
         on_version: write.over.resource_version.clone(),
         body: Body::Status(json!(write.status)),

@@ -11,6 +11,8 @@ use crate::reconcile::watches::Watch;
 /// Each is one patch step from every earlier one.
 pub const VERSIONS: [&str; 4] = ["v2.24.0", "v2.24.1", "v2.24.2", "v2.24.3"];
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
+pub const OUTPUT_NAMESPACE: &str = "apps";
+pub const OUTPUTS: Watch = Watch::Outputs(0);
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
 
 pub struct Key {

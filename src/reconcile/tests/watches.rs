@@ -35,7 +35,7 @@ pub struct Watches {
 
 impl Watches {
     pub fn new(now: Instant) -> Self {
-        let connections = Watch::all(true)
+        let connections = Watch::all(true, 0)
             .into_iter()
             .map(|watch| (watch, Connection::Down { until: now }));
         Self {

@@ -22,6 +22,10 @@ spec:
           spec:
             description: Where images come from, and whose signatures count.
             properties:
+              allowUnsignedOutputs:
+                description: Lets a NodeImage's output hold a reference that no signature covers.
+                nullable: true
+                type: boolean
               certSecretRef:
                 description: A Secret with ca.crt, or tls.crt and tls.key, or all three.
                 nullable: true
@@ -385,7 +389,7 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Fresh, Reconciling, Stalled, Deployed or Maintained.
+                      description: Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
                       type: string
                   required:
                   - lastTransitionTime

@@ -6,6 +6,7 @@ mod checks;
 mod deadline;
 mod image;
 mod informing;
+mod outputs;
 mod parents;
 mod ranges;
 mod replicas;

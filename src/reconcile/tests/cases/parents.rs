@@ -165,6 +165,7 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
         target,
         selector: "!shard".parse().unwrap(),
         rollout: true,
+        ..Settings::default()
     });
     script.apply(Watch::Images, WORKERS, &image);
     assert_eq!(

@@ -14,12 +14,14 @@ use crate::reconcile::checks::{Answer, Run};
 use crate::reconcile::effects::{Check, Effects, Question};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
+use crate::reconcile::output::{self, Change};
 use crate::reconcile::rollout::{Action, Constellation, Next, Object, Write};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
+use crate::reconcile::state::outputs::output_name;
 use crate::reconcile::tests::api_server::merge;
 use crate::reconcile::tests::repository::Repository;
-use crate::reconcile::tests::scene::{self, condition};
+use crate::reconcile::tests::scene::{self, OUTPUTS, condition};
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::{Watch, WatchEvent};
 use crate::resolve::Candidates;
@@ -92,7 +94,7 @@ impl Script {
     }
 
     pub fn with(settings: Settings) -> Self {
-        let watches = Watch::all(settings.rollout);
+        let watches = settings.watches();
         let mut script = Self {
             reconciler: Reconciler::new(settings),
             repository: Repository::new(),
@@ -262,6 +264,36 @@ impl Script {
         }
     }
 
+    pub fn find(&self, watch: Watch, name: &str) -> Option<&Value> {
+        self.objects.get(&(watch, name.into()))
+    }
+
+    /// Reconciles a ConfigMap in the first output namespace. The write, if any, is the one action.
+    pub fn reconcile_output(&mut self, name: &str, outcome: Result<(), ApiError>) -> Done {
+        let output = output_name(scene::OUTPUT_NAMESPACE, name);
+        let mut done = Done::default();
+        let write = match self.reconciler.output(&output, self.now).0 {
+            output::Step::Nothing => return done,
+            output::Step::WaitUntil(time) => {
+                done.wakes_after = Some(time - self.now.instant);
+                return done;
+            }
+            output::Step::Write(write) => write,
+        };
+        done.actions.push(write.change.verb().into());
+        if let Err(error) = outcome {
+            self.reconciler.output_write_failed(&write, &error);
+            return done;
+        }
+        match &write.change {
+            Change::Create(body) | Change::Patch(body) => self.apply(OUTPUTS, name, body),
+            Change::Delete { .. } => self.delete(OUTPUTS, name),
+        };
+        let result = self.find(OUTPUTS, name).map(raw);
+        self.reconciler.output_written(&write, result.as_ref());
+        done
+    }
+
     pub fn reconcile_rollout(&mut self) -> Done {
         self.reconcile_rollout_with(|_, _| Ok(()))
     }
@@ -321,10 +353,13 @@ impl Script {
     }
 
     pub fn constellation(&self) -> Constellation {
-        let find = |watch, name: &str| self.objects.get(&(watch, name.into()));
         Constellation {
-            join: find(Watch::JoinConfig, JOIN_CONFIG).map(JoinConfig::read),
-            node_version: find(Watch::NodeVersion, NODE_VERSION).map(NodeVersion::read),
+            join: self
+                .find(Watch::JoinConfig, JOIN_CONFIG)
+                .map(JoinConfig::read),
+            node_version: self
+                .find(Watch::NodeVersion, NODE_VERSION)
+                .map(NodeVersion::read),
         }
     }
 

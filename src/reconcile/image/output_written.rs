@@ -1,0 +1,96 @@
+//! The condition `OutputWritten`, which says why an image's output is not there.
+
+use crate::api::{Condition, Failure, NodeImageSpec, Output, Reason, Resolved};
+use crate::image::text::{listed, quoted};
+use crate::reconcile::conditions::Conditions;
+use crate::reconcile::state::outputs::{self, ConfigMap};
+use crate::reconcile::state::{ClusterState, Image};
+use crate::resolve::output;
+
+/// Set only for an image that has an output. `resolved` is the result in the same status.
+pub fn set(
+    conditions: &mut Conditions,
+    cluster: &ClusterState,
+    image: &Image,
+    resolved: Option<&Resolved>,
+) {
+    let Ok(spec) = &image.spec else { return };
+    let Some(output) = &spec.output else { return };
+    match check(cluster, image, spec, output, resolved) {
+        Ok(()) => {
+            let message = format!(
+                "the ConfigMap {} holds the result",
+                outputs::name_of(output)
+            );
+            conditions.set(
+                Condition::OUTPUT_WRITTEN,
+                Some(true),
+                Reason::Written,
+                &message,
+            );
+        }
+        Err(Failure {
+            reason, message, ..
+        }) => {
+            conditions.set(Condition::OUTPUT_WRITTEN, Some(false), reason, &message);
+        }
+    }
+}
+
+fn check(
+    cluster: &ClusterState,
+    image: &Image,
+    spec: &NodeImageSpec,
+    output: &Output,
+    resolved: Option<&Resolved>,
+) -> Result<(), Failure> {
+    let name = outputs::name_of(output);
+    if cluster.settings.watch_of(&name).is_none() {
+        return Err(not_allowed(cluster, output));
+    }
+    if image.meta.is_terminating {
+        return Err(Reason::ImageNotReady.because("the image is being deleted"));
+    }
+    if let Some((holder, other)) = cluster.holder(&name)
+        && other.meta.uid != image.meta.uid
+    {
+        return Err(Reason::OutputConflict.because(format!(
+            "the older NodeImage {} names the ConfigMap {name} too. Give one of them another name",
+            quoted(holder)
+        )));
+    }
+    if let Some(fault) = cluster.outputs.fault(&name) {
+        return Err(fault.clone());
+    }
+    let Some(resolved) = resolved else {
+        return Err(Reason::ImageNotReady.because("the image is not Ready"));
+    };
+    let values = output::values(
+        output,
+        resolved,
+        &cluster.repository(spec.repository())?.policy,
+    )?;
+
+    match cluster.outputs.config_map(&name) {
+        Some(ConfigMap::Foreign) => Err(Reason::OutputConflict.because(format!(
+            "the ConfigMap {name} exists, and no NodeImage owns it. Delete it, or give another name"
+        ))),
+        Some(ConfigMap::Ours(owned))
+            if owned.owner.uid == image.meta.uid && owned.holds_exactly(&values) =>
+        {
+            Ok(())
+        }
+        _ => Err(Reason::Progressing.because(format!("the ConfigMap {name} is being written"))),
+    }
+}
+
+fn not_allowed(cluster: &ClusterState, output: &Output) -> Failure {
+    let allowed = match cluster.settings.output_namespaces.as_slice() {
+        [] => "no namespace".into(),
+        namespaces => format!("only {}", listed(namespaces)),
+    };
+    Reason::NamespaceNotAllowed.because(format!(
+        "outputs may go to {allowed}. Add {} to the chart's output.namespaces, or to --output-namespaces",
+        quoted(&output.namespace)
+    ))
+}

@@ -1,0 +1,173 @@
+//! Decides what an output should hold, and the write that gets it there.
+
+use std::collections::{HashMap, HashSet};
+use std::time::Instant;
+
+use super::write::{Change, Write};
+use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::object::Name;
+use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
+use crate::reconcile::state::{ClusterState, Image};
+use crate::reconcile::time::Now;
+use crate::reconcile::timing;
+use crate::reconcile::watches::Watch;
+use crate::resolve::output::{self, Values};
+
+#[derive(Default)]
+pub struct Memory {
+    /// Since when each output has held a result that has fallen.
+    fallen_since: HashMap<Name, Instant>,
+    /// The outputs with a write under way, of which the watch has brought nothing meanwhile.
+    unheard_of: HashSet<Name>,
+}
+
+impl Memory {
+    pub fn forget(&mut self, output: &str) {
+        self.fallen_since.remove(output);
+    }
+
+    pub fn heard_of(&mut self, output: &str) {
+        self.unheard_of.remove(output);
+    }
+
+    /// Whether the answer to the write is the latest that is known of the ConfigMap.
+    pub fn end_write(&mut self, output: &str) -> bool {
+        self.unheard_of.remove(output)
+    }
+}
+
+pub enum Step {
+    Nothing,
+    WaitUntil(Instant),
+    Write(Write),
+}
+
+/// What an output should hold.
+enum Wanted {
+    Values {
+        owner: Owner,
+        values: Values,
+    },
+    /// Its image's result no longer stands, and the status is about to get another or none.
+    ResultHasFallen {
+        owner: Owner,
+    },
+    Nothing,
+    /// It is for another shard to say.
+    NotOurs,
+}
+
+pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now: Now) -> Step {
+    let fallen_since = memory.fallen_since.remove(output).unwrap_or(now.instant);
+    if cluster.settings.watch_of(output).is_none() {
+        return Step::Nothing;
+    }
+    let existing = match cluster.outputs.config_map(output) {
+        Some(ConfigMap::Foreign) => return Step::Nothing,
+        Some(ConfigMap::Ours(owned)) => Some(owned.as_ref()),
+        None => None,
+    };
+
+    let change = match (wanted(cluster, output, existing), existing) {
+        (Wanted::Values { owner, values }, None) => Some(Change::create(output, &owner, &values)),
+        (Wanted::Values { owner, values }, Some(existing)) => mend(existing, &owner, &values),
+        (Wanted::ResultHasFallen { owner }, Some(existing)) => {
+            memory.fallen_since.insert(output.clone(), fallen_since);
+            let deadline = fallen_since + timing::OUTPUT_GRACE_PERIOD;
+            if existing.owner == owner && now.instant < deadline {
+                return Step::WaitUntil(deadline);
+            }
+            remove(existing)
+        }
+        (Wanted::Nothing, Some(existing)) => remove(existing),
+        (Wanted::NotOurs, _) | (_, None) => None,
+    };
+    let Some(change) = change else {
+        return Step::Nothing;
+    };
+    memory.unheard_of.insert(output.clone());
+    Step::Write(Write {
+        output: output.clone(),
+        change,
+    })
+}
+
+fn mend(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
+    if existing.owner == *owner && existing.holds_exactly(values) {
+        return None;
+    }
+    // The next reconcile creates it anew.
+    if existing.is_immutable {
+        return remove(existing);
+    }
+    Some(Change::patch(existing, owner, values))
+}
+
+/// A ConfigMap that a finalizer holds can still be read, so it is emptied.
+fn remove(existing: &Owned) -> Option<Change> {
+    if !existing.is_terminating {
+        return Some(Change::delete(existing));
+    }
+    let empty = Values::new();
+    if existing.holds_exactly(&empty) {
+        return None;
+    }
+    Some(Change::patch(existing, &existing.owner, &empty))
+}
+
+fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wanted {
+    let holder = cluster.holder(output);
+    if let Some((name, image)) = holder
+        && image.meta.mine
+    {
+        return wanted_by(cluster, name, image);
+    }
+    let Some(Owned { owner, .. }) = existing else {
+        return Wanted::Nothing;
+    };
+    let is_the_holders = holder.is_some_and(|(_, image)| image.meta.uid == owner.uid);
+    if !is_the_holders && answers_for(cluster, owner) {
+        Wanted::Nothing
+    } else {
+        Wanted::NotOurs
+    }
+}
+
+/// Whether it falls to this operator to clear up after an image.
+fn answers_for(cluster: &ClusterState, owner: &Owner) -> bool {
+    match cluster.images.get(&owner.name) {
+        Some(image) if image.meta.uid == owner.uid => image.meta.mine,
+        // It was deleted, unless it is a new image of another shard that no watch has brought.
+        _ => {
+            cluster.settings.selector.matches_everything()
+                || cluster.watches.is_current(Watch::Images)
+        }
+    }
+}
+
+/// The status alone would not do: it may be about keys that are gone, and be unwritable.
+fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
+    let owner = Owner {
+        name: name.clone(),
+        uid: image.meta.uid.clone(),
+    };
+    let spec = image
+        .spec
+        .as_ref()
+        .ok()
+        .and_then(|spec| spec.output.as_ref());
+    let (Some(spec), Some(_)) = (spec, &image.status.resolved) else {
+        return Wanted::Nothing;
+    };
+    let Ok(inputs) = Inputs::of(cluster, name, image) else {
+        return Wanted::ResultHasFallen { owner };
+    };
+    match inputs.stored.valid() {
+        Some(stored) => match output::values(spec, &stored.resolved, &inputs.repository.policy) {
+            Ok(values) => Wanted::Values { owner, values },
+            Err(_) => Wanted::Nothing,
+        },
+        None if inputs.revocation.is_some() => Wanted::Nothing,
+        None => Wanted::ResultHasFallen { owner },
+    }
+}

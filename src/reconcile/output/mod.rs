@@ -1,0 +1,7 @@
+//! The reconcile of an output: the ConfigMap in which other tools find a NodeImage's result.
+
+mod decide;
+mod write;
+
+pub use self::decide::{Memory, Step, reconcile};
+pub use self::write::{Change, Write};

@@ -1,0 +1,82 @@
+//! The writes to an output's ConfigMap. Each fails if the ConfigMap is not as it was last seen, so
+//! none can hit one that has become somebody else's.
+
+use serde_json::{Map, Value, json};
+
+use crate::reconcile::object::{Kind, Name};
+use crate::reconcile::state::outputs::{self, Owned, Owner};
+use crate::resolve::output::Values;
+
+pub struct Write {
+    /// As `namespace/name`.
+    pub output: Name,
+    pub change: Change,
+}
+
+pub enum Change {
+    /// With the whole object.
+    Create(Value),
+    /// With a merge patch.
+    Patch(Value),
+    Delete {
+        uid: String,
+        resource_version: String,
+    },
+}
+
+impl Change {
+    pub(super) fn create(output: &str, owner: &Owner, values: &Values) -> Self {
+        let (_, name) = outputs::split(output);
+        let labels = json!({
+            "app.kubernetes.io/managed-by": "nodeimage",
+            // Flux then acts on a new value at once, and not only at its next interval.
+            "reconcile.fluxcd.io/watch": "Enabled",
+        });
+        Self::Create(json!({
+            "metadata": {"name": name, "labels": labels, "ownerReferences": [reference_to(owner)]},
+            "data": values,
+        }))
+    }
+
+    /// Replaces all data. Labels and annotations that others have added stay.
+    pub(super) fn patch(over: &Owned, owner: &Owner, values: &Values) -> Self {
+        let mut data = Map::new();
+        for key in over.data.keys() {
+            data.insert(key.clone(), Value::Null);
+        }
+        for (key, value) in values {
+            data.insert(key.clone(), json!(value));
+        }
+        let mut metadata = json!({"resourceVersion": over.resource_version});
+        if over.owner != *owner {
+            metadata["ownerReferences"] = json!([reference_to(owner)]);
+        }
+        Self::Patch(json!({"metadata": metadata, "data": data, "binaryData": null}))
+    }
+
+    pub(super) fn delete(over: &Owned) -> Self {
+        Self::Delete {
+            uid: over.uid.clone(),
+            resource_version: over.resource_version.clone(),
+        }
+    }
+
+    pub fn verb(&self) -> &'static str {
+        match self {
+            Self::Create(_) => "created",
+            Self::Patch(_) => "updated",
+            Self::Delete { .. } => "removed",
+        }
+    }
+}
+
+fn reference_to(owner: &Owner) -> Value {
+    let image = Kind::Image.resource();
+    json!({
+        "apiVersion": image.api_version,
+        "kind": image.kind,
+        "name": owner.name,
+        "uid": owner.uid,
+        "controller": true,
+    })
+}

@@ -1,0 +1,170 @@
+//! The ConfigMaps in the output namespaces, and the images that name them. Each is known as
+//! `namespace/name`.
+
+use std::collections::{BTreeSet, HashMap};
+
+use crate::api::{Failure, Output};
+use crate::reconcile::object::{Kind, Name, Raw};
+use crate::resolve::output::Values;
+
+pub fn output_name(namespace: &str, name: &str) -> Name {
+    format!("{}/{}", namespace.trim(), name.trim()).into()
+}
+
+pub fn name_of(output: &Output) -> Name {
+    output_name(&output.namespace, &output.name)
+}
+
+/// The namespace and the name.
+pub fn split(output: &str) -> (&str, &str) {
+    output.split_once('/').unwrap_or_default()
+}
+
+pub enum ConfigMap {
+    /// Somebody else's. It is never touched, and nothing of it is kept.
+    Foreign,
+    Ours(Box<Owned>),
+}
+
+/// A ConfigMap that a NodeImage is the controlling owner of.
+#[derive(Debug, Clone)]
+pub struct Owned {
+    pub uid: String,
+    pub resource_version: String,
+    pub owner: Owner,
+    pub data: Values,
+    pub has_binary_data: bool,
+    pub is_immutable: bool,
+    pub is_terminating: bool,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Owner {
+    pub name: Name,
+    pub uid: String,
+}
+
+impl ConfigMap {
+    fn read(raw: &Raw) -> Self {
+        let image = Kind::Image.resource();
+        let metadata = &raw.metadata;
+        let mut owners = metadata.owner_references.iter().flatten();
+        let owner = owners.find(|owner| {
+            owner.controller == Some(true)
+                && owner.kind == image.kind
+                && owner.api_version.split('/').next() == Some(&image.group)
+        });
+        let Some(owner) = owner else {
+            return Self::Foreign;
+        };
+        Self::Ours(Box::new(Owned {
+            uid: metadata.uid.clone().unwrap_or_default(),
+            resource_version: metadata.resource_version.clone().unwrap_or_default(),
+            owner: Owner {
+                name: owner.name.as_str().into(),
+                uid: owner.uid.clone(),
+            },
+            data: raw.data.clone().unwrap_or_default(),
+            has_binary_data: raw
+                .binary_data
+                .as_ref()
+                .is_some_and(|data| !data.is_empty()),
+            is_immutable: raw.immutable == Some(true),
+            is_terminating: raw.is_terminating(),
+        }))
+    }
+}
+
+impl Owned {
+    pub fn holds_exactly(&self, values: &Values) -> bool {
+        self.data == *values && !self.has_binary_data
+    }
+}
+
+#[derive(Default)]
+pub struct Outputs {
+    config_maps: HashMap<Name, ConfigMap>,
+    /// The images that name each output, other than those being deleted.
+    claims: HashMap<Name, BTreeSet<Name>>,
+    /// Why the last write to an output failed, while it is still needed.
+    faults: HashMap<Name, Failure>,
+}
+
+impl Outputs {
+    pub fn config_map(&self, output: &str) -> Option<&ConfigMap> {
+        self.config_maps.get(output)
+    }
+
+    pub fn claimants(&self, output: &str) -> impl Iterator<Item = &Name> {
+        self.claims.get(output).into_iter().flatten()
+    }
+
+    pub fn fault(&self, output: &str) -> Option<&Failure> {
+        self.faults.get(output)
+    }
+
+    pub fn faults(&self) -> usize {
+        self.faults.len()
+    }
+
+    /// Whether an image names this output, or the operator has made it.
+    pub fn is_of_interest(&self, output: &str) -> bool {
+        self.claims.contains_key(output)
+            || matches!(self.config_map(output), Some(ConfigMap::Ours(_)))
+    }
+
+    pub fn all_of_interest(&self) -> Vec<Name> {
+        let known: BTreeSet<_> = self.claims.keys().chain(self.config_maps.keys()).collect();
+        let of_interest = known
+            .into_iter()
+            .filter(|output| self.is_of_interest(output));
+        of_interest.cloned().collect()
+    }
+
+    /// The plain names of the ConfigMaps in a namespace.
+    pub(super) fn names_in(&self, namespace: &str) -> Vec<Name> {
+        let all = self.config_maps.keys().map(|output| split(output));
+        all.filter(|(its_namespace, _)| *its_namespace == namespace)
+            .map(|(_, name)| name.into())
+            .collect()
+    }
+
+    pub(super) fn put(&mut self, output: &Name, raw: Option<&Raw>) {
+        match raw {
+            Some(raw) => self
+                .config_maps
+                .insert(output.clone(), ConfigMap::read(raw)),
+            None => self.config_maps.remove(output),
+        };
+    }
+
+    pub(super) fn claim(&mut self, output: &Name, image: &Name) {
+        self.claims
+            .entry(output.clone())
+            .or_default()
+            .insert(image.clone());
+    }
+
+    pub(super) fn release(&mut self, output: &str, image: &str) {
+        if let Some(claimants) = self.claims.get_mut(output) {
+            claimants.remove(image);
+            if claimants.is_empty() {
+                self.claims.remove(output);
+            }
+        }
+    }
+
+    /// Returns whether this is news.
+    pub(super) fn set_fault(&mut self, output: &Name, fault: Option<Failure>) -> bool {
+        let is_news = self.fault(output) != fault.as_ref();
+        match fault {
+            Some(fault) => self.faults.insert(output.clone(), fault),
+            None => self.faults.remove(output),
+        };
+        is_news
+    }
+
+    pub(super) fn clear_faults(&mut self) {
+        self.faults.clear();
+    }
+}
