@@ -36,6 +36,8 @@ pub enum Body {
     Status(Value),
     Patch(Value),
     DryRun,
+    Create(Value),
+    Delete,
 }
 
 #[derive(Default)]
@@ -88,26 +90,30 @@ impl ApiServer {
         self.store(watch, new);
     }
 
-    /// Returns the version that the object has afterwards.
-    pub fn carry_out(&mut self, request: &Request) -> Result<String, ApiError> {
-        let object = self.get(request.watch).ok_or_else(|| error(404))?;
-        if object["metadata"]["resourceVersion"] != request.on_version {
+    /// Returns the object as it is afterwards, or as it last was.
+    pub fn carry_out(&mut self, request: &Request) -> Result<Rc<Object>, ApiError> {
+        let watch = request.watch;
+        let Some(old) = self.objects.get(&watch).cloned() else {
+            let Body::Create(object) = &request.body else {
+                return Err(error(404));
+            };
+            self.create(watch, object.clone());
+            return Ok(self.objects[&watch].clone());
+        };
+        if old.value["metadata"]["resourceVersion"] != request.on_version {
             return Err(error(409));
         }
         match &request.body {
             Body::Status(status) => {
-                let new = json!({"metadata": object["metadata"], "spec": object["spec"], "status": status});
-                self.store(request.watch, new);
+                let new = json!({"metadata": old.value["metadata"], "spec": old.value["spec"], "status": status});
+                self.store(watch, new);
             }
-            Body::Patch(patch) => self.patch(request.watch, patch),
+            Body::Patch(patch) => self.patch(watch, patch),
             Body::DryRun => {}
+            Body::Create(_) => return Err(error(409)),
+            Body::Delete => self.delete(watch),
         }
-        Ok(self.objects[&request.watch]
-            .raw
-            .metadata
-            .resource_version
-            .clone()
-            .unwrap())
+        Ok(self.objects.get(&watch).cloned().unwrap_or(old))
     }
 
     fn store(&mut self, watch: Watch, mut value: Value) {

@@ -1,15 +1,16 @@
 //! All that outlives the operator in a history, and the unreliable way from the operator to the API
 //! server.
 
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use jiff::Timestamp;
 
-use super::api_server::{ApiServer, Body, Request, error};
+use super::api_server::{ApiServer, Body, Object, Request, error};
 use super::repository::Repository;
-use super::rules::{self, Verdict};
-use super::scene::{self, IN_FLIGHT, Scene, condition};
+use super::rules::{self, Past, Verdict};
+use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene, condition};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::Watch;
@@ -23,7 +24,14 @@ pub enum Defect {
     FailedWriteCountsAsVoid,
     TerminatingCountsAsPresent,
     FloorIsForgotten,
+    RevocationIsOverlooked,
+    WindowIsOverlooked,
+    RolloutNeverWakes,
+    OutputIsNotWatched,
 }
+
+/// What the operator gets for a write.
+type Reply = Result<Rc<Object>, ApiError>;
 
 pub struct Environment {
     pub rng: Rng,
@@ -36,6 +44,7 @@ pub struct Environment {
     pub late_writes: Vec<Request>,
     /// The value that a person last gave a key of `join-config` that is not the operator's.
     pub bootloader: u64,
+    pub past: Past,
     pub story: Vec<(Duration, String)>,
     started: Instant,
     defect: Option<Defect>,
@@ -55,6 +64,7 @@ impl Environment {
             fault_rate: 0,
             late_writes: Vec::new(),
             bootloader: 0,
+            past: Past::default(),
             story: Vec::new(),
             started,
             defect,
@@ -89,8 +99,7 @@ impl Environment {
         Err(error(503))
     }
 
-    /// The inner result is the answer that the operator gets.
-    pub fn send(&mut self, request: Request) -> Result<Result<String, ApiError>, String> {
+    pub fn send(&mut self, request: Request) -> Result<Reply, String> {
         if self.rng.u8(..100) >= self.fault_rate {
             return self.land(&request, "");
         }
@@ -125,11 +134,7 @@ impl Environment {
         self.land(&request, ", late").map(drop)
     }
 
-    fn land(
-        &mut self,
-        request: &Request,
-        remark: &str,
-    ) -> Result<Result<String, ApiError>, String> {
+    fn land(&mut self, request: &Request, remark: &str) -> Result<Reply, String> {
         let old = self.api.objects.get(&request.watch).cloned();
         let answer = self.api.carry_out(request);
         self.tell(format!(
@@ -138,8 +143,12 @@ impl Environment {
             if answer.is_ok() { "done" } else { "conflict" }
         ));
         match (&request.body, &answer, old) {
-            (Body::Status(_), Ok(_), Some(old)) => {
-                rules::check_status(request.watch, &old, &self.api.objects[&request.watch])?;
+            (Body::Status(_), Ok(new), Some(old)) => {
+                rules::check_status(request.watch, &old, new, self.now)?;
+                self.past.check_and_record(new)?;
+            }
+            (_, Ok(_), old) if request.watch == OUTPUTS => {
+                rules::check_output_write(old.as_deref(), self.truth())?;
             }
             (Body::Patch(_), Ok(_), _) => {
                 rules::check_constellation(self.truth(), self.bootloader)?;
@@ -160,6 +169,9 @@ fn describe(request: &Request) -> String {
             );
         }
         Body::DryRun => return "  dry run".into(),
+        Body::Create(_) => return "  create the output".into(),
+        Body::Delete => return "  remove the output".into(),
+        Body::Patch(_) if watch == OUTPUTS => return "  update the output".into(),
         Body::Patch(patch) => patch,
     };
     let annotations = &patch["metadata"]["annotations"];

@@ -8,6 +8,7 @@ use serde_json::json;
 
 use super::environment::{Defect, Environment};
 use super::operator::{Operator, Progress};
+use super::policies;
 use super::rules::{self, Verdict};
 use super::scene::{self, KEYS, VERSIONS};
 use crate::api::RECONCILE_ANNOTATION;
@@ -54,6 +55,12 @@ pub fn run(seed: u64, defect: Option<Defect>) -> Result<(), Report> {
     })
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Nodes {
+    StandStill,
+    AreReplaced,
+}
+
 struct History {
     env: Environment,
     operator: Operator,
@@ -65,22 +72,33 @@ impl History {
         if self.env.rng.u8(..5) == 0 {
             self.track_a_range();
         }
+        let has_policies = self.env.rng.u8(..3) == 0;
+        if has_policies {
+            policies::begin(&mut self.env);
+        }
         self.edit_image();
         for _ in 0..DISTURBANCES {
             self.work_for_a_while()?;
             self.disturb()?;
+            if has_policies && self.env.rng.bool() {
+                policies::disturb(&mut self.env);
+            }
         }
         self.work_for_a_while()?;
 
         self.env.tell("the faults stop");
         self.env.fault_rate = 0;
         self.env.repository.is_down = false;
-        self.settle()?;
+        if has_policies {
+            self.settle(Nodes::StandStill)?;
+            rules::check_standstill(self.env.truth(), self.env.now)?;
+        }
+        self.settle(Nodes::AreReplaced)?;
         while !self.env.late_writes.is_empty() {
             self.env.land_a_late_write()?;
         }
-        self.settle()?;
-        rules::check_settled(self.env.truth(), &self.env.repository)
+        self.settle(Nodes::AreReplaced)?;
+        rules::check_settled(self.env.truth(), &self.env.repository, self.env.now)
     }
 
     /// Stops early at each turn of a step, where a disturbance can do the most harm.
@@ -108,12 +126,12 @@ impl History {
         Ok(())
     }
 
-    fn settle(&mut self) -> Verdict {
+    fn settle(&mut self, nodes: Nodes) -> Verdict {
         let deadline = self.env.now.instant + TIME_TO_SETTLE;
         for _ in 0..MOST_EFFECTS {
             match self.operator.advance(&mut self.env)? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
-                Progress::IdleUntil(_) if self.replace_nodes() => {}
+                Progress::IdleUntil(_) if nodes == Nodes::AreReplaced && self.replace_nodes() => {}
                 Progress::IdleUntil(Some(time)) if time <= deadline => {
                     self.env.pass_time_until(time);
                 }
@@ -160,7 +178,7 @@ impl History {
             Watch::Rollouts,
             Watch::Secrets,
         ];
-        let watches = [&edited[..], &edited, &Watch::all(true, 0)].concat();
+        let watches = [&edited[..], &edited, &Watch::all(true, 1)].concat();
         self.env.rng.choice(watches).unwrap()
     }
 

@@ -10,6 +10,7 @@ mod cases;
 mod environment;
 mod history;
 mod operator;
+mod policies;
 mod repository;
 mod rules;
 mod scene;
@@ -88,4 +89,24 @@ fn a_deletion_that_a_finalizer_hides_is_caught() {
 #[test]
 fn a_range_that_follows_its_lists_downwards_is_caught() {
     assert_caught(Defect::FloorIsForgotten, "fell back");
+}
+
+#[test]
+fn a_revocation_that_the_operator_overlooks_is_caught() {
+    assert_caught(Defect::RevocationIsOverlooked, "was left in place");
+}
+
+#[test]
+fn a_step_that_ignores_the_windows_is_caught() {
+    assert_caught(Defect::WindowIsOverlooked, "outside every window");
+}
+
+#[test]
+fn a_rollout_that_sleeps_through_its_deadline_is_caught() {
+    assert_caught(Defect::RolloutNeverWakes, "stands still");
+}
+
+#[test]
+fn an_output_that_is_not_mended_is_caught() {
+    assert_caught(Defect::OutputIsNotWatched, "the output settled");
 }

@@ -5,15 +5,16 @@ use std::time::Instant;
 
 use serde_json::{Value, json};
 
-use super::api_server::{Body, Request};
+use super::api_server::{Body, Request, merge};
 use super::environment::{Defect, Environment};
 use super::rules::{self, Knowledge, Verdict};
-use super::scene::{IN_FLIGHT, Scene};
+use super::scene::{IN_FLIGHT, OUTPUT_NAMESPACE, OUTPUTS, Scene};
 use super::watches::Watches;
 use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{Answer, Run};
 use crate::reconcile::effects::{Check, Effects, Question, StatusWrite};
-use crate::reconcile::object::{Key, Raw};
+use crate::reconcile::object::{Key, Name, Raw};
+use crate::reconcile::output::{self, Change};
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::schedule::{self, Schedule};
 use crate::reconcile::state::Settings;
@@ -29,6 +30,7 @@ enum Task {
         will_be_retried: bool,
     },
     Rollout(Next),
+    WriteOutput(output::Write),
 }
 
 pub struct Operator {
@@ -53,6 +55,7 @@ impl Operator {
             watches: Watches::new(env.now.instant),
             reconciler: Reconciler::new(Settings {
                 rollout: true,
+                output_namespaces: vec![OUTPUT_NAMESPACE.into()],
                 ..Settings::default()
             }),
             schedule: Schedule::default(),
@@ -100,6 +103,7 @@ impl Operator {
                 self.end_reconcile(&key, will_be_retried || !is_written, env);
             }
             Task::Rollout(next) => self.continue_rollout(next, env)?,
+            Task::WriteOutput(write) => self.write_output(&write, env)?,
         }
         Ok(Progress::Worked)
     }
@@ -109,6 +113,7 @@ impl Operator {
         let writes = self.tasks.drain(..).filter_map(|task| match task {
             Task::Rollout(Next::Write(write)) => Some(request_for(&write)),
             Task::WriteStatus { key, write, .. } => Some(request_for_status(&key, &write)),
+            Task::WriteOutput(write) => Some(request_for_output(&write)),
             _ => None,
         });
         writes.collect()
@@ -127,6 +132,9 @@ impl Operator {
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, env: &Environment) {
         let event = match event {
             WatchEvent::Failed(_) if env.has(Defect::RefusedWatchCountsAsCurrent) => return,
+            WatchEvent::Applied(_) if watch == OUTPUTS && env.has(Defect::OutputIsNotWatched) => {
+                return;
+            }
             WatchEvent::Listed(raw) => WatchEvent::Listed(as_read(raw, env)),
             WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, env)),
             other => other,
@@ -163,7 +171,7 @@ impl Operator {
                 effects
             }
             Key::Repository(name) => self.reconciler.repository(name, env.now),
-            Key::Output(_) => panic!("no history has an output"),
+            Key::Output(name) => return self.reconcile_output(name, env),
             Key::Rollout => {
                 self.has_begun_a_step = false;
                 self.tasks
@@ -172,6 +180,39 @@ impl Operator {
             }
         };
         self.carry_out(key, effects, false, env);
+        Ok(())
+    }
+
+    fn reconcile_output(&mut self, name: &Name, env: &mut Environment) -> Verdict {
+        let key = Key::Output(name.clone());
+        let (step, affected) = self.reconciler.output(name, env.now);
+        self.schedule.add(affected);
+        match step {
+            output::Step::Nothing => self.end_reconcile(&key, false, env),
+            output::Step::WaitUntil(time) => {
+                self.schedule.wake_at(&key, Some(time));
+                self.end_reconcile(&key, false, env);
+            }
+            output::Step::Write(write) => {
+                if let Change::Create(body) | Change::Patch(body) = &write.change {
+                    let version = body["data"]["VERSION"].as_str().unwrap();
+                    rules::check_output_is_upheld(Scene(&self.watches.delivered), version)?;
+                }
+                self.tasks.push(Task::WriteOutput(write));
+            }
+        }
+        Ok(())
+    }
+
+    fn write_output(&mut self, write: &output::Write, env: &mut Environment) -> Verdict {
+        let reply = env.send(request_for_output(write))?;
+        let affected = match (&reply, &write.change) {
+            (Ok(_), Change::Delete { .. }) => self.reconciler.output_written(write, None),
+            (Ok(object), _) => self.reconciler.output_written(write, Some(&object.raw)),
+            (Err(error), _) => self.reconciler.output_write_failed(write, error),
+        };
+        self.schedule.add(affected);
+        self.end_reconcile(&Key::Output(write.output.clone()), reply.is_err(), env);
         Ok(())
     }
 
@@ -184,7 +225,9 @@ impl Operator {
     ) {
         self.tasks
             .extend(effects.checks.into_iter().map(Task::Check));
-        self.schedule.wake_at(&key, effects.wake_at);
+        if !(key == Key::Rollout && env.has(Defect::RolloutNeverWakes)) {
+            self.schedule.wake_at(&key, effects.wake_at);
+        }
         match effects.write {
             Some(write) => self.tasks.push(Task::WriteStatus {
                 key,
@@ -230,9 +273,10 @@ impl Operator {
         write: StatusWrite,
         env: &mut Environment,
     ) -> Result<bool, String> {
-        let Ok(version) = env.send(request_for_status(key, &write))? else {
+        let Ok(object) = env.send(request_for_status(key, &write))? else {
             return Ok(false);
         };
+        let version = object.raw.metadata.resource_version.clone().unwrap();
         self.schedule.add(
             self.reconciler
                 .status_written(key, &write.over, write.status, version),
@@ -291,6 +335,7 @@ impl Operator {
         let patch = write.patch();
         if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
             self.has_begun_a_step = true;
+            rules::check_step_may_begin(env.truth(), env.now)?;
             let record: Value = serde_json::from_str(record).unwrap();
             return rules::check_step_is_wanted(
                 env.truth(),
@@ -309,6 +354,18 @@ impl Operator {
 fn as_read(mut raw: Raw, env: &Environment) -> Raw {
     if env.has(Defect::TerminatingCountsAsPresent) && raw.name() == "cluster" {
         raw.metadata.deletion_timestamp = None;
+    }
+    for (defect, field) in [
+        (Defect::RevocationIsOverlooked, "revokedImages"),
+        (Defect::WindowIsOverlooked, "windows"),
+    ] {
+        if env.has(defect)
+            && let Some(spec) = &raw.spec
+        {
+            let mut spec: Value = serde_json::from_str(spec.get()).unwrap();
+            merge(&mut spec, &json!({field: null}));
+            raw.spec = Some(serde_json::value::to_raw_value(&spec).unwrap());
+        }
     }
     raw
 }
@@ -355,5 +412,23 @@ fn request_for(write: &Write) -> Request {
         } else {
             Body::Patch(patch)
         },
+    }
+}
+
+fn request_for_output(write: &output::Write) -> Request {
+    let (on_version, body) = match &write.change {
+        Change::Create(object) => ("", Body::Create(object.clone())),
+        Change::Patch(patch) => (
+            patch["metadata"]["resourceVersion"].as_str().unwrap(),
+            Body::Patch(patch.clone()),
+        ),
+        Change::Delete {
+            resource_version, ..
+        } => (resource_version.as_str(), Body::Delete),
+    };
+    Request {
+        watch: OUTPUTS,
+        on_version: on_version.into(),
+        body,
     }
 }

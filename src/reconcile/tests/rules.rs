@@ -1,12 +1,14 @@
 //! What must always hold. Each check returns the rule that is broken, in words.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use jiff::Timestamp;
+use serde_json::{Value, json};
 
 use super::api_server::Object;
 use super::repository::Repository;
-use super::scene::{self, Scene, condition};
+use super::scene::{self, OUTPUTS, Scene, VERSIONS, condition};
 use crate::api::Resolved;
 use crate::reconcile::effects::{Effects, Status};
 use crate::reconcile::time::Now;
@@ -19,7 +21,7 @@ fn require(holds: bool, otherwise: &str) -> Verdict {
 }
 
 /// For each status that is stored.
-pub fn check_status(watch: Watch, old: &Object, new: &Object) -> Verdict {
+pub fn check_status(watch: Watch, old: &Object, new: &Object, now: Now) -> Verdict {
     let status = &new.value["status"];
     require(
         *status != old.value["status"],
@@ -34,10 +36,15 @@ pub fn check_status(watch: Watch, old: &Object, new: &Object) -> Verdict {
         stalled != "RepositoryUnavailable" && stalled != "ClusterUnavailable",
         "an outage is shown as a refusal",
     )?;
-    if watch != Watch::Images {
-        return Ok(());
+    match watch {
+        Watch::Images => check_image_status(&new.value),
+        Watch::Rollouts => check_deadline(&old.value["status"], status, now),
+        _ => Ok(()),
     }
+}
 
+fn check_image_status(image: &Value) -> Verdict {
+    let status = &image["status"];
     let result = &status["resolved"];
     require(
         result.is_object() == (condition(status, "Ready")["status"] == "True"),
@@ -46,28 +53,115 @@ pub fn check_status(watch: Watch, old: &Object, new: &Object) -> Verdict {
     let Some(version) = result["version"].as_str() else {
         return Ok(());
     };
-    if new.value["spec"]["track"].is_object() {
-        require(
-            last_version(&old.value["status"]) <= version,
-            "a range fell back to an older version",
-        )?;
-    } else {
-        require(
-            new.value["spec"]["image"] == version,
-            "the result is for another image than the spec names",
-        )?;
-    }
+    require(
+        image["spec"]["track"].is_object() || image["spec"]["image"] == version,
+        "the result is for another image than the spec names",
+    )?;
     let is_whole = result["reference"] == scene::reference(version)
         && result["measurements"] == scene::registers(version);
     require(is_whole, "the result mixes two images")
 }
 
-/// The version of the result, or of the one that was last withdrawn. Empty if there never was one.
-fn last_version(status: &Value) -> &str {
-    let image = status["resolved"]["image"]
-        .as_str()
-        .or(status["withdrawn"]["image"].as_str());
-    image.unwrap_or_default().rsplit('/').next().unwrap()
+fn check_deadline(old: &Value, new: &Value, now: Now) -> Verdict {
+    let before = &old["lastProgress"];
+    let after = &new["lastProgress"];
+    if before["image"] == after["image"] && before["upToDate"] == after["upToDate"] {
+        require(
+            before["time"] == after["time"],
+            "the deadline began anew though no node moved",
+        )?;
+    }
+    require(
+        condition(new, "Ready")["reason"] != "ProgressDeadlineExceeded" || is_overdue(new, now),
+        "the deadline was reported before it ran out",
+    )
+}
+
+fn is_overdue(status: &Value, now: Now) -> bool {
+    let Some(last_progress) = status["lastProgress"]["time"].as_str() else {
+        return false;
+    };
+    last_progress.parse::<Timestamp>().unwrap() + scene::PROGRESS_DEADLINE <= now.date
+}
+
+/// Once the operator has come to rest while no node moved.
+pub fn check_standstill(truth: Scene, now: Now) -> Verdict {
+    let Some(rollout) = truth.present(Watch::Rollouts) else {
+        return Ok(());
+    };
+    let is_waiting = ["RollingOut", "UpgradeInProgress"].contains(&settled_reason(rollout)?);
+    let has_a_deadline = rollout["spec"]["progressDeadline"].is_string();
+    let has_just_moved =
+        rollout["status"]["lastProgress"].is_object() && !is_overdue(&rollout["status"], now);
+    require(
+        !(is_waiting && has_a_deadline) || has_just_moved,
+        "an upgrade stands still, and the rollout does not say so",
+    )
+}
+
+/// What a history has held and revoked so far.
+#[derive(Default)]
+pub struct Past {
+    pub ever_revoked: BTreeSet<&'static str>,
+    held: BTreeSet<String>,
+}
+
+impl Past {
+    /// For each status that is stored.
+    pub fn check_and_record(&mut self, object: &Object) -> Verdict {
+        let Some(version) = object.value["status"]["resolved"]["version"].as_str() else {
+            return Ok(());
+        };
+        if object.value["spec"]["track"].is_object() {
+            let mut above = self.held.iter().filter(|held| held.as_str() > version);
+            require(
+                above.all(|held| self.ever_revoked.contains(held.as_str())),
+                "a range fell back to an older version",
+            )?;
+        }
+        self.held.insert(version.into());
+        Ok(())
+    }
+}
+
+fn is_foreign(config_map: &Value) -> bool {
+    config_map["metadata"]["ownerReferences"].is_null()
+}
+
+fn output_of(version: &str) -> Value {
+    json!({
+        "IMAGE": format!("ref/-/stream/stable/{version}"),
+        "MEASUREMENTS": scene::registers(version).to_string(),
+        "REFERENCE": scene::reference(version),
+        "VERSION": version,
+    })
+}
+
+/// After each write to the output. `old` is the ConfigMap as it was before.
+pub fn check_output_write(old: Option<&Object>, truth: Scene) -> Verdict {
+    require(
+        !old.is_some_and(|old| is_foreign(&old.value)),
+        "somebody else's ConfigMap was touched",
+    )?;
+    let Some(new) = truth.present(OUTPUTS) else {
+        return Ok(());
+    };
+    require(
+        VERSIONS
+            .iter()
+            .any(|version| new["data"] == output_of(version)),
+        "the output was not written whole",
+    )
+}
+
+/// For the moment at which the operator resolves to put a version into the output.
+pub fn check_output_is_upheld(delivered: Scene, version: &str) -> Verdict {
+    require(
+        delivered.wants_an_output()
+            && delivered.asks_for(version)
+            && !delivered.is_revoked(version),
+        "the output was given a result that has fallen",
+    )
 }
 
 /// What the operator knew when it reconciled the image.
@@ -146,6 +240,14 @@ pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
     )
 }
 
+/// For the moment at which the operator resolves to begin a step. One that has begun may go on.
+pub fn check_step_may_begin(truth: Scene, now: Now) -> Verdict {
+    require(
+        truth.window_is_open(now.date),
+        "a step began outside every window",
+    )
+}
+
 /// After each write to Constellation's objects. `bootloader` is the value that a person last gave
 /// that key.
 pub fn check_constellation(truth: Scene, bootloader: u64) -> Verdict {
@@ -162,14 +264,15 @@ pub fn check_constellation(truth: Scene, bootloader: u64) -> Verdict {
 }
 
 /// Once the faults have stopped and all has come to rest.
-pub fn check_settled(truth: Scene, repository: &Repository) -> Verdict {
+pub fn check_settled(truth: Scene, repository: &Repository, now: Now) -> Verdict {
     require(
         !truth.is_in_flight(),
         "a step was neither finished nor undone",
     )?;
     check_settled_image(truth, repository)?;
+    check_settled_output(truth)?;
     match truth.present(Watch::Rollouts) {
-        Some(rollout) => check_settled_rollout(truth, rollout),
+        Some(rollout) => check_settled_rollout(truth, rollout, now),
         None => Ok(()),
     }
 }
@@ -187,44 +290,86 @@ fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
     let can_be_verified = truth
         .trusted_key()
         .is_some_and(|key| key.name == repository.signer.name);
+    let mut listed = VERSIONS
+        .into_iter()
+        .filter(|version| *version <= repository.newest_listed.as_str());
+    let on_offer = listed.rfind(|version| truth.asks_for(version) && !truth.is_revoked(version));
+    let reason = settled_reason(truth.image())?;
+
+    // A result outlives its signature in the repository, as long as the key is trusted.
+    let expected: &[&str] = if truth.has_valid_result() {
+        &["Verified"]
+    } else if truth.is_revoked(truth.image()["spec"]["image"].as_str().unwrap_or_default()) {
+        &["ImageRevoked"]
+    } else if truth.tracks_a_range() && VERSIONS.iter().any(|version| truth.is_revoked(version)) {
+        // Which it is depends on the versions that the range has held.
+        &["ImageRevoked", "SignatureInvalid", "InvalidRepository"]
+    } else if truth.trusted_key().is_none() {
+        &["InvalidRepository"]
+    } else if can_be_verified {
+        &["Verified"]
+    } else {
+        &["SignatureInvalid"]
+    };
+    require(
+        expected.contains(&reason),
+        &format!("the image settled as {reason}, not as {expected:?}"),
+    )?;
     if can_be_verified && truth.tracks_a_range() {
         require(
-            truth.result_version() >= repository.newest_listed.as_str(),
+            truth.result_version() >= on_offer.unwrap_or_default(),
             "a range settled below the newest version",
         )?;
     }
-    // A result outlives its signature in the repository, as long as the key is trusted.
-    let expected = if can_be_verified || truth.has_valid_result() {
-        "Verified"
-    } else if truth.trusted_key().is_none() {
-        "InvalidRepository"
-    } else {
-        "SignatureInvalid"
-    };
-    let reason = settled_reason(truth.image())?;
-    require(
-        reason == expected,
-        &format!("the image settled as {reason}, not as {expected}"),
-    )?;
     require(
         reason != "Verified" || truth.has_valid_result(),
         "the image settled with a result that has fallen",
     )
 }
 
-fn check_settled_rollout(truth: Scene, rollout: &Value) -> Verdict {
+fn check_settled_output(truth: Scene) -> Verdict {
+    let config_map = truth.present(OUTPUTS);
+    let is_due = truth.wants_an_output() && truth.has_valid_result();
+    let is_taken = config_map.is_some_and(is_foreign);
+    let says_written = condition(&truth.image()["status"], "OutputWritten")["status"] == "True";
+    require(
+        says_written == (is_due && !is_taken),
+        "the output settled with a condition that is wrong",
+    )?;
+    if is_taken {
+        return Ok(());
+    }
+    let expected = is_due.then(|| output_of(truth.result_version()));
+    require(
+        config_map.map(|config_map| &config_map["data"]) == expected.as_ref(),
+        "the output settled on something other than the result",
+    )
+}
+
+fn check_settled_rollout(truth: Scene, rollout: &Value, now: Now) -> Verdict {
+    let runs_a_revoked_image = truth.is_revoked(truth.cluster_version());
     let expected: &[&str] = if !truth.has_valid_result() {
-        &["ImageRefused", "ImageNotReady"]
+        if runs_a_revoked_image {
+            &["ImageRevoked"]
+        } else {
+            &["ImageRefused", "ImageNotReady"]
+        }
     } else if truth.cluster_version() == truth.result_version() {
         &["Deployed"]
     } else if truth.cluster_version() > truth.result_version() {
-        &["ClusterAhead"]
+        if runs_a_revoked_image {
+            &["ImageRevoked"]
+        } else {
+            &["ClusterAhead"]
+        }
     } else if was_taken_back_by_hand(truth, rollout) {
         &["ClusterChanged"]
-    } else if truth.rollout_is_active() {
-        return Err("a step that is due was never taken".into());
-    } else {
+    } else if !truth.rollout_is_active() {
         &["Suspended"]
+    } else if !truth.window_is_open(now.date) {
+        &["OutsideWindow"]
+    } else {
+        return Err("a step that is due was never taken".into());
     };
     let reason = settled_reason(rollout)?;
     require(

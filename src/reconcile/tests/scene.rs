@@ -2,7 +2,9 @@
 //! test.
 
 use std::sync::LazyLock;
+use std::time::Duration;
 
+use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::api_server::{ApiServer, Objects};
@@ -13,6 +15,7 @@ pub const VERSIONS: [&str; 4] = ["v2.24.0", "v2.24.1", "v2.24.2", "v2.24.3"];
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
 pub const OUTPUT_NAMESPACE: &str = "apps";
 pub const OUTPUTS: Watch = Watch::Outputs(0);
+pub const PROGRESS_DEADLINE: Duration = Duration::from_secs(10);
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
 
 pub struct Key {
@@ -44,6 +47,11 @@ pub fn reference(version: &str) -> String {
 
 pub fn registers(version: &str) -> Value {
     json!({"4": {"expected": patch_number(version).repeat(64)[..64], "warnOnly": false}})
+}
+
+/// As "08:05", in UTC.
+pub fn time_of_day(moment: Timestamp) -> String {
+    moment.strftime("%H:%M").to_string()
 }
 
 pub fn running(version: &str) -> Value {
@@ -155,8 +163,28 @@ impl<'a> Scene<'a> {
             .find(|known| secret["data"]["cosign.pub"] == known.base64)
     }
 
+    pub fn is_revoked(self, version: &str) -> bool {
+        let entries = &self.0[&Watch::Repositories].value["spec"]["revokedImages"];
+        let mut entries = entries.as_array().into_iter().flatten();
+        entries.any(|entry| entry["image"] == version)
+    }
+
+    pub fn wants_an_output(self) -> bool {
+        self.image()["spec"]["output"].is_object()
+    }
+
+    /// No window here crosses midnight.
+    pub fn window_is_open(self, moment: Timestamp) -> bool {
+        let window = &self.0[&Watch::Rollouts].value["spec"]["windows"][0];
+        match (window["startTime"].as_str(), window["endTime"].as_str()) {
+            (Some(start), Some(end)) => (start..end).contains(&time_of_day(moment).as_str()),
+            _ => true,
+        }
+    }
+
     pub fn upholds(self, version: &str, signer: &str) -> bool {
         self.asks_for(version)
+            && !self.is_revoked(version)
             && self
                 .trusted_key()
                 .is_some_and(|key| key.fingerprint == signer)

@@ -35,7 +35,7 @@ pub struct Watches {
 
 impl Watches {
     pub fn new(now: Instant) -> Self {
-        let connections = Watch::all(true, 0)
+        let connections = Watch::all(true, 1)
             .into_iter()
             .map(|watch| (watch, Connection::Down { until: now }));
         Self {
