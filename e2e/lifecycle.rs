@@ -1,11 +1,10 @@
 //! Following versions, and promises that run out.
 
 use jiff::{SignedDuration, Timestamp};
-use nodeimage_testkit::cluster::{NAMESPACE, condition, repository_spec};
-use nodeimage_testkit::operator::Operator;
+use nodeimage_testkit::cluster::{condition, repository_spec};
 use nodeimage_testkit::repository::v2;
 use nodeimage_testkit::server::Manner;
-use nodeimage_testkit::{Key, Reply, free_port, nodeimage, package};
+use nodeimage_testkit::{Key, Reply};
 use serde_json::json;
 
 use crate::constellation::{Constellation, WORKERS};
@@ -171,21 +170,7 @@ fn a_pinned_image_shows_what_is_on_offer_and_never_waits_for_the_lists() {
 fn maintained_turns_false_when_it_falls_due_and_never_affects_ready() {
     let stage = Stage::aws(&["v2.24.0", "v2.24.1"]);
     // Promises end with their day, so the operator's wall clock is set to just before midnight.
-    let preload = package("faketime", "faketime")
-        .words("-m -f +0 printenv LD_PRELOAD")
-        .ok();
-    let offset = "2024-03-03T23:59:50Z"
-        .parse::<Timestamp>()
-        .unwrap()
-        .duration_since(Timestamp::now())
-        .as_secs();
-    let address = format!("127.0.0.1:{}", free_port());
-    let command = nodeimage(["run", "--namespace", NAMESPACE, "--listen", &address])
-        .env("LD_PRELOAD", preload.trim());
-    let command = command
-        .env("FAKETIME", offset.to_string())
-        .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
-    let _operator = Operator::of(command, &stage.account, &address);
+    let _operator = stage.operator_at("2024-03-03T23:59:50Z", "");
     let policy = json!({"replace_frequency": "monthly", "image_build_date": "2024-01-31"});
     stage.repo.edit_table("v2.24.0", |table| {
         table["list"][0]["metadata"] = policy.clone();

@@ -193,3 +193,41 @@ fn the_operator_runs_no_credential_helper_and_says_so() {
     let message = stage.says(&path, "Unauthorized");
     assert!(message.contains("the operator runs no helper"), "{message}");
 }
+
+#[test]
+fn an_oci_image_is_revoked_by_its_signed_name_and_its_tag_may_then_go_back_within_the_minor() {
+    let stage = Stage::aws(&[]);
+    let registry = Registry::default();
+    let files = Scratch::default();
+    let login = String::from_utf8(registry.files.read("auth.json")).unwrap();
+    let data = json!({"ca.crt": registry.pki.text("ca.crt"), ".dockerconfigjson": login});
+    stage.api.create(
+        SECRETS,
+        &json!({"metadata": {"name": "registry"}, "stringData": data}),
+    );
+    stage.edit(REPOSITORY, json!({"certSecretRef": {"name": "registry"}}));
+    let url = format!("oci://{}/os:stable", registry.host);
+    let move_tag_to = |image: &str| {
+        registry.push("os:stable", "os.qcow2", &qcow2(image), "");
+        let attach = format!("--attach {url} {AWS} {}", registry.flags());
+        publish(&stage, &files, image).words(&attach).ok();
+    };
+
+    move_tag_to("v2.24.1");
+    let _operator = stage.operator("");
+    let path = stage.add_image(
+        "disk",
+        json!({"image": url, "pullSecretRef": {"name": "registry"}}),
+    );
+    stage.resolved(&path);
+    crate::revoking::revoke(&stage, &["v2.24.1"]);
+    stage.says(&path, "ImageRevoked");
+
+    move_tag_to("v2.23.9");
+    assert!(stage.recheck(&path)["status"]["resolved"].is_null());
+    move_tag_to("v2.24.0");
+    assert_eq!(
+        stage.recheck(&path)["status"]["resolved"]["version"],
+        "v2.24.0"
+    );
+}

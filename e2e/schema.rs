@@ -121,6 +121,14 @@ fn a_wrong_rollout_or_a_second_one_is_rejected_at_apply() {
             json!({"nodeImageRef": {"name": "a"}, "force": {"to": "v2.24.0"}}),
             "from: Required",
         ),
+        (
+            json!({"nodeImageRef": {"name": "a"}, "windows": [{"startTime": "10pm", "endTime": "04:00"}]}),
+            "startTime",
+        ),
+        (
+            json!({"nodeImageRef": {"name": "a"}, "progressDeadline": "0s"}),
+            "more than zero",
+        ),
     ];
     assert_rejected(&plane, "NodeImageRollout", &rows);
 

@@ -1,13 +1,14 @@
 //! What most tests start from: a cluster with the chart installed, and a served repository that
 //! real cosign signed.
 
+use jiff::Timestamp;
 use nodeimage_testkit::cluster::{
-    Api, ControlPlane, IMAGES, REPOSITORIES, condition, object, repository_spec,
+    Api, ControlPlane, IMAGES, NAMESPACE, REPOSITORIES, condition, object, repository_spec,
 };
 use nodeimage_testkit::contract::Contract;
 use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::relay::Relay;
-use nodeimage_testkit::{Key, Repo, Server, eventually};
+use nodeimage_testkit::{Key, Repo, Server, eventually, free_port, nodeimage, package};
 use serde_json::{Value, json};
 
 pub const RECONCILE_REQUEST: &str = "nodeimage.dev/reconcile-requested-at";
@@ -69,6 +70,24 @@ impl Stage {
 
     pub fn operator(&self, flags: &str) -> Operator {
         Operator::start(&self.account, flags)
+    }
+
+    /// An operator whose wall clock starts at this time, which is in the past.
+    pub fn operator_at(&self, time: &str, flags: &str) -> Operator {
+        let preload = package("faketime", "faketime")
+            .words("-m -f +0 printenv LD_PRELOAD")
+            .ok();
+        let offset = time
+            .parse::<Timestamp>()
+            .unwrap()
+            .duration_since(Timestamp::now());
+        let address = format!("127.0.0.1:{}", free_port());
+        let command = nodeimage(["run", "--namespace", NAMESPACE, "--listen", &address])
+            .words(flags)
+            .env("LD_PRELOAD", preload.trim())
+            .env("FAKETIME", offset.as_secs().to_string())
+            .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        Operator::of(command, &self.account, &address)
     }
 
     /// An operator whose calls go through a relay.

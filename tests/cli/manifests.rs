@@ -357,3 +357,105 @@ fn a_range_takes_the_newest_version_that_verifies_for_the_target() {
     });
     track("~2.24").fails("RepositoryUnavailable");
 }
+
+/// A repository that revokes v2.24.1, an image that tracks the range around it, and a rollout.
+fn unattended(url: &str, key: &Key) -> [Value; 3] {
+    let mut repository = repository_spec(url, key);
+    repository["revokedImages"] =
+        json!([{"image": "2.24.1", "reason": "boots with a debug shell"}]);
+    let window = json!({"startTime": "22:00", "endTime": "04:00", "timeZone": "Europe/Berlin"});
+    [
+        object("NodeImageRepository", "default", repository),
+        object(
+            "NodeImage",
+            "workers",
+            json!({"track": {"versions": "~2.24"}}),
+        ),
+        object(
+            "NodeImageRollout",
+            "cluster",
+            json!({"nodeImageRef": {"name": "workers"}, "windows": [window]}),
+        ),
+    ]
+}
+
+#[test]
+fn a_revoked_image_is_passed_over_by_a_range_and_refused_by_name() {
+    let repo = Repo::with(&["v2.24.0", "v2.24.1"]);
+    repo.list(&["v2.24.1", "v2.24.0"]);
+    let server = Server::of(&repo.root());
+    let [repository, tracking, _] = unattended(&server.url, &repo.key);
+    let results = check(&[repository.clone(), tracking]).json();
+    assert_eq!(results[0]["resolved"]["version"], "v2.24.0");
+
+    let named = object("NodeImage", "workers", json!({"image": "v2.24.1"}));
+    assert_eq!(
+        outcomes(check(&[repository.clone(), named])),
+        ["ImageRevoked"]
+    );
+
+    let with_manifest = |words: &str| {
+        nodeimage(words.split(' '))
+            .words("-f -")
+            .input(repository.to_string())
+    };
+    assert!(!with_manifest("versions").ok().contains("v2.24.1"));
+    for command in ["resolve v2.24.1", "diff v2.24.0 v2.24.1"] {
+        let refusal = with_manifest(command).words(GCP).fails("ImageRevoked");
+        assert!(refusal.contains("boots with a debug shell"), "{refusal}");
+    }
+}
+
+#[test]
+fn zones_are_checked_without_reading_any_zone_file() {
+    let repo = Repo::with(&["v2.24.0"]);
+    repo.list(&["v2.24.0"]);
+    let server = Server::of(&repo.root());
+    let mut objects = unattended(&server.url, &repo.key);
+    let stream = objects.each_ref().map(ToString::to_string).join("\n---\n");
+    let manifest = repo.write("all.yaml", stream);
+    let trace = nodeimage_testkit::package("strace", "strace").args([
+        "-f",
+        "-e",
+        "trace=file",
+        "-o",
+        &repo.path("trace"),
+    ]);
+    nodeimage(["resolve", "-f", &manifest])
+        .words(GCP)
+        .under(trace)
+        .ok();
+    let opened = String::from_utf8(repo.read("trace")).unwrap();
+    assert!(
+        opened.contains("all.yaml") && !opened.contains("zoneinfo"),
+        "{opened}"
+    );
+
+    objects[2]["spec"]["windows"][0]["timeZone"] = json!("Europe/Berlim");
+    let refused = check(&objects).finish();
+    assert_eq!(refused.code, Some(1));
+    assert!(refused.to_string().contains("Europe/Berlim"), "{refused}");
+}
+
+#[test]
+fn an_output_that_would_not_be_written_is_a_warning() {
+    let repo = Repo::with(&["v2.24.0"]);
+    let server = Server::of(&repo.root());
+    let mut repository = object(
+        "NodeImageRepository",
+        "default",
+        repository_spec(&server.url, &repo.key),
+    );
+    let spec = json!({"image": "v2.24.0", "output": {"namespace": "apps", "name": "image"}});
+    let image = object("NodeImage", "workers", spec);
+    let warned = check(&[repository.clone(), image.clone()]).succeeds();
+    assert!(
+        warned
+            .stderr
+            .contains("would not be written: ReferenceUnsigned"),
+        "{warned}"
+    );
+
+    repository["spec"]["allowUnsignedOutputs"] = json!(true);
+    assert_eq!(check(&[repository, image]).succeeds().stderr, "");
+}
