@@ -7,7 +7,7 @@ GO_PROGRAMS := kstatus readers registry tfvars
 FUZZ_SECONDS ?= 180
 MUTANTS ?= 100
 
-.PHONY: demo cluster test test-oldest lint generate bench container fuzz mutants
+.PHONY: demo cluster test test-oldest flux lint generate bench container fuzz mutants
 
 demo:
 	@cargo build --locked --bin nodeimage --example demo
@@ -31,6 +31,12 @@ test-oldest:
 	for tool in etcd kube-apiserver cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	e2e/tools/boot-parts
 	cargo test --locked --test e2e -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
+
+# Flux's own controllers take a commit to a NodeImage, and its output into another object.
+flux:
+	e2e/tools/install $(PACKAGES)
+	for tool in etcd helm source-controller kustomize-controller; do e2e/tools/path $$tool || exit; done
+	cargo test --locked --test flux -- --nocapture
 
 lint:
 	e2e/tools/install $(PACKAGES)

@@ -157,7 +157,8 @@ fn every_spelling_of_a_name_and_every_example_is_accepted_and_fields_are_explain
         let spec = json!({"image": name, "target": target, "interval": "1h30m"});
         dry_run(&plane, &object("NodeImage", "a", spec)).ok();
     }
-    let examples = "-f examples/manifests -f examples/argocd/manifests -f examples/flux/images -f examples/flux/rollout";
+    let examples = "-f examples/manifests -f examples/argocd/manifests -f examples/flux/images -f examples/flux/rollout \
+                    -f examples/outputs/images -f examples/unattended";
     plane
         .kubectl("apply --dry-run=server")
         .words(examples)

@@ -71,6 +71,11 @@ fn the_examples_resolve() {
             .len(),
         2
     );
+    let unattended = run("resolve -f examples/unattended --repository examples/repository");
+    assert_eq!(
+        unattended.words(AWS).json()[0]["resolved"]["version"],
+        "v2.24.0"
+    );
 }
 
 #[test]
