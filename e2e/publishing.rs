@@ -230,4 +230,15 @@ fn an_oci_image_is_revoked_by_its_signed_name_and_its_tag_may_then_go_back_withi
         stage.recheck(&path)["status"]["resolved"]["version"],
         "v2.24.0"
     );
+
+    // The disk had been signed under another name before it was released.
+    let candidate = "v2.24.0-rc.1";
+    let attach = format!("--attach {url} {AWS} {}", registry.flags());
+    publish(&stage, &files, candidate).words(&attach).ok();
+    assert_eq!(
+        stage.recheck(&path)["status"]["resolved"]["version"],
+        "v2.24.0"
+    );
+    crate::revoking::revoke(&stage, &[candidate]);
+    stage.says(&path, "ImageRevoked");
 }

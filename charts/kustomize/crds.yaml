@@ -1277,6 +1277,12 @@ spec:
                     description: What was wrong with the image's metadata.
                     nullable: true
                     type: string
+                  otherNames:
+                    description: The other names that an OCI disk is signed with.
+                      Revoking any of them revokes the disk.
+                    items:
+                      type: string
+                    type: array
                   request:
                     description: 'A digest of what was asked for: image or range,
                       target, repository, pinned values and local table.'

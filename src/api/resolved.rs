@@ -119,6 +119,9 @@ resource_part! {
         pub trusted_root: Option<String>,
         /// What was wrong with the image's metadata.
         pub metadata_problems: Option<String>,
+        /// The other names that an OCI disk is signed with. Revoking any of them revokes the disk.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub other_names: Vec<String>,
     }
 }
 

@@ -1,6 +1,7 @@
 //! Resolves an OCI URL, whose measurements are attached to the disk's manifest as a referrer.
 
 use std::cmp::Reverse;
+use std::collections::BTreeSet;
 use std::pin::pin;
 
 use futures::StreamExt;
@@ -136,15 +137,17 @@ impl Pipeline<'_> {
         };
 
         // A disk that is signed under a revoked name is that image, whatever other names it has.
-        let signed = verified
-            .iter()
-            .filter(|resolution| resolution.resolved.trust.signer.is_some());
-        for name in signed
-            .chain([best])
-            .filter_map(|resolution| resolution.resolved.name())
-        {
-            policy.revocations.check(&name)?;
+        let mut other_names = BTreeSet::new();
+        for Resolution { resolved, .. } in &verified {
+            let is_the_bests = resolved.image == best.resolved.image;
+            if let Some(name) = resolved.name()
+                && (is_the_bests || resolved.trust.signer.is_some())
+            {
+                policy.revocations.check(&name)?;
+                other_names.insert(resolved.image.clone());
+            }
         }
+        other_names.remove(&best.resolved.image);
 
         let contradicts_the_best = |other: &Resolution| {
             Precedence::of(other, policy) == Precedence::of(best, policy)
@@ -154,7 +157,9 @@ impl Pipeline<'_> {
             return Err(Reason::DocumentMismatch
                 .because("two attachments of equal trust give different measurements"));
         }
-        Ok(best.clone())
+        let mut best = best.clone();
+        best.basis.other_names = other_names.into_iter().collect();
+        Ok(best)
     }
 }
 

@@ -86,6 +86,7 @@ impl Parts<'_> {
             } else {
                 None
             },
+            other_names: Vec::new(),
             metadata_problems: if faults.is_empty() {
                 None
             } else {

@@ -54,6 +54,16 @@ pub fn judge(
             tag::check(url, &name).map_err(Withdrawal::OtherThanItsTag)?;
         }
     }
+    for name in basis
+        .other_names
+        .iter()
+        .filter_map(|name| name.parse().ok())
+    {
+        policy
+            .revocations
+            .check(&name)
+            .map_err(Withdrawal::Revoked)?;
+    }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture
         && !request
