@@ -35,6 +35,9 @@ pub fn values(output: &Output, resolved: &Resolved, policy: &Policy) -> Result<V
 }
 
 fn check_trust(resolved: &Resolved, policy: &Policy) -> Result<(), Failure> {
+    if let Some(name) = resolved.name() {
+        policy.revocations.check_for_upgrade(&name)?;
+    }
     let title = resolved.title();
     let intent = &resolved.trust.intent;
     let first = policy.rank_or_first(None)?;

@@ -82,7 +82,7 @@ impl Revocations {
         }
     }
 
-    /// The check before nodes are moved to an image. An entry that cannot be read may have been
+    /// The check before an image is given to anything that boots it. An entry that cannot be read may have been
     /// meant for this one.
     pub fn check_for_upgrade(&self, name: &ImageName) -> Result<(), Failure> {
         self.check(name)?;

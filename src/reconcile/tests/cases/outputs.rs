@@ -127,7 +127,7 @@ fn an_edit_that_was_made_immutable_is_mended_by_a_new_config_map() {
 
 #[test]
 fn an_output_goes_at_once_with_its_image_its_name_or_its_permission() {
-    let changes: [fn(&mut Script); 6] = [
+    let changes: [fn(&mut Script); 7] = [
         |script| _ = script.delete(Watch::Images, WORKERS),
         |script| {
             let deleted = json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}});
@@ -137,6 +137,7 @@ fn an_output_goes_at_once_with_its_image_its_name_or_its_permission() {
         |script| _ = script.edit_image(WORKERS, &json!({"output": null})),
         |script| _ = script.edit_repository(&json!({"allowUnsignedOutputs": false})),
         |script| _ = script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]})),
+        |script| _ = script.edit_repository(&json!({"revokedImages": [{"image": "v2.24"}]})),
     ];
     for (index, change) in changes.iter().enumerate() {
         let mut script = written();
