@@ -14,7 +14,7 @@ use super::state::{ClusterState, Settings};
 use super::time::Now;
 use super::watches::{Trouble, Watch, WatchEvent};
 use super::{image, output, repository, rollout};
-use crate::api::{Available, Failure, NodeImageStatus};
+use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
 use crate::resolve::request::Request;
@@ -62,9 +62,21 @@ impl Reconciler {
         let step = output::reconcile(&self.cluster, &mut self.outputs, name, now);
         let affected = match step {
             output::Step::Write(_) => Affected::default(),
-            _ => self.cluster.set_output_fault(name, None),
+            _ => self.cluster.set_output_fault(name, self.unwatched(name)),
         };
         (step, affected)
+    }
+
+    /// Without its watch, a ConfigMap may hold anything, however right it last looked.
+    fn unwatched(&self, output: &str) -> Option<Failure> {
+        if !self.cluster.outputs.is_of_interest(output) {
+            return None;
+        }
+        let watch = self.cluster.settings.watch_of(output)?;
+        let cause = self.cluster.watches.fault(watch)?;
+        Some(Reason::ClusterUnavailable.because(format!(
+            "the ConfigMap {output} cannot be watched, so it may be out of date: {cause}"
+        )))
     }
 
     /// Stores the ConfigMap as the write has left it, so that it can be removed again even if its

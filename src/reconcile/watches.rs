@@ -155,6 +155,14 @@ impl Watches {
         }
     }
 
+    /// Why a watch is not working, unless it is only starting.
+    pub fn fault(&self, watch: Watch) -> Option<&str> {
+        match &self.0.get(&watch)?.health {
+            Health::Failing(trouble) | Health::Denied(trouble) => Some(&trouble.message),
+            Health::Starting | Health::Current => None,
+        }
+    }
+
     /// The oldest fault that keeps the state from being whole and current.
     pub fn trouble(&self, now: Now) -> Option<Trouble> {
         let faults = self

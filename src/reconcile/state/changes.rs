@@ -38,7 +38,11 @@ impl ClusterState {
             }
             WatchEvent::Failed(error) => {
                 self.watches.fail(watch, error, now);
-                self.update_facts()
+                let mut affected = self.update_facts();
+                if matches!(watch, Watch::Outputs(_)) {
+                    affected.add(self.all_outputs());
+                }
+                affected
             }
         }
     }

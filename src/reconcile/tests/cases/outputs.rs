@@ -299,3 +299,16 @@ fn a_failing_watch_on_outputs_holds_up_no_step() {
     script.reconcile_rollout();
     assert_eq!(script.rollout_ready(), "False RollingOut");
 }
+
+#[test]
+fn an_output_that_cannot_be_watched_does_not_count_as_written() {
+    let mut script = written();
+    let affected = script.observe(OUTPUTS, WatchEvent::Failed(error(403)));
+    assert!(affected.due.contains(&Key::Output("apps/image".into())));
+    assert_eq!(write(&mut script), "");
+    assert_eq!(says(&mut script, WORKERS), "False ClusterUnavailable");
+
+    script.observe(OUTPUTS, WatchEvent::Accepted);
+    assert_eq!(write(&mut script), "");
+    assert_eq!(says(&mut script, WORKERS), "True Written");
+}
