@@ -7,6 +7,7 @@ use nodeimage_testkit::{Run, Scratch, free_port, keys, nodeimage, package};
 use serde_json::json;
 
 use crate::constellation::Constellation;
+use crate::export::{FILE, config_file};
 use crate::stage::{REPOSITORY, Stage};
 
 fn publish(stage: &Stage, files: &Scratch, image: &str) -> Run {
@@ -214,7 +215,7 @@ fn an_oci_image_is_revoked_by_its_signed_name_and_its_tag_may_then_go_back_withi
     };
 
     move_tag_to("v2.24.1");
-    let _operator = stage.operator("");
+    let operator = stage.operator("");
     let path = stage.add_image(
         "disk",
         json!({"image": url, "pullSecretRef": {"name": "registry"}}),
@@ -239,6 +240,11 @@ fn an_oci_image_is_revoked_by_its_signed_name_and_its_tag_may_then_go_back_withi
         stage.recheck(&path)["status"]["resolved"]["version"],
         "v2.24.0"
     );
+    drop(operator);
     crate::revoking::revoke(&stage, &[candidate]);
+    files.write(FILE, config_file("v2.23.9", "aws", "aws-sev-snp"));
+    let export = nodeimage(["export", "disk"]).within(files.path(""));
+    stage.plane.admin(export).fails("ImageRevoked");
+    let _operator = stage.operator("");
     stage.says(&path, "ImageRevoked");
 }

@@ -340,7 +340,15 @@ async fn check_not_revoked(kube: &Kube, image: &ReadyImage) -> Result<(), Failur
         let name = quoted(&image.repository);
         Reason::InvalidRepository.because(format!("the repository {name} cannot be read: {error}"))
     })?;
-    Revocations::read(&repository.spec.revoked_images).check_for_upgrade(&name)
+    let revocations = Revocations::read(&repository.spec.revoked_images);
+    for other in image
+        .other_names
+        .iter()
+        .filter_map(|name| name.parse().ok())
+    {
+        revocations.check(&other)?;
+    }
+    revocations.check_for_upgrade(&name)
 }
 
 fn print_diff(path: &Path, old: &str, new: &str) -> Result<(), Failure> {

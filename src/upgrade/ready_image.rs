@@ -8,6 +8,8 @@ use crate::image::text::quoted;
 /// A NodeImage that is Ready for its present spec.
 pub struct ReadyImage {
     pub resolved: Resolved,
+    /// The other names that its disk is signed with.
+    pub other_names: Vec<String>,
     /// The name of the NodeImageRepository that it is from.
     pub repository: String,
     /// The condition Fresh, if the last re-check failed. The result still stands.
@@ -20,8 +22,13 @@ impl ReadyImage {
         let not_ready = |why: &str| not_ready(name, why);
         let image = image.ok_or_else(|| not_ready("does not exist"))?;
         if let Some(resolved) = image.current() {
+            let basis = image
+                .status
+                .as_ref()
+                .and_then(|status| status.basis.clone());
             return Ok(Self {
                 resolved: resolved.clone(),
+                other_names: basis.unwrap_or_default().other_names,
                 repository: image.spec.repository().into(),
                 failed_check: unmet(&image, Condition::FRESH).cloned(),
             });
