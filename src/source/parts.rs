@@ -88,6 +88,17 @@ impl Parts {
             .head
     }
 
+    /// Whether these are the bytes that are stored at this position.
+    pub fn holds(&self, position: u64, bytes: &[u8]) -> io::Result<bool> {
+        if bytes.is_empty() {
+            return Ok(true);
+        }
+        self.stored.finish()?;
+        let mut stored = vec![0; bytes.len()];
+        self.stored.file.read_exact_at(&mut stored, position)?;
+        Ok(stored == bytes)
+    }
+
     /// Hashes and unpacks what an earlier run has stored.
     pub async fn replay(&mut self) -> io::Result<()> {
         for offset in (0..self.stored.length).step_by(REPLAYED_AT_ONCE) {

@@ -174,6 +174,13 @@ impl Transfer<'_> {
             let before = parts.length();
             let opened = match first.take() {
                 Some(download) if before == 0 => Ok(Some(download)),
+                // Nothing but its bytes can show that it is still the same file.
+                _ if edition
+                    .as_ref()
+                    .is_some_and(|edition| edition.version.is_none()) =>
+                {
+                    open(0).await
+                }
                 // One byte back, since a server refuses a range that starts at the very end.
                 _ => open(before.saturating_sub(1)).await,
             };
@@ -232,15 +239,22 @@ impl Transfer<'_> {
 
         let mut position = download.offset;
         while let Some(piece) = next {
-            let known =
-                usize::try_from(parts.length().saturating_sub(position)).unwrap_or(usize::MAX);
+            let known = usize::try_from(parts.length().saturating_sub(position))
+                .map_or(piece.len(), |known| known.min(piece.len()));
+            if edition.is_some()
+                && !parts
+                    .holds(position, &piece[..known])
+                    .map_err(|error| self.cannot_write(&error))?
+            {
+                return Err(changed());
+            }
             position += piece.len() as u64;
             self.check_limit(position)?;
             if self.size.is_some_and(|size| position > size) {
                 return Err(Reason::DigestMismatch
                     .because("the server sends more bytes than the manifest says that there are"));
             }
-            let new = piece.slice(known.min(piece.len())..);
+            let new = piece.slice(known..);
             parts
                 .append(new)
                 .await

@@ -2,6 +2,7 @@
 //! disk.
 
 use std::io::Write;
+use std::sync::Mutex;
 
 use nodeimage_testkit::repository::{QEMU, v2};
 use nodeimage_testkit::server::Manner;
@@ -172,6 +173,28 @@ fn a_body_whose_length_cannot_be_confirmed_counts_only_by_its_digest() {
     let signed = Site::with_signed_disk(b"disk");
     signed.answer("disk.raw", without_length_or_ranges);
     signed.pull().ok();
+}
+
+#[test]
+fn a_file_with_neither_a_digest_nor_an_etag_is_resumed_only_if_its_start_is_the_same() {
+    let old = noise(9000);
+    let other: Vec<_> = old.iter().rev().copied().collect();
+    for new in [old.clone(), other] {
+        let site = Site::with_disk(&old);
+        let replies = Mutex::new(vec![Reply::ok(old.clone()).manner(Manner::CutAfter(4000))]);
+        let is_the_same = new == old;
+        site.answer("disk.raw", move |_, _| {
+            let first = replies.lock().unwrap().pop();
+            first.unwrap_or_else(|| Reply::ok(new.clone()))
+        });
+        if is_the_same {
+            site.pull().ok();
+            assert!(site.out.read("disk") == old);
+        } else {
+            assert!(site.pull().fails("DigestMismatch").contains("changed"));
+            site.assert_nothing_is_saved();
+        }
+    }
 }
 
 #[test]
