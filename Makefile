@@ -1,6 +1,6 @@
 # Every target needs Rust and Go, and sets up the rest itself.
 
-PACKAGES := apache2-utils binutils cpio docker-registry dosfstools faketime fdisk git lua-check lua-dkjson lua5.1 mtools \
+PACKAGES := apache2-utils binutils cpio curl docker-registry dosfstools faketime fdisk git lua-check lua-dkjson lua5.1 mtools \
 	nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 shellcheck skopeo strace swtpm time zstd
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers registry tfvars
@@ -57,7 +57,7 @@ generate:
 	cargo run --locked --quiet -- crds --output-dir crds
 	charts/generate
 
-# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull, measure or size runs one part.
+# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull, ranges, measure or size runs one part.
 bench:
 	e2e/tools/install $(PACKAGES)
 	cargo bench --locked --bench targets -- $(ONLY)

@@ -12,13 +12,16 @@ mod fleet;
 mod measure;
 mod operator;
 mod pull;
+mod ranges;
 
 use std::time::Instant;
+
+use nodeimage_testkit::{Run, Scratch, package};
 
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 12] = [
+    let parts: [(&str, fn()); 13] = [
         ("fleet", fleet::start_to_ready),
         ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
@@ -29,6 +32,7 @@ fn main() {
         ("verify", commands::verify),
         ("scaling", commands::scaling),
         ("pull", pull::large_disk),
+        ("ranges", ranges::limited_connections),
         ("measure", measure::large_disk),
         ("size", commands::size),
     ];
@@ -76,4 +80,15 @@ fn alternate(
 ) -> (f64, f64) {
     let (firsts, seconds): (Vec<_>, Vec<_>) = (0..rounds).map(|_| (first(), second())).unzip();
     (median(firsts), median(seconds))
+}
+
+/// The command, under a wrapper that notes its peak memory among the files.
+fn with_peak_memory(command: Run, files: &Scratch) -> Run {
+    command.under(package("time", "time").args(["-f%M", "-o", &files.path("memory")]))
+}
+
+/// In MiB, once that command has ended.
+fn peak_memory(files: &Scratch) -> f64 {
+    let kib = String::from_utf8(files.read("memory")).unwrap();
+    kib.trim().parse::<f64>().unwrap() / 1024.0
 }

@@ -6,7 +6,7 @@ use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::repository::QEMU;
 use nodeimage_testkit::{Run, nodeimage, package};
 
-use crate::{MIB, alternate, report, seconds};
+use crate::{MIB, alternate, peak_memory, report, seconds, with_peak_memory};
 
 pub fn large_disk() {
     let registry = Registry::default();
@@ -55,23 +55,13 @@ pub fn large_disk() {
             "--output",
             &files.path("own"),
         ]);
-        let timed = pull
-            .words(QEMU)
-            .words(&registry.flags())
-            .under(package("time", "time").args(["-f%M", "-o", &files.path("memory")]));
+        let timed = with_peak_memory(pull.words(QEMU).words(&registry.flags()), files);
         let took = seconds(|| drop(timed.ok()));
         Run::new("cmp")
             .words("own disk.raw")
             .within(files.path(""))
             .ok();
-        memory = memory.max(
-            String::from_utf8(files.read("memory"))
-                .unwrap()
-                .trim()
-                .parse::<f64>()
-                .unwrap()
-                / 1024.0,
-        );
+        memory = memory.max(peak_memory(files));
         took
     };
     let theirs = || {

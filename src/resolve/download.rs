@@ -62,7 +62,7 @@ impl Downloads<'_> {
             let registry = self.pipeline.registry(&disk.url.parse()?, self.request)?;
             let transfer = expecting(stated_format(&disk).or(asked));
             return transfer
-                .run(async |offset| registry.open(digest, offset).await)
+                .run(async |span| registry.open(digest, span).await)
                 .await;
         }
         let Some(url) = download_url(&self.resolved.reference) else {
@@ -83,7 +83,7 @@ impl Downloads<'_> {
         }
         let source = self.pipeline.source;
         transfer
-            .run(async |offset| source.open_url(url.clone(), offset).await)
+            .run(async |span| source.open_url(url.clone(), span).await)
             .await
     }
 
@@ -141,7 +141,7 @@ impl Downloads<'_> {
         let source = self.pipeline.source;
         first_present(paths, async |path| {
             transfer
-                .run(async |offset| source.open(path, offset).await)
+                .run(async |span| source.open(path, span).await)
                 .await
         })
         .await

@@ -23,7 +23,38 @@ pub struct Download {
     /// Whether the server says that it has packed the bytes for the way. They are given as they
     /// were sent.
     pub is_encoded: bool,
+    pub offers_ranges: bool,
     body: Body,
+}
+
+/// What tells one file from the next at the same place, where no digest does.
+#[derive(PartialEq)]
+pub(super) struct Edition {
+    pub version: Option<String>,
+    size: Option<u64>,
+}
+
+impl Edition {
+    pub fn of(download: &Download) -> Self {
+        Self {
+            version: download.version.clone(),
+            size: download.size,
+        }
+    }
+
+    pub fn is_continued_by(&self, download: &Download) -> bool {
+        let sizes_differ =
+            self.size.is_some() && download.size.is_some() && self.size != download.size;
+        self.version == download.version && !sizes_differ
+    }
+
+    /// Without the server's mark of the version, no earlier part can be known to be of this file.
+    pub fn identity(&self) -> String {
+        match &self.version {
+            Some(version) => format!("{version} {:?}", self.size),
+            None => fastrand::u64(..).to_string(),
+        }
+    }
 }
 
 enum Body {
@@ -44,6 +75,7 @@ impl Download {
                 version,
                 marks_its_end: true,
                 is_encoded: false,
+                offers_ranges: false,
                 body: Body::File(file, path.into()),
             })
         };
@@ -89,6 +121,10 @@ impl Download {
             version,
             marks_its_end: head.marks_its_end,
             is_encoded: head.is_gzipped(),
+            offers_ranges: head.status == StatusCode::PARTIAL_CONTENT
+                || head
+                    .text(header::ACCEPT_RANGES)
+                    .is_some_and(|units| units.eq_ignore_ascii_case("bytes")),
             body: Body::Http(Box::new(answer)),
         }))
     }

@@ -13,9 +13,11 @@ pub mod http;
 pub mod measure;
 pub mod meters;
 mod parts;
+mod ranges;
 pub mod registry;
 pub mod rekor;
 mod sessions;
+mod span;
 pub mod transfer;
 mod unpack;
 
@@ -32,6 +34,7 @@ pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;
 use self::http::{Call, Http, Settings};
 use self::sessions::Sessions;
+pub use self::span::Span;
 use crate::api::{Failure, Reason};
 
 /// The root that holds `constellation/`.
@@ -116,18 +119,18 @@ impl Source {
     }
 
     /// Starts to read a file of any size, if it is there.
-    pub async fn open(&self, path: &str, offset: u64) -> Result<Option<Download>, Failure> {
+    pub async fn open(&self, path: &str, span: Span) -> Result<Option<Download>, Failure> {
         match &self.location {
-            Location::Directory(root) => Download::of_file(&root.join(path), offset).await,
-            Location::Server(root) => self.open_url(address::below(root, path), offset).await,
+            Location::Directory(root) => Download::of_file(&root.join(path), span.start).await,
+            Location::Server(root) => self.open_url(address::below(root, path), span).await,
         }
     }
 
     /// The same for a URL from a lookup table.
-    pub async fn open_url(&self, url: Url, offset: u64) -> Result<Option<Download>, Failure> {
+    pub async fn open_url(&self, url: Url, span: Span) -> Result<Option<Download>, Failure> {
         Download::of_answer(
-            self.http.send(self.call(url).starting_at(offset)).await?,
-            offset,
+            self.http.send(self.call(url).for_span(span)).await?,
+            span.start,
         )
     }
 

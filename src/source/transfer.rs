@@ -6,11 +6,14 @@ use std::io;
 use std::path::Path;
 use std::time::Duration;
 
-use super::download::Download;
+use bytes::Bytes;
+
+use super::download::{Download, Edition};
 use super::http::refuse_web_page;
 use super::parts::Parts;
+use super::ranges::{LARGE_FILE_BYTES, MOST_AT_ONCE, RANGE_BYTES, RangeError, Ranges};
 use super::unpack::UnpackError;
-use super::{disk_file, file};
+use super::{Span, disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::image::digest::{Digest, Hasher};
 use crate::image::target::DiskFormat;
@@ -60,42 +63,21 @@ enum Ending {
     Unconfirmed,
 }
 
-/// What tells one file from the next at the same place, where no digest does.
-#[derive(PartialEq)]
-struct Edition {
-    version: Option<String>,
-    size: Option<u64>,
-}
-
-impl Edition {
-    fn of(download: &Download) -> Self {
-        Self {
-            version: download.version.clone(),
-            size: download.size,
-        }
-    }
-
-    fn is_continued_by(&self, download: &Download) -> bool {
-        let sizes_differ =
-            self.size.is_some() && download.size.is_some() && self.size != download.size;
-        self.version == download.version && !sizes_differ
-    }
-
-    /// Without the server's mark of the version, no earlier part can be known to be of this file.
-    fn identity(&self) -> String {
-        match &self.version {
-            Some(version) => format!("{version} {:?}", self.size),
-            None => fastrand::u64(..).to_string(),
-        }
-    }
+/// How far one request was read.
+enum Received {
+    ToItsEnd(Ending),
+    /// It was left off, so that the rest of a file of this size is fetched in ranges.
+    OnlyTheStart {
+        size: u64,
+    },
 }
 
 impl Transfer<'_> {
-    /// `open` starts the download at an offset. Returns the digest of the stored bytes, or `None`
+    /// `open` starts the download of a span. Returns the digest of the stored bytes, or `None`
     /// if there is no such file.
     pub async fn run(
         &self,
-        open: impl AsyncFn(u64) -> Result<Option<Download>, Failure>,
+        open: impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
     ) -> Result<Option<Digest>, Failure> {
         if fs::metadata(self.output).is_ok_and(|old| !old.is_file()) {
             return Err(Failure::file(self.output, "it is not a regular file"));
@@ -104,7 +86,7 @@ impl Transfer<'_> {
         let identity = if let Some(digest) = self.digest {
             digest.to_string()
         } else {
-            let Some(download) = open(0).await? else {
+            let Some(download) = open(Span::WHOLE).await? else {
                 return Ok(None);
             };
             Edition::of(first.insert(download)).identity()
@@ -162,7 +144,7 @@ impl Transfer<'_> {
         &self,
         parts: &mut Parts,
         mut first: Option<Download>,
-        open: impl AsyncFn(u64) -> Result<Option<Download>, Failure>,
+        open: impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
     ) -> Result<bool, Failure> {
         parts
             .replay()
@@ -170,6 +152,7 @@ impl Transfer<'_> {
             .map_err(|error| self.cannot_write(&error))?;
         let edition = first.as_ref().map(Edition::of);
         let mut breaks = 0;
+        let mut at_once = MOST_AT_ONCE;
         loop {
             let before = parts.length();
             let opened = match first.take() {
@@ -179,13 +162,16 @@ impl Transfer<'_> {
                     .as_ref()
                     .is_some_and(|edition| edition.version.is_none()) =>
                 {
-                    open(0).await
+                    open(Span::WHOLE).await
                 }
                 // One byte back, since a server refuses a range that starts at the very end.
-                _ => open(before.saturating_sub(1)).await,
+                _ => open(Span::starting_at(before.saturating_sub(1))).await,
             };
             let ending = match opened {
-                Ok(Some(download)) => self.receive(parts, download, edition.as_ref()).await,
+                Ok(Some(download)) => {
+                    self.receive_rest(parts, download, &open, edition.as_ref(), &mut at_once)
+                        .await
+                }
                 Ok(None) => Ok(Ending::NoSuchFile),
                 Err(failure) => Err(failure),
             };
@@ -215,12 +201,59 @@ impl Transfer<'_> {
         }
     }
 
+    /// Goes on from a request for the rest of the file. `at_once` falls if the server declines ranges.
+    async fn receive_rest(
+        &self,
+        parts: &mut Parts,
+        download: Download,
+        open: &impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
+        edition: Option<&Edition>,
+        at_once: &mut usize,
+    ) -> Result<Ending, Failure> {
+        let a_change_would_show = edition.is_none_or(|edition| edition.version.is_some());
+        let may_use_ranges = *at_once > 1 && download.offers_ranges && a_change_would_show;
+        let size = match self
+            .receive(parts, download, edition, may_use_ranges)
+            .await?
+        {
+            Received::ToItsEnd(ending) => return Ok(ending),
+            Received::OnlyTheStart { size } => size,
+        };
+
+        let open_the_same = async |span| match open(span).await? {
+            Some(range)
+                if range.size == Some(size)
+                    && edition.is_none_or(|edition| edition.is_continued_by(&range)) =>
+            {
+                Ok(range)
+            }
+            _ => Err(changed()),
+        };
+        let mut ranges = Ranges::new(&open_the_same, parts.length()..size, *at_once);
+        loop {
+            match ranges.next().await {
+                Ok(Some(piece)) => self.append(parts, piece, Some(size)).await?,
+                Ok(None) => return Ok(Ending::Whole),
+                Err(RangeError::Broken(failure)) => return Err(failure),
+                // If the fault is not with the ranges, the next plain request meets it too.
+                Err(RangeError::Declined(failure)) => {
+                    *at_once /= 2;
+                    return Err(Failure {
+                        reason: Reason::RepositoryUnavailable,
+                        ..failure
+                    });
+                }
+            }
+        }
+    }
+
     async fn receive(
         &self,
         parts: &mut Parts,
         mut download: Download,
         edition: Option<&Edition>,
-    ) -> Result<Ending, Failure> {
+        may_use_ranges: bool,
+    ) -> Result<Received, Failure> {
         let mut next = download.next().await?;
         // A proxy may answer the request for the rest with a page. That must not cost the part that
         // is stored.
@@ -237,6 +270,10 @@ impl Transfer<'_> {
         let size = self.size.or(download.size);
         self.check_limit(size.unwrap_or(0))?;
 
+        let stored_before = parts.length();
+        let large_size = download
+            .size
+            .filter(|whole| Some(*whole) == size && *whole > LARGE_FILE_BYTES);
         let mut position = download.offset;
         while let Some(piece) = next {
             let known = usize::try_from(parts.length().saturating_sub(position))
@@ -254,15 +291,32 @@ impl Transfer<'_> {
                 return Err(Reason::DigestMismatch
                     .because("the server sends more bytes than the manifest says that there are"));
             }
-            let new = piece.slice(known..);
-            parts
-                .append(new)
-                .await
-                .map_err(|error| self.cannot_write(&error))?;
-            (self.progress)(parts.length(), size);
+            self.append(parts, piece.slice(known..), size).await?;
+            // Reading a little first means that every attempt gets further, however the ranges fare.
+            if may_use_ranges
+                && let Some(size) = large_size
+                && position >= stored_before + RANGE_BYTES
+            {
+                return Ok(Received::OnlyTheStart { size });
+            }
             next = download.next().await?;
         }
         self.ending(parts, &download, position)
+            .map(Received::ToItsEnd)
+    }
+
+    async fn append(
+        &self,
+        parts: &mut Parts,
+        piece: Bytes,
+        size: Option<u64>,
+    ) -> Result<(), Failure> {
+        parts
+            .append(piece)
+            .await
+            .map_err(|error| self.cannot_write(&error))?;
+        (self.progress)(parts.length(), size);
+        Ok(())
     }
 
     /// What it means that a download has no more bytes after this position.

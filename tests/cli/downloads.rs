@@ -13,14 +13,14 @@ use crate::oci::{static_registry, unsigned};
 use crate::pull::noise;
 
 const IMAGE: &str = "v2.24.0";
-const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
+pub const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
 const PAGE: &str = "<!doctype html><p>Log in";
 
 /// A served repository, and a folder to download into.
-struct Site {
+pub struct Site {
     repo: Repo,
-    server: Server,
-    out: Scratch,
+    pub server: Server,
+    pub out: Scratch,
 }
 
 impl Site {
@@ -34,7 +34,7 @@ impl Site {
     }
 
     /// The table's entry for QEMU is the URL of this disk, whose digest is not signed.
-    fn with_disk(disk: &[u8]) -> Self {
+    pub fn with_disk(disk: &[u8]) -> Self {
         let site = Self::new();
         site.repo.write("disk.raw", disk);
         site.repo.edit_table(IMAGE, |table| {
@@ -43,7 +43,7 @@ impl Site {
         site
     }
 
-    fn with_signed_disk(disk: &[u8]) -> Self {
+    pub fn with_signed_disk(disk: &[u8]) -> Self {
         let site = Self::with_disk(disk);
         site.repo.edit_measurements(IMAGE, |document| {
             document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(disk)));
@@ -66,14 +66,14 @@ impl Site {
         });
     }
 
-    fn pull(&self) -> Run {
+    pub fn pull(&self) -> Run {
         self.repo
             .run_at(&self.server.url, "pull v2.24.0 --output")
             .args([self.out.path("disk")])
             .words(QEMU)
     }
 
-    fn mirror(&self) -> Run {
+    pub fn mirror(&self) -> Run {
         self.repo
             .run_at(
                 &self.server.url,
@@ -83,7 +83,7 @@ impl Site {
     }
 
     #[track_caller]
-    fn assert_nothing_is_saved(&self) {
+    pub fn assert_nothing_is_saved(&self) {
         let saved: Vec<_> = self
             .out
             .snapshot("")

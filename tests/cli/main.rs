@@ -51,6 +51,7 @@ mod prune;
 mod publish;
 mod pull;
 mod pushing;
+mod ranges;
 mod referrers;
 mod registries;
 mod released;

@@ -183,9 +183,9 @@ impl<'a> Files<'a> {
         if self.writer.directory.has(path) {
             return Ok(true);
         }
-        let open = async |offset| match url {
-            Some(url) => self.source.open_url(url.clone(), offset).await,
-            None => self.source.open(path, offset).await,
+        let open = async |span| match url {
+            Some(url) => self.source.open_url(url.clone(), span).await,
+            None => self.source.open(path, span).await,
         };
         let transfer = Transfer {
             output: &self.writer.directory.path(path),

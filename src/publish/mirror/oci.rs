@@ -217,7 +217,7 @@ impl DiskCopy<'_> {
             inspect: None,
             progress: self.mirror.progress,
         };
-        let open = async |offset| self.from.open(&digest, offset).await;
+        let open = async |span| self.from.open(&digest, span).await;
         if transfer.run(open).await?.is_none() {
             return Err(Reason::ImageNotFound.because(format!("the source has no blob {digest}")));
         }

@@ -5,7 +5,7 @@ use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use super::body::Body;
-use crate::source::Freshness;
+use crate::source::{Freshness, Span};
 
 #[derive(Clone)]
 pub struct Call {
@@ -15,6 +15,8 @@ pub struct Call {
     pub(super) body: Option<Body>,
     pub(super) authorization: Option<HeaderValue>,
     pub(super) pace: Option<Freshness>,
+    /// HTTP/2 would put requests that run at once on one connection.
+    pub(super) needs_its_own_connection: bool,
 }
 
 impl Call {
@@ -26,6 +28,7 @@ impl Call {
             body: None,
             authorization: None,
             pace: None,
+            needs_its_own_connection: false,
         }
     }
 
@@ -80,13 +83,11 @@ impl Call {
         }
     }
 
-    /// Asks for the bytes as they are stored, from an offset on.
-    pub fn starting_at(self, offset: u64) -> Self {
-        let range = if offset > 0 {
-            format!("bytes={offset}-").parse().ok()
-        } else {
-            None
-        };
+    /// Asks for a part of the bytes as they are stored. A closed span is one of several that are
+    /// fetched at once.
+    pub fn for_span(mut self, span: Span) -> Self {
+        self.needs_its_own_connection = span.end.is_some();
+        let range = span.as_range().and_then(|range| range.parse().ok());
         self.with(
             header::ACCEPT_ENCODING,
             Some(HeaderValue::from_static("identity")),

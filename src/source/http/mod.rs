@@ -74,6 +74,8 @@ pub struct Http {
     tls: Tls,
     /// By route, each made on first use.
     clients: [OnceLock<Result<Client, Failure>>; 3],
+    /// The same, for HTTP/1.1 alone.
+    http1_clients: [OnceLock<Result<Client, Failure>>; 3],
     gates: Mutex<HashMap<(String, bool), Arc<Gate>>>,
 }
 
@@ -86,6 +88,7 @@ impl Http {
             settings,
             tls,
             clients: Default::default(),
+            http1_clients: Default::default(),
             gates: Mutex::default(),
         })
     }
@@ -109,23 +112,31 @@ impl Http {
         }
     }
 
-    fn client(&self, route: Route) -> Result<&Client, Failure> {
-        let client = self.clients[route as usize].get_or_init(|| self.build_client(route));
+    fn client(&self, route: Route, http1_only: bool) -> Result<&Client, Failure> {
+        let clients = if http1_only {
+            &self.http1_clients
+        } else {
+            &self.clients
+        };
+        let client = clients[route as usize].get_or_init(|| self.build_client(route, http1_only));
         client.as_ref().map_err(Clone::clone)
     }
 
-    fn build_client(&self, route: Route) -> Result<Client, Failure> {
-        let tls = match &self.tls.identified {
-            Some(identified) if route == Route::WithClientCertificate => identified,
-            _ => &self.tls.anonymous,
+    fn build_client(&self, route: Route, http1_only: bool) -> Result<Client, Failure> {
+        let mut tls = match &self.tls.identified {
+            Some(identified) if route == Route::WithClientCertificate => identified.clone(),
+            _ => self.tls.anonymous.clone(),
         };
+        if http1_only {
+            tls.alpn_protocols.retain(|protocol| protocol != b"h2");
+        }
         let mut builder = Client::builder()
             .user_agent(concat!("nodeimage/", env!("CARGO_PKG_VERSION")))
             .redirect(reqwest::redirect::Policy::none())
             .dns_resolver(GuardedResolver)
             .http2_keep_alive_interval(self.settings.timeout)
             .pool_idle_timeout(Duration::from_secs(30))
-            .tls_backend_preconfigured(tls.clone());
+            .tls_backend_preconfigured(tls);
         if route == Route::PlainLoopback {
             builder = builder.no_proxy();
         }
@@ -167,7 +178,7 @@ impl Http {
             );
             *request.body_mut() = call.body.as_ref().map(Body::for_one_request);
             let mut response = self
-                .client(route)?
+                .client(route, call.needs_its_own_connection)?
                 .execute(request)
                 .await
                 .map_err(|error| broken(server, error))?;

@@ -22,7 +22,7 @@ pub use self::rules::RegistryRules;
 use super::auth::AuthFile;
 use super::download::Download;
 use super::http::{Call, Reply};
-use super::{Fetched, Freshness, Source, address, cache};
+use super::{Fetched, Freshness, Source, Span, address, cache};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::limits;
@@ -224,8 +224,11 @@ impl<'a> Registry<'a> {
     }
 
     /// Starts to read a blob of any size. The caller checks its digest.
-    pub async fn open(&self, digest: &Digest, offset: u64) -> Result<Option<Download>, Failure> {
-        let call = self.call(&format!("blobs/{digest}"))?.starting_at(offset);
-        Download::of_answer(self.authenticator(Action::Pull).send(call).await?, offset)
+    pub async fn open(&self, digest: &Digest, span: Span) -> Result<Option<Download>, Failure> {
+        let call = self.call(&format!("blobs/{digest}"))?.for_span(span);
+        Download::of_answer(
+            self.authenticator(Action::Pull).send(call).await?,
+            span.start,
+        )
     }
 }

@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -28,6 +28,18 @@ impl Request {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers.get(name).map(String::as_str)
     }
+
+    /// The bytes that it asks for, of a file of this length.
+    fn range(&self, length: usize) -> Option<std::ops::Range<usize>> {
+        let (first, last) = self
+            .header("range")?
+            .strip_prefix("bytes=")?
+            .split_once('-')?;
+        let end = last
+            .parse()
+            .map_or(length, |last: usize| length.min(last + 1));
+        Some(first.parse().ok()?..end)
+    }
 }
 
 #[derive(Clone)]
@@ -47,6 +59,8 @@ pub enum Manner {
     Reset,
     /// Sends the body a byte at a time, slowly.
     Drip,
+    /// Sends so many bytes a second.
+    Limited(usize),
     /// Promises the whole body and closes after so many bytes.
     CutAfter(usize),
     /// Names no length, and closes after at most so many bytes.
@@ -106,27 +120,23 @@ impl Reply {
             return Self::status(404);
         };
         let etag = format!("\"{}\"", &sha256(&body)[..16]);
-        let from = request.header("range").and_then(|range| {
-            range
-                .strip_prefix("bytes=")?
-                .strip_suffix('-')?
-                .parse::<usize>()
-                .ok()
-        });
-        let reply = match from {
-            _ if request.header("if-none-match") == Some(&etag) => Self::status(304),
-            Some(from) if from >= body.len() => Self::status(416),
-            Some(from) => Self {
-                status: 206,
-                ..Self::ok(&body[from..])
+        Self::part_of(&body, &etag, request)
+    }
+
+    /// The same for bytes in memory.
+    pub fn part_of(body: &[u8], etag: &str, request: &Request) -> Self {
+        let reply = match request.range(body.len()) {
+            _ if request.header("if-none-match") == Some(etag) => Self::status(304),
+            Some(range) if range.is_empty() => Self::status(416),
+            Some(range) => {
+                let position = format!("bytes {}-{}/{}", range.start, range.end - 1, body.len());
+                Self::status(206)
+                    .body(&body[range])
+                    .header("content-range", &position)
             }
-            .header(
-                "content-range",
-                &format!("bytes {from}-{}/{}", body.len() - 1, body.len()),
-            ),
             None => Self::ok(body),
         };
-        reply.header("etag", &etag)
+        reply.header("etag", etag).header("accept-ranges", "bytes")
     }
 }
 
@@ -352,6 +362,16 @@ impl Shared {
                 Manner::Drip => body.chunks(1).try_for_each(|byte| {
                     send(byte).map(|()| std::thread::sleep(Duration::from_millis(100)))
                 })?,
+                Manner::Limited(per_second) => {
+                    let started = Instant::now();
+                    let mut sent = 0;
+                    for piece in body.chunks(64 << 10) {
+                        sent += piece.len();
+                        let due = Duration::from_micros((sent * 1_000_000 / per_second) as u64);
+                        std::thread::sleep(due.saturating_sub(started.elapsed()));
+                        send(piece)?;
+                    }
+                }
                 Manner::Endless => std::iter::repeat(&body).try_for_each(|body| send(body))?,
                 Manner::Tunnel(port) => {
                     let mut far = TcpStream::connect(("127.0.0.1", port))?;

@@ -1,0 +1,172 @@
+//! Downloads past 64 MiB, which use several ranges at once.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
+
+use nodeimage_testkit::server::Manner;
+use nodeimage_testkit::{Reply, Request, until};
+
+use crate::downloads::{FOLDER, Site};
+use crate::pull::noise;
+
+/// Its last range is a short one, and no two ranges are alike.
+static DISK: LazyLock<Vec<u8>> = LazyLock::new(|| noise(1_000_003).repeat(80));
+
+fn is_for_a_range(request: &Request) -> bool {
+    request
+        .header("range")
+        .is_some_and(|range| !range.ends_with('-'))
+}
+
+fn plain(request: &Request) -> Reply {
+    Reply::part_of(&DISK, "\"1\"", request)
+}
+
+/// `answer` is told how many ranges were asked for before this request.
+fn serve(site: &Site, answer: impl Fn(&Request, usize) -> Reply + Send + Sync + 'static) {
+    let ranges = AtomicUsize::new(0);
+    site.server.intercept(move |request| {
+        let earlier = ranges.fetch_add(is_for_a_range(request).into(), Ordering::SeqCst);
+        request
+            .path
+            .ends_with("disk.raw")
+            .then(|| answer(request, earlier))
+    });
+}
+
+fn ranges_asked_for(site: &Site) -> usize {
+    site.server
+        .requests()
+        .into_iter()
+        .filter(is_for_a_range)
+        .count()
+}
+
+#[track_caller]
+fn assert_pulls_the_disk(site: &Site) {
+    site.pull().ok();
+    assert!(site.out.read("disk") == *DISK);
+}
+
+#[test]
+fn ranges_are_asked_for_at_once_and_put_in_order() {
+    let site = Site::with_signed_disk(&DISK);
+    for command in [site.pull(), site.mirror()] {
+        let answered = Arc::new(AtomicUsize::new(0));
+        serve(&site, move |request, earlier| {
+            if is_for_a_range(request) && earlier == 0 {
+                until("three other ranges to overtake this one", || {
+                    answered.load(Ordering::SeqCst) >= 3
+                });
+            }
+            answered.fetch_add(is_for_a_range(request).into(), Ordering::SeqCst);
+            plain(request)
+        });
+        command.ok();
+        assert!(ranges_asked_for(&site) >= 18);
+        site.server.take_requests();
+    }
+    assert!(site.out.read("disk") == *DISK);
+    assert!(
+        site.out
+            .read(&format!("copy/{FOLDER}/csp/qemu/qemu-vtpm/image.raw"))
+            == *DISK
+    );
+}
+
+#[test]
+fn a_file_of_64_mib_takes_one_request() {
+    let site = Site::with_disk(b"");
+    serve(&site, |request, _| {
+        Reply::part_of(&DISK[..64 << 20], "\"1\"", request)
+    });
+    site.pull().ok();
+    assert_eq!(site.server.count("disk.raw"), 1);
+}
+
+#[test]
+fn a_server_without_ranges_is_asked_once() {
+    let site = Site::with_disk(b"");
+    serve(&site, |_, _| {
+        Reply::ok(DISK.clone()).header("etag", "\"1\"")
+    });
+    assert_pulls_the_disk(&site);
+    assert_eq!(site.server.count("disk.raw"), 1);
+}
+
+#[test]
+fn a_server_that_offers_ranges_and_does_not_give_them_is_read_in_one_piece() {
+    let answers: [fn(&Request) -> Reply; 4] = [
+        |_| Reply::status(429),
+        |_| Reply::status(403),
+        |_| Reply::ok(DISK.clone()).header("etag", "\"1\""),
+        |request| plain(request).body("too short"),
+    ];
+    for answer in answers {
+        let site = Site::with_disk(b"");
+        serve(&site, move |request, _| {
+            if is_for_a_range(request) {
+                answer(request)
+            } else {
+                plain(request)
+            }
+        });
+        assert_pulls_the_disk(&site);
+        assert!((1..=7).contains(&ranges_asked_for(&site)));
+    }
+}
+
+#[test]
+fn a_download_goes_on_after_a_range_that_breaks_and_after_an_outage() {
+    let site = Site::with_disk(b"");
+    serve(&site, |request, earlier| match earlier {
+        1 if is_for_a_range(request) => plain(request).manner(Manner::CutAfter(1000)),
+        14.. => Reply::status(503),
+        _ => plain(request),
+    });
+    site.pull().fails("RepositoryUnavailable");
+
+    site.server.take_requests();
+    serve(&site, |request, _| plain(request));
+    assert_pulls_the_disk(&site);
+    let resumed = site.server.requests().into_iter().find_map(|request| {
+        request
+            .header("range")?
+            .strip_prefix("bytes=")?
+            .strip_suffix('-')?
+            .parse::<usize>()
+            .ok()
+    });
+    assert!(resumed > Some(8 << 20), "{resumed:?}");
+}
+
+#[test]
+fn a_file_that_changes_midway_is_never_spliced() {
+    let new: Arc<Vec<u8>> = Arc::new(DISK.iter().rev().copied().collect());
+    // Where a digest is signed, not even the same ETag hides the change.
+    for (site, etag) in [
+        (Site::with_disk(b""), "\"2\""),
+        (Site::with_signed_disk(&DISK), "\"1\""),
+    ] {
+        let new = new.clone();
+        serve(&site, move |request, earlier| {
+            if earlier < 8 {
+                plain(request)
+            } else {
+                Reply::part_of(&new, etag, request)
+            }
+        });
+        site.pull().fails("DigestMismatch");
+        site.assert_nothing_is_saved();
+    }
+}
+
+#[test]
+fn a_file_whose_change_would_not_show_is_read_in_one_piece() {
+    let site = Site::with_disk(b"");
+    serve(&site, |_, _| {
+        Reply::ok(DISK.clone()).header("accept-ranges", "bytes")
+    });
+    assert_pulls_the_disk(&site);
+    assert_eq!(ranges_asked_for(&site), 0);
+}
