@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::output;
 use crate::api::{Failure, crds};
-use crate::publish::directory::pretty;
+use crate::publish::store::pretty;
 use crate::source::file;
 
 #[derive(clap::Args)]

@@ -12,7 +12,7 @@ use crate::controller::live_cluster;
 use crate::controller::scope::Place;
 use crate::image::text::{listed, quoted};
 use crate::image::{layout, limits, marketplace};
-use crate::publish::directory::pretty;
+use crate::publish::store::pretty;
 use crate::source::file;
 use crate::trust::revocations::Revocations;
 use crate::upgrade::cluster::NODE_VERSION;

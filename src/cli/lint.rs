@@ -11,8 +11,8 @@ use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::metadata::{Finding, Severity, catalog};
 use crate::image::{document, limits};
-use crate::publish::directory::Directory;
 use crate::publish::lint::{self, Report};
+use crate::publish::store::Store;
 use crate::source::file;
 
 #[derive(clap::Args)]
@@ -60,14 +60,14 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 }
 
 async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
-    let directory = Directory::open(path)?;
+    let store = Store::open(path)?;
     let session = Session::new(flags)?;
     if session.uses_vendors_keys() {
         output::say("without --key, only the vendor's keys count");
     }
     let repository = session.repository_at(Some(&path.to_string_lossy()))?;
     let pipeline = session.pipeline(&repository)?;
-    lint::repository(&directory, pipeline, session.demand(&repository)?, now).await
+    lint::repository(&store, pipeline, session.demand(&repository)?, now).await
 }
 
 fn properties(path: &Path, now: Timestamp) -> Result<Report, Failure> {

@@ -112,9 +112,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
 
     let mut failures = Vec::new();
-    if let Some(directory) = &args.to {
-        let writer = super::publish::lock(directory.trim().as_ref())?;
-        let copy = session.repository_at(Some(directory))?;
+    if let Some(store) = &args.to {
+        let writer = super::publish::lock(store.trim().as_ref())?;
+        let copy = session.repository_at(Some(store))?;
         for name in &names {
             let mirror = Mirror {
                 from,

@@ -11,8 +11,8 @@ use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::image::name::ImageName;
-use crate::publish::directory::Directory;
 use crate::publish::prune::{self, InUse, Judged};
+use crate::publish::store::Store;
 use crate::resolve::manifests::Manifests;
 
 #[derive(clap::Args)]
@@ -44,7 +44,7 @@ pub struct Args {
     connection: ClusterFlags,
 }
 
-async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<Vec<InUse>, Failure> {
+async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Failure> {
     let mut in_use = Vec::new();
     for object in kube.list(&Place::of::<NodeImage>(None)).await? {
         let image = serde_json::from_value(object).map_err(|error| {
@@ -53,13 +53,13 @@ async fn named_in_cluster(kube: &Kube, directory: &Directory) -> Result<Vec<InUs
         in_use.extend(InUse::by_object(image)?);
     }
     if let Some(node_version) = kube.node_version().await? {
-        in_use.extend(InUse::by_node_version(&node_version.version()?, directory)?);
+        in_use.extend(InUse::by_node_version(&node_version.version()?, store)?);
     }
     Ok(in_use)
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let directory = Directory::open(&args.repository)?;
+    let store = Store::open(&args.repository)?;
     let withdrawn = args
         .image
         .iter()
@@ -75,7 +75,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         in_use.push(InUse::by_spec(name, spec)?);
     }
     if args.cluster || args.connection.is_given() {
-        in_use.extend(named_in_cluster(&args.connection.connect().await?, &directory).await?);
+        in_use.extend(named_in_cluster(&args.connection.connect().await?, &store).await?);
     }
     let writer = if args.delete {
         Some(super::publish::lock(&args.repository)?)
@@ -84,9 +84,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     };
     let judged = if withdrawn.is_empty() {
         let now = args.at.unwrap_or_else(Timestamp::now);
-        prune::judge(&directory, args.keep, &in_use, now)?
+        prune::judge(&store, args.keep, &in_use, now)?
     } else {
-        prune::judge_named(&directory, &withdrawn, &in_use)?
+        prune::judge_named(&store, &withdrawn, &in_use)?
     };
     let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
     // Shown before anything goes: once a table is removed, nothing else records its cloud

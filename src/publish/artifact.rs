@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
-use super::directory::Writer;
+use super::store::Writer;
 use crate::api::{Failure, Reason};
 use crate::boot::error::BootError;
 use crate::boot::predict::Accept;

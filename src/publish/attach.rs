@@ -5,9 +5,9 @@ use std::pin::pin;
 use futures::StreamExt;
 use serde_json::{Value, json};
 
-use super::directory::SignedDocument;
 use super::provenance::Trusted;
 use super::signing::Signing;
+use super::store::SignedDocument;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::manifest::{EMPTY_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, StoredManifest, TITLE};

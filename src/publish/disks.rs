@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use super::artifact::Artifact;
-use super::directory::Directory;
 use super::release::Release;
 use super::signing::Signing;
+use super::store::Store;
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
 use crate::image::layout;
@@ -135,7 +135,7 @@ impl Release {
     /// implies, or one that readers would find in place of the one whose digest is signed.
     pub(super) fn check_raw_images(
         &self,
-        directory: &Directory,
+        store: &Store,
         table: &LookupTable,
         signed: &Measurements,
     ) -> Result<(), Failure> {
@@ -147,7 +147,7 @@ impl Release {
             .collect();
         let mut formats_by_path = BTreeMap::<&str, BTreeSet<_>>::new();
         for (platform, format) in uses {
-            let Some(image) = self.new_raw_image_for(platform, directory) else {
+            let Some(image) = self.new_raw_image_for(platform, store) else {
                 continue;
             };
             formats_by_path
@@ -175,16 +175,12 @@ impl Release {
     }
 
     /// The raw image that readers will find for a platform, if it is one of this release.
-    pub(super) fn new_raw_image_for(
-        &self,
-        platform: Platform,
-        directory: &Directory,
-    ) -> Option<&Artifact> {
+    pub(super) fn new_raw_image_for(&self, platform: Platform, store: &Store) -> Option<&Artifact> {
         for path in layout::disk_files(&self.name, platform, layout::RAW_IMAGE) {
             if let Some(image) = self.artifacts.iter().find(|artifact| artifact.path == path) {
                 return Some(image);
             }
-            if directory.has(&path) {
+            if store.has(&path) {
                 return None;
             }
         }

@@ -1,7 +1,7 @@
-//! Copies a variant's firmware version documents into a directory, verified and with every byte
+//! Copies a variant's firmware version documents into a store, verified and with every byte
 //! unchanged.
 
-use super::directory::{SignedDocument, Writer};
+use super::store::{SignedDocument, Writer};
 use crate::api::{Failure, Reason};
 use crate::image::target::Variant;
 use crate::image::{firmware, layout, limits};
@@ -42,7 +42,7 @@ pub async fn mirror(
         // No signature covers an entry's name, so a source could serve an old entry under a newer
         // one's.
         if writer
-            .directory
+            .store
             .read(&entry.path)?
             .is_some_and(|copied| copied != entry.signed.document)
         {
@@ -58,7 +58,7 @@ pub async fn mirror(
 
     let mut changed = false;
     for Verified { path, mut signed } in documents {
-        match writer.directory.read_signed(&path)? {
+        match writer.store.read_signed(&path)? {
             // Nobody asked for another signature of the same bytes to be removed.
             Some(copied) if copied.document == signed.document => {
                 let others = copied.signatures.into_iter();
@@ -118,7 +118,7 @@ async fn fetch_verified(
 /// An old list is as well signed as a new one, and would lower the firmware that clusters demand.
 /// Names are dates.
 fn refuse_older_list(writer: &Writer, path: &str, names: &[String]) -> Result<(), Failure> {
-    let Some(copied) = writer.directory.read(path)? else {
+    let Some(copied) = writer.store.read(path)? else {
         return Ok(());
     };
     let copied = firmware::parse_list(&copied).unwrap_or_default();

@@ -1,11 +1,11 @@
-//! Checks a repository directory as its readers would find it.
+//! Checks a repository as its readers would find it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::directory::Directory;
+use super::store::Store;
 use super::{build, fetchers, lists, references};
 use crate::api::Failure;
 use crate::image::metadata::{Finding, Properties, catalog};
@@ -27,7 +27,7 @@ struct Published {
 }
 
 pub async fn repository(
-    directory: &Directory,
+    store: &Store,
     pipeline: Pipeline<'_>,
     demand: Demand,
     now: Timestamp,
@@ -35,7 +35,7 @@ pub async fn repository(
     let mut report = Report::new();
     let mut streams = BTreeMap::<Stream, Vec<Published>>::new();
     // A stream whose images are all gone may still have lists.
-    for path in directory.files("constellation/v1/ref")? {
+    for path in store.files("constellation/v1/ref")? {
         if let [_, _, _, git_ref, "stream", stream, "versions", ..] =
             path.split('/').collect::<Vec<_>>()[..]
             && let Ok(stream) = Stream::new(Some(git_ref), Some(stream))
@@ -44,7 +44,7 @@ pub async fn repository(
         }
     }
 
-    let images = directory.images()?;
+    let images = store.images()?;
     if images.is_empty() && streams.is_empty() {
         report.push((
             "the repository".into(),
@@ -62,7 +62,7 @@ pub async fn repository(
         for finding in check.findings {
             report.push((name.to_string(), finding));
         }
-        if !name.is_uid() && directory.table_path(&name).is_some() {
+        if !name.is_uid() && store.table_path(&name).is_some() {
             streams
                 .entry(name.stream.clone())
                 .or_default()
@@ -71,7 +71,7 @@ pub async fn repository(
     }
 
     for (stream, images) in &streams {
-        for finding in check_lists(directory, stream, images)
+        for finding in check_lists(store, stream, images)
             .unwrap_or_else(|failure| vec![Finding::error(failure.to_string())])
         {
             report.push((stream.to_string(), finding));
@@ -192,16 +192,16 @@ impl ImageCheck<'_> {
 }
 
 fn check_lists(
-    directory: &Directory,
+    store: &Store,
     stream: &Stream,
     images: &[Published],
 ) -> Result<Vec<Finding>, Failure> {
-    if directory.list_paths(stream)?.is_empty() {
+    if store.list_paths(stream)?.is_empty() {
         return Ok(vec![Finding::warning(
             "it has no version lists, so it cannot be tracked",
         )]);
     }
-    let listed = directory.listed(stream)?;
+    let listed = store.listed(stream)?;
     let present: BTreeSet<_> = images
         .iter()
         .map(|image| image.name.version.clone())
@@ -219,7 +219,7 @@ fn check_lists(
         )));
     }
     for (path, expected) in lists::documents(stream, &listed) {
-        findings.extend(check_list(directory, stream, &path, &expected)?);
+        findings.extend(check_list(store, stream, &path, &expected)?);
     }
     Ok(findings)
 }
@@ -227,7 +227,7 @@ fn check_lists(
 /// Compares a list with what the minor lists call for. Only the versions count, and not how they
 /// are spelled.
 fn check_list(
-    directory: &Directory,
+    store: &Store,
     stream: &Stream,
     path: &str,
     expected: &Value,
@@ -239,7 +239,7 @@ fn check_list(
             versions::parse_list(bytes, stream)
         }
     };
-    let Some(bytes) = directory.read(path)? else {
+    let Some(bytes) = store.read(path)? else {
         return Ok(Some(Finding::error(format!("{path} is missing"))));
     };
     Ok(match versions_in(&bytes) {

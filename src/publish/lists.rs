@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use semver::Version;
 
-use super::directory::{Directory, Writer, pretty};
+use super::store::{Store, Writer, pretty};
 use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::{ImageName, Stream};
@@ -14,7 +14,7 @@ fn folder(stream: &Stream) -> String {
     format!("{}/versions", layout::v1_stream(stream))
 }
 
-impl Directory {
+impl Store {
     /// The stream's lists of images. Other kinds of list may lie beside them.
     pub fn list_paths(&self, stream: &Stream) -> Result<Vec<String>, Failure> {
         Ok(self
@@ -93,13 +93,13 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
 /// bucket may hold only the lists.
 impl Writer {
     pub fn add_to_lists(&self, name: &ImageName) -> Result<(), Failure> {
-        let mut all = self.directory.listed(&name.stream)?;
+        let mut all = self.store.listed(&name.stream)?;
         all.insert(name.version.clone());
         self.write_lists(&name.stream, &all)
     }
 
     pub fn remove_from_lists(&self, name: &ImageName) -> Result<(), Failure> {
-        let mut all = self.directory.listed(&name.stream)?;
+        let mut all = self.store.listed(&name.stream)?;
         all.remove(&name.version);
         self.write_lists(&name.stream, &all)
     }
@@ -109,7 +109,7 @@ impl Writer {
         for (path, document) in &documents {
             self.write(path, &pretty(document))?;
         }
-        for path in self.directory.lists_beside(stream, &documents)? {
+        for path in self.store.lists_beside(stream, &documents)? {
             self.remove(&path)?;
         }
         Ok(())

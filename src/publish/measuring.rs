@@ -4,9 +4,9 @@
 use std::collections::BTreeSet;
 
 use super::artifact::Artifact;
-use super::directory::Directory;
 use super::disks::Scope;
 use super::release::Release;
+use super::store::Store;
 use crate::api::{Failure, Reason};
 use crate::boot::clouds;
 use crate::boot::command_line::CommandLine;
@@ -121,13 +121,13 @@ impl Release {
     /// Returns a warning for each platform where that cannot be checked.
     pub(super) fn check_predictions(
         &self,
-        directory: &Directory,
+        store: &Store,
         table: &LookupTable,
         signed: &Measurements,
     ) -> Result<Vec<String>, Failure> {
         let mut warnings = Vec::new();
         for (platform, entry) in &signed.entries {
-            let Some(image) = self.new_raw_image_for(*platform, directory) else {
+            let Some(image) = self.new_raw_image_for(*platform, store) else {
                 continue;
             };
             let Some(prediction) = self.predictions.get(&image.path) else {

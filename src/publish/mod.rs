@@ -7,7 +7,6 @@
 pub mod artifact;
 pub mod attach;
 pub mod build;
-pub mod directory;
 pub mod disks;
 pub mod fetchers;
 pub mod firmware;
@@ -23,5 +22,5 @@ pub mod prune;
 mod references;
 pub mod release;
 pub mod signing;
-mod swap;
+pub mod store;
 mod table;

@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::artifact::Artifact;
-use super::directory::{Directory, SignedDocument, Writer, pretty};
 use super::lists;
+use super::store::{SignedDocument, Store, Writer, pretty};
 use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::ImageName;
@@ -15,7 +15,7 @@ pub struct Plan<'a> {
     /// Both documents are as they will be published, which may be as they are already.
     pub measurements: SignedDocument,
     pub table: SignedDocument,
-    /// Those that the directory lacks.
+    /// Those that the store lacks.
     pub artifacts: Vec<&'a Artifact>,
     pub warnings: Vec<String>,
 }
@@ -56,24 +56,24 @@ impl Plan<'_> {
     }
 
     /// What [`Self::carry_out`] would do, in its order.
-    pub fn changes(&self, directory: &Directory) -> Result<Vec<Change>, Failure> {
-        let mut changes = changes_for(directory, &measurements_path(self.name), &self.measurements);
+    pub fn changes(&self, store: &Store) -> Result<Vec<Change>, Failure> {
+        let mut changes = changes_for(store, &measurements_path(self.name), &self.measurements);
         for artifact in &self.artifacts {
             changes.push(Change::Write(artifact.path.clone()));
         }
-        changes.extend(changes_for(directory, &table_path(self.name), &self.table));
+        changes.extend(changes_for(store, &table_path(self.name), &self.table));
 
         let stream = &self.name.stream;
-        let mut versions = directory.listed(stream)?;
+        let mut versions = store.listed(stream)?;
         versions.insert(self.name.version.clone());
         let lists = lists::documents(stream, &versions);
         for (path, list) in &lists {
-            if !directory.holds(path, &pretty(list)) {
+            if !store.holds(path, &pretty(list)) {
                 changes.push(Change::Write(path.clone()));
             }
         }
         changes.extend(
-            directory
+            store
                 .lists_beside(stream, &lists)?
                 .into_iter()
                 .map(Change::Remove),
@@ -82,17 +82,17 @@ impl Plan<'_> {
     }
 }
 
-fn changes_for(directory: &Directory, path: &str, new: &SignedDocument) -> Vec<Change> {
+fn changes_for(store: &Store, path: &str, new: &SignedDocument) -> Vec<Change> {
     let mut changes = Vec::new();
     for suffix in layout::SIGNATURE_SUFFIXES {
         let path = format!("{path}{suffix}");
         match new.signature(suffix) {
-            Some(file) if !directory.holds(&path, file) => changes.push(Change::Write(path)),
-            None if directory.has(&path) => changes.push(Change::Remove(path)),
+            Some(file) if !store.holds(&path, file) => changes.push(Change::Write(path)),
+            None if store.has(&path) => changes.push(Change::Remove(path)),
             _ => {}
         }
     }
-    if !directory.holds(path, &new.document) {
+    if !store.holds(path, &new.document) {
         changes.push(Change::Write(path.into()));
     }
     changes

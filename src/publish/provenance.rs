@@ -1,11 +1,11 @@
 //! Decides whether something that is published already may get a new signature.
 //!
-//! Whoever can write the directory can edit a document, and a new signature would make the edit
+//! Whoever can write the store can edit a document, and a new signature would make the edit
 //! trusted. So it is signed only if its old signature verifies, or if this run was given all of it.
 
 use serde_json::Value;
 
-use super::directory::SignedDocument;
+use super::store::SignedDocument;
 use crate::api::{Failure, Reason};
 use crate::image::document;
 use crate::image::name::ImageName;

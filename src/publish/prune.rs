@@ -1,4 +1,4 @@
-//! Decides which of a directory's images are old or withdrawn, and removes them.
+//! Decides which of a store's images are old or withdrawn, and removes them.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use semver::Version;
 use url::Url;
 
-use super::directory::{Directory, Writer};
+use super::store::{Store, Writer};
 use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
@@ -48,7 +48,7 @@ pub struct CloudImage {
 
 impl Judged {
     fn new(
-        directory: &Directory,
+        store: &Store,
         name: ImageName,
         files: Vec<String>,
         entries: &[Entry],
@@ -58,7 +58,7 @@ impl Judged {
             image: name.to_string(),
             links_into: files
                 .iter()
-                .flat_map(|path| directory.images_behind(path))
+                .flat_map(|path| store.images_behind(path))
                 .collect(),
             disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
             references: entries.iter().map(CloudImage::of).collect(),
@@ -128,8 +128,8 @@ impl InUse {
     }
 
     /// NodeVersion names no stream, so its version is kept in each.
-    pub fn by_node_version(version: &Version, directory: &Directory) -> Result<Vec<Self>, Failure> {
-        let names = directory.images()?.into_keys();
+    pub fn by_node_version(version: &Version, store: &Store) -> Result<Vec<Self>, Failure> {
+        let names = store.images()?.into_keys();
         let running = names.filter(|name| name.version == *version);
         Ok(running
             .map(|name| Self {
@@ -154,15 +154,15 @@ impl InUse {
 
 /// Every image, newest first within its stream.
 pub fn judge(
-    directory: &Directory,
+    store: &Store,
     keep: usize,
     in_use: &[InUse],
     now: Timestamp,
 ) -> Result<Vec<Judged>, Failure> {
     let mut judged = Vec::new();
     let mut newer_by_stream = BTreeMap::<Stream, NewerImages>::new();
-    for (name, files) in directory.images_with_leftovers()?.into_iter().rev() {
-        let table = read_table(directory, &name);
+    for (name, files) in store.images_with_leftovers()?.into_iter().rev() {
+        let table = read_table(store, &name);
         let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
         let newer = newer_images.count_against(&name);
         // An image without a table is half published or half pruned, and must push no other out.
@@ -188,7 +188,7 @@ pub fn judge(
                 .iter()
                 .find_map(|entry| entry.metadata.promise(newer, now))
         };
-        judged.push(Judged::new(directory, name, files, entries, kept_because));
+        judged.push(Judged::new(store, name, files, entries, kept_because));
     }
 
     while let Some((index, user)) = first_still_used(&judged) {
@@ -201,14 +201,14 @@ pub fn judge(
 /// Every image, of which only the named ones are not kept. A promise in the metadata holds none of
 /// them back: an image that is withdrawn is wrong, not old.
 pub fn judge_named(
-    directory: &Directory,
+    store: &Store,
     withdrawn: &[ImageName],
     in_use: &[InUse],
 ) -> Result<Vec<Judged>, Failure> {
-    let mut images = directory.images_with_leftovers()?;
+    let mut images = store.images_with_leftovers()?;
     for name in withdrawn {
         // A working copy of a bucket may hold only the lists.
-        if !images.contains_key(name) && !directory.listed(&name.stream)?.contains(&name.version) {
+        if !images.contains_key(name) && !store.listed(&name.stream)?.contains(&name.version) {
             return Err(Reason::ImageNotFound.because(format!("the repository has no {name}")));
         }
         if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(name)) {
@@ -216,11 +216,11 @@ pub fn judge_named(
         }
         let files = images.entry(name.clone()).or_default();
         // Such a link may give the same files a second name, so it is not followed.
-        if let Some(table) = directory.table_path(name)
+        if let Some(table) = store.table_path(name)
             && !files.iter().any(|file| Path::new(&table).starts_with(file))
         {
             return Err(Failure::file(
-                &directory.path(&table),
+                &store.path(&table),
                 "it lies behind a link to a folder of several images; prune the directory that really holds it",
             ));
         }
@@ -228,7 +228,7 @@ pub fn judge_named(
 
     let mut judged = Vec::new();
     for (name, files) in images.into_iter().rev() {
-        let entries = match read_table(directory, &name) {
+        let entries = match read_table(store, &name) {
             Ok(Some(table)) => table.entries,
             Ok(None) | Err(_) => Vec::new(),
         };
@@ -237,7 +237,7 @@ pub fn judge_named(
         } else {
             Some("--image does not name it".into())
         };
-        judged.push(Judged::new(directory, name, files, &entries, kept_because));
+        judged.push(Judged::new(store, name, files, &entries, kept_because));
     }
     if let Some((index, user)) = first_still_used(&judged) {
         return Err(Reason::ImageInUse.because(format!(
@@ -278,11 +278,11 @@ fn is_release(name: &ImageName) -> bool {
     Range::any().admits(&name.stream, &name.version)
 }
 
-fn read_table(directory: &Directory, name: &ImageName) -> Result<Option<LookupTable>, Failure> {
-    let Some(path) = directory.table_path(name) else {
+fn read_table(store: &Store, name: &ImageName) -> Result<Option<LookupTable>, Failure> {
+    let Some(path) = store.table_path(name) else {
         return Ok(None);
     };
-    let bytes = directory.read(&path)?.unwrap_or_default();
+    let bytes = store.read(&path)?.unwrap_or_default();
     Ok(Some(LookupTable::parse(&bytes)?))
 }
 
@@ -316,7 +316,7 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
 
 pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
     for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
-        if !name.is_uid() && !writer.directory.list_paths(&name.stream)?.is_empty() {
+        if !name.is_uid() && !writer.store.list_paths(&name.stream)?.is_empty() {
             writer.remove_from_lists(name)?;
         }
         for path in in_order_of_removal(name, files) {

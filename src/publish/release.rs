@@ -1,4 +1,4 @@
-//! One image as a run of `publish` was given it, and the checks on its way into a directory.
+//! One image as a run of `publish` was given it, and the checks on its way into a store.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -6,10 +6,10 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::artifact::Artifact;
-use super::directory::{Directory, SignedDocument, pretty};
 use super::plan::{self, Plan};
 use super::provenance::{Trusted, says_the_same};
 use super::signing::Signing;
+use super::store::{SignedDocument, Store, pretty};
 use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
 use crate::api::{Failure, Reason};
@@ -74,30 +74,26 @@ impl Release {
     }
 
     /// Makes every check, and writes nothing.
-    pub async fn plan(
-        &self,
-        directory: &Directory,
-        trusted: Trusted<'_>,
-    ) -> Result<Plan<'_>, Failure> {
+    pub async fn plan(&self, store: &Store, trusted: Trusted<'_>) -> Result<Plan<'_>, Failure> {
         let measurements_path = plan::measurements_path(&self.name);
-        self.check_hides_no_measurements(directory, &measurements_path)?;
+        self.check_hides_no_measurements(store, &measurements_path)?;
         let measurements_file = self
-            .plan_measurements(directory, &measurements_path, trusted)
+            .plan_measurements(store, &measurements_path, trusted)
             .await?;
         let measurements = Measurements::parse(&measurements_file.document)?;
-        let table_file = self.plan_table(directory, &measurements, trusted).await?;
+        let table_file = self.plan_table(store, &measurements, trusted).await?;
         let table = LookupTable::parse(&table_file.document)?;
-        self.check_raw_images(directory, &table, &measurements)?;
-        let mut warnings = self.check_predictions(directory, &table, &measurements)?;
+        self.check_raw_images(store, &table, &measurements)?;
+        let mut warnings = self.check_predictions(store, &table, &measurements)?;
         if let Some(table_signing) = &self.table_signing
             && table_signing.adds_nothing_to(&measurements_file)
         {
             return Err(Reason::InvalidSpec
                 .because("the table's key signs the measurements too, which readers refuse"));
         }
-        let artifacts = self.new_artifacts(directory)?;
+        let artifacts = self.new_artifacts(store)?;
         // The lists are written last, so one that cannot be read must be found now.
-        directory.listed(&self.name.stream)?;
+        store.listed(&self.name.stream)?;
 
         let faults: BTreeSet<_> = table
             .entries
@@ -144,15 +140,11 @@ impl Release {
         warnings
     }
 
-    fn check_hides_no_measurements(
-        &self,
-        directory: &Directory,
-        new_path: &str,
-    ) -> Result<(), Failure> {
+    fn check_hides_no_measurements(&self, store: &Store, new_path: &str) -> Result<(), Failure> {
         let mut paths = Csp::ALL
             .iter()
             .flat_map(|csp| layout::measurements(&self.name, *csp));
-        match paths.find(|path| directory.has(path)) {
+        match paths.find(|path| store.has(path)) {
             Some(path) if path != new_path => Err(already_published(format!(
                 "{} has measurements in an older layout, which new ones would hide: {path}",
                 self.name
@@ -163,11 +155,11 @@ impl Release {
 
     async fn plan_measurements(
         &self,
-        directory: &Directory,
+        store: &Store,
         path: &str,
         trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
-        let Some(published) = directory.read_signed(path)? else {
+        let Some(published) = store.read_signed(path)? else {
             let measurements = self.given_and_derived();
             if measurements.entries.is_empty() {
                 return Err(Reason::MeasurementsMissing.because(format!(
@@ -244,14 +236,14 @@ impl Release {
 
     async fn plan_table(
         &self,
-        directory: &Directory,
+        store: &Store,
         measurements: &Measurements,
         trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
         // The new table would hide one in an older layout, so it starts from that.
         let mut published = None;
-        if let Some(path) = directory.table_path(&self.name)
-            && let Some(signed) = directory.read_signed(&path)?
+        if let Some(path) = store.table_path(&self.name)
+            && let Some(signed) = store.read_signed(&path)?
         {
             let table = PublishedTable::read(signed, &self.name);
             published = Some(table.map_err(|error| error.within(&path))?);
@@ -267,13 +259,13 @@ impl Release {
         change.apply_to(published, measurements).await
     }
 
-    /// Those that the directory lacks. One that it has with other content is refused.
-    fn new_artifacts(&self, directory: &Directory) -> Result<Vec<&Artifact>, Failure> {
+    /// Those that the store lacks. One that it has with other content is refused.
+    fn new_artifacts(&self, store: &Store) -> Result<Vec<&Artifact>, Failure> {
         let mut new = Vec::new();
         for artifact in &self.artifacts {
-            if !directory.has(&artifact.path) {
+            if !store.has(&artifact.path) {
                 new.push(artifact);
-            } else if file::digest(&directory.path(&artifact.path))? != artifact.digest {
+            } else if file::digest(&store.path(&artifact.path))? != artifact.digest {
                 return Err(already_published(format!(
                     "{} is published already, with other content",
                     artifact.path

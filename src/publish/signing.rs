@@ -1,7 +1,7 @@
 //! How a document that is published gets its signature.
 
-use super::directory::{SignatureFile, SignedDocument, pretty};
 use super::fetchers;
+use super::store::{SignatureFile, SignedDocument, pretty};
 use crate::api::{Failure, Reason};
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::measurements::Measurements;

@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use super::directory::{SignedDocument, pretty};
 use super::merge::merge_items;
 use super::provenance::Trusted;
 use super::signing::Signing;
+use super::store::{SignedDocument, pretty};
 use super::{build, fetchers, metadata, references};
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;

@@ -14,11 +14,11 @@ use crate::image::oci::OciUrl;
 use crate::image::tag;
 use crate::image::target::UnknownArchitecture;
 use crate::publish::attach;
-use crate::publish::directory::{Directory, SignedDocument, Writer};
 use crate::publish::disks::Platforms;
 use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
+use crate::publish::store::{SignedDocument, Store, Writer};
 use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
 use crate::source::file;
@@ -50,8 +50,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         return output::print(&release.name.to_string());
     }
     let measurements = match &args.repository {
-        Some(directory) if args.dry_run => rehearse(directory, &release, trusted).await?,
-        Some(directory) => write_into(directory, &release, trusted).await?,
+        Some(store) if args.dry_run => rehearse(store, &release, trusted).await?,
+        Some(store) => write_into(store, &release, trusted).await?,
         None => release.signing.sign_measurements(&release.measurements)?,
     };
     output::warn_all(&release.warnings(&Measurements::parse(&measurements.document)?));
@@ -150,12 +150,12 @@ async fn write_into(
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     // The lock creates the directory, which a run that is refused must not leave behind.
-    let directory = Directory::at(root)?;
-    if !directory.exists() {
-        release.plan(&directory, trusted).await?;
+    let store = Store::at(root)?;
+    if !store.exists() {
+        release.plan(&store, trusted).await?;
     }
     let writer = lock(root)?;
-    let plan = release.plan(&writer.directory, trusted).await?;
+    let plan = release.plan(&writer.store, trusted).await?;
     plan.carry_out(&writer)?;
     output::warn_all(&plan.warnings);
     Ok(plan.measurements)
@@ -167,9 +167,9 @@ async fn rehearse(
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
-    let directory = Directory::at(root)?;
-    let plan = release.plan(&directory, trusted).await?;
-    let changes = plan.changes(&directory)?;
+    let store = Store::at(root)?;
+    let plan = release.plan(&store, trusted).await?;
+    let changes = plan.changes(&store)?;
     for change in &changes {
         output::say(&format!("would {change}"));
     }
@@ -192,12 +192,7 @@ async fn hand_to_a_signer(
             .because("--to-sign needs a file, since the next run reads it again"));
     }
     let unsigned = match root {
-        Some(root) => {
-            release
-                .plan(&Directory::at(root)?, trusted)
-                .await?
-                .measurements
-        }
+        Some(root) => release.plan(&Store::at(root)?, trusted).await?.measurements,
         None if release.measurements.entries.is_empty() => {
             return Err(Reason::MeasurementsMissing.because("--to-sign needs --measurements"));
         }
@@ -211,11 +206,11 @@ async fn hand_to_a_signer(
     Ok(())
 }
 
-pub fn lock(directory: &Path) -> Result<Writer, Failure> {
-    Writer::lock(directory, || {
+pub fn lock(store: &Path) -> Result<Writer, Failure> {
+    Writer::lock(store, || {
         output::say(&format!(
             "waiting for another command to finish with {}",
-            directory.display()
+            store.display()
         ));
     })
 }

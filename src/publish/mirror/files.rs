@@ -14,7 +14,7 @@ use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable, format_at};
 use crate::image::target::Csp;
-use crate::publish::directory::Writer;
+use crate::publish::store::Writer;
 use crate::source::Source;
 use crate::source::transfer::{Content, Transfer, first_present};
 
@@ -180,7 +180,7 @@ impl<'a> Files<'a> {
         digest: Option<&Digest>,
         content: Content,
     ) -> Result<bool, Failure> {
-        if self.writer.directory.has(path) {
+        if self.writer.store.has(path) {
             return Ok(true);
         }
         let open = async |span| match url {
@@ -188,7 +188,7 @@ impl<'a> Files<'a> {
             None => self.source.open(path, span).await,
         };
         let transfer = Transfer {
-            output: &self.writer.directory.path(path),
+            output: &self.writer.store.path(path),
             create_folders: true,
             digest,
             size: None,

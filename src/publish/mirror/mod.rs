@@ -1,4 +1,4 @@
-//! Copies an image from one repository into a directory, verified and with its signed bytes
+//! Copies an image from one repository into a store, verified and with its signed bytes
 //! unchanged.
 
 mod files;
@@ -20,8 +20,8 @@ use self::moves::Moves;
 use self::oci::{DiskCopy, DiskMirror, Evidence};
 use self::signatures::Judge;
 use self::verified::{MeasurementsFile, Verified};
-use super::directory::{SignedDocument, Writer};
 use super::provenance::Trusted;
+use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
 use crate::image::digest::Digest;
 use crate::image::name::ImageName;
@@ -163,20 +163,20 @@ impl Mirror<'_> {
         work: &Work<'a>,
     ) -> Result<Vec<(&'a str, SignedDocument)>, Failure> {
         let Work { name, image, .. } = *work;
-        let directory = &self.writer.directory;
+        let store = &self.writer.store;
         let moves = self.moves(work);
-        replacing::refuse_lost_signatures(directory, image)?;
-        replacing::refuse_other_measurements(directory, name, image)?;
-        replacing::refuse_other_references(directory, name, &image.table, &moves)?;
+        replacing::refuse_lost_signatures(store, image)?;
+        replacing::refuse_other_measurements(store, name, image)?;
+        replacing::refuse_other_references(store, name, &image.table, &moves)?;
         if !name.is_uid() {
             // The lists are written last, so one that cannot be read must be found now.
-            directory.listed(&name.stream)?;
+            store.listed(&name.stream)?;
         }
 
         let policy = &self.from.repository.policy;
         let table = &image.table_file;
-        if let Some(copied_at) = directory.table_path(name) {
-            signatures::refuse_unverified_table(directory, &copied_at, table, policy)?;
+        if let Some(copied_at) = store.table_path(name) {
+            signatures::refuse_unverified_table(store, &copied_at, table, policy)?;
         }
 
         let judge = |signers| Judge {
@@ -186,11 +186,11 @@ impl Mirror<'_> {
         };
         let mut documents = Vec::new();
         for MeasurementsFile { located, .. } in &image.measurements {
-            let merged = judge(policy.signers()).merge(directory, located)?;
+            let merged = judge(policy.signers()).merge(store, located)?;
             documents.push((located.place.as_str(), merged));
         }
         let new_table = if moves.is_empty() {
-            judge(policy.table_signers.iter().flatten().collect()).merge(directory, table)?
+            judge(policy.table_signers.iter().flatten().collect()).merge(store, table)?
         } else {
             SignedDocument::unsigned(moves.apply(&table.document)?)
         };
@@ -204,7 +204,7 @@ impl Mirror<'_> {
         let mut moves = Moves::default();
         for image in &work.raw_images {
             if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
-                moves.add_file(&image.entry.reference, base, path, &self.writer.directory);
+                moves.add_file(&image.entry.reference, base, path, &self.writer.store);
             }
         }
         for (reference, disk) in &work.oci_disks {

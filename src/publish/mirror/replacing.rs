@@ -9,15 +9,15 @@ use crate::image::layout;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::Platform;
-use crate::publish::directory::Directory;
+use crate::publish::store::Store;
 use crate::resolve::locate::Located;
 
-pub fn refuse_lost_signatures(directory: &Directory, image: &Verified) -> Result<(), Failure> {
+pub fn refuse_lost_signatures(store: &Store, image: &Verified) -> Result<(), Failure> {
     for Located {
         place, signatures, ..
     } in image.files()
     {
-        if signatures.is_empty() && !directory.signatures(place)?.is_empty() {
+        if signatures.is_empty() && !store.signatures(place)?.is_empty() {
             return Err(Reason::SignatureMissing.because(format!(
                 "{place} is signed in the copy, and not in the source"
             )));
@@ -27,7 +27,7 @@ pub fn refuse_lost_signatures(directory: &Directory, image: &Verified) -> Result
 }
 
 pub fn refuse_other_measurements(
-    directory: &Directory,
+    store: &Store,
     name: &ImageName,
     image: &Verified,
 ) -> Result<(), Failure> {
@@ -37,11 +37,11 @@ pub fn refuse_other_measurements(
             .flat_map(|platform| layout::measurements(name, platform.csp))
             .collect();
         for path in paths {
-            let differs = directory
+            let differs = store
                 .read(&path)?
                 .is_some_and(|copied| copied != located.document);
             // A file in another layout matters only until this one has been copied.
-            let would_be_replaced = path == located.place || !directory.has(&located.place);
+            let would_be_replaced = path == located.place || !store.has(&located.place);
             if differs && would_be_replaced {
                 return Err(Reason::AlreadyPublished.because(format!(
                     "the copy has other measurements at {path}, and published ones never change"
@@ -55,15 +55,15 @@ pub fn refuse_other_measurements(
 /// The copy's table may gain targets, and have its disks pointed at their copies. Every target that
 /// it knows keeps its reference. `new` is the table as the source has it.
 pub fn refuse_other_references(
-    directory: &Directory,
+    store: &Store,
     name: &ImageName,
     new: &LookupTable,
     moves: &Moves,
 ) -> Result<(), Failure> {
-    let Some(path) = directory.table_path(name) else {
+    let Some(path) = store.table_path(name) else {
         return Ok(());
     };
-    let Ok(copied) = LookupTable::parse(&directory.read(&path)?.unwrap_or_default()) else {
+    let Ok(copied) = LookupTable::parse(&store.read(&path)?.unwrap_or_default()) else {
         return Ok(());
     };
     let refusal = |difference: String| {

@@ -5,7 +5,7 @@
 
 use crate::api::{Failure, Reason};
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::publish::directory::{Directory, SignedDocument};
+use crate::publish::store::{SignedDocument, Store};
 use crate::resolve::locate::Located;
 use crate::trust::policy::{Listing, Policy};
 use crate::trust::signature::{self, SignatureError};
@@ -34,13 +34,9 @@ pub struct Judge<'a> {
 
 impl Judge<'_> {
     /// The source's document, with the better of each signature file.
-    pub fn merge(
-        &self,
-        directory: &Directory,
-        source: &Located,
-    ) -> Result<SignedDocument, Failure> {
+    pub fn merge(&self, store: &Store, source: &Located) -> Result<SignedDocument, Failure> {
         let offered = SignedDocument::from(source);
-        let copied = match directory.read_signed(&source.place)? {
+        let copied = match store.read_signed(&source.place)? {
             Some(copied) if copied.document == offered.document => copied,
             // The old signatures are of no use to other bytes.
             _ => return Ok(offered),
@@ -98,12 +94,12 @@ impl Judge<'_> {
 /// A table that is signed in the copy gives way only to one whose signature has been verified.
 /// `copied_at` is its path, which may be in another layout than the source's.
 pub fn refuse_unverified_table(
-    directory: &Directory,
+    store: &Store,
     copied_at: &str,
     source: &Located,
     policy: &Policy,
 ) -> Result<(), Failure> {
-    let Some(copied) = directory.read_signed(copied_at)? else {
+    let Some(copied) = store.read_signed(copied_at)? else {
         return Ok(());
     };
     let is_unchanged = copied_at == source.place && copied.document == source.document;

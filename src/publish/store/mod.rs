@@ -1,11 +1,12 @@
 //! A repository directory, read by path and written under a lock.
 
+mod swap;
+
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use super::swap;
 use crate::api::{Failure, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::limits;
@@ -15,7 +16,7 @@ use crate::source::file;
 
 const LOCK: &str = ".nodeimage.lock";
 
-pub struct Directory {
+pub struct Store {
     root: PathBuf,
 }
 
@@ -73,7 +74,7 @@ fn image_at(path: &str) -> Option<ImageName> {
     layout::image_of(path).or_else(|| layout::image_of(&format!("{path}/file")))
 }
 
-impl Directory {
+impl Store {
     pub fn open(root: &Path) -> Result<Self, Failure> {
         if !root.join("constellation").is_dir() {
             return Err(Reason::RepositoryNotFound
@@ -206,14 +207,14 @@ impl Directory {
 
 /// The right to write a directory. The kernel takes it back when the process ends, however it ends.
 pub struct Writer {
-    pub directory: Directory,
+    pub store: Store,
     _lock: File,
 }
 
 impl Writer {
     /// Creates the directory if need be. `waiting` is called if another writer must finish first.
     pub fn lock(root: &Path, waiting: impl FnOnce()) -> Result<Self, Failure> {
-        let directory = Directory::at(root)?;
+        let store = Store::at(root)?;
         let lock = || {
             fs::create_dir_all(root.join("constellation"))?;
             let lock = File::options()
@@ -228,20 +229,20 @@ impl Writer {
         };
         Ok(Self {
             _lock: lock().map_err(|error: io::Error| Failure::file(root, error))?,
-            directory,
+            store,
         })
     }
 
     /// The path on disk, with its folders made.
     pub fn prepare(&self, path: &str) -> Result<PathBuf, Failure> {
-        let path = self.directory.path(path);
+        let path = self.store.path(path);
         fs::create_dir_all(file::folder_of(&path)).map_err(|error| Failure::file(&path, error))?;
         Ok(path)
     }
 
     /// A file that already has this content keeps its time, so that caches and syncs see no change.
     pub fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        if self.directory.holds(path, bytes) {
+        if self.store.holds(path, bytes) {
             return Ok(());
         }
         file::replace(&self.prepare(path)?, bytes)
@@ -251,13 +252,13 @@ impl Writer {
     /// stand beside the other's predecessor.
     pub fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
         let replaces_another = self
-            .directory
+            .store
             .read(path)?
             .is_some_and(|old| old != new.document);
-        let old_signatures = self.directory.signatures(path)?;
+        let old_signatures = self.store.signatures(path)?;
         let involves_signatures = new.is_signed() || !old_signatures.is_empty();
         if replaces_another && involves_signatures {
-            let target = self.directory.path(path);
+            let target = self.store.path(path);
             return swap::replace_signed(&target, &new.document, &new.signatures);
         }
         for (suffix, signature) in &new.signatures {
@@ -273,7 +274,7 @@ impl Writer {
 
     /// Removes a file or what a killed command left, and the folders that are empty without it.
     pub fn remove(&self, path: &str) -> Result<(), Failure> {
-        let file = self.directory.path(path);
+        let file = self.store.path(path);
         let removed = if file::is_temporary(&file) && file.is_dir() {
             fs::remove_dir_all(&file)
         } else {
@@ -291,7 +292,7 @@ impl Writer {
             .skip(1)
             .take_while(|folder| !["", "constellation"].map(Path::new).contains(folder));
         for folder in folders {
-            let removed = fs::remove_dir(self.directory.root.join(folder));
+            let removed = fs::remove_dir(self.store.root.join(folder));
             if removed.is_err_and(|error| error.kind() != io::ErrorKind::NotFound) {
                 break;
             }
