@@ -122,6 +122,7 @@ fn start_controller(plane: &ControlPlane, name: &str, flags: &str) -> Process {
 }
 
 fn start_flux(plane: &ControlPlane) -> [Process; 2] {
+    std::fs::create_dir(plane.files.path("storage")).unwrap();
     let storage = format!(
         "--storage-path {} --storage-addr 127.0.0.1:{port} --storage-adv-addr 127.0.0.1:{port}",
         plane.files.path("storage"),
@@ -231,6 +232,7 @@ fn a_commit_reaches_another_object_only_through_a_verified_image() {
     let sync =
         example("examples/outputs/sync.yaml").replace("https://git.example.com", &git.server.url);
     plane.kubectl("apply -f -").input(sync).ok();
+    shows(&plane, SOURCE, "Succeeded", &revision);
     shows(&plane, &machines, "ReconciliationSucceeded", &revision);
     node_class_with(&plane, "v2.24.0");
     assert_eq!(
