@@ -12,7 +12,6 @@ use crate::api::{Failure, Reason};
 use crate::image::metadata::{Finding, Severity, catalog};
 use crate::image::{document, limits};
 use crate::publish::lint::{self, Report};
-use crate::publish::store::Store;
 use crate::source::file;
 
 #[derive(clap::Args)]
@@ -60,8 +59,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 }
 
 async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
-    let store = Store::open(path)?;
     let session = Session::new(flags)?;
+    let store = session.store(path)?;
+    store.check_exists()?;
     if session.uses_vendors_keys() {
         output::say("without --key, only the vendor's keys count");
     }

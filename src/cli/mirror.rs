@@ -112,9 +112,10 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
 
     let mut failures = Vec::new();
-    if let Some(store) = &args.to {
-        let writer = super::publish::lock(store.trim().as_ref())?;
-        let copy = session.repository_at(Some(store))?;
+    if let Some(location) = &args.to {
+        let store = session.store(location.trim().as_ref())?;
+        let writer = super::publish::lock(&store)?;
+        let copy = session.repository_at(Some(location))?;
         for name in &names {
             let mirror = Mirror {
                 from,

@@ -59,7 +59,8 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let store = Store::open(&args.repository)?;
+    let store = Store::in_folder(&args.repository)?;
+    store.check_exists()?;
     let withdrawn = args
         .image
         .iter()
@@ -78,7 +79,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         in_use.extend(named_in_cluster(&args.connection.connect().await?, &store).await?);
     }
     let writer = if args.delete {
-        Some(super::publish::lock(&args.repository)?)
+        Some(super::publish::lock(&store)?)
     } else {
         None
     };

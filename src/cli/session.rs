@@ -10,6 +10,7 @@ use crate::api::{
     TargetSpec,
 };
 use crate::image::text;
+use crate::publish::store::Store;
 use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Pipeline, Repository};
@@ -105,6 +106,11 @@ impl Session {
             spec.url = Some(location.into());
         }
         Repository::new(&spec, objects)
+    }
+
+    /// The repository at a location, as a publisher sees it.
+    pub fn store(&self, location: &Path) -> Result<Store, Failure> {
+        Store::in_folder(location)
     }
 
     pub fn pipeline<'a>(&'a self, repository: &'a Repository) -> Result<Pipeline<'a>, Failure> {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 
-use super::store::Writer;
+use super::store::{Staged, Writer};
 use crate::api::{Failure, Reason};
 use crate::boot::error::BootError;
 use crate::boot::predict::Accept;
@@ -12,8 +12,7 @@ use crate::boot::prediction::Prediction;
 use crate::image::digest::Digest;
 use crate::image::limits;
 use crate::image::target::DiskFormat;
-use crate::source::file::{self, Replacement};
-use crate::source::{disk_file, measure};
+use crate::source::{disk_file, file, measure};
 
 pub struct Artifact {
     /// Where it goes in the repository.
@@ -91,12 +90,9 @@ impl Artifact {
     }
 
     /// Copies it beside its place. Readers see it once the copy is committed.
-    pub fn stage(&self, writer: &Writer) -> Result<Replacement, Failure> {
-        let target = writer.prepare(&self.path)?;
-        let mut copy = Replacement::of(&target)?;
-        let copied = file::copy_hashing(&self.content, copy.file.as_file_mut(), None)
-            .map_err(|error| Failure::file(&target, error))?;
-        if copied != self.digest {
+    pub fn stage<'a>(&self, writer: &'a Writer) -> Result<Staged<'a>, Failure> {
+        let copy = writer.lock.stage(&self.path, &self.content)?;
+        if copy.digest != self.digest {
             return Err(Reason::DigestMismatch.because(format!(
                 "{} has changed since it was first read; is it still being written?",
                 self.source.display()

@@ -147,7 +147,7 @@ impl Release {
             .collect();
         let mut formats_by_path = BTreeMap::<&str, BTreeSet<_>>::new();
         for (platform, format) in uses {
-            let Some(image) = self.new_raw_image_for(platform, store) else {
+            let Some(image) = self.new_raw_image_for(platform, store)? else {
                 continue;
             };
             formats_by_path
@@ -175,15 +175,19 @@ impl Release {
     }
 
     /// The raw image that readers will find for a platform, if it is one of this release.
-    pub(super) fn new_raw_image_for(&self, platform: Platform, store: &Store) -> Option<&Artifact> {
+    pub(super) fn new_raw_image_for(
+        &self,
+        platform: Platform,
+        store: &Store,
+    ) -> Result<Option<&Artifact>, Failure> {
         for path in layout::disk_files(&self.name, platform, layout::RAW_IMAGE) {
             if let Some(image) = self.artifacts.iter().find(|artifact| artifact.path == path) {
-                return Some(image);
+                return Ok(Some(image));
             }
-            if store.has(&path) {
-                return None;
+            if store.has(&path)? {
+                return Ok(None);
             }
         }
-        None
+        Ok(None)
     }
 }

@@ -20,7 +20,7 @@ struct Verified {
 /// Returns whether the copy has changed. Nothing is written until every document has been verified.
 pub async fn mirror(
     from: Pipeline<'_>,
-    writer: &Writer,
+    writer: &Writer<'_>,
     demand: Demand,
     variant: Variant,
 ) -> Result<bool, Failure> {
@@ -53,6 +53,9 @@ pub async fn mirror(
         }
         documents.push(entry);
     }
+    writer
+        .store
+        .check_can_write_signed(&list.path, &list.signed)?;
     // The list goes last, so that it never names an entry that is not there.
     documents.push(list);
 

@@ -58,11 +58,11 @@ pub async fn repository(
             demand,
             findings: BTreeSet::new(),
         };
-        let properties = check.run(now).await;
+        let properties = check.run(now).await?;
         for finding in check.findings {
             report.push((name.to_string(), finding));
         }
-        if !name.is_uid() && store.table_path(&name).is_some() {
+        if !name.is_uid() && store.table_path(&name)?.is_some() {
             streams
                 .entry(name.stream.clone())
                 .or_default()
@@ -71,14 +71,24 @@ pub async fn repository(
     }
 
     for (stream, images) in &streams {
-        for finding in check_lists(store, stream, images)
-            .unwrap_or_else(|failure| vec![Finding::error(failure.to_string())])
-        {
+        let findings = match check_lists(store, stream, images) {
+            Ok(findings) => findings,
+            Err(failure) => vec![finding_for(failure)?],
+        };
+        for finding in findings {
             report.push((stream.to_string(), finding));
         }
         report.extend(check_builds(images, now));
     }
     Ok(report)
+}
+
+/// An outage is no fault of the repository's, and ends the run.
+fn finding_for(failure: Failure) -> Result<Finding, Failure> {
+    if failure.reason.is_passing() {
+        return Err(failure);
+    }
+    Ok(Finding::error(failure.to_string()))
 }
 
 /// Collects what is wrong with one image.
@@ -91,11 +101,11 @@ struct ImageCheck<'a> {
 
 impl ImageCheck<'_> {
     /// Returns the image's properties.
-    async fn run(&mut self, now: Timestamp) -> Properties {
+    async fn run(&mut self, now: Timestamp) -> Result<Properties, Failure> {
         let entries = match self.table().await {
             Ok(entries) => entries,
             Err(failure) => {
-                self.findings.insert(Finding::error(failure.to_string()));
+                self.findings.insert(finding_for(failure)?);
                 Vec::new()
             }
         };
@@ -108,7 +118,7 @@ impl ImageCheck<'_> {
             if !platforms.is_empty()
                 && let Err(failure) = self.measurements(csp, &platforms).await
             {
-                self.findings.insert(Finding::error(failure.to_string()));
+                self.findings.insert(finding_for(failure)?);
             }
         }
 
@@ -120,7 +130,7 @@ impl ImageCheck<'_> {
         for properties in &described {
             self.findings.extend(properties.findings(now));
         }
-        described.into_iter().next().unwrap_or_default()
+        Ok(described.into_iter().next().unwrap_or_default())
     }
 
     /// Returns the entries of the image's lookup table.

@@ -91,7 +91,7 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
 
 /// Both start from the lists, not from the images that are present, since a working copy of a
 /// bucket may hold only the lists.
-impl Writer {
+impl Writer<'_> {
     pub fn add_to_lists(&self, name: &ImageName) -> Result<(), Failure> {
         let mut all = self.store.listed(&name.stream)?;
         all.insert(name.version.clone());

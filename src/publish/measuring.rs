@@ -127,7 +127,7 @@ impl Release {
     ) -> Result<Vec<String>, Failure> {
         let mut warnings = Vec::new();
         for (platform, entry) in &signed.entries {
-            let Some(image) = self.new_raw_image_for(*platform, store) else {
+            let Some(image) = self.new_raw_image_for(*platform, store)? else {
                 continue;
             };
             let Some(prediction) = self.predictions.get(&image.path) else {

@@ -4,11 +4,10 @@ use std::fmt;
 
 use super::artifact::Artifact;
 use super::lists;
-use super::store::{SignedDocument, Store, Writer, pretty};
+use super::store::{SignedDocument, Staged, Store, Writer, pretty};
 use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::ImageName;
-use crate::source::file::Replacement;
 
 pub struct Plan<'a> {
     pub name: &'a ImageName,
@@ -49,7 +48,7 @@ impl Plan<'_> {
         let staged = stage(&self.artifacts, writer)?;
         writer.write_signed(&measurements_path(self.name), &self.measurements)?;
         for copy in staged {
-            copy.commit()?;
+            (copy.commit)()?;
         }
         writer.write_signed(&table_path(self.name), &self.table)?;
         writer.add_to_lists(self.name)
@@ -57,18 +56,18 @@ impl Plan<'_> {
 
     /// What [`Self::carry_out`] would do, in its order.
     pub fn changes(&self, store: &Store) -> Result<Vec<Change>, Failure> {
-        let mut changes = changes_for(store, &measurements_path(self.name), &self.measurements);
+        let mut changes = changes_for(store, &measurements_path(self.name), &self.measurements)?;
         for artifact in &self.artifacts {
             changes.push(Change::Write(artifact.path.clone()));
         }
-        changes.extend(changes_for(store, &table_path(self.name), &self.table));
+        changes.extend(changes_for(store, &table_path(self.name), &self.table)?);
 
         let stream = &self.name.stream;
         let mut versions = store.listed(stream)?;
         versions.insert(self.name.version.clone());
         let lists = lists::documents(stream, &versions);
         for (path, list) in &lists {
-            if !store.holds(path, &pretty(list)) {
+            if !store.holds(path, &pretty(list))? {
                 changes.push(Change::Write(path.clone()));
             }
         }
@@ -82,31 +81,31 @@ impl Plan<'_> {
     }
 }
 
-fn changes_for(store: &Store, path: &str, new: &SignedDocument) -> Vec<Change> {
+fn changes_for(store: &Store, path: &str, new: &SignedDocument) -> Result<Vec<Change>, Failure> {
     let mut changes = Vec::new();
     for suffix in layout::SIGNATURE_SUFFIXES {
         let path = format!("{path}{suffix}");
         match new.signature(suffix) {
-            Some(file) if !store.holds(&path, file) => changes.push(Change::Write(path)),
-            None if store.has(&path) => changes.push(Change::Remove(path)),
+            Some(file) if !store.holds(&path, file)? => changes.push(Change::Write(path)),
+            None if store.has(&path)? => changes.push(Change::Remove(path)),
             _ => {}
         }
     }
-    if !store.holds(path, &new.document) {
+    if !store.holds(path, &new.document)? {
         changes.push(Change::Write(path.into()));
     }
-    changes
+    Ok(changes)
 }
 
 /// All are copied before anything is published, since a copy can fail.
-fn stage(artifacts: &[&Artifact], writer: &Writer) -> Result<Vec<Replacement>, Failure> {
+fn stage<'a>(artifacts: &[&Artifact], writer: &'a Writer) -> Result<Vec<Staged<'a>>, Failure> {
     let staged: Result<_, _> = artifacts
         .iter()
         .map(|artifact| artifact.stage(writer))
         .collect();
     if staged.is_err() {
         for artifact in artifacts {
-            writer.remove_empty_folders(&artifact.path);
+            writer.lock.remove_empty_folders(&artifact.path);
         }
     }
     staged

@@ -162,23 +162,20 @@ pub fn judge(
     let mut judged = Vec::new();
     let mut newer_by_stream = BTreeMap::<Stream, NewerImages>::new();
     for (name, files) in store.images_with_leftovers()?.into_iter().rev() {
-        let table = read_table(store, &name);
+        let table = read_table(store, &name)?;
         let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
         let newer = newer_images.count_against(&name);
         // An image without a table is half published or half pruned, and must push no other out.
-        if matches!(table, Ok(Some(_))) {
+        if matches!(table, Table::Readable(_)) {
             newer_images.add(&name);
         }
 
-        let entries = match &table {
-            Ok(Some(table)) => table.entries.as_slice(),
-            Ok(None) | Err(_) => &[],
-        };
+        let entries = table.entries();
         let kept_because = if newer < keep {
             Some(format!("it is among the newest {keep}"))
         } else if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(&name)) {
             Some(format!("{user} names it"))
-        } else if let Err(failure) = &table {
+        } else if let Table::Unreadable(failure) = &table {
             Some(format!(
                 "its lookup table cannot be read: {}",
                 failure.message
@@ -216,28 +213,31 @@ pub fn judge_named(
         }
         let files = images.entry(name.clone()).or_default();
         // Such a link may give the same files a second name, so it is not followed.
-        if let Some(table) = store.table_path(name)
+        if let Some(table) = store.table_path(name)?
             && !files.iter().any(|file| Path::new(&table).starts_with(file))
         {
-            return Err(Failure::file(
-                &store.path(&table),
-                "it lies behind a link to a folder of several images; prune the directory that really holds it",
-            ));
+            return Err(Reason::FileError.because(format!(
+                "{}: it lies behind a link to a folder of several images; prune the directory that really holds it",
+                store.place(&table)
+            )));
         }
     }
 
     let mut judged = Vec::new();
     for (name, files) in images.into_iter().rev() {
-        let entries = match read_table(store, &name) {
-            Ok(Some(table)) => table.entries,
-            Ok(None) | Err(_) => Vec::new(),
-        };
+        let table = read_table(store, &name)?;
         let kept_because = if withdrawn.contains(&name) {
             None
         } else {
             Some("--image does not name it".into())
         };
-        judged.push(Judged::new(store, name, files, &entries, kept_because));
+        judged.push(Judged::new(
+            store,
+            name,
+            files,
+            table.entries(),
+            kept_because,
+        ));
     }
     if let Some((index, user)) = first_still_used(&judged) {
         return Err(Reason::ImageInUse.because(format!(
@@ -278,12 +278,34 @@ fn is_release(name: &ImageName) -> bool {
     Range::any().admits(&name.stream, &name.version)
 }
 
-fn read_table(store: &Store, name: &ImageName) -> Result<Option<LookupTable>, Failure> {
-    let Some(path) = store.table_path(name) else {
-        return Ok(None);
+enum Table {
+    Absent,
+    Readable(LookupTable),
+    Unreadable(Failure),
+}
+
+impl Table {
+    fn entries(&self) -> &[Entry] {
+        match self {
+            Self::Readable(table) => &table.entries,
+            Self::Absent | Self::Unreadable(_) => &[],
+        }
+    }
+}
+
+/// An outage says nothing of the table, and so ends the run.
+fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
+    let Some(path) = store.table_path(name)? else {
+        return Ok(Table::Absent);
     };
-    let bytes = store.read(&path)?.unwrap_or_default();
-    Ok(Some(LookupTable::parse(&bytes)?))
+    let parsed = store
+        .read(&path)
+        .and_then(|bytes| Ok(LookupTable::parse(&bytes.unwrap_or_default())?));
+    match parsed {
+        Ok(table) => Ok(Table::Readable(table)),
+        Err(failure) if failure.reason.is_passing() => Err(failure),
+        Err(failure) => Ok(Table::Unreadable(failure)),
+    }
 }
 
 /// An old image that holds the disk of a kept one, with the name of that.

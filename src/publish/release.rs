@@ -21,7 +21,6 @@ use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::{Csp, Platform};
 use crate::image::text::listed;
-use crate::source::file;
 
 pub struct Release {
     pub name: ImageName,
@@ -82,6 +81,7 @@ impl Release {
             .await?;
         let measurements = Measurements::parse(&measurements_file.document)?;
         let table_file = self.plan_table(store, &measurements, trusted).await?;
+        store.check_can_write_signed(&plan::table_path(&self.name), &table_file)?;
         let table = LookupTable::parse(&table_file.document)?;
         self.check_raw_images(store, &table, &measurements)?;
         let mut warnings = self.check_predictions(store, &table, &measurements)?;
@@ -141,10 +141,10 @@ impl Release {
     }
 
     fn check_hides_no_measurements(&self, store: &Store, new_path: &str) -> Result<(), Failure> {
-        let mut paths = Csp::ALL
+        let paths = Csp::ALL
             .iter()
             .flat_map(|csp| layout::measurements(&self.name, *csp));
-        match paths.find(|path| store.has(path)) {
+        match store.first_present(paths)? {
             Some(path) if path != new_path => Err(already_published(format!(
                 "{} has measurements in an older layout, which new ones would hide: {path}",
                 self.name
@@ -242,7 +242,7 @@ impl Release {
     ) -> Result<SignedDocument, Failure> {
         // The new table would hide one in an older layout, so it starts from that.
         let mut published = None;
-        if let Some(path) = store.table_path(&self.name)
+        if let Some(path) = store.table_path(&self.name)?
             && let Some(signed) = store.read_signed(&path)?
         {
             let table = PublishedTable::read(signed, &self.name);
@@ -263,9 +263,9 @@ impl Release {
     fn new_artifacts(&self, store: &Store) -> Result<Vec<&Artifact>, Failure> {
         let mut new = Vec::new();
         for artifact in &self.artifacts {
-            if !store.has(&artifact.path) {
+            if !store.has(&artifact.path)? {
                 new.push(artifact);
-            } else if file::digest(&store.path(&artifact.path))? != artifact.digest {
+            } else if store.digest(&artifact.path)? != artifact.digest {
                 return Err(already_published(format!(
                     "{} is published already, with other content",
                     artifact.path

@@ -45,11 +45,16 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         Some(url) => prepare_attachment(&mut release, &url.parse()?, &args.target, trusted).await?,
         None => None,
     };
+    let store = args
+        .repository
+        .as_deref()
+        .map(|location| session.store(location))
+        .transpose()?;
     if let Some(path) = &args.signing.to_sign {
-        hand_to_a_signer(path, args.repository.as_deref(), &release, trusted).await?;
+        hand_to_a_signer(path, store.as_ref(), &release, trusted).await?;
         return output::print(&release.name.to_string());
     }
-    let measurements = match &args.repository {
+    let measurements = match &store {
         Some(store) if args.dry_run => rehearse(store, &release, trusted).await?,
         Some(store) => write_into(store, &release, trusted).await?,
         None => release.signing.sign_measurements(&release.measurements)?,
@@ -145,17 +150,16 @@ async fn prepare_attachment<'a>(
 
 /// Returns the measurements as they are published.
 async fn write_into(
-    root: &Path,
+    store: &Store,
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     // The lock creates the directory, which a run that is refused must not leave behind.
-    let store = Store::at(root)?;
-    if !store.exists() {
-        release.plan(&store, trusted).await?;
+    if !store.exists()? {
+        release.plan(store, trusted).await?;
     }
-    let writer = lock(root)?;
-    let plan = release.plan(&writer.store, trusted).await?;
+    let writer = lock(store)?;
+    let plan = release.plan(store, trusted).await?;
     plan.carry_out(&writer)?;
     output::warn_all(&plan.warnings);
     Ok(plan.measurements)
@@ -163,18 +167,17 @@ async fn write_into(
 
 /// Returns the measurements as they would be published.
 async fn rehearse(
-    root: &Path,
+    store: &Store,
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
-    let store = Store::at(root)?;
-    let plan = release.plan(&store, trusted).await?;
-    let changes = plan.changes(&store)?;
+    let plan = release.plan(store, trusted).await?;
+    let changes = plan.changes(store)?;
     for change in &changes {
         output::say(&format!("would {change}"));
     }
     if changes.is_empty() {
-        output::say(&format!("{} has all of it already", root.display()));
+        output::say(&format!("{} has all of it already", store.place("")));
     }
     output::warn_all(&plan.warnings);
     Ok(plan.measurements)
@@ -183,7 +186,7 @@ async fn rehearse(
 /// Writes the exact bytes that a signature must cover, once everything else has been checked.
 async fn hand_to_a_signer(
     path: &Path,
-    root: Option<&Path>,
+    store: Option<&Store>,
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<(), Failure> {
@@ -191,8 +194,8 @@ async fn hand_to_a_signer(
         return Err(Reason::InvalidSpec
             .because("--to-sign needs a file, since the next run reads it again"));
     }
-    let unsigned = match root {
-        Some(root) => release.plan(&Store::at(root)?, trusted).await?.measurements,
+    let unsigned = match store {
+        Some(store) => release.plan(store, trusted).await?.measurements,
         None if release.measurements.entries.is_empty() => {
             return Err(Reason::MeasurementsMissing.because("--to-sign needs --measurements"));
         }
@@ -206,11 +209,11 @@ async fn hand_to_a_signer(
     Ok(())
 }
 
-pub fn lock(store: &Path) -> Result<Writer, Failure> {
-    Writer::lock(store, || {
+pub fn lock(store: &Store) -> Result<Writer<'_>, Failure> {
+    Writer::lock(store, &|| {
         output::say(&format!(
             "waiting for another command to finish with {}",
-            store.display()
+            store.place("")
         ));
     })
 }

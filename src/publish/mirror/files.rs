@@ -82,23 +82,33 @@ pub fn raw_images<'a>(
 /// The downloads for one image.
 pub struct Files<'a> {
     source: &'a Source,
-    writer: &'a Writer,
+    writer: &'a Writer<'a>,
     progress: &'a dyn Fn(u64, Option<u64>),
+    /// Those that are whole, but that the store has not been told to keep yet.
+    downloaded: RefCell<Vec<String>>,
     added: RefCell<Vec<String>>,
 }
 
 impl<'a> Files<'a> {
     pub fn new(
         source: &'a Source,
-        writer: &'a Writer,
+        writer: &'a Writer<'a>,
         progress: &'a dyn Fn(u64, Option<u64>),
     ) -> Self {
         Self {
             source,
             writer,
             progress,
+            downloaded: RefCell::default(),
             added: RefCell::default(),
         }
+    }
+
+    pub fn keep_downloads(&self) -> Result<(), Failure> {
+        for path in self.downloaded.take() {
+            self.writer.lock.keep_download(&path)?;
+        }
+        Ok(())
     }
 
     /// Removes the files that were not in the copy before.
@@ -180,7 +190,7 @@ impl<'a> Files<'a> {
         digest: Option<&Digest>,
         content: Content,
     ) -> Result<bool, Failure> {
-        if self.writer.store.has(path) {
+        if self.writer.store.has(path)? {
             return Ok(true);
         }
         let open = async |span| match url {
@@ -188,7 +198,7 @@ impl<'a> Files<'a> {
             None => self.source.open(path, span).await,
         };
         let transfer = Transfer {
-            output: &self.writer.store.path(path),
+            output: &self.writer.lock.download_place(path)?,
             create_folders: true,
             digest,
             size: None,
@@ -198,9 +208,10 @@ impl<'a> Files<'a> {
         };
         let outcome = transfer.run(open).await;
         if let Ok(Some(_)) = outcome {
+            self.downloaded.borrow_mut().push(path.into());
             self.added.borrow_mut().push(path.into());
         } else {
-            self.writer.remove_empty_folders(path);
+            self.writer.lock.remove_empty_folders(path);
         }
         Ok(outcome.map_err(|failure| failure.within(path))?.is_some())
     }

@@ -34,7 +34,7 @@ pub struct Mirror<'a> {
     pub from: Pipeline<'a>,
     /// The destination, read under the same policy.
     pub copy: Pipeline<'a>,
-    pub writer: &'a Writer,
+    pub writer: &'a Writer<'a>,
     pub demand: Demand,
     /// Fetches an image's documents again, for regions that its table has gained.
     pub refresh: bool,
@@ -71,9 +71,11 @@ impl Mirror<'_> {
         let present = if self.refresh {
             None
         } else {
-            verified::fetch(self.copy, name, self.demand, self.warn)
-                .await
-                .ok()
+            match verified::fetch(self.copy, name, self.demand, self.warn).await {
+                Ok(image) => Some(image),
+                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(_) => None,
+            }
         };
         let is_fetched = present.is_none();
         let image = match present {
@@ -163,8 +165,8 @@ impl Mirror<'_> {
         work: &Work<'a>,
     ) -> Result<Vec<(&'a str, SignedDocument)>, Failure> {
         let Work { name, image, .. } = *work;
-        let store = &self.writer.store;
-        let moves = self.moves(work);
+        let store = self.writer.store;
+        let moves = self.moves(work)?;
         replacing::refuse_lost_signatures(store, image)?;
         replacing::refuse_other_measurements(store, name, image)?;
         replacing::refuse_other_references(store, name, &image.table, &moves)?;
@@ -175,7 +177,7 @@ impl Mirror<'_> {
 
         let policy = &self.from.repository.policy;
         let table = &image.table_file;
-        if let Some(copied_at) = store.table_path(name) {
+        if let Some(copied_at) = store.table_path(name)? {
             signatures::refuse_unverified_table(store, &copied_at, table, policy)?;
         }
 
@@ -194,17 +196,23 @@ impl Mirror<'_> {
         } else {
             SignedDocument::unsigned(moves.apply(&table.document)?)
         };
+        store.check_can_write_signed(&table.place, &new_table)?;
         documents.push((&table.place, new_table));
         Ok(documents)
     }
 
     /// The references that are pointed at copies: those that are asked for, unless a signature
     /// forbids it.
-    fn moves(&self, work: &Work) -> Moves {
+    fn moves(&self, work: &Work) -> Result<Moves, Failure> {
         let mut moves = Moves::default();
         for image in &work.raw_images {
             if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
-                moves.add_file(&image.entry.reference, base, path, &self.writer.store);
+                moves.add_file(
+                    &image.entry.reference,
+                    base,
+                    path,
+                    self.writer.store.has(path)?,
+                );
             }
         }
         for (reference, disk) in &work.oci_disks {
@@ -216,9 +224,9 @@ impl Mirror<'_> {
                 "{} is signed, so its references stay as they are",
                 table.place
             ));
-            return Moves::default();
+            return Ok(Moves::default());
         }
-        moves
+        Ok(moves)
     }
 
     /// A refusal takes back what was downloaded before it. After an outage that stays, so that the
@@ -232,9 +240,11 @@ impl Mirror<'_> {
         let copy_all = async {
             if work.is_fetched {
                 files.copy_extras(work.name, &work.image.table).await?;
+                files.keep_downloads()?;
             }
             for image in &work.raw_images {
                 files.copy_raw_image(image).await?;
+                files.keep_downloads()?;
             }
             let mut has_pushed = false;
             for copy in disk_copies {

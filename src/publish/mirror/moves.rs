@@ -9,7 +9,7 @@ use crate::api::Failure;
 use crate::image::document;
 use crate::image::oci::OciUrl;
 use crate::image::table::download_url;
-use crate::publish::store::{Store, pretty};
+use crate::publish::store::pretty;
 use crate::source::below;
 
 /// Where the disks of a table are copied to, by their references in that table.
@@ -52,13 +52,13 @@ impl Place {
 }
 
 impl Moves {
-    pub fn add_file(&mut self, reference: &str, base: &Url, path: &str, store: &Store) {
+    pub fn add_file(&mut self, reference: &str, base: &Url, path: &str, is_copied_already: bool) {
         self.0
             .entry(reference.into())
             .or_insert_with(|| Place::File {
                 base: base.clone(),
                 path: path.into(),
-                is_copied_already: store.has(path),
+                is_copied_already,
             });
     }
 

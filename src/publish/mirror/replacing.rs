@@ -41,7 +41,7 @@ pub fn refuse_other_measurements(
                 .read(&path)?
                 .is_some_and(|copied| copied != located.document);
             // A file in another layout matters only until this one has been copied.
-            let would_be_replaced = path == located.place || !store.has(&located.place);
+            let would_be_replaced = path == located.place || !store.has(&located.place)?;
             if differs && would_be_replaced {
                 return Err(Reason::AlreadyPublished.because(format!(
                     "the copy has other measurements at {path}, and published ones never change"
@@ -60,7 +60,7 @@ pub fn refuse_other_references(
     new: &LookupTable,
     moves: &Moves,
 ) -> Result<(), Failure> {
-    let Some(path) = store.table_path(name) else {
+    let Some(path) = store.table_path(name)? else {
         return Ok(());
     };
     let Ok(copied) = LookupTable::parse(&store.read(&path)?.unwrap_or_default()) else {
