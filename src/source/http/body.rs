@@ -17,6 +17,11 @@ const PIECE_BYTES: usize = 64 << 10;
 #[derive(Clone)]
 pub enum Body {
     Memory(Bytes),
+    /// From memory too, but so large that its progress counts.
+    Pieces {
+        bytes: Bytes,
+        sent: Arc<AtomicU64>,
+    },
     File {
         path: PathBuf,
         size: u64,
@@ -34,28 +39,44 @@ impl Body {
         })
     }
 
+    pub fn in_pieces(bytes: Bytes) -> Self {
+        Self::Pieces {
+            bytes,
+            sent: Arc::default(),
+        }
+    }
+
     pub(super) fn size(&self) -> u64 {
         match self {
-            Self::Memory(bytes) => bytes.len() as u64,
+            Self::Memory(bytes) | Self::Pieces { bytes, .. } => bytes.len() as u64,
             Self::File { size, .. } => *size,
         }
     }
 
     pub(super) fn for_one_request(&self) -> reqwest::Body {
-        let (path, sent) = match self.clone() {
-            Self::Memory(bytes) => return bytes.into(),
-            Self::File { path, sent, .. } => (path, sent),
-        };
-        let pieces = tokio::fs::File::open(path)
-            .map_ok(|file| stream::try_unfold((file, sent), next_piece))
-            .try_flatten_stream();
-        reqwest::Body::wrap_stream(pieces)
+        match self.clone() {
+            Self::Memory(bytes) => bytes.into(),
+            Self::Pieces { bytes, sent } => {
+                let pieces = (0..bytes.len()).step_by(PIECE_BYTES).map(move |start| {
+                    let piece = bytes.slice(start..bytes.len().min(start + PIECE_BYTES));
+                    sent.fetch_add(piece.len() as u64, Ordering::Relaxed);
+                    io::Result::Ok(piece)
+                });
+                reqwest::Body::wrap_stream(stream::iter(pieces))
+            }
+            Self::File { path, sent, .. } => {
+                let pieces = tokio::fs::File::open(path)
+                    .map_ok(|file| stream::try_unfold((file, sent), next_piece))
+                    .try_flatten_stream();
+                reqwest::Body::wrap_stream(pieces)
+            }
+        }
     }
 
     fn sent(&self) -> u64 {
         match self {
             Self::Memory(_) => 0,
-            Self::File { sent, .. } => sent.load(Ordering::Relaxed),
+            Self::Pieces { sent, .. } | Self::File { sent, .. } => sent.load(Ordering::Relaxed),
         }
     }
 }

@@ -17,6 +17,8 @@ pub struct Call {
     pub(super) pace: Option<Freshness>,
     /// HTTP/2 would put requests that run at once on one connection.
     pub(super) needs_its_own_connection: bool,
+    /// AWS names the cause of every failure by a code, and may repeat credentials in the rest.
+    pub(super) is_to_aws: bool,
 }
 
 impl Call {
@@ -29,7 +31,43 @@ impl Call {
             authorization: None,
             pace: None,
             needs_its_own_connection: false,
+            is_to_aws: false,
         }
+    }
+
+    /// A request as `object_store` has made or signed it.
+    pub fn to_aws(method: Method, url: Url, mut headers: HeaderMap, body: Body) -> Self {
+        for name in ["x-amz-security-token", "x-aws-ec2-metadata-token"] {
+            if let Some(token) = headers.get_mut(name) {
+                token.set_sensitive(true);
+            }
+        }
+        let has_a_body = matches!(method, Method::PUT | Method::POST);
+        if has_a_body {
+            headers.insert(header::CONTENT_LENGTH, body.size().into());
+        }
+        Self {
+            method,
+            authorization: headers.remove(header::AUTHORIZATION),
+            headers,
+            body: has_a_body.then_some(body),
+            is_to_aws: true,
+            ..Self::get(url)
+        }
+    }
+
+    /// Its headers, less those with credentials once a redirect has left the server that was asked.
+    pub(super) fn headers_to_send(&self, direct: bool) -> HeaderMap {
+        let mut headers = HeaderMap::new();
+        for (name, value) in &self.headers {
+            if direct || !value.is_sensitive() {
+                headers.append(name, value.clone());
+            }
+        }
+        if direct && let Some(authorization) = &self.authorization {
+            headers.insert(header::AUTHORIZATION, authorization.clone());
+        }
+        headers
     }
 
     /// The same request, for the head of its answer alone.

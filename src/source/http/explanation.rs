@@ -17,6 +17,22 @@ const SHORTEST_SECRET_IN_A_QUERY: usize = 8;
 
 /// Empty if there is none. Some servers repeat the request, so its secrets are taken out.
 pub async fn read(response: &mut Response, authorization: Option<&HeaderValue>) -> String {
+    let body = start_of(response).await;
+    clean(&body, &secrets(response.url(), authorization))
+}
+
+/// The code in one of AWS's errors, such as `NoSuchKey`. Empty if there is none.
+pub async fn read_code(response: &mut Response) -> String {
+    let body = start_of(response).await;
+    let after_tag = body.split_once("<Code>").unwrap_or_default().1;
+    let code = after_tag.split_once("</Code>").unwrap_or_default().0.trim();
+    if code.len() > 2 * LONGEST_WORD || !code.chars().all(|c| c.is_ascii_alphabetic()) {
+        return String::new();
+    }
+    code.into()
+}
+
+async fn start_of(response: &mut Response) -> String {
     if response.headers().contains_key(header::CONTENT_ENCODING) {
         return String::new();
     }
@@ -26,10 +42,7 @@ pub async fn read(response: &mut Response, authorization: Option<&HeaderValue>) 
     {
         body.extend_from_slice(&piece);
     }
-    clean(
-        &String::from_utf8_lossy(&body),
-        &secrets(response.url(), authorization),
-    )
+    String::from_utf8_lossy(&body).into()
 }
 
 fn secrets(url: &Url, authorization: Option<&HeaderValue>) -> Vec<String> {

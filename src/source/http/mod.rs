@@ -61,8 +61,8 @@ pub fn too_slow(server: &str, timeout: Duration) -> Failure {
 /// How a request reaches its server. Each way has a client of its own.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Route {
-    /// Plain HTTP is allowed on loopback because it stays on this machine, so no proxy may see it.
-    PlainLoopback,
+    /// Plain HTTP to loopback or a metadata service stays on this machine, so no proxy may see it.
+    PlainAndLocal,
     Anonymous,
     WithClientCertificate,
 }
@@ -72,6 +72,8 @@ pub struct Http {
     home: Option<Url>,
     settings: Settings,
     tls: Tls,
+    /// It may then be sent to a link-local address, though never be redirected to one.
+    is_for_a_cloud_identity: bool,
     /// By route, each made on first use.
     clients: [OnceLock<Result<Client, Failure>>; 3],
     /// The same, for HTTP/1.1 alone.
@@ -87,10 +89,29 @@ impl Http {
             home,
             settings,
             tls,
+            is_for_a_cloud_identity: false,
             clients: Default::default(),
             http1_clients: Default::default(),
             gates: Mutex::default(),
         })
+    }
+
+    /// Only for URLs that the environment of the process names.
+    pub(super) fn for_a_cloud_identity(timeout: Duration) -> Result<Self, Failure> {
+        let settings = Settings {
+            timeout,
+            insecure: false,
+            ca: None,
+            identity: None,
+        };
+        Ok(Self {
+            is_for_a_cloud_identity: true,
+            ..Self::new(None, settings)?
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
     }
 
     pub fn insecure(&self) -> bool {
@@ -104,7 +125,9 @@ impl Http {
             .as_ref()
             .is_some_and(|home| home.origin() == url.origin());
         match url.scheme() {
-            "http" if address::is_loopback(url) => Route::PlainLoopback,
+            "http" if address::is_loopback(url) || self.is_for_a_cloud_identity => {
+                Route::PlainAndLocal
+            }
             "https" if direct && is_home && self.tls.identified.is_some() => {
                 Route::WithClientCertificate
             }
@@ -137,7 +160,7 @@ impl Http {
             .http2_keep_alive_interval(self.settings.timeout)
             .pool_idle_timeout(Duration::from_secs(30))
             .tls_backend_preconfigured(tls);
-        if route == Route::PlainLoopback {
+        if route == Route::PlainAndLocal {
             builder = builder.no_proxy();
         }
         builder.build().map_err(|error| {
@@ -159,23 +182,16 @@ impl Http {
         let mut redirected_from = None;
         let mut direct = true;
         for _ in 0..=limits::REDIRECTS {
-            address::check(&url, redirected_from.as_ref(), self.settings.insecure)?;
+            if !self.is_for_a_cloud_identity || redirected_from.is_some() {
+                address::check(&url, redirected_from.as_ref(), self.settings.insecure)?;
+            }
             direct &= url.origin() == call.url.origin();
             let route = self.route(&url, direct);
-            let authorization = if direct {
-                call.authorization.clone()
-            } else {
-                None
-            };
-            let had_credentials = route == Route::WithClientCertificate || authorization.is_some();
+            let had_credentials =
+                route == Route::WithClientCertificate || (direct && call.authorization.is_some());
 
             let mut request = reqwest::Request::new(call.method.clone(), url.clone());
-            *request.headers_mut() = call.headers.clone();
-            request.headers_mut().extend(
-                authorization
-                    .clone()
-                    .map(|value| (header::AUTHORIZATION, value)),
-            );
+            *request.headers_mut() = call.headers_to_send(direct);
             *request.body_mut() = call.body.as_ref().map(Body::for_one_request);
             let mut response = self
                 .client(route, call.needs_its_own_connection)?
@@ -193,8 +209,11 @@ impl Http {
                 marks_its_end: marks_its_end(&response),
                 explanation: String::new(),
             };
-            if head.is_refusal() {
-                head.explanation = explanation::read(&mut response, authorization.as_ref()).await;
+            if call.is_to_aws && !head.status.is_success() {
+                head.explanation = explanation::read_code(&mut response).await;
+            } else if head.is_refusal() {
+                head.explanation =
+                    explanation::read(&mut response, call.authorization.as_ref()).await;
             }
             let Some(next) = redirect_to_follow(&call, &url, &head) else {
                 return Ok(Answer {
@@ -237,11 +256,9 @@ impl Http {
         gate.pass(urgent, measured).await
     }
 
-    async fn read(&self, call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
-        let call = call.with(
-            header::ACCEPT_ENCODING,
-            Some(HeaderValue::from_static("gzip")),
-        );
+    async fn read(&self, mut call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
+        let encoding = call.headers.entry(header::ACCEPT_ENCODING);
+        encoding.or_insert(HeaderValue::from_static("gzip"));
         let reply = self.read_once(call.clone(), server, limit).await?;
         // Half of a document would be refused as a wrong one, and a range would then take an older
         // version.
@@ -264,10 +281,13 @@ impl Http {
             "{} at {server}",
             call.url.path().rsplit('/').next().unwrap_or_default()
         );
+        let is_to_aws = call.is_to_aws;
         let Answer {
             head, mut response, ..
         } = self.follow(call, server).await?;
-        if head.is_passing_fault() {
+        // This is how a store says that it has no conditional writes.
+        let is_lasting = is_to_aws && head.status == StatusCode::NOT_IMPLEMENTED;
+        if head.is_passing_fault() && !is_lasting {
             return Err(head.unavailable());
         }
         let mut body = Vec::new();

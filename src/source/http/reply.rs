@@ -26,7 +26,7 @@ pub struct Head {
     /// Otherwise the body ends when the connection closes, which it also does in a break (RFC 9112,
     /// 6.3).
     pub marks_its_end: bool,
-    /// The server's own words, if this is a refusal and it gave any.
+    /// The server's own words, if this is a refusal and it gave any. From AWS, the code of any error.
     pub explanation: String,
 }
 
@@ -57,6 +57,14 @@ pub enum Document {
 impl Head {
     pub fn text(&self, name: HeaderName) -> Option<&str> {
         self.headers.get(name)?.to_str().ok()
+    }
+
+    /// As in "403 Forbidden: AccessDenied".
+    pub fn status_and_code(&self) -> String {
+        if self.explanation.is_empty() {
+            return self.status.to_string();
+        }
+        format!("{}: {}", self.status, self.explanation)
     }
 
     pub fn is_gzipped(&self) -> bool {
