@@ -16,20 +16,41 @@ resource_part! {
              self.signingIntents.exists(i, i.name.trim().lowerAscii() == self.defaultSigningIntent.trim().lowerAscii())",
             "defaultSigningIntent must be one of signingIntents",
         ),
-        rule(schema::PLAIN_HTTP_RULE, "plain HTTP needs insecure: true, except on loopback"),
+        rule(&schema::plain_http_rule("url"), "plain HTTP needs insecure: true, except on loopback"),
+        rule(&schema::plain_http_rule("endpoint"), "plain HTTP needs insecure: true, except on loopback"),
+        rule(
+            "(has(self.url) && self.url.trim().matches('(?i)^s3://')) || \
+             !(has(self.endpoint) || has(self.region) || (has(self.workloadIdentity) && self.workloadIdentity))",
+            "endpoint, region and workloadIdentity need an s3:// url",
+        ),
+        rule(
+            "!(has(self.workloadIdentity) && self.workloadIdentity) || !(has(self.endpoint) || has(self.secretRef))",
+            "workloadIdentity cannot be used with endpoint or secretRef",
+        ),
     ]))]
     pub struct NodeImageRepositorySpec {
         /// Constellation supplies the vendor's url and signingIntents, for whichever is absent.
         pub preset: Option<Preset>,
-        /// The root that holds constellation/.
+        /// The root that holds constellation/: an http(s) URL, or s3://bucket/prefix.
+        #[schemars(length(max = 2048), extend("x-kubernetes-validations" = [rule(
+            r"self.trim().matches('(?i)^(https?|s3)://[^/@?#]+(/[^?#]*)?$')",
+            "must be an http(s) or s3 URL without credentials, query or fragment",
+        )]))]
+        pub url: Option<String>,
+        /// The server of an s3:// url. If absent, AWS.
         #[schemars(length(max = 2048), extend("x-kubernetes-validations" = [rule(
             r"self.trim().matches('(?i)^https?://[^/@?#]+(/[^?#]*)?$')",
             "must be an http(s) URL without credentials, query or fragment",
         )]))]
-        pub url: Option<String>,
+        pub endpoint: Option<String>,
+        /// The bucket's region. If absent, the operator's AWS_REGION, else us-east-1.
+        #[schemars(length(min = 1, max = 63))]
+        pub region: Option<String>,
+        /// Reads the bucket as the operator's own AWS identity. The operator must run with --workload-identity.
+        pub workload_identity: Option<bool>,
         /// Allows plain HTTP, which only loopback gets without it.
         pub insecure: Option<bool>,
-        /// A Secret with username and password, bearerToken, or .dockerconfigjson.
+        /// A Secret with username and password, bearerToken, or .dockerconfigjson. For a bucket, with accesskey and secretkey.
         pub secret_ref: Option<NameRef>,
         /// A Secret with ca.crt, or tls.crt and tls.key, or all three.
         pub cert_secret_ref: Option<NameRef>,

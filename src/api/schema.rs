@@ -10,8 +10,12 @@ pub const IMAGE_RULE: &str = r"self.trim().matches('(?i)^((oci|docker)://[^/@]+/
 pub const VARIANT_RULE: &str = "!has(self.csp) || !has(self.attestationVariant) || \
     self.attestationVariant.trim().lowerAscii().startsWith(\
     self.csp.trim().lowerAscii() in ['openstack', 'stackit'] ? 'qemu-vtpm' : self.csp.trim().lowerAscii())";
-pub const PLAIN_HTTP_RULE: &str = "!has(self.url) || (has(self.insecure) && self.insecure) || \
-    self.url.trim().matches('(?i)^(https://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$')";
+pub fn plain_http_rule(field: &str) -> String {
+    format!(
+        "!has(self.{field}) || (has(self.insecure) && self.insecure) || \
+         self.{field}.trim().matches('(?i)^((https|s3)://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$')"
+    )
+}
 
 pub fn rule(rule: &str, message: &str) -> Value {
     json!({"rule": rule, "message": message})

@@ -15,7 +15,7 @@ use crate::source::registry::RegistryRules;
 // The flags of every command that resolves.
 #[derive(clap::Args, Default)]
 pub struct ResolveFlags {
-    /// The repository: a URL or a directory [default: the vendor's]
+    /// The repository: an http(s) or s3 URL, or a directory [default: the vendor's]
     #[arg(long, value_name = "URL|DIR")]
     pub repository: Option<String>,
     /// Manifests that supply the repository: a file, a folder or - for standard input; repeat for
@@ -145,6 +145,10 @@ pub struct ConnectionFlags {
     /// The longest that one request may take [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = duration_text)]
     pub timeout: Option<String>,
+    /// Reach buckets as the AWS identity of this pod or machine, if AWS_ACCESS_KEY_ID is not set. This
+    /// may ask a metadata service
+    #[arg(long)]
+    pub workload_identity: bool,
 }
 
 fn duration_text(given: &str) -> Result<String, NotADuration> {

@@ -11,12 +11,14 @@ use crate::api::{
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::{limits, text};
 use crate::resolve::{Data, Objects};
-use crate::source::file;
+use crate::source::bucket::{AccessKeys, BucketUrl, Defaults, KeysError};
+use crate::source::{file, parse_url};
 use crate::trust::key::PublicKey;
 
 /// The names under which files from flags are kept beside the manifests' objects. No real object
 /// can have them.
 const LOGIN: &str = "NODEIMAGE_USERNAME, NODEIMAGE_PASSWORD or NODEIMAGE_BEARER_TOKEN";
+const KEYS: &str = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY";
 const CERTIFICATES: &str = "--ca-file, --client-cert or --client-key";
 const ROOT: &str = "--trusted-root";
 const TABLE: &str = "--lookup-table";
@@ -30,7 +32,18 @@ pub fn add_objects(flags: &ResolveFlags, objects: &mut Objects) -> Result<(), Fa
     ])?;
     let root = data_of_files(&[("trusted_root.json", flags.trust.trusted_root.as_ref())])?;
     objects.insert_secret(CERTIFICATES, certificates);
-    objects.insert_secret(LOGIN, login_from_environment());
+    let login = data_of_variables(&[
+        ("username", "NODEIMAGE_USERNAME"),
+        ("password", "NODEIMAGE_PASSWORD"),
+        ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
+    ]);
+    objects.insert_secret(LOGIN, login);
+    let keys = data_of_variables(&[
+        ("accesskey", "AWS_ACCESS_KEY_ID"),
+        ("secretkey", "AWS_SECRET_ACCESS_KEY"),
+        ("sessiontoken", "AWS_SESSION_TOKEN"),
+    ]);
+    objects.insert_secret(KEYS, keys);
     objects.insert_config_map(ROOT, root);
     if let Some(path) = &flags.lookup_table {
         objects.insert_config_map(TABLE, table_with_signatures(path)?);
@@ -102,23 +115,29 @@ pub fn apply_trust(
     Ok(())
 }
 
-/// `elsewhere` says that a flag gives another location than the spec does.
+/// Gives the spec another location than its own. Its credentials and its bucket's settings are for
+/// its own, and go.
+pub fn relocate(spec: &mut NodeImageRepositorySpec, location: &str) {
+    spec.url = Some(location.into());
+    spec.secret_ref = None;
+    spec.cert_secret_ref = None;
+    spec.endpoint = None;
+    spec.region = None;
+    spec.workload_identity = None;
+}
+
 pub fn apply_connection(
     connection: &ConnectionFlags,
     objects: &Objects,
+    buckets: &Defaults,
     spec: &mut NodeImageRepositorySpec,
-    elsewhere: bool,
-) {
-    // A manifest's credentials are for the manifest's URL.
-    if elsewhere {
-        spec.secret_ref = None;
-        spec.cert_secret_ref = None;
-    }
+) -> Result<(), Failure> {
     let is_given = |name: &str| objects.secret(name).is_ok_and(|data| !data.is_empty());
-    // A login in the environment is not for the vendor's server.
-    let is_the_vendors = !elsewhere && spec.url.is_none();
-    if is_given(LOGIN) && !is_the_vendors {
-        spec.secret_ref = Some(NameRef::new(LOGIN));
+    match &spec.url {
+        Some(url) if BucketUrl::is_meant(url) => log_in_to_bucket(objects, buckets, spec)?,
+        Some(_) if is_given(LOGIN) => spec.secret_ref = Some(NameRef::new(LOGIN)),
+        // Without a URL it is the vendor's server, and a login in the environment is not for that.
+        _ => {}
     }
     if is_given(CERTIFICATES) {
         spec.cert_secret_ref = Some(NameRef::new(CERTIFICATES));
@@ -130,6 +149,47 @@ pub fn apply_connection(
     if let Some(timeout) = &connection.timeout {
         spec.timeout = Some(timeout.clone());
     }
+    Ok(())
+}
+
+/// The user's keys and identity go only to AWS, or to the endpoint that their own environment names.
+/// Anyone who can propose a manifest can name another.
+fn log_in_to_bucket(
+    objects: &Objects,
+    buckets: &Defaults,
+    spec: &mut NodeImageRepositorySpec,
+) -> Result<(), Failure> {
+    // The operator refuses these, and so must a check before a merge.
+    if spec.workload_identity == Some(true)
+        && (spec.endpoint.is_some() || spec.secret_ref.is_some())
+    {
+        return Ok(());
+    }
+    let as_url = |given: &String| parse_url(given, true).ok();
+    if let Some(endpoint) = &spec.endpoint
+        && as_url(endpoint) != buckets.endpoint.as_ref().and_then(as_url)
+    {
+        return Ok(());
+    }
+
+    let keys = objects.secret(KEYS).cloned().unwrap_or_default();
+    if keys.contains_key("accesskey") || keys.contains_key("secretkey") {
+        if let Err(fault) = AccessKeys::read(|key| keys.get(key).cloned()) {
+            return Err(Reason::InvalidRepository.because(match fault {
+                KeysError::Incomplete => format!("set both {KEYS}, or neither"),
+                KeysError::Unsendable(_) => {
+                    format!("{KEYS} or AWS_SESSION_TOKEN hold characters that no key has")
+                }
+            }));
+        }
+        spec.secret_ref = Some(NameRef::new(KEYS));
+        spec.workload_identity = None;
+    } else if buckets.lends_its_identity {
+        spec.endpoint = None;
+        spec.secret_ref = None;
+        spec.workload_identity = Some(true);
+    }
+    Ok(())
 }
 
 fn read_key(path: &Path) -> Result<Key, Failure> {
@@ -172,14 +232,10 @@ fn data_of_files(files: &[(&str, Option<&PathBuf>)]) -> Result<Data, Failure> {
     Ok(data)
 }
 
-fn login_from_environment() -> Data {
-    let variables = [
-        ("username", "NODEIMAGE_USERNAME"),
-        ("password", "NODEIMAGE_PASSWORD"),
-        ("bearerToken", "NODEIMAGE_BEARER_TOKEN"),
-    ];
+/// The variables that are set, each under its key in a Secret.
+fn data_of_variables(variables: &[(&str, &str)]) -> Data {
     let mut data = Data::new();
-    for (key, variable) in variables {
+    for &(key, variable) in variables {
         if let Ok(value) = std::env::var(variable)
             && !value.is_empty()
         {

@@ -14,6 +14,7 @@ use crate::image::target::{Csp, Variant, parse_region};
 use crate::image::text::{is_object_name, quoted};
 use crate::reconcile::selector::Selector;
 use crate::reconcile::state::Settings;
+use crate::source::bucket;
 use crate::upgrade::cluster::SYSTEM_NAMESPACE;
 
 #[derive(clap::Args)]
@@ -48,6 +49,9 @@ pub struct Args {
         value_name = "LIST"
     )]
     output_namespaces: Vec<String>,
+    /// Let a repository with workloadIdentity read its bucket as this process's AWS identity
+    #[arg(long, env = "NODEIMAGE_WORKLOAD_IDENTITY", value_parser = switch)]
+    workload_identity: bool,
     /// Write only while holding a Lease, so that several replicas can run
     #[arg(long, env = "NODEIMAGE_LEADER_ELECT", value_parser = switch)]
     leader_elect: bool,
@@ -162,6 +166,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             selector,
             rollout: args.rollout,
             output_namespaces: output_namespaces(&args.output_namespaces, &namespace)?,
+            buckets: bucket::Defaults::of_environment(args.workload_identity),
         },
         namespace,
         listen: args.listen,

@@ -15,6 +15,7 @@ use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::Freshness;
+use crate::source::bucket::Defaults;
 use crate::source::registry::RegistryRules;
 use crate::trust::policy::Demand;
 
@@ -92,20 +93,14 @@ impl Session {
         };
         let objects = &self.manifests.objects;
         overrides::apply_trust(&self.flags, &mut spec)?;
-        overrides::apply_connection(
-            &self.flags.connection,
-            objects,
-            &mut spec,
-            location.is_some(),
-        );
-
-        if let Some(location) = location.map(text::trim) {
-            if let Some(path) = directory_at(location) {
-                return Repository::in_directory(path, &spec, objects);
-            }
-            spec.url = Some(location.into());
+        let location = location.map(text::trim);
+        if let Some(location) = location {
+            overrides::relocate(&mut spec, location);
         }
-        Repository::new(&spec, objects)
+        let connection = &self.flags.connection;
+        let buckets = Defaults::of_environment(connection.workload_identity);
+        overrides::apply_connection(connection, objects, &buckets, &mut spec)?;
+        Repository::load(&spec, objects, location.and_then(directory_at), &buckets).usable()
     }
 
     /// The repository at a location, as a publisher sees it.

@@ -20,6 +20,7 @@
 
 mod attached;
 pub(crate) mod attachments;
+mod bucket;
 pub(crate) mod disk;
 pub(crate) mod download;
 mod lists;

@@ -8,11 +8,12 @@ use std::time::Duration;
 use url::Url;
 
 use super::objects::{Data, Missing};
-use super::{Objects, preset};
+use super::{Objects, bucket, preset};
 use crate::api::duration::NotADuration;
 use crate::api::{Failure, Key, KeyRef, NodeImageRepositorySpec, Reason, parse_duration};
 use crate::image::text::{self, quoted};
 use crate::source::auth::{AuthError, Credentials};
+use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::http::{DEFAULT_TIMEOUT, Settings};
 use crate::source::{Location, Source, parse_url, rekor};
 use crate::trust::key::{KeyError, PublicKey};
@@ -42,7 +43,7 @@ impl Repository {
     ///
     /// `InvalidRepository` if the spec, or an object that it names, is wrong.
     pub fn new(spec: &NodeImageRepositorySpec, objects: &Objects) -> Result<Self, Failure> {
-        Self::load(spec, objects, None).usable()
+        Self::load(spec, objects, None, &Defaults::default()).usable()
     }
 
     /// The repository in a local directory, which stands in for the spec's URL.
@@ -55,7 +56,7 @@ impl Repository {
         spec: &NodeImageRepositorySpec,
         objects: &Objects,
     ) -> Result<Self, Failure> {
-        Self::load(spec, objects, Some(path.into())).usable()
+        Self::load(spec, objects, Some(path.into()), &Defaults::default()).usable()
     }
 
     pub(crate) fn usable(self) -> Result<Self, Failure> {
@@ -67,6 +68,7 @@ impl Repository {
         spec: &NodeImageRepositorySpec,
         objects: &Objects,
         directory: Option<PathBuf>,
+        buckets: &Defaults,
     ) -> Self {
         let mut loader = Loader {
             spec,
@@ -74,18 +76,23 @@ impl Repository {
             faults: Vec::new(),
         };
         let policy = loader.policy();
-        let url = if directory.is_some() {
-            None
+        let mut url = None;
+        let location = if let Some(path) = directory {
+            Some(Location::Directory(path))
+        } else if loader.names_a_bucket() {
+            let bucket = loader.bucket_url();
+            url = bucket
+                .as_ref()
+                .and_then(|bucket| bucket.to_string().parse().ok());
+            bucket.and_then(|bucket| loader.bucket(bucket, buckets))
         } else {
-            loader.url()
+            url = loader.server_url();
+            url.clone().map(Location::Server)
         };
         let log = loader.log_url();
         let credentials = loader.credentials();
         let settings = loader.settings();
 
-        let location = directory
-            .map(Location::Directory)
-            .or(url.clone().map(Location::Server));
         let access = match (location, log) {
             (Some(location), Some(log)) if loader.faults.is_empty() => {
                 Source::new(location, credentials, settings).map(|source| Access { source, log })
@@ -200,7 +207,32 @@ impl Loader<'_> {
         }
     }
 
-    fn url(&mut self) -> Option<Url> {
+    fn names_a_bucket(&self) -> bool {
+        self.spec.url.as_deref().is_some_and(BucketUrl::is_meant)
+    }
+
+    fn bucket_url(&mut self) -> Option<BucketUrl> {
+        let given = self.spec.url.as_deref()?;
+        self.note("url", given.parse())
+    }
+
+    fn bucket(&mut self, url: BucketUrl, defaults: &Defaults) -> Option<Location> {
+        match bucket::access(url, self.spec, self.objects, defaults) {
+            Ok(access) => Some(Location::Bucket(access.into())),
+            Err(fault) => {
+                self.faults.push(fault.to_string());
+                None
+            }
+        }
+    }
+
+    fn server_url(&mut self) -> Option<Url> {
+        let spec = self.spec;
+        if spec.endpoint.is_some() || spec.region.is_some() || spec.workload_identity == Some(true)
+        {
+            self.faults
+                .push("endpoint, region and workloadIdentity need an s3:// url".into());
+        }
         let insecure = self.spec.insecure == Some(true);
         let url = match (&self.spec.url, self.spec.preset) {
             (Some(given), _) => parse_url(given, insecure),
@@ -312,6 +344,11 @@ impl Loader<'_> {
         let Some(secret) = &self.spec.secret_ref else {
             return Credentials::None;
         };
+        // A bucket's Secret holds its keys, and perhaps the logins for registries beside them.
+        let has_logins = |data: &Data| data.contains_key(".dockerconfigjson");
+        if self.names_a_bucket() && !self.objects.secret(&secret.name).is_ok_and(has_logins) {
+            return Credentials::None;
+        }
         let read = read_credentials(&secret.name, self.objects);
         self.note("secretRef", read).unwrap_or_default()
     }

@@ -1,7 +1,8 @@
-//! Bytes from a directory, an HTTP server or an OCI registry, within limits and through a cache.
+//! Bytes from a directory, an HTTP server, a bucket or an OCI registry, within limits and through a cache.
 
 mod address;
 pub mod auth;
+pub mod bucket;
 mod cache;
 pub mod disk_file;
 pub mod download;
@@ -22,13 +23,17 @@ pub mod transfer;
 mod unpack;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use reqwest::Method;
 use reqwest::header::HeaderValue;
 use url::Url;
 
-pub use self::address::{below, is_loopback, parse_url};
+pub use self::address::{UrlError, below, is_loopback, parse_url};
 use self::auth::{AuthError, Credentials};
+use self::bucket::Bucket;
+use self::bucket::objects::Objects;
 use self::download::Download;
 pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;
@@ -38,21 +43,28 @@ pub use self::span::Span;
 use crate::api::{Failure, Reason};
 
 /// The root that holds `constellation/`.
-#[derive(Debug, Clone)]
 pub enum Location {
     Directory(PathBuf),
     Server(Url),
+    Bucket(Box<bucket::Access>),
+}
+
+/// The same, ready for requests.
+enum Root {
+    Directory(PathBuf),
+    Server(Url),
+    Bucket(Box<Bucket>),
 }
 
 /// A repository's way to the outside. Each has its own part of the cache, so new settings start
 /// with nothing cached.
 pub struct Source {
     id: u64,
-    location: Location,
+    root: Root,
     credentials: Credentials,
     /// For the repository's own origin.
     authorization: Option<HeaderValue>,
-    http: Http,
+    http: Arc<Http>,
     sessions: Sessions,
 }
 
@@ -66,25 +78,31 @@ impl Source {
         let home = match &location {
             Location::Directory(path) if !path.is_dir() => {
                 let message = format!(
-                    "{} is neither a directory nor an http(s) URL",
+                    "{} is neither a directory nor an http(s) or s3 URL",
                     path.display()
                 );
                 return Err(Reason::RepositoryNotFound.because(message));
             }
             Location::Directory(_) => None,
             Location::Server(url) => Some(url.clone()),
+            Location::Bucket(access) => Some(access.address.root.clone()),
         };
-        let authorization = match &home {
-            Some(home) => credentials
+        let authorization = match &location {
+            Location::Server(home) => credentials
                 .header(home)
                 .map_err(|error| unusable_secret(&error))?,
-            None => None,
+            Location::Directory(_) | Location::Bucket(_) => None,
         };
         let id = NEXT_ID.fetch_add(1, Ordering::Relaxed);
-        let http = Http::new(home, settings)?;
+        let http = Arc::new(Http::new(home, settings)?);
+        let root = match location {
+            Location::Directory(path) => Root::Directory(path),
+            Location::Server(url) => Root::Server(url),
+            Location::Bucket(access) => Root::Bucket(Bucket::new(*access, http.clone()).into()),
+        };
         Ok(Self {
             id,
-            location,
+            root,
             credentials,
             authorization,
             http,
@@ -96,6 +114,14 @@ impl Source {
         self.id
     }
 
+    /// A publisher's way to the repository, if that is in a bucket.
+    pub fn objects(&self) -> Result<Option<Objects>, Failure> {
+        let Root::Bucket(bucket) = &self.root else {
+            return Ok(None);
+        };
+        Objects::new(bucket.access.clone(), self.http.settings().clone()).map(Some)
+    }
+
     /// The document at a path from `image::layout`.
     pub async fn get(
         &self,
@@ -103,9 +129,9 @@ impl Source {
         limit: usize,
         freshness: Freshness,
     ) -> Result<Fetched, Failure> {
-        match &self.location {
-            Location::Directory(root) => file::fetch(root.join(path), limit).await,
-            Location::Server(root) => {
+        match &self.root {
+            Root::Directory(root) => file::fetch(root.join(path), limit).await,
+            Root::Server(root) => {
                 let fetch = async |etag| {
                     let call = self
                         .call(address::below(root, path))
@@ -115,14 +141,24 @@ impl Source {
                 };
                 cache::get((self.id, path.into()), freshness, fetch).await
             }
+            Root::Bucket(bucket) => {
+                let fetch = async |etag| {
+                    let call = bucket.call(Method::GET, path).await?;
+                    bucket
+                        .document(call.conditional(etag).paced(freshness), limit)
+                        .await
+                };
+                cache::get((self.id, path.into()), freshness, fetch).await
+            }
         }
     }
 
     /// Starts to read a file of any size, if it is there.
     pub async fn open(&self, path: &str, span: Span) -> Result<Option<Download>, Failure> {
-        match &self.location {
-            Location::Directory(root) => Download::of_file(&root.join(path), span.start).await,
-            Location::Server(root) => self.open_url(address::below(root, path), span).await,
+        match &self.root {
+            Root::Directory(root) => Download::of_file(&root.join(path), span.start).await,
+            Root::Server(root) => self.open_url(address::below(root, path), span).await,
+            Root::Bucket(bucket) => bucket.open(path, span).await,
         }
     }
 
@@ -146,9 +182,9 @@ impl Source {
     }
 
     fn home(&self) -> Option<&Url> {
-        match &self.location {
-            Location::Server(url) => Some(url),
-            Location::Directory(_) => None,
+        match &self.root {
+            Root::Server(url) => Some(url),
+            Root::Directory(_) | Root::Bucket(_) => None,
         }
     }
 }

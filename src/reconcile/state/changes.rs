@@ -281,7 +281,12 @@ impl ClusterState {
                 {
                     return affected;
                 }
-                let repository = Arc::new(Repository::load(spec, &self.objects, None));
+                let repository = Arc::new(Repository::load(
+                    spec,
+                    &self.objects,
+                    None,
+                    &self.settings.buckets,
+                ));
                 self.loaded.insert(
                     name.clone(),
                     LoadedRepository {

@@ -22,6 +22,7 @@ use crate::image::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
 use crate::resolve::{DataKind, Objects, Repository};
+use crate::source::bucket;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::join_service::JoinService;
 
@@ -37,6 +38,7 @@ pub struct Settings {
     pub rollout: bool,
     /// The only namespaces that outputs may go to.
     pub output_namespaces: Vec<String>,
+    pub buckets: bucket::Defaults,
 }
 
 impl Settings {

@@ -42,6 +42,19 @@ pub fn assert_kept(released: &Value, now: &Value, place: &str) {
     }
 }
 
+/// A rule as it was before it let `s3://` through as well.
+fn without_s3(rule: &str) -> String {
+    rule.replace("(https?|s3)", "https?")
+        .replace("(https|s3)", "https")
+}
+
+/// These rules hold for any object that has none of a bucket's fields, which no release had.
+fn is_about_a_bucket(rule: &str) -> bool {
+    rule.starts_with("!has(self.endpoint) || ")
+        || rule.starts_with("!(has(self.workloadIdentity) && self.workloadIdentity) || ")
+        || rule.ends_with(" || !(has(self.endpoint) || has(self.region) || (has(self.workloadIdentity) && self.workloadIdentity))")
+}
+
 /// Holds that the JSON schema `now` has every field of `released`, and accepts every value that it
 /// did.
 #[track_caller]
@@ -61,7 +74,7 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
     let rules = |list: &Value| {
         items(list)
             .iter()
-            .map(|rule| rule["rule"].clone())
+            .map(|rule| rule["rule"].as_str().unwrap().to_owned())
             .collect::<Vec<_>>()
     };
     for (keyword, value) in keywords {
@@ -76,9 +89,9 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
                 before.is_array() && items(before).iter().all(|word| items(value).contains(word))
             }
             "required" => items(value).iter().all(|name| items(before).contains(name)),
-            "x-kubernetes-validations" => {
-                rules(value).iter().all(|rule| rules(before).contains(rule))
-            }
+            "x-kubernetes-validations" => rules(value)
+                .iter()
+                .all(|rule| rules(before).contains(&without_s3(rule)) || is_about_a_bucket(rule)),
             _ => value == before,
         };
         assert!(holds, "{keyword} of {place} was {before}, and is {value}");

@@ -44,6 +44,14 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              endpoint:
+                description: The server of an s3:// url. If absent, AWS.
+                maxLength: 2048
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be an http(s) URL without credentials, query or fragment
+                  rule: self.trim().matches('(?i)^https?://[^/@?#]+(/[^?#]*)?$')
               insecure:
                 description: Allows plain HTTP, which only loopback gets without it.
                 nullable: true
@@ -117,6 +125,12 @@ spec:
                 - Constellation
                 nullable: true
                 type: string
+              region:
+                description: The bucket's region. If absent, the operator's AWS_REGION, else us-east-1.
+                maxLength: 63
+                minLength: 1
+                nullable: true
+                type: string
               revokedImages:
                 description: Images that must not be used, whoever signed them.
                 items:
@@ -139,7 +153,9 @@ spec:
                 maxItems: 1024
                 type: array
               secretRef:
-                description: A Secret with username and password, bearerToken, or .dockerconfigjson.
+                description: >-
+                  A Secret with username and password, bearerToken, or .dockerconfigjson. For a
+                  bucket, with accesskey and secretkey.
                 nullable: true
                 properties:
                   name:
@@ -346,13 +362,19 @@ spec:
                     type: string
                 type: object
               url:
-                description: The root that holds constellation/.
+                description: "The root that holds constellation/: an http(s) URL, or s3://bucket/prefix."
                 maxLength: 2048
                 nullable: true
                 type: string
                 x-kubernetes-validations:
-                - message: must be an http(s) URL without credentials, query or fragment
-                  rule: self.trim().matches('(?i)^https?://[^/@?#]+(/[^?#]*)?$')
+                - message: must be an http(s) or s3 URL without credentials, query or fragment
+                  rule: self.trim().matches('(?i)^(https?|s3)://[^/@?#]+(/[^?#]*)?$')
+              workloadIdentity:
+                description: >-
+                  Reads the bucket as the operator's own AWS identity. The operator must run with
+                  --workload-identity.
+                nullable: true
+                type: boolean
             type: object
             x-kubernetes-validations:
             - message: set url and signingIntents, or a preset
@@ -360,7 +382,15 @@ spec:
             - message: defaultSigningIntent must be one of signingIntents
               rule: "!has(self.defaultSigningIntent) || !has(self.signingIntents) || self.signingIntents.exists(i, i.name.trim().lowerAscii() == self.defaultSigningIntent.trim().lowerAscii())"
             - message: "plain HTTP needs insecure: true, except on loopback"
-              rule: "!has(self.url) || (has(self.insecure) && self.insecure) || self.url.trim().matches('(?i)^(https://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$')"
+              rule: "!has(self.url) || (has(self.insecure) && self.insecure) || self.url.trim().matches('(?i)^((https|s3)://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$')"
+            - message: "plain HTTP needs insecure: true, except on loopback"
+              rule: "!has(self.endpoint) || (has(self.insecure) && self.insecure) || self.endpoint.trim().matches('(?i)^((https|s3)://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$')"
+            - message: endpoint, region and workloadIdentity need an s3:// url
+              rule: >-
+                (has(self.url) && self.url.trim().matches('(?i)^s3://')) ||
+                !(has(self.endpoint) || has(self.region) || (has(self.workloadIdentity) && self.workloadIdentity))
+            - message: workloadIdentity cannot be used with endpoint or secretRef
+              rule: "!(has(self.workloadIdentity) && self.workloadIdentity) || !(has(self.endpoint) || has(self.secretRef))"
           status:
             description: Whether the repository is usable. Nothing is fetched to tell.
             nullable: true

@@ -1,0 +1,35 @@
+//! A repository in an S3 bucket. `object_store` signs the requests and makes the writes, and our own
+//! client sends them all.
+
+mod address;
+mod answers;
+mod connector;
+mod identity;
+mod keys;
+pub mod objects;
+mod reader;
+
+pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION};
+pub use self::identity::variable;
+pub use self::keys::{AccessKeys, KeysError};
+pub use self::reader::{Access, Bucket, Login};
+
+/// What the process knows of buckets, for a repository that does not say.
+#[derive(Clone, Default)]
+pub struct Defaults {
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    /// Whether a repository may ask for the identity of the process.
+    pub lends_its_identity: bool,
+}
+
+impl Defaults {
+    /// From the variables that AWS's own tools read.
+    pub fn of_environment(lends_its_identity: bool) -> Self {
+        Self {
+            endpoint: variable("AWS_ENDPOINT_URL_S3").or(variable("AWS_ENDPOINT_URL")),
+            region: variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")),
+            lends_its_identity,
+        }
+    }
+}
