@@ -24,6 +24,15 @@ output:
   # ConfigMap in them.
   namespaces: []
 
+workloadIdentity:
+  # Lets a NodeImageRepository read its bucket as the pod's AWS identity. Whoever may edit repositories can then read
+  # images from any bucket that this identity may.
+  enabled: false
+
+serviceAccount:
+  # For example eks.amazonaws.com/role-arn, which gives the pod that identity.
+  annotations: {}
+
 # What images are picked for, where a NodeImage does not say. An empty field is read from the cluster.
 target:
   csp: ""

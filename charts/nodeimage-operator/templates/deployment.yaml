@@ -52,6 +52,9 @@ spec:
             {{- with (.Values.output).namespaces }}
             - --output-namespaces={{ join "," . }}
             {{- end }}
+            {{- if (.Values.workloadIdentity).enabled }}
+            - --workload-identity
+            {{- end }}
             {{- if not .Values.oci.enabled }}
             - --disable-oci
             {{- end }}

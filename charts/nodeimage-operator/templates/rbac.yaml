@@ -5,6 +5,10 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "nodeimage.metadata" . | nindent 2 }}
+  {{- with (.Values.serviceAccount).annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 {{ include "nodeimage.grant" (list . "" "") }}
 rules:
   - apiGroups: [nodeimage.dev]
