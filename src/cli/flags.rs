@@ -9,6 +9,7 @@ use crate::api::{Failure, TargetSpec, parse_duration};
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
 use crate::image::target::{Architecture, Csp, DiskFormat, Platform, Variant, parse_region};
+use crate::publish::store::Gap;
 use crate::source::auth;
 use crate::source::registry::RegistryRules;
 
@@ -149,6 +150,24 @@ pub struct ConnectionFlags {
     /// may ask a metadata service
     #[arg(long)]
     pub workload_identity: bool,
+}
+
+#[derive(clap::Args)]
+pub struct GapFlag {
+    /// In a bucket, replace a signed document though readers refuse it until its new signature is
+    /// there too
+    #[arg(long)]
+    allow_gap: bool,
+}
+
+impl GapFlag {
+    pub fn gap(&self) -> Gap {
+        if self.allow_gap {
+            Gap::Allowed
+        } else {
+            Gap::Refused
+        }
+    }
 }
 
 fn duration_text(given: &str) -> Result<String, NotADuration> {

@@ -12,11 +12,13 @@ use crate::api::{Failure, Reason};
 use crate::image::metadata::{Finding, Severity, catalog};
 use crate::image::{document, limits};
 use crate::publish::lint::{self, Report};
+use crate::publish::store::Gap;
+use crate::source::bucket::BucketUrl;
 use crate::source::file;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A repository directory, a file of image properties, or - for standard input
+    /// A repository as a directory or an s3:// URL, a file of image properties, or - for standard input
     #[arg(conflicts_with_all = ["repository", "lookup_table"])]
     path: PathBuf,
     /// Judge as of this date
@@ -30,7 +32,7 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let now = args.at.unwrap_or_else(Timestamp::now);
-    let report = if args.path.is_dir() {
+    let report = if args.path.is_dir() || BucketUrl::is_meant(&args.path.to_string_lossy()) {
         repository(&args.path, args.flags, now).await?
     } else {
         properties(&args.path, now)?
@@ -60,7 +62,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
 async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
     let session = Session::new(flags)?;
-    let store = session.store(path)?;
+    let store = session.store(path, Gap::Refused)?;
     store.check_exists()?;
     if session.uses_vendors_keys() {
         output::say("without --key, only the vendor's keys count");

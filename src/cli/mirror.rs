@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use url::Url;
 
-use super::flags::ResolveFlags;
+use super::flags::{GapFlag, ResolveFlags};
 use super::output;
 use super::session::Session;
 use super::versions::StreamFlags;
@@ -27,8 +27,12 @@ pub struct Args {
     /// The images to copy: names, or oci:// URLs
     #[arg(required_unless_present_any = ["versions", "attestation"], conflicts_with = "lookup_table")]
     image: Vec<String>,
-    /// The repository directory to copy into, which is created if need be
-    #[arg(long, value_name = "DIR", required_unless_present = "to_registry")]
+    /// The repository to copy into: an s3:// URL, or a directory, which is created if need be
+    #[arg(
+        long,
+        value_name = "DIR|s3://…",
+        required_unless_present = "to_registry"
+    )]
     to: Option<String>,
     /// Copy OCI disks and their attachments below this place: those of --csp, else all. An unsigned
     /// table is pointed there
@@ -56,6 +60,8 @@ pub struct Args {
     /// are new, and let a tag such as "stable" move on
     #[arg(long)]
     refresh: bool,
+    #[command(flatten)]
+    gap: GapFlag,
     #[command(flatten)]
     stream: StreamFlags,
     #[command(flatten)]
@@ -89,7 +95,7 @@ impl Args {
         }
         if let (Some(name), None) = (names.first(), &self.to) {
             return Err(Reason::InvalidSpec.because(format!(
-                "the documents of {name} need a directory; add --to"
+                "the documents of {name} need a directory or a bucket; add --to"
             )));
         }
         Ok(Wanted { names, urls })
@@ -113,7 +119,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
     let mut failures = Vec::new();
     if let Some(location) = &args.to {
-        let store = session.store(location.trim().as_ref())?;
+        let store = session.store(location.trim().as_ref(), args.gap.gap())?;
         let writer = super::publish::lock(&store)?;
         let copy = session.repository_at(Some(location))?;
         for name in &names {

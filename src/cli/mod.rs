@@ -52,15 +52,15 @@ enum Command {
     Versions(versions::Args),
     /// Predict the registers that a disk will boot to, and hold them against an image's signed ones
     Measure(measure::Args),
-    /// Publish an image into a repository directory, or attach its measurements to an OCI disk
+    /// Publish an image into a directory or a bucket, or attach its measurements to an OCI disk
     Publish(publish::Args),
-    /// Copy verified images into a repository directory
+    /// Copy verified images into a directory or a bucket
     Mirror(mirror::Args),
-    /// List a repository directory's old images, and remove them if told to
+    /// List a repository's old images, and remove them if told to
     Prune(prune::Args),
     /// Download an image's disk, SBOM or computed measurements
     Pull(pull::Args),
-    /// Check a repository directory, or a file of image properties
+    /// Check a repository, or a file of image properties
     Lint(lint::Args),
     /// Print the CustomResourceDefinitions, or write JSON schemas
     Crds(crds::Args),

@@ -5,20 +5,21 @@ use std::path::PathBuf;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::flags::{self, ClusterFlags};
+use super::flags::{self, ClusterFlags, ConnectionFlags, ResolveFlags};
 use super::output::{self, Output};
+use super::session::Session;
 use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::image::name::ImageName;
 use crate::publish::prune::{self, InUse, Judged};
-use crate::publish::store::Store;
+use crate::publish::store::{Gap, Store};
 use crate::resolve::manifests::Manifests;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The repository directory
-    #[arg(long, value_name = "DIR")]
+    /// The repository: a directory or an s3:// URL
+    #[arg(long, value_name = "DIR|s3://…")]
     repository: PathBuf,
     /// How many of each stream's newest images stay
     #[arg(long, default_value_t = 3, value_name = "N")]
@@ -41,7 +42,9 @@ pub struct Args {
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
-    connection: ClusterFlags,
+    kube: ClusterFlags,
+    #[command(flatten)]
+    connection: ConnectionFlags,
 }
 
 async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Failure> {
@@ -59,7 +62,11 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let store = Store::in_folder(&args.repository)?;
+    let session = Session::new(ResolveFlags {
+        connection: args.connection,
+        ..ResolveFlags::default()
+    })?;
+    let store = session.store(&args.repository, Gap::Refused)?;
     store.check_exists()?;
     let withdrawn = args
         .image
@@ -75,8 +82,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     for (name, spec) in &manifests.images {
         in_use.push(InUse::by_spec(name, spec)?);
     }
-    if args.cluster || args.connection.is_given() {
-        in_use.extend(named_in_cluster(&args.connection.connect().await?, &store).await?);
+    if args.cluster || args.kube.is_given() {
+        in_use.extend(named_in_cluster(&args.kube.connect().await?, &store).await?);
     }
     let writer = if args.delete {
         Some(super::publish::lock(&store)?)

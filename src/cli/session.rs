@@ -10,12 +10,12 @@ use crate::api::{
     TargetSpec,
 };
 use crate::image::text;
-use crate::publish::store::Store;
+use crate::publish::store::{Gap, Store};
 use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::Freshness;
-use crate::source::bucket::Defaults;
+use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::registry::RegistryRules;
 use crate::trust::policy::Demand;
 
@@ -104,7 +104,13 @@ impl Session {
     }
 
     /// The repository at a location, as a publisher sees it.
-    pub fn store(&self, location: &Path) -> Result<Store, Failure> {
+    pub fn store(&self, location: &Path, gap: Gap) -> Result<Store, Failure> {
+        let text = location.to_string_lossy();
+        if BucketUrl::is_meant(&text)
+            && let Some(objects) = self.repository_at(Some(&text))?.source()?.objects()?
+        {
+            return Ok(Store::in_bucket(objects, gap));
+        }
         Store::in_folder(location)
     }
 

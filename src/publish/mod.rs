@@ -1,4 +1,4 @@
-//! Writes and checks repository directories.
+//! Writes and checks repositories, in folders and in buckets.
 //!
 //! Readers take no lock, so order keeps them safe: an image's signatures are written before its
 //! measurements, those before its lookup table, and that before the lists. Removal goes the other

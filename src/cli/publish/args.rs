@@ -7,7 +7,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 
 use crate::api::{Failure, Reason};
-use crate::cli::flags::{self, ConnectionFlags, RegistryFlags, TargetFlags, TrustFlags};
+use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
 use crate::cli::output;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
@@ -26,8 +26,8 @@ use crate::trust::signing::SigningKey;
 pub struct Args {
     /// The image's name. With --branch, the version that the branch leads to
     image: String,
-    /// The repository directory, which is created if need be
-    #[arg(long, value_name = "DIR", required_unless_present_any = ["attach", "to_sign"])]
+    /// The repository: an s3:// URL, or a directory, which is created if need be
+    #[arg(long, value_name = "DIR|s3://…", required_unless_present_any = ["attach", "to_sign"])]
     pub(super) repository: Option<PathBuf>,
     /// The cloud references: a v2 or v1 lookup table. On a later run, the regions to add
     #[arg(long, value_name = "FILE", requires = "repository")]
@@ -57,6 +57,8 @@ pub struct Args {
     /// Make every check and say what would be written, but write nothing
     #[arg(long)]
     pub(super) dry_run: bool,
+    #[command(flatten)]
+    pub(super) gap: GapFlag,
     #[command(flatten)]
     branch: BranchFlags,
     #[command(flatten)]

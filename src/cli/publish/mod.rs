@@ -48,7 +48,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let store = args
         .repository
         .as_deref()
-        .map(|location| session.store(location))
+        .map(|location| session.store(location, args.gap.gap()))
         .transpose()?;
     if let Some(path) = &args.signing.to_sign {
         hand_to_a_signer(path, store.as_ref(), &release, trusted).await?;

@@ -198,7 +198,7 @@ impl<'a> Files<'a> {
             None => self.source.open(path, span).await,
         };
         let transfer = Transfer {
-            output: &self.writer.lock.download_place(path)?,
+            output: &self.writer.lock.download_place(path),
             create_folders: true,
             digest,
             size: None,

@@ -21,7 +21,7 @@ impl Folder {
     pub fn at(root: &Path) -> Result<Self, Failure> {
         if root.to_string_lossy().contains("://") {
             return Err(Reason::InvalidRepository
-                .because("only a directory can be written; sync it to the server afterwards"));
+                .because("only a directory or an s3:// bucket can be written; sync a directory to the server afterwards"));
         }
         if root.exists() && !root.is_dir() {
             return Err(Failure::file(root, "it is not a directory"));
@@ -170,8 +170,8 @@ impl Lock for LockedFolder {
         })
     }
 
-    fn download_place(&self, path: &str) -> Result<PathBuf, Failure> {
-        Ok(self.root.join(path))
+    fn download_place(&self, path: &str) -> PathBuf {
+        self.root.join(path)
     }
 
     /// It was downloaded into its place.

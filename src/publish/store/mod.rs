@@ -1,6 +1,9 @@
 //! A repository as a publisher sees it: read by path, and written under a lock.
 
+mod background;
+mod bucket;
 mod folder;
+mod lease;
 mod signed;
 mod storage;
 mod swap;
@@ -9,6 +12,8 @@ use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::path::Path;
 
+use self::bucket::Bucket;
+pub use self::bucket::Gap;
 use self::folder::Folder;
 pub use self::signed::{SignatureFile, SignedDocument};
 pub use self::storage::Staged;
@@ -16,6 +21,7 @@ use self::storage::{Lock, Storage};
 use crate::api::{Failure, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::ImageName;
+use crate::source::bucket::objects::Objects;
 
 pub struct Store(Box<dyn Storage>);
 
@@ -53,6 +59,13 @@ impl Store {
     /// The folder need not exist yet.
     pub fn in_folder(root: &Path) -> Result<Self, Failure> {
         Ok(Self(Box::new(Folder::at(root)?)))
+    }
+
+    pub fn in_bucket(objects: Objects, gap: Gap) -> Self {
+        Self(Box::new(Bucket {
+            objects: objects.into(),
+            gap,
+        }))
     }
 
     pub fn check_exists(&self) -> Result<(), Failure> {

@@ -57,7 +57,7 @@ pub trait Lock {
     fn stage(&self, path: &str, content: &File) -> Result<Staged<'_>, Failure>;
 
     /// The local file that a download for this path goes to.
-    fn download_place(&self, path: &str) -> Result<PathBuf, Failure>;
+    fn download_place(&self, path: &str) -> PathBuf;
 
     /// Makes sure that readers find what has been downloaded for this path.
     fn keep_download(&self, path: &str) -> Result<(), Failure>;

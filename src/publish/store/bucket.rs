@@ -1,0 +1,211 @@
+//! A repository in a bucket.
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tempfile::TempDir;
+
+use super::background::wait;
+use super::lease::{Attempt, Claimant, Lease};
+use super::signed::SignedDocument;
+use super::storage::{Lock, Staged, Storage};
+use crate::api::{Failure, Reason};
+use crate::image::digest::Digest;
+use crate::image::layout::SIGNATURE_SUFFIXES;
+use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
+
+/// Whether readers may find a document beside another one's signature for a moment. A bucket cannot
+/// replace two objects at once.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Gap {
+    Refused,
+    Allowed,
+}
+
+pub struct Bucket {
+    pub objects: Arc<Objects>,
+    pub gap: Gap,
+}
+
+impl Storage for Bucket {
+    fn place(&self, path: &str) -> String {
+        format!("{}/{path}", self.objects.url())
+            .trim_end_matches('/')
+            .into()
+    }
+
+    fn exists(&self) -> Result<bool, Failure> {
+        wait(self.objects.has_folder("constellation"))
+    }
+
+    fn has(&self, path: &str) -> Result<bool, Failure> {
+        Ok(wait(self.objects.look_at(path))? != Expected::Nothing)
+    }
+
+    fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
+        Ok(wait(self.objects.read(path))?.map(|object| object.body.into()))
+    }
+
+    fn digest(&self, path: &str) -> Result<Digest, Failure> {
+        wait(self.objects.digest(path))
+    }
+
+    fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
+        let mut paths = wait(self.objects.list(folder))?;
+        paths.retain(|path| !path.split('/').any(|part| part.starts_with('.')));
+        Ok(paths)
+    }
+
+    /// A bucket has no links, and the parts of a killed upload are no objects.
+    fn files_with_leftovers(&self) -> Result<Vec<String>, Failure> {
+        self.files("")
+    }
+
+    fn behind_link(&self, _path: &str) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn check_can_swap(&self, path: &str) -> Result<(), Failure> {
+        if self.gap == Gap::Allowed {
+            return Ok(());
+        }
+        Err(Reason::AlreadyPublished.because(format!(
+            "{path} is signed, and a bucket cannot replace it and its signature at one instant. Readers would refuse \
+             it in between, and for longer if this command were killed there. To accept that, add --allow-gap"
+        )))
+    }
+
+    fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
+        let downloads = TempDir::with_prefix("nodeimage-")
+            .map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
+        let mut claimant = Claimant::new(self.objects.clone());
+        let mut has_waited = false;
+        loop {
+            let pause = match wait(claimant.try_to_take())? {
+                Attempt::Wait(pause) => pause,
+                Attempt::Taken(lease) => {
+                    return Ok(Box::new(LockedBucket {
+                        objects: self.objects.clone(),
+                        lease,
+                        downloads,
+                    }));
+                }
+            };
+            if !has_waited {
+                waiting();
+                has_waited = true;
+            }
+            std::thread::sleep(pause);
+        }
+    }
+}
+
+/// A lease can be lost, as when a laptop sleeps. So it is renewed just before each change.
+struct LockedBucket {
+    objects: Arc<Objects>,
+    lease: Arc<Lease>,
+    downloads: TempDir,
+}
+
+impl Drop for LockedBucket {
+    fn drop(&mut self) {
+        let release = async {
+            self.lease.release().await;
+            Ok(())
+        };
+        wait(release).ok();
+    }
+}
+
+impl Lock for LockedBucket {
+    /// The object is looked at before the lease is renewed. If the lease is lost after that, and the
+    /// next writer changes the object, this write fails.
+    fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
+        let expected = wait(self.objects.look_at(path))?;
+        wait(self.lease.renew())?;
+        match wait(
+            self.objects
+                .put(path, Bytes::copy_from_slice(bytes), expected),
+        )? {
+            Put::Written { .. } => Ok(()),
+            Put::ConditionFailed => Err(Reason::RepositoryUnavailable.because(format!(
+                "somebody else has just written {path}; run this command again"
+            ))),
+        }
+    }
+
+    fn swap(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
+        for suffix in SIGNATURE_SUFFIXES {
+            let path = format!("{path}{suffix}");
+            match new.signature(suffix) {
+                Some(signature) => self.write(&path, signature)?,
+                None if wait(self.objects.look_at(&path))? != Expected::Nothing => {
+                    self.remove(&path)?
+                }
+                None => {}
+            }
+        }
+        self.write(path, &new.document)
+    }
+
+    fn remove(&self, path: &str) -> Result<(), Failure> {
+        wait(self.lease.renew())?;
+        wait(self.objects.delete(path))
+    }
+
+    fn stage(&self, path: &str, content: &File) -> Result<Staged<'_>, Failure> {
+        let upload = wait(self.objects.upload(path, content))?;
+        let digest = upload.digest.clone();
+        let pending = PendingUpload {
+            bucket: self,
+            upload,
+            is_completed: false,
+        };
+        Ok(Staged {
+            digest,
+            commit: Box::new(|| pending.complete()),
+        })
+    }
+
+    /// A file is checked whole before any of it is sent.
+    fn download_place(&self, path: &str) -> PathBuf {
+        self.downloads.path().join(path)
+    }
+
+    fn keep_download(&self, path: &str) -> Result<(), Failure> {
+        let place = self.download_place(path);
+        let file = File::open(&place).map_err(|error| Failure::file(&place, error))?;
+        // The open file stays readable, and takes no room once it is closed.
+        std::fs::remove_file(&place).map_err(|error| Failure::file(&place, error))?;
+        (self.stage(path, &file)?.commit)()
+    }
+
+    /// A bucket has no folders.
+    fn remove_empty_folders(&self, _path: &str) {}
+}
+
+/// Its parts are removed if it is dropped before it is completed.
+struct PendingUpload<'a> {
+    bucket: &'a LockedBucket,
+    upload: Upload,
+    is_completed: bool,
+}
+
+impl PendingUpload<'_> {
+    fn complete(mut self) -> Result<(), Failure> {
+        wait(self.bucket.lease.renew())?;
+        wait(self.bucket.objects.complete(&mut self.upload))?;
+        self.is_completed = true;
+        Ok(())
+    }
+}
+
+impl Drop for PendingUpload<'_> {
+    fn drop(&mut self) {
+        if !self.is_completed {
+            wait(self.bucket.objects.abort(&mut self.upload)).ok();
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Makes the writers of a bucket take turns.
+//!
+//! The lock file is empty while it is free. Its holder keeps changing it, each time on the condition
+//! that nobody else has. One that has not changed for a while belongs to a command that was killed.
+//! No two clocks are compared.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use tokio::sync::Mutex;
+
+use super::storage::LOCK_FILE;
+use crate::api::{Failure, Reason};
+use crate::source::bucket::objects::{Expected, Objects, Put};
+
+const RENEW_EVERY: Duration = Duration::from_secs(5);
+/// So several renewals in a row may fail.
+const ABANDONED_AFTER: Duration = Duration::from_secs(30);
+const LONGEST_POLL_MILLIS: u64 = 600;
+/// Far more than writers that run at once can cause.
+const MOST_LOST_RACES: usize = 100;
+
+pub struct Lease {
+    objects: Arc<Objects>,
+    /// How the lock file starts while it is ours.
+    mark: String,
+    state: Mutex<State>,
+}
+
+enum State {
+    Held { etag: String, renewals: u64 },
+    Ended,
+}
+
+/// What became of one attempt to take the lease.
+pub enum Attempt {
+    Taken(Arc<Lease>),
+    /// Another writer has it, or was faster.
+    Wait(Duration),
+}
+
+/// A writer that does not have the lease yet.
+pub struct Claimant {
+    objects: Arc<Objects>,
+    mark: String,
+    /// The ETag of another writer's lock file, and since when that is unchanged.
+    seen: Option<(String, Instant)>,
+    lost_races: usize,
+}
+
+impl Claimant {
+    pub fn new(objects: Arc<Objects>) -> Self {
+        Self {
+            objects,
+            mark: format!("nodeimage {:032x}", fastrand::u128(..)),
+            seen: None,
+            lost_races: 0,
+        }
+    }
+
+    pub async fn try_to_take(&mut self) -> Result<Attempt, Failure> {
+        let wait = Attempt::Wait(Duration::from_millis(fastrand::u64(
+            100..LONGEST_POLL_MILLIS,
+        )));
+        let expected = match self.objects.read(LOCK_FILE).await? {
+            None => Expected::Nothing,
+            Some(lock) if lock.body.is_empty() || self.is_abandoned(&lock.etag) => {
+                Expected::Etag(lock.etag)
+            }
+            Some(_) => return Ok(wait),
+        };
+        let Put::Written { etag } = self
+            .objects
+            .put(LOCK_FILE, self.mark.clone().into(), expected)
+            .await?
+        else {
+            self.lost_races += 1;
+            if self.lost_races > MOST_LOST_RACES {
+                return Err(Reason::RepositoryUnavailable.because(format!(
+                    "{} keeps refusing the conditional write of {LOCK_FILE}",
+                    self.objects.url()
+                )));
+            }
+            return Ok(wait);
+        };
+
+        let lease = Arc::new(Lease {
+            objects: self.objects.clone(),
+            mark: self.mark.clone(),
+            state: Mutex::new(State::Held { etag, renewals: 0 }),
+        });
+        if let Err(failure) = lease.check_conditions_are_obeyed().await {
+            lease.release().await;
+            return Err(failure);
+        }
+        tokio::spawn(lease.clone().keep_renewing());
+        Ok(Attempt::Taken(lease))
+    }
+
+    fn is_abandoned(&mut self, etag: &str) -> bool {
+        match &self.seen {
+            Some((seen, since)) if seen == etag => since.elapsed() >= ABANDONED_AFTER,
+            _ => {
+                self.seen = Some((etag.into(), Instant::now()));
+                false
+            }
+        }
+    }
+}
+
+impl Lease {
+    /// Makes two writes that a store must refuse.
+    async fn check_conditions_are_obeyed(&self) -> Result<(), Failure> {
+        let another_etag = Expected::Etag(format!("\"{}\"", "0".repeat(32)));
+        for (header, expected) in [
+            ("If-None-Match", Expected::Nothing),
+            ("If-Match", another_etag),
+        ] {
+            let body = format!("{} {header}", self.mark);
+            if let Put::Written { .. } = self.objects.put(LOCK_FILE, body.into(), expected).await? {
+                return Err(Reason::InvalidRepository.because(format!(
+                    "the store of {} ignores {header} on a write, so publishers could undo each other's work. \
+                     Publish into a directory, and sync that",
+                    self.objects.url()
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    async fn keep_renewing(self: Arc<Self>) {
+        while matches!(*self.state.lock().await, State::Held { .. }) {
+            tokio::time::sleep(RENEW_EVERY).await;
+            // If it is lost, the next write finds that out.
+            self.renew().await.ok();
+        }
+    }
+
+    /// Succeeds only if nobody else has had the lease since it was taken.
+    pub async fn renew(&self) -> Result<(), Failure> {
+        let mut state = self.state.lock().await;
+        if let State::Held { etag, renewals } = &mut *state {
+            *renewals += 1;
+            let body = format!("{} {renewals}", self.mark);
+            if let Put::Written { etag: new } = self.write_if_ours(body.into(), etag).await? {
+                *etag = new;
+                return Ok(());
+            }
+        }
+        *state = State::Ended;
+        Err(Reason::RepositoryUnavailable.because(format!(
+            "another command has taken the lock of {} over; run this one again",
+            self.objects.url()
+        )))
+    }
+
+    /// If this fails, the next writer has to wait until the lease counts as abandoned.
+    pub async fn release(&self) {
+        let mut state = self.state.lock().await;
+        if let State::Held { etag, .. } = std::mem::replace(&mut *state, State::Ended) {
+            self.write_if_ours(Bytes::new(), &etag).await.ok();
+        }
+    }
+
+    async fn write_if_ours(&self, body: Bytes, etag: &str) -> Result<Put, Failure> {
+        let put = self
+            .objects
+            .put(LOCK_FILE, body.clone(), Expected::Etag(etag.into()))
+            .await?;
+        // An earlier write of ours may have landed though its answer was lost.
+        if let Put::ConditionFailed = put
+            && let Some(lock) = self.objects.read(LOCK_FILE).await?
+            && lock.body.starts_with(self.mark.as_bytes())
+        {
+            return self
+                .objects
+                .put(LOCK_FILE, body, Expected::Etag(lock.etag))
+                .await;
+        }
+        Ok(put)
+    }
+}
