@@ -19,7 +19,7 @@ cluster:
 
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 test: lint
-	for tool in etcd cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	for tool in etcd cosign helm oras versitygw $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	e2e/tools/boot-parts
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 	$(MAKE) demo
@@ -28,7 +28,7 @@ test: lint
 test-oldest: export NODEIMAGE_OLDEST_KUBERNETES = 1
 test-oldest:
 	e2e/tools/install $(PACKAGES)
-	for tool in etcd kube-apiserver cosign helm oras $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
+	for tool in etcd kube-apiserver cosign helm oras versitygw $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
 	e2e/tools/boot-parts
 	cargo test --locked --test e2e -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 

@@ -27,7 +27,11 @@ pub fn binary() -> PathBuf {
 }
 
 pub fn nodeimage<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Run {
-    Run::new(binary()).args(args)
+    let run = Run::new(binary()).args(args);
+    match crate::bucket::current() {
+        Some(gateway) => gateway.log_in(run),
+        None => run,
+    }
 }
 
 /// A tool that is built from its Go module on first use.
@@ -221,6 +225,10 @@ impl Process {
     pub fn signal(&self, signal: Signal) {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal)
             .unwrap();
+    }
+
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
     }
 
     pub fn wait(&mut self) -> ExitStatus {

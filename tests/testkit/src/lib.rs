@@ -1,6 +1,7 @@
 //! What the tests, the demo and the benchmarks share: real tools, local servers, and signed
 //! repositories.
 
+pub mod bucket;
 pub mod cluster;
 pub mod command;
 pub mod constellation;
@@ -122,10 +123,11 @@ pub struct Scratch(tempfile::TempDir);
 
 impl Default for Scratch {
     fn default() -> Self {
+        let parent = bucket::current().map_or_else(std::env::temp_dir, |gateway| gateway.folder());
         Self(
             tempfile::Builder::new()
                 .prefix("nodeimage-")
-                .tempdir()
+                .tempdir_in(parent)
                 .unwrap(),
         )
     }
@@ -136,12 +138,24 @@ impl Scratch {
         text(self.0.path().join(name)).trim_end_matches('/').into()
     }
 
+    /// As `nodeimage` takes a repository: the folder, or the same files in a bucket.
+    pub fn location(&self) -> String {
+        self.in_bucket().unwrap_or_else(|| self.path(""))
+    }
+
+    fn in_bucket(&self) -> Option<String> {
+        bucket::current()?.url_of(self.0.path())
+    }
+
     /// Replaces a file in one step, and returns its path.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> String {
         let path = self.0.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         let mut file = tempfile::NamedTempFile::new_in(path.parent().unwrap()).unwrap();
         std::io::Write::write_all(&mut file, content.as_ref()).unwrap();
+        if self.in_bucket().is_some() {
+            bucket::set_etag(file.path(), content.as_ref());
+        }
         file.persist(&path).unwrap();
         text(path)
     }

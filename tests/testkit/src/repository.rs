@@ -203,7 +203,7 @@ impl Repo {
 
     /// A command that reads this repository under its key.
     pub fn run(&self, words: &str) -> Run {
-        self.run_at(&self.root(), words)
+        self.run_at(&self.location(), words)
     }
 
     pub fn run_at(&self, location: &str, words: &str) -> Run {

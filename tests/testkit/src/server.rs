@@ -90,6 +90,10 @@ impl Reply {
         }
     }
 
+    pub fn code(&self) -> u16 {
+        self.status
+    }
+
     pub fn redirect(to: &str) -> Self {
         Self::status(307).header("location", to)
     }
