@@ -38,7 +38,7 @@ fn source(key: Key, listed: &[&str]) -> Repo {
 fn mirror(source: &Repo, copy: &Scratch) -> Run {
     source
         .run("mirror --attestation aws-sev-snp --to")
-        .args([copy.path("")])
+        .args([copy.location()])
 }
 
 /// What the Constellation CLI would take for the latest microcode version.
@@ -46,14 +46,13 @@ fn latest_microcode(source: &Repo, copy: &Scratch) -> Value {
     read(&["firmware", &copy.path(FOLDER), &source.key.public()]).unwrap()["microcode"].take()
 }
 
-#[test]
 fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_copy() {
     let (source, copy) = (source(Key::of_cosign(), &[OLD]), Scratch::default());
     let server = Server::of(&source.root());
     let mirror = || {
         source
             .run_at(&server.url, "mirror --attestation AWS-SEV-SNP --to")
-            .args([copy.path("")])
+            .args([copy.location()])
     };
     assert_eq!(mirror().ok(), "aws-sev-snp copied\n");
     assert_eq!(latest_microcode(&source, &copy), 115);
@@ -68,7 +67,9 @@ fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_cop
         &json!({"qeSVN": 0, "xfam": [231, 24, 6, 0, 0, 0, 0, 0]}),
         &source.key,
     );
-    let copied = mirror().words("--attestation azure-tdx v2.24.0").ok();
+    let copied = mirror()
+        .words("--attestation azure-tdx v2.24.0 --allow-gap")
+        .ok();
     assert_eq!(
         copied,
         "v2.24.0 copied\naws-sev-snp copied\nazure-tdx copied\n"
@@ -78,7 +79,7 @@ fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_cop
         source.snapshot("constellation/v1/attestation")
     );
     assert_eq!(latest_microcode(&source, &copy), 209);
-    nodeimage(["lint", &copy.path(""), "--key", &source.key.public()]).ok();
+    nodeimage(["lint", &copy.location(), "--key", &source.key.public()]).ok();
 
     server.always(Reply::status(503));
     mirror().fails("RepositoryUnavailable");
@@ -88,7 +89,6 @@ fn the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_cop
     );
 }
 
-#[test]
 fn one_bad_document_fails_the_run_and_nothing_is_written() {
     type Spoil<'a> = &'a dyn Fn(&Repo);
     let [list, old] = ["list", OLD].map(|name| format!("{FOLDER}/{name}"));
@@ -135,7 +135,6 @@ fn one_bad_document_fails_the_run_and_nothing_is_written() {
     }
 }
 
-#[test]
 fn well_signed_old_documents_cannot_lower_the_versions_of_a_copy() {
     let (source, copy) = (source(Key::default(), &[NEW, OLD]), Scratch::default());
     mirror(&source, &copy).ok();
@@ -175,3 +174,9 @@ fn a_kill_at_any_write_leaves_a_list_that_constellation_reads() {
         }
     }
 }
+
+in_a_folder_and_a_bucket!(
+    the_list_and_every_entry_are_copied_unchanged_and_constellation_reads_the_copy,
+    one_bad_document_fails_the_run_and_nothing_is_written,
+    well_signed_old_documents_cannot_lower_the_versions_of_a_copy,
+);

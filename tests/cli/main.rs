@@ -30,6 +30,24 @@ macro_rules! on_every_registry {
     };
 }
 
+/// Makes two tests of each function: one whose repositories are folders, and one where they are in a
+/// bucket.
+macro_rules! in_a_folder_and_a_bucket {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            #[test]
+            fn folder() {
+                super::$test();
+            }
+
+            #[test]
+            fn bucket() {
+                nodeimage_testkit::bucket::with_a_bucket(|_| super::$test());
+            }
+        })*
+    };
+}
+
 mod air_gap;
 mod corpus;
 mod downloads;

@@ -7,7 +7,6 @@ use serde_json::{Value, json};
 
 use crate::publish::{publish, survives_every_kill};
 
-#[test]
 fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
     let (source, copy) = (Repo::with(&["v2.22.0", "v2.24.0"]), Scratch::default());
     let old = "constellation/v1/ref/-/stream/stable/v2.23.0/image";
@@ -30,7 +29,7 @@ fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
     let mirror = || {
         source
             .run_at(&server.url, "mirror --versions >=2.23 --to")
-            .args([copy.path("")])
+            .args([copy.location()])
     };
 
     assert_eq!(mirror().ok(), "v2.23.0 copied\nv2.24.0 copied\n");
@@ -42,7 +41,7 @@ fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
         assert_eq!(&copy.read(path), bytes, "{path}");
     }
     source
-        .run_at(&copy.path(""), "resolve v2.23.0")
+        .run_at(&copy.location(), "resolve v2.23.0")
         .words(GCP)
         .ok();
 
@@ -57,7 +56,7 @@ fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
             .any(|part| request.path.contains(part))
     }));
     assert_eq!(
-        source.run_at(&copy.path(""), "versions").ok(),
+        source.run_at(&copy.location(), "versions").ok(),
         "v2.23.0\nv2.24.0\nv2.24.1\n"
     );
     assert!(
@@ -72,11 +71,10 @@ fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
     });
     source
         .run_at(&server.url, "mirror v2.24.0 --refresh --to")
-        .args([copy.path("")])
+        .args([copy.location()])
         .fails("AlreadyPublished");
 }
 
-#[test]
 fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
     let (source, copy) = (
         Repo::with(&["v2.24.0", "v2.24.1", "v2.24.2"]),
@@ -101,7 +99,7 @@ fn raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them() {
     let mirror = |image| {
         source
             .run_at(&upstream.url, "mirror --raw-images --base-url")
-            .args([&downstream.url, "--to", &copy.path(""), image])
+            .args([&downstream.url, "--to", &copy.location(), image])
     };
 
     mirror("v2.24.0").ok();
@@ -145,11 +143,11 @@ fn a_kill_at_any_write_leaves_a_usable_mirror() {
             "mirror",
             "v2.24.0",
             "--repository",
-            &source.root(),
+            &source.location(),
             "--key",
             &source.key.public(),
             "--to",
-            &copy.root(),
+            &copy.location(),
         ])
     };
     let prepare = |copy: &Repo| drop(publish(copy, &files, "v2.23.0").ok());
@@ -161,13 +159,12 @@ fn a_kill_at_any_write_leaves_a_usable_mirror() {
     );
 }
 
-#[test]
 fn a_refresh_takes_new_regions_and_signatures_and_loses_nothing() {
     let (source, copy, next) = (Repo::with(&["v2.24.0"]), Scratch::default(), Key::default());
     let refresh = || {
         source
             .run("mirror v2.24.0 --refresh --signing-intent unsigned --key")
-            .args([&next.public(), "--to", &copy.path("")])
+            .args([&next.public(), "--to", &copy.location()])
     };
     refresh().ok();
     source.add_signed_by("v2.24.0", &next);
@@ -214,7 +211,7 @@ impl Pair {
     fn refresh(&self) -> Run {
         self.source
             .run("mirror v2.24.0 --refresh --to")
-            .args([self.copy.path("")])
+            .args([self.copy.location()])
     }
 
     #[track_caller]
@@ -229,7 +226,6 @@ fn entries(table: &mut Value) -> &mut Vec<Value> {
     table["list"].as_array_mut().unwrap()
 }
 
-#[test]
 fn a_second_entry_gives_no_known_target_another_reference() {
     for position in [0, 10] {
         let pair = Pair::new();
@@ -243,7 +239,6 @@ fn a_second_entry_gives_no_known_target_another_reference() {
     }
 }
 
-#[test]
 fn two_entries_for_one_target_may_stay_but_not_change_places() {
     let pair = Pair::new();
     pair.source.edit_table(IMAGE, |table| {
@@ -258,7 +253,6 @@ fn two_entries_for_one_target_may_stay_but_not_change_places() {
     pair.assert_is_refused(pair.refresh(), "AlreadyPublished");
 }
 
-#[test]
 fn the_mark_of_a_debug_image_is_not_dropped() {
     let pair = Pair::new();
     pair.source
@@ -269,7 +263,6 @@ fn the_mark_of_a_debug_image_is_not_dropped() {
     pair.assert_is_refused(pair.refresh(), "AlreadyPublished");
 }
 
-#[test]
 fn a_base_url_lets_the_source_change_no_disk() {
     let pair = Pair::new();
     let server = Server::of(&pair.source.root());
@@ -305,7 +298,6 @@ fn a_base_url_lets_the_source_change_no_disk() {
     }
 }
 
-#[test]
 fn a_disk_that_is_refused_takes_back_the_files_that_came_before_it() {
     let pair = Pair::new();
     let folder = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
@@ -332,7 +324,6 @@ fn with_a_bundle() -> Pair {
     pair
 }
 
-#[test]
 fn a_signature_that_the_source_deletes_or_spoils_stays_in_the_copy() {
     for file in ["measurements.json.sigstore.json", "measurements.json.sig"] {
         let pair = with_a_bundle();
@@ -346,7 +337,6 @@ fn a_signature_that_the_source_deletes_or_spoils_stays_in_the_copy() {
     }
 }
 
-#[test]
 fn a_signature_of_a_lesser_intent_does_not_take_the_place_of_a_better_one() {
     let pair = Pair::new();
     let dev = Key::default();
@@ -360,7 +350,7 @@ fn a_signature_of_a_lesser_intent_does_not_take_the_place_of_a_better_one() {
                 "--repository",
                 &pair.source.root(),
                 "--to",
-                &pair.copy.path(""),
+                &pair.copy.location(),
             ])
             .args(["-f", &pair.source.write("repository.json", &manifest)])
     };
@@ -371,7 +361,6 @@ fn a_signature_of_a_lesser_intent_does_not_take_the_place_of_a_better_one() {
     assert_eq!(pair.copy.snapshot(""), before);
 }
 
-#[test]
 fn a_signed_table_gives_way_only_to_one_that_is_verified() {
     let pair = Pair::new();
     let key = Key::default();
@@ -393,14 +382,13 @@ fn a_signed_table_gives_way_only_to_one_that_is_verified() {
     pair.assert_is_refused(with_the_key(), "SignatureInvalid");
 
     sign(&key);
-    with_the_key().ok();
+    with_the_key().words("--allow-gap").ok();
     assert_eq!(
         pair.copy.snapshot("constellation/v2"),
         pair.source.snapshot("constellation/v2")
     );
 }
 
-#[test]
 fn a_url_that_only_ends_as_the_known_one_does_is_another_disk() {
     let pair = Pair::new();
     let server = Server::of(&pair.source.root());
@@ -422,7 +410,6 @@ fn a_url_that_only_ends_as_the_known_one_does_is_another_disk() {
     pair.assert_is_refused(run, "AlreadyPublished");
 }
 
-#[test]
 fn a_signed_document_gains_no_signature_file_that_cannot_be_checked() {
     let pair = Pair::new();
     let path = v2(IMAGE, "info.json");
@@ -434,3 +421,19 @@ fn a_signed_document_gains_no_signature_file_that_cannot_be_checked() {
     pair.refresh().ok();
     assert_eq!(pair.copy.snapshot(""), before);
 }
+
+in_a_folder_and_a_bucket!(
+    a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new,
+    raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them,
+    a_refresh_takes_new_regions_and_signatures_and_loses_nothing,
+    a_second_entry_gives_no_known_target_another_reference,
+    two_entries_for_one_target_may_stay_but_not_change_places,
+    the_mark_of_a_debug_image_is_not_dropped,
+    a_base_url_lets_the_source_change_no_disk,
+    a_disk_that_is_refused_takes_back_the_files_that_came_before_it,
+    a_signature_that_the_source_deletes_or_spoils_stays_in_the_copy,
+    a_signature_of_a_lesser_intent_does_not_take_the_place_of_a_better_one,
+    a_signed_table_gives_way_only_to_one_that_is_verified,
+    a_url_that_only_ends_as_the_known_one_does_is_another_disk,
+    a_signed_document_gains_no_signature_file_that_cannot_be_checked,
+);

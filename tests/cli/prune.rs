@@ -11,7 +11,6 @@ use crate::publish::{bare, listed, publish};
 
 const IMAGE: &str = "v2.24.0";
 
-#[test]
 fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told() {
     let (repo, files) = (Repo::default(), Scratch::default());
     for image in ["v2.9.0", "v2.20.0", "v2.21.0", "v2.22.0", "v2.23.0", IMAGE] {
@@ -37,7 +36,7 @@ fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told(
         nodeimage([
             "prune",
             "--repository",
-            &repo.root(),
+            &repo.location(),
             "--keep",
             "2",
             "-f",
@@ -73,7 +72,6 @@ fn prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told(
     );
 }
 
-#[test]
 fn prune_keeps_releases_behind_candidates_and_disks_that_others_use() {
     let repo = Repo::with(&[
         "v2.22.0",
@@ -94,7 +92,7 @@ fn prune_keeps_releases_behind_candidates_and_disks_that_others_use() {
         "1",
         "--delete",
         "--repository",
-        &repo.root(),
+        &repo.location(),
     ])
     .json();
     let kept: Vec<_> = judged["kept"]
@@ -116,7 +114,7 @@ fn with_published(images: &[&str]) -> Repo {
 }
 
 fn prune(repo: &Repo, words: &str) -> Run {
-    nodeimage(["prune", "--repository", &repo.root()]).words(words)
+    nodeimage(["prune", "--repository", &repo.location()]).words(words)
 }
 
 /// The folder that holds an image's disks.
@@ -193,7 +191,6 @@ fn what_a_killed_command_left_goes_with_its_image_and_other_hidden_files_stay() 
     assert!(files_of(&repo, "v2.22.0").is_empty());
 }
 
-#[test]
 fn withdrawing_the_newest_image_leaves_the_repository_as_it_was_before_it() {
     let repo = with_published(&["v2.23.0", "v2.23.1"]);
     let before = repo.snapshot("");
@@ -207,14 +204,12 @@ fn withdrawing_the_newest_image_leaves_the_repository_as_it_was_before_it() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn the_only_image_of_a_stream_takes_its_lists_along() {
     let repo = with_published(&[IMAGE]);
     prune(&repo, "--image v2.24.0 --delete").ok();
     assert!(repo.snapshot("constellation").is_empty());
 }
 
-#[test]
 fn an_image_that_is_only_listed_can_be_withdrawn() {
     let repo = Repo::default();
     repo.list(&[IMAGE, "v2.23.0"]);
@@ -269,3 +264,11 @@ fn an_image_behind_a_link_is_withdrawn_with_its_own_link_and_never_only_in_name(
     prune(&repo, "--image v2.24.0 --delete").fails("FileError");
     assert_eq!(listed(&repo), json!(["v2.23.0", IMAGE]));
 }
+
+in_a_folder_and_a_bucket!(
+    prune_keeps_the_newest_the_named_and_the_promised_and_removes_only_when_told,
+    prune_keeps_releases_behind_candidates_and_disks_that_others_use,
+    withdrawing_the_newest_image_leaves_the_repository_as_it_was_before_it,
+    the_only_image_of_a_stream_takes_its_lists_along,
+    an_image_that_is_only_listed_can_be_withdrawn,
+);

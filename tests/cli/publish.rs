@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 const IMAGE: &str = "v2.24.0";
 
 pub fn bare(repo: &Repo, image: &str) -> Run {
-    nodeimage(["publish", image, "--repository", &repo.root()])
+    nodeimage(["publish", image, "--repository", &repo.location()])
 }
 
 pub fn publish(repo: &Repo, files: &Scratch, image: &str) -> Run {
@@ -35,7 +35,6 @@ pub fn listed(repo: &Repo) -> Value {
     repo.run("versions").json()["versions"].take()
 }
 
-#[test]
 fn a_build_is_published_whole_under_a_pseudo_version() {
     let (repo, files) = (Repo::default(), Scratch::default());
     let per_cloud = |csp: &str, variant| {
@@ -104,7 +103,6 @@ pub fn published() -> (Repo, Scratch) {
     (repo, files)
 }
 
-#[test]
 fn nothing_that_is_published_can_change() {
     let (repo, files) = published();
     let before = repo.snapshot("");
@@ -135,7 +133,6 @@ fn nothing_that_is_published_can_change() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn inputs_that_are_incomplete_or_unreadable_change_nothing() {
     let (repo, files) = published();
     let before = repo.snapshot("");
@@ -160,7 +157,6 @@ fn inputs_that_are_incomplete_or_unreadable_change_nothing() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn a_region_can_be_added_without_the_key() {
     let (repo, files) = published();
     bare(&repo, IMAGE)
@@ -173,7 +169,6 @@ fn a_region_can_be_added_without_the_key() {
     );
 }
 
-#[test]
 fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     let (repo, files) = (Repo::with(&[IMAGE]), Scratch::default());
     let first = json!({"provided_till": "2030-01-01", "os_distro": "a", "team": "mine"});
@@ -235,7 +230,6 @@ fn later_metadata_goes_over_the_published_and_loses_nothing_else() {
     );
 }
 
-#[test]
 fn a_signature_made_elsewhere_is_published_with_its_exact_bytes() {
     let (repo, files) = (Repo::signed_by(Key::of_cosign(), &[]), Scratch::default());
     let signed = format!("\u{feff}{}\r\n", measurements(IMAGE));
@@ -272,7 +266,6 @@ fn a_signature_made_elsewhere_is_published_with_its_exact_bytes() {
     );
 }
 
-#[test]
 fn publishers_side_by_side_lose_no_version() {
     let (repo, files) = (Repo::default(), Scratch::default());
     let images: Vec<_> = (0..12).map(|patch| format!("v2.24.{patch}")).collect();
@@ -292,7 +285,7 @@ fn publishers_side_by_side_lose_no_version() {
         "v2.24.11"
     );
     assert_eq!(
-        nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).json()["findings"],
+        nodeimage(["lint", &repo.location(), "--key", &repo.key.public()]).json()["findings"],
         json!([])
     );
 }
@@ -368,7 +361,7 @@ fn a_kill_at_any_write_leaves_a_usable_repository() {
                 "1",
                 "--delete",
                 "--repository",
-                &repo.root(),
+                &repo.location(),
             ])
         },
         "",
@@ -407,7 +400,6 @@ fn aws_entries(files: &Scratch, entries: &[(&str, Option<&str>)]) -> [String; 2]
     ]
 }
 
-#[test]
 fn one_key_cannot_sign_both_the_table_and_the_measurements() {
     let repo = Repo::default();
     publish(&repo, &Scratch::default(), IMAGE)
@@ -415,7 +407,6 @@ fn one_key_cannot_sign_both_the_table_and_the_measurements() {
         .fails("InvalidSpec");
 }
 
-#[test]
 fn a_table_that_no_reader_could_use_is_refused() {
     let (repo, files) = published();
     let before = repo.snapshot("");
@@ -431,7 +422,6 @@ fn a_table_that_no_reader_could_use_is_refused() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn a_raw_image_cannot_hide_the_one_whose_digest_is_signed() {
     let repo = Repo::default();
     let files = Scratch::default();
@@ -445,7 +435,6 @@ fn a_raw_image_cannot_hide_the_one_whose_digest_is_signed() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn the_signature_of_a_table_is_not_replaced_unasked() {
     let (repo, files) = published();
     publish(&repo, &files, IMAGE)
@@ -459,7 +448,6 @@ fn the_signature_of_a_table_is_not_replaced_unasked() {
     assert_eq!(repo.snapshot(""), before);
 }
 
-#[test]
 fn what_readers_will_pass_over_is_published_with_a_warning() {
     let (repo, files) = published();
     let warnings = bare(&repo, IMAGE)
@@ -479,7 +467,6 @@ fn what_readers_will_pass_over_is_published_with_a_warning() {
     }
 }
 
-#[test]
 fn lint_warns_of_an_entry_that_is_skipped_and_a_signature_that_it_cannot_check() {
     let repo = Repo::with(&[IMAGE]);
     let mut misspelt = table(IMAGE);
@@ -489,8 +476,24 @@ fn lint_warns_of_an_entry_that_is_skipped_and_a_signature_that_it_cannot_check()
         misspelt.to_string(),
         &Key::default(),
     );
-    let report = nodeimage(["lint", &repo.root(), "--key", &repo.key.public()]).ok();
+    let report = nodeimage(["lint", &repo.location(), "--key", &repo.key.public()]).ok();
     for cause in ["readers skip list[9]", "signature is not checked"] {
         assert!(report.contains(cause), "{report}");
     }
 }
+
+in_a_folder_and_a_bucket!(
+    a_build_is_published_whole_under_a_pseudo_version,
+    nothing_that_is_published_can_change,
+    inputs_that_are_incomplete_or_unreadable_change_nothing,
+    a_region_can_be_added_without_the_key,
+    later_metadata_goes_over_the_published_and_loses_nothing_else,
+    a_signature_made_elsewhere_is_published_with_its_exact_bytes,
+    publishers_side_by_side_lose_no_version,
+    one_key_cannot_sign_both_the_table_and_the_measurements,
+    a_table_that_no_reader_could_use_is_refused,
+    a_raw_image_cannot_hide_the_one_whose_digest_is_signed,
+    the_signature_of_a_table_is_not_replaced_unasked,
+    what_readers_will_pass_over_is_published_with_a_warning,
+    lint_warns_of_an_entry_that_is_skipped_and_a_signature_that_it_cannot_check,
+);

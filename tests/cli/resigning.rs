@@ -41,7 +41,6 @@ fn assert_is_signed_by(repo: &Repo, key: &Key) {
     assert_eq!(resolved["trust"]["signer"], key.fingerprint());
 }
 
-#[test]
 fn a_new_key_signs_the_same_bytes_once_the_old_one_has_verified_them() {
     let (repo, _) = published();
     let before = repo.read(&v2(IMAGE, "measurements.json"));
@@ -51,7 +50,6 @@ fn a_new_key_signs_the_same_bytes_once_the_old_one_has_verified_them() {
     assert_eq!(repo.read(&v2(IMAGE, "measurements.json")), before);
 }
 
-#[test]
 fn without_the_old_key_the_refusal_names_both_ways_on() {
     let (repo, _) = published();
     let message = assert_is_refused(&repo, resign(&repo, &Key::default()), "SignatureInvalid");
@@ -60,7 +58,6 @@ fn without_the_old_key_the_refusal_names_both_ways_on() {
     }
 }
 
-#[test]
 fn edited_measurements_are_not_signed_under_any_intent() {
     let (repo, _) = published();
     tamper(&repo, change_a_register);
@@ -74,7 +71,6 @@ fn edited_measurements_are_not_signed_under_any_intent() {
     }
 }
 
-#[test]
 fn edited_measurements_whose_signature_is_gone_are_not_signed() {
     let (repo, files) = published();
     tamper(&repo, change_a_register);
@@ -84,7 +80,6 @@ fn edited_measurements_whose_signature_is_gone_are_not_signed() {
     assert_is_refused(&repo, publish(&repo, &files, IMAGE), "AlreadyPublished");
 }
 
-#[test]
 fn what_was_added_to_the_measurements_is_not_signed_with_the_rest() {
     let edits: [fn(&mut serde_json::Value); 3] = [
         |document| document["list"][0]["diskDigest"] = json!(format!("sha256:{}", "b".repeat(64))),
@@ -103,7 +98,6 @@ fn what_was_added_to_the_measurements_is_not_signed_with_the_rest() {
     }
 }
 
-#[test]
 fn the_signed_measurements_of_another_image_are_not_signed_under_this_name() {
     let (repo, _) = published();
     let other = measurements("v2.23.0").to_string();
@@ -113,7 +107,6 @@ fn the_signed_measurements_of_another_image_are_not_signed_under_this_name() {
     assert_is_refused(&repo, run, "DocumentMismatch");
 }
 
-#[test]
 fn whoever_has_lost_the_old_key_supplies_all_the_documents_again() {
     let (repo, files) = (Repo::default(), Scratch::default());
     let disk = raw_image(&files, "qemu", "disk");
@@ -126,7 +119,6 @@ fn whoever_has_lost_the_old_key_supplies_all_the_documents_again() {
     assert_is_signed_by(&repo, &new);
 }
 
-#[test]
 fn an_unchecked_signature_replaces_no_published_one() {
     let (repo, files) = published();
     let document = repo.path(&v2(IMAGE, "measurements.json"));
@@ -155,7 +147,6 @@ fn with_a_signed_table(key: &Key) -> (Repo, Scratch) {
     (repo, files)
 }
 
-#[test]
 fn a_new_table_key_signs_what_the_old_one_verifies() {
     for flag in ["--lookup-table-key", "--key"] {
         let (old, new) = (Key::default(), Key::default());
@@ -169,7 +160,6 @@ fn a_new_table_key_signs_what_the_old_one_verifies() {
     }
 }
 
-#[test]
 fn an_edited_table_is_not_signed_along_with_a_new_region() {
     let key = Key::default();
     let (repo, files) = with_a_signed_table(&key);
@@ -184,7 +174,6 @@ fn an_edited_table_is_not_signed_along_with_a_new_region() {
     assert_is_refused(&repo, extend(), "SignatureMissing");
 }
 
-#[test]
 fn an_unsigned_table_is_signed_only_with_what_this_run_supplies() {
     let (repo, files) = published();
     let key = Key::default();
@@ -205,7 +194,6 @@ fn an_unsigned_table_is_signed_only_with_what_this_run_supplies() {
     assert!(repo.json(&v2(IMAGE, "info.json")).get("planted").is_none());
 }
 
-#[test]
 fn a_table_in_an_older_layout_keeps_its_references() {
     let (repo, files) = published();
     let older = "constellation/v1/ref/-/stream/stable/v2.24.0/image/info.json";
@@ -238,3 +226,18 @@ fn everything_beside_a_signed_table_stays_when_it_gains_a_region() {
         assert_eq!(beside(name).read_link().unwrap().to_str(), Some(target));
     }
 }
+
+in_a_folder_and_a_bucket!(
+    a_new_key_signs_the_same_bytes_once_the_old_one_has_verified_them,
+    without_the_old_key_the_refusal_names_both_ways_on,
+    edited_measurements_are_not_signed_under_any_intent,
+    edited_measurements_whose_signature_is_gone_are_not_signed,
+    what_was_added_to_the_measurements_is_not_signed_with_the_rest,
+    the_signed_measurements_of_another_image_are_not_signed_under_this_name,
+    whoever_has_lost_the_old_key_supplies_all_the_documents_again,
+    an_unchecked_signature_replaces_no_published_one,
+    a_new_table_key_signs_what_the_old_one_verifies,
+    an_edited_table_is_not_signed_along_with_a_new_region,
+    an_unsigned_table_is_signed_only_with_what_this_run_supplies,
+    a_table_in_an_older_layout_keeps_its_references,
+);
