@@ -191,6 +191,28 @@ fn a_restricted_namespace_accepts_the_pod_of_the_kustomization_and_of_the_chart(
 }
 
 #[test]
+fn the_account_can_be_given_a_cloud_identity() {
+    let plane = ControlPlane::default();
+    plane.install_chart(
+        "install",
+        r"--set workloadIdentity.enabled=true,serviceAccount.annotations.eks\.amazonaws\.com/role-arn=arn",
+    );
+    let account = plane.api.get(&format!(
+        "/api/v1/namespaces/{NAMESPACE}/serviceaccounts/nodeimage"
+    ));
+    assert_eq!(
+        account["metadata"]["annotations"]["eks.amazonaws.com/role-arn"],
+        "arn"
+    );
+    let args = pod_template(&plane)["spec"]["containers"][0]["args"].take();
+    assert!(
+        args.as_array()
+            .unwrap()
+            .contains(&json!("--workload-identity"))
+    );
+}
+
+#[test]
 fn the_values_are_checked_and_the_crds_can_be_left_out() {
     let render = |values: &str| {
         tool("helm")

@@ -10,6 +10,7 @@
 mod api_watches;
 mod api_writes;
 mod boot;
+mod buckets;
 mod chart;
 mod constellation;
 mod export;

@@ -88,6 +88,15 @@ fn a_wrong_repository_is_rejected_at_apply() {
         (at("http://images.example.com"), "insecure: true"),
         (at("http://127.0.0.1.example.com"), "insecure: true"),
         (at("https://a:b@example.com"), "without credentials"),
+        (at("s3://key:secret@images"), "without credentials"),
+        (
+            json!({"preset": "Constellation", "region": "eu-west-1"}),
+            "need an s3:// url",
+        ),
+        (
+            json!({"preset": "Constellation", "url": "s3://images", "endpoint": "http://s3.example.com"}),
+            "insecure: true",
+        ),
         (intents(json!([{"name": "a"}])), "keys: Required"),
         (
             intents(json!([{"name": "a", "keys": []}, {"name": "b", "keys": [key]}])),
