@@ -1,5 +1,6 @@
 //! `pull` and `mirror --raw-images` from a server that limits each connection, against curl.
 
+use nodeimage_testkit::bucket::with_a_bucket;
 use nodeimage_testkit::repository::QEMU;
 use nodeimage_testkit::server::Manner;
 use nodeimage_testkit::{Pki, Reply, Repo, Run, Scratch, Server, package, sha256};
@@ -76,4 +77,21 @@ pub fn limited_connections() {
         );
         report(&format!("{name} in ranges: peak MiB"), memory, 48.0, "");
     }
+
+    with_a_bucket(|_| {
+        let copy = Scratch::default();
+        let mirror = repo
+            .run_at(&server.url, "mirror v2.24.0 --raw-images --csp qemu --to")
+            .args([&copy.location(), "--ca-file", &pki.ca()]);
+        with_peak_memory(mirror, &files).ok();
+        Run::new("cmp")
+            .args([copy.path(&DISK_PATH[1..]), files.path("curl")])
+            .ok();
+    });
+    report(
+        "mirror into a bucket: peak MiB",
+        peak_memory(&files),
+        48.0,
+        "",
+    );
 }
