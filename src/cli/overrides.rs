@@ -132,6 +132,16 @@ pub fn apply_connection(
     buckets: &Defaults,
     spec: &mut NodeImageRepositorySpec,
 ) -> Result<(), Failure> {
+    // Anyone who can propose a manifest could have the user's own credentials sent to their server.
+    if let Some(secret) = &spec.secret_ref
+        && [LOGIN, KEYS, CERTIFICATES].contains(&secret.name())
+    {
+        return Err(Reason::InvalidRepository.because(format!(
+            "secretRef: no Secret can be named {}",
+            text::quoted(&secret.name)
+        )));
+    }
+
     let is_given = |name: &str| objects.secret(name).is_ok_and(|data| !data.is_empty());
     match &spec.url {
         Some(url) if BucketUrl::is_meant(url) => log_in_to_bucket(objects, buckets, spec)?,

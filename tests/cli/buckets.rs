@@ -215,6 +215,9 @@ fn an_endpoint_that_a_manifest_names_gets_only_the_manifests_keys() {
         beside(&service, resolve_by_manifests(&repo, &fields))
             .words("--workload-identity")
             .fails("ImageNotFound");
+        let variables = json!({"name": " AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY"});
+        let fields = json!({"endpoint": endpoint.url, "secretRef": variables});
+        resolve_by_manifests(&repo, &fields).fails("InvalidRepository");
         let requests = endpoint.take_requests();
         assert!(!requests.is_empty());
         assert!(
