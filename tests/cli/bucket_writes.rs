@@ -139,6 +139,23 @@ fn a_publisher_that_stalls_loses_its_lock_and_undoes_nothing_when_it_wakes() {
 }
 
 #[test]
+fn a_last_write_that_lands_after_the_lock_is_lost_is_no_success() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = published();
+        let lock = repo.path(LOCK);
+        let proxy = gateway.proxy(move |request, pass_on| {
+            if is_a_change(request) && request.path.contains("versions/latest") {
+                std::fs::write(&lock, "nodeimage another").unwrap();
+            }
+            pass_on()
+        });
+        let message =
+            through(&proxy, publish(&repo, &files, "v2.24.1")).fails("RepositoryUnavailable");
+        assert!(message.contains("taken the lock"), "{message}");
+    });
+}
+
+#[test]
 fn every_write_may_lose_its_first_answer() {
     with_a_bucket(|gateway| {
         let (repo, files) = published();

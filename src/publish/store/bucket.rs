@@ -102,7 +102,7 @@ impl Storage for Bucket {
     }
 }
 
-/// A lease can be lost, as when a laptop sleeps. So it is renewed just before each change.
+/// A lease can be lost, as when a laptop sleeps. So it is confirmed just before each change.
 struct LockedBucket {
     objects: Arc<Objects>,
     lease: Arc<Lease>,
@@ -120,16 +120,17 @@ impl Drop for LockedBucket {
 }
 
 impl Lock for LockedBucket {
-    /// The object is looked at before the lease is renewed. If the lease is lost after that, and the
-    /// next writer changes the object, this write fails.
+    /// The object is looked at before the lease is confirmed. If the lease is lost after that, and the
+    /// next writer changes the object, this write fails. If this write lands first, the next writer may
+    /// not have seen it, so it counts only if the lease is still ours afterwards.
     fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
         let expected = wait(self.objects.look_at(path))?;
-        wait(self.lease.renew())?;
+        wait(self.lease.confirm())?;
         match wait(
             self.objects
                 .put(path, Bytes::copy_from_slice(bytes), expected),
         )? {
-            Put::Written { .. } => Ok(()),
+            Put::Written { .. } => wait(self.lease.confirm()),
             Put::ConditionFailed => Err(Reason::RepositoryUnavailable.because(format!(
                 "somebody else has just written {path}; run this command again"
             ))),
@@ -151,7 +152,7 @@ impl Lock for LockedBucket {
     }
 
     fn remove(&self, path: &str) -> Result<(), Failure> {
-        wait(self.lease.renew())?;
+        wait(self.lease.confirm())?;
         wait(self.objects.delete(path))
     }
 
@@ -195,7 +196,7 @@ struct PendingUpload<'a> {
 
 impl PendingUpload<'_> {
     fn complete(mut self) -> Result<(), Failure> {
-        wait(self.bucket.lease.renew())?;
+        wait(self.bucket.lease.confirm())?;
         wait(self.bucket.objects.complete(&mut self.upload))?;
         self.is_completed = true;
         Ok(())

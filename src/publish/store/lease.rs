@@ -29,7 +29,12 @@ pub struct Lease {
 }
 
 enum State {
-    Held { etag: String, renewals: u64 },
+    Held {
+        etag: String,
+        renewals: u64,
+        /// When the last write that succeeded was sent.
+        renewed_at: Instant,
+    },
     Ended,
 }
 
@@ -70,6 +75,7 @@ impl Claimant {
             }
             Some(_) => return Ok(wait),
         };
+        let renewed_at = Instant::now();
         let Put::Written { etag } = self
             .objects
             .put(LOCK_FILE, self.mark.clone().into(), expected)
@@ -88,7 +94,11 @@ impl Claimant {
         let lease = Arc::new(Lease {
             objects: self.objects.clone(),
             mark: self.mark.clone(),
-            state: Mutex::new(State::Held { etag, renewals: 0 }),
+            state: Mutex::new(State::Held {
+                etag,
+                renewals: 0,
+                renewed_at,
+            }),
         });
         if let Err(failure) = lease.check_conditions_are_obeyed().await {
             lease.release().await;
@@ -132,27 +142,54 @@ impl Lease {
     async fn keep_renewing(self: Arc<Self>) {
         while matches!(*self.state.lock().await, State::Held { .. }) {
             tokio::time::sleep(RENEW_EVERY).await;
-            // If it is lost, the next write finds that out.
-            self.renew().await.ok();
+            // If it is lost, the next write finds that out. One request that hangs must not use up the
+            // whole lease.
+            tokio::time::timeout(RENEW_EVERY, self.renew()).await.ok();
         }
     }
 
-    /// Succeeds only if nobody else has had the lease since it was taken.
-    pub async fn renew(&self) -> Result<(), Failure> {
+    /// Succeeds only if nobody else has had the lease since it was taken. A recent lease is only read,
+    /// since some stores take no more than one write a second to a key.
+    pub async fn confirm(&self) -> Result<(), Failure> {
+        let is_recent = match &*self.state.lock().await {
+            State::Held { renewed_at, .. } => renewed_at.elapsed() < 2 * RENEW_EVERY,
+            State::Ended => false,
+        };
+        if !is_recent {
+            return self.renew().await;
+        }
+        match self.objects.read(LOCK_FILE).await? {
+            Some(lock) if lock.body.starts_with(self.mark.as_bytes()) => Ok(()),
+            _ => Err(self.taken_over()),
+        }
+    }
+
+    async fn renew(&self) -> Result<(), Failure> {
         let mut state = self.state.lock().await;
-        if let State::Held { etag, renewals } = &mut *state {
+        if let State::Held {
+            etag,
+            renewals,
+            renewed_at,
+        } = &mut *state
+        {
             *renewals += 1;
             let body = format!("{} {renewals}", self.mark);
+            let sent_at = Instant::now();
             if let Put::Written { etag: new } = self.write_if_ours(body.into(), etag).await? {
                 *etag = new;
+                *renewed_at = sent_at;
                 return Ok(());
             }
         }
         *state = State::Ended;
-        Err(Reason::RepositoryUnavailable.because(format!(
+        Err(self.taken_over())
+    }
+
+    fn taken_over(&self) -> Failure {
+        Reason::RepositoryUnavailable.because(format!(
             "another command has taken the lock of {} over; run this one again",
             self.objects.url()
-        )))
+        ))
     }
 
     /// If this fails, the next writer has to wait until the lease counts as abandoned.
