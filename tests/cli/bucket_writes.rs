@@ -175,6 +175,20 @@ fn every_write_may_lose_its_first_answer() {
 }
 
 #[test]
+fn a_store_may_match_only_etags_without_quotes() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = published();
+        let proxy = gateway.proxy(|request, pass_on| match request.header("if-match") {
+            Some(etag) if etag.starts_with('"') => Reply::status(412),
+            _ => pass_on(),
+        });
+        through(&proxy, publish(&repo, &files, "v2.24.1")).ok();
+        assert_eq!(listed(&repo), json!([IMAGE, "v2.24.1"]));
+        assert_eq!(repo.read(LOCK), b"");
+    });
+}
+
+#[test]
 fn a_store_that_ignores_or_lacks_conditions_is_refused_and_stays_as_it_was() {
     with_a_bucket(|gateway| {
         let (repo, files) = published();

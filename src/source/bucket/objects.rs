@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::io::{Read, Seek};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -34,6 +35,8 @@ const MOST_PARTS: u64 = 10_000;
 const PARTS_AT_ONCE: usize = 4;
 /// Far more than any repository has. It ends a listing that a server never ends.
 const MOST_OBJECTS: usize = 1_000_000;
+/// Another writer may change an object and change it back, but not around each of so many attempts.
+const ATTEMPTS_WITH_QUOTES: usize = 3;
 
 pub struct Object {
     pub body: Bytes,
@@ -64,6 +67,8 @@ pub struct Upload {
 pub struct Objects {
     bucket: Arc<Bucket>,
     store: AmazonS3,
+    /// Some releases of Ceph compare `If-Match` with the ETag less its quotes.
+    wants_bare_etags: AtomicBool,
 }
 
 impl Objects {
@@ -88,7 +93,11 @@ impl Objects {
             })
             .build()
             .map_err(|error| Reason::InvalidRepository.because(error.to_string()))?;
-        Ok(Self { bucket, store })
+        Ok(Self {
+            bucket,
+            store,
+            wants_bare_etags: AtomicBool::new(false),
+        })
     }
 
     pub fn url(&self) -> &BucketUrl {
@@ -188,12 +197,45 @@ impl Objects {
     }
 
     pub async fn put(&self, path: &str, body: Bytes, expected: Expected) -> Result<Put, Failure> {
+        for attempt in 0..=ATTEMPTS_WITH_QUOTES {
+            if attempt == ATTEMPTS_WITH_QUOTES {
+                self.wants_bare_etags.store(true, Ordering::Relaxed);
+            }
+            if let Put::Written { etag } = self.put_once(path, &body, &expected).await? {
+                return Ok(Put::Written { etag });
+            }
+            let Some(found) = self.read(path).await? else {
+                break;
+            };
+            // If the answer to a first attempt was lost, the retry has met our own write.
+            if found.body == body {
+                return Ok(Put::Written { etag: found.etag });
+            }
+            if expected != Expected::Etag(found.etag) {
+                break;
+            }
+        }
+        Ok(Put::ConditionFailed)
+    }
+
+    async fn put_once(
+        &self,
+        path: &str,
+        body: &Bytes,
+        expected: &Expected,
+    ) -> Result<Put, Failure> {
+        let if_match = |etag: &str| {
+            PutMode::Update(UpdateVersion {
+                e_tag: Some(etag.into()),
+                version: None,
+            })
+        };
         let mode = match expected {
             Expected::Nothing => PutMode::Create,
-            Expected::Etag(etag) => PutMode::Update(UpdateVersion {
-                e_tag: Some(etag),
-                version: None,
-            }),
+            Expected::Etag(etag) if self.wants_bare_etags.load(Ordering::Relaxed) => {
+                if_match(etag.trim_matches('"'))
+            }
+            Expected::Etag(etag) => if_match(etag),
         };
         let options = PutOptions {
             mode,
@@ -211,13 +253,7 @@ impl Objects {
             Err(
                 object_store::Error::AlreadyExists { .. }
                 | object_store::Error::Precondition { .. },
-            ) => {
-                // If the answer to a first attempt was lost, the retry has met our own write.
-                match self.read(path).await? {
-                    Some(object) if object.body == body => Ok(Put::Written { etag: object.etag }),
-                    _ => Ok(Put::ConditionFailed),
-                }
-            }
+            ) => Ok(Put::ConditionFailed),
             Err(error) => Err(self.failure(&error)),
         }
     }
