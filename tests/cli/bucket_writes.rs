@@ -175,6 +175,31 @@ fn every_write_may_lose_its_first_answer() {
 }
 
 #[test]
+fn a_write_that_hangs_times_out_or_comes_too_soon_is_tried_again() {
+    let faults: [fn() -> Reply; 3] = [
+        || Reply::ok("").manner(Manner::Hang),
+        || Reply::status(400).body("<Error><Code>RequestTimeout</Code></Error>"),
+        || Reply::status(429),
+    ];
+    with_a_bucket(|gateway| {
+        for fault in faults {
+            let (repo, files) = published();
+            let has_failed = AtomicBool::new(false);
+            let proxy = gateway.proxy(move |request, pass_on| {
+                if is_a_change(request) && !has_failed.swap(true, Ordering::SeqCst) {
+                    return fault();
+                }
+                pass_on()
+            });
+            through(&proxy, publish(&repo, &files, "v2.24.1"))
+                .words("--timeout 3s")
+                .ok();
+            assert_eq!(listed(&repo), json!([IMAGE, "v2.24.1"]));
+        }
+    });
+}
+
+#[test]
 fn a_store_may_match_only_etags_without_quotes() {
     with_a_bucket(|gateway| {
         let (repo, files) = published();

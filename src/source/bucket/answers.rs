@@ -51,6 +51,11 @@ pub fn check(head: &Head, address: &Address) -> Result<(), Failure> {
             Reason::Unauthorized.because(format!("{server} refused the credentials ({code})"))
         );
     }
+    // A connection that was idle for too long gets this, with the status 400.
+    if code == "RequestTimeout" {
+        return Err(Reason::RepositoryUnavailable
+            .because(format!("{server} answered {}", head.status_and_code())));
+    }
     if head.status == 501 {
         return Err(
             Reason::RequestRefused.because(format!("{server} answered {}", head.status_and_code()))

@@ -10,7 +10,7 @@ use http_body_util::BodyExt;
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpResponse, HttpService,
 };
-use object_store::{ClientOptions, RetryConfig};
+use object_store::{BackoffConfig, ClientOptions, RetryConfig};
 use url::Url;
 
 use crate::api::{Failure, Reason};
@@ -23,8 +23,13 @@ pub const RETRIES: usize = 3;
 pub fn retry_config() -> RetryConfig {
     RetryConfig {
         max_retries: RETRIES,
-        retry_timeout: Duration::from_mins(1),
-        ..RetryConfig::default()
+        // Each attempt has a timeout of its own. Signatures expire after 15 minutes.
+        retry_timeout: Duration::from_mins(10),
+        // The retries outlast a second, since some stores take one write a second to a key.
+        backoff: BackoffConfig {
+            init_backoff: Duration::from_millis(400),
+            ..BackoffConfig::default()
+        },
     }
 }
 
