@@ -359,6 +359,24 @@ fn a_disk_goes_up_in_parts_and_a_failed_upload_leaves_none() {
 }
 
 #[test]
+fn keys_that_expire_during_a_mirror_do_not_pass_for_missing_sboms() {
+    with_a_bucket(|gateway| {
+        let (source, copy) = (Repo::with(&[IMAGE]), Scratch::default());
+        let has_expired = AtomicBool::new(false);
+        let proxy = gateway.proxy(move |request, pass_on| {
+            has_expired.fetch_or(request.path.contains("sbom"), Ordering::SeqCst);
+            if has_expired.load(Ordering::SeqCst) {
+                return Reply::status(400).body("<Error><Code>ExpiredToken</Code></Error>");
+            }
+            pass_on()
+        });
+        let mirror = source.run_at(&source.location(), "mirror v2.24.0 --to");
+        let message = through(&proxy, mirror.args([copy.path("")])).fails("Unauthorized");
+        assert!(message.contains("ExpiredToken"), "{message}");
+    });
+}
+
+#[test]
 fn the_marker_of_a_folder_is_no_file() {
     with_a_bucket(|gateway| {
         let (repo, files) = published();

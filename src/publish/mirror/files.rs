@@ -12,11 +12,11 @@ use crate::image::digest::Digest;
 use crate::image::layout;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
-use crate::image::table::{Entry, LookupTable, format_at};
+use crate::image::table::{Entry, format_at};
 use crate::image::target::Csp;
 use crate::publish::store::Writer;
-use crate::source::Source;
 use crate::source::transfer::{Content, Transfer, first_present};
+use crate::source::{Source, Span};
 
 /// A server cannot be asked which formats it has.
 pub const SBOM_FORMATS: [&str; 3] = ["spdx", "cyclonedx", "syft"];
@@ -120,7 +120,7 @@ impl<'a> Files<'a> {
     }
 
     /// The SBOMs and the computed measurements, as far as the source has them.
-    pub async fn copy_extras(&self, name: &ImageName, table: &LookupTable) -> Result<(), Failure> {
+    pub async fn copy_extras(&self, name: &ImageName, image: &Verified) -> Result<(), Failure> {
         // An image with a uid is older than the folders that these files are in.
         if name.is_uid() {
             return Ok(());
@@ -129,7 +129,12 @@ impl<'a> Files<'a> {
         for format in SBOM_FORMATS {
             paths.extend(layout::sboms(name, format));
         }
-        let platforms: BTreeSet<_> = table.entries.iter().map(|entry| entry.platform).collect();
+        let platforms: BTreeSet<_> = image
+            .table
+            .entries
+            .iter()
+            .map(|entry| entry.platform)
+            .collect();
         for platform in platforms {
             paths.extend(layout::disk_files(
                 name,
@@ -144,14 +149,18 @@ impl<'a> Files<'a> {
             .buffer_unordered(FILES_AT_ONCE)
             .collect()
             .await;
+        // With credentials, a bucket answers 403 for what it lacks, and most of these are not there.
+        let mut was_denied = false;
         for outcome in outcomes {
-            // With credentials, a bucket answers 403 for what it lacks, and most of these are not
-            // there.
-            if let Err(failure) = outcome
-                && failure.reason != Reason::Unauthorized
-            {
-                return Err(failure);
+            match outcome {
+                Err(failure) if failure.reason == Reason::Unauthorized => was_denied = true,
+                Err(failure) => return Err(failure),
+                Ok(_) => {}
             }
+        }
+        // A file that is known to be there tells that from credentials which have expired meanwhile.
+        if was_denied && let Some(known) = image.measurements.first() {
+            self.source.open(&known.located.place, Span::WHOLE).await?;
         }
         Ok(())
     }

@@ -239,7 +239,7 @@ impl Mirror<'_> {
         let files = Files::new(self.from.source, self.writer, self.progress);
         let copy_all = async {
             if work.is_fetched {
-                files.copy_extras(work.name, &work.image.table).await?;
+                files.copy_extras(work.name, work.image).await?;
                 files.keep_downloads()?;
             }
             for image in &work.raw_images {
