@@ -14,6 +14,13 @@ pub const IMAGE_MEASUREMENTS: &str = "measurements.image.json";
 /// Names the files of firmware versions beside it.
 pub const FIRMWARE_LIST: &str = "list";
 
+/// The folders at a repository's root that may hold images. The oldest layout has one for each cloud.
+pub fn top_folders() -> Vec<&'static str> {
+    let mut folders = vec!["constellation"];
+    folders.extend(Csp::ALL.iter().map(|csp| csp.as_str()));
+    folders
+}
+
 pub fn v1_stream(stream: &Stream) -> String {
     format!("constellation/v1/{stream}")
 }

@@ -377,6 +377,34 @@ fn keys_that_expire_during_a_mirror_do_not_pass_for_missing_sboms() {
 }
 
 #[test]
+fn a_key_that_is_no_path_matters_only_among_the_images() {
+    with_a_bucket(|gateway| {
+        let (repo, _files) = published();
+        let prefix = repo.location().replace("s3://images/", "");
+        let lint_with = |path: &str| {
+            let key = format!("{prefix}/{path}");
+            // The gateway keeps its objects as files, and so cannot hold such a key.
+            let proxy = gateway.proxy(move |request, pass_on| {
+                let asked = request.path.replace("%2F", "/");
+                match asked.split_once("prefix=") {
+                    Some((_, listed)) if key.starts_with(listed) => Reply::ok(format!(
+                        "<ListBucketResult><Contents><Key>{key}</Key><Size>1</Size>\
+                         <LastModified>2026-01-01T00:00:00Z</LastModified></Contents></ListBucketResult>"
+                    )),
+                    _ => pass_on(),
+                }
+            });
+            let lint = nodeimage(["lint", &repo.location(), "--key", &repo.key.public()]);
+            through(&proxy, lint).finish()
+        };
+        assert_eq!(lint_with("logs//a.txt").code, Some(0));
+        let refused = lint_with("constellation//a.txt");
+        assert_eq!(refused.code, Some(1), "{refused}");
+        assert!(refused.stderr.contains("constellation//a.txt"), "{refused}");
+    });
+}
+
+#[test]
 fn the_marker_of_a_folder_is_no_file() {
     with_a_bucket(|gateway| {
         let (repo, files) = published();

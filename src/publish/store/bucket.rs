@@ -13,7 +13,7 @@ use super::signed::SignedDocument;
 use super::storage::{Lock, Staged, Storage};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
-use crate::image::layout::SIGNATURE_SUFFIXES;
+use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
 
 /// Whether readers may find a document beside another one's signature for a moment. A bucket cannot
@@ -53,7 +53,17 @@ impl Storage for Bucket {
     }
 
     fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
-        let mut paths = wait(self.objects.list(folder))?;
+        // The rest of a bucket may be large, and have keys that are no paths.
+        let folders = if folder.is_empty() {
+            layout::top_folders()
+        } else {
+            vec![folder]
+        };
+        let mut paths = Vec::new();
+        for folder in folders {
+            paths.extend(wait(self.objects.list(folder))?);
+        }
+        paths.sort();
         paths.retain(|path| !path.split('/').any(|part| part.starts_with('.')));
         Ok(paths)
     }

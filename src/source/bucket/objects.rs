@@ -346,7 +346,11 @@ impl Objects {
     fn failure(&self, error: &object_store::Error) -> Failure {
         connector::failure_in(error).unwrap_or_else(|| {
             let cause = printable(&error.to_string(), 300);
-            Reason::RepositoryUnavailable.because(format!("{}: {cause}", self.url()))
+            let reason = match error {
+                object_store::Error::InvalidPath { .. } => Reason::InvalidRepository,
+                _ => Reason::RepositoryUnavailable,
+            };
+            reason.because(format!("{}: {cause}", self.url()))
         })
     }
 }
