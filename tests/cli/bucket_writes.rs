@@ -265,18 +265,22 @@ fn a_signed_table_is_replaced_only_if_the_gap_is_allowed() {
     });
 }
 
+fn table_with_another_region(files: &Scratch) -> String {
+    let mut table = nodeimage_testkit::repository::table(IMAGE);
+    let added = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-2"});
+    table["list"].as_array_mut().unwrap().push(added);
+    files.write("whole", table.to_string())
+}
+
 #[test]
 fn a_kill_in_the_gap_is_refused_by_readers_and_mended_by_the_next_run() {
     with_a_bucket(|gateway| {
         let (repo, files, key) = (Repo::default(), Scratch::default(), Key::default());
         let signing = ["--table-signing-key", &key.private()];
         publish(&repo, &files, IMAGE).args(signing).ok();
-        let mut table = nodeimage_testkit::repository::table(IMAGE);
-        let added = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-2"});
-        table["list"].as_array_mut().unwrap().push(added);
         let extend = || {
             bare(&repo, IMAGE)
-                .args(["--lookup-table", &files.write("whole", table.to_string())])
+                .args(["--lookup-table", &table_with_another_region(&files)])
                 .args(signing)
                 .words("--allow-gap")
         };
@@ -290,6 +294,21 @@ fn a_kill_in_the_gap_is_refused_by_readers_and_mended_by_the_next_run() {
         repo.write(LOCK, "");
         extend().words("--resign").ok();
         resolve().ok();
+    });
+}
+
+#[test]
+fn a_table_that_gets_its_first_signature_has_no_gap() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = published();
+        let key = Key::default();
+        let extend = bare(&repo, IMAGE)
+            .args(["--lookup-table", &table_with_another_region(&files)])
+            .args(["--table-signing-key", &key.private(), "--resign"]);
+        assert!(kill_after(gateway, 1, extend));
+        repo.resolve(IMAGE, AWS)
+            .args(["--lookup-table-key", &key.public()])
+            .fails("SignatureMissing");
     });
 }
 

@@ -148,17 +148,29 @@ impl Lock for LockedBucket {
     }
 
     fn swap(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
+        let mut old_suffixes = Vec::new();
         for suffix in SIGNATURE_SUFFIXES {
-            let path = format!("{path}{suffix}");
-            match new.signature(suffix) {
-                Some(signature) => self.write(&path, signature)?,
-                None if wait(self.objects.look_at(&path))? != Expected::Nothing => {
-                    self.remove(&path)?
-                }
-                None => {}
+            if wait(self.objects.look_at(&format!("{path}{suffix}")))? != Expected::Nothing {
+                old_suffixes.push(suffix);
             }
         }
-        self.write(path, &new.document)
+        // A document that had no signature is never seen beside a wrong one if it goes first.
+        let document_goes_first = old_suffixes.is_empty();
+        if document_goes_first {
+            self.write(path, &new.document)?;
+        }
+        for (suffix, signature) in &new.signatures {
+            self.write(&format!("{path}{suffix}"), signature)?;
+        }
+        for suffix in old_suffixes {
+            if new.signature(suffix).is_none() {
+                self.remove(&format!("{path}{suffix}"))?;
+            }
+        }
+        if !document_goes_first {
+            self.write(path, &new.document)?;
+        }
+        Ok(())
     }
 
     fn remove(&self, path: &str) -> Result<(), Failure> {
