@@ -57,6 +57,10 @@ impl Identity {
     }
 }
 
+fn region() -> String {
+    variable("AWS_REGION").unwrap_or_else(|| DEFAULT_REGION.into())
+}
+
 fn provider() -> Result<AwsCredentialProvider, Failure> {
     let connector = Connector {
         http: Http::for_a_cloud_identity(TIMEOUT)?.into(),
@@ -65,7 +69,7 @@ fn provider() -> Result<AwsCredentialProvider, Failure> {
     // The builder is the only way to the providers. This bucket is never contacted.
     let mut builder = AmazonS3Builder::new()
         .with_bucket_name("unused")
-        .with_region(variable("AWS_REGION").unwrap_or_else(|| DEFAULT_REGION.into()))
+        .with_region(region())
         .with_retry(connector::retry_config())
         .with_http_connector(connector);
     for (setting, value) in settings()? {
@@ -95,7 +99,12 @@ fn settings() -> Result<Vec<(Setting, String)>, Failure> {
         settings.push((Setting::RoleArn, require("AWS_ROLE_ARN")?));
         let session = variable("AWS_ROLE_SESSION_NAME").unwrap_or_else(|| "nodeimage".into());
         settings.push((Setting::RoleSessionName, session));
-        settings.extend(url("AWS_ENDPOINT_URL_STS")?.map(|url| (Setting::StsEndpoint, url)));
+        if let Some(url) = url("AWS_ENDPOINT_URL_STS")? {
+            settings.push((Setting::StsEndpoint, url));
+        } else if region().starts_with("cn-") {
+            let in_china = format!("https://sts.{}.amazonaws.com.cn", region());
+            settings.push((Setting::StsEndpoint, in_china));
+        }
     } else if let Some(url) = url("AWS_CONTAINER_CREDENTIALS_FULL_URI")? {
         let token_file = require(CONTAINER_TOKEN)?;
         let token = file::read(Path::new(&token_file), limits::SIGNATURE_BYTES)?;
