@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::output::{self, Output};
 use super::session::Session;
+use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
 use crate::image::text::quoted;
 use crate::reconcile::object::Kind;
@@ -36,6 +37,8 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         ));
     }
 
+    warn_of_months(&session.manifests);
+
     let mut judged = Judged::with_repositories(session);
     judged.resolve_images().await;
     let rows = judged.rows();
@@ -62,6 +65,32 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
     let values: Vec<_> = rows.iter().map(Row::to_value).collect();
     output.show(&values, || table(&rows))?;
     output::summarize(&failures, objects, "objects")
+}
+
+fn warn_of_months(manifests: &Manifests) {
+    let warn = |name: &str, field: &str, duration: Option<&String>| {
+        if let Some(duration) = duration
+            && looks_like_months(duration)
+        {
+            output::warn(&format!(
+                "{field} of {} is {}, where M means minutes. For a month, write 30d",
+                quoted(name),
+                quoted(duration)
+            ));
+        }
+    };
+    for (name, image) in &manifests.images {
+        warn(name, "interval", image.interval.as_ref());
+        if let Some(track) = &image.track {
+            warn(name, "minimumAge", track.minimum_age.as_ref());
+        }
+    }
+    for (name, repository) in &manifests.repositories {
+        warn(name, "timeout", repository.timeout.as_ref());
+    }
+    for (name, rollout) in &manifests.rollouts {
+        warn(name, "progressDeadline", rollout.progress_deadline.as_ref());
+    }
 }
 
 /// The outcome for each repository and each image, by name.

@@ -459,3 +459,31 @@ fn an_output_that_would_not_be_written_is_a_warning() {
     repository["spec"]["allowUnsignedOutputs"] = json!(true);
     assert_eq!(check(&[repository, image]).succeeds().stderr, "");
 }
+
+/// A served repository with v2.24.0, as the object `default`.
+fn served() -> (Value, impl Sized) {
+    let repo = Repo::with(&["v2.24.0"]);
+    repo.list(&["v2.24.0"]);
+    let server = Server::of(&repo.root());
+    let spec = repository_spec(&server.url, &repo.key);
+    (
+        object("NodeImageRepository", "default", spec),
+        (repo, server),
+    )
+}
+
+fn workers(spec: Value) -> Value {
+    object("NodeImage", "workers", spec)
+}
+
+#[test]
+fn a_duration_that_looks_like_months_is_warned_of() {
+    let (repository, _server) = served();
+    let stderr = |age: &str| {
+        let track = json!({"versions": "~2.24", "minimumAge": age});
+        let image = workers(json!({"track": track, "interval": "1.5d"}));
+        check(&[repository.clone(), image]).succeeds().stderr
+    };
+    assert!(stderr("1M").contains("M means minutes"));
+    assert_eq!(stderr("30m1h500MS"), "");
+}
