@@ -66,7 +66,7 @@ impl Node {
             Content::Mapping { entries, .. } => {
                 let mut map = Map::new();
                 for (key, value) in entries {
-                    match (key.text().unwrap_or_default(), value.to_json(typing)) {
+                    match (key.to_key(typing).as_str(), value.to_json(typing)) {
                         ("<<", Value::Array(merged)) => {
                             for from in merged {
                                 merge(&mut map, from);
@@ -78,6 +78,16 @@ impl Node {
                 }
                 map.into()
             }
+        }
+    }
+
+    /// kubectl types a key as it does a value, so `010` is the key `8`.
+    fn to_key(&self, typing: Typing) -> String {
+        match self.to_json(typing) {
+            typed @ (Value::Bool(_) | Value::Number(_)) if typing == Typing::Kubectl => {
+                typed.to_string()
+            }
+            _ => self.text().unwrap_or_default().into(),
         }
     }
 
@@ -136,19 +146,59 @@ fn merge(into: &mut Map<String, Value>, from: Value) {
 }
 
 fn typed(text: &str, typing: Typing) -> Value {
-    let kubectl = typing == Typing::Kubectl;
     match text {
         "" | "~" | "null" | "Null" | "NULL" => Value::Null,
         "true" | "True" | "TRUE" => true.into(),
         "false" | "False" | "FALSE" => false.into(),
-        "yes" | "Yes" | "YES" | "on" | "On" | "ON" if kubectl => true.into(),
-        "no" | "No" | "NO" | "off" | "Off" | "OFF" if kubectl => false.into(),
-        _ => match (text.parse::<i64>(), text.parse::<f64>()) {
-            (Ok(number), _) if kubectl || number.to_string() == text => number.into(),
-            (_, Ok(number)) if kubectl && number.is_finite() => number.into(),
+        _ if typing == Typing::Kubectl => typed_as_by_kubectl(text),
+        _ => match text.parse::<i64>() {
+            Ok(number) if number.to_string() == text => number.into(),
             _ => text.into(),
         },
     }
+}
+
+/// kubectl reads YAML 1.1, with Go's spellings of numbers.
+fn typed_as_by_kubectl(text: &str) -> Value {
+    match text {
+        "y" | "Y" | "yes" | "Yes" | "YES" | "on" | "On" | "ON" => return true.into(),
+        "n" | "N" | "no" | "No" | "NO" | "off" | "Off" | "OFF" => return false.into(),
+        // JSON has no such numbers. All that matters here is that they are no text.
+        ".inf" | ".Inf" | ".INF" | "+.inf" | "+.Inf" | "+.INF" | "-.inf" | "-.Inf" | "-.INF"
+        | ".nan" | ".NaN" | ".NAN" => return f64::MAX.into(),
+        _ => {}
+    }
+    if !text.starts_with(|c: char| c.is_ascii_digit() || "+-.".contains(c)) {
+        return text.into();
+    }
+    let digits = text.replace('_', "").to_ascii_lowercase();
+    if let Some(number) = integer_as_in_go(&digits) {
+        return number.into();
+    }
+    match digits.parse::<f64>() {
+        Ok(number) if number.is_finite() => number.into(),
+        _ => text.into(),
+    }
+}
+
+fn integer_as_in_go(text: &str) -> Option<serde_json::Number> {
+    let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
+    let (radix, digits) = match unsigned.split_at_checked(2) {
+        Some(("0x", digits)) => (16, digits),
+        Some(("0o", digits)) => (8, digits),
+        Some(("0b", digits)) => (2, digits),
+        _ if unsigned.starts_with('0') => (8, unsigned),
+        _ => (10, unsigned),
+    };
+    if digits.starts_with(['+', '-']) {
+        return None;
+    }
+    let magnitude = i128::from_str_radix(digits, radix).ok()?;
+    serde_json::Number::from_i128(if text.starts_with('-') {
+        -magnitude
+    } else {
+        magnitude
+    })
 }
 
 /// Parses every document of a stream. A repeated key is refused.
@@ -359,6 +409,15 @@ mod tests {
             value("[14.10, yes, v1, inf]", Typing::Kubectl),
             json!([14.1, true, "v1", "inf"])
         );
+    }
+
+    #[test]
+    fn scalars_and_keys_are_typed_as_kubectl_types_them() {
+        let source = "[n, Y, nO, 1_000, 0x1F, -0b11, 010, 0o17, 09, 1e3, .5, 22:00, 0x, -inf, 1.2.3, {010: a}]";
+        let expected = json!([
+            false, true, "nO", 1000, 31, -3, 8, 15, 9.0, 1000.0, 0.5, "22:00", "0x", "-inf", "1.2.3", {"8": "a"}
+        ]);
+        assert_eq!(value(source, Typing::Kubectl), expected);
     }
 
     #[test]
