@@ -7,6 +7,7 @@
     reason = "a test fails by panicking"
 )]
 
+mod admission;
 mod api_watches;
 mod api_writes;
 mod boot;

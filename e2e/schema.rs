@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::stage::Stage;
 
-fn plane_with_crds() -> ControlPlane {
+pub fn plane_with_crds() -> ControlPlane {
     let plane = ControlPlane::default();
     plane
         .kubectl("apply -f -")

@@ -10,12 +10,12 @@ use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
 use crate::image::text::quoted;
-use crate::reconcile::object::Kind;
+use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::rollout::check_times;
 use crate::resolve::manifests::Manifests;
 use crate::resolve::parents::{self, Family};
 use crate::resolve::{self, Repository};
-use crate::upgrade::rollout::{check_spec, check_trust};
+use crate::upgrade::rollout::{check_names, check_trust};
 
 const IMAGES_AT_ONCE: usize = 16;
 
@@ -122,9 +122,12 @@ impl<'a> Judged<'a> {
         let location = session.flags.repository.as_deref();
         let mut repositories = BTreeMap::new();
         for name in named.chain(held) {
-            repositories
-                .entry(name)
-                .or_insert_with(|| session.named_repository(name, location));
+            repositories.entry(name).or_insert_with(|| {
+                session
+                    .manifests
+                    .check_admitted(Kind::Repository.name(), name)?;
+                session.named_repository(name, location)
+            });
         }
         Self {
             session,
@@ -152,6 +155,9 @@ impl<'a> Judged<'a> {
     }
 
     async fn resolve(&self, name: &str, spec: &NodeImageSpec) -> Result<Resolved, Failure> {
+        self.session
+            .manifests
+            .check_admitted(Kind::Image.name(), name)?;
         let repository = self.repository(spec.repository())?;
         let parents = parents::intents(self, name, spec)?;
         let request = self.session.request(spec, repository, parents)?;
@@ -169,7 +175,10 @@ impl<'a> Judged<'a> {
 
     /// A rollout's checks of trust. Those of fit and step need the cluster.
     fn check_rollout(&self, rollout: &NodeImageRolloutSpec) -> Result<(), Failure> {
-        check_spec(rollout)?;
+        self.session
+            .manifests
+            .check_admitted(Kind::Rollout.name(), ROLLOUT_NAME)?;
+        check_names(rollout)?;
         check_times(rollout)?;
         if let Ok(repository) =
             self.repository(NameRef::repository(rollout.repository_ref.as_ref()))

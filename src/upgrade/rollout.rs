@@ -13,10 +13,10 @@ use crate::api::{
 };
 use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, parse_version};
+use crate::image::reference;
 use crate::image::target::{Csp, Target};
 use crate::image::text::{is_object_name, listed, quoted};
 use crate::image::versions::VersionJump;
-use crate::image::{limits, reference};
 use crate::trust::policy::Policy;
 
 /// A result that passed the checks of trust.
@@ -88,31 +88,18 @@ impl Cluster<'_> {
     }
 }
 
-/// What the CRD's schema refuses, for a spec that has not been through an API server.
-pub fn check_spec(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
-    let invalid = |why: String| Reason::InvalidSpec.because(why);
+/// The CRD accepts names that no object can have, and a rollout would wait for such a one for ever.
+pub fn check_names(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
     let names = [
         spec.node_image_ref.name(),
         NameRef::repository(spec.repository_ref.as_ref()),
     ];
-    if let Some(name) = names.into_iter().find(|name| !is_object_name(name)) {
-        return Err(invalid(format!("no object can be named {}", quoted(name))));
+    match names.into_iter().find(|name| !is_object_name(name)) {
+        Some(name) => {
+            Err(Reason::InvalidSpec.because(format!("no object can be named {}", quoted(name))))
+        }
+        None => Ok(()),
     }
-    for end in spec.force.iter().flat_map(|force| [&force.from, &force.to]) {
-        parse_version(end).map_err(|error| invalid(format!("force: {error}")))?;
-    }
-    if spec.keep_registers.len() > limits::REGISTERS
-        || spec
-            .keep_registers
-            .iter()
-            .any(|index| *index > limits::REGISTER_INDEX)
-    {
-        return Err(invalid(format!(
-            "keepRegisters: give at most {} indexes, of at most 9 digits",
-            limits::REGISTERS
-        )));
-    }
-    Ok(())
 }
 
 pub fn check_trust<'a>(

@@ -167,11 +167,11 @@ fn a_rollout_that_would_not_trust_its_image_fails_the_check() {
     for (spec, cause) in [
         (
             json!({"force": {"from": "v2.24.1", "to": "2.24"}}),
-            "force: ",
+            "spec.force.to: ",
         ),
         (
             json!({"keepRegisters": [4_000_000_000_u32]}),
-            "keepRegisters: ",
+            "spec.keepRegisters[0]: ",
         ),
         (
             json!({"repositoryRef": {"name": "Other!"}}),
@@ -486,4 +486,41 @@ fn a_duration_that_looks_like_months_is_warned_of() {
     };
     assert!(stderr("1M").contains("M means minutes"));
     assert_eq!(stderr("30m1h500MS"), "");
+}
+
+#[test]
+fn what_the_api_server_would_refuse_fails_its_row_and_no_other() {
+    let (repository, _server) = served();
+    let good = object("NodeImage", "good", json!({"image": "v2.24.0"}));
+    let mut labelled = workers(json!({"image": "v2.24.0"}));
+    labelled["metadata"]["labels"] = json!({"branch": "feature/x"});
+    let parents = vec![json!({"name": "good"}); 17];
+    for (image, reason, cause) in [
+        (labelled, "InvalidSpec", "the value of \"branch\""),
+        (
+            workers(json!({"image": "v2.24.0", "parentRefs": parents})),
+            "InvalidSpec",
+            "17 items",
+        ),
+        (
+            workers(json!({"image": "v2.24.0", "interval": "1w"})),
+            "InvalidSpec",
+            "spec.interval",
+        ),
+        (
+            workers(json!({"image": "v2.24.0\u{200b}"})),
+            "InvalidImageName",
+            "invisible",
+        ),
+        (
+            workers(json!({"image": "${IMAGE}"})),
+            "InvalidImageName",
+            "rendered first",
+        ),
+    ] {
+        let objects = [repository.clone(), good.clone(), image];
+        assert_eq!(outcomes(check(&objects)), ["release", reason]);
+        let message = check(&objects).fails(reason);
+        assert!(message.contains(cause), "{message}");
+    }
 }

@@ -1,12 +1,16 @@
 //! Reads Kubernetes manifests as `kubectl apply -f` would, and keeps what concerns images.
 
+mod admission;
+mod object_meta;
+mod rules;
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
-use serde::de::{DeserializeOwned, IgnoredAny};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use self::admission::Violation;
 use super::{Data, DataKind, Objects};
 use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
 use crate::image::document::{self, Fields};
@@ -28,6 +32,8 @@ pub struct Manifests {
     pub repositories: BTreeMap<String, NodeImageRepositorySpec>,
     pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
     pub objects: Objects,
+    /// Why the API server would refuse an object, by its kind and name. Its spec could still be read.
+    refusals: BTreeMap<(String, String), Failure>,
 }
 
 /// How a file came to be read.
@@ -44,19 +50,6 @@ struct Reader<'a> {
     /// Secrets and ConfigMaps of one name that differ, so that none of them is used.
     ambiguous: Vec<(DataKind, String)>,
     warn: &'a dyn Fn(&str),
-}
-
-#[derive(serde::Deserialize)]
-struct Object<Spec> {
-    #[serde(rename = "apiVersion")]
-    _api_version: IgnoredAny,
-    #[serde(rename = "kind")]
-    _kind: IgnoredAny,
-    #[serde(rename = "status")]
-    _status: Option<IgnoredAny>,
-    #[serde(rename = "metadata")]
-    meta: ObjectMeta,
-    spec: Spec,
 }
 
 fn invalid(message: impl AsRef<str>) -> Failure {
@@ -83,6 +76,14 @@ impl Manifests {
             }
         }
         Ok(reader.finish())
+    }
+
+    /// Fails if the API server would refuse this object.
+    pub fn check_admitted(&self, kind: &str, name: &str) -> Result<(), Failure> {
+        match self.refusals.get(&(kind.into(), name.into())) {
+            Some(refusal) => Err(refusal.clone()),
+            None => Ok(()),
+        }
     }
 }
 
@@ -131,18 +132,7 @@ impl Reader<'_> {
             return items.iter().try_for_each(|item| self.add(item));
         }
         match (api_version, kind) {
-            (API_VERSION, "NodeImage") => insert(&mut self.manifests.images, kind, object)?,
-            (API_VERSION, "NodeImageRepository") => {
-                insert(&mut self.manifests.repositories, kind, object)?;
-            }
-            (API_VERSION, "NodeImageRollout") => {
-                insert(&mut self.manifests.rollouts, kind, object)?;
-                if object["metadata"]["name"] != "cluster" {
-                    return Err(invalid(
-                        "the only name allowed for a NodeImageRollout is cluster",
-                    ));
-                }
-            }
+            (API_VERSION, _) if KINDS.contains(&kind) => self.add_ours(kind, object.clone())?,
             ("v1", "Secret") => self.add_data(DataKind::Secret, object),
             ("v1", "ConfigMap") => self.add_data(DataKind::ConfigMap, object),
             _ if is_meant_as_ours(api_version, kind) => {
@@ -154,6 +144,50 @@ impl Reader<'_> {
                 )));
             }
             _ => {}
+        }
+        Ok(())
+    }
+
+    fn add_ours(&mut self, kind: &str, mut object: Value) -> Result<(), Failure> {
+        admission::normalize(&mut object);
+        let name = object["metadata"]["name"].as_str().unwrap_or_default();
+        let place = format!("{kind} {}", quoted(name));
+        if object["apiVersion"] != API_VERSION || object["kind"] != kind {
+            return Err(invalid(format!(
+                "{place}: write apiVersion and kind exactly so, with no spaces around their values"
+            )));
+        }
+        let violations = admission::violations(kind, &object);
+        // No command may act on an object of which a part was passed over.
+        if violations.iter().any(Violation::hides_the_meaning) {
+            return Err(refusal(Reason::InvalidSpec, &violations).within(place));
+        }
+
+        let manifests = &mut self.manifests;
+        let inserted = match kind {
+            "NodeImage" => insert(&mut manifests.images, name, &object["spec"]),
+            "NodeImageRepository" => insert(&mut manifests.repositories, name, &object["spec"]),
+            _ => insert(&mut manifests.rollouts, name, &object["spec"]),
+        };
+        match inserted {
+            Ok(()) => {}
+            Err(NotInserted::Unreadable) => {
+                return Err(refusal(Reason::InvalidSpec, &violations).within(place));
+            }
+            Err(NotInserted::Contradicted) => {
+                return Err(invalid(format!(
+                    "{place} is defined twice, in different ways"
+                )));
+            }
+        }
+        if let Some(first) = violations.first() {
+            let reason = match (kind, first.path.as_str()) {
+                ("NodeImageRepository", _) => Reason::InvalidRepository,
+                (_, "spec.image") => Reason::InvalidImageName,
+                _ => Reason::InvalidSpec,
+            };
+            let key = (kind.into(), name.into());
+            manifests.refusals.insert(key, refusal(reason, &violations));
         }
         Ok(())
     }
@@ -243,73 +277,30 @@ fn looks_misspelled(api_version: &str) -> bool {
             .starts_with("nodeimage")
 }
 
-/// Adds one of our objects under its name. It may be repeated, but not contradicted.
+fn refusal(reason: Reason, violations: &[Violation]) -> Failure {
+    let violations: Vec<_> = violations.iter().map(ToString::to_string).collect();
+    reason.because(format!(
+        "the API server would refuse it: {}",
+        violations.join("; ")
+    ))
+}
+
+enum NotInserted {
+    /// Only a spec that breaks its schema can be.
+    Unreadable,
+    Contradicted,
+}
+
+/// Adds a spec under its object's name. It may be repeated, but not contradicted.
 fn insert<Spec: DeserializeOwned + PartialEq>(
     specs: &mut BTreeMap<String, Spec>,
-    kind: &str,
-    object: &Value,
-) -> Result<(), Failure> {
-    let place = format!(
-        "{kind} {}",
-        quoted(object["metadata"]["name"].as_str().unwrap_or_default())
-    );
-    let Object { meta, spec, .. } = decode(object.clone(), &place)?;
-    let name = meta.name.unwrap_or_default();
-    if name.is_empty() {
-        return Err(invalid(format!("a {kind} has no metadata.name")));
+    name: &str,
+    spec: &Value,
+) -> Result<(), NotInserted> {
+    let spec = Spec::deserialize(spec).map_err(|_| NotInserted::Unreadable)?;
+    if specs.get(name).is_some_and(|other| *other != spec) {
+        return Err(NotInserted::Contradicted);
     }
-    if !text::is_object_name(&name) {
-        return Err(invalid(format!(
-            "{place}: a name is made of lower-case letters, digits, - and ."
-        )));
-    }
-    if specs.get(&name).is_some_and(|other| *other != spec) {
-        return Err(invalid(format!(
-            "{place} is defined twice, in different ways"
-        )));
-    }
-    specs.insert(name, spec);
+    specs.insert(name.into(), spec);
     Ok(())
-}
-
-/// Refuses any field that the cluster would not know.
-fn decode<Spec: DeserializeOwned>(mut object: Value, place: &str) -> Result<Object<Spec>, Failure> {
-    drop_nulls(&mut object);
-    let mut unknown = Vec::new();
-    let mut note = |path: serde_ignored::Path| unknown.push(path.to_string().replace(".?", ""));
-    let decoded =
-        serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&object, &mut note));
-    unknown.retain(|path| {
-        !path.starts_with("status") && !["apiVersion", "kind"].contains(&path.as_str())
-    });
-    if !unknown.is_empty() {
-        return Err(invalid(format!(
-            "{place} has an unknown field: {}",
-            listed(unknown)
-        )));
-    }
-    decoded.map_err(|error| {
-        let mut message = error.inner().to_string();
-        // Serde quotes a string of the wrong type, which may be a private key in the wrong place.
-        if message.contains("-----") {
-            message = "a PEM block is not what belongs here".into();
-        }
-        invalid(format!(
-            "{place}: {}: {}",
-            error.path(),
-            text::printable(&message, 200)
-        ))
-    })
-}
-
-/// The API server treats a field that is null as absent.
-fn drop_nulls(value: &mut Value) {
-    match value {
-        Value::Object(fields) => {
-            fields.retain(|_, field| !field.is_null());
-            fields.values_mut().for_each(drop_nulls);
-        }
-        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
-        _ => {}
-    }
 }

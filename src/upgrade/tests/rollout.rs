@@ -6,7 +6,7 @@ use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
 use crate::trust::policy::{Intent, Policy};
 use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
-use crate::upgrade::rollout::{Cluster, check_spec, check_trust};
+use crate::upgrade::rollout::{Cluster, check_names, check_trust};
 
 const UID: &str = "rollout-uid";
 
@@ -250,20 +250,15 @@ fn a_console_image_must_be_allowed_as_a_debug_image_must() {
 }
 
 #[test]
-fn a_spec_is_held_to_the_limits_of_the_schema() {
-    let indexes = |count: u32| (0..count).collect::<Value>();
+fn a_spec_must_name_objects_that_can_exist() {
     for (field, value, is_valid) in [
         ("nodeImageRef", json!({"name": "Workers"}), false),
         ("repositoryRef", json!({"name": "a b"}), false),
-        ("force", json!({"from": "v2.24.0", "to": "v2.24"}), false),
-        ("keepRegisters", indexes(64), true),
-        ("keepRegisters", indexes(65), false),
-        ("keepRegisters", json!([999_999_999]), true),
-        ("keepRegisters", json!([1_000_000_000]), false),
+        ("repositoryRef", json!({"name": " a.b "}), true),
     ] {
         let spec = Case::to("v2.24.2").with(field, value).spec;
         assert_eq!(
-            check_spec(&serde_json::from_value(spec.clone()).unwrap()).is_ok(),
+            check_names(&serde_json::from_value(spec.clone()).unwrap()).is_ok(),
             is_valid,
             "{spec}"
         );
