@@ -9,7 +9,7 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
-use crate::image::text::quoted;
+use crate::image::text::{listed, quoted};
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::rollout::check_times;
 use crate::resolve::manifests::Manifests;
@@ -37,6 +37,9 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         ));
     }
 
+    if images.is_empty() {
+        output::warn("no image was checked, since the manifests hold no NodeImage");
+    }
     warn_of_months(&session.manifests);
 
     let mut judged = Judged::with_repositories(session);
@@ -190,6 +193,13 @@ impl<'a> Judged<'a> {
         }
         let name = rollout.node_image_ref.name();
         let Some(image) = self.spec(name) else {
+            if !self.images.is_empty() {
+                return Err(Reason::ImageNotReady.because(format!(
+                    "it follows the NodeImage {}, and the manifests hold only {}",
+                    quoted(name),
+                    listed(self.images.keys())
+                )));
+            }
             output::warn(&format!(
                 "the rollout is not checked: the manifests lack its NodeImage {}",
                 quoted(name)

@@ -524,3 +524,25 @@ fn what_the_api_server_would_refuse_fails_its_row_and_no_other() {
         assert!(message.contains(cause), "{message}");
     }
 }
+
+#[test]
+fn a_check_that_misses_its_image_does_not_pass_in_silence() {
+    let (repository, _server) = served();
+    let rollout = object(
+        "NodeImageRollout",
+        "cluster",
+        json!({"nodeImageRef": {"name": "wokers"}}),
+    );
+    let objects = [repository, workers(json!({"image": "v2.24.0"})), rollout];
+    assert!(
+        check(&objects)
+            .fails("ImageNotReady")
+            .contains("hold only workers")
+    );
+    assert!(
+        check(&objects[..1])
+            .succeeds()
+            .stderr
+            .contains("no image was checked")
+    );
+}
