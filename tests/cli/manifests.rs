@@ -546,3 +546,32 @@ fn a_check_that_misses_its_image_does_not_pass_in_silence() {
             .contains("no image was checked")
     );
 }
+
+#[test]
+fn a_kustomization_is_followed_unless_it_changes_what_is_deployed() {
+    let (repository, _server) = served();
+    let files = Scratch::default();
+    files.write("base/repository.yaml", repository.to_string());
+    files.write("base/kustomization.yaml", "resources: [repository.yaml]");
+    files.write(
+        "prod/image.yaml",
+        workers(json!({"image": "v2.24.0"})).to_string(),
+    );
+    files.write("prod/other/kustomization.yaml", "namePrefix: other-");
+    let with = |kustomization: &str| {
+        files.write("prod/kustomization.yaml", kustomization);
+        nodeimage(["resolve", "-f", &files.path("prod")]).words(GCP)
+    };
+    let plain = "namespace: a\nresources: [../base, image.yaml]\n";
+    assert_eq!(outcomes(with(plain)), ["release"]);
+    assert!(
+        with("resources: [../base]")
+            .fails("InvalidSpec")
+            .contains("does not list it")
+    );
+
+    let patch = "patches:\n- target: {kind: NodeImage}\n  patch: '[{op: replace, path: /spec/image, value: v2.24.1}]'";
+    let message = with(&format!("{plain}{patch}")).fails("InvalidSpec");
+    assert!(message.contains("kubectl kustomize"), "{message}");
+    nodeimage(["resolve", "-f", &files.path("prod/kustomization.yaml")]).fails("InvalidSpec");
+}

@@ -1,6 +1,7 @@
 //! Reads Kubernetes manifests as `kubectl apply -f` would, and keeps what concerns images.
 
 mod admission;
+mod kustomization;
 mod object_meta;
 mod rules;
 
@@ -11,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use self::admission::Violation;
+use self::kustomization::Kustomization;
 use super::{Data, DataKind, Objects};
 use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
 use crate::image::document::{self, Fields};
@@ -71,6 +73,8 @@ impl Manifests {
         for path in paths {
             if path.is_dir() {
                 reader.read_folder(path)?;
+            } else if kustomization::is_one(path) {
+                reader.follow(&Kustomization::read(path)?, &[])?;
             } else {
                 reader.read_file(path, Origin::Named)?;
             }
@@ -89,16 +93,41 @@ impl Manifests {
 
 impl Reader<'_> {
     fn read_folder(&mut self, folder: &Path) -> Result<(), Failure> {
-        for path in file::walk(folder)? {
+        let (kustomizations, mut files): (Vec<_>, Vec<_>) = file::walk(folder)?
+            .into_iter()
+            .partition(|path| kustomization::is_one(path));
+        files.retain(|path| {
             let extension = path.extension().unwrap_or_default();
-            if EXTENSIONS
+            EXTENSIONS
                 .iter()
                 .any(|known| extension.eq_ignore_ascii_case(known))
-            {
-                self.read_file(&path, Origin::InAFolder)?;
+        });
+        // These go first, since a patch of theirs would be misread as an object.
+        for path in &kustomizations {
+            let mut below = files.clone();
+            below.retain(|file| file.starts_with(file::folder_of(path)));
+            match Kustomization::read(path) {
+                Ok(kustomization) => self.follow(&kustomization, &below)?,
+                Err(failure) if below.iter().any(|file| holds_ours(file)) => return Err(failure),
+                Err(failure) => (self.warn)(&format!("passed over: {}", failure.message)),
             }
         }
-        Ok(())
+        files
+            .iter()
+            .try_for_each(|path| self.read_file(path, Origin::InAFolder))
+    }
+
+    /// Reads the resources of a kustomization that concerns our objects, also those in other folders.
+    /// `below` are the files in its own.
+    fn follow(&mut self, kustomization: &Kustomization, below: &[PathBuf]) -> Result<(), Failure> {
+        let all = kustomization.files.iter().chain(below);
+        let ours: Vec<_> = all.filter(|path| holds_ours(path)).cloned().collect();
+        if ours.is_empty() {
+            return Ok(());
+        }
+        kustomization.check_deploys(&ours)?;
+        let mut files = kustomization.files.iter();
+        files.try_for_each(|path| self.read_file(path, Origin::InAFolder))
     }
 
     fn read_file(&mut self, path: &Path, origin: Origin) -> Result<(), Failure> {
@@ -135,6 +164,10 @@ impl Reader<'_> {
             (API_VERSION, _) if KINDS.contains(&kind) => self.add_ours(kind, object.clone())?,
             ("v1", "Secret") => self.add_data(DataKind::Secret, object),
             ("v1", "ConfigMap") => self.add_data(DataKind::ConfigMap, object),
+            (_, "Kustomization") if patches_ours(object) => (self.warn)(&format!(
+                "the Kustomization {} has patches, which are not applied here. Pipe in the output of flux build kustomization",
+                quoted(object["metadata"]["name"].as_str().unwrap_or_default())
+            )),
             _ if is_meant_as_ours(api_version, kind) => {
                 return Err(invalid(format!(
                     "there is no kind {} in {}; {API_VERSION} has {}",
@@ -228,6 +261,25 @@ impl Reader<'_> {
         }
         self.manifests
     }
+}
+
+fn holds_ours(path: &Path) -> bool {
+    let bytes = file::read(path, MOST_BYTES).unwrap_or_default();
+    if !mentions_our_group(&bytes) {
+        return false;
+    }
+    let documents = document::parse_all(&bytes, Typing::Kubectl).unwrap_or_default();
+    documents.iter().any(|document| {
+        let items = document["items"].as_array().into_iter().flatten();
+        items
+            .chain([document])
+            .any(|object| object["apiVersion"] == API_VERSION)
+    })
+}
+
+/// Flux's own Kustomization can patch objects too.
+fn patches_ours(object: &Value) -> bool {
+    object["spec"]["patches"].to_string().contains("NodeImage")
 }
 
 fn mentions_our_group(file: &[u8]) -> bool {
