@@ -8,7 +8,7 @@ use crate::image::text::{listed, quoted};
 
 pub(crate) type Data = BTreeMap<String, Vec<u8>>;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum DataKind {
     Secret,
     ConfigMap,
@@ -23,11 +23,34 @@ impl fmt::Display for DataKind {
     }
 }
 
+/// Why a manifest of a Secret or ConfigMap gives no data.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
+pub(crate) enum Unreadable {
+    #[error("is encrypted with SOPS. Decrypt it first, or give the public key with --key")]
+    Sops,
+    #[error("is made by a {0}, which only the cluster can read. Give the public key with --key")]
+    MadeInTheCluster(String),
+    #[error(
+        "has a {} that is not base64. Plain text belongs under {text_field}",
+        quoted(key)
+    )]
+    NotBase64 {
+        key: String,
+        text_field: &'static str,
+    },
+}
+
 /// What a spec names, and is not there.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
 pub(crate) enum Missing {
     #[error("there is no {kind} {} in the operator's namespace", quoted(name))]
     Object { kind: DataKind, name: String },
+    #[error("the {kind} {} {why}", quoted(name))]
+    Unreadable {
+        kind: DataKind,
+        name: String,
+        why: Unreadable,
+    },
     #[error(
         "the {kind} {} has no key {}; it has {}",
         quoted(name),
@@ -53,6 +76,8 @@ pub(crate) enum Missing {
 pub struct Objects {
     secrets: BTreeMap<String, Data>,
     config_maps: BTreeMap<String, Data>,
+    /// Only manifests have these. They matter once a spec names one.
+    pub(crate) unreadable: BTreeMap<(DataKind, String), Unreadable>,
 }
 
 impl Objects {
@@ -101,12 +126,15 @@ impl Objects {
     }
 
     fn data(&self, kind: DataKind, name: &str) -> Result<&Data, Missing> {
-        self.of_kind(kind)
-            .get(name.trim())
-            .ok_or_else(|| Missing::Object {
-                kind,
-                name: name.into(),
-            })
+        if let Some(data) = self.of_kind(kind).get(name.trim()) {
+            return Ok(data);
+        }
+        let unreadable = self.unreadable.get(&(kind, name.trim().into())).cloned();
+        let name = name.into();
+        Err(match unreadable {
+            Some(why) => Missing::Unreadable { kind, name, why },
+            None => Missing::Object { kind, name },
+        })
     }
 
     fn value(

@@ -575,3 +575,42 @@ fn a_kustomization_is_followed_unless_it_changes_what_is_deployed() {
     assert!(message.contains("kubectl kustomize"), "{message}");
     nodeimage(["resolve", "-f", &files.path("prod/kustomization.yaml")]).fails("InvalidSpec");
 }
+
+#[test]
+fn a_secret_that_cannot_be_read_says_why_and_matters_only_if_it_is_used() {
+    let (repository, _server) = served();
+    let mut with_a_secret = repository.clone();
+    with_a_secret["spec"]["signingIntents"][0]["keys"] = json!([{"secretRef": {"name": "keys"}}]);
+    let image = workers(json!({"image": "v2.24.0"}));
+    for (mut secret, cause) in [
+        (
+            json!({"kind": "Secret", "data": {"cosign.pub": "ENC[AES256_GCM,data:YQ==]"}, "sops": {}}),
+            "encrypted with SOPS",
+        ),
+        (
+            json!({"kind": "Secret", "data": {"cosign.pub": Key::default().pem()}}),
+            "is not base64",
+        ),
+        (json!({"kind": "SealedSecret"}), "made by a SealedSecret"),
+    ] {
+        secret["apiVersion"] = json!("v1");
+        secret["metadata"] = json!({"name": "keys"});
+        check(&[repository.clone(), image.clone(), secret.clone()]).ok();
+        let message =
+            check(&[with_a_secret.clone(), image.clone(), secret]).fails("InvalidRepository");
+        assert!(message.contains(cause), "{message}");
+    }
+}
+
+#[test]
+fn a_template_is_called_one() {
+    for template in [
+        "{{- if .Values.enabled }}\nkind: NodeImage\n{{- end }}",
+        "spec:\n  image: {{ .Values.image }}",
+    ] {
+        let message = nodeimage(["resolve", "-f", "-"])
+            .input(template)
+            .fails("MalformedDocument");
+        assert!(message.contains("rendered first"), "{message}");
+    }
+}

@@ -13,6 +13,7 @@ use serde_json::Value;
 
 use self::admission::Violation;
 use self::kustomization::Kustomization;
+use super::objects::Unreadable;
 use super::{Data, DataKind, Objects};
 use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
 use crate::image::document::{self, Fields};
@@ -140,6 +141,10 @@ impl Reader<'_> {
                 (self.warn)(&format!("{} is passed over: {error}", path.display()));
                 return Ok(());
             }
+            Err(error) if is_a_template(&bytes) => {
+                let advice = "it is a template, and must be rendered first, as with helm template";
+                return Err(Failure::from(error).within(format!("{}: {advice}", path.display())));
+            }
             Err(error) => return Err(Failure::from(error).within(path.display())),
         };
         for document in &documents {
@@ -162,7 +167,9 @@ impl Reader<'_> {
         }
         match (api_version, kind) {
             (API_VERSION, _) if KINDS.contains(&kind) => self.add_ours(kind, object.clone())?,
-            ("v1", "Secret") => self.add_data(DataKind::Secret, object),
+            ("v1", "Secret") | (_, "SealedSecret" | "ExternalSecret") => {
+                self.add_data(DataKind::Secret, object)
+            }
             ("v1", "ConfigMap") => self.add_data(DataKind::ConfigMap, object),
             (_, "Kustomization") if patches_ours(object) => (self.warn)(&format!(
                 "the Kustomization {} has patches, which are not applied here. Pipe in the output of flux build kustomization",
@@ -233,7 +240,16 @@ impl Reader<'_> {
             return;
         }
         let name = metadata["name"].as_str().unwrap_or_default();
-        let data = data_of(kind, object);
+        let data = match data_of(kind, object) {
+            Ok(data) => data,
+            Err(why) => {
+                self.manifests
+                    .objects
+                    .unreadable
+                    .insert((kind, name.into()), why);
+                return;
+            }
+        };
         let earlier = self
             .manifests
             .objects
@@ -282,6 +298,10 @@ fn patches_ours(object: &Value) -> bool {
     object["spec"]["patches"].to_string().contains("NodeImage")
 }
 
+fn is_a_template(file: &[u8]) -> bool {
+    text::decode(file).is_ok_and(|text| text.contains("{{") || text.contains("{%"))
+}
+
 fn mentions_our_group(file: &[u8]) -> bool {
     match text::decode(file) {
         Ok(text) => text.contains(GROUP),
@@ -290,23 +310,31 @@ fn mentions_our_group(file: &[u8]) -> bool {
 }
 
 /// A value that is given as text wins over one in base64.
-fn data_of(kind: DataKind, object: &Value) -> Data {
+fn data_of(kind: DataKind, object: &Value) -> Result<Data, Unreadable> {
+    if object.get("sops").is_some() {
+        return Err(Unreadable::Sops);
+    }
+    if let Some(maker @ ("SealedSecret" | "ExternalSecret")) = object["kind"].as_str() {
+        return Err(Unreadable::MadeInTheCluster(maker.into()));
+    }
     let (base64_field, text_field) = match kind {
         DataKind::Secret => ("data", "stringData"),
         DataKind::ConfigMap => ("binaryData", "data"),
     };
     let mut data = Data::new();
     for (key, value) in object[base64_field].as_object().into_iter().flatten() {
-        if let Some(bytes) = value.as_str().and_then(pem::base64) {
-            data.insert(key.clone(), bytes);
-        }
+        let key = key.clone();
+        let Some(bytes) = pem::base64(value.as_str().unwrap_or_default()) else {
+            return Err(Unreadable::NotBase64 { key, text_field });
+        };
+        data.insert(key, bytes);
     }
     for (key, value) in object[text_field].as_object().into_iter().flatten() {
         if let Some(text) = value.as_str() {
             data.insert(key.clone(), text.into());
         }
     }
-    data
+    Ok(data)
 }
 
 /// Whether an object that is none of ours is most likely one of ours with a typing mistake.
