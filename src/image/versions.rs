@@ -66,16 +66,24 @@ pub fn list_document(stream: &Stream, granularity: &str, base: &str, versions: &
 
 /// A semver range: comparators joined by commas or spaces, and alternatives joined by `||`.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub struct Range(Vec<VersionReq>);
+pub struct Range(Vec<Alternative>);
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct Alternative {
+    /// All must hold.
+    comparators: Vec<Comparator>,
+    /// None may hold. They are what follows a `!=`.
+    excluded: Vec<Comparator>,
+}
 
 impl Range {
     pub fn any() -> Self {
-        Self(vec![VersionReq::STAR])
+        Self(vec![Alternative::default()])
     }
 
     /// On the release ref, a pre-release counts only if the range names one.
     pub fn admits(&self, stream: &Stream, version: &Version) -> bool {
-        let is_unasked_pre_release = |alternative: &VersionReq| {
+        let is_unasked_pre_release = |alternative: &Alternative| {
             let names_one = alternative
                 .comparators
                 .iter()
@@ -84,6 +92,10 @@ impl Range {
         };
         self.0.iter().any(|alternative| {
             !is_unasked_pre_release(alternative)
+                && !alternative
+                    .excluded
+                    .iter()
+                    .any(|excluded| holds(excluded, version))
                 && alternative
                     .comparators
                     .iter()
@@ -164,23 +176,49 @@ impl FromStr for Range {
     }
 }
 
-/// Reads comparators that must all hold. An operator may stand apart from its version, as in
-/// `>= 2.23`.
-fn parse_alternative(text: &str) -> Result<VersionReq, RangeFault> {
-    let mut requirements = Vec::new();
+/// Reads comparators that must all hold, in the spellings that Flux takes. An operator may stand apart
+/// from its version, as in `>= 2.23`.
+fn parse_alternative(text: &str) -> Result<Alternative, RangeFault> {
+    let mut terms: Vec<(String, &str)> = Vec::new();
     let mut operator = String::new();
     for word in text::trim(text).split([',', ' ', '\t']) {
-        let version = word.trim_start_matches(['<', '>', '=', '~', '^']);
+        if word == "-"
+            && operator.is_empty()
+            && let Some((of_lower_end, _)) = terms.last_mut()
+            && of_lower_end.is_empty()
+        {
+            *of_lower_end = ">=".into();
+            operator = "<=".into();
+            continue;
+        }
+        let version = word.trim_start_matches(['<', '>', '=', '~', '^', '!']);
         operator += &word[..word.len() - version.len()];
         if !version.is_empty() {
-            requirements.push(parse_comparator(&operator, version)?);
-            operator.clear();
+            terms.push((std::mem::take(&mut operator), version));
         }
     }
-    if requirements.is_empty() || !operator.is_empty() {
+    if terms.is_empty() || !operator.is_empty() {
         return Err(RangeFault::NoVersion);
     }
-    Ok(requirements.into_iter().flatten().collect())
+
+    let mut alternative = Alternative::default();
+    for (operator, version) in terms {
+        if operator == "!=" {
+            let excluded = parse_comparator("=", version)?.ok_or(RangeFault::NoVersion)?;
+            alternative.excluded.push(excluded);
+            continue;
+        }
+        let operator = match operator.as_str() {
+            "=>" => ">=",
+            "=<" => "<=",
+            "~>" => "~",
+            other => other,
+        };
+        alternative
+            .comparators
+            .extend(parse_comparator(operator, version)?);
+    }
+    Ok(alternative)
 }
 
 /// `*` gives none, since every version meets it.
@@ -197,6 +235,18 @@ fn parse_comparator(operator: &str, version: &str) -> Result<Option<Comparator>,
         comparator.op = Op::Exact;
     }
     Ok(Some(comparator))
+}
+
+/// Statuses store a digest of this text, so it must not change for a range that a release could read.
+impl fmt::Display for Alternative {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let comparators = self.comparators.clone();
+        VersionReq { comparators }.fmt(f)?;
+        for excluded in &self.excluded {
+            write!(f, ", !={}", excluded.to_string().trim_start_matches('='))?;
+        }
+        Ok(())
+    }
 }
 
 impl fmt::Display for Range {
@@ -282,6 +332,15 @@ mod tests {
                 "2.24.1-pre.0.20260101000000-0744d001aa84",
                 true,
             ),
+            ("~2.20, !=2.20.2", "-", "2.20.1", true),
+            ("~2.20, != v2.20.2", "-", "2.20.2", false),
+            ("!=2.20.x", "-", "2.20.2", false),
+            ("!=2.20", "-", "2.21.0", true),
+            ("2.20.0 - 2.20.1", "-", "2.20.1", true),
+            ("2.20.0 - 2.20.1", "-", "2.20.2", false),
+            ("2.19 - 2.20", "-", "2.20.9", true),
+            ("=>2.20 =<2.21", "-", "2.21.3", true),
+            ("~>2.20.1", "-", "2.21.0", false),
             ("<2.25", "main", "2.25.0-pre.1", false),
             (">=2.24.1-rc.2", "-", "2.24.1-rc.1", false),
             (">=2.24.1-rc.2", "-", "2.24.1-rc.10", true),
@@ -308,7 +367,9 @@ mod tests {
 
     #[test]
     fn a_range_without_a_version_is_refused() {
-        for wrong in ["", "latest", ">=", "2.24 ||"] {
+        for wrong in [
+            "", "latest", ">=", "2.24 ||", "2.20 -", "- 2.20", "!=*", "!2.20",
+        ] {
             assert!(wrong.parse::<Range>().is_err(), "{wrong}");
         }
     }
