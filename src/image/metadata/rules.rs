@@ -28,7 +28,15 @@ pub enum Need {
     Optional,
 }
 
-const PURPOSES: &[&str] = &["generic", "minimal", "k8snode", "gpu", "network", "custom"];
+const PURPOSES: &[&str] = &[
+    "generic",
+    "oldgeneric",
+    "minimal",
+    "k8snode",
+    "gpu",
+    "network",
+    "custom",
+];
 
 /// Properties that are recommended only where the feature exists count as optional: nothing here
 /// says whether it does.
@@ -204,4 +212,15 @@ fn uri(given: &str) -> Option<String> {
         return None;
     }
     Some(given.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_purpose_that_version_2_of_the_standard_adds_is_known() {
+        let purpose = kind_of("os_purpose").unwrap();
+        assert_eq!(purpose.read("OldGeneric").as_deref(), Some("oldgeneric"));
+    }
 }
