@@ -22,6 +22,14 @@ pub fn parse(bytes: &[u8]) -> Result<Value, DocumentError> {
 /// Reads a stream of documents, leaving out empty ones.
 pub fn parse_all(bytes: &[u8], typing: Typing) -> Result<Vec<Value>, DocumentError> {
     let text = text::decode(bytes)?;
+    if ["//", "/*"]
+        .iter()
+        .any(|comment| text.trim_start().starts_with(comment))
+    {
+        return Err(malformed(
+            "not valid JSON: it starts with a comment, and JSON has none",
+        ));
+    }
     if !text.trim_start().starts_with(['{', '[']) {
         return parse_yaml(&text, typing);
     }

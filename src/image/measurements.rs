@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::digest::Digest;
 use super::document::{self, Fields};
 use super::name::ImageName;
-use super::table::platform_of;
+use super::table::{Skipped, platform_of};
 use super::target::{Csp, Platform};
 use super::text::{self, listed, quoted};
 use super::{DocumentError, limits, malformed};
@@ -134,6 +134,7 @@ pub struct Measurements {
     /// The one cloud of a v1 document.
     csp: Option<Csp>,
     pub entries: BTreeMap<Platform, Entry>,
+    skipped: Skipped,
 }
 
 impl Measurements {
@@ -142,6 +143,7 @@ impl Measurements {
             name,
             csp: None,
             entries: BTreeMap::new(),
+            skipped: Skipped::default(),
         }
     }
 
@@ -161,6 +163,7 @@ impl Measurements {
         fields.required("ref")?;
         fields.required("stream")?;
         let mut document = Self::new(ImageName::of_document(fields)?);
+        document.skipped = Skipped::among(list);
         for item in list {
             let item = Fields::of(item)?;
             let Some(platform) = platform_of(item)? else {
@@ -200,6 +203,7 @@ impl Measurements {
             name,
             csp: Some(csp),
             entries,
+            skipped: Skipped::default(),
         })
     }
 
@@ -240,8 +244,9 @@ impl Measurements {
         self.entries.get(&platform).ok_or_else(|| {
             let known = listed(self.entries.keys());
             DocumentError::NotListed(format!(
-                "{} has no {platform} measurements; it has {known}",
-                self.name
+                "{} has no {platform} measurements; it has {known}{}",
+                self.name,
+                self.skipped.remark()
             ))
         })
     }

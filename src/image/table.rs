@@ -17,6 +17,47 @@ pub struct LookupTable {
     pub debug: bool,
     /// The entries for known clouds and variants.
     pub entries: Vec<Entry>,
+    pub skipped: Skipped,
+}
+
+/// The clouds and variants of the entries that were passed over. A typing mistake shows here.
+#[derive(Debug, Clone, Default, Eq)]
+pub struct Skipped(Vec<String>);
+
+/// They only serve messages, so documents that differ in nothing else are equal.
+impl PartialEq for Skipped {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Skipped {
+    /// Those of a v2 list.
+    pub fn among(list: &[Value]) -> Self {
+        let mut skipped = Vec::new();
+        for item in list.iter().filter_map(|item| Fields::of(item).ok()) {
+            if let Ok(None) = platform_of(item) {
+                let word = |field| quoted(item.text(field).ok().flatten().unwrap_or_default());
+                skipped.push(format!(
+                    "{} with {}",
+                    word("csp"),
+                    word("attestationVariant")
+                ));
+            }
+        }
+        Self(skipped)
+    }
+
+    /// What is added to the message that a target is not listed.
+    pub fn remark(&self) -> String {
+        if self.0.is_empty() {
+            return String::new();
+        }
+        format!(
+            ". Entries for an unknown cloud or variant were skipped: {}",
+            listed(&self.0)
+        )
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,6 +85,7 @@ impl LookupTable {
             name,
             debug: fields.flag("debug")?,
             entries,
+            skipped: Skipped::among(fields.list("list")?.unwrap_or_default()),
         })
     }
 
@@ -62,6 +104,7 @@ impl LookupTable {
         }
 
         let name = &self.name;
+        let skipped = self.skipped.remark();
         if let Some(region) = region
             && !of_platform.is_empty()
         {
@@ -72,12 +115,12 @@ impl LookupTable {
             regions.sort_unstable();
             let regions = listed(regions);
             return Err(DocumentError::NotListed(format!(
-                "{name} has no {platform} image in {region}; it has {regions}"
+                "{name} has no {platform} image in {region}; it has {regions}{skipped}"
             )));
         }
         let platforms = listed(self.entries.iter().map(|entry| entry.platform));
         Err(DocumentError::NotListed(format!(
-            "{name} has no {platform} image; it has {platforms}"
+            "{name} has no {platform} image; it has {platforms}{skipped}"
         )))
     }
 
@@ -287,7 +330,14 @@ mod tests {
 
     #[test]
     fn a_target_that_is_not_listed_is_refused_with_those_that_are() {
-        let table = v2_table();
+        let mut table = v2_table();
+        let refusal = pick(&table, "qemu", "qemu-vtpm", None).unwrap_err();
+        assert!(
+            refusal.ends_with("were skipped: \"Oracle\" with \"x\""),
+            "{refusal}"
+        );
+
+        table["list"].as_array_mut().unwrap().remove(0);
         assert_eq!(
             pick(&table, "aws", "aws-sev-snp", Some("eu-north-1")).unwrap_err(),
             "v2.24.0 has no aws-sev-snp image in eu-north-1; it has eu-west-1, us-east-2"

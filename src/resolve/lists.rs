@@ -66,7 +66,7 @@ impl Pipeline<'_> {
             try_join_all(minors.into_iter().map(|minor| self.minor(stream, minor))).await?;
         let all: BTreeSet<_> = listed.into_iter().flatten().chain(latest).collect();
         if all.is_empty() {
-            return Err(Reason::ImageNotFound.because(format!(
+            return Err(self.repository.lacks(&format!(
                 "the repository lists no versions of {stream} in range {range}"
             )));
         }

@@ -6,7 +6,7 @@ use futures::future::{join, join_all};
 
 use super::Pipeline;
 use super::request::LocalTable;
-use crate::api::{Failure, Reason};
+use crate::api::Failure;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::limits;
 use crate::image::name::ImageName;
@@ -118,7 +118,9 @@ impl Pipeline<'_> {
         } else {
             ""
         };
-        Err(Reason::ImageNotFound.because(format!("the repository lacks {what}{hint}")))
+        Err(self
+            .repository
+            .lacks(&format!("the repository lacks {what}{hint}")))
     }
 
     async fn signature_files(self, path: &str) -> SignatureFiles {

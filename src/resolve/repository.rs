@@ -120,6 +120,20 @@ impl Repository {
             .map_err(Clone::clone)
     }
 
+    /// Says that the repository lacks something, and why if its URL looks wrong.
+    pub(super) fn lacks(&self, message: &str) -> Failure {
+        let path = self
+            .url
+            .as_ref()
+            .map(|url| url.path().trim_end_matches('/'));
+        if path.is_some_and(|path| path.ends_with("/constellation")) {
+            return Reason::ImageNotFound.because(format!(
+                "{message}. Its URL must name the place that holds constellation/, so drop that ending"
+            ));
+        }
+        Reason::ImageNotFound.because(message)
+    }
+
     pub(crate) fn not_found(name: &str) -> Failure {
         Reason::RepositoryNotFound.because(format!(
             "there is no NodeImageRepository {}. For the vendor's images, apply: {{apiVersion: nodeimage.dev/v1alpha1, \

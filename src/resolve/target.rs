@@ -74,6 +74,9 @@ fn platform(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Plat
 }
 
 pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Target, Failure> {
+    if facts.csp == Err(UnknownFact::NoCluster) {
+        check_at_most_one_is_missing(spec, flags)?;
+    }
     let platform = platform(spec, flags, facts)?;
     let region = complete_region(platform.csp, spec, flags, facts)?;
     // Only some disks need an architecture, so the reason that it is unknown is kept until then.
@@ -91,6 +94,28 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
         architecture,
         disk_format: given(spec.disk_format.as_ref(), flags.disk_format.as_ref())?,
     })
+}
+
+/// Outside a cluster nothing fills a gap, so several are named at once, and not one in each run.
+fn check_at_most_one_is_missing(spec: &TargetSpec, flags: &TargetSpec) -> Result<(), Failure> {
+    let csp: Option<Csp> = given(spec.csp.as_ref(), flags.csp.as_ref())?;
+    let mut missing = Vec::new();
+    if csp.is_none() {
+        missing.push(CLOUD.asked_for(&listed(Csp::ALL)));
+    }
+    if spec.attestation_variant.is_none() && flags.attestation_variant.is_none() {
+        missing.push(VARIANT.asked_for(&listed(csp.map_or(Variant::ALL, Csp::variants))));
+    }
+    if spec.region.is_none() && flags.region.is_none() && csp.is_none_or(Csp::has_regions) {
+        missing.push(REGION.asked_for("only on aws"));
+    }
+    if missing.len() < 2 {
+        return Ok(());
+    }
+    Err(Reason::TargetUnknown.because(format!(
+        "it is not known what the image is for. Set {}",
+        missing.join("; and ")
+    )))
 }
 
 /// The value that the spec gives, else the one that the flag does.
@@ -197,6 +222,10 @@ impl Part {
     fn explain(&self, why: &impl Display) -> String {
         let Self { name, field, flag } = self;
         format!("the {name} is not known: {why}. Set target.{field} or --{flag}")
+    }
+
+    fn asked_for(&self, remark: &str) -> String {
+        format!("target.{} or --{} ({remark})", self.field, self.flag)
     }
 
     fn unknown(&self, why: &impl Display) -> Failure {

@@ -62,6 +62,11 @@ impl Config {
     pub fn parse(bytes: &[u8]) -> Result<Self, DocumentError> {
         let (text, encoding) = text::decode_with_encoding(bytes)?;
         let root = editor::root(&text)?;
+        if let Some(version @ ("v1" | "v2")) = value_at(&root, &["version"]).as_str() {
+            return Err(malformed(format!(
+                "it is a config of the old version {version}. Run constellation config migrate first"
+            )));
+        }
         let csp = only(&root, "provider", Csp::ALL, Csp::as_str)?;
         let variant = only(&root, "attestation", Variant::ALL, Variant::config_key)?;
         if !csp.variants().contains(&variant) {

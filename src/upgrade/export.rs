@@ -13,6 +13,7 @@ use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::reference;
+use crate::image::table::Skipped;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::{Csp, Platform, Target};
 use crate::image::text::{listed, quoted};
@@ -133,6 +134,7 @@ impl Export {
             metadata: Properties::default(),
         };
         LookupTable {
+            skipped: Skipped::default(),
             name: self.name.clone(),
             debug: false,
             entries: vec![entry],

@@ -62,6 +62,7 @@ mod logins;
 mod manifests;
 mod measure;
 mod measured_publishing;
+mod messages;
 mod mirror;
 mod mistakes;
 mod oci;

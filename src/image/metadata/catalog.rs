@@ -29,7 +29,21 @@ pub fn read(file: &Value) -> Result<Vec<Listed>, DocumentError> {
     if images.is_empty() {
         return Err(malformed("it lists no images"));
     }
+    if images.iter().all(is_a_row_of_a_listing) {
+        return Err(malformed(
+            "this is the output of openstack image list, which has no properties. \
+             Use that of openstack image show -f json",
+        ));
+    }
     images.iter().map(read_image).collect()
+}
+
+/// Only that command heads its columns in capitals.
+fn is_a_row_of_a_listing(image: &Value) -> bool {
+    ["ID", "Name", "Status"]
+        .iter()
+        .all(|column| image.get(column).is_some())
+        && image.get("Properties").is_none()
 }
 
 fn read_image(image: &Value) -> Result<Listed, DocumentError> {
