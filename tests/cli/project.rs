@@ -164,3 +164,32 @@ fn cargo_install_from_a_path_and_from_git_gives_a_working_binary() {
             .ok();
     }
 }
+
+#[test]
+fn the_chart_gives_its_image_one_tag() {
+    let render = |values: &str| {
+        tool("helm")
+            .words("template a --set")
+            .args([values])
+            .args([project("charts/nodeimage-operator")])
+            .finish()
+    };
+    for (values, image) in [
+        (
+            "image.repository=localhost/nodeimage:1.2.3",
+            "localhost/nodeimage:1.2.3",
+        ),
+        (
+            "image.repository=localhost:5000/nodeimage,image.tag=a",
+            "localhost:5000/nodeimage:a",
+        ),
+    ] {
+        let rendered = render(values);
+        assert!(
+            rendered.stdout.contains(&format!("image: \"{image}\"")),
+            "{rendered}"
+        );
+    }
+    let refused = render("image.repository=localhost/nodeimage:1.2.3,image.tag=a");
+    assert!(refused.stderr.contains("keep one of them"), "{refused}");
+}

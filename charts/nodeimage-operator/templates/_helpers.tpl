@@ -24,8 +24,14 @@ labels:
 
 {{- define "nodeimage.image" -}}
 {{- $repository := required "set image.repository to where you pushed the operator's image" .Values.image.repository -}}
-{{- if .Values.image.digest -}}
+{{- /* A colon before the last slash belongs to a registry's port. */ -}}
+{{- $hasTag := regexMatch ":[^/]*$" $repository -}}
+{{- if and $hasTag .Values.image.tag -}}
+{{- fail "image.repository ends in a tag, and image.tag is set too; keep one of them" -}}
+{{- else if .Values.image.digest -}}
 {{ $repository }}@{{ .Values.image.digest }}
+{{- else if $hasTag -}}
+{{ $repository }}
 {{- else -}}
 {{ $repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end -}}
