@@ -13,6 +13,7 @@ mod api_writes;
 mod boot;
 mod buckets;
 mod chart;
+mod commands;
 mod constellation;
 mod export;
 mod failover;

@@ -272,11 +272,13 @@ async fn read_cluster(args: &Args) -> Result<Option<LiveCluster>, Failure> {
 }
 
 async fn require_cluster(args: &Args) -> Result<LiveCluster, Failure> {
-    live_cluster::read(&args.connection.connect().await?, output::warn)
+    let kube = args.connection.connect().await?;
+    live_cluster::read(&kube, output::warn)
         .await?
         .ok_or_else(|| {
             Reason::InvalidCluster.because(format!(
-                "there is no NodeVersion {NODE_VERSION}; is this a Constellation cluster?"
+                "{} has no NodeVersion {NODE_VERSION}; is it a Constellation cluster?",
+                kube.name
             ))
         })
 }
@@ -304,7 +306,8 @@ async fn read_result(args: &Args) -> Result<Resolved, Failure> {
 async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<Resolved, Failure> {
     let deadline = Instant::now() + wait.unwrap_or_default();
     loop {
-        let object = kube.get(&Place::of::<NodeImage>(None), name).await?;
+        let object = kube.get(&Place::of::<NodeImage>(None), name).await;
+        let object = object.map_err(|error| kube.failure(&error))?;
         match ReadyImage::of(name, ready_image::decode(name, object)?) {
             Ok(image) => {
                 if let Some(check) = &image.failed_check {
@@ -316,7 +319,7 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
                 check_not_revoked(kube, &image).await?;
                 return Ok(image.resolved);
             }
-            Err(failure) if Instant::now() >= deadline => return Err(failure),
+            Err(failure) if Instant::now() >= deadline => return Err(failure.within(&kube.name)),
             Err(_) => tokio::time::sleep(READY_POLL).await,
         }
     }
@@ -331,7 +334,7 @@ async fn check_not_revoked(kube: &Kube, image: &ReadyImage) -> Result<(), Failur
             output::warn(&format!("revokedImages cannot be checked: {why}"));
             return Ok(());
         }
-        read => read?,
+        read => read.map_err(|error| kube.failure(&error))?,
     };
     let (Some(repository), Some(name)) = (repository, image.resolved.name()) else {
         return Ok(());

@@ -49,13 +49,18 @@ pub struct Args {
 
 async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Failure> {
     let mut in_use = Vec::new();
-    for object in kube.list(&Place::of::<NodeImage>(None)).await? {
+    let explain = |error| kube.failure(&error);
+    for object in kube
+        .list(&Place::of::<NodeImage>(None))
+        .await
+        .map_err(explain)?
+    {
         let image = serde_json::from_value(object).map_err(|error| {
             Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}"))
         })?;
         in_use.extend(InUse::by_object(image)?);
     }
-    if let Some(node_version) = kube.node_version().await? {
+    if let Some(node_version) = kube.node_version().await.map_err(explain)? {
         in_use.extend(InUse::by_node_version(&node_version.version()?, store)?);
     }
     Ok(in_use)

@@ -1,6 +1,7 @@
 //! Calls to the Kubernetes API, each with a deadline and an error that says what to do.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::http::header::{CONTENT_TYPE, HeaderValue};
@@ -8,16 +9,16 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::ConfigMap;
+use kube::Client;
 use kube::api::{
     DeleteParams, GetParams, ListParams, ObjectList, Patch, PatchParams, PostParams, Preconditions,
     WatchParams,
 };
-use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::core::{ApiResource, WatchEvent};
-use kube::{Client, Config};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_json::{Value, json};
 
+use super::kubeconfig::{self, Found};
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
@@ -83,6 +84,8 @@ pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
 #[derive(Clone)]
 pub struct Kube {
     pub client: Client,
+    /// Which cluster it is, for messages.
+    pub name: Arc<str>,
     deadline: Duration,
 }
 
@@ -120,40 +123,26 @@ impl Kube {
         context: Option<&str>,
         when_busy: WhenBusy,
     ) -> Result<Self, Failure> {
-        // A YAML error quotes the lines around it, which may hold a token, so only its first line
-        // is kept.
-        let failure = |error: &dyn std::error::Error| {
-            let first = error
-                .to_string()
-                .lines()
-                .next()
-                .unwrap_or_default()
-                .to_owned();
-            Reason::InvalidCluster.because(format!(
-                "no cluster can be reached; check KUBECONFIG or --kubeconfig: {first}"
-            ))
-        };
-        let options = KubeConfigOptions {
-            context: context.map(Into::into),
-            ..KubeConfigOptions::default()
-        };
-        let mut config = match (kubeconfig, context) {
-            (None, None) => Config::infer().await.map_err(|error| failure(&error))?,
-            (None, Some(_)) => Config::from_kubeconfig(&options)
-                .await
-                .map_err(|error| failure(&error))?,
-            (Some(path), _) => {
-                let file = Kubeconfig::read_from(path).map_err(|error| failure(&error))?;
-                Config::from_custom_kubeconfig(file, &options)
-                    .await
-                    .map_err(|error| failure(&error))?
-            }
-        };
+        let Found { mut config, name } = kubeconfig::find(kubeconfig, context).await?;
         config.default_retry = when_busy == WhenBusy::Retry;
         Ok(Self {
-            client: Client::try_from(config).map_err(|error| failure(&error))?,
+            client: Client::try_from(config).map_err(|error| kubeconfig::unusable(&error))?,
+            name: name.into(),
             deadline: timing::API_CALL_TIMEOUT,
         })
+    }
+
+    /// A failed call as a command reports it. A person has several clusters, and must not be invited
+    /// to retry with a login that will never work.
+    pub fn failure(&self, error: &ApiError) -> Failure {
+        let failure = match error.code {
+            Some(401) => Reason::Unauthorized.because(
+                "it refused the kubeconfig's credentials, which may have expired. Log in again",
+            ),
+            Some(403) => Reason::Unauthorized.because(&error.message),
+            _ => Reason::ClusterUnavailable.because(&error.message),
+        };
+        failure.within(&self.name)
     }
 
     pub fn within(&self, deadline: Duration) -> Self {

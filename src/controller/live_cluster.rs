@@ -13,21 +13,24 @@ use crate::upgrade::export::LiveCluster;
 /// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so
 /// any other denial only causes a warning.
 pub async fn read(kube: &Kube, warn: impl Fn(&str)) -> Result<Option<LiveCluster>, Failure> {
-    let Some(node_version) = kube.node_version().await? else {
+    let explain = |error| kube.failure(&error);
+    let Some(node_version) = kube.node_version().await.map_err(explain)? else {
         return Ok(None);
     };
     let join = match kube.join_config().await {
         Ok(Some(join)) => Ok(join),
         Ok(None) => Err(Reason::InvalidCluster
             .because(format!("there is no ConfigMap kube-system/{JOIN_CONFIG}"))),
-        Err(error) => Err(error.into()),
+        Err(error) => Err(explain(error)),
     };
-    let join_service = or_warn(kube.join_service().await, "the cluster's target", &warn)?;
+    let join_service =
+        or_warn(kube.join_service().await, "the cluster's target", &warn).map_err(explain)?;
     let nodes = or_warn(
         list_nodes(kube).await,
         "the region and the images of the Nodes",
         &warn,
-    )?;
+    )
+    .map_err(explain)?;
     let target = Sources::new(join_service.as_ref(), &nodes).facts().target();
     Ok(Some(LiveCluster {
         node_version,

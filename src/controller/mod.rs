@@ -5,6 +5,7 @@
 mod checks;
 pub mod client;
 mod events;
+mod kubeconfig;
 mod lease;
 pub mod live_cluster;
 mod metrics;
