@@ -16,9 +16,11 @@ mod resolve;
 mod resolve_manifests;
 mod run;
 mod session;
+mod spellings;
 mod verify;
 mod versions;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
@@ -100,16 +102,7 @@ impl Command {
 /// Parses the arguments, runs the command, and turns its outcome into the exit code.
 #[must_use]
 pub fn main() -> ExitCode {
-    let as_plugin = std::env::args_os()
-        .next()
-        .is_some_and(|name| name.as_encoded_bytes().ends_with(b"kubectl-nodeimage"));
-    let parser = Command::command().bin_name(if as_plugin {
-        "kubectl nodeimage"
-    } else {
-        "nodeimage"
-    });
-    let command =
-        Command::from_arg_matches(&parser.get_matches()).unwrap_or_else(|error| error.exit());
+    let command = parse(std::env::args_os().collect()).unwrap_or_else(|error| error.exit());
     rustls::crypto::aws_lc_rs::default_provider()
         .install_default()
         .ok();
@@ -123,6 +116,25 @@ pub fn main() -> ExitCode {
     } else {
         REFUSED
     })
+}
+
+fn parse(args: Vec<OsString>) -> Result<Command, clap::Error> {
+    let as_plugin = args
+        .first()
+        .is_some_and(|name| name.as_encoded_bytes().ends_with(b"kubectl-nodeimage"));
+    let name = if as_plugin {
+        "kubectl nodeimage"
+    } else {
+        "nodeimage"
+    };
+    let read = |args: &[OsString]| Command::command().bin_name(name).try_get_matches_from(args);
+
+    let args = spellings::with_a_flag_for_each_manifest(args);
+    let matches = match (read(&args), spellings::with_the_wait_joined(&args)) {
+        (Err(_), Some(joined)) => read(&joined)?,
+        (matches, _) => matches?,
+    };
+    Command::from_arg_matches(&matches)
 }
 
 fn run_to_its_end(command: Command) -> Result<(), Failure> {

@@ -80,3 +80,4 @@ mod resigning;
 mod resolve;
 mod signatures;
 mod transport;
+mod usage;

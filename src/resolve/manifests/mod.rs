@@ -97,12 +97,7 @@ impl Reader<'_> {
         let (kustomizations, mut files): (Vec<_>, Vec<_>) = file::walk(folder)?
             .into_iter()
             .partition(|path| kustomization::is_one(path));
-        files.retain(|path| {
-            let extension = path.extension().unwrap_or_default();
-            EXTENSIONS
-                .iter()
-                .any(|known| extension.eq_ignore_ascii_case(known))
-        });
+        files.retain(|path| has_their_extension(path));
         // These go first, since a patch of theirs would be misread as an object.
         for path in &kustomizations {
             let mut below = files.clone();
@@ -277,6 +272,13 @@ impl Reader<'_> {
         }
         self.manifests
     }
+}
+
+pub fn has_their_extension(path: &Path) -> bool {
+    let extension = path.extension().unwrap_or_default();
+    EXTENSIONS
+        .iter()
+        .any(|known| extension.eq_ignore_ascii_case(known))
 }
 
 fn holds_ours(path: &Path) -> bool {

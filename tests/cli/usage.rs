@@ -1,0 +1,55 @@
+//! The command line as people type it, and what the commands do that could surprise them.
+
+use nodeimage_testkit::cluster::{object, repository_spec};
+use nodeimage_testkit::repository::GCP;
+use nodeimage_testkit::{Repo, Scratch, Server, nodeimage};
+use serde_json::json;
+
+#[test]
+fn every_file_of_an_expanded_pattern_is_read() {
+    let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
+    let server = Server::of(&repo.root());
+    let repository = object(
+        "NodeImageRepository",
+        "default",
+        repository_spec(&server.url, &repo.key),
+    );
+    files.write("a.yaml", repository.to_string());
+    for name in ["b.yaml", "more/c.yaml", "v2.24.0/d.yaml"] {
+        let image = object(
+            "NodeImage",
+            &name.replace('/', "-"),
+            json!({"image": "v2.24.0"}),
+        );
+        files.write(name, image.to_string());
+    }
+    let resolve = |words: &str| {
+        nodeimage(["resolve"])
+            .words(words)
+            .words(GCP)
+            .within(files.path(""))
+            .json()
+    };
+    assert_eq!(
+        resolve("-f a.yaml b.yaml more").as_array().unwrap().len(),
+        2
+    );
+    assert_eq!(resolve("-f a.yaml v2.24.0")["version"], "v2.24.0");
+}
+
+#[test]
+fn the_wait_of_an_export_may_stand_apart_from_its_flag() {
+    for words in [
+        "workers --wait 30s",
+        "--wait 30s workers",
+        "--wait workers",
+        "--wait 30s",
+    ] {
+        // It has come as far as the config.
+        let message = nodeimage(["export"])
+            .words(words)
+            .within("/")
+            .fails("FileError");
+        assert!(message.contains("constellation-conf.yaml"), "{message}");
+    }
+}
