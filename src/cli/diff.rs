@@ -1,5 +1,7 @@
 //! `nodeimage diff`.
 
+use std::process::ExitCode;
+
 use futures::future::try_join;
 use serde_json::json;
 
@@ -13,19 +15,24 @@ use crate::image::versions::VersionJump;
 use crate::resolve::request::{Request, Wanted};
 use crate::upgrade::registers;
 
+const DIFFERENT: u8 = 4;
+
 #[derive(clap::Args)]
 pub struct Args {
     /// The image before
     from: String,
     /// The image after
     to: String,
+    /// Exit with 4 if the references or the registers differ
+    #[arg(long)]
+    exit_code: bool,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
     flags: ResolveFlags,
 }
 
-pub async fn run(args: Args) -> Result<(), Failure> {
+pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     let session = Session::new(args.flags)?;
     let repository = session.repository()?;
     let mut from = session.request_for(&args.from, &repository)?;
@@ -43,6 +50,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     .await?;
 
     let changes = registers::differences(&from.measurements, &to.measurements);
+    let reference_changed = !same_reference(&from.reference, &to.reference);
     let step = from
         .name()
         .zip(to.name())
@@ -59,7 +67,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let result = json!({
         "from": end(&from),
         "to": end(&to),
-        "referenceChanged": !same_reference(&from.reference, &to.reference),
+        "referenceChanged": reference_changed,
         "registers": changes,
         "noLongerEnforced": registers::no_longer_enforced(&changes),
         "step": step,
@@ -75,7 +83,11 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             (None, _) => "A valid upgrade, within one minor version.".into(),
         };
         [table(&from, &to, &changes), vec![String::new(), verdict]].concat()
-    })
+    })?;
+    if args.exit_code && (reference_changed || !changes.is_empty()) {
+        return Ok(DIFFERENT.into());
+    }
+    Ok(ExitCode::SUCCESS)
 }
 
 fn is_named_by_its_table(request: &Request) -> bool {

@@ -75,13 +75,13 @@ enum Command {
 }
 
 impl Command {
-    async fn run(self) -> Result<(), Failure> {
-        match self {
+    async fn run(self) -> Result<ExitCode, Failure> {
+        let outcome = match self {
             Self::Run(args) => Box::pin(run::run(args)).await,
             Self::Resolve(args) => Box::pin(resolve::run(args)).await,
             Self::Verify(args) => Box::pin(verify::run(args)).await,
             Self::Export(args) => Box::pin(export::run(args)).await,
-            Self::Diff(args) => Box::pin(diff::run(args)).await,
+            Self::Diff(args) => return Box::pin(diff::run(args)).await,
             Self::Versions(args) => Box::pin(versions::run(args)).await,
             Self::Measure(args) => Box::pin(measure::run(args)).await,
             Self::Publish(args) => Box::pin(publish::run(args)).await,
@@ -95,7 +95,8 @@ impl Command {
                 clap_complete::generate(shell, &mut Self::command(), "nodeimage", &mut script);
                 output::print(String::from_utf8_lossy(&script).trim_end())
             }
-        }
+        };
+        outcome.map(|()| ExitCode::SUCCESS)
     }
 }
 
@@ -107,8 +108,9 @@ pub fn main() -> ExitCode {
         .install_default()
         .ok();
 
-    let Err(failure) = run_to_its_end(command) else {
-        return ExitCode::SUCCESS;
+    let failure = match run_to_its_end(command) {
+        Ok(code) => return code,
+        Err(failure) => failure,
     };
     output::say(&format!("error: {failure}"));
     ExitCode::from(if output::is_passing(&failure) {
@@ -137,7 +139,7 @@ fn parse(args: Vec<OsString>) -> Result<Command, clap::Error> {
     Command::from_arg_matches(&matches)
 }
 
-fn run_to_its_end(command: Command) -> Result<(), Failure> {
+fn run_to_its_end(command: Command) -> Result<ExitCode, Failure> {
     // The operator must renew its lease and answer probes while a large document is being parsed.
     let mut builder = match command {
         Command::Run(_) => tokio::runtime::Builder::new_multi_thread(),

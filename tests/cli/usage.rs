@@ -53,3 +53,20 @@ fn the_wait_of_an_export_may_stand_apart_from_its_flag() {
         assert!(message.contains("constellation-conf.yaml"), "{message}");
     }
 }
+
+#[test]
+fn a_difference_has_its_own_exit_code_only_on_request() {
+    let repo = Repo::with(&["v2.24.0", "v2.24.1"]);
+    for (words, code) in [
+        ("diff v2.24.0 v2.24.1", 0),
+        ("diff v2.24.0 v2.24.1 --exit-code", 4),
+        ("diff v2.24.0 v2.24.0 --exit-code", 0),
+        ("diff v2.24.0 v2.99.0 --exit-code", 1),
+    ] {
+        assert_eq!(
+            repo.run(words).words(GCP).finish().code,
+            Some(code),
+            "{words}"
+        );
+    }
+}
