@@ -22,6 +22,9 @@ pub struct Args {
     /// The file to write
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
+    /// Refuse to replace the file if it exists
+    #[arg(long)]
+    no_clobber: bool,
     /// Fetch sbom.<format> or measurements.image in place of the disk. No signature covers these
     #[arg(long, value_parser = Artifact::parse)]
     artifact: Option<Artifact>,
@@ -59,6 +62,19 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             "a download is checked before it is used, so it cannot go to standard output",
         ));
     }
+    if ["json", "yaml", "text"]
+        .iter()
+        .any(|format| path.as_os_str().eq_ignore_ascii_case(format))
+    {
+        output::warn(&format!(
+            "for pull, -o names a file and not a format, so this writes the file ./{}",
+            path.display()
+        ));
+    }
+    let replaces_a_file = path.exists();
+    if replaces_a_file && args.no_clobber {
+        return Err(Failure::file(path, "it exists, and --no-clobber is given"));
+    }
     let session = Session::new(args.flags)?;
     let repository = session.repository()?;
     let pipeline = session.pipeline(&repository)?;
@@ -84,6 +100,12 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         };
         return Err(Reason::ImageNotFound.because(format!("{} has no {what}", resolved.title())));
     };
+    if replaces_a_file {
+        output::say(&format!(
+            "replaced the existing {}; --no-clobber prevents that",
+            path.display()
+        ));
+    }
     if args.artifact.is_none() && !downloads.disk_is_signed() {
         output::warn("no signature covers this disk's digest");
     }

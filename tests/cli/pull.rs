@@ -146,6 +146,7 @@ fn a_raw_url_is_held_to_the_signed_digest_and_artifacts_come_from_the_repository
     repo.edit_measurements("v2.24.0", |document| {
         document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256("disk")));
     });
+    out.remove("file");
     assert_eq!(
         (pull("").succeeds().stderr, out.read("file")),
         (String::new(), b"disk".into())

@@ -70,3 +70,28 @@ fn a_difference_has_its_own_exit_code_only_on_request() {
         );
     }
 }
+
+#[test]
+fn a_pull_says_which_file_it_writes_or_replaces() {
+    let (repo, files) = (Repo::with(&["v2.24.0"]), Scratch::default());
+    repo.write(
+        "constellation/v1/ref/-/stream/stable/v2.24.0/image/sbom.spdx.json",
+        "{}",
+    );
+    let pull = || {
+        repo.run("pull v2.24.0 --artifact sbom.spdx -o json")
+            .words(GCP)
+            .within(files.path(""))
+    };
+    let first = pull().succeeds().stderr;
+    assert!(
+        first.contains("not a format") && !first.contains("replaced"),
+        "{first}"
+    );
+
+    files.write("json", "mine");
+    pull().words("--no-clobber").fails("FileError");
+    assert_eq!(files.read("json"), b"mine");
+    assert!(pull().succeeds().stderr.contains("replaced"));
+    assert_eq!(files.read("json"), b"{}");
+}
