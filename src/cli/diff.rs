@@ -33,7 +33,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<ExitCode, Failure> {
-    let session = Session::new(args.flags)?;
+    let session = Session::for_reading(args.flags)?;
     let repository = session.repository()?;
     let mut from = session.request_for(&args.from, &repository)?;
     let mut to = session.request_for(&args.to, &repository)?;

@@ -141,7 +141,7 @@ async fn find_export(args: &mut Args) -> Result<Export, Failure> {
     let intent = args.flags.trust.signing_intent.clone();
     let resolved = match &args.image {
         Some(image) => {
-            let session = Session::new(std::mem::take(&mut args.flags))?;
+            let session = Session::for_reading(std::mem::take(&mut args.flags))?;
             session.resolve(image, &session.repository()?).await?
         }
         None => read_result(args).await?,

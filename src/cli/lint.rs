@@ -8,6 +8,7 @@ use serde_json::json;
 use super::flags::{self, ResolveFlags};
 use super::output::{self, Output};
 use super::session::Session;
+use super::variables;
 use crate::api::{Failure, Reason};
 use crate::image::metadata::{Finding, Severity, catalog};
 use crate::image::{document, limits};
@@ -17,10 +18,11 @@ use crate::source::bucket::BucketUrl;
 use crate::source::file;
 
 #[derive(clap::Args)]
+#[command(mut_arg("path", required_unless_a_repository_is_named))]
 pub struct Args {
     /// A repository as a directory or an s3:// URL, a file of image properties, or - for standard input
     #[arg(conflicts_with_all = ["repository", "lookup_table"])]
-    path: PathBuf,
+    path: Option<PathBuf>,
     /// Judge as of this date
     #[arg(long, value_name = "DATE", value_parser = flags::time)]
     at: Option<Timestamp>,
@@ -30,12 +32,24 @@ pub struct Args {
     flags: ResolveFlags,
 }
 
-pub async fn run(args: Args) -> Result<(), Failure> {
+fn required_unless_a_repository_is_named(path: clap::Arg) -> clap::Arg {
+    if variables::repository().is_some() {
+        return path;
+    }
+    path.required_unless_present("repository")
+}
+
+pub async fn run(mut args: Args) -> Result<(), Failure> {
     let now = args.at.unwrap_or_else(Timestamp::now);
-    let report = if args.path.is_dir() || BucketUrl::is_meant(&args.path.to_string_lossy()) {
-        repository(&args.path, args.flags, now).await?
-    } else {
-        properties(&args.path, now)?
+    let report = match args.path {
+        Some(path) if path.is_dir() || BucketUrl::is_meant(&path.to_string_lossy()) => {
+            repository(&path, args.flags, now).await?
+        }
+        Some(path) => properties(&path, now)?,
+        None => {
+            let named = args.flags.repository.take().or_else(variables::repository);
+            repository(named.unwrap_or_default().trim().as_ref(), args.flags, now).await?
+        }
     };
 
     let mut findings = Vec::new();
@@ -61,7 +75,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 }
 
 async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
-    let session = Session::new(flags)?;
+    let session = Session::for_reading(flags)?;
     let store = session.store(path, Gap::Refused)?;
     store.check_exists()?;
     if session.uses_vendors_keys() {

@@ -95,7 +95,7 @@ fn complete_target(target: &mut TargetFlags, prediction: &Prediction) -> Result<
 }
 
 async fn expected_boot(image: &str, flags: ResolveFlags) -> Result<ExpectedBoot, Failure> {
-    let session = Session::new(flags)?;
+    let session = Session::for_reading(flags)?;
     let repository = session.repository()?;
     let platform = complete_platform(&session.target)?;
     if OciUrl::is_meant(image) {

@@ -109,7 +109,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         .target
         .csp
         .map_or(Csp::ALL.to_vec(), |csp| vec![csp]);
-    let session = Session::new(args.flags)?;
+    let session = Session::for_reading(args.flags)?;
     let source = session.repository()?;
     let from = session.pipeline(&source)?;
     let demand = session.demand(&source)?;

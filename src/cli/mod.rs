@@ -17,6 +17,7 @@ mod resolve_manifests;
 mod run;
 mod session;
 mod spellings;
+mod variables;
 mod verify;
 mod versions;
 

@@ -75,7 +75,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if replaces_a_file && args.no_clobber {
         return Err(Failure::file(path, "it exists, and --no-clobber is given"));
     }
-    let session = Session::new(args.flags)?;
+    let session = Session::for_reading(args.flags)?;
     let repository = session.repository()?;
     let pipeline = session.pipeline(&repository)?;
     let request = session.request_for(&args.image, &repository)?;

@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {
-    let session = Session::new(args.flags)?;
+    let session = Session::for_reading(args.flags)?;
     let Some(image) = args.image else {
         return resolve_manifests::run(&session, &args.output).await;
     };

@@ -4,7 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use super::flags::ResolveFlags;
-use super::{output, overrides};
+use super::{output, overrides, variables};
 use crate::api::{
     DEFAULT_REPOSITORY, Failure, NodeImageRepositorySpec, NodeImageSpec, Preset, Reason, Resolved,
     TargetSpec,
@@ -55,6 +55,18 @@ impl Session {
             manifests,
             freshness: Freshness::now(),
         })
+    }
+
+    /// For a command that reads a repository. Variables stand in for absent flags, unless the manifests
+    /// hold a repository.
+    pub fn for_reading(flags: ResolveFlags) -> Result<Self, Failure> {
+        let mut session = Self::new(flags)?;
+        if session.manifests.repositories.is_empty() {
+            variables::fill_repository(&mut session.flags);
+        }
+        variables::fill_target(&mut session.flags.target)?;
+        session.target = session.flags.target.spec();
+        Ok(session)
     }
 
     /// The repository for an image on the command line: the manifests' only one, else the one named

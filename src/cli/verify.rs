@@ -56,7 +56,7 @@ impl Args {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let located = args.read()?;
-    let session = Session::new(ResolveFlags {
+    let session = Session::for_reading(ResolveFlags {
         trust: args.trust,
         connection: args.connection,
         ..ResolveFlags::default()

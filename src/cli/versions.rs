@@ -57,7 +57,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let lists_everything = from.is_none() && args.versions.is_none();
     let range = args.versions.unwrap_or_else(Range::any);
 
-    let session = Session::new(args.flags)?;
+    let session = Session::for_reading(args.flags)?;
     let repository = session.repository()?;
     let mut versions = session
         .pipeline(&repository)?

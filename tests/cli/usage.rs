@@ -1,8 +1,8 @@
 //! The command line as people type it, and what the commands do that could surprise them.
 
 use nodeimage_testkit::cluster::{object, repository_spec};
-use nodeimage_testkit::repository::GCP;
-use nodeimage_testkit::{Repo, Scratch, Server, nodeimage};
+use nodeimage_testkit::repository::{AWS, GCP};
+use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage};
 use serde_json::json;
 
 #[test]
@@ -94,4 +94,66 @@ fn a_pull_says_which_file_it_writes_or_replaces() {
     assert_eq!(files.read("json"), b"mine");
     assert!(pull().succeeds().stderr.contains("replaced"));
     assert_eq!(files.read("json"), b"{}");
+}
+
+fn with_variables(repo: &Repo, words: &str) -> Run {
+    nodeimage(words.split(' '))
+        .env("NODEIMAGE_REPOSITORY", repo.root())
+        .env("NODEIMAGE_KEY", repo.key.public())
+        .env("NODEIMAGE_CSP", " AWS")
+        .env("NODEIMAGE_REGION", "eu-west-1")
+        .env("NODEIMAGE_ATTESTATION_VARIANT", "aws-sev-snp")
+}
+
+#[test]
+fn variables_stand_in_for_absent_flags() {
+    let repo = Repo::with(&["v2.24.0"]);
+    repo.list(&["v2.24.0"]);
+    let run = |words| with_variables(&repo, words);
+    assert_eq!(
+        run("resolve v2.24.0").json(),
+        repo.resolve("v2.24.0", AWS).json()
+    );
+    assert_eq!(
+        run("resolve v2.24.0").words(GCP).json()["target"]["csp"],
+        "gcp"
+    );
+    run("resolve v2.24.0 --csp gcp").fails("TargetUnknown");
+    let other = Key::default();
+    run("resolve v2.24.0 --key")
+        .args([other.public()])
+        .fails("SignatureInvalid");
+    assert_eq!(run("versions").ok(), "v2.24.0\n");
+    assert_eq!(run("lint").json(), repo.run("lint").json());
+    let message = run("resolve v2.24.0")
+        .env("NODEIMAGE_CSP", "awz")
+        .fails("InvalidSpec");
+    assert!(message.contains("NODEIMAGE_CSP"), "{message}");
+}
+
+#[test]
+fn variables_never_win_over_a_manifest_or_name_a_place_to_write_to() {
+    let repo = Repo::with(&["v2.24.0"]);
+    let server = Server::of(&repo.root());
+    let repository = object(
+        "NodeImageRepository",
+        "default",
+        repository_spec(&server.url, &Key::default()),
+    );
+    with_variables(&repo, "resolve v2.24.0 -f -")
+        .input(repository.to_string())
+        .fails("SignatureInvalid");
+    assert!(!server.requests().is_empty());
+
+    for words in [
+        "prune --keep 0 --delete",
+        "publish v2.25.0 --unsigned",
+        "mirror v2.24.0",
+    ] {
+        assert_eq!(
+            with_variables(&repo, words).finish().code,
+            Some(2),
+            "{words}"
+        );
+    }
 }

@@ -21,7 +21,7 @@ impl Folder {
     pub fn at(root: &Path) -> Result<Self, Failure> {
         if root.to_string_lossy().contains("://") {
             return Err(Reason::InvalidRepository
-                .because("only a directory or an s3:// bucket can be written; sync a directory to the server afterwards"));
+                .because("only a directory or an s3:// bucket can be listed and written. Work on a directory, and sync that to the server"));
         }
         if root.exists() && !root.is_dir() {
             return Err(Failure::file(root, "it is not a directory"));
