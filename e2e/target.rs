@@ -29,30 +29,13 @@ fn an_image_name_is_a_whole_resource_and_follows_what_the_cluster_says() {
     );
 
     let table = stage.plane.kubectl("get ni").ok();
-    let words: Vec<_> = table.split_whitespace().collect();
-    assert_eq!(
-        words[..7],
-        [
-            "NAME",
-            "VERSION",
-            "REFERENCE",
-            "INTENT",
-            "READY",
-            "REASON",
-            "AGE"
-        ]
+    let table = table.split_whitespace().collect::<Vec<_>>().join(" ");
+    let expected = format!(
+        "NAME WANTED VERSION REFERENCE INTENT FRESH DEPLOYED READY REASON AGE \
+         workers V2.24.0 v2.24.0 {} release True True Verified ",
+        reference("v2.24.0", "aws")
     );
-    assert_eq!(
-        words[7..13],
-        [
-            "workers",
-            "v2.24.0",
-            &reference("v2.24.0", "aws"),
-            "release",
-            "True",
-            "Verified"
-        ]
-    );
+    assert!(table.starts_with(&expected), "{table}");
 
     stage.api.create(NODES, &node("stray", "us-east-2"));
     assert!(

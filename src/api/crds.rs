@@ -8,11 +8,13 @@ use super::{NodeImage, NodeImageRepository, NodeImageRollout};
 /// The three definitions.
 pub fn definitions() -> [Value; 3] {
     let image_columns = vec![
+        // A column has one path. This one finds spec.image or spec.track.versions, whichever is set.
+        text_column("Wanted", ".spec..['image','versions']"),
         text_column("Version", ".status.resolved.version"),
         text_column("Reference", ".status.resolved.reference"),
         text_column("Intent", ".status.resolved.trust.intent"),
-        wide(condition_column("Fresh", "Fresh", "status")),
-        wide(condition_column("Deployed", "Deployed", "status")),
+        condition_column("Fresh", "Fresh", "status"),
+        condition_column("Deployed", "Deployed", "reason"),
         wide(condition_column("Maintained", "Maintained", "status")),
     ];
     let repository_columns = vec![text_column("URL", ".status.url")];
