@@ -3,7 +3,7 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{NodeImage, NodeImageRepository, NodeImageRollout};
+use super::{Condition, NodeImage, NodeImageRepository, NodeImageRollout, Reason};
 
 /// The three definitions.
 pub fn definitions() -> [Value; 3] {
@@ -28,7 +28,7 @@ pub fn definitions() -> [Value; 3] {
     [
         complete(json!(NodeImage::crd()), image_columns),
         complete(json!(NodeImageRepository::crd()), repository_columns),
-        complete(json!(NodeImageRollout::crd()), rollout_columns),
+        awaiting_the_operator(complete(json!(NodeImageRollout::crd()), rollout_columns)),
     ]
 }
 
@@ -49,6 +49,24 @@ fn complete(mut definition: Value, mut columns: Vec<Value>) -> Value {
     status["properties"]["observedGeneration"]["default"] = json!(-1);
     status["properties"]["conditions"]["x-kubernetes-list-type"] = json!("map");
     status["properties"]["conditions"]["x-kubernetes-list-map-keys"] = json!(["type"]);
+    definition
+}
+
+/// An operator without `--rollout` may not write a rollout's status, so the status that an object starts
+/// with must say what it waits for.
+fn awaiting_the_operator(mut definition: Value) -> Value {
+    let condition = Condition {
+        kind: Condition::READY.into(),
+        status: "Unknown".into(),
+        reason: Reason::AwaitingOperator.to_string(),
+        message: "no operator has seen this rollout yet. It needs one that runs with --rollout, which is the \
+                  chart's rollout.enabled"
+            .into(),
+        observed_generation: -1,
+        last_transition_time: "1970-01-01T00:00:00Z".into(),
+    };
+    let schema = &mut definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
+    schema["properties"]["status"]["default"]["conditions"] = json!([condition]);
     definition
 }
 

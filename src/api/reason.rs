@@ -168,6 +168,8 @@ reasons! {
     ReferenceUnsigned,
     /// The reference has characters that could change the YAML that it is put into.
     ReferenceUnsafe,
+    /// No operator has answered yet.
+    AwaitingOperator,
 }
 
 impl Reason {
@@ -186,6 +188,7 @@ impl Reason {
                 | Self::ClusterUnavailable
                 | Self::RollingOut
                 | Self::OutsideWindow
+                | Self::AwaitingOperator
         )
     }
 

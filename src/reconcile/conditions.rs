@@ -101,7 +101,7 @@ impl State {
             Condition::find(conditions, Condition::FRESH).filter(|fresh| !fresh.is_true());
         let telling = failed_check.unwrap_or(ready);
         let state = match Reason::from_word(&telling.reason) {
-            None | Some(Reason::Progressing) => Self::Pending,
+            None | Some(Reason::Progressing | Reason::AwaitingOperator) => Self::Pending,
             Some(reason) if failed_check.is_some() => Self::Stale(reason),
             Some(_) if ready.is_true() => Self::Ready,
             Some(reason) if reason.is_passing() => Self::Retrying(reason),

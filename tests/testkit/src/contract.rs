@@ -52,6 +52,13 @@ fn breach(object: &Value, asked: Option<&Value>) -> Option<&'static str> {
         return (status["observedGeneration"] != -1)
             .then_some("a new object has not observed generation -1");
     };
+    // This is the default of a rollout's status, which no operator wrote.
+    if let [only] = &conditions[..]
+        && only["reason"] == "AwaitingOperator"
+    {
+        return (status["observedGeneration"] != -1)
+            .then_some("a written status awaits the operator");
+    }
     let is_true = |kind| condition(object, kind)["status"] == "True";
     let (ready, passing) = (
         is_true("Ready"),

@@ -65,9 +65,10 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
     for (name, field) in released["properties"].as_object().into_iter().flatten() {
         assert_not_narrowed(field, &now["properties"][name], &format!("{place}.{name}"));
     }
-    assert_eq!(
-        now["default"], released["default"],
-        "the default of {place}"
+    assert_kept(
+        &released["default"],
+        &now["default"],
+        &format!("the default of {place}"),
     );
 
     let items = |list: &Value| list.as_array().cloned().unwrap_or_default();
@@ -80,7 +81,7 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
     for (keyword, value) in keywords {
         let before = &released[keyword];
         let holds = match keyword.as_str() {
-            "description" | "properties" => true,
+            "default" | "description" | "properties" => true,
             "items" | "additionalProperties" | "definitions" => {
                 assert_not_narrowed(before, value, &format!("{place}.{keyword}"));
                 true
