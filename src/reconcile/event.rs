@@ -3,6 +3,17 @@
 use super::conditions::State;
 use crate::api::{Condition, Reason};
 
+/// Each is a part of an upgrade that goes well. A refusal behind one has a Warning of its own.
+const ORDINARY_WAITS: [Reason; 7] = [
+    Reason::Suspended,
+    Reason::RollingOut,
+    Reason::OutsideWindow,
+    Reason::ImageNotReady,
+    Reason::ParentNotReady,
+    Reason::UpgradeInProgress,
+    Reason::JoinServiceOutdated,
+];
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Event {
     pub warning: bool,
@@ -35,15 +46,39 @@ impl Event {
             return None;
         }
         match after.reason() {
-            Some(reason @ (Reason::Suspended | Reason::RollingOut | Reason::OutsideWindow)) => {
-                Some(Self::normal(reason, message))
-            }
+            Some(reason) if ORDINARY_WAITS.contains(&reason) => Some(Self::normal(reason, message)),
             Some(reason) => Some(Self::warning(reason, message)),
             None if after == State::Ready && before.reason().is_some() => {
                 let ready = Condition::find(new, Condition::READY)?;
                 Some(Self::normal(Reason::from_word(&ready.reason)?, message))
             }
             None => None,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use jiff::Timestamp;
+
+    use super::*;
+    use crate::reconcile::conditions::Conditions;
+
+    #[test]
+    fn a_refusal_or_an_outage_is_a_warning_and_an_ordinary_wait_is_not() {
+        for (reason, is_a_warning) in [
+            (Reason::ImageNotReady, false),
+            (Reason::UpgradeInProgress, false),
+            (Reason::ImageRefused, true),
+            (Reason::RepositoryUnavailable, true),
+        ] {
+            let new =
+                Conditions::new(&[], 1, Timestamp::UNIX_EPOCH, Err(&reason.because(""))).finish();
+            assert_eq!(
+                Event::of_transition(&[], &new).unwrap().warning,
+                is_a_warning,
+                "{reason}"
+            );
         }
     }
 }
