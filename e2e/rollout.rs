@@ -101,6 +101,16 @@ fn one_edited_image_upgrades_the_cluster_and_force_rolls_it_back() {
             .contains("its force has been used")
     );
 
+    // Once it has been removed, the advice to set it works.
+    cluster.edit(ROLLOUT, json!({"force": null}));
+    assert!(cluster.says(ROLLOUT, "ClusterAhead").contains("set force"));
+    cluster.edit(
+        ROLLOUT,
+        json!({"force": {"from": "v2.24.1", "to": "v2.24.0"}}),
+    );
+    cluster.arrives_at("v2.24.0");
+    let before = cluster.both();
+
     cluster.api.delete(ROLLOUT);
     cluster.recheck(WORKERS);
     assert_eq!(cluster.both(), before);

@@ -99,6 +99,8 @@ resource_part! {
         pub progress: Option<Progress>,
         /// When a node last got the image. It is present while nodes are replaced under a progressDeadline.
         pub last_progress: Option<LastProgress>,
+        /// The last generation whose spec no longer had the force that a step used up. A force that is set after that works again.
+        pub force_removed_in: Option<i64>,
         /// When the next of the windows opens.
         #[schemars(extend("format" = "date-time"))]
         pub next_window: Option<String>,

@@ -21,6 +21,9 @@ pub struct Record {
     /// The `force` that this step used up, or that an earlier one did and that has stayed in the
     /// spec.
     pub force: Option<Force>,
+    /// The generation of the rollout that had this `force`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub force_generation: Option<i64>,
     /// Digests of the attestation config.
     pub config_before: String,
     pub config_after: String,

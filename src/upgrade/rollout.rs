@@ -34,6 +34,15 @@ pub struct Destination<'a> {
     measurements: &'a Registers,
 }
 
+/// Which rollout takes a step, and what it remembers of its `force`.
+#[derive(Clone, Copy)]
+pub struct Author<'a> {
+    pub uid: &'a str,
+    pub generation: i64,
+    /// The last generation that was without the `force` of an earlier step.
+    pub force_removed_in: Option<i64>,
+}
+
 /// What the cluster itself says.
 pub struct Cluster<'a> {
     pub target: Result<Target, Failure>,
@@ -45,17 +54,19 @@ pub struct Cluster<'a> {
 }
 
 impl Cluster<'_> {
-    fn last_step_of(&self, uid: &str) -> Option<&Record> {
+    fn last_step_of(&self, author: Author) -> Option<&Record> {
         self.join
             .applied
             .as_ref()
-            .filter(|record| record.rollout_uid == uid)
+            .filter(|record| record.rollout_uid == author.uid)
     }
 
-    /// The rollout's `force`, if a step has used it up. A person may since have undone that step.
-    fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, uid: &str) -> Option<&'a Force> {
-        let last_step = self.last_step_of(uid)?;
-        if last_step.force == spec.force {
+    /// The rollout's `force`, if a step has used it up and it has stayed in the spec. A person may since have undone that step.
+    fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, author: Author) -> Option<&'a Force> {
+        let last_step = self.last_step_of(author)?;
+        // A record of an earlier release has no generation, and any removal comes after it.
+        let was_removed_since = author.force_removed_in > last_step.force_generation;
+        if last_step.force == spec.force && !was_removed_since {
             spec.force.as_ref()
         } else {
             None
@@ -75,13 +86,14 @@ impl Cluster<'_> {
         &self,
         plan: Plan,
         spec: &NodeImageRolloutSpec,
-        uid: &str,
+        author: Author,
         force: Option<&Force>,
     ) -> Record {
-        let force = force.or(self.spent_force(spec, uid)).cloned();
+        let force = force.or(self.spent_force(spec, author)).cloned();
         Record {
             plan,
-            rollout_uid: uid.into(),
+            rollout_uid: author.uid.into(),
+            force_generation: force.as_ref().and(Some(author.generation)),
             force,
             ..Record::default()
         }
@@ -204,11 +216,11 @@ impl Destination<'_> {
     pub fn force<'a>(
         &self,
         spec: &'a NodeImageRolloutSpec,
-        uid: &str,
+        author: Author,
         cluster: &Cluster,
     ) -> Option<&'a Force> {
         let force = spec.force.as_ref()?;
-        if !self.is_named_by(force, cluster) || cluster.spent_force(spec, uid).is_some() {
+        if !self.is_named_by(force, cluster) || cluster.spent_force(spec, author).is_some() {
             return None;
         }
         Some(force)
@@ -216,9 +228,9 @@ impl Destination<'_> {
 
     /// Whether the rollout's last step led to this very image. If the cluster is not there, a
     /// person has moved it since.
-    fn was_rolled_out_by(&self, uid: &str, cluster: &Cluster) -> bool {
+    fn was_rolled_out_by(&self, author: Author, cluster: &Cluster) -> bool {
         cluster
-            .last_step_of(uid)
+            .last_step_of(author)
             .is_some_and(|record| record.plan.to.version == self.endpoint.version)
     }
 
@@ -226,17 +238,17 @@ impl Destination<'_> {
     pub fn check_step(
         &self,
         spec: &NodeImageRolloutSpec,
-        uid: &str,
+        author: Author,
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
         let from = cluster.node_version.version()?;
         let to = &self.version;
         let how_to_force = if cluster
-            .spent_force(spec, uid)
+            .spent_force(spec, author)
             .is_some_and(|spent| self.is_named_by(spent, cluster))
         {
-            "delete the rollout and create it again, since its force has been used".into()
+            "remove force from the rollout, wait for its status to follow, and set it again, since its force has been used".into()
         } else {
             format!("set force: {{from: v{from}, to: v{to}}}")
         };
@@ -248,7 +260,7 @@ impl Destination<'_> {
             )));
         }
         let jump = VersionJump::between(&from, to);
-        if jump.objection().is_none() && self.was_rolled_out_by(uid, cluster) {
+        if jump.objection().is_none() && self.was_rolled_out_by(author, cluster) {
             return Err(Reason::ClusterChanged.because(format!(
                 "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {how_to_force}"
             )));

@@ -16,7 +16,7 @@ use crate::resolve::parents::Family;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::progress;
 use crate::upgrade::record::Record;
-use crate::upgrade::rollout::{Cluster, Destination, Trusted, check_trust};
+use crate::upgrade::rollout::{Author, Cluster, Destination, Trusted, check_trust};
 
 pub enum Verdict {
     /// Every node runs the image.
@@ -71,7 +71,7 @@ pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, fail
 }
 
 fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Option<Failure> {
-    let (spec, _) = spec_and_uid(state).ok()?;
+    let (spec, _) = spec_and_author(state).ok()?;
     let name = spec.node_image_ref.name();
     let image = state.images.get(name)?;
     let inputs = Inputs::of(state, name, image).ok()?;
@@ -90,16 +90,21 @@ pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Res
     if step.is_forced {
         return Ok(());
     }
-    let (spec, _) = spec_and_uid(state)?;
+    let (spec, _) = spec_and_author(state)?;
     Windows::read(&spec.windows)?.check_open(now)
 }
 
-fn spec_and_uid(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, &str), Failure> {
+fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Author<'_>), Failure> {
     let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
     };
     let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
-    Ok((spec, &rollout.meta.uid))
+    let author = Author {
+        uid: &rollout.meta.uid,
+        generation: rollout.meta.generation,
+        force_removed_in: rollout.status.force_removed_in,
+    };
+    Ok((spec, author))
 }
 
 /// Fails where there is not even a plan to show.
@@ -108,7 +113,7 @@ fn try_assess(
     join: Option<&JoinConfig>,
     node_version: Option<&NodeVersion>,
 ) -> Result<Assessment, Failure> {
-    let (spec, uid) = spec_and_uid(state)?;
+    let (spec, author) = spec_and_author(state)?;
     check_times(spec)?;
     let trusted = trusted_result(state, spec)?;
 
@@ -148,7 +153,7 @@ fn try_assess(
     }
 
     let plan = destination.plan(&node_version.image, expected);
-    let verdict = match due_step(spec, uid, &cluster, &destination, &plan) {
+    let verdict = match due_step(spec, author, &cluster, &destination, &plan) {
         Ok(step) => Verdict::StepDue(step.into()),
         Err(failure) => Verdict::NotReady(failure),
     };
@@ -162,7 +167,7 @@ fn try_assess(
 /// The step that carries the plan out, unless a rule forbids it or the rollout is suspended.
 fn due_step(
     spec: &NodeImageRolloutSpec,
-    uid: &str,
+    author: Author,
     cluster: &Cluster,
     destination: &Destination,
     plan: &Plan,
@@ -170,9 +175,9 @@ fn due_step(
     let join = cluster.join;
     let expected = join.registers.as_ref().map_err(Clone::clone)?;
     destination.check_fit(spec, cluster, expected)?;
-    let force = destination.force(spec, uid, cluster);
+    let force = destination.force(spec, author, cluster);
     if force.is_none() {
-        destination.check_step(spec, uid, cluster, expected)?;
+        destination.check_step(spec, author, cluster, expected)?;
     }
     if spec.suspend == Some(true) {
         return Err(Reason::Suspended.because(format!(
@@ -184,7 +189,7 @@ fn due_step(
     let record = Record {
         config_before: Record::digest(&join.config),
         config_after: Record::digest(&config),
-        ..cluster.record(plan.clone(), spec, uid, force)
+        ..cluster.record(plan.clone(), spec, author, force)
     };
     Ok(DueStep {
         record,

@@ -83,6 +83,15 @@ fn next_window(rollout: &Rollout, now: Now) -> Option<Timestamp> {
     Windows::read(&spec.windows).ok()?.next_opening(now.date)
 }
 
+fn force_removed_in(cluster: &ClusterState, rollout: &Rollout) -> Option<i64> {
+    let last_step = cluster.join.as_ref().and_then(|join| join.applied.as_ref());
+    let has_used_a_force = last_step.is_some_and(|record| record.force.is_some());
+    if has_used_a_force && rollout.spec.as_ref().is_ok_and(|spec| spec.force.is_none()) {
+        return Some(rollout.meta.generation);
+    }
+    rollout.status.force_removed_in
+}
+
 fn render(
     cluster: &ClusterState,
     rollout: &Rollout,
@@ -108,6 +117,7 @@ fn render(
         plan: assessment.plan,
         progress: assessment.progress,
         last_progress: None,
+        force_removed_in: force_removed_in(cluster, rollout),
         next_window: None,
         last_handled_reconcile_at: rollout
             .meta

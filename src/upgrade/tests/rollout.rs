@@ -6,7 +6,7 @@ use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
 use crate::trust::policy::{Intent, Policy};
 use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
-use crate::upgrade::rollout::{Cluster, check_names, check_trust};
+use crate::upgrade::rollout::{Author, Cluster, check_names, check_trust};
 
 const UID: &str = "rollout-uid";
 
@@ -17,6 +17,7 @@ struct Case {
     repository: &'static str,
     expected: Value,
     last_step: Option<Value>,
+    force_removed_in: Option<i64>,
     is_upgrading: bool,
 }
 
@@ -28,6 +29,7 @@ impl Case {
             repository: "default",
             expected: json!({"4": register("1")}),
             last_step: None,
+            force_removed_in: None,
             is_upgrading: false,
         }
     }
@@ -89,10 +91,15 @@ impl Case {
         let destination =
             check_trust(&spec, &resolved, self.repository, &policy)?.check_target(&cluster)?;
         destination.check_fit(&spec, &cluster, expected)?;
-        if destination.force(&spec, UID, &cluster).is_some() {
+        let author = Author {
+            uid: UID,
+            generation: 9,
+            force_removed_in: self.force_removed_in,
+        };
+        if destination.force(&spec, author, &cluster).is_some() {
             return Ok(());
         }
-        destination.check_step(&spec, UID, &cluster, expected)
+        destination.check_step(&spec, author, &cluster, expected)
     }
 }
 
@@ -215,6 +222,22 @@ fn a_force_works_once_for_each_rollout() {
             .refusal(),
         None
     );
+}
+
+#[test]
+fn a_used_force_works_again_only_if_it_was_removed_after_its_step() {
+    for (used_in, removed_in, refusal) in [
+        (json!(4), Some(3), Some(Reason::ClusterAhead)),
+        (json!(4), Some(5), None),
+        (Value::Null, Some(5), None),
+    ] {
+        let mut case = Case::to("v2.24.0")
+            .forced("v2.24.1", "v2.24.0")
+            .after_a_step_to("v2.24.0", UID);
+        case.last_step.as_mut().unwrap()["forceGeneration"] = used_in;
+        case.force_removed_in = removed_in;
+        assert_eq!(case.refusal(), refusal);
+    }
 }
 
 #[test]
