@@ -1,10 +1,11 @@
 //! The commands that talk to a cluster: how they find it, and what they say of it.
 
 use nodeimage_testkit::cluster::{ROLLOUTS, object};
-use nodeimage_testkit::{Scratch, nodeimage};
-use serde_json::json;
+use nodeimage_testkit::{Reply, Scratch, nodeimage};
+use serde_json::{Value, json};
 
-use crate::stage::Stage;
+use crate::constellation::{Constellation, WORKERS};
+use crate::stage::{REPOSITORY, ROLLOUT, Stage};
 
 #[test]
 fn a_cluster_error_names_the_cluster_and_only_an_outage_invites_a_retry() {
@@ -65,4 +66,61 @@ fn kubectl_get_shows_what_is_wanted_also_without_a_result() {
         table.contains("v2.99.0") && table.contains("~2.24"),
         "{table}"
     );
+}
+
+#[test]
+fn reconcile_waits_for_a_new_check_and_exits_as_that_went() {
+    let stage = Stage::aws(&[]);
+    let run = |words: &str| stage.plane.admin(nodeimage(["reconcile"]).words(words));
+    stage.add_image("workers", json!({"image": "v2.24.0"}));
+    run("wokers").fails("ImageNotFound");
+    let unanswered = run("workers --timeout 1s").finish();
+    assert_eq!(unanswered.code, Some(3), "{unanswered}");
+
+    let _operator = stage.operator("");
+    run("workers").fails("ImageNotFound");
+    stage.repo.add_signed_by("v2.24.0", &stage.repo.key);
+    assert_eq!(run("workers").json()["version"], "v2.24.0");
+
+    stage.server.always(Reply::status(503));
+    let outage = run("workers -o json").finish();
+    assert_eq!(outage.code, Some(3), "{outage}");
+    let image: Value = serde_json::from_str(&outage.stdout).unwrap();
+    assert_eq!([&image["ready"], &image["fresh"]], [true, false]);
+
+    stage.edit(&crate::stage::image("workers"), json!({"suspend": true}));
+    run("workers").fails("Suspended");
+}
+
+#[test]
+fn status_says_what_runs_what_is_in_the_way_and_what_to_do() {
+    let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
+    let status = || cluster.plane.admin(nodeimage(["status"]));
+    let next = || status().json()["next"].as_str().unwrap().to_owned();
+    assert_eq!(status().json()["runs"]["version"], "v2.24.0");
+    assert!(next().contains("that the operator runs"));
+
+    let _operator = cluster.operator("--rollout");
+    cluster.edit(WORKERS, json!({"image": "v2.99.0"}));
+    cluster.says(WORKERS, "ImageNotFound");
+    cluster.says(REPOSITORY, "Usable");
+    let text = status().ok();
+    assert!(
+        text.contains("NodeImage workers: ImageNotFound: "),
+        "{text}"
+    );
+
+    cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
+    cluster.resolved(WORKERS);
+    assert!(next().contains("nodeimage export workers"), "{}", next());
+
+    cluster.add_rollout();
+    cluster.says(ROLLOUT, "RollingOut");
+    let rolling = status().json();
+    assert_eq!(rolling["rollout"]["plan"]["to"]["version"], "v2.24.1");
+    assert_eq!(
+        [&rolling["runs"]["upToDate"], &rolling["runs"]["nodes"]],
+        [0, 3]
+    );
+    assert!(next().starts_with("Wait"));
 }

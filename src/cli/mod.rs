@@ -12,11 +12,13 @@ mod overrides;
 mod prune;
 mod publish;
 mod pull;
+mod reconcile;
 mod resolve;
 mod resolve_manifests;
 mod run;
 mod session;
 mod spellings;
+mod status;
 mod variables;
 mod verify;
 mod versions;
@@ -43,6 +45,10 @@ const PASSING_FAULT: u8 = 3;
 enum Command {
     /// Run the operator
     Run(run::Args),
+    /// Show what a cluster runs, what is wanted, what is in the way, and what to do next
+    Status(status::Args),
+    /// Ask the operator to check a NodeImage again, and wait for the outcome
+    Reconcile(reconcile::Args),
     /// Resolve and verify an image, or the NodeImages in some manifests, without a cluster
     Resolve(resolve::Args),
     /// Verify one file's signature
@@ -79,6 +85,8 @@ impl Command {
     async fn run(self) -> Result<ExitCode, Failure> {
         let outcome = match self {
             Self::Run(args) => Box::pin(run::run(args)).await,
+            Self::Status(args) => Box::pin(status::run(args)).await,
+            Self::Reconcile(args) => Box::pin(reconcile::run(args)).await,
             Self::Resolve(args) => Box::pin(resolve::run(args)).await,
             Self::Verify(args) => Box::pin(verify::run(args)).await,
             Self::Export(args) => Box::pin(export::run(args)).await,

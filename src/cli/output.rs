@@ -110,7 +110,7 @@ pub fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
 pub fn is_passing(failure: &Failure) -> bool {
     matches!(
         failure.reason,
-        Reason::RepositoryUnavailable | Reason::ClusterUnavailable
+        Reason::RepositoryUnavailable | Reason::ClusterUnavailable | Reason::AwaitingOperator
     )
 }
 

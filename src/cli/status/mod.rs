@@ -1,0 +1,189 @@
+//! `nodeimage status`.
+
+mod advice;
+pub mod summary;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use self::summary::{Image, Problem, Repository, Rollout};
+use super::flags::ClusterFlags;
+use super::output::{self, Output};
+use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, Reason};
+use crate::controller::client::Kube;
+use crate::controller::live_cluster;
+use crate::controller::scope::Place;
+use crate::reconcile::object::Kind;
+use crate::upgrade::export::LiveCluster;
+use crate::upgrade::progress;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    cluster: ClusterFlags,
+}
+
+#[derive(Serialize)]
+struct Status {
+    cluster: String,
+    /// Absent in a cluster that is not Constellation's.
+    runs: Option<Runs>,
+    rollout: Option<Rollout>,
+    repositories: Vec<Repository>,
+    images: Vec<Image>,
+    problems: Vec<Problem>,
+    next: String,
+}
+
+/// The image that Constellation keeps the nodes at.
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Runs {
+    version: String,
+    reference: String,
+    target: Option<String>,
+    up_to_date: usize,
+    nodes: usize,
+}
+
+impl Runs {
+    fn of(cluster: &LiveCluster) -> Self {
+        let progress = progress::count(&cluster.node_version, &cluster.nodes);
+        let target = cluster
+            .target
+            .as_ref()
+            .ok()
+            .map(|target| match &target.region {
+                Some(region) => format!("{} in {region}", target.platform),
+                None => target.platform.to_string(),
+            });
+        Self {
+            version: cluster.node_version.image.version.clone(),
+            reference: cluster.node_version.image.reference.clone(),
+            target,
+            up_to_date: progress.up_to_date,
+            nodes: progress.total,
+        }
+    }
+}
+
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let status = read(&args.cluster.connect().await?).await?;
+    args.output.show(&status, || status.lines())
+}
+
+async fn list<T: DeserializeOwned>(kube: &Kube, kind: Kind) -> Result<Vec<T>, Failure> {
+    let objects = kube.list(&Place::cluster(kind.resource())).await;
+    let objects = objects.map_err(|error| kube.failure(&error))?;
+    serde_json::from_value(objects.into()).map_err(|error| {
+        Reason::InvalidSpec.because(format!("a {} cannot be read: {error}", kind.name()))
+    })
+}
+
+async fn read(kube: &Kube) -> Result<Status, Failure> {
+    let repositories: Vec<NodeImageRepository> = list(kube, Kind::Repository).await?;
+    let images: Vec<NodeImage> = list(kube, Kind::Image).await?;
+    let rollouts: Vec<NodeImageRollout> = list(kube, Kind::Rollout).await?;
+    let live = live_cluster::read(kube, output::warn).await?;
+
+    let repositories: Vec<_> = repositories.iter().map(Repository::of).collect();
+    let images: Vec<_> = images.iter().map(Image::of).collect();
+    let rollout = rollouts.first().map(Rollout::of);
+    // A repository's problem causes those of its images, and an image's that of the rollout.
+    let mut problems = Vec::new();
+    problems.extend(
+        repositories
+            .iter()
+            .flat_map(|repository| repository.problems.clone()),
+    );
+    problems.extend(images.iter().flat_map(|image| image.problems.clone()));
+    problems.extend(rollout.iter().flat_map(|rollout| rollout.problems.clone()));
+    Ok(Status {
+        cluster: kube.name.trim_start_matches("the cluster at ").into(),
+        runs: live.as_ref().map(Runs::of),
+        next: advice::next_step(&problems, &images, rollout.as_ref()),
+        rollout,
+        repositories,
+        images,
+        problems,
+    })
+}
+
+impl Status {
+    fn lines(&self) -> Vec<String> {
+        let mut lines = output::columns(&self.facts());
+        if !self.images.is_empty() {
+            lines.push(String::new());
+            lines.extend(table(&self.images));
+        }
+        if !self.problems.is_empty() {
+            lines.extend([String::new(), "In the way:".into()]);
+        }
+        for Problem {
+            kind,
+            name,
+            reason,
+            message,
+            ..
+        } in &self.problems
+        {
+            lines.push(format!("  {kind} {name}: {reason}: {message}"));
+        }
+        lines.extend([String::new(), format!("Next: {}", self.next)]);
+        lines
+    }
+
+    fn facts(&self) -> Vec<[String; 2]> {
+        let mut facts = vec![["Cluster".into(), self.cluster.clone()]];
+        let runs = match &self.runs {
+            Some(Runs {
+                version,
+                reference,
+                target,
+                up_to_date,
+                nodes,
+            }) => {
+                facts.extend(target.clone().map(|target| ["Target".into(), target]));
+                format!("{version} ({reference}) on {up_to_date} of {nodes} nodes")
+            }
+            None => "unknown, since it is no Constellation cluster".into(),
+        };
+        facts.push(["Runs".into(), runs]);
+        let rollout = match &self.rollout {
+            Some(Rollout { image, reason, .. }) => format!("follows {image}: {reason}"),
+            None => "none, so the operator changes no node".into(),
+        };
+        facts.push(["Rollout".into(), rollout]);
+        if let Some(Rollout {
+            next_window: Some(opening),
+            ..
+        }) = &self.rollout
+        {
+            facts.push(["Next window".into(), opening.clone()]);
+        }
+        facts
+    }
+}
+
+pub fn table(images: &[Image]) -> Vec<String> {
+    let word = |holds: bool| if holds { "True" } else { "False" };
+    let header = [
+        "NAME", "WANTED", "VERSION", "FRESH", "DEPLOYED", "READY", "REASON",
+    ];
+    let mut rows = vec![header.map(String::from)];
+    for image in images {
+        let cells = [
+            image.name.as_str(),
+            &image.wanted,
+            image.version.as_deref().unwrap_or("-"),
+            image.fresh.map_or("-", word),
+            image.deployed.as_deref().unwrap_or("-"),
+            word(image.ready),
+            &image.reason,
+        ];
+        rows.push(cells.map(String::from));
+    }
+    output::columns(&rows)
+}
