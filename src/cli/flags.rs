@@ -15,8 +15,11 @@ use crate::source::registry::RegistryRules;
 
 // The flags of every command that resolves.
 #[derive(clap::Args, Default)]
+#[command(next_help_heading = "Repository")]
 pub struct ResolveFlags {
-    /// The repository: an http(s) or s3 URL, or a directory [default: the vendor's]
+    /// Where the images are: an http(s) or s3 URL, or a directory. To log in, set NODEIMAGE_USERNAME and
+    /// NODEIMAGE_PASSWORD, or NODEIMAGE_BEARER_TOKEN [default: NODEIMAGE_REPOSITORY, else the server of
+    /// Edgeless Systems]
     #[arg(long, value_name = "URL|DIR")]
     pub repository: Option<String>,
     /// Manifests that supply the repository: a file, a folder or - for standard input; repeat for
@@ -26,7 +29,7 @@ pub struct ResolveFlags {
     /// Take Secrets and ConfigMaps in the manifests only from this namespace
     #[arg(long, requires = "filename")]
     pub namespace: Option<String>,
-    /// A lookup table that wins over the repository's
+    /// A file of cloud references, to use in place of the repository's lookup table
     #[arg(long, value_name = "FILE")]
     pub lookup_table: Option<PathBuf>,
     /// A public key that must have signed the lookup table; repeat for more
@@ -43,7 +46,7 @@ pub struct ResolveFlags {
 }
 
 #[derive(clap::Args, Default)]
-#[command(next_help_heading = "Target")]
+#[command(next_help_heading = Self::HEADING)]
 pub struct TargetFlags {
     /// The cloud: aws, azure, gcp, openstack or qemu
     #[arg(long)]
@@ -51,7 +54,7 @@ pub struct TargetFlags {
     /// The region, on AWS
     #[arg(long, value_parser = parse_region)]
     pub region: Option<String>,
-    /// The attestation variant, such as aws-sev-snp
+    /// The kind of confidential VM, such as aws-sev-snp
     #[arg(long, value_name = "VARIANT")]
     pub attestation_variant: Option<Variant>,
     /// Resolve to the cloud marketplace's image
@@ -66,6 +69,8 @@ pub struct TargetFlags {
 }
 
 impl TargetFlags {
+    pub const HEADING: &str = "Target (what the image is for)";
+
     /// Fills in what no flag has given.
     pub fn complete_with(&mut self, platform: Platform, region: Option<&str>) {
         self.csp.get_or_insert(platform.csp);
@@ -92,8 +97,7 @@ impl TargetFlags {
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = Self::HEADING)]
 pub struct TrustFlags {
-    /// A public key; repeat for more. Together they are the intent "release" [default: the vendor's
-    /// keys]
+    /// A public key that may have signed the image; repeat for more [default: the keys of Edgeless Systems]
     #[arg(long, value_name = "PEM")]
     pub key: Vec<PathBuf>,
     /// A keyless signer's exact subject
@@ -108,7 +112,7 @@ pub struct TrustFlags {
     /// A pattern that must match a keyless signer's whole issuer
     #[arg(long, value_name = "PATTERN", group = "issuer", requires = "subject")]
     pub certificate_oidc_issuer_regexp: Option<String>,
-    /// The intent to ask for in this call, such as dev or unsigned
+    /// Accept images down to this signing intent, such as dev or unsigned
     #[arg(long, value_name = "NAME")]
     pub signing_intent: Option<String>,
     /// A Sigstore trusted root [default: the public one, built in]
@@ -123,13 +127,11 @@ pub struct TrustFlags {
 }
 
 impl TrustFlags {
-    pub const HEADING: &str = "Trust";
+    pub const HEADING: &str = "Trust (whose signatures count)";
 }
 
 #[derive(clap::Args, Default)]
-#[command(
-    next_help_heading = "Connection (log in with NODEIMAGE_USERNAME and NODEIMAGE_PASSWORD, or NODEIMAGE_BEARER_TOKEN)"
-)]
+#[command(next_help_heading = "Connection")]
 pub struct ConnectionFlags {
     /// CA certificates to trust beside the system's
     #[arg(long, value_name = "PEM")]
@@ -175,7 +177,7 @@ fn duration_text(given: &str) -> Result<String, NotADuration> {
 }
 
 #[derive(clap::Args, Default)]
-#[command(next_help_heading = "OCI registries")]
+#[command(next_help_heading = Self::HEADING)]
 pub struct RegistryFlags {
     /// An auth.json or Docker config.json with registry logins
     #[arg(long, env = "NODEIMAGE_REGISTRY_AUTH_FILE", value_name = "FILE")]
@@ -203,6 +205,8 @@ pub fn switch(given: &str) -> Result<bool, &'static str> {
 }
 
 impl RegistryFlags {
+    pub const HEADING: &str = "OCI registries";
+
     pub fn rules(&self) -> RegistryRules {
         let auth_files = self.registry_auth_file.iter().cloned().collect();
         RegistryRules {

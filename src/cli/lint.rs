@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::flags::{self, ResolveFlags};
+use super::help;
 use super::output::{self, Output};
 use super::session::Session;
 use super::variables;
@@ -19,6 +20,7 @@ use crate::source::file;
 
 #[derive(clap::Args)]
 #[command(mut_arg("path", required_unless_a_repository_is_named))]
+#[command(mut_args(help::hiding(help::UNUSED_BY_LINT)))]
 pub struct Args {
     /// A repository as a directory or an s3:// URL, a file of image properties, or - for standard input
     #[arg(conflicts_with_all = ["repository", "lookup_table"])]

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde_json::{Value, json};
 
 use super::flags::{ResolveFlags, TargetFlags, TrustFlags};
+use super::help;
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, Reason};
@@ -19,6 +20,7 @@ use crate::source::measure;
 
 #[derive(clap::Args)]
 #[command(mut_args(only_with_against))]
+#[command(mut_args(help::hiding(help::UNUSED_BY_MEASURE)))]
 pub struct Args {
     /// A raw disk, which may be packed with zstd or gzip, or a unified kernel image. - is standard
     /// input

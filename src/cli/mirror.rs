@@ -6,6 +6,7 @@ use std::fmt::Display;
 use url::Url;
 
 use super::flags::{GapFlag, ResolveFlags};
+use super::help;
 use super::output;
 use super::session::Session;
 use super::versions::StreamFlags;
@@ -23,6 +24,7 @@ use crate::resolve::Pipeline;
 use crate::source::parse_url;
 
 #[derive(clap::Args)]
+#[command(mut_args(help::hiding(help::UNUSED_BY_MIRROR)))]
 pub struct Args {
     /// The images to copy: names, or oci:// URLs
     #[arg(required_unless_present_any = ["versions", "attestation"], conflicts_with = "lookup_table")]

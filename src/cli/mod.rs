@@ -4,6 +4,7 @@ mod crds;
 mod diff;
 mod export;
 mod flags;
+mod help;
 mod lint;
 mod measure;
 mod mirror;
@@ -39,41 +40,55 @@ const PASSING_FAULT: u8 = 3;
 // Building only the flags of the command that is used saves much of a short run. The price is that
 // a doc comment on a struct of flags would become its command's description.
 #[command(name = "nodeimage", version, max_term_width = 110, defer = true)]
-#[command(
-    after_help = "Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 a passing fault."
-)]
+#[command(after_help = help::OVERVIEW)]
 enum Command {
     /// Run the operator
+    #[command(after_help = help::RUN)]
     Run(run::Args),
     /// Show what a cluster runs, what is wanted, what is in the way, and what to do next
+    #[command(after_help = help::STATUS)]
     Status(status::Args),
     /// Ask the operator to check a NodeImage again, and wait for the outcome
+    #[command(after_help = help::RECONCILE)]
     Reconcile(reconcile::Args),
     /// Resolve and verify an image, or the NodeImages in some manifests, without a cluster
+    #[command(after_help = help::RESOLVE)]
     Resolve(resolve::Args),
     /// Verify one file's signature
+    #[command(after_help = help::VERIFY)]
     Verify(verify::Args),
     /// Write a verified image into constellation-conf.yaml, or into Terraform variables
+    #[command(after_help = help::EXPORT)]
     Export(export::Args),
     /// Show what differs between two images, and whether the step is a valid upgrade
+    #[command(after_help = help::DIFF)]
     Diff(diff::Args),
     /// List a stream's versions, or the upgrades that lead to its newest
+    #[command(after_help = help::VERSIONS)]
     Versions(versions::Args),
     /// Predict the registers that a disk will boot to, and hold them against an image's signed ones
+    #[command(after_help = help::MEASURE)]
     Measure(measure::Args),
     /// Publish an image into a directory or a bucket, or attach its measurements to an OCI disk
+    #[command(after_help = help::PUBLISH)]
     Publish(publish::Args),
     /// Copy verified images into a directory or a bucket
+    #[command(after_help = help::MIRROR)]
     Mirror(mirror::Args),
     /// List a repository's old images, and remove them if told to
+    #[command(after_help = help::PRUNE)]
     Prune(prune::Args),
     /// Download an image's disk, SBOM or computed measurements
+    #[command(after_help = help::PULL)]
     Pull(pull::Args),
     /// Check a repository, or a file of image properties
+    #[command(after_help = help::LINT)]
     Lint(lint::Args),
     /// Print the CustomResourceDefinitions, or write JSON schemas
+    #[command(after_help = help::CRDS)]
     Crds(crds::Args),
     /// Print shell completions
+    #[command(after_help = help::COMPLETIONS)]
     Completions {
         /// The shell
         #[arg(ignore_case = true)]
@@ -184,6 +199,45 @@ mod tests {
                 built.find_subcommand(lazy.get_name()).unwrap().get_about(),
                 lazy.get_about()
             );
+        }
+    }
+
+    #[test]
+    fn every_command_has_examples_and_each_of_them_can_be_read() {
+        for command in built()
+            .get_subcommands()
+            .filter(|command| command.get_name() != "help")
+        {
+            let help = command
+                .get_after_help()
+                .unwrap()
+                .to_string()
+                .replace("\\\n", "");
+            let examples: Vec<_> = help.lines().skip(1).collect();
+            assert!(!examples.is_empty());
+            for example in examples {
+                let words = example
+                    .split_whitespace()
+                    .take_while(|word| !["|", ">"].contains(word));
+                let args: Vec<OsString> = words.map(Into::into).collect();
+                assert_eq!(args[1], command.get_name());
+                if let Err(error) = parse(args) {
+                    panic!("{example}: {error}");
+                }
+            }
+        }
+    }
+
+    /// Help cannot show this, since it leaves out the flags that have no effect.
+    #[test]
+    fn every_released_variable_is_still_read() {
+        let built = built();
+        for line in nodeimage_testkit::released::read("flags.txt").lines() {
+            if let [command, flag, _, variable] = line.split(' ').collect::<Vec<_>>()[..] {
+                let mut flags = built.find_subcommand(command).unwrap().get_arguments();
+                let found = flags.find(|found| found.get_long() == flag.strip_prefix("--"));
+                assert_eq!(found.unwrap().get_env().unwrap(), variable, "{line}");
+            }
         }
     }
 

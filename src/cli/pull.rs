@@ -4,6 +4,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::flags::ResolveFlags;
+use super::help;
 use super::output;
 use super::session::Session;
 use crate::api::{Failure, Reason};
@@ -16,6 +17,7 @@ use crate::source::measure;
 use crate::source::transfer::{Content, Transfer};
 
 #[derive(clap::Args)]
+#[command(mut_args(help::hiding(help::UNUSED_BY_PULL)))]
 pub struct Args {
     /// An image name, or an oci:// URL
     image: String,

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
+use super::help;
 use super::output::Output;
 use super::session::Session;
 use crate::api::Failure;
@@ -15,6 +16,7 @@ use crate::source::file;
 
 #[derive(clap::Args)]
 #[command(mut_arg("key", |key| key.conflicts_with("subject")))]
+#[command(mut_args(help::hiding(help::UNUSED_BY_VERIFY)))]
 pub struct Args {
     /// The signed file
     file: PathBuf,

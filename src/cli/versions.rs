@@ -4,6 +4,7 @@ use semver::Version;
 use serde_json::json;
 
 use super::flags::ResolveFlags;
+use super::help;
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, Reason};
@@ -32,6 +33,7 @@ impl StreamFlags {
 }
 
 #[derive(clap::Args)]
+#[command(mut_args(help::hiding(help::UNUSED_BY_VERSIONS)))]
 pub struct Args {
     /// Show the chain of valid upgrades from this image to the newest
     #[arg(long, value_name = "IMAGE")]

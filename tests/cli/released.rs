@@ -12,9 +12,9 @@ fn run(words: &str) -> Run {
 }
 
 #[test]
-fn every_flag_and_variable_is_still_accepted() {
+fn every_flag_is_still_accepted() {
     for line in released::read("flags.txt").lines() {
-        let [command, flag, kind, variable @ ..] = &line.split(' ').collect::<Vec<_>>()[..] else {
+        let [command, flag, kind, ..] = &line.split(' ').collect::<Vec<_>>()[..] else {
             panic!("{line}")
         };
         if *kind == "switch" {
@@ -24,14 +24,6 @@ fn every_flag_and_variable_is_still_accepted() {
             assert!(
                 complaint.contains("a value is required"),
                 "{line}: {complaint}"
-            );
-        }
-        if let [variable] = variable {
-            assert!(
-                nodeimage([command, "--help"])
-                    .ok()
-                    .contains(&format!("{variable}=")),
-                "{line}"
             );
         }
     }

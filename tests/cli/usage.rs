@@ -157,3 +157,13 @@ fn variables_never_win_over_a_manifest_or_name_a_place_to_write_to() {
         );
     }
 }
+
+#[test]
+fn help_leaves_out_flags_that_have_no_effect_and_they_stay_accepted() {
+    let help = |command| nodeimage([command, "--help"]).ok();
+    assert!(help("resolve").contains("--rekor-url") && !help("versions").contains("--rekor-url"));
+    assert!(!help("versions").contains("Target"));
+    let repo = Repo::with(&["v2.24.0"]);
+    repo.list(&["v2.24.0"]);
+    repo.run("versions").words(AWS).ok();
+}

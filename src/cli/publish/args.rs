@@ -8,6 +8,7 @@ use jiff::Timestamp;
 
 use crate::api::{Failure, Reason};
 use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
+use crate::cli::help;
 use crate::cli::output;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
@@ -23,6 +24,7 @@ use crate::source::file;
 use crate::trust::signing::SigningKey;
 
 #[derive(clap::Args)]
+#[command(mut_args(help::hiding(help::UNUSED_BY_PUBLISH)))]
 pub struct Args {
     /// The image's name. With --branch, the version that the branch leads to
     image: String,
