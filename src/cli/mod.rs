@@ -1,5 +1,6 @@
 //! The command line: one file per subcommand, and the flags and output that they share.
 
+mod colour;
 mod crds;
 mod diff;
 mod export;

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
+use super::colour;
 use crate::api::{Failure, Reason};
 use crate::image::text::{is_unprintable, printable};
 
@@ -70,11 +71,14 @@ pub fn print_lines(lines: impl IntoIterator<Item = String>) -> Result<(), Failur
             line
         }
     };
-    lines.into_iter().try_for_each(|line| print(&safe(line)))
+    lines
+        .into_iter()
+        .try_for_each(|line| print(&colour::for_stream(&io::stdout(), safe(line))))
 }
 
 pub fn say(text: &str) {
-    writeln!(io::stderr().lock(), "{}", printable(text, usize::MAX)).ok();
+    let line = colour::for_stream(&io::stderr(), printable(text, usize::MAX));
+    writeln!(io::stderr().lock(), "{line}").ok();
 }
 
 pub fn warn(text: &str) {

@@ -1,8 +1,9 @@
 //! The command line as people type it, and what the commands do that could surprise them.
 
 use nodeimage_testkit::cluster::{object, repository_spec};
+use nodeimage_testkit::command::binary;
 use nodeimage_testkit::repository::{AWS, GCP};
-use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage};
+use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage, package, text};
 use serde_json::json;
 
 #[test]
@@ -166,4 +167,25 @@ fn help_leaves_out_flags_that_have_no_effect_and_they_stay_accepted() {
     let repo = Repo::with(&["v2.24.0"]);
     repo.list(&["v2.24.0"]);
     repo.run("versions").words(AWS).ok();
+}
+
+#[test]
+fn colour_is_only_for_a_terminal_and_obeys_no_color() {
+    let command = format!("{} lint /nonexistent", text(binary()));
+    let on_a_terminal = || {
+        package("script", "bsdutils")
+            .args(["--quiet", "--command", &command, "/dev/null"])
+            .env("TERM", "xterm")
+    };
+    assert!(on_a_terminal().ok().contains("\u{1b}[31merror:"));
+    assert!(
+        on_a_terminal()
+            .env("NO_COLOR", "1")
+            .ok()
+            .starts_with("error: ")
+    );
+    let piped = nodeimage(["lint", "/nonexistent"])
+        .env("TERM", "xterm")
+        .finish();
+    assert!(piped.stderr.starts_with("error: "));
 }
