@@ -12,6 +12,7 @@ pub mod kernel_image;
 pub mod keys;
 pub mod log;
 pub mod operator;
+pub mod playground;
 pub mod registry;
 pub mod relay;
 pub mod released;
