@@ -72,6 +72,14 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              endpoint:
+                description: The server of an s3:// url. If absent, AWS.
+                maxLength: 2048
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: must be an http(s) URL without credentials, query or fragment
+                  rule: self.trim().matches('(?i)^https?://[^/@?#]+(/[^?#]*)?$')
               insecure:
                 description: Allows plain HTTP, which only loopback gets without it.
                 nullable: true
@@ -149,6 +157,13 @@ spec:
                 - Constellation
                 nullable: true
                 type: string
+              region:
+                description: The bucket's region. If absent, the operator's AWS_REGION,
+                  else us-east-1.
+                maxLength: 63
+                minLength: 1
+                nullable: true
+                type: string
               revokedImages:
                 description: Images that must not be used, whoever signed them.
                 items:
@@ -171,7 +186,7 @@ spec:
                 type: array
               secretRef:
                 description: A Secret with username and password, bearerToken, or
-                  .dockerconfigjson.
+                  .dockerconfigjson. For a bucket, with accesskey and secretkey.
                 nullable: true
                 properties:
                   name:
@@ -389,13 +404,20 @@ spec:
                     type: string
                 type: object
               url:
-                description: The root that holds constellation/.
+                description: 'The root that holds constellation/: an http(s) URL,
+                  or s3://bucket/prefix.'
                 maxLength: 2048
                 nullable: true
                 type: string
                 x-kubernetes-validations:
-                - message: must be an http(s) URL without credentials, query or fragment
-                  rule: self.trim().matches('(?i)^https?://[^/@?#]+(/[^?#]*)?$')
+                - message: must be an http(s) or s3 URL without credentials, query
+                    or fragment
+                  rule: self.trim().matches('(?i)^(https?|s3)://[^/@?#]+(/[^?#]*)?$')
+              workloadIdentity:
+                description: Reads the bucket as the operator's own AWS identity.
+                  The operator must run with --workload-identity.
+                nullable: true
+                type: boolean
             type: object
             x-kubernetes-validations:
             - message: set url and signingIntents, or a preset
@@ -404,7 +426,16 @@ spec:
               rule: '!has(self.defaultSigningIntent) || !has(self.signingIntents)
                 || self.signingIntents.exists(i, i.name.trim().lowerAscii() == self.defaultSigningIntent.trim().lowerAscii())'
             - message: 'plain HTTP needs insecure: true, except on loopback'
-              rule: '!has(self.url) || (has(self.insecure) && self.insecure) || self.url.trim().matches(''(?i)^(https://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$'')'
+              rule: '!has(self.url) || (has(self.insecure) && self.insecure) || self.url.trim().matches(''(?i)^((https|s3)://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$'')'
+            - message: 'plain HTTP needs insecure: true, except on loopback'
+              rule: '!has(self.endpoint) || (has(self.insecure) && self.insecure)
+                || self.endpoint.trim().matches(''(?i)^((https|s3)://.*|http://(localhost|127[.][0-9.]+|.::1.)([:/].*)?)$'')'
+            - message: endpoint, region and workloadIdentity need an s3:// url
+              rule: (has(self.url) && self.url.trim().matches('(?i)^s3://')) || !(has(self.endpoint)
+                || has(self.region) || (has(self.workloadIdentity) && self.workloadIdentity))
+            - message: workloadIdentity cannot be used with endpoint or secretRef
+              rule: '!(has(self.workloadIdentity) && self.workloadIdentity) || !(has(self.endpoint)
+                || has(self.secretRef))'
           status:
             default:
               observedGeneration: -1
@@ -696,6 +727,14 @@ spec:
             type: object
           status:
             default:
+              conditions:
+              - lastTransitionTime: "1970-01-01T00:00:00Z"
+                message: no operator has seen this rollout yet. It needs one that
+                  runs with --rollout, which is the chart's rollout.enabled
+                observedGeneration: -1
+                reason: AwaitingOperator
+                status: Unknown
+                type: Ready
               observedGeneration: -1
             description: The plan and its progress.
             nullable: true
@@ -739,6 +778,12 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              forceRemovedIn:
+                description: The last generation whose spec no longer had the force
+                  that a step used up. A force that is set after that works again.
+                format: int64
+                nullable: true
+                type: integer
               lastHandledReconcileAt:
                 description: The last value of the annotation nodeimage.dev/reconcile-requested-at
                   that was acted on.
@@ -930,6 +975,9 @@ spec:
   scope: Cluster
   versions:
   - additionalPrinterColumns:
+    - jsonPath: .spec..['image','versions']
+      name: Wanted
+      type: string
     - jsonPath: .status.resolved.version
       name: Version
       type: string
@@ -941,11 +989,9 @@ spec:
       type: string
     - jsonPath: .status.conditions[?(@.type=="Fresh")].status
       name: Fresh
-      priority: 1
       type: string
-    - jsonPath: .status.conditions[?(@.type=="Deployed")].status
+    - jsonPath: .status.conditions[?(@.type=="Deployed")].reason
       name: Deployed
-      priority: 1
       type: string
     - jsonPath: .status.conditions[?(@.type=="Maintained")].status
       name: Maintained

@@ -196,6 +196,13 @@ spec:
                 x-kubernetes-list-type: map
                 x-kubernetes-list-map-keys:
                 - type
+              forceRemovedIn:
+                description: >-
+                  The last generation whose spec no longer had the force that a step used up. A
+                  force that is set after that works again.
+                format: int64
+                nullable: true
+                type: integer
               lastHandledReconcileAt:
                 description: >-
                   The last value of the annotation nodeimage.dev/reconcile-requested-at that was
@@ -349,6 +356,15 @@ spec:
             type: object
             default:
               observedGeneration: -1
+              conditions:
+              - type: Ready
+                status: Unknown
+                reason: AwaitingOperator
+                message: >-
+                  no operator has seen this rollout yet. It needs one that runs with --rollout,
+                  which is the chart's rollout.enabled
+                observedGeneration: -1
+                lastTransitionTime: "1970-01-01T00:00:00Z"
         required:
         - spec
         title: NodeImageRollout

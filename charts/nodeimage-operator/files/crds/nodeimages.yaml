@@ -662,6 +662,9 @@ spec:
     subresources:
       status: {}
     additionalPrinterColumns:
+    - name: Wanted
+      type: string
+      jsonPath: .spec..['image','versions']
     - name: Version
       type: string
       jsonPath: .status.resolved.version
@@ -674,11 +677,9 @@ spec:
     - name: Fresh
       type: string
       jsonPath: .status.conditions[?(@.type=="Fresh")].status
-      priority: 1
     - name: Deployed
       type: string
-      jsonPath: .status.conditions[?(@.type=="Deployed")].status
-      priority: 1
+      jsonPath: .status.conditions[?(@.type=="Deployed")].reason
     - name: Maintained
       type: string
       jsonPath: .status.conditions[?(@.type=="Maintained")].status
