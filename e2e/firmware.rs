@@ -90,7 +90,7 @@ fn each_latest_becomes_the_clusters_value_and_the_config_then_applies_without_th
                     .export(variant)
                     .succeeds()
                     .stderr
-                    .contains("still depends on the vendor's CDN")
+                    .contains("still depends on the CDN")
             );
             assert!(
                 cluster

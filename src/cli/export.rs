@@ -224,12 +224,12 @@ fn write_config(
     warnings.extend(export.remarks(&config.registers));
     if !config.latest.is_empty() && !args.pin_versions {
         warnings.push(format!(
-            "the config still depends on the vendor's CDN, for the latest {}; --pin-versions takes the cluster's",
+            "the config still depends on the CDN of Edgeless Systems, for the latest {}; --pin-versions takes the cluster's",
             listed(&config.latest)
         ));
     }
     if export.has_its_disk_at_the_vendors() {
-        warnings.push("the config still depends on the vendor's CDN for its disk; mirror --raw-images copies that".into());
+        warnings.push("the config still depends on the CDN of Edgeless Systems for its disk; mirror --raw-images copies that".into());
     }
     output::warn_all(&warnings);
 

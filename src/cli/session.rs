@@ -180,7 +180,7 @@ impl Session {
             .filter(|path| path.is_dir());
         let hint = match failure.reason {
             Reason::SignatureInvalid if self.uses_vendors_keys() => {
-                "without --key, only the vendor's keys count"
+                "without --key, only the keys of Edgeless Systems, which made Constellation, count"
             }
             Reason::ImageNotFound
                 if folder.is_some_and(|root| !root.join("constellation").is_dir()) =>

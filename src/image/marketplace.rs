@@ -32,7 +32,7 @@ pub fn reference(name: &ImageName, csp: Csp, listed: &str) -> Result<String, Doc
         Csp::Gcp if is_marketplace(listed) || listed.contains(GCP_PROJECT) => {
             Ok(listed.replacen(GCP_PROJECT, GCP_MARKETPLACE_PROJECT, 1))
         }
-        Csp::Gcp => none("its reference is not in the vendor's project"),
+        Csp::Gcp => none("its reference is not in the project of Edgeless Systems"),
     }
 }
 

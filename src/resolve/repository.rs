@@ -136,7 +136,7 @@ impl Repository {
 
     pub(crate) fn not_found(name: &str) -> Failure {
         Reason::RepositoryNotFound.because(format!(
-            "there is no NodeImageRepository {}. For the vendor's images, apply: {{apiVersion: nodeimage.dev/v1alpha1, \
+            "there is no NodeImageRepository {}. For the images of Edgeless Systems, apply: {{apiVersion: nodeimage.dev/v1alpha1, \
              kind: NodeImageRepository, metadata: {{name: {}}}, spec: {{preset: Constellation}}}}",
             quoted(name),
             text::printable(name, 253)

@@ -318,7 +318,7 @@ fn what_still_depends_on_the_vendors_cdn_is_named() {
     };
     let [aws, nitro, qemu] = [0, 1, 8].map(|index| config("v2.24.0", PLATFORMS[index], 2));
     assert!(
-        warnings(aws.clone()).contains("CDN, for the latest bootloaderVersion; --pin-versions")
+        warnings(aws.clone()).contains("Systems, for the latest bootloaderVersion; --pin-versions")
     );
     for independent in [aws.replace("latest", "3"), nitro, qemu.clone()] {
         assert!(!warnings(independent).contains("CDN"));
@@ -326,7 +326,7 @@ fn what_still_depends_on_the_vendors_cdn_is_named() {
     repo.edit_table("v2.24.0", |table| {
         table["list"][8]["reference"] = json!("https://cdn.confidential.cloud/image.raw");
     });
-    assert!(warnings(qemu).contains("CDN for its disk"));
+    assert!(warnings(qemu).contains("CDN of Edgeless Systems for its disk"));
 }
 
 #[test]
