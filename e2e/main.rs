@@ -36,4 +36,5 @@ mod stuck;
 mod target;
 mod terraform;
 mod trust;
+mod tutorial;
 mod windows;
