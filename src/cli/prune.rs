@@ -79,6 +79,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         .map(|image| image.parse())
         .collect::<Result<Vec<ImageName>, _>>()?;
     let manifests = Manifests::read(&args.filename, None, output::warn)?;
+    if let Some(doubt) = manifests.doubt {
+        return Err(doubt);
+    }
     if !args.filename.is_empty() && manifests.images.is_empty() {
         return Err(Reason::InvalidSpec
             .because("the manifests hold no NodeImage, so they would keep nothing"));

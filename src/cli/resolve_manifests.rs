@@ -26,6 +26,9 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         rollouts,
         ..
     } = &session.manifests;
+    if let Some(doubt) = &session.manifests.doubt {
+        return Err(doubt.clone());
+    }
     let objects = images.len() + repositories.len() + rollouts.len();
     if objects == 0 {
         return Err(Reason::InvalidSpec

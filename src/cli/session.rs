@@ -72,6 +72,9 @@ impl Session {
     /// The repository for an image on the command line: the manifests' only one, else the one named
     /// `default`.
     pub fn repository(&self) -> Result<Repository, Failure> {
+        if let Some(doubt) = &self.manifests.doubt {
+            output::warn(&doubt.message);
+        }
         self.repository_at(self.flags.repository.as_deref())
     }
 

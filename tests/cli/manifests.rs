@@ -570,10 +570,27 @@ fn a_kustomization_is_followed_unless_it_changes_what_is_deployed() {
             .contains("does not list it")
     );
 
+    let for_others = "patches: [{target: {kind: Deployment}, path: a.yaml}]\nconfigMapGenerator: [{name: a}]\n\
+                      commonLabels: {team: a}";
+    with(&format!("{plain}{for_others}")).ok();
+    with(&format!("{plain}commonLabels: {{branch: feature/x}}")).fails("InvalidSpec");
+    assert!(
+        with("resources: [../base, image.yaml, gone.yaml]")
+            .fails("InvalidSpec")
+            .contains("gone.yaml")
+    );
+    with("resources: [../base]");
+    nodeimage(["resolve", "-f", "image.yaml", "kustomization.yaml"])
+        .within(files.path("prod"))
+        .fails("InvalidSpec");
+
     let patch = "patches:\n- target: {kind: NodeImage}\n  patch: '[{op: replace, path: /spec/image, value: v2.24.1}]'";
     let message = with(&format!("{plain}{patch}")).fails("InvalidSpec");
     assert!(message.contains("kubectl kustomize"), "{message}");
     nodeimage(["resolve", "-f", &files.path("prod/kustomization.yaml")]).fails("InvalidSpec");
+    // A command that takes only the repository from the manifests goes on.
+    let versions = nodeimage(["versions", "-f", &files.path("")]).succeeds();
+    assert!(versions.stderr.contains("kubectl kustomize"), "{versions}");
 }
 
 #[test]

@@ -3,24 +3,21 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
+use super::object_meta;
 use crate::api::{Failure, Reason};
 use crate::image::text::quoted;
 use crate::image::{document, limits};
 use crate::source::file;
 
 const FILE_NAMES: [&str; 3] = ["kustomization.yaml", "kustomization.yml", "Kustomization"];
-const LISTS_OF_RESOURCES: [&str; 2] = ["resources", "bases"];
-/// These leave the name and the spec of each of our objects, and the data of each Secret, as they are.
-const HARMLESS_FIELDS: [&str; 12] = [
+/// These change no part of our objects that is checked, and the data of no Secret.
+const HARMLESS_FIELDS: [&str; 9] = [
     "apiVersion",
     "kind",
     "metadata",
     "namespace",
-    "labels",
-    "commonLabels",
-    "commonAnnotations",
     "images",
     "replicas",
     "sortOptions",
@@ -37,8 +34,8 @@ pub struct Kustomization {
     folder: PathBuf,
     /// The files of its resources, with links and `..` resolved.
     pub files: BTreeSet<PathBuf>,
-    /// The first field that may change an object, and the file that has it.
-    change: Option<(String, PathBuf)>,
+    /// The first reason that it may deploy something else than those files say.
+    change: Option<String>,
     visited: BTreeSet<PathBuf>,
 }
 
@@ -61,58 +58,102 @@ impl Kustomization {
         let content = document::parse(&file::read(path, limits::DOCUMENT_BYTES)?)
             .map_err(|error| error.within(path.display()))?;
         for (field, value) in content.as_object().into_iter().flatten() {
-            let is_empty = value.is_null() || value.as_array().is_some_and(Vec::is_empty);
-            if LISTS_OF_RESOURCES.contains(&field.as_str()) {
-                for entry in value
-                    .as_array()
-                    .into_iter()
-                    .flatten()
-                    .filter_map(Value::as_str)
-                {
-                    self.include_resource(&file::folder_of(path).join(entry))?;
+            if field == "resources" || field == "bases" {
+                for entry in items(value).iter().filter_map(Value::as_str) {
+                    self.include_resource(entry, path)?;
                 }
-            } else if !is_empty && !HARMLESS_FIELDS.contains(&field.as_str()) {
-                self.change.get_or_insert((field.clone(), path.into()));
+            } else if !is_harmless(field, value) {
+                let change = format!(
+                    "{} has {}, which is not applied here",
+                    path.display(),
+                    quoted(field)
+                );
+                self.change.get_or_insert(change);
             }
         }
         Ok(())
     }
 
-    /// A resource that is not on the disk is a URL, and is not fetched.
-    fn include_resource(&mut self, resource: &Path) -> Result<(), Failure> {
+    fn include_resource(&mut self, entry: &str, listed_in: &Path) -> Result<(), Failure> {
+        let resource = file::folder_of(listed_in).join(entry);
         if resource.is_file() {
-            self.files.insert(real(resource));
+            self.files.insert(real(&resource));
+            return Ok(());
         }
         let mut candidates = FILE_NAMES.iter().map(|name| resource.join(name));
-        match candidates.find(|path| path.is_file()) {
-            Some(inner) => self.include(&inner),
-            None => Ok(()),
+        if let Some(inner) = candidates.find(|path| path.is_file()) {
+            return self.include(&inner);
         }
-    }
-
-    /// Refuses if it may deploy something else than these files say. They hold objects of ours, and are
-    /// among its resources or in its folder.
-    pub fn check_deploys(&self, ours: &[PathBuf]) -> Result<(), Failure> {
-        let refuse = |why: String| {
-            Err(Reason::InvalidSpec.because(format!(
-                "{why}, so the files are not what is deployed. Check what is: \
-                 kubectl kustomize {} | nodeimage resolve -f -",
-                self.folder.display()
-            )))
-        };
-        if let Some((field, path)) = &self.change {
-            return refuse(format!("{} has {}", path.display(), quoted(field)));
-        }
-        for path in ours {
-            if file::folder_of(path) == self.folder && !self.files.contains(&real(path)) {
-                return refuse(format!(
-                    "the kustomization beside {} does not list it",
-                    path.display()
-                ));
-            }
+        // What is remote is not fetched.
+        if !entry.contains([':', '?']) && !entry.starts_with("github.com/") {
+            let change = format!(
+                "{} lists {}, which is neither a file nor a kustomization",
+                listed_in.display(),
+                quoted(entry)
+            );
+            self.change.get_or_insert(change);
         }
         Ok(())
     }
+
+    pub fn lists(&self, path: &Path) -> bool {
+        self.files.contains(&real(path))
+    }
+
+    /// Refuses if it may deploy something else than these files say. They hold objects of ours.
+    pub fn check_deploys(&self, ours: &[PathBuf]) -> Result<(), Failure> {
+        let left_out = ours
+            .iter()
+            .find(|path| file::folder_of(path) == self.folder && !self.lists(path));
+        let why = match (&self.change, left_out) {
+            (Some(change), _) => change.clone(),
+            (None, Some(path)) => format!(
+                "the kustomization beside {} does not list it",
+                path.display()
+            ),
+            (None, None) => return Ok(()),
+        };
+        Err(Reason::InvalidSpec.because(format!(
+            "{why}. So the files may not be what is deployed. Give the output of kubectl kustomize {} to -f - instead",
+            self.folder.display()
+        )))
+    }
+}
+
+fn items(list: &Value) -> &[Value] {
+    list.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn is_harmless(field: &str, value: &Value) -> bool {
+    let is_valid_as = |part: &str, entries: &Value| {
+        object_meta::problems(&json!({"name": "a", part: entries})).is_empty()
+    };
+    match field {
+        _ if value.is_null() || value == &json!([]) => true,
+        "commonLabels" => is_valid_as("labels", value),
+        "commonAnnotations" => is_valid_as("annotations", value),
+        "labels" => items(value)
+            .iter()
+            .all(|labels| is_valid_as("labels", &labels["pairs"])),
+        "patches" | "patchesJson6902" => items(value).iter().all(targets_another_kind),
+        // What is only generated is missing here, and that is refused where it is needed.
+        "configMapGenerator" | "secretGenerator" => items(value).iter().all(|generator| {
+            generator
+                .get("behavior")
+                .is_none_or(|behavior| behavior == "create")
+        }),
+        _ => HARMLESS_FIELDS.contains(&field),
+    }
+}
+
+/// A target's kind is a regular expression, so only a plain word is trusted to be another one.
+fn targets_another_kind(patch: &Value) -> bool {
+    let kind = patch["target"]["kind"].as_str().unwrap_or_default();
+    !kind.is_empty()
+        && kind.chars().all(|c| c.is_ascii_alphanumeric())
+        && !["NodeImage", "Secret", "ConfigMap"]
+            .iter()
+            .any(|ours| kind.starts_with(ours))
 }
 
 fn real(path: &Path) -> PathBuf {

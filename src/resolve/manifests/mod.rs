@@ -35,6 +35,8 @@ pub struct Manifests {
     pub repositories: BTreeMap<String, NodeImageRepositorySpec>,
     pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
     pub objects: Objects,
+    /// Why a kustomization may deploy something else than these objects.
+    pub doubt: Option<Failure>,
     /// Why the API server would refuse an object, by its kind and name. Its spec could still be read.
     refusals: BTreeMap<(String, String), Failure>,
 }
@@ -71,16 +73,11 @@ impl Manifests {
             ambiguous: Vec::new(),
             warn: &warn,
         };
-        for path in paths {
-            if path.is_dir() {
-                reader.read_folder(path)?;
-            } else if kustomization::is_one(path) {
-                reader.follow(&Kustomization::read(path)?, &[])?;
-            } else {
-                reader.read_file(path, Origin::Named)?;
-            }
+        match reader.read_all(paths) {
+            Ok(()) => Ok(reader.finish()),
+            // A patch that is misread as an object fails in ways that hide the cause.
+            Err(failure) => Err(reader.manifests.doubt.unwrap_or(failure)),
         }
-        Ok(reader.finish())
     }
 
     /// Fails if the API server would refuse this object.
@@ -93,35 +90,63 @@ impl Manifests {
 }
 
 impl Reader<'_> {
-    fn read_folder(&mut self, folder: &Path) -> Result<(), Failure> {
-        let (kustomizations, mut files): (Vec<_>, Vec<_>) = file::walk(folder)?
+    fn read_all(&mut self, paths: &[PathBuf]) -> Result<(), Failure> {
+        let mut files = Vec::new();
+        for path in paths {
+            if path.is_dir() {
+                let mut found = file::walk(path)?;
+                found.retain(|path| has_their_extension(path) || kustomization::is_one(path));
+                files.extend(found.into_iter().map(|path| (path, Origin::InAFolder)));
+            } else {
+                files.push((path.clone(), Origin::Named));
+            }
+        }
+        let (kustomizations, files): (Vec<_>, Vec<_>) = files
             .into_iter()
-            .partition(|path| kustomization::is_one(path));
-        files.retain(|path| has_their_extension(path));
-        // These go first, since a patch of theirs would be misread as an object.
-        for path in &kustomizations {
-            let mut below = files.clone();
-            below.retain(|file| file.starts_with(file::folder_of(path)));
+            .partition(|(path, _)| kustomization::is_one(path));
+
+        for (path, origin) in &kustomizations {
+            // Each file belongs to the nearest kustomization above it.
+            let is_nearest = |file: &Path| {
+                let all = kustomizations.iter().map(|(path, _)| file::folder_of(path));
+                all.filter(|folder| file.starts_with(folder) || *folder == file::folder_of(file))
+                    .max()
+                    == Some(file::folder_of(path))
+            };
+            let below = files.iter().map(|(file, _)| file.clone());
+            let ours: Vec<_> = below
+                .filter(|file| is_nearest(file) && holds_ours(file))
+                .collect();
             match Kustomization::read(path) {
-                Ok(kustomization) => self.follow(&kustomization, &below)?,
-                Err(failure) if below.iter().any(|file| holds_ours(file)) => return Err(failure),
+                Ok(kustomization) => self.follow(&kustomization, &ours)?,
+                Err(failure) if *origin == Origin::Named || !ours.is_empty() => {
+                    return Err(failure);
+                }
                 Err(failure) => (self.warn)(&format!("passed over: {}", failure.message)),
             }
         }
         files
             .iter()
-            .try_for_each(|path| self.read_file(path, Origin::InAFolder))
+            .try_for_each(|(path, origin)| self.read_file(path, *origin))
     }
 
     /// Reads the resources of a kustomization that concerns our objects, also those in other folders.
-    /// `below` are the files in its own.
-    fn follow(&mut self, kustomization: &Kustomization, below: &[PathBuf]) -> Result<(), Failure> {
-        let all = kustomization.files.iter().chain(below);
-        let ours: Vec<_> = all.filter(|path| holds_ours(path)).cloned().collect();
-        if ours.is_empty() {
+    /// `ours` are the files in and below its own folder that hold such objects.
+    fn follow(&mut self, kustomization: &Kustomization, ours: &[PathBuf]) -> Result<(), Failure> {
+        if ours.is_empty() && !kustomization.files.iter().any(|path| holds_ours(path)) {
             return Ok(());
         }
-        kustomization.check_deploys(&ours)?;
+        if let Err(doubt) = kustomization.check_deploys(ours) {
+            self.manifests.doubt.get_or_insert(doubt);
+            return Ok(());
+        }
+        // Flux may deploy a folder below it separately.
+        for path in ours.iter().filter(|path| !kustomization.lists(path)) {
+            (self.warn)(&format!(
+                "the kustomization above {} does not list it",
+                path.display()
+            ));
+        }
         let mut files = kustomization.files.iter();
         files.try_for_each(|path| self.read_file(path, Origin::InAFolder))
     }
@@ -281,7 +306,11 @@ pub fn has_their_extension(path: &Path) -> bool {
         .any(|known| extension.eq_ignore_ascii_case(known))
 }
 
+/// A pipe can be read only once, and so is not looked into.
 fn holds_ours(path: &Path) -> bool {
+    if !path.is_file() {
+        return false;
+    }
     let bytes = file::read(path, MOST_BYTES).unwrap_or_default();
     if !mentions_our_group(&bytes) {
         return false;
