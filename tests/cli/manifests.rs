@@ -631,3 +631,12 @@ fn a_template_is_called_one() {
         assert!(message.contains("rendered first"), "{message}");
     }
 }
+
+#[test]
+fn the_items_of_a_typed_list_have_its_kind() {
+    let (repository, _server) = served();
+    let item = json!({"metadata": {"name": "a"}, "spec": {"image": "v2.99.0"}});
+    let list =
+        json!({"apiVersion": "nodeimage.dev/v1alpha1", "kind": "NodeImageList", "items": [item]});
+    assert_eq!(outcomes(check(&[repository, list])), ["ImageNotFound"]);
+}

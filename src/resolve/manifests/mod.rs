@@ -183,7 +183,18 @@ impl Reader<'_> {
         if kind.ends_with("List")
             && let Some(items) = object["items"].as_array()
         {
-            return items.iter().try_for_each(|item| self.add(item));
+            for mut item in items.iter().cloned() {
+                // As for kubectl, the items of a list such as NodeImageList need not repeat their kind.
+                if item.is_object()
+                    && item.get("kind").is_none()
+                    && item.get("apiVersion").is_none()
+                {
+                    item["apiVersion"] = api_version.into();
+                    item["kind"] = kind.trim_end_matches("List").into();
+                }
+                self.add(&item)?;
+            }
+            return Ok(());
         }
         match (api_version, kind) {
             (API_VERSION, _) if KINDS.contains(&kind) => self.add_ours(kind, object.clone())?,
