@@ -64,7 +64,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let mut versions = session
         .pipeline(&repository)?
         .versions(&stream, &range)
-        .await?;
+        .await
+        .map_err(|failure| session.with_hint(failure))?;
     if !lists_everything {
         versions.retain(|version| range.admits(&stream, version));
     }

@@ -51,9 +51,9 @@ impl Trusted<'_> {
             Ok(_) => Ok(()),
             Err(failure) => Err(with_advice(
                 failure,
-                "They may have been edited, so they are not signed anew. Name the old public key with --key. If it \
-                 is lost, or there is no signature, supply the documents again: every --measurements file, with \
-                 the same --raw-image or --attach",
+                "They may have been edited, so they are not signed anew. To go on, supply the documents again from \
+                 your build: every --measurements file, with the same --raw-image or --attach. If they are signed, \
+                 you can instead name the old public key with --key",
             )),
         }
     }
@@ -67,9 +67,9 @@ impl Trusted<'_> {
             Ok(_) => Ok(()),
             Err(unproven) => Err(with_advice(
                 unproven.failure.within(&located.place),
-                "It may have been edited, so it is not signed anew. Name the old public key with \
-                 --lookup-table-key or --key. If it is lost, or there is no signature, supply the documents again: \
-                 a --lookup-table with every published entry and its metadata",
+                "It may have been edited, so it is not signed anew. To go on, supply the documents again from your \
+                 build: a --lookup-table with every published entry and its metadata. If it is signed, you can \
+                 instead name the old public key with --lookup-table-key or --key",
             )),
         }
     }

@@ -89,7 +89,7 @@ impl Release {
             && table_signing.adds_nothing_to(&measurements_file)
         {
             return Err(Reason::InvalidSpec
-                .because("the table's key signs the measurements too, which readers refuse"));
+                .because("the table's key signs the measurements too, which readers refuse. Give --table-signing-key a key of its own"));
         }
         let artifacts = self.new_artifacts(store)?;
         // The lists are written last, so one that cannot be read must be found now.

@@ -45,6 +45,12 @@ pub(crate) enum Unreadable {
 pub(crate) enum Missing {
     #[error("there is no {kind} {} in the operator's namespace", quoted(name))]
     Object { kind: DataKind, name: String },
+    #[error(
+        "the manifests hold no {kind} {}. If kustomize generates it, render that with disableNameSuffixHash. \
+         A public key can also be given with --key",
+        quoted(name)
+    )]
+    NotInManifests { kind: DataKind, name: String },
     #[error("the {kind} {} {why}", quoted(name))]
     Unreadable {
         kind: DataKind,
@@ -76,6 +82,7 @@ pub(crate) enum Missing {
 pub struct Objects {
     secrets: BTreeMap<String, Data>,
     config_maps: BTreeMap<String, Data>,
+    pub(crate) are_from_manifests: bool,
     /// Only manifests have these. They matter once a spec names one.
     pub(crate) unreadable: BTreeMap<(DataKind, String), Unreadable>,
 }
@@ -133,6 +140,7 @@ impl Objects {
         let name = name.into();
         Err(match unreadable {
             Some(why) => Missing::Unreadable { kind, name, why },
+            None if self.are_from_manifests => Missing::NotInManifests { kind, name },
             None => Missing::Object { kind, name },
         })
     }

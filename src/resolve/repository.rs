@@ -126,7 +126,8 @@ impl Repository {
             .url
             .as_ref()
             .map(|url| url.path().trim_end_matches('/'));
-        if path.is_some_and(|path| path.ends_with("/constellation")) {
+        let endings = ["/constellation", "/constellation/v1", "/constellation/v2"];
+        if path.is_some_and(|path| endings.iter().any(|ending| path.ends_with(ending))) {
             return Reason::ImageNotFound.because(format!(
                 "{message}. Its URL must name the place that holds constellation/, so drop that ending"
             ));

@@ -124,7 +124,7 @@ pub fn check_trust<'a>(
     let expected_repository = NameRef::repository(spec.repository_ref.as_ref());
     if repository != expected_repository {
         return Err(Reason::RepositoryMismatch.because(format!(
-            "{title} is from the repository {}, not {}",
+            "{title} is from the repository {}, not {}. To allow it, set repositoryRef in the rollout",
             quoted(repository),
             quoted(expected_repository)
         )));

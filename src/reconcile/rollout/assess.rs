@@ -60,8 +60,8 @@ pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, fail
     };
     *failure = match failure.reason {
         Reason::ImageRefused => Reason::ImageRevoked.because(format!(
-            "{}. Give the NodeImage another image; an older one also needs force. Now {}",
-            revoked.message, failure.message
+            "{}. Give the NodeImage another image; an older one also needs force",
+            revoked.message
         )),
         Reason::ClusterAhead => {
             Reason::ImageRevoked.because(format!("{}; {}", revoked.message, failure.message))

@@ -292,6 +292,7 @@ impl Reader<'_> {
     }
 
     fn finish(mut self) -> Manifests {
+        self.manifests.objects.are_from_manifests = true;
         for (kind, name) in self.ambiguous {
             if self
                 .manifests
