@@ -125,8 +125,15 @@ impl Kube {
     ) -> Result<Self, Failure> {
         let Found { mut config, name } = kubeconfig::find(kubeconfig, context).await?;
         config.default_retry = when_busy == WhenBusy::Retry;
+        let client = Client::try_from(config).map_err(|error| match error {
+            // Its text would repeat all that a credential plugin printed, which may be a token.
+            kube::Error::Auth(_) => Reason::Unauthorized.because(format!(
+                "{name}: the kubeconfig's login gave no credentials. Log in again; kubectl version shows the cause"
+            )),
+            other => kubeconfig::unusable(&other),
+        })?;
         Ok(Self {
-            client: Client::try_from(config).map_err(|error| kubeconfig::unusable(&error))?,
+            client,
             name: name.into(),
             deadline: timing::API_CALL_TIMEOUT,
         })
@@ -140,6 +147,7 @@ impl Kube {
                 "it refused the kubeconfig's credentials, which may have expired. Log in again",
             ),
             Some(403) => Reason::Unauthorized.because(&error.message),
+            Some(404) => Reason::InvalidCluster.because(&error.message),
             _ => Reason::ClusterUnavailable.because(&error.message),
         };
         failure.within(&self.name)

@@ -2,6 +2,7 @@
 
 use nodeimage_testkit::repository::GCP;
 use nodeimage_testkit::{Repo, Scratch, Server, nodeimage};
+use serde_json::json;
 
 #[track_caller]
 fn assert_names(message: &str, causes: &[&str]) {
@@ -53,4 +54,23 @@ fn a_file_of_the_wrong_kind_is_called_what_it_is() {
         .args(["--lookup-table", &table])
         .fails("MalformedDocument");
     assert_names(&message, &["not valid JSON"]);
+}
+
+#[test]
+fn a_credential_plugin_that_fails_is_an_expired_login_and_is_not_echoed() {
+    let exec = json!({
+        "apiVersion": "client.authentication.k8s.io/v1", "interactiveMode": "Never",
+        "command": "sh", "args": ["-c", "echo a-token; exit 1"],
+    });
+    let config = json!({
+        "current-context": "production",
+        "clusters": [{"name": "a", "cluster": {"server": "https://127.0.0.1:1"}}],
+        "users": [{"name": "a", "user": {"exec": exec}}],
+        "contexts": [{"name": "production", "context": {"cluster": "a", "user": "a"}}],
+    });
+    let files = Scratch::default();
+    let kubeconfig = files.write("kubeconfig", config.to_string());
+    let message = nodeimage(["status", "--kubeconfig", &kubeconfig]).fails("Unauthorized");
+    assert_names(&message, &["production", "Log in again"]);
+    assert!(!message.contains("a-token"), "{message}");
 }
