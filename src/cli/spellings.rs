@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use crate::api::parse_duration;
 use crate::image::name::ImageName;
 use crate::resolve::manifests;
 
@@ -20,10 +19,7 @@ pub fn with_a_flag_for_each_manifest(args: Vec<OsString>) -> Vec<OsString> {
     }
     let mut rewritten: Vec<OsString> = Vec::new();
     for arg in args {
-        if let [.., flag, _] = rewritten.as_slice()
-            && (flag == "-f" || flag == "--filename")
-            && is_a_manifest(Path::new(&arg))
-        {
+        if ends_in_a_manifest(&rewritten) && is_a_manifest(&arg) {
             rewritten.push("-f".into());
         }
         rewritten.push(arg);
@@ -31,12 +27,24 @@ pub fn with_a_flag_for_each_manifest(args: Vec<OsString>) -> Vec<OsString> {
     rewritten
 }
 
+fn ends_in_a_manifest(args: &[OsString]) -> bool {
+    let [.., before, last] = args else {
+        return false;
+    };
+    let last = last.to_string_lossy();
+    let has_its_value_attached =
+        last.starts_with("--filename=") || (last.starts_with("-f") && last != "-f");
+    before == "-f" || before == "--filename" || has_its_value_attached
+}
+
 /// `-f FILE IMAGE` must keep its meaning, even beside a folder that is named after the image.
-fn is_a_manifest(path: &Path) -> bool {
-    if path.is_dir() {
-        return path.to_string_lossy().parse::<ImageName>().is_err();
+fn is_a_manifest(arg: &OsString) -> bool {
+    let text = arg.to_string_lossy();
+    let path = Path::new(arg);
+    if text.starts_with('-') || text.contains("://") {
+        return false;
     }
-    path.is_file() && manifests::has_their_extension(path)
+    manifests::has_their_extension(path) || (path.exists() && text.parse::<ImageName>().is_err())
 }
 
 /// Joins `--wait 30s`. This is only for a line that cannot be read as it is, since in `--wait NAME` the
@@ -44,7 +52,9 @@ fn is_a_manifest(path: &Path) -> bool {
 pub fn with_the_wait_joined(args: &[OsString]) -> Option<Vec<OsString>> {
     let flag = args.iter().position(|arg| arg == "--wait")?;
     let duration = args.get(flag + 1)?.to_str()?;
-    parse_duration("--wait", duration).ok()?;
+    if !duration.starts_with(|c: char| c.is_ascii_digit()) {
+        return None;
+    }
     let mut rewritten = args.to_vec();
     rewritten.splice(flag..=flag + 1, [format!("--wait={duration}").into()]);
     Some(rewritten)

@@ -5,7 +5,7 @@
 
 use std::fmt::Display;
 
-use super::flags::{ResolveFlags, TargetFlags};
+use super::flags::{ResolveFlags, TargetFlags, TrustFlags};
 use crate::api::{Failure, Reason};
 use crate::image::target::{Csp, Variant, parse_region};
 use crate::source::bucket::variable;
@@ -18,15 +18,16 @@ pub fn fill_repository(flags: &mut ResolveFlags) {
     if flags.repository.is_none() {
         flags.repository = repository();
     }
-    // Beside a signer that a flag names, one more would widen the trust.
-    let names_a_signer = !flags.trust.key.is_empty()
-        || flags.trust.certificate_identity.is_some()
-        || flags.trust.certificate_identity_regexp.is_some();
+    fill_key(&mut flags.trust);
+}
+
+/// Beside a signer that a flag names, one more would widen the trust.
+pub fn fill_key(trust: &mut TrustFlags) {
+    let names_a_signer = !trust.key.is_empty()
+        || trust.certificate_identity.is_some()
+        || trust.certificate_identity_regexp.is_some();
     if !names_a_signer {
-        flags
-            .trust
-            .key
-            .extend(variable("NODEIMAGE_KEY").map(Into::into));
+        trust.key.extend(variable("NODEIMAGE_KEY").map(Into::into));
     }
 }
 

@@ -8,6 +8,7 @@ use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
 use super::help;
 use super::output::Output;
 use super::session::Session;
+use super::variables;
 use crate::api::Failure;
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::limits;
@@ -56,9 +57,10 @@ impl Args {
     }
 }
 
-pub async fn run(args: Args) -> Result<(), Failure> {
+pub async fn run(mut args: Args) -> Result<(), Failure> {
     let located = args.read()?;
-    let session = Session::for_reading(ResolveFlags {
+    variables::fill_key(&mut args.trust);
+    let session = Session::new(ResolveFlags {
         trust: args.trust,
         connection: args.connection,
         ..ResolveFlags::default()

@@ -35,6 +35,7 @@ fn every_file_of_an_expanded_pattern_is_read() {
         resolve("-f a.yaml b.yaml more").as_array().unwrap().len(),
         2
     );
+    assert_eq!(resolve("--filename=a.yaml b.yaml")[0]["name"], "b.yaml");
     assert_eq!(resolve("-f a.yaml v2.24.0")["version"], "v2.24.0");
 }
 
