@@ -61,13 +61,22 @@ impl Cluster<'_> {
             .filter(|record| record.rollout_uid == author.uid)
     }
 
-    /// The rollout's `force`, if a step has used it up and it has stayed in the spec. A person may since have undone that step.
-    fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, author: Author) -> Option<&'a Force> {
+    /// The `force` that a step has used up, unless the spec has been without one since. A person may
+    /// have undone that step.
+    fn used_force(&self, author: Author) -> Option<&Force> {
         let last_step = self.last_step_of(author)?;
         // A record of an earlier release has no generation, and any removal comes after it.
-        let was_removed_since = author.force_removed_in > last_step.force_generation;
-        if last_step.force == spec.force && !was_removed_since {
-            spec.force.as_ref()
+        if author.force_removed_in > last_step.force_generation {
+            return None;
+        }
+        last_step.force.as_ref()
+    }
+
+    /// The rollout's `force`, if it is that one.
+    fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, author: Author) -> Option<&'a Force> {
+        let force = spec.force.as_ref()?;
+        if self.used_force(author) == Some(force) {
+            Some(force)
         } else {
             None
         }
@@ -244,10 +253,11 @@ impl Destination<'_> {
     ) -> Result<(), Failure> {
         let from = cluster.node_version.version()?;
         let to = &self.version;
-        let how_to_force = if cluster
-            .spent_force(spec, author)
-            .is_some_and(|spent| self.is_named_by(spent, cluster))
-        {
+        let is_used_up = cluster
+            .used_force(author)
+            .is_some_and(|used| self.is_named_by(used, cluster));
+        // A spec without a force is being seen so right now, which frees the used one.
+        let how_to_force = if is_used_up && spec.force.is_some() {
             "remove force from the rollout, wait for its status to follow, and set it again, since its force has been used".into()
         } else {
             format!("set force: {{from: v{from}, to: v{to}}}")

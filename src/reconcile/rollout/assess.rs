@@ -11,7 +11,7 @@ use crate::reconcile::conditions::State;
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::image::revoked;
 use crate::reconcile::object::ROLLOUT_NAME;
-use crate::reconcile::state::ClusterState;
+use crate::reconcile::state::{ClusterState, Rollout};
 use crate::resolve::parents::Family;
 use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::upgrade::progress;
@@ -94,6 +94,12 @@ pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Res
     Windows::read(&spec.windows)?.check_open(now)
 }
 
+/// A status that was restored from a backup counts the generations of another object.
+pub fn stored_force_removal(rollout: &Rollout) -> Option<i64> {
+    let stored = rollout.status.force_removed_in;
+    stored.filter(|generation| *generation <= rollout.meta.generation)
+}
+
 fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Author<'_>), Failure> {
     let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
@@ -102,7 +108,7 @@ fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Autho
     let author = Author {
         uid: &rollout.meta.uid,
         generation: rollout.meta.generation,
-        force_removed_in: rollout.status.force_removed_in,
+        force_removed_in: stored_force_removal(rollout),
     };
     Ok((spec, author))
 }

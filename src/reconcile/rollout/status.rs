@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::assess::{Assessment, Verdict};
+use super::assess::{Assessment, Verdict, stored_force_removal};
 use super::deadline::{self, Upgrade};
 use super::windows::Windows;
 use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
@@ -89,7 +89,7 @@ fn force_removed_in(cluster: &ClusterState, rollout: &Rollout) -> Option<i64> {
     if has_used_a_force && rollout.spec.as_ref().is_ok_and(|spec| spec.force.is_none()) {
         return Some(rollout.meta.generation);
     }
-    rollout.status.force_removed_in
+    stored_force_removal(rollout)
 }
 
 fn render(

@@ -225,6 +225,15 @@ fn a_force_works_once_for_each_rollout() {
 }
 
 #[test]
+fn the_advice_is_to_remove_a_force_that_has_only_replaced_the_used_one() {
+    let used = Case::to("v2.24.0")
+        .forced("v2.24.1", "v2.24.0")
+        .after_a_step_to("v2.24.0", UID);
+    let refusal = used.forced("v2.24.1", "v2.23.0").check().unwrap_err();
+    assert!(refusal.message.contains("remove force"), "{refusal}");
+}
+
+#[test]
 fn a_used_force_works_again_only_if_it_was_removed_after_its_step() {
     for (used_in, removed_in, refusal) in [
         (json!(4), Some(3), Some(Reason::ClusterAhead)),
