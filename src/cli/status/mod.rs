@@ -118,18 +118,24 @@ impl Status {
             lines.push(String::new());
             lines.extend(table(&self.images));
         }
-        if !self.problems.is_empty() {
-            lines.extend([String::new(), "In the way:".into()]);
-        }
-        for Problem {
-            kind,
-            name,
-            reason,
-            message,
-            ..
-        } in &self.problems
-        {
-            lines.push(format!("  {kind} {name}: {reason}: {message}"));
+        let (waits, obstacles): (Vec<_>, Vec<_>) = self
+            .problems
+            .iter()
+            .partition(|problem| advice::is_a_wait(problem));
+        for (heading, problems) in [("In the way:", obstacles), ("In progress:", waits)] {
+            if !problems.is_empty() {
+                lines.extend([String::new(), heading.into()]);
+            }
+            for Problem {
+                kind,
+                name,
+                reason,
+                message,
+                ..
+            } in problems
+            {
+                lines.push(format!("  {kind} {name}: {reason}: {message}"));
+            }
         }
         lines.extend([String::new(), format!("Next: {}", self.next)]);
         lines
