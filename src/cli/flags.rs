@@ -112,7 +112,7 @@ pub struct TrustFlags {
     /// A pattern that must match a keyless signer's whole issuer
     #[arg(long, value_name = "PATTERN", group = "issuer", requires = "subject")]
     pub certificate_oidc_issuer_regexp: Option<String>,
-    /// Accept images down to this signing intent, such as dev or unsigned
+    /// Accept images down to this signing intent, such as unsigned
     #[arg(long, value_name = "NAME")]
     pub signing_intent: Option<String>,
     /// A Sigstore trusted root [default: the public one, built in]

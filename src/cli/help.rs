@@ -43,10 +43,12 @@ Examples:
   nodeimage status                  # what the cluster runs, and what is in the way
   nodeimage resolve -f manifests/   # check manifests before they are merged
 
-Commands that read a repository take these variables in place of absent flags: NODEIMAGE_REPOSITORY,
-NODEIMAGE_KEY, NODEIMAGE_CSP, NODEIMAGE_REGION and NODEIMAGE_ATTESTATION_VARIANT.
+Commands that read a repository take these variables in place of absent flags:
+  NODEIMAGE_REPOSITORY, NODEIMAGE_KEY, NODEIMAGE_CSP, NODEIMAGE_REGION,
+  NODEIMAGE_ATTESTATION_VARIANT
 
-Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 an outage that is worth a retry.";
+Exit codes: 0 done, 1 refused or not found, 2 wrong usage, 3 an outage that is worth a retry,
+4 a difference that diff --exit-code found.";
 
 pub const RUN: &str = "\
 Example:
@@ -63,7 +65,8 @@ Example:
 
 pub const RESOLVE: &str = "\
 Examples:
-  nodeimage resolve v2.24.0 --repository ./images --key release.pub --csp gcp --attestation-variant gcp-sev-snp
+  nodeimage resolve v2.24.0 --repository ./images --key release.pub \\
+    --csp gcp --attestation-variant gcp-sev-snp
   nodeimage resolve -f manifests/ --csp aws --region eu-west-1 --attestation-variant aws-sev-snp";
 
 pub const VERIFY: &str = "\
@@ -92,10 +95,10 @@ Examples:
 
 pub const PUBLISH: &str = "\
 Examples:
-  nodeimage publish v2.25.0 --repository ./images --lookup-table info.json --measurements aws.json \\
-    --signing-key cosign.key
-  nodeimage publish v2.25.0 --attach oci://registry.example.com/os:v2.25.0 --measurements qemu.json \\
-    --signing-key cosign.key";
+  nodeimage publish v2.25.0 --repository ./images --lookup-table info.json \\
+    --measurements aws.json --signing-key cosign.key
+  nodeimage publish v2.25.0 --attach oci://registry.example.com/os:v2.25.0 \\
+    --measurements qemu.json --signing-key cosign.key";
 
 pub const MIRROR: &str = "\
 Examples:

@@ -19,6 +19,7 @@ use crate::source::bucket::BucketUrl;
 use crate::source::file;
 
 #[derive(clap::Args)]
+#[command(mut_arg("repository", |flag| flag.help("A directory or an s3:// URL, in place of PATH")))]
 #[command(mut_arg("path", required_unless_a_repository_is_named))]
 #[command(mut_args(help::hiding(help::UNUSED_BY_LINT)))]
 pub struct Args {

@@ -36,7 +36,7 @@ use crate::api::{Failure, Reason};
 const REFUSED: u8 = 1;
 const PASSING_FAULT: u8 = 3;
 
-/// Resolves Constellation node images to cloud references and verified measurements.
+/// Verifies, rolls out and publishes the OS images of a Constellation cluster's nodes.
 #[derive(Parser)]
 // Building only the flags of the command that is used saves much of a short run. The price is that
 // a doc comment on a struct of flags would become its command's description.
@@ -67,7 +67,7 @@ enum Command {
     /// List a stream's versions, or the upgrades that lead to its newest
     #[command(after_help = help::VERSIONS)]
     Versions(versions::Args),
-    /// Predict the registers that a disk will boot to, and hold them against an image's signed ones
+    /// Predict the registers that a disk will boot to, and compare them with an image's signed ones
     #[command(after_help = help::MEASURE)]
     Measure(measure::Args),
     /// Publish an image into a directory or a bucket, or attach its measurements to an OCI disk

@@ -31,13 +31,13 @@ pub struct Args {
     /// The repository: an s3:// URL, or a directory, which is created if need be
     #[arg(long, value_name = "DIR|s3://…", required_unless_present_any = ["attach", "to_sign"])]
     pub(super) repository: Option<PathBuf>,
-    /// The cloud references: a v2 or v1 lookup table. On a later run, the regions to add
+    /// A lookup table with the image's reference in each cloud. On a later run, the regions to add
     #[arg(long, value_name = "FILE", requires = "repository")]
     lookup_table: Option<PathBuf>,
-    /// Measurements, v2 or for one cloud; repeat to merge several
+    /// A file of measurements, for one cloud or for several; repeat to merge several
     #[arg(long, value_name = "FILE")]
     measurements: Vec<PathBuf>,
-    /// SCS image properties for every entry of the table
+    /// Image properties, such as build date and end of life, for every entry of the table
     #[arg(long, value_name = "FILE", requires = "repository")]
     metadata: Option<PathBuf>,
     /// An SBOM, such as spdx=sbom.json; repeat for more
@@ -76,7 +76,7 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Pseudo-version")]
+#[command(next_help_heading = "Naming the build of a branch")]
 struct BranchFlags {
     /// The branch that was built
     #[arg(long, requires_all = ["commit", "commit_time"])]
