@@ -270,7 +270,8 @@ fn verdicts(plane: &ControlPlane, manifest: &str) -> Result<bool, String> {
         .finish();
     let ours = nodeimage(["resolve", "-f", &path]).finish();
     let is_admitted = server.code == Some(0);
-    if is_admitted == ours.stderr.contains("the API server would refuse it") {
+    let signs = ["the API server would refuse it", "kubectl cannot read"];
+    if is_admitted == signs.iter().any(|sign| ours.stderr.contains(sign)) {
         return Err(format!(
             "{}\nkubectl: {}nodeimage: {}",
             manifest.replace(['\n', ' '], ""),

@@ -51,6 +51,11 @@ pub fn parse_all(bytes: &[u8], typing: Typing) -> Result<Vec<Value>, DocumentErr
 
 fn parse_yaml(text: &str, typing: Typing) -> Result<Vec<Value>, DocumentError> {
     let documents = yaml::parse(text)?;
+    if typing == Typing::Kubectl {
+        documents
+            .iter()
+            .try_for_each(|node| node.check_kubectl_can_read(false))?;
+    }
     let values = documents.iter().map(|node| node.to_json(typing));
     Ok(values.filter(|value| !value.is_null()).collect())
 }

@@ -91,6 +91,26 @@ impl Node {
         }
     }
 
+    /// kubectl's parser ends an unquoted value at a `?` between braces, and then fails.
+    pub fn check_kubectl_can_read(&self, is_in_braces: bool) -> Result<(), DocumentError> {
+        match &self.content {
+            Content::Scalar { text, plain: true }
+                if is_in_braces && !self.alias && text.contains('?') =>
+            {
+                Err(malformed(
+                    "kubectl cannot read a ? between braces; put that value in quotes",
+                ))
+            }
+            Content::Scalar { .. } => Ok(()),
+            Content::Sequence(items) => items
+                .iter()
+                .try_for_each(|item| item.check_kubectl_can_read(is_in_braces)),
+            Content::Mapping { entries, flow } => entries
+                .iter()
+                .try_for_each(|(_, value)| value.check_kubectl_can_read(*flow)),
+        }
+    }
+
     fn weight(&self) -> Weight {
         match &self.content {
             Content::Scalar { text, .. } => Weight {
