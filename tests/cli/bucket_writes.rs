@@ -331,7 +331,7 @@ fn a_mirror_that_is_killed_in_the_gap_is_mended_by_the_same_command() {
         refresh().ok();
 
         source.edit_table(IMAGE, |table| {
-            table["list"][0]["metadata"] = json!({"os_distro": "a"})
+            table["list"][0]["metadata"] = json!({"os_distro": "a"});
         });
         source.write_signed(&path, source.read(&path), &key);
         assert!(kill_after(gateway, 1, refresh()));

@@ -120,7 +120,7 @@ impl Walk {
             ("array", Value::Array(items)) => self.items(schema, items, path),
             ("string", Value::String(text)) => self.text(schema, text, path),
             ("integer", Value::Number(number)) if number.is_i64() => {
-                self.number(schema, value, path)
+                self.number(schema, value, path);
             }
             ("boolean", Value::Bool(_)) => {}
             ("string", Value::Bool(_) | Value::Number(_)) => {

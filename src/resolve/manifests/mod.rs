@@ -199,7 +199,7 @@ impl Reader<'_> {
         match (api_version, kind) {
             (API_VERSION, _) if KINDS.contains(&kind) => self.add_ours(kind, object.clone())?,
             ("v1", "Secret") | (_, "SealedSecret" | "ExternalSecret") => {
-                self.add_data(DataKind::Secret, object)
+                self.add_data(DataKind::Secret, object);
             }
             ("v1", "ConfigMap") => self.add_data(DataKind::ConfigMap, object),
             (_, "Kustomization") if patches_ours(object) => (self.warn)(&format!(
