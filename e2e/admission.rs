@@ -55,6 +55,8 @@ const AT_A_FIELD: &[(&str, &[&str])] = &[
             "1w", "2 days", "1h 30m", "1.5d", "30m1h", "1M", "0s", "0.0h1ms", ".5h", "' 1H '", "90",
         ],
     ),
+    ("target", &["{other: ~}", "{csp: ~}"]),
+    ("track", &["~"]),
     ("minimumAge", &["0s", "1mo", "PT1H"]),
     (
         "image",
@@ -97,7 +99,7 @@ const AT_A_FIELD: &[(&str, &[&str])] = &[
         ],
     ),
     ("defaultSigningIntent", &["' RELEASE '", "other"]),
-    ("preset", &["Constellation", "constellation"]),
+    ("preset", &["Constellation", "constellation", "~"]),
     ("allow", &["Patch", "patch"]),
     (
         "keepRegisters",
@@ -264,8 +266,9 @@ fn manifests() -> Vec<String> {
 fn verdicts(plane: &ControlPlane, manifest: &str) -> Result<bool, String> {
     let files = Scratch::default();
     let path = files.write("object.yaml", manifest);
+    // Unlike `apply`, this sends the object as it is written.
     let server = plane
-        .kubectl("apply --dry-run=server --validate=strict -f")
+        .kubectl("create --dry-run=server --validate=strict -f")
         .args([&path])
         .finish();
     let ours = nodeimage(["resolve", "-f", &path]).finish();

@@ -58,7 +58,7 @@ pub fn normalize(value: &mut Value) {
     }
 }
 
-/// `object` is normalized, and of one of our kinds.
+/// `object` is of one of our kinds.
 pub fn violations(kind: &str, object: &Value) -> Vec<Violation> {
     let mut walk = Walk::default();
     for definition in DEFINITIONS.iter() {
@@ -98,18 +98,23 @@ impl Walk {
     }
 
     fn object(&mut self, schema: &Value, object: &Value) {
-        let mut fields = object.as_object().cloned().unwrap_or_default();
+        let mut without_metadata = object.as_object().cloned().unwrap_or_default();
+        for field in ["apiVersion", "kind", "metadata"] {
+            without_metadata.shift_remove(field);
+        }
+        self.fields_as_written(schema, &without_metadata.into(), "");
+
+        let mut object = object.clone();
+        normalize(&mut object);
         for (path, problem) in object_meta::problems(&object["metadata"]) {
             self.refuse(&path, problem);
         }
-        // An applied status is dropped, but only after its fields have been looked at.
-        self.unknown_fields(&schema["properties"]["status"], &object["status"], "status");
-        for field in ["apiVersion", "kind", "metadata", "status"] {
-            fields.shift_remove(field);
+        match object.get("spec") {
+            Some(spec) => self.value(&schema["properties"]["spec"], spec, "spec"),
+            None => self.refuse("spec", "is missing"),
         }
-        self.fields(schema, &fields, "");
         if self.found.is_empty() {
-            self.rules(schema, object, "");
+            self.rules(schema, &object, "");
         }
     }
 
@@ -149,20 +154,27 @@ impl Walk {
         }
         self.count(schema, "Properties", fields.len(), "entries", path);
         for (name, value) in fields {
-            match schema_of_field(schema, name) {
-                Some(schema) => self.value(schema, value, &below(path, name)),
-                None => self.refuse(&below(path, name), UNKNOWN_FIELD),
+            if let Some(schema) = schema_of_field(schema, name) {
+                self.value(schema, value, &below(path, name));
             }
         }
     }
 
-    fn unknown_fields(&mut self, schema: &Value, value: &Value, path: &str) {
+    /// What is refused before nulls and the status are dropped: an unknown field, and a null in place of
+    /// one of some fixed words.
+    fn fields_as_written(&mut self, schema: &Value, value: &Value, path: &str) {
         for (index, item) in value.as_array().into_iter().flatten().enumerate() {
-            self.unknown_fields(&schema["items"], item, &format!("{path}[{index}]"));
+            self.fields_as_written(&schema["items"], item, &format!("{path}[{index}]"));
         }
         for (name, field) in value.as_object().into_iter().flatten() {
             match schema_of_field(schema, name) {
-                Some(schema) => self.unknown_fields(schema, field, &below(path, name)),
+                Some(schema) if field.is_null() && schema.get("enum").is_some() => {
+                    self.refuse(
+                        &below(path, name),
+                        "is empty; give it a value, or leave it out",
+                    );
+                }
+                Some(schema) => self.fields_as_written(schema, field, &below(path, name)),
                 None => self.refuse(&below(path, name), UNKNOWN_FIELD),
             }
         }

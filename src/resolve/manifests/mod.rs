@@ -220,6 +220,7 @@ impl Reader<'_> {
     }
 
     fn add_ours(&mut self, kind: &str, mut object: Value) -> Result<(), Failure> {
+        let violations = admission::violations(kind, &object);
         admission::normalize(&mut object);
         let name = object["metadata"]["name"].as_str().unwrap_or_default();
         let place = format!("{kind} {}", quoted(name));
@@ -228,7 +229,6 @@ impl Reader<'_> {
                 "{place}: write apiVersion and kind exactly so, with no spaces around their values"
             )));
         }
-        let violations = admission::violations(kind, &object);
         // No command may act on an object of which a part was passed over.
         if violations.iter().any(Violation::hides_the_meaning) {
             return Err(refusal(Reason::InvalidSpec, &violations).within(place));
