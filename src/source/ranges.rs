@@ -3,7 +3,7 @@
 //! Buckets and CDNs limit the speed of each connection. The ranges wait in memory, so that the file
 //! can still be hashed and unpacked as it comes.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::task::Poll;
 
@@ -18,9 +18,11 @@ use crate::api::{Failure, Reason};
 
 /// Less than this is not worth more than one connection.
 pub const LARGE_FILE_BYTES: u64 = 64 << 20;
-pub const RANGE_BYTES: u64 = 4 << 20;
+pub const RANGE_BYTES: u64 = 3 << 20;
 /// With the size of a range, this bounds the memory that is used.
 pub const MOST_AT_ONCE: usize = 5;
+/// A range is handed out in copies of this size, so that whoever keeps one does not keep the range.
+const PIECE_BYTES: usize = 64 << 10;
 
 pub enum RangeError {
     /// The server did not give the range as it was asked to. It may allow fewer connections.
@@ -28,8 +30,7 @@ pub enum RangeError {
     Broken(Failure),
 }
 
-type Pieces = VecDeque<Bytes>;
-type Outcome = Result<Pieces, RangeError>;
+type Outcome = Result<Bytes, RangeError>;
 
 pub struct Ranges<'a, F> {
     /// Starts a download, or fails if it is not of the same file.
@@ -40,8 +41,8 @@ pub struct Ranges<'a, F> {
     running: FuturesUnordered<LocalBoxFuture<'a, (u64, Outcome)>>,
     /// By where they start.
     arrived: BTreeMap<u64, Outcome>,
-    /// The range that is being handed out.
-    current: Pieces,
+    /// What is left of the range that is being handed out.
+    current: Bytes,
     next_start: u64,
 }
 
@@ -54,14 +55,16 @@ impl<'a, F: AsyncFn(Span) -> Result<Download, Failure>> Ranges<'a, F> {
             left: wanted,
             running: FuturesUnordered::new(),
             arrived: BTreeMap::new(),
-            current: Pieces::new(),
+            current: Bytes::new(),
         }
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>, RangeError> {
         loop {
             self.start_more();
-            if let Some(piece) = self.current.pop_front() {
+            if !self.current.is_empty() {
+                let length = self.current.len().min(PIECE_BYTES);
+                let piece = Bytes::copy_from_slice(&self.current.split_to(length));
                 self.let_the_others_move().await;
                 return Ok(Some(piece));
             }
@@ -115,17 +118,18 @@ async fn fetch(
         return Err(other_range());
     }
 
-    let mut pieces = Pieces::new();
+    // A piece as it arrives keeps a far larger buffer of the connection's alive, so each is copied.
+    let mut bytes = Vec::with_capacity(usize::try_from(RANGE_BYTES).unwrap_or_default());
     let mut position = range.start;
     while let Some(piece) = download.next().await.map_err(RangeError::Broken)? {
         position += piece.len() as u64;
         if position > range.end {
             return Err(other_range());
         }
-        pieces.push_back(piece);
+        bytes.extend_from_slice(&piece);
     }
     if position < range.end {
         return Err(other_range());
     }
-    Ok(pieces)
+    Ok(bytes.into())
 }

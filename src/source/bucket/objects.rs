@@ -32,7 +32,7 @@ use crate::source::http::{Http, Reply, Settings};
 /// S3 takes no smaller parts, and no more than so many of them.
 const LEAST_PART_BYTES: u64 = 5 << 20;
 const MOST_PARTS: u64 = 10_000;
-const PARTS_AT_ONCE: usize = 4;
+const PARTS_AT_ONCE: usize = 3;
 /// Far more than any repository has. It ends a listing that a server never ends.
 const MOST_OBJECTS: usize = 1_000_000;
 /// Another writer may change an object and change it back, but not around each of so many attempts.
