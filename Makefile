@@ -10,7 +10,7 @@ QUICK_CLI_TESTS := export:: log:: manifests:: measure:: messages:: ranges:: reso
 FUZZ_SECONDS ?= 180
 MUTANTS ?= 100
 
-.PHONY: help demo cluster check test test-oldest flux lint quick-lint generate bench container fuzz mutants
+.PHONY: help demo cluster check test test-oldest flux lint quick-lint generate bench container fuzz mutants dist sign push
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "  %-12s %s\n", $$1, $$2 }' Makefile
@@ -53,7 +53,7 @@ quick-lint:
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	cargo clippy --locked --manifest-path .fuzz/Cargo.toml --target-dir target -- --deny warnings
-	shellcheck .ci/run charts/generate e2e/container e2e/mutants e2e/tools/boot-parts e2e/tools/install e2e/tools/path
+	shellcheck .ci/run .ci/release/* charts/generate e2e/container e2e/mutants e2e/tools/boot-parts e2e/tools/install e2e/tools/path
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
 	promtool test rules e2e/alerts_test.yaml
 
@@ -91,3 +91,16 @@ fuzz: ## Fuzz the parsers
 mutants: ## Count how many deliberate faults the tests notice
 	cargo mutants --version || cargo install --locked cargo-mutants
 	e2e/mutants $(MUTANTS)
+
+dist: ## Build the binary, the image, the chart and the SBOM of a release into dist/, and try them
+	e2e/tools/install binutils buildah
+	cargo cyclonedx --version || cargo install --locked --debug cargo-cyclonedx@0.5.10
+	.ci/release/build
+	.ci/release/check
+
+sign: ## Write and sign the checksums of dist/, with COSIGN_KEY or else keyless
+	.ci/release/sign
+
+push: ## Push the image and the chart in dist/ below REGISTRY, and sign them
+	e2e/tools/install buildah
+	.ci/release/push
