@@ -61,6 +61,7 @@ lint: quick-lint ## Run every lint
 	e2e/tools/install $(PACKAGES)
 	cargo deny --version || cargo install --locked --debug cargo-deny@0.22.3
 	cargo deny --locked check licenses sources bans
+	"$$(e2e/tools/path actionlint)"
 	for program in $(GO_PROGRAMS); do \
 		(cd e2e/tools/$$program && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .) || exit; \
 	done

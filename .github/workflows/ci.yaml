@@ -1,0 +1,34 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+  workflow_call:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    # The tests boot Debian 12's kernel, and use its packages.
+    runs-on: ubuntu-24.04
+    container: rust:1.95-bookworm
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+        with:
+          persist-credentials: false
+      - uses: actions/setup-go@v5
+        with:
+          go-version-file: e2e/tools/kubernetes/go.mod
+          cache: false
+      # The cache is saved with zstd, and is found again only where that is installed.
+      - run: e2e/tools/install zstd
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/nodeimage
+          key: tools-${{ hashFiles('e2e/tools/**') }}
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
+      - run: rustup component add clippy rustfmt
+      - run: make test
