@@ -16,6 +16,10 @@ use crate::image::digest::Digest;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
 
+const PARTS_AT_ONCE: usize = 4;
+/// The process still holds the memory that the download's ranges took, and must stay under 48 MiB.
+const PARTS_AT_ONCE_AFTER_A_DOWNLOAD: usize = 1;
+
 /// Whether readers may find a document beside another one's signature for a moment. A bucket cannot
 /// replace two objects at once.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -179,13 +183,8 @@ impl Lock for LockedBucket {
     }
 
     fn stage(&self, path: &str, content: &File) -> Result<Staged<'_>, Failure> {
-        let upload = wait(self.objects.upload(path, content))?;
-        let digest = upload.digest.clone();
-        let pending = PendingUpload {
-            bucket: self,
-            upload,
-            is_completed: false,
-        };
+        let pending = PendingUpload::send(self, path, content, PARTS_AT_ONCE)?;
+        let digest = pending.upload.digest.clone();
         Ok(Staged {
             digest,
             commit: Box::new(|| pending.complete()),
@@ -202,7 +201,7 @@ impl Lock for LockedBucket {
         let file = File::open(&place).map_err(|error| Failure::file(&place, error))?;
         // The open file stays readable, and takes no room once it is closed.
         std::fs::remove_file(&place).map_err(|error| Failure::file(&place, error))?;
-        (self.stage(path, &file)?.commit)()
+        PendingUpload::send(self, path, &file, PARTS_AT_ONCE_AFTER_A_DOWNLOAD)?.complete()
     }
 
     /// A bucket has no folders.
@@ -216,7 +215,20 @@ struct PendingUpload<'a> {
     is_completed: bool,
 }
 
-impl PendingUpload<'_> {
+impl<'a> PendingUpload<'a> {
+    fn send(
+        bucket: &'a LockedBucket,
+        path: &str,
+        content: &File,
+        parts_at_once: usize,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
+            upload: wait(bucket.objects.upload(path, content, parts_at_once))?,
+            bucket,
+            is_completed: false,
+        })
+    }
+
     fn complete(mut self) -> Result<(), Failure> {
         wait(self.bucket.lease.confirm())?;
         wait(self.bucket.objects.complete(&mut self.upload))?;

@@ -32,7 +32,6 @@ use crate::source::http::{Http, Reply, Settings};
 /// S3 takes no smaller parts, and no more than so many of them.
 const LEAST_PART_BYTES: u64 = 5 << 20;
 const MOST_PARTS: u64 = 10_000;
-const PARTS_AT_ONCE: usize = 3;
 /// Far more than any repository has. It ends a listing that a server never ends.
 const MOST_OBJECTS: usize = 1_000_000;
 /// Another writer may change an object and change it back, but not around each of so many attempts.
@@ -265,8 +264,13 @@ impl Objects {
         }
     }
 
-    /// Sends a file in parts, of which only a few are in memory at a time.
-    pub async fn upload(&self, path: &str, file: &File) -> Result<Upload, Failure> {
+    /// Sends a file in parts, of which only so many are in memory at a time.
+    pub async fn upload(
+        &self,
+        path: &str,
+        file: &File,
+        parts_at_once: usize,
+    ) -> Result<Upload, Failure> {
         let options = PutMultipartOptions {
             attributes: attributes_of(path),
             ..PutMultipartOptions::default()
@@ -276,7 +280,7 @@ impl Objects {
             .put_multipart_opts(&self.key(path)?, options)
             .await;
         let mut parts = begun.map_err(|error| self.failure(&error))?;
-        match self.send_parts(&mut *parts, file).await {
+        match self.send_parts(&mut *parts, file, parts_at_once).await {
             Ok(digest) => Ok(Upload { digest, parts }),
             Err(failure) => {
                 parts.abort().await.ok();
@@ -289,6 +293,7 @@ impl Objects {
         &self,
         parts: &mut dyn MultipartUpload,
         mut file: &File,
+        parts_at_once: usize,
     ) -> Result<Digest, Failure> {
         let unreadable =
             |error| Reason::FileError.because(format!("the file cannot be read: {error}"));
@@ -300,7 +305,7 @@ impl Objects {
         let mut running = FuturesUnordered::new();
         let mut is_read = false;
         loop {
-            while !is_read && running.len() < PARTS_AT_ONCE {
+            while !is_read && running.len() < parts_at_once {
                 let mut part = Vec::with_capacity(usize::try_from(part_bytes).unwrap_or_default());
                 file.take(part_bytes)
                     .read_to_end(&mut part)
