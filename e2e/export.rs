@@ -481,7 +481,7 @@ fn the_viewer_role_is_enough_and_one_that_reads_only_node_version_still_exports(
             "create clusterrole narrow --verb get --resource nodeimages.nodeimage.dev,nodeversions",
         )
         .ok();
-    for (role, warnings) in [("nodeimage-viewer", 0), ("narrow", 2)] {
+    for (role, warnings) in [("nodeimage-viewer", 0), ("narrow", 3)] {
         let account = format!("{NAMESPACE}:{role}");
         cluster
             .plane
