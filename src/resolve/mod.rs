@@ -24,6 +24,7 @@ mod bucket;
 pub(crate) mod disk;
 pub(crate) mod download;
 mod lists;
+mod loader;
 pub(crate) mod locate;
 pub(crate) mod manifests;
 pub(crate) mod measured;
