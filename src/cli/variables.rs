@@ -8,7 +8,7 @@ use std::fmt::Display;
 use super::flags::{ResolveFlags, TargetFlags, TrustFlags};
 use crate::api::{Failure, Reason};
 use crate::image::target::{Csp, Variant, parse_region};
-use crate::source::bucket::variable;
+use crate::source::environment::variable;
 
 pub fn repository() -> Option<String> {
     variable("NODEIMAGE_REPOSITORY")

@@ -6,6 +6,7 @@ pub mod bucket;
 mod cache;
 pub mod disk_file;
 pub mod download;
+pub mod environment;
 mod fetched;
 pub mod file;
 mod freshness;

@@ -15,6 +15,7 @@ use super::connector::{self, Connector};
 use super::keys::fits_a_header;
 use crate::api::{Failure, Reason};
 use crate::image::limits;
+use crate::source::environment::variable;
 use crate::source::file;
 use crate::source::http::{Head, Http};
 
@@ -23,12 +24,6 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 
 const WEB_IDENTITY_TOKEN: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
 const CONTAINER_TOKEN: &str = "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE";
-
-/// A variable of the environment, unless it is blank.
-pub fn variable(name: &str) -> Option<String> {
-    let value = std::env::var(name).ok()?;
-    Some(value.trim().to_owned()).filter(|value| !value.is_empty())
-}
 
 /// Its credentials are fetched on first use, and again shortly before they expire.
 #[derive(Default)]

@@ -10,9 +10,9 @@ pub mod objects;
 mod reader;
 
 pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION};
-pub use self::identity::variable;
 pub use self::keys::{AccessKeys, KeysError};
 pub use self::reader::{Access, Bucket, Login};
+use super::environment::variable;
 
 /// What the process knows of buckets, for a repository that does not say.
 #[derive(Clone, Default)]
