@@ -93,9 +93,10 @@ fn reconcile_waits_for_a_new_check_and_exits_as_that_went() {
 }
 
 #[test]
-fn status_says_what_runs_what_is_in_the_way_and_what_to_do() {
+fn status_tells_a_viewer_what_runs_what_is_in_the_way_and_what_to_do() {
     let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
-    let status = || cluster.plane.admin(nodeimage(["status"]));
+    let viewer = cluster.plane.account_with_role("nodeimage-viewer");
+    let status = || nodeimage(["status"]).env("KUBECONFIG", &viewer);
     let next = || status().json()["next"].as_str().unwrap().to_owned();
     assert_eq!(status().json()["runs"]["version"], "v2.24.0");
     assert!(next().contains("that the operator runs"));

@@ -3,11 +3,10 @@
 
 use std::fmt::Write;
 
-use nodeimage_testkit::cluster::NAMESPACE;
 use nodeimage_testkit::constellation::{Applied, Turn};
 use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::repository::{PLATFORMS, reference, registers, v2};
-use nodeimage_testkit::{Run, Scratch, nodeimage, saved_forms, until};
+use nodeimage_testkit::{Run, Scratch, nodeimage, saved_forms};
 use serde_json::json;
 
 use crate::constellation::{
@@ -482,27 +481,10 @@ fn the_viewer_role_is_enough_and_one_that_reads_only_node_version_still_exports(
         )
         .ok();
     for (role, warnings) in [("nodeimage-viewer", 0), ("narrow", 3)] {
-        let account = format!("{NAMESPACE}:{role}");
-        cluster
-            .plane
-            .kubectl(&format!("create serviceaccount {role} -n {NAMESPACE}"))
-            .ok();
-        cluster
-            .plane
-            .kubectl(&format!(
-                "create clusterrolebinding {role} --clusterrole {role} --serviceaccount {account}"
-            ))
-            .ok();
-        let may_read =
-            format!("auth can-i get nodeimages.nodeimage.dev --as system:serviceaccount:{account}");
-        until("the binding", || {
-            cluster.plane.kubectl(&may_read).finish().code == Some(0)
-        });
-
         let workspace = Workspace::with(&cluster, &config_file("v2.24.0", "aws", "aws-sev-snp"));
         let finished = workspace
             .export("next")
-            .env("KUBECONFIG", cluster.plane.account(role))
+            .env("KUBECONFIG", cluster.plane.account_with_role(role))
             .succeeds();
         assert_eq!(
             finished.stderr.matches("a permission is missing").count(),

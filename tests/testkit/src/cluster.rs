@@ -9,7 +9,7 @@ use reqwest::blocking::{Client, RequestBuilder};
 use serde_json::{Value, json};
 
 use crate::command::Process;
-use crate::{Key, Pki, Run, Scratch, eventually, free_port, sha256, tool};
+use crate::{Key, Pki, Run, Scratch, eventually, free_port, sha256, tool, until};
 
 pub const NAMESPACE: &str = "nodeimage-system";
 pub const IMAGES: &str = "/apis/nodeimage.dev/v1alpha1/nodeimages";
@@ -306,6 +306,23 @@ impl ControlPlane {
             &format!("kubeconfig-{name}"),
             granted["status"]["token"].as_str().unwrap(),
         )
+    }
+
+    /// The kubeconfig of a new account that has this ClusterRole, which must allow reading NodeImages.
+    pub fn account_with_role(&self, role: &str) -> String {
+        let account = format!("{NAMESPACE}:{role}");
+        self.kubectl(&format!("create serviceaccount {role} -n {NAMESPACE}"))
+            .ok();
+        self.kubectl(&format!(
+            "create clusterrolebinding {role} --clusterrole {role} --serviceaccount {account}"
+        ))
+        .ok();
+        let may_read =
+            format!("auth can-i get nodeimages.nodeimage.dev --as system:serviceaccount:{account}");
+        until("the binding", || {
+            self.kubectl(&may_read).finish().code == Some(0)
+        });
+        self.account(role)
     }
 
     /// Adds what tells the operator its target: the join service, and a Node in eu-west-1.
