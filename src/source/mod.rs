@@ -4,6 +4,7 @@ mod address;
 pub mod auth;
 pub mod bucket;
 mod cache;
+mod connections;
 pub mod disk_file;
 pub mod download;
 pub mod environment;

@@ -19,8 +19,6 @@ use crate::api::{Failure, Reason};
 /// Less than this is not worth more than one connection.
 pub const LARGE_FILE_BYTES: u64 = 64 << 20;
 pub const RANGE_BYTES: u64 = 3 << 20;
-/// With the size of a range, this bounds the memory that is used.
-pub const MOST_AT_ONCE: usize = 5;
 /// A range is handed out in copies of this size, so that whoever keeps one does not keep the range.
 const PIECE_BYTES: usize = 64 << 10;
 

@@ -4,14 +4,15 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use super::connections::Connections;
 use super::download::{Download, Edition};
 use super::http::refuse_web_page;
 use super::parts::Parts;
-use super::ranges::{LARGE_FILE_BYTES, MOST_AT_ONCE, RANGE_BYTES, RangeError, Ranges};
+use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, RangeError, Ranges};
 use super::unpack::UnpackError;
 use super::{Span, disk_file, file};
 use crate::api::{Failure, Reason};
@@ -152,7 +153,7 @@ impl Transfer<'_> {
             .map_err(|error| self.cannot_write(&error))?;
         let edition = first.as_ref().map(Edition::of);
         let mut breaks = 0;
-        let mut at_once = MOST_AT_ONCE;
+        let mut connections = Connections::new();
         loop {
             let before = parts.length();
             let opened = match first.take() {
@@ -169,7 +170,7 @@ impl Transfer<'_> {
             };
             let ending = match opened {
                 Ok(Some(download)) => {
-                    self.receive_rest(parts, download, &open, edition.as_ref(), &mut at_once)
+                    self.receive_rest(parts, download, &open, edition.as_ref(), &mut connections)
                         .await
                 }
                 Ok(None) => Ok(Ending::NoSuchFile),
@@ -201,21 +202,16 @@ impl Transfer<'_> {
         }
     }
 
-    /// Goes on from a request for the rest of the file. `at_once` falls if the server declines ranges.
+    /// Goes on from a request for the rest of the file.
     async fn receive_rest(
         &self,
         parts: &mut Parts,
         download: Download,
         open: &impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
         edition: Option<&Edition>,
-        at_once: &mut usize,
+        connections: &mut Connections,
     ) -> Result<Ending, Failure> {
-        let a_change_would_show = edition.is_none_or(|edition| edition.version.is_some());
-        let may_use_ranges = *at_once > 1 && download.offers_ranges && a_change_would_show;
-        let size = match self
-            .receive(parts, download, edition, may_use_ranges)
-            .await?
-        {
+        let size = match self.receive(parts, download, edition, connections).await? {
             Received::ToItsEnd(ending) => return Ok(ending),
             Received::OnlyTheStart { size } => size,
         };
@@ -229,7 +225,7 @@ impl Transfer<'_> {
             }
             _ => Err(changed()),
         };
-        let mut ranges = Ranges::new(&open_the_same, parts.length()..size, *at_once);
+        let mut ranges = Ranges::new(&open_the_same, parts.length()..size, connections.wanted());
         loop {
             match ranges.next().await {
                 Ok(Some(piece)) => self.append(parts, piece, Some(size)).await?,
@@ -237,7 +233,7 @@ impl Transfer<'_> {
                 Err(RangeError::Broken(failure)) => return Err(failure),
                 // If the fault is not with the ranges, the next plain request meets it too.
                 Err(RangeError::Declined(failure)) => {
-                    *at_once /= 2;
+                    connections.halve();
                     return Err(Failure {
                         reason: Reason::RepositoryUnavailable,
                         ..failure
@@ -252,7 +248,7 @@ impl Transfer<'_> {
         parts: &mut Parts,
         mut download: Download,
         edition: Option<&Edition>,
-        may_use_ranges: bool,
+        connections: &mut Connections,
     ) -> Result<Received, Failure> {
         let mut next = download.next().await?;
         // A proxy may answer the request for the rest with a page. That must not cost the part that
@@ -271,6 +267,8 @@ impl Transfer<'_> {
         self.check_limit(size.unwrap_or(0))?;
 
         let stored_before = parts.length();
+        let a_change_would_show = edition.is_none_or(|edition| edition.version.is_some());
+        let may_use_ranges = download.offers_ranges && a_change_would_show;
         let large_size = download
             .size
             .filter(|whole| Some(*whole) == size && *whole > LARGE_FILE_BYTES);
@@ -294,12 +292,15 @@ impl Transfer<'_> {
             self.append(parts, piece.slice(known..), size).await?;
             // Reading a little first means that every attempt gets further, however the ranges fare.
             if may_use_ranges
+                && connections.wanted() > 1
                 && let Some(size) = large_size
                 && position >= stored_before + RANGE_BYTES
             {
                 return Ok(Received::OnlyTheStart { size });
             }
+            let asked_at = Instant::now();
             next = download.next().await?;
+            connections.record(next.as_ref().map_or(0, Bytes::len), asked_at.elapsed());
         }
         self.ending(parts, &download, position)
             .map(Received::ToItsEnd)

@@ -1,12 +1,16 @@
-//! Downloads past 64 MiB, which use several ranges at once.
+//! Downloads past 64 MiB, which use several ranges at once if one connection is slow.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
 
+use nodeimage_testkit::bucket::with_a_bucket;
+use nodeimage_testkit::repository::QEMU;
 use nodeimage_testkit::server::Manner;
-use nodeimage_testkit::{Reply, Request, until};
+use nodeimage_testkit::{Reply, Repo, Request, Scratch, Server, until};
 
 use crate::downloads::{FOLDER, Site};
+use crate::oci::{static_registry, unsigned};
+use crate::publish::publish;
 use crate::pull::noise;
 
 /// Its last range is a short one, and no two ranges are alike.
@@ -22,6 +26,14 @@ fn plain(request: &Request) -> Reply {
     Reply::part_of(&DISK, "\"1\"", request)
 }
 
+/// Gives the client a reason to ask for ranges.
+fn slow_unless_a_range(reply: Reply, request: &Request) -> Reply {
+    if is_for_a_range(request) {
+        return reply;
+    }
+    reply.manner(Manner::PausingEvery(16 << 20))
+}
+
 /// `answer` is told how many ranges were asked for before this request.
 fn serve(site: &Site, answer: impl Fn(&Request, usize) -> Reply + Send + Sync + 'static) {
     let ranges = AtomicUsize::new(0);
@@ -30,16 +42,12 @@ fn serve(site: &Site, answer: impl Fn(&Request, usize) -> Reply + Send + Sync + 
         request
             .path
             .ends_with("disk.raw")
-            .then(|| answer(request, earlier))
+            .then(|| slow_unless_a_range(answer(request, earlier), request))
     });
 }
 
-fn ranges_asked_for(site: &Site) -> usize {
-    site.server
-        .requests()
-        .into_iter()
-        .filter(is_for_a_range)
-        .count()
+fn ranges_asked_of(server: &Server) -> usize {
+    server.requests().into_iter().filter(is_for_a_range).count()
 }
 
 #[track_caller]
@@ -63,7 +71,7 @@ fn ranges_are_asked_for_at_once_and_put_in_order() {
             plain(request)
         });
         command.ok();
-        assert!(ranges_asked_for(&site) >= 18);
+        assert!(ranges_asked_of(&site.server) >= 18);
         site.server.take_requests();
     }
     assert!(site.out.read("disk") == *DISK);
@@ -72,6 +80,40 @@ fn ranges_are_asked_for_at_once_and_put_in_order() {
             .read(&format!("copy/{FOLDER}/csp/qemu/qemu-vtpm/image.raw"))
             == *DISK
     );
+}
+
+#[test]
+fn bucket_objects_are_read_in_ranges() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = (Repo::default(), Scratch::default());
+        let disk = files.write("disk", &*DISK);
+        publish(&repo, &files, "v2.24.0")
+            .args(["--raw-image", &format!("qemu={disk}")])
+            .ok();
+        let proxy = gateway.proxy(|request, pass_on| slow_unless_a_range(pass_on(), request));
+        repo.run("pull v2.24.0")
+            .words(QEMU)
+            .args(["--output", &files.path("pulled")])
+            .env("AWS_ENDPOINT_URL", &proxy.url)
+            .ok();
+        assert!(files.read("pulled") == *DISK);
+        assert!(ranges_asked_of(&proxy) >= 18);
+    });
+}
+
+#[test]
+fn a_registrys_blob_is_read_in_ranges() {
+    let (files, _) = static_registry(&DISK, "os.raw");
+    let server = Server::of(&files.path(""));
+    server.intercept(|request| {
+        let is_for_the_blob = request.path.contains("/blobs/");
+        is_for_the_blob.then(|| slow_unless_a_range(plain(request), request))
+    });
+    unsigned("pull", &server, "os")
+        .args(["--output", &files.path("pulled")])
+        .ok();
+    assert!(files.read("pulled") == *DISK);
+    assert!(ranges_asked_of(&server) >= 18);
 }
 
 #[test]
@@ -112,7 +154,7 @@ fn a_server_that_offers_ranges_and_does_not_give_them_is_read_in_one_piece() {
             }
         });
         assert_pulls_the_disk(&site);
-        assert!((1..=7).contains(&ranges_asked_for(&site)));
+        assert!((1..=7).contains(&ranges_asked_of(&site.server)));
     }
 }
 
@@ -168,5 +210,5 @@ fn a_file_whose_change_would_not_show_is_read_in_one_piece() {
         Reply::ok(DISK.clone()).header("accept-ranges", "bytes")
     });
     assert_pulls_the_disk(&site);
-    assert_eq!(ranges_asked_for(&site), 0);
+    assert_eq!(ranges_asked_of(&site.server), 0);
 }

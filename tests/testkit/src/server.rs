@@ -61,6 +61,8 @@ pub enum Manner {
     Drip,
     /// Sends so many bytes a second.
     Limited(usize),
+    /// Pauses for half a second after the first byte, and again after every so many.
+    PausingEvery(usize),
     /// Promises the whole body and closes after so many bytes.
     CutAfter(usize),
     /// Names no length, and closes after at most so many bytes.
@@ -373,6 +375,14 @@ impl Shared {
                         sent += piece.len();
                         let due = Duration::from_micros((sent * 1_000_000 / per_second) as u64);
                         std::thread::sleep(due.saturating_sub(started.elapsed()));
+                        send(piece)?;
+                    }
+                }
+                Manner::PausingEvery(length) => {
+                    let (first, rest) = body.split_at(body.len().min(1));
+                    send(first)?;
+                    for piece in rest.chunks(length) {
+                        std::thread::sleep(Duration::from_millis(500));
                         send(piece)?;
                     }
                 }
