@@ -15,6 +15,10 @@ const DISK_PATH: &str = "/constellation/v1/ref/-/stream/stable/v2.24.0/image/csp
 pub fn limited_connections() {
     let mut disk = vec![0; DISK_BYTES];
     fastrand::Rng::with_seed(1).fill(&mut disk);
+    let files = Scratch::default();
+    files.write("unpacked", &disk);
+    // Noise stays as large when it is packed, and unpacking adds to the memory that a pull needs.
+    let disk = zstd::encode_all(disk.as_slice(), 3).unwrap();
     let repo = Repo::with(&["v2.24.0"]);
     repo.edit_measurements("v2.24.0", |document| {
         document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(&disk)));
@@ -27,7 +31,6 @@ pub fn limited_connections() {
         (request.path == DISK_PATH).then(limited)
     });
 
-    let files = Scratch::default();
     let curl = package("curl", "curl")
         .args([
             "--fail",
@@ -54,14 +57,12 @@ pub fn limited_connections() {
                 repo.run_at(&server.url, &words)
                     .args([&out.path("own"), "--ca-file", &pki.ca()]);
             let took = seconds(|| drop(with_peak_memory(command, &out).ok()));
-            let copy = if name == "pull" {
-                "own".into()
+            let compare = if name == "pull" {
+                [out.path("own"), files.path("unpacked")]
             } else {
-                format!("own{DISK_PATH}")
+                [out.path(&format!("own{DISK_PATH}")), files.path("curl")]
             };
-            Run::new("cmp")
-                .args([out.path(&copy), files.path("curl")])
-                .ok();
+            Run::new("cmp").args(compare).ok();
             memory = memory.max(peak_memory(&out));
             took
         }));
