@@ -17,6 +17,7 @@ pub mod measure;
 pub mod meters;
 mod parts;
 mod ranges;
+mod receiver;
 pub mod registry;
 pub mod rekor;
 mod sessions;

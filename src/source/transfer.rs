@@ -4,25 +4,18 @@
 use std::fs::{self, File};
 use std::io;
 use std::path::Path;
-use std::time::{Duration, Instant};
-
-use bytes::Bytes;
 
 use super::connections::Connections;
 use super::download::{Download, Edition};
 use super::http::refuse_web_page;
 use super::parts::Parts;
-use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, RangeError, Ranges};
+use super::receiver::{Receiver, too_large};
 use super::unpack::UnpackError;
 use super::{Span, disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::image::digest::{Digest, Hasher};
+use crate::image::limits;
 use crate::image::target::DiskFormat;
-use crate::image::{limits, text};
-
-/// Breaks in a row, with no progress between them.
-const MOST_BREAKS: u32 = 4;
-const LONGEST_WAIT: Duration = Duration::from_mins(1);
 
 /// What is downloaded. A disk must have the format that is given with it, if one is.
 #[derive(Clone, Copy)]
@@ -56,23 +49,6 @@ pub struct Transfer<'a> {
     pub progress: &'a dyn Fn(u64, Option<u64>),
 }
 
-/// How one request ended.
-enum Ending {
-    NoSuchFile,
-    Whole,
-    /// The server named no length and closed the connection, as it would after a break.
-    Unconfirmed,
-}
-
-/// How far one request was read.
-enum Received {
-    ToItsEnd(Ending),
-    /// It was left off, so that the rest of a file of this size is fetched in ranges.
-    OnlyTheStart {
-        size: u64,
-    },
-}
-
 impl Transfer<'_> {
     /// `open` starts the download of a span. Returns the digest of the stored bytes, or `None`
     /// if there is no such file.
@@ -97,7 +73,19 @@ impl Transfer<'_> {
         let mut parts = self
             .open_parts(&output, &identity, first.as_ref())
             .map_err(|error| self.cannot_write(&error))?;
-        let outcome = match self.fill(&mut parts, first, open).await {
+        let edition = first.as_ref().map(Edition::of);
+        let mut receiver = Receiver {
+            open: &open,
+            parts: &mut parts,
+            edition: edition.as_ref(),
+            digest: self.digest,
+            size: self.size,
+            most_bytes: self.most_bytes(),
+            output: self.output,
+            progress: self.progress,
+            connections: Connections::new(),
+        };
+        let outcome = match receiver.fill(first).await {
             Ok(true) => self.complete(&mut parts, &output).map(Some),
             Ok(false) => Ok(None),
             Err(failure) => Err(failure),
@@ -138,206 +126,6 @@ impl Transfer<'_> {
             parts.unpack_up_to(self.most_bytes());
         }
         Ok(parts)
-    }
-
-    /// Returns whether there is such a file.
-    async fn fill(
-        &self,
-        parts: &mut Parts,
-        mut first: Option<Download>,
-        open: impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
-    ) -> Result<bool, Failure> {
-        parts
-            .replay()
-            .await
-            .map_err(|error| self.cannot_write(&error))?;
-        let edition = first.as_ref().map(Edition::of);
-        let mut breaks = 0;
-        let mut connections = Connections::new();
-        loop {
-            let before = parts.length();
-            let opened = match first.take() {
-                Some(download) if before == 0 => Ok(Some(download)),
-                // Nothing but its bytes can show that it is still the same file.
-                _ if edition
-                    .as_ref()
-                    .is_some_and(|edition| edition.version.is_none()) =>
-                {
-                    open(Span::WHOLE).await
-                }
-                // One byte back, since a server refuses a range that starts at the very end.
-                _ => open(Span::starting_at(before.saturating_sub(1))).await,
-            };
-            let ending = match opened {
-                Ok(Some(download)) => {
-                    self.receive_rest(parts, download, &open, edition.as_ref(), &mut connections)
-                        .await
-                }
-                Ok(None) => Ok(Ending::NoSuchFile),
-                Err(failure) => Err(failure),
-            };
-
-            let has_progressed = parts.length() > before;
-            match ending {
-                Ok(Ending::NoSuchFile) => return Ok(false),
-                Ok(Ending::Whole) => return Ok(true),
-                // The answer to a request for the rest says how long the whole is.
-                Ok(Ending::Unconfirmed) if has_progressed => {}
-                Ok(Ending::Unconfirmed) => {
-                    return Err(Reason::RepositoryUnavailable.because(
-                        "the server names no length, so the download may have been cut short",
-                    ));
-                }
-                Err(failure) => {
-                    breaks = if has_progressed { 1 } else { breaks + 1 };
-                    let wait = failure
-                        .retry_after
-                        .unwrap_or(Duration::from_millis(100 << breaks));
-                    if !failure.reason.is_passing() || breaks > MOST_BREAKS || wait > LONGEST_WAIT {
-                        return Err(failure);
-                    }
-                    tokio::time::sleep(wait).await;
-                }
-            }
-        }
-    }
-
-    /// Goes on from a request for the rest of the file.
-    async fn receive_rest(
-        &self,
-        parts: &mut Parts,
-        download: Download,
-        open: &impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
-        edition: Option<&Edition>,
-        connections: &mut Connections,
-    ) -> Result<Ending, Failure> {
-        let size = match self.receive(parts, download, edition, connections).await? {
-            Received::ToItsEnd(ending) => return Ok(ending),
-            Received::OnlyTheStart { size } => size,
-        };
-
-        let open_the_same = async |span| match open(span).await? {
-            Some(range)
-                if range.size == Some(size)
-                    && edition.is_none_or(|edition| edition.is_continued_by(&range)) =>
-            {
-                Ok(range)
-            }
-            _ => Err(changed()),
-        };
-        let mut ranges = Ranges::new(&open_the_same, parts.length()..size, connections.wanted());
-        loop {
-            match ranges.next().await {
-                Ok(Some(piece)) => self.append(parts, piece, Some(size)).await?,
-                Ok(None) => return Ok(Ending::Whole),
-                Err(RangeError::Broken(failure)) => return Err(failure),
-                // If the fault is not with the ranges, the next plain request meets it too.
-                Err(RangeError::Declined(failure)) => {
-                    connections.halve();
-                    return Err(Failure {
-                        reason: Reason::RepositoryUnavailable,
-                        ..failure
-                    });
-                }
-            }
-        }
-    }
-
-    async fn receive(
-        &self,
-        parts: &mut Parts,
-        mut download: Download,
-        edition: Option<&Edition>,
-        connections: &mut Connections,
-    ) -> Result<Received, Failure> {
-        let mut next = download.next().await?;
-        // A proxy may answer the request for the rest with a page. That must not cost the part that
-        // is stored.
-        if let Some(piece) = &next
-            && download.offset == 0
-            && parts.length() > 0
-            && !text::is_web_page(&parts.head())
-        {
-            refuse_web_page("the server", piece)?;
-        }
-        if edition.is_some_and(|edition| !edition.is_continued_by(&download)) {
-            return Err(changed());
-        }
-        let size = self.size.or(download.size);
-        self.check_limit(size.unwrap_or(0))?;
-
-        let stored_before = parts.length();
-        let a_change_would_show = edition.is_none_or(|edition| edition.version.is_some());
-        let may_use_ranges = download.offers_ranges && a_change_would_show;
-        let large_size = download
-            .size
-            .filter(|whole| Some(*whole) == size && *whole > LARGE_FILE_BYTES);
-        let mut position = download.offset;
-        while let Some(piece) = next {
-            let known = usize::try_from(parts.length().saturating_sub(position))
-                .map_or(piece.len(), |known| known.min(piece.len()));
-            if edition.is_some()
-                && !parts
-                    .holds(position, &piece[..known])
-                    .map_err(|error| self.cannot_write(&error))?
-            {
-                return Err(changed());
-            }
-            position += piece.len() as u64;
-            self.check_limit(position)?;
-            if self.size.is_some_and(|size| position > size) {
-                return Err(Reason::DigestMismatch
-                    .because("the server sends more bytes than the manifest says that there are"));
-            }
-            self.append(parts, piece.slice(known..), size).await?;
-            // Reading a little first means that every attempt gets further, however the ranges fare.
-            if may_use_ranges
-                && connections.wanted() > 1
-                && let Some(size) = large_size
-                && position >= stored_before + RANGE_BYTES
-            {
-                return Ok(Received::OnlyTheStart { size });
-            }
-            let asked_at = Instant::now();
-            next = download.next().await?;
-            connections.record(next.as_ref().map_or(0, Bytes::len), asked_at.elapsed());
-        }
-        self.ending(parts, &download, position)
-            .map(Received::ToItsEnd)
-    }
-
-    async fn append(
-        &self,
-        parts: &mut Parts,
-        piece: Bytes,
-        size: Option<u64>,
-    ) -> Result<(), Failure> {
-        parts
-            .append(piece)
-            .await
-            .map_err(|error| self.cannot_write(&error))?;
-        (self.progress)(parts.length(), size);
-        Ok(())
-    }
-
-    /// What it means that a download has no more bytes after this position.
-    fn ending(&self, parts: &Parts, download: &Download, position: u64) -> Result<Ending, Failure> {
-        let ended_early = || Reason::RepositoryUnavailable.because("the download ended early");
-        if download.size.is_some_and(|size| position < size) {
-            return Err(ended_early());
-        }
-        if download.size.is_some() || download.marks_its_end {
-            if position < parts.length() {
-                return Err(changed());
-            }
-            return Ok(Ending::Whole);
-        }
-        match self.size {
-            Some(size) if parts.length() < size => Err(ended_early()),
-            Some(_) => Ok(Ending::Whole),
-            None if self.digest == Some(&parts.digest()) => Ok(Ending::Whole),
-            None => Ok(Ending::Unconfirmed),
-        }
     }
 
     fn complete(&self, parts: &mut Parts, output: &Path) -> Result<Digest, Failure> {
@@ -391,13 +179,6 @@ impl Transfer<'_> {
         }
     }
 
-    fn check_limit(&self, bytes: u64) -> Result<(), Failure> {
-        if bytes > self.most_bytes() {
-            return Err(too_large());
-        }
-        Ok(())
-    }
-
     fn cannot_write(&self, error: &io::Error) -> Failure {
         Failure::file(self.output, error)
     }
@@ -418,12 +199,4 @@ pub async fn first_present<T>(
         }
     }
     outcome
-}
-
-fn changed() -> Failure {
-    Reason::DigestMismatch.because("the file changed on the server during the download")
-}
-
-fn too_large() -> Failure {
-    file::too_large("the download", limits::ARTIFACT_BYTES)
 }

@@ -1,0 +1,255 @@
+//! Makes the requests of one download until all of its bytes are stored, and never mixes two files.
+
+use std::io;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::connections::Connections;
+use super::download::{Download, Edition};
+use super::http::refuse_web_page;
+use super::parts::Parts;
+use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, RangeError, Ranges};
+use super::{Span, file};
+use crate::api::{Failure, Reason};
+use crate::image::digest::Digest;
+use crate::image::{limits, text};
+
+/// Breaks in a row, with no progress between them.
+const MOST_BREAKS: u32 = 4;
+const LONGEST_WAIT: Duration = Duration::from_mins(1);
+
+pub struct Receiver<'a, F> {
+    /// Starts the download of a span, or gives `None` if there is no such file.
+    pub open: &'a F,
+    pub parts: &'a mut Parts,
+    /// That of the first answer. It is known only where the digest is not.
+    pub edition: Option<&'a Edition>,
+    pub digest: Option<&'a Digest>,
+    pub size: Option<u64>,
+    pub most_bytes: u64,
+    pub output: &'a Path,
+    pub progress: &'a dyn Fn(u64, Option<u64>),
+    pub connections: Connections,
+}
+
+/// How one request ended.
+enum Ending {
+    NoSuchFile,
+    Whole,
+    /// The server named no length and closed the connection, as it would after a break.
+    Unconfirmed,
+}
+
+/// How far one request was read.
+enum Received {
+    ToItsEnd(Ending),
+    /// It was left off, so that the rest of a file of this size is fetched in ranges.
+    OnlyTheStart {
+        size: u64,
+    },
+}
+
+impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
+    /// Returns whether there is such a file.
+    pub async fn fill(&mut self, mut first: Option<Download>) -> Result<bool, Failure> {
+        self.parts
+            .replay()
+            .await
+            .map_err(|error| self.cannot_write(&error))?;
+        let mut breaks = 0;
+        loop {
+            let before = self.parts.length();
+            let opened = match first.take() {
+                Some(download) if before == 0 => Ok(Some(download)),
+                // Nothing but its bytes can show that it is still the same file.
+                _ if self
+                    .edition
+                    .is_some_and(|edition| edition.version.is_none()) =>
+                {
+                    (self.open)(Span::WHOLE).await
+                }
+                // One byte back, since a server refuses a range that starts at the very end.
+                _ => (self.open)(Span::starting_at(before.saturating_sub(1))).await,
+            };
+            let ending = match opened {
+                Ok(Some(download)) => self.receive_rest(download).await,
+                Ok(None) => Ok(Ending::NoSuchFile),
+                Err(failure) => Err(failure),
+            };
+
+            let has_progressed = self.parts.length() > before;
+            match ending {
+                Ok(Ending::NoSuchFile) => return Ok(false),
+                Ok(Ending::Whole) => return Ok(true),
+                // The answer to a request for the rest says how long the whole is.
+                Ok(Ending::Unconfirmed) if has_progressed => {}
+                Ok(Ending::Unconfirmed) => {
+                    return Err(Reason::RepositoryUnavailable.because(
+                        "the server names no length, so the download may have been cut short",
+                    ));
+                }
+                Err(failure) => {
+                    breaks = if has_progressed { 1 } else { breaks + 1 };
+                    let wait = failure
+                        .retry_after
+                        .unwrap_or(Duration::from_millis(100 << breaks));
+                    if !failure.reason.is_passing() || breaks > MOST_BREAKS || wait > LONGEST_WAIT {
+                        return Err(failure);
+                    }
+                    tokio::time::sleep(wait).await;
+                }
+            }
+        }
+    }
+
+    /// Goes on from a request for the rest of the file.
+    async fn receive_rest(&mut self, download: Download) -> Result<Ending, Failure> {
+        let size = match self.receive(download).await? {
+            Received::ToItsEnd(ending) => return Ok(ending),
+            Received::OnlyTheStart { size } => size,
+        };
+
+        let open = self.open;
+        let edition = self.edition;
+        let open_the_same = async |span| match open(span).await? {
+            Some(range)
+                if range.size == Some(size)
+                    && edition.is_none_or(|edition| edition.is_continued_by(&range)) =>
+            {
+                Ok(range)
+            }
+            _ => Err(changed()),
+        };
+        let mut ranges = Ranges::new(
+            &open_the_same,
+            self.parts.length()..size,
+            self.connections.wanted(),
+        );
+        loop {
+            match ranges.next().await {
+                Ok(Some(piece)) => self.append(piece, Some(size)).await?,
+                Ok(None) => return Ok(Ending::Whole),
+                Err(RangeError::Broken(failure)) => return Err(failure),
+                // If the fault is not with the ranges, the next plain request meets it too.
+                Err(RangeError::Declined(failure)) => {
+                    self.connections.halve();
+                    return Err(Failure {
+                        reason: Reason::RepositoryUnavailable,
+                        ..failure
+                    });
+                }
+            }
+        }
+    }
+
+    async fn receive(&mut self, mut download: Download) -> Result<Received, Failure> {
+        let mut next = download.next().await?;
+        // A proxy may answer the request for the rest with a page. That must not cost the part that
+        // is stored.
+        if let Some(piece) = &next
+            && download.offset == 0
+            && self.parts.length() > 0
+            && !text::is_web_page(&self.parts.head())
+        {
+            refuse_web_page("the server", piece)?;
+        }
+        if self
+            .edition
+            .is_some_and(|edition| !edition.is_continued_by(&download))
+        {
+            return Err(changed());
+        }
+        let size = self.size.or(download.size);
+        self.check_limit(size.unwrap_or(0))?;
+
+        let stored_before = self.parts.length();
+        let a_change_would_show = self.edition.is_none_or(|edition| edition.version.is_some());
+        let may_use_ranges = download.offers_ranges && a_change_would_show;
+        let large_size = download
+            .size
+            .filter(|whole| Some(*whole) == size && *whole > LARGE_FILE_BYTES);
+        let mut position = download.offset;
+        while let Some(piece) = next {
+            let known = usize::try_from(self.parts.length().saturating_sub(position))
+                .map_or(piece.len(), |known| known.min(piece.len()));
+            if self.edition.is_some()
+                && !self
+                    .parts
+                    .holds(position, &piece[..known])
+                    .map_err(|error| self.cannot_write(&error))?
+            {
+                return Err(changed());
+            }
+            position += piece.len() as u64;
+            self.check_limit(position)?;
+            if self.size.is_some_and(|size| position > size) {
+                return Err(Reason::DigestMismatch
+                    .because("the server sends more bytes than the manifest says that there are"));
+            }
+            self.append(piece.slice(known..), size).await?;
+            // Reading a little first means that every attempt gets further, however the ranges fare.
+            if may_use_ranges
+                && self.connections.wanted() > 1
+                && let Some(size) = large_size
+                && position >= stored_before + RANGE_BYTES
+            {
+                return Ok(Received::OnlyTheStart { size });
+            }
+            let asked_at = Instant::now();
+            next = download.next().await?;
+            self.connections
+                .record(next.as_ref().map_or(0, Bytes::len), asked_at.elapsed());
+        }
+        self.ending(&download, position).map(Received::ToItsEnd)
+    }
+
+    async fn append(&mut self, piece: Bytes, size: Option<u64>) -> Result<(), Failure> {
+        self.parts
+            .append(piece)
+            .await
+            .map_err(|error| self.cannot_write(&error))?;
+        (self.progress)(self.parts.length(), size);
+        Ok(())
+    }
+
+    /// What it means that a download has no more bytes after this position.
+    fn ending(&self, download: &Download, position: u64) -> Result<Ending, Failure> {
+        let ended_early = || Reason::RepositoryUnavailable.because("the download ended early");
+        if download.size.is_some_and(|size| position < size) {
+            return Err(ended_early());
+        }
+        if download.size.is_some() || download.marks_its_end {
+            if position < self.parts.length() {
+                return Err(changed());
+            }
+            return Ok(Ending::Whole);
+        }
+        match self.size {
+            Some(size) if self.parts.length() < size => Err(ended_early()),
+            Some(_) => Ok(Ending::Whole),
+            None if self.digest == Some(&self.parts.digest()) => Ok(Ending::Whole),
+            None => Ok(Ending::Unconfirmed),
+        }
+    }
+
+    fn check_limit(&self, bytes: u64) -> Result<(), Failure> {
+        if bytes > self.most_bytes {
+            return Err(too_large());
+        }
+        Ok(())
+    }
+
+    fn cannot_write(&self, error: &io::Error) -> Failure {
+        Failure::file(self.output, error)
+    }
+}
+
+fn changed() -> Failure {
+    Reason::DigestMismatch.because("the file changed on the server during the download")
+}
+
+pub fn too_large() -> Failure {
+    file::too_large("the download", limits::ARTIFACT_BYTES)
+}
