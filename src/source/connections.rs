@@ -44,7 +44,7 @@ impl Connections {
         }
     }
 
-    /// For a server that has declined a range.
+    /// For a server that did not send so many ranges at once.
     pub fn halve(&mut self) {
         self.most = (self.most / 2).max(1);
     }

@@ -13,7 +13,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 
 use super::Span;
-use super::download::Download;
+use super::download::{Download, Edition};
 use crate::api::{Failure, Reason};
 
 /// Less than this is not worth more than one connection.
@@ -22,17 +22,12 @@ pub const RANGE_BYTES: u64 = 3 << 20;
 /// A range is handed out in copies of this size, so that whoever keeps one does not keep the range.
 const PIECE_BYTES: usize = 64 << 10;
 
-pub enum RangeError {
-    /// The server did not give the range as it was asked to. It may allow fewer connections.
-    Declined(Failure),
-    Broken(Failure),
-}
-
-type Outcome = Result<Bytes, RangeError>;
+type Outcome = Result<Bytes, Failure>;
 
 pub struct Ranges<'a, F> {
-    /// Starts a download, or fails if it is not of the same file.
+    /// Starts the download of a span, or gives `None` if there is no such file.
     open: &'a F,
+    edition: Option<&'a Edition>,
     at_once: usize,
     /// What has not been asked for yet.
     left: Range<u64>,
@@ -44,20 +39,35 @@ pub struct Ranges<'a, F> {
     next_start: u64,
 }
 
-impl<'a, F: AsyncFn(Span) -> Result<Download, Failure>> Ranges<'a, F> {
-    pub fn new(open: &'a F, wanted: Range<u64>, at_once: usize) -> Self {
-        Self {
+impl<'a, F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Ranges<'a, F> {
+    /// Fetches the first ranges of the rest of a file. Gives `None` unless the server sends them all.
+    pub async fn start(
+        open: &'a F,
+        edition: Option<&'a Edition>,
+        rest: Range<u64>,
+        at_once: usize,
+    ) -> Option<Self> {
+        let mut ranges = Self {
             open,
+            edition,
             at_once,
-            next_start: wanted.start,
-            left: wanted,
+            next_start: rest.start,
+            left: rest,
             running: FuturesUnordered::new(),
             arrived: BTreeMap::new(),
             current: Bytes::new(),
+        };
+        ranges.start_more();
+        while let Some((start, outcome)) = ranges.running.next().await {
+            if outcome.is_err() {
+                return None;
+            }
+            ranges.arrived.insert(start, outcome);
         }
+        Some(ranges)
     }
 
-    pub async fn next(&mut self) -> Result<Option<Bytes>, RangeError> {
+    pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         loop {
             self.start_more();
             if !self.current.is_empty() {
@@ -83,7 +93,8 @@ impl<'a, F: AsyncFn(Span) -> Result<Download, Failure>> Ranges<'a, F> {
             let start = self.left.start;
             let end = self.left.end.min(start.saturating_add(RANGE_BYTES));
             self.left.start = end;
-            let range = fetch(self.open, start..end).map(move |outcome| (start, outcome));
+            let range = fetch(self.open, self.edition, start..end, self.left.end)
+                .map(move |outcome| (start, outcome));
             self.running.push(range.boxed_local());
         }
     }
@@ -98,28 +109,30 @@ impl<'a, F: AsyncFn(Span) -> Result<Download, Failure>> Ranges<'a, F> {
 }
 
 async fn fetch(
-    open: &impl AsyncFn(Span) -> Result<Download, Failure>,
+    open: &impl AsyncFn(Span) -> Result<Option<Download>, Failure>,
+    edition: Option<&Edition>,
     range: Range<u64>,
+    file_size: u64,
 ) -> Outcome {
     let span = Span {
         start: range.start,
         end: Some(range.end),
     };
     let other_range = || {
-        RangeError::Declined(
-            Reason::RepositoryUnavailable
-                .because("the server sent another range than was asked for"),
-        )
+        Reason::RepositoryUnavailable
+            .because("the server did not send the range that was asked for")
     };
-    let mut download = open(span).await.map_err(RangeError::Declined)?;
-    if download.offset != range.start {
+    let mut download = open(span).await?.ok_or_else(other_range)?;
+    let is_the_same_file = download.size == Some(file_size)
+        && edition.is_none_or(|edition| edition.is_continued_by(&download));
+    if !is_the_same_file || download.offset != range.start {
         return Err(other_range());
     }
 
     // A piece as it arrives keeps a far larger buffer of the connection's alive, so each is copied.
     let mut bytes = Vec::with_capacity(usize::try_from(RANGE_BYTES).unwrap_or_default());
     let mut position = range.start;
-    while let Some(piece) = download.next().await.map_err(RangeError::Broken)? {
+    while let Some(piece) = download.next().await? {
         position += piece.len() as u64;
         if position > range.end {
             return Err(other_range());

@@ -10,7 +10,7 @@ use super::connections::Connections;
 use super::download::{Download, Edition};
 use super::http::refuse_web_page;
 use super::parts::Parts;
-use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, RangeError, Ranges};
+use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, Ranges};
 use super::{Span, file};
 use crate::api::{Failure, Reason};
 use crate::image::digest::Digest;
@@ -42,15 +42,6 @@ enum Ending {
     Unconfirmed,
 }
 
-/// How far one request was read.
-enum Received {
-    ToItsEnd(Ending),
-    /// It was left off, so that the rest of a file of this size is fetched in ranges.
-    OnlyTheStart {
-        size: u64,
-    },
-}
-
 impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
     /// Returns whether there is such a file.
     pub async fn fill(&mut self, mut first: Option<Download>) -> Result<bool, Failure> {
@@ -74,7 +65,7 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                 _ => (self.open)(Span::starting_at(before.saturating_sub(1))).await,
             };
             let ending = match opened {
-                Ok(Some(download)) => self.receive_rest(download).await,
+                Ok(Some(download)) => self.receive(download).await,
                 Ok(None) => Ok(Ending::NoSuchFile),
                 Err(failure) => Err(failure),
             };
@@ -104,47 +95,8 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
         }
     }
 
-    /// Goes on from a request for the rest of the file.
-    async fn receive_rest(&mut self, download: Download) -> Result<Ending, Failure> {
-        let size = match self.receive(download).await? {
-            Received::ToItsEnd(ending) => return Ok(ending),
-            Received::OnlyTheStart { size } => size,
-        };
-
-        let open = self.open;
-        let edition = self.edition;
-        let open_the_same = async |span| match open(span).await? {
-            Some(range)
-                if range.size == Some(size)
-                    && edition.is_none_or(|edition| edition.is_continued_by(&range)) =>
-            {
-                Ok(range)
-            }
-            _ => Err(changed()),
-        };
-        let mut ranges = Ranges::new(
-            &open_the_same,
-            self.parts.length()..size,
-            self.connections.wanted(),
-        );
-        loop {
-            match ranges.next().await {
-                Ok(Some(piece)) => self.append(piece, Some(size)).await?,
-                Ok(None) => return Ok(Ending::Whole),
-                Err(RangeError::Broken(failure)) => return Err(failure),
-                // If the fault is not with the ranges, the next plain request meets it too.
-                Err(RangeError::Declined(failure)) => {
-                    self.connections.halve();
-                    return Err(Failure {
-                        reason: Reason::RepositoryUnavailable,
-                        ..failure
-                    });
-                }
-            }
-        }
-    }
-
-    async fn receive(&mut self, mut download: Download) -> Result<Received, Failure> {
+    /// Reads a request for the rest of the file, and goes over to ranges where they help.
+    async fn receive(&mut self, mut download: Download) -> Result<Ending, Failure> {
         let mut next = download.next().await?;
         // A proxy may answer the request for the rest with a page. That must not cost the part that
         // is stored.
@@ -164,12 +116,8 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
         let size = self.size.or(download.size);
         self.check_limit(size.unwrap_or(0))?;
 
-        let stored_before = self.parts.length();
-        let a_change_would_show = self.edition.is_none_or(|edition| edition.version.is_some());
-        let may_use_ranges = download.offers_ranges && a_change_would_show;
-        let large_size = download
-            .size
-            .filter(|whole| Some(*whole) == size && *whole > LARGE_FILE_BYTES);
+        let size_for_ranges = self.size_for_ranges(&download);
+        let mut try_ranges_at = self.parts.length() + RANGE_BYTES;
         let mut position = download.offset;
         while let Some(piece) = next {
             let known = usize::try_from(self.parts.length().saturating_sub(position))
@@ -189,20 +137,65 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                     .because("the server sends more bytes than the manifest says that there are"));
             }
             self.append(piece.slice(known..), size).await?;
-            // Reading a little first means that every attempt gets further, however the ranges fare.
-            if may_use_ranges
+
+            // This connection stays open until the ranges have worked, since it may be the only way
+            // to the rest of the file.
+            if let Some(size) = size_for_ranges
                 && self.connections.wanted() > 1
-                && let Some(size) = large_size
-                && position >= stored_before + RANGE_BYTES
+                && position >= try_ranges_at
             {
-                return Ok(Received::OnlyTheStart { size });
+                let at_once = self.connections.wanted();
+                if let Some(ranges) =
+                    Ranges::start(self.open, self.edition, position..size, at_once).await
+                {
+                    drop(download);
+                    return self.receive_ranges(ranges, size).await;
+                }
+                self.connections.halve();
+                try_ranges_at = position + RANGE_BYTES;
             }
+
             let asked_at = Instant::now();
             next = download.next().await?;
             self.connections
                 .record(next.as_ref().map_or(0, Bytes::len), asked_at.elapsed());
         }
-        self.ending(&download, position).map(Received::ToItsEnd)
+        self.ending(&download, position)
+    }
+
+    /// The size of the file, if it may be fetched in ranges.
+    fn size_for_ranges(&self, download: &Download) -> Option<u64> {
+        let size = download.size?;
+        let is_as_expected = self.size.is_none_or(|expected| expected == size);
+        let a_change_would_show = self.edition.is_none_or(|edition| edition.version.is_some());
+        if download.offers_ranges
+            && size > LARGE_FILE_BYTES
+            && is_as_expected
+            && a_change_would_show
+        {
+            return Some(size);
+        }
+        None
+    }
+
+    async fn receive_ranges(
+        &mut self,
+        mut ranges: Ranges<'_, F>,
+        size: u64,
+    ) -> Result<Ending, Failure> {
+        loop {
+            match ranges.next().await {
+                Ok(Some(piece)) => self.append(piece, Some(size)).await?,
+                Ok(None) => return Ok(Ending::Whole),
+                // If the fault is not with the ranges, the next plain request meets it too.
+                Err(failure) => {
+                    return Err(Failure {
+                        reason: Reason::RepositoryUnavailable,
+                        ..failure
+                    });
+                }
+            }
+        }
     }
 
     async fn append(&mut self, piece: Bytes, size: Option<u64>) -> Result<(), Failure> {

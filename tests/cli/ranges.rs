@@ -137,33 +137,52 @@ fn a_server_without_ranges_is_asked_once() {
 }
 
 #[test]
-fn a_server_that_offers_ranges_and_does_not_give_them_is_read_in_one_piece() {
-    let answers: [fn(&Request) -> Reply; 4] = [
-        |_| Reply::status(429),
+fn a_server_that_offers_ranges_and_does_not_give_them_is_read_from_the_first_request() {
+    let answers: [fn(&Request) -> Reply; 7] = [
+        |_| Reply::status(429).header("retry-after", "120"),
         |_| Reply::status(403),
         |_| Reply::ok(DISK.clone()).header("etag", "\"1\""),
         |request| plain(request).body("too short"),
+        |request| plain(request).manner(Manner::CutAfter(1000)),
+        |request| plain(request).manner(Manner::StallAfter(1000)),
+        |request| Reply::part_of(&DISK, "\"of another backend\"", request),
     ];
     for answer in answers {
         let site = Site::with_disk(b"");
-        serve(&site, move |request, _| {
-            if is_for_a_range(request) {
-                answer(request)
-            } else {
-                plain(request)
-            }
+        serve(&site, move |request, _| match request.header("range") {
+            Some(_) => answer(request),
+            None => plain(request),
         });
-        assert_pulls_the_disk(&site);
-        assert!((1..=7).contains(&ranges_asked_of(&site.server)));
+        site.pull().words("--timeout 5s").ok();
+        assert!(site.out.read("disk") == *DISK);
+        let ranges = ranges_asked_of(&site.server);
+        assert!((1..=7).contains(&ranges));
+        assert_eq!(site.server.count("disk.raw"), ranges + 1);
     }
+}
+
+#[test]
+fn ranges_that_fail_now_and_then_are_not_given_up() {
+    let site = Site::with_disk(b"");
+    serve(&site, |request, earlier| match earlier {
+        5 | 15 if is_for_a_range(request) => Reply::status(503),
+        _ => plain(request),
+    });
+    assert_pulls_the_disk(&site);
+    let requests = site.server.requests();
+    let mut ranges = requests
+        .iter()
+        .filter_map(|request| request.header("range"));
+    let last_range = format!("-{}", DISK.len() - 1);
+    assert!(ranges.any(|range| range.ends_with(&last_range)));
 }
 
 #[test]
 fn a_download_goes_on_after_a_range_that_breaks_and_after_an_outage() {
     let site = Site::with_disk(b"");
     serve(&site, |request, earlier| match earlier {
-        1 if is_for_a_range(request) => plain(request).manner(Manner::CutAfter(1000)),
-        14.. => Reply::status(503),
+        6 if is_for_a_range(request) => plain(request).manner(Manner::CutAfter(1000)),
+        18.. => Reply::status(503),
         _ => plain(request),
     });
     site.pull().fails("RepositoryUnavailable");
