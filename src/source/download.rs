@@ -48,6 +48,13 @@ impl Edition {
         self.version == download.version && !sizes_differ
     }
 
+    /// A weak ETag may stay the same when the bytes change.
+    pub fn promises_the_same_bytes(&self) -> bool {
+        self.version
+            .as_ref()
+            .is_some_and(|version| !version.starts_with("W/"))
+    }
+
     /// Without the server's mark of the version, no earlier part can be known to be of this file.
     pub fn identity(&self) -> String {
         match &self.version {

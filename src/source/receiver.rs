@@ -19,6 +19,8 @@ use crate::image::{limits, text};
 /// Breaks in a row, with no progress between them.
 const MOST_BREAKS: u32 = 4;
 const LONGEST_WAIT: Duration = Duration::from_mins(1);
+/// Enough for a disk's partition table, which has the ids of its partitions.
+const START_BYTES: usize = 64 << 10;
 
 pub struct Receiver<'a, F> {
     /// Starts the download of a span, or gives `None` if there is no such file.
@@ -35,6 +37,7 @@ pub struct Receiver<'a, F> {
 }
 
 /// How one request ended.
+#[derive(PartialEq)]
 enum Ending {
     NoSuchFile,
     Whole,
@@ -122,13 +125,8 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
         while let Some(piece) = next {
             let known = usize::try_from(self.parts.length().saturating_sub(position))
                 .map_or(piece.len(), |known| known.min(piece.len()));
-            if self.edition.is_some()
-                && !self
-                    .parts
-                    .holds(position, &piece[..known])
-                    .map_err(|error| self.cannot_write(&error))?
-            {
-                return Err(changed());
+            if self.edition.is_some() {
+                self.check_is_stored(position, &piece[..known])?;
             }
             position += piece.len() as u64;
             self.check_limit(position)?;
@@ -160,14 +158,19 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
             self.connections
                 .record(next.as_ref().map_or(0, Bytes::len), asked_at.elapsed());
         }
-        self.ending(&download, position)
+
+        let ending = self.ending(&download, position)?;
+        if ending == Ending::Whole && download.offset > 0 {
+            self.check_start_is_unchanged().await?;
+        }
+        Ok(ending)
     }
 
     /// The size of the file, if it may be fetched in ranges.
     fn size_for_ranges(&self, download: &Download) -> Option<u64> {
         let size = download.size?;
         let is_as_expected = self.size.is_none_or(|expected| expected == size);
-        let a_change_would_show = self.edition.is_none_or(|edition| edition.version.is_some());
+        let a_change_would_show = self.edition.is_none_or(Edition::promises_the_same_bytes);
         if download.offers_ranges
             && size > LARGE_FILE_BYTES
             && is_as_expected
@@ -186,7 +189,10 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
         loop {
             match ranges.next().await {
                 Ok(Some(piece)) => self.append(piece, Some(size)).await?,
-                Ok(None) => return Ok(Ending::Whole),
+                Ok(None) => {
+                    self.check_start_is_unchanged().await?;
+                    return Ok(Ending::Whole);
+                }
                 // If the fault is not with the ranges, the next plain request meets it too.
                 Err(failure) => {
                     return Err(Failure {
@@ -195,6 +201,35 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                     });
                 }
             }
+        }
+    }
+
+    /// For a file that came in several answers and has no digest. Many servers make their ETag of the
+    /// size and the date, and both can be the same for two builds of a disk.
+    async fn check_start_is_unchanged(&self) -> Result<(), Failure> {
+        if self.digest.is_some() {
+            return Ok(());
+        }
+        let mut download = (self.open)(Span::WHOLE).await?.ok_or_else(withdrawn)?;
+        let mut start = Vec::new();
+        while start.len() < START_BYTES
+            && let Some(piece) = download.next().await?
+        {
+            start.extend_from_slice(&piece);
+        }
+        if start.is_empty() {
+            return Err(ended_early());
+        }
+        refuse_web_page("the server", &start)?;
+        start.truncate(usize::try_from(self.parts.length()).unwrap_or(usize::MAX));
+        self.check_is_stored(0, &start)
+    }
+
+    fn check_is_stored(&self, position: u64, bytes: &[u8]) -> Result<(), Failure> {
+        match self.parts.holds(position, bytes) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(changed()),
+            Err(error) => Err(self.cannot_write(&error)),
         }
     }
 
@@ -209,7 +244,6 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
 
     /// What it means that a download has no more bytes after this position.
     fn ending(&self, download: &Download, position: u64) -> Result<Ending, Failure> {
-        let ended_early = || Reason::RepositoryUnavailable.because("the download ended early");
         if download.size.is_some_and(|size| position < size) {
             return Err(ended_early());
         }
@@ -237,6 +271,15 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
     fn cannot_write(&self, error: &io::Error) -> Failure {
         Failure::file(self.output, error)
     }
+}
+
+fn ended_early() -> Failure {
+    Reason::RepositoryUnavailable.because("the download ended early")
+}
+
+fn withdrawn() -> Failure {
+    Reason::RepositoryUnavailable
+        .because("the server sent a part of the file, and now answers 403 or 404 for it")
 }
 
 fn changed() -> Failure {

@@ -83,6 +83,16 @@ impl Site {
     }
 
     #[track_caller]
+    fn assert_resumed_at(&self, position: usize) {
+        let requests = self.server.requests();
+        let last_range = requests
+            .iter()
+            .rev()
+            .find_map(|request| request.header("range"));
+        assert_eq!(last_range, Some(format!("bytes={position}-").as_str()));
+    }
+
+    #[track_caller]
     pub fn assert_nothing_is_saved(&self) {
         let saved: Vec<_> = self
             .out
@@ -120,12 +130,10 @@ fn a_page_in_place_of_the_rest_of_the_disk_loses_nothing() {
     });
     site.pull().fails("RepositoryUnavailable");
     site.server.behave();
+    site.server.take_requests();
     site.pull().ok();
     assert!(site.out.read("disk") == disk);
-    assert_eq!(
-        site.server.requests().last().unwrap().header("range"),
-        Some("bytes=3999-")
-    );
+    site.assert_resumed_at(3999);
 }
 
 #[test]
@@ -195,6 +203,22 @@ fn a_file_with_neither_a_digest_nor_an_etag_is_resumed_only_if_its_start_is_the_
             site.assert_nothing_is_saved();
         }
     }
+}
+
+#[test]
+fn a_file_that_is_replaced_under_the_same_etag_is_not_resumed() {
+    let old = noise(9000);
+    let new = [b"another start", &old[13..]].concat();
+    let site = Site::with_disk(b"");
+    let first = Mutex::new(Some(old));
+    site.answer("disk.raw", move |_, request| {
+        match first.lock().unwrap().take() {
+            Some(old) => Reply::part_of(&old, "\"1\"", request).manner(Manner::CutAfter(4000)),
+            None => Reply::part_of(&new, "\"1\"", request),
+        }
+    });
+    assert!(site.pull().fails("DigestMismatch").contains("changed"));
+    site.assert_nothing_is_saved();
 }
 
 #[test]

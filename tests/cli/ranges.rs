@@ -204,9 +204,10 @@ fn a_download_goes_on_after_a_range_that_breaks_and_after_an_outage() {
 #[test]
 fn a_file_that_changes_midway_is_never_spliced() {
     let new: Arc<Vec<u8>> = Arc::new(DISK.iter().rev().copied().collect());
-    // Where a digest is signed, not even the same ETag hides the change.
+    // The same ETag does not hide a change of the digest, or of the file's start.
     for (site, etag) in [
         (Site::with_disk(b""), "\"2\""),
+        (Site::with_disk(b""), "\"1\""),
         (Site::with_signed_disk(&DISK), "\"1\""),
     ] {
         let new = new.clone();
@@ -224,10 +225,14 @@ fn a_file_that_changes_midway_is_never_spliced() {
 
 #[test]
 fn a_file_whose_change_would_not_show_is_read_in_one_piece() {
-    let site = Site::with_disk(b"");
-    serve(&site, |_, _| {
-        Reply::ok(DISK.clone()).header("accept-ranges", "bytes")
-    });
-    assert_pulls_the_disk(&site);
-    assert_eq!(ranges_asked_of(&site.server), 0);
+    let answers: [fn(&Request) -> Reply; 2] = [
+        |_| Reply::ok(DISK.clone()).header("accept-ranges", "bytes"),
+        |request| Reply::part_of(&DISK, "W/\"1\"", request),
+    ];
+    for answer in answers {
+        let site = Site::with_disk(b"");
+        serve(&site, move |request, _| answer(request));
+        assert_pulls_the_disk(&site);
+        assert_eq!(ranges_asked_of(&site.server), 0);
+    }
 }
