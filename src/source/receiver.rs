@@ -39,7 +39,6 @@ pub struct Receiver<'a, F> {
 /// How one request ended.
 #[derive(PartialEq)]
 enum Ending {
-    NoSuchFile,
     Whole,
     /// The server named no length and closed the connection, as it would after a break.
     Unconfirmed,
@@ -52,30 +51,26 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
             .replay()
             .await
             .map_err(|error| self.cannot_write(&error))?;
+        let mut is_known_to_exist = first.is_some();
         let mut breaks = 0;
         loop {
             let before = self.parts.length();
             let opened = match first.take() {
                 Some(download) if before == 0 => Ok(Some(download)),
-                // Nothing but its bytes can show that it is still the same file.
-                _ if self
-                    .edition
-                    .is_some_and(|edition| edition.version.is_none()) =>
-                {
-                    (self.open)(Span::WHOLE).await
-                }
-                // One byte back, since a server refuses a range that starts at the very end.
-                _ => (self.open)(Span::starting_at(before.saturating_sub(1))).await,
+                _ => self.open_the_rest().await,
             };
             let ending = match opened {
-                Ok(Some(download)) => self.receive(download).await,
-                Ok(None) => Ok(Ending::NoSuchFile),
+                Ok(Some(download)) => {
+                    is_known_to_exist = true;
+                    self.receive(download).await
+                }
+                Ok(None) if is_known_to_exist => Err(withdrawn()),
+                Ok(None) => return Ok(false),
                 Err(failure) => Err(failure),
             };
 
             let has_progressed = self.parts.length() > before;
             match ending {
-                Ok(Ending::NoSuchFile) => return Ok(false),
                 Ok(Ending::Whole) => return Ok(true),
                 // The answer to a request for the rest says how long the whole is.
                 Ok(Ending::Unconfirmed) if has_progressed => {}
@@ -96,6 +91,24 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                 }
             }
         }
+    }
+
+    async fn open_the_rest(&self) -> Result<Option<Download>, Failure> {
+        // One byte back, since a server refuses a range that starts at the very end.
+        let start = self.parts.length().saturating_sub(1);
+        // Nothing but its bytes can show that such a file is still the same.
+        let has_no_version = self
+            .edition
+            .is_some_and(|edition| edition.version.is_none());
+        if start > 0 && !has_no_version {
+            match (self.open)(Span::starting_at(start)).await {
+                Ok(Some(download)) => return Ok(Some(download)),
+                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                // The server may object only to the range.
+                Ok(None) | Err(_) => {}
+            }
+        }
+        (self.open)(Span::WHOLE).await
     }
 
     /// Reads a request for the rest of the file, and goes over to ranges where they help.

@@ -98,11 +98,16 @@ impl Transfer<'_> {
             parts.remove();
             return Err(page);
         }
-        match &outcome {
-            Err(failure) if failure.reason.is_passing() && parts.length() > 0 => {
-                parts.keep_for_a_later_run();
-            }
-            _ => parts.remove(),
+        // Another place may have the file that this one lacks or denies.
+        let may_be_resumed = match &outcome {
+            Ok(Some(_)) => false,
+            Ok(None) => true,
+            Err(failure) => failure.reason.is_passing() || failure.reason == Reason::Unauthorized,
+        };
+        if may_be_resumed && parts.length() > 0 {
+            parts.keep_for_a_later_run();
+        } else {
+            parts.remove();
         }
         outcome
     }

@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::repository::{QEMU, v2};
 use nodeimage_testkit::server::Manner;
@@ -45,10 +46,14 @@ impl Site {
 
     pub fn with_signed_disk(disk: &[u8]) -> Self {
         let site = Self::with_disk(disk);
-        site.repo.edit_measurements(IMAGE, |document| {
+        site.sign_the_digest_of(disk);
+        site
+    }
+
+    fn sign_the_digest_of(&self, disk: &[u8]) {
+        self.repo.edit_measurements(IMAGE, |document| {
             document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(disk)));
         });
-        site
     }
 
     /// `alter` is given what a static server would answer for a path with this ending.
@@ -134,6 +139,82 @@ fn a_page_in_place_of_the_rest_of_the_disk_loses_nothing() {
     site.pull().ok();
     assert!(site.out.read("disk") == disk);
     site.assert_resumed_at(3999);
+}
+
+#[test]
+fn a_file_that_is_denied_midway_is_a_passing_fault_and_loses_nothing() {
+    let disk = noise(9000);
+    for site in [Site::with_disk(&disk), Site::with_signed_disk(&disk)] {
+        let is_first = AtomicBool::new(true);
+        site.answer("disk.raw", move |reply, _| {
+            if is_first.swap(false, Ordering::SeqCst) {
+                return reply.manner(Manner::CutAfter(4000));
+            }
+            Reply::status(403)
+        });
+        assert!(site.pull().fails("RepositoryUnavailable").contains("403"));
+        site.pull().fails("ImageNotFound");
+
+        site.server.behave();
+        site.server.take_requests();
+        site.pull().ok();
+        assert!(site.out.read("disk") == disk);
+        site.assert_resumed_at(3999);
+    }
+}
+
+/// The repository's own copy is looked for first, at several paths.
+#[test]
+fn a_part_outlives_the_places_that_lack_the_file() {
+    let disk = noise(9000);
+    for status_of_what_is_missing in [404, 403] {
+        let site = Site::new();
+        site.repo
+            .write(&format!("{FOLDER}/csp/qemu/image.raw"), &disk);
+        site.sign_the_digest_of(&disk);
+        let serve = |has_an_outage: bool| {
+            site.answer("image.raw", move |reply, request| {
+                if !request.path.ends_with("/csp/qemu/image.raw") {
+                    return Reply::status(status_of_what_is_missing);
+                }
+                match request.header("range") {
+                    _ if !has_an_outage => reply,
+                    None => reply.manner(Manner::CutAfter(4000)),
+                    Some(_) => Reply::status(503),
+                }
+            });
+        };
+        let pull = || site.pull().env("NODEIMAGE_BEARER_TOKEN", "token");
+        serve(true);
+        pull().fails("RepositoryUnavailable");
+
+        serve(false);
+        site.server.take_requests();
+        pull().ok();
+        assert!(site.out.read("disk") == disk);
+        let last = site.server.requests().pop().unwrap();
+        assert_eq!(last.header("range"), Some("bytes=3999-"));
+    }
+}
+
+#[test]
+fn a_server_that_refuses_to_resume_is_read_from_the_start() {
+    let disk = noise(9000);
+    for status in [400, 403, 416] {
+        let site = Site::with_signed_disk(&disk);
+        let is_first = AtomicBool::new(true);
+        site.answer("disk.raw", move |reply, request| {
+            if request.header("range").is_some() {
+                Reply::status(status)
+            } else if is_first.swap(false, Ordering::SeqCst) {
+                reply.manner(Manner::CutAfter(4000))
+            } else {
+                reply
+            }
+        });
+        site.pull().ok();
+        assert!(site.out.read("disk") == disk);
+    }
 }
 
 #[test]
@@ -245,7 +326,7 @@ fn a_document_that_breaks_off_without_a_length_is_a_passing_fault() {
     let asked = std::sync::atomic::AtomicUsize::new(1);
     site.answer("measurements.json", move |reply, _| {
         reply.manner(Manner::UnframedUpTo(
-            100 * asked.fetch_add(1, std::sync::atomic::Ordering::SeqCst),
+            100 * asked.fetch_add(1, Ordering::SeqCst),
         ))
     });
     site.pull().fails("RepositoryUnavailable");
