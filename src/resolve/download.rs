@@ -1,7 +1,5 @@
 //! Downloads the disk of a result, or another file that its repository has for it.
 
-use url::Url;
-
 use super::Pipeline;
 use super::measured::ExpectedBoot;
 use super::request::Request;
@@ -73,7 +71,7 @@ impl Downloads<'_> {
         let transfer = expecting(asked.or(format_at(&self.resolved.reference)));
         // A mirror cannot point a signed table at its copy. With the digest known, that copy is as
         // good as the original.
-        if digest.is_some() && !self.is_at_the_repository(&url) {
+        if digest.is_some() && !self.pipeline.source.is_at(&url) {
             match self.disk_file(layout::RAW_IMAGE, &transfer).await {
                 Ok(Some(digest)) => return Ok(Some(digest)),
                 // The copy had the right digest, so the original would be refused too.
@@ -114,11 +112,6 @@ impl Downloads<'_> {
         // A disk that has a digest and no size was not found in a registry, but named by the
         // measurements.
         trust.signer.is_some() && disk.as_ref().is_some_and(|disk| disk.size.is_none())
-    }
-
-    fn is_at_the_repository(&self, url: &Url) -> bool {
-        let root = self.pipeline.repository.url.as_ref();
-        root.is_some_and(|root| root.origin() == url.origin())
     }
 
     async fn disk_file(

@@ -176,12 +176,16 @@ impl Source {
     /// A request that carries the repository's credentials, if it goes to the repository's own
     /// origin.
     fn call(&self, url: Url) -> Call {
-        match self.home() {
-            Some(home) if home.origin() == url.origin() => {
-                Call::get(url).authorized(self.authorization.clone())
-            }
-            _ => Call::get(url),
+        if self.is_at(&url) {
+            return Call::get(url).authorized(self.authorization.clone());
         }
+        Call::get(url)
+    }
+
+    /// Whether the repository is on the server of this URL.
+    pub fn is_at(&self, url: &Url) -> bool {
+        self.home()
+            .is_some_and(|home| home.origin() == url.origin())
     }
 
     fn home(&self) -> Option<&Url> {
