@@ -218,6 +218,28 @@ fn a_server_that_refuses_to_resume_is_read_from_the_start() {
 }
 
 #[test]
+fn a_mirror_takes_the_sources_own_copy_of_a_disk_if_it_has_the_signed_digest() {
+    for (site, own_copy, requests_for_the_original) in [
+        (Site::with_signed_disk(b"disk"), "disk", 0),
+        (Site::with_signed_disk(b"disk"), "another", 1),
+        (Site::with_disk(b"disk"), "disk", 1),
+    ] {
+        site.repo
+            .write(&format!("{FOLDER}/csp/qemu/image.raw"), own_copy);
+        site.repo
+            .run("mirror v2.24.0 --raw-images --csp qemu --to")
+            .args([site.out.path("")])
+            .ok();
+        assert_eq!(
+            site.out
+                .read(&format!("{FOLDER}/csp/qemu/qemu-vtpm/image.raw")),
+            b"disk"
+        );
+        assert_eq!(site.server.count("disk.raw"), requests_for_the_original);
+    }
+}
+
+#[test]
 fn what_is_no_disk_is_refused_by_both_even_under_a_signed_digest() {
     let fixed_vhd = [&noise(2048)[..], b"conectix", &[0; 504]].concat();
     for content in [

@@ -27,13 +27,15 @@ pub struct RawImage<'a> {
     pub entry: &'a Entry,
     pub origin: Origin,
     digest: Option<&'a Digest>,
+    /// Where a repository may have this disk.
+    paths: Vec<String>,
 }
 
 pub enum Origin {
     /// The reference is its URL, and `path` its place in the copy.
     Url { url: Url, path: String },
-    /// The reference names a cloud image. The source may have the disk at one of these paths.
-    Repository { paths: Vec<String> },
+    /// The reference names a cloud image. The source may have the disk all the same.
+    Repository,
 }
 
 /// Those of these clouds, each once. Nothing is fetched yet.
@@ -67,16 +69,25 @@ pub fn raw_images<'a>(
                 }
                 Origin::Url { url, path }
             }
-            None if looked_for.insert(entry.platform) => Origin::Repository { paths },
+            None if looked_for.insert(entry.platform) => Origin::Repository,
             None => continue,
         };
         images.push(RawImage {
             entry,
             origin,
             digest: image.disk_digest(entry.platform),
+            paths,
         });
     }
     images
+}
+
+/// Where a file is fetched.
+#[derive(Clone, Copy)]
+enum Place<'a> {
+    Url(&'a Url),
+    /// In the source.
+    Path(&'a str),
 }
 
 /// The downloads for one image.
@@ -145,7 +156,7 @@ impl<'a> Files<'a> {
 
         // Each runs to its end, so that none leaves half of a file behind.
         let outcomes: Vec<_> = futures::stream::iter(&paths)
-            .map(|path| self.copy_file(path, None, None, Content::Artifact))
+            .map(|path| self.copy_file(path, Place::Path(path), None, Content::Artifact))
             .buffer_unordered(FILES_AT_ONCE)
             .collect()
             .await;
@@ -169,8 +180,18 @@ impl<'a> Files<'a> {
         let content = Content::StoredDisk(format_at(&image.entry.reference));
         match &image.origin {
             Origin::Url { url, path } => {
+                // A mirror cannot point a signed table at its copy. With the digest known, that copy
+                // is as good as the original.
+                if image.digest.is_some() && !self.source.is_at(url) {
+                    for copy in &image.paths {
+                        let copied = self.copy_file(path, Place::Path(copy), image.digest, content);
+                        if let Ok(true) = copied.await {
+                            return Ok(());
+                        }
+                    }
+                }
                 if !self
-                    .copy_file(path, Some(url), image.digest, content)
+                    .copy_file(path, Place::Url(url), image.digest, content)
                     .await?
                 {
                     return Err(Reason::ImageNotFound.because(format!(
@@ -179,32 +200,33 @@ impl<'a> Files<'a> {
                     )));
                 }
             }
-            Origin::Repository { paths } => {
+            Origin::Repository => {
                 let copy = async |path: &str| {
-                    let is_there = self.copy_file(path, None, image.digest, content).await?;
+                    let is_there = self
+                        .copy_file(path, Place::Path(path), image.digest, content)
+                        .await?;
                     Ok(is_there.then_some(()))
                 };
-                first_present(paths, copy).await?;
+                first_present(&image.paths, copy).await?;
             }
         }
         Ok(())
     }
 
-    /// Copies from `url`, else from the same path in the source. Returns whether the file is in the
-    /// copy now.
+    /// Returns whether the copy has a file at `path` now.
     async fn copy_file(
         &self,
         path: &str,
-        url: Option<&Url>,
+        from: Place<'_>,
         digest: Option<&Digest>,
         content: Content,
     ) -> Result<bool, Failure> {
         if self.writer.store.has(path)? {
             return Ok(true);
         }
-        let open = async |span| match url {
-            Some(url) => self.source.open_url(url.clone(), span).await,
-            None => self.source.open(path, span).await,
+        let open = async |span| match from {
+            Place::Url(url) => self.source.open_url(url.clone(), span).await,
+            Place::Path(path) => self.source.open(path, span).await,
         };
         let transfer = Transfer {
             output: &self.writer.lock.download_place(path),
