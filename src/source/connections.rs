@@ -9,8 +9,9 @@ use std::time::Duration;
 const MOST_AT_ONCE: usize = 5;
 /// About all that a link of 1 Gbit/s carries.
 const FAST_BYTES_A_SECOND: u32 = 128 << 20;
-/// So that one short pause early on is not taken for a slow connection.
-const GRACE_PERIOD: Duration = Duration::from_millis(100);
+/// So that one lost packet early on, which TCP sends again after 200 ms, is not taken for a slow
+/// connection.
+const GRACE_PERIOD: Duration = Duration::from_millis(250);
 
 pub struct Connections {
     /// How long a fast connection would have taken for the bytes so far.
@@ -70,12 +71,12 @@ mod tests {
         for (case, stretches, expected) in [
             ("just started", vec![], 1),
             ("143 MiB/s", vec![(5000, 7)], 1),
-            ("fast after a short pause", vec![(1, 90), (1000, 1)], 1),
+            ("fast after a short pause", vec![(1, 210), (1000, 1)], 1),
             ("one pause late on", vec![(500, 1), (1, 2000)], 1),
-            ("16 MiB/s", vec![(3, 62)], 5),
-            ("100 MiB/s", vec![(50, 10)], 5),
+            ("16 MiB/s", vec![(5, 62)], 5),
+            ("100 MiB/s", vec![(150, 10)], 5),
             ("limited after a burst", vec![(300, 1), (50, 62)], 5),
-            ("a burst after a slow start", vec![(3, 62), (1000, 1)], 5),
+            ("a burst after a slow start", vec![(5, 62), (1000, 1)], 5),
         ] {
             assert_eq!(after(&stretches).wanted(), expected, "{case}");
         }
@@ -83,7 +84,7 @@ mod tests {
 
     #[test]
     fn each_declined_range_halves_the_connections_down_to_one() {
-        let mut connections = after(&[(3, 62)]);
+        let mut connections = after(&[(5, 62)]);
         for expected in [2, 1, 1] {
             connections.halve();
             assert_eq!(connections.wanted(), expected);

@@ -153,7 +153,7 @@ fn a_server_that_offers_ranges_and_does_not_give_them_is_read_from_the_first_req
             Some(_) => answer(request),
             None => plain(request),
         });
-        site.pull().words("--timeout 5s").ok();
+        site.pull().words("--timeout 8s").ok();
         assert!(site.out.read("disk") == *DISK);
         let ranges = ranges_asked_of(&site.server);
         assert!((1..=7).contains(&ranges));

@@ -61,7 +61,7 @@ pub enum Manner {
     Drip,
     /// Sends so many bytes a second.
     Limited(usize),
-    /// Pauses for half a second after the first byte, and again after every so many.
+    /// Pauses for a second after the first byte, and again after every so many.
     PausingEvery(usize),
     /// Promises the whole body and closes after so many bytes.
     CutAfter(usize),
@@ -382,7 +382,7 @@ impl Shared {
                     let (first, rest) = body.split_at(body.len().min(1));
                     send(first)?;
                     for piece in rest.chunks(length) {
-                        std::thread::sleep(Duration::from_millis(500));
+                        std::thread::sleep(Duration::from_secs(1));
                         send(piece)?;
                     }
                 }
