@@ -4,11 +4,12 @@ use std::io::SeekFrom;
 use std::path::{Path, PathBuf};
 
 use bytes::{Bytes, BytesMut};
+use jiff::SignedDuration;
 use reqwest::{StatusCode, header};
 use tokio::io::{AsyncReadExt, AsyncSeekExt};
 
 use super::file;
-use super::http::{self, Answer};
+use super::http::{self, Answer, Head};
 use crate::api::{Failure, Reason};
 
 pub struct Download {
@@ -16,8 +17,7 @@ pub struct Download {
     pub offset: u64,
     /// The size of the whole file.
     pub size: Option<u64>,
-    /// Changes when the file does.
-    pub version: Option<String>,
+    pub version: Option<Version>,
     /// Whether a break can be told from the end, by a length or by chunks.
     pub marks_its_end: bool,
     /// Whether the server says that it has packed the bytes for the way. They are given as they
@@ -25,6 +25,33 @@ pub struct Download {
     pub is_encoded: bool,
     pub offers_ranges: bool,
     body: Body,
+}
+
+/// A mark that changes when the file does.
+pub struct Version {
+    text: String,
+    /// Whether the same text means the same bytes, and the same bytes keep their text.
+    pub is_strong: bool,
+}
+
+impl Version {
+    fn of(head: &Head) -> Option<Self> {
+        if let Some(etag) = head.text(header::ETAG) {
+            return Some(Self {
+                text: etag.into(),
+                is_strong: !etag.starts_with("W/"),
+            });
+        }
+        let text = head.text(header::LAST_MODIFIED)?.into();
+        // A server that knows no date may give that of its answer.
+        let is_strong = match (head.time(header::LAST_MODIFIED), head.time(header::DATE)) {
+            (Some(modified), Some(now)) => {
+                now.duration_since(modified) >= SignedDuration::from_mins(1)
+            }
+            _ => false,
+        };
+        Some(Self { text, is_strong })
+    }
 }
 
 /// What tells one file from the next at the same place, where no digest does.
@@ -37,7 +64,10 @@ pub(super) struct Edition {
 impl Edition {
     pub fn of(download: &Download) -> Self {
         Self {
-            version: download.version.clone(),
+            version: download
+                .version
+                .as_ref()
+                .map(|version| version.text.clone()),
             size: download.size,
         }
     }
@@ -45,14 +75,7 @@ impl Edition {
     pub fn is_continued_by(&self, download: &Download) -> bool {
         let sizes_differ =
             self.size.is_some() && download.size.is_some() && self.size != download.size;
-        self.version == download.version && !sizes_differ
-    }
-
-    /// A weak ETag may stay the same when the bytes change.
-    pub fn promises_the_same_bytes(&self) -> bool {
-        self.version
-            .as_ref()
-            .is_some_and(|version| !version.starts_with("W/"))
+        self.version == Self::of(download).version && !sizes_differ
     }
 
     /// Without the server's mark of the version, no earlier part can be known to be of this file.
@@ -75,7 +98,10 @@ impl Download {
             let mut file = tokio::fs::File::open(path).await?;
             let metadata = file.metadata().await?;
             file.seek(SeekFrom::Start(offset)).await?;
-            let version = Some(format!("{:?}", metadata.modified()?));
+            let version = Some(Version {
+                text: format!("{:?}", metadata.modified()?),
+                is_strong: true,
+            });
             Ok(Self {
                 offset,
                 size: Some(metadata.len()),
@@ -118,10 +144,7 @@ impl Download {
         } else {
             (0, answer.response.content_length())
         };
-        let version = head
-            .text(header::ETAG)
-            .or_else(|| head.text(header::LAST_MODIFIED))
-            .map(Into::into);
+        let version = Version::of(head);
         Ok(Some(Self {
             offset,
             size,

@@ -183,7 +183,11 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
     fn size_for_ranges(&self, download: &Download) -> Option<u64> {
         let size = download.size?;
         let is_as_expected = self.size.is_none_or(|expected| expected == size);
-        let a_change_would_show = self.edition.is_none_or(Edition::promises_the_same_bytes);
+        let a_change_would_show = self.digest.is_some()
+            || download
+                .version
+                .as_ref()
+                .is_some_and(|version| version.is_strong);
         if download.offers_ranges
             && size > LARGE_FILE_BYTES
             && is_as_expected

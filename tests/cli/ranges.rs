@@ -223,9 +223,27 @@ fn a_file_that_changes_midway_is_never_spliced() {
     }
 }
 
+/// An answer at noon that has no ETag.
+fn dated(request: &Request, modified: &str) -> Reply {
+    Reply::untagged_part_of(&DISK, request)
+        .header("last-modified", modified)
+        .header("date", "Mon, 05 Jan 2026 12:00:00 GMT")
+}
+
+#[test]
+fn an_earlier_date_does_in_place_of_an_etag() {
+    let site = Site::with_disk(b"");
+    serve(&site, |request, _| {
+        dated(request, "Mon, 05 Jan 2026 11:00:00 GMT")
+    });
+    assert_pulls_the_disk(&site);
+    assert!(ranges_asked_of(&site.server) >= 18);
+}
+
 #[test]
 fn a_file_whose_change_would_not_show_is_read_in_one_piece() {
-    let answers: [fn(&Request) -> Reply; 2] = [
+    let answers: [fn(&Request) -> Reply; 3] = [
+        |request| dated(request, "Mon, 05 Jan 2026 11:59:59 GMT"),
         |_| Reply::ok(DISK.clone()).header("accept-ranges", "bytes"),
         |request| Reply::part_of(&DISK, "W/\"1\"", request),
     ];

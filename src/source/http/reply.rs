@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use jiff::Timestamp;
+use jiff::fmt::rfc2822::DateTimeParser;
 use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 
@@ -97,6 +99,10 @@ impl Head {
         }
     }
 
+    pub fn time(&self, name: HeaderName) -> Option<Timestamp> {
+        parse_date(self.text(name)?)
+    }
+
     /// Whether the same request may succeed later.
     pub(super) fn is_passing_fault(&self) -> bool {
         self.status.is_server_error() || matches!(self.status.as_u16(), 408 | 421 | 425 | 429)
@@ -139,10 +145,14 @@ fn parse_retry_after(value: &str) -> Option<Duration> {
     if let Ok(seconds) = value.trim().parse() {
         return Some(Duration::from_secs(seconds));
     }
-    let date = jiff::fmt::rfc2822::DateTimeParser::new()
-        .parse_timestamp(value)
-        .ok()?;
-    date.duration_since(jiff::Timestamp::now()).try_into().ok()
+    parse_date(value)?
+        .duration_since(Timestamp::now())
+        .try_into()
+        .ok()
+}
+
+fn parse_date(value: &str) -> Option<Timestamp> {
+    DateTimeParser::new().parse_timestamp(value).ok()
 }
 
 impl Reply {

@@ -131,8 +131,14 @@ impl Reply {
 
     /// The same for bytes in memory.
     pub fn part_of(body: &[u8], etag: &str, request: &Request) -> Self {
+        if request.header("if-none-match") == Some(etag) {
+            return Self::status(304).header("etag", etag);
+        }
+        Self::untagged_part_of(body, request).header("etag", etag)
+    }
+
+    pub fn untagged_part_of(body: &[u8], request: &Request) -> Self {
         let reply = match request.range(body.len()) {
-            _ if request.header("if-none-match") == Some(etag) => Self::status(304),
             Some(range) if range.is_empty() => Self::status(416),
             Some(range) => {
                 let position = format!("bytes {}-{}/{}", range.start, range.end - 1, body.len());
@@ -142,7 +148,7 @@ impl Reply {
             }
             None => Self::ok(body),
         };
-        reply.header("etag", etag).header("accept-ranges", "bytes")
+        reply.header("accept-ranges", "bytes")
     }
 }
 
