@@ -114,7 +114,7 @@ impl Unpacker {
                     return Err(UnpackError::TooLarge);
                 }
                 if writer.length - flushed >= FLUSH_EVERY {
-                    start_flushing(&writer.file, flushed);
+                    start_flushing(&writer.file);
                     flushed = writer.length;
                 }
             }
@@ -139,10 +139,11 @@ impl Unpacker {
 }
 
 /// Has the disk write while the rest is unpacked, so that the final sync finds little left to do.
+/// What is on the disk by now leaves the page cache, whose pages then serve for the next bytes.
 #[cfg_attr(not(target_os = "linux"), allow(unused_variables))]
-fn start_flushing(file: &File, from: u64) {
+fn start_flushing(file: &File) {
     #[cfg(target_os = "linux")]
-    rustix::fs::fadvise(file, from, None, rustix::fs::Advice::DontNeed).ok();
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).ok();
 }
 
 struct Pieces {
