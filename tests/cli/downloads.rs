@@ -87,8 +87,14 @@ impl Site {
             .args([self.out.path("copy")])
     }
 
+    /// Ends the server's fault and pulls again.
     #[track_caller]
-    fn assert_resumed_at(&self, position: usize) {
+    fn assert_next_pull_resumes(&self, disk: &[u8], position: usize) {
+        self.server.behave();
+        self.server.take_requests();
+        self.pull().ok();
+        assert!(self.out.read("disk") == disk);
+
         let requests = self.server.requests();
         let last_range = requests
             .iter()
@@ -134,11 +140,7 @@ fn a_page_in_place_of_the_rest_of_the_disk_loses_nothing() {
         Some(_) => Reply::ok(PAGE),
     });
     site.pull().fails("RepositoryUnavailable");
-    site.server.behave();
-    site.server.take_requests();
-    site.pull().ok();
-    assert!(site.out.read("disk") == disk);
-    site.assert_resumed_at(3999);
+    site.assert_next_pull_resumes(&disk, 3999);
 }
 
 #[test]
@@ -154,12 +156,7 @@ fn a_file_that_is_denied_midway_is_a_passing_fault_and_loses_nothing() {
         });
         assert!(site.pull().fails("RepositoryUnavailable").contains("403"));
         site.pull().fails("ImageNotFound");
-
-        site.server.behave();
-        site.server.take_requests();
-        site.pull().ok();
-        assert!(site.out.read("disk") == disk);
-        site.assert_resumed_at(3999);
+        site.assert_next_pull_resumes(&disk, 3999);
     }
 }
 
