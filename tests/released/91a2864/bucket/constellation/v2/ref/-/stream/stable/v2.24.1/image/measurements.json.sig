@@ -1,0 +1,1 @@
+MEUCIHOATqJiLt/DrKFlS9I2+xA+vlbXLbBgjjmBKH88G+TdAiEA2nsUG9qTdpgzkaJt+ff+6gdsKW8No2r/Aa+YZe2kw+8=

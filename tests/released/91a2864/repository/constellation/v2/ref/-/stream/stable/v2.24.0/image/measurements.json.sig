@@ -1,0 +1,1 @@
+MEUCIFtqqw7F0WhJfUl0emJEMX5g4aM2ka1pWwIMCONKbV02AiEAkPHse/fbpadhMghNbx68TkgW7fBfQw97DodvjKrg+eU=

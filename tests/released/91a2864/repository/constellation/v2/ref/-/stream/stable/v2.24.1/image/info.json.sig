@@ -1,0 +1,1 @@
+MEUCIQCX5zsYDqq5peO8tz7f7XXIvDfTiMa7I4uY5kmL6oehkQIgBdstxL/cNMGtAyxAkm7DbM4a8jRS7sXf+IXBjteTLuw=
