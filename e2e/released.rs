@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use nodeimage_testkit::cluster::{ControlPlane, IMAGES, REPOSITORIES, ROLLOUTS};
-use nodeimage_testkit::{Server, eventually, nodeimage, released};
+use nodeimage_testkit::released::{self, Release};
+use nodeimage_testkit::{Server, eventually, for_each_release, nodeimage};
 use serde_json::{Value, json};
 
 use crate::constellation::{Constellation, JOIN, NODE_VERSION, WORKERS, alias, config};
@@ -11,12 +12,18 @@ use crate::stage::{REPOSITORY, ROLLOUT, image};
 
 const DEFINITIONS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions";
 
-#[test]
-fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted() {
+for_each_release!(
+    the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted,
+    stored_results_stand_without_their_repository_and_the_metrics_keep_their_names,
+    a_step_that_a_release_left_in_flight_is_finished_or_undone,
+    a_force_that_a_release_used_stays_spent,
+);
+
+fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted(release: Release) {
     let plane = ControlPlane::default();
     plane
         .kubectl("apply --server-side -f")
-        .args([released::path("crds")])
+        .args([release.path("crds")])
         .ok();
     let before = plane.api.list(DEFINITIONS);
     plane
@@ -50,11 +57,11 @@ fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted() {
 
 /// A cluster at v2.24.0 with the released objects and their statuses. Their repository's server is
 /// down.
-fn with_stored_objects() -> Constellation {
+fn with_stored_objects(release: Release) -> Constellation {
     let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
     cluster.api.delete(WORKERS);
     cluster.api.delete(REPOSITORY);
-    for stored in released::json("objects.json").as_array().unwrap() {
+    for stored in release.json("objects.json").as_array().unwrap() {
         cluster
             .api
             .create(path_of(stored).rsplit_once('/').unwrap().0, stored);
@@ -77,8 +84,8 @@ fn path_of(object: &Value) -> String {
 
 /// Puts a released `join-config` in place. Its record is made to name this cluster's rollout, whose
 /// UID is new.
-fn restore_join_config(cluster: &Constellation, fixture: &str) {
-    let mut join = released::json(&format!("join-config/{fixture}.json"));
+fn restore_join_config(cluster: &Constellation, release: Release, fixture: &str) {
+    let mut join = release.json(&format!("join-config/{fixture}.json"));
     let uid = cluster.api.get(ROLLOUT)["metadata"]["uid"].take();
     for annotation in join["metadata"]["annotations"]
         .as_object_mut()
@@ -113,14 +120,15 @@ fn metric_shapes(text: &str) -> BTreeMap<&str, BTreeSet<&str>> {
     shapes
 }
 
-#[test]
-fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_names() {
-    let cluster = with_stored_objects();
+fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_names(
+    release: Release,
+) {
+    let cluster = with_stored_objects(release);
     cluster.move_by_hand("v2.24.1");
     cluster.replace_all_nodes();
-    restore_join_config(&cluster, "applied");
+    restore_join_config(&cluster, release, "applied");
     let operator = cluster.operator("--rollout");
-    let stored = released::json("objects.json");
+    let stored = release.json("objects.json");
     let stored = stored.as_array().unwrap();
     for object in stored
         .iter()
@@ -130,7 +138,7 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
         assert_eq!(offline["status"]["resolved"], object["status"]["resolved"]);
     }
 
-    let server = Server::of(&released::path("repository"));
+    let server = Server::of(&release.path("repository"));
     cluster.edit(REPOSITORY, json!({"url": server.url}));
     cluster.says(&image("missing"), "ImageNotFound");
     for name in ["old", "canary", "workers"] {
@@ -149,7 +157,7 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
         released::assert_kept(&old, &new, &path_of(object));
     }
 
-    let before = released::read("metrics.txt");
+    let before = release.read("metrics.txt");
     eventually("the released metrics", || {
         let text = operator.probe("/metrics")?;
         let now = metric_shapes(&text);
@@ -163,11 +171,10 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
     });
 }
 
-#[test]
-fn a_step_that_a_release_left_in_flight_is_finished_or_undone() {
+fn a_step_that_a_release_left_in_flight_is_finished_or_undone(release: Release) {
     for (suspend, arrival) in [(false, "v2.24.1"), (true, "v2.24.0")] {
-        let cluster = with_stored_objects();
-        restore_join_config(&cluster, "in-flight");
+        let cluster = with_stored_objects(release);
+        restore_join_config(&cluster, release, "in-flight");
         cluster.edit(ROLLOUT, json!({"suspend": suspend}));
         let _operator = cluster.operator("--rollout");
         cluster.arrives_at(arrival);
@@ -175,10 +182,9 @@ fn a_step_that_a_release_left_in_flight_is_finished_or_undone() {
     }
 }
 
-#[test]
-fn a_force_that_a_release_used_stays_spent() {
-    let cluster = with_stored_objects();
-    restore_join_config(&cluster, "applied");
+fn a_force_that_a_release_used_stays_spent(release: Release) {
+    let cluster = with_stored_objects(release);
+    restore_join_config(&cluster, release, "applied");
     cluster.move_by_hand("v2.24.0");
     let _operator = cluster.operator("--rollout");
     assert!(
@@ -190,12 +196,13 @@ fn a_force_that_a_release_used_stays_spent() {
 
 #[test]
 fn a_step_to_an_alias_that_a_release_left_in_flight_is_undone_after_either_write() {
-    let cluster = with_stored_objects();
-    let server = Server::of(&released::path("repository"));
+    let release = released::FIRST;
+    let cluster = with_stored_objects(release);
+    let server = Server::of(&release.path("repository"));
     cluster.edit(REPOSITORY, json!({"url": server.url}));
     cluster.edit(WORKERS, json!({"target": {"marketplace": true}}));
     for written in ["v2.24.0", "v2.24.1"] {
-        restore_join_config(&cluster, "alias-in-flight");
+        restore_join_config(&cluster, release, "alias-in-flight");
         cluster.edit(
             NODE_VERSION,
             json!({"image": alias(written), "imageVersion": written}),
@@ -212,8 +219,9 @@ fn a_step_to_an_alias_that_a_release_left_in_flight_is_undone_after_either_write
 
 #[test]
 fn a_record_with_alias_fields_is_still_read() {
-    let cluster = with_stored_objects();
-    restore_join_config(&cluster, "alias-applied");
+    let release = released::FIRST;
+    let cluster = with_stored_objects(release);
+    restore_join_config(&cluster, release, "alias-applied");
     cluster.move_by_hand("v2.24.0");
     cluster.edit(ROLLOUT, json!({"force": null}));
     let _operator = cluster.operator("--rollout");

@@ -275,8 +275,10 @@ mod tests {
 
     #[test]
     fn every_released_reason_is_still_known() {
-        for word in nodeimage_testkit::released::read("reasons.txt").lines() {
-            assert!(Reason::from_word(word).is_some(), "{word}");
+        for release in nodeimage_testkit::released::ALL {
+            for word in release.read("reasons.txt").lines() {
+                assert!(Reason::from_word(word).is_some(), "{word}");
+            }
         }
     }
 }

@@ -233,7 +233,8 @@ mod tests {
     #[test]
     fn every_released_variable_is_still_read() {
         let built = built();
-        for line in nodeimage_testkit::released::read("flags.txt").lines() {
+        let lists = nodeimage_testkit::released::ALL.map(|release| release.read("flags.txt"));
+        for line in lists.concat().lines() {
             if let [command, flag, _, variable] = line.split(' ').collect::<Vec<_>>()[..] {
                 let mut flags = built.find_subcommand(command).unwrap().get_arguments();
                 let found = flags.find(|found| found.get_long() == flag.strip_prefix("--"));

@@ -1,19 +1,28 @@
 //! What a release printed, accepted or published still holds.
 
 use nodeimage_testkit::registry::Registry;
+use nodeimage_testkit::released::{self, Release};
 use nodeimage_testkit::repository::{AWS, QEMU, registers};
-use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, project, released, tool};
+use nodeimage_testkit::{Repo, Run, Scratch, for_each_release, nodeimage, project, tool};
 
 use crate::publish::publish;
 
+for_each_release!(
+    every_flag_is_still_accepted,
+    commands_give_the_same_json_and_exit_codes,
+    the_chart_still_takes_every_value,
+    a_published_repository_is_mirrored_whole_and_its_files_are_pulled,
+    a_published_repository_takes_a_further_image,
+    measurements_that_were_attached_to_a_disk_are_found,
+);
+
 /// A command that runs in the folder of the fixtures.
-fn run(words: &str) -> Run {
-    nodeimage(words.split(' ')).within(released::path(""))
+fn run(release: Release, words: &str) -> Run {
+    nodeimage(words.split(' ')).within(release.path(""))
 }
 
-#[test]
-fn every_flag_is_still_accepted() {
-    for line in released::read("flags.txt").lines() {
+fn every_flag_is_still_accepted(release: Release) {
+    for line in release.read("flags.txt").lines() {
         let [command, flag, kind, ..] = &line.split(' ').collect::<Vec<_>>()[..] else {
             panic!("{line}")
         };
@@ -29,11 +38,10 @@ fn every_flag_is_still_accepted() {
     }
 }
 
-#[test]
-fn commands_give_the_same_json_and_exit_codes() {
-    for case in released::json("commands.json").as_array().unwrap() {
+fn commands_give_the_same_json_and_exit_codes(release: Release) {
+    for case in release.json("commands.json").as_array().unwrap() {
         let command = case["command"].as_str().unwrap();
-        let finished = run(command).finish();
+        let finished = run(release, command).finish();
         assert_eq!(
             case["exitCode"],
             finished.code.unwrap(),
@@ -47,45 +55,45 @@ fn commands_give_the_same_json_and_exit_codes() {
     }
 }
 
-#[test]
-fn the_chart_still_takes_every_value() {
+fn the_chart_still_takes_every_value(release: Release) {
     let chart = project("charts/nodeimage-operator");
     let schema =
         serde_json::from_slice(&std::fs::read(chart.join("values.schema.json")).unwrap()).unwrap();
-    released::assert_not_narrowed(
-        &released::json("chart/values.schema.json"),
-        &schema,
-        "values",
-    );
+    released::assert_not_narrowed(&release.json("chart/values.schema.json"), &schema, "values");
     let render = tool("helm").words("template a -n a --set image.repository=a --values");
     assert!(
         render
-            .args([released::path("chart/values.yaml")])
+            .args([release.path("chart/values.yaml")])
             .args([chart])
             .ok()
             .contains("kind: Deployment")
     );
 }
 
-#[test]
-fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled() {
+fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled(release: Release) {
     let files = Scratch::default();
     let trust = "--key release.pub --lookup-table-key table.pub";
-    run("mirror --versions 2 --raw-images --repository repository --to")
-        .args([files.path("copy")])
-        .words(trust)
-        .ok();
+    run(
+        release,
+        "mirror --versions 2 --raw-images --repository repository --to",
+    )
+    .args([files.path("copy")])
+    .words(trust)
+    .ok();
     let copied = files.snapshot("copy/constellation");
     assert_eq!(copied.len(), 15);
     for (path, content) in copied {
         assert!(
-            released::read(&path.replacen("copy", "repository", 1)).as_bytes() == content,
+            release
+                .read(&path.replacen("copy", "repository", 1))
+                .as_bytes()
+                == content,
             "{path}"
         );
     }
 
     let pull = || {
-        run("pull v2.24.1 --repository repository --output")
+        run(release, "pull v2.24.1 --repository repository --output")
             .args([files.path("pulled")])
             .words(trust)
     };
@@ -95,13 +103,12 @@ fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled() {
     assert_eq!(files.json("pulled")["spdxVersion"], "SPDX-2.3");
 }
 
-#[test]
-fn a_published_repository_takes_a_further_image() {
+fn a_published_repository_takes_a_further_image(release: Release) {
     let (repo, files) = (Repo::default(), Scratch::default());
     Run::new("cp")
         .args([
             "-R",
-            &released::path("repository/constellation"),
+            &release.path("repository/constellation"),
             &repo.root(),
         ])
         .ok();
@@ -115,8 +122,7 @@ fn a_published_repository_takes_a_further_image() {
     );
 }
 
-#[test]
-fn measurements_that_were_attached_to_a_disk_are_found() {
+fn measurements_that_were_attached_to_a_disk_are_found(release: Release) {
     let registry = Registry::default();
     let place = format!("{}/os:v2.24.1", registry.host);
     let login = [
@@ -125,13 +131,13 @@ fn measurements_that_were_attached_to_a_disk_are_found() {
         "--to-registry-config".into(),
         registry.auth_file(),
     ];
-    let layout = format!("{}:v2.24.1", released::path("oci"));
+    let layout = format!("{}:v2.24.1", release.path("oci"));
     tool("oras")
         .args(["cp", "--recursive", "--from-oci-layout", &layout, &place])
         .args(login)
         .ok();
 
-    let resolved = run(&format!("resolve oci://{place} --key release.pub"))
+    let resolved = run(release, &format!("resolve oci://{place} --key release.pub"))
         .words(QEMU)
         .words(&registry.flags())
         .json();

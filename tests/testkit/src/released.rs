@@ -4,17 +4,39 @@ use serde_json::Value;
 
 use crate::{project, text};
 
-/// The path of a fixture that the first release made.
-pub fn path(name: &str) -> String {
-    text(project("tests/released/c8eed24").join(name))
+/// A release, by the commit that names its folder.
+#[derive(Clone, Copy)]
+pub struct Release(&'static str);
+
+pub const FIRST: Release = Release("c8eed24");
+pub const ALL: [Release; 1] = [FIRST];
+
+/// Makes one test for each release, of each function that takes a [`Release`].
+#[macro_export]
+macro_rules! for_each_release {
+    ($($test:ident),* $(,)?) => {
+        $(mod $test {
+            #[test]
+            fn first() {
+                super::$test($crate::released::FIRST);
+            }
+        })*
+    };
 }
 
-pub fn read(name: &str) -> String {
-    std::fs::read_to_string(path(name)).unwrap()
-}
+impl Release {
+    /// The path of one of its fixtures.
+    pub fn path(self, name: &str) -> String {
+        text(project("tests/released").join(self.0).join(name))
+    }
 
-pub fn json(name: &str) -> Value {
-    serde_json::from_str(&read(name)).unwrap()
+    pub fn read(self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn json(self, name: &str) -> Value {
+        serde_json::from_str(&self.read(name)).unwrap()
+    }
 }
 
 /// Holds that `now` says all that `released` did. Objects may gain fields, and a `message` may be
