@@ -2,15 +2,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use jiff::Timestamp;
 use nodeimage_testkit::cluster::{ControlPlane, IMAGES, REPOSITORIES, ROLLOUTS};
+use nodeimage_testkit::constellation::Turn;
+use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::released::{self, Release};
-use nodeimage_testkit::{Server, eventually, for_each_release, nodeimage};
+use nodeimage_testkit::{Server, eventually, for_each_release, nodeimage, until};
 use serde_json::{Value, json};
 
 use crate::constellation::{Constellation, JOIN, NODE_VERSION, WORKERS, alias, config};
+use crate::revoking::revoke;
 use crate::stage::{REPOSITORY, ROLLOUT, image};
 
 const DEFINITIONS: &str = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions";
+const OUTPUTS: &str = "/api/v1/namespaces/default/configmaps";
 
 for_each_release!(
     the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted,
@@ -58,19 +63,51 @@ fn the_definitions_upgrade_in_place_and_refuse_nothing_that_they_accepted(releas
 /// A cluster at v2.24.0 with the released objects and their statuses. Their repository's server is
 /// down.
 fn with_stored_objects(release: Release) -> Constellation {
-    let cluster = Constellation::new("--set rollout.enabled=true", &["v2.24.1"]);
+    let cluster = Constellation::new(
+        "--set rollout.enabled=true,output.namespaces={default}",
+        &["v2.24.1"],
+    );
     cluster.api.delete(WORKERS);
     cluster.api.delete(REPOSITORY);
     for stored in release.json("objects.json").as_array().unwrap() {
         cluster
             .api
             .create(path_of(stored).rsplit_once('/').unwrap().0, stored);
-        cluster.api.patch(
-            &format!("{}/status", path_of(stored)),
-            &json!({"status": stored["status"]}),
-        );
+        restore_status(&cluster, stored);
     }
     cluster
+}
+
+/// An operator whose clock starts when the release wrote its last status. Windows and minimum ages
+/// then stand as they did.
+fn operator_back_then(cluster: &Constellation, release: Release) -> Operator {
+    let mut last_written = Timestamp::MIN;
+    for object in release.json("objects.json").as_array().unwrap() {
+        for condition in object["status"]["conditions"].as_array().unwrap() {
+            let time = condition["lastTransitionTime"].as_str().unwrap();
+            last_written = last_written.max(time.parse().unwrap());
+        }
+    }
+    let flags = "--rollout --output-namespaces default";
+    let operator = cluster.operator_at(&last_written.to_string(), flags);
+    operator.wait_until_ready();
+    operator
+}
+
+/// The released objects in the cluster that they were read from, whose nodes all run v2.24.1.
+fn after_the_rollout(release: Release) -> Constellation {
+    let cluster = with_stored_objects(release);
+    cluster.move_by_hand("v2.24.1");
+    cluster.replace_all_nodes();
+    restore_join_config(&cluster, release, "applied");
+    cluster
+}
+
+fn restore_status(cluster: &Constellation, stored: &Value) {
+    let path = format!("{}/status", path_of(stored));
+    cluster
+        .api
+        .patch(&path, &json!({"status": stored["status"]}));
 }
 
 fn path_of(object: &Value) -> String {
@@ -123,17 +160,14 @@ fn metric_shapes(text: &str) -> BTreeMap<&str, BTreeSet<&str>> {
 fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_names(
     release: Release,
 ) {
-    let cluster = with_stored_objects(release);
-    cluster.move_by_hand("v2.24.1");
-    cluster.replace_all_nodes();
-    restore_join_config(&cluster, release, "applied");
-    let operator = cluster.operator("--rollout");
+    let cluster = after_the_rollout(release);
+    let operator = operator_back_then(&cluster, release);
     let stored = release.json("objects.json");
     let stored = stored.as_array().unwrap();
-    for object in stored
+    let with_results = stored
         .iter()
-        .filter(|object| object["status"]["resolved"].is_object())
-    {
+        .filter(|object| object["status"]["resolved"].is_object());
+    for object in with_results.clone() {
         let offline = cluster.shows(&path_of(object), "Fresh", "RepositoryUnavailable");
         assert_eq!(offline["status"]["resolved"], object["status"]["resolved"]);
     }
@@ -141,8 +175,8 @@ fn stored_results_stand_without_their_repository_and_the_metrics_keep_their_name
     let server = Server::of(&release.path("repository"));
     cluster.edit(REPOSITORY, json!({"url": server.url}));
     cluster.says(&image("missing"), "ImageNotFound");
-    for name in ["old", "canary", "workers"] {
-        cluster.resolved(&image(name));
+    for object in with_results {
+        cluster.resolved(&path_of(object));
     }
     for object in stored
         .iter()
@@ -230,4 +264,75 @@ fn a_record_with_alias_fields_is_still_read() {
             .says(ROLLOUT, "ClusterChanged")
             .contains("v2.24.1 was rolled out")
     );
+}
+
+#[test]
+fn status_gives_the_same_json() {
+    let release = released::SECOND;
+    let cluster = after_the_rollout(release);
+    let mut before = release.json("status.json");
+    let now = cluster.plane.admin(nodeimage(["status"])).json();
+    // The first has the API server's port, and the second is advice, which may be reworded.
+    for field in ["cluster", "next"] {
+        assert!(now[field].is_string(), "{field}");
+        before.as_object_mut().unwrap().remove(field);
+    }
+    released::assert_kept(&before, &now, "status");
+}
+
+#[test]
+fn an_output_is_kept_as_it_is_and_goes_when_its_image_is_revoked() {
+    let release = released::SECOND;
+    let cluster = after_the_rollout(release);
+    let mut output = release.json("output.json");
+    output["metadata"]["ownerReferences"][0]["uid"] =
+        cluster.api.get(WORKERS)["metadata"]["uid"].take();
+    let restored = cluster.api.create(OUTPUTS, &output);
+    let path = format!("{OUTPUTS}/workers-image");
+
+    let _operator = operator_back_then(&cluster, release);
+    cluster.recheck(WORKERS);
+    cluster.shows(WORKERS, "OutputWritten", "Written");
+    assert_eq!(cluster.api.get(&path), restored);
+
+    revoke(&cluster, &["v2.24.1"]);
+    until("the output to go", || {
+        cluster
+            .api
+            .try_get(&path)
+            .is_err_and(|error| error.contains("NotFound"))
+    });
+}
+
+#[test]
+fn the_deadline_counts_from_the_progress_that_a_release_noted() {
+    let release = released::SECOND;
+    let cluster = with_stored_objects(release);
+    cluster.move_by_hand("v2.24.1");
+    cluster.stand_in.reconcile_until(Turn::DeletedNode);
+    restore_join_config(&cluster, release, "applied");
+    let stored = release.json("rollout/under-way.json");
+    restore_status(&cluster, &stored);
+
+    let _operator = cluster.operator_at("2027-01-01T00:00:00Z", "--rollout");
+    let stalled = cluster.shows(ROLLOUT, "Stalled", "ProgressDeadlineExceeded");
+    assert_eq!(
+        stalled["status"]["lastProgress"],
+        stored["status"]["lastProgress"]
+    );
+}
+
+#[test]
+fn a_force_whose_removal_a_release_noted_works_again() {
+    let release = released::SECOND;
+    let cluster = with_stored_objects(release);
+    restore_join_config(&cluster, release, "applied");
+    cluster.move_by_hand("v2.24.0");
+    let force = cluster.api.get(ROLLOUT)["spec"]["force"].take();
+    cluster.edit(ROLLOUT, json!({"force": null}));
+    restore_status(&cluster, &release.json("rollout/force-removed.json"));
+
+    cluster.edit(ROLLOUT, json!({"force": force}));
+    let _operator = cluster.operator("--rollout");
+    cluster.arrives_at("v2.24.1");
 }

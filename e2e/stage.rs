@@ -72,7 +72,7 @@ impl Stage {
         Operator::start(&self.account, flags)
     }
 
-    /// An operator whose wall clock starts at this time, which is in the past.
+    /// An operator whose wall clock starts at this time.
     pub fn operator_at(&self, time: &str, flags: &str) -> Operator {
         let preload = package("faketime", "faketime")
             .words("-m -f +0 printenv LD_PRELOAD")
@@ -85,7 +85,7 @@ impl Stage {
         let command = nodeimage(["run", "--namespace", NAMESPACE, "--listen", &address])
             .words(flags)
             .env("LD_PRELOAD", preload.trim())
-            .env("FAKETIME", offset.as_secs().to_string())
+            .env("FAKETIME", format!("{:+}", offset.as_secs()))
             .env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
         Operator::of(command, &self.account, &address)
     }

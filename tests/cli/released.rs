@@ -1,5 +1,6 @@
 //! What a release printed, accepted or published still holds.
 
+use nodeimage_testkit::bucket::with_a_bucket;
 use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::released::{self, Release};
 use nodeimage_testkit::repository::{AWS, QEMU, registers};
@@ -143,4 +144,39 @@ fn measurements_that_were_attached_to_a_disk_are_found(release: Release) {
         .json();
     assert_eq!(resolved["measurements"], registers("v2.24.1", "qemu-vtpm"));
     assert_eq!(resolved["trust"]["referenceSigned"], true);
+}
+
+#[test]
+fn a_repository_in_a_bucket_is_read_and_takes_a_further_image() {
+    let release = released::SECOND;
+    with_a_bucket(|_| {
+        let (bucket, files) = (Repo::default(), Scratch::default());
+        Run::new("cp")
+            .args(["-R", &release.path("bucket"), &files.path("objects")])
+            .ok();
+        for (path, content) in files.snapshot("objects") {
+            bucket.write(path.strip_prefix("objects/").unwrap(), content);
+        }
+        assert!(bucket.has(".nodeimage.lock"));
+        let before = bucket.snapshot("constellation/v2");
+
+        publish(&bucket, &files, "v2.24.2").ok();
+        assert_eq!(bucket.run("versions").ok(), "v2.24.1\nv2.24.2\n");
+        for (path, content) in before {
+            assert!(bucket.read(&path) == content, "{path}");
+        }
+
+        let read = |command: &str| {
+            run(release, command)
+                .words("v2.24.1 --key release.pub --lookup-table-key table.pub")
+                .args(["--repository", &bucket.location()])
+                .words(QEMU)
+        };
+        assert_eq!(
+            read("resolve").json()["measurements"],
+            registers("v2.24.1", "qemu-vtpm")
+        );
+        read("pull").args(["--output", &files.path("pulled")]).ok();
+        assert_eq!(files.read("pulled"), b"the disk of v2.24.1\n");
+    });
 }

@@ -9,7 +9,8 @@ use crate::{project, text};
 pub struct Release(&'static str);
 
 pub const FIRST: Release = Release("c8eed24");
-pub const ALL: [Release; 1] = [FIRST];
+pub const SECOND: Release = Release("91a2864");
+pub const ALL: [Release; 2] = [FIRST, SECOND];
 
 /// Makes one test for each release, of each function that takes a [`Release`].
 #[macro_export]
@@ -19,6 +20,11 @@ macro_rules! for_each_release {
             #[test]
             fn first() {
                 super::$test($crate::released::FIRST);
+            }
+
+            #[test]
+            fn second() {
+                super::$test($crate::released::SECOND);
             }
         })*
     };
@@ -70,7 +76,7 @@ fn without_s3(rule: &str) -> String {
         .replace("(https|s3)", "https")
 }
 
-/// These rules hold for any object that has none of a bucket's fields, which no release had.
+/// These rules hold for any object that has none of a bucket's fields, which the first release lacked.
 fn is_about_a_bucket(rule: &str) -> bool {
     rule.starts_with("!has(self.endpoint) || ")
         || rule.starts_with("!(has(self.workloadIdentity) && self.workloadIdentity) || ")
@@ -112,9 +118,10 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
                 before.is_array() && items(before).iter().all(|word| items(value).contains(word))
             }
             "required" => items(value).iter().all(|name| items(before).contains(name)),
-            "x-kubernetes-validations" => rules(value)
-                .iter()
-                .all(|rule| rules(before).contains(&without_s3(rule)) || is_about_a_bucket(rule)),
+            "x-kubernetes-validations" => rules(value).iter().all(|rule| {
+                let known = rules(before);
+                known.contains(rule) || known.contains(&without_s3(rule)) || is_about_a_bucket(rule)
+            }),
             _ => value == before,
         };
         assert!(holds, "{keyword} of {place} was {before}, and is {value}");
