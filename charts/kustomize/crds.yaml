@@ -533,8 +533,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -949,8 +947,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
-
 ---
 apiVersion: apiextensions.k8s.io/v1
 kind: CustomResourceDefinition
@@ -1669,5 +1665,3 @@ spec:
     storage: true
     subresources:
       status: {}
-
-

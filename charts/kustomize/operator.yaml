@@ -17,7 +17,6 @@ spec:
     matchLabels:
       app.kubernetes.io/name: nodeimage
       app.kubernetes.io/instance: "nodeimage"
-
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -28,7 +27,6 @@ metadata:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -62,7 +60,6 @@ rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages]
     verbs: [create, update, patch, delete, deletecollection]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -96,7 +93,6 @@ rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimagerepositories]
     verbs: [create, update, patch, delete, deletecollection]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -130,7 +126,6 @@ rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimagerollouts]
     verbs: [create, update, patch, delete, deletecollection]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -161,7 +156,6 @@ rules:
   - apiGroups: [""]
     resources: [nodes]
     verbs: [list]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -185,7 +179,6 @@ rules:
     resources: [nodeversions]
     resourceNames: [constellation-version]
     verbs: [get, list, watch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -203,7 +196,6 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -226,7 +218,6 @@ rules:
     resources: [leases]
     resourceNames: [nodeimage]
     verbs: [get, update]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -246,7 +237,6 @@ rules:
     resources: [daemonsets]
     resourceNames: [join-service]
     verbs: [get, list, watch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -262,7 +252,6 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -281,7 +270,6 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -300,7 +288,6 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -319,7 +306,6 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
 ---
 apiVersion: v1
 kind: Service
@@ -340,7 +326,6 @@ spec:
     - name: http
       port: 8080
       targetPort: http
-
 ---
 apiVersion: apps/v1
 kind: Deployment

@@ -16,8 +16,6 @@ rules:
     resources: [nodeversions]
     resourceNames: [constellation-version]
     verbs: [patch]
-
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -35,8 +33,6 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -52,8 +48,6 @@ rules:
     resources: [configmaps]
     resourceNames: [join-config]
     verbs: [patch]
-
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -72,5 +66,3 @@ subjects:
   - kind: ServiceAccount
     name: nodeimage
     namespace: "nodeimage-system"
-
-
