@@ -8,7 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: nodeimage
     app.kubernetes.io/name: nodeimage
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
   name: nodeimagerepositories.nodeimage.dev
 spec:
   group: nodeimage.dev
@@ -542,7 +542,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: nodeimage
     app.kubernetes.io/name: nodeimage
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
   name: nodeimagerollouts.nodeimage.dev
 spec:
   group: nodeimage.dev
@@ -956,7 +956,7 @@ metadata:
   labels:
     app.kubernetes.io/instance: nodeimage
     app.kubernetes.io/name: nodeimage
-    app.kubernetes.io/version: 0.1.0
+    app.kubernetes.io/version: 0.2.0
   name: nodeimages.nodeimage.dev
 spec:
   group: nodeimage.dev

@@ -8,7 +8,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   maxUnavailable: 1
   # A broken operator must not hold up the draining of nodes.
@@ -26,7 +26,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -35,7 +35,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -68,7 +68,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -101,7 +101,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -134,7 +134,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -164,7 +164,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -187,7 +187,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -205,7 +205,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [secrets, configmaps]
@@ -227,7 +227,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [configmaps]
@@ -246,7 +246,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   # Events about cluster-scoped objects live in this namespace.
   - apiGroups: [events.k8s.io]
@@ -261,7 +261,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -279,7 +279,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -297,7 +297,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
@@ -315,7 +315,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   # Headless: each replica has its own metrics.
   clusterIP: None
@@ -335,7 +335,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 spec:
   replicas: 2
   selector:
@@ -347,7 +347,7 @@ spec:
       labels:
         app.kubernetes.io/instance: nodeimage
         app.kubernetes.io/name: nodeimage
-        app.kubernetes.io/version: 0.1.0
+        app.kubernetes.io/version: 0.2.0
     spec:
       serviceAccountName: nodeimage
       # Service links would set NODEIMAGE_* variables, which the operator reads as flags.
@@ -360,7 +360,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: nodeimage
-          image: "nodeimage:0.1.0"
+          image: "nodeimage:0.2.0"
           imagePullPolicy: IfNotPresent
           args:
             - run

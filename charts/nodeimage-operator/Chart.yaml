@@ -2,7 +2,7 @@ apiVersion: v2
 name: nodeimage-operator
 description: A Kubernetes operator that resolves and verifies Constellation node images
 type: application
-version: 0.1.0
-appVersion: 0.1.0
+version: 0.2.0
+appVersion: 0.2.0
 kubeVersion: ">=1.28.0-0"
 keywords: [constellation, confidential-computing, node-images]

@@ -5,10 +5,12 @@ use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::released::{self, Release};
 use nodeimage_testkit::repository::{AWS, QEMU, registers};
 use nodeimage_testkit::{Repo, Run, Scratch, for_each_release, nodeimage, project, tool};
+use semver::Version;
 
 use crate::publish::publish;
 
 for_each_release!(
+    the_crate_and_the_chart_have_a_newer_version,
     every_flag_is_still_accepted,
     commands_give_the_same_json_and_exit_codes,
     the_chart_still_takes_every_value,
@@ -20,6 +22,23 @@ for_each_release!(
 /// A command that runs in the folder of the fixtures.
 fn run(release: Release, words: &str) -> Run {
     nodeimage(words.split(' ')).within(release.path(""))
+}
+
+/// The chart's version is the image's tag, so an upgrade under the same one would keep the old image.
+fn the_crate_and_the_chart_have_a_newer_version(release: Release) {
+    let metrics = release.read("metrics.txt");
+    let (_, rest) = metrics.split_once("build_info{version=\"").unwrap();
+    let (released, _) = rest.split_once('"').unwrap();
+    let present = env!("CARGO_PKG_VERSION");
+    assert!(Version::parse(present).unwrap() > Version::parse(released).unwrap());
+
+    let chart = std::fs::read_to_string(project("charts/nodeimage-operator/Chart.yaml")).unwrap();
+    for field in ["version", "appVersion"] {
+        assert!(
+            chart.contains(&format!("\n{field}: {present}\n")),
+            "{chart}"
+        );
+    }
 }
 
 fn every_flag_is_still_accepted(release: Release) {

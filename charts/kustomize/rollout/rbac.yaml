@@ -7,7 +7,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimagerollouts/status]
@@ -24,7 +24,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
@@ -42,7 +42,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 rules:
   - apiGroups: [""]
     resources: [configmaps]
@@ -57,7 +57,7 @@ metadata:
   labels:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
-    app.kubernetes.io/version: "0.1.0"
+    app.kubernetes.io/version: "0.2.0"
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
