@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::process::{Command, Stdio};
 
+use nodeimage_testkit::command::script;
 use nodeimage_testkit::disk::{self, Partition};
-use nodeimage_testkit::{Scratch, nodeimage, package, project, until};
+use nodeimage_testkit::{Scratch, nodeimage, package, until};
 
 type Registers = BTreeMap<u32, String>;
 
@@ -29,15 +29,10 @@ struct Workshop {
 
 impl Workshop {
     fn new() -> Self {
-        let found = Command::new(project("e2e/tools/boot-parts"))
-            .stderr(Stdio::inherit())
-            .output()
-            .unwrap();
-        assert!(found.status.success(), "Debian's kernel could not be had");
-        let parts = String::from_utf8(found.stdout).unwrap();
+        let parts = script("e2e/tools/boot-parts", &[]);
         let files = Scratch::default();
         for part in ["kernel", "stub", "busybox"] {
-            fs::copy(format!("{}/{part}", parts.trim()), files.path(part)).unwrap();
+            fs::copy(format!("{parts}/{part}"), files.path(part)).unwrap();
         }
         Self { files }
     }

@@ -34,18 +34,21 @@ pub fn nodeimage<S: AsRef<OsStr>>(args: impl IntoIterator<Item = S>) -> Run {
     }
 }
 
-/// A tool that is built from its Go module on first use.
+/// Runs a script of the checkout, whose progress the user sees, and returns what it prints.
+pub fn script(path: &str, args: &[&str]) -> String {
+    let output = Command::new(crate::project(path))
+        .args(args)
+        .stderr(Stdio::inherit())
+        .output()
+        .unwrap();
+    assert!(output.status.success(), "{path} {} failed", args.join(" "));
+    String::from_utf8(output.stdout).unwrap().trim().to_owned()
+}
+
+/// A tool that is installed or built on first use.
 pub fn tool(name: &str) -> Run {
     static PATHS: Mutex<BTreeMap<String, String>> = Mutex::new(BTreeMap::new());
-    let find = || {
-        let output = Command::new(crate::project("e2e/tools/path"))
-            .arg(name)
-            .stderr(Stdio::inherit())
-            .output()
-            .unwrap();
-        assert!(output.status.success(), "{name} could not be built");
-        String::from_utf8(output.stdout).unwrap().trim().to_owned()
-    };
+    let find = || script("e2e/tools/path", &[name]);
     Run::new(
         PATHS
             .lock()
