@@ -153,6 +153,32 @@ fn the_account_and_the_roles_may_do_no_more_than_they_need() {
 }
 
 #[test]
+fn each_role_for_people_joins_one_of_kubernetes_own_unless_that_is_turned_off() {
+    let plane = ControlPlane::default();
+    let parts_of = |role: &str| {
+        let label = format!("rbac.authorization.k8s.io/aggregate-to-{role}=true");
+        let selector = format!("app.kubernetes.io/instance=nodeimage,{label}");
+        let names = "jsonpath={.items[*].metadata.name}";
+        plane
+            .kubectl(&format!("get clusterroles -l {selector} -o {names}"))
+            .ok()
+    };
+
+    plane.install_chart("install", "");
+    assert_eq!(parts_of("view"), "nodeimage-viewer");
+    assert_eq!(parts_of("edit"), "nodeimage-image-editor");
+    assert_eq!(
+        parts_of("admin"),
+        "nodeimage-repository-editor nodeimage-rollout-editor"
+    );
+
+    plane.install_chart("upgrade", "--set userRoles.aggregate=false");
+    for role in ["view", "edit", "admin"] {
+        assert_eq!(parts_of(role), "");
+    }
+}
+
+#[test]
 fn a_restricted_namespace_accepts_the_pod_of_the_kustomization_and_of_the_chart() {
     let accepted = |plane: &ControlPlane| {
         plane

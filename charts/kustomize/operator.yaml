@@ -36,6 +36,7 @@ metadata:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
     app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -69,6 +70,7 @@ metadata:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
     app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -102,6 +104,7 @@ metadata:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
     app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
@@ -135,6 +138,7 @@ metadata:
     app.kubernetes.io/name: nodeimage
     app.kubernetes.io/instance: "nodeimage"
     app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]

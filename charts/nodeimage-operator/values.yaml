@@ -116,6 +116,8 @@ topologySpreadConstraints: []
 userRoles:
   # ClusterRoles for people: a viewer, and an editor for each kind. The chart binds none of them.
   enabled: true
+  # Adds them to Kubernetes' own roles: the viewer to view, the editor of images to edit, and the other two to admin.
+  aggregate: true
 
 networkPolicy:
   enabled: false

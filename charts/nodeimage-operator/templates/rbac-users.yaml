@@ -1,6 +1,7 @@
 {{- /* One editor for each kind, so that choosing images grants no say over keys. None may write a status. */}}
 {{- if .Values.userRoles.enabled }}
 {{- $edits := dict "viewer" "" "image-editor" "nodeimages" "repository-editor" "nodeimagerepositories" "rollout-editor" "nodeimagerollouts" }}
+{{- $builtIn := dict "viewer" "view" "image-editor" "edit" "repository-editor" "admin" "rollout-editor" "admin" }}
 {{- range $role, $resource := $edits }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -9,6 +10,9 @@ metadata:
   name: {{ include "nodeimage.fullname" $ }}-{{ $role }}
   labels:
     {{- include "nodeimage.labels" $ | nindent 4 }}
+    {{- if $.Values.userRoles.aggregate }}
+    rbac.authorization.k8s.io/aggregate-to-{{ get $builtIn $role }}: "true"
+    {{- end }}
 rules:
   - apiGroups: [nodeimage.dev]
     resources: [nodeimages, nodeimagerepositories, nodeimagerollouts]
