@@ -137,7 +137,12 @@ fn cargo_install_from_a_path_and_from_git_gives_a_working_binary() {
             .fold(Run::new(env!("CARGO")), |run, (name, value)| {
                 run.env(&name, value)
             });
+        // The dependencies that the tests' own build has compiled are not compiled again.
         cargo
+            .env(
+                "CARGO_BUILD_BUILD_DIR",
+                concat!(env!("CARGO_TARGET_TMPDIR"), "/.."),
+            )
             .args([
                 "install",
                 "--locked",
