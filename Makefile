@@ -1,4 +1,4 @@
-# Every target needs Rust and Go, and sets up the rest itself.
+# Every target needs Rust, and sets up the rest itself. e2e/tools/path says which tools need Go.
 
 LINTERS := lua-check prometheus shellcheck
 PACKAGES := $(LINTERS) apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git lua-dkjson \
@@ -35,7 +35,7 @@ test: lint ## Run all that CI runs
 	cargo test --locked --no-fail-fast -- $(if $(NODEIMAGE_CORPUS),--include-ignored)
 	$(MAKE) demo
 
-test-oldest: export NODEIMAGE_OLDEST_KUBERNETES = 1
+test-oldest: export NODEIMAGE_KUBERNETES = oldest
 test-oldest: ## Run the e2e suite against the oldest Kubernetes that is supported
 	e2e/tools/install $(PACKAGES)
 	for tool in etcd kube-apiserver cosign helm oras versitygw $(GO_PROGRAMS); do e2e/tools/path $$tool || exit; done
@@ -53,14 +53,13 @@ quick-lint:
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
 	cargo clippy --locked --manifest-path .fuzz/Cargo.toml --target-dir target -- --deny warnings
-	shellcheck .ci/run .ci/release/* charts/generate e2e/container e2e/mutants e2e/tools/boot-parts e2e/tools/install e2e/tools/path
+	shellcheck .ci/run .ci/release/* charts/generate e2e/container e2e/mutants e2e/tools/boot-parts e2e/tools/from-* e2e/tools/install e2e/tools/path
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
 	promtool test rules e2e/alerts_test.yaml
 
 lint: quick-lint ## Run every lint
 	e2e/tools/install $(PACKAGES)
-	cargo deny --version || cargo install --locked --debug cargo-deny@0.22.3
-	cargo deny --locked check licenses sources bans
+	"$$(e2e/tools/path cargo-deny)" --locked check licenses sources bans
 	"$$(e2e/tools/path actionlint)"
 	for program in $(GO_PROGRAMS); do \
 		(cd e2e/tools/$$program && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .) || exit; \
@@ -73,6 +72,7 @@ generate: ## Write the CRDs and the kustomization anew, after a change to src/ap
 	charts/generate
 
 # ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull, ranges, measure or size runs one part.
+bench: export NODEIMAGE_KUBERNETES = newest
 bench: ## Measure the figures of docs/performance.md
 	e2e/tools/install $(PACKAGES)
 	cargo bench --locked --bench targets -- $(ONLY)

@@ -23,6 +23,9 @@ jobs:
         with:
           go-version-file: e2e/tools/kubernetes/go.mod
           cache: false
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
       # The cache is saved with zstd, and is found again only where that is installed.
       - run: e2e/tools/install zstd
       - uses: actions/cache@v4
