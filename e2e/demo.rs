@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use nodeimage_testkit::cluster::ControlPlane;
+use nodeimage_testkit::command::script;
 use nodeimage_testkit::constellation::{StandIn, Turn};
 use nodeimage_testkit::playground::Playground;
 use nodeimage_testkit::repository::v2;
@@ -108,10 +109,23 @@ fn export(plane: &ControlPlane, constellation: &StandIn, workspace: &Scratch) {
     println!("The stand-in for constellation apply has applied it, and a new node can still join.");
 }
 
-fn main() {
-    // Before any signal is caught, so that Ctrl-C ends a long first build.
+/// Installs or builds the control plane, and says which one it is.
+fn prepare_control_plane() {
+    tool("etcd");
     tool("kubectl");
-    tool("readers");
+    let version = tool("kube-apiserver").words("--version").ok();
+    let found = script("e2e/tools/path", &["kube-apiserver", "--origin"]);
+    let (path, origin) = found.split_once('\n').unwrap();
+    println!("Using {}, {origin}: {path}", version.trim());
+}
+
+fn main() {
+    let stays = std::env::args().any(|arg| arg == "--stay");
+    // Before any signal is caught, so that Ctrl-C ends a long first build.
+    prepare_control_plane();
+    if !stays {
+        tool("readers");
+    }
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
@@ -131,7 +145,7 @@ fn main() {
         workspace,
         ..
     } = &playground;
-    if !std::env::args().any(|arg| arg == "--stay") {
+    if !stays {
         tamper(workspace);
         println!(
             "Serving examples/repository at {}, with one register of v2.23.1 tampered with.",
