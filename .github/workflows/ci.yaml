@@ -11,6 +11,10 @@ permissions:
 
 jobs:
   test:
+    strategy:
+      fail-fast: false
+      matrix:
+        target: [test, test-newest, test-oldest]
     # The tests boot Debian 12's kernel, and use its packages.
     runs-on: ubuntu-24.04
     container: rust:1.95-bookworm
@@ -31,7 +35,7 @@ jobs:
       - uses: actions/cache@v4
         with:
           path: ~/.cache/nodeimage
-          key: tools-${{ hashFiles('e2e/tools/**') }}
+          key: tools-${{ matrix.target }}-${{ hashFiles('e2e/tools/**') }}
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
       - run: rustup component add clippy rustfmt
-      - run: make test
+      - run: make ${{ matrix.target }}
