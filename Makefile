@@ -20,7 +20,7 @@ TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 TEST_FLAGS := --test-threads $(TEST_THREADS) $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
-.PHONY: help demo cluster check test test-newest test-oldest packages tools flux quick-lint lint generate \
+.PHONY: help demo cluster check test test-newest test-oldest packages tools flux quick-lint lint advisories generate \
 	bench container fuzz mutants dist sign push
 
 help: ## List these targets
@@ -81,6 +81,9 @@ lint: quick-lint packages ## Run every lint
 	done
 	"$$(e2e/tools/path helm)" lint --strict charts/nodeimage-operator --set image.repository=localhost/nodeimage
 	charts/generate --check
+
+advisories: ## Look the dependencies up in RustSec's advisories, which it fetches from GitHub
+	"$$(e2e/tools/path cargo-deny)" --locked check advisories
 
 generate: ## Write the CRDs and the kustomization anew, after a change to src/api or the chart
 	cargo run --locked --quiet -- crds --output-dir crds

@@ -11,8 +11,11 @@ jobs:
   test:
     uses: ./.github/workflows/ci.yaml
 
+  advisories:
+    uses: ./.github/workflows/advisories.yaml
+
   build:
-    needs: test
+    needs: [test, advisories]
     strategy:
       matrix:
         runner: [ubuntu-24.04, ubuntu-24.04-arm]
