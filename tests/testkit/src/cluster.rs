@@ -16,6 +16,7 @@ pub const IMAGES: &str = "/apis/nodeimage.dev/v1alpha1/nodeimages";
 pub const REPOSITORIES: &str = "/apis/nodeimage.dev/v1alpha1/nodeimagerepositories";
 pub const ROLLOUTS: &str = "/apis/nodeimage.dev/v1alpha1/nodeimagerollouts";
 pub const NODES: &str = "/api/v1/nodes";
+pub const DAEMON_SETS: &str = "/apis/apps/v1/namespaces/kube-system/daemonsets";
 pub const SECRETS: &str = "/api/v1/namespaces/nodeimage-system/secrets";
 pub const CONFIG_MAPS: &str = "/api/v1/namespaces/nodeimage-system/configmaps";
 
@@ -30,6 +31,10 @@ pub struct Api {
 }
 
 impl Api {
+    pub fn token(&self) -> &str {
+        &self.token
+    }
+
     pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
         let content = if method == Method::PATCH {
             "application/merge-patch+json"
@@ -163,24 +168,31 @@ pub struct ControlPlane {
     processes: Vec<Process>,
     ports: [u16; 3],
     pki: Pki,
+    /// Those flags of the API server that differ between tests.
+    flags: String,
     pub files: Scratch,
 }
 
 impl Default for ControlPlane {
+    /// No controller manager runs beside it, so pods must not wait for their service accounts.
     fn default() -> Self {
-        let (pki, files, ports, accounts) = (
+        Self::with(
             Pki::default(),
-            Scratch::default(),
-            [(); 3].map(|()| free_port()),
-            Key::default(),
-        );
+            "--service-cluster-ip-range 127.0.1.0/24 --disable-admission-plugins ServiceAccount",
+        )
+    }
+}
+
+impl ControlPlane {
+    /// The flags go to the API server, and must name the range of its services.
+    pub fn with(pki: Pki, flags: &str) -> Self {
+        let files = Scratch::default();
+        let ports = [(); 3].map(|()| free_port());
         let token = sha256(Key::default().der());
         files.write(
             "tokens.csv",
             format!("{token},admin,admin,system:masters\n"),
         );
-        files.write("accounts.key", std::fs::read(accounts.private()).unwrap());
-        files.write("accounts.pub", accounts.pem());
         let ca = reqwest::Certificate::from_pem(&pki.0.read("ca.crt")).unwrap();
         let client = Client::builder()
             .no_proxy()
@@ -199,15 +211,26 @@ impl Default for ControlPlane {
             processes: Vec::new(),
             ports,
             pki,
+            flags: flags.into(),
             files,
         };
+        plane.sign_tokens_with(&Key::default());
         plane.write_kubeconfig("kubeconfig", &plane.api.token);
         plane.start();
         plane
     }
-}
 
-impl ControlPlane {
+    pub fn port(&self) -> u16 {
+        self.ports[2]
+    }
+
+    /// From the next start on, only this key's tokens of service accounts are accepted.
+    pub fn sign_tokens_with(&self, key: &Key) {
+        self.files
+            .write("accounts.key", std::fs::read(key.private()).unwrap());
+        self.files.write("accounts.pub", key.pem());
+    }
+
     fn start(&mut self) {
         let [client, peer, port] = self.ports;
         let etcd = tool("etcd").words(&format!(
@@ -216,10 +239,11 @@ impl ControlPlane {
         ));
         let server = tool("kube-apiserver").words(&format!(
             "--etcd-servers http://127.0.0.1:{client} --cert-dir certs --bind-address 127.0.0.1 --advertise-address 127.0.0.1 \
-             --secure-port {port} --endpoint-reconciler-type none --service-cluster-ip-range 127.0.1.0/24 \
+             --secure-port {port} --endpoint-reconciler-type none \
              --authorization-mode RBAC --token-auth-file tokens.csv --service-account-issuer https://localhost \
              --service-account-key-file accounts.pub --service-account-signing-key-file accounts.key \
-             --disable-admission-plugins ServiceAccount --allow-privileged"
+             --allow-privileged {}",
+            self.flags
         ));
         let server = server.args([
             "--tls-cert-file",
@@ -290,10 +314,14 @@ impl ControlPlane {
         chart
             .args([crate::project("charts/nodeimage-operator")])
             .ok();
+        self.wait_for_definitions();
+        self.account("nodeimage")
+    }
+
+    pub fn wait_for_definitions(&self) {
         for path in [IMAGES, REPOSITORIES, ROLLOUTS] {
             eventually("the CRDs", || self.api.try_get(path));
         }
-        self.account("nodeimage")
     }
 
     /// A kubeconfig for a service account in the operator's namespace.
@@ -327,18 +355,20 @@ impl ControlPlane {
 
     /// Adds what tells the operator its target: the join service, and a Node in eu-west-1.
     pub fn pose_as(&self, csp: &str, variant: &str) {
-        let args = [
-            format!("--cloud-provider={csp}"),
-            format!("--attestation-variant={variant}"),
-        ];
-        let pod = json!({"metadata": {"labels": {"app": "join"}}, "spec": {"containers": [{"name": "join-service", "image": "join", "args": args}]}});
-        let spec = json!({"selector": {"matchLabels": {"app": "join"}}, "template": pod});
-        self.api.create(
-            "/apis/apps/v1/namespaces/kube-system/daemonsets",
-            &json!({"metadata": {"name": "join-service"}, "spec": spec}),
-        );
+        self.api.create(DAEMON_SETS, &join_service(csp, variant));
         self.api.create(NODES, &node("node-0", "eu-west-1"));
     }
+}
+
+/// The DaemonSet whose flags say which cloud and variant a cluster has.
+pub fn join_service(csp: &str, variant: &str) -> Value {
+    let args = [
+        format!("--cloud-provider={csp}"),
+        format!("--attestation-variant={variant}"),
+    ];
+    let pod = json!({"metadata": {"labels": {"app": "join"}}, "spec": {"containers": [{"name": "join-service", "image": "join", "args": args}]}});
+    let spec = json!({"selector": {"matchLabels": {"app": "join"}}, "template": pod});
+    json!({"metadata": {"name": "join-service"}, "spec": spec})
 }
 
 pub fn node(name: &str, region: &str) -> Value {

@@ -1,5 +1,7 @@
 //! Signing keys and certificates, made anew for each test.
 
+use std::sync::Arc;
+
 use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa};
@@ -137,13 +139,22 @@ impl Key {
 
 /// A CA with a certificate for loopback and one for a client: `ca.crt`, `server.crt`, `server.key`,
 /// `tls.crt`, `tls.key`.
-pub struct Pki(pub Scratch);
+#[derive(Clone)]
+pub struct Pki(pub Arc<Scratch>);
 
 impl Default for Pki {
     fn default() -> Self {
+        Self::also_for(&[])
+    }
+}
+
+impl Pki {
+    /// The certificates are for these names and addresses too.
+    pub fn also_for(hosts: &[&str]) -> Self {
+        let hosts = ["localhost", "127.0.0.1"].iter().chain(hosts);
+        let hosts: Vec<_> = hosts.map(ToString::to_string).collect();
         let params = |name: &str| {
-            let mut params =
-                CertificateParams::new(["localhost".into(), "127.0.0.1".into()]).unwrap();
+            let mut params = CertificateParams::new(hosts.clone()).unwrap();
             params.distinguished_name.push(DnType::CommonName, name);
             params
         };
@@ -161,11 +172,9 @@ impl Default for Pki {
             );
             files.write(&format!("{name}.key"), key.serialize_pem());
         }
-        Self(files)
+        Self(Arc::new(files))
     }
-}
 
-impl Pki {
     pub fn ca(&self) -> String {
         self.0.path("ca.crt")
     }

@@ -75,8 +75,17 @@ pub fn free_port() -> u16 {
 
 /// Waits for a condition. An `Err` says what was seen instead.
 #[track_caller]
-pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Result<T, String>) -> T {
-    let deadline = Instant::now() + Duration::from_secs(90);
+pub fn eventually<T>(what: &str, probe: impl FnMut() -> Result<T, String>) -> T {
+    eventually_within(Duration::from_secs(90), what, probe)
+}
+
+#[track_caller]
+pub fn eventually_within<T>(
+    patience: Duration,
+    what: &str,
+    mut probe: impl FnMut() -> Result<T, String>,
+) -> T {
+    let deadline = Instant::now() + patience;
     loop {
         match probe() {
             Ok(found) => return found,

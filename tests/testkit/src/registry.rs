@@ -36,7 +36,10 @@ impl Default for Registry {
 
 impl Registry {
     pub fn start(kind: Kind) -> Self {
-        let pki = Pki::default();
+        Self::with_pki(kind, Pki::default())
+    }
+
+    pub fn with_pki(kind: Kind, pki: Pki) -> Self {
         let files = Scratch::default();
         let host = format!("127.0.0.1:{}", free_port());
         let certificate = pki.0.path("server.crt");

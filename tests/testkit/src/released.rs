@@ -31,6 +31,10 @@ macro_rules! for_each_release {
 }
 
 impl Release {
+    pub fn commit(self) -> &'static str {
+        self.0
+    }
+
     /// The path of one of its fixtures.
     pub fn path(self, name: &str) -> String {
         text(project("tests/released").join(self.0).join(name))
