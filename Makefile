@@ -1,8 +1,7 @@
 # Every target needs Rust, and sets up the rest itself. e2e/tools/path says which tools need Go.
 
-LINTERS := lua-check prometheus shellcheck
-PACKAGES := $(LINTERS) apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git lua-dkjson \
-	lua5.1 mtools nginx-light openssl ovmf python3-jsonschema qemu-system-x86 skopeo strace swtpm time zstd
+PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git lua-check lua-dkjson \
+	lua5.1 mtools nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 shellcheck skopeo strace swtpm time zstd
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers registry tfvars
 TOOLS := cosign oras versitygw $(GO_PROGRAMS) etcd kube-apiserver kubectl helm
@@ -15,6 +14,8 @@ MUTANTS ?= 100
 # Nobody debugs the tools, and with these Go builds them a fifth faster.
 export GOGC ?= 400
 export GOFLAGS += -gcflags=all=-dwarf=false
+# Cargo would otherwise share the two jobs of `make test`, however many cores there are.
+export CARGO_MAKEFLAGS :=
 # Most tests wait for a server more than they compute, so a small machine runs more of them at once than it has cores.
 TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
@@ -34,7 +35,7 @@ cluster: ## Start a local cluster for docs/tutorial.md
 	@cargo build --locked --bin nodeimage --example demo
 	@cargo run --locked --quiet --example demo -- --stay
 
-check: quick-lint packages ## Run the lints and the tests that need no Go build
+check: quick-lint ## Run the lints and the tests that need no Go build
 	cargo test --locked --lib
 	cargo test --locked --test cli -- $(QUICK_CLI_TESTS) --skip ::bucket
 
@@ -63,8 +64,7 @@ flux: packages ## Take a commit through Flux's own controllers
 	for tool in etcd helm source-controller kustomize-controller; do e2e/tools/path $$tool || exit; done
 	cargo test --locked --test flux -- --nocapture
 
-quick-lint:
-	e2e/tools/install $(LINTERS)
+quick-lint: packages
 	cargo fmt --all --check
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
 	cargo clippy --locked --workspace --all-targets -- --deny warnings
@@ -73,7 +73,7 @@ quick-lint:
 	luacheck --quiet --std lua51 examples/argocd e2e/argo-health.lua
 	promtool test rules e2e/alerts_test.yaml
 
-lint: quick-lint packages ## Run every lint
+lint: quick-lint ## Run every lint
 	"$$(e2e/tools/path cargo-deny)" --locked check licenses sources bans
 	"$$(e2e/tools/path actionlint)"
 	for program in $(GO_PROGRAMS); do \
