@@ -39,6 +39,11 @@ fn the_crate_and_the_chart_have_a_newer_version(release: Release) {
             "{chart}"
         );
     }
+    let manual = std::fs::read_to_string(project("docs/install.md")).unwrap();
+    assert!(
+        manual.contains(&format!("/nodeimage:{present} --push")),
+        "install.md pushes another tag than the chart pulls"
+    );
 }
 
 fn every_flag_is_still_accepted(release: Release) {
