@@ -90,10 +90,19 @@ impl Stage {
         Operator::of(command, &self.account, &address)
     }
 
-    /// An operator whose calls go through a relay.
+    /// An operator whose calls go through a relay, once it watches all that a result rests on.
     pub fn relayed_operator(&self, flags: &str) -> (Relay, Operator) {
         let relay = Relay::start(&self.api, &self.account);
         let operator = Operator::start(&relay.kubeconfig, flags);
+        // It is ready once it has listed, and a fault that came now could hit its first watch.
+        for resource in [
+            "nodeimages",
+            "nodeimagerepositories",
+            "secrets",
+            "configmaps",
+        ] {
+            relay.wait_for_watch(resource);
+        }
         (relay, operator)
     }
 

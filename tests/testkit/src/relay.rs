@@ -126,6 +126,10 @@ impl Relay {
             .count()
     }
 
+    pub fn wait_for_watch(&self, resource: &str) {
+        self.open_watches(resource);
+    }
+
     /// Ends the open watches of a resource, as the server does from time to time.
     pub fn end_watches(&self, resource: &str) {
         for exchange in self.open_watches(resource) {
