@@ -5,7 +5,7 @@ PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers registry tfvars
 TOOLS := cosign oras versitygw $(GO_PROGRAMS) etcd kube-apiserver kubectl helm
-SCRIPTS := .ci/run .ci/release/* charts/generate e2e/container e2e/mutants \
+SCRIPTS := .ci/run .ci/release/* charts/generate e2e/container e2e/mutants e2e/pod/guest-root e2e/pod/images e2e/pod/init \
 	e2e/tools/boot-parts e2e/tools/from-* e2e/tools/install e2e/tools/path
 # The modules of tests/cli that run no program that is built with Go.
 QUICK_CLI_TESTS := export:: log:: manifests:: measure:: messages:: ranges:: resolve:: transport:: usage::
@@ -21,7 +21,7 @@ TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 TEST_FLAGS := --test-threads $(TEST_THREADS) $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
-.PHONY: help demo cluster check test test-newest test-oldest packages tools flux quick-lint lint advisories generate \
+.PHONY: help demo cluster check test test-newest test-oldest packages tools pod flux quick-lint lint advisories generate \
 	bench container fuzz mutants dist sign push
 
 help: ## List these targets
@@ -59,6 +59,13 @@ packages:
 tools: packages
 	for tool in $(TOOLS); do e2e/tools/path $$tool || exit; done
 	e2e/tools/boot-parts
+
+pod: packages ## Run the chart and the image on a real kubelet in QEMU, as root
+	e2e/tools/install buildah e2fsprogs
+	for tool in cosign etcd kube-apiserver kube-controller-manager kube-scheduler kubelet kubectl helm; do \
+		e2e/tools/path $$tool || exit; \
+	done
+	cargo test --locked --test pod -- --test-threads 1 --nocapture
 
 flux: packages ## Take a commit through Flux's own controllers
 	for tool in etcd helm source-controller kustomize-controller; do e2e/tools/path $$tool || exit; done

@@ -14,15 +14,20 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [test, test-newest, test-oldest]
+        target: [test, test-newest, test-oldest, pod]
     # The tests boot Debian 12's kernel, and use its packages.
     runs-on: ubuntu-24.04
-    container: rust:1.95-bookworm
+    container:
+      image: rust:1.95-bookworm
+      # buildah mounts file systems while it builds the images.
+      options: ${{ matrix.target == 'pod' && '--privileged' || '--privileged=false' }}
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+          # `make pod` builds the last release from its commit.
+          fetch-depth: 0
       - uses: actions/setup-go@v5
         with:
           go-version-file: e2e/tools/kubernetes/go.mod
