@@ -16,7 +16,7 @@ export GOGC ?= 400
 export GOFLAGS += -gcflags=all=-dwarf=false
 # Cargo would otherwise share the two jobs of `make test`, however many cores there are.
 export CARGO_MAKEFLAGS :=
-# Most tests wait for a server more than they compute, so a small machine runs more of them at once than it has cores.
+# Tests often wait for a server, so a small machine runs more of them at once than it has cores.
 TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 TEST_FLAGS := --test-threads $(TEST_THREADS) $(if $(NODEIMAGE_CORPUS),--include-ignored)
