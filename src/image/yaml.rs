@@ -6,7 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 
-use granit_parser::{Event, Parser, ScalarStyle, StructureStyle};
+use granit_parser::{ErrorKind, Event, Options, Parser, ScalarStyle, ScanError, StructureStyle};
 use serde_json::{Map, Value};
 
 use super::text::quoted;
@@ -221,6 +221,18 @@ fn integer_as_in_go(text: &str) -> Option<serde_json::Number> {
     })
 }
 
+fn unreadable(error: &ScanError) -> DocumentError {
+    match error.kind() {
+        ErrorKind::RecursionLimitExceeded
+        | ErrorKind::AnchorCountOverflow
+        | ErrorKind::DirectiveByteLimitExceeded { .. }
+        | ErrorKind::TooManyReservedDirectiveParams { .. } => {
+            DocumentError::Limit(error.to_string())
+        }
+        _ => malformed(format!("not valid YAML: {error}")),
+    }
+}
+
 /// Parses every document of a stream. A repeated key is refused.
 pub fn parse(source: &str) -> Result<Vec<Node>, DocumentError> {
     // Only manifests may be larger than a document, and a whole cluster's need more room.
@@ -228,11 +240,11 @@ pub fn parse(source: &str) -> Result<Vec<Node>, DocumentError> {
         most_values: limits::VALUES.max(source.len() / 16),
         ..Builder::default()
     };
-    for event in Parser::new_from_str(source) {
-        let (event, span) = event.map_err(|error| match error.to_string() {
-            message if message.contains("limit") => DocumentError::Limit(message),
-            message => malformed(format!("not valid YAML: {message}")),
-        })?;
+    // The parser refuses a long run of comments, unless it may drop them.
+    let mut options = Options::default();
+    options.emit_comments = false;
+    for event in Parser::new_from_str_with_options(source, options) {
+        let (event, span) = event.map_err(|error| unreadable(&error))?;
         let place = span.byte_range().unwrap_or_default();
         builder
             .take(event, place)
@@ -267,14 +279,8 @@ struct Builder {
 impl Builder {
     fn take(&mut self, event: Event, span: Range<usize>) -> Result<(), DocumentError> {
         match event {
-            Event::Scalar {
-                value,
-                style,
-                anchor_id,
-                tag,
-                ..
-            } => {
-                let plain = matches!(style, ScalarStyle::Plain { .. })
+            Event::Scalar(value, style, anchor_id, tag) => {
+                let plain = matches!(style, ScalarStyle::Plain)
                     && tag.is_none_or(|tag| tag.suffix() != "str");
                 self.charge(Weight::SCALAR)?;
                 self.add(
@@ -289,7 +295,7 @@ impl Builder {
                     anchor_id,
                 )
             }
-            Event::Alias { anchor_id, .. } => {
+            Event::Alias(anchor_id) => {
                 let node = self
                     .anchors
                     .get(&anchor_id)
@@ -305,13 +311,13 @@ impl Builder {
                     NO_ANCHOR,
                 )
             }
-            Event::SequenceStart {
-                style, anchor_id, ..
-            } => self.begin(span.start, anchor_id, style, None),
-            Event::MappingStart {
-                style, anchor_id, ..
-            } => self.begin(span.start, anchor_id, style, Some(HashSet::new())),
-            Event::SequenceEnd { .. } | Event::MappingEnd { .. } => self.end(span.end),
+            Event::SequenceStart(style, anchor_id, _) => {
+                self.begin(span.start, anchor_id, style, None)
+            }
+            Event::MappingStart(style, anchor_id, _) => {
+                self.begin(span.start, anchor_id, style, Some(HashSet::new()))
+            }
+            Event::SequenceEnd | Event::MappingEnd => self.end(span.end),
             _ => Ok(()),
         }
     }
@@ -469,5 +475,12 @@ mod tests {
                 &source[..20]
             );
         }
+    }
+
+    #[test]
+    fn any_number_of_comments_may_stand_before_a_value() {
+        let comments = "  # a remark\n".repeat(2000);
+        let source = format!("list:\n{comments}- a\n");
+        assert_eq!(parse(&source).unwrap().len(), 1);
     }
 }
