@@ -7,5 +7,7 @@ pub mod boot;
 pub mod config;
 #[path = "../src/upgrade/editor.rs"]
 pub mod editor;
+#[path = "../src/format/mod.rs"]
+pub mod format;
 #[path = "../src/image/mod.rs"]
 pub mod image;

@@ -7,6 +7,7 @@ pub mod api;
 mod boot;
 mod cli;
 mod controller;
+mod format;
 mod image;
 mod publish;
 mod reconcile;

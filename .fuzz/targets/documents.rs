@@ -6,8 +6,9 @@ use nodeimage_fuzz::image::measurements::Measurements;
 use nodeimage_fuzz::image::name::Stream;
 use nodeimage_fuzz::image::table::LookupTable;
 use nodeimage_fuzz::image::target::Variant;
-use nodeimage_fuzz::image::yaml::Typing;
-use nodeimage_fuzz::image::{document, firmware, versions};
+use nodeimage_fuzz::format::yaml::Typing;
+use nodeimage_fuzz::format::document;
+use nodeimage_fuzz::image::{firmware, versions};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for name in firmware::parse_list(bytes).unwrap_or_default() {

@@ -1,7 +1,7 @@
 //! No properties make the calendar panic, and reading them twice changes nothing.
 #![no_main]
 
-use nodeimage_fuzz::image::document;
+use nodeimage_fuzz::format::document;
 use nodeimage_fuzz::image::metadata::Properties;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use jiff::{Span, SpanRelativeTo};
 
 use super::reason::{Failure, Reason};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 const LONGEST: Duration = Duration::from_hours(10 * 366 * 24);
 /// Each with its seconds. `ms` stands before `m`, which it starts with.

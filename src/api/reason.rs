@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
+use crate::format::{DocumentError, text};
 use crate::image::name::NameError;
-use crate::image::{DocumentError, text};
 
 macro_rules! reasons {
     ($($(#[$doc:meta])* $reason:ident,)*) => {

@@ -1,7 +1,7 @@
 //! `NodeImageRollout`: hands a verified image to Constellation's node operator.
 
 use super::{Condition, Measurement, NameRef, resource_part, schema};
-use crate::image::limits;
+use crate::format::limits;
 
 resource_part! {
     /// Which image the cluster is upgraded to, and within which bounds.

@@ -5,8 +5,8 @@ use std::fmt;
 use super::error::{BootError, unsupported};
 use super::reader::{Sha256, sha256};
 use super::stub::Stub;
+use crate::format::text::quoted;
 use crate::image::target::{Csp, Variant};
-use crate::image::text::quoted;
 
 const CSP: &str = "constel.csp";
 const VARIANT: &str = "constel.attestation-variant";

@@ -9,7 +9,7 @@ use hadris_fat::{DirectoryEntry, FatDir, FatVolume, FileEntry};
 use super::error::{BootError, damaged, unsupported};
 use super::partitions::Partition;
 use super::reader::{Content, Disk, at_most, read_disk};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 /// What x86-64 firmware starts on a disk for which it has no boot entry.
 pub const LOADER: &str = "EFI/BOOT/BOOTX64.EFI";

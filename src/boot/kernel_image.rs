@@ -7,7 +7,7 @@ use super::error::{BootError, damaged, unsupported};
 use super::pe::{Program, Section};
 use super::reader::{Content, Sha256};
 use super::stub::{MEASURED_SECTIONS, Stub};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 /// With these, what is measured depends on the machine, or on a choice at boot.
 const UNPREDICTABLE_SECTIONS: [&str; 4] = [".profile", ".dtbauto", ".hwids", ".efifw"];

@@ -8,8 +8,8 @@ use super::partitions::{self, Partition, Table};
 use super::prediction::{Event, KERNEL_INPUTS, PROGRAMS, Prediction, SECTIONS, UNTOUCHED};
 use super::reader::{BareFile, Content, Disk, Sha256, at_most, check_reaches, sha256};
 use super::{esp, initrd, nested, pe};
+use crate::format::text::listed;
 use crate::image::disk::format_by_head;
-use crate::image::text::listed;
 
 const BOOT_ACTION: &str = "Calling EFI Application from Boot Option";
 /// FAT holds no larger file.

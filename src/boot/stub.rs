@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::error::{BootError, unsupported};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 /// Earlier stubs treat the command line in other ways.
 const OLDEST: (u32, u32) = (252, 6);

@@ -10,8 +10,9 @@ use crate::api::{Failure, NodeImage, NodeImageRepository, Reason, Resolved, pars
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
-use crate::image::text::{listed, quoted};
-use crate::image::{layout, limits, marketplace};
+use crate::format::limits;
+use crate::format::text::{listed, quoted};
+use crate::image::{layout, marketplace};
 use crate::publish::store::pretty;
 use crate::source::file;
 use crate::trust::revocations::Revocations;

@@ -6,13 +6,12 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::flags::{self, ResolveFlags};
-use super::help;
 use super::output::{self, Output};
 use super::session::Session;
-use super::variables;
+use super::{help, variables};
 use crate::api::{Failure, Reason};
+use crate::format::{document, limits};
 use crate::image::metadata::{Finding, Severity, catalog};
-use crate::image::{document, limits};
 use crate::publish::lint::{self, Report};
 use crate::publish::store::Gap;
 use crate::source::bucket::BucketUrl;

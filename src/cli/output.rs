@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::colour;
 use crate::api::{Failure, Reason};
-use crate::image::text::{is_unprintable, printable};
+use crate::format::text::{is_unprintable, printable};
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
 enum Format {

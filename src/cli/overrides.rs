@@ -8,8 +8,8 @@ use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
 use crate::api::{
     Failure, Identity, Key, KeyRef, NameRef, NodeImageRepositorySpec, Reason, SigningIntent,
 };
+use crate::format::{limits, text};
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::{limits, text};
 use crate::resolve::{Data, Objects};
 use crate::source::bucket::{AccessKeys, BucketUrl, Defaults, KeysError};
 use crate::source::{file, parse_url};

@@ -4,12 +4,11 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::flags::ResolveFlags;
-use super::help;
-use super::output;
 use super::session::Session;
+use super::{help, output};
 use crate::api::{Failure, Reason};
 use crate::boot::predict::Accept;
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::resolve::download::Downloads;
 use crate::resolve::measured::ExpectedBoot;

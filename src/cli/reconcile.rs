@@ -11,7 +11,7 @@ use super::status::{self, summary};
 use crate::api::{Condition, Failure, NodeImage, RECONCILE_ANNOTATION, Reason, parse_duration};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
-use crate::image::text::{is_object_name, quoted};
+use crate::format::text::{is_object_name, quoted};
 use crate::upgrade::ready_image;
 
 const POLL: Duration = Duration::from_millis(200);

@@ -9,7 +9,7 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
-use crate::image::text::{listed, quoted};
+use crate::format::text::{listed, quoted};
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::rollout::check_times;
 use crate::resolve::manifests::Manifests;

@@ -9,7 +9,7 @@ use crate::api::{
     DEFAULT_REPOSITORY, Failure, NodeImageRepositorySpec, NodeImageSpec, Preset, Reason, Resolved,
     TargetSpec,
 };
-use crate::image::text;
+use crate::format::text;
 use crate::publish::store::{Gap, Store};
 use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};

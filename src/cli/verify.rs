@@ -5,13 +5,12 @@ use std::path::PathBuf;
 use serde_json::json;
 
 use super::flags::{ConnectionFlags, ResolveFlags, TrustFlags};
-use super::help;
 use super::output::Output;
 use super::session::Session;
-use super::variables;
+use super::{help, variables};
 use crate::api::Failure;
+use crate::format::limits;
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::limits;
 use crate::resolve::locate::Located;
 use crate::source::file;
 

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 use super::client::Kube;
 use super::scope::Place;
 use crate::api::Failure;
-use crate::image::text;
+use crate::format::text;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::Key;
 use crate::reconcile::timing;

@@ -7,7 +7,7 @@ use kube::Config;
 use kube::config::{KubeConfigOptions, Kubeconfig};
 
 use crate::api::{Failure, Reason};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 pub struct Found {
     pub config: Config,

@@ -1,7 +1,7 @@
 //! Tells what a disk image really is from its first and last bytes.
 
 use super::target::DiskFormat;
-use super::{DocumentError, malformed, text};
+use crate::format::{DocumentError, malformed, text};
 
 /// How much of each end of a disk is looked at. It holds every header and footer that is known
 /// here.

@@ -9,10 +9,10 @@ use std::fmt;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
-use super::document::{self, Fields};
 use super::target::{TargetError, Variant};
-use super::text::{self, listed, quoted};
-use super::{DocumentError, malformed};
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed, quoted};
+use crate::format::{DocumentError, malformed};
 
 /// A list is copied whole, so its length must have an end. The vendor added a few entries a year.
 const MOST_ENTRIES: usize = 1000;

@@ -6,10 +6,10 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::digest::Digest;
 use super::target::{Architecture, DiskFormat};
-use super::text::{printable, quoted};
-use super::{DocumentError, document, malformed};
+use crate::format::digest::Digest;
+use crate::format::text::{printable, quoted};
+use crate::format::{DocumentError, document, malformed};
 
 pub const MEASUREMENTS_TYPE: &str = "application/vnd.nodeimage.measurements.v1";
 pub const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";

@@ -1,8 +1,8 @@
 //! The marketplace reference that stands for an image.
 
-use super::DocumentError;
 use super::name::ImageName;
 use super::target::Csp;
+use crate::format::DocumentError;
 
 const AWS_ALIAS: &str = "resolve:ssm:";
 const AZURE_SCHEME: &str = "constellation-marketplace-image://";

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
-use super::digest::Digest;
-use super::document::{self, Fields};
 use super::name::ImageName;
 use super::table::{Skipped, platform_of};
 use super::target::{Csp, Platform};
-use super::text::{self, listed, quoted};
-use super::{DocumentError, limits, malformed};
+use crate::format::digest::Digest;
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed, quoted};
+use crate::format::{DocumentError, limits, malformed};
 
 /// One register's expected value.
 #[derive(

@@ -6,9 +6,9 @@ use std::str::FromStr;
 
 use semver::Version;
 
-use super::document::Fields;
-use super::text::{self, quoted};
-use super::{DocumentError, malformed};
+use crate::format::document::Fields;
+use crate::format::text::{self, quoted};
+use crate::format::{DocumentError, malformed};
 
 /// The ref of releases.
 pub const RELEASE_REF: &str = "-";

@@ -6,7 +6,7 @@
 
 use super::marketplace::{self, AZURE_PREFIX};
 use super::target::Csp;
-use super::text::quoted;
+use crate::format::text::quoted;
 
 /// What Google's API puts in front of an image's path to make its URL.
 const GCP_URL_PREFIXES: [&str; 5] = [

@@ -2,13 +2,13 @@
 
 use serde_json::{Value, json};
 
-use super::document::{self, Fields};
 use super::metadata::Properties;
 use super::name::ImageName;
 use super::reference::is_gcp_url;
 use super::target::{Csp, DiskFormat, Platform, Target, parse_region};
-use super::text::{self, listed, quoted};
-use super::{DocumentError, limits, malformed};
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed, quoted};
+use crate::format::{DocumentError, limits, malformed};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LookupTable {

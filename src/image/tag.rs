@@ -5,10 +5,10 @@
 
 use semver::Version;
 
-use super::DocumentError;
 use super::name::{ImageName, parse_version};
 use super::oci::OciUrl;
 use super::target::{Architecture, Csp, DiskFormat, Variant};
+use crate::format::DocumentError;
 
 const STREAMS: [&str; 4] = ["stable", "nightly", "console", "debug"];
 

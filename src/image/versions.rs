@@ -6,10 +6,10 @@ use std::str::FromStr;
 use semver::{Comparator, Op, Version, VersionReq};
 use serde_json::{Value, json};
 
-use super::document::{self, Fields};
 use super::name::{RELEASE_REF, Stream, parse_version};
-use super::text::{self, quoted};
-use super::{DocumentError, malformed};
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, quoted};
+use crate::format::{DocumentError, malformed};
 
 /// The fields of a list, unless it is of another stream or lists something other than images.
 fn fields_of_list<'a>(list: &'a Value, stream: &Stream) -> Result<Fields<'a>, DocumentError> {

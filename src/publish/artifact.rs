@@ -9,8 +9,8 @@ use crate::api::{Failure, Reason};
 use crate::boot::error::BootError;
 use crate::boot::predict::Accept;
 use crate::boot::prediction::Prediction;
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::image::target::DiskFormat;
 use crate::source::{disk_file, file, measure};
 

@@ -9,7 +9,7 @@ use super::provenance::Trusted;
 use super::signing::Signing;
 use super::store::SignedDocument;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::manifest::{EMPTY_TYPE, MANIFEST_TYPE, MEASUREMENTS_TYPE, StoredManifest, TITLE};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;

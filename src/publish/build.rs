@@ -4,13 +4,13 @@
 use serde_json::Value;
 
 use crate::api::{Failure, Reason};
-use crate::image::document::{self, Fields};
+use crate::format::document::{self, Fields};
+use crate::format::{DocumentError, malformed};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::metadata::catalog::Listed;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::{DocumentError, malformed};
 
 /// A build cannot always know its own name, so its files may leave it out. One that they do give
 /// must be right.

@@ -9,7 +9,7 @@ use super::release::Release;
 use super::signing::Signing;
 use super::store::Store;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;

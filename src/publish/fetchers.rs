@@ -6,12 +6,12 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Map, Value, json};
 
-use crate::image::document::Fields;
+use crate::format::document::Fields;
+use crate::format::text::{self, quoted};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::reference;
 use crate::image::table::{Entry, platform_of};
-use crate::image::text::{self, quoted};
 use crate::trust::key::PublicKey;
 use crate::trust::pem;
 

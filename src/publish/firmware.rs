@@ -3,8 +3,9 @@
 
 use super::store::{SignedDocument, Writer};
 use crate::api::{Failure, Reason};
+use crate::format::limits;
 use crate::image::target::Variant;
-use crate::image::{firmware, layout, limits};
+use crate::image::{firmware, layout};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
 use crate::trust::policy::Demand;

@@ -12,7 +12,7 @@ use crate::boot::clouds;
 use crate::boot::command_line::CommandLine;
 use crate::boot::error::BootError;
 use crate::boot::prediction::{Prediction, tell_disks_apart};
-use crate::image::document::{self, Fields};
+use crate::format::document::{self, Fields};
 use crate::image::layout;
 use crate::image::measurements::{self, Measurements, Registers, parse_registers};
 use crate::image::name::ImageName;

@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::store::SignedDocument;
 use crate::api::{Failure, Reason};
-use crate::image::document;
+use crate::format::document;
 use crate::image::name::ImageName;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;

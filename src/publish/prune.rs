@@ -9,10 +9,10 @@ use url::Url;
 
 use super::store::{Store, Writer};
 use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
+use crate::format::text::quoted;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::{Entry, LookupTable};
-use crate::image::text::quoted;
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
 

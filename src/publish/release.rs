@@ -14,13 +14,13 @@ use super::table::{PublishedTable, TableChange};
 use super::{build, fetchers, references};
 use crate::api::{Failure, Reason};
 use crate::boot::prediction::Prediction;
+use crate::format::text::listed;
 use crate::image::layout;
 use crate::image::measurements::{self, Measurements};
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::{Csp, Platform};
-use crate::image::text::listed;
 
 pub struct Release {
     pub name: ImageName,

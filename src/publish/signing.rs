@@ -3,9 +3,9 @@
 use super::fetchers;
 use super::store::{SignatureFile, SignedDocument, pretty};
 use crate::api::{Failure, Reason};
+use crate::format::text;
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::measurements::Measurements;
-use crate::image::text;
 use crate::trust::key::PublicKey;
 use crate::trust::root::Root;
 use crate::trust::signature;

@@ -10,11 +10,11 @@ use super::signing::Signing;
 use super::store::{SignedDocument, pretty};
 use super::{build, fetchers, metadata, references};
 use crate::api::{Failure, Reason};
+use crate::format::{DocumentError, limits};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::{DocumentError, limits};
 
 /// The table that the image has already.
 pub struct PublishedTable {

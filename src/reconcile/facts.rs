@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::object::{Name, Raw};
+use crate::format::text::printable;
 use crate::image::target::{Architecture, Csp, Variant, parse_region, region_of_zone};
-use crate::image::text::printable;
 use crate::resolve::target::{Facts, UnknownFact};
 use crate::upgrade::cluster::NodeImages;
 use crate::upgrade::join_service::JoinService;
@@ -44,7 +44,7 @@ impl Profile {
             architecture: node.label(ARCHITECTURE).map(Into::into),
             image: node
                 .annotation(NODE_IMAGE)
-                .map(|image| printable(image, crate::image::limits::REFERENCE_BYTES)),
+                .map(|image| printable(image, crate::format::limits::REFERENCE_BYTES)),
             cordoned_for_replacement: spec["unschedulable"] == true
                 && node.annotation(HEIR).is_some(),
         }

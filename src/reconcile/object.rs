@@ -17,7 +17,7 @@ use super::selector::Selector;
 use crate::api::{
     Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION, Reason,
 };
-use crate::image::text;
+use crate::format::text;
 
 pub type Name = Arc<str>;
 

@@ -5,8 +5,8 @@ use std::str::FromStr;
 
 use regex_lite::Regex;
 
-use crate::image::digest::Digest;
-use crate::image::text::quoted;
+use crate::format::digest::Digest;
+use crate::format::text::quoted;
 
 #[derive(Debug, Clone, Default)]
 pub struct Selector(Vec<Requirement>);

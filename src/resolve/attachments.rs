@@ -5,9 +5,9 @@ use futures::{Stream, StreamExt};
 
 use super::locate::Located;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::limits;
 use crate::image::manifest::{
     Descriptor, EMPTY_TYPE, MEASUREMENTS_TYPE, Manifest, UNKNOWN_CONFIG_TYPE,
 };

@@ -8,13 +8,13 @@ use serde_json::json;
 use super::Pipeline;
 use super::request::Request;
 use crate::api::{Disk, Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
+use crate::format::text::{listed, quoted};
 use crate::image::manifest::{self, Manifest, Offer};
 use crate::image::metadata::Properties;
 use crate::image::oci::OciUrl;
 use crate::image::target::{Architecture, DiskFormat, Target, UnknownArchitecture};
-use crate::image::text::{listed, quoted};
 use crate::source::registry::Registry;
 
 /// Depth alone is no bound: each index may list thousands of others.

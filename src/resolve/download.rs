@@ -4,7 +4,7 @@ use super::Pipeline;
 use super::measured::ExpectedBoot;
 use super::request::Request;
 use crate::api::{Disk, Failure, Reason, Resolved};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::oci::OciUrl;
 use crate::image::table::{download_url, format_at};

@@ -7,9 +7,10 @@ use semver::Version;
 
 use super::Pipeline;
 use crate::api::{Available, Failure, Reason};
+use crate::format::{DocumentError, limits};
+use crate::image::layout;
 use crate::image::name::{ImageName, Stream};
 use crate::image::versions::{self, Range};
-use crate::image::{DocumentError, layout, limits};
 
 const MOST_MAJORS: u64 = 8;
 const MOST_MINORS: usize = 256;

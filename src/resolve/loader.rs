@@ -9,7 +9,7 @@ use super::objects::{Data, Missing};
 use super::{Objects, bucket, preset};
 use crate::api::duration::NotADuration;
 use crate::api::{Key, KeyRef, NodeImageRepositorySpec, parse_duration};
-use crate::image::text::{self, quoted};
+use crate::format::text::{self, quoted};
 use crate::source::auth::{AuthError, Credentials};
 use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::http::{DEFAULT_TIMEOUT, Settings};

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use crate::api::KeyRef;
-use crate::image::text::{listed, quoted};
+use crate::format::text::{listed, quoted};
 
 pub(crate) type Data = BTreeMap<String, Vec<u8>>;
 

@@ -9,12 +9,12 @@ use super::disk::FoundDisk;
 use super::request::Request;
 use super::verify::{VerifiedMeasurements, VerifiedTable};
 use crate::api::{Basis, Disk, Failure, Reason, Resolved, ResolvedTarget, Trust};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
+use crate::format::text;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::target::Target;
-use crate::image::text;
 use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
 

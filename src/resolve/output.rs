@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use crate::api::{Failure, Output, Reason, Resolved};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 use crate::trust::policy::Policy;
 
 /// The data of an output's ConfigMap.

@@ -4,7 +4,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use crate::api::{Failure, NodeImageSpec, Reason};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 /// A set of NodeImages: a cluster's, or those in some manifests.
 pub trait Family {

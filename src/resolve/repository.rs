@@ -8,7 +8,7 @@ use url::Url;
 use super::Objects;
 use super::loader::{Loader, TRUSTED_ROOT_KEY};
 use crate::api::{Failure, NodeImageRepositorySpec, Reason};
-use crate::image::text::{self, quoted};
+use crate::format::text::{self, quoted};
 use crate::source::bucket::Defaults;
 use crate::source::{Location, Source};
 use crate::trust::policy::Policy;

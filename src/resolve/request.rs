@@ -13,15 +13,15 @@ use super::target::{self, Facts, UnknownFact};
 use super::{Objects, Repository};
 use crate::api::duration::parse_positive_duration;
 use crate::api::{Failure, KeyRef, NodeImageSpec, Reason, TargetSpec, parse_duration};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
+use crate::format::text::quoted;
+use crate::format::{DocumentError, limits, malformed};
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::measurements::{Measurement, Registers, parse_index, parse_value};
 use crate::image::name::{ImageName, Stream};
 use crate::image::oci::OciUrl;
 use crate::image::target::{DiskFormat, Target};
-use crate::image::text::quoted;
 use crate::image::versions::Range;
-use crate::image::{DocumentError, limits, malformed};
 use crate::source::auth::{AuthError, AuthFile};
 use crate::trust::policy::Demand;
 

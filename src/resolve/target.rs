@@ -4,10 +4,10 @@ use std::fmt::Display;
 use std::str::FromStr;
 
 use crate::api::{Failure, Reason, TargetSpec};
+use crate::format::text::listed;
 use crate::image::target::{
     Architecture, Csp, Platform, Target, TargetError, UnknownArchitecture, Variant, parse_region,
 };
-use crate::image::text::listed;
 
 /// Why a part of the target cannot be taken from the cluster.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

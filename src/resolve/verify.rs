@@ -6,7 +6,7 @@ use futures::future::join_all;
 use super::Pipeline;
 use super::locate::Located;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::LookupTable;

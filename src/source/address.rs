@@ -26,7 +26,7 @@ pub enum UrlError {
 
 /// Reads a server's URL.
 pub fn parse_url(given: &str, insecure: bool) -> Result<Url, UrlError> {
-    let url = Url::parse(crate::image::text::trim(given))?;
+    let url = Url::parse(crate::format::text::trim(given))?;
     if !matches!(url.scheme(), "http" | "https") {
         Err(UrlError::OtherScheme)
     } else if !url.username().is_empty() || url.password().is_some() {

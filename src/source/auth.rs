@@ -10,8 +10,8 @@ use serde_json::Value;
 use url::Url;
 
 use super::address::authority;
+use crate::format::{document, text};
 use crate::image::oci::canonical_host;
-use crate::image::{document, text};
 use crate::trust::pem;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]

@@ -9,7 +9,7 @@ use tempfile::NamedTempFile;
 
 use super::Fetched;
 use crate::api::{Failure, Reason};
-use crate::image::digest::{Digest, Hasher};
+use crate::format::digest::{Digest, Hasher};
 
 /// How the name of a half-written file starts.
 pub const TEMPORARY: &str = ".nodeimage-tmp-";

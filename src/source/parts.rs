@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::unpack::{Compression, SparseWriter, UnpackError, Unpacker};
 use super::{disk_file, file};
-use crate::image::digest::{Digest, Hasher};
+use crate::format::digest::{Digest, Hasher};
 
 const REPLAYED_AT_ONCE: usize = 1 << 20;
 

@@ -13,8 +13,8 @@ use super::parts::Parts;
 use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, Ranges};
 use super::{Span, file};
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::{limits, text};
+use crate::format::digest::Digest;
+use crate::format::{limits, text};
 
 /// Breaks in a row, with no progress between them.
 const MOST_BREAKS: u32 = 4;

@@ -8,7 +8,7 @@ use url::Url;
 use super::http::Call;
 use super::{Freshness, Source, address, cache};
 use crate::api::{Failure, Reason};
-use crate::image::{document, limits};
+use crate::format::{document, limits};
 
 pub const PUBLIC_LOG: &str = "https://rekor.sigstore.dev";
 

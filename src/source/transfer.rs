@@ -13,8 +13,8 @@ use super::receiver::{Receiver, too_large};
 use super::unpack::UnpackError;
 use super::{Span, disk_file, file};
 use crate::api::{Failure, Reason};
-use crate::image::digest::{Digest, Hasher};
-use crate::image::limits;
+use crate::format::digest::{Digest, Hasher};
+use crate::format::limits;
 use crate::image::target::DiskFormat;
 
 /// What is downloaded. A disk must have the format that is given with it, if one is.

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use sigstore_verify::types::{Bundle, MediaType, SignatureContent};
 
 use super::pem;
-use crate::image::{DocumentError, document};
+use crate::format::{DocumentError, document};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum BundleError {

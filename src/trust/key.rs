@@ -7,8 +7,8 @@ use sigstore_verify::crypto::{
 use sigstore_verify::types::{DerPublicKey, SignatureBytes};
 
 use super::pem;
-use crate::image::digest::Digest;
-use crate::image::text;
+use crate::format::digest::Digest;
+use crate::format::text;
 
 /// No error repeats the input, which may be a private key.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -5,7 +5,7 @@ use super::revocations::Revocations;
 use super::root::Root;
 use super::signer::{Signatory, Signer};
 use crate::api::{Failure, Reason};
-use crate::image::text::{listed, quoted};
+use crate::format::text::{listed, quoted};
 
 /// An intent by its place in the list: the greater, the less restrictive.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use crate::api::{Failure, Reason, RevokedImage};
+use crate::format::text;
 use crate::image::name::{ImageName, NameError};
 use crate::image::oci::OciUrl;
-use crate::image::text;
 
 #[derive(Debug, Clone, thiserror::Error)]
 enum EntryError {

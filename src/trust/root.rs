@@ -6,8 +6,8 @@ use sigstore_verify::Verifier;
 use sigstore_verify::crypto::Keyring;
 use sigstore_verify::trust_root::{SIGSTORE_PRODUCTION_TRUSTED_ROOT, TrustedRoot};
 
-use crate::image::digest::Digest;
-use crate::image::{DocumentError, text};
+use crate::format::digest::Digest;
+use crate::format::{DocumentError, text};
 
 /// What a status records for the built-in root. It is no digest, so that an upgrade of nodeimage
 /// revokes nothing.

@@ -8,7 +8,7 @@ use super::key::PublicKey;
 use super::root::Root;
 use super::signer::{Signatory, Signer};
 use super::{bundle, entry, pem};
-use crate::image::text;
+use crate::format::text;
 
 /// That an accepted signer signed some exact bytes.
 #[derive(Debug, Clone, PartialEq, Eq)]

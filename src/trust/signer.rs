@@ -6,7 +6,7 @@ use regex_lite::Regex;
 
 use super::key::PublicKey;
 use crate::api::Identity;
-use crate::image::text::{printable, quoted};
+use crate::format::text::{printable, quoted};
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum IdentityError {

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::key::{KeyError, PublicKey};
 use super::pem;
-use crate::image::text;
+use crate::format::text;
 
 /// No error repeats the key or the password.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -9,15 +9,15 @@ use serde_json::{Value, json};
 use super::holdups::Holdup;
 use super::record::{APPLIED, IN_FLIGHT, Record};
 use crate::api::{Endpoint, Failure, Reason, RegisterChange};
-use crate::image::DocumentError;
-use crate::image::document::{self, Fields};
+use crate::format::DocumentError;
+use crate::format::document::{self, Fields};
+use crate::format::text::{quoted, trim};
 use crate::image::firmware::{self, Fixed};
 use crate::image::marketplace::same_reference;
 use crate::image::measurements::{Registers, parse_index, parse_registers};
 use crate::image::name::parse_version;
 use crate::image::reference::same_image;
 use crate::image::target::Csp;
-use crate::image::text::{quoted, trim};
 
 pub const SYSTEM_NAMESPACE: &str = "kube-system";
 pub const JOIN_CONFIG: &str = "join-config";

@@ -3,14 +3,14 @@
 use serde_json::Value;
 
 use super::editor::{self, Draft, New};
-use crate::image::document::Fields;
+use crate::format::document::Fields;
+use crate::format::text::{self, Encoding, listed};
+use crate::format::yaml::{Node, Typing};
+use crate::format::{DocumentError, malformed};
 use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::{Registers, parse_registers};
 use crate::image::name::ImageName;
 use crate::image::target::{Csp, Platform, Variant, parse_region};
-use crate::image::text::{self, Encoding, listed};
-use crate::image::yaml::{Node, Typing};
-use crate::image::{DocumentError, malformed};
 
 pub struct Config {
     pub text: String,

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde_json::Value;
 
-use crate::image::yaml::{self, Content, Node, Typing};
-use crate::image::{DocumentError, malformed};
+use crate::format::yaml::{self, Content, Node, Typing};
+use crate::format::{DocumentError, malformed};
 
 /// What is written at a path.
 pub enum New<'a> {

@@ -7,16 +7,15 @@ use super::progress::Activity;
 use super::registers;
 use super::step::{self, Obstacle};
 use crate::api::{Failure, Reason, Resolved};
+use crate::format::text::{listed, quoted};
 use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;
 use crate::image::reference;
-use crate::image::table::Skipped;
-use crate::image::table::{Entry, LookupTable};
+use crate::image::table::{Entry, LookupTable, Skipped};
 use crate::image::target::{Csp, Platform, Target};
-use crate::image::text::{listed, quoted};
 use crate::resolve::preset;
 
 /// A Constellation cluster, as far as the user may read it.

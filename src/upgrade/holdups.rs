@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde_json::Value;
 
-use crate::image::text::listed;
+use crate::format::text::listed;
 
 /// What the status of `NodeVersion` says that the node operator is waiting for.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -2,10 +2,10 @@
 
 use super::cluster::{NodeImages, NodeVersion};
 use crate::api::{Failure, Progress, Reason};
+use crate::format::text::quoted;
 use crate::image::marketplace::same_reference;
 use crate::image::reference;
 use crate::image::target::Csp;
-use crate::image::text::quoted;
 
 /// What the node operator is doing.
 #[derive(Debug, Clone, PartialEq, Eq)]

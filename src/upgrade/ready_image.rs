@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::api::{Condition, Failure, NodeImage, Reason, Resolved};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 
 /// A NodeImage that is Ready for its present spec.
 pub struct ReadyImage {

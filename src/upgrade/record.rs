@@ -3,7 +3,7 @@
 //! which are passed over.
 
 use crate::api::{Force, Plan};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::marketplace::same_reference;
 use crate::image::reference;
 use crate::image::target::Csp;

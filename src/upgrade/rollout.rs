@@ -11,11 +11,11 @@ use super::step::{self, Obstacle};
 use crate::api::{
     Allow, Endpoint, Failure, Force, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
 };
+use crate::format::text::{is_object_name, listed, quoted};
 use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, parse_version};
 use crate::image::reference;
 use crate::image::target::{Csp, Target};
-use crate::image::text::{is_object_name, listed, quoted};
 use crate::image::versions::VersionJump;
 use crate::trust::policy::Policy;
 

@@ -9,11 +9,11 @@ use semver::Version;
 use super::progress::Activity;
 use super::registers;
 use crate::api::{Failure, Reason, ResolvedTarget};
+use crate::format::text::listed;
 use crate::image::marketplace::{is_alias, is_marketplace};
 use crate::image::measurements::{Registers, one_length};
 use crate::image::reference::Unreachable;
 use crate::image::target::{Csp, Target};
-use crate::image::text::listed;
 use crate::image::versions::VersionJump;
 
 /// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do

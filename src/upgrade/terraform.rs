@@ -14,11 +14,11 @@ use super::cluster::{JoinConfig, unreadable};
 use super::export::Export;
 use super::step;
 use crate::api::{Failure, Reason};
-use crate::image::document::{self, Fields};
+use crate::format::document::{self, Fields};
+use crate::format::{DocumentError, malformed, text};
 use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
 use crate::image::target::Variant;
-use crate::image::{DocumentError, malformed, text};
 
 pub fn check_variant(variant: Variant) -> Result<(), Failure> {
     if matches!(

@@ -8,13 +8,13 @@ use jiff::Timestamp;
 
 use crate::api::{Failure, Reason};
 use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
-use crate::cli::help;
-use crate::cli::output;
+use crate::cli::{help, output};
+use crate::format::text::listed;
+use crate::format::{document, limits};
+use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
-use crate::image::text::listed;
-use crate::image::{document, layout, limits};
 use crate::publish::build;
 use crate::publish::disks::Scope;
 use crate::publish::mirror::SBOM_FORMATS;

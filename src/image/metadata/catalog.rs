@@ -7,9 +7,9 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::{Deadline, Finding, Properties};
-use crate::image::document::Fields;
-use crate::image::text::{printable, quoted};
-use crate::image::{DocumentError, malformed};
+use crate::format::document::Fields;
+use crate::format::text::{printable, quoted};
+use crate::format::{DocumentError, malformed};
 
 const LONGEST_NAME: usize = 200;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::rules::{self, Kind};
-use crate::image::text::{self, quoted};
+use crate::format::text::{self, quoted};
 
 /// What one image may put into a status.
 const MOST_PROPERTIES: usize = 96;

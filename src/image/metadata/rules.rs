@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::lifecycle::{Frequency, UuidValidity, parse_date, parse_time};
-use crate::image::text;
+use crate::format::text;
 
 #[derive(Debug, Clone, Copy)]
 pub enum Kind {

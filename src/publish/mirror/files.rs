@@ -8,7 +8,7 @@ use url::Url;
 
 use super::verified::Verified;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::name::ImageName;
 use crate::image::oci::OciUrl;

@@ -8,7 +8,7 @@ use semver::Version;
 
 use super::tree::Tree;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::manifest::{Descriptor, StoredManifest};
 use crate::image::oci::OciUrl;
 use crate::image::tag;

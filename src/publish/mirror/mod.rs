@@ -14,7 +14,6 @@ use std::collections::BTreeMap;
 
 use url::Url;
 
-pub use self::files::SBOM_FORMATS;
 use self::files::{Files, Origin, RawImage};
 use self::moves::Moves;
 use self::oci::{DiskCopy, DiskMirror, Evidence};
@@ -23,12 +22,14 @@ use self::verified::{MeasurementsFile, Verified};
 use super::provenance::Trusted;
 use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::name::ImageName;
 use crate::image::oci::{OciUrl, Prefix};
 use crate::image::target::Csp;
 use crate::resolve::Pipeline;
 use crate::trust::policy::Demand;
+
+pub use self::files::SBOM_FORMATS;
 
 pub struct Mirror<'a> {
     pub from: Pipeline<'a>,

@@ -6,7 +6,7 @@ use serde_json::Value;
 use url::Url;
 
 use crate::api::Failure;
-use crate::image::document;
+use crate::format::document;
 use crate::image::oci::OciUrl;
 use crate::image::table::download_url;
 use crate::publish::store::pretty;

@@ -4,8 +4,8 @@
 use std::collections::HashMap;
 
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::image::manifest::StoredManifest;
 use crate::source::registry::Registry;
 

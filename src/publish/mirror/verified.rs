@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::LookupTable;

@@ -12,7 +12,7 @@ use super::lease::{Attempt, Claimant, Lease};
 use super::signed::SignedDocument;
 use super::storage::{Lock, Staged, Storage};
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
 

@@ -8,8 +8,8 @@ use super::signed::SignedDocument;
 use super::storage::{LOCK_FILE, Lock, Staged, Storage};
 use super::swap;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::source::file::{self, Replacement};
 
 pub struct Folder {

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 
 use super::signed::SignedDocument;
 use crate::api::Failure;
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 
 /// The file through which writers take turns.
 pub const LOCK_FILE: &str = ".nodeimage.lock";

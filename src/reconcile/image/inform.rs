@@ -3,8 +3,8 @@
 use jiff::Timestamp;
 
 use crate::api::{Basis, Condition, Failure, Reason, Resolved};
+use crate::format::text::{listed, printable};
 use crate::image::metadata::{Deadline, Lapse, Properties};
-use crate::image::text::{listed, printable};
 use crate::reconcile::conditions::Conditions;
 use crate::reconcile::state::ClusterState;
 use crate::upgrade::registers;

@@ -1,7 +1,7 @@
 //! The condition `OutputWritten`, which says why an image's output is not there.
 
 use crate::api::{Condition, Failure, NodeImageSpec, Output, Reason, Resolved};
-use crate::image::text::{listed, quoted};
+use crate::format::text::{listed, quoted};
 use crate::reconcile::conditions::Conditions;
 use crate::reconcile::state::outputs::{self, ConfigMap};
 use crate::reconcile::state::{ClusterState, Image};

@@ -4,7 +4,7 @@ use semver::{Prerelease, Version};
 use serde_json::json;
 
 use crate::api::{NodeImageSpec, NodeImageStatus, Previous, Resolved};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::name::{ImageName, Stream, parse_version};
 use crate::resolve::Resolution;
 use crate::resolve::request::{Request, Wanted};

@@ -6,7 +6,7 @@ use super::deadline;
 use super::windows::Windows;
 use super::write::DueStep;
 use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::image::revoked;

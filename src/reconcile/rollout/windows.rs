@@ -8,7 +8,7 @@ use jiff::tz::{TimeZone, TimeZoneDatabase};
 use jiff::{SignedDuration, Timestamp, ToSpan};
 
 use crate::api::{self, Failure, Reason};
-use crate::image::text::{quoted, trim};
+use crate::format::text::{quoted, trim};
 
 /// A change of the clocks can swallow a weekly window, so the next one may be two weeks away.
 const DAYS_AHEAD: u8 = 16;

@@ -18,7 +18,7 @@ use crate::api::{
     Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageRolloutSpec,
     NodeImageRolloutStatus, NodeImageSpec, NodeImageStatus, Reason, TargetSpec,
 };
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
 use crate::resolve::{DataKind, Objects, Repository};

@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::object_meta::{self, UNKNOWN_FIELD};
 use super::rules;
 use crate::api::crds;
-use crate::image::text::{listed, printable};
+use crate::format::text::{listed, printable};
 
 static DEFINITIONS: LazyLock<[Value; 3]> = LazyLock::new(crds::definitions);
 
@@ -257,7 +257,7 @@ fn likely_cause(value: &Value) -> &'static str {
     let text = value.as_str().unwrap_or_default();
     if text.contains("{{") || text.contains("${") {
         " (it holds a template, which must be rendered first)"
-    } else if text.contains(crate::image::text::is_unprintable) {
+    } else if text.contains(crate::format::text::is_unprintable) {
         " (it holds an invisible character)"
     } else {
         ""

@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::object_meta;
 use crate::api::{Failure, Reason};
-use crate::image::text::quoted;
-use crate::image::{document, limits};
+use crate::format::text::quoted;
+use crate::format::{document, limits};
 use crate::source::file;
 
 const FILE_NAMES: [&str; 3] = ["kustomization.yaml", "kustomization.yml", "Kustomization"];

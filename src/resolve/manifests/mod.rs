@@ -16,9 +16,9 @@ use self::kustomization::Kustomization;
 use super::objects::Unreadable;
 use super::{Data, DataKind, Objects};
 use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
-use crate::image::document::{self, Fields};
-use crate::image::text::{self, listed, quoted};
-use crate::image::yaml::Typing;
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed, quoted};
+use crate::format::yaml::Typing;
 use crate::source::file;
 use crate::trust::pem;
 

@@ -3,7 +3,7 @@
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use serde_json::Value;
 
-use crate::image::text::{is_object_name, quoted};
+use crate::format::text::{is_object_name, quoted};
 
 pub const UNKNOWN_FIELD: &str = "is an unknown field";
 const LONGEST_LABEL: usize = 63;

@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use regex_lite::Regex;
 use url::Url;
 
-use crate::image::text::{self, is_unprintable, quoted};
+use crate::format::text::{self, is_unprintable, quoted};
 use crate::source::address::below;
 
 const SCHEME: &str = "s3://";

@@ -4,7 +4,7 @@ use reqwest::header::HeaderName;
 
 use super::address::Address;
 use crate::api::{Failure, Reason};
-use crate::image::text::quoted;
+use crate::format::text::quoted;
 use crate::source::http::Head;
 
 const BAD_CREDENTIALS: [&str; 6] = [

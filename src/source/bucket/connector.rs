@@ -14,7 +14,7 @@ use object_store::{BackoffConfig, ClientOptions, RetryConfig};
 use url::Url;
 
 use crate::api::{Failure, Reason};
-use crate::image::limits;
+use crate::format::limits;
 use crate::source::http::{Body, Call, Head, Http};
 
 /// Buckets answer a few requests in every thousand with a passing fault, and expect a retry.

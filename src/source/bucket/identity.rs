@@ -14,7 +14,7 @@ use super::address::DEFAULT_REGION;
 use super::connector::{self, Connector};
 use super::keys::fits_a_header;
 use crate::api::{Failure, Reason};
-use crate::image::limits;
+use crate::format::limits;
 use crate::source::environment::variable;
 use crate::source::file;
 use crate::source::http::{Head, Http};

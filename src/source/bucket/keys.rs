@@ -2,7 +2,7 @@
 
 use object_store::aws::AwsCredential;
 
-use crate::image::text;
+use crate::format::text;
 
 #[derive(Debug, thiserror::Error)]
 pub enum KeysError {

@@ -23,9 +23,9 @@ use super::answers;
 use super::connector::{self, Connector, RETRIES};
 use super::reader::{Access, Bucket, Login};
 use crate::api::{Failure, Reason};
-use crate::image::digest::{Digest, Hasher};
-use crate::image::limits;
-use crate::image::text::printable;
+use crate::format::digest::{Digest, Hasher};
+use crate::format::limits;
+use crate::format::text::printable;
 use crate::source::Span;
 use crate::source::http::{Http, Reply, Settings};
 

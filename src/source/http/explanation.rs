@@ -5,7 +5,7 @@ use reqwest::Response;
 use reqwest::header::{self, HeaderValue};
 use url::Url;
 
-use crate::image::text::printable;
+use crate::format::text::printable;
 
 const MOST_BYTES_READ: usize = 8 << 10;
 const MOST_BYTES_SHOWN: usize = 300;

@@ -16,16 +16,17 @@ use reqwest::header::{self, HeaderValue};
 use reqwest::{Client, Method, Response, StatusCode, Version};
 use url::Url;
 
-pub use self::body::Body;
-pub use self::call::Call;
-pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 use self::tls::Tls;
 use super::address::{self, GuardedResolver, LinkLocal, authority};
 use super::gate::Gate;
 use super::unpack::Compression;
 use super::{file, meters};
 use crate::api::{Failure, Reason};
-use crate::image::limits;
+use crate::format::limits;
+
+pub use self::body::Body;
+pub use self::call::Call;
+pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const MOST_GATES: usize = 256;

@@ -9,7 +9,7 @@ use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 
 use crate::api::{Failure, Reason};
-use crate::image::text;
+use crate::format::text;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(1);
 

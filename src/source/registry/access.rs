@@ -9,9 +9,9 @@ use serde_json::json;
 
 use super::rules::RegistryRules;
 use crate::api::{Failure, Reason};
-use crate::image::limits;
+use crate::format::limits;
+use crate::format::text::{printable, quoted};
 use crate::image::oci::OciUrl;
-use crate::image::text::{printable, quoted};
 use crate::source::auth::{AuthFile, Credentials, Login};
 use crate::source::{Source, file, unusable_secret};
 

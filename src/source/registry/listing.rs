@@ -15,9 +15,9 @@ use super::Registry;
 use super::push::accepted;
 use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
+use crate::format::{document, limits};
 use crate::image::manifest::{INDEX_TYPE, Manifest, StoredManifest};
-use crate::image::{document, limits};
 use crate::source::http::{Call, Document};
 
 const MOST_WRITES: usize = 10;

@@ -8,7 +8,7 @@ use reqwest::{Method, StatusCode};
 use url::Url;
 
 use crate::api::{Failure, Reason};
-use crate::image::limits;
+use crate::format::limits;
 use crate::image::oci::OciUrl;
 use crate::source::auth::Login;
 use crate::source::http::{Answer, Call, Head, Reply, refuse_web_page};

@@ -17,17 +17,18 @@ use url::Url;
 
 use self::access::Access;
 use self::login::{Action, Authenticator};
-pub use self::push::BYTES_TYPE;
-pub use self::rules::RegistryRules;
 use super::auth::AuthFile;
 use super::download::Download;
 use super::http::{Call, Reply};
 use super::{Fetched, Freshness, Source, Span, address, cache};
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::image::manifest::{self, Manifest, StoredManifest};
 use crate::image::oci::OciUrl;
+
+pub use self::push::BYTES_TYPE;
+pub use self::rules::RegistryRules;
 
 /// Of a request that may have met another client's write.
 const MOST_REPEATS: usize = 4;

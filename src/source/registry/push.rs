@@ -6,12 +6,12 @@ use reqwest::{Method, header};
 use super::login::Action;
 use super::{MOST_REPEATS, PAUSE_BEFORE_A_REPEAT, Registry};
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
+use crate::format::text::quoted;
 use crate::image::manifest::{
     DOCKER_INDEX_TYPE, DOCKER_MANIFEST_TYPE, INDEX_TYPE, MANIFEST_TYPE, StoredManifest,
 };
-use crate::image::text::quoted;
 use crate::source::address::authority;
 use crate::source::http::{Body, Call, Head};
 

@@ -7,8 +7,8 @@ use url::Url;
 
 use super::Registry;
 use crate::api::{Failure, Reason};
-use crate::image::digest::Digest;
-use crate::image::limits;
+use crate::format::digest::Digest;
+use crate::format::limits;
 use crate::image::manifest::{Descriptor, Manifest};
 use crate::source::address::authority;
 use crate::source::http::{Head, Reply, refuse_web_page};

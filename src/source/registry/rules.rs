@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use crate::api::{Failure, Reason};
+use crate::format::text::listed;
 use crate::image::oci::{OciUrl, canonical_host};
-use crate::image::text::listed;
 
 /// What the process allows, whatever an object asks for.
 #[derive(Debug, Clone, Default)]

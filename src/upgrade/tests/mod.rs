@@ -9,7 +9,7 @@ mod terraform;
 use serde_json::{Value, json};
 
 use crate::api::Trust;
-use crate::image::digest::Digest;
+use crate::format::digest::Digest;
 use crate::image::target::{Architecture, Csp, Platform, Target, Variant};
 
 fn reference(version: &str) -> String {
