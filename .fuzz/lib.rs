@@ -11,3 +11,5 @@ pub mod editor;
 pub mod format;
 #[path = "../src/image/mod.rs"]
 pub mod image;
+#[path = "../src/oci/mod.rs"]
+pub mod oci;

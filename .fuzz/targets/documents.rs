@@ -1,7 +1,7 @@
 //! No document makes a parser panic, and one that is accepted survives being published again.
 #![no_main]
 
-use nodeimage_fuzz::image::manifest::Manifest;
+use nodeimage_fuzz::oci::manifest::Manifest;
 use nodeimage_fuzz::image::measurements::Measurements;
 use nodeimage_fuzz::image::name::Stream;
 use nodeimage_fuzz::image::table::LookupTable;

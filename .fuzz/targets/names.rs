@@ -3,7 +3,7 @@
 #![no_main]
 
 use nodeimage_fuzz::image::name::ImageName;
-use nodeimage_fuzz::image::oci::OciUrl;
+use nodeimage_fuzz::oci::url::OciUrl;
 use nodeimage_fuzz::image::versions::Range;
 
 libfuzzer_sys::fuzz_target!(|given: &str| {

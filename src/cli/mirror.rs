@@ -6,16 +6,15 @@ use std::fmt::Display;
 use url::Url;
 
 use super::flags::{GapFlag, ResolveFlags};
-use super::help;
-use super::output;
 use super::session::Session;
 use super::versions::StreamFlags;
+use super::{help, output};
 use crate::api::{Failure, Reason};
 use crate::image::firmware;
 use crate::image::name::{ImageName, Stream};
-use crate::image::oci::{OciUrl, Prefix};
 use crate::image::target::{Csp, Variant};
 use crate::image::versions::Range;
+use crate::oci::url::{OciUrl, Prefix};
 use crate::publish;
 use crate::publish::mirror::Mirror;
 use crate::publish::mirror::oci::{DiskMirror, Evidence};

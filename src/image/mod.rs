@@ -3,14 +3,11 @@
 pub mod disk;
 pub mod firmware;
 pub mod layout;
-pub mod manifest;
 pub mod marketplace;
 pub mod measurements;
 pub mod metadata;
 pub mod name;
-pub mod oci;
 pub mod reference;
 pub mod table;
-pub mod tag;
 pub mod target;
 pub mod versions;

@@ -13,9 +13,9 @@ use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
-use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable, format_at};
 use crate::image::target::{Csp, DiskFormat, Platform, TargetError, Variant};
+use crate::oci::url::OciUrl;
 use crate::resolve::disk::FoundDisk;
 
 /// What a raw image is for: a cloud, or one variant of it. It is written `CSP[/VARIANT]`.

@@ -16,9 +16,9 @@ use crate::format::document::{self, Fields};
 use crate::image::layout;
 use crate::image::measurements::{self, Measurements, Registers, parse_registers};
 use crate::image::name::ImageName;
-use crate::image::oci::OciUrl;
 use crate::image::table::{Entry, LookupTable};
 use crate::image::target::{Csp, Platform};
+use crate::oci::url::OciUrl;
 
 const WAY_AROUND: &str = "--no-measure skips this check";
 

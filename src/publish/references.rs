@@ -1,9 +1,9 @@
 //! Holds each reference of a lookup table against the forms of its cloud.
 
 use crate::api::{Failure, Reason};
-use crate::image::oci::OciUrl;
 use crate::image::reference::{as_reported, check_launchable};
 use crate::image::table::Entry;
+use crate::oci::url::OciUrl;
 
 /// Refuses a reference that is of no use on its cloud. The URL of a disk is of use on any.
 pub fn check(entry: &Entry) -> Result<(), Failure> {

@@ -16,8 +16,8 @@ use super::verify::VerifiedMeasurements;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::metadata::Properties;
-use crate::image::oci::OciUrl;
-use crate::image::tag;
+use crate::oci::tag;
+use crate::oci::url::OciUrl;
 use crate::source::registry::Registry;
 use crate::trust::policy::{Policy, Rank};
 

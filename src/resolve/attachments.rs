@@ -8,7 +8,7 @@ use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
 use crate::image::layout::SIGNATURE_SUFFIXES;
-use crate::image::manifest::{
+use crate::oci::manifest::{
     Descriptor, EMPTY_TYPE, MEASUREMENTS_TYPE, Manifest, UNKNOWN_CONFIG_TYPE,
 };
 use crate::source::registry::Registry;

@@ -11,10 +11,10 @@ use crate::api::{Disk, Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
 use crate::format::text::{listed, quoted};
-use crate::image::manifest::{self, Manifest, Offer};
 use crate::image::metadata::Properties;
-use crate::image::oci::OciUrl;
 use crate::image::target::{Architecture, DiskFormat, Target, UnknownArchitecture};
+use crate::oci::manifest::{self, Manifest, Offer};
+use crate::oci::url::OciUrl;
 use crate::source::registry::Registry;
 
 /// Depth alone is no bound: each index may list thousands of others.

@@ -6,9 +6,9 @@ use super::request::Request;
 use crate::api::{Disk, Failure, Reason, Resolved};
 use crate::format::digest::Digest;
 use crate::image::layout;
-use crate::image::oci::OciUrl;
 use crate::image::table::{download_url, format_at};
 use crate::image::target::DiskFormat;
+use crate::oci::url::OciUrl;
 use crate::source::transfer::{Content, Transfer, first_present};
 
 /// A result, with the request and the repository that it came from. Each download returns the

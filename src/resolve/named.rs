@@ -9,7 +9,7 @@ use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::marketplace;
 use crate::image::name::ImageName;
-use crate::image::oci::OciUrl;
+use crate::oci::url::OciUrl;
 
 impl Pipeline<'_> {
     pub(super) async fn named(

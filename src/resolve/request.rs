@@ -19,9 +19,9 @@ use crate::format::{DocumentError, limits, malformed};
 use crate::image::layout::SIGNATURE_SUFFIXES;
 use crate::image::measurements::{Measurement, Registers, parse_index, parse_value};
 use crate::image::name::{ImageName, Stream};
-use crate::image::oci::OciUrl;
 use crate::image::target::{DiskFormat, Target};
 use crate::image::versions::Range;
+use crate::oci::url::OciUrl;
 use crate::source::auth::{AuthError, AuthFile};
 use crate::trust::policy::Demand;
 

@@ -6,7 +6,7 @@ use super::Resolution;
 use super::request::{Request, Wanted};
 use crate::api::{Basis, Failure, Resolved, Trust};
 use crate::format::DocumentError;
-use crate::image::tag;
+use crate::oci::tag;
 use crate::trust::policy::{Policy, Verdict};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;

@@ -11,7 +11,7 @@ use url::Url;
 
 use super::address::authority;
 use crate::format::{document, text};
-use crate::image::oci::canonical_host;
+use crate::oci::url::canonical_host;
 use crate::trust::pem;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]

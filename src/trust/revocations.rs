@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use crate::api::{Failure, Reason, RevokedImage};
 use crate::format::text;
 use crate::image::name::{ImageName, NameError};
-use crate::image::oci::OciUrl;
+use crate::oci::url::OciUrl;
 
 #[derive(Debug, Clone, thiserror::Error)]
 enum EntryError {

@@ -12,10 +12,10 @@ use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::oci::OciUrl;
 use crate::image::reference;
 use crate::image::table::{Entry, LookupTable, Skipped};
 use crate::image::target::{Csp, Platform, Target};
+use crate::oci::url::OciUrl;
 use crate::resolve::preset;
 
 /// A Constellation cluster, as far as the user may read it.

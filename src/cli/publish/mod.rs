@@ -4,15 +4,14 @@ mod args;
 
 use std::path::Path;
 
-pub use self::args::Args;
 use super::flags::{ResolveFlags, TargetFlags};
 use super::output;
 use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
-use crate::image::oci::OciUrl;
-use crate::image::tag;
 use crate::image::target::UnknownArchitecture;
+use crate::oci::tag;
+use crate::oci::url::OciUrl;
 use crate::publish::attach;
 use crate::publish::disks::Platforms;
 use crate::publish::provenance::Trusted;
@@ -23,6 +22,8 @@ use crate::resolve::disk::{Choice, FoundDisk, find_disk};
 use crate::resolve::locate::Located;
 use crate::source::file;
 use crate::source::registry::Registry;
+
+pub use self::args::Args;
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;

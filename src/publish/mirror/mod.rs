@@ -24,8 +24,8 @@ use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
 use crate::format::digest::Digest;
 use crate::image::name::ImageName;
-use crate::image::oci::{OciUrl, Prefix};
 use crate::image::target::Csp;
+use crate::oci::url::{OciUrl, Prefix};
 use crate::resolve::Pipeline;
 use crate::trust::policy::Demand;
 

@@ -7,8 +7,8 @@ use url::Url;
 
 use crate::api::Failure;
 use crate::format::document;
-use crate::image::oci::OciUrl;
 use crate::image::table::download_url;
+use crate::oci::url::OciUrl;
 use crate::publish::store::pretty;
 use crate::source::below;
 

@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
-use crate::image::manifest::StoredManifest;
+use crate::oci::manifest::StoredManifest;
 use crate::source::registry::Registry;
 
 /// The manifests are held in memory, and anyone who may push can add to them.

@@ -11,7 +11,7 @@ use super::rules::RegistryRules;
 use crate::api::{Failure, Reason};
 use crate::format::limits;
 use crate::format::text::{printable, quoted};
-use crate::image::oci::OciUrl;
+use crate::oci::url::OciUrl;
 use crate::source::auth::{AuthFile, Credentials, Login};
 use crate::source::{Source, file, unusable_secret};
 

@@ -17,7 +17,7 @@ use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::{document, limits};
-use crate::image::manifest::{INDEX_TYPE, Manifest, StoredManifest};
+use crate::oci::manifest::{INDEX_TYPE, Manifest, StoredManifest};
 use crate::source::http::{Call, Document};
 
 const MOST_WRITES: usize = 10;

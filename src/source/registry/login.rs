@@ -9,7 +9,7 @@ use url::Url;
 
 use crate::api::{Failure, Reason};
 use crate::format::limits;
-use crate::image::oci::OciUrl;
+use crate::oci::url::OciUrl;
 use crate::source::auth::Login;
 use crate::source::http::{Answer, Call, Head, Reply, refuse_web_page};
 use crate::source::sessions::Session;

@@ -24,8 +24,8 @@ use super::{Fetched, Freshness, Source, Span, address, cache};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
-use crate::image::manifest::{self, Manifest, StoredManifest};
-use crate::image::oci::OciUrl;
+use crate::oci::manifest::{self, Manifest, StoredManifest};
+use crate::oci::url::OciUrl;
 
 pub use self::push::BYTES_TYPE;
 pub use self::rules::RegistryRules;

@@ -9,7 +9,7 @@ use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
 use crate::format::text::quoted;
-use crate::image::manifest::{
+use crate::oci::manifest::{
     DOCKER_INDEX_TYPE, DOCKER_MANIFEST_TYPE, INDEX_TYPE, MANIFEST_TYPE, StoredManifest,
 };
 use crate::source::address::authority;

@@ -9,7 +9,7 @@ use super::Registry;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
-use crate::image::manifest::{Descriptor, Manifest};
+use crate::oci::manifest::{Descriptor, Manifest};
 use crate::source::address::authority;
 use crate::source::http::{Head, Reply, refuse_web_page};
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::api::{Failure, Reason};
 use crate::format::text::listed;
-use crate::image::oci::{OciUrl, canonical_host};
+use crate::oci::url::{OciUrl, canonical_host};
 
 /// What the process allows, whatever an object asks for.
 #[derive(Debug, Clone, Default)]

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
-use super::name::NameError;
 use crate::format::digest::Digest;
 use crate::format::limits;
 use crate::format::text::{self, quoted};
+use crate::image::name::NameError;
 
 /// `oci://host/repository`, with a tag, a digest or both. Every part is safe in a URL.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

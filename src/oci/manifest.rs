@@ -6,10 +6,10 @@ use bytes::Bytes;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::target::{Architecture, DiskFormat};
 use crate::format::digest::Digest;
 use crate::format::text::{printable, quoted};
 use crate::format::{DocumentError, document, malformed};
+use crate::image::target::{Architecture, DiskFormat};
 
 pub const MEASUREMENTS_TYPE: &str = "application/vnd.nodeimage.measurements.v1";
 pub const MANIFEST_TYPE: &str = "application/vnd.oci.image.manifest.v1+json";

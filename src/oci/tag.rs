@@ -5,10 +5,10 @@
 
 use semver::Version;
 
-use super::name::{ImageName, parse_version};
-use super::oci::OciUrl;
-use super::target::{Architecture, Csp, DiskFormat, Variant};
+use super::url::OciUrl;
 use crate::format::DocumentError;
+use crate::image::name::{ImageName, parse_version};
+use crate::image::target::{Architecture, Csp, DiskFormat, Variant};
 
 const STREAMS: [&str; 4] = ["stable", "nightly", "console", "debug"];
 
