@@ -9,6 +9,7 @@ mod cli;
 mod controller;
 mod format;
 mod image;
+mod manifests;
 mod oci;
 mod publish;
 mod reconcile;

@@ -12,9 +12,9 @@ use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::image::name::ImageName;
+use crate::manifests::Manifests;
 use crate::publish::prune::{self, InUse, Judged};
 use crate::publish::store::{Gap, Store};
-use crate::resolve::manifests::Manifests;
 
 #[derive(clap::Args)]
 pub struct Args {

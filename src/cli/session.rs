@@ -10,8 +10,8 @@ use crate::api::{
     TargetSpec,
 };
 use crate::format::text;
+use crate::manifests::Manifests;
 use crate::publish::store::{Gap, Store};
-use crate::resolve::manifests::Manifests;
 use crate::resolve::request::{Request, Surroundings};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::Freshness;

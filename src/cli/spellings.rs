@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 
 use crate::image::name::ImageName;
-use crate::resolve::manifests;
+use crate::manifests;
 
 /// The argument of these is a file too, and may follow `-f FILE`.
 const COMMANDS_THAT_TAKE_A_FILE: [&str; 2] = ["lint", "measure"];

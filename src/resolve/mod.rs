@@ -26,7 +26,6 @@ pub(crate) mod download;
 mod lists;
 mod loader;
 pub(crate) mod locate;
-pub(crate) mod manifests;
 pub(crate) mod measured;
 mod named;
 mod objects;
@@ -42,7 +41,7 @@ mod tracked;
 pub(crate) mod verify;
 
 pub use self::objects::Objects;
-pub(crate) use self::objects::{Data, DataKind};
+pub(crate) use self::objects::{Data, DataKind, Unreadable};
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
 use self::request::{Request, Surroundings, Wanted};

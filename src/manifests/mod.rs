@@ -13,12 +13,11 @@ use serde_json::Value;
 
 use self::admission::Violation;
 use self::kustomization::Kustomization;
-use super::objects::Unreadable;
-use super::{Data, DataKind, Objects};
 use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
 use crate::format::yaml::Typing;
+use crate::resolve::{Data, DataKind, Objects, Unreadable};
 use crate::source::file;
 use crate::trust::pem;
 
