@@ -3,9 +3,9 @@
 
 #[path = "../src/boot/mod.rs"]
 pub mod boot;
-#[path = "../src/upgrade/config.rs"]
+#[path = "../src/constellation/config.rs"]
 pub mod config;
-#[path = "../src/upgrade/editor.rs"]
+#[path = "../src/constellation/editor.rs"]
 pub mod editor;
 #[path = "../src/format/mod.rs"]
 pub mod format;

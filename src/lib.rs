@@ -6,6 +6,7 @@
 pub mod api;
 mod boot;
 mod cli;
+mod constellation;
 mod controller;
 mod format;
 mod image;
@@ -16,7 +17,6 @@ mod reconcile;
 pub mod resolve;
 mod source;
 mod trust;
-mod upgrade;
 
 /// The `nodeimage` binary. It is public only so that the binary can call it.
 #[doc(hidden)]

@@ -9,11 +9,11 @@ use super::flags::ResolveFlags;
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, Measurement, RegisterChange, Resolved};
+use crate::constellation::registers;
 use crate::image::marketplace::same_reference;
 use crate::image::table::LookupTable;
 use crate::image::versions::VersionJump;
 use crate::resolve::request::{Request, Wanted};
-use crate::upgrade::registers;
 
 const DIFFERENT: u8 = 4;
 

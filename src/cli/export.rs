@@ -7,6 +7,11 @@ use super::flags::{ClusterFlags, ResolveFlags};
 use super::output;
 use super::session::Session;
 use crate::api::{Failure, NodeImage, NodeImageRepository, Reason, Resolved, parse_duration};
+use crate::constellation::cluster::NODE_VERSION;
+use crate::constellation::config::Config;
+use crate::constellation::export::{Export, LiveCluster, Terms, Tool};
+use crate::constellation::ready_image::{self, ReadyImage};
+use crate::constellation::{step, terraform};
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
@@ -16,11 +21,6 @@ use crate::image::{layout, marketplace};
 use crate::publish::store::pretty;
 use crate::source::file;
 use crate::trust::revocations::Revocations;
-use crate::upgrade::cluster::NODE_VERSION;
-use crate::upgrade::config::Config;
-use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
-use crate::upgrade::ready_image::{self, ReadyImage};
-use crate::upgrade::{step, terraform};
 
 const READY_POLL: Duration = Duration::from_millis(250);
 

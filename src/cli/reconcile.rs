@@ -9,10 +9,10 @@ use super::flags::ClusterFlags;
 use super::output::Output;
 use super::status::{self, summary};
 use crate::api::{Condition, Failure, NodeImage, RECONCILE_ANNOTATION, Reason, parse_duration};
+use crate::constellation::ready_image;
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::format::text::{is_object_name, quoted};
-use crate::upgrade::ready_image;
 
 const POLL: Duration = Duration::from_millis(200);
 

@@ -9,13 +9,13 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
+use crate::constellation::rollout::{check_names, check_trust};
 use crate::format::text::{listed, quoted};
 use crate::manifests::Manifests;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::rollout::check_times;
 use crate::resolve::parents::{self, Family};
 use crate::resolve::{self, Repository};
-use crate::upgrade::rollout::{check_names, check_trust};
 
 const IMAGES_AT_ONCE: usize = 16;
 

@@ -9,13 +9,13 @@ use tracing_subscriber::prelude::*;
 
 use super::flags::{ClusterFlags, RegistryFlags, TargetFlags, switch};
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::SYSTEM_NAMESPACE;
 use crate::controller::{self, Options};
 use crate::format::text::{is_object_name, quoted};
 use crate::image::target::{Csp, Variant, parse_region};
 use crate::reconcile::selector::Selector;
 use crate::reconcile::state::Settings;
 use crate::source::bucket;
-use crate::upgrade::cluster::SYSTEM_NAMESPACE;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -21,16 +21,16 @@ use serde_json::{Value, json};
 use super::kubeconfig::{self, Found};
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::{
+    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
+};
+use crate::constellation::join_service::JoinService;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Status;
 use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
 use crate::reconcile::output::{Change, Write};
 use crate::reconcile::state::outputs;
 use crate::reconcile::timing;
-use crate::upgrade::cluster::{
-    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
-};
-use crate::upgrade::join_service::JoinService;
 
 const MANAGER: &str = "nodeimage";
 /// Small pages keep the peak of memory low; a Node can take 20 KiB.

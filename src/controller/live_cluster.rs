@@ -5,10 +5,10 @@ use k8s_openapi::api::core::v1::Node;
 use super::client::Kube;
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::JOIN_CONFIG;
+use crate::constellation::export::LiveCluster;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::facts::{Nodes, Sources};
-use crate::upgrade::cluster::JOIN_CONFIG;
-use crate::upgrade::export::LiveCluster;
 
 /// `None` if the cluster has no NodeVersion. A user may be allowed to read no more than that, so
 /// any other denial only causes a warning.

@@ -5,11 +5,11 @@ use k8s_openapi::api::core::v1::{ConfigMap, Node, Secret};
 use kube::Resource;
 use kube::core::{ApiResource, DynamicObject, Request};
 
-use crate::reconcile::object::Kind;
-use crate::reconcile::watches::Watch;
-use crate::upgrade::cluster::{
+use crate::constellation::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
 };
+use crate::reconcile::object::Kind;
+use crate::reconcile::watches::Watch;
 
 /// Where objects of one kind are.
 #[derive(Clone)]

@@ -14,15 +14,14 @@ use super::metrics::Metrics;
 use super::scope::{Namespaces, Place, Scope};
 use super::shared::{self, Shared};
 use crate::api::Failure;
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
 use crate::reconcile::effects::{Effects, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Name};
-use crate::reconcile::output;
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
-use crate::reconcile::timing;
-use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
+use crate::reconcile::{output, timing};
 
 pub struct Worker {
     pub kube: Kube,

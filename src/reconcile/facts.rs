@@ -7,11 +7,11 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::object::{Name, Raw};
+use crate::constellation::cluster::NodeImages;
+use crate::constellation::join_service::JoinService;
 use crate::format::text::printable;
 use crate::image::target::{Architecture, Csp, Variant, parse_region, region_of_zone};
 use crate::resolve::target::{Facts, UnknownFact};
-use crate::upgrade::cluster::NodeImages;
-use crate::upgrade::join_service::JoinService;
 
 const REGION: &str = "topology.kubernetes.io/region";
 const ZONE: &str = "topology.kubernetes.io/zone";

@@ -10,12 +10,12 @@ use self::summary::{Image, Problem, Repository, Rollout};
 use super::flags::ClusterFlags;
 use super::output::{self, Output};
 use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, Reason};
+use crate::constellation::export::LiveCluster;
+use crate::constellation::progress;
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
 use crate::reconcile::object::Kind;
-use crate::upgrade::export::LiveCluster;
-use crate::upgrade::progress;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -3,11 +3,11 @@
 use jiff::Timestamp;
 
 use crate::api::{Basis, Condition, Failure, Reason, Resolved};
+use crate::constellation::registers;
 use crate::format::text::{listed, printable};
 use crate::image::metadata::{Deadline, Lapse, Properties};
 use crate::reconcile::conditions::Conditions;
 use crate::reconcile::state::ClusterState;
-use crate::upgrade::registers;
 
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's
 /// objects.

@@ -4,10 +4,10 @@
 use super::inputs::Inputs;
 use super::tracking;
 use crate::api::{Failure, NodeImageStatus, Previous, Reason, Resolved};
+use crate::constellation::cluster::NodeVersion;
 use crate::image::name::ImageName;
 use crate::image::target::Csp;
 use crate::reconcile::state::ClusterState;
-use crate::upgrade::cluster::NodeVersion;
 
 /// Says so if the cluster runs an image that this NodeImage's repository has revoked.
 pub fn in_cluster(

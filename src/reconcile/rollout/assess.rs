@@ -6,6 +6,12 @@ use super::deadline;
 use super::windows::Windows;
 use super::write::DueStep;
 use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
+use crate::constellation::cluster::{
+    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
+};
+use crate::constellation::progress;
+use crate::constellation::record::Record;
+use crate::constellation::rollout::{Author, Cluster, Destination, Trusted, check_trust};
 use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::image::inputs::Inputs;
@@ -13,10 +19,6 @@ use crate::reconcile::image::revoked;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::{ClusterState, Rollout};
 use crate::resolve::parents::Family;
-use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
-use crate::upgrade::progress;
-use crate::upgrade::record::Record;
-use crate::upgrade::rollout::{Author, Cluster, Destination, Trusted, check_trust};
 
 pub enum Verdict {
     /// Every node runs the image.

@@ -5,12 +5,12 @@
 use super::assess::{Verdict, assess, check_window};
 use super::write::{Action, Write};
 use crate::api::{Failure, NodeImageSpec, Reason};
+use crate::constellation::recovery;
 use crate::reconcile::object::{Name, ROLLOUT_NAME, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::Watch;
 use crate::resolve::parents::Family;
-use crate::upgrade::recovery;
 
 /// A consistent list of what a watch follows, or of the one object with this name.
 #[derive(Debug, Clone)]

@@ -8,9 +8,9 @@ use jiff::Timestamp;
 
 use crate::api::duration::parse_positive_duration;
 use crate::api::{Endpoint, Failure, LastProgress, NodeImageRolloutSpec, Reason};
+use crate::constellation::cluster::{NodeImages, NodeVersion};
+use crate::constellation::progress;
 use crate::reconcile::time::next_whole_second;
-use crate::upgrade::cluster::{NodeImages, NodeVersion};
-use crate::upgrade::progress;
 
 /// How far the nodes are with the image that `NodeVersion` names, whoever wrote that.
 pub enum Upgrade {

@@ -10,17 +10,17 @@ use super::late_write::LateWrite;
 use super::status;
 use super::write::{Action, Constellation, Object, Write};
 use crate::api::{Failure, Plan, Reason};
+use crate::constellation::cluster::{InFlight, JoinConfig, unreadable_record};
+use crate::constellation::record::Record;
+use crate::constellation::recovery;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::Watch;
-use crate::reconcile::{timing, watches};
-use crate::upgrade::cluster::{InFlight, JoinConfig, unreadable_record};
-use crate::upgrade::record::Record;
-use crate::upgrade::recovery;
+use crate::reconcile::timing;
+use crate::reconcile::watches::{self, Watch};
 
 /// Enough for an undo, a whole step, and a few lost races.
 const MOST_READS: usize = 12;

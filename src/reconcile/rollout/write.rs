@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use crate::api::Endpoint;
-use crate::upgrade::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
-use crate::upgrade::record::{APPLIED, IN_FLIGHT, Record};
+use crate::constellation::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
+use crate::constellation::record::{APPLIED, IN_FLIGHT, Record};
 
 /// Holds the resource version that a fence replaced, so that each fence is a change.
 const FENCE: &str = "nodeimage.dev/fence";

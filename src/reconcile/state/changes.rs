@@ -6,14 +6,14 @@ use std::sync::Arc;
 use super::outputs::output_name;
 use super::{ClusterState, Image, LoadedRepository, output_of};
 use crate::api::Failure;
+use crate::constellation::cluster::{JoinConfig, NodeVersion};
+use crate::constellation::join_service::JoinService;
 use crate::reconcile::facts::Sources;
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::{Watch, WatchEvent};
 use crate::resolve::{Data, DataKind, Repository};
-use crate::upgrade::cluster::{JoinConfig, NodeVersion};
-use crate::upgrade::join_service::JoinService;
 
 impl ClusterState {
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {

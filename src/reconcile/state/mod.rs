@@ -18,13 +18,15 @@ use crate::api::{
     Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageRolloutSpec,
     NodeImageRolloutStatus, NodeImageSpec, NodeImageStatus, Reason, TargetSpec,
 };
+use crate::constellation::cluster::{
+    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
+};
+use crate::constellation::join_service::JoinService;
 use crate::format::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
 use crate::resolve::{DataKind, Objects, Repository};
 use crate::source::bucket;
-use crate::upgrade::cluster::{JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion};
-use crate::upgrade::join_service::JoinService;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
 pub type Rollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;

@@ -10,6 +10,7 @@ use super::environment::{Defect, Environment};
 use super::rules::{self, Knowledge, Verdict};
 use super::scene::{IN_FLIGHT, OUTPUT_NAMESPACE, OUTPUTS, Scene};
 use super::watches::Watches;
+use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{Answer, Run};
 use crate::reconcile::effects::{Check, Effects, Question, StatusWrite};
@@ -19,7 +20,6 @@ use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write
 use crate::reconcile::schedule::{self, Schedule};
 use crate::reconcile::state::Settings;
 use crate::reconcile::watches::{Watch, WatchEvent};
-use crate::upgrade::cluster::{JoinConfig, NodeVersion};
 
 /// An effect that is under way.
 enum Task {

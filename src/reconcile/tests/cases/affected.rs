@@ -6,13 +6,13 @@ use std::time::Duration;
 use serde_json::json;
 
 use super::script::{Script, WORKERS, image_key, raw};
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::reconcile::object::Key;
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::watches::{Watch, WatchEvent};
-use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
 
 /// The names of the objects that are due, in order and each once. The rollout is named `cluster`.
 fn due(affected: &Affected) -> Vec<&str> {

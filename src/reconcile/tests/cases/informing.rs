@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use super::script::{Done, Script, WORKERS};
 use crate::api::Reason;
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::reconcile::tests::scene::{self, IN_FLIGHT};
 use crate::reconcile::watches::Watch;
-use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
 
 #[test]
 fn the_image_that_the_cluster_runs_is_deployed() {

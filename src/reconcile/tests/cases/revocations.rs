@@ -8,11 +8,11 @@ use super::ranges::{list_up_to, tracking, version};
 use super::rollout::{with_a_step_begun, with_a_step_due};
 use super::script::{Script, WORKERS};
 use crate::api::Reason;
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::tests::scene;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
-use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
 
 const REVOKED: &str = "False ImageRevoked";
 

@@ -6,14 +6,14 @@ use serde_json::json;
 
 use super::script::{Done, Script, WORKERS};
 use crate::api::{RECONCILE_ANNOTATION, Reason};
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
+use crate::constellation::record::Record;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::rollout::{Action, Next};
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, IN_FLIGHT, KEYS};
 use crate::reconcile::timing;
 use crate::reconcile::watches::{Watch, WatchEvent};
-use crate::upgrade::cluster::{JOIN_CONFIG, NODE_VERSION};
-use crate::upgrade::record::Record;
 
 /// The cluster runs v2.24.0, and the image is Ready as v2.24.1.
 pub fn with_a_step_due() -> Script {

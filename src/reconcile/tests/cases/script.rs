@@ -8,6 +8,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{Answer, Run};
@@ -25,7 +26,6 @@ use crate::reconcile::tests::scene::{self, OUTPUTS, condition};
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::{Watch, WatchEvent};
 use crate::resolve::Candidates;
-use crate::upgrade::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 
 /// The image that the rollout follows.
 pub const WORKERS: &str = "workers";

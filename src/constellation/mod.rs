@@ -1,4 +1,5 @@
-//! What an upgrade would change, and whether it may. Nothing here does I/O.
+//! Constellation as a consumer of images: its objects, its config, and the rules of a step from one
+//! image to the next. Nothing here does I/O.
 
 pub mod cluster;
 pub mod config;

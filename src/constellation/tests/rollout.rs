@@ -4,9 +4,9 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::{JoinConfig, NodeImages, NodeVersion};
+use crate::constellation::rollout::{Author, Cluster, check_names, check_trust};
 use crate::trust::policy::{Intent, Policy};
-use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
-use crate::upgrade::rollout::{Author, Cluster, check_names, check_trust};
 
 const UID: &str = "rollout-uid";
 

@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
+use crate::constellation::cluster::{JoinConfig, NodeImages, NodeVersion};
+use crate::constellation::config::Config;
+use crate::constellation::export::{Export, LiveCluster, Terms, Tool};
 use crate::image::firmware::{Fixed, SEV_SNP};
 use crate::image::measurements::parse_registers;
 use crate::image::target::Platform;
-use crate::upgrade::cluster::{JoinConfig, NodeImages, NodeVersion};
-use crate::upgrade::config::Config;
-use crate::upgrade::export::{Export, LiveCluster, Terms, Tool};
 
 /// A cluster that runs v2.24.1, whose register 4 repeats the digit 1, and a config that says the
 /// same.

@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result};
 use crate::api::Failure;
+use crate::constellation::cluster::JoinConfig;
+use crate::constellation::export::Export;
+use crate::constellation::terraform::{Variables, check_variant};
 use crate::image::target::Variant;
-use crate::upgrade::cluster::JoinConfig;
-use crate::upgrade::export::Export;
-use crate::upgrade::terraform::{Variables, check_variant};
 
 /// The variables for a result, in a cluster with this attestation config.
 fn variables(result: Value, config: &Value) -> Result<Value, Failure> {

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::result;
 use crate::api::Failure;
-use crate::upgrade::ready_image::{ReadyImage, decode};
+use crate::constellation::ready_image::{ReadyImage, decode};
 
 fn read(object: Option<Value>) -> Result<ReadyImage, Failure> {
     ReadyImage::of("workers", decode("workers", object)?)

@@ -105,7 +105,7 @@ mod tests {
 
     use super::*;
     use crate::api::Endpoint;
-    use crate::upgrade::registers::merge_changes;
+    use crate::constellation::registers::merge_changes;
 
     /// A config whose registers 4 and 9 repeat these two digits.
     fn config(digits: &str) -> String {
