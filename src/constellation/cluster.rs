@@ -92,7 +92,7 @@ impl NodeVersion {
     /// holds a placeholder for the reference, so only the version can be compared.
     pub fn names_in_any_spelling(&self, csp: Csp, version: &str, reference: &str) -> bool {
         self.has_version(version)
-            && (!csp.replaces_nodes() || same_image(csp, &self.image.reference, reference))
+            && (!replaces_nodes(csp) || same_image(csp, &self.image.reference, reference))
     }
 
     /// Whether its spec needs no write to name this image. Only letter case may differ.
@@ -255,6 +255,12 @@ impl NodeImages {
             .map(|(_, count)| count)
             .sum()
     }
+}
+
+/// Whether Constellation's node operator works here. Elsewhere a cluster keeps the image that
+/// it was created with.
+pub fn replaces_nodes(csp: Csp) -> bool {
+    matches!(csp, Csp::Aws | Csp::Azure | Csp::Gcp)
 }
 
 #[cfg(test)]

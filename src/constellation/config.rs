@@ -24,6 +24,21 @@ pub struct Config {
     pub latest: Vec<&'static firmware::Key>,
 }
 
+/// The variant's key under `attestation` in `constellation-conf.yaml`.
+fn config_key(variant: Variant) -> &'static str {
+    match variant {
+        Variant::AwsSevSnp => "awsSEVSNP",
+        Variant::AwsNitroTpm => "awsNitroTPM",
+        Variant::AzureSevSnp => "azureSEVSNP",
+        Variant::AzureTdx => "azureTDX",
+        Variant::AzureTrustedLaunch => "azureTrustedLaunch",
+        Variant::GcpSevSnp => "gcpSEVSNP",
+        Variant::GcpSevEs => "gcpSEVES",
+        Variant::QemuVtpm => "qemuVTPM",
+        Variant::QemuTdx => "qemuTDX",
+    }
+}
+
 /// The one option that has a block under `section`.
 fn only<T: Copy>(
     root: &Node,
@@ -68,25 +83,23 @@ impl Config {
             )));
         }
         let csp = only(&root, "provider", Csp::ALL, Csp::as_str)?;
-        let variant = only(&root, "attestation", Variant::ALL, Variant::config_key)?;
+        let variant = only(&root, "attestation", Variant::ALL, config_key)?;
         if !csp.variants().contains(&variant) {
             return Err(malformed(format!(
                 "attestation.{} does not go with provider.{csp}",
-                variant.config_key()
+                config_key(variant)
             )));
         }
 
         let provider = value_at(&root, &["provider", csp.as_str()]);
         let provider = Fields::of(&provider)?;
-        let attestation = value_at(&root, &["attestation", variant.config_key()]);
+        let attestation = value_at(&root, &["attestation", config_key(variant)]);
         let attestation = Fields::of(&attestation).map_err(|error| error.within("attestation"))?;
         let region =
             read_region(csp, provider).map_err(|error| error.within(format!("provider.{csp}")))?;
         let marketplace = provider.flag("useMarketplaceImage")?;
-        let registers = match value_at(
-            &root,
-            &["attestation", variant.config_key(), "measurements"],
-        ) {
+        let registers = match value_at(&root, &["attestation", config_key(variant), "measurements"])
+        {
             Value::Null => Registers::new(),
             given => parse_registers(&given).map_err(|error| error.within("measurements"))?,
         };
@@ -120,7 +133,7 @@ impl Config {
             Draft::new(self.text.clone())?.set(&["image"], &New::Text(&name.to_string()))?;
         let block = [
             "attestation",
-            self.platform.variant.config_key(),
+            config_key(self.platform.variant),
             "measurements",
         ];
         if editor::get(&draft.root, &block).is_none() {
@@ -158,7 +171,7 @@ impl Config {
                 Fixed::Hex(hex) => New::Text(hex),
             };
             draft = draft.set(
-                &["attestation", self.platform.variant.config_key(), key.name],
+                &["attestation", config_key(self.platform.variant), key.name],
                 &new,
             )?;
         }

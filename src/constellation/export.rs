@@ -1,7 +1,7 @@
 //! The checks that come before a result is exported, so that applying what was written locks no
 //! node out.
 
-use super::cluster::{JoinConfig, NodeImages, NodeVersion, unreadable};
+use super::cluster::{JoinConfig, NodeImages, NodeVersion, replaces_nodes, unreadable};
 use super::config::Config;
 use super::progress::Activity;
 use super::registers;
@@ -280,7 +280,7 @@ impl Export {
         terms: &Terms,
     ) -> Result<(), Failure> {
         let signed = &self.resolved.measurements;
-        if !self.platform.csp.replaces_nodes() {
+        if !replaces_nodes(self.platform.csp) {
             self.check_is_expected(&cluster.join.clone()?.registers?)?;
         }
         let Some(expected) = cluster.expected() else {

@@ -6,6 +6,7 @@
 
 use semver::Version;
 
+use super::cluster::replaces_nodes;
 use super::progress::Activity;
 use super::registers;
 use crate::api::{Failure, Reason, ResolvedTarget};
@@ -95,7 +96,7 @@ pub fn check_target(result: &ResolvedTarget, cluster: &Target) -> Result<(), Fai
 }
 
 pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
-    if csp.replaces_nodes() {
+    if replaces_nodes(csp) {
         Ok(())
     } else {
         Err(Obstacle::NoNodeReplacement(csp))

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::name::ImageName;
-use super::table::{Skipped, platform_of};
+use super::table::{Skipped, platform_of, v1_variants};
 use super::target::{Csp, Platform};
 use crate::format::digest::Digest;
 use crate::format::document::{self, Fields};
@@ -189,8 +189,7 @@ impl Measurements {
         // A document that does name its variant holds for no other.
         let variants = match fields.text("attestationVariant")? {
             Some(named) => named.parse().into_iter().collect(),
-            None => csp
-                .v1_variants()
+            None => v1_variants(csp)
                 .iter()
                 .map(|(_, variant)| *variant)
                 .collect::<Vec<_>>(),

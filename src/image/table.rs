@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::metadata::Properties;
 use super::name::ImageName;
 use super::reference::is_gcp_url;
-use super::target::{Csp, DiskFormat, Platform, Target, parse_region};
+use super::target::{Csp, DiskFormat, Platform, Target, Variant, parse_region};
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
 use crate::format::{DocumentError, limits, malformed};
@@ -260,7 +260,7 @@ fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
             let fits = |(name, _): &&(&str, _)| {
                 csp.has_regions() || name.eq_ignore_ascii_case(text::trim(key))
             };
-            let Some(&(_, variant)) = csp.v1_variants().iter().find(fits) else {
+            let Some(&(_, variant)) = v1_variants(csp).iter().find(fits) else {
                 continue;
             };
             match reference.as_str().map(text::trim) {
@@ -281,6 +281,21 @@ fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
         Err(malformed("it lists no images"))
     } else {
         Ok(entries)
+    }
+}
+
+/// The variants that v1 documents serve, each with its key in a v1 lookup table. On AWS the
+/// keys are regions.
+pub fn v1_variants(csp: Csp) -> &'static [(&'static str, Variant)] {
+    match csp {
+        Csp::Aws => &[("", Variant::AwsNitroTpm)],
+        Csp::Azure => &[
+            ("cvm", Variant::AzureSevSnp),
+            ("trustedlaunch", Variant::AzureTrustedLaunch),
+        ],
+        Csp::Gcp => &[("sev-es", Variant::GcpSevEs)],
+        Csp::OpenStack => &[("sev", Variant::QemuVtpm)],
+        Csp::Qemu => &[("default", Variant::QemuVtpm)],
     }
 }
 

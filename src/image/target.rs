@@ -114,29 +114,8 @@ impl Csp {
         }
     }
 
-    /// The variants that v1 documents serve, each with its key in a v1 lookup table. On AWS the
-    /// keys are regions.
-    pub fn v1_variants(self) -> &'static [(&'static str, Variant)] {
-        match self {
-            Self::Aws => &[("", Variant::AwsNitroTpm)],
-            Self::Azure => &[
-                ("cvm", Variant::AzureSevSnp),
-                ("trustedlaunch", Variant::AzureTrustedLaunch),
-            ],
-            Self::Gcp => &[("sev-es", Variant::GcpSevEs)],
-            Self::OpenStack => &[("sev", Variant::QemuVtpm)],
-            Self::Qemu => &[("default", Variant::QemuVtpm)],
-        }
-    }
-
     pub fn has_regions(self) -> bool {
         self == Self::Aws
-    }
-
-    /// Whether Constellation's node operator works here. Elsewhere a cluster keeps the image that
-    /// it was created with.
-    pub fn replaces_nodes(self) -> bool {
-        matches!(self, Self::Aws | Self::Azure | Self::Gcp)
     }
 
     /// The cloud that a Node's provider ID names.
@@ -144,23 +123,6 @@ impl Csp {
         match id.split_once("://")?.0 {
             "gce" => Some(Self::Gcp),
             scheme => scheme.parse().ok(),
-        }
-    }
-}
-
-impl Variant {
-    /// The variant's key under `attestation` in `constellation-conf.yaml`.
-    pub fn config_key(self) -> &'static str {
-        match self {
-            Self::AwsSevSnp => "awsSEVSNP",
-            Self::AwsNitroTpm => "awsNitroTPM",
-            Self::AzureSevSnp => "azureSEVSNP",
-            Self::AzureTdx => "azureTDX",
-            Self::AzureTrustedLaunch => "azureTrustedLaunch",
-            Self::GcpSevSnp => "gcpSEVSNP",
-            Self::GcpSevEs => "gcpSEVES",
-            Self::QemuVtpm => "qemuVTPM",
-            Self::QemuTdx => "qemuTDX",
         }
     }
 }

@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use crate::api::{Basis, Condition, Failure, Reason, Resolved};
+use crate::constellation::cluster::replaces_nodes;
 use crate::constellation::registers;
 use crate::format::text::{listed, printable};
 use crate::image::metadata::{Deadline, Lapse, Properties};
@@ -57,7 +58,7 @@ pub fn deployed(conditions: &mut Conditions, cluster: &ClusterState, resolved: &
             );
         }
         Ok(drift) => {
-            let running = if csp.replaces_nodes() {
+            let running = if replaces_nodes(csp) {
                 "this image"
             } else {
                 "an image of this version"
