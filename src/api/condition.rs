@@ -27,7 +27,7 @@ impl Condition {
     pub const READY: &str = "Ready";
     /// Whether the last check confirmed the result.
     pub const FRESH: &str = "Fresh";
-    /// Present while a passing fault is retried.
+    /// Present while a transient fault is retried.
     pub const RECONCILING: &str = "Reconciling";
     /// Present after a refusal.
     pub const STALLED: &str = "Stalled";

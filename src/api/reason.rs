@@ -6,8 +6,36 @@ use std::time::Duration;
 use crate::format::{DocumentError, text};
 use crate::image::name::NameError;
 
+/// What follows from a reason. Each reason in the table below names its class.
+///
+/// | Class | Condition | Event | Exit code | Heading in `nodeimage status` |
+/// |---|---|---|---|---|
+/// | `Wait` | Reconciling | Normal | 1 | In progress |
+/// | `Blocked` | Reconciling | Normal | 1 | In the way |
+/// | `Missing` | Reconciling | Warning | 1 | In the way |
+/// | `Outage` | Reconciling | Warning | 3 | In the way |
+/// | `Paused` | Stalled | Normal | 1 | In the way |
+/// | `Refusal` | Stalled | Warning | 1 | In the way |
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Class {
+    /// The operator is at work, and ends this by itself.
+    Wait,
+    /// Another object is not ready, and has a warning of its own if something is wrong with it.
+    Blocked,
+    /// An object is missing that may still be applied.
+    Missing,
+    /// Something did not answer. The same command may succeed if it is run again.
+    Outage,
+    /// A person has asked for this.
+    Paused,
+    /// A person must change something.
+    Refusal,
+    /// It describes a success, an event or a condition that only informs, and is never a failure.
+    Remark,
+}
+
 macro_rules! reasons {
-    ($($(#[$doc:meta])* $reason:ident,)*) => {
+    ($($(#[$doc:meta])* $reason:ident: $class:ident,)*) => {
         /// The word that says why, in conditions, events, metrics and on the command line.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         #[non_exhaustive]
@@ -15,6 +43,10 @@ macro_rules! reasons {
 
         impl Reason {
             pub(crate) const ALL: &[Self] = &[$(Self::$reason),*];
+
+            fn class(self) -> Class {
+                match self { $(Self::$reason => Class::$class,)* }
+            }
 
             /// The word itself.
             #[must_use]
@@ -27,169 +59,183 @@ macro_rules! reasons {
 
 reasons! {
     /// The image is resolved and meets its intent.
-    Verified,
+    Verified: Remark,
     /// The repository's spec, Secrets and keys are usable.
-    Usable,
+    Usable: Remark,
     /// The first check of this request is still running.
-    Progressing,
+    Progressing: Wait,
     /// The object is suspended and has nothing to show.
-    Suspended,
+    Suspended: Paused,
     /// The image name cannot be read.
-    InvalidImageName,
+    InvalidImageName: Refusal,
     /// The spec is wrong, or names something that is missing.
-    InvalidSpec,
+    InvalidSpec: Refusal,
     /// The repository's spec, or a Secret or ConfigMap that it names, is wrong.
-    InvalidRepository,
+    InvalidRepository: Refusal,
     /// The cloud, variant, region or architecture is not known.
-    TargetUnknown,
+    TargetUnknown: Refusal,
     /// There is no such NodeImageRepository.
-    RepositoryNotFound,
+    RepositoryNotFound: Missing,
     /// The server did not answer usefully.
-    RepositoryUnavailable,
+    RepositoryUnavailable: Outage,
     /// The server refused the credentials, or wants some.
-    Unauthorized,
+    Unauthorized: Refusal,
     /// The server refused a request, with a status from 400 to 499.
-    RequestRefused,
+    RequestRefused: Refusal,
     /// There is no such image.
-    ImageNotFound,
+    ImageNotFound: Refusal,
     /// The image has no entry for the target.
-    TargetNotListed,
+    TargetNotListed: Refusal,
     /// A document cannot be read.
-    MalformedDocument,
+    MalformedDocument: Refusal,
     /// An input is past one of the limits.
-    LimitExceeded,
+    LimitExceeded: Refusal,
     /// There is no signature.
-    SignatureMissing,
+    SignatureMissing: Refusal,
     /// No known signer made the signature, or its proof is wrong.
-    SignatureInvalid,
+    SignatureInvalid: Refusal,
     /// The signature is not in the transparency log.
-    NotLogged,
+    NotLogged: Refusal,
     /// The image is signed, but below the intent asked for.
-    IntentNotMet,
+    IntentNotMet: Refusal,
     /// The repository has no such intent.
-    UnknownIntent,
+    UnknownIntent: Refusal,
     /// A document is for another image.
-    DocumentMismatch,
+    DocumentMismatch: Refusal,
     /// `spec.measurements`, or a disk that was measured, disagrees with the signed file.
-    MeasurementMismatch,
+    MeasurementMismatch: Refusal,
     /// A parent is missing or not Ready.
-    ParentNotReady,
+    ParentNotReady: Blocked,
     /// The object is its own ancestor.
-    ParentCycle,
+    ParentCycle: Refusal,
     /// The address is one that may not be used.
-    SourceDisabled,
+    SourceDisabled: Refusal,
     /// Bytes do not have the digest that was promised.
-    DigestMismatch,
+    DigestMismatch: Refusal,
     /// An event: the result is another one than before.
-    ResultChanged,
+    ResultChanged: Remark,
     /// An event: a change in the cluster took the result away.
-    ResultWithdrawn,
+    ResultWithdrawn: Remark,
     /// An event: the signer is a deprecated key.
-    DeprecatedKey,
+    DeprecatedKey: Remark,
     /// An event: a tracked version was not taken.
-    VersionPassedOver,
+    VersionPassedOver: Remark,
     /// The cluster runs the image.
-    Deployed,
+    Deployed: Remark,
     /// The cluster runs another image.
-    NotDeployed,
+    NotDeployed: Remark,
     /// The cluster runs the image, but expects other measurements than the signed ones.
-    MeasurementDrift,
+    MeasurementDrift: Refusal,
     /// No promise in the image's metadata has run out.
-    WithinPolicy,
+    WithinPolicy: Remark,
     /// The image's metadata cannot be read, or contradicts itself.
-    InvalidMetadata,
+    InvalidMetadata: Refusal,
     /// The image should have been replaced by now.
-    ReplacementOverdue,
+    ReplacementOverdue: Remark,
     /// The image is no longer provided or maintained.
-    EndOfLife,
+    EndOfLife: Remark,
     /// The cloud reference is no longer promised to work.
-    ReferenceExpired,
+    ReferenceExpired: Remark,
     /// The NodeImage is missing, or has no result for its current generation yet.
-    ImageNotReady,
+    ImageNotReady: Blocked,
     /// The NodeImage was refused.
-    ImageRefused,
+    ImageRefused: Refusal,
     /// The NodeImage uses another repository than the rollout.
-    RepositoryMismatch,
+    RepositoryMismatch: Refusal,
     /// The result has no measurements.
-    MeasurementsMissing,
+    MeasurementsMissing: Refusal,
     /// The image is a debug or console image.
-    DebugImage,
+    DebugImage: Refusal,
     /// The result is for another target.
-    TargetMismatch,
+    TargetMismatch: Refusal,
     /// Constellation cannot replace nodes on this cloud.
-    UnsupportedCloud,
+    UnsupportedCloud: Refusal,
     /// The reference is not of the kind that the cluster can use.
-    ReferenceMismatch,
+    ReferenceMismatch: Refusal,
     /// The cluster enforces a register that the signed file lacks.
-    LeftoverRegisters,
+    LeftoverRegisters: Refusal,
     /// Constellation would refuse this step.
-    InvalidUpgrade,
+    InvalidUpgrade: Refusal,
     /// The step is larger than the rollout allows.
-    UpgradeNotAllowed,
+    UpgradeNotAllowed: Refusal,
     /// Another upgrade is under way.
-    UpgradeInProgress,
+    UpgradeInProgress: Wait,
     /// A minor step waits for the join service to be upgraded.
-    JoinServiceOutdated,
+    JoinServiceOutdated: Blocked,
     /// The cluster is at a newer version.
-    ClusterAhead,
+    ClusterAhead: Refusal,
     /// Someone moved the cluster away from a step that the rollout had made.
-    ClusterChanged,
+    ClusterChanged: Refusal,
     /// Constellation's own objects are missing or cannot be read.
-    InvalidCluster,
+    InvalidCluster: Refusal,
     /// The Kubernetes API did not answer usefully.
-    ClusterUnavailable,
+    ClusterUnavailable: Outage,
     /// The step is written, and nodes are being replaced.
-    RollingOut,
+    RollingOut: Wait,
     /// An event: a half-written step was taken back.
-    StepUndone,
+    StepUndone: Remark,
     /// A local file cannot be read or written.
-    FileError,
+    FileError: Refusal,
     /// Something else is already published under this name.
-    AlreadyPublished,
+    AlreadyPublished: Refusal,
     /// An image that was to be withdrawn is still needed.
-    ImageInUse,
+    ImageInUse: Refusal,
     /// `lint` found errors.
-    LintFailed,
+    LintFailed: Refusal,
     /// The registers that a disk would boot to cannot be predicted.
-    UnmeasurableDisk,
+    UnmeasurableDisk: Refusal,
     /// A step is due, and waits for a window to open.
-    OutsideWindow,
+    OutsideWindow: Wait,
     /// No further node has got the image for longer than the rollout allows.
-    ProgressDeadlineExceeded,
+    ProgressDeadlineExceeded: Refusal,
     /// The repository lists the image as revoked.
-    ImageRevoked,
+    ImageRevoked: Refusal,
     /// The output's ConfigMap holds the result.
-    Written,
+    Written: Remark,
     /// The operator may write no output into this namespace.
-    NamespaceNotAllowed,
+    NamespaceNotAllowed: Refusal,
     /// The output's ConfigMap is an older image's, or the operator did not make it.
-    OutputConflict,
+    OutputConflict: Refusal,
     /// No signature covers the reference, so it is not written into an output.
-    ReferenceUnsigned,
+    ReferenceUnsigned: Refusal,
     /// The reference has characters that could change the YAML that it is put into.
-    ReferenceUnsafe,
+    ReferenceUnsafe: Refusal,
     /// No operator has answered yet.
-    AwaitingOperator,
+    AwaitingOperator: Outage,
 }
 
 impl Reason {
     /// Whether this passes by itself in a cluster, so that it is retried. Any other failure is a refusal.
     #[must_use]
+    pub fn is_transient(self) -> bool {
+        match self.class() {
+            Class::Wait | Class::Blocked | Class::Missing | Class::Outage => true,
+            Class::Paused | Class::Refusal | Class::Remark => false,
+        }
+    }
+
+    /// Another name for [`Self::is_transient`].
+    #[must_use]
     pub fn is_passing(self) -> bool {
-        matches!(
-            self,
-            Self::Progressing
-                | Self::RepositoryNotFound
-                | Self::RepositoryUnavailable
-                | Self::ParentNotReady
-                | Self::ImageNotReady
-                | Self::UpgradeInProgress
-                | Self::JoinServiceOutdated
-                | Self::ClusterUnavailable
-                | Self::RollingOut
-                | Self::OutsideWindow
-                | Self::AwaitingOperator
-        )
+        self.is_transient()
+    }
+
+    /// Whether a command may succeed if it is run again unchanged.
+    pub(crate) fn is_outage(self) -> bool {
+        self.class() == Class::Outage
+    }
+
+    /// Whether the operator ends this by itself.
+    pub(crate) fn is_wait(self) -> bool {
+        self.class() == Class::Wait
+    }
+
+    /// Whether a change to this reason is worth a Warning event, and not a Normal one.
+    pub(crate) fn is_warning(self) -> bool {
+        match self.class() {
+            Class::Missing | Class::Outage | Class::Refusal | Class::Remark => true,
+            Class::Wait | Class::Blocked | Class::Paused => false,
+        }
     }
 
     pub(crate) fn from_word(word: &str) -> Option<Self> {

@@ -34,7 +34,7 @@ use crate::api::{Failure, Reason};
 
 // Exit codes. Wrong usage gives 2, which clap sees to.
 const REFUSED: u8 = 1;
-const PASSING_FAULT: u8 = 3;
+const OUTAGE: u8 = 3;
 
 /// Verifies, rolls out and publishes the OS images of a Constellation cluster's nodes.
 #[derive(Parser)]
@@ -138,8 +138,8 @@ pub fn main() -> ExitCode {
         Err(failure) => failure,
     };
     output::say(&format!("error: {failure}"));
-    ExitCode::from(if output::is_passing(&failure) {
-        PASSING_FAULT
+    ExitCode::from(if failure.reason.is_outage() {
+        OUTAGE
     } else {
         REFUSED
     })

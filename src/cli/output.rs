@@ -109,18 +109,12 @@ pub fn columns<const N: usize>(rows: &[[String; N]]) -> Vec<String> {
     rows.iter().map(|row| line(row).trim_end().into()).collect()
 }
 
-/// Whether running the command again, unchanged, may help. A missing repository or parent passes
-/// only in a cluster.
-pub fn is_passing(failure: &Failure) -> bool {
-    matches!(
-        failure.reason,
-        Reason::RepositoryUnavailable | Reason::ClusterUnavailable | Reason::AwaitingOperator
-    )
-}
-
 /// The failure that stands for several, each of which has been reported: a refusal if there is one.
 pub fn summarize(failures: &[Failure], of: usize, what: &str) -> Result<(), Failure> {
-    let Some(worst) = failures.iter().min_by_key(|failure| is_passing(failure)) else {
+    let Some(worst) = failures
+        .iter()
+        .min_by_key(|failure| failure.reason.is_outage())
+    else {
         return Ok(());
     };
     Err(worst

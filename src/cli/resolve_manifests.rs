@@ -60,7 +60,7 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         }
     }
     // A child that only waits for its parent says nothing of whether another try may help.
-    if failures.iter().any(output::is_passing) {
+    if failures.iter().any(|failure| failure.reason.is_outage()) {
         for failure in &mut failures {
             if failure.reason == Reason::ParentNotReady {
                 failure.reason = Reason::RepositoryUnavailable;

@@ -41,7 +41,7 @@ pub async fn is_needed(
     while let Some(attachment) = attached.next().await {
         let located = match attachment {
             Ok(located) => located,
-            Err(failure) if failure.reason.is_passing() => return Err(failure),
+            Err(failure) if failure.reason.is_transient() => return Err(failure),
             Err(_) => continue,
         };
         let old = match Measurements::parse(&located.document) {
@@ -77,7 +77,7 @@ pub async fn check_was_signed_before(
         };
         match verified {
             Ok(old) if old.document().names_disk(&disk.digest) => return Ok(()),
-            Err(failure) if failure.reason.is_passing() => return Err(failure),
+            Err(failure) if failure.reason.is_transient() => return Err(failure),
             Ok(_) | Err(_) => {}
         }
     }

@@ -85,7 +85,7 @@ pub async fn repository(
 
 /// An outage is no fault of the repository's, and ends the run.
 fn finding_for(failure: Failure) -> Result<Finding, Failure> {
-    if failure.reason.is_passing() {
+    if failure.reason.is_transient() {
         return Err(failure);
     }
     Ok(Finding::error(failure.to_string()))

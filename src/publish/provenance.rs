@@ -77,7 +77,7 @@ impl Trusted<'_> {
 
 /// An outage of the transparency log says nothing of the document.
 fn with_advice(failure: Failure, advice: &str) -> Failure {
-    if failure.reason.is_passing() {
+    if failure.reason.is_transient() {
         return failure;
     }
     failure

@@ -303,7 +303,7 @@ fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
         .and_then(|bytes| Ok(LookupTable::parse(&bytes.unwrap_or_default())?));
     match parsed {
         Ok(table) => Ok(Table::Readable(table)),
-        Err(failure) if failure.reason.is_passing() => Err(failure),
+        Err(failure) if failure.reason.is_transient() => Err(failure),
         Err(failure) => Ok(Table::Unreadable(failure)),
     }
 }

@@ -113,7 +113,7 @@ impl<A: Finding> Answer<A> {
         let Some(failure) = self.failure() else {
             return need.interval.mul_f32(spread);
         };
-        let is_likely_to_pass = need.retry_refusal_soon || failure.reason.is_passing();
+        let is_likely_to_pass = need.retry_refusal_soon || failure.reason.is_transient();
         let retry = if is_likely_to_pass {
             timing::OUTAGE_RETRY
         } else {

@@ -34,7 +34,7 @@ impl<'a> Conditions<'a> {
                 reason, message, ..
             }) => {
                 conditions.set(Condition::READY, Some(false), *reason, message);
-                let kind = if reason.is_passing() {
+                let kind = if reason.is_transient() {
                     Condition::RECONCILING
                 } else {
                     Condition::STALLED
@@ -104,7 +104,7 @@ impl State {
             None | Some(Reason::Progressing | Reason::AwaitingOperator) => Self::Pending,
             Some(reason) if failed_check.is_some() => Self::Stale(reason),
             Some(_) if ready.is_true() => Self::Ready,
-            Some(reason) if reason.is_passing() => Self::Retrying(reason),
+            Some(reason) if reason.is_transient() => Self::Retrying(reason),
             Some(reason) => Self::Refused(reason),
         };
         (state, &telling.message)

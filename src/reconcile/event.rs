@@ -3,17 +3,6 @@
 use super::conditions::State;
 use crate::api::{Condition, Reason};
 
-/// Each is a part of an upgrade that goes well. A refusal behind one has a Warning of its own.
-const ORDINARY_WAITS: [Reason; 7] = [
-    Reason::Suspended,
-    Reason::RollingOut,
-    Reason::OutsideWindow,
-    Reason::ImageNotReady,
-    Reason::ParentNotReady,
-    Reason::UpgradeInProgress,
-    Reason::JoinServiceOutdated,
-];
-
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Event {
     pub warning: bool,
@@ -46,8 +35,8 @@ impl Event {
             return None;
         }
         match after.reason() {
-            Some(reason) if ORDINARY_WAITS.contains(&reason) => Some(Self::normal(reason, message)),
-            Some(reason) => Some(Self::warning(reason, message)),
+            Some(reason) if reason.is_warning() => Some(Self::warning(reason, message)),
+            Some(reason) => Some(Self::normal(reason, message)),
             None if after == State::Ready && before.reason().is_some() => {
                 let ready = Condition::find(new, Condition::READY)?;
                 Some(Self::normal(Reason::from_word(&ready.reason)?, message))

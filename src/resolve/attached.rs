@@ -119,7 +119,7 @@ impl Pipeline<'_> {
         for outcome in outcomes {
             match outcome {
                 Ok(resolution) => verified.push(resolution),
-                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(failure) if failure.reason.is_transient() => return Err(failure),
                 Err(failure) => refusals.push(failure),
             }
         }

@@ -54,7 +54,7 @@ async fn read_if_measurements(
     let is_listed_as_ours = entry.artifact_type.as_deref() == Some(MEASUREMENTS_TYPE);
     let manifest = match registry.read_manifest(Some(&entry.digest()?)).await {
         Ok((_, manifest)) => manifest,
-        Err(failure) if is_listed_as_ours || failure.reason.is_passing() => return Err(failure),
+        Err(failure) if is_listed_as_ours || failure.reason.is_transient() => return Err(failure),
         Err(_) => return Ok(None),
     };
     if !is_listed_as_ours && manifest.artifact_type() != Some(MEASUREMENTS_TYPE) {

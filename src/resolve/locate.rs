@@ -141,7 +141,7 @@ impl Pipeline<'_> {
                 Ok(Fetched::Found(file)) => files.found.push((suffix, file)),
                 Ok(Fetched::Missing { .. }) => {}
                 // An outage matters more than a refusal, since it must be waited out.
-                Err(failure) if failure.reason.is_passing() => files.fault = Some(failure),
+                Err(failure) if failure.reason.is_transient() => files.fault = Some(failure),
                 Err(failure) => {
                     files.fault.get_or_insert(failure);
                 }

@@ -55,7 +55,7 @@ use crate::source::{Freshness, Source};
 ///
 /// # Errors
 ///
-/// Any refusal or passing fault, with the reason that the operator would put into the status. A
+/// Any refusal or transient fault, with the reason that the operator would put into the status. A
 /// spec with `parentRefs` gives `ParentNotReady`, since its parents are not known here.
 pub async fn resolve(
     repository: &Repository,

@@ -78,7 +78,7 @@ impl Candidates {
                 }
                 // An outage says nothing of a version, so it must not make an older one look like
                 // the newest.
-                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(failure) if failure.reason.is_transient() => return Err(failure),
                 Err(failure) => passed_over.push((version.clone(), failure)),
             }
         }

@@ -161,7 +161,7 @@ impl Pipeline<'_> {
             .as_ref()
             .is_some_and(|proof| policy.trusts_nobody_more(proof.signatory()));
         if let Some(fault) = &located.fault
-            && fault.reason.is_passing()
+            && fault.reason.is_transient()
             && !is_the_best_possible
         {
             return Err(fault.clone().into());
@@ -240,7 +240,7 @@ impl Pipeline<'_> {
                                 return Ok(Some(proof));
                             }
                         }
-                        Err(failure) if failure.reason.is_passing() => fault = Some(failure),
+                        Err(failure) if failure.reason.is_transient() => fault = Some(failure),
                         // An entry that cannot be read says nothing of this signature.
                         Ok(None) | Err(_) => {}
                     }

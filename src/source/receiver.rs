@@ -84,7 +84,8 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                     let wait = failure
                         .retry_after
                         .unwrap_or(Duration::from_millis(100 << breaks));
-                    if !failure.reason.is_passing() || breaks > MOST_BREAKS || wait > LONGEST_WAIT {
+                    if !failure.reason.is_transient() || breaks > MOST_BREAKS || wait > LONGEST_WAIT
+                    {
                         return Err(failure);
                     }
                     tokio::time::sleep(wait).await;
@@ -103,7 +104,7 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
         if start > 0 && !has_no_version {
             match (self.open)(Span::starting_at(start)).await {
                 Ok(Some(download)) => return Ok(Some(download)),
-                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(failure) if failure.reason.is_transient() => return Err(failure),
                 // The server may object only to the range.
                 Ok(None) | Err(_) => {}
             }

@@ -102,7 +102,7 @@ impl Transfer<'_> {
         let may_be_resumed = match &outcome {
             Ok(Some(_)) => false,
             Ok(None) => true,
-            Err(failure) => failure.reason.is_passing() || failure.reason == Reason::Unauthorized,
+            Err(failure) => failure.reason.is_transient() || failure.reason == Reason::Unauthorized,
         };
         if may_be_resumed && parts.length() > 0 {
             parts.keep_for_a_later_run();

@@ -122,7 +122,7 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
 }
 
 #[test]
-fn a_page_in_place_of_the_disk_is_a_passing_fault() {
+fn a_page_in_place_of_the_disk_is_a_transient_fault() {
     for site in [Site::with_disk(b"disk"), Site::with_signed_disk(b"disk")] {
         site.answer("disk.raw", |_, _| Reply::ok(PAGE));
         site.pull().fails("RepositoryUnavailable");
@@ -144,7 +144,7 @@ fn a_page_in_place_of_the_rest_of_the_disk_loses_nothing() {
 }
 
 #[test]
-fn a_file_that_is_denied_midway_is_a_passing_fault_and_loses_nothing() {
+fn a_file_that_is_denied_midway_is_a_transient_fault_and_loses_nothing() {
     let disk = noise(9000);
     for site in [Site::with_disk(&disk), Site::with_signed_disk(&disk)] {
         let is_first = AtomicBool::new(true);
@@ -340,7 +340,7 @@ fn a_layer_without_a_length_is_resumed_up_to_the_size_in_its_manifest() {
 }
 
 #[test]
-fn a_document_that_breaks_off_without_a_length_is_a_passing_fault() {
+fn a_document_that_breaks_off_without_a_length_is_a_transient_fault() {
     let site = Site::with_disk(b"disk");
     let asked = std::sync::atomic::AtomicUsize::new(1);
     site.answer("measurements.json", move |reply, _| {

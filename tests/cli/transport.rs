@@ -163,7 +163,7 @@ fn a_403_is_missing_without_credentials_and_a_denial_with_them() {
 }
 
 #[test]
-fn a_misbehaving_server_is_a_passing_fault_and_no_cause_to_fall_back() {
+fn a_misbehaving_server_is_a_transient_fault_and_no_cause_to_fall_back() {
     let (repo, server) = served();
     let body = Reply::ok(repo.read(&v2(IMAGE, "measurements.json")));
     let replies = [

@@ -4,16 +4,8 @@ use super::summary::{Image, Problem, Rollout};
 use crate::api::{Condition, Reason};
 use crate::reconcile::object::Kind;
 
-/// The operator ends these by itself.
-const WAITS: [Reason; 4] = [
-    Reason::Progressing,
-    Reason::RollingOut,
-    Reason::UpgradeInProgress,
-    Reason::OutsideWindow,
-];
-
 pub fn is_a_wait(problem: &Problem) -> bool {
-    WAITS.iter().any(|wait| problem.reason == wait.as_str())
+    Reason::from_word(&problem.reason).is_some_and(Reason::is_wait)
 }
 
 /// From the most urgent down.

@@ -63,7 +63,7 @@ impl JudgedDisks {
                 };
                 match outcome {
                     Ok(accepted) => best = best.max(Some(accepted)),
-                    Err(failure) if failure.reason.is_passing() => return Err(failure),
+                    Err(failure) if failure.reason.is_transient() => return Err(failure),
                     Err(failure) => refusal = Some(failure),
                 }
             }

@@ -74,7 +74,7 @@ impl Mirror<'_> {
         } else {
             match verified::fetch(self.copy, name, self.demand, self.warn).await {
                 Ok(image) => Some(image),
-                Err(failure) if failure.reason.is_passing() => return Err(failure),
+                Err(failure) if failure.reason.is_transient() => return Err(failure),
                 Err(_) => None,
             }
         };
@@ -255,7 +255,7 @@ impl Mirror<'_> {
         };
         let outcome: Result<bool, Failure> = copy_all.await;
         if let Err(failure) = &outcome
-            && !failure.reason.is_passing()
+            && !failure.reason.is_transient()
         {
             files.take_back()?;
         }

@@ -59,7 +59,7 @@ pub async fn fetch(
     // A signature that could not be fetched this time would be missing from the copy for good.
     for file in image.files() {
         if let Some(fault) = &file.fault
-            && fault.reason.is_passing()
+            && fault.reason.is_transient()
         {
             return Err(fault.clone());
         }

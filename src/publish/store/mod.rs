@@ -80,7 +80,7 @@ impl Store {
     pub fn holds(&self, path: &str, bytes: &[u8]) -> Result<bool, Failure> {
         match self.read(path) {
             Ok(found) => Ok(found.as_deref() == Some(bytes)),
-            Err(failure) if failure.reason.is_passing() => Err(failure),
+            Err(failure) if failure.reason.is_transient() => Err(failure),
             Err(_) => Ok(false),
         }
     }

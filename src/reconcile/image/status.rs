@@ -34,7 +34,7 @@ impl Outcome {
         if inputs.names_a_revoked_image() {
             return Self::Failed(revocation.clone());
         }
-        let is_undecided = failure.reason.is_passing()
+        let is_undecided = failure.reason.is_transient()
             || matches!(
                 failure.reason,
                 Reason::Suspended | Reason::InvalidRepository

@@ -17,7 +17,7 @@ use crate::api::{Failure, Reason};
 use crate::format::limits;
 use crate::source::http::{Body, Call, Head, Http};
 
-/// Buckets answer a few requests in every thousand with a passing fault, and expect a retry.
+/// Buckets answer a few requests in every thousand with a transient fault, and expect a retry.
 pub const RETRIES: usize = 3;
 
 pub fn retry_config() -> RetryConfig {

@@ -150,7 +150,7 @@ fn judge(head: &Head) -> Result<(), Failure> {
         head.server,
         head.status_and_code()
     );
-    // These two are STS's own passing faults, though their status is 400.
+    // These two are STS's own transient faults, though their status is 400.
     if ["Throttling", "IDPCommunicationError"].contains(&head.explanation.as_str()) {
         return Err(Reason::RepositoryUnavailable.because(message));
     }

@@ -288,7 +288,7 @@ impl Http {
         } = self.follow(call, server).await?;
         // This is how a store says that it has no conditional writes.
         let is_lasting = is_to_aws && head.status == StatusCode::NOT_IMPLEMENTED;
-        if head.is_passing_fault() && !is_lasting {
+        if head.is_transient_fault() && !is_lasting {
             return Err(head.unavailable());
         }
         let mut body = Vec::new();

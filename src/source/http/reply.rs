@@ -104,7 +104,7 @@ impl Head {
     }
 
     /// Whether the same request may succeed later.
-    pub(super) fn is_passing_fault(&self) -> bool {
+    pub(super) fn is_transient_fault(&self) -> bool {
         self.status.is_server_error() || matches!(self.status.as_u16(), 408 | 421 | 425 | 429)
     }
 
@@ -112,7 +112,7 @@ impl Head {
     /// for.
     pub(super) fn is_refusal(&self) -> bool {
         self.status.is_client_error()
-            && !self.is_passing_fault()
+            && !self.is_transient_fault()
             && !matches!(self.status.as_u16(), 401 | 403 | 404 | 410)
     }
 

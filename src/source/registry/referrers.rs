@@ -27,7 +27,7 @@ impl Registry<'_> {
             Some(mut listed) => {
                 match self.referrers_by_tag(subject).await {
                     Ok(tagged) => listed.extend(tagged),
-                    Err(failure) if failure.reason.is_passing() => return Err(failure),
+                    Err(failure) if failure.reason.is_transient() => return Err(failure),
                     // The API has answered, and a registry may deny a tag that it lacks.
                     Err(_) => {}
                 }
