@@ -11,7 +11,6 @@ pub mod environment;
 mod fetched;
 pub mod file;
 mod freshness;
-mod gate;
 pub mod http;
 pub mod measure;
 pub mod meters;

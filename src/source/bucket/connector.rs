@@ -67,7 +67,7 @@ impl HttpService for Connector {
             .http
             .fetch(call, limits::DOCUMENT_BYTES)
             .await
-            .map_err(carry)?;
+            .map_err(|error| carry(error.into()))?;
         (self.judge)(&reply.head).map_err(carry)?;
         let mut response = HttpResponse::new(reply.body.into());
         *response.status_mut() = reply.head.status;

@@ -133,7 +133,9 @@ impl Objects {
                 .await?
                 .for_span(Span::WHOLE);
             match self.bucket.http.fetch(call, limits::DOCUMENT_BYTES).await {
-                Err(failure) if failure.reason.is_transient() && retries < RETRIES => retries += 1,
+                Err(error) if error.failure().reason.is_transient() && retries < RETRIES => {
+                    retries += 1
+                }
                 outcome => break outcome?,
             }
             tokio::time::sleep(Duration::from_millis(100 << retries)).await;

@@ -2,12 +2,13 @@
 
 mod body;
 mod call;
+mod error;
 mod explanation;
+mod gate;
 mod reply;
 mod tls;
 
 use std::collections::HashMap;
-use std::error::Error;
 use std::io::{self, Read};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
@@ -16,9 +17,9 @@ use reqwest::header::{self, HeaderValue};
 use reqwest::{Client, Method, Response, StatusCode, Version};
 use url::Url;
 
+use self::gate::Gate;
 use self::tls::Tls;
-use super::address::{self, GuardedResolver, LinkLocal, authority};
-use super::gate::Gate;
+use super::address::{self, GuardedResolver, authority};
 use super::unpack::Compression;
 use super::{file, meters};
 use crate::api::{Failure, Reason};
@@ -26,6 +27,7 @@ use crate::format::limits;
 
 pub use self::body::Body;
 pub use self::call::Call;
+pub use self::error::{FetchError, broken, too_slow};
 pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -39,24 +41,6 @@ pub struct Settings {
     pub ca: Option<String>,
     /// A PEM client certificate and its key.
     pub identity: Option<String>,
-}
-
-/// A failure of the connection, named by its innermost cause.
-pub fn broken(server: &str, error: reqwest::Error) -> Failure {
-    let error = error.without_url();
-    let cause = std::iter::successors(Some(&error as &dyn Error), |error| (*error).source())
-        .last()
-        .unwrap_or(&error);
-    let reason = if cause.is::<LinkLocal>() {
-        Reason::SourceDisabled
-    } else {
-        Reason::RepositoryUnavailable
-    };
-    reason.because(format!("{server}: {cause}"))
-}
-
-pub fn too_slow(server: &str, timeout: Duration) -> Failure {
-    Reason::RepositoryUnavailable.because(format!("{server} did not answer within {timeout:?}"))
 }
 
 /// How a request reaches its server. Each way has a client of its own.
@@ -170,15 +154,15 @@ impl Http {
     }
 
     /// Sends a request and follows its redirects, up to the head of the last answer.
-    pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
+    pub async fn send(&self, call: Call) -> Result<Answer, FetchError> {
         let server = call.url.origin().ascii_serialization();
         let timeout = self.settings.timeout;
         tokio::time::timeout(timeout, self.follow(call, &server))
             .await
-            .map_err(|_| too_slow(&server, timeout))?
+            .map_err(|_| FetchError::NoAnswer(too_slow(&server, timeout)))?
     }
 
-    async fn follow(&self, call: Call, server: &str) -> Result<Answer, Failure> {
+    async fn follow(&self, call: Call, server: &str) -> Result<Answer, FetchError> {
         let mut url = call.url.clone();
         let mut redirected_from = None;
         let mut direct = true;
@@ -198,7 +182,10 @@ impl Http {
                 .client(route, call.needs_its_own_connection)?
                 .execute(request)
                 .await
-                .map_err(|error| broken(server, error))?;
+                .map_err(|error| match redirected_from {
+                    None => FetchError::of_request(server, error),
+                    Some(_) => broken(server, error).into(),
+                })?;
 
             let mut head = Head {
                 status: response.status(),
@@ -225,15 +212,17 @@ impl Http {
             };
             redirected_from = Some(std::mem::replace(&mut url, next));
         }
-        Err(Reason::LimitExceeded.because(format!(
-            "{server} redirected more than {} times",
-            limits::REDIRECTS
-        )))
+        Err(Reason::LimitExceeded
+            .because(format!(
+                "{server} redirected more than {} times",
+                limits::REDIRECTS
+            ))
+            .into())
     }
 
     /// Sends a request and reads its answer, all within the timeout. Overload and server errors
     /// come as failures.
-    pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
+    pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, FetchError> {
         let server = call.url.origin().ascii_serialization();
         let timeout = self.settings.timeout;
         let gate = self.gate(&call);
@@ -242,7 +231,8 @@ impl Http {
             let started = Instant::now();
             let body = call.body.clone();
             let reply = body::unless_stalled(body, timeout, self.read(call, &server, limit)).await;
-            let reply = reply.unwrap_or_else(|| Err(too_slow(&server, timeout)));
+            let reply =
+                reply.unwrap_or_else(|| Err(FetchError::NoAnswer(too_slow(&server, timeout))));
             meters::REQUEST_SECONDS.observe(started.elapsed().as_secs_f64());
             let result = match reply.as_ref().map(|reply| reply.head.status.as_u16()) {
                 Ok(200..=299) => "ok",
@@ -257,7 +247,7 @@ impl Http {
         gate.pass(urgent, measured).await
     }
 
-    async fn read(&self, mut call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
+    async fn read(&self, mut call: Call, server: &str, limit: usize) -> Result<Reply, FetchError> {
         let encoding = call.headers.entry(header::ACCEPT_ENCODING);
         encoding.or_insert(HeaderValue::from_static("gzip"));
         let reply = self.read_once(call.clone(), server, limit).await?;
@@ -269,15 +259,17 @@ impl Http {
         if may_be_cut_short {
             let again = self.read_once(call, server, limit).await?;
             if again.body != reply.body {
-                return Err(Reason::RepositoryUnavailable.because(format!(
-                    "{server} named no length, and sent other bytes when it was asked again"
-                )));
+                return Err(Reason::RepositoryUnavailable
+                    .because(format!(
+                        "{server} named no length, and sent other bytes when it was asked again"
+                    ))
+                    .into());
             }
         }
         Ok(reply)
     }
 
-    async fn read_once(&self, call: Call, server: &str, limit: usize) -> Result<Reply, Failure> {
+    async fn read_once(&self, call: Call, server: &str, limit: usize) -> Result<Reply, FetchError> {
         let what = format!(
             "{} at {server}",
             call.url.path().rsplit('/').next().unwrap_or_default()
@@ -289,7 +281,7 @@ impl Http {
         // This is how a store says that it has no conditional writes.
         let is_lasting = is_to_aws && head.status == StatusCode::NOT_IMPLEMENTED;
         if head.is_transient_fault() && !is_lasting {
-            return Err(head.unavailable());
+            return Err(head.unavailable().into());
         }
         let mut body = Vec::new();
         if head.status.is_success() {
@@ -297,7 +289,7 @@ impl Http {
                 .content_length()
                 .is_some_and(|length| length > limit as u64)
             {
-                return Err(file::too_large(what, limit));
+                return Err(file::too_large(what, limit).into());
             }
             while let Some(chunk) = response
                 .chunk()
@@ -305,7 +297,7 @@ impl Http {
                 .map_err(|error| broken(server, error))?
             {
                 if body.len() + chunk.len() > limit {
-                    return Err(file::too_large(what, limit));
+                    return Err(file::too_large(what, limit).into());
                 }
                 body.extend_from_slice(&chunk);
             }
@@ -315,7 +307,7 @@ impl Http {
                 Reason::RepositoryUnavailable.because(format!("{what}: {error}"))
             })?;
             if body.len() > limit {
-                return Err(file::too_large(what, limit));
+                return Err(file::too_large(what, limit).into());
             }
         }
         Ok(Reply {

@@ -11,7 +11,7 @@ use crate::api::{Failure, Reason};
 use crate::format::limits;
 use crate::oci::url::OciUrl;
 use crate::source::auth::Login;
-use crate::source::http::{Answer, Call, Head, Reply, refuse_web_page};
+use crate::source::http::{Answer, Call, FetchError, Head, Reply, refuse_web_page};
 use crate::source::sessions::Session;
 use crate::source::{Freshness, Source, is_loopback};
 
@@ -71,7 +71,7 @@ impl Authenticator<'_> {
         head_of: fn(&mut T) -> &mut Head,
     ) -> Result<T, Failure>
     where
-        F: Future<Output = Result<T, Failure>>,
+        F: Future<Output = Result<T, FetchError>>,
     {
         let known = self.source.sessions.get(&self.session);
         let is_first_contact = known.is_none();
@@ -93,7 +93,10 @@ impl Authenticator<'_> {
         };
 
         let mut answer = match attempt(&session).await {
-            Err(failure) if is_first_contact && self.may_fall_back(&call.url, &failure) => {
+            // A server that has spoken TLS is never asked in plain HTTP.
+            Err(FetchError::NoAnswer(_))
+                if is_first_contact && self.allows_plain_http(&call.url) =>
+            {
                 session.is_plain_http = true;
                 attempt(&session).await?
             }
@@ -122,14 +125,8 @@ impl Authenticator<'_> {
         Ok(answer)
     }
 
-    /// Plain HTTP is tried only where it is allowed, and never with a server that did speak TLS or
-    /// HTTP.
-    fn may_fall_back(&self, url: &Url, failure: &Failure) -> bool {
-        let server_spoke = ["certificate", "alert", " answered "]
-            .iter()
-            .any(|word| failure.message.contains(word));
-        let is_allowed = is_loopback(url) || self.source.http.insecure();
-        failure.reason == Reason::RepositoryUnavailable && !server_spoke && is_allowed
+    fn allows_plain_http(&self, url: &Url) -> bool {
+        is_loopback(url) || self.source.http.insecure()
     }
 
     async fn meet_challenge(

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
 
-use crate::api::{Failure, Reason};
+use super::error::FetchError;
+use crate::api::Reason;
 
 const AT_ONCE: usize = 32;
 /// More than the requests for one image and its retry, so that one broken image does not close the
@@ -22,7 +23,7 @@ pub struct Gate {
 struct State {
     failures: u32,
     pause: Duration,
-    closed: Option<(Instant, Failure)>,
+    closed: Option<(Instant, FetchError)>,
 }
 
 impl Default for Gate {
@@ -40,14 +41,14 @@ impl Gate {
     pub async fn pass<T>(
         &self,
         urgent: bool,
-        request: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
+        request: impl Future<Output = Result<T, FetchError>>,
+    ) -> Result<T, FetchError> {
         let _permit = self.permits.acquire().await;
         self.state().admit(urgent, Instant::now())?;
         let outcome = request.await;
         match &outcome {
-            Err(failure) if failure.reason == Reason::RepositoryUnavailable => {
-                self.state().record_outage(failure, Instant::now());
+            Err(error) if error.failure().reason == Reason::RepositoryUnavailable => {
+                self.state().record_outage(error, Instant::now());
             }
             _ => self.state().record_answer(Instant::now()),
         }
@@ -60,15 +61,12 @@ impl Gate {
 }
 
 impl State {
-    fn admit(&mut self, urgent: bool, now: Instant) -> Result<(), Failure> {
+    fn admit(&mut self, urgent: bool, now: Instant) -> Result<(), FetchError> {
         match &mut self.closed {
-            Some((until, failure))
-                if now < *until && (!urgent || failure.retry_after.is_some()) =>
+            Some((until, error))
+                if now < *until && (!urgent || error.failure().retry_after.is_some()) =>
             {
-                Err(Failure {
-                    retry_after: Some(*until - now),
-                    ..failure.clone()
-                })
+                Err(error.clone().with_retry_after(*until - now))
             }
             _ => Ok(()),
         }
@@ -81,20 +79,20 @@ impl State {
         let is_asked_to_wait = self
             .closed
             .as_ref()
-            .is_some_and(|(until, failure)| now < *until && failure.retry_after.is_some());
+            .is_some_and(|(until, error)| now < *until && error.failure().retry_after.is_some());
         if !is_asked_to_wait {
             self.closed = None;
         }
     }
 
-    fn record_outage(&mut self, failure: &Failure, now: Instant) {
+    fn record_outage(&mut self, error: &FetchError, now: Instant) {
         self.failures = self.failures.saturating_add(1);
         let is_closed = self.closed.as_ref().is_some_and(|(until, _)| now < *until);
-        if let Some(wait) = failure.retry_after {
-            self.closed = Some((now + wait, failure.clone()));
+        if let Some(wait) = error.failure().retry_after {
+            self.closed = Some((now + wait, error.clone()));
         } else if !is_closed && self.failures >= FAILURES_TO_CLOSE {
             self.pause = (self.pause * 2).clamp(Duration::from_secs(1), LONGEST_PAUSE);
-            self.closed = Some((now + self.pause, failure.clone()));
+            self.closed = Some((now + self.pause, error.clone()));
         }
     }
 }
@@ -107,7 +105,7 @@ mod tests {
     fn a_failing_server_is_left_alone_for_longer_each_time() {
         let mut state = State::default();
         let mut now = Instant::now();
-        let down = Reason::RepositoryUnavailable.because("down");
+        let down = FetchError::NoAnswer(Reason::RepositoryUnavailable.because("down"));
         for _ in 1..FAILURES_TO_CLOSE {
             state.record_outage(&down, now);
         }
@@ -115,7 +113,7 @@ mod tests {
             assert!(state.admit(false, now).is_ok());
             state.record_outage(&down, now);
             assert_eq!(
-                state.admit(false, now).unwrap_err().retry_after,
+                state.admit(false, now).unwrap_err().failure().retry_after,
                 Some(Duration::from_secs(seconds))
             );
             assert!(state.admit(true, now).is_ok());
@@ -128,10 +126,8 @@ mod tests {
         let mut state = State::default();
         let now = Instant::now();
         let wait = Duration::from_secs(7);
-        let busy = Failure {
-            retry_after: Some(wait),
-            ..Reason::RepositoryUnavailable.because("429")
-        };
+        let busy =
+            FetchError::Other(Reason::RepositoryUnavailable.because("429")).with_retry_after(wait);
         state.record_outage(&busy, now);
         state.record_answer(now);
         assert!(state.admit(true, now).is_err() && state.admit(false, now + wait).is_ok());
