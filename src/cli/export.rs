@@ -279,7 +279,7 @@ async fn require_cluster(args: &Args) -> Result<LiveCluster, Failure> {
         .ok_or_else(|| {
             Reason::InvalidCluster.because(format!(
                 "{} has no NodeVersion {NODE_VERSION}; is it a Constellation cluster?",
-                kube.name
+                kube.name()
             ))
         })
 }
@@ -320,7 +320,7 @@ async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<R
                 check_not_revoked(kube, &image).await?;
                 return Ok(image.resolved);
             }
-            Err(failure) if Instant::now() >= deadline => return Err(failure.within(&kube.name)),
+            Err(failure) if Instant::now() >= deadline => return Err(failure.within(kube.name())),
             Err(_) => tokio::time::sleep(READY_POLL).await,
         }
     }

@@ -73,7 +73,7 @@ async fn read(kube: &Kube, name: &str) -> Result<NodeImage, Failure> {
     let object = kube.get(&Place::of::<NodeImage>(None), name).await;
     let object = object.map_err(|error| kube.failure(&error))?;
     ready_image::decode(name, object)?.ok_or_else(|| {
-        Reason::ImageNotFound.because(format!("{} has no NodeImage {}", kube.name, quoted(name)))
+        Reason::ImageNotFound.because(format!("{} has no NodeImage {}", kube.name(), quoted(name)))
     })
 }
 
@@ -91,7 +91,7 @@ async fn wait_for_the_answer(
         if Instant::now() >= deadline {
             return Err(Reason::AwaitingOperator.because(format!(
                 "no operator in {} has answered within {timeout:?}. Is it running? The request stays in place",
-                kube.name
+                kube.name()
             )));
         }
         tokio::time::sleep(POLL).await;

@@ -84,8 +84,8 @@ pub fn explain(resource: &ApiResource, error: &kube::Error) -> ApiError {
 #[derive(Clone)]
 pub struct Kube {
     pub client: Client,
-    /// Which cluster it is, for messages.
-    pub name: Arc<str>,
+    /// The server and the context.
+    pub address: Arc<str>,
     deadline: Duration,
 }
 
@@ -123,18 +123,21 @@ impl Kube {
         context: Option<&str>,
         when_busy: WhenBusy,
     ) -> Result<Self, Failure> {
-        let Found { mut config, name } = kubeconfig::find(kubeconfig, context).await?;
+        let Found {
+            mut config,
+            address,
+        } = kubeconfig::find(kubeconfig, context).await?;
         config.default_retry = when_busy == WhenBusy::Retry;
         let client = Client::try_from(config).map_err(|error| match error {
             // Its text would repeat all that a credential plugin printed, which may be a token.
             kube::Error::Auth(_) => Reason::Unauthorized.because(format!(
-                "{name}: the kubeconfig's login gave no credentials. Log in again; kubectl version shows the cause"
+                "the cluster at {address}: the kubeconfig's login gave no credentials. Log in again; kubectl version shows the cause"
             )),
             other => kubeconfig::unusable(&other),
         })?;
         Ok(Self {
             client,
-            name: name.into(),
+            address: address.into(),
             deadline: timing::API_CALL_TIMEOUT,
         })
     }
@@ -150,7 +153,12 @@ impl Kube {
             Some(404) => Reason::InvalidCluster.because(&error.message),
             _ => Reason::ClusterUnavailable.because(&error.message),
         };
-        failure.within(&self.name)
+        failure.within(self.name())
+    }
+
+    /// Which cluster it is, for messages.
+    pub fn name(&self) -> String {
+        format!("the cluster at {}", self.address)
     }
 
     pub fn within(&self, deadline: Duration) -> Self {

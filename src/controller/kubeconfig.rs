@@ -12,7 +12,7 @@ use crate::format::text::quoted;
 pub struct Found {
     pub config: Config,
     /// The server and the context, for messages.
-    pub name: String,
+    pub address: String,
 }
 
 /// A YAML error quotes the lines around it, which may hold a token, so only its first line is kept.
@@ -53,11 +53,11 @@ pub async fn find(kubeconfig: Option<&Path>, context: Option<&str>) -> Result<Fo
         .authority()
         .map_or("", |authority| authority.as_str());
     let server = authority.rsplit('@').next().unwrap_or_default();
-    let name = match &options.context {
-        Some(context) => format!("the cluster at {server} (context {})", quoted(context)),
-        None => format!("the cluster at {server}"),
+    let address = match &options.context {
+        Some(context) => format!("{server} (context {})", quoted(context)),
+        None => server.into(),
     };
-    Ok(Found { config, name })
+    Ok(Found { config, address })
 }
 
 /// As for kubectl, a file that is listed and does not exist is skipped.

@@ -101,7 +101,7 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
     problems.extend(images.iter().flat_map(|image| image.problems.clone()));
     problems.extend(rollout.iter().flat_map(|rollout| rollout.problems.clone()));
     Ok(Status {
-        cluster: kube.name.trim_start_matches("the cluster at ").into(),
+        cluster: kube.address.to_string(),
         runs: live.as_ref().map(Runs::of),
         next: advice::next_step(&problems, &images, rollout.as_ref()),
         rollout,
