@@ -71,7 +71,7 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
         Ok(proof) => proof,
         Err(unproven) => return Err(session.with_hint(unproven.failure.within(&located.place))),
     };
-    let verdict = policy.judge(session.demand(&repository)?, Some(proof.signatory()))?;
+    let acceptance = policy.judge(session.demand(&repository)?, Some(proof.signatory()))?;
 
     let signer = proof.signatory().to_string();
     let logging = if proof.logged() {
@@ -79,7 +79,7 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
     } else {
         "with no proof of logging"
     };
-    let result = json!({"signer": signer, "intent": verdict.intent, "logged": proof.logged()});
+    let result = json!({"signer": signer, "intent": acceptance.intent, "logged": proof.logged()});
     args.output.show(&result, || {
         vec![format!("Verified: signed by {signer}, {logging}")]
     })

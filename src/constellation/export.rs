@@ -211,7 +211,7 @@ impl Export {
             "no cluster was read, so {assumption}; --cluster checks that"
         )];
 
-        let verdict = match config.image.as_deref().map(str::parse::<ImageName>) {
+        let checked = match config.image.as_deref().map(str::parse::<ImageName>) {
             Some(Err(error)) => {
                 Err(Reason::InvalidUpgrade.because(format!("the config's image: {error}")))
             }
@@ -228,7 +228,7 @@ impl Export {
             }
         };
         self.refuse_unreachable_reference()?;
-        warnings.extend(unless_forced(verdict, terms)?);
+        warnings.extend(unless_forced(checked, terms)?);
         Ok(warnings)
     }
 
@@ -366,8 +366,8 @@ impl Export {
 }
 
 /// With `force`, a refusal becomes a warning.
-fn unless_forced(verdict: Result<(), Failure>, terms: &Terms) -> Result<Vec<String>, Failure> {
-    match verdict {
+fn unless_forced(checked: Result<(), Failure>, terms: &Terms) -> Result<Vec<String>, Failure> {
+    match checked {
         Ok(()) => Ok(Vec::new()),
         Err(failure) if terms.force => Ok(vec![format!(
             "exported by force, although {}",

@@ -58,7 +58,7 @@ pub fn count(node_version: &NodeVersion, nodes: &NodeImages) -> Progress {
 }
 
 /// `Ok` once every node runs the image and the node operator has finished.
-pub fn verdict(node_version: &NodeVersion, nodes: &NodeImages) -> Result<String, Failure> {
+pub fn check_finished(node_version: &NodeVersion, nodes: &NodeImages) -> Result<String, Failure> {
     let Progress { up_to_date, total } = count(node_version, nodes);
     if total == 0
         || up_to_date < total
@@ -171,7 +171,7 @@ mod tests {
 
     #[test]
     fn an_upgrade_is_done_once_every_node_and_the_status_say_so() {
-        let done = verdict(
+        let done = check_finished(
             &wanting("ami-1", &outdated("False")),
             &nodes(&["ami-1", "ami-1"]),
         );
@@ -194,7 +194,7 @@ mod tests {
                 "; Kubernetes itself is being upgraded",
             ),
         ] {
-            let failure = verdict(&wanting("ami-1", &status), &nodes(&images)).unwrap_err();
+            let failure = check_finished(&wanting("ami-1", &status), &nodes(&images)).unwrap_err();
             assert!(failure.message.contains(message), "{failure}");
         }
     }
@@ -207,7 +207,7 @@ mod tests {
             ("leaving".into(), "ami-0".into()),
         ]
         .into();
-        let message = verdict(&wanting("ami-1", &json!({})), &nodes).unwrap();
+        let message = check_finished(&wanting("ami-1", &json!({})), &nodes).unwrap();
         assert!(
             message.ends_with("(kubectl delete nodemaintenance staying)"),
             "{message}"

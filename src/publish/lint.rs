@@ -188,7 +188,7 @@ impl ImageCheck<'_> {
                     .insert(Finding::error(Failure::from(why).to_string()));
             }
         }
-        if verified.verdict().deprecated {
+        if verified.acceptance().deprecated {
             self.findings
                 .insert(Finding::warning("it is signed by a deprecated key"));
         }

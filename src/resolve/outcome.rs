@@ -140,8 +140,8 @@ impl Pipeline<'_> {
     ) -> Result<Resolution, Failure> {
         let policy = &self.repository.policy;
         let target = &request.target;
-        let verdict = match parts.measurements {
-            Some(verified) => verified.verdict().clone(),
+        let acceptance = match parts.measurements {
+            Some(verified) => verified.acceptance().clone(),
             None => policy.judge(request.demand, None)?,
         };
         let document = parts.measurements.map(VerifiedMeasurements::document);
@@ -159,12 +159,12 @@ impl Pipeline<'_> {
         let proof = parts.proof();
         let disk_is_signed = proof.is_some() && parts.disk.is_some() && signed_digest.is_some();
         let trust = Trust {
-            intent: verdict.intent,
-            intent_overridden: verdict.overridden,
+            intent: acceptance.intent,
+            intent_overridden: acceptance.overridden,
             signer: proof.map(|proof| proof.signatory().to_string()),
             reference_signed: disk_is_signed || parts.reference_is_in_signed_table(target),
             logged: proof.is_some_and(Proof::logged),
-            deprecated_key: verdict.deprecated,
+            deprecated_key: acceptance.deprecated,
         };
 
         let name = document.map(|document| &document.name);

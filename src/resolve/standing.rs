@@ -7,7 +7,7 @@ use super::request::{Request, Wanted};
 use crate::api::{Basis, Failure, Resolved, Trust};
 use crate::format::DocumentError;
 use crate::oci::tag;
-use crate::trust::policy::{Policy, Verdict};
+use crate::trust::policy::{Acceptance, Policy};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;
 
@@ -91,11 +91,11 @@ pub fn judge(
         return Err(Withdrawal::TableNotSigned);
     }
 
-    let verdict = policy
+    let acceptance = policy
         .judge(request.demand, signatory.as_ref())
         .map_err(Withdrawal::SignerRefused)?;
     Ok(Resolution {
-        resolved: with_verdict(resolved, verdict),
+        resolved: with_acceptance(resolved, acceptance),
         basis: basis.clone(),
     })
 }
@@ -111,11 +111,11 @@ fn table_still_holds(basis: &Basis, request: &Request, policy: &Policy) -> bool 
 }
 
 /// Copies the result only if its trust changes, since many objects share one.
-fn with_verdict(resolved: &Arc<Resolved>, verdict: Verdict) -> Arc<Resolved> {
+fn with_acceptance(resolved: &Arc<Resolved>, acceptance: Acceptance) -> Arc<Resolved> {
     let trust = Trust {
-        intent: verdict.intent,
-        intent_overridden: verdict.overridden,
-        deprecated_key: verdict.deprecated,
+        intent: acceptance.intent,
+        intent_overridden: acceptance.overridden,
+        deprecated_key: acceptance.deprecated,
         ..resolved.trust.clone()
     };
     if trust == resolved.trust {

@@ -11,7 +11,7 @@ use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::LookupTable;
 use crate::trust::key::PublicKey;
-use crate::trust::policy::{Demand, Verdict};
+use crate::trust::policy::{Acceptance, Demand};
 use crate::trust::root::Root;
 use crate::trust::signature::{self, Proof, SignatureError};
 use crate::trust::signer::Signer;
@@ -25,7 +25,7 @@ pub struct VerifiedMeasurements {
     document: Measurements,
     digest: Digest,
     proof: Option<Proof>,
-    verdict: Verdict,
+    acceptance: Acceptance,
 }
 
 impl VerifiedMeasurements {
@@ -41,8 +41,8 @@ impl VerifiedMeasurements {
         self.proof.as_ref()
     }
 
-    pub fn verdict(&self) -> &Verdict {
-        &self.verdict
+    pub fn acceptance(&self) -> &Acceptance {
+        &self.acceptance
     }
 }
 
@@ -102,7 +102,7 @@ impl Pipeline<'_> {
             Err(unproven) if unproven.counts_as_unsigned && policy.accepts_unsigned(demand) => None,
             Err(unproven) => return Err(unproven.failure),
         };
-        let verdict = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
+        let acceptance = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
 
         let document = Measurements::parse(&located.document)?;
         if let Some(name) = name {
@@ -112,7 +112,7 @@ impl Pipeline<'_> {
             document,
             digest: Digest::sha256(&located.document),
             proof,
-            verdict,
+            acceptance,
         })
     }
 

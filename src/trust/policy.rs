@@ -47,7 +47,7 @@ pub struct Demand {
 
 /// The intent that an accepted image has.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Verdict {
+pub struct Acceptance {
     pub intent: String,
     pub overridden: bool,
     pub deprecated: bool,
@@ -175,7 +175,11 @@ impl Policy {
     }
 
     /// Judges a verified signatory, or the lack of one.
-    pub fn judge(&self, demand: Demand, signatory: Option<&Signatory>) -> Result<Verdict, Failure> {
+    pub fn judge(
+        &self,
+        demand: Demand,
+        signatory: Option<&Signatory>,
+    ) -> Result<Acceptance, Failure> {
         let asked = self.name(demand.asked);
         let listing = match signatory {
             Some(signatory) => self.listing_for_measurements(signatory)?,
@@ -196,7 +200,7 @@ impl Policy {
             return Err(Reason::IntentNotMet.because(message));
         }
         let intent = listing.rank.max(demand.cap);
-        Ok(Verdict {
+        Ok(Acceptance {
             intent: self.name(intent).into(),
             overridden: intent != demand.declared,
             deprecated: listing.is_deprecated,
@@ -274,7 +278,7 @@ mod tests {
                     &Vec::from_iter(parent.map(String::from)),
                 )
                 .unwrap();
-            let verdict = policy
+            let acceptance = policy
                 .judge(
                     demand,
                     (asked != "unsigned").then(|| signatory(asked)).as_ref(),
@@ -283,8 +287,8 @@ mod tests {
             assert_eq!(
                 (
                     policy.name(demand.asked),
-                    verdict.intent.as_str(),
-                    verdict.overridden
+                    acceptance.intent.as_str(),
+                    acceptance.overridden
                 ),
                 (asked, asked, overridden),
                 "{row:?}"
@@ -292,7 +296,7 @@ mod tests {
         }
     }
 
-    fn judge(declared: &str, parents: &[&str], signer: &str) -> Result<Verdict, Failure> {
+    fn judge(declared: &str, parents: &[&str], signer: &str) -> Result<Acceptance, Failure> {
         let policy = policy("release");
         let parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
         policy.judge(
@@ -303,22 +307,22 @@ mod tests {
 
     #[test]
     fn a_signer_gives_its_own_intent_although_less_is_asked_for() {
-        let verdict = judge("unsigned", &[], "release").unwrap();
-        assert_eq!(verdict.intent, "release");
-        assert!(!verdict.deprecated);
+        let acceptance = judge("unsigned", &[], "release").unwrap();
+        assert_eq!(acceptance.intent, "release");
+        assert!(!acceptance.deprecated);
     }
 
     #[test]
     fn the_least_restrictive_parent_lowers_the_intent() {
-        let verdict = judge("release", &["release", "unsigned", "beta"], "release");
-        assert_eq!(verdict.unwrap().intent, "unsigned");
+        let acceptance = judge("release", &["release", "unsigned", "beta"], "release");
+        assert_eq!(acceptance.unwrap().intent, "unsigned");
     }
 
     #[test]
     fn a_deprecated_key_still_meets_its_intent() {
-        let verdict = judge("release", &[], "old").unwrap();
-        assert_eq!(verdict.intent, "release");
-        assert!(verdict.deprecated);
+        let acceptance = judge("release", &[], "old").unwrap();
+        assert_eq!(acceptance.intent, "release");
+        assert!(acceptance.deprecated);
     }
 
     #[test]

@@ -16,20 +16,20 @@ pub struct Problem {
 }
 
 /// An object's conditions, which are none while its status is about an earlier spec.
-struct Verdict<'a> {
+struct Observed<'a> {
     kind: Kind,
     name: &'a str,
     conditions: &'a [Condition],
 }
 
-impl<'a> Verdict<'a> {
+impl<'a> Observed<'a> {
     fn new(
         kind: Kind,
         meta: &'a kube::api::ObjectMeta,
         status: Option<(i64, &'a [Condition])>,
     ) -> Self {
         let conditions = match status {
-            Some((observed, conditions)) if meta.generation == Some(observed) => conditions,
+            Some((generation, conditions)) if meta.generation == Some(generation) => conditions,
             _ => &[],
         };
         let name = meta.name.as_deref().unwrap_or_default();
@@ -112,15 +112,15 @@ pub struct Image {
 impl Image {
     pub fn of(image: &NodeImage) -> Self {
         let status = image.status.as_ref();
-        let observed =
+        let written =
             status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let verdict = Verdict::new(Kind::Image, &image.metadata, observed);
+        let observed = Observed::new(Kind::Image, &image.metadata, written);
         let range = image.spec.track.as_ref().map(|track| &track.versions);
         let available = status
             .and_then(|status| status.available.clone())
             .unwrap_or_default();
         Self {
-            name: verdict.name.into(),
+            name: observed.name.into(),
             wanted: image
                 .spec
                 .image
@@ -130,12 +130,12 @@ impl Image {
                 .unwrap_or_default(),
             version: image.current().map(|resolved| resolved.version.clone()),
             reference: image.current().map(|resolved| resolved.reference.clone()),
-            ready: verdict.is_ready(),
-            reason: verdict.reason_of_ready(),
-            fresh: verdict.holds(Condition::FRESH),
-            deployed: verdict.reason(Condition::DEPLOYED),
+            ready: observed.is_ready(),
+            reason: observed.reason_of_ready(),
+            fresh: observed.holds(Condition::FRESH),
+            deployed: observed.reason(Condition::DEPLOYED),
             available: available.patch.or(available.minor),
-            problems: verdict.problems(),
+            problems: observed.problems(),
         }
     }
 }
@@ -153,15 +153,15 @@ pub struct Repository {
 impl Repository {
     pub fn of(repository: &NodeImageRepository) -> Self {
         let status = repository.status.as_ref();
-        let observed =
+        let written =
             status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let verdict = Verdict::new(Kind::Repository, &repository.metadata, observed);
+        let observed = Observed::new(Kind::Repository, &repository.metadata, written);
         Self {
-            name: verdict.name.into(),
+            name: observed.name.into(),
             url: status.and_then(|status| status.url.clone()),
-            ready: verdict.is_ready(),
-            reason: verdict.reason_of_ready(),
-            problems: verdict.problems(),
+            ready: observed.is_ready(),
+            reason: observed.reason_of_ready(),
+            problems: observed.problems(),
         }
     }
 }
@@ -182,16 +182,16 @@ pub struct Rollout {
 impl Rollout {
     pub fn of(rollout: &NodeImageRollout) -> Self {
         let status = rollout.status.as_ref();
-        let observed =
+        let written =
             status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let verdict = Verdict::new(Kind::Rollout, &rollout.metadata, observed);
+        let observed = Observed::new(Kind::Rollout, &rollout.metadata, written);
         Self {
             image: rollout.spec.node_image_ref.name().into(),
-            ready: verdict.is_ready(),
-            reason: verdict.reason_of_ready(),
+            ready: observed.is_ready(),
+            reason: observed.reason_of_ready(),
             plan: status.and_then(|status| status.plan.clone()),
             next_window: status.and_then(|status| status.next_window.clone()),
-            problems: verdict.problems(),
+            problems: observed.problems(),
         }
     }
 }

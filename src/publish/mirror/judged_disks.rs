@@ -24,14 +24,14 @@ struct Accepted {
     version: Version,
 }
 
-enum Verdict {
+enum Acceptance {
     NothingAttached,
     Refused(Failure),
     Accepted(Accepted),
 }
 
 /// By the digest of each disk's manifest.
-pub struct JudgedDisks(Vec<(Digest, Verdict)>);
+pub struct JudgedDisks(Vec<(Digest, Acceptance)>);
 
 /// Why a tag must stay as it is.
 #[derive(Debug, thiserror::Error)]
@@ -67,12 +67,12 @@ impl JudgedDisks {
                     Err(failure) => refusal = Some(failure),
                 }
             }
-            let verdict = match (best, refusal) {
-                (Some(accepted), _) => Verdict::Accepted(accepted),
-                (None, Some(failure)) => Verdict::Refused(failure),
-                (None, None) => Verdict::NothingAttached,
+            let acceptance = match (best, refusal) {
+                (Some(accepted), _) => Acceptance::Accepted(accepted),
+                (None, Some(failure)) => Acceptance::Refused(failure),
+                (None, None) => Acceptance::NothingAttached,
             };
-            judged.push((manifest.digest.clone(), verdict));
+            judged.push((manifest.digest.clone(), acceptance));
         }
         Ok(Self(judged))
     }
@@ -104,13 +104,13 @@ impl JudgedDisks {
                 None => Ok(()),
             };
         };
-        for (disk, verdict) in &self.0 {
+        for (disk, acceptance) in &self.0 {
             let is_held = held.0.iter().any(|(held, _)| held == disk);
-            let is_as_good = match verdict {
-                Verdict::Accepted(new) => {
+            let is_as_good = match acceptance {
+                Acceptance::Accepted(new) => {
                     new.is_signed >= best.is_signed && new.version >= best.version
                 }
-                Verdict::NothingAttached | Verdict::Refused(_) => false,
+                Acceptance::NothingAttached | Acceptance::Refused(_) => false,
             };
             if !is_held && !is_as_good {
                 return Err(Regression::Lesser {
@@ -123,16 +123,19 @@ impl JudgedDisks {
     }
 
     fn best(&self) -> Option<&Accepted> {
-        let accepted = self.0.iter().filter_map(|(_, verdict)| match verdict {
-            Verdict::Accepted(accepted) => Some(accepted),
-            _ => None,
-        });
+        let accepted = self
+            .0
+            .iter()
+            .filter_map(|(_, acceptance)| match acceptance {
+                Acceptance::Accepted(accepted) => Some(accepted),
+                _ => None,
+            });
         accepted.max()
     }
 
     fn first_refusal(&self) -> Option<&Failure> {
-        self.0.iter().find_map(|(_, verdict)| match verdict {
-            Verdict::Refused(failure) => Some(failure),
+        self.0.iter().find_map(|(_, acceptance)| match acceptance {
+            Acceptance::Refused(failure) => Some(failure),
             _ => None,
         })
     }

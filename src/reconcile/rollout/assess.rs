@@ -20,7 +20,7 @@ use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::{ClusterState, Rollout};
 use crate::resolve::parents::Family;
 
-pub enum Verdict {
+pub enum Phase {
     /// Every node runs the image.
     Deployed {
         message: String,
@@ -31,7 +31,7 @@ pub enum Verdict {
 }
 
 pub struct Assessment {
-    pub verdict: Verdict,
+    pub phase: Phase,
     pub plan: Option<Plan>,
     pub progress: Option<Progress>,
 }
@@ -39,7 +39,7 @@ pub struct Assessment {
 impl From<Failure> for Assessment {
     fn from(failure: Failure) -> Self {
         Self {
-            verdict: Verdict::NotReady(failure),
+            phase: Phase::NotReady(failure),
             plan: None,
             progress: None,
         }
@@ -148,25 +148,25 @@ fn try_assess(
     let destination = trusted.check_target(&cluster)?;
 
     if node_version.has_exactly(&destination.endpoint) && destination.drift(expected).is_empty() {
-        let verdict = match progress::verdict(node_version, &nodes) {
-            Ok(message) => Verdict::Deployed { message },
-            Err(rolling_out) => Verdict::NotReady(rolling_out),
+        let phase = match progress::check_finished(node_version, &nodes) {
+            Ok(message) => Phase::Deployed { message },
+            Err(rolling_out) => Phase::NotReady(rolling_out),
         };
         let plan = cluster.last_step().map(|record| record.plan.clone());
         return Ok(Assessment {
-            verdict,
+            phase,
             plan,
             progress: Some(progress::count(node_version, &nodes)),
         });
     }
 
     let plan = destination.plan(&node_version.image, expected);
-    let verdict = match due_step(spec, author, &cluster, &destination, &plan) {
-        Ok(step) => Verdict::StepDue(step.into()),
-        Err(failure) => Verdict::NotReady(failure),
+    let phase = match due_step(spec, author, &cluster, &destination, &plan) {
+        Ok(step) => Phase::StepDue(step.into()),
+        Err(failure) => Phase::NotReady(failure),
     };
     Ok(Assessment {
-        verdict,
+        phase,
         plan: Some(plan),
         progress: None,
     })

@@ -2,7 +2,7 @@
 //! silent for a while before that is noticed, and a step cannot be taken back once nodes are being
 //! replaced.
 
-use super::assess::{Verdict, assess, check_window};
+use super::assess::{Phase, assess, check_window};
 use super::write::{Action, Write};
 use crate::api::{Failure, NodeImageSpec, Reason};
 use crate::constellation::recovery;
@@ -120,17 +120,17 @@ pub(super) fn check_still_due(write: &Write, live: &ClusterState, now: Now) -> R
         (_, join) => join.clone(),
     };
     let why = match (
-        assess(live, join.as_ref(), node_version).verdict,
+        assess(live, join.as_ref(), node_version).phase,
         &write.action,
     ) {
-        (Verdict::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => {
+        (Phase::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => {
             return check_window(live, step, now.date);
         }
-        (Verdict::StepDue(due), Action::WriteNodeVersion(record)) if due.is_recorded_in(record) => {
+        (Phase::StepDue(due), Action::WriteNodeVersion(record)) if due.is_recorded_in(record) => {
             return Ok(());
         }
-        (Verdict::StepDue(_) | Verdict::Deployed { .. }, _) => "another step is wanted".into(),
-        (Verdict::NotReady(failure), _) => failure.to_string(),
+        (Phase::StepDue(_) | Phase::Deployed { .. }, _) => "another step is wanted".into(),
+        (Phase::NotReady(failure), _) => failure.to_string(),
     };
     Err(Reason::ClusterUnavailable.because(format!(
         "the API server has changes that no watch has brought yet: {why}"

@@ -25,7 +25,7 @@ pub enum Upgrade {
 
 impl Upgrade {
     pub fn of(node_version: &NodeVersion, nodes: &NodeImages) -> Self {
-        if progress::verdict(node_version, nodes).is_ok() {
+        if progress::check_finished(node_version, nodes).is_ok() {
             return Self::Finished;
         }
         Self::UnderWay {

@@ -3,7 +3,7 @@
 
 use std::time::Instant;
 
-use super::assess::{Assessment, Verdict, assess, check_window, mention_revocation};
+use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
 use super::confirm::{Confirmation, Premise, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
@@ -134,14 +134,14 @@ impl Reconcile<'_> {
             return write(Action::Fence(Object::NodeVersion), live);
         }
         let mut assessment = self.assess(live.join.as_ref(), &live);
-        if let Verdict::StepDue(step) = &assessment.verdict
+        if let Phase::StepDue(step) = &assessment.phase
             && let Err(closed) = check_window(self.cluster, step, self.now.date)
         {
-            assessment.verdict = Verdict::NotReady(closed);
+            assessment.phase = Phase::NotReady(closed);
         }
-        match assessment.verdict {
-            Verdict::StepDue(step) => write(Action::DryRun(*step), live),
-            Verdict::Deployed { .. } | Verdict::NotReady(_) => self.report(assessment, &live),
+        match assessment.phase {
+            Phase::StepDue(step) => write(Action::DryRun(*step), live),
+            Phase::Deployed { .. } | Phase::NotReady(_) => self.report(assessment, &live),
         }
     }
 
@@ -310,13 +310,13 @@ impl Reconcile<'_> {
     /// The assessment, in which a step is due only if this operator may write now.
     fn assess(&self, join: Option<&JoinConfig>, live: &Constellation) -> Assessment {
         let mut assessment = assess(self.cluster, join, live.node_version.as_ref());
-        if !matches!(assessment.verdict, Verdict::StepDue(_)) {
+        if !matches!(assessment.phase, Phase::StepDue(_)) {
             return assessment;
         }
         if let Some(pause) = self.running_pause() {
-            assessment.verdict = Verdict::NotReady(pause.cause.clone());
+            assessment.phase = Phase::NotReady(pause.cause.clone());
         } else if !self.cluster.watches.are_current_for_a_step() {
-            assessment.verdict = Verdict::NotReady(watches::not_current());
+            assessment.phase = Phase::NotReady(watches::not_current());
         }
         assessment
     }
@@ -343,16 +343,16 @@ impl Reconcile<'_> {
             });
         }
         let without_the_step = recovery::undone(&record, join, live.node_version.as_ref())?;
-        let why = match self.assess(Some(&without_the_step), live).verdict {
-            Verdict::StepDue(due)
+        let why = match self.assess(Some(&without_the_step), live).phase {
+            Phase::StepDue(due)
                 if due.is_recorded_in(&record) && recovery::is_in_place(&record, join) =>
             {
                 return Ok(Action::WriteNodeVersion(record));
             }
-            Verdict::StepDue(_) | Verdict::Deployed { .. } => {
+            Phase::StepDue(_) | Phase::Deployed { .. } => {
                 "the step is no longer the one that is wanted".into()
             }
-            Verdict::NotReady(failure) => failure.to_string(),
+            Phase::NotReady(failure) => failure.to_string(),
         };
         Ok(Action::RestoreMeasurements {
             config: without_the_step.config,
@@ -383,8 +383,8 @@ impl Reconcile<'_> {
     }
 
     fn report(&self, mut assessment: Assessment, live: &Constellation) -> Next {
-        if let (Verdict::NotReady(failure), Some(node_version)) =
-            (&mut assessment.verdict, &live.node_version)
+        if let (Phase::NotReady(failure), Some(node_version)) =
+            (&mut assessment.phase, &live.node_version)
         {
             mention_revocation(self.cluster, node_version, failure);
         }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::assess::{Assessment, Verdict, stored_force_removal};
+use super::assess::{Assessment, Phase, stored_force_removal};
 use super::deadline::{self, Upgrade};
 use super::windows::Windows;
 use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
@@ -25,8 +25,7 @@ pub fn effects(
         return effects;
     };
     let old = &rollout.status;
-    let last_progress =
-        apply_deadline(rollout, upgrade, &mut assessment.verdict, &mut effects, now);
+    let last_progress = apply_deadline(rollout, upgrade, &mut assessment.phase, &mut effects, now);
     let mut new = render(cluster, rollout, assessment, now);
     new.last_progress = last_progress;
     if let Some(opening) = next_window(rollout, now) {
@@ -50,7 +49,7 @@ pub fn effects(
 fn apply_deadline(
     rollout: &Rollout,
     upgrade: &Upgrade,
-    verdict: &mut Verdict,
+    phase: &mut Phase,
     effects: &mut Effects,
     now: Now,
 ) -> Option<LastProgress> {
@@ -69,7 +68,7 @@ fn apply_deadline(
     let was_exceeded =
         State::of(&old.conditions).0.reason() == Some(Reason::ProgressDeadlineExceeded);
     let is_known = was_exceeded || !matches!(upgrade, Upgrade::Unknown);
-    if let Verdict::NotReady(waiting) = verdict
+    if let Phase::NotReady(waiting) = phase
         && deadline::applies_to(waiting.reason)
         && is_known
     {
@@ -101,10 +100,10 @@ fn render(
     let old = &rollout.status;
     let generation = rollout.meta.generation;
     let being_written = Reason::RollingOut.because("the step is being written");
-    let ready = match &assessment.verdict {
-        Verdict::Deployed { message } => Ok((Reason::Deployed, message.as_str())),
-        Verdict::StepDue(_) => Err(&being_written),
-        Verdict::NotReady(failure) => Err(failure),
+    let ready = match &assessment.phase {
+        Phase::Deployed { message } => Ok((Reason::Deployed, message.as_str())),
+        Phase::StepDue(_) => Err(&being_written),
+        Phase::NotReady(failure) => Err(failure),
     };
     let image = match &rollout.spec {
         Ok(spec) => cluster.images.get(spec.node_image_ref.name()),

@@ -9,7 +9,7 @@ use jiff::Timestamp;
 
 use super::api_server::{ApiServer, Body, Object, Request, error};
 use super::repository::Repository;
-use super::rules::{self, Past, Verdict};
+use super::rules::{self, Checked, Past};
 use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene, condition};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::time::Now;
@@ -124,7 +124,7 @@ impl Environment {
         }
     }
 
-    pub fn land_a_late_write(&mut self) -> Verdict {
+    pub fn land_a_late_write(&mut self) -> Checked {
         if self.late_writes.is_empty() {
             return Ok(());
         }

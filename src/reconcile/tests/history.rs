@@ -9,7 +9,7 @@ use serde_json::json;
 use super::environment::{Defect, Environment};
 use super::operator::{Operator, Progress};
 use super::policies;
-use super::rules::{self, Verdict};
+use super::rules::{self, Checked};
 use super::scene::{self, KEYS, VERSIONS};
 use crate::api::RECONCILE_ANNOTATION;
 use crate::reconcile::timing;
@@ -67,7 +67,7 @@ struct History {
 }
 
 impl History {
-    fn play(&mut self) -> Verdict {
+    fn play(&mut self) -> Checked {
         self.env.fault_rate = self.env.rng.choice([0, 15, 30, 45]).unwrap();
         if self.env.rng.u8(..5) == 0 {
             self.track_a_range();
@@ -102,7 +102,7 @@ impl History {
     }
 
     /// Stops early at each turn of a step, where a disturbance can do the most harm.
-    fn work_for_a_while(&mut self) -> Verdict {
+    fn work_for_a_while(&mut self) -> Checked {
         let deadline = self.env.now.instant + Duration::from_secs(self.env.rng.u64(..20));
         for _ in 0..self.env.rng.usize(..60) {
             let was_in_flight = self.env.truth().is_in_flight();
@@ -126,7 +126,7 @@ impl History {
         Ok(())
     }
 
-    fn settle(&mut self, nodes: Nodes) -> Verdict {
+    fn settle(&mut self, nodes: Nodes) -> Checked {
         let deadline = self.env.now.instant + TIME_TO_SETTLE;
         for _ in 0..MOST_EFFECTS {
             match self.operator.advance(&mut self.env)? {
@@ -141,7 +141,7 @@ impl History {
         Err("the operator never comes to rest".into())
     }
 
-    fn disturb(&mut self) -> Verdict {
+    fn disturb(&mut self) -> Checked {
         match self.env.rng.u8(..21) {
             0..=2 => self.edit_image(),
             3 => self.edit_repository(),

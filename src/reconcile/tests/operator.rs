@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::api_server::{Body, Request, merge};
 use super::environment::{Defect, Environment};
-use super::rules::{self, Knowledge, Verdict};
+use super::rules::{self, Checked, Knowledge};
 use super::scene::{IN_FLIGHT, OUTPUT_NAMESPACE, OUTPUTS, Scene};
 use super::watches::Watches;
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
@@ -143,7 +143,7 @@ impl Operator {
             .add(self.reconciler.observe(watch, event, env.now));
     }
 
-    fn reconcile(&mut self, key: Key, env: &mut Environment) -> Verdict {
+    fn reconcile(&mut self, key: Key, env: &mut Environment) -> Checked {
         let effects = match &key {
             Key::Image(name) => {
                 let mut effects = self.reconciler.image(name, env.now);
@@ -183,7 +183,7 @@ impl Operator {
         Ok(())
     }
 
-    fn reconcile_output(&mut self, name: &Name, env: &mut Environment) -> Verdict {
+    fn reconcile_output(&mut self, name: &Name, env: &mut Environment) -> Checked {
         let key = Key::Output(name.clone());
         let (step, affected) = self.reconciler.output(name, env.now);
         self.schedule.add(affected);
@@ -204,7 +204,7 @@ impl Operator {
         Ok(())
     }
 
-    fn write_output(&mut self, write: &output::Write, env: &mut Environment) -> Verdict {
+    fn write_output(&mut self, write: &output::Write, env: &mut Environment) -> Checked {
         let reply = env.send(request_for_output(write))?;
         let affected = match (&reply, &write.change) {
             (Ok(_), Change::Delete { .. }) => self.reconciler.output_written(write, None),
@@ -284,7 +284,7 @@ impl Operator {
         Ok(true)
     }
 
-    fn continue_rollout(&mut self, next: Next, env: &mut Environment) -> Verdict {
+    fn continue_rollout(&mut self, next: Next, env: &mut Environment) -> Checked {
         let next = match next {
             Next::ReadConstellation => {
                 let read = env.try_to_read().map(|()| Constellation {
@@ -331,7 +331,7 @@ impl Operator {
         }
     }
 
-    fn check_resolve_to(&mut self, write: &Write, env: &Environment) -> Verdict {
+    fn check_resolve_to(&mut self, write: &Write, env: &Environment) -> Checked {
         let patch = write.patch();
         if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
             self.has_begun_a_step = true;

@@ -75,7 +75,7 @@ impl Repository {
             return Err(Reason::SignatureInvalid.because("it is forged"));
         }
         let signer = &self.signer.fingerprint;
-        let verdict = policy
+        let acceptance = policy
             .judge(request.demand, Some(&Signatory::Key(signer.clone())))
             .map_err(|_| Reason::SignatureInvalid.because("no trusted key has signed it"))?;
         let resolved = Resolved {
@@ -90,9 +90,9 @@ impl Repository {
             },
             measurements: serde_json::from_value(scene::registers(version)).unwrap(),
             trust: Trust {
-                intent: verdict.intent,
-                intent_overridden: verdict.overridden,
-                deprecated_key: verdict.deprecated,
+                intent: acceptance.intent,
+                intent_overridden: acceptance.overridden,
+                deprecated_key: acceptance.deprecated,
                 signer: Some(signer.clone()),
                 ..Trust::default()
             },

@@ -14,14 +14,14 @@ use crate::reconcile::effects::{Effects, Status};
 use crate::reconcile::time::Now;
 use crate::reconcile::watches::Watch;
 
-pub type Verdict = Result<(), String>;
+pub type Checked = Result<(), String>;
 
-fn require(holds: bool, otherwise: &str) -> Verdict {
+fn require(holds: bool, otherwise: &str) -> Checked {
     if holds { Ok(()) } else { Err(otherwise.into()) }
 }
 
 /// For each status that is stored.
-pub fn check_status(watch: Watch, old: &Object, new: &Object, now: Now) -> Verdict {
+pub fn check_status(watch: Watch, old: &Object, new: &Object, now: Now) -> Checked {
     let status = &new.value["status"];
     require(
         *status != old.value["status"],
@@ -43,7 +43,7 @@ pub fn check_status(watch: Watch, old: &Object, new: &Object, now: Now) -> Verdi
     }
 }
 
-fn check_image_status(image: &Value) -> Verdict {
+fn check_image_status(image: &Value) -> Checked {
     let status = &image["status"];
     let result = &status["resolved"];
     require(
@@ -62,7 +62,7 @@ fn check_image_status(image: &Value) -> Verdict {
     require(is_whole, "the result mixes two images")
 }
 
-fn check_deadline(old: &Value, new: &Value, now: Now) -> Verdict {
+fn check_deadline(old: &Value, new: &Value, now: Now) -> Checked {
     let before = &old["lastProgress"];
     let after = &new["lastProgress"];
     if before["image"] == after["image"] && before["upToDate"] == after["upToDate"] {
@@ -85,7 +85,7 @@ fn is_overdue(status: &Value, now: Now) -> bool {
 }
 
 /// Once the operator has come to rest while no node moved.
-pub fn check_standstill(truth: Scene, now: Now) -> Verdict {
+pub fn check_standstill(truth: Scene, now: Now) -> Checked {
     let Some(rollout) = truth.present(Watch::Rollouts) else {
         return Ok(());
     };
@@ -108,7 +108,7 @@ pub struct Past {
 
 impl Past {
     /// For each status that is stored.
-    pub fn check_and_record(&mut self, object: &Object) -> Verdict {
+    pub fn check_and_record(&mut self, object: &Object) -> Checked {
         let Some(version) = object.value["status"]["resolved"]["version"].as_str() else {
             return Ok(());
         };
@@ -138,7 +138,7 @@ fn output_of(version: &str) -> Value {
 }
 
 /// After each write to the output. `old` is the ConfigMap as it was before.
-pub fn check_output_write(old: Option<&Object>, truth: Scene) -> Verdict {
+pub fn check_output_write(old: Option<&Object>, truth: Scene) -> Checked {
     require(
         !old.is_some_and(|old| is_foreign(&old.value)),
         "somebody else's ConfigMap was touched",
@@ -155,7 +155,7 @@ pub fn check_output_write(old: Option<&Object>, truth: Scene) -> Verdict {
 }
 
 /// For the moment at which the operator resolves to put a version into the output.
-pub fn check_output_is_upheld(delivered: Scene, version: &str) -> Verdict {
+pub fn check_output_is_upheld(delivered: Scene, version: &str) -> Checked {
     require(
         delivered.wants_an_output()
             && delivered.asks_for(version)
@@ -187,7 +187,7 @@ pub fn check_withdrawal(
     effects: &Effects,
     known: &Knowledge,
     waiting_since: &mut Option<Instant>,
-) -> Verdict {
+) -> Checked {
     let has_fallen = known
         .stored_result
         .is_some_and(|result| !known.upholds(result));
@@ -202,7 +202,7 @@ pub fn check_withdrawal(
     )
 }
 
-pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Verdict {
+pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Checked {
     let stands = |result: &Resolved| known.upholds(result);
     let Some(write) = &effects.write else {
         return Ok(());
@@ -229,7 +229,7 @@ pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Verdict {
 
 /// For the moment at which the operator resolves to begin a step, or to finish one that it has
 /// found.
-pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
+pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Checked {
     let is_wanted = truth.rollout_is_active()
         && truth.has_valid_result()
         && truth.result_version() == to_version;
@@ -241,7 +241,7 @@ pub fn check_step_is_wanted(truth: Scene, to_version: &str) -> Verdict {
 }
 
 /// For the moment at which the operator resolves to begin a step. One that has begun may go on.
-pub fn check_step_may_begin(truth: Scene, now: Now) -> Verdict {
+pub fn check_step_may_begin(truth: Scene, now: Now) -> Checked {
     require(
         truth.window_is_open(now.date),
         "a step began outside every window",
@@ -250,7 +250,7 @@ pub fn check_step_may_begin(truth: Scene, now: Now) -> Verdict {
 
 /// After each write to Constellation's objects. `bootloader` is the value that a person last gave
 /// that key.
-pub fn check_constellation(truth: Scene, bootloader: u64) -> Verdict {
+pub fn check_constellation(truth: Scene, bootloader: u64) -> Checked {
     let config = truth.attestation_config();
     require(
         config["bootloaderVersion"] == bootloader,
@@ -264,7 +264,7 @@ pub fn check_constellation(truth: Scene, bootloader: u64) -> Verdict {
 }
 
 /// Once the faults have stopped and all has come to rest.
-pub fn check_settled(truth: Scene, repository: &Repository, now: Now) -> Verdict {
+pub fn check_settled(truth: Scene, repository: &Repository, now: Now) -> Checked {
     require(
         !truth.is_in_flight(),
         "a step was neither finished nor undone",
@@ -286,7 +286,7 @@ fn settled_reason(object: &Value) -> Result<&str, String> {
     Ok(condition(status, "Ready")["reason"].as_str().unwrap())
 }
 
-fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
+fn check_settled_image(truth: Scene, repository: &Repository) -> Checked {
     let can_be_verified = truth
         .trusted_key()
         .is_some_and(|key| key.name == repository.signer.name);
@@ -327,7 +327,7 @@ fn check_settled_image(truth: Scene, repository: &Repository) -> Verdict {
     )
 }
 
-fn check_settled_output(truth: Scene) -> Verdict {
+fn check_settled_output(truth: Scene) -> Checked {
     let config_map = truth.present(OUTPUTS);
     let is_due = truth.wants_an_output() && truth.has_valid_result();
     let is_taken = config_map.is_some_and(is_foreign);
@@ -346,7 +346,7 @@ fn check_settled_output(truth: Scene) -> Verdict {
     )
 }
 
-fn check_settled_rollout(truth: Scene, rollout: &Value, now: Now) -> Verdict {
+fn check_settled_rollout(truth: Scene, rollout: &Value, now: Now) -> Checked {
     let runs_a_revoked_image = truth.is_revoked(truth.cluster_version());
     let expected: &[&str] = if !truth.has_valid_result() {
         if runs_a_revoked_image {
