@@ -25,7 +25,7 @@ pub use self::repository::{
 };
 pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust};
 pub use self::rollout::{
-    Allow, Endpoint, Force, LastProgress, NodeImageRollout, NodeImageRolloutSpec,
+    Allow, Endpoint, Force, ImageRef, LastProgress, NodeImageRollout, NodeImageRolloutSpec,
     NodeImageRolloutStatus, Plan, Progress, RegisterChange, Window,
 };
 pub use crate::image::measurements::Measurement;

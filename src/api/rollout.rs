@@ -113,9 +113,9 @@ resource_part! {
     /// What a step changes.
     pub struct Plan {
         /// The image before.
-        pub from: Endpoint,
+        pub from: ImageRef,
         /// The image after.
-        pub to: Endpoint,
+        pub to: ImageRef,
         /// The registers that change.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub registers: Vec<RegisterChange>,
@@ -128,13 +128,16 @@ resource_part! {
 
 resource_part! {
     /// One end of a step.
-    pub struct Endpoint {
+    pub struct ImageRef {
         /// The image's version.
         pub version: String,
         /// The cloud's reference for it.
         pub reference: String,
     }
 }
+
+/// Another name for [`ImageRef`].
+pub type Endpoint = ImageRef;
 
 resource_part! {
     /// A register that differs.
@@ -168,7 +171,7 @@ resource_part! {
         #[schemars(extend("format" = "date-time"))]
         pub time: String,
         /// The image that the nodes are being moved to.
-        pub image: Endpoint,
+        pub image: ImageRef,
         /// Nodes that run it.
         #[schemars(with = "i64")]
         pub up_to_date: usize,

@@ -87,7 +87,7 @@ async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<
     }
     let repository = session.repository_at(Some(&path.to_string_lossy()))?;
     let pipeline = session.pipeline(&repository)?;
-    lint::repository(&store, pipeline, session.demand(&repository)?, now).await
+    lint::repository(&store, pipeline, session.required_intent(&repository)?, now).await
 }
 
 fn properties(path: &Path, now: Timestamp) -> Result<Report, Failure> {

@@ -103,10 +103,10 @@ async fn expected_boot(image: &str, flags: ResolveFlags) -> Result<ExpectedBoot,
     if OciUrl::is_meant(image) {
         return ExpectedBoot::of(&session.resolve(image, &repository).await?, platform);
     }
-    let demand = session.demand(&repository)?;
+    let required_intent = session.required_intent(&repository)?;
     let pipeline = session.pipeline(&repository)?;
     let expected = pipeline
-        .expected_boot(&image.parse()?, platform, demand)
+        .expected_boot(&image.parse()?, platform, required_intent)
         .await;
     expected.map_err(|failure| session.with_hint(failure))
 }

@@ -113,7 +113,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let session = Session::for_reading(args.flags)?;
     let source = session.repository()?;
     let from = session.pipeline(&source)?;
-    let demand = session.demand(&source)?;
+    let required_intent = session.required_intent(&source)?;
     if let Some(range) = &args.versions {
         names.extend(in_range(from, &args.stream.stream(None)?, range).await?);
     }
@@ -128,7 +128,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                 from,
                 copy: session.pipeline(&copy)?,
                 writer: &writer,
-                demand,
+                required_intent,
                 refresh: args.refresh,
                 clouds: &clouds,
                 with_raw_images: args.raw_images,
@@ -140,7 +140,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             report(name, mirror.image(name).await, &mut failures)?;
         }
         for variant in &args.attestation {
-            let outcome = publish::firmware::mirror(from, &writer, demand, *variant).await;
+            let outcome = publish::firmware::mirror(from, &writer, required_intent, *variant).await;
             report(variant, outcome, &mut failures)?;
         }
     }
@@ -148,7 +148,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         let mirror = DiskMirror {
             trusted: Trusted {
                 pipeline: from,
-                demand,
+                required_intent,
             },
             refresh: args.refresh,
             progress: &output::progress(),

@@ -12,12 +12,12 @@ use crate::api::{
 use crate::format::text;
 use crate::manifests::Manifests;
 use crate::publish::store::{Gap, Store};
-use crate::resolve::request::{Request, Surroundings};
+use crate::resolve::request::{Context, Request};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::Freshness;
 use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::registry::RegistryRules;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 pub struct Session {
     pub flags: ResolveFlags,
@@ -133,10 +133,10 @@ impl Session {
         Pipeline::new(repository, &self.rules, self.freshness)
     }
 
-    pub fn demand(&self, repository: &Repository) -> Result<Demand, Failure> {
+    pub fn required_intent(&self, repository: &Repository) -> Result<RequiredIntent, Failure> {
         repository
             .policy
-            .demand(None, self.flags.trust.signing_intent.as_deref(), &[])
+            .required_intent(None, self.flags.trust.signing_intent.as_deref(), &[])
     }
 
     pub fn request(
@@ -149,11 +149,11 @@ impl Session {
         Request::new(
             spec,
             repository,
-            &Surroundings {
+            &Context {
                 flags: self.target.clone(),
                 parents,
                 intent,
-                ..Surroundings::outside_a_cluster(&self.manifests.objects)
+                ..Context::outside_a_cluster(&self.manifests.objects)
             },
         )
     }

@@ -71,7 +71,10 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
         Ok(proof) => proof,
         Err(unproven) => return Err(session.with_hint(unproven.failure.within(&located.place))),
     };
-    let acceptance = policy.judge(session.demand(&repository)?, Some(proof.signatory()))?;
+    let acceptance = policy.judge(
+        session.required_intent(&repository)?,
+        Some(proof.signatory()),
+    )?;
 
     let signer = proof.signatory().to_string();
     let logging = if proof.logged() {

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::holdups::Holdup;
 use super::record::{APPLIED, IN_FLIGHT, Record};
-use crate::api::{Endpoint, Failure, Reason, RegisterChange};
+use crate::api::{Failure, ImageRef, Reason, RegisterChange};
 use crate::format::DocumentError;
 use crate::format::document::{self, Fields};
 use crate::format::text::{quoted, trim};
@@ -34,7 +34,7 @@ fn text(value: &Value) -> String {
 #[derive(Debug, Clone, PartialEq)]
 pub struct NodeVersion {
     pub resource_version: String,
-    pub image: Endpoint,
+    pub image: ImageRef,
     /// Whether its status says that nodes are being replaced. The status is stale just after a
     /// write.
     pub outdated: bool,
@@ -58,7 +58,7 @@ impl NodeVersion {
             |condition: &Value| condition["type"] == "Outdated" && condition["status"] == "True";
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
-            image: Endpoint {
+            image: ImageRef {
                 version: text(&spec["imageVersion"]),
                 reference: text(&spec["image"]),
             },
@@ -96,7 +96,7 @@ impl NodeVersion {
     }
 
     /// Whether its spec needs no write to name this image. Only letter case may differ.
-    pub fn has_exactly(&self, image: &Endpoint) -> bool {
+    pub fn has_exactly(&self, image: &ImageRef) -> bool {
         same_reference(&self.image.reference, &image.reference) && self.has_version(&image.version)
     }
 }

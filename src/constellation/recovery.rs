@@ -104,7 +104,7 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::api::Endpoint;
+    use crate::api::ImageRef;
     use crate::constellation::registers::merge_changes;
 
     /// A config whose registers 4 and 9 repeat these two digits.
@@ -116,7 +116,7 @@ mod tests {
 
     /// A step from v1.0.0 with the digits 00 to v1.0.1 with 11.
     fn record() -> Record {
-        let end = |version: &str| Endpoint {
+        let end = |version: &str| ImageRef {
             version: version.into(),
             reference: format!("ami-{version}"),
         };

@@ -9,7 +9,7 @@ use super::record::Record;
 use super::registers;
 use super::step::{self, Obstacle};
 use crate::api::{
-    Allow, Endpoint, Failure, Force, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
+    Allow, Failure, Force, ImageRef, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
 };
 use crate::format::text::{is_object_name, listed, quoted};
 use crate::image::measurements::Registers;
@@ -30,7 +30,7 @@ pub struct Destination<'a> {
     csp: Csp,
     version: Version,
     /// With the reference spelled as the cluster's nodes will report it.
-    pub endpoint: Endpoint,
+    pub image: ImageRef,
     measurements: &'a Registers,
 }
 
@@ -172,25 +172,25 @@ impl<'a> Trusted<'a> {
         step::check_cloud(platform.csp).map_err(|obstacle| {
             obstacle.refuse("Delete the rollout, and create a new cluster to change the image")
         })?;
-        let endpoint = Endpoint {
+        let image = ImageRef {
             version: self.name.tag(),
             reference: reference::as_reported(platform.csp, reference)?,
         };
         Ok(Destination {
             csp: platform.csp,
             version: self.name.version,
-            endpoint,
+            image,
             measurements,
         })
     }
 }
 
 impl Destination<'_> {
-    pub fn plan(&self, from: &Endpoint, expected: &Registers) -> Plan {
+    pub fn plan(&self, from: &ImageRef, expected: &Registers) -> Plan {
         let changes = registers::merge_changes(expected, self.measurements);
         Plan {
             from: from.clone(),
-            to: self.endpoint.clone(),
+            to: self.image.clone(),
             no_longer_enforced: registers::no_longer_enforced(&changes),
             registers: changes,
         }
@@ -207,12 +207,9 @@ impl Destination<'_> {
         cluster: &Cluster,
         expected: &Registers,
     ) -> Result<(), Failure> {
-        step::check_marketplace(
-            &cluster.node_version.image.reference,
-            &self.endpoint.reference,
-        )
-        .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
-        .map_err(|obstacle| self.refusal(&obstacle, ""))?;
+        step::check_marketplace(&cluster.node_version.image.reference, &self.image.reference)
+            .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
+            .map_err(|obstacle| self.refusal(&obstacle, ""))?;
         step::merge_registers(expected, self.measurements).map(drop)
     }
 
@@ -240,7 +237,7 @@ impl Destination<'_> {
     fn was_rolled_out_by(&self, author: Author, cluster: &Cluster) -> bool {
         cluster
             .last_step_of(author)
-            .is_some_and(|record| record.plan.to.version == self.endpoint.version)
+            .is_some_and(|record| record.plan.to.version == self.image.version)
     }
 
     /// The rules that `force` lifts: Constellation's own, and the rollout's.
@@ -263,7 +260,7 @@ impl Destination<'_> {
             format!("set force: {{from: v{from}, to: v{to}}}")
         };
 
-        if cluster.node_version.has_exactly(&self.endpoint) {
+        if cluster.node_version.has_exactly(&self.image) {
             let drifted = listed(self.drift(expected));
             return Err(Reason::MeasurementDrift.because(format!(
                 "the cluster runs v{to} but differs in the registers {drifted}. To rewrite them, {how_to_force}"
@@ -293,7 +290,7 @@ impl Destination<'_> {
         if reference::same_image(
             self.csp,
             &cluster.node_version.image.reference,
-            &self.endpoint.reference,
+            &self.image.reference,
         ) {
             step::check_unchanged_reference(expected, self.measurements)
                 .map_err(|obstacle| self.refusal(&obstacle, &how_to_force))?;
@@ -316,7 +313,7 @@ impl Destination<'_> {
             Obstacle::SameVersion(_) => {
                 format!(
                     "To replace every node with {}, {how_to_force}",
-                    quoted(&self.endpoint.reference)
+                    quoted(&self.image.reference)
                 )
             }
             Obstacle::TooFar { from, .. } => {

@@ -8,8 +8,8 @@ use tokio::sync::Semaphore;
 
 use super::shared::{Shared, lock};
 use crate::api::Failure;
-use crate::reconcile::checks::{Answer, Run};
-use crate::reconcile::effects::{Check, Question};
+use crate::reconcile::checks::{CheckResult, Run};
+use crate::reconcile::effects::{Check, CheckKey};
 use crate::resolve::Pipeline;
 use crate::resolve::request::Wanted;
 use crate::source::Freshness;
@@ -26,19 +26,15 @@ enum Lane {
 }
 
 impl Lane {
-    fn of(question: &Question) -> Self {
-        match question {
-            Question::Upgrades(question) => Self::VersionLists {
-                source: question.source,
-            },
-            Question::Result(question) => match &question.asked.wanted {
+    fn of(key: &CheckKey) -> Self {
+        match key {
+            CheckKey::Upgrades(key) => Self::VersionLists { source: key.source },
+            CheckKey::Result(key) => match &key.subject.wanted {
                 Wanted::Oci(url) => Self::Registry {
-                    source: question.source,
+                    source: key.source,
                     host: url.host.clone(),
                 },
-                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository {
-                    source: question.source,
-                },
+                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository { source: key.source },
             },
         }
     }
@@ -62,31 +58,29 @@ impl Checker {
     pub fn start(&self, check: Check) {
         let Check {
             repository,
-            question,
+            key,
             run,
         } = check;
-        let lane = self.semaphore(Lane::of(&question));
+        let lane = self.semaphore(Lane::of(&key));
         let shared = self.shared.clone();
         let registries = self.registries.clone();
         self.shared.spawn_check(run.id, async move {
             let _turn = lane.acquire().await;
             let pipeline = |freshness| Pipeline::new(&repository, &registries, freshness);
-            match &question {
-                Question::Result(question) => {
+            match &key {
+                CheckKey::Result(key) => {
                     let look = |freshness| {
-                        Box::pin(async move { pipeline(freshness)?.run(&question.asked).await })
+                        Box::pin(async move { pipeline(freshness)?.run(&key.subject).await })
                     };
                     let answer = answer(run, look).await;
-                    shared.change(|reconciler, _| reconciler.result_checked(question, answer));
+                    shared.change(|reconciler, _| reconciler.result_checked(key, answer));
                 }
-                Question::Upgrades(question) => {
+                CheckKey::Upgrades(key) => {
                     let look = |freshness| {
-                        Box::pin(
-                            async move { pipeline(freshness)?.available(&question.asked).await },
-                        )
+                        Box::pin(async move { pipeline(freshness)?.available(&key.subject).await })
                     };
                     let answer = answer(run, look).await;
-                    shared.change(|reconciler, _| reconciler.upgrades_checked(question, answer));
+                    shared.change(|reconciler, _| reconciler.upgrades_checked(key, answer));
                 }
             }
         });
@@ -106,7 +100,7 @@ impl Checker {
 }
 
 /// Looks once, and after a failure again if that may have come of cached documents.
-async fn answer<A, F>(run: Run, look: impl Fn(Freshness) -> F) -> Answer<A>
+async fn answer<A, F>(run: Run, look: impl Fn(Freshness) -> F) -> CheckResult<A>
 where
     F: Future<Output = Result<A, Failure>>,
 {
@@ -114,7 +108,7 @@ where
     if outcome.is_err() && run.freshness_to_fail != run.freshness {
         outcome = look(run.freshness_to_fail).await;
     }
-    Answer {
+    CheckResult {
         outcome,
         run,
         finished: Instant::now(),

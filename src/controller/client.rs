@@ -358,12 +358,12 @@ impl Kube {
     pub async fn write_status(
         &self,
         key: &Key,
-        over: &Meta,
+        precondition: &Meta,
         status: &Status,
     ) -> Result<String, ApiError> {
         let place = Place::cluster(key.kind().resource());
         let operations = json!([
-            {"op": "replace", "path": "/metadata/resourceVersion", "value": over.resource_version},
+            {"op": "replace", "path": "/metadata/resourceVersion", "value": precondition.resource_version},
             {"op": "add", "path": "/status", "value": status},
         ]);
         // kube's own type for a JSON patch would bring in a crate only to spell these two
@@ -385,7 +385,7 @@ impl Kube {
             // The roles of earlier releases grant only the update. If that is denied too, the patch
             // is what to grant.
             Err(denial) if denial.is_denial() => {
-                match self.update_status(key, over, status).await {
+                match self.update_status(key, precondition, status).await {
                     Err(error) if error.is_denial() => Err(denial),
                     outcome => outcome,
                 }
@@ -397,14 +397,14 @@ impl Kube {
     async fn update_status(
         &self,
         key: &Key,
-        over: &Meta,
+        precondition: &Meta,
         status: &Status,
     ) -> Result<String, ApiError> {
         let place = Place::cluster(key.kind().resource());
         let object = json!({
             "apiVersion": place.resource.api_version,
             "kind": place.resource.kind,
-            "metadata": {"name": key.name(), "uid": over.uid, "resourceVersion": over.resource_version},
+            "metadata": {"name": key.name(), "uid": precondition.uid, "resourceVersion": precondition.resource_version},
             "status": status,
         });
         let request = place.request().replace_subresource(

@@ -13,7 +13,7 @@ use super::shared::{Shared, lock};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::election::{self, Sighting};
-use crate::reconcile::watches::Trouble;
+use crate::reconcile::watches::Fault;
 use crate::reconcile::{Reconciler, timing};
 
 pub struct Leadership {
@@ -21,7 +21,7 @@ pub struct Leadership {
     /// Without an election, this replica always leads.
     is_elected: bool,
     valid_until: Mutex<Option<Instant>>,
-    fault: Mutex<Option<Trouble>>,
+    fault: Mutex<Option<Fault>>,
 }
 
 impl Leadership {
@@ -53,7 +53,7 @@ impl Leadership {
     }
 
     /// Why this replica cannot take part in the election.
-    pub fn fault(&self) -> Option<Trouble> {
+    pub fn fault(&self) -> Option<Fault> {
         lock(&self.fault).clone()
     }
 }
@@ -168,7 +168,7 @@ impl Election {
             tracing::error!("{message}");
         }
         let since = fault.as_ref().map_or(at, |known| known.since);
-        *fault = Some(Trouble { since, message });
+        *fault = Some(Fault { since, message });
     }
 
     /// Takes or renews the Lease, unless another replica holds it. Returns whether this one holds

@@ -146,7 +146,7 @@ impl Metrics {
 fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
     let objects = Family::<Labels<3>, Gauge>::default();
     let count = |kind: Kind, meta: &Meta, observed_generation: i64, state: State| {
-        if !meta.mine {
+        if !meta.in_shard {
             return;
         }
         let state = if observed_generation == meta.generation {
@@ -214,7 +214,11 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
     let on_revoked = Gauge::<i64>::default();
     let unmaintained = Family::<Labels<1>, Gauge>::default();
     let due = Family::<Labels<1>, Gauge>::default();
-    for (_, image) in cluster.images.iter().filter(|(_, image)| image.meta.mine) {
+    for (_, image) in cluster
+        .images
+        .iter()
+        .filter(|(_, image)| image.meta.in_shard)
+    {
         match why_false(&image.status, Condition::DEPLOYED) {
             Some(Reason::MeasurementDrift) => _ = drifted.inc(),
             Some(Reason::ImageRevoked) => _ = on_revoked.set(1),

@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use super::lease::Leadership;
 use super::metrics::Metrics;
 use super::shared::Shared;
-use crate::reconcile::health::{self, Standing};
+use crate::reconcile::health::{self, Role};
 
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -48,17 +48,17 @@ impl Probes {
     }
 
     fn why_unready(&self) -> Option<String> {
-        let standing = Standing {
+        let role = Role {
             is_leading: self.leadership.is_held(),
-            lease_trouble: self.leadership.fault(),
+            lease_fault: self.leadership.fault(),
         };
         self.shared
-            .read(|reconciler, now| health::why_unready(reconciler, &standing, now))
+            .read(|reconciler, now| health::why_unready(reconciler, &role, now))
     }
 }
 
-fn answer(trouble: Option<String>) -> (StatusCode, String) {
-    match trouble {
+fn answer(fault: Option<String>) -> (StatusCode, String) {
+    match fault {
         None => (StatusCode::OK, "ok\n".into()),
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
     }

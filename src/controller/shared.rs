@@ -35,12 +35,12 @@ pub struct Shared {
 }
 
 /// A reconcile in progress. It ends when this is dropped.
-pub struct Turn {
+pub struct ReconcileGuard {
     pub key: Key,
     shared: Arc<Shared>,
 }
 
-impl Drop for Turn {
+impl Drop for ReconcileGuard {
     fn drop(&mut self) {
         self.shared.schedule(|schedule| schedule.finish(&self.key));
     }
@@ -108,12 +108,12 @@ impl Shared {
     }
 
     /// Waits for an object to be due.
-    pub async fn next_turn(self: &Arc<Self>) -> Turn {
+    pub async fn next_due(self: &Arc<Self>) -> ReconcileGuard {
         loop {
             let next = lock(&self.schedule).take(Instant::now());
             match next {
                 Next::Due(key) => {
-                    return Turn {
+                    return ReconcileGuard {
                         key,
                         shared: self.clone(),
                     };

@@ -40,11 +40,11 @@ impl Worker {
             while !self.may_reconcile() {
                 tokio::time::sleep(timing::START_POLL).await;
             }
-            let turn = self.shared.next_turn().await;
+            let guard = self.shared.next_due().await;
             let worker = self.clone();
             tokio::spawn(async move {
-                worker.reconcile(&turn.key).await;
-                drop((turn, slot));
+                worker.reconcile(&guard.key).await;
+                drop((guard, slot));
             });
         }
     }
@@ -57,7 +57,7 @@ impl Worker {
         let started = Instant::now();
         let outcome = match key {
             Key::Image(name) => {
-                self.carry_out(
+                self.apply(
                     key,
                     self.shared
                         .with(|reconciler, now| reconciler.image(name, now)),
@@ -65,7 +65,7 @@ impl Worker {
                 .await
             }
             Key::Repository(name) => {
-                self.carry_out(
+                self.apply(
                     key,
                     self.shared
                         .with(|reconciler, now| reconciler.repository(name, now)),
@@ -98,7 +98,7 @@ impl Worker {
         }
     }
 
-    async fn carry_out(&self, key: &Key, effects: Effects) -> Result<Option<State>, ApiError> {
+    async fn apply(&self, key: &Key, effects: Effects) -> Result<Option<State>, ApiError> {
         for check in effects.checks {
             self.checker.start(check);
         }
@@ -117,17 +117,21 @@ impl Worker {
 
     async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
         let StatusWrite {
-            over,
+            precondition,
             status,
             events,
         } = write;
         let began = Instant::now();
-        match self.writer()?.write_status(key, &over, &status).await {
+        match self
+            .writer()?
+            .write_status(key, &precondition, &status)
+            .await
+        {
             Ok(resource_version) => {
                 self.metrics.status_writes.inc();
-                self.events.publish(key, &over.uid, events);
+                self.events.publish(key, &precondition.uid, events);
                 self.shared.change(|reconciler, _| {
-                    reconciler.status_written(key, &over, status, resource_version)
+                    reconciler.status_written(key, &precondition, status, resource_version)
                 });
                 Ok(())
             }
@@ -194,7 +198,7 @@ impl Worker {
                     next
                 }
                 Next::End { effects, error } => {
-                    let state = self.carry_out(&Key::Rollout, *effects).await?;
+                    let state = self.apply(&Key::Rollout, *effects).await?;
                     return error.map_or(Ok(state), Err);
                 }
             };

@@ -8,7 +8,7 @@ use crate::image::target::Variant;
 use crate::image::{firmware, layout};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 const SIGNATURE_SUFFIX: &str = ".sig";
 
@@ -22,12 +22,12 @@ struct Verified {
 pub async fn mirror(
     from: Pipeline<'_>,
     writer: &Writer<'_>,
-    demand: Demand,
+    required_intent: RequiredIntent,
     variant: Variant,
 ) -> Result<bool, Failure> {
     let list = fetch_verified(
         from,
-        demand,
+        required_intent,
         layout::firmware_file(variant, layout::FIRMWARE_LIST),
     )
     .await?;
@@ -37,7 +37,8 @@ pub async fn mirror(
 
     let mut documents = Vec::new();
     for name in &names {
-        let entry = fetch_verified(from, demand, layout::firmware_file(variant, name)).await?;
+        let entry =
+            fetch_verified(from, required_intent, layout::firmware_file(variant, name)).await?;
         firmware::check_entry(&entry.signed.document, variant)
             .map_err(|error| error.within(&entry.path))?;
         // No signature covers an entry's name, so a source could serve an old entry under a newer
@@ -80,7 +81,7 @@ pub async fn mirror(
 /// The Constellation CLI reads no unsigned version document, so no intent excuses a signature.
 async fn fetch_verified(
     from: Pipeline<'_>,
-    demand: Demand,
+    required_intent: RequiredIntent,
     path: String,
 ) -> Result<Verified, Failure> {
     let Some(document) = from
@@ -110,7 +111,7 @@ async fn fetch_verified(
         .await
         .map_err(|unproven| unproven.failure.within(&path))?;
     policy
-        .judge(demand, Some(proof.signatory()))
+        .judge(required_intent, Some(proof.signatory()))
         .map_err(|failure| failure.within(&path))?;
     let signed = SignedDocument {
         document: document.into(),

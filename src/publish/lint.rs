@@ -15,7 +15,7 @@ use crate::image::target::{Csp, Platform};
 use crate::image::{layout, versions};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 /// Findings by what they are about.
 pub type Report = Vec<(String, Finding)>;
@@ -29,7 +29,7 @@ struct Published {
 pub async fn repository(
     store: &Store,
     pipeline: Pipeline<'_>,
-    demand: Demand,
+    required_intent: RequiredIntent,
     now: Timestamp,
 ) -> Result<Report, Failure> {
     let mut report = Report::new();
@@ -55,7 +55,7 @@ pub async fn repository(
         let mut check = ImageCheck {
             pipeline,
             name: &name,
-            demand,
+            required_intent,
             findings: BTreeSet::new(),
         };
         let properties = check.run(now).await?;
@@ -95,7 +95,7 @@ fn finding_for(failure: Failure) -> Result<Finding, Failure> {
 struct ImageCheck<'a> {
     pipeline: Pipeline<'a>,
     name: &'a ImageName,
-    demand: Demand,
+    required_intent: RequiredIntent,
     findings: BTreeSet<Finding>,
 }
 
@@ -168,7 +168,7 @@ impl ImageCheck<'_> {
         let located = self.pipeline.measurements(self.name, csp).await?;
         let verified = self
             .pipeline
-            .verify_measurements(&located, Some(self.name), self.demand)
+            .verify_measurements(&located, Some(self.name), self.required_intent)
             .await?;
         if self.is_in_v2_layout(&located) {
             // What stands in for a debug image's signature is none to judge.

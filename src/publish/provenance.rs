@@ -12,13 +12,13 @@ use crate::image::name::ImageName;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
 use crate::resolve::verify::VerifiedMeasurements;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 /// The signers that the user trusts: those of `--key` and `--lookup-table-key`.
 #[derive(Clone, Copy)]
 pub struct Trusted<'a> {
     pub pipeline: Pipeline<'a>,
-    pub demand: Demand,
+    pub required_intent: RequiredIntent,
 }
 
 impl Trusted<'_> {
@@ -30,7 +30,7 @@ impl Trusted<'_> {
     ) -> Result<VerifiedMeasurements, Failure> {
         let verified = self
             .pipeline
-            .verify_measurements(located, Some(name), self.demand)
+            .verify_measurements(located, Some(name), self.required_intent)
             .await?;
         if verified.proof().is_none() {
             return Err(Reason::SignatureInvalid.because(format!(

@@ -15,10 +15,10 @@ use crate::api::Failure;
 use crate::source::Freshness;
 
 /// What one object needs of an answer.
-pub struct Need {
+pub struct CheckPolicy {
     pub interval: Duration,
     /// How old a good answer may be when the object first asks.
-    pub shelf_life: Duration,
+    pub ttl: Duration,
     /// The answer must be from documents fetched after this, whatever is cached.
     pub fetched_after: Option<Timestamp>,
     /// Whether a refusal is retried as soon as an outage is.
@@ -59,7 +59,7 @@ impl Runs {
             id: RunId(self.started),
             as_of: now.date.checked_sub(max_age).unwrap_or(Timestamp::MIN),
             freshness: within(max_age),
-            freshness_to_fail: within(max_age.min(timing::SHELF_LIFE_OF_FAILURE)),
+            freshness_to_fail: within(max_age.min(timing::FAILED_CHECK_TTL)),
         }
     }
 
@@ -69,7 +69,7 @@ impl Runs {
 }
 
 /// What a check finds.
-pub trait Finding {
+pub trait CheckOutput {
     /// A fault that the finding holds, for which the check is retried as if it had failed.
     fn fault(&self) -> Option<&Failure> {
         None
@@ -77,7 +77,7 @@ pub trait Finding {
 }
 
 /// How a run ended.
-pub struct Answer<A> {
+pub struct CheckResult<A> {
     pub outcome: Result<A, Failure>,
     pub run: Run,
     pub finished: Instant,
@@ -86,10 +86,10 @@ pub struct Answer<A> {
     pub jitter: f32,
 }
 
-impl<A: Finding> Answer<A> {
+impl<A: CheckOutput> CheckResult<A> {
     fn failure(&self) -> Option<&Failure> {
         match &self.outcome {
-            Ok(finding) => finding.fault(),
+            Ok(output) => output.fault(),
             Err(failure) => Some(failure),
         }
     }
@@ -98,29 +98,29 @@ impl<A: Finding> Answer<A> {
         self.failure().is_none()
     }
 
-    fn is_recent_for(&self, asking_since: Instant, shelf_life: Duration) -> bool {
-        let shelf_life = if self.is_good() {
-            shelf_life
+    fn is_recent_for(&self, subscribed_at: Instant, ttl: Duration) -> bool {
+        let ttl = if self.is_good() {
+            ttl
         } else {
-            timing::SHELF_LIFE_OF_FAILURE
+            timing::FAILED_CHECK_TTL
         };
-        asking_since.saturating_duration_since(self.finished) <= shelf_life
+        subscribed_at.saturating_duration_since(self.finished) <= ttl
     }
 
     /// How long after this answer the next run is due.
-    fn pause(&self, need: &Need, failures: u32) -> Duration {
+    fn pause(&self, policy: &CheckPolicy, failures: u32) -> Duration {
         let spread = 0.9 + self.jitter / 5.0;
         let Some(failure) = self.failure() else {
-            return need.interval.mul_f32(spread);
+            return policy.interval.mul_f32(spread);
         };
-        let is_likely_to_pass = need.retry_refusal_soon || failure.reason.is_transient();
+        let is_likely_to_pass = policy.retry_refusal_soon || failure.reason.is_transient();
         let retry = if is_likely_to_pass {
             timing::OUTAGE_RETRY
         } else {
             timing::REFUSAL_RETRY
         };
         let retry = Backoff {
-            longest: retry.longest.min(need.interval),
+            longest: retry.longest.min(policy.interval),
             ..retry
         };
         retry
@@ -139,15 +139,15 @@ enum NextRun {
 
 /// `due` is absent if there is no answer to go by.
 fn next_run<A>(
-    need: &Need,
-    answer: Option<&Answer<A>>,
+    policy: &CheckPolicy,
+    result: Option<&CheckResult<A>>,
     running: Option<&Run>,
     due: Option<Instant>,
     now: Now,
 ) -> NextRun {
-    if let Some(fetched_after) = need.fetched_after {
+    if let Some(fetched_after) = policy.fetched_after {
         let is_fresh_enough = |run: &Run| run.as_of >= fetched_after;
-        let is_answered = answer.is_some_and(|answer| is_fresh_enough(&answer.run));
+        let is_answered = result.is_some_and(|result| is_fresh_enough(&result.run));
         // An urgent run overtakes an ordinary one, but not another urgent one. Otherwise many
         // objects that ask for a re-check in turn would never get an answer.
         let is_worth_waiting_for =
@@ -164,8 +164,8 @@ fn next_run<A>(
 
 /// A question that some object asks.
 struct Entry<A> {
-    askers: BTreeSet<Name>,
-    answer: Option<Arc<Answer<A>>>,
+    subscribers: BTreeSet<Name>,
+    result: Option<Arc<CheckResult<A>>>,
     /// How many answers in a row were failures.
     failures: u32,
     running: Option<Run>,
@@ -173,8 +173,8 @@ struct Entry<A> {
 
 /// What an object learns by asking.
 pub struct Polled<Q, A> {
-    pub answer: Option<Arc<Answer<A>>>,
-    pub asking_since: Instant,
+    pub result: Option<Arc<CheckResult<A>>>,
+    pub subscribed_at: Instant,
     /// A run that must be started now.
     pub start: Option<(Arc<Q>, Run)>,
     /// When to ask again. Absent while a run is under way, whose end wakes every asker.
@@ -185,57 +185,54 @@ pub struct Polled<Q, A> {
 pub struct Checks<Q, A> {
     entries: HashMap<Arc<Q>, Entry<A>>,
     /// Each object's question, and since when it has been asking that.
-    asking: HashMap<Name, (Arc<Q>, Instant)>,
+    subscriptions: HashMap<Name, (Arc<Q>, Instant)>,
 }
 
 impl<Q, A> Default for Checks<Q, A> {
     fn default() -> Self {
         Self {
             entries: HashMap::new(),
-            asking: HashMap::new(),
+            subscriptions: HashMap::new(),
         }
     }
 }
 
-impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
+impl<Q: Eq + Hash, A: CheckOutput> Checks<Q, A> {
     pub fn poll(
         &mut self,
         name: &Name,
-        question: Q,
-        need: &Need,
+        key: Q,
+        policy: &CheckPolicy,
         runs: &mut Runs,
         now: Now,
     ) -> Polled<Q, A> {
-        let (question, asking_since) = self.join(name, question, runs, now);
-        let entry = self
-            .entries
-            .entry(question.clone())
-            .or_insert_with(|| Entry {
-                askers: BTreeSet::new(),
-                answer: None,
-                failures: 0,
-                running: None,
-            });
-        entry.askers.insert(name.clone());
+        let (key, subscribed_at) = self.join(name, key, runs, now);
+        let entry = self.entries.entry(key.clone()).or_insert_with(|| Entry {
+            subscribers: BTreeSet::new(),
+            result: None,
+            failures: 0,
+            running: None,
+        });
+        entry.subscribers.insert(name.clone());
 
-        let shelf_life = need.shelf_life.min(need.interval / 2);
-        let answer = entry
-            .answer
+        let ttl = policy.ttl.min(policy.interval / 2);
+        let result = entry
+            .result
             .clone()
-            .filter(|answer| answer.is_recent_for(asking_since, shelf_life));
-        let pause = answer
+            .filter(|result| result.is_recent_for(subscribed_at, ttl));
+        let pause = result
             .as_ref()
-            .map(|answer| answer.pause(need, entry.failures));
-        let due = answer
+            .map(|result| result.pause(policy, entry.failures));
+        let due = result
             .as_ref()
             .zip(pause)
-            .map(|(answer, pause)| answer.finished + pause);
+            .map(|(result, pause)| result.finished + pause);
 
-        let run = match next_run(need, answer.as_deref(), entry.running.as_ref(), due, now) {
+        let run = match next_run(policy, result.as_deref(), entry.running.as_ref(), due, now) {
             NextRun::NotYet => None,
             // Documents that others fetched in the second half of the pause are recent enough.
             NextRun::Scheduled => {
-                Some(runs.start(pause.map_or(shelf_life, |pause| pause / 2), false, now))
+                Some(runs.start(pause.map_or(ttl, |pause| pause / 2), false, now))
             }
             NextRun::Urgent => Some(runs.start(Duration::ZERO, true, now)),
         };
@@ -243,40 +240,40 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
             runs.abandon(entry.running.replace(run));
         }
         Polled {
-            answer,
-            asking_since,
-            start: run.map(|run| (question, run)),
+            result,
+            subscribed_at,
+            start: run.map(|run| (key, run)),
             due: if entry.running.is_some() { None } else { due },
         }
     }
 
-    fn join(&mut self, name: &Name, question: Q, runs: &mut Runs, now: Now) -> (Arc<Q>, Instant) {
-        if let Some((asked, since)) = self.asking.get(name)
-            && **asked == question
+    fn join(&mut self, name: &Name, key: Q, runs: &mut Runs, now: Now) -> (Arc<Q>, Instant) {
+        if let Some((subject, since)) = self.subscriptions.get(name)
+            && **subject == key
         {
-            return (asked.clone(), *since);
+            return (subject.clone(), *since);
         }
         self.leave(name, runs);
-        let shared = match self.entries.get_key_value(&question) {
+        let shared = match self.entries.get_key_value(&key) {
             Some((shared, _)) => shared.clone(),
-            None => Arc::new(question),
+            None => Arc::new(key),
         };
-        self.asking
+        self.subscriptions
             .insert(name.clone(), (shared.clone(), now.instant));
         (shared, now.instant)
     }
 
     pub fn leave(&mut self, name: &str, runs: &mut Runs) {
-        let Some((question, _)) = self.asking.remove(name) else {
+        let Some((key, _)) = self.subscriptions.remove(name) else {
             return;
         };
-        let Some(entry) = self.entries.get_mut(&question) else {
+        let Some(entry) = self.entries.get_mut(&key) else {
             return;
         };
-        entry.askers.remove(name);
-        if entry.askers.is_empty() {
+        entry.subscribers.remove(name);
+        if entry.subscribers.is_empty() {
             runs.abandon(entry.running);
-            self.entries.remove(&question);
+            self.entries.remove(&key);
         }
     }
 
@@ -284,24 +281,24 @@ impl<Q: Eq + Hash, A: Finding> Checks<Q, A> {
         for (_, entry) in self.entries.drain() {
             runs.abandon(entry.running);
         }
-        self.asking.clear();
+        self.subscriptions.clear();
     }
 
     /// Records an answer, unless its run was abandoned, and returns who asked.
-    pub fn finish(&mut self, question: &Q, answer: Answer<A>) -> Vec<Name> {
-        let Some(entry) = self.entries.get_mut(question) else {
+    pub fn finish(&mut self, key: &Q, result: CheckResult<A>) -> Vec<Name> {
+        let Some(entry) = self.entries.get_mut(key) else {
             return Vec::new();
         };
-        if entry.running.map(|run| run.id) != Some(answer.run.id) {
+        if entry.running.map(|run| run.id) != Some(result.run.id) {
             return Vec::new();
         }
         entry.running = None;
-        entry.failures = if answer.is_good() {
+        entry.failures = if result.is_good() {
             0
         } else {
             entry.failures.saturating_add(1)
         };
-        entry.answer = Some(Arc::new(answer));
-        entry.askers.iter().cloned().collect()
+        entry.result = Some(Arc::new(result));
+        entry.subscribers.iter().cloned().collect()
     }
 }

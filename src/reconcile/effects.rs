@@ -35,7 +35,7 @@ impl Effects {
 
 pub struct StatusWrite {
     /// The version of the object that the status was decided for. The write must fail on any other.
-    pub over: Meta,
+    pub precondition: Meta,
     pub status: Status,
     /// To be sent once the write has succeeded.
     pub events: Vec<Event>,
@@ -52,11 +52,11 @@ pub enum Status {
 /// A look at a repository, on behalf of all objects that ask the same of it.
 pub struct Check {
     pub repository: Arc<Repository>,
-    pub question: Question,
+    pub key: CheckKey,
     pub run: Run,
 }
 
-pub enum Question {
+pub enum CheckKey {
     /// What does this request resolve to?
     Result(Arc<AtSource<Request>>),
     /// Which upgrades from this image are on offer?
@@ -69,5 +69,5 @@ pub enum Question {
 pub struct AtSource<T> {
     /// Absent for a repository that cannot be used.
     pub source: Option<u64>,
-    pub asked: T,
+    pub subject: T,
 }

@@ -36,7 +36,7 @@ pub fn wait_before_taking(reconciler: &Reconciler, now: Now) -> Duration {
     if !watches.all_listed() {
         // It would reconcile nothing.
         Duration::MAX
-    } else if watches.trouble(now).is_some() {
+    } else if watches.oldest_fault(now).is_some() {
         // It could still take results away, which is better than having no leader.
         timing::LEASE_HANDICAP
     } else {
@@ -50,7 +50,7 @@ pub fn should_step_aside(reconciler: &Reconciler, last_did: Option<Instant>, now
     if last_did.is_some_and(|time| now.since(time) < timing::STEP_ASIDE_INTERVAL) {
         return false;
     }
-    let watch = reconciler.cluster.watches.trouble(now);
-    let mut troubles = watch.iter().chain(reconciler.failing_writes());
-    troubles.any(|trouble| now.since(trouble.since) > timing::STEP_ASIDE_AFTER)
+    let watch = reconciler.cluster.watches.oldest_fault(now);
+    let mut faults = watch.iter().chain(reconciler.failing_writes());
+    faults.any(|fault| now.since(fault.since) > timing::STEP_ASIDE_AFTER)
 }

@@ -209,7 +209,7 @@ pub struct Meta {
     pub created: i64,
     /// Whether this deployment's selector matches. Others' objects are read, as parents or
     /// repositories, but not written.
-    pub mine: bool,
+    pub in_shard: bool,
     pub is_terminating: bool,
     /// The value of the annotation that asks for a re-check.
     pub reconcile_request: Option<String>,
@@ -239,8 +239,8 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         self.0.get_mut(name).map(|object| &mut object.status)
     }
 
-    pub fn mine(&self, name: &str) -> Option<&Stored<Spec, Status>> {
-        self.get(name).filter(|object| object.meta.mine)
+    pub fn in_shard(&self, name: &str) -> Option<&Stored<Spec, Status>> {
+        self.get(name).filter(|object| object.meta.in_shard)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Name, &Stored<Spec, Status>)> {
@@ -290,7 +290,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
                     .creation_timestamp
                     .as_ref()
                     .map_or(0, |time| time.0.as_second()),
-                mine: selector
+                in_shard: selector
                     .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
                 is_terminating: raw.is_terminating(),
                 reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
@@ -311,9 +311,15 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
     }
 
     /// Records a write, unless the watch has already brought it or something newer.
-    pub fn wrote(&mut self, name: &str, over: &Meta, resource_version: String, status: Status) {
+    pub fn wrote(
+        &mut self,
+        name: &str,
+        precondition: &Meta,
+        resource_version: String,
+        status: Status,
+    ) {
         if let Some(object) = self.0.get_mut(name)
-            && object.meta.resource_version == over.resource_version
+            && object.meta.resource_version == precondition.resource_version
         {
             object.meta.resource_version = resource_version;
             object.status = status;

@@ -5,14 +5,14 @@ use std::collections::HashMap;
 use std::time::Instant;
 
 use super::api_error::ApiError;
-use super::checks::{Answer, RunId};
+use super::checks::{CheckResult, RunId};
 use super::effects::{AtSource, Effects, Status};
 use super::object::{Key, Meta, Name, Raw};
 use super::schedule::Affected;
 use super::state::outputs::output_name;
 use super::state::{ClusterState, Settings};
 use super::time::Now;
-use super::watches::{Trouble, Watch, WatchEvent};
+use super::watches::{Fault, Watch, WatchEvent};
 use super::{image, output, repository, rollout};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
@@ -25,7 +25,7 @@ pub struct Reconciler {
     rollout: rollout::Memory,
     outputs: output::Memory,
     /// The objects whose statuses are out of date because the last write failed.
-    failing_writes: HashMap<Key, Trouble>,
+    failing_writes: HashMap<Key, Fault>,
 }
 
 impl Reconciler {
@@ -129,13 +129,13 @@ impl Reconciler {
 
     pub fn result_checked(
         &mut self,
-        question: &AtSource<Request>,
-        answer: Answer<Candidates>,
+        key: &AtSource<Request>,
+        answer: CheckResult<Candidates>,
     ) -> Affected {
         Affected::due(
             self.images
                 .results
-                .finish(question, answer)
+                .finish(key, answer)
                 .into_iter()
                 .map(Key::Image),
         )
@@ -143,13 +143,13 @@ impl Reconciler {
 
     pub fn upgrades_checked(
         &mut self,
-        question: &AtSource<ImageName>,
-        answer: Answer<Option<Available>>,
+        key: &AtSource<ImageName>,
+        answer: CheckResult<Option<Available>>,
     ) -> Affected {
         Affected::due(
             self.images
                 .upgrades
-                .finish(question, answer)
+                .finish(key, answer)
                 .into_iter()
                 .map(Key::Image),
         )
@@ -160,7 +160,7 @@ impl Reconciler {
     pub fn status_written(
         &mut self,
         key: &Key,
-        over: &Meta,
+        precondition: &Meta,
         status: Status,
         resource_version: String,
     ) -> Affected {
@@ -168,17 +168,17 @@ impl Reconciler {
         let name = key.name();
         match status {
             Status::Image(status) => {
-                return self.image_status_written(key, over, *status, resource_version);
+                return self.image_status_written(key, precondition, *status, resource_version);
             }
             Status::Repository(status) => {
                 self.cluster
                     .repositories
-                    .wrote(name, over, resource_version, status);
+                    .wrote(name, precondition, resource_version, status);
             }
             Status::Rollout(status) => {
                 self.cluster
                     .rollouts
-                    .wrote(name, over, resource_version, *status);
+                    .wrote(name, precondition, resource_version, *status);
             }
         }
         Affected::default()
@@ -205,21 +205,21 @@ impl Reconciler {
             key.name()
         );
         self.failing_writes
-            .insert(key.clone(), Trouble { since, message });
+            .insert(key.clone(), Fault { since, message });
     }
 
-    pub fn failing_writes(&self) -> impl Iterator<Item = &Trouble> {
-        let is_ours = |key: &Key| self.cluster.meta(key).is_some_and(|meta| meta.mine);
+    pub fn failing_writes(&self) -> impl Iterator<Item = &Fault> {
+        let is_ours = |key: &Key| self.cluster.meta(key).is_some_and(|meta| meta.in_shard);
         self.failing_writes
             .iter()
             .filter(move |(key, _)| is_ours(key))
-            .map(|(_, trouble)| trouble)
+            .map(|(_, fault)| fault)
     }
 
     fn image_status_written(
         &mut self,
         key: &Key,
-        over: &Meta,
+        precondition: &Meta,
         new: NodeImageStatus,
         version: String,
     ) -> Affected {
@@ -231,7 +231,9 @@ impl Reconciler {
         {
             affected.due.push(key.clone());
         }
-        self.cluster.images.wrote(key.name(), over, version, new);
+        self.cluster
+            .images
+            .wrote(key.name(), precondition, version, new);
         affected
     }
 

@@ -10,7 +10,7 @@ use crate::resolve::Repository;
 use crate::trust::signer::Signer;
 
 pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
-    let Some(stored) = cluster.repositories.mine(name) else {
+    let Some(stored) = cluster.repositories.in_shard(name) else {
         return Effects::default();
     };
     let old = &stored.status;
@@ -45,7 +45,7 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
         effects.write = Some(StatusWrite {
-            over: stored.meta.clone(),
+            precondition: stored.meta.clone(),
             status: Status::Repository(new),
             events,
         });

@@ -38,7 +38,7 @@ pub enum Next {
 
 #[derive(Default)]
 pub struct Schedule {
-    line: VecDeque<Key>,
+    queue: VecDeque<Key>,
     /// Keys in the line, or to join it when their running reconcile ends.
     wanted: HashSet<Key>,
     running: HashMap<Key, Instant>,
@@ -76,7 +76,7 @@ impl Schedule {
             self.wake_at(&key, None);
             self.make_due(key);
         }
-        let Some(key) = self.line.pop_front() else {
+        let Some(key) = self.queue.pop_front() else {
             return self
                 .timers
                 .first()
@@ -106,17 +106,17 @@ impl Schedule {
     pub fn finish(&mut self, key: &Key) {
         self.running.remove(key);
         if self.wanted.contains(key) {
-            self.line_up(key.clone());
+            self.enqueue(key.clone());
         }
     }
 
     /// How many objects are due and wait for their turn.
     pub fn waiting(&self) -> usize {
-        self.line.len()
+        self.queue.len()
     }
 
     pub fn abandon_waiting(&mut self) {
-        self.line.clear();
+        self.queue.clear();
         self.wanted.clear();
     }
 
@@ -127,16 +127,16 @@ impl Schedule {
 
     fn make_due(&mut self, key: Key) {
         if self.wanted.insert(key.clone()) && !self.running.contains_key(&key) {
-            self.line_up(key);
+            self.enqueue(key);
         }
     }
 
     /// A rollout that must undo a step, an output that must go, or a repository's status does not
     /// wait behind thousands of images.
-    fn line_up(&mut self, key: Key) {
+    fn enqueue(&mut self, key: Key) {
         match key {
-            Key::Image(_) => self.line.push_back(key),
-            Key::Repository(_) | Key::Rollout | Key::Output(_) => self.line.push_front(key),
+            Key::Image(_) => self.queue.push_back(key),
+            Key::Repository(_) | Key::Rollout | Key::Output(_) => self.queue.push_front(key),
         }
     }
 
@@ -146,7 +146,7 @@ impl Schedule {
         self.wake_at(key, None);
         self.failures.remove(key);
         if self.wanted.remove(key) {
-            self.line.retain(|waiting| waiting != key);
+            self.queue.retain(|waiting| waiting != key);
         }
     }
 }

@@ -51,11 +51,11 @@ pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);
 
 /// How old an answer about a name or a digest may be for a new object. Those documents hardly
 /// change.
-pub const SHELF_LIFE: Duration = Duration::from_mins(5);
+pub const CHECK_TTL: Duration = Duration::from_mins(5);
 /// The same for a range or a tag, which are meant to move.
-pub const SHELF_LIFE_OF_MOVING: Duration = Duration::from_secs(5);
+pub const MOVING_CHECK_TTL: Duration = Duration::from_secs(5);
 /// The same for a failure: whoever mends a repository and then applies expects it to be looked at.
-pub const SHELF_LIFE_OF_FAILURE: Duration = Duration::from_secs(2);
+pub const FAILED_CHECK_TTL: Duration = Duration::from_secs(2);
 /// After an outage, or any failure beside a result that stands. Both are likely to pass soon.
 pub const OUTAGE_RETRY: Backoff = Backoff {
     first: Duration::from_secs(1),

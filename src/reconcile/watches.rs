@@ -80,7 +80,7 @@ pub fn not_current() -> Failure {
 
 /// Why the operator is not ready, and since when.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Trouble {
+pub struct Fault {
     pub since: Instant,
     pub message: String,
 }
@@ -91,9 +91,9 @@ enum Health {
     #[default]
     Starting,
     Current,
-    Failing(Trouble),
+    Failing(Fault),
     /// An optional watch that the operator has no permission for, and does without.
-    Denied(Trouble),
+    Denied(Fault),
 }
 
 #[derive(Default)]
@@ -150,7 +150,7 @@ impl Watches {
     /// Why an optional watch has nothing, if it is for want of a permission.
     pub fn denial(&self, watch: Watch) -> Option<&str> {
         match &self.0.get(&watch)?.health {
-            Health::Denied(trouble) => Some(&trouble.message),
+            Health::Denied(fault) => Some(&fault.message),
             _ => None,
         }
     }
@@ -158,24 +158,24 @@ impl Watches {
     /// Why a watch is not working, unless it is only starting.
     pub fn fault(&self, watch: Watch) -> Option<&str> {
         match &self.0.get(&watch)?.health {
-            Health::Failing(trouble) | Health::Denied(trouble) => Some(&trouble.message),
+            Health::Failing(fault) | Health::Denied(fault) => Some(&fault.message),
             Health::Starting | Health::Current => None,
         }
     }
 
     /// The oldest fault that keeps the state from being whole and current.
-    pub fn trouble(&self, now: Now) -> Option<Trouble> {
+    pub fn oldest_fault(&self, now: Now) -> Option<Fault> {
         let faults = self
             .0
             .values()
             .filter_map(|progress| match &progress.health {
-                Health::Failing(trouble) => Some(trouble),
+                Health::Failing(fault) => Some(fault),
                 _ => None,
             });
         match faults.min() {
             Some(oldest) => Some(oldest.clone()),
             None if self.all_listed() => None,
-            None => Some(Trouble {
+            None => Some(Fault {
                 since: now.instant,
                 message: "still reading the cluster".into(),
             }),
@@ -185,12 +185,12 @@ impl Watches {
     /// The oldest fault that a restart may mend: no answer, or credentials that have expired. A
     /// restart after any other fault would come back with no objects, and so could no longer take a
     /// result away.
-    pub fn trouble_for_a_restart(&self) -> Option<&Trouble> {
+    pub fn fault_for_a_restart(&self) -> Option<&Fault> {
         let faults =
             self.0
                 .values()
                 .filter_map(|progress| match (&progress.health, progress.last_status) {
-                    (Health::Failing(trouble), None | Some(401)) => Some(trouble),
+                    (Health::Failing(fault), None | Some(401)) => Some(fault),
                     _ => None,
                 });
         faults.min()
@@ -226,8 +226,8 @@ impl Watches {
     pub(super) fn fail(&mut self, watch: Watch, error: ApiError, now: Now) {
         let progress = self.progress(watch);
         let since = match &progress.health {
-            Health::Failing(trouble) => trouble.since,
-            Health::Denied(trouble) if error.is_denial() => trouble.since,
+            Health::Failing(fault) => fault.since,
+            Health::Denied(fault) if error.is_denial() => fault.since,
             // The time for which a denial was tolerated does not count towards another fault.
             Health::Denied(_) | Health::Starting | Health::Current => now.instant,
         };
@@ -241,15 +241,15 @@ impl Watches {
             .denied_since
             .is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
         let is_tolerated = watch.is_optional() && is_lasting_denial;
-        let trouble = Trouble {
+        let fault = Fault {
             since,
             message: error.message,
         };
         if is_tolerated {
             progress.listed = true;
-            progress.health = Health::Denied(trouble);
+            progress.health = Health::Denied(fault);
         } else {
-            progress.health = Health::Failing(trouble);
+            progress.health = Health::Failing(fault);
         }
     }
 
@@ -297,8 +297,8 @@ mod tests {
     fn a_watch_that_is_still_being_listed_is_trouble() {
         let mut watches = Watches::new(Watch::all(false, 0));
         watches.end_list(Watch::Secrets);
-        let trouble = watches.trouble(start()).unwrap();
-        assert_eq!(trouble.message, "still reading the cluster");
+        let fault = watches.oldest_fault(start()).unwrap();
+        assert_eq!(fault.message, "still reading the cluster");
     }
 
     #[test]
@@ -324,7 +324,7 @@ mod tests {
             watches.fail(watch, error(code), start);
             watches.fail(watch, error(code), after(start, seconds));
             assert_eq!(
-                watches.trouble(start).is_none(),
+                watches.oldest_fault(start).is_none(),
                 is_tolerated,
                 "{watch:?}, {code} for {seconds} s"
             );
@@ -342,7 +342,7 @@ mod tests {
             let mut watches = listed();
             watches.fail(Watch::Secrets, error.clone(), start());
             assert_eq!(
-                watches.trouble_for_a_restart().is_some(),
+                watches.fault_for_a_restart().is_some(),
                 calls_for_it,
                 "{error:?}"
             );
@@ -370,8 +370,8 @@ mod tests {
         let later = after(start, 1005);
         watches.fail(Watch::Nodes, error(500), later);
         assert_eq!(
-            watches.trouble(later),
-            Some(Trouble {
+            watches.oldest_fault(later),
+            Some(Fault {
                 since: later.instant,
                 message: "500".into()
             })

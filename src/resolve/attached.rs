@@ -76,7 +76,7 @@ impl Pipeline<'_> {
         request: &Request,
     ) -> Result<Resolution, Failure> {
         let verified = self
-            .verify_measurements(located, None, request.demand)
+            .verify_measurements(located, None, request.required_intent)
             .await?;
         tag::check(url, &verified.document().name)?;
         if verified

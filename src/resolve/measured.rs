@@ -7,7 +7,7 @@ use crate::boot::prediction::{self, PROGRAMS, Prediction};
 use crate::image::measurements::Registers;
 use crate::image::name::ImageName;
 use crate::image::target::{Platform, Variant};
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 /// Measurements that meet the intent asked for, and that can tell one disk from another.
 pub struct ExpectedBoot {
@@ -83,11 +83,11 @@ impl Pipeline<'_> {
         self,
         name: &ImageName,
         platform: Platform,
-        demand: Demand,
+        required_intent: RequiredIntent,
     ) -> Result<ExpectedBoot, Failure> {
         let located = self.measurements(name, platform.csp).await?;
         let verified = self
-            .verify_measurements(&located, Some(name), demand)
+            .verify_measurements(&located, Some(name), required_intent)
             .await?;
         ExpectedBoot {
             image: name.to_string(),

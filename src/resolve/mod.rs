@@ -44,7 +44,7 @@ pub use self::objects::Objects;
 pub(crate) use self::objects::{Data, DataKind, Unreadable};
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
-use self::request::{Request, Surroundings, Wanted};
+use self::request::{Context, Request, Wanted};
 pub(crate) use self::tracked::Candidates;
 use crate::api::{Failure, NodeImageSpec, Reason, Resolved};
 use crate::source::registry::RegistryRules;
@@ -66,7 +66,7 @@ pub async fn resolve(
         return Err(Reason::ParentNotReady
             .because("parentRefs can only be followed in a cluster or a set of manifests"));
     }
-    let request = Request::new(spec, repository, &Surroundings::outside_a_cluster(objects))?;
+    let request = Request::new(spec, repository, &Context::outside_a_cluster(objects))?;
     let rules = RegistryRules::default();
     let candidates = Pipeline::new(repository, &rules, Freshness::now())?
         .run(&request)

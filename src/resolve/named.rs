@@ -30,7 +30,7 @@ impl Pipeline<'_> {
         let table = table?;
         let measurements = match measurements {
             Ok(located) => {
-                self.verify_measurements(&located, Some(name), request.demand)
+                self.verify_measurements(&located, Some(name), request.required_intent)
                     .await?
             }
             Err(failure) => {

@@ -142,7 +142,7 @@ impl Pipeline<'_> {
         let target = &request.target;
         let acceptance = match parts.measurements {
             Some(verified) => verified.acceptance().clone(),
-            None => policy.judge(request.demand, None)?,
+            None => policy.judge(request.required_intent, None)?,
         };
         let document = parts.measurements.map(VerifiedMeasurements::document);
         let entry = document

@@ -23,7 +23,7 @@ use crate::image::target::{DiskFormat, Target};
 use crate::image::versions::Range;
 use crate::oci::url::OciUrl;
 use crate::source::auth::{AuthError, AuthFile};
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 const DEFAULT_INTERVAL: Duration = Duration::from_hours(1);
 const SHORTEST_INTERVAL: Duration = Duration::from_secs(1);
@@ -59,7 +59,7 @@ pub struct LocalTable {
 }
 
 /// What a spec is completed from.
-pub struct Surroundings<'a> {
+pub struct Context<'a> {
     pub objects: &'a Objects,
     pub flags: TargetSpec,
     pub facts: Facts,
@@ -69,7 +69,7 @@ pub struct Surroundings<'a> {
     pub intent: Option<&'a str>,
 }
 
-impl<'a> Surroundings<'a> {
+impl<'a> Context<'a> {
     pub fn outside_a_cluster(objects: &'a Objects) -> Self {
         Self {
             objects,
@@ -85,7 +85,7 @@ impl<'a> Surroundings<'a> {
 pub struct Request {
     pub wanted: Wanted,
     pub target: Target,
-    pub demand: Demand,
+    pub required_intent: RequiredIntent,
     pins: Pins,
     pub table: Option<LocalTable>,
     /// A fault here fails a check, but takes no result away.
@@ -119,7 +119,7 @@ impl Request {
     pub fn new(
         spec: &NodeImageSpec,
         repository: &Repository,
-        around: &Surroundings,
+        context: &Context,
     ) -> Result<Self, Failure> {
         let wanted = Wanted::of(spec)?;
         let pins = read_pins(spec).map_err(|error| invalid(format!("measurements: {error}")))?;
@@ -134,7 +134,7 @@ impl Request {
         };
         let table = match (&spec.lookup_table_ref, &wanted) {
             (None, _) => None,
-            (Some(reference), Wanted::Name(_)) => Some(local_table(reference, around.objects)?),
+            (Some(reference), Wanted::Name(_)) => Some(local_table(reference, context.objects)?),
             (Some(_), Wanted::Oci(_) | Wanted::Track { .. }) => {
                 return Err(invalid(
                     "a local lookup table needs an image name, not track or an OCI URL",
@@ -143,26 +143,27 @@ impl Request {
         };
         let target = target::complete(
             &spec.target.clone().unwrap_or_default(),
-            &around.flags,
-            &around.facts,
+            &context.flags,
+            &context.facts,
         )?;
-        let demand = repository.policy.demand(
+        let required_intent = repository.policy.required_intent(
             spec.signing_intent.as_deref(),
-            around.intent,
-            &around.parents,
+            context.intent,
+            &context.parents,
         );
         // An intent may be unknown only because the repository is broken, and then that is the
         // thing to say.
-        let demand = demand.map_err(|unknown| repository.source().err().unwrap_or(unknown))?;
+        let required_intent =
+            required_intent.map_err(|unknown| repository.source().err().unwrap_or(unknown))?;
 
         Ok(Self {
             subject: subject(&wanted, spec.repository(), &target, &pins, table.as_ref()),
             wanted,
             target,
-            demand,
+            required_intent,
             pins,
             table,
-            pull_secret: read_pull_secret(spec, around.objects),
+            pull_secret: read_pull_secret(spec, context.objects),
             interval,
             minimum_age,
             floor: None,

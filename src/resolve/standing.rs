@@ -92,7 +92,7 @@ pub fn judge(
     }
 
     let acceptance = policy
-        .judge(request.demand, signatory.as_ref())
+        .judge(request.required_intent, signatory.as_ref())
         .map_err(Withdrawal::SignerRefused)?;
     Ok(Resolution {
         resolved: with_acceptance(resolved, acceptance),

@@ -11,7 +11,7 @@ use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::LookupTable;
 use crate::trust::key::PublicKey;
-use crate::trust::policy::{Acceptance, Demand};
+use crate::trust::policy::{Acceptance, RequiredIntent};
 use crate::trust::root::Root;
 use crate::trust::signature::{self, Proof, SignatureError};
 use crate::trust::signer::Signer;
@@ -84,9 +84,9 @@ impl Pipeline<'_> {
         self,
         located: &Located,
         name: Option<&ImageName>,
-        demand: Demand,
+        required_intent: RequiredIntent,
     ) -> Result<VerifiedMeasurements, Failure> {
-        let verified = self.prove_and_decode(located, name, demand).await;
+        let verified = self.prove_and_decode(located, name, required_intent).await;
         verified.map_err(|failure| failure.within(&located.place))
     }
 
@@ -94,15 +94,19 @@ impl Pipeline<'_> {
         self,
         located: &Located,
         name: Option<&ImageName>,
-        demand: Demand,
+        required_intent: RequiredIntent,
     ) -> Result<VerifiedMeasurements, Failure> {
         let policy = &self.repository.policy;
         let proof = match self.prove(located, &policy.signers()).await {
             Ok(proof) => Some(proof),
-            Err(unproven) if unproven.counts_as_unsigned && policy.accepts_unsigned(demand) => None,
+            Err(unproven)
+                if unproven.counts_as_unsigned && policy.accepts_unsigned(required_intent) =>
+            {
+                None
+            }
             Err(unproven) => return Err(unproven.failure),
         };
-        let acceptance = policy.judge(demand, proof.as_ref().map(Proof::signatory))?;
+        let acceptance = policy.judge(required_intent, proof.as_ref().map(Proof::signatory))?;
 
         let document = Measurements::parse(&located.document)?;
         if let Some(name) = name {

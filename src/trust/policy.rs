@@ -37,7 +37,7 @@ pub struct Policy {
 
 /// What one image asks of its signer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Demand {
+pub struct RequiredIntent {
     /// The spec's intent, or the default.
     declared: Rank,
     asked: Rank,
@@ -86,12 +86,12 @@ impl Policy {
     }
 
     /// `parameter` replaces `declared` for one call. Parents lower either, and never raise it.
-    pub fn demand(
+    pub fn required_intent(
         &self,
         declared: Option<&str>,
         parameter: Option<&str>,
         parents: &[String],
-    ) -> Result<Demand, Failure> {
+    ) -> Result<RequiredIntent, Failure> {
         let declared = self.rank_or_first(declared.or(self.default.as_deref()))?;
         let asked = match parameter {
             Some(name) => self.rank(name)?,
@@ -101,7 +101,7 @@ impl Policy {
         for intent in parents {
             cap = cap.max(self.rank(intent)?);
         }
-        Ok(Demand {
+        Ok(RequiredIntent {
             declared,
             asked: asked.max(cap),
             cap,
@@ -168,23 +168,23 @@ impl Policy {
         Ok(())
     }
 
-    pub fn accepts_unsigned(&self, demand: Demand) -> bool {
+    pub fn accepts_unsigned(&self, required_intent: RequiredIntent) -> bool {
         self.intents
-            .get(demand.asked.0)
+            .get(required_intent.asked.0)
             .is_some_and(|intent| intent.unsigned)
     }
 
     /// Judges a verified signatory, or the lack of one.
     pub fn judge(
         &self,
-        demand: Demand,
+        required_intent: RequiredIntent,
         signatory: Option<&Signatory>,
     ) -> Result<Acceptance, Failure> {
-        let asked = self.name(demand.asked);
+        let asked = self.name(required_intent.asked);
         let listing = match signatory {
             Some(signatory) => self.listing_for_measurements(signatory)?,
-            None if self.accepts_unsigned(demand) => Listing {
-                rank: demand.asked,
+            None if self.accepts_unsigned(required_intent) => Listing {
+                rank: required_intent.asked,
                 is_deprecated: false,
             },
             None => {
@@ -192,17 +192,17 @@ impl Policy {
                 return Err(Reason::SignatureMissing.because(message));
             }
         };
-        if listing.rank > demand.asked {
+        if listing.rank > required_intent.asked {
             let message = format!(
                 "its signer meets the intent {}, but {asked} is asked for",
                 self.name(listing.rank)
             );
             return Err(Reason::IntentNotMet.because(message));
         }
-        let intent = listing.rank.max(demand.cap);
+        let intent = listing.rank.max(required_intent.cap);
         Ok(Acceptance {
             intent: self.name(intent).into(),
-            overridden: intent != demand.declared,
+            overridden: intent != required_intent.declared,
             deprecated: listing.is_deprecated,
         })
     }
@@ -271,8 +271,8 @@ mod tests {
             let [_, declared, parameter, parent] =
                 row.map(|name| Some(name).filter(|name| *name != "-"));
             let policy = policy(row[0]);
-            let demand = policy
-                .demand(
+            let required_intent = policy
+                .required_intent(
                     declared,
                     parameter,
                     &Vec::from_iter(parent.map(String::from)),
@@ -280,13 +280,13 @@ mod tests {
                 .unwrap();
             let acceptance = policy
                 .judge(
-                    demand,
+                    required_intent,
                     (asked != "unsigned").then(|| signatory(asked)).as_ref(),
                 )
                 .unwrap();
             assert_eq!(
                 (
-                    policy.name(demand.asked),
+                    policy.name(required_intent.asked),
                     acceptance.intent.as_str(),
                     acceptance.overridden
                 ),
@@ -300,7 +300,7 @@ mod tests {
         let policy = policy("release");
         let parents: Vec<_> = parents.iter().map(ToString::to_string).collect();
         policy.judge(
-            policy.demand(Some(declared), None, &parents)?,
+            policy.required_intent(Some(declared), None, &parents)?,
             Some(&signatory(signer)),
         )
     }
@@ -376,7 +376,7 @@ mod tests {
         };
         assert!(
             policy
-                .judge(policy.demand(None, None, &[]).unwrap(), None)
+                .judge(policy.required_intent(None, None, &[]).unwrap(), None)
                 .is_err()
         );
     }
@@ -386,7 +386,7 @@ mod tests {
         let mut policy = policy("release");
         policy.table_signers = Some(policy.intents[0].keys.clone());
         let judged = policy.judge(
-            policy.demand(None, None, &[]).unwrap(),
+            policy.required_intent(None, None, &[]).unwrap(),
             Some(&signatory("release")),
         );
         assert_eq!(judged.unwrap_err().reason, Reason::InvalidRepository);

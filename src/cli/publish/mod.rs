@@ -38,7 +38,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let pipeline = session.pipeline(&repository)?;
     let trusted = Trusted {
         pipeline,
-        demand: session.demand(&repository)?,
+        required_intent: session.required_intent(&repository)?,
     };
     check_given_signature(&release, &session, trusted).await?;
 

@@ -90,7 +90,7 @@ impl JudgedDisks {
             .pipeline
             .repository
             .policy
-            .judge(trusted.demand, None);
+            .judge(trusted.required_intent, None);
         unsigned.map_err(|failure| failure.within("no measurements are attached"))?;
         Ok(())
     }
@@ -149,7 +149,7 @@ async fn verify(
 ) -> Result<Accepted, Failure> {
     let verified = trusted
         .pipeline
-        .verify_measurements(located, None, trusted.demand)
+        .verify_measurements(located, None, trusted.required_intent)
         .await?;
     let document = verified.document();
     tag::check(url, &document.name)?;

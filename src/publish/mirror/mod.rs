@@ -27,7 +27,7 @@ use crate::image::name::ImageName;
 use crate::image::target::Csp;
 use crate::oci::url::{OciUrl, Prefix};
 use crate::resolve::Pipeline;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 pub use self::files::SBOM_FORMATS;
 
@@ -36,7 +36,7 @@ pub struct Mirror<'a> {
     /// The destination, read under the same policy.
     pub copy: Pipeline<'a>,
     pub writer: &'a Writer<'a>,
-    pub demand: Demand,
+    pub required_intent: RequiredIntent,
     /// Fetches an image's documents again, for regions that its table has gained.
     pub refresh: bool,
     /// The clouds whose disks may be copied.
@@ -72,7 +72,7 @@ impl Mirror<'_> {
         let present = if self.refresh {
             None
         } else {
-            match verified::fetch(self.copy, name, self.demand, self.warn).await {
+            match verified::fetch(self.copy, name, self.required_intent, self.warn).await {
                 Ok(image) => Some(image),
                 Err(failure) if failure.reason.is_transient() => return Err(failure),
                 Err(_) => None,
@@ -81,7 +81,7 @@ impl Mirror<'_> {
         let is_fetched = present.is_none();
         let image = match present {
             Some(image) => image,
-            None => verified::fetch(self.from, name, self.demand, self.warn).await?,
+            None => verified::fetch(self.from, name, self.required_intent, self.warn).await?,
         };
         let raw_images = if self.with_raw_images {
             files::raw_images(name, &image, self.clouds, self.warn)
@@ -143,7 +143,7 @@ impl Mirror<'_> {
         let mirror = DiskMirror {
             trusted: Trusted {
                 pipeline: self.from,
-                demand: self.demand,
+                required_intent: self.required_intent,
             },
             refresh: self.refresh,
             progress: self.progress,

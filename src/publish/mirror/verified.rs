@@ -10,7 +10,7 @@ use crate::image::table::LookupTable;
 use crate::image::target::Platform;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
-use crate::trust::policy::Demand;
+use crate::trust::policy::RequiredIntent;
 
 /// An image's documents, all verified.
 pub struct Verified {
@@ -41,7 +41,7 @@ impl Verified {
 pub async fn fetch(
     pipeline: Pipeline<'_>,
     name: &ImageName,
-    demand: Demand,
+    required_intent: RequiredIntent,
     warn: &dyn Fn(&str),
 ) -> Result<Verified, Failure> {
     let table_file = pipeline.table(name, None, true).await?;
@@ -50,7 +50,7 @@ pub async fn fetch(
         .await?
         .table()
         .clone();
-    let measurements = verify_measurements(pipeline, name, &table, demand, warn).await?;
+    let measurements = verify_measurements(pipeline, name, &table, required_intent, warn).await?;
     let image = Verified {
         table_file,
         table,
@@ -72,7 +72,7 @@ async fn verify_measurements(
     pipeline: Pipeline<'_>,
     name: &ImageName,
     table: &LookupTable,
-    demand: Demand,
+    required_intent: RequiredIntent,
     warn: &dyn Fn(&str),
 ) -> Result<Vec<MeasurementsFile>, Failure> {
     let clouds: BTreeSet<_> = table
@@ -98,7 +98,7 @@ async fn verify_measurements(
             continue;
         }
         let verified = pipeline
-            .verify_measurements(&located, Some(name), demand)
+            .verify_measurements(&located, Some(name), required_intent)
             .await?;
         files.push(MeasurementsFile {
             content: verified.document().clone(),

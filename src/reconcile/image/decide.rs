@@ -9,7 +9,7 @@ use super::memory::{Checked, Memory};
 use super::status::{self, Outcome, Verdict};
 use super::{grace, inform, minimum_age};
 use crate::api::{Failure, Reason};
-use crate::reconcile::checks::Answer;
+use crate::reconcile::checks::CheckResult;
 use crate::reconcile::conditions::State;
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
@@ -26,12 +26,12 @@ const MOST_PASSED_OVER_EVENTS: usize = 8;
 enum Decision {
     Report(Box<Verdict>),
     WaitUntil(Instant),
-    WaitForTheAnswer,
+    WaitForTheCheck,
 }
 
 pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: Now) -> Effects {
     let mut effects = Effects::default();
-    let Some(image) = cluster.images.mine(name) else {
+    let Some(image) = cluster.images.in_shard(name) else {
         return effects;
     };
 
@@ -64,7 +64,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             effects.wake_by(time);
             return effects;
         }
-        Decision::WaitForTheAnswer => return effects,
+        Decision::WaitForTheCheck => return effects,
     };
 
     let status = status::render(cluster, image, &verdict, now.date);
@@ -88,7 +88,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     if status != image.status {
         let events = status::events(image, &status, &verdict);
         effects.write = Some(StatusWrite {
-            over: image.meta.clone(),
+            precondition: image.meta.clone(),
             status: Status::Image(status.into()),
             events,
         });
@@ -106,7 +106,7 @@ fn verdict_without_inputs(image: &Image, failure: Failure) -> Verdict {
 /// The image is suspended or revoked, or its repository is unusable. A result that still stands is
 /// kept.
 fn verdict_without_a_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Verdict {
-    let mut verdict = Verdict::before_any_answer(cluster, image, inputs);
+    let mut verdict = Verdict::before_any_check(cluster, image, inputs);
     verdict.outcome = match (inputs.stored.valid(), inputs.repository.source().err()) {
         (Some(resolution), failure) => Outcome::Kept {
             resolution: resolution.clone(),
@@ -135,11 +135,11 @@ fn decide_from_checks(
     effects: &mut Effects,
     now: Now,
 ) -> Decision {
-    let mut verdict = Verdict::before_any_answer(cluster, image, inputs);
+    let mut verdict = Verdict::before_any_check(cluster, image, inputs);
     let requested_at = memory.reconcile_requested_at(name, image, now);
 
-    if let Some(answer) = memory.poll_upgrades(name, inputs, requested_at, effects, now)
-        && let Ok(available) = &answer.outcome
+    if let Some(result) = memory.poll_upgrades(name, inputs, requested_at, effects, now)
+        && let Ok(available) = &result.outcome
     {
         verdict.available.clone_from(available);
     }
@@ -153,46 +153,46 @@ fn decide_from_checks(
     }
 
     match memory.poll_result(name, inputs, fetched_after, effects, now) {
-        Checked::Answered(answer) => {
-            if requested_at.is_some_and(|requested_at| answer.run.as_of >= requested_at) {
+        Checked::Done(result) => {
+            if requested_at.is_some_and(|requested_at| result.run.as_of >= requested_at) {
                 verdict.handle_reconcile_request(image);
             }
-            take_answer(cluster, &mut verdict, inputs, &answer, now);
+            take_result(cluster, &mut verdict, inputs, &result, now);
             Decision::Report(verdict.into())
         }
         Checked::Waiting { .. } if inputs.stored.valid().is_some() => {
             Decision::Report(verdict.into())
         }
         Checked::Waiting { since } => {
-            let deadline = first_answer_deadline(image, since);
+            let deadline = first_result_deadline(image, since);
             if now.instant < deadline {
                 return Decision::WaitUntil(deadline);
             }
             // After a restart, the failure in the status says more than "Progressing" would.
             if status::shows_a_failed_check(image) {
-                return Decision::WaitForTheAnswer;
+                return Decision::WaitForTheCheck;
             }
             Decision::Report(verdict.into())
         }
     }
 }
 
-fn first_answer_deadline(image: &Image, asking_since: Instant) -> Instant {
+fn first_result_deadline(image: &Image, subscribed_at: Instant) -> Instant {
     match image.status.resolved {
-        Some(_) => asking_since + timing::WITHDRAWAL_TIMEOUT,
-        None => asking_since + timing::FIRST_CHECK_TIMEOUT,
+        Some(_) => subscribed_at + timing::WITHDRAWAL_TIMEOUT,
+        None => subscribed_at + timing::FIRST_CHECK_TIMEOUT,
     }
 }
 
 /// A failed check takes no result away.
-fn take_answer(
+fn take_result(
     cluster: &ClusterState,
     verdict: &mut Verdict,
     inputs: &Inputs,
-    answer: &Answer<Candidates>,
+    result: &CheckResult<Candidates>,
     now: Now,
 ) {
-    let found = match &answer.outcome {
+    let found = match &result.outcome {
         Ok(candidates) => {
             verdict.passed_over.clone_from(&candidates.passed_over);
             let were_waiting = verdict.candidate.as_ref();
@@ -200,7 +200,7 @@ fn take_answer(
                 candidates,
                 &inputs.request,
                 were_waiting,
-                answer.run.as_of,
+                result.run.as_of,
                 now.date,
             );
             let is_new = adoption

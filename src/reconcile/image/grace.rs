@@ -36,5 +36,5 @@ fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
     let Some(resolved) = &image.status.resolved else {
         return false;
     };
-    !Inputs::of(cluster, name, image).is_ok_and(|inputs| inputs.leave_unchanged(resolved))
+    !Inputs::of(cluster, name, image).is_ok_and(|inputs| inputs.is_still_valid(resolved))
 }

@@ -7,7 +7,7 @@ use semver::Version;
 use super::tracking::{self, History};
 use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
 use crate::reconcile::state::{ClusterState, Image};
-use crate::resolve::request::{Request, Surroundings, Wanted};
+use crate::resolve::request::{Context, Request, Wanted};
 use crate::resolve::standing::Withdrawal;
 use crate::resolve::{Repository, Resolution, parents, standing};
 
@@ -57,14 +57,14 @@ impl Inputs {
     pub fn of(cluster: &ClusterState, name: &str, image: &Image) -> Result<Self, Failure> {
         let spec = image.spec.as_ref().map_err(Clone::clone)?;
         let repository = cluster.repository(spec.repository())?.clone();
-        let surroundings = Surroundings {
+        let context = Context {
             objects: &cluster.objects,
             flags: default_target(cluster, image),
             facts: cluster.facts.clone(),
             parents: parents::intents(cluster, name, spec)?,
             intent: None,
         };
-        let mut request = Request::new(spec, &repository, &surroundings)?;
+        let mut request = Request::new(spec, &repository, &context)?;
         let stored = StoredResult::judge(&image.status, &request, &repository);
 
         let floor_scope = tracking::floor_scope(spec, &request);
@@ -105,7 +105,7 @@ impl Inputs {
     }
 
     /// Whether the result in the status stands just as it is written there.
-    pub fn leave_unchanged(&self, written: &Resolved) -> bool {
+    pub fn is_still_valid(&self, written: &Resolved) -> bool {
         self.stored
             .valid()
             .is_some_and(|judged| judged.resolved.trust == written.trust)
@@ -116,7 +116,7 @@ impl Inputs {
 /// that it wrote.
 fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
     match &image.status.resolved {
-        Some(resolved) if !image.meta.mine => TargetSpec {
+        Some(resolved) if !image.meta.in_shard => TargetSpec {
             csp: Some(resolved.target.csp.clone()),
             region: resolved.target.region.clone(),
             attestation_variant: Some(resolved.target.attestation_variant.clone()),

@@ -12,8 +12,8 @@ use semver::Version;
 use super::inputs::Inputs;
 use crate::api::{Available, Failure};
 use crate::image::name::ImageName;
-use crate::reconcile::checks::{Answer, Checks, Finding, Need, Runs};
-use crate::reconcile::effects::{AtSource, Check, Effects, Question};
+use crate::reconcile::checks::{CheckOutput, CheckPolicy, CheckResult, Checks, Runs};
+use crate::reconcile::effects::{AtSource, Check, CheckKey, Effects};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::Image;
 use crate::reconcile::time::Now;
@@ -22,17 +22,17 @@ use crate::resolve::Candidates;
 use crate::resolve::request::{Request, Wanted};
 use crate::source::Source;
 
-impl Finding for Candidates {
+impl CheckOutput for Candidates {
     fn fault(&self) -> Option<&Failure> {
         self.shortfall.as_ref()
     }
 }
 
-impl Finding for Option<Available> {}
+impl CheckOutput for Option<Available> {}
 
 /// What the checks have to say on an image's request.
 pub enum Checked {
-    Answered(Arc<Answer<Candidates>>),
+    Done(Arc<CheckResult<Candidates>>),
     Waiting { since: Instant },
 }
 
@@ -105,29 +105,29 @@ impl Memory {
         effects: &mut Effects,
         now: Now,
     ) -> Checked {
-        let shelf_life = match &inputs.request.wanted {
-            Wanted::Name(_) => timing::SHELF_LIFE,
-            Wanted::Oci(url) if url.digest.is_some() => timing::SHELF_LIFE,
-            Wanted::Oci(_) | Wanted::Track { .. } => timing::SHELF_LIFE_OF_MOVING,
+        let ttl = match &inputs.request.wanted {
+            Wanted::Name(_) => timing::CHECK_TTL,
+            Wanted::Oci(url) if url.digest.is_some() => timing::CHECK_TTL,
+            Wanted::Oci(_) | Wanted::Track { .. } => timing::MOVING_CHECK_TTL,
         };
         let retry_refusal_soon = inputs.stored.valid().is_some();
-        let need = Need {
+        let policy = CheckPolicy {
             interval: inputs.request.interval,
-            shelf_life,
+            ttl,
             fetched_after,
             retry_refusal_soon,
         };
         let polled = self.results.poll(
             name,
             at_source(inputs, inputs.request.clone()),
-            &need,
+            &policy,
             &mut self.runs,
             now,
         );
-        if let Some((question, run)) = polled.start {
+        if let Some((key, run)) = polled.start {
             effects.checks.push(Check {
                 repository: inputs.repository.clone(),
-                question: Question::Result(question),
+                key: CheckKey::Result(key),
                 run,
             });
         }
@@ -138,16 +138,16 @@ impl Memory {
         let last_good_check = self
             .last_good_check
             .entry(name.clone())
-            .or_insert(polled.asking_since);
-        let Some(answer) = polled.answer else {
+            .or_insert(polled.subscribed_at);
+        let Some(result) = polled.result else {
             return Checked::Waiting {
-                since: polled.asking_since,
+                since: polled.subscribed_at,
             };
         };
-        if answer.is_good() {
-            *last_good_check = answer.finished;
+        if result.is_good() {
+            *last_good_check = result.finished;
         }
-        Checked::Answered(answer)
+        Checked::Done(result)
     }
 
     /// The same for the upgrades on offer to a pinned image. They are asked for apart, so that they
@@ -159,38 +159,38 @@ impl Memory {
         fetched_after: Option<Timestamp>,
         effects: &mut Effects,
         now: Now,
-    ) -> Option<Arc<Answer<Option<Available>>>> {
+    ) -> Option<Arc<CheckResult<Option<Available>>>> {
         let Wanted::Name(image) = &inputs.request.wanted else {
             self.upgrades.leave(name, &mut self.runs);
             return None;
         };
         let interval = inputs.request.interval;
-        let need = Need {
+        let policy = CheckPolicy {
             interval,
-            shelf_life: timing::SHELF_LIFE,
+            ttl: timing::CHECK_TTL,
             fetched_after,
             retry_refusal_soon: false,
         };
         let polled = self.upgrades.poll(
             name,
             at_source(inputs, image.clone()),
-            &need,
+            &policy,
             &mut self.runs,
             now,
         );
-        if let Some((question, mut run)) = polled.start {
+        if let Some((key, mut run)) = polled.start {
             run.freshness = run.freshness.advisory();
             run.freshness_to_fail = run.freshness_to_fail.advisory();
             effects.checks.push(Check {
                 repository: inputs.repository.clone(),
-                question: Question::Upgrades(question),
+                key: CheckKey::Upgrades(key),
                 run,
             });
         }
         if let Some(due) = polled.due {
             effects.wake_by(due);
         }
-        polled.answer
+        polled.result
     }
 
     /// Remembers these passed-over versions, and returns whether they are others than the last.
@@ -206,9 +206,9 @@ impl Memory {
     }
 }
 
-fn at_source<T>(inputs: &Inputs, asked: T) -> AtSource<T> {
+fn at_source<T>(inputs: &Inputs, subject: T) -> AtSource<T> {
     AtSource {
         source: inputs.repository.source().ok().map(Source::id),
-        asked,
+        subject,
     }
 }

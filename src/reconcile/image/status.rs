@@ -88,7 +88,7 @@ impl Verdict {
     }
 
     /// The stored result if it stands, and otherwise "Progressing".
-    pub fn before_any_answer(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Self {
+    pub fn before_any_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Self {
         let progressing = Reason::Progressing.because("the image is being fetched and verified");
         let mut verdict = Self::failed(image, progressing.clone());
         verdict.outcome = Outcome::without_a_result(inputs, progressing);

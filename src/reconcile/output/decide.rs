@@ -16,23 +16,23 @@ use crate::resolve::output::{self, Values};
 #[derive(Default)]
 pub struct Memory {
     /// Since when each output has held a result that has fallen.
-    fallen_since: HashMap<Name, Instant>,
+    invalid_since: HashMap<Name, Instant>,
     /// The outputs with a write under way, of which the watch has brought nothing meanwhile.
-    unheard_of: HashSet<Name>,
+    pending_writes: HashSet<Name>,
 }
 
 impl Memory {
     pub fn forget(&mut self, output: &str) {
-        self.fallen_since.remove(output);
+        self.invalid_since.remove(output);
     }
 
     pub fn heard_of(&mut self, output: &str) {
-        self.unheard_of.remove(output);
+        self.pending_writes.remove(output);
     }
 
     /// Whether the answer to the write is the latest that is known of the ConfigMap.
     pub fn end_write(&mut self, output: &str) -> bool {
-        self.unheard_of.remove(output)
+        self.pending_writes.remove(output)
     }
 }
 
@@ -58,7 +58,7 @@ enum Wanted {
 }
 
 pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now: Now) -> Step {
-    let fallen_since = memory.fallen_since.remove(output).unwrap_or(now.instant);
+    let invalid_since = memory.invalid_since.remove(output).unwrap_or(now.instant);
     if cluster.settings.watch_of(output).is_none() {
         return Step::Nothing;
     }
@@ -70,10 +70,10 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
 
     let change = match (wanted(cluster, output, existing), existing) {
         (Wanted::Values { owner, values }, None) => Some(Change::create(output, &owner, &values)),
-        (Wanted::Values { owner, values }, Some(existing)) => mend(existing, &owner, &values),
+        (Wanted::Values { owner, values }, Some(existing)) => repair(existing, &owner, &values),
         (Wanted::ResultHasFallen { owner }, Some(existing)) => {
-            memory.fallen_since.insert(output.clone(), fallen_since);
-            let deadline = fallen_since + timing::OUTPUT_GRACE_PERIOD;
+            memory.invalid_since.insert(output.clone(), invalid_since);
+            let deadline = invalid_since + timing::OUTPUT_GRACE_PERIOD;
             if existing.owner == owner && now.instant < deadline {
                 return Step::WaitUntil(deadline);
             }
@@ -85,14 +85,14 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
     let Some(change) = change else {
         return Step::Nothing;
     };
-    memory.unheard_of.insert(output.clone());
+    memory.pending_writes.insert(output.clone());
     Step::Write(Write {
         output: output.clone(),
         change,
     })
 }
 
-fn mend(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
+fn repair(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
     if existing.owner == *owner && existing.holds_exactly(values) {
         return None;
     }
@@ -118,7 +118,7 @@ fn remove(existing: &Owned) -> Option<Change> {
 fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wanted {
     let holder = cluster.holder(output);
     if let Some((name, image)) = holder
-        && image.meta.mine
+        && image.meta.in_shard
     {
         return wanted_by(cluster, name, image);
     }
@@ -136,7 +136,7 @@ fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wan
 /// Whether it falls to this operator to clear up after an image.
 fn answers_for(cluster: &ClusterState, owner: &Owner) -> bool {
     match cluster.images.get(&owner.name) {
-        Some(image) if image.meta.uid == owner.uid => image.meta.mine,
+        Some(image) if image.meta.uid == owner.uid => image.meta.in_shard,
         // It was deleted, unless it is a new image of another shard that no watch has brought.
         _ => {
             cluster.settings.selector.matches_everything()

@@ -39,25 +39,25 @@ impl Change {
     }
 
     /// Replaces all data. Labels and annotations that others have added stay.
-    pub(super) fn patch(over: &Owned, owner: &Owner, values: &Values) -> Self {
+    pub(super) fn patch(existing: &Owned, owner: &Owner, values: &Values) -> Self {
         let mut data = Map::new();
-        for key in over.data.keys() {
+        for key in existing.data.keys() {
             data.insert(key.clone(), Value::Null);
         }
         for (key, value) in values {
             data.insert(key.clone(), json!(value));
         }
-        let mut metadata = json!({"resourceVersion": over.resource_version});
-        if over.owner != *owner {
+        let mut metadata = json!({"resourceVersion": existing.resource_version});
+        if existing.owner != *owner {
             metadata["ownerReferences"] = json!([reference_to(owner)]);
         }
         Self::Patch(json!({"metadata": metadata, "data": data, "binaryData": null}))
     }
 
-    pub(super) fn delete(over: &Owned) -> Self {
+    pub(super) fn delete(existing: &Owned) -> Self {
         Self::Delete {
-            uid: over.uid.clone(),
-            resource_version: over.resource_version.clone(),
+            uid: existing.uid.clone(),
+            resource_version: existing.resource_version.clone(),
         }
     }
 

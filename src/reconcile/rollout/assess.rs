@@ -103,7 +103,7 @@ pub fn stored_force_removal(rollout: &Rollout) -> Option<i64> {
 }
 
 fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Author<'_>), Failure> {
-    let Some(rollout) = state.rollouts.mine(ROLLOUT_NAME) else {
+    let Some(rollout) = state.rollouts.in_shard(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
     };
     let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
@@ -147,7 +147,7 @@ fn try_assess(
     };
     let destination = trusted.check_target(&cluster)?;
 
-    if node_version.has_exactly(&destination.endpoint) && destination.drift(expected).is_empty() {
+    if node_version.has_exactly(&destination.image) && destination.drift(expected).is_empty() {
         let phase = match progress::check_finished(node_version, &nodes) {
             Ok(message) => Phase::Deployed { message },
             Err(rolling_out) => Phase::NotReady(rolling_out),
@@ -253,7 +253,7 @@ fn standing_result<'a>(
         });
     };
     match Inputs::of(state, name, image) {
-        Ok(inputs) if inputs.leave_unchanged(resolved) => Ok((resolved, inputs)),
+        Ok(inputs) if inputs.is_still_valid(resolved) => Ok((resolved, inputs)),
         _ => Err(not_ready("has a result that no longer stands")),
     }
 }

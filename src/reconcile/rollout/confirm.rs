@@ -21,7 +21,7 @@ pub struct Read {
 
 /// What must be true for the write to be made.
 #[derive(Clone, Copy)]
-pub(super) enum Premise {
+pub(super) enum Precondition {
     StepIsDue,
     /// Otherwise the step may be one that another shard is in the middle of.
     RolloutIsDeleted,
@@ -30,7 +30,7 @@ pub(super) enum Premise {
 /// A write that waits for its inputs to be read.
 pub struct Confirmation {
     pub(super) write: Write,
-    pub(super) premise: Premise,
+    pub(super) precondition: Precondition,
     /// Holds nothing but what the reads have brought.
     pub(super) live: ClusterState,
     reads: Vec<Read>,
@@ -76,7 +76,7 @@ impl Confirmation {
         ]);
         Self {
             write,
-            premise: Premise::StepIsDue,
+            precondition: Precondition::StepIsDue,
             live: ClusterState::new(cached.settings.clone()),
             reads,
         }
@@ -89,7 +89,7 @@ impl Confirmation {
         }];
         Self {
             write,
-            premise: Premise::RolloutIsDeleted,
+            precondition: Precondition::RolloutIsDeleted,
             live: ClusterState::new(cached.settings.clone()),
             reads,
         }

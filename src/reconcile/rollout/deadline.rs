@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 
 use crate::api::duration::parse_positive_duration;
-use crate::api::{Endpoint, Failure, LastProgress, NodeImageRolloutSpec, Reason};
+use crate::api::{Failure, ImageRef, LastProgress, NodeImageRolloutSpec, Reason};
 use crate::constellation::cluster::{NodeImages, NodeVersion};
 use crate::constellation::progress;
 use crate::reconcile::time::next_whole_second;
@@ -18,7 +18,7 @@ pub enum Upgrade {
     Unknown,
     Finished,
     UnderWay {
-        image: Endpoint,
+        image: ImageRef,
         up_to_date: usize,
     },
 }

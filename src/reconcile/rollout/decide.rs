@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
-use super::confirm::{Confirmation, Premise, check_still_due};
+use super::confirm::{Confirmation, Precondition, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
 use super::status;
@@ -178,17 +178,17 @@ impl Reconcile<'_> {
     }
 
     pub fn inputs_read(self, confirmation: Confirmation, outcome: Result<(), ApiError>) -> Next {
-        match (confirmation.premise, outcome) {
-            (Premise::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
-            (Premise::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
-            (Premise::RolloutIsDeleted, Ok(()))
+        match (confirmation.precondition, outcome) {
+            (Precondition::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
+            (Precondition::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
+            (Precondition::RolloutIsDeleted, Ok(()))
                 if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() =>
             {
                 retry_without_a_status(ApiError::without_status(
                     "there is a rollout that no watch has brought yet",
                 ))
             }
-            (Premise::RolloutIsDeleted, Ok(())) => Next::Write(confirmation.write.into()),
+            (Precondition::RolloutIsDeleted, Ok(())) => Next::Write(confirmation.write.into()),
         }
     }
 
@@ -298,7 +298,7 @@ impl Reconcile<'_> {
     /// A step whose rollout was deleted is undone by whichever operator finds it.
     fn is_ours(&self) -> bool {
         match self.cluster.rollouts.get(ROLLOUT_NAME) {
-            Some(rollout) => rollout.meta.mine,
+            Some(rollout) => rollout.meta.in_shard,
             None => self
                 .cluster
                 .join

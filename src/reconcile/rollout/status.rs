@@ -21,7 +21,7 @@ pub fn effects(
     now: Now,
 ) -> Effects {
     let mut effects = Effects::default();
-    let Some(rollout) = cluster.rollouts.mine(ROLLOUT_NAME) else {
+    let Some(rollout) = cluster.rollouts.in_shard(ROLLOUT_NAME) else {
         return effects;
     };
     let old = &rollout.status;
@@ -36,7 +36,7 @@ pub fn effects(
     if new != *old {
         let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
         effects.write = Some(StatusWrite {
-            over: rollout.meta.clone(),
+            precondition: rollout.meta.clone(),
             status: Status::Rollout(new.into()),
             events,
         });

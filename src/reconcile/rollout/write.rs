@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::api::Endpoint;
+use crate::api::ImageRef;
 use crate::constellation::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
 use crate::constellation::record::{APPLIED, IN_FLIGHT, Record};
 
@@ -105,7 +105,7 @@ impl Write {
     pub fn patch(&self) -> Value {
         let note = |record: &Record| json!(record).to_string();
         let image =
-            |end: &Endpoint| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
+            |end: &ImageRef| json!({"spec": {"image": end.reference, "imageVersion": end.version}});
         let version = self.on.resource_version(self.object());
         let mut patch = match &self.action {
             Action::DryRun(DueStep { record, .. }) | Action::WriteNodeVersion(record) => {

@@ -213,7 +213,7 @@ impl ClusterState {
         let key = Key::Image(name.clone());
         let mut affected = self.move_claim(name, old.as_deref());
         affected.add(self.dependents(name));
-        match self.images.mine(name) {
+        match self.images.in_shard(name) {
             None => affected.gone.push(key),
             Some(new) if old.is_some_and(|old| old.meta.uid != new.meta.uid) => {
                 affected.gone.push(key.clone());

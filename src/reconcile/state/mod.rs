@@ -215,7 +215,7 @@ impl ClusterState {
         let images = self
             .images
             .iter()
-            .filter(|(_, image)| image.meta.mine && image.spec.as_ref().is_ok_and(&concerns));
+            .filter(|(_, image)| image.meta.in_shard && image.spec.as_ref().is_ok_and(&concerns));
         let mut affected = Affected::default();
         for (name, image) in images {
             affected.due.push(Key::Image(name.clone()));

@@ -91,7 +91,7 @@ impl ApiServer {
     }
 
     /// Returns the object as it is afterwards, or as it last was.
-    pub fn carry_out(&mut self, request: &Request) -> Result<Rc<Object>, ApiError> {
+    pub fn apply(&mut self, request: &Request) -> Result<Rc<Object>, ApiError> {
         let watch = request.watch;
         let Some(old) = self.objects.get(&watch).cloned() else {
             let Body::Create(object) = &request.body else {

@@ -136,7 +136,7 @@ impl Environment {
 
     fn land(&mut self, request: &Request, remark: &str) -> Result<Reply, String> {
         let old = self.api.objects.get(&request.watch).cloned();
-        let answer = self.api.carry_out(request);
+        let answer = self.api.apply(request);
         self.tell(format!(
             "{}: {}{remark}",
             describe(request),

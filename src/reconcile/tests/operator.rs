@@ -12,8 +12,8 @@ use super::scene::{IN_FLIGHT, OUTPUT_NAMESPACE, OUTPUTS, Scene};
 use super::watches::Watches;
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::reconcile::Reconciler;
-use crate::reconcile::checks::{Answer, Run};
-use crate::reconcile::effects::{Check, Effects, Question, StatusWrite};
+use crate::reconcile::checks::{CheckResult, Run};
+use crate::reconcile::effects::{Check, CheckKey, Effects, StatusWrite};
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::output::{self, Change};
 use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
@@ -179,7 +179,7 @@ impl Operator {
                 return Ok(());
             }
         };
-        self.carry_out(key, effects, false, env);
+        self.apply(key, effects, false, env);
         Ok(())
     }
 
@@ -216,13 +216,7 @@ impl Operator {
         Ok(())
     }
 
-    fn carry_out(
-        &mut self,
-        key: Key,
-        effects: Effects,
-        will_be_retried: bool,
-        env: &mut Environment,
-    ) {
+    fn apply(&mut self, key: Key, effects: Effects, will_be_retried: bool, env: &mut Environment) {
         self.tasks
             .extend(effects.checks.into_iter().map(Task::Check));
         if !(key == Key::Rollout && env.has(Defect::RolloutNeverWakes)) {
@@ -249,20 +243,20 @@ impl Operator {
 
     /// Abandoned checks are answered too, as when one ends just before it is stopped.
     fn answer(&mut self, check: &Check, env: &mut Environment) {
-        let affected = match &check.question {
-            Question::Result(question) => {
-                let mut request = question.asked.clone();
+        let affected = match &check.key {
+            CheckKey::Result(key) => {
+                let mut request = key.subject.clone();
                 if env.has(Defect::FloorIsForgotten) {
                     request.floor = None;
                     request.current_version = None;
                 }
                 let outcome = env.repository.resolve(&request, &check.repository.policy);
                 self.reconciler
-                    .result_checked(question, finished(outcome, check.run, env))
+                    .result_checked(key, finished(outcome, check.run, env))
             }
-            Question::Upgrades(question) => self
+            CheckKey::Upgrades(key) => self
                 .reconciler
-                .upgrades_checked(question, finished(Ok(None), check.run, env)),
+                .upgrades_checked(key, finished(Ok(None), check.run, env)),
         };
         self.schedule.add(affected);
     }
@@ -277,10 +271,12 @@ impl Operator {
             return Ok(false);
         };
         let version = object.raw.metadata.resource_version.clone().unwrap();
-        self.schedule.add(
-            self.reconciler
-                .status_written(key, &write.over, write.status, version),
-        );
+        self.schedule.add(self.reconciler.status_written(
+            key,
+            &write.precondition,
+            write.status,
+            version,
+        ));
         Ok(true)
     }
 
@@ -305,7 +301,7 @@ impl Operator {
                 self.reconciler.rollout(env.now).written(*write, outcome).0
             }
             Next::End { effects, error } => {
-                self.carry_out(Key::Rollout, *effects, error.is_some(), env);
+                self.apply(Key::Rollout, *effects, error.is_some(), env);
                 return Ok(());
             }
         };
@@ -374,8 +370,8 @@ fn finished<A>(
     outcome: Result<A, crate::api::Failure>,
     run: Run,
     env: &mut Environment,
-) -> Answer<A> {
-    Answer {
+) -> CheckResult<A> {
+    CheckResult {
         outcome,
         run,
         finished: env.now.instant,
@@ -391,7 +387,7 @@ fn request_for_status(key: &Key, write: &StatusWrite) -> Request {
             Key::Rollout => Watch::Rollouts,
             Key::Output(_) => panic!("an output has no status"),
         },
-        on_version: write.over.resource_version.clone(),
+        on_version: write.precondition.resource_version.clone(),
         body: Body::Status(json!(write.status)),
     }
 }

@@ -76,7 +76,10 @@ impl Repository {
         }
         let signer = &self.signer.fingerprint;
         let acceptance = policy
-            .judge(request.demand, Some(&Signatory::Key(signer.clone())))
+            .judge(
+                request.required_intent,
+                Some(&Signatory::Key(signer.clone())),
+            )
             .map_err(|_| Reason::SignatureInvalid.because("no trusted key has signed it"))?;
         let resolved = Resolved {
             image: format!("ref/-/stream/stable/{version}"),

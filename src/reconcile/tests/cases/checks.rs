@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::script::{Done, Script, WORKERS, image_key};
 use crate::api::{Available, Failure, Reason};
-use crate::reconcile::checks::Answer;
-use crate::reconcile::effects::Question;
+use crate::reconcile::checks::CheckResult;
+use crate::reconcile::effects::CheckKey;
 use crate::reconcile::tests::scene::KEYS;
 use crate::reconcile::timing;
 use crate::reconcile::watches::Watch;
@@ -41,14 +41,14 @@ fn jitter_moves_the_next_check_by_a_tenth_at_most() {
         let mut script = Script::new();
         let done = script.reconcile(WORKERS);
         let check = done.result_check().unwrap();
-        let Question::Result(question) = &check.question else {
+        let CheckKey::Result(key) = &check.key else {
             unreachable!()
         };
-        let answer = Answer {
+        let answer = CheckResult {
             jitter,
             ..script.finished(check.run, script.look_up(check))
         };
-        script.reconciler.result_checked(question, answer);
+        script.reconciler.result_checked(key, answer);
         assert_eq!(seconds_until_woken(&script.reconcile(WORKERS)), seconds);
     }
 }
@@ -128,15 +128,15 @@ fn a_new_image_takes_an_answer_that_is_recent_enough_for_what_it_asks() {
     let pinned = json!({"image": "v2.24.0"});
     let hasty = json!({"image": "v2.24.0", "interval": "1m"});
     let tracking = json!({"image": null, "track": {"versions": "~2.24"}});
-    for (spec, shelf_life) in [
-        (pinned, timing::SHELF_LIFE),
+    for (spec, ttl) in [
+        (pinned, timing::CHECK_TTL),
         (hasty, Duration::from_secs(30)),
-        (tracking, timing::SHELF_LIFE_OF_MOVING),
+        (tracking, timing::MOVING_CHECK_TTL),
     ] {
         let mut script = Script::new();
         script.edit_image(WORKERS, &spec);
         script.settle(WORKERS);
-        script.pass(shelf_life);
+        script.pass(ttl);
         script.edit_image("early", &spec);
         assert!(script.reconcile("early").result_check().is_none(), "{spec}");
         script.pass(Duration::from_secs(1));
@@ -150,7 +150,7 @@ fn a_new_image_does_not_take_an_old_failure() {
     let mut script = Script::new();
     script.repository.signer = &KEYS[1];
     script.settle(WORKERS);
-    script.pass(timing::SHELF_LIFE_OF_FAILURE + Duration::from_secs(1));
+    script.pass(timing::FAILED_CHECK_TTL + Duration::from_secs(1));
     script.edit_image("twin", &json!({"image": "v2.24.0"}));
     assert!(script.reconcile("twin").result_check().is_some());
 }
@@ -233,7 +233,7 @@ fn the_upgrades_on_offer_are_asked_for_on_the_side_and_kept_by_a_new_leader() {
     let done = script.reconcile(WORKERS);
     let check = done.upgrades_check().unwrap();
     assert!(check.run.freshness.advisory);
-    let Question::Upgrades(question) = &check.question else {
+    let CheckKey::Upgrades(key) = &check.key else {
         unreachable!()
     };
     let available = Available {
@@ -242,7 +242,7 @@ fn the_upgrades_on_offer_are_asked_for_on_the_side_and_kept_by_a_new_leader() {
     };
     let affected = script
         .reconciler
-        .upgrades_checked(question, script.finished(check.run, Ok(Some(available))));
+        .upgrades_checked(key, script.finished(check.run, Ok(Some(available))));
     assert_eq!(affected.due, [image_key(WORKERS)]);
     script.reconcile(WORKERS);
 

@@ -7,11 +7,11 @@ use serde_json::json;
 use super::script::Script;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::election::{Sighting, should_step_aside, wait_before_taking};
-use crate::reconcile::health::{Standing, why_unhealthy, why_unready};
+use crate::reconcile::health::{Role, why_unhealthy, why_unready};
 use crate::reconcile::object::Key;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
-use crate::reconcile::watches::{Trouble, Watch, WatchEvent};
+use crate::reconcile::watches::{Fault, Watch, WatchEvent};
 use crate::reconcile::{Reconciler, timing};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -86,9 +86,9 @@ fn a_leader_does_not_step_aside_again_soon() {
 #[test]
 fn a_silent_watch_makes_a_replica_unready_at_once_and_unhealthy_much_later() {
     let mut script = with_a_silent_watch();
-    let standby = Standing {
+    let standby = Role {
         is_leading: false,
-        lease_trouble: None,
+        lease_fault: None,
     };
     assert!(why_unready(&script.reconciler, &standby, script.now).is_some());
     script.pass(timing::STUCK_WATCH);
@@ -114,9 +114,9 @@ fn writes_that_keep_failing_make_only_the_leader_unready() {
     let is_ready = |script: &Script, is_leading| {
         why_unready(
             &script.reconciler,
-            &Standing {
+            &Role {
                 is_leading,
-                lease_trouble: None,
+                lease_fault: None,
             },
             script.now,
         )
@@ -132,16 +132,16 @@ fn writes_that_keep_failing_make_only_the_leader_unready() {
 #[test]
 fn a_lease_that_cannot_be_used_makes_a_standby_unready() {
     let mut script = Script::new();
-    let lease_trouble = Some(Trouble {
+    let lease_fault = Some(Fault {
         since: script.now.instant,
         message: "it is denied".into(),
     });
     script.pass(timing::LASTING_FAILURE + SECOND);
     let why = why_unready(
         &script.reconciler,
-        &Standing {
+        &Role {
             is_leading: false,
-            lease_trouble,
+            lease_fault,
         },
         script.now,
     );

@@ -11,8 +11,8 @@ use crate::api::{Failure, Reason};
 use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::checks::{Answer, Run};
-use crate::reconcile::effects::{Check, Effects, Question};
+use crate::reconcile::checks::{CheckResult, Run};
+use crate::reconcile::effects::{Check, CheckKey, Effects};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::output::{self, Change};
@@ -67,13 +67,13 @@ impl Done {
     pub fn result_check(&self) -> Option<&Check> {
         self.checks
             .iter()
-            .find(|check| matches!(check.question, Question::Result(_)))
+            .find(|check| matches!(check.key, CheckKey::Result(_)))
     }
 
     pub fn upgrades_check(&self) -> Option<&Check> {
         self.checks
             .iter()
-            .find(|check| matches!(check.question, Question::Upgrades(_)))
+            .find(|check| matches!(check.key, CheckKey::Upgrades(_)))
     }
 }
 
@@ -205,12 +205,12 @@ impl Script {
 
     pub fn reconcile(&mut self, image: &str) -> Done {
         let effects = self.reconciler.image(&image.into(), self.now);
-        self.carry_out(Watch::Images, image, effects)
+        self.apply_effects(Watch::Images, image, effects)
     }
 
     pub fn reconcile_repository(&mut self) -> Done {
         let effects = self.reconciler.repository("default", self.now);
-        self.carry_out(Watch::Repositories, "default", effects)
+        self.apply_effects(Watch::Repositories, "default", effects)
     }
 
     /// Reconciles, lets the repository answer, and reconciles again. The events are those of both
@@ -239,24 +239,24 @@ impl Script {
     }
 
     pub fn look_up(&self, check: &Check) -> Result<Candidates, Failure> {
-        let Question::Result(question) = &check.question else {
+        let CheckKey::Result(key) = &check.key else {
             panic!("it asks for upgrades")
         };
         self.repository
-            .resolve(&question.asked, &check.repository.policy)
+            .resolve(&key.subject, &check.repository.policy)
     }
 
     pub fn answer(&mut self, check: &Check, outcome: Result<Candidates, Failure>) -> Affected {
-        let Question::Result(question) = &check.question else {
+        let CheckKey::Result(key) = &check.key else {
             panic!("it asks for upgrades")
         };
         self.reconciler
-            .result_checked(question, self.finished(check.run, outcome))
+            .result_checked(key, self.finished(check.run, outcome))
     }
 
     /// The jitter is the one that changes no wait.
-    pub fn finished<A>(&self, run: Run, outcome: Result<A, Failure>) -> Answer<A> {
-        Answer {
+    pub fn finished<A>(&self, run: Run, outcome: Result<A, Failure>) -> CheckResult<A> {
+        CheckResult {
             outcome,
             run,
             finished: self.now.instant,
@@ -339,7 +339,7 @@ impl Script {
                     next
                 }
                 Next::End { effects, error } => {
-                    let done = self.carry_out(Watch::Rollouts, "cluster", *effects);
+                    let done = self.apply_effects(Watch::Rollouts, "cluster", *effects);
                     events.extend(done.events);
                     return Done {
                         events,
@@ -370,7 +370,7 @@ impl Script {
         };
     }
 
-    fn carry_out(&mut self, watch: Watch, name: &str, effects: Effects) -> Done {
+    fn apply_effects(&mut self, watch: Watch, name: &str, effects: Effects) -> Done {
         let mut done = Done {
             events: effects.events,
             checks: effects.checks,

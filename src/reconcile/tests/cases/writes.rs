@@ -8,7 +8,7 @@ use super::script::{Script, WORKERS, image_key};
 use crate::reconcile::object::Key;
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::tests::api_server::error;
-use crate::reconcile::watches::{Trouble, Watch};
+use crate::reconcile::watches::{Fault, Watch};
 
 fn fail_to_write(script: &mut Script, key: &Key, code: u16) {
     script
@@ -16,7 +16,7 @@ fn fail_to_write(script: &mut Script, key: &Key, code: u16) {
         .status_write_failed(key, &error(code), script.now.instant);
 }
 
-fn troubles(script: &Script) -> Vec<Trouble> {
+fn faults(script: &Script) -> Vec<Fault> {
     script.reconciler.failing_writes().cloned().collect()
 }
 
@@ -32,7 +32,7 @@ fn write_unseen(script: &mut Script) -> Affected {
         .unwrap();
     script.reconciler.status_written(
         &image_key(WORKERS),
-        &write.over,
+        &write.precondition,
         write.status,
         "1000".into(),
     )
@@ -68,14 +68,14 @@ fn failing_writes_are_a_trouble_since_the_first_of_them() {
     let message =
         "the status of the NodeImageRollout cluster cannot be written: the API server answered 403"
             .into();
-    assert_eq!(troubles(&script), [Trouble { since, message }]);
+    assert_eq!(faults(&script), [Fault { since, message }]);
 }
 
 #[test]
 fn a_conflict_is_no_trouble() {
     let mut script = Script::new();
     fail_to_write(&mut script, &image_key(WORKERS), 409);
-    assert_eq!(troubles(&script), []);
+    assert_eq!(faults(&script), []);
 }
 
 #[test]
@@ -83,7 +83,7 @@ fn a_write_that_succeeds_ends_the_trouble() {
     let mut script = Script::new();
     fail_to_write(&mut script, &image_key(WORKERS), 500);
     write_unseen(&mut script);
-    assert_eq!(troubles(&script), []);
+    assert_eq!(faults(&script), []);
 }
 
 #[test]
@@ -93,5 +93,5 @@ fn an_image_that_is_created_anew_has_no_trouble_from_before() {
     script.delete(Watch::Images, WORKERS);
     fail_to_write(&mut script, &image_key(WORKERS), 404);
     script.edit_image(WORKERS, &json!({"image": "v2.24.0"}));
-    assert_eq!(troubles(&script), []);
+    assert_eq!(faults(&script), []);
 }
