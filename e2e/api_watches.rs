@@ -59,7 +59,7 @@ fn a_revocation_that_a_silent_watch_hides_stops_the_step_and_the_watch_is_replac
     assert!(
         cluster
             .says(ROLLOUT, "ClusterUnavailable")
-            .contains("no longer stands")
+            .contains("is no longer valid")
     );
 
     cluster.says(WORKERS, "SignatureInvalid");

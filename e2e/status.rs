@@ -65,7 +65,7 @@ fn a_result_outlives_an_outage_and_a_restart_but_not_its_key() {
     assert!(
         stage
             .event("workers", "ResultWithdrawn")
-            .contains("no longer stands")
+            .contains("is no longer valid")
     );
 
     stage.edit(

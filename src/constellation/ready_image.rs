@@ -12,7 +12,7 @@ pub struct ReadyImage {
     pub other_names: Vec<String>,
     /// The name of the NodeImageRepository that it is from.
     pub repository: String,
-    /// The condition Fresh, if the last re-check failed. The result still stands.
+    /// The condition Fresh, if the last re-check failed. The result is still valid.
     pub failed_check: Option<Condition>,
 }
 
@@ -43,7 +43,7 @@ impl ReadyImage {
     }
 }
 
-/// No wait can mend a failure here.
+/// No wait can repair a failure here.
 pub fn decode(name: &str, object: Option<Value>) -> Result<Option<NodeImage>, Failure> {
     let decoded = object.map(serde_json::from_value).transpose();
     decoded.map_err(|error| not_ready(name, &format!("cannot be read: {error}")))

@@ -167,7 +167,7 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
             .as_ref()
             .is_ok_and(|spec| spec.suspend == Some(true));
         let state = match State::of(&image.status.conditions).0 {
-            // It keeps the reason of its last check, which nothing will mend while it is suspended.
+            // It keeps the reason of its last check, which nothing will repair while it is suspended.
             State::Stale(_) if is_suspended => State::Stale(Reason::Suspended),
             state => state,
         };

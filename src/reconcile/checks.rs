@@ -1,5 +1,5 @@
-//! Runs each distinct question once for all the objects that ask it, and decides when to run it
-//! again.
+//! Runs each distinct check once for all the objects that subscribe to it, and decides when to run
+//! it again.
 
 use std::collections::{BTreeSet, HashMap};
 use std::hash::Hash;
@@ -14,12 +14,12 @@ use super::timing::{self, Backoff};
 use crate::api::Failure;
 use crate::source::Freshness;
 
-/// What one object needs of an answer.
+/// How often one object wants a check, and how recent its result must be.
 pub struct CheckPolicy {
     pub interval: Duration,
-    /// How old a good answer may be when the object first asks.
+    /// How old a good result may be when the object subscribes.
     pub ttl: Duration,
-    /// The answer must be from documents fetched after this, whatever is cached.
+    /// The result must be from documents fetched after this, whatever is cached.
     pub fetched_after: Option<Timestamp>,
     /// Whether a refusal is retried as soon as an outage is.
     pub retry_refusal_soon: bool,
@@ -40,7 +40,7 @@ pub struct Run {
     pub freshness_to_fail: Freshness,
 }
 
-/// Numbers the runs, and collects those whose answers nobody waits for any more.
+/// Numbers the runs, and collects those whose results nobody waits for any more.
 #[derive(Default)]
 pub struct Runs {
     started: u64,
@@ -70,15 +70,15 @@ impl Runs {
 
 /// What a check finds.
 pub trait CheckOutput {
-    /// A fault that the finding holds, for which the check is retried as if it had failed.
+    /// A fault that the output holds, for which the check is retried as if it had failed.
     fn fault(&self) -> Option<&Failure> {
         None
     }
 }
 
 /// How a run ended.
-pub struct CheckResult<A> {
-    pub outcome: Result<A, Failure>,
+pub struct CheckResult<T> {
+    pub outcome: Result<T, Failure>,
     pub run: Run,
     pub finished: Instant,
     /// Between 0 and 1. It keeps objects that were created together from being checked together for
@@ -86,7 +86,7 @@ pub struct CheckResult<A> {
     pub jitter: f32,
 }
 
-impl<A: CheckOutput> CheckResult<A> {
+impl<T: CheckOutput> CheckResult<T> {
     fn failure(&self) -> Option<&Failure> {
         match &self.outcome {
             Ok(output) => output.fault(),
@@ -107,7 +107,7 @@ impl<A: CheckOutput> CheckResult<A> {
         subscribed_at.saturating_duration_since(self.finished) <= ttl
     }
 
-    /// How long after this answer the next run is due.
+    /// How long after this result the next run is due.
     fn pause(&self, policy: &CheckPolicy, failures: u32) -> Duration {
         let spread = 0.9 + self.jitter / 5.0;
         let Some(failure) = self.failure() else {
@@ -137,10 +137,10 @@ enum NextRun {
     Urgent,
 }
 
-/// `due` is absent if there is no answer to go by.
-fn next_run<A>(
+/// `due` is absent if there is no result to go by.
+fn next_run<T>(
     policy: &CheckPolicy,
-    result: Option<&CheckResult<A>>,
+    result: Option<&CheckResult<T>>,
     running: Option<&Run>,
     due: Option<Instant>,
     now: Now,
@@ -149,7 +149,7 @@ fn next_run<A>(
         let is_fresh_enough = |run: &Run| run.as_of >= fetched_after;
         let is_answered = result.is_some_and(|result| is_fresh_enough(&result.run));
         // An urgent run overtakes an ordinary one, but not another urgent one. Otherwise many
-        // objects that ask for a re-check in turn would never get an answer.
+        // objects that ask for a re-check in turn would never get a result.
         let is_worth_waiting_for =
             running.is_some_and(|run| is_fresh_enough(run) || run.freshness.urgent);
         if !is_answered && !is_worth_waiting_for {
@@ -162,33 +162,33 @@ fn next_run<A>(
     NextRun::Scheduled
 }
 
-/// A question that some object asks.
-struct Entry<A> {
+/// A check that some object subscribes to.
+struct Entry<T> {
     subscribers: BTreeSet<Name>,
-    result: Option<Arc<CheckResult<A>>>,
-    /// How many answers in a row were failures.
+    result: Option<Arc<CheckResult<T>>>,
+    /// How many results in a row were failures.
     failures: u32,
     running: Option<Run>,
 }
 
-/// What an object learns by asking.
-pub struct Polled<Q, A> {
-    pub result: Option<Arc<CheckResult<A>>>,
+/// What an object learns by polling its check.
+pub struct Polled<K, T> {
+    pub result: Option<Arc<CheckResult<T>>>,
     pub subscribed_at: Instant,
     /// A run that must be started now.
-    pub start: Option<(Arc<Q>, Run)>,
-    /// When to ask again. Absent while a run is under way, whose end wakes every asker.
+    pub start: Option<(Arc<K>, Run)>,
+    /// When to poll again. Absent while a run is under way, whose end wakes every subscriber.
     pub due: Option<Instant>,
 }
 
-/// A question lives as long as some object asks it.
-pub struct Checks<Q, A> {
-    entries: HashMap<Arc<Q>, Entry<A>>,
-    /// Each object's question, and since when it has been asking that.
-    subscriptions: HashMap<Name, (Arc<Q>, Instant)>,
+/// The checks by their keys. Each lives as long as some object subscribes to it.
+pub struct Checks<K, T> {
+    entries: HashMap<Arc<K>, Entry<T>>,
+    /// The key of each object's check, and when it subscribed.
+    subscriptions: HashMap<Name, (Arc<K>, Instant)>,
 }
 
-impl<Q, A> Default for Checks<Q, A> {
+impl<K, T> Default for Checks<K, T> {
     fn default() -> Self {
         Self {
             entries: HashMap::new(),
@@ -197,15 +197,15 @@ impl<Q, A> Default for Checks<Q, A> {
     }
 }
 
-impl<Q: Eq + Hash, A: CheckOutput> Checks<Q, A> {
+impl<K: Eq + Hash, T: CheckOutput> Checks<K, T> {
     pub fn poll(
         &mut self,
         name: &Name,
-        key: Q,
+        key: K,
         policy: &CheckPolicy,
         runs: &mut Runs,
         now: Now,
-    ) -> Polled<Q, A> {
+    ) -> Polled<K, T> {
         let (key, subscribed_at) = self.join(name, key, runs, now);
         let entry = self.entries.entry(key.clone()).or_insert_with(|| Entry {
             subscribers: BTreeSet::new(),
@@ -247,7 +247,7 @@ impl<Q: Eq + Hash, A: CheckOutput> Checks<Q, A> {
         }
     }
 
-    fn join(&mut self, name: &Name, key: Q, runs: &mut Runs, now: Now) -> (Arc<Q>, Instant) {
+    fn join(&mut self, name: &Name, key: K, runs: &mut Runs, now: Now) -> (Arc<K>, Instant) {
         if let Some((subject, since)) = self.subscriptions.get(name)
             && **subject == key
         {
@@ -284,8 +284,8 @@ impl<Q: Eq + Hash, A: CheckOutput> Checks<Q, A> {
         self.subscriptions.clear();
     }
 
-    /// Records an answer, unless its run was abandoned, and returns who asked.
-    pub fn finish(&mut self, key: &Q, result: CheckResult<A>) -> Vec<Name> {
+    /// Records a result, unless its run was abandoned, and returns the subscribers.
+    pub fn finish(&mut self, key: &K, result: CheckResult<T>) -> Vec<Name> {
         let Some(entry) = self.entries.get_mut(key) else {
             return Vec::new();
         };

@@ -113,7 +113,8 @@ impl Reconciler {
                 &event
         {
             let namespace = &self.cluster.settings.output_namespaces[index];
-            self.outputs.heard_of(&output_name(namespace, raw.name()));
+            self.outputs
+                .saw_watch_event(&output_name(namespace, raw.name()));
         }
         let affected = self.cluster.observe(watch, event, now);
         for key in &affected.gone {
@@ -224,7 +225,7 @@ impl Reconciler {
         version: String,
     ) -> Affected {
         let mut affected = self.cluster.dependents(key.name());
-        // A new floor is a new question, and a new candidate a new time to wake.
+        // A new floor is a new check key, and a new candidate a new time to wake.
         if let Some(old) = self.cluster.images.get(key.name())
             && (old.status.highest_version != new.highest_version
                 || old.status.candidate != new.candidate)

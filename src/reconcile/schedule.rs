@@ -1,4 +1,4 @@
-//! Which objects are due for a reconcile. Each is in line at most once, and has one reconcile at a
+//! Which objects are due for a reconcile. Each is queued at most once, and has one reconcile at a
 //! time.
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
@@ -39,7 +39,7 @@ pub enum Next {
 #[derive(Default)]
 pub struct Schedule {
     queue: VecDeque<Key>,
-    /// Keys in the line, or to join it when their running reconcile ends.
+    /// Keys in the queue, or to join it when their running reconcile ends.
     wanted: HashSet<Key>,
     running: HashMap<Key, Instant>,
     timers: BTreeSet<(Instant, Key)>,

@@ -24,7 +24,7 @@ pub const LONGEST_WAIT_FOR_A_DATE: Duration = Duration::from_hours(1);
 
 /// How long a status waits for a check, so that a quick answer costs one write and not two.
 pub const FIRST_CHECK_TIMEOUT: Duration = Duration::from_secs(3);
-/// The same while the status still shows a result that no longer stands.
+/// The same while the status still shows a result that is no longer valid.
 pub const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(250);
 /// A repository and the Secret that it names are applied together, and arrive on two watches in
 /// either order.
@@ -32,7 +32,7 @@ pub const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(1);
 /// How long an image waits for its ancestors to be judged under new keys. One of them may be in a
 /// shard that is down.
 pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
-/// How long an output outlasts a result that has fallen but is still in the status. An edit of the
+/// How long an output outlasts a result that is invalid but is still in the status. An edit of the
 /// image then usually replaces the values, and leaves no moment without them.
 pub const OUTPUT_GRACE_PERIOD: Duration = Duration::from_secs(2);
 /// Nothing announces the end of a grace period's cause, so the image is looked at this often.
@@ -54,14 +54,14 @@ pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);
 pub const CHECK_TTL: Duration = Duration::from_mins(5);
 /// The same for a range or a tag, which are meant to move.
 pub const MOVING_CHECK_TTL: Duration = Duration::from_secs(5);
-/// The same for a failure: whoever mends a repository and then applies expects it to be looked at.
+/// The same for a failure: whoever repairs a repository and then applies expects it to be looked at.
 pub const FAILED_CHECK_TTL: Duration = Duration::from_secs(2);
-/// After an outage, or any failure beside a result that stands. Both are likely to pass soon.
+/// After an outage, or any failure beside a valid result. Both are likely to pass soon.
 pub const OUTAGE_RETRY: Backoff = Backoff {
     first: Duration::from_secs(1),
     longest: Duration::from_mins(5),
 };
-/// After a refusal, which takes a person to mend.
+/// After a refusal, which takes a person to repair.
 pub const REFUSAL_RETRY: Backoff = Backoff {
     first: Duration::from_secs(30),
     longest: Duration::from_mins(5),
@@ -136,5 +136,5 @@ pub const EVENT_DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 pub const LASTING_FAILURE: Duration = Duration::from_secs(5);
 /// Every call has a deadline, so a reconcile that takes this long is stuck.
 pub const STUCK_RECONCILE: Duration = Duration::from_mins(10);
-/// A restart seldom mends a watch, so it is the last resort.
+/// A restart seldom repairs a watch, so it is the last resort.
 pub const STUCK_WATCH: Duration = Duration::from_mins(15);

@@ -182,7 +182,7 @@ impl Watches {
         }
     }
 
-    /// The oldest fault that a restart may mend: no answer, or credentials that have expired. A
+    /// The oldest fault that a restart may repair: no answer, or credentials that have expired. A
     /// restart after any other fault would come back with no objects, and so could no longer take a
     /// result away.
     pub fn fault_for_a_restart(&self) -> Option<&Fault> {

@@ -35,9 +35,9 @@ pub(crate) mod parents;
 pub(crate) mod preset;
 mod repository;
 pub(crate) mod request;
-pub(crate) mod standing;
 pub(crate) mod target;
 mod tracked;
+pub(crate) mod validity;
 pub(crate) mod verify;
 
 pub use self::objects::Objects;

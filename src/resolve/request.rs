@@ -98,7 +98,7 @@ pub struct Request {
     pub current_version: Option<Version>,
     /// Waiting versions that have come of age. They are tried however many newer ones there are.
     pub of_age: Vec<Version>,
-    /// A digest of what a result must have been made for to stand. Statuses store it, so its recipe
+    /// A digest of what a result must have been made for to be valid. Statuses store it, so its recipe
     /// must not change.
     pub subject: String,
 }

@@ -103,7 +103,7 @@ fn verdict_without_inputs(image: &Image, failure: Failure) -> Verdict {
     verdict
 }
 
-/// The image is suspended or revoked, or its repository is unusable. A result that still stands is
+/// The image is suspended or revoked, or its repository is unusable. A result that is still valid is
 /// kept.
 fn verdict_without_a_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Verdict {
     let mut verdict = Verdict::before_any_check(cluster, image, inputs);

@@ -1,4 +1,4 @@
-//! When a result that seems to have fallen is left for a moment, because a change may have only
+//! When a result that seems to be invalid is left for a moment, because a change may have only
 //! half arrived. Once withdrawn, it would take the network to get it back.
 
 use super::inputs::{Inputs, StoredResult};
@@ -8,7 +8,7 @@ use crate::reconcile::timing;
 use crate::resolve::parents::Family;
 
 pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, now: Now) -> bool {
-    if !matches!(inputs.stored, StoredResult::Withdrawn { .. }) || inputs.revocation.is_some() {
+    if !matches!(inputs.stored, StoredResult::Invalid { .. }) || inputs.revocation.is_some() {
         return false;
     }
     let Some(loaded_at) = cluster

@@ -8,34 +8,34 @@ use super::tracking::{self, History};
 use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::request::{Context, Request, Wanted};
-use crate::resolve::standing::Withdrawal;
-use crate::resolve::{Repository, Resolution, parents, standing};
+use crate::resolve::validity::{self, Invalidity};
+use crate::resolve::{Repository, Resolution, parents};
 
 /// The result in an image's status, judged against the spec and the keys as they are now.
 pub enum StoredResult {
     Absent,
     /// With its intent brought up to date.
     Valid(Box<Resolution>),
-    Withdrawn {
-        cause: Withdrawal,
+    Invalid {
+        cause: Invalidity,
     },
 }
 
 impl StoredResult {
-    fn judge(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
+    fn revalidate(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
         let Some(resolved) = &status.resolved else {
             return Self::Absent;
         };
-        match standing::judge(resolved, status.basis.as_ref(), request, &repository.policy) {
+        match validity::revalidate(resolved, status.basis.as_ref(), request, &repository.policy) {
             Ok(resolution) => Self::Valid(resolution.into()),
-            Err(cause) => Self::Withdrawn { cause },
+            Err(cause) => Self::Invalid { cause },
         }
     }
 
     pub fn valid(&self) -> Option<&Resolution> {
         match self {
             Self::Valid(resolution) => Some(resolution),
-            Self::Absent | Self::Withdrawn { .. } => None,
+            Self::Absent | Self::Invalid { .. } => None,
         }
     }
 }
@@ -65,7 +65,7 @@ impl Inputs {
             intent: None,
         };
         let mut request = Request::new(spec, &repository, &context)?;
-        let stored = StoredResult::judge(&image.status, &request, &repository);
+        let stored = StoredResult::revalidate(&image.status, &request, &repository);
 
         let floor_scope = tracking::floor_scope(spec, &request);
         let history = floor_scope
@@ -104,7 +104,7 @@ impl Inputs {
         self.revocation.is_some() && matches!(self.request.wanted, Wanted::Name(_))
     }
 
-    /// Whether the result in the status stands just as it is written there.
+    /// Whether the result in the status is valid just as it is written there.
     pub fn is_still_valid(&self, written: &Resolved) -> bool {
         self.stored
             .valid()

@@ -1,4 +1,4 @@
-//! The reconcile of a NodeImage: what is asked, whether the stored result stands, what the checks
+//! The reconcile of a NodeImage: what is asked, whether the stored result is valid, what the checks
 //! say, and the status.
 
 mod decide;

@@ -12,11 +12,11 @@ use crate::reconcile::event::Event;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Resolution;
 use crate::resolve::request::Wanted;
-use crate::resolve::standing::Withdrawal;
+use crate::resolve::validity::Invalidity;
 
 pub enum Outcome {
     Verified(Resolution),
-    /// The stored result stands. The last check failed, or there has been none since.
+    /// The stored result is valid. The last check failed, or there has been none since.
     Kept {
         resolution: Resolution,
         failure: Option<Failure>,
@@ -51,8 +51,8 @@ impl Outcome {
 
 pub struct Verdict {
     pub outcome: Outcome,
-    /// Why the stored result no longer stands.
-    withdrawal: Option<Withdrawal>,
+    /// Why the stored result is no longer valid.
+    withdrawal: Option<Invalidity>,
     highest_version: Option<String>,
     earlier_versions: Vec<String>,
     /// What `earlier_versions` is made from if the object moves.
@@ -87,7 +87,7 @@ impl Verdict {
         }
     }
 
-    /// The stored result if it stands, and otherwise "Progressing".
+    /// The stored result if it is valid, and otherwise "Progressing".
     pub fn before_any_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Self {
         let progressing = Reason::Progressing.because("the image is being fetched and verified");
         let mut verdict = Self::failed(image, progressing.clone());
@@ -111,7 +111,7 @@ impl Verdict {
         }
         match &inputs.stored {
             StoredResult::Absent => {}
-            StoredResult::Withdrawn { cause } => verdict.withdrawal = Some(cause.clone()),
+            StoredResult::Invalid { cause } => verdict.withdrawal = Some(cause.clone()),
             StoredResult::Valid(resolution) => {
                 verdict.outcome = Outcome::Kept {
                     resolution: Resolution::clone(resolution),
@@ -297,7 +297,7 @@ fn events_of_result(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> 
         {
             events.push(Event::warning(
                 Reason::ResultWithdrawn,
-                format!("{} no longer stands: {cause}", gone.title()),
+                format!("{} is no longer valid: {cause}", gone.title()),
             ));
         }
         return events;

@@ -15,9 +15,10 @@ use crate::resolve::output::{self, Values};
 
 #[derive(Default)]
 pub struct Memory {
-    /// Since when each output has held a result that has fallen.
+    /// When each output's result became invalid. The grace period counts from here.
     invalid_since: HashMap<Name, Instant>,
-    /// The outputs with a write under way, of which the watch has brought nothing meanwhile.
+    /// Writes in flight whose response may be cached. A watch event removes the entry, because it may
+    /// be newer.
     pending_writes: HashSet<Name>,
 }
 
@@ -26,7 +27,7 @@ impl Memory {
         self.invalid_since.remove(output);
     }
 
-    pub fn heard_of(&mut self, output: &str) {
+    pub fn saw_watch_event(&mut self, output: &str) {
         self.pending_writes.remove(output);
     }
 
@@ -48,8 +49,8 @@ enum Wanted {
         owner: Owner,
         values: Values,
     },
-    /// Its image's result no longer stands, and the status is about to get another or none.
-    ResultHasFallen {
+    /// Its image's result is no longer valid, and the status is about to get another or none.
+    ResultIsInvalid {
         owner: Owner,
     },
     Nothing,
@@ -71,7 +72,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
     let change = match (wanted(cluster, output, existing), existing) {
         (Wanted::Values { owner, values }, None) => Some(Change::create(output, &owner, &values)),
         (Wanted::Values { owner, values }, Some(existing)) => repair(existing, &owner, &values),
-        (Wanted::ResultHasFallen { owner }, Some(existing)) => {
+        (Wanted::ResultIsInvalid { owner }, Some(existing)) => {
             memory.invalid_since.insert(output.clone(), invalid_since);
             let deadline = invalid_since + timing::OUTPUT_GRACE_PERIOD;
             if existing.owner == owner && now.instant < deadline {
@@ -160,7 +161,7 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
         return Wanted::Nothing;
     };
     let Ok(inputs) = Inputs::of(cluster, name, image) else {
-        return Wanted::ResultHasFallen { owner };
+        return Wanted::ResultIsInvalid { owner };
     };
     match inputs.stored.valid() {
         Some(stored) => match output::values(spec, &stored.resolved, &inputs.repository.policy) {
@@ -168,6 +169,6 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
             Err(_) => Wanted::Nothing,
         },
         None if inputs.revocation.is_some() => Wanted::Nothing,
-        None => Wanted::ResultHasFallen { owner },
+        None => Wanted::ResultIsInvalid { owner },
     }
 }

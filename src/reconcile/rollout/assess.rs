@@ -254,6 +254,6 @@ fn standing_result<'a>(
     };
     match Inputs::of(state, name, image) {
         Ok(inputs) if inputs.is_still_valid(resolved) => Ok((resolved, inputs)),
-        _ => Err(not_ready("has a result that no longer stands")),
+        _ => Err(not_ready("has a result that is no longer valid")),
     }
 }

@@ -107,7 +107,7 @@ impl ClusterState {
     pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
         // Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds
         // the object. An image is kept, because its status can still be read and must lose a result
-        // that no longer stands.
+        // that is no longer valid.
         let undeleted = raw.filter(|raw| !raw.is_terminating());
         match watch {
             Watch::Images => self.put_image(name, raw),

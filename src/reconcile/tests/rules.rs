@@ -160,7 +160,7 @@ pub fn check_output_is_upheld(delivered: Scene, version: &str) -> Checked {
         delivered.wants_an_output()
             && delivered.asks_for(version)
             && !delivered.is_revoked(version),
-        "the output was given a result that has fallen",
+        "the output was given a result that is invalid",
     )
 }
 
@@ -198,7 +198,7 @@ pub fn check_withdrawal(
     let deadline = *waiting_since.get_or_insert(known.now.instant) + LONGEST_WITHDRAWAL;
     require(
         effects.wake_at.is_some_and(|time| time <= deadline),
-        "a result that no longer stands was left in place",
+        "a result that is no longer valid was left in place",
     )
 }
 
@@ -213,7 +213,7 @@ pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Checked {
     let Some(result) = status.resolved.as_deref() else {
         return require(
             !known.stored_result.is_some_and(stands),
-            "a result that still stands was taken away",
+            "a result that is still valid was taken away",
         );
     };
     require(
@@ -323,7 +323,7 @@ fn check_settled_image(truth: Scene, repository: &Repository) -> Checked {
     }
     require(
         reason != "Verified" || truth.has_valid_result(),
-        "the image settled with a result that has fallen",
+        "the image settled with a result that is invalid",
     )
 }
 

@@ -1,4 +1,4 @@
-//! Whether an earlier result still stands, judged without the network.
+//! Whether an earlier result is still valid, judged without the network.
 
 use std::sync::Arc;
 
@@ -11,9 +11,9 @@ use crate::trust::policy::{Acceptance, Policy};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;
 
-/// Why a result no longer stands.
+/// Why a result is no longer valid.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
-pub enum Withdrawal {
+pub enum Invalidity {
     #[error("nothing says what it rests on")]
     NoBasis,
     #[error("the image, target or table that is asked for changed")]
@@ -34,25 +34,25 @@ pub enum Withdrawal {
     Revoked(Failure),
 }
 
-/// The result with its intent brought up to date, or why it no longer stands.
-pub fn judge(
+/// The result with its intent brought up to date, or why it is no longer valid.
+pub fn revalidate(
     resolved: &Arc<Resolved>,
     basis: Option<&Basis>,
     request: &Request,
     policy: &Policy,
-) -> Result<Resolution, Withdrawal> {
-    let basis = basis.ok_or(Withdrawal::NoBasis)?;
+) -> Result<Resolution, Invalidity> {
+    let basis = basis.ok_or(Invalidity::NoBasis)?;
     if basis.request != request.subject {
-        return Err(Withdrawal::RequestChanged);
+        return Err(Invalidity::RequestChanged);
     }
     if let Some(name) = resolved.name() {
         policy
             .revocations
             .check(&name)
-            .map_err(Withdrawal::Revoked)?;
+            .map_err(Invalidity::Revoked)?;
         // An earlier release did not hold a result to its tag.
         if let Wanted::Oci(url) = &request.wanted {
-            tag::check(url, &name).map_err(Withdrawal::OtherThanItsTag)?;
+            tag::check(url, &name).map_err(Invalidity::OtherThanItsTag)?;
         }
     }
     for name in basis
@@ -63,7 +63,7 @@ pub fn judge(
         policy
             .revocations
             .check(&name)
-            .map_err(Withdrawal::Revoked)?;
+            .map_err(Invalidity::Revoked)?;
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture
@@ -73,27 +73,27 @@ pub fn judge(
             .as_ref()
             .is_ok_and(|wanted| wanted.as_str() == picked)
     {
-        return Err(Withdrawal::ArchitectureChanged);
+        return Err(Invalidity::ArchitectureChanged);
     }
     if let Some(root) = &basis.trusted_root
         && policy.root.as_ref().map(Root::id) != Some(root)
     {
-        return Err(Withdrawal::TrustedRootChanged);
+        return Err(Invalidity::TrustedRootChanged);
     }
 
     let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
     let has_unlogged_signature =
         (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
     if policy.log_required && has_unlogged_signature {
-        return Err(Withdrawal::LogRequired);
+        return Err(Invalidity::LogRequired);
     }
     if !table_still_holds(basis, request, policy) {
-        return Err(Withdrawal::TableNotSigned);
+        return Err(Invalidity::TableNotSigned);
     }
 
     let acceptance = policy
         .judge(request.required_intent, signatory.as_ref())
-        .map_err(Withdrawal::SignerRefused)?;
+        .map_err(Invalidity::SignerRefused)?;
     Ok(Resolution {
         resolved: with_acceptance(resolved, acceptance),
         basis: basis.clone(),
