@@ -12,8 +12,8 @@ use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, 
 use crate::constellation::rollout::{check_names, check_trust};
 use crate::format::text::{listed, quoted};
 use crate::manifests::Manifests;
+use crate::reconcile::constellation::rollout::check_times;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
-use crate::reconcile::rollout::check_times;
 use crate::resolve::parents::{self, Family};
 use crate::resolve::{self, Repository};
 

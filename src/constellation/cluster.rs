@@ -1,7 +1,5 @@
 //! Constellation's own objects, as far as an upgrade reads and writes them.
 
-use std::collections::BTreeMap;
-
 use kube::core::{ApiResource, GroupVersionKind};
 use semver::Version;
 use serde_json::{Value, json};
@@ -220,40 +218,6 @@ impl JoinConfig {
         }
         fields.insert(key, registers.into());
         Ok(config.to_string())
-    }
-}
-
-/// What the Nodes say of their images.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub struct NodeImages {
-    /// How many nodes run each image. The key is `None` for nodes that do not say.
-    pub counts: BTreeMap<Option<String>, usize>,
-    /// The image of each node that the node operator has cordoned in order to replace it, by the
-    /// node's name.
-    pub cordoned: BTreeMap<String, String>,
-}
-
-impl NodeImages {
-    pub fn total(&self) -> usize {
-        self.counts.values().sum()
-    }
-
-    /// How many nodes say which image they run.
-    pub fn annotated(&self) -> usize {
-        self.total() - self.counts.get(&None).unwrap_or(&0)
-    }
-
-    pub fn running(&self, reference: &str) -> usize {
-        let is_wanted = |image: &Option<String>| {
-            image
-                .as_ref()
-                .is_some_and(|image| same_reference(image, reference))
-        };
-        self.counts
-            .iter()
-            .filter(|(image, _)| is_wanted(image))
-            .map(|(_, count)| count)
-            .sum()
     }
 }
 

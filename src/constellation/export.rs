@@ -1,8 +1,9 @@
 //! The checks that come before a result is exported, so that applying what was written locks no
 //! node out.
 
-use super::cluster::{JoinConfig, NodeImages, NodeVersion, replaces_nodes, unreadable};
+use super::cluster::{JoinConfig, NodeVersion, replaces_nodes, unreadable};
 use super::config::Config;
+use super::nodes::NodeImages;
 use super::progress::Activity;
 use super::registers;
 use super::step::{self, Obstacle};

@@ -7,6 +7,7 @@ pub mod editor;
 pub mod export;
 pub mod holdups;
 pub mod join_service;
+pub mod nodes;
 pub mod progress;
 pub mod ready_image;
 pub mod record;

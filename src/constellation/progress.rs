@@ -1,6 +1,7 @@
 //! How far Constellation's node operator is with the image that `NodeVersion` names.
 
-use super::cluster::{NodeImages, NodeVersion};
+use super::cluster::NodeVersion;
+use super::nodes::NodeImages;
 use crate::api::{Failure, Progress, Reason};
 use crate::format::text::quoted;
 use crate::image::marketplace::same_reference;

@@ -2,8 +2,9 @@
 
 use semver::Version;
 
-use super::cluster::{JoinConfig, NodeImages, NodeVersion};
+use super::cluster::{JoinConfig, NodeVersion};
 use super::join_service::JoinService;
+use super::nodes::NodeImages;
 use super::progress::Activity;
 use super::record::Record;
 use super::registers;

@@ -14,7 +14,7 @@ use super::shared::Shared;
 use crate::api::{Condition, NodeImageStatus, Reason};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
-use crate::reconcile::image::inform;
+use crate::reconcile::image::maintained;
 use crate::reconcile::object::{Kind, Meta};
 use crate::reconcile::state::ClusterState;
 use crate::source::meters;
@@ -187,7 +187,7 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
             State::of(&status.conditions).0,
         );
     }
-    for (_, rollout) in cluster.rollouts.iter() {
+    for (_, rollout) in cluster.constellation.rollouts.iter() {
         let status = &rollout.status;
         count(
             Kind::Rollout,
@@ -233,7 +233,7 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
             .status
             .resolved
             .as_deref()
-            .map(inform::deadlines)
+            .map(maintained::deadlines)
             .unwrap_or_default();
         for (reason, deadline) in deadlines
             .into_iter()

@@ -17,10 +17,10 @@ use crate::api::Failure;
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
+use crate::reconcile::constellation::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::effects::{Effects, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Name};
-use crate::reconcile::rollout::{Confirmation, Constellation, Next, Object, Write};
 use crate::reconcile::{output, timing};
 
 pub struct Worker {

@@ -7,18 +7,14 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::object::{Name, Raw};
-use crate::constellation::cluster::NodeImages;
 use crate::constellation::join_service::JoinService;
-use crate::format::text::printable;
+use crate::constellation::nodes::{NodeImages, NodeState};
 use crate::image::target::{Architecture, Csp, Variant, parse_region, region_of_zone};
 use crate::resolve::target::{Facts, UnknownFact};
 
 const REGION: &str = "topology.kubernetes.io/region";
 const ZONE: &str = "topology.kubernetes.io/zone";
 const ARCHITECTURE: &str = "kubernetes.io/arch";
-const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
-/// Names the node that is to replace this one.
-const HEIR: &str = "constellation.edgeless.systems/heir";
 
 /// All that is kept of a Node. Heartbeats change none of it.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,8 +22,7 @@ struct Profile {
     csp: Option<Csp>,
     region: Option<String>,
     architecture: Option<String>,
-    image: Option<String>,
-    cordoned_for_replacement: bool,
+    state: NodeState,
 }
 
 impl Profile {
@@ -42,11 +37,7 @@ impl Profile {
             csp: Csp::of_provider_id(provider_id),
             region: region_of(node, provider_id).and_then(|region| parse_region(region).ok()),
             architecture: node.label(ARCHITECTURE).map(Into::into),
-            image: node
-                .annotation(NODE_IMAGE)
-                .map(|image| printable(image, crate::format::limits::REFERENCE_BYTES)),
-            cordoned_for_replacement: spec["unschedulable"] == true
-                && node.annotation(HEIR).is_some(),
+            state: NodeState::read(&node.metadata, spec["unschedulable"] == true),
         }
     }
 }
@@ -93,20 +84,8 @@ impl Nodes {
     }
 
     pub fn images(&self) -> NodeImages {
-        let mut images = NodeImages::default();
-        for (profile, count) in &self.counts {
-            *images.counts.entry(profile.image.clone()).or_default() += count;
-        }
-        for (name, profile) in self
-            .by_name
-            .iter()
-            .filter(|(_, profile)| profile.cordoned_for_replacement)
-        {
-            images
-                .cordoned
-                .insert(name.to_string(), profile.image.clone().unwrap_or_default());
-        }
-        images
+        let nodes = self.by_name.iter();
+        NodeImages::of(nodes.map(|(name, profile)| (&**name, &profile.state)))
     }
 
     /// The one value among the Nodes that have one. A Node that has only just joined has none yet.
@@ -309,7 +288,10 @@ mod tests {
     #[test]
     fn only_a_cordoned_node_with_an_heir_is_being_replaced() {
         let node = |unschedulable: bool, heir: &str| {
-            let annotations = json!({NODE_IMAGE: "ami-1", HEIR: heir});
+            let annotations = json!({
+                "constellation.edgeless.systems/node-image": "ami-1",
+                "constellation.edgeless.systems/heir": heir,
+            });
             let node = json!({"metadata": {"annotations": annotations}, "spec": {"unschedulable": unschedulable}});
             serde_json::from_str(&node.to_string()).unwrap()
         };

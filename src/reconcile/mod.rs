@@ -8,6 +8,7 @@
 pub mod api_error;
 pub mod checks;
 pub mod conditions;
+pub mod constellation;
 pub mod effects;
 pub mod election;
 pub mod event;
@@ -18,7 +19,6 @@ pub mod object;
 pub mod output;
 mod reconciler;
 mod repository;
-pub mod rollout;
 pub mod schedule;
 pub mod selector;
 mod shared_results;

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
+use super::constellation::rollout;
 use super::effects::{AtSource, Effects, Status};
 use super::object::{Key, Meta, Name, Raw};
 use super::schedule::Affected;
@@ -13,7 +14,7 @@ use super::state::outputs::output_name;
 use super::state::{ClusterState, Settings};
 use super::time::Now;
 use super::watches::{Fault, Watch, WatchEvent};
-use super::{image, output, repository, rollout};
+use super::{image, output, repository};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
@@ -177,9 +178,12 @@ impl Reconciler {
                     .wrote(name, precondition, resource_version, status);
             }
             Status::Rollout(status) => {
-                self.cluster
-                    .rollouts
-                    .wrote(name, precondition, resource_version, *status);
+                self.cluster.constellation.rollouts.wrote(
+                    name,
+                    precondition,
+                    resource_version,
+                    *status,
+                );
             }
         }
         Affected::default()

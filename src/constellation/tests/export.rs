@@ -4,9 +4,10 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
-use crate::constellation::cluster::{JoinConfig, NodeImages, NodeVersion};
+use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::constellation::config::Config;
 use crate::constellation::export::{Export, LiveCluster, Terms, Tool};
+use crate::constellation::nodes::NodeImages;
 use crate::image::firmware::{Fixed, SEV_SNP};
 use crate::image::measurements::parse_registers;
 use crate::image::target::Platform;

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
-use crate::constellation::cluster::{JoinConfig, NodeImages, NodeVersion};
+use crate::constellation::cluster::{JoinConfig, NodeVersion};
+use crate::constellation::nodes::NodeImages;
 use crate::constellation::rollout::{Author, Cluster, check_names, check_trust};
 use crate::trust::policy::{Intent, Policy};
 

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
 use super::status::{self, Outcome, Verdict};
-use super::{grace, inform, minimum_age};
+use super::{grace, maintained, minimum_age};
 use crate::api::{Failure, Reason};
 use crate::reconcile::checks::CheckResult;
 use crate::reconcile::conditions::State;
@@ -71,7 +71,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     if let Some(deadline) = status
         .resolved
         .as_ref()
-        .and_then(|resolved| inform::next_deadline(resolved, now.date))
+        .and_then(|resolved| maintained::next_deadline(resolved, now.date))
     {
         effects.wake_by(now.wake_for(deadline));
     }

@@ -3,14 +3,13 @@
 
 mod decide;
 mod grace;
-pub mod inform;
 pub mod inputs;
+pub mod maintained;
 mod memory;
 mod minimum_age;
 mod output_written;
-pub mod revoked;
 mod status;
-mod tracking;
+pub mod tracking;
 
 pub use self::decide::reconcile;
 pub use self::memory::Memory;

@@ -5,9 +5,10 @@ use semver::Version;
 
 use super::inputs::{Inputs, StoredResult};
 use super::tracking::{self, History};
-use super::{inform, output_written, revoked};
+use super::{maintained, output_written};
 use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Reason, Resolved};
 use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::constellation::{deployed, revoked};
 use crate::reconcile::event::Event;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Resolution;
@@ -101,7 +102,7 @@ impl Verdict {
             .history
             .as_ref()
             .map(|history| format!("v{}", history.highest()));
-        if let Some(node_version) = &cluster.node_version {
+        if let Some(node_version) = &cluster.constellation.node_version {
             verdict.revoked_in_cluster =
                 revoked::in_cluster(cluster, node_version, &image.status, inputs);
         }
@@ -197,7 +198,7 @@ pub fn render(
         Outcome::Failed(failure) => {
             let mut conditions = Conditions::new(&old.conditions, generation, now, Err(failure));
             if let Some(revoked) = &verdict.revoked_in_cluster {
-                inform::deployed_is_revoked(&mut conditions, revoked);
+                deployed::set_revoked(&mut conditions, revoked);
             }
             output_written::set(&mut conditions, cluster, image, None);
             status.conditions = conditions.finish();
@@ -213,12 +214,12 @@ pub fn render(
             );
             set_fresh(&mut conditions, &verdict.outcome);
             match &verdict.revoked_in_cluster {
-                Some(revoked) if !inform::is_running(cluster, resolved) => {
-                    inform::deployed_is_revoked(&mut conditions, revoked);
+                Some(revoked) if !deployed::is_running(cluster, resolved) => {
+                    deployed::set_revoked(&mut conditions, revoked);
                 }
-                _ => inform::deployed(&mut conditions, cluster, resolved),
+                _ => deployed::set(&mut conditions, cluster, resolved),
             }
-            inform::maintained(&mut conditions, resolved, basis, now);
+            maintained::set(&mut conditions, resolved, basis, now);
             output_written::set(&mut conditions, cluster, image, Some(resolved));
             status.conditions = conditions.finish();
 

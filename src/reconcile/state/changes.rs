@@ -113,7 +113,9 @@ impl ClusterState {
             Watch::Images => self.put_image(name, raw),
             Watch::Repositories => self.put_repository(name, undeleted, now),
             Watch::Rollouts => {
-                self.rollouts.put(name, undeleted, &self.settings.selector);
+                self.constellation
+                    .rollouts
+                    .put(name, undeleted, &self.settings.selector);
                 self.the_rollout()
             }
             Watch::Secrets => {
@@ -131,7 +133,7 @@ impl ClusterState {
             }
             Watch::JoinService => {
                 let changed = replace(
-                    &mut self.join_service,
+                    &mut self.constellation.join_service,
                     raw.map(|raw| JoinService::read(&raw.to_value())),
                 );
                 self.after_change_of_nodes_or_join_service(changed)
@@ -306,15 +308,20 @@ impl ClusterState {
     /// The images' `Deployed` conditions rest on its registers, and on whether a step is in flight.
     fn put_join_config(&mut self, new: Option<JoinConfig>) -> Affected {
         let for_images = |join: &JoinConfig| (join.registers.clone(), join.has_step_in_flight());
-        let concerns_images = self.join.as_ref().map(for_images) != new.as_ref().map(for_images);
-        let changed = replace(&mut self.join, new);
+        let concerns_images =
+            self.constellation.join.as_ref().map(for_images) != new.as_ref().map(for_images);
+        let changed = replace(&mut self.constellation.join, new);
         self.after_change_of_deployment(changed, concerns_images)
     }
 
     fn put_node_version(&mut self, new: Option<NodeVersion>) -> Affected {
-        let concerns_images =
-            self.node_version.as_ref().map(|old| &old.image) != new.as_ref().map(|new| &new.image);
-        let changed = replace(&mut self.node_version, new);
+        let concerns_images = self
+            .constellation
+            .node_version
+            .as_ref()
+            .map(|old| &old.image)
+            != new.as_ref().map(|new| &new.image);
+        let changed = replace(&mut self.constellation.node_version, new);
         self.after_change_of_deployment(changed, concerns_images)
     }
 
@@ -339,7 +346,7 @@ impl ClusterState {
 
     fn update_facts(&mut self) -> Affected {
         let sources = Sources {
-            join_service: self.join_service.as_ref(),
+            join_service: self.constellation.join_service.as_ref(),
             nodes: &self.nodes,
             join_service_denial: self.watches.denial(Watch::JoinService),
             nodes_denial: self.watches.denial(Watch::Nodes),

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use self::outputs::Outputs;
+use super::constellation::objects::ConstellationObjects;
 use super::facts::Nodes;
 use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
 use super::schedule::Affected;
@@ -15,13 +16,10 @@ use super::selector::Selector;
 use super::shared_results::SharedResults;
 use super::watches::{Watch, Watches};
 use crate::api::{
-    Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageRolloutSpec,
-    NodeImageRolloutStatus, NodeImageSpec, NodeImageStatus, Reason, TargetSpec,
+    Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageSpec,
+    NodeImageStatus, Reason, TargetSpec,
 };
-use crate::constellation::cluster::{
-    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
-};
-use crate::constellation::join_service::JoinService;
+use crate::constellation::cluster::{JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION};
 use crate::format::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
@@ -29,7 +27,6 @@ use crate::resolve::{DataKind, Objects, Repository};
 use crate::source::bucket;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
-pub type Rollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;
 
 /// The operator's flags, as far as decisions depend on them.
 #[derive(Clone, Default)]
@@ -71,14 +68,12 @@ pub struct ClusterState {
     pub watches: Watches,
     pub images: Store<NodeImageSpec, NodeImageStatus>,
     pub repositories: Store<NodeImageRepositorySpec, NodeImageRepositoryStatus>,
-    pub rollouts: Store<NodeImageRolloutSpec, NodeImageRolloutStatus>,
+
     /// The Secrets and ConfigMaps in the operator's namespace.
     pub objects: Objects,
     pub outputs: Outputs,
     pub nodes: Nodes,
-    pub join_service: Option<JoinService>,
-    pub join: Option<JoinConfig>,
-    pub node_version: Option<NodeVersion>,
+    pub constellation: ConstellationObjects,
     /// What the Nodes and the join service say of the cluster's target.
     pub facts: Facts,
     loaded: HashMap<Name, LoadedRepository>,
@@ -94,13 +89,11 @@ impl ClusterState {
             settings,
             images: Store::default(),
             repositories: Store::default(),
-            rollouts: Store::default(),
+
             objects: Objects::default(),
             outputs: Outputs::default(),
             nodes: Nodes::default(),
-            join_service: None,
-            join: None,
-            node_version: None,
+            constellation: ConstellationObjects::default(),
             facts: Facts::unknown(UnknownFact::NotReadYet),
             loaded: HashMap::new(),
             children: HashMap::new(),
@@ -129,7 +122,11 @@ impl ClusterState {
                 .repositories
                 .get(name)
                 .map(|repository| &repository.meta),
-            Key::Rollout => self.rollouts.get(ROLLOUT_NAME).map(|rollout| &rollout.meta),
+            Key::Rollout => self
+                .constellation
+                .rollouts
+                .get(ROLLOUT_NAME)
+                .map(|rollout| &rollout.meta),
             Key::Output(_) => None,
         }
     }
@@ -180,11 +177,7 @@ impl ClusterState {
                 .due
                 .extend(output_of(self.images.get(image)).map(Key::Output));
         }
-        let rollout = self
-            .rollouts
-            .get(ROLLOUT_NAME)
-            .and_then(|rollout| rollout.spec.as_ref().ok());
-        let is_rolled_out = rollout.is_some_and(|spec| spec.node_image_ref.name() == name);
+        let is_rolled_out = self.constellation.followed_image() == Some(name);
         // An image with children may be an ancestor of the one that is rolled out.
         if is_rolled_out || children.is_some() {
             affected.add(self.the_rollout());
@@ -234,7 +227,7 @@ impl ClusterState {
         match watch {
             Watch::Images => self.images.names(),
             Watch::Repositories => self.repositories.names(),
-            Watch::Rollouts => self.rollouts.names(),
+            Watch::Rollouts => self.constellation.rollouts.names(),
             Watch::Secrets => self.data_names(DataKind::Secret),
             Watch::ConfigMaps => self.data_names(DataKind::ConfigMap),
             Watch::Nodes => self.nodes.names().cloned().collect(),
@@ -257,7 +250,7 @@ impl ClusterState {
         match watch {
             Watch::Images => self.images.has_seen(raw),
             Watch::Repositories => self.repositories.has_seen(raw),
-            Watch::Rollouts => self.rollouts.has_seen(raw),
+            Watch::Rollouts => self.constellation.rollouts.has_seen(raw),
             _ => false,
         }
     }

@@ -9,7 +9,7 @@ use crate::api::{RECONCILE_ANNOTATION, Reason};
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::constellation::record::Record;
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::rollout::{Action, Next};
+use crate::reconcile::constellation::rollout::{Action, Next};
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, IN_FLIGHT, KEYS};
 use crate::reconcile::timing;

@@ -12,11 +12,11 @@ use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeV
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{CheckResult, Run};
+use crate::reconcile::constellation::rollout::{Action, Constellation, Next, Object, Write};
 use crate::reconcile::effects::{Check, CheckKey, Effects};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::output::{self, Change};
-use crate::reconcile::rollout::{Action, Constellation, Next, Object, Write};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
 use crate::reconcile::state::outputs::output_name;

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::rollout::{with_a_step_begun, with_a_step_due};
 use super::script::Script;
 use crate::api::Reason;
-use crate::reconcile::rollout::Action;
+use crate::reconcile::constellation::rollout::Action;
 
 const WHOLE_STEP: [&str; 4] = [
     "DryRun",

@@ -8,7 +8,8 @@ use jiff::Timestamp;
 
 use crate::api::duration::parse_positive_duration;
 use crate::api::{Failure, ImageRef, LastProgress, NodeImageRolloutSpec, Reason};
-use crate::constellation::cluster::{NodeImages, NodeVersion};
+use crate::constellation::cluster::NodeVersion;
+use crate::constellation::nodes::NodeImages;
 use crate::constellation::progress;
 use crate::reconcile::time::next_whole_second;
 

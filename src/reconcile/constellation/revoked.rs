@@ -1,12 +1,12 @@
 //! Whether the cluster runs a revoked image. `NodeVersion` holds a version and a reference but no
 //! stream, so that is told from what a NodeImage knows.
 
-use super::inputs::Inputs;
-use super::tracking;
 use crate::api::{Failure, NodeImageStatus, Previous, Reason, Resolved};
 use crate::constellation::cluster::NodeVersion;
 use crate::image::name::ImageName;
 use crate::image::target::Csp;
+use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::image::tracking;
 use crate::reconcile::state::ClusterState;
 
 /// Says so if the cluster runs an image that this NodeImage's repository has revoked.

@@ -147,7 +147,13 @@ impl Reconcile<'_> {
 
     fn continue_the_step(&self, action: Action, live: Constellation) -> Next {
         let action = self.fence_before(action, &live);
-        if self.cluster.rollouts.get(ROLLOUT_NAME).is_none() {
+        if self
+            .cluster
+            .constellation
+            .rollouts
+            .get(ROLLOUT_NAME)
+            .is_none()
+        {
             let confirmation = Confirmation::of_deletion(Write { action, on: live }, self.cluster);
             return Next::ReadInputs(confirmation.into());
         }
@@ -182,7 +188,12 @@ impl Reconcile<'_> {
             (Precondition::StepIsDue, outcome) => self.step_confirmed_or_not(confirmation, outcome),
             (Precondition::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
             (Precondition::RolloutIsDeleted, Ok(()))
-                if confirmation.live.rollouts.get(ROLLOUT_NAME).is_some() =>
+                if confirmation
+                    .live
+                    .constellation
+                    .rollouts
+                    .get(ROLLOUT_NAME)
+                    .is_some() =>
             {
                 retry_without_a_status(ApiError::without_status(
                     "there is a rollout that no watch has brought yet",
@@ -297,10 +308,11 @@ impl Reconcile<'_> {
 
     /// A step whose rollout was deleted is undone by whichever operator finds it.
     fn is_ours(&self) -> bool {
-        match self.cluster.rollouts.get(ROLLOUT_NAME) {
+        match self.cluster.constellation.rollouts.get(ROLLOUT_NAME) {
             Some(rollout) => rollout.meta.in_shard,
             None => self
                 .cluster
+                .constellation
                 .join
                 .as_ref()
                 .is_some_and(JoinConfig::has_step_in_flight),

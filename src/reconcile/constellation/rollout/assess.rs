@@ -14,10 +14,11 @@ use crate::constellation::record::Record;
 use crate::constellation::rollout::{Author, Cluster, Destination, Trusted, check_trust};
 use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
+use crate::reconcile::constellation::objects::Rollout;
+use crate::reconcile::constellation::revoked;
 use crate::reconcile::image::inputs::Inputs;
-use crate::reconcile::image::revoked;
 use crate::reconcile::object::ROLLOUT_NAME;
-use crate::reconcile::state::{ClusterState, Rollout};
+use crate::reconcile::state::ClusterState;
 use crate::resolve::parents::Family;
 
 pub enum Phase {
@@ -103,7 +104,7 @@ pub fn stored_force_removal(rollout: &Rollout) -> Option<i64> {
 }
 
 fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Author<'_>), Failure> {
-    let Some(rollout) = state.rollouts.in_shard(ROLLOUT_NAME) else {
+    let Some(rollout) = state.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
     };
     let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
@@ -135,6 +136,7 @@ fn try_assess(
     let expected = join.registers.as_ref().map_err(Clone::clone)?;
     let nodes = state.nodes.images();
     let join_service = state
+        .constellation
         .join_service
         .as_ref()
         .ok_or_else(|| absent(format!("DaemonSet kube-system/{JOIN_SERVICE}")));

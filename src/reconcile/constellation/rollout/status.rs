@@ -7,10 +7,11 @@ use super::deadline::{self, Upgrade};
 use super::windows::Windows;
 use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
 use crate::reconcile::conditions::{Conditions, State};
+use crate::reconcile::constellation::objects::Rollout;
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
-use crate::reconcile::state::{ClusterState, Rollout};
+use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 
 /// A write of the status, if there is a rollout and its status would change.
@@ -21,7 +22,7 @@ pub fn effects(
     now: Now,
 ) -> Effects {
     let mut effects = Effects::default();
-    let Some(rollout) = cluster.rollouts.in_shard(ROLLOUT_NAME) else {
+    let Some(rollout) = cluster.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
         return effects;
     };
     let old = &rollout.status;
@@ -83,7 +84,11 @@ fn next_window(rollout: &Rollout, now: Now) -> Option<Timestamp> {
 }
 
 fn force_removed_in(cluster: &ClusterState, rollout: &Rollout) -> Option<i64> {
-    let last_step = cluster.join.as_ref().and_then(|join| join.applied.as_ref());
+    let last_step = cluster
+        .constellation
+        .join
+        .as_ref()
+        .and_then(|join| join.applied.as_ref());
     let has_used_a_force = last_step.is_some_and(|record| record.force.is_some());
     if has_used_a_force && rollout.spec.as_ref().is_ok_and(|spec| spec.force.is_none()) {
         return Some(rollout.meta.generation);

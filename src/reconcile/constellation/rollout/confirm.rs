@@ -54,6 +54,7 @@ impl Confirmation {
             all(Watch::Secrets),
         ];
         if let Some(Ok(rollout)) = cached
+            .constellation
             .rollouts
             .get(ROLLOUT_NAME)
             .map(|rollout| &rollout.spec)
@@ -101,7 +102,8 @@ impl Confirmation {
 
     /// Whether Constellation's objects have changed since the write was decided on.
     pub(super) fn is_overtaken(&self) -> bool {
-        self.live.join != self.write.on.join || self.live.node_version != self.write.on.node_version
+        self.live.constellation.join != self.write.on.join
+            || self.live.constellation.node_version != self.write.on.node_version
     }
 
     /// Takes an object that one of the reads brought.

@@ -1,0 +1,7 @@
+//! Constellation as a consumer of images in the operator: the objects that are watched for it, the
+//! rollout, and what a NodeImage says of the image that the cluster runs.
+
+pub mod deployed;
+pub mod objects;
+pub mod revoked;
+pub mod rollout;
