@@ -113,7 +113,7 @@ fn address(given: &str) -> Result<SocketAddr, &'static str> {
 
 /// Whoever may edit a NodeImage chooses the name of its output. In the two namespaces that are
 /// refused, that could be `join-config`, a lookup table or a trusted root.
-fn output_namespaces(given: &[String], own: &str) -> Result<Vec<String>, Failure> {
+fn output_namespaces(given: &[String], own: &str) -> Result<Vec<&'static str>, Failure> {
     let mut namespaces: BTreeSet<_> = given.iter().map(|namespace| namespace.trim()).collect();
     namespaces.remove("");
     for &namespace in &namespaces {
@@ -130,7 +130,11 @@ fn output_namespaces(given: &[String], own: &str) -> Result<Vec<String>, Failure
             return Err(refuse("is the operator's own, so no output may go there"));
         }
     }
-    Ok(namespaces.into_iter().map(String::from).collect())
+    // The watches name them for as long as the process runs.
+    Ok(namespaces
+        .into_iter()
+        .map(|namespace| &*namespace.to_owned().leak())
+        .collect())
 }
 
 pub async fn run(args: Args) -> Result<(), Failure> {

@@ -28,7 +28,7 @@ use self::client::Kube;
 use self::events::Events;
 use self::lease::{Election, Leadership};
 use self::metrics::Metrics;
-use self::scope::{Namespaces, Scope};
+use self::scope::Scope;
 use self::server::Probes;
 use self::shared::Shared;
 use self::worker::Worker;
@@ -69,11 +69,6 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let address = listener.local_addr().unwrap_or(listen);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), namespace, listen = %address, "starting");
 
-    let watches = settings.watches();
-    let namespaces = Namespaces {
-        own: namespace.clone(),
-        outputs: settings.output_namespaces.clone(),
-    };
     let shared = Arc::new(Shared::new(settings));
     let leadership = Arc::new(Leadership::new(lease.is_some()));
     let metrics = Arc::new(Metrics::default());
@@ -93,11 +88,12 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     };
     tasks.spawn(probes.serve(listener));
     let event_sender = tokio::spawn(event_sender);
-    for watch in watches {
+    for watch in shared.read(|reconciler, _| reconciler.cluster.watched()) {
+        let scope = Scope::of(watch, &namespace);
         tasks.spawn(watch::keep_watching(
             kube.clone(),
             watch,
-            Scope::of(watch, &namespaces),
+            scope,
             shared.clone(),
         ));
     }
@@ -108,7 +104,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     tasks.spawn(
         Arc::new(Worker {
             kube,
-            namespaces,
+            namespace,
             shared: shared.clone(),
             leadership,
             checker,

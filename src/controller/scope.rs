@@ -1,15 +1,10 @@
 //! Where in the API the objects are that the operator reads.
 
-use k8s_openapi::api::apps::v1::DaemonSet;
-use k8s_openapi::api::core::v1::{ConfigMap, Node, Secret};
 use kube::Resource;
+use kube::api::GroupVersionKind;
 use kube::core::{ApiResource, DynamicObject, Request};
 
-use crate::constellation::cluster::{
-    JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
-};
-use crate::reconcile::object::Kind;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::{Namespace, Watch};
 
 /// Where objects of one kind are.
 #[derive(Clone)]
@@ -41,13 +36,6 @@ impl Place {
     }
 }
 
-#[derive(Clone)]
-pub struct Namespaces {
-    /// The operator's own.
-    pub own: String,
-    pub outputs: Vec<String>,
-}
-
 /// Some of the objects in a place.
 pub struct Scope {
     pub place: Place,
@@ -56,32 +44,25 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// What a watch follows.
-    pub fn of(watch: Watch, namespaces: &Namespaces) -> Self {
-        let namespace = &namespaces.own;
-        let all = |place| Self {
-            place,
-            fields: None,
+    /// What a watch follows, for an operator in `own_namespace`.
+    pub fn of(watch: Watch, own_namespace: &str) -> Self {
+        let (group, version) = watch
+            .api_version
+            .split_once('/')
+            .unwrap_or(("", watch.api_version));
+        // A request names only the plural, and not the kind.
+        let kind = GroupVersionKind::gvk(group, version, "");
+        let namespace = match watch.namespace {
+            Namespace::None => None,
+            Namespace::Own => Some(own_namespace.into()),
+            Namespace::Named(name) => Some(name.into()),
         };
-        match watch {
-            Watch::Images => all(Place::cluster(Kind::Image.resource())),
-            Watch::Repositories => all(Place::cluster(Kind::Repository.resource())),
-            Watch::Rollouts => all(Place::cluster(Kind::Rollout.resource())),
-            // Helm keeps each revision of a release in a large Secret.
-            Watch::Secrets => Self {
-                place: Place::of::<Secret>(Some(namespace)),
-                fields: Some("type!=helm.sh/release.v1".into()),
+        Self {
+            place: Place {
+                resource: ApiResource::from_gvk_with_plural(&kind, watch.plural),
+                namespace,
             },
-            Watch::ConfigMaps => all(Place::of::<ConfigMap>(Some(namespace))),
-            Watch::Nodes => all(Place::of::<Node>(None)),
-            Watch::JoinService => {
-                all(Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE))).named(JOIN_SERVICE)
-            }
-            Watch::JoinConfig => {
-                all(Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE))).named(JOIN_CONFIG)
-            }
-            Watch::NodeVersion => all(Place::cluster(NodeVersion::resource())).named(NODE_VERSION),
-            Watch::Outputs(index) => all(Place::of::<ConfigMap>(Some(&namespaces.outputs[index]))),
+            fields: watch.fields.map(Into::into),
         }
     }
 

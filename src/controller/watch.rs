@@ -15,7 +15,7 @@ use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::object::Raw;
 use crate::reconcile::timing;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 struct Watcher {
     kube: Kube,
@@ -144,7 +144,7 @@ impl Watcher {
     fn accepted(&mut self) {
         self.tell(WatchEvent::Accepted);
         if self.logged_fault.take().is_some() {
-            tracing::info!(watch = ?self.watch, "watching again");
+            tracing::info!(watch = %self.watch, "watching again");
         }
     }
 
@@ -156,20 +156,20 @@ impl Watcher {
         match error.code {
             // Without the NodeVersion CRD this is no Constellation cluster, and there is nothing to
             // miss.
-            Some(404) if self.watch.is_optional() => {
+            Some(404) if self.watch.is_optional => {
                 self.tell(WatchEvent::ListStarted);
                 self.tell(WatchEvent::ListEnded);
                 self.accepted();
             }
             // Straight after a list, the same answer is a fault.
             Some(410) if self.has_lasted => {
-                tracing::info!(watch = ?self.watch, "the watch expired, which is routine; listing again");
+                tracing::info!(watch = %self.watch, "the watch expired, which is routine; listing again");
                 self.tell(WatchEvent::Expired);
             }
             _ => {
                 let message = Failure::from(error.clone()).message;
                 if self.logged_fault.as_ref() != Some(&message) {
-                    tracing::error!(watch = ?self.watch, "{message}");
+                    tracing::error!(watch = %self.watch, "{message}");
                 }
                 self.logged_fault = Some(message.clone());
                 self.tell(WatchEvent::Failed(ApiError {

@@ -11,7 +11,7 @@ use super::client::Kube;
 use super::events::Events;
 use super::lease::Leadership;
 use super::metrics::Metrics;
-use super::scope::{Namespaces, Place, Scope};
+use super::scope::{Place, Scope};
 use super::shared::{self, Shared};
 use crate::api::Failure;
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
@@ -25,7 +25,8 @@ use crate::reconcile::{output, timing};
 
 pub struct Worker {
     pub kube: Kube,
-    pub namespaces: Namespaces,
+    /// The operator's own.
+    pub namespace: String,
     pub shared: Arc<Shared>,
     pub leadership: Arc<Leadership>,
     pub checker: Checker,
@@ -160,8 +161,9 @@ impl Worker {
         match self.writer()?.write_output(&write).await {
             Ok(result) => {
                 tracing::info!(output = &**name, "the ConfigMap is {}", write.change.verb());
-                self.shared
-                    .change(|reconciler, _| reconciler.output_written(&write, result.as_ref()));
+                self.shared.change(|reconciler, now| {
+                    reconciler.output_written(&write, result.as_ref(), now)
+                });
                 Ok(())
             }
             Err(error) => {
@@ -213,7 +215,7 @@ impl Worker {
 
     async fn read_inputs(&self, confirmation: &mut Confirmation) -> Result<(), ApiError> {
         for read in confirmation.reads() {
-            let mut scope = Scope::of(read.watch, &self.namespaces);
+            let mut scope = Scope::of(read.watch, &self.namespace);
             if let Some(name) = &read.name {
                 scope = scope.named(name);
             }

@@ -61,10 +61,6 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn names(&self) -> impl Iterator<Item = &Name> {
-        self.by_name.keys()
-    }
-
     /// Stores or removes a Node, and says whether anything that is kept changed.
     pub fn put(&mut self, name: &Name, node: Option<&Raw>) -> bool {
         let profile = node.map(Profile::read);

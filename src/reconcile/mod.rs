@@ -27,6 +27,7 @@ pub mod state;
 mod tests;
 pub mod time;
 pub mod timing;
+pub mod watch;
 pub mod watches;
 
 pub use self::reconciler::Reconciler;

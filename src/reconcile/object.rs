@@ -215,6 +215,20 @@ pub struct Meta {
     pub reconcile_request: Option<String>,
 }
 
+impl Meta {
+    /// Whether this is the same object, in that version or a later one.
+    pub fn is_as_new_as(&self, raw: &Raw) -> bool {
+        if raw.metadata.uid.as_ref() != Some(&self.uid) {
+            return false;
+        }
+        let other = raw.metadata.resource_version.as_deref().unwrap_or_default();
+        match (other.parse::<u128>(), self.resource_version.parse::<u128>()) {
+            (Ok(other), Ok(own)) => other <= own,
+            _ => false,
+        }
+    }
+}
+
 pub struct Stored<Spec, Status> {
     pub meta: Meta,
     pub spec: Result<Spec, Failure>,
@@ -249,24 +263,6 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
 
     pub fn names(&self) -> Vec<Name> {
         self.0.keys().cloned().collect()
-    }
-
-    /// Whether a watch event only repeats a write of ours that is already stored.
-    pub fn has_seen(&self, raw: &Raw) -> bool {
-        let Some(stored) = self.get(raw.name()) else {
-            return false;
-        };
-        if raw.metadata.uid.as_ref() != Some(&stored.meta.uid) {
-            return false;
-        }
-        let delivered = raw.metadata.resource_version.as_deref().unwrap_or_default();
-        match (
-            delivered.parse::<u128>(),
-            stored.meta.resource_version.parse::<u128>(),
-        ) {
-            (Ok(delivered), Ok(stored)) => delivered <= stored,
-            _ => false,
-        }
     }
 
     /// Stores or removes an object, and returns what was there.

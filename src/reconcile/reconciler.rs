@@ -6,14 +6,15 @@ use std::time::Instant;
 
 use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
-use super::constellation::rollout;
+use super::constellation::{self, rollout};
 use super::effects::{AtSource, Effects, Status};
 use super::object::{Key, Meta, Name, Raw};
 use super::schedule::Affected;
-use super::state::outputs::output_name;
+use super::state::outputs::{self, output_name};
 use super::state::{ClusterState, Settings};
 use super::time::Now;
-use super::watches::{Fault, Watch, WatchEvent};
+use super::watch::{Watch, WatchEvent};
+use super::watches::Fault;
 use super::{image, output, repository};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
@@ -31,8 +32,10 @@ pub struct Reconciler {
 
 impl Reconciler {
     pub fn new(settings: Settings) -> Self {
+        let mut handlers = ClusterState::handlers(&settings);
+        handlers.extend(constellation::watches::handlers(&settings));
         Self {
-            cluster: ClusterState::new(settings),
+            cluster: ClusterState::new(settings, handlers),
             images: image::Memory::default(),
             rollout: rollout::Memory::default(),
             outputs: output::Memory::default(),
@@ -82,10 +85,18 @@ impl Reconciler {
 
     /// Stores the ConfigMap as the write has left it, so that it can be removed again even if its
     /// watch is down.
-    pub fn output_written(&mut self, write: &output::Write, result: Option<&Raw>) -> Affected {
+    pub fn output_written(
+        &mut self,
+        write: &output::Write,
+        result: Option<&Raw>,
+        now: Now,
+    ) -> Affected {
         let mut affected = self.cluster.set_output_fault(&write.output, None);
-        if self.outputs.end_write(&write.output) {
-            affected.add(self.cluster.put_output(&write.output, result));
+        if self.outputs.end_write(&write.output)
+            && let Some(watch) = self.cluster.settings.watch_of(&write.output)
+        {
+            let (_, name) = outputs::split(&write.output);
+            affected.add(self.cluster.put(watch, &name.into(), result, now));
         }
         self.outputs.forget(&write.output);
         affected
@@ -109,11 +120,10 @@ impl Reconciler {
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
-        if let Watch::Outputs(index) = watch
+        if let Some(namespace) = watch.output_namespace()
             && let WatchEvent::Listed(raw) | WatchEvent::Applied(raw) | WatchEvent::Deleted(raw) =
                 &event
         {
-            let namespace = &self.cluster.settings.output_namespaces[index];
             self.outputs
                 .saw_watch_event(&output_name(namespace, raw.name()));
         }

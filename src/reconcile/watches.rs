@@ -1,76 +1,14 @@
-//! What the operator watches, and whether each watch can be relied on.
+//! Whether each watch can be relied on.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use super::api_error::ApiError;
-use super::object::{Name, Raw};
+use super::object::Name;
 use super::time::Now;
 use super::timing;
+use super::watch::Watch;
 use crate::api::{Failure, Reason};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Watch {
-    Images,
-    Repositories,
-    Rollouts,
-    Secrets,
-    ConfigMaps,
-    Nodes,
-    JoinService,
-    JoinConfig,
-    NodeVersion,
-    /// The ConfigMaps in the output namespace with this index.
-    Outputs(usize),
-}
-
-impl Watch {
-    pub fn all(rollout: bool, output_namespaces: usize) -> Vec<Self> {
-        let mut watches = vec![
-            Self::Images,
-            Self::Repositories,
-            Self::Secrets,
-            Self::ConfigMaps,
-            Self::Nodes,
-            Self::JoinService,
-            Self::JoinConfig,
-            Self::NodeVersion,
-        ];
-        if rollout {
-            watches.push(Self::Rollouts);
-        }
-        watches.extend((0..output_namespaces).map(Self::Outputs));
-        watches
-    }
-
-    /// No result rests on the outputs. Nor does one rest on the facts of the cluster, if the target
-    /// is given.
-    pub fn is_optional(self) -> bool {
-        matches!(
-            self,
-            Self::Nodes
-                | Self::JoinService
-                | Self::JoinConfig
-                | Self::NodeVersion
-                | Self::Outputs(_)
-        )
-    }
-}
-
-/// What a watch reports. It lists its objects, and then follows their changes until it fails and
-/// lists again.
-pub enum WatchEvent {
-    ListStarted,
-    Listed(Raw),
-    ListEnded,
-    /// The server has accepted the watch, so every change since the list will be delivered.
-    Accepted,
-    Applied(Raw),
-    Deleted(Raw),
-    /// The server no longer has the changes since the list, which is routine.
-    Expired,
-    Failed(ApiError),
-}
 
 /// Why a new result or a step has to wait.
 pub fn not_current() -> Failure {
@@ -105,14 +43,16 @@ struct Progress {
     denied_since: Option<Instant>,
     /// The last fault's HTTP status, if the server answered.
     last_status: Option<u16>,
-    /// The names that the list in progress has brought so far.
-    listing: HashSet<Name>,
+    /// The names of its objects that are stored.
+    names: BTreeSet<Name>,
+    /// Those of them that the list in progress has not brought yet.
+    not_listed_yet: BTreeSet<Name>,
 }
 
 pub struct Watches(BTreeMap<Watch, Progress>);
 
 impl Watches {
-    pub fn new(watches: Vec<Watch>) -> Self {
+    pub fn new(watches: impl IntoIterator<Item = Watch>) -> Self {
         Self(
             watches
                 .into_iter()
@@ -133,18 +73,11 @@ impl Watches {
             .is_some_and(|progress| matches!(progress.health, Health::Current))
     }
 
-    /// Whether every change to what a step rests on reaches the operator.
-    pub fn are_current_for_a_step(&self) -> bool {
-        self.0
-            .keys()
-            .all(|watch| matches!(watch, Watch::Outputs(_)) || self.is_current(*watch))
-    }
-
     /// Whether every change to specs and keys reaches the operator.
     pub fn required_are_current(&self) -> bool {
         self.0
             .keys()
-            .all(|watch| watch.is_optional() || self.is_current(*watch))
+            .all(|watch| watch.is_optional || self.is_current(*watch))
     }
 
     /// Why an optional watch has nothing, if it is for want of a permission.
@@ -197,18 +130,26 @@ impl Watches {
     }
 
     pub(super) fn start_list(&mut self, watch: Watch) {
-        self.progress(watch).listing.clear();
+        let progress = self.progress(watch);
+        progress.not_listed_yet = progress.names.clone();
     }
 
-    pub(super) fn add_to_list(&mut self, watch: Watch, name: Name) {
-        self.progress(watch).listing.insert(name);
+    /// Takes note that an object is stored, or is no longer.
+    pub(super) fn note(&mut self, watch: Watch, name: &Name, exists: bool) {
+        let progress = self.progress(watch);
+        progress.not_listed_yet.remove(name);
+        if exists {
+            progress.names.insert(name.clone());
+        } else {
+            progress.names.remove(name);
+        }
     }
 
-    /// Returns the names that the list brought.
-    pub(super) fn end_list(&mut self, watch: Watch) -> HashSet<Name> {
+    /// Returns the names of the stored objects that the list did not bring.
+    pub(super) fn end_list(&mut self, watch: Watch) -> BTreeSet<Name> {
         let progress = self.progress(watch);
         progress.listed = true;
-        std::mem::take(&mut progress.listing)
+        std::mem::take(&mut progress.not_listed_yet)
     }
 
     pub(super) fn accept(&mut self, watch: Watch) {
@@ -240,7 +181,7 @@ impl Watches {
         let is_lasting_denial = progress
             .denied_since
             .is_some_and(|since| now.since(since) > timing::LASTING_DENIAL);
-        let is_tolerated = watch.is_optional() && is_lasting_denial;
+        let is_tolerated = watch.is_optional && is_lasting_denial;
         let fault = Fault {
             since,
             message: error.message,
@@ -265,8 +206,8 @@ mod tests {
     use super::*;
 
     fn listed() -> Watches {
-        let mut watches = Watches::new(Watch::all(false, 0));
-        for watch in Watch::all(false, 0) {
+        let mut watches = Watches::new([Watch::SECRETS, Watch::NODES]);
+        for watch in [Watch::SECRETS, Watch::NODES] {
             watches.end_list(watch);
         }
         watches
@@ -295,8 +236,8 @@ mod tests {
 
     #[test]
     fn a_watch_that_is_still_being_listed_is_trouble() {
-        let mut watches = Watches::new(Watch::all(false, 0));
-        watches.end_list(Watch::Secrets);
+        let mut watches = Watches::new([Watch::SECRETS, Watch::NODES]);
+        watches.end_list(Watch::SECRETS);
         let fault = watches.oldest_fault(start()).unwrap();
         assert_eq!(fault.message, "still reading the cluster");
     }
@@ -304,21 +245,21 @@ mod tests {
     #[test]
     fn a_list_alone_does_not_make_a_watch_current() {
         let mut watches = listed();
-        assert!(!watches.is_current(Watch::Secrets));
-        watches.accept(Watch::Secrets);
-        assert!(watches.is_current(Watch::Secrets));
-        watches.expire(Watch::Secrets);
-        assert!(!watches.is_current(Watch::Secrets));
+        assert!(!watches.is_current(Watch::SECRETS));
+        watches.accept(Watch::SECRETS);
+        assert!(watches.is_current(Watch::SECRETS));
+        watches.expire(Watch::SECRETS);
+        assert!(!watches.is_current(Watch::SECRETS));
     }
 
     #[test]
     fn only_a_lasting_denial_of_an_optional_watch_is_tolerated() {
         let start = start();
         for (watch, code, seconds, is_tolerated) in [
-            (Watch::Nodes, 403, 11, true),
-            (Watch::Nodes, 403, 10, false),
-            (Watch::Nodes, 500, 11, false),
-            (Watch::Secrets, 403, 11, false),
+            (Watch::NODES, 403, 11, true),
+            (Watch::NODES, 403, 10, false),
+            (Watch::NODES, 500, 11, false),
+            (Watch::SECRETS, 403, 11, false),
         ] {
             let mut watches = listed();
             watches.fail(watch, error(code), start);
@@ -340,7 +281,7 @@ mod tests {
             (error(500), false),
         ] {
             let mut watches = listed();
-            watches.fail(Watch::Secrets, error.clone(), start());
+            watches.fail(Watch::SECRETS, error.clone(), start());
             assert_eq!(
                 watches.fault_for_a_restart().is_some(),
                 calls_for_it,
@@ -352,23 +293,23 @@ mod tests {
     #[test]
     fn the_time_of_an_outage_does_not_make_a_denial_a_lasting_one() {
         let start = start();
-        let mut watches = Watches::new(Watch::all(false, 0));
-        watches.fail(Watch::Nodes, ApiError::late(), start);
-        watches.fail(Watch::Nodes, error(403), after(start, 60));
-        assert_eq!(watches.denial(Watch::Nodes), None);
-        watches.fail(Watch::Nodes, error(403), after(start, 71));
-        assert_eq!(watches.denial(Watch::Nodes), Some("403"));
+        let mut watches = Watches::new([Watch::SECRETS, Watch::NODES]);
+        watches.fail(Watch::NODES, ApiError::late(), start);
+        watches.fail(Watch::NODES, error(403), after(start, 60));
+        assert_eq!(watches.denial(Watch::NODES), None);
+        watches.fail(Watch::NODES, error(403), after(start, 71));
+        assert_eq!(watches.denial(Watch::NODES), Some("403"));
     }
 
     #[test]
     fn the_time_of_a_tolerated_denial_does_not_count_towards_another_fault() {
         let start = start();
         let mut watches = listed();
-        watches.fail(Watch::Nodes, error(403), start);
-        watches.fail(Watch::Nodes, error(403), after(start, 1000));
+        watches.fail(Watch::NODES, error(403), start);
+        watches.fail(Watch::NODES, error(403), after(start, 1000));
 
         let later = after(start, 1005);
-        watches.fail(Watch::Nodes, error(500), later);
+        watches.fail(Watch::NODES, error(500), later);
         assert_eq!(
             watches.oldest_fault(later),
             Some(Fault {

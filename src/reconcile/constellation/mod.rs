@@ -5,3 +5,4 @@ pub mod deployed;
 pub mod objects;
 pub mod revoked;
 pub mod rollout;
+pub mod watches;

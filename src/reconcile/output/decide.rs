@@ -10,7 +10,7 @@ use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 use crate::resolve::output::{self, Values};
 
 #[derive(Default)]
@@ -141,7 +141,7 @@ fn answers_for(cluster: &ClusterState, owner: &Owner) -> bool {
         // It was deleted, unless it is a new image of another shard that no watch has brought.
         _ => {
             cluster.settings.selector.matches_everything()
-                || cluster.watches.is_current(Watch::Images)
+                || cluster.watches.is_current(Watch::IMAGES)
         }
     }
 }

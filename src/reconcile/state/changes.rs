@@ -4,33 +4,46 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use super::outputs::output_name;
-use super::{ClusterState, Image, LoadedRepository, output_of};
+use super::{ClusterState, Delivery, Handlers, Image, LoadedRepository, Settings, output_of};
 use crate::api::Failure;
-use crate::constellation::cluster::{JoinConfig, NodeVersion};
-use crate::constellation::join_service::JoinService;
 use crate::reconcile::facts::Sources;
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 use crate::resolve::{Data, DataKind, Repository};
 
 impl ClusterState {
+    /// The watches that NodeImages need. A consumer of images adds its own.
+    pub fn handlers(settings: &Settings) -> Handlers {
+        let mut handlers = Handlers::new();
+        handlers.insert(Watch::IMAGES, Self::put_image);
+        handlers.insert(Watch::REPOSITORIES, Self::put_repository);
+        handlers.insert(Watch::SECRETS, Self::put_secret);
+        handlers.insert(Watch::CONFIG_MAPS, Self::put_config_map);
+        handlers.insert(Watch::NODES, Self::put_node);
+        for namespace in &settings.output_namespaces {
+            handlers.insert(Watch::outputs(namespace), Self::put_output);
+        }
+        handlers
+    }
+
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         match event {
             WatchEvent::ListStarted => {
                 self.watches.start_list(watch);
                 Affected::default()
             }
-            WatchEvent::Listed(raw) => {
-                let name = Name::from(raw.name());
-                self.watches.add_to_list(watch, name.clone());
-                self.put(watch, &name, Some(&raw), now)
-            }
+            WatchEvent::Listed(raw) => self.put(watch, &raw.name().into(), Some(&raw), now),
             WatchEvent::ListEnded => self.end_list(watch, now),
             WatchEvent::Accepted => self.accept(watch),
-            WatchEvent::Applied(raw) if self.has_seen(watch, &raw) => Affected::default(),
-            WatchEvent::Applied(raw) => self.put(watch, &raw.name().into(), Some(&raw), now),
+            WatchEvent::Applied(raw) => self.deliver(Delivery {
+                watch,
+                name: &raw.name().into(),
+                raw: Some(&raw),
+                is_change: true,
+                now,
+            }),
             WatchEvent::Deleted(raw) => self.put(watch, &raw.name().into(), None, now),
             WatchEvent::Expired => {
                 self.watches.expire(watch);
@@ -39,7 +52,7 @@ impl ClusterState {
             WatchEvent::Failed(error) => {
                 self.watches.fail(watch, error, now);
                 let mut affected = self.update_facts();
-                if matches!(watch, Watch::Outputs(_)) {
+                if watch.output_namespace().is_some() {
                     affected.add(self.all_outputs());
                 }
                 affected
@@ -74,12 +87,9 @@ impl ClusterState {
 
     /// What the list did not bring was deleted while the watch was down.
     fn end_list(&mut self, watch: Watch, now: Now) -> Affected {
-        let listed = self.watches.end_list(watch);
         let mut affected = Affected::default();
-        for name in self.names(watch) {
-            if !listed.contains(&name) {
-                affected.add(self.put(watch, &name, None, now));
-            }
+        for name in self.watches.end_list(watch) {
+            affected.add(self.put(watch, &name, None, now));
         }
         affected.add(self.update_facts());
         affected
@@ -91,12 +101,12 @@ impl ClusterState {
             return Affected::default();
         }
         self.watches.accept(watch);
-        let mut affected = if watch.is_optional() {
+        let mut affected = if watch.is_optional {
             self.the_rollout()
         } else {
             self.all_images()
         };
-        if matches!(watch, Watch::Images | Watch::Outputs(_)) {
+        if watch == Watch::IMAGES || watch.output_namespace().is_some() {
             affected.add(self.all_outputs());
         }
         affected.add(self.update_facts());
@@ -105,55 +115,47 @@ impl ClusterState {
 
     /// Stores an object, or removes it if `raw` is absent.
     pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
-        // Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds
-        // the object. An image is kept, because its status can still be read and must lose a result
-        // that is no longer valid.
-        let undeleted = raw.filter(|raw| !raw.is_terminating());
-        match watch {
-            Watch::Images => self.put_image(name, raw),
-            Watch::Repositories => self.put_repository(name, undeleted, now),
-            Watch::Rollouts => {
-                self.constellation
-                    .rollouts
-                    .put(name, undeleted, &self.settings.selector);
-                self.the_rollout()
-            }
-            Watch::Secrets => {
-                self.put_data(DataKind::Secret, name, undeleted.map(Raw::secret_data), now)
-            }
-            Watch::ConfigMaps => self.put_data(
-                DataKind::ConfigMap,
-                name,
-                undeleted.map(Raw::config_map_data),
-                now,
-            ),
-            Watch::Nodes => {
-                let changed = self.nodes.put(name, raw);
-                self.after_change_of_nodes_or_join_service(changed)
-            }
-            Watch::JoinService => {
-                let changed = replace(
-                    &mut self.constellation.join_service,
-                    raw.map(|raw| JoinService::read(&raw.to_value())),
-                );
-                self.after_change_of_nodes_or_join_service(changed)
-            }
-            Watch::JoinConfig => {
-                self.put_join_config(raw.map(|raw| JoinConfig::read(&raw.to_value())))
-            }
-            Watch::NodeVersion => {
-                self.put_node_version(raw.map(|raw| NodeVersion::read(&raw.to_value())))
-            }
-            Watch::Outputs(index) => {
-                let output = output_name(&self.settings.output_namespaces[index], name);
-                self.put_output(&output, raw)
-            }
+        self.deliver(Delivery {
+            watch,
+            name,
+            raw,
+            is_change: false,
+            now,
+        })
+    }
+
+    fn deliver(&mut self, delivery: Delivery) -> Affected {
+        let Some(handler) = self.handlers.get(&delivery.watch).copied() else {
+            return Affected::default();
+        };
+        self.watches
+            .note(delivery.watch, delivery.name, delivery.raw.is_some());
+        handler(self, delivery)
+    }
+
+    fn put_secret(&mut self, delivery: Delivery) -> Affected {
+        let data = delivery.undeleted().map(Raw::secret_data);
+        self.put_data(DataKind::Secret, delivery.name, data, delivery.now)
+    }
+
+    fn put_config_map(&mut self, delivery: Delivery) -> Affected {
+        let data = delivery.undeleted().map(Raw::config_map_data);
+        self.put_data(DataKind::ConfigMap, delivery.name, data, delivery.now)
+    }
+
+    fn put_node(&mut self, delivery: Delivery) -> Affected {
+        if self.nodes.put(delivery.name, delivery.raw) {
+            self.after_change_of_facts()
+        } else {
+            Affected::default()
         }
     }
 
-    pub fn put_output(&mut self, output: &Name, raw: Option<&Raw>) -> Affected {
+    fn put_output(&mut self, delivery: Delivery) -> Affected {
+        let namespace = delivery.watch.output_namespace().unwrap_or_default();
+        let output = &output_name(namespace, delivery.name);
         let was_of_interest = self.outputs.is_of_interest(output);
-        self.outputs.put(output, raw);
+        self.outputs.put(output, delivery.raw);
         let mut affected = self.claimants(output);
         let key = Key::Output(output.clone());
         if self.outputs.is_of_interest(output) {
@@ -188,7 +190,14 @@ impl ClusterState {
         affected
     }
 
-    fn put_image(&mut self, name: &Name, raw: Option<&Raw>) -> Affected {
+    /// An image that is being deleted is kept. Its status can still be read, and must lose a result
+    /// that is no longer valid.
+    fn put_image(&mut self, delivery: Delivery) -> Affected {
+        let Delivery { name, raw, .. } = delivery;
+        if delivery.repeats(self.images.get(name)) {
+            return Affected::default();
+        }
+
         let old = self.images.put(name, raw, &self.settings.selector);
         if let Some(result) = self
             .images
@@ -226,7 +235,12 @@ impl ClusterState {
         affected
     }
 
-    fn put_repository(&mut self, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
+    fn put_repository(&mut self, delivery: Delivery) -> Affected {
+        let Delivery { name, now, .. } = delivery;
+        if delivery.repeats(self.repositories.get(name)) {
+            return Affected::default();
+        }
+        let raw = delivery.undeleted();
         self.repositories.put(name, raw, &self.settings.selector);
         let mut affected = self.load_repository(name, now);
         match raw {
@@ -305,40 +319,8 @@ impl ClusterState {
         affected
     }
 
-    /// The images' `Deployed` conditions rest on its registers, and on whether a step is in flight.
-    fn put_join_config(&mut self, new: Option<JoinConfig>) -> Affected {
-        let for_images = |join: &JoinConfig| (join.registers.clone(), join.has_step_in_flight());
-        let concerns_images =
-            self.constellation.join.as_ref().map(for_images) != new.as_ref().map(for_images);
-        let changed = replace(&mut self.constellation.join, new);
-        self.after_change_of_deployment(changed, concerns_images)
-    }
-
-    fn put_node_version(&mut self, new: Option<NodeVersion>) -> Affected {
-        let concerns_images = self
-            .constellation
-            .node_version
-            .as_ref()
-            .map(|old| &old.image)
-            != new.as_ref().map(|new| &new.image);
-        let changed = replace(&mut self.constellation.node_version, new);
-        self.after_change_of_deployment(changed, concerns_images)
-    }
-
-    fn after_change_of_deployment(&self, changed: bool, concerns_images: bool) -> Affected {
-        if concerns_images {
-            self.all_images()
-        } else if changed {
-            self.the_rollout()
-        } else {
-            Affected::default()
-        }
-    }
-
-    fn after_change_of_nodes_or_join_service(&mut self, changed: bool) -> Affected {
-        if !changed {
-            return Affected::default();
-        }
+    /// For a change of the Nodes, or of anything else that tells the cluster's target.
+    pub fn after_change_of_facts(&mut self) -> Affected {
         let mut affected = self.update_facts();
         affected.add(self.the_rollout());
         affected
@@ -348,15 +330,15 @@ impl ClusterState {
         let sources = Sources {
             join_service: self.constellation.join_service.as_ref(),
             nodes: &self.nodes,
-            join_service_denial: self.watches.denial(Watch::JoinService),
-            nodes_denial: self.watches.denial(Watch::Nodes),
+            join_service_denial: self.watches.denial(Watch::JOIN_SERVICE),
+            nodes_denial: self.watches.denial(Watch::NODES),
         };
         let facts = sources.facts();
-        if replace(&mut self.facts, facts) {
-            self.all_images()
-        } else {
-            Affected::default()
+        if facts == self.facts {
+            return Affected::default();
         }
+        self.facts = facts;
+        self.all_images()
     }
 }
 
@@ -365,11 +347,4 @@ fn parents_of(image: Option<&Image>) -> Vec<Name> {
         Some(Ok(spec)) => spec.parents().map(Name::from).collect(),
         _ => Vec::new(),
     }
-}
-
-/// Stores a value, and returns whether it differs from the old one.
-fn replace<T: PartialEq>(slot: &mut T, new: T) -> bool {
-    let changed = *slot != new;
-    *slot = new;
-    changed
 }

@@ -3,7 +3,7 @@
 mod changes;
 pub mod outputs;
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -14,16 +14,17 @@ use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
 use super::schedule::Affected;
 use super::selector::Selector;
 use super::shared_results::SharedResults;
-use super::watches::{Watch, Watches};
+use super::time::Now;
+use super::watch::Watch;
+use super::watches::Watches;
 use crate::api::{
     Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageSpec,
     NodeImageStatus, Reason, TargetSpec,
 };
-use crate::constellation::cluster::{JOIN_CONFIG, JOIN_SERVICE, NODE_VERSION};
 use crate::format::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
-use crate::resolve::{DataKind, Objects, Repository};
+use crate::resolve::{Objects, Repository};
 use crate::source::bucket;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
@@ -36,22 +37,18 @@ pub struct Settings {
     pub selector: Selector,
     pub rollout: bool,
     /// The only namespaces that outputs may go to.
-    pub output_namespaces: Vec<String>,
+    pub output_namespaces: Vec<&'static str>,
     pub buckets: bucket::Defaults,
 }
 
 impl Settings {
-    pub fn watches(&self) -> Vec<Watch> {
-        Watch::all(self.rollout, self.output_namespaces.len())
-    }
-
     /// The watch that follows an output, if its namespace is allowed.
     pub fn watch_of(&self, output: &str) -> Option<Watch> {
         let (namespace, _) = outputs::split(output);
-        let mut allowed = self.output_namespaces.iter();
+        let mut allowed = self.output_namespaces.iter().copied();
         allowed
-            .position(|allowed| allowed == namespace)
-            .map(Watch::Outputs)
+            .find(|allowed| *allowed == namespace)
+            .map(Watch::outputs)
     }
 }
 
@@ -63,9 +60,42 @@ struct LoadedRepository {
     loaded_at: Instant,
 }
 
+/// One object that a watch or a live read has brought, or its deletion.
+#[derive(Clone, Copy)]
+pub struct Delivery<'a> {
+    pub watch: Watch,
+    pub name: &'a Name,
+    /// Absent if the object is gone.
+    pub raw: Option<&'a Raw>,
+    /// Whether it is a change that a watch has reported. A write of ours may have overtaken that.
+    pub is_change: bool,
+    pub now: Now,
+}
+
+impl<'a> Delivery<'a> {
+    /// Whoever deletes a rollout or a key means it to stop counting, whatever finalizer holds it.
+    pub fn undeleted(self) -> Option<&'a Raw> {
+        self.raw.filter(|raw| !raw.is_terminating())
+    }
+
+    /// Whether it only repeats a write of ours that is stored already.
+    pub fn repeats<Spec, Status>(self, stored: Option<&Stored<Spec, Status>>) -> bool {
+        match (self.raw, stored) {
+            (Some(raw), Some(stored)) => self.is_change && stored.meta.is_as_new_as(raw),
+            _ => false,
+        }
+    }
+}
+
+/// Stores what a watch delivers, and returns the objects that this affects.
+pub type Handler = fn(&mut ClusterState, Delivery) -> Affected;
+/// Every watch of the operator, each with its handler.
+pub type Handlers = BTreeMap<Watch, Handler>;
+
 pub struct ClusterState {
     pub settings: Settings,
     pub watches: Watches,
+    handlers: Handlers,
     pub images: Store<NodeImageSpec, NodeImageStatus>,
     pub repositories: Store<NodeImageRepositorySpec, NodeImageRepositoryStatus>,
 
@@ -83,9 +113,10 @@ pub struct ClusterState {
 }
 
 impl ClusterState {
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: Settings, handlers: Handlers) -> Self {
         Self {
-            watches: Watches::new(settings.watches()),
+            watches: Watches::new(handlers.keys().copied()),
+            handlers,
             settings,
             images: Store::default(),
             repositories: Store::default(),
@@ -99,6 +130,15 @@ impl ClusterState {
             children: HashMap::new(),
             shared_results: SharedResults::default(),
         }
+    }
+
+    /// A state with the same settings and no objects, for live reads to fill.
+    pub fn without_objects(&self) -> Self {
+        Self::new(self.settings.clone(), self.handlers.clone())
+    }
+
+    pub fn watched(&self) -> Vec<Watch> {
+        self.handlers.keys().copied().collect()
     }
 
     pub fn repository(&self, name: &str) -> Result<&Arc<Repository>, Failure> {
@@ -185,7 +225,7 @@ impl ClusterState {
         affected
     }
 
-    fn the_rollout(&self) -> Affected {
+    pub fn the_rollout(&self) -> Affected {
         if self.settings.rollout {
             Affected::due([Key::Rollout])
         } else {
@@ -218,41 +258,8 @@ impl ClusterState {
         affected
     }
 
-    fn all_images(&self) -> Affected {
+    pub fn all_images(&self) -> Affected {
         self.images_where(|_| true)
-    }
-
-    /// The names of the objects that a watch may have brought.
-    fn names(&self, watch: Watch) -> Vec<Name> {
-        match watch {
-            Watch::Images => self.images.names(),
-            Watch::Repositories => self.repositories.names(),
-            Watch::Rollouts => self.constellation.rollouts.names(),
-            Watch::Secrets => self.data_names(DataKind::Secret),
-            Watch::ConfigMaps => self.data_names(DataKind::ConfigMap),
-            Watch::Nodes => self.nodes.names().cloned().collect(),
-            Watch::JoinService => vec![JOIN_SERVICE.into()],
-            Watch::JoinConfig => vec![JOIN_CONFIG.into()],
-            Watch::NodeVersion => vec![NODE_VERSION.into()],
-            Watch::Outputs(index) => self
-                .outputs
-                .names_in(&self.settings.output_namespaces[index]),
-        }
-    }
-
-    fn data_names(&self, kind: DataKind) -> Vec<Name> {
-        let names = self.objects.of_kind(kind).keys();
-        names.map(|name| name.as_str().into()).collect()
-    }
-
-    /// Whether an object only repeats a write of ours that is stored already.
-    fn has_seen(&self, watch: Watch, raw: &Raw) -> bool {
-        match watch {
-            Watch::Images => self.images.has_seen(raw),
-            Watch::Repositories => self.repositories.has_seen(raw),
-            Watch::Rollouts => self.constellation.rollouts.has_seen(raw),
-            _ => false,
-        }
     }
 }
 

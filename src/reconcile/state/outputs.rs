@@ -121,14 +121,6 @@ impl Outputs {
         of_interest.cloned().collect()
     }
 
-    /// The plain names of the ConfigMaps in a namespace.
-    pub(super) fn names_in(&self, namespace: &str) -> Vec<Name> {
-        let all = self.config_maps.keys().map(|output| split(output));
-        all.filter(|(its_namespace, _)| *its_namespace == namespace)
-            .map(|(_, name)| name.into())
-            .collect()
-    }
-
     pub(super) fn put(&mut self, output: &Name, raw: Option<&Raw>) {
         match raw {
             Some(raw) => self

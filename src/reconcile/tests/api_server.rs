@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::object::Raw;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 /// One version of an object.
 pub struct Object {

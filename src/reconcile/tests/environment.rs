@@ -13,7 +13,7 @@ use super::rules::{self, Checked, Past};
 use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene, condition};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 /// A mistake that is put in at the reconciler's edge, to show that the histories would notice it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -177,7 +177,7 @@ fn describe(request: &Request) -> String {
     let annotations = &patch["metadata"]["annotations"];
     if annotations["nodeimage.dev/fence"].is_string() {
         format!("  fence on {watch:?}")
-    } else if watch == Watch::NodeVersion {
+    } else if watch == Watch::NODE_VERSION {
         format!("  NodeVersion to {}", patch["spec"]["imageVersion"])
     } else if annotations[IN_FLIGHT].is_string() {
         "  begin a step".into()

@@ -13,7 +13,7 @@ use super::rules::{self, Checked};
 use super::scene::{self, KEYS, VERSIONS};
 use crate::api::RECONCILE_ANNOTATION;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 const DISTURBANCES: usize = 8;
 /// How long one effect takes.
@@ -173,19 +173,19 @@ impl History {
     /// Mostly one whose objects people edit.
     fn any_watch(&mut self) -> Watch {
         let edited = [
-            Watch::Images,
-            Watch::Repositories,
-            Watch::Rollouts,
-            Watch::Secrets,
+            Watch::IMAGES,
+            Watch::REPOSITORIES,
+            Watch::ROLLOUTS,
+            Watch::SECRETS,
         ];
-        let watches = [&edited[..], &edited, &Watch::all(true, 1)].concat();
+        let watches = [&edited[..], &edited, &super::scene::watches()].concat();
         self.env.rng.choice(watches).unwrap()
     }
 
     fn track_a_range(&mut self) {
         self.env.tell("the image tracks a range throughout");
         let spec = json!({"image": null, "track": {"versions": "~2.24"}, "interval": "4m"});
-        self.env.api.patch(Watch::Images, &json!({"spec": spec}));
+        self.env.api.patch(Watch::IMAGES, &json!({"spec": spec}));
     }
 
     fn change_the_lists(&mut self, newest: &'static str) {
@@ -195,7 +195,7 @@ impl History {
         self.env.repository.newest_listed = newest.into();
         let request = json!({RECONCILE_ANNOTATION: self.env.story.len().to_string()});
         self.env.api.patch(
-            Watch::Images,
+            Watch::IMAGES,
             &json!({"metadata": {"annotations": request}}),
         );
     }
@@ -208,7 +208,7 @@ impl History {
         self.env.tell(format!("the image is set to {version}"));
         self.env
             .api
-            .patch(Watch::Images, &json!({"spec": {"image": version}}));
+            .patch(Watch::IMAGES, &json!({"spec": {"image": version}}));
     }
 
     fn edit_repository(&mut self) {
@@ -223,19 +223,19 @@ impl History {
         ));
         self.env
             .api
-            .patch(Watch::Repositories, &json!({"spec": scene::trusting(key)}));
+            .patch(Watch::REPOSITORIES, &json!({"spec": scene::trusting(key)}));
     }
 
     fn edit_secret(&mut self) {
-        if self.env.truth().present(Watch::Secrets).is_some() && self.env.rng.u8(..3) == 0 {
-            self.delete(Watch::Secrets);
+        if self.env.truth().present(Watch::SECRETS).is_some() && self.env.rng.u8(..3) == 0 {
+            self.delete(Watch::SECRETS);
             return;
         }
         let key = self.any_key();
         self.env
             .tell(format!("the Secret is created anew with {}", key.name));
-        self.env.api.delete(Watch::Secrets);
-        self.env.api.create(Watch::Secrets, scene::secret(key));
+        self.env.api.delete(Watch::SECRETS);
+        self.env.api.create(Watch::SECRETS, scene::secret(key));
     }
 
     fn delete(&mut self, watch: Watch) {
@@ -279,16 +279,16 @@ impl History {
         });
         self.env
             .api
-            .patch(Watch::Rollouts, &json!({"spec": {"suspend": suspend}}));
+            .patch(Watch::ROLLOUTS, &json!({"spec": {"suspend": suspend}}));
     }
 
     fn delete_or_create_rollout(&mut self) {
-        if self.env.truth().present(Watch::Rollouts).is_some() {
-            self.delete(Watch::Rollouts);
+        if self.env.truth().present(Watch::ROLLOUTS).is_some() {
+            self.delete(Watch::ROLLOUTS);
         } else {
             self.env.tell("the rollout is created anew");
-            self.env.api.delete(Watch::Rollouts);
-            self.env.api.create(Watch::Rollouts, scene::rollout());
+            self.env.api.delete(Watch::ROLLOUTS);
+            self.env.api.create(Watch::ROLLOUTS, scene::rollout());
         }
     }
 
@@ -339,12 +339,12 @@ impl History {
         self.env.bootloader += 1;
         self.env.tell(format!("a person applies {version}"));
         self.env.api.patch(
-            Watch::JoinConfig,
+            Watch::JOIN_CONFIG,
             &scene::expecting(version, self.env.bootloader),
         );
         self.env
             .api
-            .patch(Watch::NodeVersion, &scene::running(version));
+            .patch(Watch::NODE_VERSION, &scene::running(version));
     }
 
     fn edit_another_key_of_join_config(&mut self) {
@@ -353,7 +353,7 @@ impl History {
         let mut config = self.env.truth().attestation_config();
         config["bootloaderVersion"] = json!(self.env.bootloader);
         self.env.api.patch(
-            Watch::JoinConfig,
+            Watch::JOIN_CONFIG,
             &json!({"data": {"attestationConfig": config.to_string()}}),
         );
     }
@@ -362,7 +362,7 @@ impl History {
     fn replace_nodes(&mut self) -> bool {
         let changes = self.env.api.log.len();
         self.env.api.patch(
-            Watch::Nodes,
+            Watch::NODES,
             &scene::node_with(self.env.truth().cluster_version()),
         );
         let has_replaced = self.env.api.log.len() > changes;

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::api_server::{Body, Request, merge};
 use super::environment::{Defect, Environment};
 use super::rules::{self, Checked, Knowledge};
-use super::scene::{IN_FLIGHT, OUTPUT_NAMESPACE, OUTPUTS, Scene};
+use super::scene::{IN_FLIGHT, OUTPUTS, Scene};
 use super::watches::Watches;
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::reconcile::Reconciler;
@@ -18,8 +18,7 @@ use crate::reconcile::effects::{Check, CheckKey, Effects, StatusWrite};
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::output::{self, Change};
 use crate::reconcile::schedule::{self, Schedule};
-use crate::reconcile::state::Settings;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 /// An effect that is under way.
 enum Task {
@@ -53,11 +52,7 @@ impl Operator {
     pub fn start(env: &Environment) -> Self {
         Self {
             watches: Watches::new(env.now.instant),
-            reconciler: Reconciler::new(Settings {
-                rollout: true,
-                output_namespaces: vec![OUTPUT_NAMESPACE.into()],
-                ..Settings::default()
-            }),
+            reconciler: Reconciler::new(super::scene::settings()),
             schedule: Schedule::default(),
             tasks: Vec::new(),
             has_begun_a_step: false,
@@ -207,8 +202,10 @@ impl Operator {
     fn write_output(&mut self, write: &output::Write, env: &mut Environment) -> Checked {
         let reply = env.send(request_for_output(write))?;
         let affected = match (&reply, &write.change) {
-            (Ok(_), Change::Delete { .. }) => self.reconciler.output_written(write, None),
-            (Ok(object), _) => self.reconciler.output_written(write, Some(&object.raw)),
+            (Ok(_), Change::Delete { .. }) => self.reconciler.output_written(write, None, env.now),
+            (Ok(object), _) => self
+                .reconciler
+                .output_written(write, Some(&object.raw), env.now),
             (Err(error), _) => self.reconciler.output_write_failed(write, error),
         };
         self.schedule.add(affected);
@@ -284,8 +281,8 @@ impl Operator {
         let next = match next {
             Next::ReadConstellation => {
                 let read = env.try_to_read().map(|()| Constellation {
-                    join: env.api.get(Watch::JoinConfig).map(JoinConfig::read),
-                    node_version: env.api.get(Watch::NodeVersion).map(NodeVersion::read),
+                    join: env.api.get(Watch::JOIN_CONFIG).map(JoinConfig::read),
+                    node_version: env.api.get(Watch::NODE_VERSION).map(NodeVersion::read),
                 });
                 self.reconciler.rollout(env.now).constellation_read(read)
             }
@@ -382,9 +379,9 @@ fn finished<A>(
 fn request_for_status(key: &Key, write: &StatusWrite) -> Request {
     Request {
         watch: match key {
-            Key::Image(_) => Watch::Images,
-            Key::Repository(_) => Watch::Repositories,
-            Key::Rollout => Watch::Rollouts,
+            Key::Image(_) => Watch::IMAGES,
+            Key::Repository(_) => Watch::REPOSITORIES,
+            Key::Rollout => Watch::ROLLOUTS,
             Key::Output(_) => panic!("an output has no status"),
         },
         on_version: write.precondition.resource_version.clone(),
@@ -396,8 +393,8 @@ fn request_for(write: &Write) -> Request {
     let patch = write.patch();
     Request {
         watch: match write.object() {
-            Object::JoinConfig => Watch::JoinConfig,
-            Object::NodeVersion => Watch::NodeVersion,
+            Object::JoinConfig => Watch::JOIN_CONFIG,
+            Object::NodeVersion => Watch::NODE_VERSION,
         },
         on_version: patch["metadata"]["resourceVersion"]
             .as_str()

@@ -5,18 +5,18 @@ use serde_json::{Value, json};
 
 use super::environment::Environment;
 use super::scene::{self, OUTPUT_NAMESPACE, OUTPUTS, VERSIONS};
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 pub fn begin(env: &mut Environment) {
     env.tell("the image has an output, and the rollout a deadline");
     edit(
         env,
-        Watch::Repositories,
+        Watch::REPOSITORIES,
         json!({"allowUnsignedOutputs": true}),
     );
-    edit(env, Watch::Images, json!({"output": output()}));
+    edit(env, Watch::IMAGES, json!({"output": output()}));
     let deadline = format!("{}s", scene::PROGRESS_DEADLINE.as_secs());
-    edit(env, Watch::Rollouts, json!({"progressDeadline": deadline}));
+    edit(env, Watch::ROLLOUTS, json!({"progressDeadline": deadline}));
 }
 
 pub fn disturb(env: &mut Environment) {
@@ -45,7 +45,7 @@ fn revoke(env: &mut Environment) {
         .iter()
         .map(|version| json!({"image": version}))
         .collect();
-    edit(env, Watch::Repositories, json!({"revokedImages": entries}));
+    edit(env, Watch::REPOSITORIES, json!({"revokedImages": entries}));
 }
 
 /// One that opens within a minute, or one that closes within a minute.
@@ -58,16 +58,16 @@ fn set_a_window(env: &mut Environment) {
     };
     env.tell(format!("the window is from {start} to {end}"));
     let window = json!({"startTime": start, "endTime": end});
-    edit(env, Watch::Rollouts, json!({"windows": [window]}));
+    edit(env, Watch::ROLLOUTS, json!({"windows": [window]}));
 }
 
 fn toggle_output(env: &mut Environment) {
     if env.truth().wants_an_output() {
         env.tell("the image no longer has an output");
-        edit(env, Watch::Images, json!({"output": null}));
+        edit(env, Watch::IMAGES, json!({"output": null}));
     } else {
         env.tell("the image has an output again");
-        edit(env, Watch::Images, json!({"output": output()}));
+        edit(env, Watch::IMAGES, json!({"output": output()}));
     }
 }
 

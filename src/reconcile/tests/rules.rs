@@ -12,7 +12,7 @@ use super::scene::{self, OUTPUTS, Scene, VERSIONS, condition};
 use crate::api::Resolved;
 use crate::reconcile::effects::{Effects, Status};
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 pub type Checked = Result<(), String>;
 
@@ -37,8 +37,8 @@ pub fn check_status(watch: Watch, old: &Object, new: &Object, now: Now) -> Check
         "an outage is shown as a refusal",
     )?;
     match watch {
-        Watch::Images => check_image_status(&new.value),
-        Watch::Rollouts => check_deadline(&old.value["status"], status, now),
+        Watch::IMAGES => check_image_status(&new.value),
+        Watch::ROLLOUTS => check_deadline(&old.value["status"], status, now),
         _ => Ok(()),
     }
 }
@@ -86,7 +86,7 @@ fn is_overdue(status: &Value, now: Now) -> bool {
 
 /// Once the operator has come to rest while no node moved.
 pub fn check_standstill(truth: Scene, now: Now) -> Checked {
-    let Some(rollout) = truth.present(Watch::Rollouts) else {
+    let Some(rollout) = truth.present(Watch::ROLLOUTS) else {
         return Ok(());
     };
     let is_waiting = ["RollingOut", "UpgradeInProgress"].contains(&settled_reason(rollout)?);
@@ -271,7 +271,7 @@ pub fn check_settled(truth: Scene, repository: &Repository, now: Now) -> Checked
     )?;
     check_settled_image(truth, repository)?;
     check_settled_output(truth)?;
-    match truth.present(Watch::Rollouts) {
+    match truth.present(Watch::ROLLOUTS) {
         Some(rollout) => check_settled_rollout(truth, rollout, now),
         None => Ok(()),
     }
@@ -379,7 +379,7 @@ fn check_settled_rollout(truth: Scene, rollout: &Value, now: Now) -> Checked {
 }
 
 fn was_taken_back_by_hand(truth: Scene, rollout: &Value) -> bool {
-    let annotations = &truth.0[&Watch::JoinConfig].value["metadata"]["annotations"];
+    let annotations = &truth.0[&Watch::JOIN_CONFIG].value["metadata"]["annotations"];
     let Some(record) = annotations["nodeimage.dev/applied"].as_str() else {
         return false;
     };

@@ -8,13 +8,15 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::api_server::{ApiServer, Objects};
-use crate::reconcile::watches::Watch;
+use crate::reconcile::Reconciler;
+use crate::reconcile::state::Settings;
+use crate::reconcile::watch::Watch;
 
 /// Each is one patch step from every earlier one.
 pub const VERSIONS: [&str; 4] = ["v2.24.0", "v2.24.1", "v2.24.2", "v2.24.3"];
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
 pub const OUTPUT_NAMESPACE: &str = "apps";
-pub const OUTPUTS: Watch = Watch::Outputs(0);
+pub const OUTPUTS: Watch = Watch::outputs(OUTPUT_NAMESPACE);
 pub const PROGRESS_DEADLINE: Duration = Duration::from_secs(10);
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
 
@@ -97,26 +99,26 @@ pub fn cluster() -> ApiServer {
     let join_service = json!({"spec": {"template": {"spec": {"containers": [container]}}}});
 
     let mut api = ApiServer::default();
-    api.create(Watch::Nodes, node);
-    api.create(Watch::JoinService, named("join-service", join_service));
+    api.create(Watch::NODES, node);
+    api.create(Watch::JOIN_SERVICE, named("join-service", join_service));
     api.create(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         named("join-config", expecting(VERSIONS[0], 0)),
     );
     api.create(
-        Watch::NodeVersion,
+        Watch::NODE_VERSION,
         named("constellation-version", running(VERSIONS[0])),
     );
-    api.create(Watch::Secrets, secret(&KEYS[0]));
+    api.create(Watch::SECRETS, secret(&KEYS[0]));
     api.create(
-        Watch::Repositories,
+        Watch::REPOSITORIES,
         named("default", json!({"spec": trusting(None)})),
     );
     api.create(
-        Watch::Images,
+        Watch::IMAGES,
         named("workers", json!({"spec": {"image": VERSIONS[0]}})),
     );
-    api.create(Watch::Rollouts, rollout());
+    api.create(Watch::ROLLOUTS, rollout());
     api
 }
 
@@ -134,7 +136,7 @@ impl<'a> Scene<'a> {
     }
 
     pub fn image(self) -> &'a Value {
-        &self.0[&Watch::Images].value
+        &self.0[&Watch::IMAGES].value
     }
 
     pub fn tracks_a_range(self) -> bool {
@@ -154,17 +156,17 @@ impl<'a> Scene<'a> {
     }
 
     pub fn trusted_key(self) -> Option<&'static Key> {
-        let key = &self.present(Watch::Repositories)?["spec"]["signingIntents"][0]["keys"][0];
+        let key = &self.present(Watch::REPOSITORIES)?["spec"]["signingIntents"][0]["keys"][0];
         if key["pem"].is_string() {
             return KEYS.iter().find(|known| key["pem"] == known.pem);
         }
-        let secret = self.present(Watch::Secrets)?;
+        let secret = self.present(Watch::SECRETS)?;
         KEYS.iter()
             .find(|known| secret["data"]["cosign.pub"] == known.base64)
     }
 
     pub fn is_revoked(self, version: &str) -> bool {
-        let entries = &self.0[&Watch::Repositories].value["spec"]["revokedImages"];
+        let entries = &self.0[&Watch::REPOSITORIES].value["spec"]["revokedImages"];
         let mut entries = entries.as_array().into_iter().flatten();
         entries.any(|entry| entry["image"] == version)
     }
@@ -175,7 +177,7 @@ impl<'a> Scene<'a> {
 
     /// No window here crosses midnight.
     pub fn window_is_open(self, moment: Timestamp) -> bool {
-        let window = &self.0[&Watch::Rollouts].value["spec"]["windows"][0];
+        let window = &self.0[&Watch::ROLLOUTS].value["spec"]["windows"][0];
         match (window["startTime"].as_str(), window["endTime"].as_str()) {
             (Some(start), Some(end)) => (start..end).contains(&time_of_day(moment).as_str()),
             _ => true,
@@ -200,19 +202,19 @@ impl<'a> Scene<'a> {
     }
 
     pub fn rollout_is_active(self) -> bool {
-        self.present(Watch::Rollouts)
+        self.present(Watch::ROLLOUTS)
             .is_some_and(|rollout| rollout["spec"]["suspend"] != true)
     }
 
     pub fn cluster_version(self) -> &'a str {
-        self.0[&Watch::NodeVersion].value["spec"]["imageVersion"]
+        self.0[&Watch::NODE_VERSION].value["spec"]["imageVersion"]
             .as_str()
             .unwrap()
     }
 
     pub fn attestation_config(self) -> Value {
         serde_json::from_str(
-            self.0[&Watch::JoinConfig].value["data"]["attestationConfig"]
+            self.0[&Watch::JOIN_CONFIG].value["data"]["attestationConfig"]
                 .as_str()
                 .unwrap(),
         )
@@ -220,7 +222,7 @@ impl<'a> Scene<'a> {
     }
 
     pub fn is_in_flight(self) -> bool {
-        self.0[&Watch::JoinConfig].value["metadata"]["annotations"][IN_FLIGHT].is_string()
+        self.0[&Watch::JOIN_CONFIG].value["metadata"]["annotations"][IN_FLIGHT].is_string()
     }
 }
 
@@ -230,4 +232,16 @@ pub fn condition<'a>(status: &'a Value, kind: &str) -> &'a Value {
     conditions
         .find(|condition| condition["type"] == kind)
         .unwrap_or(&Value::Null)
+}
+
+pub fn settings() -> Settings {
+    Settings {
+        rollout: true,
+        output_namespaces: vec![OUTPUT_NAMESPACE],
+        ..Settings::default()
+    }
+}
+
+pub fn watches() -> Vec<Watch> {
+    Reconciler::new(settings()).cluster.watched()
 }

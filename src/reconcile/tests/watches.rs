@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::api_server::{ApiServer, Objects, error};
 use crate::reconcile::timing;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 #[derive(Clone, Copy)]
 enum Connection {
@@ -35,7 +35,7 @@ pub struct Watches {
 
 impl Watches {
     pub fn new(now: Instant) -> Self {
-        let connections = Watch::all(true, 1)
+        let connections = super::scene::watches()
             .into_iter()
             .map(|watch| (watch, Connection::Down { until: now }));
         Self {
@@ -81,7 +81,7 @@ impl Watches {
         };
         self.connections
             .iter()
-            .any(|(watch, connection)| !watch.is_optional() && is_down(connection))
+            .any(|(watch, connection)| !watch.is_optional && is_down(connection))
     }
 
     /// The watches that have something to tell.

@@ -9,7 +9,7 @@ use crate::constellation::recovery;
 use crate::reconcile::object::{Name, ROLLOUT_NAME, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 use crate::resolve::parents::Family;
 
 /// A consistent list of what a watch follows, or of the one object with this name.
@@ -37,61 +37,25 @@ pub struct Confirmation {
 }
 
 impl Confirmation {
-    /// The cached state only says which objects to read. If they have come to name others, those
-    /// are missing from the live state, and the step is not confirmed.
     pub(super) fn of_step(write: Write, cached: &ClusterState) -> Self {
-        let all = |watch| Read { watch, name: None };
-        let one = |watch, name: &str| Read {
-            watch,
-            name: Some(name.into()),
-        };
-
-        // The long lists come first, so that the keys and the specs are the freshest.
-        let mut reads = vec![
-            all(Watch::Nodes),
-            all(Watch::JoinService),
-            all(Watch::ConfigMaps),
-            all(Watch::Secrets),
-        ];
-        if let Some(Ok(rollout)) = cached
-            .constellation
-            .rollouts
-            .get(ROLLOUT_NAME)
-            .map(|rollout| &rollout.spec)
-        {
-            let image = rollout.node_image_ref.name();
-            let repository = cached.spec(image).map(NodeImageSpec::repository);
-            reads.extend(
-                cached
-                    .ancestors(image)
-                    .into_iter()
-                    .map(|ancestor| one(Watch::Images, ancestor)),
-            );
-            reads.push(one(Watch::Images, image));
-            reads.extend(repository.map(|name| one(Watch::Repositories, name)));
-        }
-        reads.extend([
-            one(Watch::Rollouts, ROLLOUT_NAME),
-            all(Watch::JoinConfig),
-            all(Watch::NodeVersion),
-        ]);
+        let reads = inputs_of_a_step(cached);
         Self {
             write,
             precondition: Precondition::StepIsDue,
-            live: ClusterState::new(cached.settings.clone()),
+            live: cached.without_objects(),
             reads,
         }
     }
 
     pub(super) fn of_deletion(write: Write, cached: &ClusterState) -> Self {
         let reads = vec![Read {
-            watch: Watch::Rollouts,
+            watch: Watch::ROLLOUTS,
             name: Some(ROLLOUT_NAME.into()),
         }];
         Self {
             write,
             precondition: Precondition::RolloutIsDeleted,
-            live: ClusterState::new(cached.settings.clone()),
+            live: cached.without_objects(),
             reads,
         }
     }
@@ -110,6 +74,49 @@ impl Confirmation {
     pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
         self.live.put(watch, &raw.name().into(), Some(raw), now);
     }
+}
+
+/// All that a step rests on.
+///
+/// The cached state only says which objects to read. If they have come to name others, those
+/// are missing from the live state, and the step is not confirmed.
+pub(super) fn inputs_of_a_step(cached: &ClusterState) -> Vec<Read> {
+    let all = |watch| Read { watch, name: None };
+    let one = |watch, name: &str| Read {
+        watch,
+        name: Some(name.into()),
+    };
+
+    // The long lists come first, so that the keys and the specs are the freshest.
+    let mut reads = vec![
+        all(Watch::NODES),
+        all(Watch::JOIN_SERVICE),
+        all(Watch::CONFIG_MAPS),
+        all(Watch::SECRETS),
+    ];
+    if let Some(Ok(rollout)) = cached
+        .constellation
+        .rollouts
+        .get(ROLLOUT_NAME)
+        .map(|rollout| &rollout.spec)
+    {
+        let image = rollout.node_image_ref.name();
+        let repository = cached.spec(image).map(NodeImageSpec::repository);
+        reads.extend(
+            cached
+                .ancestors(image)
+                .into_iter()
+                .map(|ancestor| one(Watch::IMAGES, ancestor)),
+        );
+        reads.push(one(Watch::IMAGES, image));
+        reads.extend(repository.map(|name| one(Watch::REPOSITORIES, name)));
+    }
+    reads.extend([
+        one(Watch::ROLLOUTS, ROLLOUT_NAME),
+        all(Watch::JOIN_CONFIG),
+        all(Watch::NODE_VERSION),
+    ]);
+    reads
 }
 
 /// Whether the live state calls for the very step that the write begins or finishes.

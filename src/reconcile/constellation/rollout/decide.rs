@@ -4,7 +4,7 @@
 use std::time::Instant;
 
 use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
-use super::confirm::{Confirmation, Precondition, check_still_due};
+use super::confirm::{Confirmation, Precondition, check_still_due, inputs_of_a_step};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
 use super::status;
@@ -19,8 +19,8 @@ use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
-use crate::reconcile::timing;
-use crate::reconcile::watches::{self, Watch};
+use crate::reconcile::watch::Watch;
+use crate::reconcile::{timing, watches};
 
 /// Enough for an undo, a whole step, and a few lost races.
 const MOST_READS: usize = 12;
@@ -327,10 +327,18 @@ impl Reconcile<'_> {
         }
         if let Some(pause) = self.running_pause() {
             assessment.phase = Phase::NotReady(pause.cause.clone());
-        } else if !self.cluster.watches.are_current_for_a_step() {
+        } else if !self.inputs_are_current() {
             assessment.phase = Phase::NotReady(watches::not_current());
         }
         assessment
+    }
+
+    /// Whether every change to what a step rests on reaches the operator.
+    fn inputs_are_current(&self) -> bool {
+        let inputs = inputs_of_a_step(self.cluster);
+        inputs
+            .iter()
+            .all(|input| self.cluster.watches.is_current(input.watch))
     }
 
     /// A step that has not written NodeVersion yet goes on only if the same step would be due on a
@@ -401,7 +409,7 @@ impl Reconcile<'_> {
             mention_revocation(self.cluster, node_version, failure);
         }
         let upgrade = match &live.node_version {
-            Some(node_version) if self.cluster.watches.is_current(Watch::Nodes) => {
+            Some(node_version) if self.cluster.watches.is_current(Watch::NODES) => {
                 Upgrade::of(node_version, &self.cluster.nodes.images())
             }
             _ => Upgrade::Unknown,

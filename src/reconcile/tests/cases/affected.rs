@@ -12,7 +12,7 @@ use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS};
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 /// The names of the objects that are due, in order and each once. The rollout is named `cluster`.
 fn due(affected: &Affected) -> Vec<&str> {
@@ -37,7 +37,11 @@ fn an_image_affects_the_rollout_only_if_that_follows_it() {
 fn without_the_flag_nothing_affects_the_rollout() {
     let mut script = Script::with(Settings::default());
     assert_eq!(
-        due(&script.apply(Watch::NodeVersion, NODE_VERSION, &scene::running("v2.24.1"))),
+        due(&script.apply(
+            Watch::NODE_VERSION,
+            NODE_VERSION,
+            &scene::running("v2.24.1")
+        )),
         [WORKERS]
     );
 }
@@ -50,7 +54,7 @@ fn a_key_affects_the_repositories_that_name_it_and_their_images() {
         &json!({"image": "v2.24.0", "repositoryRef": {"name": "other"}}),
     );
     assert_eq!(
-        due(&script.apply(Watch::Secrets, "key", &scene::secret(&KEYS[1]))),
+        due(&script.apply(Watch::SECRETS, "key", &scene::secret(&KEYS[1]))),
         ["cluster", "default", WORKERS]
     );
 }
@@ -59,7 +63,7 @@ fn a_key_affects_the_repositories_that_name_it_and_their_images() {
 fn a_secret_whose_data_stays_affects_nothing() {
     let relabelled = json!({"metadata": {"labels": {"team": "a"}}});
     assert_eq!(
-        Script::new().apply(Watch::Secrets, "key", &relabelled).due,
+        Script::new().apply(Watch::SECRETS, "key", &relabelled).due,
         []
     );
 }
@@ -77,11 +81,11 @@ fn a_pull_secret_or_a_table_affects_the_images_that_name_it() {
     );
     let data = json!({"data": {"key": "e30="}});
     assert_eq!(
-        due(&script.apply(Watch::Secrets, "login", &data)),
+        due(&script.apply(Watch::SECRETS, "login", &data)),
         ["pulling"]
     );
     assert_eq!(
-        due(&script.apply(Watch::ConfigMaps, "table", &data)),
+        due(&script.apply(Watch::CONFIG_MAPS, "table", &data)),
         ["local"]
     );
 }
@@ -105,17 +109,17 @@ fn a_node_affects_the_images_only_if_it_changes_the_target() {
     let mut script = Script::new();
     assert_eq!(
         script
-            .apply(Watch::Nodes, "node", &json!({"status": {"heartbeat": 1}}))
+            .apply(Watch::NODES, "node", &json!({"status": {"heartbeat": 1}}))
             .due,
         []
     );
     assert_eq!(
-        due(&script.apply(Watch::Nodes, "node", &scene::node_with("v2.24.1"))),
+        due(&script.apply(Watch::NODES, "node", &scene::node_with("v2.24.1"))),
         ["cluster"]
     );
     let moved = json!({"metadata": {"labels": {"topology.kubernetes.io/region": "us-east-2"}}});
     assert_eq!(
-        due(&script.apply(Watch::Nodes, "node", &moved)),
+        due(&script.apply(Watch::NODES, "node", &moved)),
         ["cluster", WORKERS]
     );
 }
@@ -125,7 +129,7 @@ fn join_config_affects_the_images_only_through_its_measurements() {
     let mut script = Script::new();
     assert_eq!(
         due(&script.apply(
-            Watch::JoinConfig,
+            Watch::JOIN_CONFIG,
             JOIN_CONFIG,
             &scene::expecting("v2.24.0", 7)
         )),
@@ -133,7 +137,7 @@ fn join_config_affects_the_images_only_through_its_measurements() {
     );
     assert_eq!(
         due(&script.apply(
-            Watch::JoinConfig,
+            Watch::JOIN_CONFIG,
             JOIN_CONFIG,
             &scene::expecting("v2.24.1", 7)
         )),
@@ -145,7 +149,7 @@ fn join_config_affects_the_images_only_through_its_measurements() {
 fn the_status_of_node_version_affects_only_the_rollout() {
     let upgrading = json!({"status": {"activeclusterversionupgrade": true}});
     assert_eq!(
-        due(&Script::new().apply(Watch::NodeVersion, NODE_VERSION, &upgrading)),
+        due(&Script::new().apply(Watch::NODE_VERSION, NODE_VERSION, &upgrading)),
         ["cluster"]
     );
 }
@@ -153,10 +157,10 @@ fn the_status_of_node_version_affects_only_the_rollout() {
 #[test]
 fn a_watch_that_is_back_affects_what_it_held_up() {
     let mut script = Script::new();
-    assert_eq!(script.observe(Watch::Secrets, WatchEvent::Accepted).due, []);
+    assert_eq!(script.observe(Watch::SECRETS, WatchEvent::Accepted).due, []);
     for (watch, expected) in [
-        (Watch::Secrets, vec!["cluster", WORKERS]),
-        (Watch::Nodes, vec!["cluster"]),
+        (Watch::SECRETS, vec!["cluster", WORKERS]),
+        (Watch::NODES, vec!["cluster"]),
     ] {
         script.observe(watch, WatchEvent::Failed(error(500)));
         assert_eq!(due(&script.observe(watch, WatchEvent::Accepted)), expected);
@@ -166,10 +170,10 @@ fn a_watch_that_is_back_affects_what_it_held_up() {
 #[test]
 fn a_lasting_denial_of_the_nodes_is_named_as_the_cause_of_an_unknown_target() {
     let mut script = Script::new();
-    script.delete(Watch::Nodes, "node");
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(403)));
+    script.delete(Watch::NODES, "node");
+    script.observe(Watch::NODES, WatchEvent::Failed(error(403)));
     script.pass(Duration::from_mins(1));
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(403)));
+    script.observe(Watch::NODES, WatchEvent::Failed(error(403)));
     script.reconcile(WORKERS);
     assert!(script.message(WORKERS, "Ready").contains("answered 403"));
 }
@@ -178,13 +182,13 @@ fn a_lasting_denial_of_the_nodes_is_named_as_the_cause_of_an_unknown_target() {
 fn what_a_new_list_lacks_was_deleted() {
     let mut script = Script::new();
     script.edit_image("other", &json!({"image": "v2.24.1"}));
-    let [workers, other] = [WORKERS, "other"].map(|name| raw(script.get(Watch::Images, name)));
-    script.observe(Watch::Images, WatchEvent::ListStarted);
-    script.observe(Watch::Images, WatchEvent::Listed(other));
-    script.observe(Watch::Images, WatchEvent::ListStarted);
-    script.observe(Watch::Images, WatchEvent::Listed(workers));
+    let [workers, other] = [WORKERS, "other"].map(|name| raw(script.get(Watch::IMAGES, name)));
+    script.observe(Watch::IMAGES, WatchEvent::ListStarted);
+    script.observe(Watch::IMAGES, WatchEvent::Listed(other));
+    script.observe(Watch::IMAGES, WatchEvent::ListStarted);
+    script.observe(Watch::IMAGES, WatchEvent::Listed(workers));
     assert_eq!(
-        script.observe(Watch::Images, WatchEvent::ListEnded).gone,
+        script.observe(Watch::IMAGES, WatchEvent::ListEnded).gone,
         [image_key("other")]
     );
 }
@@ -192,7 +196,7 @@ fn what_a_new_list_lacks_was_deleted() {
 #[test]
 fn an_image_that_was_created_anew_is_forgotten_first() {
     let affected = Script::ready().apply(
-        Watch::Images,
+        Watch::IMAGES,
         WORKERS,
         &json!({"metadata": {"uid": "another"}}),
     );
@@ -204,9 +208,9 @@ fn an_image_that_was_created_anew_is_forgotten_first() {
 fn an_event_that_is_no_newer_than_the_stored_object_is_passed_over() {
     let mut script = Script::new();
     for (watch, name) in [
-        (Watch::Images, WORKERS),
-        (Watch::Repositories, "default"),
-        (Watch::Rollouts, "cluster"),
+        (Watch::IMAGES, WORKERS),
+        (Watch::REPOSITORIES, "default"),
+        (Watch::ROLLOUTS, "cluster"),
     ] {
         let repeated = raw(script.get(watch, name));
         assert_eq!(

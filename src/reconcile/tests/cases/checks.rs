@@ -10,7 +10,7 @@ use crate::reconcile::checks::CheckResult;
 use crate::reconcile::effects::CheckKey;
 use crate::reconcile::tests::scene::KEYS;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 fn seconds_until_woken(done: &Done) -> u128 {
     (done.wakes_after.unwrap().as_millis() + 500) / 1000
@@ -161,7 +161,7 @@ fn a_check_is_abandoned_when_the_last_image_stops_asking() {
     script.edit_image("twin", &json!({"image": "v2.24.0"}));
     let first = script.reconcile(WORKERS);
     script.reconcile("twin");
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     assert_eq!(script.reconciler.take_abandoned_runs(), []);
 
     script.edit_image("twin", &json!({"suspend": true}));
@@ -265,6 +265,6 @@ fn the_time_of_the_last_good_check_stands_still_in_an_outage() {
     script.settle(WORKERS);
     assert_eq!(script.reconciler.oldest_good_check(), Some(last_good));
 
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     assert_eq!(script.reconciler.oldest_good_check(), None);
 }

@@ -9,7 +9,7 @@ use super::script::{Script, WORKERS};
 use crate::api::Reason;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 const EXCEEDED: &str = "False ProgressDeadlineExceeded";
 
@@ -17,7 +17,7 @@ const EXCEEDED: &str = "False ProgressDeadlineExceeded";
 fn rolling_out() -> Script {
     let mut script = with_a_step_due();
     for name in ["second", "third"] {
-        script.apply(Watch::Nodes, name, &scene::node_with("v2.24.0"));
+        script.apply(Watch::NODES, name, &scene::node_with("v2.24.0"));
     }
     script.edit_rollout(&json!({"progressDeadline": "10m"}));
     let done = script.reconcile_rollout();
@@ -32,7 +32,7 @@ fn ready_after(script: &mut Script, minutes: u64) -> String {
 }
 
 fn replace(script: &mut Script, node: &str) {
-    script.apply(Watch::Nodes, node, &scene::node_with("v2.24.1"));
+    script.apply(Watch::NODES, node, &scene::node_with("v2.24.1"));
     script.reconcile_rollout();
 }
 
@@ -72,7 +72,7 @@ fn a_node_that_leaves_is_no_progress_but_the_next_that_arrives_is() {
     let mut script = rolling_out();
     replace(&mut script, "second");
     script.pass(Duration::from_mins(9));
-    script.delete(Watch::Nodes, "second");
+    script.delete(Watch::NODES, "second");
     assert_eq!(ready_after(&mut script, 1), EXCEEDED);
     replace(&mut script, "third");
     assert_eq!(script.rollout_ready(), "False RollingOut");
@@ -104,11 +104,11 @@ fn a_forced_step_out_of_a_stall_has_its_own_time() {
 #[test]
 fn while_the_nodes_cannot_be_seen_a_stall_is_neither_reported_nor_cleared() {
     let mut script = rolling_out();
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(500)));
+    script.observe(Watch::NODES, WatchEvent::Failed(error(500)));
     assert_eq!(ready_after(&mut script, 10), "False RollingOut");
-    script.observe(Watch::Nodes, WatchEvent::Accepted);
+    script.observe(Watch::NODES, WatchEvent::Accepted);
     assert_eq!(ready_after(&mut script, 0), EXCEEDED);
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(500)));
+    script.observe(Watch::NODES, WatchEvent::Failed(error(500)));
     assert_eq!(ready_after(&mut script, 0), EXCEEDED);
 }
 

@@ -10,7 +10,7 @@ use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::timing;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 #[test]
 fn a_quick_answer_costs_one_write_and_no_event() {
@@ -90,7 +90,7 @@ fn a_refusal_of_an_earlier_spec_gives_way_to_progressing() {
 #[test]
 fn a_missing_repository_that_has_appeared_gives_way_to_progressing() {
     let mut script = Script::new();
-    script.delete(Watch::Repositories, "default");
+    script.delete(Watch::REPOSITORIES, "default");
     script.reconcile(WORKERS);
     assert_eq!(
         script.condition(WORKERS, "Reconciling"),
@@ -175,7 +175,7 @@ fn a_removed_key_takes_the_result_away_with_a_warning_and_its_return_is_an_event
 fn a_missing_secret_is_given_a_moment_to_arrive() {
     let mut script = Script::ready();
     script.pass(Duration::from_mins(1));
-    script.delete(Watch::Secrets, "key");
+    script.delete(Watch::SECRETS, "key");
     let waiting = script.reconcile(WORKERS);
     assert!(!waiting.has_written);
     assert_eq!(waiting.wakes_after, Some(timing::GRACE_PERIOD_POLL));
@@ -256,7 +256,7 @@ fn a_spec_that_cannot_be_read_is_refused_and_a_request_for_a_check_is_answered()
 #[test]
 fn no_new_result_is_given_while_a_required_watch_is_down() {
     let mut script = Script::new();
-    script.observe(Watch::Secrets, WatchEvent::Failed(error(500)));
+    script.observe(Watch::SECRETS, WatchEvent::Failed(error(500)));
     script.settle(WORKERS);
     assert_eq!(
         script.condition(WORKERS, "Ready"),
@@ -267,7 +267,7 @@ fn no_new_result_is_given_while_a_required_watch_is_down() {
 #[test]
 fn a_result_is_confirmed_while_a_required_watch_is_down() {
     let mut script = Script::ready();
-    script.observe(Watch::Secrets, WatchEvent::Failed(error(500)));
+    script.observe(Watch::SECRETS, WatchEvent::Failed(error(500)));
     script.pass(Duration::from_hours(2));
     assert!(!script.settle(WORKERS).has_written);
 }
@@ -275,7 +275,7 @@ fn a_result_is_confirmed_while_a_required_watch_is_down() {
 #[test]
 fn an_optional_watch_that_is_down_holds_no_result_back() {
     let mut script = Script::new();
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(500)));
+    script.observe(Watch::NODES, WatchEvent::Failed(error(500)));
     script.settle(WORKERS);
     assert_eq!(script.condition(WORKERS, "Ready"), "True Verified");
 }
@@ -304,7 +304,7 @@ fn a_stored_result_that_its_tag_contradicts_is_taken_away() {
         let inputs = Inputs::of(cluster, WORKERS, cluster.images.get(WORKERS).unwrap()).unwrap();
         let mut status = stored.clone();
         status["basis"]["request"] = json!(inputs.request.subject);
-        script.apply(Watch::Images, WORKERS, &json!({"status": status}));
+        script.apply(Watch::IMAGES, WORKERS, &json!({"status": status}));
         script.pass(timing::ANCESTOR_GRACE_PERIOD);
         script.reconcile(WORKERS);
         assert_eq!(

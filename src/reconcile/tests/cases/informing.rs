@@ -9,7 +9,7 @@ use super::script::{Done, Script, WORKERS};
 use crate::api::Reason;
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::reconcile::tests::scene::{self, IN_FLIGHT};
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 #[test]
 fn the_image_that_the_cluster_runs_is_deployed() {
@@ -22,7 +22,11 @@ fn the_image_that_the_cluster_runs_is_deployed() {
 #[test]
 fn another_image_is_not_deployed_and_that_is_no_event() {
     let mut script = Script::ready();
-    script.apply(Watch::NodeVersion, NODE_VERSION, &scene::running("v2.24.1"));
+    script.apply(
+        Watch::NODE_VERSION,
+        NODE_VERSION,
+        &scene::running("v2.24.1"),
+    );
     assert_eq!(script.reconcile(WORKERS).events, []);
     assert_eq!(script.condition(WORKERS, "Deployed"), "False NotDeployed");
 }
@@ -31,7 +35,7 @@ fn another_image_is_not_deployed_and_that_is_no_event() {
 fn other_measurements_in_join_config_are_drift_and_warned_of_once() {
     let mut script = Script::ready();
     script.apply(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         JOIN_CONFIG,
         &scene::expecting("v2.24.1", 0),
     );
@@ -58,7 +62,7 @@ fn the_measurements_of_a_step_in_flight_are_no_drift() {
     let mut script = Script::ready();
     let mut begun = scene::expecting("v2.24.1", 0);
     begun["metadata"] = json!({"annotations": {IN_FLIGHT: "{}"}});
-    script.apply(Watch::JoinConfig, JOIN_CONFIG, &begun);
+    script.apply(Watch::JOIN_CONFIG, JOIN_CONFIG, &begun);
     script.reconcile(WORKERS);
     assert_eq!(script.condition(WORKERS, "Deployed"), "False NotDeployed");
 }
@@ -67,7 +71,7 @@ fn the_measurements_of_a_step_in_flight_are_no_drift() {
 fn a_join_config_that_cannot_be_read_leaves_the_deployment_unknown() {
     let mut script = Script::ready();
     script.apply(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         JOIN_CONFIG,
         &json!({"data": {"attestationConfig": "{"}}),
     );

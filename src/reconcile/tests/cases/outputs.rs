@@ -10,7 +10,7 @@ use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS, OUTPUT_NAMESPACE, OUTPUTS};
 use crate::reconcile::timing;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 const NAME: &str = "image";
 
@@ -24,7 +24,7 @@ fn unwritten() -> Script {
     let mut script = Script::with(Settings {
         rollout: true,
         selector: "!other".parse().unwrap(),
-        output_namespaces: vec![OUTPUT_NAMESPACE.into()],
+        output_namespaces: vec![OUTPUT_NAMESPACE],
         ..Settings::default()
     });
     script.edit_repository(&json!({"allowUnsignedOutputs": true}));
@@ -57,7 +57,7 @@ fn data(script: &Script) -> Value {
 fn add_younger(script: &mut Script, name: &str) {
     let metadata = json!({"creationTimestamp": "2027-01-01T00:00:00Z"});
     script.apply(
-        Watch::Images,
+        Watch::IMAGES,
         name,
         &json!({"metadata": metadata, "spec": output(NAME)}),
     );
@@ -128,10 +128,10 @@ fn an_edit_that_was_made_immutable_is_mended_by_a_new_config_map() {
 #[test]
 fn an_output_goes_at_once_with_its_image_its_name_or_its_permission() {
     let changes: [fn(&mut Script); 7] = [
-        |script| _ = script.delete(Watch::Images, WORKERS),
+        |script| _ = script.delete(Watch::IMAGES, WORKERS),
         |script| {
             let deleted = json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}});
-            script.apply(Watch::Images, WORKERS, &deleted);
+            script.apply(Watch::IMAGES, WORKERS, &deleted);
         },
         |script| _ = script.edit_image(WORKERS, &output("other")),
         |script| _ = script.edit_image(WORKERS, &json!({"output": null})),
@@ -161,7 +161,7 @@ fn an_output_that_a_finalizer_holds_is_emptied() {
     let mut script = written();
     let deleted = json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}});
     script.apply(OUTPUTS, NAME, &deleted);
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     assert_eq!([write(&mut script), write(&mut script)], ["updated", ""]);
     assert_eq!(data(&script), json!({}));
 }
@@ -185,7 +185,7 @@ fn a_config_map_that_no_node_image_controls_is_never_touched() {
             script.reconcile(WORKERS).event_reasons(),
             [Reason::OutputConflict]
         );
-        script.delete(Watch::Images, WORKERS);
+        script.delete(Watch::IMAGES, WORKERS);
         assert_eq!(write(&mut script), "");
     }
 }
@@ -200,7 +200,7 @@ fn the_oldest_image_has_the_config_map_whether_it_is_ready_or_not() {
     assert_eq!(says(&mut script, WORKERS), "False ImageNotReady");
     assert_eq!([write(&mut script), write(&mut script)], ["removed", ""]);
 
-    let affected = script.delete(Watch::Images, WORKERS);
+    let affected = script.delete(Watch::IMAGES, WORKERS);
     assert!(affected.due.contains(&image_key("a-younger")));
     assert_eq!(write(&mut script), "created");
     assert_eq!(says(&mut script, "a-younger"), "True Written");
@@ -210,7 +210,7 @@ fn the_oldest_image_has_the_config_map_whether_it_is_ready_or_not() {
 fn a_config_map_passes_to_the_next_image_with_its_owner_reference() {
     let mut script = written();
     add_younger(&mut script, "younger");
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     assert_eq!(write(&mut script), "updated");
     let owners = &script.get(OUTPUTS, NAME)["metadata"]["ownerReferences"];
     assert_eq!(owners[0]["name"], "younger");
@@ -220,19 +220,19 @@ fn a_config_map_passes_to_the_next_image_with_its_owner_reference() {
 fn the_output_of_another_shard_is_left_to_it() {
     let mut script = written();
     script.apply(
-        Watch::Images,
+        Watch::IMAGES,
         WORKERS,
         &json!({"metadata": {"labels": {"other": "1"}}}),
     );
     add_younger(&mut script, "younger");
     assert_eq!(write(&mut script), "");
-    script.delete(Watch::Images, "younger");
+    script.delete(Watch::IMAGES, "younger");
 
     // While images cannot be watched, one that is not known may be a new one of that shard.
-    script.delete(Watch::Images, WORKERS);
-    script.observe(Watch::Images, WatchEvent::Failed(error(500)));
+    script.delete(Watch::IMAGES, WORKERS);
+    script.observe(Watch::IMAGES, WatchEvent::Failed(error(500)));
     assert_eq!(write(&mut script), "");
-    let affected = script.observe(Watch::Images, WatchEvent::Accepted);
+    let affected = script.observe(Watch::IMAGES, WatchEvent::Accepted);
     assert!(affected.due.contains(&Key::Output("apps/image".into())));
     assert_eq!(write(&mut script), "removed");
 }
@@ -281,9 +281,9 @@ fn an_output_that_was_created_while_its_watch_was_down_can_be_removed() {
     };
     script
         .reconciler
-        .output_written(&write, Some(&raw(created)));
+        .output_written(&write, Some(&raw(created)), script.now);
 
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     assert_eq!(
         script.reconcile_output(NAME, Err(error(500))).actions,
         ["removed"]

@@ -9,7 +9,7 @@ use crate::reconcile::object::Key;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::scene::KEYS;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 /// A repository in which the key that signs everything has this intent.
 fn signer_is(intent: &str) -> Value {
@@ -138,7 +138,7 @@ fn an_image_that_leaves_the_shard_is_forgotten_and_no_longer_written() {
     });
     script.settle(WORKERS);
     let moved = json!({"metadata": {"labels": {"shard": "b"}}, "spec": {"image": "v2.24.1"}});
-    let affected = script.apply(Watch::Images, WORKERS, &moved);
+    let affected = script.apply(Watch::IMAGES, WORKERS, &moved);
     assert_eq!(affected.gone, [image_key(WORKERS)]);
     assert_eq!(affected.due, []);
     assert!(!script.settle(WORKERS).has_written);
@@ -157,7 +157,7 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
     let mut writer = Script::new();
     writer.edit_image(WORKERS, &json!({"image": "v2.24.1"}));
     writer.settle(WORKERS);
-    let mut image = writer.get(Watch::Images, WORKERS).clone();
+    let mut image = writer.get(Watch::IMAGES, WORKERS).clone();
     image["metadata"]["labels"] = json!({"shard": "b"});
 
     let target = serde_json::from_value(json!({"region": "us-east-2"})).unwrap();
@@ -167,7 +167,7 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
         rollout: true,
         ..Settings::default()
     });
-    script.apply(Watch::Images, WORKERS, &image);
+    script.apply(Watch::IMAGES, WORKERS, &image);
     assert_eq!(
         script.reconcile_rollout().actions,
         [

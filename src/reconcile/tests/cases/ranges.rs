@@ -9,7 +9,7 @@ use super::script::{Done, Script, WORKERS};
 use crate::api::Reason;
 use crate::image::name::parse_version;
 use crate::reconcile::tests::scene::{self, KEYS};
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 use crate::resolve::Candidates;
 
 fn track(minimum_age: Option<&str>) -> Value {
@@ -54,7 +54,7 @@ fn a_pinned_image_has_no_floor() {
 #[test]
 fn the_floor_outlives_the_result_and_the_repository() {
     let mut script = tracking(None);
-    script.delete(Watch::Repositories, "default");
+    script.delete(Watch::REPOSITORIES, "default");
     script.reconcile(WORKERS);
     assert!(version(&script).is_null());
 

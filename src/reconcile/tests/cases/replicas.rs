@@ -11,14 +11,15 @@ use crate::reconcile::health::{Role, why_unhealthy, why_unready};
 use crate::reconcile::object::Key;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
-use crate::reconcile::watches::{Fault, Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
+use crate::reconcile::watches::Fault;
 use crate::reconcile::{Reconciler, timing};
 
 const SECOND: Duration = Duration::from_secs(1);
 
 fn with_a_silent_watch() -> Script {
     let mut script = Script::new();
-    script.observe(Watch::Secrets, WatchEvent::Failed(ApiError::late()));
+    script.observe(Watch::SECRETS, WatchEvent::Failed(ApiError::late()));
     script
 }
 

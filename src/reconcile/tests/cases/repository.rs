@@ -6,10 +6,10 @@ use super::script::Script;
 use crate::api::{RECONCILE_ANNOTATION, Reason};
 use crate::reconcile::conditions::State;
 use crate::reconcile::tests::scene::{KEYS, condition};
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 fn status(script: &Script) -> &Value {
-    &script.get(Watch::Repositories, "default")["status"]
+    &script.get(Watch::REPOSITORIES, "default")["status"]
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn an_unchanged_repository_is_not_written_again() {
 #[test]
 fn a_deleted_secret_makes_the_repository_invalid() {
     let mut script = Script::new();
-    script.delete(Watch::Secrets, "key");
+    script.delete(Watch::SECRETS, "key");
     assert_eq!(
         script.reconcile_repository().event_reasons(),
         [Reason::InvalidRepository]
@@ -59,7 +59,7 @@ fn a_spec_that_cannot_be_read_makes_the_repository_invalid() {
 fn a_request_for_a_check_is_echoed() {
     let mut script = Script::new();
     script.apply(
-        Watch::Repositories,
+        Watch::REPOSITORIES,
         "default",
         &json!({"metadata": {"annotations": {RECONCILE_ANNOTATION: "now"}}}),
     );
@@ -72,7 +72,7 @@ fn the_verdict_on_a_repository_is_reported_for_the_metrics() {
     let mut script = Script::new();
     let state = |script: &mut Script| script.reconciler.repository("default", script.now).state;
     assert_eq!(state(&mut script), Some(State::Ready));
-    script.delete(Watch::Secrets, "key");
+    script.delete(Watch::SECRETS, "key");
     assert_eq!(
         state(&mut script),
         Some(State::Refused(Reason::InvalidRepository))

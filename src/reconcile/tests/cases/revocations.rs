@@ -12,7 +12,7 @@ use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::tests::scene;
 use crate::reconcile::timing;
-use crate::reconcile::watches::Watch;
+use crate::reconcile::watch::Watch;
 
 const REVOKED: &str = "False ImageRevoked";
 
@@ -32,12 +32,12 @@ fn floor(script: &Script) -> String {
 
 fn move_the_cluster_to(script: &mut Script, version: &str) {
     script.apply(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         JOIN_CONFIG,
         &scene::expecting(version, 0),
     );
-    script.apply(Watch::NodeVersion, NODE_VERSION, &scene::running(version));
-    script.apply(Watch::Nodes, "node", &scene::node_with(version));
+    script.apply(Watch::NODE_VERSION, NODE_VERSION, &scene::running(version));
+    script.apply(Watch::NODES, "node", &scene::node_with(version));
 }
 
 #[test]
@@ -127,7 +127,7 @@ fn a_status_of_an_earlier_release_bounds_the_fall_by_its_previous_result() {
     let mut script = tracking(None);
     list_up_to(&mut script, "v2.24.3");
     script.apply(
-        Watch::Images,
+        Watch::IMAGES,
         WORKERS,
         &json!({"status": {"earlierVersions": null}}),
     );

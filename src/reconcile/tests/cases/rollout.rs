@@ -13,7 +13,7 @@ use crate::reconcile::constellation::rollout::{Action, Next};
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, IN_FLIGHT, KEYS};
 use crate::reconcile::timing;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 /// The cluster runs v2.24.0, and the image is Ready as v2.24.1.
 pub fn with_a_step_due() -> Script {
@@ -73,10 +73,10 @@ fn the_record_of_a_step_names_its_rollout_and_the_config_before_and_after() {
     let before = with_a_step_due().constellation().join.unwrap().config;
     let script = with_a_step_begun();
     let after = script.constellation().join.unwrap().config;
-    let annotations = &script.get(Watch::JoinConfig, JOIN_CONFIG)["metadata"]["annotations"];
+    let annotations = &script.get(Watch::JOIN_CONFIG, JOIN_CONFIG)["metadata"]["annotations"];
     let record: Record = serde_json::from_str(annotations[IN_FLIGHT].as_str().unwrap()).unwrap();
     assert_eq!(
-        script.get(Watch::Rollouts, "cluster")["metadata"]["uid"],
+        script.get(Watch::ROLLOUTS, "cluster")["metadata"]["uid"],
         record.rollout_uid
     );
     assert_eq!(record.config_before, Record::digest(&before));
@@ -94,7 +94,7 @@ fn the_status_follows_the_nodes_until_all_are_replaced() {
     );
     assert_eq!(script.rollout_status()["observedImageGeneration"], 2);
 
-    script.apply(Watch::Nodes, "node", &scene::node_with("v2.24.1"));
+    script.apply(Watch::NODES, "node", &scene::node_with("v2.24.1"));
     assert_eq!(
         script.reconcile_rollout().event_reasons(),
         [Reason::Deployed]
@@ -110,7 +110,7 @@ fn the_status_follows_the_nodes_until_all_are_replaced() {
 fn a_suspended_rollout_shows_its_plan_and_writes_nothing() {
     let mut script = with_a_step_due();
     let suspended = json!({"metadata": {"annotations": {RECONCILE_ANNOTATION: "now"}}, "spec": {"suspend": true}});
-    script.apply(Watch::Rollouts, "cluster", &suspended);
+    script.apply(Watch::ROLLOUTS, "cluster", &suspended);
     assert!(script.reconcile_rollout().actions.is_empty());
     assert_eq!(script.rollout_ready(), "False Suspended");
     assert_eq!(script.rollout_status()["plan"]["to"]["version"], "v2.24.1");
@@ -120,7 +120,7 @@ fn a_suspended_rollout_shows_its_plan_and_writes_nothing() {
 #[test]
 fn no_step_begins_while_any_watch_is_down() {
     let mut script = with_a_step_due();
-    script.observe(Watch::Nodes, WatchEvent::Failed(error(500)));
+    script.observe(Watch::NODES, WatchEvent::Failed(error(500)));
     assert!(script.reconcile_rollout().actions.is_empty());
     assert_eq!(script.rollout_ready(), "False ClusterUnavailable");
 }
@@ -150,7 +150,7 @@ fn an_image_counts_as_refused_only_for_the_spec_that_was_judged() {
 fn the_running_image_with_other_measurements_is_drift() {
     let mut script = Script::ready();
     script.apply(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         JOIN_CONFIG,
         &scene::expecting("v2.24.1", 0),
     );
@@ -161,7 +161,7 @@ fn the_running_image_with_other_measurements_is_drift() {
 #[test]
 fn a_cluster_without_node_version_is_refused() {
     let mut script = with_a_step_due();
-    script.delete(Watch::NodeVersion, NODE_VERSION);
+    script.delete(Watch::NODE_VERSION, NODE_VERSION);
     script.reconcile_rollout();
     assert_eq!(script.rollout_ready(), "False InvalidCluster");
 }
@@ -220,7 +220,7 @@ fn a_step_that_keeps_being_overtaken_is_given_up_for_a_while() {
     let done = script.reconcile_rollout_with(|script, _| {
         edits += 1;
         script.apply(
-            Watch::JoinConfig,
+            Watch::JOIN_CONFIG,
             JOIN_CONFIG,
             &scene::expecting("v2.24.0", edits),
         );
@@ -306,7 +306,7 @@ fn a_new_leader_undoes_a_step_that_is_no_longer_wanted() {
 #[test]
 fn the_step_of_a_deleted_rollout_is_undone() {
     let mut script = with_a_step_begun();
-    script.delete(Watch::Rollouts, "cluster");
+    script.delete(Watch::ROLLOUTS, "cluster");
     assert_eq!(
         script.reconcile_rollout().actions,
         ["Fence", "RestoreMeasurements"]
@@ -317,7 +317,7 @@ fn the_step_of_a_deleted_rollout_is_undone() {
 #[test]
 fn a_step_is_left_alone_while_its_rollout_has_only_not_been_delivered() {
     let mut script = with_a_step_begun();
-    script.observe(Watch::Rollouts, WatchEvent::ListEnded);
+    script.observe(Watch::ROLLOUTS, WatchEvent::ListEnded);
     let done = script.reconcile_rollout();
     assert!(done.actions.is_empty());
     assert!(done.error.unwrap().message.contains("no watch has brought"));
@@ -327,7 +327,7 @@ fn a_step_is_left_alone_while_its_rollout_has_only_not_been_delivered() {
 fn a_record_that_cannot_be_read_stops_every_write() {
     let mut script = with_a_step_due();
     script.apply(
-        Watch::JoinConfig,
+        Watch::JOIN_CONFIG,
         JOIN_CONFIG,
         &json!({"metadata": {"annotations": {IN_FLIGHT: "?"}}}),
     );

@@ -24,7 +24,7 @@ use crate::reconcile::tests::api_server::merge;
 use crate::reconcile::tests::repository::Repository;
 use crate::reconcile::tests::scene::{self, OUTPUTS, condition};
 use crate::reconcile::time::Now;
-use crate::reconcile::watches::{Watch, WatchEvent};
+use crate::reconcile::watch::{Watch, WatchEvent};
 use crate::resolve::Candidates;
 
 /// The image that the rollout follows.
@@ -94,7 +94,6 @@ impl Script {
     }
 
     pub fn with(settings: Settings) -> Self {
-        let watches = settings.watches();
         let mut script = Self {
             reconciler: Reconciler::new(settings),
             repository: Repository::new(),
@@ -106,7 +105,7 @@ impl Script {
             changes: 0,
         };
         let cluster = scene::cluster();
-        for watch in watches {
+        for watch in script.reconciler.cluster.watched() {
             script.observe(watch, WatchEvent::ListEnded);
             script.observe(watch, WatchEvent::Accepted);
             if let Some(object) = cluster.objects.get(&watch) {
@@ -154,28 +153,28 @@ impl Script {
     }
 
     pub fn edit_image(&mut self, name: &str, spec: &Value) -> Affected {
-        self.apply(Watch::Images, name, &json!({"spec": spec}))
+        self.apply(Watch::IMAGES, name, &json!({"spec": spec}))
     }
 
     pub fn edit_repository(&mut self, spec: &Value) -> Affected {
-        self.apply(Watch::Repositories, "default", &json!({"spec": spec}))
+        self.apply(Watch::REPOSITORIES, "default", &json!({"spec": spec}))
     }
 
     pub fn edit_rollout(&mut self, spec: &Value) -> Affected {
-        self.apply(Watch::Rollouts, "cluster", &json!({"spec": spec}))
+        self.apply(Watch::ROLLOUTS, "cluster", &json!({"spec": spec}))
     }
 
     pub fn ask_for_a_check(&mut self, name: &str, token: &str) {
         let annotations = json!({crate::api::RECONCILE_ANNOTATION: token});
         self.apply(
-            Watch::Images,
+            Watch::IMAGES,
             name,
             &json!({"metadata": {"annotations": annotations}}),
         );
     }
 
     pub fn status(&self, image: &str) -> &Value {
-        &self.get(Watch::Images, image)["status"]
+        &self.get(Watch::IMAGES, image)["status"]
     }
 
     /// An image's condition as "True Verified", or empty if it has none of this kind.
@@ -190,7 +189,7 @@ impl Script {
     }
 
     pub fn rollout_status(&self) -> &Value {
-        &self.get(Watch::Rollouts, "cluster")["status"]
+        &self.get(Watch::ROLLOUTS, "cluster")["status"]
     }
 
     pub fn rollout_ready(&self) -> String {
@@ -205,12 +204,12 @@ impl Script {
 
     pub fn reconcile(&mut self, image: &str) -> Done {
         let effects = self.reconciler.image(&image.into(), self.now);
-        self.apply_effects(Watch::Images, image, effects)
+        self.apply_effects(Watch::IMAGES, image, effects)
     }
 
     pub fn reconcile_repository(&mut self) -> Done {
         let effects = self.reconciler.repository("default", self.now);
-        self.apply_effects(Watch::Repositories, "default", effects)
+        self.apply_effects(Watch::REPOSITORIES, "default", effects)
     }
 
     /// Reconciles, lets the repository answer, and reconciles again. The events are those of both
@@ -290,7 +289,8 @@ impl Script {
             Change::Delete { .. } => self.delete(OUTPUTS, name),
         };
         let result = self.find(OUTPUTS, name).map(raw);
-        self.reconciler.output_written(&write, result.as_ref());
+        self.reconciler
+            .output_written(&write, result.as_ref(), self.now);
         done
     }
 
@@ -339,7 +339,7 @@ impl Script {
                     next
                 }
                 Next::End { effects, error } => {
-                    let done = self.apply_effects(Watch::Rollouts, "cluster", *effects);
+                    let done = self.apply_effects(Watch::ROLLOUTS, "cluster", *effects);
                     events.extend(done.events);
                     return Done {
                         events,
@@ -355,18 +355,18 @@ impl Script {
     pub fn constellation(&self) -> Constellation {
         Constellation {
             join: self
-                .find(Watch::JoinConfig, JOIN_CONFIG)
+                .find(Watch::JOIN_CONFIG, JOIN_CONFIG)
                 .map(JoinConfig::read),
             node_version: self
-                .find(Watch::NodeVersion, NODE_VERSION)
+                .find(Watch::NODE_VERSION, NODE_VERSION)
                 .map(NodeVersion::read),
         }
     }
 
     fn land(&mut self, write: &Write) {
         match write.object() {
-            Object::JoinConfig => self.apply(Watch::JoinConfig, JOIN_CONFIG, &write.patch()),
-            Object::NodeVersion => self.apply(Watch::NodeVersion, NODE_VERSION, &write.patch()),
+            Object::JoinConfig => self.apply(Watch::JOIN_CONFIG, JOIN_CONFIG, &write.patch()),
+            Object::NodeVersion => self.apply(Watch::NODE_VERSION, NODE_VERSION, &write.patch()),
         };
     }
 

@@ -8,7 +8,8 @@ use super::script::{Script, WORKERS, image_key};
 use crate::reconcile::object::Key;
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::tests::api_server::error;
-use crate::reconcile::watches::{Fault, Watch};
+use crate::reconcile::watch::Watch;
+use crate::reconcile::watches::Fault;
 
 fn fail_to_write(script: &mut Script, key: &Key, code: u16) {
     script
@@ -90,7 +91,7 @@ fn a_write_that_succeeds_ends_the_trouble() {
 fn an_image_that_is_created_anew_has_no_trouble_from_before() {
     let mut script = Script::new();
     fail_to_write(&mut script, &image_key(WORKERS), 500);
-    script.delete(Watch::Images, WORKERS);
+    script.delete(Watch::IMAGES, WORKERS);
     fail_to_write(&mut script, &image_key(WORKERS), 404);
     script.edit_image(WORKERS, &json!({"image": "v2.24.0"}));
     assert_eq!(faults(&script), []);

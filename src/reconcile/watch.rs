@@ -1,0 +1,121 @@
+//! What a watch follows, and what it reports.
+
+use std::fmt;
+
+use super::api_error::ApiError;
+use super::object::Raw;
+
+pub const OUR_API_VERSION: &str = "nodeimage.dev/v1alpha1";
+
+/// Some objects of one kind, which the operator lists and then follows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Watch {
+    /// For the log.
+    pub name: &'static str,
+    pub api_version: &'static str,
+    pub plural: &'static str,
+    pub namespace: Namespace,
+    /// A field selector.
+    pub fields: Option<&'static str>,
+    /// Whether the operator becomes ready without it, if its kind does not exist or is denied.
+    pub is_optional: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Namespace {
+    /// The kind is cluster-scoped.
+    None,
+    /// The operator's own.
+    Own,
+    Named(&'static str),
+}
+
+impl Watch {
+    pub const IMAGES: Self = Self {
+        name: "Images",
+        api_version: OUR_API_VERSION,
+        plural: "nodeimages",
+        namespace: Namespace::None,
+        fields: None,
+        is_optional: false,
+    };
+
+    pub const REPOSITORIES: Self = Self {
+        name: "Repositories",
+        api_version: OUR_API_VERSION,
+        plural: "nodeimagerepositories",
+        namespace: Namespace::None,
+        fields: None,
+        is_optional: false,
+    };
+
+    /// Helm's Secrets are left out. It keeps each revision of a release in a large one.
+    pub const SECRETS: Self = Self {
+        name: "Secrets",
+        api_version: "v1",
+        plural: "secrets",
+        namespace: Namespace::Own,
+        fields: Some("type!=helm.sh/release.v1"),
+        is_optional: false,
+    };
+
+    pub const CONFIG_MAPS: Self = Self {
+        name: "ConfigMaps",
+        api_version: "v1",
+        plural: "configmaps",
+        namespace: Namespace::Own,
+        fields: None,
+        is_optional: false,
+    };
+
+    pub const NODES: Self = Self {
+        name: "Nodes",
+        api_version: "v1",
+        plural: "nodes",
+        namespace: Namespace::None,
+        fields: None,
+        is_optional: true,
+    };
+
+    /// The ConfigMaps in a namespace that outputs may go to.
+    pub const fn outputs(namespace: &'static str) -> Self {
+        Self {
+            name: "Outputs",
+            namespace: Namespace::Named(namespace),
+            is_optional: true,
+            ..Self::CONFIG_MAPS
+        }
+    }
+
+    /// The namespace, if this is a watch of [`Self::outputs`].
+    pub fn output_namespace(self) -> Option<&'static str> {
+        match self.namespace {
+            Namespace::Named(namespace) if self == Self::outputs(namespace) => Some(namespace),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Watch {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self.output_namespace() {
+            Some(namespace) => write!(f, "{}({namespace})", self.name),
+            None => f.write_str(self.name),
+        }
+    }
+}
+
+/// What a watch reports. It lists its objects, and then follows their changes until it fails and
+/// lists again.
+pub enum WatchEvent {
+    ListStarted,
+    Listed(Raw),
+    ListEnded,
+    /// The server has accepted the watch, so every change since the list will be delivered.
+    Accepted,
+    Applied(Raw),
+    Deleted(Raw),
+    /// The server no longer has the changes since the list, which is routine.
+    Expired,
+    Failed(ApiError),
+}
