@@ -9,11 +9,12 @@ mod kubeconfig;
 mod lease;
 pub mod live_cluster;
 mod metrics;
+mod process;
 pub mod scope;
 mod server;
 mod shared;
 mod watch;
-mod worker;
+pub mod worker;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -28,10 +29,10 @@ use self::client::Kube;
 use self::events::Events;
 use self::lease::{Election, Leadership};
 use self::metrics::Metrics;
+use self::process::Process;
 use self::scope::Scope;
 use self::server::Probes;
 use self::shared::Shared;
-use self::worker::Worker;
 use crate::api::{Failure, Reason};
 use crate::reconcile::schedule::Schedule;
 use crate::reconcile::state::Settings;
@@ -102,7 +103,7 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     }
     let checker = Checker::new(shared.clone(), registries);
     tasks.spawn(
-        Arc::new(Worker {
+        Arc::new(Process {
             kube,
             namespace,
             shared: shared.clone(),

@@ -1,260 +1,240 @@
-//! Reconciles the objects that are due, and carries out what is decided.
+//! Carries out one reconcile: asks `reconcile` what to do, does it, and reports the outcome back.
+//!
+//! The operator and the simulation both run this code, each with a [`Runtime`] of its own.
 
-use std::sync::Arc;
-use std::time::Instant;
+use serde_json::Value;
 
-use k8s_openapi::api::core::v1::ConfigMap;
-use tokio::sync::Semaphore;
-
-use super::checks::Checker;
-use super::client::Kube;
-use super::events::Events;
-use super::lease::Leadership;
-use super::metrics::Metrics;
-use super::scope::{Place, Scope};
-use super::shared::{self, Shared};
 use crate::api::Failure;
-use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE};
+use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
 use crate::reconcile::constellation::rollout::{Confirmation, Constellation, Next, Object, Write};
-use crate::reconcile::effects::{Effects, StatusWrite};
+use crate::reconcile::effects::{Check, Effects, StatusWrite};
 use crate::reconcile::event::Event;
-use crate::reconcile::object::{Key, Name};
-use crate::reconcile::{output, timing};
+use crate::reconcile::object::{Key, Name, Raw};
+use crate::reconcile::schedule::{Affected, Schedule};
+use crate::reconcile::time::Now;
+use crate::reconcile::watch::{Read, Watch};
+use crate::reconcile::{Reconciler, output};
 
-pub struct Worker {
-    pub kube: Kube,
-    /// The operator's own.
-    pub namespace: String,
-    pub shared: Arc<Shared>,
-    pub leadership: Arc<Leadership>,
-    pub checker: Checker,
-    pub events: Events,
-    pub metrics: Arc<Metrics>,
+/// The shared state, the clock and the API server, as a reconcile sees them.
+pub trait Runtime {
+    /// Gives the reconciler to one caller at a time.
+    fn with<T>(&self, use_it: impl FnOnce(&mut Reconciler, Now) -> T) -> T;
+
+    fn schedule(&self, change: impl FnOnce(&mut Schedule));
+
+    /// Changes the state, and schedules the objects that this affects.
+    fn change(&self, change: impl FnOnce(&mut Reconciler, Now) -> Affected) {
+        self.with(|reconciler, now| {
+            let affected = change(reconciler, now);
+            self.schedule(|schedule| schedule.add(affected));
+        });
+    }
+
+    fn now(&self) -> Now;
+
+    /// A random number between 0 and 1.
+    fn jitter(&self) -> f32;
+
+    /// Runs a check in the background. Its result goes to the reconciler.
+    fn start_check(&self, check: Check);
+
+    fn publish(&self, key: &Key, uid: &str, events: Vec<Event>);
+
+    /// The object as it is now, or `None` if it or its kind does not exist.
+    async fn get(&self, watch: Watch, name: &str) -> Result<Option<Value>, ApiError>;
+
+    /// Hands each object of a consistent list to `take`.
+    async fn list(&self, read: &Read, take: impl FnMut(Raw)) -> Result<(), ApiError>;
+
+    /// Returns the object's new resource version.
+    async fn write_status(&self, key: &Key, write: &StatusWrite) -> Result<String, ApiError>;
+
+    /// Returns the ConfigMap as it is afterwards, unless it was deleted.
+    async fn write_output(&self, write: &output::Write) -> Result<Option<Raw>, ApiError>;
+
+    async fn patch(
+        &self,
+        watch: Watch,
+        name: &str,
+        patch: Value,
+        dry_run: bool,
+    ) -> Result<(), ApiError>;
 }
 
-impl Worker {
-    /// Each reconcile holds one of the slots.
-    pub async fn run(self: Arc<Self>, slots: Arc<Semaphore>) {
-        while let Ok(slot) = slots.clone().acquire_owned().await {
-            while !self.may_reconcile() {
-                tokio::time::sleep(timing::START_POLL).await;
+/// Reconciles an object that is due, and schedules another try if that fails. Returns the object's
+/// state, if the reconcile came to one.
+pub async fn reconcile(runtime: &impl Runtime, key: &Key) -> Result<Option<State>, ApiError> {
+    let outcome = match key {
+        Key::Image(name) => {
+            let effects = runtime.with(|reconciler, now| reconciler.image(name, now));
+            apply(runtime, key, effects).await
+        }
+        Key::Repository(name) => {
+            let effects = runtime.with(|reconciler, now| reconciler.repository(name, now));
+            apply(runtime, key, effects).await
+        }
+        Key::Rollout => Box::pin(reconcile_rollout(runtime)).await,
+        Key::Output(name) => Box::pin(reconcile_output(runtime, name))
+            .await
+            .map(|()| None),
+    };
+
+    match &outcome {
+        Ok(_) => runtime.schedule(|schedule| schedule.succeeded(key)),
+        Err(error) => {
+            // After a race the watch brings the newer object. The retry only covers a watch that is
+            // slow to.
+            if !error.is_race() {
+                let message = Failure::from(error.clone()).message;
+                tracing::warn!(kind = key.kind().name(), object = key.name(), "{message}");
             }
-            let guard = self.shared.next_due().await;
-            let worker = self.clone();
-            tokio::spawn(async move {
-                worker.reconcile(&guard.key).await;
-                drop((guard, slot));
+            let now = runtime.now().instant;
+            runtime.schedule(|schedule| schedule.failed(key, now, runtime.jitter()));
+        }
+    }
+    outcome
+}
+
+async fn apply(
+    runtime: &impl Runtime,
+    key: &Key,
+    effects: Effects,
+) -> Result<Option<State>, ApiError> {
+    for check in effects.checks {
+        runtime.start_check(check);
+    }
+    runtime.schedule(|schedule| schedule.wake_at(key, effects.wake_at));
+    publish(runtime, key, effects.events);
+    match effects.write {
+        Some(write) => write_status(runtime, key, write).await?,
+        None if effects.state.is_some() => {
+            runtime.with(|reconciler, _| reconciler.status_is_current(key));
+        }
+        None => {}
+    }
+    Ok(effects.state)
+}
+
+async fn write_status(
+    runtime: &impl Runtime,
+    key: &Key,
+    write: StatusWrite,
+) -> Result<(), ApiError> {
+    let began = runtime.now().instant;
+    match runtime.write_status(key, &write).await {
+        Ok(version) => {
+            let StatusWrite {
+                precondition,
+                status,
+                events,
+            } = write;
+            runtime.publish(key, &precondition.uid, events);
+            runtime.change(|reconciler, _| {
+                reconciler.status_written(key, &precondition, status, version)
             });
+            Ok(())
+        }
+        Err(error) => {
+            runtime.with(|reconciler, _| reconciler.status_write_failed(key, &error, began));
+            Err(error)
         }
     }
+}
 
-    fn may_reconcile(&self) -> bool {
-        self.leadership.is_held() && self.shared.has_listed_all()
+fn publish(runtime: &impl Runtime, key: &Key, events: Vec<Event>) {
+    if events.is_empty() {
+        return;
     }
+    let uid =
+        runtime.with(|reconciler, _| reconciler.cluster.meta(key).map(|meta| meta.uid.clone()));
+    runtime.publish(key, &uid.unwrap_or_default(), events);
+}
 
-    async fn reconcile(&self, key: &Key) {
-        let started = Instant::now();
-        let outcome = match key {
-            Key::Image(name) => {
-                self.apply(
-                    key,
-                    self.shared
-                        .with(|reconciler, now| reconciler.image(name, now)),
-                )
-                .await
-            }
-            Key::Repository(name) => {
-                self.apply(
-                    key,
-                    self.shared
-                        .with(|reconciler, now| reconciler.repository(name, now)),
-                )
-                .await
-            }
-            Key::Rollout => Box::pin(self.reconcile_rollout()).await,
-            Key::Output(name) => Box::pin(self.reconcile_output(key, name))
-                .await
-                .map(|()| None),
-        };
-        self.metrics
-            .reconciled(key.kind(), &outcome, started.elapsed());
-        match outcome {
-            Ok(_) => self.shared.schedule(|schedule| schedule.succeeded(key)),
-            Err(error) => {
-                // After a race the watch brings the newer object. The retry only covers a watch
-                // that is slow to.
-                if !error.is_race() {
-                    tracing::warn!(
-                        kind = key.kind().name(),
-                        object = key.name(),
-                        "{}",
-                        Failure::from(error).message
-                    );
-                }
-                self.shared
-                    .schedule(|schedule| schedule.failed(key, Instant::now(), fastrand::f32()));
-            }
+async fn reconcile_output(runtime: &impl Runtime, name: &Name) -> Result<(), ApiError> {
+    let (step, affected) = runtime.with(|reconciler, now| reconciler.output(name, now));
+    runtime.schedule(|schedule| schedule.add(affected));
+    let write = match step {
+        output::Step::Nothing => return Ok(()),
+        output::Step::WaitUntil(time) => {
+            runtime.schedule(|schedule| schedule.wake_at(&Key::Output(name.clone()), Some(time)));
+            return Ok(());
+        }
+        output::Step::Write(write) => write,
+    };
+
+    match runtime.write_output(&write).await {
+        Ok(result) => {
+            tracing::info!(output = &**name, "the ConfigMap is {}", write.change.verb());
+            runtime
+                .change(|reconciler, now| reconciler.output_written(&write, result.as_ref(), now));
+            Ok(())
+        }
+        Err(error) => {
+            runtime.change(|reconciler, _| reconciler.output_write_failed(&write, &error));
+            Err(error)
         }
     }
+}
 
-    async fn apply(&self, key: &Key, effects: Effects) -> Result<Option<State>, ApiError> {
-        for check in effects.checks {
-            self.checker.start(check);
-        }
-        self.shared
-            .schedule(|schedule| schedule.wake_at(key, effects.wake_at));
-        self.publish(key, effects.events);
-        match effects.write {
-            Some(write) => self.write_status(key, write).await?,
-            None if effects.state.is_some() => self
-                .shared
-                .with(|reconciler, _| reconciler.status_is_current(key)),
-            None => {}
-        }
-        Ok(effects.state)
-    }
-
-    async fn write_status(&self, key: &Key, write: StatusWrite) -> Result<(), ApiError> {
-        let StatusWrite {
-            precondition,
-            status,
-            events,
-        } = write;
-        let began = Instant::now();
-        match self
-            .writer()?
-            .write_status(key, &precondition, &status)
-            .await
-        {
-            Ok(resource_version) => {
-                self.metrics.status_writes.inc();
-                self.events.publish(key, &precondition.uid, events);
-                self.shared.change(|reconciler, _| {
-                    reconciler.status_written(key, &precondition, status, resource_version)
-                });
-                Ok(())
+async fn reconcile_rollout(runtime: &impl Runtime) -> Result<Option<State>, ApiError> {
+    let mut next = runtime.with(|reconciler, now| reconciler.rollout(now).start());
+    loop {
+        next = match next {
+            Next::ReadConstellation => {
+                let read = read_constellation(runtime).await;
+                runtime.with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
             }
-            Err(error) => {
-                self.shared
-                    .with(|reconciler, _| reconciler.status_write_failed(key, &error, began));
-                Err(error)
-            }
-        }
-    }
-
-    async fn reconcile_output(&self, key: &Key, name: &Name) -> Result<(), ApiError> {
-        let (step, affected) = self
-            .shared
-            .with(|reconciler, now| reconciler.output(name, now));
-        self.shared.schedule(|schedule| schedule.add(affected));
-        let write = match step {
-            output::Step::Nothing => return Ok(()),
-            output::Step::WaitUntil(time) => {
-                self.shared
-                    .schedule(|schedule| schedule.wake_at(key, Some(time)));
-                return Ok(());
-            }
-            output::Step::Write(write) => write,
-        };
-        match self.writer()?.write_output(&write).await {
-            Ok(result) => {
-                tracing::info!(output = &**name, "the ConfigMap is {}", write.change.verb());
-                self.shared.change(|reconciler, now| {
-                    reconciler.output_written(&write, result.as_ref(), now)
-                });
-                Ok(())
-            }
-            Err(error) => {
-                self.shared
-                    .change(|reconciler, _| reconciler.output_write_failed(&write, &error));
-                Err(error)
-            }
-        }
-    }
-
-    async fn reconcile_rollout(&self) -> Result<Option<State>, ApiError> {
-        let mut next = self
-            .shared
-            .with(|reconciler, now| reconciler.rollout(now).start());
-        loop {
-            next = match next {
-                Next::ReadConstellation => {
-                    let read = self.read_constellation().await;
-                    self.shared
-                        .with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
-                }
-                Next::ReadInputs(mut confirmation) => {
-                    let outcome = self.read_inputs(&mut confirmation).await;
-                    self.shared.with(|reconciler, now| {
-                        reconciler.rollout(now).inputs_read(*confirmation, outcome)
-                    })
-                }
-                Next::Write(write) => {
-                    let outcome = self.write_constellation(&write).await;
-                    let (next, event) = self
-                        .shared
-                        .with(|reconciler, now| reconciler.rollout(now).written(*write, outcome));
-                    self.publish(&Key::Rollout, Vec::from_iter(event));
-                    next
-                }
-                Next::End { effects, error } => {
-                    let state = self.apply(&Key::Rollout, *effects).await?;
-                    return error.map_or(Ok(state), Err);
-                }
-            };
-        }
-    }
-
-    async fn read_constellation(&self) -> Result<Constellation, ApiError> {
-        let join = self.kube.join_config().await?;
-        let node_version = self.kube.node_version().await?;
-        Ok(Constellation { join, node_version })
-    }
-
-    async fn read_inputs(&self, confirmation: &mut Confirmation) -> Result<(), ApiError> {
-        for read in confirmation.reads() {
-            let mut scope = Scope::of(read.watch, &self.namespace);
-            if let Some(name) = &read.name {
-                scope = scope.named(name);
-            }
-            self.kube
-                .list_each(&scope, |raw| {
-                    confirmation.add(read.watch, &raw, shared::now());
+            Next::ReadInputs(mut confirmation) => {
+                let outcome = read_inputs(runtime, &mut confirmation).await;
+                runtime.with(|reconciler, now| {
+                    reconciler.rollout(now).inputs_read(*confirmation, outcome)
                 })
-                .await?;
-        }
-        Ok(())
-    }
-
-    async fn write_constellation(&self, write: &Write) -> Result<(), ApiError> {
-        let (place, name) = match write.object() {
-            Object::JoinConfig => (Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG),
-            Object::NodeVersion => (Place::cluster(NodeVersion::resource()), NODE_VERSION),
+            }
+            Next::Write(write) => {
+                let outcome = write_constellation(runtime, &write).await;
+                let (next, event) = runtime
+                    .with(|reconciler, now| reconciler.rollout(now).written(*write, outcome));
+                publish(runtime, &Key::Rollout, Vec::from_iter(event));
+                next
+            }
+            Next::End { effects, error } => {
+                let state = apply(runtime, &Key::Rollout, *effects).await?;
+                return error.map_or(Ok(state), Err);
+            }
         };
-        self.writer()?
-            .patch(&place, name, write.patch(), write.is_dry_run())
-            .await
     }
+}
 
-    fn publish(&self, key: &Key, events: Vec<Event>) {
-        if events.is_empty() {
-            return;
-        }
-        let uid = self
-            .shared
-            .with(|reconciler, _| reconciler.cluster.meta(key).map(|meta| meta.uid.clone()));
-        self.events.publish(key, &uid.unwrap_or_default(), events);
-    }
+async fn read_constellation(runtime: &impl Runtime) -> Result<Constellation, ApiError> {
+    let join = runtime.get(Watch::JOIN_CONFIG, JOIN_CONFIG).await?;
+    let node_version = runtime.get(Watch::NODE_VERSION, NODE_VERSION).await?;
+    Ok(Constellation {
+        join: join.as_ref().map(JoinConfig::read),
+        node_version: node_version.as_ref().map(NodeVersion::read),
+    })
+}
 
-    /// A client whose calls end before the Lease does.
-    fn writer(&self) -> Result<Kube, ApiError> {
-        match self.leadership.remaining() {
-            Some(time) => Ok(self.kube.within(time)),
-            None => Err(ApiError::without_status(
-                "this replica no longer holds the lease",
-            )),
-        }
+async fn read_inputs(
+    runtime: &impl Runtime,
+    confirmation: &mut Confirmation,
+) -> Result<(), ApiError> {
+    let now = runtime.now();
+    for read in confirmation.reads() {
+        runtime
+            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
+            .await?;
     }
+    Ok(())
+}
+
+async fn write_constellation(runtime: &impl Runtime, write: &Write) -> Result<(), ApiError> {
+    let (watch, name) = match write.object() {
+        Object::JoinConfig => (Watch::JOIN_CONFIG, JOIN_CONFIG),
+        Object::NodeVersion => (Watch::NODE_VERSION, NODE_VERSION),
+    };
+    runtime
+        .patch(watch, name, write.patch(), write.is_dry_run())
+        .await
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::api_error::ApiError;
-use super::object::Raw;
+use super::object::{Name, Raw};
 
 pub const OUR_API_VERSION: &str = "nodeimage.dev/v1alpha1";
 
@@ -101,6 +101,26 @@ impl fmt::Display for Watch {
         match self.output_namespace() {
             Some(namespace) => write!(f, "{}({namespace})", self.name),
             None => f.write_str(self.name),
+        }
+    }
+}
+
+/// A consistent list of what a watch follows, or of the one object with this name.
+#[derive(Debug, Clone)]
+pub struct Read {
+    pub watch: Watch,
+    pub name: Option<Name>,
+}
+
+impl Read {
+    pub fn all(watch: Watch) -> Self {
+        Self { watch, name: None }
+    }
+
+    pub fn one(watch: Watch, name: &str) -> Self {
+        Self {
+            watch,
+            name: Some(name.into()),
         }
     }
 }

@@ -6,18 +6,11 @@ use super::assess::{Phase, assess, check_window};
 use super::write::{Action, Write};
 use crate::api::{Failure, NodeImageSpec, Reason};
 use crate::constellation::recovery;
-use crate::reconcile::object::{Name, ROLLOUT_NAME, Raw};
+use crate::reconcile::object::{ROLLOUT_NAME, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
-use crate::reconcile::watch::Watch;
+use crate::reconcile::watch::{Read, Watch};
 use crate::resolve::parents::Family;
-
-/// A consistent list of what a watch follows, or of the one object with this name.
-#[derive(Debug, Clone)]
-pub struct Read {
-    pub watch: Watch,
-    pub name: Option<Name>,
-}
 
 /// What must be true for the write to be made.
 #[derive(Clone, Copy)]
@@ -48,10 +41,7 @@ impl Confirmation {
     }
 
     pub(super) fn of_deletion(write: Write, cached: &ClusterState) -> Self {
-        let reads = vec![Read {
-            watch: Watch::ROLLOUTS,
-            name: Some(ROLLOUT_NAME.into()),
-        }];
+        let reads = vec![Read::one(Watch::ROLLOUTS, ROLLOUT_NAME)];
         Self {
             write,
             precondition: Precondition::RolloutIsDeleted,
@@ -81,18 +71,12 @@ impl Confirmation {
 /// The cached state only says which objects to read. If they have come to name others, those
 /// are missing from the live state, and the step is not confirmed.
 pub(super) fn inputs_of_a_step(cached: &ClusterState) -> Vec<Read> {
-    let all = |watch| Read { watch, name: None };
-    let one = |watch, name: &str| Read {
-        watch,
-        name: Some(name.into()),
-    };
-
     // The long lists come first, so that the keys and the specs are the freshest.
     let mut reads = vec![
-        all(Watch::NODES),
-        all(Watch::JOIN_SERVICE),
-        all(Watch::CONFIG_MAPS),
-        all(Watch::SECRETS),
+        Read::all(Watch::NODES),
+        Read::all(Watch::JOIN_SERVICE),
+        Read::all(Watch::CONFIG_MAPS),
+        Read::all(Watch::SECRETS),
     ];
     if let Some(Ok(rollout)) = cached
         .constellation
@@ -106,15 +90,15 @@ pub(super) fn inputs_of_a_step(cached: &ClusterState) -> Vec<Read> {
             cached
                 .ancestors(image)
                 .into_iter()
-                .map(|ancestor| one(Watch::IMAGES, ancestor)),
+                .map(|ancestor| Read::one(Watch::IMAGES, ancestor)),
         );
-        reads.push(one(Watch::IMAGES, image));
-        reads.extend(repository.map(|name| one(Watch::REPOSITORIES, name)));
+        reads.push(Read::one(Watch::IMAGES, image));
+        reads.extend(repository.map(|name| Read::one(Watch::REPOSITORIES, name)));
     }
     reads.extend([
-        one(Watch::ROLLOUTS, ROLLOUT_NAME),
-        all(Watch::JOIN_CONFIG),
-        all(Watch::NODE_VERSION),
+        Read::one(Watch::ROLLOUTS, ROLLOUT_NAME),
+        Read::all(Watch::JOIN_CONFIG),
+        Read::all(Watch::NODE_VERSION),
     ]);
     reads
 }
