@@ -68,6 +68,11 @@ impl Schedule {
         }
     }
 
+    #[cfg(test)]
+    pub fn timer(&self, key: &Key) -> Option<Instant> {
+        self.timer_of.get(key).copied()
+    }
+
     /// Begins the reconcile of a key that is due. It lasts until [`Self::finish`].
     pub fn take(&mut self, now: Instant) -> Next {
         while let Some((time, key)) = self.timers.first().cloned()

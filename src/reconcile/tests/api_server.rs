@@ -28,6 +28,7 @@ pub struct Change {
 /// A write of the operator's.
 pub struct Request {
     pub watch: Watch,
+    pub name: String,
     pub on_version: String,
     pub body: Body,
 }

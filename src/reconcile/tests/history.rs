@@ -21,7 +21,7 @@ const TICK: Duration = Duration::from_millis(10);
 /// Longer than every backoff.
 const TIME_TO_SETTLE: Duration = Duration::from_mins(6);
 /// An operator that needs more effects than this to come to rest is going round in circles.
-const MOST_EFFECTS: usize = 2000;
+const MOST_EFFECTS: usize = 3000;
 
 pub struct Report {
     pub broken: String,
@@ -104,7 +104,7 @@ impl History {
     /// Stops early at each turn of a step, where a disturbance can do the most harm.
     fn work_for_a_while(&mut self) -> Checked {
         let deadline = self.env.now.instant + Duration::from_secs(self.env.rng.u64(..20));
-        for _ in 0..self.env.rng.usize(..60) {
+        for _ in 0..self.env.rng.usize(..90) {
             let was_in_flight = self.env.truth().is_in_flight();
             match self.operator.advance(&mut self.env)? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),

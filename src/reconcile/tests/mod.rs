@@ -11,6 +11,7 @@ mod environment;
 mod history;
 mod operator;
 mod policies;
+mod process;
 mod repository;
 mod rules;
 mod scene;

@@ -1,45 +1,37 @@
-//! Stands in for `controller`: carries out what the real reconciler decides, one effect at a time
-//! and in any order.
+//! One operator in a history. It runs the real `controller::worker`, one effect at a time and in any
+//! order, and holds each write against the rules at the moment that it is decided.
 
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Instant;
 
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
 use serde_json::{Value, json};
 
-use super::api_server::{Body, Request, merge};
+use super::api_server::{Body, Object, Objects, Request, error, merge};
 use super::environment::{Defect, Environment};
+use super::process::{Call, Process, Task};
 use super::rules::{self, Checked, Knowledge};
-use super::scene::{IN_FLIGHT, OUTPUTS, Scene};
+use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene};
 use super::watches::Watches;
-use crate::constellation::cluster::{JoinConfig, NodeVersion};
+use crate::controller::worker::{self, Runtime};
 use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{CheckResult, Run};
-use crate::reconcile::constellation::rollout::{Confirmation, Constellation, Next, Object, Write};
-use crate::reconcile::effects::{Check, CheckKey, Effects, StatusWrite};
-use crate::reconcile::object::{Key, Name, Raw};
-use crate::reconcile::output::{self, Change};
-use crate::reconcile::schedule::{self, Schedule};
-use crate::reconcile::watch::{Watch, WatchEvent};
-
-/// An effect that is under way.
-enum Task {
-    Check(Check),
-    WriteStatus {
-        key: Key,
-        write: StatusWrite,
-        will_be_retried: bool,
-    },
-    Rollout(Next),
-    WriteOutput(output::Write),
-}
+use crate::reconcile::effects::{Check, CheckKey};
+use crate::reconcile::object::{Key, Raw};
+use crate::reconcile::schedule::Next;
+use crate::reconcile::watch::{Read, Watch, WatchEvent};
 
 pub struct Operator {
     pub watches: Watches,
-    reconciler: Reconciler,
-    schedule: Schedule,
+    process: Rc<Process>,
+    reconciles: BTreeMap<Key, LocalBoxFuture<'static, ()>>,
     tasks: Vec<Task>,
     /// Whether the rollout's present reconcile has begun a step.
     has_begun_a_step: bool,
-    /// Since when reconciles of the image have left a fallen result in place.
+    /// Since when reconciles of the image have left an invalid result in place.
     waiting_since: Option<Instant>,
 }
 
@@ -52,8 +44,14 @@ impl Operator {
     pub fn start(env: &Environment) -> Self {
         Self {
             watches: Watches::new(env.now.instant),
-            reconciler: Reconciler::new(super::scene::settings()),
-            schedule: Schedule::default(),
+            process: Rc::new(Process {
+                reconciler: RefCell::new(Reconciler::new(scene::settings())),
+                schedule: RefCell::default(),
+                now: Cell::new(env.now),
+                jitter: Cell::default(),
+                outbox: RefCell::default(),
+            }),
+            reconciles: BTreeMap::new(),
             tasks: Vec::new(),
             has_begun_a_step: false,
             waiting_since: None,
@@ -62,22 +60,30 @@ impl Operator {
 
     /// Does one of the things that could happen next.
     pub fn advance(&mut self, env: &mut Environment) -> Result<Progress, String> {
+        self.process.now.set(env.now);
+        self.process.jitter.set(env.rng.f32());
         let ready = self.watches.ready(&env.api, env.now.instant);
         let choices = ready.len() + self.tasks.len();
+
         let mut wake_at = None;
-        if (choices == 0 || env.rng.u8(..3) == 0) && self.reconciler.cluster.watches.all_listed() {
-            match self.schedule.take(env.now.instant) {
-                schedule::Next::Due(key) => {
-                    return self.reconcile(key, env).map(|()| Progress::Worked);
-                }
-                schedule::Next::NothingUntil(time) => wake_at = Some(time),
-                schedule::Next::Nothing => {}
+        let has_started = self
+            .process
+            .reconciler
+            .borrow()
+            .cluster
+            .watches
+            .all_listed();
+        if (choices == 0 || env.rng.u8(..3) == 0) && has_started {
+            let next = self.process.schedule.borrow_mut().take(env.now.instant);
+            match next {
+                Next::Due(key) => return self.begin(&key, env).map(|()| Progress::Worked),
+                Next::NothingUntil(time) => wake_at = Some(time),
+                Next::Nothing => {}
             }
         }
         if choices == 0 {
-            return Ok(Progress::IdleUntil(
-                wake_at.into_iter().chain(self.watches.next_timer()).min(),
-            ));
+            let timers = wake_at.into_iter().chain(self.watches.next_timer());
+            return Ok(Progress::IdleUntil(timers.min()));
         }
 
         let choice = env.rng.usize(..choices);
@@ -85,43 +91,29 @@ impl Operator {
             for event in self.watches.advance(watch, &env.api, env.now.instant) {
                 self.observe(watch, event, env);
             }
-            return Ok(Progress::Worked);
-        }
-        match self.tasks.remove(choice - ready.len()) {
-            Task::Check(check) => self.answer(&check, env),
-            Task::WriteStatus {
-                key,
-                write,
-                will_be_retried,
-            } => {
-                let is_written = self.write_status(&key, write, env)?;
-                self.end_reconcile(&key, will_be_retried || !is_written, env);
-            }
-            Task::Rollout(next) => self.continue_rollout(next, env)?,
-            Task::WriteOutput(write) => self.write_output(&write, env)?,
+        } else {
+            let task = self.tasks.remove(choice - ready.len());
+            self.run(task, env)?;
         }
         Ok(Progress::Worked)
     }
 
-    /// The writes that have been sent and not answered.
+    /// The writes that have been sent and have not arrived.
     pub fn take_writes_under_way(&mut self) -> Vec<Request> {
         let writes = self.tasks.drain(..).filter_map(|task| match task {
-            Task::Rollout(Next::Write(write)) => Some(request_for(&write)),
-            Task::WriteStatus { key, write, .. } => Some(request_for_status(&key, &write)),
-            Task::WriteOutput(write) => Some(request_for_output(&write)),
+            Task::Call(Call::Write(request), _) => Some(request),
             _ => None,
         });
         writes.collect()
     }
 
     pub fn is_reading_inputs(&self) -> bool {
-        self.tasks
-            .iter()
-            .any(|task| matches!(task, Task::Rollout(Next::ReadInputs(_))))
+        self.tasks.iter().any(is_a_list)
     }
 
     pub fn start_over(&mut self, env: &Environment) {
-        self.schedule.add(self.reconciler.start_over(env.now));
+        self.process
+            .change(|reconciler, _| reconciler.start_over(env.now));
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, env: &Environment) {
@@ -134,113 +126,172 @@ impl Operator {
             WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, env)),
             other => other,
         };
-        self.schedule
-            .add(self.reconciler.observe(watch, event, env.now));
+        self.process
+            .change(|reconciler, _| reconciler.observe(watch, event, env.now));
     }
 
-    fn reconcile(&mut self, key: Key, env: &mut Environment) -> Checked {
-        let effects = match &key {
-            Key::Image(name) => {
-                let mut effects = self.reconciler.image(name, env.now);
-                if env.has(Defect::WithdrawalWaitsForWatches)
-                    && self.watches.a_required_one_is_down()
-                {
-                    effects.write = None;
-                }
-                let known = Knowledge {
-                    delivered: Scene(&self.watches.delivered),
-                    stored_result: self
-                        .reconciler
-                        .cluster
-                        .images
-                        .get(name)
-                        .unwrap()
-                        .status
-                        .resolved
-                        .as_deref(),
-                    a_required_watch_is_down: self.watches.a_required_one_is_down(),
-                    now: env.now,
+    fn begin(&mut self, key: &Key, env: &mut Environment) -> Checked {
+        if *key == Key::Rollout {
+            self.has_begun_a_step = false;
+        }
+        let process = self.process.clone();
+        let running = key.clone();
+        let reconcile = async move {
+            worker::reconcile(&*process, &running).await.ok();
+            process.schedule(|schedule| schedule.finish(&running));
+        };
+        self.reconciles.insert(key.clone(), reconcile.boxed_local());
+
+        let earlier_tasks = self.tasks.len();
+        self.poll(env)?;
+        let Key::Image(name) = key else { return Ok(()) };
+        let mut new_tasks = self.tasks[earlier_tasks..].iter();
+        let writes = new_tasks.any(|task| matches!(task, Task::Call(Call::Write(_), _)));
+        let wakes_at = self.process.schedule.borrow().timer(key);
+        let mut waiting_since = self.waiting_since;
+        rules::check_withdrawal(
+            writes,
+            wakes_at,
+            &self.knowledge(name, env),
+            &mut waiting_since,
+        )?;
+        self.waiting_since = waiting_since;
+        Ok(())
+    }
+
+    fn run(&mut self, task: Task, env: &mut Environment) -> Checked {
+        match task {
+            Task::Check(check) => self.answer(&check, env),
+            Task::Call(Call::Get(read), reply_to) => {
+                let reply = env
+                    .try_to_read()
+                    .map(|()| Self::read(&read, &env.api.objects, env));
+                reply_to.send(reply).ok();
+                self.poll(env)?;
+            }
+            Task::Call(Call::List(read), reply_to) => {
+                let objects = if env.has(Defect::NoLiveRead) {
+                    &self.watches.delivered
+                } else {
+                    &env.api.objects
                 };
-                rules::check_image_effects(&effects, &known)?;
-                rules::check_withdrawal(&effects, &known, &mut self.waiting_since)?;
-                effects
+                let found = Self::read(&read, objects, env);
+                reply_to.send(env.try_to_read().map(|()| found)).ok();
+                self.continue_listing(env)?;
             }
-            Key::Repository(name) => self.reconciler.repository(name, env.now),
-            Key::Output(name) => return self.reconcile_output(name, env),
-            Key::Rollout => {
-                self.has_begun_a_step = false;
-                self.tasks
-                    .push(Task::Rollout(self.reconciler.rollout(env.now).start()));
-                return Ok(());
+            Task::Call(Call::Write(request), reply_to) => {
+                let reply = env.send(request)?.map(|object| vec![object]);
+                self.tasks.push(Task::Reply(reply, reply_to));
             }
-        };
-        self.apply(key, effects, false, env);
+            Task::Reply(reply, reply_to) => {
+                reply_to.send(reply).ok();
+                self.poll(env)?;
+            }
+        }
         Ok(())
     }
 
-    fn reconcile_output(&mut self, name: &Name, env: &mut Environment) -> Checked {
-        let key = Key::Output(name.clone());
-        let (step, affected) = self.reconciler.output(name, env.now);
-        self.schedule.add(affected);
-        match step {
-            output::Step::Nothing => self.end_reconcile(&key, false, env),
-            output::Step::WaitUntil(time) => {
-                self.schedule.wake_at(&key, Some(time));
-                self.end_reconcile(&key, false, env);
+    /// The lists before one write all see the same moment. No operator could heed a change that
+    /// came between its read and its write, so no rule may demand that.
+    fn continue_listing(&mut self, env: &mut Environment) -> Checked {
+        let earlier_tasks = self.tasks.len();
+        self.poll(env)?;
+        match self.tasks[earlier_tasks..] {
+            [ref task] if is_a_list(task) => {
+                let task = self.tasks.remove(earlier_tasks);
+                self.run(task, env)
             }
-            output::Step::Write(write) => {
-                if let Change::Create(body) | Change::Patch(body) = &write.change {
-                    let version = body["data"]["VERSION"].as_str().unwrap();
-                    rules::check_output_is_upheld(Scene(&self.watches.delivered), version)?;
+            _ => Ok(()),
+        }
+    }
+
+    fn read(read: &Read, objects: &Objects, env: &Environment) -> Vec<Rc<Object>> {
+        let mut found = Vec::new();
+        if let Some(object) = objects.get(&read.watch)
+            && read
+                .name
+                .as_deref()
+                .is_none_or(|name| name == object.raw.name())
+        {
+            found.push(Rc::new(Object {
+                value: object.value.clone(),
+                raw: as_read(object.raw.clone(), env),
+            }));
+        }
+        found
+    }
+
+    /// Lets each reconcile go on until it waits again.
+    fn poll(&mut self, env: &Environment) -> Checked {
+        self.reconciles
+            .retain(|_, reconcile| reconcile.now_or_never().is_none());
+        if env.has(Defect::RolloutNeverWakes) {
+            self.process
+                .schedule(|schedule| schedule.wake_at(&Key::Rollout, None));
+        }
+        let holds_images_back =
+            env.has(Defect::WithdrawalWaitsForWatches) && self.watches.a_required_one_is_down();
+        for task in self.process.outbox.take() {
+            match task {
+                Task::Call(Call::Write(request), reply_to)
+                    if holds_images_back && request.watch == Watch::IMAGES =>
+                {
+                    self.tasks.push(Task::Reply(Err(error(503)), reply_to));
                 }
-                self.tasks.push(Task::WriteOutput(write));
+                Task::Call(Call::Write(ref request), _) => {
+                    self.check_decision(request, env)?;
+                    self.tasks.push(task);
+                }
+                _ => self.tasks.push(task),
             }
         }
         Ok(())
     }
 
-    fn write_output(&mut self, write: &output::Write, env: &mut Environment) -> Checked {
-        let reply = env.send(request_for_output(write))?;
-        let affected = match (&reply, &write.change) {
-            (Ok(_), Change::Delete { .. }) => self.reconciler.output_written(write, None, env.now),
-            (Ok(object), _) => self
-                .reconciler
-                .output_written(write, Some(&object.raw), env.now),
-            (Err(error), _) => self.reconciler.output_write_failed(write, error),
-        };
-        self.schedule.add(affected);
-        self.end_reconcile(&Key::Output(write.output.clone()), reply.is_err(), env);
-        Ok(())
-    }
-
-    fn apply(&mut self, key: Key, effects: Effects, will_be_retried: bool, env: &mut Environment) {
-        self.tasks
-            .extend(effects.checks.into_iter().map(Task::Check));
-        if !(key == Key::Rollout && env.has(Defect::RolloutNeverWakes)) {
-            self.schedule.wake_at(&key, effects.wake_at);
-        }
-        match effects.write {
-            Some(write) => self.tasks.push(Task::WriteStatus {
-                key,
-                write,
-                will_be_retried,
-            }),
-            None => self.end_reconcile(&key, will_be_retried, env),
+    fn knowledge<'a>(&'a self, image: &str, env: &Environment) -> Knowledge<'a> {
+        let reconciler = self.process.reconciler.borrow();
+        let stored = reconciler.cluster.images.get(image);
+        Knowledge {
+            delivered: Scene(&self.watches.delivered),
+            stored_result: stored.and_then(|image| image.status.resolved.clone()),
+            a_required_watch_is_down: self.watches.a_required_one_is_down(),
+            now: env.now,
         }
     }
 
-    fn end_reconcile(&mut self, key: &Key, has_failed: bool, env: &mut Environment) {
-        if has_failed {
-            self.schedule.failed(key, env.now.instant, env.rng.f32());
-        } else {
-            self.schedule.succeeded(key);
+    fn check_decision(&mut self, request: &Request, env: &Environment) -> Checked {
+        match &request.body {
+            Body::Status(status) if request.watch == Watch::IMAGES => {
+                rules::check_image_decision(status, &self.knowledge(&request.name, env))
+            }
+            Body::Create(body) | Body::Patch(body) if request.watch == OUTPUTS => {
+                let version = body["data"]["VERSION"].as_str().unwrap();
+                rules::check_output_is_upheld(Scene(&self.watches.delivered), version)
+            }
+            Body::Patch(patch) => self.check_write_of_a_step(patch, env),
+            _ => Ok(()),
         }
-        self.schedule.finish(key);
+    }
+
+    fn check_write_of_a_step(&mut self, patch: &Value, env: &Environment) -> Checked {
+        if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
+            self.has_begun_a_step = true;
+            rules::check_step_may_begin(env.truth(), env.now)?;
+            let record: Value = serde_json::from_str(record).unwrap();
+            let version = record["plan"]["to"]["version"].as_str().unwrap();
+            return rules::check_step_is_wanted(env.truth(), version);
+        }
+        match patch["spec"]["imageVersion"].as_str() {
+            Some(version) if !self.has_begun_a_step => {
+                rules::check_step_is_wanted(env.truth(), version)
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Abandoned checks are answered too, as when one ends just before it is stopped.
     fn answer(&mut self, check: &Check, env: &mut Environment) {
-        let affected = match &check.key {
+        self.process.change(|reconciler, _| match &check.key {
             CheckKey::Result(key) => {
                 let mut request = key.subject.clone();
                 if env.has(Defect::FloorIsForgotten) {
@@ -248,100 +299,17 @@ impl Operator {
                     request.current_version = None;
                 }
                 let outcome = env.repository.resolve(&request, &check.repository.policy);
-                self.reconciler
-                    .result_checked(key, finished(outcome, check.run, env))
+                reconciler.result_checked(key, finished(outcome, check.run, env))
             }
-            CheckKey::Upgrades(key) => self
-                .reconciler
-                .upgrades_checked(key, finished(Ok(None), check.run, env)),
-        };
-        self.schedule.add(affected);
+            CheckKey::Upgrades(key) => {
+                reconciler.upgrades_checked(key, finished(Ok(None), check.run, env))
+            }
+        });
     }
+}
 
-    fn write_status(
-        &mut self,
-        key: &Key,
-        write: StatusWrite,
-        env: &mut Environment,
-    ) -> Result<bool, String> {
-        let Ok(object) = env.send(request_for_status(key, &write))? else {
-            return Ok(false);
-        };
-        let version = object.raw.metadata.resource_version.clone().unwrap();
-        self.schedule.add(self.reconciler.status_written(
-            key,
-            &write.precondition,
-            write.status,
-            version,
-        ));
-        Ok(true)
-    }
-
-    fn continue_rollout(&mut self, next: Next, env: &mut Environment) -> Checked {
-        let next = match next {
-            Next::ReadConstellation => {
-                let read = env.try_to_read().map(|()| Constellation {
-                    join: env.api.get(Watch::JOIN_CONFIG).map(JoinConfig::read),
-                    node_version: env.api.get(Watch::NODE_VERSION).map(NodeVersion::read),
-                });
-                self.reconciler.rollout(env.now).constellation_read(read)
-            }
-            Next::ReadInputs(mut confirmation) => {
-                let outcome = env.try_to_read();
-                self.read_inputs(&mut confirmation, env);
-                self.reconciler
-                    .rollout(env.now)
-                    .inputs_read(*confirmation, outcome)
-            }
-            Next::Write(write) => {
-                let outcome = env.send(request_for(&write))?.map(drop);
-                self.reconciler.rollout(env.now).written(*write, outcome).0
-            }
-            Next::End { effects, error } => {
-                self.apply(Key::Rollout, *effects, error.is_some(), env);
-                return Ok(());
-            }
-        };
-        if let Next::Write(write) = &next {
-            self.check_resolve_to(write, env)?;
-        }
-        self.tasks.push(Task::Rollout(next));
-        Ok(())
-    }
-
-    fn read_inputs(&self, confirmation: &mut Confirmation, env: &Environment) {
-        let objects = if env.has(Defect::NoLiveRead) {
-            &self.watches.delivered
-        } else {
-            &env.api.objects
-        };
-        for read in confirmation.reads() {
-            if let Some(object) = objects.get(&read.watch)
-                && read.name.is_none_or(|name| *name == *object.raw.name())
-            {
-                confirmation.add(read.watch, &as_read(object.raw.clone(), env), env.now);
-            }
-        }
-    }
-
-    fn check_resolve_to(&mut self, write: &Write, env: &Environment) -> Checked {
-        let patch = write.patch();
-        if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
-            self.has_begun_a_step = true;
-            rules::check_step_may_begin(env.truth(), env.now)?;
-            let record: Value = serde_json::from_str(record).unwrap();
-            return rules::check_step_is_wanted(
-                env.truth(),
-                record["plan"]["to"]["version"].as_str().unwrap(),
-            );
-        }
-        match patch["spec"]["imageVersion"].as_str() {
-            Some(version) if !write.is_dry_run() && !self.has_begun_a_step => {
-                rules::check_step_is_wanted(env.truth(), version)
-            }
-            _ => Ok(()),
-        }
-    }
+fn is_a_list(task: &Task) -> bool {
+    matches!(task, Task::Call(Call::List(_), _))
 }
 
 fn as_read(mut raw: Raw, env: &Environment) -> Raw {
@@ -373,55 +341,5 @@ fn finished<A>(
         run,
         finished: env.now.instant,
         jitter: env.rng.f32(),
-    }
-}
-
-fn request_for_status(key: &Key, write: &StatusWrite) -> Request {
-    Request {
-        watch: match key {
-            Key::Image(_) => Watch::IMAGES,
-            Key::Repository(_) => Watch::REPOSITORIES,
-            Key::Rollout => Watch::ROLLOUTS,
-            Key::Output(_) => panic!("an output has no status"),
-        },
-        on_version: write.precondition.resource_version.clone(),
-        body: Body::Status(json!(write.status)),
-    }
-}
-
-fn request_for(write: &Write) -> Request {
-    let patch = write.patch();
-    Request {
-        watch: match write.object() {
-            Object::JoinConfig => Watch::JOIN_CONFIG,
-            Object::NodeVersion => Watch::NODE_VERSION,
-        },
-        on_version: patch["metadata"]["resourceVersion"]
-            .as_str()
-            .unwrap()
-            .into(),
-        body: if write.is_dry_run() {
-            Body::DryRun
-        } else {
-            Body::Patch(patch)
-        },
-    }
-}
-
-fn request_for_output(write: &output::Write) -> Request {
-    let (on_version, body) = match &write.change {
-        Change::Create(object) => ("", Body::Create(object.clone())),
-        Change::Patch(patch) => (
-            patch["metadata"]["resourceVersion"].as_str().unwrap(),
-            Body::Patch(patch.clone()),
-        ),
-        Change::Delete {
-            resource_version, ..
-        } => (resource_version.as_str(), Body::Delete),
-    };
-    Request {
-        watch: OUTPUTS,
-        on_version: on_version.into(),
-        body,
     }
 }

@@ -1,6 +1,7 @@
 //! What must always hold. Each check returns the rule that is broken, in words.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use jiff::Timestamp;
@@ -9,8 +10,7 @@ use serde_json::{Value, json};
 use super::api_server::Object;
 use super::repository::Repository;
 use super::scene::{self, OUTPUTS, Scene, VERSIONS, condition};
-use crate::api::Resolved;
-use crate::reconcile::effects::{Effects, Status};
+use crate::api::{NodeImageStatus, Resolved};
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::Watch;
 
@@ -167,7 +167,7 @@ pub fn check_output_is_upheld(delivered: Scene, version: &str) -> Checked {
 /// What the operator knew when it reconciled the image.
 pub struct Knowledge<'a> {
     pub delivered: Scene<'a>,
-    pub stored_result: Option<&'a Resolved>,
+    pub stored_result: Option<Arc<Resolved>>,
     pub a_required_watch_is_down: bool,
     pub now: Now,
 }
@@ -184,43 +184,40 @@ const LONGEST_WITHDRAWAL: Duration = Duration::from_secs(5);
 
 /// `waiting_since` carries over from one reconcile of the image to the next.
 pub fn check_withdrawal(
-    effects: &Effects,
+    writes: bool,
+    wakes_at: Option<Instant>,
     known: &Knowledge,
     waiting_since: &mut Option<Instant>,
 ) -> Checked {
-    let has_fallen = known
+    let is_invalid = known
         .stored_result
+        .as_deref()
         .is_some_and(|result| !known.upholds(result));
-    if !has_fallen || effects.write.is_some() {
+    if !is_invalid || writes {
         *waiting_since = None;
         return Ok(());
     }
     let deadline = *waiting_since.get_or_insert(known.now.instant) + LONGEST_WITHDRAWAL;
     require(
-        effects.wake_at.is_some_and(|time| time <= deadline),
+        wakes_at.is_some_and(|time| time <= deadline),
         "a result that is no longer valid was left in place",
     )
 }
 
-pub fn check_image_effects(effects: &Effects, known: &Knowledge) -> Checked {
-    let stands = |result: &Resolved| known.upholds(result);
-    let Some(write) = &effects.write else {
-        return Ok(());
-    };
-    let Status::Image(status) = &write.status else {
-        return Err("an image was given another kind's status".into());
-    };
+pub fn check_image_decision(status: &Value, known: &Knowledge) -> Checked {
+    let is_valid = |result: &Resolved| known.upholds(result);
+    let status: NodeImageStatus = serde_json::from_value(status.clone()).unwrap();
     let Some(result) = status.resolved.as_deref() else {
         return require(
-            !known.stored_result.is_some_and(stands),
+            !known.stored_result.as_deref().is_some_and(is_valid),
             "a result that is still valid was taken away",
         );
     };
     require(
-        stands(result),
+        is_valid(result),
         "a result was written that the spec and the keys do not uphold",
     )?;
-    let is_new = known.stored_result != Some(result);
+    let is_new = known.stored_result.as_deref() != Some(result);
     require(
         !(is_new && known.a_required_watch_is_down),
         "a new result was given while a watch was down",

@@ -317,6 +317,7 @@ fn the_step_of_a_deleted_rollout_is_undone() {
 #[test]
 fn a_step_is_left_alone_while_its_rollout_has_only_not_been_delivered() {
     let mut script = with_a_step_begun();
+    script.observe(Watch::ROLLOUTS, WatchEvent::ListStarted);
     script.observe(Watch::ROLLOUTS, WatchEvent::ListEnded);
     let done = script.reconcile_rollout();
     assert!(done.actions.is_empty());
