@@ -4,9 +4,8 @@
 use super::cluster::{JoinConfig, NodeVersion, replaces_nodes, unreadable};
 use super::config::Config;
 use super::nodes::NodeImages;
-use super::progress::Activity;
 use super::registers;
-use super::step::{self, Obstacle};
+use super::step::{self, Obstacle, Step, Tool};
 use crate::api::{Failure, Reason, Resolved};
 use crate::format::text::{listed, quoted};
 use crate::image::firmware::{self, Fixed};
@@ -59,13 +58,6 @@ impl LiveCluster {
         }
         Ok(versions)
     }
-}
-
-/// What applies the export.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Tool {
-    ConstellationCli,
-    Terraform,
 }
 
 /// What the user has said of the step.
@@ -216,13 +208,9 @@ impl Export {
             Some(Err(error)) => {
                 Err(Reason::InvalidUpgrade.because(format!("the config's image: {error}")))
             }
-            Some(Ok(named)) if named != self.name => step::check(
-                self.platform.csp,
-                &named.version,
-                &self.name.version,
-                Activity::Idle,
-            )
-            .map_err(|obstacle| refusal(&obstacle, terms.tool)),
+            Some(Ok(named)) if named != self.name => step::check_cloud(self.platform.csp)
+                .and_then(|()| step::check_versions(&named.version, &self.name.version))
+                .map_err(|obstacle| refusal(&obstacle, terms.tool)),
             Some(Ok(_)) | None => {
                 warnings.extend(self.unreachable_reference());
                 return Ok(warnings);
@@ -252,25 +240,21 @@ impl Export {
         before: &Registers,
         terms: &Terms,
     ) -> Result<(), Failure> {
-        let csp = self.platform.csp;
-        let signed = &self.resolved.measurements;
-        let present = &cluster.node_version.image.reference;
-        let from = cluster.node_version.version()?;
-        let check = || {
-            step::check(
-                csp,
-                &from,
-                &self.name.version,
-                Activity::of(csp, &cluster.node_version, &cluster.nodes),
-            )?;
-            step::check_marketplace(present, &self.reference)?;
-            step::check_leftovers(before, signed, terms.keep_registers)?;
-            if reference::same_image(csp, present, &self.reference) {
-                step::check_unchanged_reference(cluster.expected().unwrap_or(before), signed)?;
-            }
-            Ok(())
-        };
-        check().map_err(|obstacle| refusal(&obstacle, terms.tool))
+        let obstacles = step::obstacles(&Step {
+            csp: self.platform.csp,
+            node_version: &cluster.node_version,
+            nodes: &cluster.nodes,
+            expected: cluster.expected().unwrap_or(before),
+            before,
+            keep: terms.keep_registers,
+            version: &self.name.version,
+            reference: &self.reference,
+            signed: &self.resolved.measurements,
+        })?;
+        match obstacles.first() {
+            Some(obstacle) => Err(refusal(obstacle, terms.tool)),
+            None => Ok(()),
+        }
     }
 
     /// NodeVersion names this image, as far as it can tell images apart.
@@ -382,7 +366,7 @@ fn unless_forced(checked: Result<(), Failure>, terms: &Terms) -> Result<Vec<Stri
 
 fn refusal(obstacle: &Obstacle, tool: Tool) -> Failure {
     let take_it_with = |rollout: &str| match tool {
-        Tool::ConstellationCli => {
+        Tool::ConstellationCli | Tool::Rollout => {
             format!(
                 "Applying it would lock the nodes out. The step needs {rollout}, or constellation apply --force"
             )

@@ -5,6 +5,7 @@ pub mod cluster;
 pub mod config;
 pub mod editor;
 pub mod export;
+pub mod force;
 pub mod holdups;
 pub mod join_service;
 pub mod nodes;

@@ -3,12 +3,12 @@
 use semver::Version;
 
 use super::cluster::{JoinConfig, NodeVersion};
+use super::force::{ForceState, Rollout};
 use super::join_service::JoinService;
 use super::nodes::NodeImages;
-use super::progress::Activity;
 use super::record::Record;
 use super::registers;
-use super::step::{self, Obstacle};
+use super::step::{self, Obstacle, Step, Tool};
 use crate::api::{
     Allow, Failure, Force, ImageRef, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
 };
@@ -35,13 +35,12 @@ pub struct Destination<'a> {
     measurements: &'a Registers,
 }
 
-/// Which rollout takes a step, and what it remembers of its `force`.
-#[derive(Clone, Copy)]
-pub struct Author<'a> {
-    pub uid: &'a str,
-    pub generation: i64,
-    /// The last generation that was without the `force` of an earlier step.
-    pub force_removed_in: Option<i64>,
+/// On what grounds a step may be taken.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Clearance {
+    Ordinary,
+    /// The rollout's `force` names this step, which spends it.
+    Forced,
 }
 
 /// What the cluster itself says.
@@ -55,58 +54,12 @@ pub struct Cluster<'a> {
 }
 
 impl Cluster<'_> {
-    fn last_step_of(&self, author: Author) -> Option<&Record> {
-        self.join
-            .applied
-            .as_ref()
-            .filter(|record| record.rollout_uid == author.uid)
-    }
-
-    /// The `force` that a step has used up, unless the spec has been without one since. A person may
-    /// have undone that step.
-    fn used_force(&self, author: Author) -> Option<&Force> {
-        let last_step = self.last_step_of(author)?;
-        // A record of an earlier release has no generation, and any removal comes after it.
-        if author.force_removed_in > last_step.force_generation {
-            return None;
-        }
-        last_step.force.as_ref()
-    }
-
-    /// The rollout's `force`, if it is that one.
-    fn spent_force<'a>(&self, spec: &'a NodeImageRolloutSpec, author: Author) -> Option<&'a Force> {
-        let force = spec.force.as_ref()?;
-        if self.used_force(author) == Some(force) {
-            Some(force)
-        } else {
-            None
-        }
-    }
-
     /// The step that brought `NodeVersion` to where it is, if a rollout made it.
     pub fn last_step(&self) -> Option<&Record> {
         self.join
             .applied
             .as_ref()
             .filter(|record| self.node_version.has_exactly(&record.plan.to))
-    }
-
-    /// The record of a step that begins now, less its digests.
-    pub fn record(
-        &self,
-        plan: Plan,
-        spec: &NodeImageRolloutSpec,
-        author: Author,
-        force: Option<&Force>,
-    ) -> Record {
-        let force = force.or(self.spent_force(spec, author)).cloned();
-        Record {
-            plan,
-            rollout_uid: author.uid.into(),
-            force_generation: force.as_ref().and(Some(author.generation)),
-            force,
-            ..Record::default()
-        }
     }
 }
 
@@ -201,105 +154,96 @@ impl Destination<'_> {
         registers::drift(expected, self.measurements)
     }
 
-    /// Whether the cluster's scaling groups could launch the image, and its nodes then join.
-    pub fn check_fit(
-        &self,
-        spec: &NodeImageRolloutSpec,
-        cluster: &Cluster,
-        expected: &Registers,
-    ) -> Result<(), Failure> {
-        step::check_marketplace(&cluster.node_version.image.reference, &self.image.reference)
-            .and_then(|()| step::check_leftovers(expected, self.measurements, &spec.keep_registers))
-            .map_err(|obstacle| self.refusal(&obstacle, ""))?;
-        step::merge_registers(expected, self.measurements).map(drop)
-    }
-
     fn is_named_by(&self, force: &Force, cluster: &Cluster) -> bool {
         cluster.node_version.has_version(&force.from)
             && parse_version(&force.to).as_ref() == Ok(&self.version)
     }
 
-    /// The rollout's `force`, if it names this step and has not been used up.
-    pub fn force<'a>(
-        &self,
-        spec: &'a NodeImageRolloutSpec,
-        author: Author,
-        cluster: &Cluster,
-    ) -> Option<&'a Force> {
-        let force = spec.force.as_ref()?;
-        if !self.is_named_by(force, cluster) || cluster.spent_force(spec, author).is_some() {
-            return None;
-        }
-        Some(force)
-    }
-
-    /// Whether the rollout's last step led to this very image. If the cluster is not there, a
-    /// person has moved it since.
-    fn was_rolled_out_by(&self, author: Author, cluster: &Cluster) -> bool {
-        cluster
-            .last_step_of(author)
-            .is_some_and(|record| record.plan.to.version == self.image.version)
-    }
-
-    /// The rules that `force` lifts: Constellation's own, and the rollout's.
-    pub fn check_step(
-        &self,
-        spec: &NodeImageRolloutSpec,
-        author: Author,
-        cluster: &Cluster,
-        expected: &Registers,
-    ) -> Result<(), Failure> {
+    /// Runs every check of the step to this image, in order.
+    pub fn check_step(&self, rollout: Rollout, cluster: &Cluster) -> Result<Clearance, Failure> {
+        let expected = cluster.join.registers.as_ref().map_err(Clone::clone)?;
         let from = cluster.node_version.version()?;
-        let to = &self.version;
-        let is_used_up = cluster
-            .used_force(author)
-            .is_some_and(|used| self.is_named_by(used, cluster));
-        // A spec without a force is being seen so right now, which frees the used one.
-        let how_to_force = if is_used_up && spec.force.is_some() {
-            "remove force from the rollout, wait for its status to follow, and set it again, since its force has been used".into()
-        } else {
-            format!("set force: {{from: v{from}, to: v{to}}}")
-        };
+        let how_to_force = self.how_to_force(rollout, cluster, &from);
+        let obstacles = step::obstacles(&Step {
+            csp: self.csp,
+            node_version: cluster.node_version,
+            nodes: cluster.nodes,
+            expected,
+            before: expected,
+            keep: &rollout.spec.keep_registers,
+            version: &self.version,
+            reference: &self.image.reference,
+            signed: self.measurements,
+        })?;
+
+        // No force lifts these.
+        if let Some(misfit) = obstacles
+            .iter()
+            .find(|obstacle| !obstacle.is_forcible_by(Tool::Rollout))
+        {
+            return Err(self.refusal(misfit, &how_to_force));
+        }
+        step::merge_registers(expected, self.measurements)?;
+
+        if let ForceState::Unspent(force) = rollout.force()
+            && self.is_named_by(force, cluster)
+        {
+            return Ok(Clearance::Forced);
+        }
 
         if cluster.node_version.has_exactly(&self.image) {
-            let drifted = listed(self.drift(expected));
             return Err(Reason::MeasurementDrift.because(format!(
-                "the cluster runs v{to} but differs in the registers {drifted}. To rewrite them, {how_to_force}"
+                "the cluster runs v{from} but differs in the registers {}. To rewrite them, {how_to_force}",
+                listed(self.drift(expected))
             )));
         }
-        let jump = VersionJump::between(&from, to);
-        if jump.objection().is_none() && self.was_rolled_out_by(author, cluster) {
+        self.check_bounds(rollout, &from, &how_to_force)?;
+        for obstacle in &obstacles {
+            // To wait for an endless upgrade would be for ever, and this step is the way out.
+            if !matches!(obstacle, Obstacle::EndlessUpgrade(_)) {
+                return Err(self.refusal(obstacle, &how_to_force));
+            }
+        }
+        if VersionJump::between(&from, &self.version) == VersionJump::Minor {
+            cluster.join_service.clone()?.check_serves(&self.version)?;
+        }
+        Ok(Clearance::Ordinary)
+    }
+
+    /// The bounds that a rollout keeps to, where Constellation itself would take the step.
+    fn check_bounds(
+        &self,
+        rollout: Rollout,
+        from: &Version,
+        how_to_force: &str,
+    ) -> Result<(), Failure> {
+        let to = &self.version;
+        let jump = VersionJump::between(from, to);
+        let was_rolled_out = rollout
+            .own_last_step()
+            .is_some_and(|record| record.plan.to.version == self.image.version);
+        if was_rolled_out && jump.objection().is_none() {
             return Err(Reason::ClusterChanged.because(format!(
                 "v{to} was rolled out, and someone has since moved the cluster to v{from}. To repeat it, {how_to_force}"
             )));
         }
-        if jump == VersionJump::Minor && spec.allow != Some(Allow::Minor) {
+        if jump == VersionJump::Minor && rollout.spec.allow != Some(Allow::Minor) {
             return Err(Reason::UpgradeNotAllowed.because(format!(
                 "v{from} to v{to} is a minor step; set allow: Minor"
             )));
         }
-        match step::check(
-            self.csp,
-            &from,
-            to,
-            Activity::of(self.csp, cluster.node_version, cluster.nodes),
-        ) {
-            // To wait for an endless upgrade would be for ever, and this step is the way out.
-            Ok(()) | Err(Obstacle::EndlessUpgrade(_)) => {}
-            Err(obstacle) => return Err(self.refusal(&obstacle, &how_to_force)),
-        }
-        if reference::same_image(
-            self.csp,
-            &cluster.node_version.image.reference,
-            &self.image.reference,
-        ) {
-            step::check_unchanged_reference(expected, self.measurements)
-                .map_err(|obstacle| self.refusal(&obstacle, &how_to_force))?;
-        }
-        if jump == VersionJump::Minor {
-            cluster.join_service.clone()?.check_serves(to)?;
-        }
         Ok(())
+    }
+
+    fn how_to_force(&self, rollout: Rollout, cluster: &Cluster, from: &Version) -> String {
+        let is_spent = rollout
+            .spent_force()
+            .is_some_and(|spent| self.is_named_by(spent, cluster));
+        // A spec without a force is being seen so right now, which frees the spent one.
+        if is_spent && rollout.spec.force.is_some() {
+            return "remove force from the rollout, wait for its status to follow, and set it again, since its force has been used".into();
+        }
+        format!("set force: {{from: v{from}, to: v{}}}", self.version)
     }
 
     /// `how_to_force` is shown only for the obstacles that a force lifts.

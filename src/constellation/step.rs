@@ -6,16 +6,61 @@
 
 use semver::Version;
 
-use super::cluster::replaces_nodes;
+use super::cluster::{NodeVersion, replaces_nodes};
+use super::nodes::NodeImages;
 use super::progress::Activity;
 use super::registers;
 use crate::api::{Failure, Reason, ResolvedTarget};
 use crate::format::text::listed;
 use crate::image::marketplace::{is_alias, is_marketplace};
 use crate::image::measurements::{Registers, one_length};
-use crate::image::reference::Unreachable;
+use crate::image::reference::{Unreachable, same_image};
 use crate::image::target::{Csp, Target};
 use crate::image::versions::VersionJump;
+
+/// What carries a step out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Tool {
+    Rollout,
+    /// `constellation apply`, after an export.
+    ConstellationCli,
+    /// Terraform, after an export.
+    Terraform,
+}
+
+/// A move of a cluster from the image that it runs to another.
+pub struct Step<'a> {
+    pub csp: Csp,
+    pub node_version: &'a NodeVersion,
+    pub nodes: &'a NodeImages,
+    /// The registers that the cluster expects now.
+    pub expected: &'a Registers,
+    /// Those that the signed ones are merged over. In an export they are the config's.
+    pub before: &'a Registers,
+    /// Registers that the signed file lacks, and that are meant to stay enforced.
+    pub keep: &'a [u32],
+    pub version: &'a Version,
+    pub reference: &'a str,
+    pub signed: &'a Registers,
+}
+
+/// Everything that is in the way of a step, the most basic first: whether the image fits the
+/// cluster at all, and then whether Constellation would make this move now.
+pub fn obstacles(step: &Step) -> Result<Vec<Obstacle>, Failure> {
+    let from = step.node_version.version()?;
+    let present = &step.node_version.image.reference;
+    let mut checks = vec![
+        check_cloud(step.csp),
+        check_marketplace(present, step.reference),
+        check_leftovers(step.before, step.signed, step.keep),
+        check_versions(&from, step.version),
+        check_is_idle(Activity::of(step.csp, step.node_version, step.nodes)),
+    ];
+    if same_image(step.csp, present, step.reference) {
+        checks.push(check_unchanged_reference(step.expected, step.signed));
+    }
+    Ok(checks.into_iter().filter_map(Result::err).collect())
+}
 
 /// What keeps Constellation from moving a cluster to another image. Whoever asked adds what to do
 /// about it.
@@ -56,6 +101,23 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
+    /// A rollout acts with nobody watching, so its force never makes an image fit. An export only
+    /// writes a file, which a person then applies.
+    pub fn is_forcible_by(&self, tool: Tool) -> bool {
+        match self {
+            Self::SameVersion(_)
+            | Self::Downgrade { .. }
+            | Self::TooFar { .. }
+            | Self::UpgradeUnderWay(_)
+            | Self::EndlessUpgrade(_)
+            | Self::SameReference(_) => true,
+            Self::NoNodeReplacement(_)
+            | Self::ClusterIsOnMarketplace
+            | Self::ClusterIsNotOnMarketplace
+            | Self::LeftoverRegisters(_) => tool != Tool::Rollout,
+        }
+    }
+
     /// The refusal, which ends with the way out.
     pub fn refuse(&self, remedy: &str) -> Failure {
         let reason = match self {
@@ -103,28 +165,25 @@ pub fn check_cloud(csp: Csp) -> Result<(), Obstacle> {
     }
 }
 
-/// Judges a move from the image that a cluster runs to another one. Ref and stream play no part in
-/// it.
-pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Result<(), Obstacle> {
-    check_cloud(csp)?;
+/// Ref and stream play no part in this.
+pub fn check_versions(from: &Version, to: &Version) -> Result<(), Obstacle> {
     let jump = VersionJump::between(from, to);
     match (jump, jump.objection()) {
-        (VersionJump::Same, _) => return Err(Obstacle::SameVersion(to.clone())),
-        (VersionJump::Downgrade, _) => {
-            return Err(Obstacle::Downgrade {
-                from: from.clone(),
-                to: to.clone(),
-            });
-        }
-        (_, Some(objection)) => {
-            return Err(Obstacle::TooFar {
-                from: from.clone(),
-                to: to.clone(),
-                objection,
-            });
-        }
-        (_, None) => {}
+        (VersionJump::Same, _) => Err(Obstacle::SameVersion(to.clone())),
+        (VersionJump::Downgrade, _) => Err(Obstacle::Downgrade {
+            from: from.clone(),
+            to: to.clone(),
+        }),
+        (_, Some(objection)) => Err(Obstacle::TooFar {
+            from: from.clone(),
+            to: to.clone(),
+            objection,
+        }),
+        (_, None) => Ok(()),
     }
+}
+
+fn check_is_idle(activity: Activity) -> Result<(), Obstacle> {
     match activity {
         Activity::Idle => Ok(()),
         Activity::Upgrading { state } => Err(Obstacle::UpgradeUnderWay(state)),
@@ -134,7 +193,7 @@ pub fn check(csp: Csp, from: &Version, to: &Version, activity: Activity) -> Resu
 
 /// A scaling group is set up either for the marketplace or not, and a step does not change that. An
 /// AWS alias is no reference to stay on, so a cluster that has one may leave the marketplace.
-pub fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
+fn check_marketplace(present: &str, new: &str) -> Result<(), Obstacle> {
     match (is_marketplace(present), is_marketplace(new)) {
         (true, false) if !is_alias(present) => Err(Obstacle::ClusterIsOnMarketplace),
         (false, true) => Err(Obstacle::ClusterIsNotOnMarketplace),
@@ -160,7 +219,7 @@ pub fn check_leftovers(
 
 /// If the reference stays, no node is replaced, so the nodes must have the new measurements
 /// already.
-pub fn check_unchanged_reference(expected: &Registers, signed: &Registers) -> Result<(), Obstacle> {
+fn check_unchanged_reference(expected: &Registers, signed: &Registers) -> Result<(), Obstacle> {
     let contradicted = registers::contradicted(expected, signed);
     if contradicted.is_empty() {
         Ok(())
@@ -188,55 +247,63 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_newer_version_nearby_on_an_idle_cluster_of_three_clouds_is_a_step() {
-        let upgrading = || Activity::Upgrading {
-            state: "1 of 3 nodes run v2.20.0".into(),
-        };
-        for (csp, to, activity, refusal) in [
-            (Csp::Aws, "2.20.1", Activity::Idle, None),
-            (Csp::Azure, "2.21.5", Activity::Idle, None),
-            (
-                Csp::Gcp,
-                "2.20.0",
-                Activity::Idle,
-                Some("another image of v2.20.0"),
-            ),
-            (
-                Csp::Gcp,
-                "2.20.0-pre.1",
-                Activity::Idle,
-                Some("a downgrade"),
-            ),
-            (Csp::Gcp, "2.22.0", upgrading(), Some("skips a minor")),
-            (Csp::Gcp, "3.0.0", Activity::Idle, Some("changes the major")),
-            (Csp::Gcp, "2.20.1", upgrading(), Some("under way: 1 of 3")),
-            (
-                Csp::Aws,
-                "2.20.1",
-                Activity::Endless {
-                    reference: "alias".into(),
-                },
-                Some("never ends"),
-            ),
-            (
-                Csp::OpenStack,
-                "2.20.1",
-                Activity::Idle,
-                Some("cannot replace nodes on openstack"),
-            ),
-            (
-                Csp::Qemu,
-                "2.20.1",
-                Activity::Idle,
-                Some("cannot replace nodes on qemu"),
-            ),
+    fn only_a_newer_version_nearby_is_a_step() {
+        for (to, refusal) in [
+            ("2.20.1", None),
+            ("2.21.5", None),
+            ("2.20.0", Some("another image of v2.20.0")),
+            ("2.20.0-pre.1", Some("a downgrade")),
+            ("2.22.0", Some("skips a minor")),
+            ("3.0.0", Some("changes the major")),
         ] {
-            let verdict = check(csp, &Version::new(2, 20, 0), &to.parse().unwrap(), activity);
+            let checked = check_versions(&Version::new(2, 20, 0), &to.parse().unwrap());
             match refusal {
-                None => assert_eq!(verdict, Ok(())),
-                Some(cause) => assert!(verdict.unwrap_err().to_string().contains(cause), "{cause}"),
+                None => assert_eq!(checked, Ok(())),
+                Some(cause) => assert!(checked.unwrap_err().to_string().contains(cause), "{cause}"),
             }
         }
+    }
+
+    #[test]
+    fn only_three_clouds_take_a_step() {
+        let mut clouds = Csp::ALL.to_vec();
+        clouds.retain(|csp| check_cloud(*csp).is_ok());
+        assert_eq!(clouds, [Csp::Aws, Csp::Azure, Csp::Gcp]);
+    }
+
+    #[test]
+    fn every_obstacle_is_found_and_a_rollout_cannot_force_an_image_to_fit() {
+        let registers = |value| crate::image::measurements::parse_registers(&value).unwrap();
+        let expected = registers(serde_json::json!({"4": "0".repeat(64), "9": "0".repeat(64)}));
+        let node_version = NodeVersion::read(&serde_json::json!({
+            "spec": {"imageVersion": "v2.20.1", "image": "resolve:ssm:/alias"},
+            "status": {"conditions": [{"type": "Outdated", "status": "True"}]},
+        }));
+        let found = obstacles(&Step {
+            csp: Csp::Aws,
+            node_version: &node_version,
+            nodes: &NodeImages::default(),
+            expected: &expected,
+            before: &expected,
+            keep: &[],
+            version: &Version::new(2, 20, 1),
+            reference: "resolve:ssm:/alias",
+            signed: &registers(serde_json::json!({"4": "1".repeat(64)})),
+        })
+        .unwrap();
+        assert_eq!(
+            found,
+            [
+                Obstacle::LeftoverRegisters(vec![9]),
+                Obstacle::SameVersion(Version::new(2, 20, 1)),
+                Obstacle::EndlessUpgrade("\"resolve:ssm:/alias\"".into()),
+                Obstacle::SameReference(vec![4]),
+            ]
+        );
+        let forcible = found
+            .iter()
+            .map(|obstacle| obstacle.is_forcible_by(Tool::Rollout));
+        assert_eq!(Vec::from_iter(forcible), [false, true, true, true]);
     }
 
     #[test]

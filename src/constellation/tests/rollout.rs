@@ -5,8 +5,9 @@ use serde_json::{Value, json};
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
+use crate::constellation::force::Rollout;
 use crate::constellation::nodes::NodeImages;
-use crate::constellation::rollout::{Author, Cluster, check_names, check_trust};
+use crate::constellation::rollout::{Clearance, Cluster, check_names, check_trust};
 use crate::trust::policy::{Intent, Policy};
 
 const UID: &str = "rollout-uid";
@@ -61,7 +62,7 @@ impl Case {
         self.check().err().map(|failure| failure.reason)
     }
 
-    fn check(&self) -> Result<(), Failure> {
+    fn check(&self) -> Result<Clearance, Failure> {
         let spec = serde_json::from_value(self.spec.clone()).unwrap();
         let resolved = serde_json::from_value(self.result.clone()).unwrap();
         let intents = ["release", "beta"].map(|name| Intent {
@@ -88,25 +89,22 @@ impl Case {
             join_service: Err(Reason::InvalidCluster.because("there is no join service")),
         };
 
-        let expected = join.registers.as_ref().unwrap();
-        let destination =
-            check_trust(&spec, &resolved, self.repository, &policy)?.check_target(&cluster)?;
-        destination.check_fit(&spec, &cluster, expected)?;
-        let author = Author {
+        let rollout = Rollout {
+            spec: &spec,
             uid: UID,
             generation: 9,
             force_removed_in: self.force_removed_in,
+            applied: join.applied.as_ref(),
         };
-        if destination.force(&spec, author, &cluster).is_some() {
-            return Ok(());
-        }
-        destination.check_step(&spec, author, &cluster, expected)
+        check_trust(&spec, &resolved, self.repository, &policy)?
+            .check_target(&cluster)?
+            .check_step(rollout, &cluster)
     }
 }
 
 #[test]
 fn a_patch_step_to_a_release_passes() {
-    assert_eq!(Case::to("v2.24.2").check(), Ok(()));
+    assert_eq!(Case::to("v2.24.2").check(), Ok(Clearance::Ordinary));
 }
 
 #[test]
@@ -152,6 +150,20 @@ fn a_register_that_the_signed_file_lacks_must_be_kept_by_name() {
     case.expected["9"] = register("9");
     assert_eq!(case.refusal(), Some(Reason::LeftoverRegisters));
     assert_eq!(case.with("keepRegisters", json!([9])).refusal(), None);
+}
+
+#[test]
+fn no_force_makes_an_image_fit_the_cluster() {
+    let forced = || Case::to("v2.24.2").forced("v2.24.1", "v2.24.2");
+    assert_eq!(forced().check(), Ok(Clearance::Forced));
+
+    let mut leftover = forced();
+    leftover.expected["9"] = register("9");
+    assert_eq!(leftover.refusal(), Some(Reason::LeftoverRegisters));
+
+    let mut unreadable = forced().with("keepRegisters", json!([9]));
+    unreadable.expected = json!({"9": {"expected": "9".repeat(96)}});
+    assert_eq!(unreadable.refusal(), Some(Reason::LeftoverRegisters));
 }
 
 #[test]

@@ -44,7 +44,7 @@ impl Watch {
     };
 }
 
-pub type Rollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;
+pub type StoredRollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;
 
 #[derive(Default)]
 pub struct ConstellationObjects {

@@ -9,12 +9,13 @@ use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, R
 use crate::constellation::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
 };
+use crate::constellation::force::Rollout;
 use crate::constellation::progress;
 use crate::constellation::record::Record;
-use crate::constellation::rollout::{Author, Cluster, Destination, Trusted, check_trust};
+use crate::constellation::rollout::{Clearance, Cluster, Destination, Trusted, check_trust};
 use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
-use crate::reconcile::constellation::objects::Rollout;
+use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::constellation::revoked;
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::object::ROLLOUT_NAME;
@@ -74,7 +75,7 @@ pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, fail
 }
 
 fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Option<Failure> {
-    let (spec, _) = spec_and_author(state).ok()?;
+    let spec = rollout_in(state, None).ok()?.spec;
     let name = spec.node_image_ref.name();
     let image = state.images.get(name)?;
     let inputs = Inputs::of(state, name, image).ok()?;
@@ -93,27 +94,31 @@ pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Res
     if step.is_forced {
         return Ok(());
     }
-    let (spec, _) = spec_and_author(state)?;
+    let spec = rollout_in(state, None)?.spec;
     Windows::read(&spec.windows)?.check_open(now)
 }
 
 /// A status that was restored from a backup counts the generations of another object.
-pub fn stored_force_removal(rollout: &Rollout) -> Option<i64> {
+pub fn stored_force_removal(rollout: &StoredRollout) -> Option<i64> {
     let stored = rollout.status.force_removed_in;
     stored.filter(|generation| *generation <= rollout.meta.generation)
 }
 
-fn spec_and_author(state: &ClusterState) -> Result<(&NodeImageRolloutSpec, Author<'_>), Failure> {
-    let Some(rollout) = state.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
+/// The rollout as the rules take it, if its spec can be read.
+pub fn rollout_in<'a>(
+    state: &'a ClusterState,
+    join: Option<&'a JoinConfig>,
+) -> Result<Rollout<'a>, Failure> {
+    let Some(stored) = state.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
     };
-    let spec = rollout.spec.as_ref().map_err(Clone::clone)?;
-    let author = Author {
-        uid: &rollout.meta.uid,
-        generation: rollout.meta.generation,
-        force_removed_in: stored_force_removal(rollout),
-    };
-    Ok((spec, author))
+    Ok(Rollout {
+        spec: stored.spec.as_ref().map_err(Clone::clone)?,
+        uid: &stored.meta.uid,
+        generation: stored.meta.generation,
+        force_removed_in: stored_force_removal(stored),
+        applied: join.and_then(|join| join.applied.as_ref()),
+    })
 }
 
 /// Fails where there is not even a plan to show.
@@ -122,7 +127,8 @@ fn try_assess(
     join: Option<&JoinConfig>,
     node_version: Option<&NodeVersion>,
 ) -> Result<Assessment, Failure> {
-    let (spec, author) = spec_and_author(state)?;
+    let rollout = rollout_in(state, join)?;
+    let spec = rollout.spec;
     check_times(spec)?;
     let trusted = trusted_result(state, spec)?;
 
@@ -163,7 +169,7 @@ fn try_assess(
     }
 
     let plan = destination.plan(&node_version.image, expected);
-    let phase = match due_step(spec, author, &cluster, &destination, &plan) {
+    let phase = match due_step(rollout, &cluster, &destination, &plan) {
         Ok(step) => Phase::StepDue(step.into()),
         Err(failure) => Phase::NotReady(failure),
     };
@@ -176,36 +182,34 @@ fn try_assess(
 
 /// The step that carries the plan out, unless a rule forbids it or the rollout is suspended.
 fn due_step(
-    spec: &NodeImageRolloutSpec,
-    author: Author,
+    rollout: Rollout,
     cluster: &Cluster,
     destination: &Destination,
     plan: &Plan,
 ) -> Result<DueStep, Failure> {
-    let join = cluster.join;
-    let expected = join.registers.as_ref().map_err(Clone::clone)?;
-    destination.check_fit(spec, cluster, expected)?;
-    let force = destination.force(spec, author, cluster);
-    if force.is_none() {
-        destination.check_step(spec, author, cluster, expected)?;
-    }
-    if spec.suspend == Some(true) {
+    let is_forced = destination.check_step(rollout, cluster)? == Clearance::Forced;
+    if rollout.spec.suspend == Some(true) {
         return Err(Reason::Suspended.because(format!(
             "every check passes for {} to {}, and spec.suspend is set",
             plan.from.version, plan.to.version
         )));
     }
+    let join = cluster.join;
     let config = join.with_changes(&plan.registers)?;
+    let force = rollout.force_to_record(is_forced);
     let record = Record {
+        plan: plan.clone(),
+        rollout_uid: rollout.uid.into(),
+        force: force.cloned(),
+        force_generation: force.and(Some(rollout.generation)),
         config_before: Record::digest(&join.config),
         config_after: Record::digest(&config),
-        ..cluster.record(plan.clone(), spec, author, force)
     };
     Ok(DueStep {
         record,
         config,
         backup: join.config.clone(),
-        is_forced: force.is_some(),
+        is_forced,
     })
 }
 

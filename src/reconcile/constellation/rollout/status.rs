@@ -2,12 +2,12 @@
 
 use jiff::Timestamp;
 
-use super::assess::{Assessment, Phase, stored_force_removal};
+use super::assess::{Assessment, Phase, rollout_in, stored_force_removal};
 use super::deadline::{self, Upgrade};
 use super::windows::Windows;
 use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
 use crate::reconcile::conditions::{Conditions, State};
-use crate::reconcile::constellation::objects::Rollout;
+use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
@@ -48,7 +48,7 @@ pub fn effects(
 /// Turns a wait for nodes into a refusal once the progress deadline has run out, or else asks to be
 /// woken then. Returns the record that the deadline counts from.
 fn apply_deadline(
-    rollout: &Rollout,
+    rollout: &StoredRollout,
     upgrade: &Upgrade,
     phase: &mut Phase,
     effects: &mut Effects,
@@ -78,27 +78,21 @@ fn apply_deadline(
     Some(last)
 }
 
-fn next_window(rollout: &Rollout, now: Now) -> Option<Timestamp> {
+fn next_window(rollout: &StoredRollout, now: Now) -> Option<Timestamp> {
     let spec = rollout.spec.as_ref().ok()?;
     Windows::read(&spec.windows).ok()?.next_opening(now.date)
 }
 
-fn force_removed_in(cluster: &ClusterState, rollout: &Rollout) -> Option<i64> {
-    let last_step = cluster
-        .constellation
-        .join
-        .as_ref()
-        .and_then(|join| join.applied.as_ref());
-    let has_used_a_force = last_step.is_some_and(|record| record.force.is_some());
-    if has_used_a_force && rollout.spec.as_ref().is_ok_and(|spec| spec.force.is_none()) {
-        return Some(rollout.meta.generation);
+fn force_removed_in(cluster: &ClusterState, stored: &StoredRollout) -> Option<i64> {
+    match rollout_in(cluster, cluster.constellation.join.as_ref()) {
+        Ok(rollout) => rollout.next_force_removed_in(),
+        Err(_) => stored_force_removal(stored),
     }
-    stored_force_removal(rollout)
 }
 
 fn render(
     cluster: &ClusterState,
-    rollout: &Rollout,
+    rollout: &StoredRollout,
     assessment: Assessment,
     now: Now,
 ) -> NodeImageRolloutStatus {
