@@ -12,7 +12,7 @@ use crate::api::{
 use crate::format::text;
 use crate::manifests::Manifests;
 use crate::publish::store::{Gap, Store};
-use crate::resolve::request::{Context, Request};
+use crate::resolve::request::{Bounds, Context, Request};
 use crate::resolve::{Pipeline, Repository};
 use crate::source::Freshness;
 use crate::source::bucket::{BucketUrl, Defaults};
@@ -205,7 +205,7 @@ impl Session {
     ) -> Result<Resolved, Failure> {
         let candidates = self
             .pipeline(repository)?
-            .run(request)
+            .run(request, &Bounds::default())
             .await
             .map_err(|failure| self.with_hint(failure))?;
         let resolved = std::sync::Arc::unwrap_or_clone(candidates.newest.resolved);

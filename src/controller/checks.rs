@@ -29,7 +29,7 @@ impl Lane {
     fn of(key: &CheckKey) -> Self {
         match key {
             CheckKey::Upgrades(key) => Self::VersionLists { source: key.source },
-            CheckKey::Result(key) => match &key.subject.wanted {
+            CheckKey::Result(key) => match &key.subject.request.wanted {
                 Wanted::Oci(url) => Self::Registry {
                     source: key.source,
                     host: url.host.clone(),
@@ -70,7 +70,11 @@ impl Checker {
             match &key {
                 CheckKey::Result(key) => {
                     let look = |freshness| {
-                        Box::pin(async move { pipeline(freshness)?.run(&key.subject).await })
+                        Box::pin(async move {
+                            pipeline(freshness)?
+                                .run(&key.subject.request, &key.subject.bounds)
+                                .await
+                        })
                     };
                     let answer = answer(run, look).await;
                     shared.change(|reconciler, _| reconciler.result_checked(key, answer));

@@ -10,7 +10,7 @@ use super::object::Meta;
 use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus};
 use crate::image::name::ImageName;
 use crate::resolve::Repository;
-use crate::resolve::request::Request;
+use crate::resolve::request::{Bounds, Request};
 
 #[derive(Default)]
 pub struct Effects {
@@ -58,9 +58,16 @@ pub struct Check {
 
 pub enum CheckKey {
     /// What does this request resolve to?
-    Result(Arc<AtSource<Request>>),
+    Result(Arc<AtSource<Query>>),
     /// Which upgrades from this image are on offer?
     Upgrades(Arc<AtSource<ImageName>>),
+}
+
+/// A request, with the bounds that its object's history sets.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Query {
+    pub request: Request,
+    pub bounds: Bounds,
 }
 
 /// A repository gets a new source whenever it changes, so no answer from before a change is used

@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
 use super::constellation::{self, rollout};
-use super::effects::{AtSource, Effects, Status};
+use super::effects::{AtSource, Effects, Query, Status};
 use super::object::{Key, Meta, Name, Raw};
 use super::schedule::Affected;
 use super::state::outputs::{self, output_name};
@@ -19,7 +19,6 @@ use super::{image, output, repository};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
-use crate::resolve::request::Request;
 
 pub struct Reconciler {
     pub cluster: ClusterState,
@@ -141,7 +140,7 @@ impl Reconciler {
 
     pub fn result_checked(
         &mut self,
-        key: &AtSource<Request>,
+        key: &AtSource<Query>,
         answer: CheckResult<Candidates>,
     ) -> Affected {
         Affected::due(

@@ -11,7 +11,7 @@ use super::attachments::attachments;
 use super::disk::{FoundDisk, find_disk};
 use super::locate::Located;
 use super::outcome::Parts;
-use super::request::Request;
+use super::request::{Bounds, Request};
 use super::verify::VerifiedMeasurements;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
@@ -26,13 +26,14 @@ impl Pipeline<'_> {
         self,
         url: &OciUrl,
         request: &Request,
+        bounds: &Bounds,
     ) -> Result<Resolution, Failure> {
         if request.target.marketplace {
             return Err(Reason::InvalidSpec.because("an OCI disk has no marketplace image"));
         }
         let registry = self.registry(url, request)?;
         let disk = find_disk(&registry, url, (&request.target).into()).await?;
-        self.judge_disk(&registry, url, &disk, request)
+        self.judge_disk(&registry, url, &disk, request, bounds)
             .await
             .map_err(|failure| failure.within(url))
     }
@@ -43,6 +44,7 @@ impl Pipeline<'_> {
         url: &OciUrl,
         disk: &FoundDisk,
         request: &Request,
+        bounds: &Bounds,
     ) -> Result<Resolution, Failure> {
         let mut outcomes = Vec::new();
         let mut attached = pin!(attachments(registry, &disk.manifest).await?);
@@ -58,10 +60,10 @@ impl Pipeline<'_> {
             self.best(outcomes)?
         };
 
-        if let (Some(version), Some(floor)) = (resolution.version(), &request.floor)
+        if let (Some(version), Some(floor)) = (resolution.version(), &bounds.floor)
             && version < *floor
         {
-            let current = request.current_version.as_ref().unwrap_or(floor);
+            let current = bounds.current_version.as_ref().unwrap_or(floor);
             return Err(Reason::DocumentMismatch
                 .because(format!("the tag moved back from v{current} to v{version}")));
         }

@@ -44,7 +44,7 @@ pub use self::objects::Objects;
 pub(crate) use self::objects::{Data, DataKind, Unreadable};
 pub(crate) use self::outcome::Resolution;
 pub use self::repository::Repository;
-use self::request::{Context, Request, Wanted};
+use self::request::{Bounds, Context, Request, Wanted};
 pub(crate) use self::tracked::Candidates;
 use crate::api::{Failure, NodeImageSpec, Reason, Resolved};
 use crate::source::registry::RegistryRules;
@@ -69,7 +69,7 @@ pub async fn resolve(
     let request = Request::new(spec, repository, &Context::outside_a_cluster(objects))?;
     let rules = RegistryRules::default();
     let candidates = Pipeline::new(repository, &rules, Freshness::now())?
-        .run(&request)
+        .run(&request, &Bounds::default())
         .await?;
     Ok(std::sync::Arc::unwrap_or_clone(candidates.newest.resolved))
 }
@@ -97,7 +97,7 @@ impl<'a> Pipeline<'a> {
         })
     }
 
-    pub async fn run(self, request: &Request) -> Result<Candidates, Failure> {
+    pub async fn run(self, request: &Request, bounds: &Bounds) -> Result<Candidates, Failure> {
         if let Err(error) = &request.pull_secret {
             return Err(Reason::InvalidSpec.because(error.to_string()));
         }
@@ -105,10 +105,12 @@ impl<'a> Pipeline<'a> {
             Wanted::Name(name) => Box::pin(self.named(name, request))
                 .await
                 .map(Candidates::of),
-            Wanted::Oci(url) => Box::pin(self.attached(url, request))
+            Wanted::Oci(url) => Box::pin(self.attached(url, request, bounds))
                 .await
                 .map(Candidates::of),
-            Wanted::Track { stream, range } => Box::pin(self.tracked(stream, range, request)).await,
+            Wanted::Track { stream, range } => {
+                Box::pin(self.tracked(stream, range, request, bounds)).await
+            }
         }
     }
 }

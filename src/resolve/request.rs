@@ -92,15 +92,21 @@ pub struct Request {
     pub pull_secret: Result<Option<AuthFile>, PullSecretError>,
     pub interval: Duration,
     pub minimum_age: Duration,
+    /// A digest of what a result must have been made for to be valid. Statuses store it, so its recipe
+    /// must not change.
+    pub subject: String,
+}
+
+/// What an object's history says of the versions that it may move to. One without a history has
+/// the default, which takes the newest at once.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Bounds {
     /// The version below which a range or a tag may not go.
     pub floor: Option<Version>,
     /// The version that a range is at. Newer ones wait for their minimum age.
     pub current_version: Option<Version>,
     /// Waiting versions that have come of age. They are tried however many newer ones there are.
     pub of_age: Vec<Version>,
-    /// A digest of what a result must have been made for to be valid. Statuses store it, so its recipe
-    /// must not change.
-    pub subject: String,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
@@ -166,9 +172,6 @@ impl Request {
             pull_secret: read_pull_secret(spec, context.objects),
             interval,
             minimum_age,
-            floor: None,
-            current_version: None,
-            of_age: Vec::new(),
         })
     }
 

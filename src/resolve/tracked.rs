@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use semver::Version;
 
-use super::request::Request;
+use super::request::{Bounds, Request};
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::name::{ImageName, Stream};
@@ -19,11 +19,12 @@ impl Pipeline<'_> {
         stream: &Stream,
         range: &Range,
         request: &Request,
+        bounds: &Bounds,
     ) -> Result<Candidates, Failure> {
         let mut listed = self.versions(stream, range).await?;
         listed.retain(|version| range.admits(stream, version));
         let verify = |name: ImageName| async move { self.named(&name, request).await };
-        Candidates::among(&listed, stream, range, request, verify).await
+        Candidates::among(&listed, stream, range, request, bounds, verify).await
     }
 }
 
@@ -58,13 +59,14 @@ impl Candidates {
         stream: &Stream,
         range: &Range,
         request: &Request,
+        bounds: &Bounds,
         verify: impl Fn(ImageName) -> F,
     ) -> Result<Self, Failure> {
-        let present = request.current_version.as_ref();
+        let present = bounds.current_version.as_ref();
         let mut verified = Vec::new();
         let mut passed_over = Vec::new();
         let mut has_one_to_use_now = false;
-        let to_try = in_order_of_trial(listed, request);
+        let to_try = in_order_of_trial(listed, bounds);
         for &version in &to_try {
             match verify(stream.image(version.clone())).await {
                 Ok(resolution) => {
@@ -86,7 +88,7 @@ impl Candidates {
         if verified.is_empty() {
             // With a floor, the failure of the present version matters most.
             let mut telling = passed_over.first();
-            if request.floor.is_some() {
+            if bounds.floor.is_some() {
                 telling = passed_over
                     .iter()
                     .find(|(version, _)| Some(version) == present);
@@ -126,17 +128,17 @@ impl Candidates {
 }
 
 /// Newest first, and none below the floor.
-fn in_order_of_trial<'a>(ascending: &'a [Version], request: &'a Request) -> Vec<&'a Version> {
-    let present = request.current_version.as_ref();
+fn in_order_of_trial<'a>(ascending: &'a [Version], bounds: &'a Bounds) -> Vec<&'a Version> {
+    let present = bounds.current_version.as_ref();
     let newest_first = || ascending.iter().rev();
     let mut newer = newest_first().filter(|version| Some(*version) > present);
     let mut versions: Vec<_> = newer.by_ref().take(MOST_TRIED).collect();
-    versions.extend(newer.filter(|version| request.of_age.contains(version)));
+    versions.extend(newer.filter(|version| bounds.of_age.contains(version)));
     // The present one is tried even if the lists have lost it: they are unsigned, and it did verify
     // once.
     versions.extend(present);
     let older = newest_first()
-        .filter(|version| Some(*version) < present && Some(*version) >= request.floor.as_ref());
+        .filter(|version| Some(*version) < present && Some(*version) >= bounds.floor.as_ref());
     versions.extend(older.take(MOST_TRIED));
     versions
 }

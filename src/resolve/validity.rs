@@ -14,6 +14,8 @@ use crate::trust::signer::Signatory;
 /// Why a result is no longer valid.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Invalidity {
+    #[error("{}", .0.message)]
+    NoRequest(Failure),
     #[error("nothing says what it rests on")]
     NoBasis,
     #[error("the image, target or table that is asked for changed")]

@@ -5,27 +5,29 @@ use crate::api::{Failure, NodeImageStatus, Previous, Reason, Resolved};
 use crate::constellation::cluster::NodeVersion;
 use crate::image::name::ImageName;
 use crate::image::target::Csp;
-use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::image::tracking;
 use crate::reconcile::state::ClusterState;
+use crate::resolve::request::Request;
+use crate::trust::policy::Policy;
 
 /// Says so if the cluster runs an image that this NodeImage's repository has revoked.
 pub fn in_cluster(
     cluster: &ClusterState,
     node_version: &NodeVersion,
     status: &NodeImageStatus,
-    inputs: &Inputs,
+    request: &Request,
+    policy: &Policy,
 ) -> Option<Failure> {
-    let revocations = &inputs.repository.policy.revocations;
+    let revocations = &policy.revocations;
     if revocations.is_empty() {
         return None;
     }
     let target = cluster.facts.target().ok()?;
-    let wanted = &inputs.request.target;
+    let wanted = &request.target;
     if (wanted.platform, &wanted.region) != (target.platform, &target.region) {
         return None;
     }
-    let name = running_image(target.platform.csp, node_version, status, inputs)?;
+    let name = running_image(target.platform.csp, node_version, status, request)?;
     let revocation = revocations.check(&name).err()?;
     Some(Reason::ImageRevoked.because(format!(
         "the cluster runs a revoked image: {}",
@@ -39,7 +41,7 @@ fn running_image(
     csp: Csp,
     node_version: &NodeVersion,
     status: &NodeImageStatus,
-    inputs: &Inputs,
+    request: &Request,
 ) -> Option<ImageName> {
     let present = status.resolved.as_deref().map(Resolved::summary);
     let results = [&present, &status.withdrawn, &status.previous];
@@ -53,6 +55,6 @@ fn running_image(
             return Some(name);
         }
     }
-    let stream = tracking::stream(status, &inputs.request.wanted)?;
+    let stream = tracking::stream(status, &request.wanted)?;
     Some(stream.image(node_version.version().ok()?))
 }

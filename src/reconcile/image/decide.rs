@@ -35,7 +35,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         return effects;
     };
 
-    let decision = match Inputs::of(cluster, name, image) {
+    let decision = match Inputs::of(cluster, name, image, now.date) {
         Err(failure) => {
             memory.stop_checking(name);
             Decision::Report(verdict_without_inputs(image, failure).into())
@@ -51,12 +51,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             memory.stop_checking(name);
             Decision::Report(verdict_without_a_check(cluster, image, &inputs).into())
         }
-        Ok(mut inputs) => {
-            let request = &mut inputs.request;
-            let waiting = image.status.candidate.as_ref();
-            request.of_age = minimum_age::of_age(waiting, request.minimum_age, now.date);
-            decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now)
-        }
+        Ok(inputs) => decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
     };
     let verdict = match decision {
         Decision::Report(verdict) => verdict,
@@ -198,7 +193,8 @@ fn take_result(
             let were_waiting = verdict.candidate.as_ref();
             let adoption = minimum_age::adopt(
                 candidates,
-                &inputs.request,
+                inputs.request.minimum_age,
+                &inputs.bounds,
                 were_waiting,
                 result.run.as_of,
                 now.date,

@@ -1,14 +1,15 @@
 //! When a result that seems to be invalid is left for a moment, because a change may have only
 //! half arrived. Once withdrawn, it would take the network to get it back.
 
-use super::inputs::{Inputs, StoredResult};
+use super::inputs::Inputs;
+use super::stored::StoredResult;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::resolve::parents::Family;
 
 pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, now: Now) -> bool {
-    if !matches!(inputs.stored, StoredResult::Invalid { .. }) || inputs.revocation.is_some() {
+    if !matches!(inputs.stored, StoredResult::Invalid(_)) || inputs.revocation.is_some() {
         return false;
     }
     let Some(loaded_at) = cluster
@@ -36,5 +37,7 @@ fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
     let Some(resolved) = &image.status.resolved else {
         return false;
     };
-    !Inputs::of(cluster, name, image).is_ok_and(|inputs| inputs.is_still_valid(resolved))
+    StoredResult::of(cluster, name, image)
+        .valid()
+        .is_none_or(|valid| valid.resolved.trust != resolved.trust)
 }

@@ -2,47 +2,21 @@
 
 use std::sync::Arc;
 
+use jiff::Timestamp;
 use semver::Version;
 
+use super::minimum_age;
+use super::stored::{StoredResult, request_of};
 use super::tracking::{self, History};
-use crate::api::{Failure, NodeImageStatus, Resolved, TargetSpec};
+use crate::api::Failure;
 use crate::reconcile::state::{ClusterState, Image};
-use crate::resolve::request::{Context, Request, Wanted};
-use crate::resolve::validity::{self, Invalidity};
-use crate::resolve::{Repository, Resolution, parents};
-
-/// The result in an image's status, judged against the spec and the keys as they are now.
-pub enum StoredResult {
-    Absent,
-    /// With its intent brought up to date.
-    Valid(Box<Resolution>),
-    Invalid {
-        cause: Invalidity,
-    },
-}
-
-impl StoredResult {
-    fn revalidate(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
-        let Some(resolved) = &status.resolved else {
-            return Self::Absent;
-        };
-        match validity::revalidate(resolved, status.basis.as_ref(), request, &repository.policy) {
-            Ok(resolution) => Self::Valid(resolution.into()),
-            Err(cause) => Self::Invalid { cause },
-        }
-    }
-
-    pub fn valid(&self) -> Option<&Resolution> {
-        match self {
-            Self::Valid(resolution) => Some(resolution),
-            Self::Absent | Self::Invalid { .. } => None,
-        }
-    }
-}
+use crate::resolve::Repository;
+use crate::resolve::request::{Bounds, Request, Wanted};
 
 pub struct Inputs {
     pub repository: Arc<Repository>,
     pub request: Request,
+    pub bounds: Bounds,
     pub stored: StoredResult,
     /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can
     /// move.
@@ -54,19 +28,15 @@ pub struct Inputs {
 }
 
 impl Inputs {
-    pub fn of(cluster: &ClusterState, name: &str, image: &Image) -> Result<Self, Failure> {
+    pub fn of(
+        cluster: &ClusterState,
+        name: &str,
+        image: &Image,
+        now: Timestamp,
+    ) -> Result<Self, Failure> {
         let spec = image.spec.as_ref().map_err(Clone::clone)?;
-        let repository = cluster.repository(spec.repository())?.clone();
-        let context = Context {
-            objects: &cluster.objects,
-            flags: default_target(cluster, image),
-            facts: cluster.facts.clone(),
-            parents: parents::intents(cluster, name, spec)?,
-            intent: None,
-        };
-        let mut request = Request::new(spec, &repository, &context)?;
-        let stored = StoredResult::revalidate(&image.status, &request, &repository);
-
+        let (repository, request) = request_of(cluster, name, image)?;
+        let stored = StoredResult::against(&image.status, &request, repository);
         let floor_scope = tracking::floor_scope(spec, &request);
         let history = floor_scope
             .as_ref()
@@ -77,20 +47,32 @@ impl Inputs {
             repository.policy.revocations.check(&name).err()
         };
 
-        let mut revocation = None;
-        if let Wanted::Name(name) = &request.wanted {
-            revocation = repository.policy.revocations.check(name).err();
-        } else if let Some(history) = &history {
-            revocation = revocation_of(history.highest());
-            let bounds = history.bounds(|version| revocation_of(version).is_some());
-            request.floor = Some(bounds.floor);
-            request.current_version = Some(bounds.current_version);
-        } else {
-            request.current_version = tracking::version_before_edit(&image.status, &request);
-        }
+        let revocation = match (&request.wanted, &history) {
+            (Wanted::Name(name), _) => repository.policy.revocations.check(name).err(),
+            (_, Some(history)) => revocation_of(history.highest()),
+            (_, None) => None,
+        };
+
+        let of_age = minimum_age::of_age(image.status.candidate.as_ref(), request.minimum_age, now);
+        let bounds = match &history {
+            Some(history) => {
+                let limits = history.limits(|version| revocation_of(version).is_some());
+                Bounds {
+                    floor: Some(limits.floor),
+                    current_version: Some(limits.current_version),
+                    of_age,
+                }
+            }
+            None => Bounds {
+                floor: None,
+                current_version: tracking::version_before_edit(&image.status, &request),
+                of_age,
+            },
+        };
         Ok(Self {
-            repository,
+            repository: repository.clone(),
             request,
+            bounds,
             stored,
             floor_scope,
             history,
@@ -102,26 +84,5 @@ impl Inputs {
     /// Whether no answer of the repository could give a result.
     pub fn names_a_revoked_image(&self) -> bool {
         self.revocation.is_some() && matches!(self.request.wanted, Wanted::Name(_))
-    }
-
-    /// Whether the result in the status is valid just as it is written there.
-    pub fn is_still_valid(&self, written: &Resolved) -> bool {
-        self.stored
-            .valid()
-            .is_some_and(|judged| judged.resolved.trust == written.trust)
-    }
-}
-
-/// The flags of the operator that resolves this image. Another shard's are known only by the result
-/// that it wrote.
-fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
-    match &image.status.resolved {
-        Some(resolved) if !image.meta.in_shard => TargetSpec {
-            csp: Some(resolved.target.csp.clone()),
-            region: resolved.target.region.clone(),
-            attestation_variant: Some(resolved.target.attestation_variant.clone()),
-            ..TargetSpec::default()
-        },
-        _ => cluster.settings.target.clone(),
     }
 }

@@ -13,13 +13,13 @@ use super::inputs::Inputs;
 use crate::api::{Available, Failure};
 use crate::image::name::ImageName;
 use crate::reconcile::checks::{CheckOutput, CheckPolicy, CheckResult, Checks, Runs};
-use crate::reconcile::effects::{AtSource, Check, CheckKey, Effects};
+use crate::reconcile::effects::{AtSource, Check, CheckKey, Effects, Query};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::Image;
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::resolve::Candidates;
-use crate::resolve::request::{Request, Wanted};
+use crate::resolve::request::Wanted;
 use crate::source::Source;
 
 impl CheckOutput for Candidates {
@@ -38,7 +38,7 @@ pub enum Checked {
 
 #[derive(Default)]
 pub struct Memory {
-    pub results: Checks<AtSource<Request>, Candidates>,
+    pub results: Checks<AtSource<Query>, Candidates>,
     pub upgrades: Checks<AtSource<ImageName>, Option<Available>>,
     pub runs: Runs,
     /// The value of each reconcile request that is being acted on, and when it was first seen.
@@ -119,7 +119,13 @@ impl Memory {
         };
         let polled = self.results.poll(
             name,
-            at_source(inputs, inputs.request.clone()),
+            at_source(
+                inputs,
+                Query {
+                    request: inputs.request.clone(),
+                    bounds: inputs.bounds.clone(),
+                },
+            ),
             &policy,
             &mut self.runs,
             now,

@@ -9,7 +9,7 @@ use semver::Version;
 use crate::api::{Candidate, Failure, Reason, Sighting};
 use crate::image::name::parse_version;
 use crate::reconcile::time::next_whole_second;
-use crate::resolve::request::Request;
+use crate::resolve::request::Bounds;
 use crate::resolve::{Candidates, Resolution};
 
 /// A status lists at most this many of the newest waiting versions, and about as many older ones.
@@ -57,13 +57,13 @@ pub struct Adoption {
 /// waited is not adopted.
 pub fn adopt(
     found: &Candidates,
-    request: &Request,
+    age: Duration,
+    bounds: &Bounds,
     were_waiting: Option<&Candidate>,
     as_of: Timestamp,
     now: Timestamp,
 ) -> Adoption {
-    let age = request.minimum_age;
-    let current = match request.current_version.as_ref() {
+    let current = match bounds.current_version.as_ref() {
         Some(current) if !age.is_zero() => current,
         _ => {
             return Adoption {

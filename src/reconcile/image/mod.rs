@@ -9,6 +9,7 @@ mod memory;
 mod minimum_age;
 mod output_written;
 mod status;
+pub mod stored;
 pub mod tracking;
 
 pub use self::decide::reconcile;

@@ -3,7 +3,8 @@
 use jiff::Timestamp;
 use semver::Version;
 
-use super::inputs::{Inputs, StoredResult};
+use super::inputs::Inputs;
+use super::stored::StoredResult;
 use super::tracking::{self, History};
 use super::{maintained, output_written};
 use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Reason, Resolved};
@@ -103,16 +104,21 @@ impl Verdict {
             .as_ref()
             .map(|history| format!("v{}", history.highest()));
         if let Some(node_version) = &cluster.constellation.node_version {
-            verdict.revoked_in_cluster =
-                revoked::in_cluster(cluster, node_version, &image.status, inputs);
+            verdict.revoked_in_cluster = revoked::in_cluster(
+                cluster,
+                node_version,
+                &image.status,
+                &inputs.request,
+                &inputs.repository.policy,
+            );
         }
         // A candidate waits to replace some version. Without one, the newest is taken at once.
-        if inputs.request.current_version.is_none() {
+        if inputs.bounds.current_version.is_none() {
             verdict.candidate = None;
         }
         match &inputs.stored {
             StoredResult::Absent => {}
-            StoredResult::Invalid { cause } => verdict.withdrawal = Some(cause.clone()),
+            StoredResult::Invalid(cause) => verdict.withdrawal = Some(cause.clone()),
             StoredResult::Valid(resolution) => {
                 verdict.outcome = Outcome::Kept {
                     resolution: Resolution::clone(resolution),

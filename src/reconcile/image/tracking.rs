@@ -32,18 +32,18 @@ pub fn floor_scope(spec: &NodeImageSpec, request: &Request) -> Option<String> {
 /// A status remembers this many versions before the highest.
 const MOST_EARLIER_VERSIONS: usize = 32;
 
+/// How far down an object may move, and above which version it must wait.
+pub struct Limits {
+    pub floor: Version,
+    pub current_version: Version,
+}
+
 /// The versions that an object has held under its present spec.
 #[derive(Clone)]
 pub struct History {
     highest: Version,
     /// Newest first.
     earlier: Vec<Version>,
-}
-
-/// How far down an object may move, and above which version it must wait.
-pub struct Bounds {
-    pub floor: Version,
-    pub current_version: Version,
 }
 
 impl History {
@@ -75,9 +75,9 @@ impl History {
 
     /// An object stays at or above its highest version. If that is revoked, it may fall. But version
     /// lists and tags are unsigned, so they must not decide how far.
-    pub fn bounds(&self, is_revoked: impl Fn(&Version) -> bool) -> Bounds {
+    pub fn limits(&self, is_revoked: impl Fn(&Version) -> bool) -> Limits {
         if let Some(last_good) = self.newest_first().find(|version| !is_revoked(version)) {
-            return Bounds {
+            return Limits {
                 floor: last_good.clone(),
                 current_version: last_good.clone(),
             };
@@ -92,7 +92,7 @@ impl History {
         if let Some(oldest) = self.earlier.get(MOST_EARLIER_VERSIONS - 1) {
             floor = floor.max(oldest.clone());
         }
-        Bounds {
+        Limits {
             floor,
             current_version: self.highest.clone(),
         }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
 use super::write::{Change, Write};
-use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::image::stored::{StoredResult, request_of};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
 use crate::reconcile::state::{ClusterState, Image};
@@ -12,6 +12,7 @@ use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
 use crate::resolve::output::{self, Values};
+use crate::resolve::validity::Invalidity;
 
 #[derive(Default)]
 pub struct Memory {
@@ -160,15 +161,17 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
     let (Some(spec), Some(_)) = (spec, &image.status.resolved) else {
         return Wanted::Nothing;
     };
-    let Ok(inputs) = Inputs::of(cluster, name, image) else {
+    let Ok((repository, request)) = request_of(cluster, name, image) else {
         return Wanted::ResultIsInvalid { owner };
     };
-    match inputs.stored.valid() {
-        Some(stored) => match output::values(spec, &stored.resolved, &inputs.repository.policy) {
-            Ok(values) => Wanted::Values { owner, values },
-            Err(_) => Wanted::Nothing,
-        },
-        None if inputs.revocation.is_some() => Wanted::Nothing,
-        None => Wanted::ResultIsInvalid { owner },
+    match StoredResult::against(&image.status, &request, repository) {
+        StoredResult::Valid(stored) => {
+            match output::values(spec, &stored.resolved, &repository.policy) {
+                Ok(values) => Wanted::Values { owner, values },
+                Err(_) => Wanted::Nothing,
+            }
+        }
+        StoredResult::Invalid(Invalidity::Revoked(_)) | StoredResult::Absent => Wanted::Nothing,
+        StoredResult::Invalid(_) => Wanted::ResultIsInvalid { owner },
     }
 }

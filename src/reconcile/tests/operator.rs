@@ -23,6 +23,7 @@ use crate::reconcile::effects::{Check, CheckKey};
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::schedule::Next;
 use crate::reconcile::watch::{Read, Watch, WatchEvent};
+use crate::resolve::request::Bounds;
 
 pub struct Operator {
     pub watches: Watches,
@@ -293,12 +294,11 @@ impl Operator {
     fn answer(&mut self, check: &Check, env: &mut Environment) {
         self.process.change(|reconciler, _| match &check.key {
             CheckKey::Result(key) => {
-                let mut request = key.subject.clone();
+                let mut query = key.subject.clone();
                 if env.has(Defect::FloorIsForgotten) {
-                    request.floor = None;
-                    request.current_version = None;
+                    query.bounds = Bounds::default();
                 }
-                let outcome = env.repository.resolve(&request, &check.repository.policy);
+                let outcome = env.repository.resolve(&query, &check.repository.policy);
                 reconciler.result_checked(key, finished(outcome, check.run, env))
             }
             CheckKey::Upgrades(key) => {

@@ -10,6 +10,7 @@ use super::scene::{self, KEYS, Key, VERSIONS};
 use crate::api::{Basis, Failure, Reason, Resolved, ResolvedTarget, Trust};
 use crate::image::name::{ImageName, Stream, parse_version};
 use crate::image::versions::Range;
+use crate::reconcile::effects::Query;
 use crate::resolve::request::{Request, Wanted};
 use crate::resolve::{Candidates, Resolution};
 use crate::trust::policy::Policy;
@@ -36,7 +37,8 @@ impl Repository {
         }
     }
 
-    pub fn resolve(&self, request: &Request, policy: &Policy) -> Result<Candidates, Failure> {
+    pub fn resolve(&self, query: &Query, policy: &Policy) -> Result<Candidates, Failure> {
+        let Query { request, bounds } = query;
         if self.is_down {
             return Err(Reason::RepositoryUnavailable.because("the repository is down"));
         }
@@ -46,8 +48,15 @@ impl Repository {
             match &request.wanted {
                 Wanted::Name(name) => verify(name.clone()).await.map(Candidates::of),
                 Wanted::Track { stream, range } => {
-                    Candidates::among(&self.listed(range, stream), stream, range, request, verify)
-                        .await
+                    Candidates::among(
+                        &self.listed(range, stream),
+                        stream,
+                        range,
+                        request,
+                        bounds,
+                        verify,
+                    )
+                    .await
                 }
                 Wanted::Oci(_) => panic!("the model has no registry"),
             }

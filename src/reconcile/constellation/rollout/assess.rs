@@ -17,10 +17,11 @@ use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::constellation::revoked;
-use crate::reconcile::image::inputs::Inputs;
+use crate::reconcile::image::stored::{StoredResult, request_of};
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::resolve::parents::Family;
+use crate::trust::policy::Policy;
 
 pub enum Phase {
     /// Every node runs the image.
@@ -78,8 +79,14 @@ fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Optio
     let spec = rollout_in(state, None).ok()?.spec;
     let name = spec.node_image_ref.name();
     let image = state.images.get(name)?;
-    let inputs = Inputs::of(state, name, image).ok()?;
-    revoked::in_cluster(state, node_version, &image.status, &inputs)
+    let (repository, request) = request_of(state, name, image).ok()?;
+    revoked::in_cluster(
+        state,
+        node_version,
+        &image.status,
+        &request,
+        &repository.policy,
+    )
 }
 
 /// A mistake in these fields must show when it is made, and not only once they are needed.
@@ -220,7 +227,7 @@ fn trusted_result<'a>(
     spec: &NodeImageRolloutSpec,
 ) -> Result<Trusted<'a>, Failure> {
     let name = spec.node_image_ref.name();
-    let (resolved, inputs) = standing_result(state, name)?;
+    let (resolved, policy) = standing_result(state, name)?;
     for ancestor in state.ancestors(name) {
         standing_result(state, ancestor)?;
     }
@@ -228,7 +235,7 @@ fn trusted_result<'a>(
         .spec(name)
         .map(NodeImageSpec::repository)
         .unwrap_or_default();
-    check_trust(spec, resolved, repository, &inputs.repository.policy)
+    check_trust(spec, resolved, repository, policy)
 }
 
 /// An image's result, if it stands under the keys as they are now. Its status alone would not do:
@@ -236,7 +243,7 @@ fn trusted_result<'a>(
 fn standing_result<'a>(
     state: &'a ClusterState,
     name: &str,
-) -> Result<(&'a Resolved, Inputs), Failure> {
+) -> Result<(&'a Resolved, &'a Policy), Failure> {
     let not_ready =
         |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
     let image = state
@@ -258,8 +265,11 @@ fn standing_result<'a>(
             _ => not_ready("is not Ready for its current generation"),
         });
     };
-    match Inputs::of(state, name, image) {
-        Ok(inputs) if inputs.is_still_valid(resolved) => Ok((resolved, inputs)),
+    match StoredResult::of(state, name, image) {
+        StoredResult::Valid(valid) if valid.resolved.trust == resolved.trust => {
+            let (repository, _) = request_of(state, name, image)?;
+            Ok((resolved, &repository.policy))
+        }
         _ => Err(not_ready("has a result that is no longer valid")),
     }
 }

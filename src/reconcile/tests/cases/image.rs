@@ -301,7 +301,13 @@ fn a_stored_result_that_its_tag_contradicts_is_taken_away() {
             &json!({"image": format!("oci://r.example/os:{tag}"), "suspend": true}),
         );
         let cluster = &script.reconciler.cluster;
-        let inputs = Inputs::of(cluster, WORKERS, cluster.images.get(WORKERS).unwrap()).unwrap();
+        let inputs = Inputs::of(
+            cluster,
+            WORKERS,
+            cluster.images.get(WORKERS).unwrap(),
+            script.now.date,
+        )
+        .unwrap();
         let mut status = stored.clone();
         status["basis"]["request"] = json!(inputs.request.subject);
         script.apply(Watch::IMAGES, WORKERS, &json!({"status": status}));

@@ -26,8 +26,8 @@ fn revoke(script: &mut Script, images: &[&str]) {
 fn floor(script: &Script) -> String {
     let cluster = &script.reconciler.cluster;
     let image = cluster.images.get(WORKERS).unwrap();
-    let inputs = Inputs::of(cluster, WORKERS, image).unwrap();
-    inputs.request.floor.unwrap().to_string()
+    let inputs = Inputs::of(cluster, WORKERS, image, script.now.date).unwrap();
+    inputs.bounds.floor.unwrap().to_string()
 }
 
 fn move_the_cluster_to(script: &mut Script, version: &str) {
