@@ -1,15 +1,47 @@
 //! The condition Deployed, which says whether the cluster runs an image and expects its measurements.
 
-use crate::api::{Condition, Failure, Reason, Resolved};
+use super::revoked;
+use crate::api::{Condition, NodeImageStatus, Reason, Resolved};
 use crate::constellation::cluster::replaces_nodes;
 use crate::constellation::registers;
 use crate::format::text::listed;
 use crate::reconcile::conditions::Conditions;
+use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::state::ClusterState;
+
+/// `old` is the image's status so far, and `resolved` the result in the new one.
+pub fn set(
+    conditions: &mut Conditions,
+    cluster: &ClusterState,
+    old: &NodeImageStatus,
+    inputs: Option<&Inputs>,
+    resolved: Option<&Resolved>,
+) {
+    // This is said also of an image that has no result, since the revocation may have taken it away.
+    if let (Some(inputs), Some(node_version)) = (inputs, &cluster.constellation.node_version)
+        && let Some(revoked) = revoked::in_cluster(
+            cluster,
+            node_version,
+            old,
+            &inputs.request,
+            &inputs.repository.policy,
+        )
+        && !resolved.is_some_and(|resolved| is_running(cluster, resolved))
+    {
+        conditions.set(
+            Condition::DEPLOYED,
+            Some(false),
+            revoked.reason,
+            &revoked.message,
+        );
+    } else if let Some(resolved) = resolved {
+        set_for_result(conditions, cluster, resolved);
+    }
+}
 
 /// Set only for a result for the cluster's own target, on a cluster that has Constellation's
 /// objects.
-pub fn set(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
+fn set_for_result(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resolved) {
     let (Some(_), Some(join)) = (
         &cluster.constellation.node_version,
         &cluster.constellation.join,
@@ -74,7 +106,7 @@ pub fn set(conditions: &mut Conditions, cluster: &ClusterState, resolved: &Resol
 }
 
 /// Whether `NodeVersion` names this result.
-pub fn is_running(cluster: &ClusterState, resolved: &Resolved) -> bool {
+fn is_running(cluster: &ClusterState, resolved: &Resolved) -> bool {
     let (Some(node_version), Some(platform)) = (
         &cluster.constellation.node_version,
         resolved.target.platform(),
@@ -82,14 +114,4 @@ pub fn is_running(cluster: &ClusterState, resolved: &Resolved) -> bool {
         return false;
     };
     node_version.names_in_any_spelling(platform.csp, &resolved.version, &resolved.reference)
-}
-
-/// Set also for an image that has no result, since the revocation may be what took it away.
-pub fn set_revoked(conditions: &mut Conditions, revoked: &Failure) {
-    conditions.set(
-        Condition::DEPLOYED,
-        Some(false),
-        revoked.reason,
-        &revoked.message,
-    );
 }

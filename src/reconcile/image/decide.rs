@@ -6,9 +6,9 @@ use std::time::Instant;
 
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
-use super::status::{self, Outcome, Verdict};
-use super::{grace, maintained, minimum_age};
-use crate::api::{Failure, Reason};
+use super::verdict::{Outcome, Verdict};
+use super::{grace, maintained, minimum_age, status};
+use crate::api::{Available, Candidate, Reason};
 use crate::reconcile::checks::CheckResult;
 use crate::reconcile::conditions::State;
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
@@ -17,6 +17,7 @@ use crate::reconcile::object::Name;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
+use crate::resolve::request::Wanted;
 use crate::resolve::{Candidates, Resolution};
 
 /// A range may pass over many versions at once, and the first few tell the story.
@@ -35,23 +36,23 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         return effects;
     };
 
-    let decision = match Inputs::of(cluster, name, image, now.date) {
+    // Validate the spec, and revalidate the stored result.
+    let inputs = Inputs::of(cluster, name, image, now.date);
+
+    // Come to a verdict, from the latest check if the image needs one.
+    let decision = match &inputs {
         Err(failure) => {
             memory.stop_checking(name);
-            Decision::Report(verdict_without_inputs(image, failure).into())
+            Decision::Report(verdict_without_inputs(image, Outcome::Failed(failure.clone())).into())
         }
-        Ok(inputs) if grace::is_in_grace_period(cluster, name, &inputs, now) => {
+        Ok(inputs) if grace::is_in_grace_period(cluster, name, inputs, now) => {
             Decision::WaitUntil(now.instant + timing::GRACE_PERIOD_POLL)
         }
-        Ok(inputs)
-            if inputs.suspended
-                || inputs.repository.source().is_err()
-                || inputs.names_a_revoked_image() =>
-        {
+        Ok(inputs) if !inputs.need_a_check() => {
             memory.stop_checking(name);
-            Decision::Report(verdict_without_a_check(cluster, image, &inputs).into())
+            Decision::Report(verdict_without_a_check(image, inputs).into())
         }
-        Ok(inputs) => decide_from_checks(cluster, memory, name, image, &inputs, &mut effects, now),
+        Ok(inputs) => decide_from_checks(cluster, memory, name, image, inputs, &mut effects, now),
     };
     let verdict = match decision {
         Decision::Report(verdict) => verdict,
@@ -62,62 +63,69 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         Decision::WaitForTheCheck => return effects,
     };
 
-    let status = status::render(cluster, image, &verdict, now.date);
-    if let Some(deadline) = status
-        .resolved
-        .as_ref()
-        .and_then(|resolved| maintained::next_deadline(resolved, now.date))
+    // Derive the whole status, and write it if it differs.
+    let inputs = inputs.as_ref().ok();
+    let status = status::render(cluster, name, image, inputs, &verdict, now.date);
+    if let Some(resolved) = &status.resolved
+        && let Some(deadline) = maintained::next_deadline(resolved, now.date)
     {
         effects.wake_by(now.wake_for(deadline));
     }
-
-    effects.state = Some(State::of(&status.conditions).0);
     if memory.note_if_news(name, &verdict.passed_over) {
         for (version, failure) in verdict.passed_over.iter().take(MOST_PASSED_OVER_EVENTS) {
-            effects.events.push(Event::warning(
-                Reason::VersionPassedOver,
-                format!("v{version} is passed over: {failure}"),
-            ));
+            let note = format!("v{version} is passed over: {failure}");
+            effects
+                .events
+                .push(Event::warning(Reason::VersionPassedOver, note));
         }
     }
+    effects.state = Some(State::of(&status.conditions).0);
     if status != image.status {
-        let events = status::events(image, &status, &verdict);
         effects.write = Some(StatusWrite {
             precondition: image.meta.clone(),
+            events: status::events(image, &status, inputs),
             status: Status::Image(status.into()),
-            events,
         });
     }
     effects
 }
 
 /// The spec is wrong, or names something that is missing.
-fn verdict_without_inputs(image: &Image, failure: Failure) -> Verdict {
-    let mut verdict = Verdict::failed(image, failure);
-    verdict.handle_reconcile_request(image);
-    verdict
+fn verdict_without_inputs(image: &Image, outcome: Outcome) -> Verdict {
+    Verdict {
+        outcome,
+        candidate: image.status.candidate.clone(),
+        available: image.status.available.clone(),
+        passed_over: Vec::new(),
+        answers_the_request: true,
+    }
 }
 
-/// The image is suspended or revoked, or its repository is unusable. A result that is still valid is
-/// kept.
-fn verdict_without_a_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Verdict {
-    let mut verdict = Verdict::before_any_check(cluster, image, inputs);
-    verdict.outcome = match (inputs.stored.valid(), inputs.repository.source().err()) {
-        (Some(resolution), failure) => Outcome::Kept {
-            resolution: resolution.clone(),
-            failure,
-        },
-        (None, Some(failure)) => Outcome::without_a_result(inputs, failure),
-        (None, None) => Outcome::without_a_result(
+/// The image is suspended or revoked, or its repository is unusable.
+fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
+    let outcome = match inputs.repository.source() {
+        Err(unusable) => Outcome::of_failure(inputs, unusable),
+        Ok(_) => Outcome::unchecked(
             inputs,
             Reason::Suspended
                 .because("spec.suspend is set, and there is no result for what is asked"),
         ),
     };
-    if !inputs.suspended {
-        verdict.handle_reconcile_request(image);
+    Verdict {
+        outcome,
+        candidate: inputs.candidate.clone(),
+        available: stored_upgrades(image, inputs),
+        passed_over: Vec::new(),
+        answers_the_request: !inputs.suspended,
     }
-    verdict
+}
+
+/// The upgrades in the status, if they are for the image that the spec names.
+fn stored_upgrades(image: &Image, inputs: &Inputs) -> Option<Available> {
+    match (&inputs.request.wanted, inputs.stored.valid()) {
+        (Wanted::Name(_), Some(_)) => image.status.available.clone(),
+        _ => None,
+    }
 }
 
 /// Adds to `effects` the checks that must be started, and the times at which the next are due.
@@ -130,45 +138,95 @@ fn decide_from_checks(
     effects: &mut Effects,
     now: Now,
 ) -> Decision {
-    let mut verdict = Verdict::before_any_check(cluster, image, inputs);
     let requested_at = memory.reconcile_requested_at(name, image, now);
-
-    if let Some(result) = memory.poll_upgrades(name, inputs, requested_at, effects, now)
-        && let Ok(available) = &result.outcome
-    {
-        verdict.available.clone_from(available);
-    }
+    let upgrades = memory.poll_upgrades(name, inputs, requested_at, effects, now);
+    let available = match upgrades.as_ref().map(|check| &check.outcome) {
+        Some(Ok(available)) => available.clone(),
+        Some(Err(_)) | None => stored_upgrades(image, inputs),
+    };
 
     // A version that has come of age is adopted only from documents that were fetched after that.
     let mut fetched_after = requested_at;
-    match minimum_age::next_adoption(verdict.candidate.as_ref(), inputs.request.minimum_age) {
+    match minimum_age::next_adoption(inputs.candidate.as_ref(), inputs.request.minimum_age) {
         Some(of_age) if of_age <= now.date => fetched_after = fetched_after.max(Some(of_age)),
         Some(of_age) => effects.wake_by(now.wake_for(of_age)),
         None => {}
     }
 
-    match memory.poll_result(name, inputs, fetched_after, effects, now) {
-        Checked::Done(result) => {
-            if requested_at.is_some_and(|requested_at| result.run.as_of >= requested_at) {
-                verdict.handle_reconcile_request(image);
+    let verdict = match memory.poll_result(name, inputs, fetched_after, effects, now) {
+        Checked::Done(check) => {
+            let (outcome, candidate) = adopt(cluster, inputs, &check, now);
+            Verdict {
+                outcome,
+                candidate,
+                available,
+                passed_over: check
+                    .outcome
+                    .as_ref()
+                    .map_or(Vec::new(), |found| found.passed_over.clone()),
+                answers_the_request: requested_at.is_some_and(|time| check.run.as_of >= time),
             }
-            take_result(cluster, &mut verdict, inputs, &result, now);
-            Decision::Report(verdict.into())
-        }
-        Checked::Waiting { .. } if inputs.stored.valid().is_some() => {
-            Decision::Report(verdict.into())
         }
         Checked::Waiting { since } => {
-            let deadline = first_result_deadline(image, since);
-            if now.instant < deadline {
-                return Decision::WaitUntil(deadline);
+            if inputs.stored.valid().is_none() {
+                let deadline = first_result_deadline(image, since);
+                if now.instant < deadline {
+                    return Decision::WaitUntil(deadline);
+                }
+                // After a restart, the failure in the status says more than "Progressing" would.
+                if status::shows_a_failed_check(image) {
+                    return Decision::WaitForTheCheck;
+                }
             }
-            // After a restart, the failure in the status says more than "Progressing" would.
-            if status::shows_a_failed_check(image) {
-                return Decision::WaitForTheCheck;
+            let progressing =
+                Reason::Progressing.because("the image is being fetched and verified");
+            Verdict {
+                outcome: Outcome::unchecked(inputs, progressing),
+                candidate: inputs.candidate.clone(),
+                available,
+                passed_over: Vec::new(),
+                answers_the_request: false,
             }
-            Decision::Report(verdict.into())
         }
+    };
+    Decision::Report(verdict.into())
+}
+
+/// The outcome of a check for this image, and the versions that still wait for their minimum age.
+fn adopt(
+    cluster: &ClusterState,
+    inputs: &Inputs,
+    check: &CheckResult<Candidates>,
+    now: Now,
+) -> (Outcome, Option<Candidate>) {
+    let failed = |failure| {
+        (
+            Outcome::of_failure(inputs, failure),
+            inputs.candidate.clone(),
+        )
+    };
+    let found = match &check.outcome {
+        Ok(found) => found,
+        Err(failure) => return failed(failure.clone()),
+    };
+    let adoption = minimum_age::adopt(
+        found,
+        inputs.request.minimum_age,
+        &inputs.bounds,
+        inputs.candidate.as_ref(),
+        check.run.as_of,
+        now.date,
+    );
+    match adoption.result {
+        // While a key's removal could go unseen, results may be taken away but none given. The
+        // watch's return wakes all.
+        Ok(resolution)
+            if is_new(&resolution, inputs) && !cluster.watches.required_are_current() =>
+        {
+            failed(watches::not_current())
+        }
+        Ok(resolution) => (Outcome::Verified(resolution), adoption.waiting),
+        Err(failure) => (Outcome::of_failure(inputs, failure), adoption.waiting),
     }
 }
 
@@ -177,52 +235,6 @@ fn first_result_deadline(image: &Image, subscribed_at: Instant) -> Instant {
         Some(_) => subscribed_at + timing::WITHDRAWAL_TIMEOUT,
         None => subscribed_at + timing::FIRST_CHECK_TIMEOUT,
     }
-}
-
-/// A failed check takes no result away.
-fn take_result(
-    cluster: &ClusterState,
-    verdict: &mut Verdict,
-    inputs: &Inputs,
-    result: &CheckResult<Candidates>,
-    now: Now,
-) {
-    let found = match &result.outcome {
-        Ok(candidates) => {
-            verdict.passed_over.clone_from(&candidates.passed_over);
-            let were_waiting = verdict.candidate.as_ref();
-            let adoption = minimum_age::adopt(
-                candidates,
-                inputs.request.minimum_age,
-                &inputs.bounds,
-                were_waiting,
-                result.run.as_of,
-                now.date,
-            );
-            let is_new = adoption
-                .result
-                .as_ref()
-                .is_ok_and(|resolution| is_new(resolution, inputs));
-            // While a key's removal could go unseen, results may be taken away but none given. The
-            // watch's return wakes all.
-            if is_new && !cluster.watches.required_are_current() {
-                Err(watches::not_current())
-            } else {
-                verdict.candidate = adoption.waiting;
-                adoption.result
-            }
-        }
-        Err(failure) => Err(failure.clone()),
-    };
-
-    verdict.outcome = match (found, inputs.stored.valid()) {
-        (Ok(resolution), _) => Outcome::Verified(resolution),
-        (Err(failure), Some(resolution)) => Outcome::Kept {
-            resolution: resolution.clone(),
-            failure: Some(failure),
-        },
-        (Err(failure), None) => Outcome::without_a_result(inputs, failure),
-    };
 }
 
 fn is_new(found: &Resolution, inputs: &Inputs) -> bool {

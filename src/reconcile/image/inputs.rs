@@ -8,7 +8,7 @@ use semver::Version;
 use super::minimum_age;
 use super::stored::{StoredResult, request_of};
 use super::tracking::{self, History};
-use crate::api::Failure;
+use crate::api::{Candidate, Failure};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Repository;
 use crate::resolve::request::{Bounds, Request, Wanted};
@@ -17,6 +17,8 @@ pub struct Inputs {
     pub repository: Arc<Repository>,
     pub request: Request,
     pub bounds: Bounds,
+    /// The versions that were waiting for their minimum age.
+    pub candidate: Option<Candidate>,
     pub stored: StoredResult,
     /// A digest of the parts of the spec that `highestVersion` depends on, if what is asked for can
     /// move.
@@ -69,16 +71,27 @@ impl Inputs {
                 of_age,
             },
         };
+        // A candidate waits to replace some version. Without one, the newest is taken at once.
+        let candidate = bounds
+            .current_version
+            .as_ref()
+            .and(image.status.candidate.clone());
+
         Ok(Self {
             repository: repository.clone(),
             request,
             bounds,
+            candidate,
             stored,
             floor_scope,
             history,
             revocation,
             suspended: spec.suspend == Some(true),
         })
+    }
+
+    pub fn need_a_check(&self) -> bool {
+        !self.suspended && self.repository.source().is_ok() && !self.names_a_revoked_image()
     }
 
     /// Whether no answer of the repository could give a result.

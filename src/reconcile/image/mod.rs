@@ -11,6 +11,7 @@ mod output_written;
 mod status;
 pub mod stored;
 pub mod tracking;
+mod verdict;
 
 pub use self::decide::reconcile;
 pub use self::memory::Memory;

@@ -1,5 +1,7 @@
 //! The condition `OutputWritten`, which says why an image's output is not there.
 
+use std::sync::Arc;
+
 use crate::api::{Condition, Failure, NodeImageSpec, Output, Reason, Resolved};
 use crate::format::text::{listed, quoted};
 use crate::reconcile::conditions::Conditions;
@@ -11,8 +13,9 @@ use crate::resolve::output;
 pub fn set(
     conditions: &mut Conditions,
     cluster: &ClusterState,
+    _name: &str,
     image: &Image,
-    resolved: Option<&Resolved>,
+    resolved: Option<&Arc<Resolved>>,
 ) {
     let Ok(spec) = &image.spec else { return };
     let Some(output) = &spec.output else { return };
@@ -42,7 +45,7 @@ fn check(
     image: &Image,
     spec: &NodeImageSpec,
     output: &Output,
-    resolved: Option<&Resolved>,
+    resolved: Option<&Arc<Resolved>>,
 ) -> Result<(), Failure> {
     let name = outputs::name_of(output);
     if cluster.settings.watch_of(&name).is_none() {

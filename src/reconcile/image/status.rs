@@ -1,144 +1,18 @@
 //! Turns a verdict into a NodeImage's status, and a change of status into events.
 
 use jiff::Timestamp;
-use semver::Version;
 
 use super::inputs::Inputs;
 use super::stored::StoredResult;
-use super::tracking::{self, History};
+use super::tracking::{self, Floor};
+use super::verdict::{Outcome, Verdict};
 use super::{maintained, output_written};
-use crate::api::{Available, Candidate, Condition, Failure, NodeImageStatus, Reason, Resolved};
+use crate::api::{Condition, NodeImageStatus, Reason, Resolved};
 use crate::reconcile::conditions::{Conditions, State};
-use crate::reconcile::constellation::{deployed, revoked};
+use crate::reconcile::constellation::deployed;
 use crate::reconcile::event::Event;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Resolution;
-use crate::resolve::request::Wanted;
-use crate::resolve::validity::Invalidity;
-
-pub enum Outcome {
-    Verified(Resolution),
-    /// The stored result is valid. The last check failed, or there has been none since.
-    Kept {
-        resolution: Resolution,
-        failure: Option<Failure>,
-    },
-    Failed(Failure),
-}
-
-impl Outcome {
-    /// A revocation is the reason for having no result, until the repository has refused every other
-    /// version too.
-    pub fn without_a_result(inputs: &Inputs, failure: Failure) -> Self {
-        let Some(revocation) = &inputs.revocation else {
-            return Self::Failed(failure);
-        };
-        if inputs.names_a_revoked_image() {
-            return Self::Failed(revocation.clone());
-        }
-        let is_undecided = failure.reason.is_transient()
-            || matches!(
-                failure.reason,
-                Reason::Suspended | Reason::InvalidRepository
-            );
-        if !is_undecided {
-            return Self::Failed(failure);
-        }
-        Self::Failed(Reason::ImageRevoked.because(format!(
-            "{}, and no other version replaces it yet: {failure}",
-            revocation.message
-        )))
-    }
-}
-
-pub struct Verdict {
-    pub outcome: Outcome,
-    /// Why the stored result is no longer valid.
-    withdrawal: Option<Invalidity>,
-    highest_version: Option<String>,
-    earlier_versions: Vec<String>,
-    /// What `earlier_versions` is made from if the object moves.
-    history: Option<History>,
-    /// The digest of the spec that a floor holds for, if the object has or may get one.
-    floor_scope: Option<String>,
-    /// Present if the cluster runs a revoked image.
-    revoked_in_cluster: Option<Failure>,
-    pub candidate: Option<Candidate>,
-    pub available: Option<Available>,
-    pub passed_over: Vec<(Version, Failure)>,
-    handled_reconcile_request: Option<String>,
-}
-
-impl Verdict {
-    /// A failure that keeps the rest. A missing repository must not make a tracked object forget
-    /// how far it had come.
-    pub fn failed(image: &Image, failure: Failure) -> Self {
-        let old = &image.status;
-        Self {
-            outcome: Outcome::Failed(failure),
-            withdrawal: None,
-            highest_version: old.highest_version.clone(),
-            earlier_versions: old.earlier_versions.clone(),
-            history: None,
-            revoked_in_cluster: None,
-            floor_scope: old.highest_version_for.clone(),
-            candidate: old.candidate.clone(),
-            available: None,
-            passed_over: Vec::new(),
-            handled_reconcile_request: old.last_handled_reconcile_at.clone(),
-        }
-    }
-
-    /// The stored result if it is valid, and otherwise "Progressing".
-    pub fn before_any_check(cluster: &ClusterState, image: &Image, inputs: &Inputs) -> Self {
-        let progressing = Reason::Progressing.because("the image is being fetched and verified");
-        let mut verdict = Self::failed(image, progressing.clone());
-        verdict.outcome = Outcome::without_a_result(inputs, progressing);
-        if verdict.floor_scope != inputs.floor_scope {
-            verdict.earlier_versions.clear();
-        }
-        verdict.floor_scope.clone_from(&inputs.floor_scope);
-        verdict.history.clone_from(&inputs.history);
-        verdict.highest_version = inputs
-            .history
-            .as_ref()
-            .map(|history| format!("v{}", history.highest()));
-        if let Some(node_version) = &cluster.constellation.node_version {
-            verdict.revoked_in_cluster = revoked::in_cluster(
-                cluster,
-                node_version,
-                &image.status,
-                &inputs.request,
-                &inputs.repository.policy,
-            );
-        }
-        // A candidate waits to replace some version. Without one, the newest is taken at once.
-        if inputs.bounds.current_version.is_none() {
-            verdict.candidate = None;
-        }
-        match &inputs.stored {
-            StoredResult::Absent => {}
-            StoredResult::Invalid(cause) => verdict.withdrawal = Some(cause.clone()),
-            StoredResult::Valid(resolution) => {
-                verdict.outcome = Outcome::Kept {
-                    resolution: Resolution::clone(resolution),
-                    failure: None,
-                };
-                if matches!(inputs.request.wanted, Wanted::Name(_)) {
-                    verdict.available.clone_from(&image.status.available);
-                }
-            }
-        }
-        verdict
-    }
-
-    pub fn handle_reconcile_request(&mut self, image: &Image) {
-        if image.meta.reconcile_request.is_some() {
-            self.handled_reconcile_request
-                .clone_from(&image.meta.reconcile_request);
-        }
-    }
-}
 
 /// Whether the status already tells of a check of this generation, as it does after a restart.
 pub fn shows_a_failed_check(image: &Image) -> bool {
@@ -182,78 +56,90 @@ fn describe(resolved: &Resolved) -> String {
     }
 }
 
+/// The whole status. `inputs` is absent if the spec, or something that it names, cannot be used.
 pub fn render(
     cluster: &ClusterState,
+    name: &str,
     image: &Image,
+    inputs: Option<&Inputs>,
     verdict: &Verdict,
     now: Timestamp,
 ) -> NodeImageStatus {
     let old = &image.status;
-    let generation = image.meta.generation;
-    let mut status = NodeImageStatus {
-        observed_generation: generation,
-        previous: old.previous.clone(),
-        candidate: verdict.candidate.clone(),
-        last_handled_reconcile_at: verdict.handled_reconcile_request.clone(),
-        ..NodeImageStatus::default()
+    let resolution = verdict.outcome.resolution();
+    let floor = match inputs {
+        None => Floor::carried_over(old),
+        Some(inputs) => Floor::next(
+            old,
+            inputs.floor_scope.as_deref(),
+            inputs.history.as_ref(),
+            resolution.and_then(Resolution::version).as_ref(),
+        ),
     };
-    let mut highest_version = verdict.highest_version.clone();
-    let mut earlier_versions = verdict.earlier_versions.clone();
+    let last_result = tracking::last_result(old);
+    let previous = match (resolution, &last_result) {
+        (Some(new), Some(last)) if *last != new.resolved.summary() => Some(last.clone()),
+        _ => old.previous.clone(),
+    };
+    let last_handled_reconcile_at = match &image.meta.reconcile_request {
+        Some(request) if verdict.answers_the_request => Some(request.clone()),
+        _ => old.last_handled_reconcile_at.clone(),
+    };
 
-    match &verdict.outcome {
-        Outcome::Failed(failure) => {
-            let mut conditions = Conditions::new(&old.conditions, generation, now, Err(failure));
-            if let Some(revoked) = &verdict.revoked_in_cluster {
-                deployed::set_revoked(&mut conditions, revoked);
-            }
-            output_written::set(&mut conditions, cluster, image, None);
-            status.conditions = conditions.finish();
-            status.withdrawn = tracking::last_result(old);
-        }
+    NodeImageStatus {
+        observed_generation: image.meta.generation,
+        conditions: conditions(cluster, name, image, inputs, &verdict.outcome, now),
+        resolved: resolution.map(|resolution| resolution.resolved.clone()),
+        previous,
+        withdrawn: if resolution.is_none() {
+            last_result
+        } else {
+            None
+        },
+        basis: resolution.map(|resolution| resolution.basis.clone()),
+        highest_version: floor.highest_version,
+        earlier_versions: floor.earlier_versions,
+        highest_version_for: floor.scope,
+        candidate: verdict.candidate.clone(),
+        available: resolution.and(verdict.available.clone()),
+        last_handled_reconcile_at,
+    }
+}
+
+fn conditions(
+    cluster: &ClusterState,
+    name: &str,
+    image: &Image,
+    inputs: Option<&Inputs>,
+    outcome: &Outcome,
+    now: Timestamp,
+) -> Vec<Condition> {
+    let description;
+    let ready = match outcome {
         Outcome::Verified(resolution) | Outcome::Kept { resolution, .. } => {
-            let Resolution { resolved, basis } = resolution;
-            let mut conditions = Conditions::new(
-                &old.conditions,
-                generation,
-                now,
-                Ok((Reason::Verified, &describe(resolved))),
-            );
-            set_fresh(&mut conditions, &verdict.outcome);
-            match &verdict.revoked_in_cluster {
-                Some(revoked) if !deployed::is_running(cluster, resolved) => {
-                    deployed::set_revoked(&mut conditions, revoked);
-                }
-                _ => deployed::set(&mut conditions, cluster, resolved),
-            }
-            maintained::set(&mut conditions, resolved, basis, now);
-            output_written::set(&mut conditions, cluster, image, Some(resolved));
-            status.conditions = conditions.finish();
-
-            status.resolved = Some(resolved.clone());
-            status.basis = Some(basis.clone());
-            status.available.clone_from(&verdict.available);
-            if let Some(replaced) = tracking::last_result(old)
-                && replaced != resolved.summary()
-            {
-                status.previous = Some(replaced);
-            }
-            if let (Some(history), Some(version)) = (&verdict.history, resolution.version())
-                && *history.highest() != version
-            {
-                earlier_versions = history.before(&version);
-            }
-            if !resolved.version.is_empty() {
-                highest_version = Some(resolved.version.clone());
-            }
+            description = describe(&resolution.resolved);
+            Ok((Reason::Verified, description.as_str()))
         }
-    }
+        Outcome::Failed(failure) => Err(failure),
+    };
+    let resolution = outcome.resolution();
+    let resolved = resolution.map(|resolution| &resolution.resolved);
 
-    if highest_version.is_some() && verdict.floor_scope.is_some() {
-        status.highest_version = highest_version;
-        status.earlier_versions = earlier_versions;
-        status.highest_version_for.clone_from(&verdict.floor_scope);
+    let mut conditions =
+        Conditions::new(&image.status.conditions, image.meta.generation, now, ready);
+    set_fresh(&mut conditions, outcome);
+    deployed::set(
+        &mut conditions,
+        cluster,
+        &image.status,
+        inputs,
+        resolved.map(AsRef::as_ref),
+    );
+    if let Some(Resolution { resolved, basis }) = resolution {
+        maintained::set(&mut conditions, resolved, basis, now);
     }
-    status
+    output_written::set(&mut conditions, cluster, name, image, resolved);
+    conditions.finish()
 }
 
 fn set_fresh(conditions: &mut Conditions, outcome: &Outcome) {
@@ -282,8 +168,8 @@ fn set_fresh(conditions: &mut Conditions, outcome: &Outcome) {
     }
 }
 
-pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Event> {
-    let mut events = events_of_result(image, new, verdict);
+pub fn events(image: &Image, new: &NodeImageStatus, inputs: Option<&Inputs>) -> Vec<Event> {
+    let mut events = events_of_result(image, new, inputs);
     for kind in [
         Condition::DEPLOYED,
         Condition::MAINTAINED,
@@ -294,12 +180,13 @@ pub fn events(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Ev
     events
 }
 
-fn events_of_result(image: &Image, new: &NodeImageStatus, verdict: &Verdict) -> Vec<Event> {
+fn events_of_result(image: &Image, new: &NodeImageStatus, inputs: Option<&Inputs>) -> Vec<Event> {
     let old = &image.status;
     let mut events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
     let Some(resolved) = &new.resolved else {
         // Whoever edits the spec expects the old result to go.
-        if let (Some(gone), Some(cause)) = (&old.resolved, &verdict.withdrawal)
+        if let Some(gone) = &old.resolved
+            && let Some(StoredResult::Invalid(cause)) = inputs.map(|inputs| &inputs.stored)
             && old.observed_generation == image.meta.generation
         {
             events.push(Event::warning(

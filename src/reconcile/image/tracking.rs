@@ -99,7 +99,7 @@ impl History {
     }
 
     /// `status.earlierVersions` for an object that moves to this version.
-    pub fn before(&self, new: &Version) -> Vec<String> {
+    fn before(&self, new: &Version) -> Vec<String> {
         let older = self.newest_first().filter(|version| *version < new);
         older
             .take(MOST_EARLIER_VERSIONS)
@@ -109,6 +109,47 @@ impl History {
 
     fn newest_first(&self) -> impl Iterator<Item = &Version> {
         std::iter::once(&self.highest).chain(&self.earlier)
+    }
+}
+
+/// The three fields of a status that keep a range or a tag from moving down.
+#[derive(Default)]
+pub struct Floor {
+    pub highest_version: Option<String>,
+    pub earlier_versions: Vec<String>,
+    pub scope: Option<String>,
+}
+
+impl Floor {
+    /// For an image whose spec or repository cannot be used. It must not forget how far it had come.
+    pub fn carried_over(old: &NodeImageStatus) -> Self {
+        Self {
+            highest_version: old.highest_version.clone(),
+            earlier_versions: old.earlier_versions.clone(),
+            scope: old.highest_version_for.clone(),
+        }
+    }
+
+    /// For an image with this scope and history, whose result is now at `held`, if it has one.
+    pub fn next(
+        old: &NodeImageStatus,
+        scope: Option<&str>,
+        history: Option<&History>,
+        held: Option<&Version>,
+    ) -> Self {
+        let (Some(scope), Some(highest)) = (scope, held.or(history.map(History::highest))) else {
+            return Self::default();
+        };
+        let earlier_versions = match history {
+            Some(history) if history.highest() != highest => history.before(highest),
+            _ if old.highest_version_for.as_deref() == Some(scope) => old.earlier_versions.clone(),
+            _ => Vec::new(),
+        };
+        Self {
+            highest_version: Some(format!("v{highest}")),
+            earlier_versions,
+            scope: Some(scope.into()),
+        }
     }
 }
 
