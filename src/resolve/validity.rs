@@ -1,4 +1,4 @@
-//! Whether an earlier result is still valid, judged without the network.
+//! Whether an earlier result is still valid, told without the network.
 
 use std::sync::Arc;
 
@@ -6,8 +6,9 @@ use super::Resolution;
 use super::request::{Request, Wanted};
 use crate::api::{Basis, Failure, Resolved, Trust};
 use crate::format::DocumentError;
+use crate::format::text::quoted;
 use crate::oci::tag;
-use crate::trust::policy::{Acceptance, Policy};
+use crate::trust::policy::{Acceptance, Policy, RequiredIntent};
 use crate::trust::root::Root;
 use crate::trust::signer::Signatory;
 
@@ -16,6 +17,8 @@ use crate::trust::signer::Signatory;
 pub enum Invalidity {
     #[error("{}", .0.message)]
     NoRequest(Failure),
+    #[error("its name {} cannot be read, so it may be revoked", quoted(.0))]
+    UnreadableName(String),
     #[error("nothing says what it rests on")]
     NoBasis,
     #[error("the image, target or table that is asked for changed")]
@@ -44,28 +47,98 @@ pub fn revalidate(
     policy: &Policy,
 ) -> Result<Resolution, Invalidity> {
     let basis = basis.ok_or(Invalidity::NoBasis)?;
+    check_not_revoked(resolved, basis, policy)?;
+    check_root(basis, policy)?;
+    let resolution = check_signers(
+        resolved,
+        basis,
+        &request.wanted,
+        request.required_intent,
+        policy,
+    )?;
+    check_request(resolved, basis, request)?;
+    Ok(resolution)
+}
+
+pub fn check_not_revoked(
+    resolved: &Resolved,
+    basis: &Basis,
+    policy: &Policy,
+) -> Result<(), Invalidity> {
+    let mut names = Vec::from_iter(&basis.other_names);
+    // A disk without measurements has no version, and no name to be revoked by.
+    if !resolved.version.is_empty() {
+        names.insert(0, &resolved.image);
+    }
+    for name in names {
+        let name = name
+            .parse()
+            .map_err(|_| Invalidity::UnreadableName(name.clone()))?;
+        policy
+            .revocations
+            .check(&name)
+            .map_err(Invalidity::Revoked)?;
+    }
+    Ok(())
+}
+
+pub fn check_root(basis: &Basis, policy: &Policy) -> Result<(), Invalidity> {
+    match &basis.trusted_root {
+        Some(root) if policy.root.as_ref().map(Root::id) != Some(root) => {
+            Err(Invalidity::TrustedRootChanged)
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Holds the signers of the measurements and of the lookup table against the present keys.
+pub fn check_signers(
+    resolved: &Arc<Resolved>,
+    basis: &Basis,
+    wanted: &Wanted,
+    required_intent: RequiredIntent,
+    policy: &Policy,
+) -> Result<Resolution, Invalidity> {
+    let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
+    let has_unlogged_signature =
+        (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
+    if policy.log_required && has_unlogged_signature {
+        return Err(Invalidity::LogRequired);
+    }
+
+    let table_is_valid =
+        match Signatory::recorded(basis.table_signer.as_ref(), basis.table_identity.as_ref()) {
+            Some(signatory) => {
+                policy.signs_tables(&signatory) && policy.check_one_role(&signatory).is_ok()
+            }
+            // An OCI URL is resolved without any table.
+            None => policy.table_signers.is_none() || matches!(wanted, Wanted::Oci(_)),
+        };
+    if !table_is_valid {
+        return Err(Invalidity::TableNotSigned);
+    }
+
+    let acceptance = policy
+        .judge(required_intent, signatory.as_ref())
+        .map_err(Invalidity::SignerRefused)?;
+    Ok(Resolution {
+        resolved: with_acceptance(resolved, acceptance),
+        basis: basis.clone(),
+    })
+}
+
+/// Whether the result was made for what is asked now.
+pub fn check_request(
+    resolved: &Resolved,
+    basis: &Basis,
+    request: &Request,
+) -> Result<(), Invalidity> {
     if basis.request != request.subject {
         return Err(Invalidity::RequestChanged);
     }
-    if let Some(name) = resolved.name() {
-        policy
-            .revocations
-            .check(&name)
-            .map_err(Invalidity::Revoked)?;
-        // An earlier release did not hold a result to its tag.
-        if let Wanted::Oci(url) = &request.wanted {
-            tag::check(url, &name).map_err(Invalidity::OtherThanItsTag)?;
-        }
-    }
-    for name in basis
-        .other_names
-        .iter()
-        .filter_map(|name| name.parse().ok())
-    {
-        policy
-            .revocations
-            .check(&name)
-            .map_err(Invalidity::Revoked)?;
+    // An earlier release did not hold a result to its tag.
+    if let (Wanted::Oci(url), Some(name)) = (&request.wanted, resolved.name()) {
+        tag::check(url, &name).map_err(Invalidity::OtherThanItsTag)?;
     }
     // Nodes that come to disagree, or to have another architecture, change the target of a disk.
     if let Some(picked) = &resolved.target.architecture
@@ -77,39 +150,7 @@ pub fn revalidate(
     {
         return Err(Invalidity::ArchitectureChanged);
     }
-    if let Some(root) = &basis.trusted_root
-        && policy.root.as_ref().map(Root::id) != Some(root)
-    {
-        return Err(Invalidity::TrustedRootChanged);
-    }
-
-    let signatory = Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref());
-    let has_unlogged_signature =
-        (signatory.is_some() && !resolved.trust.logged) || basis.table_logged == Some(false);
-    if policy.log_required && has_unlogged_signature {
-        return Err(Invalidity::LogRequired);
-    }
-    if !table_still_holds(basis, request, policy) {
-        return Err(Invalidity::TableNotSigned);
-    }
-
-    let acceptance = policy
-        .judge(request.required_intent, signatory.as_ref())
-        .map_err(Invalidity::SignerRefused)?;
-    Ok(Resolution {
-        resolved: with_acceptance(resolved, acceptance),
-        basis: basis.clone(),
-    })
-}
-
-fn table_still_holds(basis: &Basis, request: &Request, policy: &Policy) -> bool {
-    match Signatory::recorded(basis.table_signer.as_ref(), basis.table_identity.as_ref()) {
-        Some(signatory) => {
-            policy.signs_tables(&signatory) && policy.check_one_role(&signatory).is_ok()
-        }
-        // An OCI URL is resolved without any table.
-        None => policy.table_signers.is_none() || matches!(request.wanted, Wanted::Oci(_)),
-    }
+    Ok(())
 }
 
 /// Copies the result only if its trust changes, since many objects share one.
