@@ -85,7 +85,16 @@ fn a_suspension_that_a_silent_watch_hides_stops_the_step() {
 fn while_a_watch_fails_a_revoked_result_goes_and_only_its_successor_waits() {
     let stage = Stage::aws(&["v2.24.0"]);
     let (relay, operator) = stage.relayed_operator("");
-    let path = stage.add_image("workers", json!({"image": "v2.24.0"}));
+    let login = json!({".dockerconfigjson": r#"{"auths": {}}"#});
+    stage.api.create(
+        SECRETS,
+        &json!({"metadata": {"name": "login"}, "stringData": login}),
+    );
+    let path = stage.add_image(
+        "workers",
+        json!({"image": "v2.24.0", "pullSecretRef": {"name": "login"}}),
+    );
+    let without_secrets = stage.add_image("other", json!({"image": "v2.24.0"}));
     stage.resolved(&path);
     relay.inject(|request| request.watches("secrets").then_some(Fault::Refuse(429)));
     relay.end_watches("secrets");
@@ -96,6 +105,9 @@ fn while_a_watch_fails_a_revoked_result_goes_and_only_its_successor_waits() {
     stage.edit(REPOSITORY, repository_spec(&stage.server.url, &key));
     let waiting = stage.shows(&path, "Ready", "ClusterUnavailable");
     assert!(waiting["status"]["resolved"].is_null());
+    stage.wait(&without_secrets, "the new signer", |image| {
+        image["status"]["resolved"]["trust"]["signer"] == key.fingerprint()
+    });
 
     relay.behave();
     assert_eq!(stage.resolved(&path)["trust"]["signer"], key.fingerprint());

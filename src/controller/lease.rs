@@ -65,8 +65,8 @@ fn seen_now(spec: &Value) -> Sighting {
     }
 }
 
-async fn until_all_are_listed(shared: &Shared) {
-    while !shared.has_listed_all() {
+async fn until_started(shared: &Shared) {
+    while !shared.has_started() {
         tokio::time::sleep(timing::START_POLL).await;
     }
 }
@@ -97,7 +97,7 @@ impl Election {
         loop {
             let began = Instant::now();
             let had_lapsed = was_leading && !leadership.is_held();
-            let was_listed = shared.has_listed_all();
+            let had_started = shared.has_started();
             let wait = shared.read(election::wait_before_taking);
             match self.try_to_hold(&mut seen, wait).await {
                 Ok(is_held) => {
@@ -146,11 +146,11 @@ impl Election {
             } else {
                 timing::LEASE_POLL
             };
-            if was_listed {
+            if had_started {
                 tokio::time::sleep(pause).await;
             } else {
                 // The lists may be all that keeps this replica from a free Lease.
-                tokio::time::timeout(pause, until_all_are_listed(&shared))
+                tokio::time::timeout(pause, until_started(&shared))
                     .await
                     .ok();
             }

@@ -55,7 +55,7 @@ impl Process {
     }
 
     fn may_reconcile(&self) -> bool {
-        self.leadership.is_held() && self.shared.has_listed_all()
+        self.leadership.is_held() && self.shared.has_started()
     }
 
     /// A client whose calls end before the Lease does.

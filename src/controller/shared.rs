@@ -74,8 +74,8 @@ impl Shared {
         ask(&lock(&self.reconciler), now())
     }
 
-    pub fn has_listed_all(&self) -> bool {
-        self.read(|reconciler, _| reconciler.cluster.watches.all_listed())
+    pub fn has_started(&self) -> bool {
+        self.read(|reconciler, _| reconciler.cluster.watches.have_started())
     }
 
     /// Changes the state, and schedules the objects that this affects.

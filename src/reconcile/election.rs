@@ -33,7 +33,7 @@ impl Sighting {
 /// How long this replica leaves a free Lease to others, which may work better.
 pub fn wait_before_taking(reconciler: &Reconciler, now: Now) -> Duration {
     let watches = &reconciler.cluster.watches;
-    if !watches.all_listed() {
+    if !watches.have_started() {
         // It would reconcile nothing.
         Duration::MAX
     } else if watches.oldest_fault(now).is_some() {

@@ -5,14 +5,25 @@ use super::effects::{Effects, Status, StatusWrite};
 use super::event::Event;
 use super::state::ClusterState;
 use super::time::Now;
+use super::watch::Watch;
 use crate::api::{IntentStatus, NodeImageRepositoryStatus, Reason};
-use crate::resolve::Repository;
+use crate::resolve::{Repository, objects};
 use crate::trust::signer::Signer;
 
 pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
     let Some(stored) = cluster.repositories.in_shard(name) else {
         return Effects::default();
     };
+    // Until they are read, the status is the only record of the keys in its Secrets.
+    let named = stored.spec.iter().flat_map(objects::named_by_repository);
+    if cluster
+        .watches
+        .check_listed(named.map(Watch::of_named))
+        .is_err()
+    {
+        return Effects::default();
+    }
+
     let old = &stored.status;
     let generation = stored.meta.generation;
     let loaded = cluster.repository(name);

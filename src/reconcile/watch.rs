@@ -4,6 +4,7 @@ use std::fmt;
 
 use super::api_error::ApiError;
 use super::object::{Name, Raw};
+use crate::resolve::objects::{DataKind, Named};
 
 pub const OUR_API_VERSION: &str = "nodeimage.dev/v1alpha1";
 
@@ -76,6 +77,14 @@ impl Watch {
         fields: None,
         is_optional: true,
     };
+
+    /// The watch that brings an object which a spec names.
+    pub fn of_named((kind, _): Named) -> Self {
+        match kind {
+            DataKind::Secret => Self::SECRETS,
+            DataKind::ConfigMap => Self::CONFIG_MAPS,
+        }
+    }
 
     /// The ConfigMaps in a namespace that outputs may go to.
     pub const fn outputs(namespace: &'static str) -> Self {

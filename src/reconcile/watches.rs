@@ -61,10 +61,29 @@ impl Watches {
         )
     }
 
-    /// Judging an object by half of the cluster would take good results away, so nothing is
-    /// reconciled before this.
-    pub fn all_listed(&self) -> bool {
-        self.0.values().all(|progress| progress.listed)
+    /// Whether the operator may begin to reconcile. Without the images and the repositories it could
+    /// do nothing, and every other watch gets one try, so that an ordinary start rewrites no status.
+    pub fn have_started(&self) -> bool {
+        let has_been_tried =
+            |progress: &Progress| progress.listed || matches!(progress.health, Health::Failing(_));
+        self.is_listed(Watch::IMAGES)
+            && self.is_listed(Watch::REPOSITORIES)
+            && self.0.values().all(has_been_tried)
+    }
+
+    /// Whether an object that this watch has not brought can be taken not to exist.
+    pub fn is_listed(&self, watch: Watch) -> bool {
+        self.0.get(&watch).is_some_and(|progress| progress.listed)
+    }
+
+    /// Fails if the objects of one of these watches have never been known whole.
+    pub fn check_listed(&self, watches: impl IntoIterator<Item = Watch>) -> Result<(), Failure> {
+        let Some(unlisted) = watches.into_iter().find(|watch| !self.is_listed(*watch)) else {
+            return Ok(());
+        };
+        let cause = self.fault(unlisted).unwrap_or("no list has come yet");
+        Err(Reason::ClusterUnavailable
+            .because(format!("the {} cannot be read: {cause}", unlisted.plural)))
     }
 
     pub fn is_current(&self, watch: Watch) -> bool {
@@ -73,11 +92,9 @@ impl Watches {
             .is_some_and(|progress| matches!(progress.health, Health::Current))
     }
 
-    /// Whether every change to specs and keys reaches the operator.
-    pub fn required_are_current(&self) -> bool {
-        self.0
-            .keys()
-            .all(|watch| watch.is_optional || self.is_current(*watch))
+    /// Whether every change to the objects of these watches reaches the operator.
+    pub fn are_current(&self, watches: impl IntoIterator<Item = Watch>) -> bool {
+        watches.into_iter().all(|watch| self.is_current(watch))
     }
 
     /// Why an optional watch has nothing, if it is for want of a permission.
@@ -107,7 +124,7 @@ impl Watches {
             });
         match faults.min() {
             Some(oldest) => Some(oldest.clone()),
-            None if self.all_listed() => None,
+            None if self.0.values().all(|progress| progress.listed) => None,
             None => Some(Fault {
                 since: now.instant,
                 message: "still reading the cluster".into(),

@@ -28,7 +28,7 @@ mod loader;
 pub(crate) mod locate;
 pub(crate) mod measured;
 mod named;
-mod objects;
+pub(crate) mod objects;
 mod outcome;
 pub(crate) mod output;
 pub(crate) mod parents;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use crate::api::KeyRef;
+use crate::api::{KeyRef, NodeImageRepositorySpec, NodeImageSpec};
 use crate::format::text::{listed, quoted};
 
 pub(crate) type Data = BTreeMap<String, Vec<u8>>;
@@ -168,4 +168,46 @@ impl Objects {
             Some(value) => Ok(value),
         }
     }
+}
+
+/// A Secret or a ConfigMap, by its name.
+pub(crate) type Named<'a> = (DataKind, &'a str);
+
+/// The Secrets that hold a repository's keys.
+pub(crate) fn key_secrets(spec: &NodeImageRepositorySpec) -> Vec<Named<'_>> {
+    let mut keys = Vec::from_iter(&spec.lookup_table_keys);
+    for intent in spec.signing_intents.iter().flatten() {
+        keys.extend(intent.keys.iter().chain(&intent.deprecated_keys));
+    }
+    let secrets = keys.into_iter().filter_map(|key| key.secret_ref.as_ref());
+    secrets
+        .map(|secret| (DataKind::Secret, secret.name.trim()))
+        .collect()
+}
+
+pub(crate) fn trusted_root(spec: &NodeImageRepositorySpec) -> Option<Named<'_>> {
+    let root = spec.transparency_log.as_ref()?.trusted_root_ref.as_ref()?;
+    Some((DataKind::ConfigMap, root.name.trim()))
+}
+
+pub(crate) fn local_table(spec: &NodeImageSpec) -> Option<Named<'_>> {
+    let table = spec.lookup_table_ref.as_ref()?;
+    Some((DataKind::ConfigMap, table.name.trim()))
+}
+
+pub(crate) fn named_by_repository(spec: &NodeImageRepositorySpec) -> Vec<Named<'_>> {
+    let mut named = key_secrets(spec);
+    named.extend(trusted_root(spec));
+    for secret in spec.secret_ref.iter().chain(&spec.cert_secret_ref) {
+        named.push((DataKind::Secret, secret.name()));
+    }
+    named
+}
+
+pub(crate) fn named_by_image(spec: &NodeImageSpec) -> Vec<Named<'_>> {
+    let mut named = Vec::from_iter(local_table(spec));
+    if let Some(secret) = &spec.pull_secret_ref {
+        named.push((DataKind::Secret, secret.name()));
+    }
+    named
 }

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use url::Url;
 
 use super::Objects;
-use super::loader::{Loader, TRUSTED_ROOT_KEY};
+use super::loader::Loader;
+use super::objects::named_by_repository;
 use crate::api::{Failure, NodeImageRepositorySpec, Reason};
 use crate::format::text::{self, quoted};
 use crate::source::bucket::Defaults;
@@ -138,26 +139,8 @@ impl Repository {
         hasher: &mut impl Hasher,
     ) {
         serde_json::json!(spec).to_string().hash(hasher);
-        let intents = spec.signing_intents.iter().flatten();
-        let keys = intents
-            .flat_map(|intent| intent.keys.iter().chain(&intent.deprecated_keys))
-            .chain(&spec.lookup_table_keys);
-        let transport = spec
-            .secret_ref
-            .iter()
-            .chain(&spec.cert_secret_ref)
-            .map(|secret| &secret.name);
-        for name in keys
-            .filter_map(|key| Some(&key.secret_ref.as_ref()?.name))
-            .chain(transport)
-        {
-            objects.secret(name).hash(hasher);
+        for (kind, name) in named_by_repository(spec) {
+            objects.of_kind(kind).get(name).hash(hasher);
         }
-        let root = spec
-            .transparency_log
-            .as_ref()
-            .and_then(|log| log.trusted_root_ref.as_ref());
-        root.map(|root| objects.config_value(root, TRUSTED_ROOT_KEY))
-            .hash(hasher);
     }
 }

@@ -15,8 +15,9 @@ use crate::trust::signer::Signatory;
 /// Why a result is no longer valid.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 pub enum Invalidity {
+    /// The spec is wrong, or names something that is missing.
     #[error("{}", .0.message)]
-    NoRequest(Failure),
+    NoRequest(#[from] Failure),
     #[error("its name {} cannot be read, so it may be revoked", quoted(.0))]
     UnreadableName(String),
     #[error("nothing says what it rests on")]

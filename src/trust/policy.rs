@@ -4,7 +4,7 @@ use super::key::PublicKey;
 use super::revocations::Revocations;
 use super::root::Root;
 use super::signer::{Signatory, Signer};
-use crate::api::{Failure, Reason};
+use crate::api::{Failure, NodeImageRepositoryStatus, Reason};
 use crate::format::text::{listed, quoted};
 
 /// An intent by its place in the list: the greater, the less restrictive.
@@ -106,6 +106,23 @@ impl Policy {
             asked: asked.max(cap),
             cap,
         })
+    }
+
+    /// The same policy with the keys that a repository's status lists, in place of Secrets that cannot
+    /// be read.
+    pub fn with_recorded_keys(&self, status: &NodeImageRepositoryStatus) -> Self {
+        let recorded = |fingerprints: &[String]| {
+            Vec::from_iter(fingerprints.iter().cloned().map(Signer::Recorded))
+        };
+        let mut policy = self.clone();
+        for (intent, listed) in policy.intents.iter_mut().zip(&status.signing_intents) {
+            intent.keys.extend(recorded(&listed.keys));
+            intent.deprecated.extend(recorded(&listed.deprecated_keys));
+        }
+        if let Some(signers) = &mut policy.table_signers {
+            signers.extend(recorded(&status.lookup_table_keys));
+        }
+        policy
     }
 
     /// Everyone who may sign measurements.

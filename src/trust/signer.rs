@@ -24,7 +24,12 @@ pub enum IdentityError {
 #[derive(Debug, Clone)]
 pub enum Signer {
     Key(PublicKey),
-    Identity { issuer: Matcher, subject: Matcher },
+    /// A key that cannot be read now, by the fingerprint that a status has recorded. It verifies nothing.
+    Recorded(String),
+    Identity {
+        issuer: Matcher,
+        subject: Matcher,
+    },
 }
 
 #[derive(Debug, Clone)]
@@ -96,13 +101,14 @@ impl Signer {
     pub fn key(&self) -> Option<&PublicKey> {
         match self {
             Self::Key(key) => Some(key),
-            Self::Identity { .. } => None,
+            Self::Recorded(_) | Self::Identity { .. } => None,
         }
     }
 
     pub fn is(&self, signatory: &Signatory) -> bool {
         match (self, signatory) {
             (Self::Key(key), Signatory::Key(fingerprint)) => key.fingerprint() == fingerprint,
+            (Self::Recorded(recorded), Signatory::Key(fingerprint)) => recorded == fingerprint,
             (
                 Self::Identity { issuer, subject },
                 Signatory::Identity {
@@ -119,6 +125,7 @@ impl fmt::Display for Signer {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Key(key) => f.write_str(key.fingerprint()),
+            Self::Recorded(fingerprint) => f.write_str(fingerprint),
             Self::Identity { issuer, subject } => {
                 write_identity(f, issuer.as_str(), subject.as_str())
             }

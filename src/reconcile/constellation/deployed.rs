@@ -8,6 +8,7 @@ use crate::format::text::listed;
 use crate::reconcile::conditions::Conditions;
 use crate::reconcile::image::inputs::Inputs;
 use crate::reconcile::state::ClusterState;
+use crate::reconcile::watch::Watch;
 
 /// `old` is the image's status so far, and `resolved` the result in the new one.
 pub fn set(
@@ -17,6 +18,16 @@ pub fn set(
     inputs: Option<&Inputs>,
     resolved: Option<&Resolved>,
 ) {
+    let sources = [Watch::NODE_VERSION, Watch::JOIN_CONFIG]
+        .into_iter()
+        .chain(ClusterState::TARGET_WATCHES);
+    if cluster.watches.check_listed(sources).is_err() {
+        if old.resolved.as_deref() == resolved {
+            conditions.keep(Condition::DEPLOYED);
+        }
+        return;
+    }
+
     // This is said also of an image that has no result, since the revocation may have taken it away.
     if let (Some(inputs), Some(node_version)) = (inputs, &cluster.constellation.node_version)
         && let Some(revoked) = revoked::in_cluster(

@@ -6,9 +6,10 @@ use std::time::Instant;
 
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
+use super::stored::StoredResult;
 use super::verdict::{Outcome, Verdict};
 use super::{grace, maintained, minimum_age, status};
-use crate::api::{Available, Candidate, Reason};
+use crate::api::{Available, Candidate, Failure, Reason};
 use crate::reconcile::checks::CheckResult;
 use crate::reconcile::conditions::State;
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
@@ -18,6 +19,7 @@ use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::time::Now;
 use crate::reconcile::{timing, watches};
 use crate::resolve::request::Wanted;
+use crate::resolve::validity::Invalidity;
 use crate::resolve::{Candidates, Resolution};
 
 /// A range may pass over many versions at once, and the first few tell the story.
@@ -43,7 +45,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     let decision = match &inputs {
         Err(failure) => {
             memory.stop_checking(name);
-            Decision::Report(verdict_without_inputs(image, Outcome::Failed(failure.clone())).into())
+            Decision::Report(verdict_without_inputs(cluster, name, image, failure).into())
         }
         Ok(inputs) if grace::is_in_grace_period(cluster, name, inputs, now) => {
             Decision::WaitUntil(now.instant + timing::GRACE_PERIOD_POLL)
@@ -52,7 +54,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
             memory.stop_checking(name);
             Decision::Report(verdict_without_a_check(image, inputs).into())
         }
-        Ok(inputs) => decide_from_checks(cluster, memory, name, image, inputs, &mut effects, now),
+        Ok(inputs) => decide_from_checks(memory, name, image, inputs, &mut effects, now),
     };
     let verdict = match decision {
         Decision::Report(verdict) => verdict,
@@ -90,8 +92,21 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
     effects
 }
 
-/// The spec is wrong, or names something that is missing.
-fn verdict_without_inputs(image: &Image, outcome: Outcome) -> Verdict {
+/// The spec is wrong, or names something that is missing or cannot be read.
+fn verdict_without_inputs(
+    cluster: &ClusterState,
+    name: &str,
+    image: &Image,
+    failure: &Failure,
+) -> Verdict {
+    let outcome = match StoredResult::of(cluster, name, image) {
+        StoredResult::Unconfirmed(resolution, doubt) => Outcome::Kept {
+            resolution: *resolution,
+            failure: Some(doubt.cause),
+        },
+        StoredResult::Invalid(Invalidity::Revoked(revocation)) => Outcome::Failed(revocation),
+        _ => Outcome::Failed(failure.clone()),
+    };
     Verdict {
         outcome,
         candidate: image.status.candidate.clone(),
@@ -130,7 +145,6 @@ fn stored_upgrades(image: &Image, inputs: &Inputs) -> Option<Available> {
 
 /// Adds to `effects` the checks that must be started, and the times at which the next are due.
 fn decide_from_checks(
-    cluster: &ClusterState,
     memory: &mut Memory,
     name: &Name,
     image: &Image,
@@ -155,7 +169,7 @@ fn decide_from_checks(
 
     let verdict = match memory.poll_result(name, inputs, fetched_after, effects, now) {
         Checked::Done(check) => {
-            let (outcome, candidate) = adopt(cluster, inputs, &check, now);
+            let (outcome, candidate) = adopt(inputs, &check, now);
             Verdict {
                 outcome,
                 candidate,
@@ -194,7 +208,6 @@ fn decide_from_checks(
 
 /// The outcome of a check for this image, and the versions that still wait for their minimum age.
 fn adopt(
-    cluster: &ClusterState,
     inputs: &Inputs,
     check: &CheckResult<Candidates>,
     now: Now,
@@ -220,9 +233,7 @@ fn adopt(
     match adoption.result {
         // While a key's removal could go unseen, results may be taken away but none given. The
         // watch's return wakes all.
-        Ok(resolution)
-            if is_new(&resolution, inputs) && !cluster.watches.required_are_current() =>
-        {
+        Ok(resolution) if is_new(&resolution, inputs) && !inputs.is_watched => {
             failed(watches::not_current())
         }
         Ok(resolution) => (Outcome::Verified(resolution), adoption.waiting),

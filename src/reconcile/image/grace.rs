@@ -37,7 +37,10 @@ fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
     let Some(resolved) = &image.status.resolved else {
         return false;
     };
-    StoredResult::of(cluster, name, image)
-        .valid()
-        .is_none_or(|valid| valid.resolved.trust != resolved.trust)
+    match StoredResult::of(cluster, name, image) {
+        StoredResult::Valid(now) | StoredResult::Unconfirmed(now, _) => {
+            now.resolved.trust != resolved.trust
+        }
+        StoredResult::Absent | StoredResult::Invalid(_) => true,
+    }
 }

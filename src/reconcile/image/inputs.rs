@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use semver::Version;
 
 use super::minimum_age;
-use super::stored::{StoredResult, request_of};
+use super::stored::{StoredResult, check_inputs_are_read, request_of};
 use super::tracking::{self, History};
 use crate::api::{Candidate, Failure};
 use crate::reconcile::state::{ClusterState, Image};
@@ -27,6 +27,8 @@ pub struct Inputs {
     /// Present if the image that is named, or the version that a range or tag had come to, is revoked.
     pub revocation: Option<Failure>,
     pub suspended: bool,
+    /// Whether every change to the spec and the keys reaches the operator.
+    pub is_watched: bool,
 }
 
 impl Inputs {
@@ -37,6 +39,7 @@ impl Inputs {
         now: Timestamp,
     ) -> Result<Self, Failure> {
         let spec = image.spec.as_ref().map_err(Clone::clone)?;
+        check_inputs_are_read(cluster, image)?;
         let (repository, request) = request_of(cluster, name, image)?;
         let stored = StoredResult::against(&image.status, &request, repository);
         let floor_scope = tracking::floor_scope(spec, &request);
@@ -87,6 +90,7 @@ impl Inputs {
             history,
             revocation,
             suspended: spec.suspend == Some(true),
+            is_watched: cluster.watches.are_current(cluster.watches_of(spec)),
         })
     }
 

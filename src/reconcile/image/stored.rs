@@ -2,24 +2,44 @@
 
 use std::sync::Arc;
 
-use crate::api::{Failure, NodeImageStatus, TargetSpec};
+use crate::api::{
+    Failure, NodeImageRepositoryStatus, NodeImageSpec, NodeImageStatus, Reason, Resolved,
+    TargetSpec,
+};
 use crate::reconcile::state::{ClusterState, Image};
-use crate::resolve::request::{Context, Request};
+use crate::reconcile::watch::Watch;
+use crate::resolve::objects::{self, Named};
+use crate::resolve::request::{Context, Request, Wanted};
 use crate::resolve::validity::{self, Invalidity};
-use crate::resolve::{Repository, Resolution, parents};
+use crate::resolve::{Repository, Resolution, parents, target};
 
 /// The result in an image's status, held against the spec and the keys as they are now.
 pub enum StoredResult {
     Absent,
     /// With its intent brought up to date.
     Valid(Box<Resolution>),
+    /// Something that it rests on cannot be read, and nothing that can be read speaks against it.
+    Unconfirmed(Box<Resolution>, Doubt),
     Invalid(Invalidity),
+}
+
+/// Why a result can be neither confirmed nor called invalid.
+#[derive(Debug, Clone)]
+pub struct Doubt {
+    /// What cannot be read.
+    pub cause: Failure,
+    /// Whether the signers are known to be trusted, if only by the repository's status.
+    pub are_signers_checked: bool,
 }
 
 impl StoredResult {
     pub fn of(cluster: &ClusterState, name: &str, image: &Image) -> Self {
-        if image.status.resolved.is_none() {
+        let Some(resolved) = &image.status.resolved else {
             return Self::Absent;
+        };
+        if let Err(cause) = check_inputs_are_read(cluster, image) {
+            return revalidate_in_part(cluster, name, image, resolved, cause)
+                .unwrap_or_else(Self::Invalid);
         }
         match request_of(cluster, name, image) {
             Ok((repository, request)) => Self::against(&image.status, &request, repository),
@@ -27,6 +47,7 @@ impl StoredResult {
         }
     }
 
+    /// For an image all of whose inputs are read.
     pub fn against(status: &NodeImageStatus, request: &Request, repository: &Repository) -> Self {
         let Some(resolved) = &status.resolved else {
             return Self::Absent;
@@ -40,9 +61,107 @@ impl StoredResult {
     pub fn valid(&self) -> Option<&Resolution> {
         match self {
             Self::Valid(resolution) => Some(resolution),
-            Self::Absent | Self::Invalid(_) => None,
+            Self::Absent | Self::Unconfirmed(..) | Self::Invalid(_) => None,
         }
     }
+}
+
+/// Fails if the image rests on a watch that has never been listed. The objects of that watch look
+/// absent, and must not be taken for it.
+pub fn check_inputs_are_read(cluster: &ClusterState, image: &Image) -> Result<(), Failure> {
+    let Ok(spec) = &image.spec else {
+        return Ok(());
+    };
+    cluster.watches.check_listed(cluster.watches_of(spec))?;
+    check_target_is_read(cluster, image, spec)
+}
+
+fn check_target_is_read(
+    cluster: &ClusterState,
+    image: &Image,
+    spec: &NodeImageSpec,
+) -> Result<(), Failure> {
+    let Err(unread) = cluster.watches.check_listed(ClusterState::TARGET_WATCHES) else {
+        return Ok(());
+    };
+    let resolved = image.status.resolved.as_ref();
+    let needs_an_architecture =
+        resolved.is_some_and(|resolved| resolved.target.architecture.is_some());
+    match target::complete(
+        &spec.target.clone().unwrap_or_default(),
+        &default_target(cluster, image),
+        &cluster.facts,
+    ) {
+        Err(failure) if failure.reason == Reason::TargetUnknown => Err(unread),
+        Ok(target) if needs_an_architecture && target.architecture.is_err() => Err(unread),
+        Ok(_) | Err(_) => Ok(()),
+    }
+}
+
+/// Runs those stages of [`validity::revalidate`] whose inputs are read.
+fn revalidate_in_part(
+    cluster: &ClusterState,
+    name: &str,
+    image: &Image,
+    resolved: &Arc<Resolved>,
+    cause: Failure,
+) -> Result<StoredResult, Invalidity> {
+    let basis = image.status.basis.as_ref().ok_or(Invalidity::NoBasis)?;
+    let spec = image.spec.as_ref().map_err(Clone::clone)?;
+    let policy = &cluster.repository(spec.repository())?.policy;
+    let repository = cluster.repository_spec(spec.repository());
+    let is_read = |named: Option<Named>| {
+        named.is_none_or(|named| cluster.watches.is_listed(Watch::of_named(named)))
+    };
+
+    validity::check_not_revoked(resolved, basis, policy)?;
+    if is_read(repository.and_then(objects::trusted_root)) {
+        validity::check_root(basis, policy)?;
+    }
+
+    let parents = parents::intents(cluster, name, spec)?;
+    let required_intent = policy.required_intent(spec.signing_intent.as_deref(), None, &parents)?;
+    let known_keys = if is_read(repository.and_then(|spec| objects::key_secrets(spec).pop())) {
+        Some(policy.clone())
+    } else {
+        current_status(cluster, spec.repository()).map(|status| policy.with_recorded_keys(status))
+    };
+    let resolution = match &known_keys {
+        Some(policy) => {
+            validity::check_signers(resolved, basis, &Wanted::of(spec)?, required_intent, policy)?
+        }
+        None => Resolution {
+            resolved: resolved.clone(),
+            basis: basis.clone(),
+        },
+    };
+
+    if is_read(objects::local_table(spec)) && check_target_is_read(cluster, image, spec).is_ok() {
+        let (_, request) = request_of(cluster, name, image)?;
+        validity::check_request(resolved, basis, &request)?;
+    } else if image.status.observed_generation != image.meta.generation {
+        return Err(Invalidity::RequestChanged);
+    }
+
+    let doubt = Doubt {
+        cause,
+        are_signers_checked: known_keys.is_some(),
+    };
+    Ok(StoredResult::Unconfirmed(resolution.into(), doubt))
+}
+
+/// A repository's status, if it lists the keys of the present spec.
+fn current_status<'a>(
+    cluster: &'a ClusterState,
+    name: &str,
+) -> Option<&'a NodeImageRepositoryStatus> {
+    let repository = cluster.repositories.get(name)?;
+    let status = &repository.status;
+    if status.observed_generation != repository.meta.generation || status.signing_intents.is_empty()
+    {
+        return None;
+    }
+    Some(status)
 }
 
 /// The image's spec, completed from the flags and the cluster, and the repository that it names.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
 use super::write::{Change, Write};
-use crate::reconcile::image::stored::{StoredResult, request_of};
+use crate::reconcile::image::stored::StoredResult;
 use crate::reconcile::object::Name;
 use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
 use crate::reconcile::state::{ClusterState, Image};
@@ -55,13 +55,14 @@ enum Wanted {
         owner: Owner,
     },
     Nothing,
-    /// It is for another shard to say.
-    NotOurs,
+    /// It is for another shard to say, or something that it rests on cannot be read.
+    AsItIs,
 }
 
 pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now: Now) -> Step {
     let invalid_since = memory.invalid_since.remove(output).unwrap_or(now.instant);
-    if cluster.settings.watch_of(output).is_none() {
+    let watch = cluster.settings.watch_of(output);
+    if !watch.is_some_and(|watch| cluster.watches.is_listed(watch)) {
         return Step::Nothing;
     }
     let existing = match cluster.outputs.config_map(output) {
@@ -82,7 +83,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
             remove(existing)
         }
         (Wanted::Nothing, Some(existing)) => remove(existing),
-        (Wanted::NotOurs, _) | (_, None) => None,
+        (Wanted::AsItIs, _) | (_, None) => None,
     };
     let Some(change) = change else {
         return Step::Nothing;
@@ -131,7 +132,7 @@ fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wan
     if !is_the_holders && answers_for(cluster, owner) {
         Wanted::Nothing
     } else {
-        Wanted::NotOurs
+        Wanted::AsItIs
     }
 }
 
@@ -161,16 +162,19 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
     let (Some(spec), Some(_)) = (spec, &image.status.resolved) else {
         return Wanted::Nothing;
     };
-    let Ok((repository, request)) = request_of(cluster, name, image) else {
-        return Wanted::ResultIsInvalid { owner };
-    };
-    match StoredResult::against(&image.status, &request, repository) {
-        StoredResult::Valid(stored) => {
-            match output::values(spec, &stored.resolved, &repository.policy) {
-                Ok(values) => Wanted::Values { owner, values },
-                Err(_) => Wanted::Nothing,
-            }
-        }
+    let policy = image
+        .spec
+        .as_ref()
+        .ok()
+        .and_then(|spec| cluster.repository(spec.repository()).ok());
+    match StoredResult::of(cluster, name, image) {
+        StoredResult::Valid(stored) => match policy
+            .map(|repository| output::values(spec, &stored.resolved, &repository.policy))
+        {
+            Some(Ok(values)) => Wanted::Values { owner, values },
+            _ => Wanted::Nothing,
+        },
+        StoredResult::Unconfirmed(..) => Wanted::AsItIs,
         StoredResult::Invalid(Invalidity::Revoked(_)) | StoredResult::Absent => Wanted::Nothing,
         StoredResult::Invalid(_) => Wanted::ResultIsInvalid { owner },
     }

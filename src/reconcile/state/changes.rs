@@ -6,11 +6,12 @@ use std::sync::Arc;
 use super::outputs::output_name;
 use super::{ClusterState, Delivery, Handlers, Image, LoadedRepository, Settings, output_of};
 use crate::api::Failure;
-use crate::reconcile::facts::Sources;
+use crate::reconcile::facts::{Nodes, Sources};
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Watch, WatchEvent};
+use crate::resolve::objects::named_by_image;
 use crate::resolve::{Data, DataKind, Repository};
 
 impl ClusterState {
@@ -29,6 +30,16 @@ impl ClusterState {
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+        let was_listed = self.watches.is_listed(watch);
+        let mut affected = self.take(watch, event, now);
+        // Whatever rests on this watch could not be judged until now.
+        if !was_listed && self.watches.is_listed(watch) {
+            affected.add(self.everything());
+        }
+        affected
+    }
+
+    fn take(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         match event {
             WatchEvent::ListStarted => {
                 self.watches.start_list(watch);
@@ -66,14 +77,8 @@ impl ClusterState {
         for loaded in self.loaded.values_mut() {
             loaded.loaded_at = now.instant;
         }
-        let mut affected = Affected::due(self.images.names().into_iter().map(Key::Image));
-        affected
-            .due
-            .extend(self.repositories.names().into_iter().map(Key::Repository));
-        affected.add(self.the_rollout());
         self.outputs.clear_faults();
-        affected.add(self.all_outputs());
-        affected
+        self.everything()
     }
 
     /// Records why an output cannot be written, or that nothing is wrong with it.
@@ -260,17 +265,7 @@ impl ClusterState {
             None => stored.remove(&**name),
         };
 
-        let mut affected = self.images_where(|spec| {
-            let is_pull_secret = spec
-                .pull_secret_ref
-                .as_ref()
-                .is_some_and(|secret| secret.name() == &**name);
-            let is_table = spec
-                .lookup_table_ref
-                .as_ref()
-                .is_some_and(|table| table.name.trim() == &**name);
-            is_pull_secret || is_table
-        });
+        let mut affected = self.images_where(|spec| named_by_image(spec).contains(&(kind, name)));
         for repository in self.repositories.names() {
             affected.add(self.load_repository(&repository, now));
         }
@@ -327,9 +322,15 @@ impl ClusterState {
     }
 
     fn update_facts(&mut self) -> Affected {
+        // Half of a list could show one region where there are two.
+        let no_nodes = Nodes::default();
         let sources = Sources {
             join_service: self.constellation.join_service.as_ref(),
-            nodes: &self.nodes,
+            nodes: if self.watches.is_listed(Watch::NODES) {
+                &self.nodes
+            } else {
+                &no_nodes
+            },
             join_service_denial: self.watches.denial(Watch::JOIN_SERVICE),
             nodes_denial: self.watches.denial(Watch::NODES),
         };

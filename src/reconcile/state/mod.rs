@@ -24,7 +24,7 @@ use crate::api::{
 use crate::format::text::quoted;
 use crate::resolve::parents::Family;
 use crate::resolve::target::{Facts, UnknownFact};
-use crate::resolve::{Objects, Repository};
+use crate::resolve::{Objects, Repository, objects};
 use crate::source::bucket;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
@@ -113,6 +113,9 @@ pub struct ClusterState {
 }
 
 impl ClusterState {
+    /// The watches that the cluster's own target is told from.
+    pub const TARGET_WATCHES: [Watch; 2] = [Watch::NODES, Watch::JOIN_SERVICE];
+
     pub fn new(settings: Settings, handlers: Handlers) -> Self {
         Self {
             watches: Watches::new(handlers.keys().copied()),
@@ -132,9 +135,14 @@ impl ClusterState {
         }
     }
 
-    /// A state with the same settings and no objects, for live reads to fill.
+    /// A state with the same settings and no objects, for live reads to fill. What they do not
+    /// bring counts as absent.
     pub fn without_objects(&self) -> Self {
-        Self::new(self.settings.clone(), self.handlers.clone())
+        let mut empty = Self::new(self.settings.clone(), self.handlers.clone());
+        for watch in self.watched() {
+            empty.watches.end_list(watch);
+        }
+        empty
     }
 
     pub fn watched(&self) -> Vec<Watch> {
@@ -169,6 +177,21 @@ impl ClusterState {
                 .map(|rollout| &rollout.meta),
             Key::Output(_) => None,
         }
+    }
+
+    pub fn repository_spec(&self, name: &str) -> Option<&NodeImageRepositorySpec> {
+        self.repositories.get(name)?.spec.as_ref().ok()
+    }
+
+    /// The watches that bring an image's spec, its repository and all that the two name.
+    pub fn watches_of(&self, spec: &NodeImageSpec) -> BTreeSet<Watch> {
+        let mut named = objects::named_by_image(spec);
+        if let Some(repository) = self.repository_spec(spec.repository()) {
+            named.extend(objects::named_by_repository(repository));
+        }
+        let mut watches = BTreeSet::from([Watch::IMAGES, Watch::REPOSITORIES]);
+        watches.extend(named.into_iter().map(Watch::of_named));
+        watches
     }
 
     pub fn loaded_at(&self, repository: &str) -> Option<Instant> {
@@ -231,6 +254,16 @@ impl ClusterState {
         } else {
             Affected::default()
         }
+    }
+
+    fn everything(&self) -> Affected {
+        let mut affected = Affected::due(self.images.names().into_iter().map(Key::Image));
+        affected
+            .due
+            .extend(self.repositories.names().into_iter().map(Key::Repository));
+        affected.add(self.the_rollout());
+        affected.add(self.all_outputs());
+        affected
     }
 
     /// The images whose `OutputWritten` rests on this output.

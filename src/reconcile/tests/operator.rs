@@ -73,7 +73,8 @@ impl Operator {
             .borrow()
             .cluster
             .watches
-            .all_listed();
+            .check_listed(scene::watches())
+            .is_ok();
         if (choices == 0 || env.rng.u8(..3) == 0) && has_started {
             let next = self.process.schedule.borrow_mut().take(env.now.instant);
             match next {

@@ -165,6 +165,12 @@ impl<'a> Scene<'a> {
             .find(|known| secret["data"]["cosign.pub"] == known.base64)
     }
 
+    pub fn names_the_secret(self) -> bool {
+        self.present(Watch::REPOSITORIES).is_some_and(|repository| {
+            repository["spec"]["signingIntents"][0]["keys"][0]["secretRef"].is_object()
+        })
+    }
+
     pub fn is_revoked(self, version: &str) -> bool {
         let entries = &self.0[&Watch::REPOSITORIES].value["spec"]["revokedImages"];
         let mut entries = entries.as_array().into_iter().flatten();

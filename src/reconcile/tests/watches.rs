@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::api_server::{ApiServer, Objects, error};
+use super::scene::Scene;
 use crate::reconcile::timing;
 use crate::reconcile::watch::{Watch, WatchEvent};
 
@@ -79,9 +80,13 @@ impl Watches {
                 Connection::Down { .. } | Connection::ListsOnly { .. }
             )
         };
-        self.connections
+        let mut required = vec![Watch::IMAGES, Watch::REPOSITORIES];
+        if Scene(&self.delivered).names_the_secret() {
+            required.push(Watch::SECRETS);
+        }
+        required
             .iter()
-            .any(|(watch, connection)| !watch.is_optional && is_down(connection))
+            .any(|watch| is_down(&self.connections[watch]))
     }
 
     /// The watches that have something to tell.

@@ -2,9 +2,9 @@
 
 use jiff::Timestamp;
 
-use super::deadline;
 use super::windows::Windows;
 use super::write::DueStep;
+use super::{deadline, inputs};
 use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
 use crate::constellation::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
@@ -137,6 +137,7 @@ fn try_assess(
     let rollout = rollout_in(state, join)?;
     let spec = rollout.spec;
     check_times(spec)?;
+    state.watches.check_listed(inputs::watches(state))?;
     let trusted = trusted_result(state, spec)?;
 
     let absent = |what: String| {

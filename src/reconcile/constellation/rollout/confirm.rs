@@ -3,14 +3,14 @@
 //! replaced.
 
 use super::assess::{Phase, assess, check_window};
+use super::inputs;
 use super::write::{Action, Write};
-use crate::api::{Failure, NodeImageSpec, Reason};
+use crate::api::{Failure, Reason};
 use crate::constellation::recovery;
 use crate::reconcile::object::{ROLLOUT_NAME, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
-use crate::resolve::parents::Family;
 
 /// What must be true for the write to be made.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ pub struct Confirmation {
 
 impl Confirmation {
     pub(super) fn of_step(write: Write, cached: &ClusterState) -> Self {
-        let reads = inputs_of_a_step(cached);
+        let reads = inputs::reads(cached);
         Self {
             write,
             precondition: Precondition::StepIsDue,
@@ -64,43 +64,6 @@ impl Confirmation {
     pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
         self.live.put(watch, &raw.name().into(), Some(raw), now);
     }
-}
-
-/// All that a step rests on.
-///
-/// The cached state only says which objects to read. If they have come to name others, those
-/// are missing from the live state, and the step is not confirmed.
-pub(super) fn inputs_of_a_step(cached: &ClusterState) -> Vec<Read> {
-    // The long lists come first, so that the keys and the specs are the freshest.
-    let mut reads = vec![
-        Read::all(Watch::NODES),
-        Read::all(Watch::JOIN_SERVICE),
-        Read::all(Watch::CONFIG_MAPS),
-        Read::all(Watch::SECRETS),
-    ];
-    if let Some(Ok(rollout)) = cached
-        .constellation
-        .rollouts
-        .get(ROLLOUT_NAME)
-        .map(|rollout| &rollout.spec)
-    {
-        let image = rollout.node_image_ref.name();
-        let repository = cached.spec(image).map(NodeImageSpec::repository);
-        reads.extend(
-            cached
-                .ancestors(image)
-                .into_iter()
-                .map(|ancestor| Read::one(Watch::IMAGES, ancestor)),
-        );
-        reads.push(Read::one(Watch::IMAGES, image));
-        reads.extend(repository.map(|name| Read::one(Watch::REPOSITORIES, name)));
-    }
-    reads.extend([
-        Read::one(Watch::ROLLOUTS, ROLLOUT_NAME),
-        Read::all(Watch::JOIN_CONFIG),
-        Read::all(Watch::NODE_VERSION),
-    ]);
-    reads
 }
 
 /// Whether the live state calls for the very step that the write begins or finishes.

@@ -4,11 +4,11 @@
 use std::time::Instant;
 
 use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
-use super::confirm::{Confirmation, Precondition, check_still_due, inputs_of_a_step};
+use super::confirm::{Confirmation, Precondition, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
-use super::status;
 use super::write::{Action, Constellation, Object, Write};
+use super::{inputs, status};
 use crate::api::{Failure, Plan, Reason};
 use crate::constellation::cluster::{InFlight, JoinConfig, unreadable_record};
 use crate::constellation::record::Record;
@@ -327,18 +327,14 @@ impl Reconcile<'_> {
         }
         if let Some(pause) = self.running_pause() {
             assessment.phase = Phase::NotReady(pause.cause.clone());
-        } else if !self.inputs_are_current() {
+        } else if !self
+            .cluster
+            .watches
+            .are_current(inputs::watches(self.cluster))
+        {
             assessment.phase = Phase::NotReady(watches::not_current());
         }
         assessment
-    }
-
-    /// Whether every change to what a step rests on reaches the operator.
-    fn inputs_are_current(&self) -> bool {
-        let inputs = inputs_of_a_step(self.cluster);
-        inputs
-            .iter()
-            .all(|input| self.cluster.watches.is_current(input.watch))
     }
 
     /// A step that has not written NodeVersion yet goes on only if the same step would be due on a

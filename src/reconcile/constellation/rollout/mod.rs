@@ -8,6 +8,7 @@ mod assess;
 mod confirm;
 mod deadline;
 mod decide;
+mod inputs;
 mod late_write;
 mod status;
 mod windows;

@@ -14,5 +14,6 @@ mod repository;
 mod revocations;
 mod rollout;
 mod script;
+mod watches;
 mod windows;
 mod writes;

@@ -20,7 +20,7 @@ use crate::reconcile::output::{self, Change};
 use crate::reconcile::schedule::Affected;
 use crate::reconcile::state::Settings;
 use crate::reconcile::state::outputs::output_name;
-use crate::reconcile::tests::api_server::merge;
+use crate::reconcile::tests::api_server::{error, merge};
 use crate::reconcile::tests::repository::Repository;
 use crate::reconcile::tests::scene::{self, OUTPUTS, condition};
 use crate::reconcile::time::Now;
@@ -113,6 +113,30 @@ impl Script {
             }
         }
         script
+    }
+
+    /// A new process, whose list of one watch fails.
+    pub fn restart_without(&mut self, failing: Watch) {
+        self.reconciler = Reconciler::new(self.reconciler.cluster.settings.clone());
+        for watch in self.reconciler.cluster.watched() {
+            if watch == failing {
+                self.observe(watch, WatchEvent::Failed(error(500)));
+            } else {
+                self.list(watch);
+            }
+        }
+    }
+
+    pub fn list(&mut self, watch: Watch) -> Affected {
+        self.observe(watch, WatchEvent::ListStarted);
+        for ((its_watch, _), object) in self.objects.clone() {
+            if its_watch == watch {
+                self.observe(watch, WatchEvent::Listed(raw(&object)));
+            }
+        }
+        let mut affected = self.observe(watch, WatchEvent::ListEnded);
+        affected.add(self.observe(watch, WatchEvent::Accepted));
+        affected
     }
 
     pub fn pass(&mut self, time: Duration) {
