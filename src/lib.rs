@@ -4,6 +4,7 @@
 //! line share.
 
 pub mod api;
+mod approve;
 mod boot;
 mod cli;
 mod constellation;

@@ -9,13 +9,15 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
-use crate::constellation::rollout::{check_names, check_trust};
+use crate::approve::approve_verified;
+use crate::constellation::rollout::{check_names, terms};
 use crate::format::text::{listed, quoted};
 use crate::manifests::Manifests;
 use crate::reconcile::constellation::rollout::check_times;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
+use crate::reconcile::output::values;
+use crate::resolve::Repository;
 use crate::resolve::parents::{self, Family};
-use crate::resolve::{self, Repository};
 
 const IMAGES_AT_ONCE: usize = 16;
 
@@ -169,7 +171,13 @@ impl<'a> Judged<'a> {
         let request = self.session.request(spec, repository, parents)?;
         let resolved = self.session.run(&request, repository).await?;
         if let Some(wanted) = &spec.output
-            && let Err(refusal) = resolve::output::values(wanted, &resolved, &repository.policy)
+            && let Err(refusal) = approve_verified(
+                &resolved,
+                spec.repository(),
+                &repository.policy,
+                values::TERMS,
+            )
+            .and_then(|approved| values::of(wanted, &approved))
         {
             output::warn(&format!(
                 "the output of {} would not be written: {refusal}",
@@ -212,7 +220,14 @@ impl<'a> Judged<'a> {
         // An image that fails has a row of its own.
         if let Some(Ok(resolved)) = self.images.get(name) {
             let repository = self.repository(image.repository())?;
-            check_trust(rollout, resolved, image.repository(), &repository.policy)?;
+            approve_verified(
+                resolved,
+                image.repository(),
+                &repository.policy,
+                terms(rollout),
+            )?
+            .resolved()
+            .measured_name()?;
         }
         Ok(())
     }

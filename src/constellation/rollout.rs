@@ -1,4 +1,4 @@
-//! The checks that come before a rollout writes: of trust, of fit, and of the step.
+//! The checks that come before a rollout writes: its terms for the gate, and the rules of a step.
 
 use semver::Version;
 
@@ -12,21 +12,15 @@ use super::step::{self, Obstacle, Step, Tool};
 use crate::api::{
     Allow, Failure, Force, ImageRef, NameRef, NodeImageRolloutSpec, Plan, Reason, Resolved,
 };
+use crate::approve::{Approved, DebugImages, MinimumIntent, Terms};
 use crate::format::text::{is_object_name, listed, quoted};
 use crate::image::measurements::Registers;
-use crate::image::name::{ImageName, parse_version};
+use crate::image::name::parse_version;
 use crate::image::reference;
 use crate::image::target::{Csp, Target};
 use crate::image::versions::VersionJump;
-use crate::trust::policy::Policy;
 
-/// A result that passed the checks of trust.
-pub struct Trusted<'a> {
-    resolved: &'a Resolved,
-    name: ImageName,
-}
-
-/// A trusted result that the cluster can be upgraded to.
+/// An approved result that the cluster can be upgraded to.
 pub struct Destination<'a> {
     csp: Csp,
     version: Version,
@@ -77,49 +71,30 @@ pub fn check_names(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
     }
 }
 
-pub fn check_trust<'a>(
-    spec: &NodeImageRolloutSpec,
-    resolved: &'a Resolved,
-    repository: &str,
-    policy: &Policy,
-) -> Result<Trusted<'a>, Failure> {
-    let title = resolved.title();
-    let expected_repository = NameRef::repository(spec.repository_ref.as_ref());
-    if repository != expected_repository {
-        return Err(Reason::RepositoryMismatch.because(format!(
-            "{title} is from the repository {}, not {}. To allow it, set repositoryRef in the rollout",
-            quoted(repository),
-            quoted(expected_repository)
-        )));
+/// What a rollout asks of its image at the gate.
+pub fn terms(spec: &NodeImageRolloutSpec) -> Terms<'_> {
+    Terms {
+        consumer: "the rollout",
+        repository: Some(NameRef::repository(spec.repository_ref.as_ref())),
+        minimum_intent: MinimumIntent::Setting(spec.minimum_intent.as_deref()),
+        debug_images: DebugImages::Setting(spec.allow_debug == Some(true)),
+        // A node with a forged reference does not have the signed measurements, and cannot join.
+        needs_a_signed_reference: false,
+        accepts_recorded_keys: false,
     }
-    let minimum = policy.rank_or_first(spec.minimum_intent.as_deref())?;
-    if policy.rank(&resolved.trust.intent)? > minimum {
-        let intent = &resolved.trust.intent;
-        let minimum = policy.name(minimum);
-        return Err(Reason::IntentNotMet.because(format!(
-            "{title} has the intent {intent}, and minimumIntent is {minimum}"
-        )));
-    }
-    let name = resolved.measured_name()?;
-    policy.revocations.check_for_upgrade(&name)?;
-    if (resolved.debug || name.is_open()) && spec.allow_debug != Some(true) {
-        return Err(Reason::DebugImage.because(format!(
-            "{title} is a debug or console image, and allowDebug is not set"
-        )));
-    }
-    Ok(Trusted { resolved, name })
 }
 
-impl<'a> Trusted<'a> {
-    /// Whether the result is for this cluster, and Constellation could ever finish an upgrade to
-    /// it.
-    pub fn check_target(self, cluster: &Cluster) -> Result<Destination<'a>, Failure> {
+impl<'a> Destination<'a> {
+    /// Refuses a result that is not for this cluster, or that Constellation could never finish an
+    /// upgrade to.
+    pub fn new(approved: &'a Approved, cluster: &Cluster) -> Result<Self, Failure> {
+        let name = approved.resolved().measured_name()?;
         let Resolved {
             target,
             reference,
             measurements,
             ..
-        } = self.resolved;
+        } = &**approved.resolved();
         let cluster_target = cluster.target.clone()?;
         let platform = cluster_target.platform;
         step::check_target(target, &cluster_target)?;
@@ -127,19 +102,17 @@ impl<'a> Trusted<'a> {
             obstacle.refuse("Delete the rollout, and create a new cluster to change the image")
         })?;
         let image = ImageRef {
-            version: self.name.tag(),
+            version: name.tag(),
             reference: reference::as_reported(platform.csp, reference)?,
         };
-        Ok(Destination {
+        Ok(Self {
             csp: platform.csp,
-            version: self.name.version,
+            version: name.version,
             image,
             measurements,
         })
     }
-}
 
-impl Destination<'_> {
     pub fn plan(&self, from: &ImageRef, expected: &Registers) -> Plan {
         let changes = registers::merge_changes(expected, self.measurements);
         Plan {

@@ -30,7 +30,6 @@ pub(crate) mod measured;
 mod named;
 pub(crate) mod objects;
 mod outcome;
-pub(crate) mod output;
 pub(crate) mod parents;
 pub(crate) mod preset;
 mod repository;

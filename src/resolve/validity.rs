@@ -28,6 +28,8 @@ pub enum Invalidity {
     OtherThanItsTag(DocumentError),
     #[error("the architecture changed")]
     ArchitectureChanged,
+    #[error("its intent has changed")]
+    IntentChanged,
     #[error("the trusted root changed")]
     TrustedRootChanged,
     #[error("the transparency log is now required")]

@@ -4,10 +4,11 @@ use serde_json::{Value, json};
 
 use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
+use crate::approve::approve_verified;
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::constellation::force::Rollout;
 use crate::constellation::nodes::NodeImages;
-use crate::constellation::rollout::{Clearance, Cluster, check_names, check_trust};
+use crate::constellation::rollout::{Clearance, Cluster, Destination, check_names, terms};
 use crate::trust::policy::{Intent, Policy};
 
 const UID: &str = "rollout-uid";
@@ -96,9 +97,8 @@ impl Case {
             force_removed_in: self.force_removed_in,
             applied: join.applied.as_ref(),
         };
-        check_trust(&spec, &resolved, self.repository, &policy)?
-            .check_target(&cluster)?
-            .check_step(rollout, &cluster)
+        let approved = approve_verified(&resolved, self.repository, &policy, terms(&spec))?;
+        Destination::new(&approved, &cluster)?.check_step(rollout, &cluster)
     }
 }
 

@@ -1,6 +1,7 @@
 //! The reconcile of a NodeImage: what is asked, whether the stored result is valid, what the checks
 //! say, and the status.
 
+pub mod approval;
 mod decide;
 mod grace;
 pub mod inputs;

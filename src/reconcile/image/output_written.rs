@@ -2,24 +2,25 @@
 
 use std::sync::Arc;
 
-use crate::api::{Condition, Failure, NodeImageSpec, Output, Reason, Resolved};
+use super::approval;
+use crate::api::{Condition, Failure, Output, Reason, Resolved};
 use crate::format::text::{listed, quoted};
 use crate::reconcile::conditions::Conditions;
+use crate::reconcile::output::values;
 use crate::reconcile::state::outputs::{self, ConfigMap};
 use crate::reconcile::state::{ClusterState, Image};
-use crate::resolve::output;
 
 /// Set only for an image that has an output. `resolved` is the result in the same status.
 pub fn set(
     conditions: &mut Conditions,
     cluster: &ClusterState,
-    _name: &str,
+    name: &str,
     image: &Image,
     resolved: Option<&Arc<Resolved>>,
 ) {
     let Ok(spec) = &image.spec else { return };
     let Some(output) = &spec.output else { return };
-    match check(cluster, image, spec, output, resolved) {
+    match check(cluster, name, image, output, resolved) {
         Ok(()) => {
             let message = format!(
                 "the ConfigMap {} holds the result",
@@ -42,8 +43,8 @@ pub fn set(
 
 fn check(
     cluster: &ClusterState,
+    image_name: &str,
     image: &Image,
-    spec: &NodeImageSpec,
     output: &Output,
     resolved: Option<&Arc<Resolved>>,
 ) -> Result<(), Failure> {
@@ -68,12 +69,8 @@ fn check(
     let Some(resolved) = resolved else {
         return Err(Reason::ImageNotReady.because("the image is not Ready"));
     };
-    let values = output::values(
-        output,
-        resolved,
-        &cluster.repository(spec.repository())?.policy,
-    )?;
-
+    let approved = approval::of_new(cluster, image_name, resolved, values::TERMS)?;
+    let values = values::of(output, &approved)?;
     match cluster.outputs.config_map(&name) {
         Some(ConfigMap::Foreign) => Err(Reason::OutputConflict.because(format!(
             "the ConfigMap {name} exists, and no NodeImage owns it. Delete it, or give another name"

@@ -6,6 +6,7 @@ use crate::api::{
     Failure, NodeImageRepositoryStatus, NodeImageSpec, NodeImageStatus, Reason, Resolved,
     TargetSpec,
 };
+use crate::approve::Doubt;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::watch::Watch;
 use crate::resolve::objects::{self, Named};
@@ -21,15 +22,6 @@ pub enum StoredResult {
     /// Something that it rests on cannot be read, and nothing that can be read speaks against it.
     Unconfirmed(Box<Resolution>, Doubt),
     Invalid(Invalidity),
-}
-
-/// Why a result can be neither confirmed nor called invalid.
-#[derive(Debug, Clone)]
-pub struct Doubt {
-    /// What cannot be read.
-    pub cause: Failure,
-    /// Whether the signers are known to be trusted, if only by the repository's status.
-    pub are_signers_checked: bool,
 }
 
 impl StoredResult {

@@ -3,15 +3,16 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Instant;
 
+use super::values::{self, Values};
 use super::write::{Change, Write};
-use crate::reconcile::image::stored::StoredResult;
+use crate::approve::Refusal;
+use crate::reconcile::image::approval::{self, Statuses};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
-use crate::resolve::output::{self, Values};
 use crate::resolve::validity::Invalidity;
 
 #[derive(Default)]
@@ -148,34 +149,33 @@ fn answers_for(cluster: &ClusterState, owner: &Owner) -> bool {
     }
 }
 
-/// The status alone would not do: it may be about keys that are gone, and be unwritable.
 fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
     let owner = Owner {
         name: name.clone(),
         uid: image.meta.uid.clone(),
     };
-    let spec = image
+    let Some(output) = image
         .spec
         .as_ref()
         .ok()
-        .and_then(|spec| spec.output.as_ref());
-    let (Some(spec), Some(_)) = (spec, &image.status.resolved) else {
+        .and_then(|spec| spec.output.as_ref())
+    else {
         return Wanted::Nothing;
     };
-    let policy = image
-        .spec
-        .as_ref()
-        .ok()
-        .and_then(|spec| cluster.repository(spec.repository()).ok());
-    match StoredResult::of(cluster, name, image) {
-        StoredResult::Valid(stored) => match policy
-            .map(|repository| output::values(spec, &stored.resolved, &repository.policy))
-        {
-            Some(Ok(values)) => Wanted::Values { owner, values },
-            _ => Wanted::Nothing,
+    match approval::of_stored(cluster, name, values::TERMS, Statuses::MayLag) {
+        Ok(approved) => match values::of(output, &approved) {
+            Ok(values) => Wanted::Values { owner, values },
+            Err(_) => Wanted::Nothing,
         },
-        StoredResult::Unconfirmed(..) => Wanted::AsItIs,
-        StoredResult::Invalid(Invalidity::Revoked(_)) | StoredResult::Absent => Wanted::Nothing,
-        StoredResult::Invalid(_) => Wanted::ResultIsInvalid { owner },
+        Err(
+            Refusal::NoResult(_)
+            | Refusal::Unfit(_)
+            | Refusal::Invalid {
+                cause: Invalidity::Revoked(_),
+                ..
+            },
+        ) => Wanted::Nothing,
+        Err(Refusal::Invalid { .. }) => Wanted::ResultIsInvalid { owner },
+        Err(Refusal::Unknown(_)) => Wanted::AsItIs,
     }
 }

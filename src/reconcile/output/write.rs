@@ -3,9 +3,9 @@
 
 use serde_json::{Map, Value, json};
 
+use super::values::Values;
 use crate::reconcile::object::{Kind, Name};
 use crate::reconcile::state::outputs::{self, Owned, Owner};
-use crate::resolve::output::Values;
 
 pub struct Write {
     /// As `namespace/name`.

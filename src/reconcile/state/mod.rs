@@ -200,22 +200,11 @@ impl ClusterState {
 
     /// An image's parents, their parents and so on, each once.
     pub fn ancestors<'a>(&'a self, name: &'a str) -> Vec<&'a str> {
-        let mut ancestors = Vec::new();
-        let mut seen = BTreeSet::from([name]);
-        let mut unvisited = vec![name];
-        while let Some(child) = unvisited.pop() {
-            for parent in self
-                .spec(child)
+        reachable(name, |child| {
+            self.spec(child)
                 .into_iter()
                 .flat_map(NodeImageSpec::parents)
-            {
-                if seen.insert(parent) {
-                    ancestors.push(parent);
-                    unvisited.push(parent);
-                }
-            }
-        }
-        ancestors
+        })
     }
 
     /// The image that has an output: the oldest of those that name it, and then the first by name.
@@ -226,24 +215,25 @@ impl ClusterState {
             .min_by_key(|(_, image)| image.meta.created)
     }
 
-    /// The objects whose verdicts rest on an image's status.
+    /// The objects whose verdicts rest on an image's status: its descendants, their outputs and its
+    /// own, and the rollout if that follows one of them.
     pub fn dependents(&self, name: &str) -> Affected {
-        let children = self.children.get(name);
-        let mut affected = Affected::due(children.into_iter().flatten().cloned().map(Key::Image));
-        for image in children
-            .into_iter()
-            .flatten()
-            .map(AsRef::as_ref)
-            .chain([name])
-        {
+        let descendants = reachable(name, |parent| {
+            self.children
+                .get(parent)
+                .into_iter()
+                .flatten()
+                .map(AsRef::as_ref)
+        });
+        let mut affected =
+            Affected::due(descendants.iter().map(|child| Key::Image((*child).into())));
+        for image in descendants.into_iter().chain([name]) {
             affected
                 .due
                 .extend(output_of(self.images.get(image)).map(Key::Output));
-        }
-        let is_rolled_out = self.constellation.followed_image() == Some(name);
-        // An image with children may be an ancestor of the one that is rolled out.
-        if is_rolled_out || children.is_some() {
-            affected.add(self.the_rollout());
+            if self.constellation.followed_image() == Some(image) {
+                affected.add(self.the_rollout());
+            }
         }
         affected
     }
@@ -294,6 +284,26 @@ impl ClusterState {
     pub fn all_images(&self) -> Affected {
         self.images_where(|_| true)
     }
+}
+
+/// The names that `next` leads to from `start`, in any number of steps. Each comes once, even if
+/// there is a cycle.
+fn reachable<'a, I: Iterator<Item = &'a str>>(
+    start: &'a str,
+    next: impl Fn(&'a str) -> I,
+) -> Vec<&'a str> {
+    let mut reached = Vec::new();
+    let mut seen = BTreeSet::from([start]);
+    let mut unvisited = vec![start];
+    while let Some(name) = unvisited.pop() {
+        for neighbour in next(name) {
+            if seen.insert(neighbour) {
+                reached.push(neighbour);
+                unvisited.push(neighbour);
+            }
+        }
+    }
+    reached
 }
 
 /// The output that an image lays claim to. One that is being deleted has given its claim up.

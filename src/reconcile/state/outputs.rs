@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use crate::api::{Failure, Output};
 use crate::reconcile::object::{Kind, Name, Raw};
-use crate::resolve::output::Values;
+use crate::reconcile::output::values::Values;
 
 pub fn output_name(namespace: &str, name: &str) -> Name {
     format!("{}/{}", namespace.trim(), name.trim()).into()

@@ -5,23 +5,20 @@ use jiff::Timestamp;
 use super::windows::Windows;
 use super::write::DueStep;
 use super::{deadline, inputs};
-use crate::api::{Failure, NodeImageRolloutSpec, NodeImageSpec, Plan, Progress, Reason, Resolved};
+use crate::api::{Failure, NodeImageRolloutSpec, Plan, Progress, Reason};
 use crate::constellation::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
 };
 use crate::constellation::force::Rollout;
 use crate::constellation::progress;
 use crate::constellation::record::Record;
-use crate::constellation::rollout::{Clearance, Cluster, Destination, Trusted, check_trust};
-use crate::format::text::quoted;
-use crate::reconcile::conditions::State;
+use crate::constellation::rollout::{self, Clearance, Cluster, Destination};
 use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::constellation::revoked;
-use crate::reconcile::image::stored::{StoredResult, request_of};
+use crate::reconcile::image::approval::{self, Statuses};
+use crate::reconcile::image::stored::request_of;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
-use crate::resolve::parents::Family;
-use crate::trust::policy::Policy;
 
 pub enum Phase {
     /// Every node runs the image.
@@ -138,7 +135,12 @@ fn try_assess(
     let spec = rollout.spec;
     check_times(spec)?;
     state.watches.check_listed(inputs::watches(state))?;
-    let trusted = trusted_result(state, spec)?;
+    let approved = approval::of_stored(
+        state,
+        spec.node_image_ref.name(),
+        rollout::terms(spec),
+        Statuses::MustBeCurrent,
+    )?;
 
     let absent = |what: String| {
         Reason::InvalidCluster.because(format!(
@@ -161,7 +163,7 @@ fn try_assess(
         nodes: &nodes,
         join_service,
     };
-    let destination = trusted.check_target(&cluster)?;
+    let destination = Destination::new(&approved, &cluster)?;
 
     if node_version.has_exactly(&destination.image) && destination.drift(expected).is_empty() {
         let phase = match progress::check_finished(node_version, &nodes) {
@@ -219,58 +221,4 @@ fn due_step(
         backup: join.config.clone(),
         is_forced,
     })
-}
-
-/// The result of the rollout's image, if it and those of all its ancestors stand and it is trusted
-/// enough.
-fn trusted_result<'a>(
-    state: &'a ClusterState,
-    spec: &NodeImageRolloutSpec,
-) -> Result<Trusted<'a>, Failure> {
-    let name = spec.node_image_ref.name();
-    let (resolved, policy) = standing_result(state, name)?;
-    for ancestor in state.ancestors(name) {
-        standing_result(state, ancestor)?;
-    }
-    let repository = state
-        .spec(name)
-        .map(NodeImageSpec::repository)
-        .unwrap_or_default();
-    check_trust(spec, resolved, repository, policy)
-}
-
-/// An image's result, if it stands under the keys as they are now. Its status alone would not do:
-/// after a restart, the rollout may be reconciled before the image.
-fn standing_result<'a>(
-    state: &'a ClusterState,
-    name: &str,
-) -> Result<(&'a Resolved, &'a Policy), Failure> {
-    let not_ready =
-        |why: &str| Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name)));
-    let image = state
-        .images
-        .get(name)
-        .ok_or_else(|| not_ready("does not exist"))?;
-    if image.meta.is_terminating {
-        return Err(not_ready("is being deleted"));
-    }
-    let Some(resolved) = image.status.current(image.meta.generation) else {
-        let is_judged = image.status.observed_generation == image.meta.generation;
-        return Err(match State::of(&image.status.conditions) {
-            (State::Refused(reason), message) if is_judged => {
-                Reason::ImageRefused.because(format!(
-                    "the NodeImage {} is refused: {reason}: {message}",
-                    quoted(name)
-                ))
-            }
-            _ => not_ready("is not Ready for its current generation"),
-        });
-    };
-    match StoredResult::of(state, name, image) {
-        StoredResult::Valid(valid) if valid.resolved.trust == resolved.trust => {
-            let (repository, _) = request_of(state, name, image)?;
-            Ok((resolved, &repository.policy))
-        }
-        _ => Err(not_ready("has a result that is no longer valid")),
-    }
 }

@@ -1,15 +1,13 @@
 //! What a NodeImage's output holds, and which results may be put there.
-//!
-//! The tools that read an output check no measurements. A forged reference would simply boot, so
-//! the bar is higher than for Ready.
 
 use std::collections::BTreeMap;
 
 use serde_json::json;
 
-use crate::api::{Failure, Output, Reason, Resolved};
+use crate::api::{Failure, Output, Reason};
+use crate::approve::{Approved, DebugImages, MinimumIntent, Terms, approve_verified};
 use crate::format::text::quoted;
-use crate::trust::policy::Policy;
+use crate::trust::policy::{Intent, Policy};
 
 /// The data of an output's ConfigMap.
 pub type Values = BTreeMap<String, String>;
@@ -17,8 +15,19 @@ pub type Values = BTreeMap<String, String>;
 /// Beside letters and digits. Inside a word, none of these means anything to YAML.
 const SAFE_MARKS: &str = "._:/@?=&-";
 
-pub fn values(output: &Output, resolved: &Resolved, policy: &Policy) -> Result<Values, Failure> {
-    check_trust(resolved, policy)?;
+/// The tools that read an output check no measurements. A forged reference would simply boot, so the
+/// bar is higher than for Ready.
+pub const TERMS: Terms = Terms {
+    consumer: "an output",
+    repository: None,
+    minimum_intent: MinimumIntent::First,
+    debug_images: DebugImages::Refused,
+    needs_a_signed_reference: true,
+    accepts_recorded_keys: false,
+};
+
+pub fn of(output: &Output, approved: &Approved) -> Result<Values, Failure> {
+    let resolved = approved.resolved();
     check_is_plain("reference", &resolved.reference)?;
     check_is_plain("name", &resolved.image)?;
     let prefix = output.prefix.as_deref().unwrap_or_default().trim();
@@ -32,33 +41,6 @@ pub fn values(output: &Output, resolved: &Resolved, policy: &Policy) -> Result<V
         .into_iter()
         .map(|(key, value)| (format!("{prefix}{key}"), value))
         .collect())
-}
-
-fn check_trust(resolved: &Resolved, policy: &Policy) -> Result<(), Failure> {
-    if let Some(name) = resolved.name() {
-        policy.revocations.check_for_upgrade(&name)?;
-    }
-    let title = resolved.title();
-    let intent = &resolved.trust.intent;
-    let first = policy.rank_or_first(None)?;
-    if policy.rank(intent)? != first {
-        return Err(Reason::IntentNotMet.because(format!(
-            "{title} has the intent {intent}, and an output takes only the repository's first, {}",
-            policy.name(first)
-        )));
-    }
-    if resolved.debug || resolved.name().is_some_and(|name| name.is_open()) {
-        return Err(Reason::DebugImage.because(format!(
-            "{title} is a debug or console image, which no output takes"
-        )));
-    }
-    if !resolved.trust.reference_signed && !policy.allows_unsigned_outputs {
-        return Err(Reason::ReferenceUnsigned.because(format!(
-            "no signature covers the reference of {title}. Sign the lookup tables and set \
-             lookupTableKeys in the repository, or set allowUnsignedOutputs there"
-        )));
-    }
-    Ok(())
 }
 
 fn check_is_plain(what: &str, value: &str) -> Result<(), Failure> {
@@ -76,7 +58,7 @@ fn check_is_plain(what: &str, value: &str) -> Result<(), Failure> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::trust::policy::Intent;
+    use crate::api::Resolved;
 
     fn signed() -> Resolved {
         let mut resolved = Resolved {
@@ -109,7 +91,9 @@ mod tests {
             prefix: Some("A_".into()),
             ..Output::default()
         };
-        values(&output, resolved, &policy).map_err(|failure| failure.reason)
+        approve_verified(resolved, "default", &policy, TERMS)
+            .and_then(|approved| of(&output, &approved))
+            .map_err(|failure| failure.reason)
     }
 
     #[test]

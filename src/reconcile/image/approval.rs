@@ -1,0 +1,135 @@
+//! Brings a NodeImage and its ancestors to the gate, each with its stored result revalidated.
+
+use std::sync::Arc;
+
+use super::stored::StoredResult;
+use crate::api::{Reason, Resolved};
+use crate::approve::{Approved, Doubt, Refusal, Terms, ValidResult, approve};
+use crate::format::text::quoted;
+use crate::reconcile::conditions::State;
+use crate::reconcile::state::{ClusterState, Image};
+use crate::resolve::parents::Family;
+use crate::resolve::validity::Invalidity;
+
+/// Whether a result counts before the operator has answered the latest edit of its image.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Statuses {
+    /// For a consumer that cannot take an image back.
+    MustBeCurrent,
+    /// For one that would otherwise drop its image for a moment at every edit.
+    MayLag,
+}
+
+/// The status alone would not do. It may be about keys that are gone, since the operator that
+/// writes it may be down, behind, or unable to write.
+pub fn of_stored(
+    cluster: &ClusterState,
+    name: &str,
+    terms: Terms,
+    statuses: Statuses,
+) -> Result<Approved, Refusal> {
+    let result = valid_result(cluster, name, statuses)?;
+    let ancestors = cluster.ancestors(name).into_iter();
+    approve(
+        result,
+        ancestors.map(|ancestor| valid_result(cluster, ancestor, statuses)),
+        terms,
+    )
+}
+
+/// What [`of_stored`] will say once this result is in the status.
+pub fn of_new(
+    cluster: &ClusterState,
+    name: &str,
+    resolved: &Arc<Resolved>,
+    terms: Terms,
+) -> Result<Approved, Refusal> {
+    let result = with_its_repository(cluster, name, resolved.clone(), None)?;
+    let ancestors = cluster.ancestors(name).into_iter();
+    approve(
+        result,
+        ancestors.map(|ancestor| valid_result(cluster, ancestor, Statuses::MayLag)),
+        terms,
+    )
+}
+
+fn valid_result<'a>(
+    cluster: &'a ClusterState,
+    name: &str,
+    statuses: Statuses,
+) -> Result<ValidResult<'a>, Refusal> {
+    let Some(image) = cluster.images.get(name) else {
+        return Err(not_ready(name, "does not exist"));
+    };
+    if statuses == Statuses::MustBeCurrent {
+        check_is_current(name, image)?;
+    }
+
+    let invalid = |cause| Refusal::Invalid {
+        image: name.into(),
+        cause,
+    };
+    let (resolution, doubt) = match StoredResult::of(cluster, name, image) {
+        StoredResult::Absent => return Err(not_ready(name, "is not Ready")),
+        StoredResult::Invalid(cause) => return Err(invalid(cause)),
+        StoredResult::Valid(resolution) => (resolution, None),
+        StoredResult::Unconfirmed(resolution, doubt) => (resolution, Some(doubt)),
+    };
+    // The intents of its descendants were worked out from the one in its status.
+    let stored_intent = image
+        .status
+        .resolved
+        .as_ref()
+        .map(|stored| &stored.trust.intent);
+    if stored_intent != Some(&resolution.resolved.trust.intent) {
+        return Err(invalid(Invalidity::IntentChanged));
+    }
+    with_its_repository(cluster, name, resolution.resolved, doubt)
+}
+
+fn with_its_repository<'a>(
+    cluster: &'a ClusterState,
+    name: &str,
+    resolved: Arc<Resolved>,
+    doubt: Option<Doubt>,
+) -> Result<ValidResult<'a>, Refusal> {
+    let Some(spec) = cluster.spec(name) else {
+        return Err(not_ready(name, "has a spec that cannot be read"));
+    };
+    let repository = cluster
+        .repository(spec.repository())
+        .map_err(Refusal::NoResult)?;
+    Ok(ValidResult {
+        resolved,
+        repository: spec.repository(),
+        policy: &repository.policy,
+        doubt,
+    })
+}
+
+fn check_is_current(name: &str, image: &Image) -> Result<(), Refusal> {
+    if image.meta.is_terminating {
+        return Err(not_ready(name, "is being deleted"));
+    }
+    if image.status.current(image.meta.generation).is_some() {
+        return Ok(());
+    }
+    match State::of(&image.status.conditions) {
+        (State::Refused(reason), message)
+            if image.status.observed_generation == image.meta.generation =>
+        {
+            let message = format!(
+                "the NodeImage {} is refused: {reason}: {message}",
+                quoted(name)
+            );
+            Err(Refusal::NoResult(Reason::ImageRefused.because(message)))
+        }
+        _ => Err(not_ready(name, "is not Ready for its current generation")),
+    }
+}
+
+fn not_ready(name: &str, why: &str) -> Refusal {
+    Refusal::NoResult(
+        Reason::ImageNotReady.because(format!("the NodeImage {} {why}", quoted(name))),
+    )
+}
