@@ -19,6 +19,7 @@ mod export;
 mod failover;
 mod faults;
 mod firmware;
+mod gate;
 mod gitops;
 mod lifecycle;
 mod outputs;

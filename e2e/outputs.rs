@@ -9,22 +9,27 @@ use serde_json::{Value, json};
 use crate::revoking::revoke;
 use crate::stage::{REPOSITORY, Stage, message};
 
-const CONFIG_MAPS: &str = "/api/v1/namespaces/default/configmaps";
-const OUTPUT: &str = "/api/v1/namespaces/default/configmaps/image";
+pub const CONFIG_MAPS: &str = "/api/v1/namespaces/default/configmaps";
+pub const OUTPUT: &str = "/api/v1/namespaces/default/configmaps/image";
+
+pub const FLAGS: &str = "--output-namespaces default --csp gcp --attestation-variant gcp-sev-es";
+
+pub fn stage() -> Stage {
+    Stage::plain("--set output.namespaces={default}", &["v2.24.0", "v2.24.1"])
+}
 
 fn start() -> (Stage, Operator) {
-    let stage = Stage::plain("--set output.namespaces={default}", &["v2.24.0", "v2.24.1"]);
-    let operator =
-        stage.operator("--output-namespaces default --csp gcp --attestation-variant gcp-sev-es");
+    let stage = stage();
+    let operator = stage.operator(FLAGS);
     (stage, operator)
 }
 
-fn with_output(image: &str) -> Value {
+pub fn with_output(image: &str) -> Value {
     json!({"image": image, "output": {"namespace": "default", "name": "image", "prefix": "WORKERS_"}})
 }
 
 #[track_caller]
-fn wait_for_output(stage: &Stage, image: &str) {
+pub fn wait_for_output(stage: &Stage, image: &str) {
     let expected = json!({
         "WORKERS_IMAGE": format!("ref/-/stream/stable/{image}"),
         "WORKERS_VERSION": image,
@@ -45,7 +50,7 @@ fn wait_for_output(stage: &Stage, image: &str) {
 }
 
 #[track_caller]
-fn wait_for_no_output(stage: &Stage) {
+pub fn wait_for_no_output(stage: &Stage) {
     until("the output to go", || {
         stage
             .api

@@ -21,8 +21,8 @@ pub struct Terms<'a> {
     pub debug_images: DebugImages,
     /// For a consumer that checks no measurements, where a forged reference would simply boot.
     pub needs_a_signed_reference: bool,
-    /// Whether a repository's status may stand in for Secrets and ConfigMaps that cannot be read.
-    pub accepts_recorded_keys: bool,
+    /// Whether it takes the operator's word, in the statuses, for what it may not read itself.
+    pub falls_back_on_statuses: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -56,8 +56,8 @@ pub struct ValidResult<'a> {
 pub struct Doubt {
     /// What cannot be read.
     pub cause: Failure,
-    /// Whether the signers are known to be trusted, if only by the repository's status.
-    pub are_signers_checked: bool,
+    /// False if the repository has been edited since the operator last saw it.
+    pub are_statuses_current: bool,
 }
 
 /// A result that a consumer may boot.
@@ -71,7 +71,7 @@ impl Approved {
         &self.resolved
     }
 
-    /// What could not be read, if recorded keys stood in for it.
+    /// What could not be read, if the statuses stood in for it.
     pub fn unread(&self) -> Option<&Failure> {
         self.unread.as_ref()
     }
@@ -120,7 +120,7 @@ pub fn approve<'a>(
 
     // Doubts come last, so that none of them hides a refusal.
     for doubt in &doubts {
-        if !(terms.accepts_recorded_keys && doubt.are_signers_checked) {
+        if !(terms.falls_back_on_statuses && doubt.are_statuses_current) {
             return Err(Refusal::Unknown(doubt.cause.clone()));
         }
     }

@@ -491,6 +491,11 @@ spec:
                 items:
                   type: string
                 type: array
+              namespace:
+                description: Where the Secrets and ConfigMaps are that the spec names,
+                  if it names any.
+                nullable: true
+                type: string
               observedGeneration:
                 default: -1
                 description: The generation of the spec that this status is about.

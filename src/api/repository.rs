@@ -180,6 +180,8 @@ resource_part! {
         /// Ready, and Stalled while it is not.
         #[serde(default)]
         pub conditions: Vec<Condition>,
+        /// Where the Secrets and ConfigMaps are that the spec names, if it names any.
+        pub namespace: Option<String>,
         /// The URL in use.
         pub url: Option<String>,
         /// The signers of each intent.

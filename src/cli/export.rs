@@ -1,29 +1,24 @@
 //! `nodeimage export`.
 
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::flags::{ClusterFlags, ResolveFlags};
-use super::output;
 use super::session::Session;
-use crate::api::{Failure, NodeImage, NodeImageRepository, Reason, Resolved, parse_duration};
+use super::{output, stored_image};
+use crate::api::{DEFAULT_REPOSITORY, Failure, Reason, parse_duration};
+use crate::approve::{Approved, approve_verified};
 use crate::constellation::cluster::NODE_VERSION;
 use crate::constellation::config::Config;
-use crate::constellation::export::{Export, LiveCluster, Terms};
-use crate::constellation::ready_image::{self, ReadyImage};
+use crate::constellation::export::{Export, LiveCluster, Options, TERMS};
 use crate::constellation::step::{self, Tool};
 use crate::constellation::terraform;
-use crate::controller::client::Kube;
 use crate::controller::live_cluster;
-use crate::controller::scope::Place;
 use crate::format::limits;
 use crate::format::text::{listed, quoted};
 use crate::image::{layout, marketplace};
 use crate::publish::store::pretty;
 use crate::source::file;
-use crate::trust::revocations::Revocations;
-
-const READY_POLL: Duration = Duration::from_millis(250);
 
 /// What a NodeImage's status has settled already, so that giving it would change nothing.
 const FOR_RESOLVING: [&str; 13] = [
@@ -89,13 +84,13 @@ pub struct Args {
 }
 
 impl Args {
-    fn terms(&self) -> Terms<'_> {
+    fn options(&self) -> Options<'_> {
         let tool = if self.terraform.is_some() {
             Tool::Terraform
         } else {
             Tool::ConstellationCli
         };
-        Terms {
+        Options {
             tool,
             force: self.force,
             keep_registers: &self.keep_registers,
@@ -141,14 +136,34 @@ async fn run_for_terraform(mut args: Args, path: &Path) -> Result<(), Failure> {
 
 async fn find_export(args: &mut Args) -> Result<Export, Failure> {
     let intent = args.flags.trust.signing_intent.clone();
-    let resolved = match &args.image {
-        Some(image) => {
+    let approved = match (&args.image, &args.name) {
+        (Some(image), _) => {
             let session = Session::for_reading(std::mem::take(&mut args.flags))?;
-            session.resolve(image, &session.repository()?).await?
+            let repository = session.repository()?;
+            let resolved = session.resolve(image, &repository).await?;
+            approve_verified(&resolved, DEFAULT_REPOSITORY, &repository.policy, TERMS)?
         }
-        None => read_result(args).await?,
+        (None, name) => {
+            let kube = args.connection.connect().await?;
+            let name = name.as_deref().unwrap_or_default().trim();
+            let approved = stored_image::approve(&kube, name, TERMS, args.wait).await?;
+            check_intent_is(&approved, intent.as_deref())?;
+            approved
+        }
     };
-    Export::new(resolved, intent.as_deref())
+    Export::new(&approved, intent.as_deref())
+}
+
+fn check_intent_is(approved: &Approved, said: Option<&str>) -> Result<(), Failure> {
+    let found = &approved.resolved().trust.intent;
+    match said {
+        Some(said) if !said.trim().eq_ignore_ascii_case(found) => Err(Reason::IntentNotMet
+            .because(format!(
+                "the result has the intent {found}, not {}",
+                quoted(said)
+            ))),
+        _ => Ok(()),
+    }
 }
 
 fn read_config(path: &Path) -> Result<Config, Failure> {
@@ -164,7 +179,7 @@ fn write_variables(
 ) -> Result<(), Failure> {
     let join = cluster.join_config_for(export)?;
     let before = join.registers.clone()?;
-    let mut warnings = export.check_against_cluster(cluster, &before, &args.terms())?;
+    let mut warnings = export.check_against_cluster(cluster, &before, &args.options())?;
     let old = file::read_if_present(path, limits::DOCUMENT_BYTES)?.unwrap_or_default();
     let old = terraform::Variables::parse(&old).map_err(|error| error.within(path.display()))?;
     let mut new = old.clone();
@@ -210,8 +225,10 @@ fn write_config(
     let config = read_config(path)?;
     export.check_is_for_config(&config)?;
     let mut warnings = match cluster {
-        Some(cluster) => export.check_against_cluster(cluster, &config.registers, &args.terms())?,
-        None => export.check_against_config(&config, &args.terms())?,
+        Some(cluster) => {
+            export.check_against_cluster(cluster, &config.registers, &args.options())?
+        }
+        None => export.check_against_config(&config, &args.options())?,
     };
     step::merge_registers(&config.registers, &resolved.measurements)?;
     let pinned = match cluster {
@@ -283,77 +300,6 @@ async fn require_cluster(args: &Args) -> Result<LiveCluster, Failure> {
                 kube.name()
             ))
         })
-}
-
-async fn read_result(args: &Args) -> Result<Resolved, Failure> {
-    let kube = args.connection.connect().await?;
-    let resolved = read_ready(
-        &kube,
-        args.name.as_deref().unwrap_or_default().trim(),
-        args.wait,
-    )
-    .await?;
-    let found = &resolved.trust.intent;
-    if let Some(said) = &args.flags.trust.signing_intent
-        && !said.trim().eq_ignore_ascii_case(found)
-    {
-        return Err(Reason::IntentNotMet.because(format!(
-            "the result has the intent {found}, not {}",
-            quoted(said)
-        )));
-    }
-    Ok(resolved)
-}
-
-async fn read_ready(kube: &Kube, name: &str, wait: Option<Duration>) -> Result<Resolved, Failure> {
-    let deadline = Instant::now() + wait.unwrap_or_default();
-    loop {
-        let object = kube.get(&Place::of::<NodeImage>(None), name).await;
-        let object = object.map_err(|error| kube.failure(&error))?;
-        match ReadyImage::of(name, ready_image::decode(name, object)?) {
-            Ok(image) => {
-                if let Some(check) = &image.failed_check {
-                    output::warn(&format!(
-                        "the last re-check failed: {}: {}",
-                        check.reason, check.message
-                    ));
-                }
-                check_not_revoked(kube, &image).await?;
-                return Ok(image.resolved);
-            }
-            Err(failure) if Instant::now() >= deadline => return Err(failure.within(kube.name())),
-            Err(_) => tokio::time::sleep(READY_POLL).await,
-        }
-    }
-}
-
-/// The status alone would not do, since the operator may be down or behind.
-async fn check_not_revoked(kube: &Kube, image: &ReadyImage) -> Result<(), Failure> {
-    let place = Place::of::<NodeImageRepository>(None);
-    let repository = match kube.get(&place, &image.repository).await {
-        Err(denial) if denial.is_denial() => {
-            let why = Failure::from(denial).message;
-            output::warn(&format!("revokedImages cannot be checked: {why}"));
-            return Ok(());
-        }
-        read => read.map_err(|error| kube.failure(&error))?,
-    };
-    let (Some(repository), Some(name)) = (repository, image.resolved.name()) else {
-        return Ok(());
-    };
-    let repository: NodeImageRepository = serde_json::from_value(repository).map_err(|error| {
-        let name = quoted(&image.repository);
-        Reason::InvalidRepository.because(format!("the repository {name} cannot be read: {error}"))
-    })?;
-    let revocations = Revocations::read(&repository.spec.revoked_images);
-    for other in image
-        .other_names
-        .iter()
-        .filter_map(|name| name.parse().ok())
-    {
-        revocations.check(&other)?;
-    }
-    revocations.check_for_upgrade(&name)
 }
 
 fn print_diff(path: &Path, old: &str, new: &str) -> Result<(), Failure> {

@@ -21,6 +21,7 @@ mod run;
 mod session;
 mod spellings;
 mod status;
+mod stored_image;
 mod variables;
 mod verify;
 mod versions;

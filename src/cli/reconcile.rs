@@ -9,7 +9,6 @@ use super::flags::ClusterFlags;
 use super::output::Output;
 use super::status::{self, summary};
 use crate::api::{Condition, Failure, NodeImage, RECONCILE_ANNOTATION, Reason, parse_duration};
-use crate::constellation::ready_image;
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::format::text::{is_object_name, quoted};
@@ -72,8 +71,18 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 async fn read(kube: &Kube, name: &str) -> Result<NodeImage, Failure> {
     let object = kube.get(&Place::of::<NodeImage>(None), name).await;
     let object = object.map_err(|error| kube.failure(&error))?;
-    ready_image::decode(name, object)?.ok_or_else(|| {
-        Reason::ImageNotFound.because(format!("{} has no NodeImage {}", kube.name(), quoted(name)))
+    let Some(object) = object else {
+        return Err(Reason::ImageNotFound.because(format!(
+            "{} has no NodeImage {}",
+            kube.name(),
+            quoted(name)
+        )));
+    };
+    serde_json::from_value(object).map_err(|error| {
+        Reason::ImageNotReady.because(format!(
+            "the NodeImage {} cannot be read: {error}",
+            quoted(name)
+        ))
     })
 }
 

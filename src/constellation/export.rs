@@ -1,12 +1,15 @@
 //! The checks that come before a result is exported, so that applying what was written locks no
 //! node out.
 
+use std::sync::Arc;
+
 use super::cluster::{JoinConfig, NodeVersion, replaces_nodes, unreadable};
 use super::config::Config;
 use super::nodes::NodeImages;
 use super::registers;
 use super::step::{self, Obstacle, Step, Tool};
 use crate::api::{Failure, Reason, Resolved};
+use crate::approve::{Approved, DebugImages, MinimumIntent, Terms};
 use crate::format::text::{listed, quoted};
 use crate::image::firmware::{self, Fixed};
 use crate::image::measurements::Registers;
@@ -60,17 +63,28 @@ impl LiveCluster {
     }
 }
 
+/// What `export` asks of an image at the gate. A person names the image, is warned of a debug image
+/// and must confirm an unsigned one, and may be unable to read the operator's Secrets.
+pub const TERMS: Terms = Terms {
+    consumer: "export",
+    repository: None,
+    minimum_intent: MinimumIntent::Any,
+    debug_images: DebugImages::Allowed,
+    needs_a_signed_reference: false,
+    falls_back_on_statuses: true,
+};
+
 /// What the user has said of the step.
-pub struct Terms<'a> {
+pub struct Options<'a> {
     pub tool: Tool,
     pub force: bool,
     /// Registers that the signed file lacks, and that are meant to stay enforced.
     pub keep_registers: &'a [u32],
 }
 
-/// A result with measurements, under a name that Constellation reads.
+/// An approved result with measurements, under a name that Constellation reads.
 pub struct Export {
-    pub resolved: Resolved,
+    pub resolved: Arc<Resolved>,
     pub name: ImageName,
     pub platform: Platform,
     /// Spelled as nodes report it, if they do.
@@ -79,7 +93,8 @@ pub struct Export {
 
 impl Export {
     /// `intent` is the signing intent that the user named.
-    pub fn new(resolved: Resolved, intent: Option<&str>) -> Result<Self, Failure> {
+    pub fn new(approved: &Approved, intent: Option<&str>) -> Result<Self, Failure> {
+        let resolved = approved.resolved().clone();
         let name = resolved.measured_name()?;
         if name.is_uid() {
             return Err(Reason::InvalidImageName.because(format!(
@@ -161,7 +176,7 @@ impl Export {
         &self,
         cluster: &LiveCluster,
         before: &Registers,
-        terms: &Terms,
+        options: &Options,
     ) -> Result<Vec<String>, Failure> {
         let same_target = match &cluster.target {
             Ok(target) => step::check_target(&self.resolved.target, target),
@@ -175,15 +190,15 @@ impl Export {
             )
         {
             let mut warnings =
-                unless_forced(self.check_running_image(cluster, before, terms), terms)?;
+                unless_forced(self.check_running_image(cluster, before, options), options)?;
             warnings.extend(self.changes_to_running_image(cluster));
             warnings.extend(self.unreachable_reference());
             return Ok(warnings);
         }
         self.refuse_unreachable_reference()?;
         unless_forced(
-            same_target.and_then(|()| self.check_other_image(cluster, before, terms)),
-            terms,
+            same_target.and_then(|()| self.check_other_image(cluster, before, options)),
+            options,
         )
     }
 
@@ -191,7 +206,7 @@ impl Export {
     pub fn check_against_config(
         &self,
         config: &Config,
-        terms: &Terms,
+        options: &Options,
     ) -> Result<Vec<String>, Failure> {
         let assumption = match &config.image {
             Some(image) => format!(
@@ -210,14 +225,14 @@ impl Export {
             }
             Some(Ok(named)) if named != self.name => step::check_cloud(self.platform.csp)
                 .and_then(|()| step::check_versions(&named.version, &self.name.version))
-                .map_err(|obstacle| refusal(&obstacle, terms.tool)),
+                .map_err(|obstacle| refusal(&obstacle, options.tool)),
             Some(Ok(_)) | None => {
                 warnings.extend(self.unreachable_reference());
                 return Ok(warnings);
             }
         };
         self.refuse_unreachable_reference()?;
-        warnings.extend(unless_forced(checked, terms)?);
+        warnings.extend(unless_forced(checked, options)?);
         Ok(warnings)
     }
 
@@ -238,7 +253,7 @@ impl Export {
         &self,
         cluster: &LiveCluster,
         before: &Registers,
-        terms: &Terms,
+        options: &Options,
     ) -> Result<(), Failure> {
         let obstacles = step::obstacles(&Step {
             csp: self.platform.csp,
@@ -246,13 +261,13 @@ impl Export {
             nodes: &cluster.nodes,
             expected: cluster.expected().unwrap_or(before),
             before,
-            keep: terms.keep_registers,
+            keep: options.keep_registers,
             version: &self.name.version,
             reference: &self.reference,
             signed: &self.resolved.measurements,
         })?;
         match obstacles.first() {
-            Some(obstacle) => Err(refusal(obstacle, terms.tool)),
+            Some(obstacle) => Err(refusal(obstacle, options.tool)),
             None => Ok(()),
         }
     }
@@ -262,7 +277,7 @@ impl Export {
         &self,
         cluster: &LiveCluster,
         before: &Registers,
-        terms: &Terms,
+        options: &Options,
     ) -> Result<(), Failure> {
         let signed = &self.resolved.measurements;
         if !replaces_nodes(self.platform.csp) {
@@ -276,19 +291,19 @@ impl Export {
         if !self.name.is_release() && !registers::contradicted(expected, signed).is_empty() {
             return Err(refusal(
                 &Obstacle::SameVersion(self.name.version.clone()),
-                terms.tool,
+                options.tool,
             ));
         }
         // The nodes have what the cluster enforces. A register that only an old config still
         // enforces may have been dropped from the cluster because they no longer have it.
-        let mut keep = terms.keep_registers.to_vec();
+        let mut keep = options.keep_registers.to_vec();
         keep.extend(
             before
                 .keys()
                 .filter(|index| expected.get(index) == before.get(index)),
         );
         step::check_leftovers(before, signed, &keep)
-            .map_err(|obstacle| refusal(&obstacle, terms.tool))
+            .map_err(|obstacle| refusal(&obstacle, options.tool))
     }
 
     fn changes_to_running_image(&self, cluster: &LiveCluster) -> Option<String> {
@@ -351,10 +366,10 @@ impl Export {
 }
 
 /// With `force`, a refusal becomes a warning.
-fn unless_forced(checked: Result<(), Failure>, terms: &Terms) -> Result<Vec<String>, Failure> {
+fn unless_forced(checked: Result<(), Failure>, options: &Options) -> Result<Vec<String>, Failure> {
     match checked {
         Ok(()) => Ok(Vec::new()),
-        Err(failure) if terms.force => Ok(vec![format!(
+        Err(failure) if options.force => Ok(vec![format!(
             "exported by force, although {}",
             failure.message
         )]),

@@ -10,7 +10,6 @@ pub mod holdups;
 pub mod join_service;
 pub mod nodes;
 pub mod progress;
-pub mod ready_image;
 pub mod record;
 pub mod recovery;
 pub mod registers;

@@ -80,7 +80,7 @@ pub fn terms(spec: &NodeImageRolloutSpec) -> Terms<'_> {
         debug_images: DebugImages::Setting(spec.allow_debug == Some(true)),
         // A node with a forged reference does not have the signed measurements, and cannot join.
         needs_a_signed_reference: false,
-        accepts_recorded_keys: false,
+        falls_back_on_statuses: false,
     }
 }
 

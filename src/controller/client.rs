@@ -183,6 +183,14 @@ impl Kube {
 
     /// The object as it is now, or `None` if it or its kind does not exist.
     pub async fn get(&self, place: &Place, name: &str) -> Result<Option<Value>, ApiError> {
+        self.get_as(place, name).await
+    }
+
+    pub async fn get_as<T: DeserializeOwned>(
+        &self,
+        place: &Place,
+        name: &str,
+    ) -> Result<Option<T>, ApiError> {
         let name: String = url::form_urlencoded::byte_serialize(name.as_bytes()).collect();
         match self
             .call(place, place.request().get(&name, &GetParams::default()))

@@ -8,6 +8,7 @@ mod events;
 mod kubeconfig;
 mod lease;
 pub mod live_cluster;
+pub mod live_image;
 mod metrics;
 mod process;
 pub mod scope;
@@ -41,7 +42,7 @@ use crate::source::registry::RegistryRules;
 
 pub struct Options {
     pub settings: Settings,
-    pub namespace: String,
+
     pub listen: SocketAddr,
     /// The Lease to hold, if replicas elect a leader.
     pub lease: Option<String>,
@@ -53,12 +54,12 @@ pub struct Options {
 pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
     let Options {
         settings,
-        namespace,
         listen,
         lease,
         concurrency,
         registries,
     } = options;
+    let namespace = settings.namespace.clone();
     let cannot = |what: &str, error| Reason::FileError.because(format!("cannot {what}: {error}"));
     let mut terminate =
         signal(SignalKind::terminate()).map_err(|error| cannot("handle signals", error))?;

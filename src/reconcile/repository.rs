@@ -15,10 +15,10 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
         return Effects::default();
     };
     // Until they are read, the status is the only record of the keys in its Secrets.
-    let named = stored.spec.iter().flat_map(objects::named_by_repository);
+    let named = Vec::from_iter(stored.spec.iter().flat_map(objects::named_by_repository));
     if cluster
         .watches
-        .check_listed(named.map(Watch::of_named))
+        .check_listed(named.iter().copied().map(Watch::of_named))
         .is_err()
     {
         return Effects::default();
@@ -35,6 +35,12 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
             "the spec, its Secrets and its keys are usable",
         )
     });
+    // It tells `export` where to find the keys.
+    let namespace = if named.is_empty() {
+        None
+    } else {
+        Some(cluster.settings.namespace.clone())
+    };
     let mut new = NodeImageRepositoryStatus {
         observed_generation: generation,
         conditions: Conditions::new(&old.conditions, generation, now.date, ready).finish(),
@@ -43,6 +49,7 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
             .reconcile_request
             .clone()
             .or(old.last_handled_reconcile_at.clone()),
+        namespace,
         ..NodeImageRepositoryStatus::default()
     };
     if let Ok(repository) = loaded {

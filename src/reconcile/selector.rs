@@ -40,6 +40,15 @@ const REQUIREMENT: &str = r"(?x) ^ \s* (?:
     ) \s* (?: , | $ )";
 
 impl Selector {
+    /// Asks for a label that no object can have.
+    pub fn nothing() -> Self {
+        Self(vec![Requirement {
+            key: String::new(),
+            values: None,
+            negated: false,
+        }])
+    }
+
     pub fn matches_everything(&self) -> bool {
         self.0.is_empty()
     }

@@ -6,7 +6,7 @@ use super::{reference, register, result, target};
 use crate::api::{Failure, Reason};
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::constellation::config::Config;
-use crate::constellation::export::{Export, LiveCluster, Terms};
+use crate::constellation::export::{Export, LiveCluster, Options};
 use crate::constellation::nodes::NodeImages;
 use crate::constellation::step::Tool;
 use crate::image::firmware::{Fixed, SEV_SNP};
@@ -19,7 +19,7 @@ struct Case {
     result: Value,
     cluster: LiveCluster,
     config: Value,
-    terms: Terms<'static>,
+    options: Options<'static>,
 }
 
 fn join_config(config: &Value) -> JoinConfig {
@@ -43,7 +43,7 @@ impl Case {
                 "provider": {"aws": {"region": "eu-west-1"}},
                 "attestation": {"awsSEVSNP": measurements},
             }),
-            terms: Terms {
+            options: Options {
                 tool: Tool::ConstellationCli,
                 force: false,
                 keep_registers: &[],
@@ -72,7 +72,7 @@ impl Case {
     }
 
     fn export_as(&self, intent: Option<&str>) -> Result<Export, Failure> {
-        Export::new(serde_json::from_value(self.result.clone()).unwrap(), intent)
+        super::export_of(self.result.clone(), intent)
     }
 
     fn export(&self) -> Export {
@@ -85,12 +85,12 @@ impl Case {
 
     fn against_cluster(&self) -> Result<Vec<String>, Failure> {
         self.export()
-            .check_against_cluster(&self.cluster, &self.config().registers, &self.terms)
+            .check_against_cluster(&self.cluster, &self.config().registers, &self.options)
     }
 
     fn against_config(&self) -> Result<Vec<String>, Failure> {
         self.export()
-            .check_against_config(&self.config(), &self.terms)
+            .check_against_config(&self.config(), &self.options)
     }
 
     #[track_caller]
@@ -136,7 +136,7 @@ fn an_unsigned_result_is_exported_only_if_its_intent_is_named() {
 fn a_step_that_constellation_would_skip_is_refused_unless_it_is_forced() {
     let mut case = Case::to("v2.24.0");
     assert_eq!(case.refusal(), Reason::InvalidUpgrade);
-    case.terms.force = true;
+    case.options.force = true;
     assert_warns(
         &case.against_cluster().unwrap(),
         &["by force, although v2.24.1 to v2.24.0 is a downgrade"],
@@ -158,7 +158,7 @@ fn the_way_out_is_that_of_the_tool_that_applies_the_export() {
         ),
     ] {
         let mut downgrade = Case::to("v2.24.0");
-        downgrade.terms.tool = tool;
+        downgrade.options.tool = tool;
         assert!(
             downgrade
                 .against_cluster()
@@ -167,7 +167,7 @@ fn the_way_out_is_that_of_the_tool_that_applies_the_export() {
                 .contains(to_go_back)
         );
         let mut leftover = Case::to("v2.24.2");
-        leftover.terms.tool = tool;
+        leftover.options.tool = tool;
         leftover.attestation()["measurements"]["9"] = register("9");
         assert!(
             leftover
@@ -183,7 +183,7 @@ fn the_way_out_is_that_of_the_tool_that_applies_the_export() {
 fn a_reference_that_no_node_reports_is_refused_even_with_force() {
     let mut case = Case::to("v2.24.2");
     case.result["reference"] = json!("my-image");
-    case.terms.force = true;
+    case.options.force = true;
     assert_eq!(case.refusal(), Reason::ReferenceMismatch);
     assert_eq!(
         case.against_config().unwrap_err().reason,
@@ -248,7 +248,7 @@ fn a_register_that_the_signed_file_lacks_must_be_kept_by_name_in_a_step() {
     let mut case = Case::to("v2.24.2");
     case.attestation()["measurements"]["9"] = register("9");
     assert_eq!(case.refusal(), Reason::LeftoverRegisters);
-    case.terms.keep_registers = &[9];
+    case.options.keep_registers = &[9];
     assert_eq!(case.against_cluster(), Ok(Vec::new()));
 }
 

@@ -2,15 +2,17 @@
 //! otherwise.
 
 mod export;
-mod ready_image;
 mod rollout;
 mod terraform;
 
 use serde_json::{Value, json};
 
-use crate::api::Trust;
+use crate::api::{Failure, Trust};
+use crate::approve::approve_verified;
+use crate::constellation::export::{Export, TERMS};
 use crate::format::digest::Digest;
 use crate::image::target::{Architecture, Csp, Platform, Target, Variant};
+use crate::trust::policy::Policy;
 
 fn reference(version: &str) -> String {
     format!("ami-{}", &Digest::sha256(version.as_bytes()).hex()[..17])
@@ -45,4 +47,12 @@ fn target() -> Target {
         architecture: Ok(Architecture::X86_64),
         disk_format: None,
     }
+}
+
+fn export_of(result: Value, intent: Option<&str>) -> Result<Export, Failure> {
+    let resolved = serde_json::from_value(result).unwrap();
+    Export::new(
+        &approve_verified(&resolved, "default", &Policy::default(), TERMS)?,
+        intent,
+    )
 }

@@ -5,13 +5,12 @@ use serde_json::{Value, json};
 use super::{reference, register, result};
 use crate::api::Failure;
 use crate::constellation::cluster::JoinConfig;
-use crate::constellation::export::Export;
 use crate::constellation::terraform::{Variables, check_variant};
 use crate::image::target::Variant;
 
 /// The variables for a result, in a cluster with this attestation config.
 fn variables(result: Value, config: &Value) -> Result<Value, Failure> {
-    let export = Export::new(serde_json::from_value(result).unwrap(), None).unwrap();
+    let export = super::export_of(result, None).unwrap();
     let join = JoinConfig::read(&json!({"data": {"attestationConfig": config.to_string()}}));
     let mut variables = Variables::default();
     variables.set_image(&export, &join)?;

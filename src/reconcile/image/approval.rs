@@ -1,6 +1,6 @@
 //! Brings a NodeImage and its ancestors to the gate, each with its stored result revalidated.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use super::stored::StoredResult;
 use crate::api::{Reason, Resolved};
@@ -8,8 +8,13 @@ use crate::approve::{Approved, Doubt, Refusal, Terms, ValidResult, approve};
 use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::state::{ClusterState, Image};
+use crate::reconcile::watch::Watch;
 use crate::resolve::parents::Family;
 use crate::resolve::validity::Invalidity;
+use crate::trust::policy::Policy;
+
+/// That of a repository which cannot be read. It has no intents, so it meets no minimum.
+static UNREAD_POLICY: LazyLock<Policy> = LazyLock::new(Policy::default);
 
 /// Whether a result counts before the operator has answered the latest edit of its image.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -96,13 +101,18 @@ fn with_its_repository<'a>(
     let Some(spec) = cluster.spec(name) else {
         return Err(not_ready(name, "has a spec that cannot be read"));
     };
-    let repository = cluster
-        .repository(spec.repository())
-        .map_err(Refusal::NoResult)?;
+    let policy = if cluster.watches.is_listed(Watch::REPOSITORIES) {
+        &cluster
+            .repository(spec.repository())
+            .map_err(Refusal::NoResult)?
+            .policy
+    } else {
+        &*UNREAD_POLICY
+    };
     Ok(ValidResult {
         resolved,
         repository: spec.repository(),
-        policy: &repository.policy,
+        policy,
         doubt,
     })
 }

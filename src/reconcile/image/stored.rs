@@ -100,6 +100,20 @@ fn revalidate_in_part(
 ) -> Result<StoredResult, Invalidity> {
     let basis = image.status.basis.as_ref().ok_or(Invalidity::NoBasis)?;
     let spec = image.spec.as_ref().map_err(Clone::clone)?;
+    let as_stored = Resolution {
+        resolved: resolved.clone(),
+        basis: basis.clone(),
+    };
+    // Only a command gets here. The operator does not start without the repositories.
+    if !cluster.watches.is_listed(Watch::REPOSITORIES) {
+        return Ok(StoredResult::Unconfirmed(
+            as_stored.into(),
+            Doubt {
+                cause,
+                are_statuses_current: true,
+            },
+        ));
+    }
     let policy = &cluster.repository(spec.repository())?.policy;
     let repository = cluster.repository_spec(spec.repository());
     let is_read = |named: Option<Named>| {
@@ -122,10 +136,7 @@ fn revalidate_in_part(
         Some(policy) => {
             validity::check_signers(resolved, basis, &Wanted::of(spec)?, required_intent, policy)?
         }
-        None => Resolution {
-            resolved: resolved.clone(),
-            basis: basis.clone(),
-        },
+        None => as_stored,
     };
 
     if is_read(objects::local_table(spec)) && check_target_is_read(cluster, image, spec).is_ok() {
@@ -137,7 +148,7 @@ fn revalidate_in_part(
 
     let doubt = Doubt {
         cause,
-        are_signers_checked: known_keys.is_some(),
+        are_statuses_current: known_keys.is_some(),
     };
     Ok(StoredResult::Unconfirmed(resolution.into(), doubt))
 }
@@ -182,6 +193,12 @@ fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
             csp: Some(resolved.target.csp.clone()),
             region: resolved.target.region.clone(),
             attestation_variant: Some(resolved.target.attestation_variant.clone()),
+            // No flag gives the architecture, so the Nodes know better if they can be read.
+            architecture: if cluster.watches.is_listed(Watch::NODES) {
+                None
+            } else {
+                resolved.target.architecture.clone()
+            },
             ..TargetSpec::default()
         },
         _ => cluster.settings.target.clone(),

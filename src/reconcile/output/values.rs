@@ -23,7 +23,7 @@ pub const TERMS: Terms = Terms {
     minimum_intent: MinimumIntent::First,
     debug_images: DebugImages::Refused,
     needs_a_signed_reference: true,
-    accepts_recorded_keys: false,
+    falls_back_on_statuses: false,
 };
 
 pub fn of(output: &Output, approved: &Approved) -> Result<Values, Failure> {

@@ -32,6 +32,8 @@ pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
 /// The operator's flags, as far as decisions depend on them.
 #[derive(Clone, Default)]
 pub struct Settings {
+    /// Where the Secrets and ConfigMaps are that specs name.
+    pub namespace: String,
     /// The target of images that name none.
     pub target: TargetSpec,
     pub selector: Selector,
