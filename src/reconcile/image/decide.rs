@@ -116,11 +116,12 @@ fn verdict_without_inputs(
     }
 }
 
-/// The image is suspended or revoked, or its repository is unusable.
+/// The image is suspended or revoked, or its repository or an ancestor is unusable.
 fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
-    let outcome = match inputs.repository.source() {
-        Err(unusable) => Outcome::of_failure(inputs, unusable),
-        Ok(_) => Outcome::unchecked(
+    let outcome = match (&inputs.distrusted_ancestor, inputs.repository.source()) {
+        (Some(distrust), _) => Outcome::Failed(distrust.clone()),
+        (None, Err(unusable)) => Outcome::of_failure(inputs, unusable),
+        (None, Ok(_)) => Outcome::unchecked(
             inputs,
             Reason::Suspended
                 .because("spec.suspend is set, and there is no result for what is asked"),

@@ -7,9 +7,12 @@ use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::resolve::parents::Family;
+use crate::resolve::validity::Invalidity;
 
 pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, now: Now) -> bool {
-    if !matches!(inputs.stored, StoredResult::Invalid(_)) || inputs.revocation.is_some() {
+    let is_in_question =
+        matches!(inputs.stored, StoredResult::Invalid(_)) || inputs.distrusted_ancestor.is_some();
+    if !is_in_question || inputs.revocation.is_some() {
         return false;
     }
     let Some(loaded_at) = cluster
@@ -27,10 +30,10 @@ pub fn is_in_grace_period(cluster: &ClusterState, name: &str, inputs: &Inputs, n
         && cluster
             .ancestors(name)
             .into_iter()
-            .any(|ancestor| has_outdated_result(cluster, ancestor))
+            .any(|ancestor| may_get_another_intent(cluster, ancestor))
 }
 
-fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
+fn may_get_another_intent(cluster: &ClusterState, name: &str) -> bool {
     let Some(image) = cluster.images.get(name) else {
         return false;
     };
@@ -41,6 +44,7 @@ fn has_outdated_result(cluster: &ClusterState, name: &str) -> bool {
         StoredResult::Valid(now) | StoredResult::Unconfirmed(now, _) => {
             now.resolved.trust != resolved.trust
         }
-        StoredResult::Absent | StoredResult::Invalid(_) => true,
+        StoredResult::Invalid(Invalidity::Revoked(_)) | StoredResult::Absent => false,
+        StoredResult::Invalid(_) => true,
     }
 }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use semver::Version;
 
 use super::minimum_age;
-use super::stored::{StoredResult, check_inputs_are_read, request_of};
+use super::stored::{StoredResult, check_inputs_are_read, distrusted_ancestor, request_of};
 use super::tracking::{self, History};
 use crate::api::{Candidate, Failure};
 use crate::reconcile::state::{ClusterState, Image};
@@ -26,6 +26,7 @@ pub struct Inputs {
     pub history: Option<History>,
     /// Present if the image that is named, or the version that a range or tag had come to, is revoked.
     pub revocation: Option<Failure>,
+    pub distrusted_ancestor: Option<Failure>,
     pub suspended: bool,
     /// Whether every change to the spec and the keys reaches the operator.
     pub is_watched: bool,
@@ -89,13 +90,17 @@ impl Inputs {
             floor_scope,
             history,
             revocation,
+            distrusted_ancestor: distrusted_ancestor(cluster, name),
             suspended: spec.suspend == Some(true),
             is_watched: cluster.watches.are_current(cluster.watches_of(spec)),
         })
     }
 
     pub fn need_a_check(&self) -> bool {
-        !self.suspended && self.repository.source().is_ok() && !self.names_a_revoked_image()
+        !self.suspended
+            && self.distrusted_ancestor.is_none()
+            && self.repository.source().is_ok()
+            && !self.names_a_revoked_image()
     }
 
     /// Whether no answer of the repository could give a result.

@@ -7,6 +7,7 @@ use crate::api::{
     TargetSpec,
 };
 use crate::approve::Doubt;
+use crate::format::text::quoted;
 use crate::reconcile::state::{ClusterState, Image};
 use crate::reconcile::watch::Watch;
 use crate::resolve::objects::{self, Named};
@@ -203,4 +204,23 @@ fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
         },
         _ => cluster.settings.target.clone(),
     }
+}
+
+/// Why an ancestor in another shard must lose its result, if one must. That shard may be down, and
+/// its status would then say Ready for ever. One in this shard loses its result in its own reconcile.
+pub fn distrusted_ancestor(cluster: &ClusterState, name: &str) -> Option<Failure> {
+    for ancestor in cluster.ancestors(name) {
+        if let Some(image) = cluster.images.get(ancestor)
+            && !image.meta.in_shard
+            && let StoredResult::Invalid(cause) = StoredResult::of(cluster, ancestor, image)
+            // An edit takes no trust away from the image that this one was built on.
+            && !matches!(cause, Invalidity::RequestChanged | Invalidity::ArchitectureChanged)
+        {
+            return Some(Reason::ParentNotReady.because(format!(
+                "its ancestor {} has a result that is no longer valid: {cause}",
+                quoted(ancestor)
+            )));
+        }
+    }
+    None
 }

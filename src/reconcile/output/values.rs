@@ -5,9 +5,8 @@ use std::collections::BTreeMap;
 use serde_json::json;
 
 use crate::api::{Failure, Output, Reason};
-use crate::approve::{Approved, DebugImages, MinimumIntent, Terms, approve_verified};
+use crate::approve::{Approved, DebugImages, MinimumIntent, Terms};
 use crate::format::text::quoted;
-use crate::trust::policy::{Intent, Policy};
 
 /// The data of an output's ConfigMap.
 pub type Values = BTreeMap<String, String>;
@@ -59,6 +58,9 @@ fn check_is_plain(what: &str, value: &str) -> Result<(), Failure> {
 mod tests {
     use super::*;
     use crate::api::Resolved;
+    use crate::api::Resolved;
+    use crate::approve::approve_verified;
+    use crate::trust::policy::{Intent, Policy};
 
     fn signed() -> Resolved {
         let mut resolved = Resolved {

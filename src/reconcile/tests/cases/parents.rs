@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::script::{Script, WORKERS, image_key};
 use crate::reconcile::object::Key;
 use crate::reconcile::state::Settings;
-use crate::reconcile::tests::scene::KEYS;
+use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
 
@@ -27,7 +27,10 @@ fn signer_is(intent: &str) -> Value {
 
 /// `workers` has the parent `base`, which would accept a beta. Both are Ready as releases.
 fn family() -> Script {
-    let mut script = Script::new();
+    family_in(Script::new())
+}
+
+fn family_in(mut script: Script) -> Script {
     script.edit_repository(&signer_is("release"));
     script.edit_image(
         "base",
@@ -177,4 +180,68 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
             "MarkApplied"
         ]
     );
+}
+
+/// The same family, with an output, after `base` has moved to a shard that is down.
+fn family_across_shards() -> Script {
+    let mut script = family_in(Script::with(Settings {
+        selector: "!shard".parse().unwrap(),
+        ..scene::settings()
+    }));
+    script.edit_repository(&json!({"allowUnsignedOutputs": true}));
+    script.edit_image(
+        WORKERS,
+        &json!({"output": {"namespace": scene::OUTPUT_NAMESPACE, "name": "image"}}),
+    );
+    script.apply(
+        Watch::IMAGES,
+        "base",
+        &json!({"metadata": {"labels": {"shard": "b"}}}),
+    );
+    assert_eq!(
+        script.reconcile_output("image", Ok(())).actions,
+        ["created"]
+    );
+    script
+}
+
+#[test]
+fn a_revoked_parent_in_a_shard_that_is_down_takes_result_and_output_away_at_once() {
+    let mut script = family_across_shards();
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]}));
+    assert_eq!(
+        script.reconcile_output("image", Ok(())).actions,
+        ["removed"]
+    );
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Ready"), "False ParentNotReady");
+}
+
+#[test]
+fn an_edit_of_a_parent_in_a_shard_that_is_down_takes_only_the_output_away() {
+    let mut script = family_across_shards();
+    script.edit_image("base", &json!({"image": "v2.24.3"}));
+    assert!(script.reconcile_output("image", Ok(())).actions.is_empty());
+    script.pass(timing::ANCESTOR_GRACE_PERIOD);
+    assert_eq!(
+        script.reconcile_output("image", Ok(())).actions,
+        ["removed"]
+    );
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Ready"), "True Verified");
+    assert_eq!(
+        script.condition(WORKERS, "OutputWritten"),
+        "False ImageNotReady"
+    );
+}
+
+#[test]
+fn a_change_of_an_image_affects_all_of_its_descendants() {
+    let mut script = family();
+    script.edit_image(
+        "grandchild",
+        &json!({"image": "v2.24.2", "parentRefs": [{"name": WORKERS}]}),
+    );
+    let affected = script.edit_image("base", &json!({"interval": "2h"}));
+    assert!(affected.due.contains(&image_key("grandchild")));
 }
