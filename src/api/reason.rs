@@ -202,6 +202,8 @@ reasons! {
     ReferenceUnsafe: Refusal,
     /// No operator has answered yet.
     AwaitingOperator: Outage,
+    /// A part of an object's status cannot be read, as after a rollback of the operator.
+    UnreadableStatus: Remark,
 }
 
 impl Reason {

@@ -6,8 +6,8 @@ use std::time::Instant;
 use super::checks::Run;
 use super::conditions::State;
 use super::event::Event;
-use super::object::Meta;
-use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus};
+use super::object::{Meta, Stored};
+use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Repository;
 use crate::resolve::request::{Bounds, Request};
@@ -39,6 +39,28 @@ pub struct StatusWrite {
     pub status: Status,
     /// To be sent once the write has succeeded.
     pub events: Vec<Event>,
+}
+
+impl StatusWrite {
+    /// The write that gives an object this status, unless it has that already.
+    pub fn if_needed<Spec, S: PartialEq>(
+        stored: &Stored<Spec, S>,
+        new: S,
+        as_status: fn(S) -> Status,
+        mut events: Vec<Event>,
+    ) -> Option<Self> {
+        if new == stored.status && stored.unreadable_status.is_empty() {
+            return None;
+        }
+        for field in &stored.unreadable_status {
+            events.push(Event::warning(Reason::UnreadableStatus, field.to_string()));
+        }
+        Some(Self {
+            precondition: stored.meta.clone(),
+            status: as_status(new),
+            events,
+        })
+    }
 }
 
 #[derive(serde::Serialize)]

@@ -9,6 +9,7 @@ pub mod api_error;
 pub mod checks;
 pub mod conditions;
 pub mod constellation;
+pub mod decode;
 pub mod effects;
 pub mod election;
 pub mod event;

@@ -13,11 +13,9 @@ use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
+use super::decode::{self, DecodedSpec, UnreadableField};
 use super::selector::Selector;
-use crate::api::{
-    Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION, Reason,
-};
-use crate::format::text;
+use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION};
 
 pub type Name = Arc<str>;
 
@@ -232,7 +230,56 @@ impl Meta {
 pub struct Stored<Spec, Status> {
     pub meta: Meta,
     pub spec: Result<Spec, Failure>,
+    known_part_of_spec: Option<Box<Spec>>,
+    /// Without the fields that cannot be read.
     pub status: Status,
+    pub unreadable_status: Vec<UnreadableField>,
+}
+
+impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Stored<Spec, Status> {
+    pub fn read(raw: &Raw, selector: &Selector) -> Self {
+        let DecodedSpec { spec, known_part } =
+            decode::spec(raw.spec.as_deref().map_or("{}", RawValue::get));
+        let (status, unreadable_status) =
+            decode::status(raw.status.as_deref().map_or("{}", RawValue::get));
+        let metadata = &raw.metadata;
+        Self {
+            meta: Meta {
+                uid: metadata.uid.clone().unwrap_or_default(),
+                resource_version: metadata.resource_version.clone().unwrap_or_default(),
+                generation: metadata.generation.unwrap_or_default(),
+                created: metadata
+                    .creation_timestamp
+                    .as_ref()
+                    .map_or(0, |time| time.0.as_second()),
+                in_shard: selector
+                    .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
+                is_terminating: raw.is_terminating(),
+                reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
+            },
+            spec,
+            known_part_of_spec: known_part,
+            status,
+            unreadable_status,
+        }
+    }
+
+    /// The value of a field of the status, if it is there and cannot be read.
+    pub fn unreadable(&self, field: &str) -> Option<&Value> {
+        let found = self
+            .unreadable_status
+            .iter()
+            .find(|unreadable| unreadable.name == field)?;
+        Some(&found.value)
+    }
+
+    /// As much of the spec as can be read. It says what the object names, but never what it allows.
+    pub fn known_spec(&self) -> Option<&Spec> {
+        self.spec
+            .as_ref()
+            .ok()
+            .or(self.known_part_of_spec.as_deref())
+    }
 }
 
 /// The objects of one of our kinds.
@@ -249,8 +296,8 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         self.0.get(name).map(AsRef::as_ref)
     }
 
-    pub fn status_mut(&mut self, name: &str) -> Option<&mut Status> {
-        self.0.get_mut(name).map(|object| &mut object.status)
+    pub fn get_mut(&mut self, name: &str) -> Option<&mut Stored<Spec, Status>> {
+        self.0.get_mut(name).map(AsMut::as_mut)
     }
 
     pub fn in_shard(&self, name: &str) -> Option<&Stored<Spec, Status>> {
@@ -275,35 +322,8 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         let Some(raw) = raw else {
             return self.0.remove(name);
         };
-        let spec = serde_json::from_str(raw.spec.as_deref().map_or("{}", RawValue::get));
-        let metadata = &raw.metadata;
-        let object = Stored {
-            meta: Meta {
-                uid: metadata.uid.clone().unwrap_or_default(),
-                resource_version: metadata.resource_version.clone().unwrap_or_default(),
-                generation: metadata.generation.unwrap_or_default(),
-                created: metadata
-                    .creation_timestamp
-                    .as_ref()
-                    .map_or(0, |time| time.0.as_second()),
-                in_shard: selector
-                    .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
-                is_terminating: raw.is_terminating(),
-                reconcile_request: raw.annotation(RECONCILE_ANNOTATION).map(Into::into),
-            },
-            spec: spec.map_err(|error| {
-                Reason::InvalidSpec.because(format!(
-                    "the spec cannot be read: {}",
-                    text::printable(&error.to_string(), 200)
-                ))
-            }),
-            status: raw
-                .status
-                .as_ref()
-                .and_then(|status| serde_json::from_str(status.get()).ok())
-                .unwrap_or_default(),
-        };
-        self.0.insert(name.clone(), Box::new(object))
+        self.0
+            .insert(name.clone(), Box::new(Stored::read(raw, selector)))
     }
 
     /// Records a write, unless the watch has already brought it or something newer.
@@ -319,6 +339,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Store<Spec, Sta
         {
             object.meta.resource_version = resource_version;
             object.status = status;
+            object.unreadable_status = Vec::new();
         }
     }
 }

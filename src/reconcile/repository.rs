@@ -60,14 +60,8 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
         state: Some(State::of(&new.conditions).0),
         ..Effects::default()
     };
-    if new != *old {
-        let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-        effects.write = Some(StatusWrite {
-            precondition: stored.meta.clone(),
-            status: Status::Repository(new),
-            events,
-        });
-    }
+    let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
+    effects.write = StatusWrite::if_needed(stored, new, Status::Repository, events);
     effects
 }
 

@@ -57,7 +57,7 @@ pub struct ConstellationObjects {
 impl ConstellationObjects {
     /// The name of the NodeImage that the rollout follows.
     pub fn followed_image(&self) -> Option<&str> {
-        let spec = self.rollouts.get(ROLLOUT_NAME)?.spec.as_ref().ok()?;
+        let spec = self.rollouts.get(ROLLOUT_NAME)?.known_spec()?;
         Some(spec.node_image_ref.name())
     }
 }

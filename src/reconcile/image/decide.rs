@@ -82,13 +82,8 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, name: &Name, now: 
         }
     }
     effects.state = Some(State::of(&status.conditions).0);
-    if status != image.status {
-        effects.write = Some(StatusWrite {
-            precondition: image.meta.clone(),
-            events: status::events(image, &status, inputs),
-            status: Status::Image(status.into()),
-        });
-    }
+    let events = status::events(image, &status, inputs);
+    effects.write = StatusWrite::if_needed(image, status, |new| Status::Image(new.into()), events);
     effects
 }
 

@@ -57,7 +57,12 @@ impl History {
         let mut earlier = Vec::new();
         if status.highest_version_for.as_deref() == Some(scope) {
             let parse = |version: &String| parse_version(version).ok();
-            recorded = status.highest_version.as_ref().and_then(parse);
+            // If that field cannot be read, the last result is the highest that is known.
+            recorded = status
+                .highest_version
+                .as_ref()
+                .and_then(parse)
+                .or_else(|| last_name(status).map(|name| name.version));
             earlier.extend(status.earlier_versions.iter().filter_map(parse));
         }
         let highest = recorded.max(stored.and_then(Resolution::version))?;
@@ -177,7 +182,7 @@ pub fn stream(status: &NodeImageStatus, wanted: &Wanted) -> Option<Stream> {
     match wanted {
         Wanted::Name(name) => Some(name.stream.clone()),
         Wanted::Track { stream, .. } => Some(stream.clone()),
-        Wanted::Oci(_) => Some(last_result(status)?.image.parse::<ImageName>().ok()?.stream),
+        Wanted::Oci(_) => Some(last_name(status)?.stream),
     }
 }
 
@@ -190,6 +195,10 @@ pub fn last_result(status: &NodeImageStatus) -> Option<Previous> {
         .or_else(|| status.withdrawn.clone())
 }
 
+pub fn last_name(status: &NodeImageStatus) -> Option<ImageName> {
+    last_result(status)?.image.parse().ok()
+}
+
 /// The version that an edited object had, if it is in the range that is tracked now. The edit
 /// lifted the floor, but newer versions must still wait for their minimum age.
 pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Option<Version> {
@@ -199,7 +208,7 @@ pub fn version_before_edit(status: &NodeImageStatus, request: &Request) -> Optio
     if request.minimum_age.is_zero() {
         return None;
     }
-    let last: ImageName = last_result(status)?.image.parse().ok()?;
+    let last = last_name(status)?;
     if last.stream == *stream && range.admits(stream, &last.version) {
         Some(last.version)
     } else {

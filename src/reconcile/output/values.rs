@@ -58,7 +58,6 @@ fn check_is_plain(what: &str, value: &str) -> Result<(), Failure> {
 mod tests {
     use super::*;
     use crate::api::Resolved;
-    use crate::api::Resolved;
     use crate::approve::approve_verified;
     use crate::trust::policy::{Intent, Policy};
 

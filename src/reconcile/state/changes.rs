@@ -204,14 +204,15 @@ impl ClusterState {
         }
 
         let old = self.images.put(name, raw, &self.settings.selector);
-        if let Some(result) = self
-            .images
-            .status_mut(name)
-            .and_then(|status| status.resolved.as_mut())
-        {
-            self.shared_results.share(result);
+        if let Some(image) = self.images.get_mut(name) {
+            if let Some(result) = &mut image.status.resolved {
+                self.shared_results.share(result);
+            }
+            // The name of a result that cannot be read still tells which version the image was at.
+            if let Some(result) = image.unreadable("resolved") {
+                image.status.withdrawn = serde_json::from_value(result.clone()).ok();
+            }
         }
-
         for parent in parents_of(old.as_deref()) {
             let siblings = self.children.entry(parent.clone()).or_default();
             siblings.remove(name);
@@ -344,8 +345,8 @@ impl ClusterState {
 }
 
 fn parents_of(image: Option<&Image>) -> Vec<Name> {
-    match image.map(|image| &image.spec) {
-        Some(Ok(spec)) => spec.parents().map(Name::from).collect(),
-        _ => Vec::new(),
+    match image.and_then(Image::known_spec) {
+        Some(spec) => spec.parents().map(Name::from).collect(),
+        None => Vec::new(),
     }
 }

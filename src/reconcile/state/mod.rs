@@ -18,8 +18,8 @@ use super::time::Now;
 use super::watch::Watch;
 use super::watches::Watches;
 use crate::api::{
-    Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageSpec,
-    NodeImageStatus, Reason, TargetSpec,
+    Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, NodeImageSpec, NodeImageStatus,
+    Reason, TargetSpec,
 };
 use crate::format::text::quoted;
 use crate::resolve::parents::Family;
@@ -311,27 +311,26 @@ fn reachable<'a, I: Iterator<Item = &'a str>>(
 /// The output that an image lays claim to. One that is being deleted has given its claim up.
 fn output_of(image: Option<&Image>) -> Option<Name> {
     let image = image.filter(|image| !image.meta.is_terminating)?;
-    image
-        .spec
-        .as_ref()
-        .ok()?
-        .output
-        .as_ref()
-        .map(outputs::name_of)
+    image.known_spec()?.output.as_ref().map(outputs::name_of)
 }
 
 impl Family for ClusterState {
     fn spec(&self, name: &str) -> Option<&NodeImageSpec> {
-        self.images.get(name)?.spec.as_ref().ok()
+        self.images.get(name)?.known_spec()
     }
 
     /// A parent that was just edited keeps its say until it has been reconciled, so that a new
     /// interval there takes nothing from its children.
     fn intent(&self, name: &str) -> Option<&str> {
-        let status = &self.images.get(name)?.status;
-        if !Condition::find(&status.conditions, Condition::READY)?.is_true() {
-            return None;
-        }
-        Some(&status.resolved.as_ref()?.trust.intent)
+        Some(
+            &self
+                .images
+                .get(name)?
+                .status
+                .resolved
+                .as_ref()?
+                .trust
+                .intent,
+        )
     }
 }

@@ -34,14 +34,8 @@ pub fn effects(
         effects.wake_by(now.wake_for(opening));
     }
     effects.state = Some(State::of(&new.conditions).0);
-    if new != *old {
-        let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
-        effects.write = Some(StatusWrite {
-            precondition: rollout.meta.clone(),
-            status: Status::Rollout(new.into()),
-            events,
-        });
-    }
+    let events = Vec::from_iter(Event::of_transition(&old.conditions, &new.conditions));
+    effects.write = StatusWrite::if_needed(rollout, new, |new| Status::Rollout(new.into()), events);
     effects
 }
 

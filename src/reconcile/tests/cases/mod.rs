@@ -6,6 +6,7 @@ mod checks;
 mod deadline;
 mod image;
 mod informing;
+mod later_release;
 mod outputs;
 mod parents;
 mod ranges;

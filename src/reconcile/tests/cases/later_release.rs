@@ -1,0 +1,114 @@
+//! Specs, statuses and records with parts that this release cannot read.
+
+use serde_json::{Value, json};
+
+use super::rollout::with_a_step_due;
+use super::script::{Script, WORKERS};
+use crate::api::Reason;
+use crate::reconcile::tests::scene;
+use crate::reconcile::watch::Watch;
+
+#[test]
+fn a_rollout_with_an_unknown_field_takes_no_step() {
+    let mut script = with_a_step_due();
+    script.edit_rollout(&json!({"laterCondition": {"approvals": 2}}));
+    assert!(script.reconcile_rollout().actions.is_empty());
+    assert_eq!(script.rollout_ready(), "False InvalidSpec");
+    assert!(script.rollout_message().contains("\"laterCondition\""));
+}
+
+#[test]
+fn an_unknown_field_at_any_depth_of_an_image_or_its_repository_is_named() {
+    let mut script = Script::ready();
+    script.edit_image(WORKERS, &json!({"target": {"later": true}}));
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Ready"), "False InvalidSpec");
+    assert!(
+        script
+            .message(WORKERS, "Ready")
+            .contains("\"target.later\"")
+    );
+
+    let mut script = Script::ready();
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.20.0", "andLater": true}]}));
+    script.reconcile(WORKERS);
+    assert_eq!(
+        script.condition(WORKERS, "Ready"),
+        "False InvalidRepository"
+    );
+    assert!(
+        script
+            .message(WORKERS, "Ready")
+            .contains("revokedImages.0.andLater")
+    );
+}
+
+/// An image that tracks a range and holds v2.24.1, with an output.
+fn tracking() -> Script {
+    let mut script = Script::with(scene::settings());
+    script.repository.newest_listed = "v2.24.1".into();
+    script.edit_repository(&json!({"allowUnsignedOutputs": true}));
+    let output = json!({"namespace": scene::OUTPUT_NAMESPACE, "name": "image"});
+    script.edit_image(
+        WORKERS,
+        &json!({"image": null, "track": {"versions": "~2.24"}, "output": output}),
+    );
+    script.settle(WORKERS);
+    script.reconcile_output("image", Ok(()));
+    script
+}
+
+fn with_a_later_register() -> Value {
+    json!({"measurements": {"rtmr1": {"expected": "00"}}})
+}
+
+#[test]
+fn a_range_keeps_its_floor_and_its_output_whichever_field_cannot_be_read() {
+    for status in [
+        json!({"resolved": with_a_later_register()}),
+        json!({"resolved": with_a_later_register(), "highestVersion": {"version": "v2.24.1"}}),
+        json!({"highestVersionFor": 7}),
+        json!({"conditions": "later"}),
+    ] {
+        let mut script = tracking();
+        script.repository.newest_listed = "v2.24.0".into();
+        script.apply(Watch::IMAGES, WORKERS, &json!({"status": status}));
+        script.reconciler.start_over(script.now);
+        assert!(script.reconcile_output("image", Ok(())).actions.is_empty());
+
+        let done = script.settle(WORKERS);
+        assert_eq!(
+            script.status(WORKERS)["resolved"]["version"],
+            "v2.24.1",
+            "{status}"
+        );
+        assert!(done.event_reasons().contains(&Reason::UnreadableStatus));
+    }
+}
+
+#[test]
+fn the_output_of_a_result_that_cannot_be_read_still_goes_with_a_revocation() {
+    let mut script = tracking();
+    script.apply(
+        Watch::IMAGES,
+        WORKERS,
+        &json!({"status": {"resolved": with_a_later_register()}}),
+    );
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.1"}]}));
+    assert_eq!(
+        script.reconcile_output("image", Ok(())).actions,
+        ["removed"]
+    );
+}
+
+#[test]
+fn a_result_with_a_name_that_cannot_be_read_does_not_pass_for_unrevoked() {
+    let mut script = with_a_step_due();
+    script.apply(
+        Watch::IMAGES,
+        WORKERS,
+        &json!({"status": {"basis": {"otherNames": ["later:v2"]}}}),
+    );
+    assert!(script.reconcile_rollout().actions.is_empty());
+    assert!(script.rollout_message().contains("may be revoked"));
+}
