@@ -4,7 +4,7 @@ use kube::core::{ApiResource, GroupVersionKind};
 use semver::Version;
 use serde_json::{Value, json};
 
-use super::holdups::Holdup;
+use super::holdups::{Holdup, NodeVersionStatus};
 use super::record::{APPLIED, IN_FLIGHT, Record};
 use crate::api::{Failure, ImageRef, Reason, RegisterChange};
 use crate::format::DocumentError;
@@ -51,22 +51,19 @@ impl NodeVersion {
 
     pub fn read(object: &Value) -> Self {
         let spec = &object["spec"];
-        let status = &object["status"];
-        let outdated =
-            |condition: &Value| condition["type"] == "Outdated" && condition["status"] == "True";
+        let status = NodeVersionStatus::read(&object["status"]);
         Self {
             resource_version: text(&object["metadata"]["resourceVersion"]),
             image: ImageRef {
                 version: text(&spec["imageVersion"]),
                 reference: text(&spec["image"]),
             },
-            outdated: status["conditions"]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .any(outdated),
-            upgrading_kubernetes: status["activeclusterversionupgrade"] == true,
-            holdups: Holdup::all_in(status),
+            // While its status cannot be read, an upgrade may be under way.
+            outdated: status.as_ref().is_none_or(NodeVersionStatus::is_outdated),
+            upgrading_kubernetes: status
+                .as_ref()
+                .is_some_and(|status| status.is_upgrading_kubernetes),
+            holdups: status.map_or(vec![Holdup::UnreadableStatus], |status| status.holdups()),
         }
     }
 
@@ -108,7 +105,7 @@ pub struct JoinConfig {
     pub registers: Result<Registers, Failure>,
     pub in_flight: InFlight,
     /// The last step that was written whole.
-    pub applied: Option<Record>,
+    pub applied: Result<Option<Record>, Failure>,
 }
 
 /// Whether a step's first write has been made, and its second perhaps not.
@@ -128,6 +125,11 @@ impl InFlight {
             Some(Err(_)) => Self::UnreadableRecord,
         }
     }
+}
+
+fn read_applied(annotation: &Value) -> Result<Option<Record>, Failure> {
+    let record = annotation.as_str().map(serde_json::from_str).transpose();
+    record.map_err(|_| unreadable(format!("the annotation {APPLIED} cannot be read, so a step might repeat one that a person has taken back. Upgrade nodeimage, or remove the annotation")))
 }
 
 pub fn unreadable_record() -> Failure {
@@ -162,10 +164,12 @@ impl JoinConfig {
             config,
             backup: object["data"][BACKUP_KEY].as_str().map(Into::into),
             in_flight: InFlight::read(&annotations[IN_FLIGHT]),
-            applied: annotations[APPLIED]
-                .as_str()
-                .and_then(|record| serde_json::from_str(record).ok()),
+            applied: read_applied(&annotations[APPLIED]),
         }
+    }
+
+    pub fn last_step(&self) -> Option<&Record> {
+        self.applied.as_ref().ok()?.as_ref()
     }
 
     pub fn has_step_in_flight(&self) -> bool {

@@ -6,6 +6,7 @@
 
 use std::fmt;
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::format::text::listed;
@@ -24,39 +25,72 @@ pub enum Holdup {
     UnknownImage(String),
     /// Nodes are outdated, and none is being replaced.
     NothingLaunched,
+    UnreadableStatus,
 }
 
-impl Holdup {
-    pub fn all_in(status: &Value) -> Vec<Self> {
-        let names = |group: &str| -> Vec<&str> {
-            status[group]
-                .as_array()
-                .into_iter()
-                .flatten()
-                .filter_map(|node| node["name"].as_str())
-                .collect()
-        };
-        let outdated = names("outdated");
+/// The status of `NodeVersion`, as far as it is read.
+#[derive(Deserialize, Default)]
+#[serde(default)]
+pub struct NodeVersionStatus {
+    #[serde(rename = "activeclusterversionupgrade")]
+    pub is_upgrading_kubernetes: bool,
+    conditions: Vec<Condition>,
+    outdated: Vec<ObjectRef>,
+    pending: Vec<ObjectRef>,
+    donors: Vec<ObjectRef>,
+    obsolete: Vec<ObjectRef>,
+    invalid: Vec<ObjectRef>,
+}
+
+#[derive(Deserialize)]
+struct Condition {
+    #[serde(rename = "type")]
+    kind: String,
+    status: String,
+}
+
+#[derive(Deserialize, Default, PartialEq)]
+#[serde(default)]
+struct ObjectRef {
+    name: String,
+}
+
+impl NodeVersionStatus {
+    /// `None` if it cannot be read. One that is absent is empty.
+    pub fn read(status: &Value) -> Option<Self> {
+        if status.is_null() {
+            return Some(Self::default());
+        }
+        Self::deserialize(status).ok()
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.conditions
+            .iter()
+            .any(|condition| condition.kind == "Outdated" && condition.status == "True")
+    }
+
+    pub fn holdups(&self) -> Vec<Holdup> {
         let mut holdups = Vec::new();
-        for pending in names("pending") {
-            if outdated.contains(&pending) {
-                holdups.push(Self::StrandedPendingNode(pending.into()));
+        for pending in &self.pending {
+            if self.outdated.contains(pending) {
+                holdups.push(Holdup::StrandedPendingNode(pending.name.clone()));
             } else {
-                holdups.push(Self::PendingNode(pending.into()));
+                holdups.push(Holdup::PendingNode(pending.name.clone()));
             }
         }
-        for leaving in [names("donors"), names("obsolete")].concat() {
-            holdups.push(Self::Draining(leaving.into()));
+        for leaving in self.donors.iter().chain(&self.obsolete) {
+            holdups.push(Holdup::Draining(leaving.name.clone()));
         }
-        if holdups.is_empty() && !outdated.is_empty() {
-            holdups.push(Self::NothingLaunched);
+        if holdups.is_empty() && !self.outdated.is_empty() {
+            holdups.push(Holdup::NothingLaunched);
         }
-        let invalid = names("invalid");
-        if !invalid.is_empty() {
-            holdups.push(Self::UnknownImage(listed(invalid)));
+        if !self.invalid.is_empty() {
+            let names = self.invalid.iter().map(|node| &node.name);
+            holdups.push(Holdup::UnknownImage(listed(names)));
         }
-        if status["activeclusterversionupgrade"] == true {
-            holdups.push(Self::KubernetesUpgrade);
+        if self.is_upgrading_kubernetes {
+            holdups.push(Holdup::KubernetesUpgrade);
         }
         holdups
     }
@@ -65,6 +99,7 @@ impl Holdup {
 impl fmt::Display for Holdup {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
+            Self::UnreadableStatus => write!(f, "the status of NodeVersion cannot be read"),
             Self::KubernetesUpgrade => write!(f, "Kubernetes itself is being upgraded"),
             Self::PendingNode(name) => write!(
                 f,
@@ -128,7 +163,11 @@ mod tests {
                 vec![Holdup::KubernetesUpgrade],
             ),
         ] {
-            assert_eq!(Holdup::all_in(&status), holdups, "{status}");
+            assert_eq!(
+                NodeVersionStatus::read(&status).unwrap().holdups(),
+                holdups,
+                "{status}"
+            );
         }
     }
 }

@@ -51,8 +51,7 @@ impl Cluster<'_> {
     /// The step that brought `NodeVersion` to where it is, if a rollout made it.
     pub fn last_step(&self) -> Option<&Record> {
         self.join
-            .applied
-            .as_ref()
+            .last_step()
             .filter(|record| self.node_version.has_exactly(&record.plan.to))
     }
 }
@@ -149,7 +148,8 @@ impl<'a> Destination<'a> {
             signed: self.measurements,
         })?;
 
-        // No force lifts these.
+        // No force lifts these. Without the last step's record, a force could not be told from a spent one.
+        cluster.join.applied.as_ref().map_err(Clone::clone)?;
         if let Some(misfit) = obstacles
             .iter()
             .find(|obstacle| !obstacle.is_forcible_by(Tool::Rollout))

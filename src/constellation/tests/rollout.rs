@@ -95,7 +95,7 @@ impl Case {
             uid: UID,
             generation: 9,
             force_removed_in: self.force_removed_in,
-            applied: join.applied.as_ref(),
+            applied: join.last_step(),
         };
         let approved = approve_verified(&resolved, self.repository, &policy, terms(&spec))?;
         Destination::new(&approved, &cluster)?.check_step(rollout, &cluster)

@@ -121,7 +121,7 @@ pub fn rollout_in<'a>(
         uid: &stored.meta.uid,
         generation: stored.meta.generation,
         force_removed_in: stored_force_removal(stored),
-        applied: join.and_then(|join| join.applied.as_ref()),
+        applied: join.and_then(JoinConfig::last_step),
     })
 }
 

@@ -5,6 +5,8 @@ use serde_json::{Value, json};
 use super::rollout::with_a_step_due;
 use super::script::{Script, WORKERS};
 use crate::api::Reason;
+use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
+use crate::constellation::record::APPLIED;
 use crate::reconcile::tests::scene;
 use crate::reconcile::watch::Watch;
 
@@ -111,4 +113,32 @@ fn a_result_with_a_name_that_cannot_be_read_does_not_pass_for_unrevoked() {
     );
     assert!(script.reconcile_rollout().actions.is_empty());
     assert!(script.rollout_message().contains("may be revoked"));
+}
+
+#[test]
+fn no_step_is_taken_while_the_record_of_the_last_cannot_be_read_even_by_force() {
+    let mut script = with_a_step_due();
+    let record = json!({"configBefore": {"digest": "later"}}).to_string();
+    script.apply(
+        Watch::JOIN_CONFIG,
+        JOIN_CONFIG,
+        &json!({"metadata": {"annotations": {APPLIED: record}}}),
+    );
+    script.edit_rollout(&json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}));
+    assert!(script.reconcile_rollout().actions.is_empty());
+    assert_eq!(script.rollout_ready(), "False InvalidCluster");
+    assert!(script.rollout_message().contains(APPLIED));
+}
+
+#[test]
+fn a_node_version_whose_status_cannot_be_read_does_not_count_as_idle() {
+    let mut script = with_a_step_due();
+    script.apply(
+        Watch::NODE_VERSION,
+        NODE_VERSION,
+        &json!({"status": {"activeclusterversionupgrade": "yes"}}),
+    );
+    assert!(script.reconcile_rollout().actions.is_empty());
+    assert_eq!(script.rollout_ready(), "False UpgradeInProgress");
+    assert!(script.rollout_message().contains("cannot be read"));
 }
