@@ -21,6 +21,7 @@ mod faults;
 mod firmware;
 mod gate;
 mod gitops;
+mod later_release;
 mod lifecycle;
 mod outputs;
 mod process;

@@ -11,6 +11,7 @@ use super::session::Session;
 use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
+use crate::format::text::quoted;
 use crate::image::name::ImageName;
 use crate::manifests::Manifests;
 use crate::publish::prune::{self, InUse, Judged};
@@ -55,8 +56,9 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
         .await
         .map_err(explain)?
     {
+        let name = quoted(object["metadata"]["name"].as_str().unwrap_or_default());
         let image = serde_json::from_value(object).map_err(|error| {
-            Reason::InvalidSpec.because(format!("a NodeImage cannot be read: {error}"))
+            Reason::InvalidSpec.because(format!("the NodeImage {name} cannot be read: {error}"))
         })?;
         in_use.extend(InUse::by_object(image)?);
     }

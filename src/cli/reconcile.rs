@@ -12,6 +12,8 @@ use crate::api::{Condition, Failure, NodeImage, RECONCILE_ANNOTATION, Reason, pa
 use crate::controller::client::Kube;
 use crate::controller::scope::Place;
 use crate::format::text::{is_object_name, quoted};
+use crate::reconcile::selector::Selector;
+use crate::reconcile::state::Image;
 
 const POLL: Duration = Duration::from_millis(200);
 
@@ -37,7 +39,11 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         );
     }
     let kube = args.cluster.connect().await?;
-    if read(&kube, name).await?.spec.suspend == Some(true) {
+    let image = read(&kube, name).await?;
+    if image
+        .known_spec()
+        .is_some_and(|spec| spec.suspend == Some(true))
+    {
         return Err(Reason::Suspended.because(format!(
             "the NodeImage {} has spec.suspend, so the operator fetches nothing for it",
             quoted(name)
@@ -49,7 +55,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         .await;
     patched.map_err(|error| kube.failure(&error))?;
 
-    let image = summary::Image::of(&wait_for_the_answer(&kube, name, args.timeout).await?);
+    let image = summary::Image::of(name, &wait_for_the_answer(&kube, name, args.timeout).await?);
     let mut result = json!(image);
     result["problems"] = json!(image.problems);
     args.output
@@ -68,8 +74,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
 }
 
-async fn read(kube: &Kube, name: &str) -> Result<NodeImage, Failure> {
-    let object = kube.get(&Place::of::<NodeImage>(None), name).await;
+async fn read(kube: &Kube, name: &str) -> Result<Image, Failure> {
+    let object = kube.get_as(&Place::of::<NodeImage>(None), name).await;
     let object = object.map_err(|error| kube.failure(&error))?;
     let Some(object) = object else {
         return Err(Reason::ImageNotFound.because(format!(
@@ -78,19 +84,10 @@ async fn read(kube: &Kube, name: &str) -> Result<NodeImage, Failure> {
             quoted(name)
         )));
     };
-    serde_json::from_value(object).map_err(|error| {
-        Reason::ImageNotReady.because(format!(
-            "the NodeImage {} cannot be read: {error}",
-            quoted(name)
-        ))
-    })
+    Ok(Image::read(&object, &Selector::default()))
 }
 
-async fn wait_for_the_answer(
-    kube: &Kube,
-    name: &str,
-    timeout: Duration,
-) -> Result<NodeImage, Failure> {
+async fn wait_for_the_answer(kube: &Kube, name: &str, timeout: Duration) -> Result<Image, Failure> {
     let deadline = Instant::now() + timeout;
     loop {
         let image = read(kube, name).await?;
@@ -108,12 +105,8 @@ async fn wait_for_the_answer(
 }
 
 /// Somebody else's request may have replaced ours. It came later, so its answer serves as well.
-fn is_answered(image: &NodeImage) -> bool {
-    let annotations = image.metadata.annotations.as_ref();
-    let request = annotations.and_then(|annotations| annotations.get(RECONCILE_ANNOTATION));
-    let (Some(request), Some(status)) = (request, &image.status) else {
-        return false;
-    };
-    status.last_handled_reconcile_at.as_ref() == Some(request)
-        && Some(status.observed_generation) == image.metadata.generation
+fn is_answered(image: &Image) -> bool {
+    image.meta.reconcile_request.is_some()
+        && image.status.last_handled_reconcile_at == image.meta.reconcile_request
+        && image.status.observed_generation == image.meta.generation
 }

@@ -113,6 +113,9 @@ fn remedy(problem: &Problem, rollout: Option<&Rollout>) -> String {
             "Check that the operator runs, and that its --selector matches.".into()
         }
         _ if is_a_wait(problem) => "Wait. The operator goes on by itself.".into(),
+        Reason::UnreadableStatus => {
+            "Use the nodeimage command of the release that the operator runs.".into()
+        }
         Reason::Suspended => format!("To go on, remove spec.suspend from the {kind} {name}."),
         Reason::RepositoryUnavailable => {
             format!(

@@ -9,13 +9,15 @@ use serde::de::DeserializeOwned;
 use self::summary::{Image, Problem, Repository, Rollout};
 use super::flags::ClusterFlags;
 use super::output::{self, Output};
-use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, Reason};
+use crate::api::Failure;
 use crate::constellation::export::LiveCluster;
 use crate::constellation::progress;
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
-use crate::controller::scope::Place;
-use crate::reconcile::object::Kind;
+use crate::controller::scope::Scope;
+use crate::reconcile::object::Stored;
+use crate::reconcile::selector::Selector;
+use crate::reconcile::watch::Watch;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -74,23 +76,30 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     args.output.show(&status, || status.lines())
 }
 
-async fn list<T: DeserializeOwned>(kube: &Kube, kind: Kind) -> Result<Vec<T>, Failure> {
-    let objects = kube.list(&Place::cluster(kind.resource())).await;
-    let objects = objects.map_err(|error| kube.failure(&error))?;
-    serde_json::from_value(objects.into()).map_err(|error| {
-        Reason::InvalidSpec.because(format!("a {} cannot be read: {error}", kind.name()))
-    })
+async fn list<Spec: DeserializeOwned, Status: DeserializeOwned + Default, T>(
+    kube: &Kube,
+    watch: Watch,
+    summarize: fn(&str, &Stored<Spec, Status>) -> T,
+) -> Result<Vec<T>, Failure> {
+    let mut summaries = Vec::new();
+    let listed = kube
+        .list_each(&Scope::of(watch, ""), |raw| {
+            summaries.push(summarize(
+                raw.name(),
+                &Stored::read(&raw, &Selector::default()),
+            ));
+        })
+        .await;
+    listed.map_err(|error| kube.failure(&error))?;
+    Ok(summaries)
 }
 
 async fn read(kube: &Kube) -> Result<Status, Failure> {
-    let repositories: Vec<NodeImageRepository> = list(kube, Kind::Repository).await?;
-    let images: Vec<NodeImage> = list(kube, Kind::Image).await?;
-    let rollouts: Vec<NodeImageRollout> = list(kube, Kind::Rollout).await?;
+    let repositories = list(kube, Watch::REPOSITORIES, Repository::of).await?;
+    let images = list(kube, Watch::IMAGES, Image::of).await?;
+    let rollout = list(kube, Watch::ROLLOUTS, Rollout::of).await?.pop();
     let live = live_cluster::read(kube, output::warn).await?;
 
-    let repositories: Vec<_> = repositories.iter().map(Repository::of).collect();
-    let images: Vec<_> = images.iter().map(Image::of).collect();
-    let rollout = rollouts.first().map(Rollout::of);
     // A repository's problem causes those of its images, and an image's that of the rollout.
     let mut problems = Vec::new();
     problems.extend(

@@ -2,8 +2,12 @@
 
 use serde::Serialize;
 
-use crate::api::{Condition, NodeImage, NodeImageRepository, NodeImageRollout, Plan, Reason};
-use crate::reconcile::object::Kind;
+use crate::api::{
+    Condition, Failure, NodeImageRepositorySpec, NodeImageRepositoryStatus, Plan, Reason,
+};
+use crate::reconcile::constellation::objects::StoredRollout;
+use crate::reconcile::object::{Kind, Stored};
+use crate::reconcile::state;
 
 /// A condition that is not as it should be.
 #[derive(Clone, Serialize)]
@@ -20,23 +24,29 @@ struct Observed<'a> {
     kind: Kind,
     name: &'a str,
     conditions: &'a [Condition],
+    /// What this release cannot read of the object.
+    unreadable: Option<Failure>,
 }
 
 impl<'a> Observed<'a> {
-    fn new(
+    fn new<Spec, Status>(
         kind: Kind,
-        meta: &'a kube::api::ObjectMeta,
-        status: Option<(i64, &'a [Condition])>,
+        name: &'a str,
+        object: &Stored<Spec, Status>,
+        observed_generation: i64,
+        conditions: &'a [Condition],
     ) -> Self {
-        let conditions = match status {
-            Some((generation, conditions)) if meta.generation == Some(generation) => conditions,
-            _ => &[],
+        let unreadable = match (&object.spec, object.unreadable_status.first()) {
+            (Err(failure), _) => Some(failure.clone()),
+            (Ok(_), Some(field)) => Some(Reason::UnreadableStatus.because(field.to_string())),
+            (Ok(_), None) => None,
         };
-        let name = meta.name.as_deref().unwrap_or_default();
+        let is_current = observed_generation == object.meta.generation;
         Self {
             kind,
             name,
-            conditions,
+            conditions: if is_current { conditions } else { &[] },
+            unreadable,
         }
     }
 
@@ -65,6 +75,14 @@ impl<'a> Observed<'a> {
             reason: reason.into(),
             message: message.into(),
         };
+        // Its conditions may be among what cannot be read, or may only repeat that.
+        if let Some(unreadable) = &self.unreadable {
+            return vec![problem(
+                Condition::READY,
+                unreadable.reason.as_str(),
+                &unreadable.message,
+            )];
+        }
         if self.conditions.is_empty() {
             let message = "no operator has seen its present spec";
             return vec![problem(
@@ -110,26 +128,26 @@ pub struct Image {
 }
 
 impl Image {
-    pub fn of(image: &NodeImage) -> Self {
-        let status = image.status.as_ref();
-        let written =
-            status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let observed = Observed::new(Kind::Image, &image.metadata, written);
-        let range = image.spec.track.as_ref().map(|track| &track.versions);
-        let available = status
-            .and_then(|status| status.available.clone())
-            .unwrap_or_default();
+    pub fn of(name: &str, image: &state::Image) -> Self {
+        let status = &image.status;
+        let observed = Observed::new(
+            Kind::Image,
+            name,
+            image,
+            status.observed_generation,
+            &status.conditions,
+        );
+        let wanted = image.known_spec().and_then(|spec| {
+            let range = spec.track.as_ref().map(|track| &track.versions);
+            spec.image.as_ref().or(range)
+        });
+        let current = status.current(image.meta.generation);
+        let available = status.available.clone().unwrap_or_default();
         Self {
-            name: observed.name.into(),
-            wanted: image
-                .spec
-                .image
-                .as_ref()
-                .or(range)
-                .cloned()
-                .unwrap_or_default(),
-            version: image.current().map(|resolved| resolved.version.clone()),
-            reference: image.current().map(|resolved| resolved.reference.clone()),
+            name: name.into(),
+            wanted: wanted.cloned().unwrap_or_default(),
+            version: current.map(|resolved| resolved.version.clone()),
+            reference: current.map(|resolved| resolved.reference.clone()),
             ready: observed.is_ready(),
             reason: observed.reason_of_ready(),
             fresh: observed.holds(Condition::FRESH),
@@ -151,14 +169,21 @@ pub struct Repository {
 }
 
 impl Repository {
-    pub fn of(repository: &NodeImageRepository) -> Self {
-        let status = repository.status.as_ref();
-        let written =
-            status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let observed = Observed::new(Kind::Repository, &repository.metadata, written);
+    pub fn of(
+        name: &str,
+        repository: &Stored<NodeImageRepositorySpec, NodeImageRepositoryStatus>,
+    ) -> Self {
+        let status = &repository.status;
+        let observed = Observed::new(
+            Kind::Repository,
+            name,
+            repository,
+            status.observed_generation,
+            &status.conditions,
+        );
         Self {
-            name: observed.name.into(),
-            url: status.and_then(|status| status.url.clone()),
+            name: name.into(),
+            url: status.url.clone(),
             ready: observed.is_ready(),
             reason: observed.reason_of_ready(),
             problems: observed.problems(),
@@ -180,17 +205,24 @@ pub struct Rollout {
 }
 
 impl Rollout {
-    pub fn of(rollout: &NodeImageRollout) -> Self {
-        let status = rollout.status.as_ref();
-        let written =
-            status.map(|status| (status.observed_generation, status.conditions.as_slice()));
-        let observed = Observed::new(Kind::Rollout, &rollout.metadata, written);
+    pub fn of(name: &str, rollout: &StoredRollout) -> Self {
+        let status = &rollout.status;
+        let observed = Observed::new(
+            Kind::Rollout,
+            name,
+            rollout,
+            status.observed_generation,
+            &status.conditions,
+        );
         Self {
-            image: rollout.spec.node_image_ref.name().into(),
+            image: rollout
+                .known_spec()
+                .map_or("", |spec| spec.node_image_ref.name())
+                .into(),
             ready: observed.is_ready(),
             reason: observed.reason_of_ready(),
-            plan: status.and_then(|status| status.plan.clone()),
-            next_window: status.and_then(|status| status.next_window.clone()),
+            plan: status.plan.clone(),
+            next_window: status.next_window.clone(),
             problems: observed.problems(),
         }
     }
