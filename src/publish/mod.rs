@@ -12,6 +12,7 @@ pub mod fetchers;
 pub mod firmware;
 pub mod lint;
 mod lists;
+pub mod losses;
 mod measuring;
 mod merge;
 mod metadata;

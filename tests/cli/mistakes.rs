@@ -3,7 +3,7 @@
 use nodeimage_testkit::registry::qcow2;
 use nodeimage_testkit::repository::{PLATFORMS, QEMU, measurements, table};
 use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, sha256};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::publish::{bare, publish, published, raw_image, region};
 
@@ -210,4 +210,66 @@ fn a_dry_run_refuses_what_the_real_one_does() {
         let run = || bare(&repo, IMAGE).args(region(&files, place, ami));
         assert_eq!(run().words("--dry-run").fails(reason), run().fails(reason));
     }
+}
+
+#[test]
+fn nothing_in_the_measurements_is_dropped_or_changed_in_silence() {
+    let repo = Repo::default();
+    let files = Scratch::default();
+    let publish_edited = |edit: fn(&mut Value)| {
+        let mut measured = measurements(IMAGE);
+        edit(&mut measured["list"][1]);
+        bare(&repo, IMAGE)
+            .args([
+                "--lookup-table",
+                &files.write("table", table(IMAGE).to_string()),
+            ])
+            .args([
+                "--measurements",
+                &files.write("measured", measured.to_string()),
+            ])
+            .args(["--signing-key", &repo.key.private()])
+    };
+    let refusal = |edit| publish_edited(edit).fails("MalformedDocument");
+
+    assert!(
+        refusal(|entry| entry["attestationVariant"] = json!("aws-nitrotpm"))
+            .contains("list[1]: \"aws-nitrotpm\" is no attestation variant")
+    );
+    assert!(refusal(|entry| entry["csp"] = json!("awz")).contains("is no cloud"));
+    assert!(
+        refusal(|entry| entry["measurements"]["4"]["warn_only"] = json!(true))
+            .contains("register 4 has the unknown field \"warn_only\"")
+    );
+    assert!(
+        refusal(|entry| entry["measurements"]["41"] = entry["measurements"]["4"].clone())
+            .contains("the register 41")
+    );
+
+    let published = publish_edited(|entry| entry["disk_digest"] = json!("x")).succeeds();
+    assert!(
+        published.stderr.contains("\"disk_digest\" is left out"),
+        "{published}"
+    );
+}
+
+#[test]
+fn a_reference_that_an_old_table_has_under_an_unknown_key_is_warned_of() {
+    let repo = Repo::default();
+    let files = Scratch::default();
+    let table = json!({"aws": {"eu-west-1": "ami-0123456789abcdef0"}, "gcp": {"sev-snp": "projects/p/global/images/i"}});
+    let published = bare(&repo, IMAGE)
+        .args(["--lookup-table", &files.write("table", table.to_string())])
+        .args([
+            "--measurements",
+            &files.write("measured", measurements(IMAGE).to_string()),
+        ])
+        .args(["--signing-key", &repo.key.private()])
+        .succeeds();
+    assert_eq!(
+        published.stderr.matches("is left out").count(),
+        1,
+        "{published}"
+    );
+    assert!(published.stderr.contains("\"sev-snp\" under \"gcp\""));
 }

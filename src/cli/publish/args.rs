@@ -10,16 +10,16 @@ use crate::api::{Failure, Reason};
 use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
 use crate::cli::{help, output};
 use crate::format::text::listed;
-use crate::format::{document, limits};
+use crate::format::{DocumentError, document, limits};
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
-use crate::publish::build;
 use crate::publish::disks::Scope;
 use crate::publish::mirror::SBOM_FORMATS;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
+use crate::publish::{build, losses};
 use crate::source::file;
 use crate::trust::signing::SigningKey;
 
@@ -231,11 +231,20 @@ impl Args {
             let file = read(path)?;
             build::add_measurements(&mut measurements, &file)
                 .map_err(|error| error.within(path.display()))?;
+            // A document that was signed elsewhere is published with every byte.
+            if self.signing.signature.is_none() {
+                warn_of(path, losses::in_measurements(&file))?;
+            }
             measurements_files.push(file);
         }
         let items = match &self.lookup_table {
-            Some(path) => build::table_items(&read(path)?, &name)
-                .map_err(|error| error.within(path.display()))?,
+            Some(path) => {
+                let file = read(path)?;
+                let items = build::table_items(&file, &name)
+                    .map_err(|error| error.within(path.display()))?;
+                warn_of(path, losses::in_table(&file, &items))?;
+                items
+            }
             None => Vec::new(),
         };
         let table_key = self.signing.table_signing_key.as_deref();
@@ -272,4 +281,11 @@ impl Args {
         }
         Ok(release)
     }
+}
+
+fn warn_of(path: &Path, losses: Result<Vec<String>, DocumentError>) -> Result<(), Failure> {
+    for loss in losses.map_err(|error| error.within(path.display()))? {
+        output::warn(&format!("{}: {loss}", path.display()));
+    }
+    Ok(())
 }

@@ -1,0 +1,124 @@
+//! Finds what `publish` would drop or misread in the files of a build.
+//!
+//! Readers pass over what they do not know, since a later release may have written it. In a file
+//! that is about to be signed it is more often a misspelling, and published measurements never change.
+
+use serde_json::Value;
+
+use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed, quoted};
+use crate::format::{DocumentError, malformed};
+use crate::image::measurements::parse_index;
+use crate::image::table::Entry;
+use crate::image::target::{Csp, Variant};
+
+/// A TPM has 24 registers, and a TDX guest has fewer.
+const LAST_REGISTER: u32 = 23;
+
+const OF_A_DOCUMENT: [&str; 4] = ["ref", "stream", "version", "list"];
+const OF_AN_ENTRY: [&str; 4] = ["csp", "attestationVariant", "measurements", "diskDigest"];
+const OF_A_REGISTER: [&str; 2] = ["expected", "warnOnly"];
+/// Beside the fields of an entry. `measure --against` writes the second.
+const OF_A_FILE_FOR_ONE_CLOUD: [&str; 2] = ["image", "against"];
+
+/// Refuses measurements that would be signed with another meaning than they were written with.
+/// Returns a warning for each field that is merely left out.
+pub fn in_measurements(bytes: &[u8]) -> Result<Vec<String>, DocumentError> {
+    let file = document::parse(bytes)?;
+    let file = Fields::of(&file)?;
+    let mut left_out = Vec::new();
+    if let Some(list) = file.list("list")? {
+        left_out.extend(other_than(file, &OF_A_DOCUMENT));
+        for (index, entry) in list.iter().enumerate() {
+            let entry = Fields::of(entry)?;
+            check_platform(entry)
+                .and_then(|()| check_registers(entry))
+                .map_err(|error| error.within(format!("list[{index}]")))?;
+            left_out.extend(other_than(entry, &OF_AN_ENTRY));
+        }
+    } else {
+        check_registers(file)?;
+        left_out.extend(other_than(
+            file,
+            &[&OF_AN_ENTRY[..], &OF_A_FILE_FOR_ONE_CLOUD].concat(),
+        ));
+    }
+    left_out.sort();
+    left_out.dedup();
+    let warning = |field| format!("the unknown field {field} is left out of the measurements");
+    Ok(left_out.into_iter().map(warning).collect())
+}
+
+fn check_platform(entry: Fields) -> Result<(), DocumentError> {
+    let csp = entry.required("csp")?.parse::<Csp>().map(drop);
+    let variant = entry
+        .required("attestationVariant")?
+        .parse::<Variant>()
+        .map(drop);
+    csp.and(variant)
+        .map_err(|unknown| malformed(unknown.to_string()))
+}
+
+fn check_registers(entry: Fields) -> Result<(), DocumentError> {
+    let Some(registers) = entry.get("measurements")?.and_then(Value::as_object) else {
+        return Ok(());
+    };
+    for (key, register) in registers {
+        let index = parse_index(key)?;
+        if index > LAST_REGISTER {
+            return Err(malformed(format!(
+                "no machine has the register {index}; the last is {LAST_REGISTER}"
+            )));
+        }
+        // A bare value has no fields.
+        let Ok(register) = Fields::of(register) else {
+            continue;
+        };
+        if let Some(field) = other_than(register, &OF_A_REGISTER).first() {
+            return Err(malformed(format!(
+                "register {index} has the unknown field {field}; there are {}",
+                listed(OF_A_REGISTER)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// The quoted names of the fields that are not among the known ones.
+fn other_than(fields: Fields, known: &[&str]) -> Vec<String> {
+    let is_known = |key: &str| {
+        known
+            .iter()
+            .any(|name| text::trim(key).eq_ignore_ascii_case(name))
+    };
+    fields
+        .0
+        .keys()
+        .filter(|key| !is_known(key))
+        .map(|key| quoted(key))
+        .collect()
+}
+
+/// A warning for each reference in a table of the old shape, by cloud and then by key, that is not
+/// among the items which it became. A table in the v2 shape keeps all of its items.
+pub fn in_table(bytes: &[u8], items: &[Value]) -> Result<Vec<String>, DocumentError> {
+    let file = document::parse(bytes)?;
+    let kept: Vec<Entry> = items
+        .iter()
+        .filter_map(|item| Entry::from_v2(item).ok()?)
+        .collect();
+    let mut warnings = Vec::new();
+    for (cloud, references) in Fields::of(&file)?.0 {
+        for (key, reference) in references.as_object().into_iter().flatten() {
+            let reference = text::trim(reference.as_str().unwrap_or_default());
+            if !reference.is_empty() && !kept.iter().any(|entry| entry.reference == reference) {
+                warnings.push(format!(
+                    "{} under {} is left out of the lookup table, since it is unknown",
+                    quoted(key),
+                    quoted(cloud)
+                ));
+            }
+        }
+    }
+    Ok(warnings)
+}
