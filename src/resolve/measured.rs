@@ -85,6 +85,7 @@ impl Pipeline<'_> {
         platform: Platform,
         required_intent: RequiredIntent,
     ) -> Result<ExpectedBoot, Failure> {
+        self.repository.policy.revocations.check(name)?;
         let located = self.measurements(name, platform.csp).await?;
         let verified = self
             .verify_measurements(&located, Some(name), required_intent)

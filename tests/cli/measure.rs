@@ -2,6 +2,7 @@
 
 use std::io::Write;
 
+use nodeimage_testkit::cluster::{object, repository_spec};
 use nodeimage_testkit::disk::{self, Partition};
 use nodeimage_testkit::kernel_image::Program;
 use nodeimage_testkit::repository::{AWS, GCP, QEMU, document, v2};
@@ -199,6 +200,33 @@ fn a_disk_matches_the_image_that_was_signed_for_it() {
     let text = against(&repo, &disk).ok();
     assert!(text.contains("Registers 4, 8, 9, 11, 12, 13, 15 match v2.25.0, signed by"));
     assert_eq!(against(&repo, &disk).json()["against"]["image"], IMAGE);
+}
+
+#[test]
+fn no_disk_matches_a_revoked_image_and_a_mirror_of_it_warns() {
+    let disk = disk_of(&kernel_image(FOR_GCP));
+    let repo = signed_for(&disk);
+    let files = Scratch::default();
+    let mut spec = repository_spec("https://images.invalid", &repo.key);
+    spec["revokedImages"] = json!([{"image": IMAGE}]);
+    let manifest = files.write(
+        "repository.json",
+        object("NodeImageRepository", "default", spec).to_string(),
+    );
+    against(&repo, &disk)
+        .args(["-f", &manifest])
+        .fails("ImageRevoked");
+
+    let mirror = nodeimage([
+        "mirror",
+        IMAGE,
+        "--to",
+        &files.path("copy"),
+        "-f",
+        &manifest,
+    ]);
+    let mirrored = trusting(&repo, mirror).succeeds();
+    assert!(mirrored.stderr.contains("v2.25.0 is revoked"), "{mirrored}");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What the attached measurements say of each disk of an OCI URL, for any target.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::pin::pin;
 
 use futures::StreamExt;
@@ -9,6 +9,7 @@ use semver::Version;
 use super::tree::Tree;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
+use crate::image::name::ImageName;
 use crate::oci::manifest::{Descriptor, StoredManifest};
 use crate::oci::tag;
 use crate::oci::url::OciUrl;
@@ -22,16 +23,17 @@ use crate::source::registry::Registry;
 struct Accepted {
     is_signed: bool,
     version: Version,
+    name: ImageName,
 }
 
-enum Acceptance {
+enum Judgement {
     NothingAttached,
     Refused(Failure),
     Accepted(Accepted),
 }
 
 /// By the digest of each disk's manifest.
-pub struct JudgedDisks(Vec<(Digest, Acceptance)>);
+pub struct JudgedDisks(Vec<(Digest, Judgement)>);
 
 /// Why a tag must stay as it is.
 #[derive(Debug, thiserror::Error)]
@@ -67,12 +69,12 @@ impl JudgedDisks {
                     Err(failure) => refusal = Some(failure),
                 }
             }
-            let acceptance = match (best, refusal) {
-                (Some(accepted), _) => Acceptance::Accepted(accepted),
-                (None, Some(failure)) => Acceptance::Refused(failure),
-                (None, None) => Acceptance::NothingAttached,
+            let judgement = match (best, refusal) {
+                (Some(accepted), _) => Judgement::Accepted(accepted),
+                (None, Some(failure)) => Judgement::Refused(failure),
+                (None, None) => Judgement::NothingAttached,
             };
-            judged.push((manifest.digest.clone(), acceptance));
+            judged.push((manifest.digest.clone(), judgement));
         }
         Ok(Self(judged))
     }
@@ -104,13 +106,13 @@ impl JudgedDisks {
                 None => Ok(()),
             };
         };
-        for (disk, acceptance) in &self.0 {
+        for (disk, judgement) in &self.0 {
             let is_held = held.0.iter().any(|(held, _)| held == disk);
-            let is_as_good = match acceptance {
-                Acceptance::Accepted(new) => {
+            let is_as_good = match judgement {
+                Judgement::Accepted(new) => {
                     new.is_signed >= best.is_signed && new.version >= best.version
                 }
-                Acceptance::NothingAttached | Acceptance::Refused(_) => false,
+                Judgement::NothingAttached | Judgement::Refused(_) => false,
             };
             if !is_held && !is_as_good {
                 return Err(Regression::Lesser {
@@ -122,20 +124,25 @@ impl JudgedDisks {
         Ok(())
     }
 
+    /// The images that the disks are signed as.
+    pub fn names(&self) -> BTreeSet<&ImageName> {
+        self.accepted().map(|accepted| &accepted.name).collect()
+    }
+
     fn best(&self) -> Option<&Accepted> {
-        let accepted = self
-            .0
-            .iter()
-            .filter_map(|(_, acceptance)| match acceptance {
-                Acceptance::Accepted(accepted) => Some(accepted),
-                _ => None,
-            });
-        accepted.max()
+        self.accepted().max()
+    }
+
+    fn accepted(&self) -> impl Iterator<Item = &Accepted> {
+        self.0.iter().filter_map(|(_, judgement)| match judgement {
+            Judgement::Accepted(accepted) => Some(accepted),
+            _ => None,
+        })
     }
 
     fn first_refusal(&self) -> Option<&Failure> {
-        self.0.iter().find_map(|(_, acceptance)| match acceptance {
-            Acceptance::Refused(failure) => Some(failure),
+        self.0.iter().find_map(|(_, judgement)| match judgement {
+            Judgement::Refused(failure) => Some(failure),
             _ => None,
         })
     }
@@ -162,6 +169,7 @@ async fn verify(
     Ok(Accepted {
         is_signed: verified.proof().is_some(),
         version: document.name.version.clone(),
+        name: document.name.clone(),
     })
 }
 

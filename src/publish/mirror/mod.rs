@@ -18,7 +18,7 @@ use self::files::{Files, Origin, RawImage};
 use self::moves::Moves;
 use self::oci::{DiskCopy, DiskMirror, Evidence};
 use self::signatures::Judge;
-use self::verified::{MeasurementsFile, Verified};
+use self::verified::{MeasurementsFile, Verified, warn_if_revoked};
 use super::provenance::Trusted;
 use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
@@ -69,6 +69,7 @@ struct OciDisk<'a> {
 impl Mirror<'_> {
     /// Returns whether anything had to be fetched, beside raw images.
     pub async fn image(&self, name: &ImageName) -> Result<bool, Failure> {
+        warn_if_revoked(&self.from.repository.policy, name, self.warn);
         let present = if self.refresh {
             None
         } else {

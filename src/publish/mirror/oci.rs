@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::judged_disks::{JudgedDisks, check_has_disks};
 use super::tree::Tree;
+use super::verified::warn_if_revoked;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
@@ -59,6 +60,9 @@ impl<'a> DiskMirror<'a> {
                 check_has_disks(&tree, &[])?;
                 let judged = JudgedDisks::read(&from, source, &tree, self.trusted).await?;
                 judged.check_one_is_usable(self.trusted)?;
+                for name in judged.names() {
+                    warn_if_revoked(&self.trusted.pipeline.repository.policy, name, self.warn);
+                }
                 Some(judged)
             }
             Evidence::Table(digests) => {

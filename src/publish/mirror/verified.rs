@@ -10,7 +10,7 @@ use crate::image::table::LookupTable;
 use crate::image::target::Platform;
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
-use crate::trust::policy::RequiredIntent;
+use crate::trust::policy::{Policy, RequiredIntent};
 
 /// An image's documents, all verified.
 pub struct Verified {
@@ -115,4 +115,14 @@ async fn verify_measurements(
         None => {}
     }
     Ok(files)
+}
+
+/// A revoked image is copied like any other, since nodes may still run it.
+pub fn warn_if_revoked(policy: &Policy, name: &ImageName, warn: &dyn Fn(&str)) {
+    if let Err(revocation) = policy.revocations.check(name) {
+        warn(&format!(
+            "{}, and is mirrored all the same",
+            revocation.message
+        ));
+    }
 }
