@@ -121,3 +121,21 @@ fn a_node_that_was_being_drained_stays_cordoned_after_a_step_back() {
         message(rollout, "Ready") == "all 4 nodes run v2.24.0"
     });
 }
+
+#[test]
+fn a_virtual_node_does_not_keep_the_rollout_from_being_ready_and_a_real_one_does() {
+    let cluster = Constellation::with_rollout(&[]);
+    let metadata = json!({"name": "virtual", "labels": {"type": "virtual-kubelet"}});
+    cluster.api.create(NODES, &json!({"metadata": metadata}));
+    let _operator = cluster.operator("--rollout");
+    assert!(
+        cluster
+            .says(ROLLOUT, "Deployed")
+            .contains("the virtual Nodes virtual have no image")
+    );
+
+    cluster
+        .api
+        .create(NODES, &json!({"metadata": {"name": "joining"}}));
+    cluster.says(ROLLOUT, "RollingOut");
+}

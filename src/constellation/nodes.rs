@@ -1,6 +1,6 @@
 //! What Constellation's node operator has noted on the Nodes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use kube::api::ObjectMeta;
 
@@ -16,6 +16,8 @@ const HEIR: &str = "constellation.edgeless.systems/heir";
 pub struct NodeState {
     reference: Option<String>,
     is_cordoned_for_replacement: bool,
+    /// It stands for no machine, so no upgrade will touch it.
+    pub is_virtual: bool,
 }
 
 impl NodeState {
@@ -24,7 +26,11 @@ impl NodeState {
             let value = node.annotations.as_ref()?.get(key);
             value.filter(|value| !value.is_empty())
         };
+        let kind = node.labels.as_ref().and_then(|labels| labels.get("type"));
         Self {
+            // The node operator's list of invalid Nodes would not do: a real one is in it for a while too.
+            is_virtual: kind.is_some_and(|kind| kind == "virtual-kubelet")
+                && annotation(NODE_IMAGE).is_none(),
             reference: annotation(NODE_IMAGE)
                 .map(|image| printable(image, limits::REFERENCE_BYTES)),
             is_cordoned_for_replacement: is_unschedulable && annotation(HEIR).is_some(),
@@ -40,6 +46,8 @@ pub struct NodeImages {
     /// The image of each node that the node operator has cordoned in order to replace it, by the
     /// node's name.
     pub cordoned: BTreeMap<String, String>,
+    /// The names of the Nodes of virtual kubelets, which are not counted.
+    pub virtual_nodes: BTreeSet<String>,
 }
 
 impl NodeImages {
@@ -47,7 +55,13 @@ impl NodeImages {
     pub fn of<'a>(nodes: impl Iterator<Item = (&'a str, &'a NodeState)>) -> Self {
         let mut counts = BTreeMap::<_, usize>::new();
         let mut cordoned = BTreeMap::new();
+        let mut virtual_nodes = BTreeSet::new();
         for (name, node) in nodes {
+            if node.is_virtual {
+                virtual_nodes.insert(name.into());
+                continue;
+            }
+
             *counts.entry(&node.reference).or_default() += 1;
             if node.is_cordoned_for_replacement {
                 cordoned.insert(name.into(), node.reference.clone().unwrap_or_default());
@@ -57,7 +71,11 @@ impl NodeImages {
             .into_iter()
             .map(|(reference, count)| (reference.clone(), count))
             .collect();
-        Self { counts, cordoned }
+        Self {
+            counts,
+            cordoned,
+            virtual_nodes,
+        }
     }
 
     pub fn total(&self) -> usize {

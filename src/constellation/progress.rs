@@ -3,7 +3,7 @@
 use super::cluster::NodeVersion;
 use super::nodes::NodeImages;
 use crate::api::{Failure, Progress, Reason};
-use crate::format::text::quoted;
+use crate::format::text::{listed, quoted};
 use crate::image::marketplace::same_reference;
 use crate::image::reference;
 use crate::image::target::Csp;
@@ -73,6 +73,12 @@ pub fn check_finished(node_version: &NodeVersion, nodes: &NodeImages) -> Result<
         node_version.image.version
     )];
     remarks.extend(left_cordoned(node_version, nodes));
+    if !nodes.virtual_nodes.is_empty() {
+        remarks.push(format!(
+            "the virtual Nodes {} have no image, and are not counted",
+            listed(&nodes.virtual_nodes)
+        ));
+    }
     Ok(remarks.join("; "))
 }
 

@@ -92,6 +92,7 @@ impl Nodes {
         let mut values: BTreeSet<T> = self
             .counts
             .keys()
+            .filter(|profile| !profile.state.is_virtual)
             .filter_map(|profile| value(profile))
             .collect();
         if values.len() > 1 {
@@ -303,5 +304,16 @@ mod tests {
             Vec::from_iter(images.cordoned),
             [("0".into(), "ami-1".into())]
         );
+    }
+
+    #[test]
+    fn a_virtual_node_says_nothing_of_the_target_and_is_not_waited_for() {
+        let real = node(&json!({REGION: "eu-west-1"}), "aws:///eu-west-1a/i-1");
+        let nodes = nodes(&[
+            real,
+            node(&json!({REGION: "elsewhere", "type": "virtual-kubelet"}), ""),
+        ]);
+        assert_eq!(facts_of(&nodes).region.unwrap(), "eu-west-1");
+        assert_eq!(nodes.images().total(), 1);
     }
 }
