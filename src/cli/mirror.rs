@@ -155,7 +155,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             warn: &output::warn,
         };
         let outcome = match mirror.plan(url, destination, &Evidence::Attachments).await {
-            Ok(copy) => copy.carry_out().await,
+            Ok(copy) => copy.apply().await,
             Err(failure) => Err(session.with_hint(failure).within(url)),
         };
         report(destination, outcome, &mut failures)?;

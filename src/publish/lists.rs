@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use semver::Version;
 
-use super::store::{Store, Writer, pretty};
+use super::operation::Operation;
+use super::store::{Store, pretty};
 use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::{ImageName, Stream};
@@ -22,17 +23,6 @@ impl Store {
             .into_iter()
             .filter(|path| path.ends_with("/image.json"))
             .collect())
-    }
-
-    /// The paths of the stream's lists that are not among the wanted ones.
-    pub fn lists_beside(
-        &self,
-        stream: &Stream,
-        wanted: &[(String, serde_json::Value)],
-    ) -> Result<Vec<String>, Failure> {
-        let mut paths = self.list_paths(stream)?;
-        paths.retain(|path| wanted.iter().all(|(wanted, _)| wanted != path));
-        Ok(paths)
     }
 
     /// The versions in the stream's minor lists.
@@ -91,27 +81,37 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
 
 /// Both start from the lists, not from the images that are present, since a working copy of a
 /// bucket may hold only the lists.
-impl Writer<'_> {
-    pub fn add_to_lists(&self, name: &ImageName) -> Result<(), Failure> {
-        let mut all = self.store.listed(&name.stream)?;
+impl Store {
+    pub fn operations_to_list<'a>(&self, name: &ImageName) -> Result<Vec<Operation<'a>>, Failure> {
+        let mut all = self.listed(&name.stream)?;
         all.insert(name.version.clone());
-        self.write_lists(&name.stream, &all)
+        self.operations_to_list_exactly(&name.stream, &all)
     }
 
-    pub fn remove_from_lists(&self, name: &ImageName) -> Result<(), Failure> {
-        let mut all = self.store.listed(&name.stream)?;
+    pub fn operations_to_unlist<'a>(
+        &self,
+        name: &ImageName,
+    ) -> Result<Vec<Operation<'a>>, Failure> {
+        let mut all = self.listed(&name.stream)?;
         all.remove(&name.version);
-        self.write_lists(&name.stream, &all)
+        self.operations_to_list_exactly(&name.stream, &all)
     }
 
-    fn write_lists(&self, stream: &Stream, all: &BTreeSet<Version>) -> Result<(), Failure> {
+    fn operations_to_list_exactly<'a>(
+        &self,
+        stream: &Stream,
+        all: &BTreeSet<Version>,
+    ) -> Result<Vec<Operation<'a>>, Failure> {
         let documents = documents(stream, all);
+        let mut operations = Vec::new();
         for (path, document) in &documents {
-            self.write(path, &pretty(document))?;
+            operations.extend(self.operation_to_write(path, &pretty(document))?);
         }
-        for path in self.store.lists_beside(stream, &documents)? {
-            self.remove(&path)?;
+        for path in self.list_paths(stream)? {
+            if documents.iter().all(|(wanted, _)| *wanted != path) {
+                operations.push(Operation::Remove { path });
+            }
         }
-        Ok(())
+        Ok(operations)
     }
 }

@@ -17,6 +17,7 @@ mod measuring;
 mod merge;
 mod metadata;
 pub mod mirror;
+pub mod operation;
 pub mod plan;
 pub mod provenance;
 pub mod prune;

@@ -339,7 +339,7 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
 pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
     for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
         if !name.is_uid() && !writer.store.list_paths(&name.stream)?.is_empty() {
-            writer.remove_from_lists(name)?;
+            writer.apply(&writer.store.operations_to_unlist(name)?)?;
         }
         for path in in_order_of_removal(name, files) {
             writer.remove(path)?;

@@ -14,6 +14,7 @@ use crate::oci::tag;
 use crate::oci::url::OciUrl;
 use crate::publish::attach;
 use crate::publish::disks::Platforms;
+use crate::publish::operation::Operation;
 use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
@@ -56,7 +57,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         return output::print(&release.name.to_string());
     }
     let measurements = match &store {
-        Some(store) if args.dry_run => rehearse(store, &release, trusted).await?,
+        Some(store) if args.dry_run => dry_run(store, &release, trusted).await?,
         Some(store) => write_into(store, &release, trusted).await?,
         None => release.signing.sign_measurements(&release.measurements)?,
     };
@@ -161,23 +162,23 @@ async fn write_into(
     }
     let writer = lock(store)?;
     let plan = release.plan(store, trusted).await?;
-    plan.carry_out(&writer)?;
+    writer.apply(&plan.operations(store)?)?;
     output::warn_all(&plan.warnings);
     Ok(plan.measurements)
 }
 
 /// Returns the measurements as they would be published.
-async fn rehearse(
+async fn dry_run(
     store: &Store,
     release: &Release,
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     let plan = release.plan(store, trusted).await?;
-    let changes = plan.changes(store)?;
-    for change in &changes {
+    let operations = plan.operations(store)?;
+    for change in operations.iter().flat_map(Operation::describe) {
         output::say(&format!("would {change}"));
     }
-    if changes.is_empty() {
+    if operations.is_empty() {
         output::say(&format!("{} has all of it already", store.place("")));
     }
     output::warn_all(&plan.warnings);

@@ -104,7 +104,8 @@ impl Mirror<'_> {
             self.writer.write_signed(path, &document)?;
         }
         if !name.is_uid() {
-            self.writer.add_to_lists(name)?;
+            self.writer
+                .apply(&self.writer.store.operations_to_list(name)?)?;
         }
         Ok(is_fetched || has_pushed)
     }
@@ -250,7 +251,7 @@ impl Mirror<'_> {
             }
             let mut has_pushed = false;
             for copy in disk_copies {
-                has_pushed |= copy.carry_out().await?;
+                has_pushed |= copy.apply().await?;
             }
             Ok(has_pushed)
         };

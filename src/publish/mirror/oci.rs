@@ -143,7 +143,7 @@ fn taken(destination: &OciUrl, why: &str) -> Failure {
 impl DiskCopy<'_> {
     /// Returns whether the destination lacked anything. The tag comes last, so that whoever follows
     /// it finds the disk with its measurements.
-    pub async fn carry_out(&self) -> Result<bool, Failure> {
+    pub async fn apply(&self) -> Result<bool, Failure> {
         let mut receipts = HashMap::new();
         for manifest in self.tree.manifests() {
             if self.to.has_manifest(&manifest.digest).await? {

@@ -13,7 +13,7 @@ use super::signed::SignedDocument;
 use super::storage::{Lock, Staged, Storage};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
-use crate::image::layout::{self, SIGNATURE_SUFFIXES};
+use crate::image::layout;
 use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
 
 const PARTS_AT_ONCE: usize = 4;
@@ -151,30 +151,8 @@ impl Lock for LockedBucket {
         }
     }
 
-    fn swap(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        let mut old_suffixes = Vec::new();
-        for suffix in SIGNATURE_SUFFIXES {
-            if wait(self.objects.look_at(&format!("{path}{suffix}")))? != Expected::Nothing {
-                old_suffixes.push(suffix);
-            }
-        }
-        // A document that had no signature is never seen beside a wrong one if it goes first.
-        let document_goes_first = old_suffixes.is_empty();
-        if document_goes_first {
-            self.write(path, &new.document)?;
-        }
-        for (suffix, signature) in &new.signatures {
-            self.write(&format!("{path}{suffix}"), signature)?;
-        }
-        for suffix in old_suffixes {
-            if new.signature(suffix).is_none() {
-                self.remove(&format!("{path}{suffix}"))?;
-            }
-        }
-        if !document_goes_first {
-            self.write(path, &new.document)?;
-        }
-        Ok(())
+    fn try_swap(&self, _path: &str, _new: &SignedDocument) -> Result<bool, Failure> {
+        Ok(false)
     }
 
     fn remove(&self, path: &str) -> Result<(), Failure> {

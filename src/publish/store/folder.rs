@@ -142,8 +142,9 @@ impl Lock for LockedFolder {
         file::replace(&self.prepare(path)?, bytes)
     }
 
-    fn swap(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        swap::replace_signed(&self.root.join(path), &new.document, &new.signatures)
+    fn try_swap(&self, path: &str, new: &SignedDocument) -> Result<bool, Failure> {
+        swap::replace_signed(&self.root.join(path), &new.document, &new.signatures)?;
+        Ok(true)
     }
 
     /// Removes a file or what a killed command left, and the folders that are empty without it.

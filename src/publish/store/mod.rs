@@ -106,7 +106,7 @@ impl Store {
         }))
     }
 
-    /// Finds out, before anything is written, whether [`Writer::write_signed`] is safe for readers.
+    /// Finds out, before anything is written, whether writing this is safe for readers.
     pub fn check_can_write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
         match self.read_signed(path)? {
             Some(old) if old.is_signed() && old.document != new.document => {
@@ -163,36 +163,6 @@ impl<'a> Writer<'a> {
             lock: store.lock(waiting)?,
             store,
         })
-    }
-
-    /// A file that already has this content keeps its time, so that caches and syncs see no change.
-    pub fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        if self.store.holds(path, bytes)? {
-            return Ok(());
-        }
-        self.lock.write(path, bytes)
-    }
-
-    /// Makes a document and exactly these signatures what readers find.
-    pub fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        let replaces_another = self
-            .store
-            .read(path)?
-            .is_some_and(|old| old != new.document);
-        let old_signatures = self.store.signatures(path)?;
-        let involves_signatures = new.is_signed() || !old_signatures.is_empty();
-        if replaces_another && involves_signatures {
-            return self.lock.swap(path, new);
-        }
-        for (suffix, signature) in &new.signatures {
-            self.write(&format!("{path}{suffix}"), signature)?;
-        }
-        for (old_suffix, _) in old_signatures {
-            if new.signature(old_suffix).is_none() {
-                self.remove(&format!("{path}{old_suffix}"))?;
-            }
-        }
-        self.write(path, &new.document)
     }
 
     pub fn remove(&self, path: &str) -> Result<(), Failure> {

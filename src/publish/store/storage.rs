@@ -37,7 +37,7 @@ pub trait Storage {
     /// The paths that a link leads to, or through. There are none for anything else.
     fn behind_link(&self, path: &str) -> Vec<String>;
 
-    /// Refuses if [`Lock::swap`] would leave this signed document without its signature for a time.
+    /// Refuses if replacing this signed document would leave it without its signature for a time.
     fn check_can_swap(&self, path: &str) -> Result<(), Failure>;
 
     /// `waiting` is called if another writer must finish first.
@@ -48,8 +48,9 @@ pub trait Storage {
 pub trait Lock {
     fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure>;
 
-    /// Replaces a document and all of its signatures.
-    fn swap(&self, path: &str, new: &SignedDocument) -> Result<(), Failure>;
+    /// Replaces a document and all of its signatures at one instant. Returns false, and changes nothing,
+    /// if the store cannot do that.
+    fn try_swap(&self, path: &str, new: &SignedDocument) -> Result<bool, Failure>;
 
     fn remove(&self, path: &str) -> Result<(), Failure>;
 
