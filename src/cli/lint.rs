@@ -79,7 +79,7 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
 async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<Report, Failure> {
     let session = Session::for_reading(flags)?;
     let store = session.store(path, Gap::Refused)?;
-    store.check_exists()?;
+    store.check_exists().await?;
     if session.uses_vendors_keys() {
         output::say(
             "without --key, only the keys of Edgeless Systems, which made Constellation, count",

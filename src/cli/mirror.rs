@@ -121,28 +121,32 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let mut failures = Vec::new();
     if let Some(location) = &args.to {
         let store = session.store(location.trim().as_ref(), args.gap.gap())?;
-        let writer = super::publish::lock(&store)?;
-        let copy = session.repository_at(Some(location))?;
-        for name in &names {
-            let mirror = Mirror {
-                from,
-                copy: session.pipeline(&copy)?,
-                writer: &writer,
-                required_intent,
-                refresh: args.refresh,
-                clouds: &clouds,
-                with_raw_images: args.raw_images,
-                base_url: args.base_url.as_ref(),
-                registry: args.to_registry.as_ref(),
-                progress: &output::progress(),
-                warn: &output::warn,
-            };
-            report(name, mirror.image(name).await, &mut failures)?;
-        }
-        for variant in &args.attestation {
-            let outcome = publish::firmware::mirror(from, &writer, required_intent, *variant).await;
-            report(variant, outcome, &mut failures)?;
-        }
+        super::publish::with_lock(&store, async |writer| {
+            let copy = session.repository_at(Some(location))?;
+            for name in &names {
+                let mirror = Mirror {
+                    from,
+                    copy: session.pipeline(&copy)?,
+                    writer,
+                    required_intent,
+                    refresh: args.refresh,
+                    clouds: &clouds,
+                    with_raw_images: args.raw_images,
+                    base_url: args.base_url.as_ref(),
+                    registry: args.to_registry.as_ref(),
+                    progress: &output::progress(),
+                    warn: &output::warn,
+                };
+                report(name, mirror.image(name).await, &mut failures)?;
+            }
+            for variant in &args.attestation {
+                let outcome =
+                    publish::firmware::mirror(from, writer, required_intent, *variant).await;
+                report(variant, outcome, &mut failures)?;
+            }
+            Ok(())
+        })
+        .await?;
     }
     for (url, destination) in &urls {
         let mirror = DiskMirror {

@@ -30,6 +30,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
+use tokio::runtime::Builder;
 
 use crate::api::{Failure, Reason};
 
@@ -166,13 +167,16 @@ fn parse(args: Vec<OsString>) -> Result<Command, clap::Error> {
 }
 
 fn run_to_its_end(command: Command) -> Result<ExitCode, Failure> {
-    // The operator must renew its lease and answer probes while a large document is being parsed.
-    let mut builder = match command {
-        Command::Run(_) => tokio::runtime::Builder::new_multi_thread(),
-        _ => tokio::runtime::Builder::new_current_thread(),
+    // A lease must be renewed while another thread parses a document or hashes a disk.
+    let (mut builder, workers) = match command {
+        Command::Run(_) => (Builder::new_multi_thread(), 2),
+        Command::Publish(_) | Command::Mirror(_) | Command::Prune(_) => {
+            (Builder::new_multi_thread(), 1)
+        }
+        _ => (Builder::new_current_thread(), 1),
     };
     let runtime = builder
-        .worker_threads(2)
+        .worker_threads(workers)
         .enable_all()
         .build()
         .map_err(|error| Reason::FileError.because(format!("cannot start: {error}")))?;

@@ -15,7 +15,7 @@ use crate::format::text::quoted;
 use crate::image::name::ImageName;
 use crate::manifests::Manifests;
 use crate::publish::prune::{self, InUse, Judged};
-use crate::publish::store::{Gap, Store};
+use crate::publish::store::{Gap, Store, Writer};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -63,7 +63,7 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
         in_use.extend(InUse::by_object(image)?);
     }
     if let Some(node_version) = kube.node_version().await.map_err(explain)? {
-        in_use.extend(InUse::by_node_version(&node_version.version()?, store)?);
+        in_use.extend(InUse::by_node_version(&node_version.version()?, store).await?);
     }
     Ok(in_use)
 }
@@ -74,7 +74,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         ..ResolveFlags::default()
     })?;
     let store = session.store(&args.repository, Gap::Refused)?;
-    store.check_exists()?;
+    store.check_exists().await?;
     let withdrawn = args
         .image
         .iter()
@@ -95,38 +95,45 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if args.cluster || args.kube.is_given() {
         in_use.extend(named_in_cluster(&args.kube.connect().await?, &store).await?);
     }
-    let writer = if args.delete {
-        Some(super::publish::lock(&store)?)
-    } else {
-        None
-    };
-    let judged = if withdrawn.is_empty() {
-        let now = args.at.unwrap_or_else(Timestamp::now);
-        prune::judge(&store, args.keep, &in_use, now)?
-    } else {
-        prune::judge_named(&store, &withdrawn, &in_use)?
-    };
-    let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
-    // Shown before anything goes: once a table is removed, nothing else records its cloud
-    // references.
-    args.output.show(&json!({"old": old, "kept": kept}), || {
-        old.iter().flat_map(|image| lines(image)).collect()
-    })?;
-    if withdrawn.is_empty() {
-        for image in &kept {
-            let why = image.kept_because.as_deref().unwrap_or_default();
-            output::say(&format!("keeping {}: {why}", image.image));
+    let prune = async |writer: Option<&Writer>| {
+        let judged = if withdrawn.is_empty() {
+            let now = args.at.unwrap_or_else(Timestamp::now);
+            prune::judge(&store, args.keep, &in_use, now).await?
+        } else {
+            prune::judge_named(&store, &withdrawn, &in_use).await?
+        };
+        // Shown before anything goes: once a table is removed, nothing else records its cloud references.
+        show(&args.output, &judged, withdrawn.is_empty())?;
+        if let Some(writer) = writer {
+            prune::remove(writer, &judged).await?;
         }
-    }
-    if let Some(writer) = &writer {
-        prune::remove(writer, &judged)?;
-    }
-    output::say(&match (old.len(), args.delete) {
+        Ok(judged.iter().filter(|image| !image.is_kept()).count())
+    };
+    let old = if args.delete {
+        super::publish::with_lock(&store, async |writer| prune(Some(writer)).await).await?
+    } else {
+        prune(None).await?
+    };
+    output::say(&match (old, args.delete) {
         (0, _) => "no image is old".into(),
         (count, true) => format!("{count} removed; their cloud images are yours to delete"),
         (_, false) if !withdrawn.is_empty() => "nothing is removed without --delete".into(),
         (count, false) => format!("{count} old, and none removed; --delete removes them"),
     });
+    Ok(())
+}
+
+fn show(output: &Output, judged: &[Judged], says_what_is_kept: bool) -> Result<(), Failure> {
+    let (kept, old): (Vec<_>, Vec<_>) = judged.iter().partition(|image| image.is_kept());
+    output.show(&json!({"old": old, "kept": kept}), || {
+        old.iter().flat_map(|image| lines(image)).collect()
+    })?;
+    if says_what_is_kept {
+        for image in &kept {
+            let why = image.kept_because.as_deref().unwrap_or_default();
+            output::say(&format!("keeping {}: {why}", image.image));
+        }
+    }
     Ok(())
 }
 

@@ -90,9 +90,10 @@ impl Artifact {
     }
 
     /// Copies it beside its place. Readers see it once the copy is committed.
-    pub fn stage<'a>(&self, writer: &'a Writer) -> Result<Staged<'a>, Failure> {
-        let copy = writer.lock.stage(&self.path, &self.content)?;
-        if copy.digest != self.digest {
+    pub async fn stage<'a>(&self, writer: &'a Writer<'_>) -> Result<Box<dyn Staged + 'a>, Failure> {
+        let copy = writer.lock.stage(&self.path, &self.content).await?;
+        if *copy.digest() != self.digest {
+            copy.discard().await;
             return Err(Reason::DigestMismatch.because(format!(
                 "{} has changed since it was first read; is it still being written?",
                 self.source.display()

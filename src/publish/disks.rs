@@ -133,7 +133,7 @@ impl Release {
 
     /// Refuses a raw image that `pull` would: one that is no disk of the format that the table
     /// implies, or one that readers would find in place of the one whose digest is signed.
-    pub(super) fn check_raw_images(
+    pub(super) async fn check_raw_images(
         &self,
         store: &Store,
         table: &LookupTable,
@@ -147,7 +147,7 @@ impl Release {
             .collect();
         let mut formats_by_path = BTreeMap::<&str, BTreeSet<_>>::new();
         for (platform, format) in uses {
-            let Some(image) = self.new_raw_image_for(platform, store)? else {
+            let Some(image) = self.new_raw_image_for(platform, store).await? else {
                 continue;
             };
             formats_by_path
@@ -175,7 +175,7 @@ impl Release {
     }
 
     /// The raw image that readers will find for a platform, if it is one of this release.
-    pub(super) fn new_raw_image_for(
+    pub(super) async fn new_raw_image_for(
         &self,
         platform: Platform,
         store: &Store,
@@ -184,7 +184,7 @@ impl Release {
             if let Some(image) = self.artifacts.iter().find(|artifact| artifact.path == path) {
                 return Ok(Some(image));
             }
-            if store.has(&path)? {
+            if store.has(&path).await? {
                 return Ok(None);
             }
         }

@@ -33,7 +33,7 @@ pub async fn mirror(
     .await?;
     let names =
         firmware::parse_list(&list.signed.document).map_err(|error| error.within(&list.path))?;
-    refuse_older_list(writer, &list.path, &names)?;
+    refuse_older_list(writer, &list.path, &names).await?;
 
     let mut documents = Vec::new();
     for name in &names {
@@ -45,7 +45,8 @@ pub async fn mirror(
         // one's.
         if writer
             .store
-            .read(&entry.path)?
+            .read(&entry.path)
+            .await?
             .is_some_and(|copied| copied != entry.signed.document)
         {
             return Err(Reason::AlreadyPublished.because(format!(
@@ -57,13 +58,14 @@ pub async fn mirror(
     }
     writer
         .store
-        .check_can_write_signed(&list.path, &list.signed)?;
+        .check_can_write_signed(&list.path, &list.signed)
+        .await?;
     // The list goes last, so that it never names an entry that is not there.
     documents.push(list);
 
     let mut changed = false;
     for Verified { path, mut signed } in documents {
-        match writer.store.read_signed(&path)? {
+        match writer.store.read_signed(&path).await? {
             // Nobody asked for another signature of the same bytes to be removed.
             Some(copied) if copied.document == signed.document => {
                 let others = copied.signatures.into_iter();
@@ -73,7 +75,7 @@ pub async fn mirror(
             }
             _ => changed = true,
         }
-        writer.write_signed(&path, &signed)?;
+        writer.write_signed(&path, &signed).await?;
     }
     Ok(changed)
 }
@@ -122,8 +124,12 @@ async fn fetch_verified(
 
 /// An old list is as well signed as a new one, and would lower the firmware that clusters demand.
 /// Names are dates.
-fn refuse_older_list(writer: &Writer, path: &str, names: &[String]) -> Result<(), Failure> {
-    let Some(copied) = writer.store.read(path)? else {
+async fn refuse_older_list(
+    writer: &Writer<'_>,
+    path: &str,
+    names: &[String],
+) -> Result<(), Failure> {
+    let Some(copied) = writer.store.read(path).await? else {
         return Ok(());
     };
     let copied = firmware::parse_list(&copied).unwrap_or_default();

@@ -35,7 +35,7 @@ pub async fn repository(
     let mut report = Report::new();
     let mut streams = BTreeMap::<Stream, Vec<Published>>::new();
     // A stream whose images are all gone may still have lists.
-    for path in store.files("constellation/v1/ref")? {
+    for path in store.files("constellation/v1/ref").await? {
         if let [_, _, _, git_ref, "stream", stream, "versions", ..] =
             path.split('/').collect::<Vec<_>>()[..]
             && let Ok(stream) = Stream::new(Some(git_ref), Some(stream))
@@ -44,7 +44,7 @@ pub async fn repository(
         }
     }
 
-    let images = store.images()?;
+    let images = store.images().await?;
     if images.is_empty() && streams.is_empty() {
         report.push((
             "the repository".into(),
@@ -62,7 +62,7 @@ pub async fn repository(
         for finding in check.findings {
             report.push((name.to_string(), finding));
         }
-        if !name.is_uid() && store.table_path(&name)?.is_some() {
+        if !name.is_uid() && store.table_path(&name).await?.is_some() {
             streams
                 .entry(name.stream.clone())
                 .or_default()
@@ -71,7 +71,7 @@ pub async fn repository(
     }
 
     for (stream, images) in &streams {
-        let findings = match check_lists(store, stream, images) {
+        let findings = match check_lists(store, stream, images).await {
             Ok(findings) => findings,
             Err(failure) => vec![finding_for(failure)?],
         };
@@ -201,17 +201,17 @@ impl ImageCheck<'_> {
     }
 }
 
-fn check_lists(
+async fn check_lists(
     store: &Store,
     stream: &Stream,
     images: &[Published],
 ) -> Result<Vec<Finding>, Failure> {
-    if store.list_paths(stream)?.is_empty() {
+    if store.list_paths(stream).await?.is_empty() {
         return Ok(vec![Finding::warning(
             "it has no version lists, so it cannot be tracked",
         )]);
     }
-    let listed = store.listed(stream)?;
+    let listed = store.listed(stream).await?;
     let present: BTreeSet<_> = images
         .iter()
         .map(|image| image.name.version.clone())
@@ -229,14 +229,14 @@ fn check_lists(
         )));
     }
     for (path, expected) in lists::documents(stream, &listed) {
-        findings.extend(check_list(store, stream, &path, &expected)?);
+        findings.extend(check_list(store, stream, &path, &expected).await?);
     }
     Ok(findings)
 }
 
 /// Compares a list with what the minor lists call for. Only the versions count, and not how they
 /// are spelled.
-fn check_list(
+async fn check_list(
     store: &Store,
     stream: &Stream,
     path: &str,
@@ -249,7 +249,7 @@ fn check_list(
             versions::parse_list(bytes, stream)
         }
     };
-    let Some(bytes) = store.read(path)? else {
+    let Some(bytes) = store.read(path).await? else {
         return Ok(Some(Finding::error(format!("{path} is missing"))));
     };
     Ok(match versions_in(&bytes) {

@@ -17,24 +17,26 @@ fn folder(stream: &Stream) -> String {
 
 impl Store {
     /// The stream's lists of images. Other kinds of list may lie beside them.
-    pub fn list_paths(&self, stream: &Stream) -> Result<Vec<String>, Failure> {
+    pub async fn list_paths(&self, stream: &Stream) -> Result<Vec<String>, Failure> {
         Ok(self
-            .files(&folder(stream))?
+            .files(&folder(stream))
+            .await?
             .into_iter()
             .filter(|path| path.ends_with("/image.json"))
             .collect())
     }
 
     /// The versions in the stream's minor lists.
-    pub fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
+    pub async fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
         let minors = format!("{}/minor/", folder(stream));
         let mut listed = BTreeSet::new();
         for path in self
-            .list_paths(stream)?
+            .list_paths(stream)
+            .await?
             .iter()
             .filter(|path| path.starts_with(&minors))
         {
-            let list = self.read(path)?.unwrap_or_default();
+            let list = self.read(path).await?.unwrap_or_default();
             listed.extend(versions::parse_list(&list, stream).map_err(|error| error.within(path))?);
         }
         Ok(listed)
@@ -82,22 +84,25 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
 /// Both start from the lists, not from the images that are present, since a working copy of a
 /// bucket may hold only the lists.
 impl Store {
-    pub fn operations_to_list<'a>(&self, name: &ImageName) -> Result<Vec<Operation<'a>>, Failure> {
-        let mut all = self.listed(&name.stream)?;
-        all.insert(name.version.clone());
-        self.operations_to_list_exactly(&name.stream, &all)
-    }
-
-    pub fn operations_to_unlist<'a>(
+    pub async fn operations_to_list<'a>(
         &self,
         name: &ImageName,
     ) -> Result<Vec<Operation<'a>>, Failure> {
-        let mut all = self.listed(&name.stream)?;
-        all.remove(&name.version);
-        self.operations_to_list_exactly(&name.stream, &all)
+        let mut all = self.listed(&name.stream).await?;
+        all.insert(name.version.clone());
+        self.operations_to_list_exactly(&name.stream, &all).await
     }
 
-    fn operations_to_list_exactly<'a>(
+    pub async fn operations_to_unlist<'a>(
+        &self,
+        name: &ImageName,
+    ) -> Result<Vec<Operation<'a>>, Failure> {
+        let mut all = self.listed(&name.stream).await?;
+        all.remove(&name.version);
+        self.operations_to_list_exactly(&name.stream, &all).await
+    }
+
+    async fn operations_to_list_exactly<'a>(
         &self,
         stream: &Stream,
         all: &BTreeSet<Version>,
@@ -105,9 +110,9 @@ impl Store {
         let documents = documents(stream, all);
         let mut operations = Vec::new();
         for (path, document) in &documents {
-            operations.extend(self.operation_to_write(path, &pretty(document))?);
+            operations.extend(self.operation_to_write(path, &pretty(document)).await?);
         }
-        for path in self.list_paths(stream)? {
+        for path in self.list_paths(stream).await? {
             if documents.iter().all(|(wanted, _)| *wanted != path) {
                 operations.push(Operation::Remove { path });
             }

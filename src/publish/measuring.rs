@@ -119,7 +119,7 @@ impl Release {
 
     /// Refuses a raw image that would not boot to the measurements of a platform whose disk it is.
     /// Returns a warning for each platform where that cannot be checked.
-    pub(super) fn check_predictions(
+    pub(super) async fn check_predictions(
         &self,
         store: &Store,
         table: &LookupTable,
@@ -127,7 +127,7 @@ impl Release {
     ) -> Result<Vec<String>, Failure> {
         let mut warnings = Vec::new();
         for (platform, entry) in &signed.entries {
-            let Some(image) = self.new_raw_image_for(*platform, store)? else {
+            let Some(image) = self.new_raw_image_for(*platform, store).await? else {
                 continue;
             };
             let Some(prediction) = self.predictions.get(&image.path) else {

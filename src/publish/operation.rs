@@ -38,12 +38,12 @@ impl Operation<'_> {
 
 impl Store {
     /// A file that already has this content keeps its time, so that caches and syncs see no change.
-    pub fn operation_to_write<'a>(
+    pub async fn operation_to_write<'a>(
         &self,
         path: &str,
         bytes: &[u8],
     ) -> Result<Option<Operation<'a>>, Failure> {
-        if self.holds(path, bytes)? {
+        if self.holds(path, bytes).await? {
             return Ok(None);
         }
         Ok(Some(Operation::Write {
@@ -53,17 +53,20 @@ impl Store {
     }
 
     /// What makes a document and exactly these signatures the ones that readers find.
-    pub fn operations_to_write_signed<'a>(
+    pub async fn operations_to_write_signed<'a>(
         &self,
         path: &str,
         new: &'a SignedDocument,
     ) -> Result<Vec<Operation<'a>>, Failure> {
-        let old_document = self.read(path)?;
-        let old_signatures = self.signatures(path)?;
+        let old_document = self.read(path).await?;
+        let old_signatures = self.signatures(path).await?;
 
         let mut steps = Vec::new();
         for (suffix, signature) in &new.signatures {
-            steps.extend(self.operation_to_write(&format!("{path}{suffix}"), signature)?);
+            steps.extend(
+                self.operation_to_write(&format!("{path}{suffix}"), signature)
+                    .await?,
+            );
         }
         for (suffix, _) in &old_signatures {
             if new.signature(suffix).is_none() {
@@ -100,44 +103,44 @@ impl Store {
 
 impl Writer<'_> {
     /// The lock must have been held since the operations were worked out.
-    pub fn apply(&self, operations: &[Operation<'_>]) -> Result<(), Failure> {
+    pub async fn apply(&self, operations: &[Operation<'_>]) -> Result<(), Failure> {
         // Every large file is copied before anything is published, since a copy can fail.
         let mut copies = VecDeque::new();
         for operation in operations {
             if let Operation::Copy(artifact) = operation {
-                match artifact.stage(self) {
+                match artifact.stage(self).await {
                     Ok(copy) => copies.push_back(copy),
                     Err(failure) => {
-                        self.discard(copies, operations);
+                        self.discard(copies, operations).await;
                         return Err(failure);
                     }
                 }
             }
         }
-        let outcome = self.apply_in_order(operations, &mut copies);
+        let outcome = self.apply_in_order(operations, &mut copies).await;
         if outcome.is_err() {
-            self.discard(copies, operations);
+            self.discard(copies, operations).await;
         }
         outcome
     }
 
-    fn apply_in_order(
+    async fn apply_in_order(
         &self,
         operations: &[Operation<'_>],
-        copies: &mut VecDeque<Staged<'_>>,
+        copies: &mut VecDeque<Box<dyn Staged + '_>>,
     ) -> Result<(), Failure> {
         for operation in operations {
             match operation {
-                Operation::Write { path, bytes } => self.lock.write(path, bytes)?,
-                Operation::Remove { path } => self.lock.remove(path)?,
+                Operation::Write { path, bytes } => self.lock.write(path, bytes).await?,
+                Operation::Remove { path } => self.lock.remove(path).await?,
                 Operation::Copy(_) => {
                     if let Some(copy) = copies.pop_front() {
-                        (copy.commit)()?;
+                        copy.commit().await?;
                     }
                 }
                 Operation::Swap { path, new, steps } => {
-                    if !self.lock.try_swap(path, new)? {
-                        self.apply_in_order(steps, copies)?;
+                    if !self.lock.try_swap(path, new).await? {
+                        Box::pin(self.apply_in_order(steps, copies)).await?;
                     }
                 }
             }
@@ -146,8 +149,10 @@ impl Writer<'_> {
     }
 
     /// Leaves nothing of the copies that were not committed.
-    fn discard(&self, copies: VecDeque<Staged<'_>>, operations: &[Operation<'_>]) {
-        drop(copies);
+    async fn discard(&self, copies: VecDeque<Box<dyn Staged + '_>>, operations: &[Operation<'_>]) {
+        for copy in copies {
+            copy.discard().await;
+        }
         for operation in operations {
             if let Operation::Copy(artifact) = operation {
                 self.lock.remove_empty_folders(&artifact.path);
@@ -155,7 +160,8 @@ impl Writer<'_> {
         }
     }
 
-    pub fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        self.apply(&self.store.operations_to_write_signed(path, new)?)
+    pub async fn write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
+        self.apply(&self.store.operations_to_write_signed(path, new).await?)
+            .await
     }
 }

@@ -28,12 +28,17 @@ pub fn table_path(name: &ImageName) -> String {
 impl Plan<'_> {
     /// The measurements come before the table, which makes the image one that readers find, and the
     /// lists come last.
-    pub fn operations(&self, store: &Store) -> Result<Vec<Operation<'_>>, Failure> {
-        let mut operations =
-            store.operations_to_write_signed(&measurements_path(self.name), &self.measurements)?;
+    pub async fn operations(&self, store: &Store) -> Result<Vec<Operation<'_>>, Failure> {
+        let mut operations = store
+            .operations_to_write_signed(&measurements_path(self.name), &self.measurements)
+            .await?;
         operations.extend(self.artifacts.iter().copied().map(Operation::Copy));
-        operations.extend(store.operations_to_write_signed(&table_path(self.name), &self.table)?);
-        operations.extend(store.operations_to_list(self.name)?);
+        operations.extend(
+            store
+                .operations_to_write_signed(&table_path(self.name), &self.table)
+                .await?,
+        );
+        operations.extend(store.operations_to_list(self.name).await?);
         Ok(operations)
     }
 }

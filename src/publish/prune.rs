@@ -128,8 +128,8 @@ impl InUse {
     }
 
     /// NodeVersion names no stream, so its version is kept in each.
-    pub fn by_node_version(version: &Version, store: &Store) -> Result<Vec<Self>, Failure> {
-        let names = store.images()?.into_keys();
+    pub async fn by_node_version(version: &Version, store: &Store) -> Result<Vec<Self>, Failure> {
+        let names = store.images().await?.into_keys();
         let running = names.filter(|name| name.version == *version);
         Ok(running
             .map(|name| Self {
@@ -153,7 +153,7 @@ impl InUse {
 }
 
 /// Every image, newest first within its stream.
-pub fn judge(
+pub async fn judge(
     store: &Store,
     keep: usize,
     in_use: &[InUse],
@@ -161,8 +161,8 @@ pub fn judge(
 ) -> Result<Vec<Judged>, Failure> {
     let mut judged = Vec::new();
     let mut newer_by_stream = BTreeMap::<Stream, NewerImages>::new();
-    for (name, files) in store.images_with_leftovers()?.into_iter().rev() {
-        let table = read_table(store, &name)?;
+    for (name, files) in store.images_with_leftovers().await?.into_iter().rev() {
+        let table = read_table(store, &name).await?;
         let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
         let newer = newer_images.count_against(&name);
         // An image without a table is half published or half pruned, and must push no other out.
@@ -197,15 +197,16 @@ pub fn judge(
 
 /// Every image, of which only the named ones are not kept. A promise in the metadata holds none of
 /// them back: an image that is withdrawn is wrong, not old.
-pub fn judge_named(
+pub async fn judge_named(
     store: &Store,
     withdrawn: &[ImageName],
     in_use: &[InUse],
 ) -> Result<Vec<Judged>, Failure> {
-    let mut images = store.images_with_leftovers()?;
+    let mut images = store.images_with_leftovers().await?;
     for name in withdrawn {
         // A working copy of a bucket may hold only the lists.
-        if !images.contains_key(name) && !store.listed(&name.stream)?.contains(&name.version) {
+        if !images.contains_key(name) && !store.listed(&name.stream).await?.contains(&name.version)
+        {
             return Err(Reason::ImageNotFound.because(format!("the repository has no {name}")));
         }
         if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(name)) {
@@ -213,7 +214,7 @@ pub fn judge_named(
         }
         let files = images.entry(name.clone()).or_default();
         // Such a link may give the same files a second name, so it is not followed.
-        if let Some(table) = store.table_path(name)?
+        if let Some(table) = store.table_path(name).await?
             && !files.iter().any(|file| Path::new(&table).starts_with(file))
         {
             return Err(Reason::FileError.because(format!(
@@ -225,7 +226,7 @@ pub fn judge_named(
 
     let mut judged = Vec::new();
     for (name, files) in images.into_iter().rev() {
-        let table = read_table(store, &name)?;
+        let table = read_table(store, &name).await?;
         let kept_because = if withdrawn.contains(&name) {
             None
         } else {
@@ -294,12 +295,13 @@ impl Table {
 }
 
 /// An outage says nothing of the table, and so ends the run.
-fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
-    let Some(path) = store.table_path(name)? else {
+async fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
+    let Some(path) = store.table_path(name).await? else {
         return Ok(Table::Absent);
     };
     let parsed = store
         .read(&path)
+        .await
         .and_then(|bytes| Ok(LookupTable::parse(&bytes.unwrap_or_default())?));
     match parsed {
         Ok(table) => Ok(Table::Readable(table)),
@@ -336,13 +338,15 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
     }
 }
 
-pub fn remove(writer: &Writer, judged: &[Judged]) -> Result<(), Failure> {
+pub async fn remove(writer: &Writer<'_>, judged: &[Judged]) -> Result<(), Failure> {
     for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
-        if !name.is_uid() && !writer.store.list_paths(&name.stream)?.is_empty() {
-            writer.apply(&writer.store.operations_to_unlist(name)?)?;
+        if !name.is_uid() && !writer.store.list_paths(&name.stream).await?.is_empty() {
+            writer
+                .apply(&writer.store.operations_to_unlist(name).await?)
+                .await?;
         }
         for path in in_order_of_removal(name, files) {
-            writer.remove(path)?;
+            writer.lock.remove(path).await?;
         }
     }
     Ok(())

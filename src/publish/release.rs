@@ -75,25 +75,28 @@ impl Release {
     /// Makes every check, and writes nothing.
     pub async fn plan(&self, store: &Store, trusted: Trusted<'_>) -> Result<Plan<'_>, Failure> {
         let measurements_path = plan::measurements_path(&self.name);
-        self.check_hides_no_measurements(store, &measurements_path)?;
+        self.check_hides_no_measurements(store, &measurements_path)
+            .await?;
         let measurements_file = self
             .plan_measurements(store, &measurements_path, trusted)
             .await?;
         let measurements = Measurements::parse(&measurements_file.document)?;
         let table_file = self.plan_table(store, &measurements, trusted).await?;
-        store.check_can_write_signed(&plan::table_path(&self.name), &table_file)?;
+        store
+            .check_can_write_signed(&plan::table_path(&self.name), &table_file)
+            .await?;
         let table = LookupTable::parse(&table_file.document)?;
-        self.check_raw_images(store, &table, &measurements)?;
-        let mut warnings = self.check_predictions(store, &table, &measurements)?;
+        self.check_raw_images(store, &table, &measurements).await?;
+        let mut warnings = self.check_predictions(store, &table, &measurements).await?;
         if let Some(table_signing) = &self.table_signing
             && table_signing.adds_nothing_to(&measurements_file)
         {
             return Err(Reason::InvalidSpec
                 .because("the table's key signs the measurements too, which readers refuse. Give --table-signing-key a key of its own"));
         }
-        let artifacts = self.new_artifacts(store)?;
+        let artifacts = self.new_artifacts(store).await?;
         // The lists are written last, so one that cannot be read must be found now.
-        store.listed(&self.name.stream)?;
+        store.listed(&self.name.stream).await?;
 
         let faults: BTreeSet<_> = table
             .entries
@@ -140,11 +143,15 @@ impl Release {
         warnings
     }
 
-    fn check_hides_no_measurements(&self, store: &Store, new_path: &str) -> Result<(), Failure> {
+    async fn check_hides_no_measurements(
+        &self,
+        store: &Store,
+        new_path: &str,
+    ) -> Result<(), Failure> {
         let paths = Csp::ALL
             .iter()
             .flat_map(|csp| layout::measurements(&self.name, *csp));
-        match store.first_present(paths)? {
+        match store.first_present(paths).await? {
             Some(path) if path != new_path => Err(already_published(format!(
                 "{} has measurements in an older layout, which new ones would hide: {path}",
                 self.name
@@ -159,7 +166,7 @@ impl Release {
         path: &str,
         trusted: Trusted<'_>,
     ) -> Result<SignedDocument, Failure> {
-        let Some(published) = store.read_signed(path)? else {
+        let Some(published) = store.read_signed(path).await? else {
             let measurements = self.given_and_derived();
             if measurements.entries.is_empty() {
                 return Err(Reason::MeasurementsMissing.because(format!(
@@ -242,8 +249,8 @@ impl Release {
     ) -> Result<SignedDocument, Failure> {
         // The new table would hide one in an older layout, so it starts from that.
         let mut published = None;
-        if let Some(path) = store.table_path(&self.name)?
-            && let Some(signed) = store.read_signed(&path)?
+        if let Some(path) = store.table_path(&self.name).await?
+            && let Some(signed) = store.read_signed(&path).await?
         {
             let table = PublishedTable::read(signed, &self.name);
             published = Some(table.map_err(|error| error.within(&path))?);
@@ -260,12 +267,12 @@ impl Release {
     }
 
     /// Those that the store lacks. One that it has with other content is refused.
-    fn new_artifacts(&self, store: &Store) -> Result<Vec<&Artifact>, Failure> {
+    async fn new_artifacts(&self, store: &Store) -> Result<Vec<&Artifact>, Failure> {
         let mut new = Vec::new();
         for artifact in &self.artifacts {
-            if !store.has(&artifact.path)? {
+            if !store.has(&artifact.path).await? {
                 new.push(artifact);
-            } else if store.digest(&artifact.path)? != artifact.digest {
+            } else if store.digest(&artifact.path).await? != artifact.digest {
                 return Err(already_published(format!(
                     "{} is published already, with other content",
                     artifact.path

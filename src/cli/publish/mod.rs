@@ -157,14 +157,16 @@ async fn write_into(
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     // The lock creates the directory, which a run that is refused must not leave behind.
-    if !store.exists()? {
+    if !store.exists().await? {
         release.plan(store, trusted).await?;
     }
-    let writer = lock(store)?;
-    let plan = release.plan(store, trusted).await?;
-    writer.apply(&plan.operations(store)?)?;
-    output::warn_all(&plan.warnings);
-    Ok(plan.measurements)
+    with_lock(store, async |writer| {
+        let plan = release.plan(store, trusted).await?;
+        writer.apply(&plan.operations(store).await?).await?;
+        output::warn_all(&plan.warnings);
+        Ok(plan.measurements)
+    })
+    .await
 }
 
 /// Returns the measurements as they would be published.
@@ -174,7 +176,7 @@ async fn dry_run(
     trusted: Trusted<'_>,
 ) -> Result<SignedDocument, Failure> {
     let plan = release.plan(store, trusted).await?;
-    let operations = plan.operations(store)?;
+    let operations = plan.operations(store).await?;
     for change in operations.iter().flat_map(Operation::describe) {
         output::say(&format!("would {change}"));
     }
@@ -211,11 +213,16 @@ async fn hand_to_a_signer(
     Ok(())
 }
 
-pub fn lock(store: &Store) -> Result<Writer<'_>, Failure> {
-    Writer::lock(store, &|| {
+/// Does some work under a store's lock, and says so if it has to wait for that.
+pub async fn with_lock<T>(
+    store: &Store,
+    work: impl AsyncFnOnce(&Writer) -> Result<T, Failure>,
+) -> Result<T, Failure> {
+    let waiting = || {
         output::say(&format!(
             "waiting for another command to finish with {}",
             store.place("")
-        ));
-    })
+        ))
+    };
+    store.with_lock(&waiting, work).await
 }

@@ -115,17 +115,17 @@ impl<'a> Files<'a> {
         }
     }
 
-    pub fn keep_downloads(&self) -> Result<(), Failure> {
+    pub async fn keep_downloads(&self) -> Result<(), Failure> {
         for path in self.downloaded.take() {
-            self.writer.lock.keep_download(&path)?;
+            self.writer.lock.keep_download(&path).await?;
         }
         Ok(())
     }
 
     /// Removes the files that were not in the copy before.
-    pub fn take_back(self) -> Result<(), Failure> {
+    pub async fn take_back(self) -> Result<(), Failure> {
         for path in self.added.into_inner() {
-            self.writer.remove(&path)?;
+            self.writer.lock.remove(&path).await?;
         }
         Ok(())
     }
@@ -221,7 +221,7 @@ impl<'a> Files<'a> {
         digest: Option<&Digest>,
         content: Content,
     ) -> Result<bool, Failure> {
-        if self.writer.store.has(path)? {
+        if self.writer.store.has(path).await? {
             return Ok(true);
         }
         let open = async |span| match from {

@@ -97,15 +97,16 @@ impl Mirror<'_> {
             oci_disks: self.oci_disks(&image, is_fetched)?,
         };
 
-        let documents = self.plan_documents(&work)?;
+        let documents = self.plan_documents(&work).await?;
         let disk_copies = self.plan_disk_copies(&work).await?;
         let has_pushed = self.copy_large_files(&work, &disk_copies).await?;
         for (path, document) in documents {
-            self.writer.write_signed(path, &document)?;
+            self.writer.write_signed(path, &document).await?;
         }
         if !name.is_uid() {
             self.writer
-                .apply(&self.writer.store.operations_to_list(name)?)?;
+                .apply(&self.writer.store.operations_to_list(name).await?)
+                .await?;
         }
         Ok(is_fetched || has_pushed)
     }
@@ -163,25 +164,25 @@ impl Mirror<'_> {
     }
 
     /// The documents as the copy will have them, by path and in the order of writing.
-    fn plan_documents<'a>(
+    async fn plan_documents<'a>(
         &self,
         work: &Work<'a>,
     ) -> Result<Vec<(&'a str, SignedDocument)>, Failure> {
         let Work { name, image, .. } = *work;
         let store = self.writer.store;
-        let moves = self.moves(work)?;
-        replacing::refuse_lost_signatures(store, image)?;
-        replacing::refuse_other_measurements(store, name, image)?;
-        replacing::refuse_other_references(store, name, &image.table, &moves)?;
+        let moves = self.moves(work).await?;
+        replacing::refuse_lost_signatures(store, image).await?;
+        replacing::refuse_other_measurements(store, name, image).await?;
+        replacing::refuse_other_references(store, name, &image.table, &moves).await?;
         if !name.is_uid() {
             // The lists are written last, so one that cannot be read must be found now.
-            store.listed(&name.stream)?;
+            store.listed(&name.stream).await?;
         }
 
         let policy = &self.from.repository.policy;
         let table = &image.table_file;
-        if let Some(copied_at) = store.table_path(name)? {
-            signatures::refuse_unverified_table(store, &copied_at, table, policy)?;
+        if let Some(copied_at) = store.table_path(name).await? {
+            signatures::refuse_unverified_table(store, &copied_at, table, policy).await?;
         }
 
         let judge = |signers| Judge {
@@ -191,22 +192,26 @@ impl Mirror<'_> {
         };
         let mut documents = Vec::new();
         for MeasurementsFile { located, .. } in &image.measurements {
-            let merged = judge(policy.signers()).merge(store, located)?;
+            let merged = judge(policy.signers()).merge(store, located).await?;
             documents.push((located.place.as_str(), merged));
         }
         let new_table = if moves.is_empty() {
-            judge(policy.table_signers.iter().flatten().collect()).merge(store, table)?
+            judge(policy.table_signers.iter().flatten().collect())
+                .merge(store, table)
+                .await?
         } else {
             SignedDocument::unsigned(moves.apply(&table.document)?)
         };
-        store.check_can_write_signed(&table.place, &new_table)?;
+        store
+            .check_can_write_signed(&table.place, &new_table)
+            .await?;
         documents.push((&table.place, new_table));
         Ok(documents)
     }
 
     /// The references that are pointed at copies: those that are asked for, unless a signature
     /// forbids it.
-    fn moves(&self, work: &Work) -> Result<Moves, Failure> {
+    async fn moves(&self, work: &Work<'_>) -> Result<Moves, Failure> {
         let mut moves = Moves::default();
         for image in &work.raw_images {
             if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
@@ -214,7 +219,7 @@ impl Mirror<'_> {
                     &image.entry.reference,
                     base,
                     path,
-                    self.writer.store.has(path)?,
+                    self.writer.store.has(path).await?,
                 );
             }
         }
@@ -243,11 +248,11 @@ impl Mirror<'_> {
         let copy_all = async {
             if work.is_fetched {
                 files.copy_extras(work.name, work.image).await?;
-                files.keep_downloads()?;
+                files.keep_downloads().await?;
             }
             for image in &work.raw_images {
                 files.copy_raw_image(image).await?;
-                files.keep_downloads()?;
+                files.keep_downloads().await?;
             }
             let mut has_pushed = false;
             for copy in disk_copies {
@@ -259,7 +264,7 @@ impl Mirror<'_> {
         if let Err(failure) = &outcome
             && !failure.reason.is_transient()
         {
-            files.take_back()?;
+            files.take_back().await?;
         }
         outcome
     }

@@ -12,12 +12,12 @@ use crate::image::target::Platform;
 use crate::publish::store::Store;
 use crate::resolve::locate::Located;
 
-pub fn refuse_lost_signatures(store: &Store, image: &Verified) -> Result<(), Failure> {
+pub async fn refuse_lost_signatures(store: &Store, image: &Verified) -> Result<(), Failure> {
     for Located {
         place, signatures, ..
     } in image.files()
     {
-        if signatures.is_empty() && !store.signatures(place)?.is_empty() {
+        if signatures.is_empty() && !store.signatures(place).await?.is_empty() {
             return Err(Reason::SignatureMissing.because(format!(
                 "{place} is signed in the copy, and not in the source"
             )));
@@ -26,7 +26,7 @@ pub fn refuse_lost_signatures(store: &Store, image: &Verified) -> Result<(), Fai
     Ok(())
 }
 
-pub fn refuse_other_measurements(
+pub async fn refuse_other_measurements(
     store: &Store,
     name: &ImageName,
     image: &Verified,
@@ -38,10 +38,11 @@ pub fn refuse_other_measurements(
             .collect();
         for path in paths {
             let differs = store
-                .read(&path)?
+                .read(&path)
+                .await?
                 .is_some_and(|copied| copied != located.document);
             // A file in another layout matters only until this one has been copied.
-            let would_be_replaced = path == located.place || !store.has(&located.place)?;
+            let would_be_replaced = path == located.place || !store.has(&located.place).await?;
             if differs && would_be_replaced {
                 return Err(Reason::AlreadyPublished.because(format!(
                     "the copy has other measurements at {path}, and published ones never change"
@@ -54,16 +55,16 @@ pub fn refuse_other_measurements(
 
 /// The copy's table may gain targets, and have its disks pointed at their copies. Every target that
 /// it knows keeps its reference. `new` is the table as the source has it.
-pub fn refuse_other_references(
+pub async fn refuse_other_references(
     store: &Store,
     name: &ImageName,
     new: &LookupTable,
     moves: &Moves,
 ) -> Result<(), Failure> {
-    let Some(path) = store.table_path(name)? else {
+    let Some(path) = store.table_path(name).await? else {
         return Ok(());
     };
-    let Ok(copied) = LookupTable::parse(&store.read(&path)?.unwrap_or_default()) else {
+    let Ok(copied) = LookupTable::parse(&store.read(&path).await?.unwrap_or_default()) else {
         return Ok(());
     };
     let refusal = |difference: String| {

@@ -34,9 +34,9 @@ pub struct Judge<'a> {
 
 impl Judge<'_> {
     /// The source's document, with the better of each signature file.
-    pub fn merge(&self, store: &Store, source: &Located) -> Result<SignedDocument, Failure> {
+    pub async fn merge(&self, store: &Store, source: &Located) -> Result<SignedDocument, Failure> {
         let offered = SignedDocument::from(source);
-        let copied = match store.read_signed(&source.place)? {
+        let copied = match store.read_signed(&source.place).await? {
             Some(copied) if copied.document == offered.document => copied,
             // The old signatures are of no use to other bytes.
             _ => return Ok(offered),
@@ -93,13 +93,13 @@ impl Judge<'_> {
 
 /// A table that is signed in the copy gives way only to one whose signature has been verified.
 /// `copied_at` is its path, which may be in another layout than the source's.
-pub fn refuse_unverified_table(
+pub async fn refuse_unverified_table(
     store: &Store,
     copied_at: &str,
     source: &Located,
     policy: &Policy,
 ) -> Result<(), Failure> {
-    let Some(copied) = store.read_signed(copied_at)? else {
+    let Some(copied) = store.read_signed(copied_at).await? else {
         return Ok(());
     };
     let is_unchanged = copied_at == source.place && copied.document == source.document;

@@ -4,10 +4,10 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use bytes::Bytes;
 use tempfile::TempDir;
 
-use super::background::wait;
 use super::lease::{Attempt, Claimant, Lease};
 use super::signed::SignedDocument;
 use super::storage::{Lock, Staged, Storage};
@@ -33,6 +33,7 @@ pub struct Bucket {
     pub gap: Gap,
 }
 
+#[async_trait(?Send)]
 impl Storage for Bucket {
     fn place(&self, path: &str) -> String {
         format!("{}/{path}", self.objects.url())
@@ -40,23 +41,27 @@ impl Storage for Bucket {
             .into()
     }
 
-    fn exists(&self) -> Result<bool, Failure> {
-        wait(self.objects.has_folder("constellation"))
+    async fn exists(&self) -> Result<bool, Failure> {
+        self.objects.has_folder("constellation").await
     }
 
-    fn has(&self, path: &str) -> Result<bool, Failure> {
-        Ok(wait(self.objects.look_at(path))? != Expected::Nothing)
+    async fn has(&self, path: &str) -> Result<bool, Failure> {
+        Ok(self.objects.look_at(path).await? != Expected::Nothing)
     }
 
-    fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
-        Ok(wait(self.objects.read(path))?.map(|object| object.body.into()))
+    async fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
+        Ok(self
+            .objects
+            .read(path)
+            .await?
+            .map(|object| object.body.into()))
     }
 
-    fn digest(&self, path: &str) -> Result<Digest, Failure> {
-        wait(self.objects.digest(path))
+    async fn digest(&self, path: &str) -> Result<Digest, Failure> {
+        self.objects.digest(path).await
     }
 
-    fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
+    async fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
         // The rest of a bucket may be large, and have keys that are no paths.
         let folders = if folder.is_empty() {
             layout::top_folders()
@@ -65,7 +70,7 @@ impl Storage for Bucket {
         };
         let mut paths = Vec::new();
         for folder in folders {
-            paths.extend(wait(self.objects.list(folder))?);
+            paths.extend(self.objects.list(folder).await?);
         }
         paths.sort();
         paths.retain(|path| !path.split('/').any(|part| part.starts_with('.')));
@@ -73,8 +78,8 @@ impl Storage for Bucket {
     }
 
     /// A bucket has no links, and the parts of a killed upload are no objects.
-    fn files_with_leftovers(&self) -> Result<Vec<String>, Failure> {
-        self.files("")
+    async fn files_with_leftovers(&self) -> Result<Vec<String>, Failure> {
+        self.files("").await
     }
 
     fn behind_link(&self, _path: &str) -> Vec<String> {
@@ -91,13 +96,13 @@ impl Storage for Bucket {
         )))
     }
 
-    fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
+    async fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
         let downloads = TempDir::with_prefix("nodeimage-")
             .map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
         let mut claimant = Claimant::new(self.objects.clone());
         let mut has_waited = false;
         loop {
-            let pause = match wait(claimant.try_to_take())? {
+            let pause = match claimant.try_to_take().await? {
                 Attempt::Wait(pause) => pause,
                 Attempt::Taken(lease) => {
                     return Ok(Box::new(LockedBucket {
@@ -111,7 +116,7 @@ impl Storage for Bucket {
                 waiting();
                 has_waited = true;
             }
-            std::thread::sleep(pause);
+            tokio::time::sleep(pause).await;
         }
     }
 }
@@ -123,50 +128,41 @@ struct LockedBucket {
     downloads: TempDir,
 }
 
-impl Drop for LockedBucket {
-    fn drop(&mut self) {
-        let release = async {
-            self.lease.release().await;
-            Ok(())
-        };
-        wait(release).ok();
-    }
-}
-
+#[async_trait(?Send)]
 impl Lock for LockedBucket {
     /// The object is looked at before the lease is confirmed. If the lease is lost after that, and the
     /// next writer changes the object, this write fails. If this write lands first, the next writer may
     /// not have seen it, so it counts only if the lease is still ours afterwards.
-    fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        let expected = wait(self.objects.look_at(path))?;
-        wait(self.lease.confirm())?;
-        match wait(
-            self.objects
-                .put(path, Bytes::copy_from_slice(bytes), expected),
-        )? {
-            Put::Written { .. } => wait(self.lease.confirm()),
+    async fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
+        let expected = self.objects.look_at(path).await?;
+        self.lease.confirm().await?;
+        match self
+            .objects
+            .put(path, Bytes::copy_from_slice(bytes), expected)
+            .await?
+        {
+            Put::Written { .. } => self.lease.confirm().await,
             Put::ConditionFailed => Err(Reason::RepositoryUnavailable.because(format!(
                 "somebody else has just written {path}; run this command again"
             ))),
         }
     }
 
-    fn try_swap(&self, _path: &str, _new: &SignedDocument) -> Result<bool, Failure> {
+    async fn try_swap(&self, _path: &str, _new: &SignedDocument) -> Result<bool, Failure> {
         Ok(false)
     }
 
-    fn remove(&self, path: &str) -> Result<(), Failure> {
-        wait(self.lease.confirm())?;
-        wait(self.objects.delete(path))
+    async fn remove(&self, path: &str) -> Result<(), Failure> {
+        self.lease.confirm().await?;
+        self.objects.delete(path).await
     }
 
-    fn stage(&self, path: &str, content: &File) -> Result<Staged<'_>, Failure> {
-        let pending = PendingUpload::send(self, path, content, PARTS_AT_ONCE)?;
-        let digest = pending.upload.digest.clone();
-        Ok(Staged {
-            digest,
-            commit: Box::new(|| pending.complete()),
-        })
+    async fn stage(&self, path: &str, content: &File) -> Result<Box<dyn Staged + '_>, Failure> {
+        let upload = self.objects.upload(path, content, PARTS_AT_ONCE).await?;
+        Ok(Box::new(PendingUpload {
+            bucket: self,
+            upload,
+        }))
     }
 
     /// A file is checked whole before any of it is sent.
@@ -174,51 +170,56 @@ impl Lock for LockedBucket {
         self.downloads.path().join(path)
     }
 
-    fn keep_download(&self, path: &str) -> Result<(), Failure> {
+    async fn keep_download(&self, path: &str) -> Result<(), Failure> {
         let place = self.download_place(path);
         let file = File::open(&place).map_err(|error| Failure::file(&place, error))?;
         // The open file stays readable, and takes no room once it is closed.
         std::fs::remove_file(&place).map_err(|error| Failure::file(&place, error))?;
-        PendingUpload::send(self, path, &file, PARTS_AT_ONCE_AFTER_A_DOWNLOAD)?.complete()
+        let upload = self
+            .objects
+            .upload(path, &file, PARTS_AT_ONCE_AFTER_A_DOWNLOAD)
+            .await?;
+        Box::new(PendingUpload {
+            bucket: self,
+            upload,
+        })
+        .commit()
+        .await
     }
 
     /// A bucket has no folders.
     fn remove_empty_folders(&self, _path: &str) {}
+
+    async fn release(&self) {
+        self.lease.release().await;
+    }
 }
 
-/// Its parts are removed if it is dropped before it is completed.
+/// An object whose parts are all sent.
 struct PendingUpload<'a> {
     bucket: &'a LockedBucket,
     upload: Upload,
-    is_completed: bool,
 }
 
-impl<'a> PendingUpload<'a> {
-    fn send(
-        bucket: &'a LockedBucket,
-        path: &str,
-        content: &File,
-        parts_at_once: usize,
-    ) -> Result<Self, Failure> {
-        Ok(Self {
-            upload: wait(bucket.objects.upload(path, content, parts_at_once))?,
-            bucket,
-            is_completed: false,
-        })
+#[async_trait(?Send)]
+impl Staged for PendingUpload<'_> {
+    fn digest(&self) -> &Digest {
+        &self.upload.digest
     }
 
-    fn complete(mut self) -> Result<(), Failure> {
-        wait(self.bucket.lease.confirm())?;
-        wait(self.bucket.objects.complete(&mut self.upload))?;
-        self.is_completed = true;
-        Ok(())
-    }
-}
-
-impl Drop for PendingUpload<'_> {
-    fn drop(&mut self) {
-        if !self.is_completed {
-            wait(self.bucket.objects.abort(&mut self.upload)).ok();
+    async fn commit(mut self: Box<Self>) -> Result<(), Failure> {
+        let completed = match self.bucket.lease.confirm().await {
+            Ok(()) => self.bucket.objects.complete(&mut self.upload).await,
+            Err(lost) => Err(lost),
+        };
+        if completed.is_err() {
+            self.discard().await;
         }
+        completed
+    }
+
+    /// If this fails, the parts stay until a rule of the bucket removes them.
+    async fn discard(mut self: Box<Self>) {
+        self.bucket.objects.abort(&mut self.upload).await.ok();
     }
 }

@@ -4,6 +4,8 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use async_trait::async_trait;
+
 use super::signed::SignedDocument;
 use super::storage::{LOCK_FILE, Lock, Staged, Storage};
 use super::swap;
@@ -30,6 +32,7 @@ impl Folder {
     }
 }
 
+#[async_trait(?Send)]
 impl Storage for Folder {
     fn place(&self, path: &str) -> String {
         if path.is_empty() {
@@ -38,23 +41,23 @@ impl Storage for Folder {
         self.root.join(path).display().to_string()
     }
 
-    fn exists(&self) -> Result<bool, Failure> {
+    async fn exists(&self) -> Result<bool, Failure> {
         Ok(self.root.join("constellation").is_dir())
     }
 
-    fn has(&self, path: &str) -> Result<bool, Failure> {
+    async fn has(&self, path: &str) -> Result<bool, Failure> {
         Ok(self.root.join(path).is_file())
     }
 
-    fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
+    async fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
         file::read_if_present(&self.root.join(path), limits::DOCUMENT_BYTES)
     }
 
-    fn digest(&self, path: &str) -> Result<Digest, Failure> {
+    async fn digest(&self, path: &str) -> Result<Digest, Failure> {
         file::digest(&self.root.join(path))
     }
 
-    fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
+    async fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
         let folder = self.root.join(folder);
         if !folder.is_dir() {
             return Ok(Vec::new());
@@ -63,7 +66,7 @@ impl Storage for Folder {
         Ok(file::walk(&folder)?.iter().filter_map(relative).collect())
     }
 
-    fn files_with_leftovers(&self) -> Result<Vec<String>, Failure> {
+    async fn files_with_leftovers(&self) -> Result<Vec<String>, Failure> {
         let mut files = Vec::new();
         let mut folders = vec![PathBuf::new()];
         while let Some(folder) = folders.pop() {
@@ -101,7 +104,7 @@ impl Storage for Folder {
     }
 
     /// Creates the folder if need be.
-    fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
+    async fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
         let root = &self.root;
         let lock = || {
             fs::create_dir_all(root.join("constellation"))?;
@@ -116,7 +119,7 @@ impl Storage for Folder {
             Ok(lock)
         };
         Ok(Box::new(LockedFolder {
-            _lock: lock().map_err(|error: io::Error| Failure::file(root, error))?,
+            lock: lock().map_err(|error: io::Error| Failure::file(root, error))?,
             root: root.clone(),
         }))
     }
@@ -125,7 +128,7 @@ impl Storage for Folder {
 /// The kernel takes the lock back when the process ends, however it ends.
 struct LockedFolder {
     root: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl LockedFolder {
@@ -137,18 +140,19 @@ impl LockedFolder {
     }
 }
 
+#[async_trait(?Send)]
 impl Lock for LockedFolder {
-    fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
+    async fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
         file::replace(&self.prepare(path)?, bytes)
     }
 
-    fn try_swap(&self, path: &str, new: &SignedDocument) -> Result<bool, Failure> {
+    async fn try_swap(&self, path: &str, new: &SignedDocument) -> Result<bool, Failure> {
         swap::replace_signed(&self.root.join(path), &new.document, &new.signatures)?;
         Ok(true)
     }
 
     /// Removes a file or what a killed command left, and the folders that are empty without it.
-    fn remove(&self, path: &str) -> Result<(), Failure> {
+    async fn remove(&self, path: &str) -> Result<(), Failure> {
         let file = self.root.join(path);
         let removed = if file::is_temporary(&file) && file.is_dir() {
             fs::remove_dir_all(&file)
@@ -160,15 +164,12 @@ impl Lock for LockedFolder {
         Ok(())
     }
 
-    fn stage(&self, path: &str, content: &File) -> Result<Staged<'_>, Failure> {
+    async fn stage(&self, path: &str, content: &File) -> Result<Box<dyn Staged + '_>, Failure> {
         let target = self.prepare(path)?;
         let mut copy = Replacement::of(&target)?;
         let digest = file::copy_hashing(content, copy.file.as_file_mut(), None)
             .map_err(|error| Failure::file(&target, error))?;
-        Ok(Staged {
-            digest,
-            commit: Box::new(|| copy.commit()),
-        })
+        Ok(Box::new(StagedFile { copy, digest }))
     }
 
     fn download_place(&self, path: &str) -> PathBuf {
@@ -176,8 +177,12 @@ impl Lock for LockedFolder {
     }
 
     /// It was downloaded into its place.
-    fn keep_download(&self, _path: &str) -> Result<(), Failure> {
+    async fn keep_download(&self, _path: &str) -> Result<(), Failure> {
         Ok(())
+    }
+
+    async fn release(&self) {
+        self.lock.unlock().ok();
     }
 
     fn remove_empty_folders(&self, path: &str) {
@@ -192,4 +197,23 @@ impl Lock for LockedFolder {
             }
         }
     }
+}
+
+struct StagedFile {
+    copy: Replacement,
+    digest: Digest,
+}
+
+#[async_trait(?Send)]
+impl Staged for StagedFile {
+    fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    async fn commit(self: Box<Self>) -> Result<(), Failure> {
+        self.copy.commit()
+    }
+
+    /// A replacement removes its file when it is dropped.
+    async fn discard(self: Box<Self>) {}
 }

@@ -1,6 +1,5 @@
 //! A repository as a publisher sees it: read by path, and written under a lock.
 
-mod background;
 mod bucket;
 mod folder;
 mod lease;
@@ -68,8 +67,8 @@ impl Store {
         }))
     }
 
-    pub fn check_exists(&self) -> Result<(), Failure> {
-        if !self.exists()? {
+    pub async fn check_exists(&self) -> Result<(), Failure> {
+        if !self.exists().await? {
             return Err(Reason::RepositoryNotFound
                 .because(format!("{} holds no constellation/ folder", self.place(""))));
         }
@@ -77,29 +76,29 @@ impl Store {
     }
 
     /// A file that cannot be read does not hold them.
-    pub fn holds(&self, path: &str, bytes: &[u8]) -> Result<bool, Failure> {
-        match self.read(path) {
+    pub async fn holds(&self, path: &str, bytes: &[u8]) -> Result<bool, Failure> {
+        match self.read(path).await {
             Ok(found) => Ok(found.as_deref() == Some(bytes)),
             Err(failure) if failure.reason.is_transient() => Err(failure),
             Err(_) => Ok(false),
         }
     }
 
-    pub fn signatures(&self, path: &str) -> Result<Vec<SignatureFile>, Failure> {
+    pub async fn signatures(&self, path: &str) -> Result<Vec<SignatureFile>, Failure> {
         let mut signatures = Vec::new();
         for suffix in SIGNATURE_SUFFIXES {
-            if let Some(file) = self.read(&format!("{path}{suffix}"))? {
+            if let Some(file) = self.read(&format!("{path}{suffix}")).await? {
                 signatures.push((suffix, file));
             }
         }
         Ok(signatures)
     }
 
-    pub fn read_signed(&self, path: &str) -> Result<Option<SignedDocument>, Failure> {
-        let document = self.read(path)?;
+    pub async fn read_signed(&self, path: &str) -> Result<Option<SignedDocument>, Failure> {
+        let document = self.read(path).await?;
         // Also without a document, so that one which cannot be read is found before anything is
         // written.
-        let signatures = self.signatures(path)?;
+        let signatures = self.signatures(path).await?;
         Ok(document.map(|document| SignedDocument {
             document,
             signatures,
@@ -107,8 +106,12 @@ impl Store {
     }
 
     /// Finds out, before anything is written, whether writing this is safe for readers.
-    pub fn check_can_write_signed(&self, path: &str, new: &SignedDocument) -> Result<(), Failure> {
-        match self.read_signed(path)? {
+    pub async fn check_can_write_signed(
+        &self,
+        path: &str,
+        new: &SignedDocument,
+    ) -> Result<(), Failure> {
+        match self.read_signed(path).await? {
             Some(old) if old.is_signed() && old.document != new.document => {
                 self.check_can_swap(path)
             }
@@ -117,13 +120,13 @@ impl Store {
     }
 
     /// Every image with its files, by stream and then from old to new.
-    pub fn images(&self) -> Result<BTreeMap<ImageName, Vec<String>>, Failure> {
-        Ok(by_image(self.files("")?, layout::image_of))
+    pub async fn images(&self) -> Result<BTreeMap<ImageName, Vec<String>>, Failure> {
+        Ok(by_image(self.files("").await?, layout::image_of))
     }
 
     /// The same with all else that belongs to an image.
-    pub fn images_with_leftovers(&self) -> Result<BTreeMap<ImageName, Vec<String>>, Failure> {
-        Ok(by_image(self.files_with_leftovers()?, image_at))
+    pub async fn images_with_leftovers(&self) -> Result<BTreeMap<ImageName, Vec<String>>, Failure> {
+        Ok(by_image(self.files_with_leftovers().await?, image_at))
     }
 
     /// The images whose files or folders a link leads to, or through.
@@ -132,12 +135,12 @@ impl Store {
         route.iter().filter_map(|place| image_at(place)).collect()
     }
 
-    pub fn first_present(
+    pub async fn first_present(
         &self,
         paths: impl IntoIterator<Item = String>,
     ) -> Result<Option<String>, Failure> {
         for path in paths {
-            if self.has(&path)? {
+            if self.has(&path).await? {
                 return Ok(Some(path));
             }
         }
@@ -145,8 +148,25 @@ impl Store {
     }
 
     /// The path of the lookup table that a reader would find.
-    pub fn table_path(&self, name: &ImageName) -> Result<Option<String>, Failure> {
-        self.first_present(layout::tables(name))
+    pub async fn table_path(&self, name: &ImageName) -> Result<Option<String>, Failure> {
+        self.first_present(layout::tables(name)).await
+    }
+}
+
+impl Store {
+    /// Does some work under the store's lock. `waiting` is called if another writer must finish first.
+    pub async fn with_lock<T>(
+        &self,
+        waiting: &dyn Fn(),
+        work: impl AsyncFnOnce(&Writer) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        let writer = Writer {
+            store: self,
+            lock: self.lock(waiting).await?,
+        };
+        let outcome = work(&writer).await;
+        writer.lock.release().await;
+        outcome
     }
 }
 
@@ -154,18 +174,4 @@ impl Store {
 pub struct Writer<'a> {
     pub store: &'a Store,
     pub lock: Box<dyn Lock>,
-}
-
-impl<'a> Writer<'a> {
-    /// `waiting` is called if another writer must finish first.
-    pub fn lock(store: &'a Store, waiting: &dyn Fn()) -> Result<Self, Failure> {
-        Ok(Self {
-            lock: store.lock(waiting)?,
-            store,
-        })
-    }
-
-    pub fn remove(&self, path: &str) -> Result<(), Failure> {
-        self.lock.remove(path)
-    }
 }
