@@ -164,18 +164,33 @@ async fn reconcile_output(runtime: &impl Runtime, name: &Name) -> Result<(), Api
         output::Step::Write(write) => write,
     };
 
-    match runtime.write_output(&write).await {
-        Ok(result) => {
-            tracing::info!(output = &**name, "the ConfigMap is {}", write.change.verb());
-            runtime
-                .change(|reconciler, now| reconciler.output_written(&write, result.as_ref(), now));
-            Ok(())
-        }
-        Err(error) => {
-            runtime.change(|reconciler, _| reconciler.output_write_failed(&write, &error));
-            Err(error)
+    let outcome = write_output(runtime, &write).await;
+    if let Err(error) = &outcome {
+        runtime.change(|reconciler, _| reconciler.output_write_failed(&write, error));
+    }
+    outcome
+}
+
+async fn write_output(runtime: &impl Runtime, write: &output::Write) -> Result<(), ApiError> {
+    if let Some(image) = &write.image_to_read {
+        let mut live = None;
+        let read = runtime
+            .list(&Read::one(Watch::IMAGES, image), |raw| live = Some(raw))
+            .await;
+        if !runtime
+            .with(|reconciler, _| reconciler.confirm_removal(write, image, read.map(|()| live)))?
+        {
+            return Ok(());
         }
     }
+    let result = runtime.write_output(write).await?;
+    tracing::info!(
+        output = &*write.output,
+        "the ConfigMap is {}",
+        write.change.verb()
+    );
+    runtime.change(|reconciler, now| reconciler.output_written(write, result.as_ref(), now));
+    Ok(())
 }
 
 async fn reconcile_rollout(runtime: &impl Runtime) -> Result<Option<State>, ApiError> {

@@ -70,6 +70,20 @@ impl Reconciler {
         (step, affected)
     }
 
+    /// Whether a removal may go on. If not, the watch is behind, and will make the output due again.
+    pub fn confirm_removal(
+        &mut self,
+        write: &output::Write,
+        image: &str,
+        live: Result<Option<Raw>, ApiError>,
+    ) -> Result<bool, ApiError> {
+        let is_confirmed = output::confirm_removal(&self.cluster, &write.output, image, live)?;
+        if !is_confirmed {
+            self.outputs.end_write(&write.output);
+        }
+        Ok(is_confirmed)
+    }
+
     /// Without its watch, a ConfigMap may hold anything, however right it last looked.
     fn unwatched(&self, output: &str) -> Option<Failure> {
         if !self.cluster.outputs.is_of_interest(output) {

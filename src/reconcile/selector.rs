@@ -49,10 +49,6 @@ impl Selector {
         }])
     }
 
-    pub fn matches_everything(&self) -> bool {
-        self.0.is_empty()
-    }
-
     pub fn matches<'a>(&self, label: impl Fn(&str) -> Option<&'a str>) -> bool {
         self.0
             .iter()

@@ -6,13 +6,13 @@ use std::time::Instant;
 use super::values::{self, Values};
 use super::write::{Change, Write};
 use crate::approve::Refusal;
+use crate::reconcile::api_error::ApiError;
 use crate::reconcile::image::approval::{self, Statuses};
-use crate::reconcile::object::Name;
+use crate::reconcile::object::{Name, Raw};
 use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
-use crate::reconcile::state::{ClusterState, Image};
+use crate::reconcile::state::{ClusterState, Image, output_of};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-use crate::reconcile::watch::Watch;
 use crate::resolve::validity::Invalidity;
 
 #[derive(Default)]
@@ -72,13 +72,14 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
         None => None,
     };
 
-    let change = match (wanted(cluster, output, existing), existing) {
-        (Wanted::Values { owner, values }, None) => Some(Change::create(output, &owner, &values)),
-        (Wanted::Values { owner, values }, Some(existing)) => repair(existing, &owner, &values),
+    let wanted = wanted(cluster, output, existing);
+    let change = match (&wanted, existing) {
+        (Wanted::Values { owner, values }, None) => Some(Change::create(output, owner, values)),
+        (Wanted::Values { owner, values }, Some(existing)) => repair(existing, owner, values),
         (Wanted::ResultIsInvalid { owner }, Some(existing)) => {
             memory.invalid_since.insert(output.clone(), invalid_since);
             let deadline = invalid_since + timing::OUTPUT_GRACE_PERIOD;
-            if existing.owner == owner && now.instant < deadline {
+            if existing.owner == *owner && now.instant < deadline {
                 return Step::WaitUntil(deadline);
             }
             remove(existing)
@@ -89,11 +90,44 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
     let Some(change) = change else {
         return Step::Nothing;
     };
+
+    let image_to_read = match wanted {
+        Wanted::Values { .. } => None,
+        _ => existing.map(|existing| existing.owner.name.clone()),
+    };
     memory.pending_writes.insert(output.clone());
     Step::Write(Write {
         output: output.clone(),
         change,
+        image_to_read,
     })
+}
+
+/// Whether a removal is still right, given its image as the API server has it. A watch may lag
+/// without any sign, and the image may be a new one of another shard.
+pub fn confirm_removal(
+    cluster: &ClusterState,
+    output: &Name,
+    image: &str,
+    live: Result<Option<Raw>, ApiError>,
+) -> Result<bool, ApiError> {
+    let claims_it = |image: &&Image| output_of(Some(image)).as_ref() == Some(output);
+    let judged = cluster.images.in_shard(image).filter(claims_it);
+    let live = match live {
+        Ok(live) => live.map(|raw| Image::read(&raw, &cluster.settings.selector)),
+        // The gate has refused this image, which no failing read may hold up.
+        Err(_) if judged.is_some() => return Ok(true),
+        Err(error) => return Err(error),
+    };
+    let Some(live) = live.as_ref().filter(claims_it) else {
+        return Ok(true);
+    };
+    let Some(judged) = judged else {
+        return Ok(false);
+    };
+    let has_another_result =
+        live.status.resolved.is_some() && live.status.resolved != judged.status.resolved;
+    Ok(live.meta.in_shard && !has_another_result)
 }
 
 fn repair(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
@@ -141,11 +175,8 @@ fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wan
 fn answers_for(cluster: &ClusterState, owner: &Owner) -> bool {
     match cluster.images.get(&owner.name) {
         Some(image) if image.meta.uid == owner.uid => image.meta.in_shard,
-        // It was deleted, unless it is a new image of another shard that no watch has brought.
-        _ => {
-            cluster.settings.selector.matches_everything()
-                || cluster.watches.is_current(Watch::IMAGES)
-        }
+        // It seems to be deleted, which the read before the removal will tell.
+        _ => true,
     }
 }
 

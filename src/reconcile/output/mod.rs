@@ -4,5 +4,5 @@ mod decide;
 pub mod values;
 mod write;
 
-pub use self::decide::{Memory, Step, reconcile};
+pub use self::decide::{Memory, Step, confirm_removal, reconcile};
 pub use self::write::{Change, Write};

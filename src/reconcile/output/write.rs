@@ -11,6 +11,8 @@ pub struct Write {
     /// As `namespace/name`.
     pub output: Name,
     pub change: Change,
+    /// For a removal, the image that must first be read from the API server.
+    pub image_to_read: Option<Name>,
 }
 
 pub enum Change {

@@ -111,7 +111,7 @@ impl ClusterState {
         } else {
             self.all_images()
         };
-        if watch == Watch::IMAGES || watch.output_namespace().is_some() {
+        if watch.output_namespace().is_some() {
             affected.add(self.all_outputs());
         }
         affected.add(self.update_facts());

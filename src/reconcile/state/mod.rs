@@ -309,7 +309,7 @@ fn reachable<'a, I: Iterator<Item = &'a str>>(
 }
 
 /// The output that an image lays claim to. One that is being deleted has given its claim up.
-fn output_of(image: Option<&Image>) -> Option<Name> {
+pub fn output_of(image: Option<&Image>) -> Option<Name> {
     let image = image.filter(|image| !image.meta.is_terminating)?;
     image.known_spec()?.output.as_ref().map(outputs::name_of)
 }

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::script::{Script, WORKERS, image_key, raw};
 use crate::api::Reason;
 use crate::reconcile::object::Key;
-use crate::reconcile::output::{Change, Step};
+use crate::reconcile::output::{Change, Step, confirm_removal};
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS, OUTPUT_NAMESPACE, OUTPUTS};
@@ -228,13 +228,32 @@ fn the_output_of_another_shard_is_left_to_it() {
     assert_eq!(write(&mut script), "");
     script.delete(Watch::IMAGES, "younger");
 
-    // While images cannot be watched, one that is not known may be a new one of that shard.
-    script.delete(Watch::IMAGES, WORKERS);
-    script.observe(Watch::IMAGES, WatchEvent::Failed(error(500)));
+    // The watch has yet to bring the image, as if it were new.
+    script.observe(Watch::IMAGES, WatchEvent::ListStarted);
+    script.observe(Watch::IMAGES, WatchEvent::ListEnded);
     assert_eq!(write(&mut script), "");
-    let affected = script.observe(Watch::IMAGES, WatchEvent::Accepted);
+
+    script.list(Watch::IMAGES);
+    let affected = script.delete(Watch::IMAGES, WORKERS);
     assert!(affected.due.contains(&Key::Output("apps/image".into())));
     assert_eq!(write(&mut script), "removed");
+}
+
+#[test]
+fn only_a_refusal_removes_an_output_whose_image_cannot_be_read() {
+    let mut script = written();
+    let confirm = |script: &Script| {
+        confirm_removal(
+            &script.reconciler.cluster,
+            &"apps/image".into(),
+            WORKERS,
+            Err(error(500)),
+        )
+    };
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]}));
+    assert_eq!(confirm(&script), Ok(true));
+    script.delete(Watch::IMAGES, WORKERS);
+    assert_eq!(confirm(&script), Err(error(500)));
 }
 
 #[test]

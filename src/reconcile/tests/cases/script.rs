@@ -303,6 +303,16 @@ impl Script {
             }
             output::Step::Write(write) => write,
         };
+        if let Some(image) = &write.image_to_read {
+            let live = self.find(Watch::IMAGES, image).map(raw);
+            if !self
+                .reconciler
+                .confirm_removal(&write, image, Ok(live))
+                .unwrap()
+            {
+                return done;
+            }
+        }
         done.actions.push(write.change.verb().into());
         if let Err(error) = outcome {
             self.reconciler.output_write_failed(&write, &error);
