@@ -9,6 +9,7 @@ pub mod maintained;
 mod memory;
 mod minimum_age;
 mod output_written;
+pub mod restored;
 mod status;
 pub mod stored;
 pub mod tracking;

@@ -66,17 +66,19 @@ fn check(
     if let Some(fault) = cluster.outputs.fault(&name) {
         return Err(fault.clone());
     }
+    if let Some(ConfigMap::Foreign) = cluster.outputs.config_map(&name) {
+        return Err(Reason::OutputConflict.because(format!(
+            "the ConfigMap {name} exists, and the operator did not make it. Delete it, or give another name"
+        )));
+    }
     let Some(resolved) = resolved else {
         return Err(Reason::ImageNotReady.because("the image is not Ready"));
     };
     let approved = approval::of_new(cluster, image_name, resolved, values::TERMS)?;
     let values = values::of(output, &approved)?;
     match cluster.outputs.config_map(&name) {
-        Some(ConfigMap::Foreign) => Err(Reason::OutputConflict.because(format!(
-            "the ConfigMap {name} exists, and no NodeImage owns it. Delete it, or give another name"
-        ))),
         Some(ConfigMap::Ours(owned))
-            if owned.owner.uid == image.meta.uid && owned.holds_exactly(&values) =>
+            if owned.is_owned_by(&image.meta.uid) && owned.holds_exactly(&values) =>
         {
             Ok(())
         }

@@ -7,7 +7,9 @@ use super::values::{self, Values};
 use super::write::{Change, Write};
 use crate::approve::Refusal;
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::conditions::State;
 use crate::reconcile::image::approval::{self, Statuses};
+use crate::reconcile::image::restored;
 use crate::reconcile::object::{Name, Raw};
 use crate::reconcile::state::outputs::{ConfigMap, Owned, Owner};
 use crate::reconcile::state::{ClusterState, Image, output_of};
@@ -79,7 +81,7 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
         (Wanted::ResultIsInvalid { owner }, Some(existing)) => {
             memory.invalid_since.insert(output.clone(), invalid_since);
             let deadline = invalid_since + timing::OUTPUT_GRACE_PERIOD;
-            if existing.owner == *owner && now.instant < deadline {
+            if existing.is_owned_by(&owner.uid) && now.instant < deadline {
                 return Step::WaitUntil(deadline);
             }
             remove(existing)
@@ -93,7 +95,13 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
 
     let image_to_read = match wanted {
         Wanted::Values { .. } => None,
-        _ => existing.map(|existing| existing.owner.name.clone()),
+        _ => {
+            let owner = existing.and_then(|existing| existing.owner.as_ref());
+            owner
+                .map(|owner| &owner.name)
+                .or(cluster.holder(output).map(|(name, _)| name))
+                .cloned()
+        }
     };
     memory.pending_writes.insert(output.clone());
     Step::Write(Write {
@@ -131,14 +139,14 @@ pub fn confirm_removal(
 }
 
 fn repair(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
-    if existing.owner == *owner && existing.holds_exactly(values) {
+    if existing.is_owned_by(&owner.uid) && existing.holds_exactly(values) {
         return None;
     }
     // The next reconcile creates it anew.
     if existing.is_immutable {
         return remove(existing);
     }
-    Some(Change::patch(existing, owner, values))
+    Some(Change::patch(existing, Some(owner), values))
 }
 
 /// A ConfigMap that a finalizer holds can still be read, so it is emptied.
@@ -150,7 +158,7 @@ fn remove(existing: &Owned) -> Option<Change> {
     if existing.holds_exactly(&empty) {
         return None;
     }
-    Some(Change::patch(existing, &existing.owner, &empty))
+    Some(Change::patch(existing, None, &empty))
 }
 
 fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wanted {
@@ -160,8 +168,12 @@ fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wan
     {
         return wanted_by(cluster, name, image);
     }
-    let Some(Owned { owner, .. }) = existing else {
-        return Wanted::Nothing;
+    // One without an owner waits for its image, which a restore may bring back later.
+    let Some(Owned {
+        owner: Some(owner), ..
+    }) = existing
+    else {
+        return Wanted::AsItIs;
     };
     let is_the_holders = holder.is_some_and(|(_, image)| image.meta.uid == owner.uid);
     if !is_the_holders && answers_for(cluster, owner) {
@@ -193,6 +205,9 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
     else {
         return Wanted::Nothing;
     };
+    if awaits_a_verdict_after_a_restore(cluster, image) {
+        return Wanted::AsItIs;
+    }
     match approval::of_stored(cluster, name, values::TERMS, Statuses::MayLag) {
         Ok(approved) => match values::of(output, &approved) {
             Ok(values) => Wanted::Values { owner, values },
@@ -209,4 +224,20 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
         Err(Refusal::Invalid { .. }) => Wanted::ResultIsInvalid { owner },
         Err(Refusal::Unknown(_)) => Wanted::AsItIs,
     }
+}
+
+/// A status that was lost is no reason to remove an output. A refusal or a revocation is.
+fn awaits_a_verdict_after_a_restore(cluster: &ClusterState, image: &Image) -> bool {
+    let Some(existing) = restored::output(cluster, image) else {
+        return false;
+    };
+    let is_refused = matches!(State::of(&image.status.conditions), (State::Refused(_), _));
+    let repository = image
+        .known_spec()
+        .and_then(|spec| cluster.repository(spec.repository()).ok());
+    let is_revoked = match (repository, existing.image()) {
+        (Some(repository), Some(name)) => repository.policy.revocations.contains(&name),
+        _ => false,
+    };
+    !is_refused && !is_revoked
 }

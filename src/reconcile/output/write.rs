@@ -5,7 +5,7 @@ use serde_json::{Map, Value, json};
 
 use super::values::Values;
 use crate::reconcile::object::{Kind, Name};
-use crate::reconcile::state::outputs::{self, Owned, Owner};
+use crate::reconcile::state::outputs::{self, MANAGED_BY, Owned, Owner};
 
 pub struct Write {
     /// As `namespace/name`.
@@ -30,7 +30,7 @@ impl Change {
     pub(super) fn create(output: &str, owner: &Owner, values: &Values) -> Self {
         let (_, name) = outputs::split(output);
         let labels = json!({
-            "app.kubernetes.io/managed-by": "nodeimage",
+            (MANAGED_BY.0): MANAGED_BY.1,
             // Flux then acts on a new value at once, and not only at its next interval.
             "reconcile.fluxcd.io/watch": "Enabled",
         });
@@ -41,7 +41,7 @@ impl Change {
     }
 
     /// Replaces all data. Labels and annotations that others have added stay.
-    pub(super) fn patch(existing: &Owned, owner: &Owner, values: &Values) -> Self {
+    pub(super) fn patch(existing: &Owned, owner: Option<&Owner>, values: &Values) -> Self {
         let mut data = Map::new();
         for key in existing.data.keys() {
             data.insert(key.clone(), Value::Null);
@@ -50,7 +50,9 @@ impl Change {
             data.insert(key.clone(), json!(value));
         }
         let mut metadata = json!({"resourceVersion": existing.resource_version});
-        if existing.owner != *owner {
+        if let Some(owner) = owner
+            && !existing.is_owned_by(&owner.uid)
+        {
             metadata["ownerReferences"] = json!([reference_to(owner)]);
         }
         Self::Patch(json!({"metadata": metadata, "data": data, "binaryData": null}))

@@ -4,8 +4,12 @@
 use std::collections::{BTreeSet, HashMap};
 
 use crate::api::{Failure, Output};
+use crate::image::name::ImageName;
 use crate::reconcile::object::{Kind, Name, Raw};
 use crate::reconcile::output::values::Values;
+
+/// The label by which an output is known again after it has lost its owner.
+pub const MANAGED_BY: (&str, &str) = ("app.kubernetes.io/managed-by", "nodeimage");
 
 pub fn output_name(namespace: &str, name: &str) -> Name {
     format!("{}/{}", namespace.trim(), name.trim()).into()
@@ -26,12 +30,13 @@ pub enum ConfigMap {
     Ours(Box<Owned>),
 }
 
-/// A ConfigMap that a NodeImage is the controlling owner of.
+/// A ConfigMap that the operator has made.
 #[derive(Debug, Clone)]
 pub struct Owned {
     pub uid: String,
     pub resource_version: String,
-    pub owner: Owner,
+    /// The NodeImage that controls it. A restore from a backup drops that.
+    pub owner: Option<Owner>,
     pub data: Values,
     pub has_binary_data: bool,
     pub is_immutable: bool,
@@ -49,21 +54,24 @@ impl ConfigMap {
         let image = Kind::Image.resource();
         let metadata = &raw.metadata;
         let mut owners = metadata.owner_references.iter().flatten();
-        let owner = owners.find(|owner| {
-            owner.controller == Some(true)
-                && owner.kind == image.kind
-                && owner.api_version.split('/').next() == Some(&image.group)
-        });
-        let Some(owner) = owner else {
-            return Self::Foreign;
+        let (label, ours) = MANAGED_BY;
+        let owner = match owners.find(|owner| owner.controller == Some(true)) {
+            Some(owner)
+                if owner.kind == image.kind
+                    && owner.api_version.split('/').next() == Some(&image.group) =>
+            {
+                Some(Owner {
+                    name: owner.name.as_str().into(),
+                    uid: owner.uid.clone(),
+                })
+            }
+            None if raw.label(label) == Some(ours) => None,
+            Some(_) | None => return Self::Foreign,
         };
         Self::Ours(Box::new(Owned {
             uid: metadata.uid.clone().unwrap_or_default(),
             resource_version: metadata.resource_version.clone().unwrap_or_default(),
-            owner: Owner {
-                name: owner.name.as_str().into(),
-                uid: owner.uid.clone(),
-            },
+            owner,
             data: raw.data.clone().unwrap_or_default(),
             has_binary_data: raw
                 .binary_data
@@ -76,6 +84,16 @@ impl ConfigMap {
 }
 
 impl Owned {
+    pub fn is_owned_by(&self, uid: &str) -> bool {
+        self.owner.as_ref().is_some_and(|owner| owner.uid == uid)
+    }
+
+    /// The image that its values are for, whatever their prefix.
+    pub fn image(&self) -> Option<ImageName> {
+        let (_, name) = self.data.iter().find(|(key, _)| key.ends_with("IMAGE"))?;
+        name.parse().ok()
+    }
+
     pub fn holds_exactly(&self, values: &Values) -> bool {
         self.data == *values && !self.has_binary_data
     }
@@ -107,10 +125,10 @@ impl Outputs {
         self.faults.len()
     }
 
-    /// Whether an image names this output, or the operator has made it.
+    /// Whether an image names this output, or owns it.
     pub fn is_of_interest(&self, output: &str) -> bool {
         self.claims.contains_key(output)
-            || matches!(self.config_map(output), Some(ConfigMap::Ours(_)))
+            || matches!(self.config_map(output), Some(ConfigMap::Ours(owned)) if owned.owner.is_some())
     }
 
     pub fn all_of_interest(&self) -> Vec<Name> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::api_server::{ApiServer, Objects};
+use super::api_server::{ApiServer, Objects, merge};
 use crate::reconcile::Reconciler;
 use crate::reconcile::state::Settings;
 use crate::reconcile::watch::Watch;
@@ -250,4 +250,20 @@ pub fn settings() -> Settings {
 
 pub fn watches() -> Vec<Watch> {
     Reconciler::new(settings()).cluster.watched()
+}
+
+/// What a backup brings back of an object.
+pub fn as_restored(object: &Value) -> Value {
+    let mut restored = json!({"metadata": {}});
+    for field in ["name", "labels", "annotations"] {
+        merge(
+            &mut restored["metadata"],
+            &json!({field: object["metadata"][field]}),
+        );
+    }
+    merge(
+        &mut restored,
+        &json!({"spec": object["spec"], "data": object["data"]}),
+    );
+    restored
 }

@@ -12,6 +12,7 @@ mod parents;
 mod ranges;
 mod replicas;
 mod repository;
+mod restore;
 mod revocations;
 mod rollout;
 mod script;
