@@ -1,6 +1,6 @@
 //! The condition Deployed, which says whether the cluster runs an image and expects its measurements.
 
-use super::revoked;
+use super::running;
 use crate::api::{Condition, NodeImageStatus, Reason, Resolved};
 use crate::constellation::cluster::replaces_nodes;
 use crate::constellation::registers;
@@ -18,9 +18,7 @@ pub fn set(
     inputs: Option<&Inputs>,
     resolved: Option<&Resolved>,
 ) {
-    let sources = [Watch::NODE_VERSION, Watch::JOIN_CONFIG]
-        .into_iter()
-        .chain(ClusterState::TARGET_WATCHES);
+    let sources = running::WATCHES.into_iter().chain([Watch::JOIN_CONFIG]);
     if cluster.watches.check_listed(sources).is_err() {
         if old.resolved.as_deref() == resolved {
             conditions.keep(Condition::DEPLOYED);
@@ -30,7 +28,7 @@ pub fn set(
 
     // This is said also of an image that has no result, since the revocation may have taken it away.
     if let (Some(inputs), Some(node_version)) = (inputs, &cluster.constellation.node_version)
-        && let Some(revoked) = revoked::in_cluster(
+        && let Some(revoked) = running::revocation(
             cluster,
             node_version,
             old,

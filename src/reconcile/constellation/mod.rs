@@ -3,6 +3,6 @@
 
 pub mod deployed;
 pub mod objects;
-pub mod revoked;
 pub mod rollout;
+pub mod running;
 pub mod watches;

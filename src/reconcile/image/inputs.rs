@@ -5,9 +5,9 @@ use std::sync::Arc;
 use jiff::Timestamp;
 use semver::Version;
 
-use super::minimum_age;
 use super::stored::{StoredResult, check_inputs_are_read, distrusted_ancestor, request_of};
 use super::tracking::{self, History};
+use super::{minimum_age, restored};
 use crate::api::{Candidate, Failure};
 use crate::reconcile::state::{ClusterState, Image};
 use crate::resolve::Repository;
@@ -44,9 +44,11 @@ impl Inputs {
         let (repository, request) = request_of(cluster, name, image)?;
         let stored = StoredResult::against(&image.status, &request, repository);
         let floor_scope = tracking::floor_scope(spec, &request);
-        let history = floor_scope
-            .as_ref()
-            .and_then(|scope| History::read(&image.status, scope, &request.wanted, stored.valid()));
+        let history = floor_scope.as_ref().and_then(|scope| {
+            History::read(&image.status, scope, &request.wanted, stored.valid()).or_else(|| {
+                restored::version_in_output(cluster, image, &request).map(History::starting_at)
+            })
+        });
         let stream = tracking::stream(&image.status, &request.wanted);
         let revocation_of = |version: &Version| {
             let name = stream.as_ref()?.image(version.clone());
@@ -71,7 +73,8 @@ impl Inputs {
             }
             None => Bounds {
                 floor: None,
-                current_version: tracking::version_before_edit(&image.status, &request),
+                current_version: tracking::version_before_edit(&image.status, &request)
+                    .or(restored::version_on_nodes(cluster, image, &request)?),
                 of_age,
             },
         };

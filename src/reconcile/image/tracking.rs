@@ -74,6 +74,13 @@ impl History {
         Some(Self { highest, earlier })
     }
 
+    pub fn starting_at(highest: Version) -> Self {
+        Self {
+            highest,
+            earlier: Vec::new(),
+        }
+    }
+
     pub fn highest(&self) -> &Version {
         &self.highest
     }

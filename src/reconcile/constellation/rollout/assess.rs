@@ -14,7 +14,7 @@ use crate::constellation::progress;
 use crate::constellation::record::Record;
 use crate::constellation::rollout::{self, Clearance, Cluster, Destination};
 use crate::reconcile::constellation::objects::StoredRollout;
-use crate::reconcile::constellation::revoked;
+use crate::reconcile::constellation::running;
 use crate::reconcile::image::approval::{self, Statuses};
 use crate::reconcile::image::stored::request_of;
 use crate::reconcile::object::ROLLOUT_NAME;
@@ -77,7 +77,7 @@ fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Optio
     let name = spec.node_image_ref.name();
     let image = state.images.get(name)?;
     let (repository, request) = request_of(state, name, image).ok()?;
-    revoked::in_cluster(
+    running::revocation(
         state,
         node_version,
         &image.status,

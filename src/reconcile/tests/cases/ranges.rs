@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::script::{Done, Script, WORKERS};
 use crate::api::Reason;
+use crate::constellation::cluster::NODE_VERSION;
 use crate::image::name::parse_version;
 use crate::reconcile::tests::scene::{self, KEYS};
 use crate::reconcile::watch::Watch;
@@ -19,6 +20,10 @@ fn track(minimum_age: Option<&str>) -> Value {
 /// A range that is Ready at v2.24.1.
 pub fn tracking(minimum_age: Option<&str>) -> Script {
     let mut script = Script::new();
+    if minimum_age.is_some() {
+        // It would start from the version that the nodes run.
+        script.delete(Watch::NODE_VERSION, NODE_VERSION);
+    }
     script.edit_image(WORKERS, &track(minimum_age));
     list_up_to(&mut script, "v2.24.1");
     script

@@ -1,5 +1,7 @@
 //! A restore from a backup, which brings back specs and data, but no status and no owner.
 
+use std::time::Duration;
+
 use serde_json::{Value, json};
 
 use super::script::{Script, WORKERS};
@@ -72,4 +74,44 @@ fn an_output_without_an_owner_is_left_alone_until_an_image_names_it() {
     let mut script = restored(&pinned());
     script.delete(Watch::IMAGES, WORKERS);
     assert_eq!(write(&mut script), "");
+}
+
+fn version(script: &Script) -> &Value {
+    &script.status(WORKERS)["resolved"]["version"]
+}
+
+#[test]
+fn a_range_starts_from_its_output_and_neither_jumps_nor_falls() {
+    for newest_listed in ["v2.24.0", "v2.24.2"] {
+        let mut script = restored(&json!({"image": null, "track": {"versions": "~2.24"}}));
+        script.edit_image(WORKERS, &json!({"track": {"minimumAge": "72h"}}));
+        script.repository.newest_listed = newest_listed.into();
+        script.settle(WORKERS);
+        assert_eq!(version(&script), "v2.24.1");
+    }
+}
+
+#[test]
+fn a_range_without_a_history_starts_from_the_version_that_the_nodes_run() {
+    let mut script = Script::new();
+    script.repository.newest_listed = "v2.24.2".into();
+    script.edit_image(
+        WORKERS,
+        &json!({"image": null, "track": {"versions": "~2.24", "minimumAge": "72h"}}),
+    );
+    script.restart_without(Watch::NODE_VERSION);
+    script.settle(WORKERS);
+    assert_eq!(
+        script.condition(WORKERS, "Ready"),
+        "False ClusterUnavailable"
+    );
+
+    script.list(Watch::NODE_VERSION);
+    script.settle(WORKERS);
+    assert_eq!(version(&script), "v2.24.0");
+    assert!(script.reconcile_rollout().actions.is_empty());
+
+    script.pass(Duration::from_hours(73));
+    script.settle(WORKERS);
+    assert_eq!(version(&script), "v2.24.2");
 }
