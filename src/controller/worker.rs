@@ -100,8 +100,9 @@ pub async fn reconcile(runtime: &impl Runtime, key: &Key) -> Result<Option<State
 async fn apply(
     runtime: &impl Runtime,
     key: &Key,
-    effects: Effects,
+    mut effects: Effects,
 ) -> Result<Option<State>, ApiError> {
+    runtime.with(|reconciler, now| reconciler.pace(key, &mut effects, now));
     for check in effects.checks {
         runtime.start_check(check);
     }
@@ -120,20 +121,17 @@ async fn apply(
 async fn write_status(
     runtime: &impl Runtime,
     key: &Key,
-    write: StatusWrite,
+    mut write: StatusWrite,
 ) -> Result<(), ApiError> {
     let began = runtime.now().instant;
     match runtime.write_status(key, &write).await {
         Ok(version) => {
-            let StatusWrite {
-                precondition,
-                status,
-                events,
-            } = write;
-            runtime.publish(key, &precondition.uid, events);
-            runtime.change(|reconciler, _| {
-                reconciler.status_written(key, &precondition, status, version)
-            });
+            runtime.publish(
+                key,
+                &write.precondition.uid,
+                std::mem::take(&mut write.events),
+            );
+            runtime.change(|reconciler, now| reconciler.status_written(key, write, version, now));
             Ok(())
         }
         Err(error) => {

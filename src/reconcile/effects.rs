@@ -3,10 +3,13 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use serde_json::json;
+
 use super::checks::Run;
 use super::conditions::State;
 use super::event::Event;
 use super::object::{Meta, Stored};
+use super::repeats::Content;
 use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Repository;
@@ -37,6 +40,7 @@ pub struct StatusWrite {
     /// The version of the object that the status was decided for. The write must fail on any other.
     pub precondition: Meta,
     pub status: Status,
+    pub content: Content,
     /// To be sent once the write has succeeded.
     pub events: Vec<Event>,
 }
@@ -55,9 +59,11 @@ impl StatusWrite {
         for field in &stored.unreadable_status {
             events.push(Event::warning(Reason::UnreadableStatus, field.to_string()));
         }
+        let status = as_status(new);
         Some(Self {
             precondition: stored.meta.clone(),
-            status: as_status(new),
+            content: Content::of(&json!([stored.meta.uid, status])),
+            status,
             events,
         })
     }

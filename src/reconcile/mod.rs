@@ -19,6 +19,7 @@ pub mod image;
 pub mod object;
 pub mod output;
 mod reconciler;
+pub mod repeats;
 mod repository;
 pub mod schedule;
 pub mod selector;

@@ -7,8 +7,9 @@ use std::time::Instant;
 use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
 use super::constellation::{self, rollout};
-use super::effects::{AtSource, Effects, Query, Status};
+use super::effects::{AtSource, Effects, Query, Status, StatusWrite};
 use super::object::{Key, Meta, Name, Raw};
+use super::repeats::Repeats;
 use super::schedule::Affected;
 use super::state::outputs::{self, output_name};
 use super::state::{ClusterState, Settings};
@@ -27,6 +28,7 @@ pub struct Reconciler {
     outputs: output::Memory,
     /// The objects whose statuses are out of date because the last write failed.
     failing_writes: HashMap<Key, Fault>,
+    repeats: Repeats,
 }
 
 impl Reconciler {
@@ -39,6 +41,7 @@ impl Reconciler {
             rollout: rollout::Memory::default(),
             outputs: output::Memory::default(),
             failing_writes: HashMap::new(),
+            repeats: Repeats::default(),
         }
     }
 
@@ -63,11 +66,27 @@ impl Reconciler {
     /// Also returns the images whose conditions this changes.
     pub fn output(&mut self, name: &Name, now: Now) -> (output::Step, Affected) {
         let step = output::reconcile(&self.cluster, &mut self.outputs, name, now);
-        let affected = match step {
-            output::Step::Write(_) => Affected::default(),
-            _ => self.cluster.set_output_fault(name, self.unwatched(name)),
+        let output::Step::Write(write) = &step else {
+            return (
+                step,
+                self.cluster.set_output_fault(name, self.unwatched(name)),
+            );
         };
-        (step, affected)
+        let Some(until) =
+            self.repeats
+                .paused_until(&Key::Output(name.clone()), write.content(), now.instant)
+        else {
+            return (step, Affected::default());
+        };
+
+        self.outputs.end_write(name);
+        let fault = Reason::OutputConflict.because(format!(
+            "something keeps changing the ConfigMap {name} back, such as a webhook or another controller"
+        ));
+        (
+            output::Step::WaitUntil(until),
+            self.cluster.set_output_fault(name, Some(fault)),
+        )
     }
 
     /// Whether a removal may go on. If not, the watch is behind, and will make the output due again.
@@ -104,6 +123,11 @@ impl Reconciler {
         result: Option<&Raw>,
         now: Now,
     ) -> Affected {
+        self.repeats.record(
+            &Key::Output(write.output.clone()),
+            write.content(),
+            now.instant,
+        );
         let mut affected = self.cluster.set_output_fault(&write.output, None);
         if self.outputs.end_write(&write.output)
             && let Some(watch) = self.cluster.settings.watch_of(&write.output)
@@ -180,18 +204,35 @@ impl Reconciler {
         )
     }
 
+    /// Puts off the write of a status that another party keeps changing back.
+    pub fn pace(&mut self, key: &Key, effects: &mut Effects, now: Now) {
+        let Some(write) = &effects.write else { return };
+        let Some(until) = self.repeats.paused_until(key, write.content, now.instant) else {
+            return;
+        };
+        effects.write = None;
+        effects.state = None;
+        effects.wake_by(until);
+        let cause = ApiError::without_status(
+            "something keeps changing it back. Does a second operator have this object in its shard?",
+        );
+        self.status_write_failed(key, &cause, now.instant);
+    }
+
     /// Stores a status that was written, so that the next reconcile need not wait for the watch to
     /// bring it.
     pub fn status_written(
         &mut self,
         key: &Key,
-        precondition: &Meta,
-        status: Status,
+        write: StatusWrite,
         resource_version: String,
+        now: Now,
     ) -> Affected {
+        let precondition = &write.precondition;
+        self.repeats.record(key, write.content, now.instant);
         self.status_is_current(key);
         let name = key.name();
-        match status {
+        match write.status {
             Status::Image(status) => {
                 return self.image_status_written(key, precondition, *status, resource_version);
             }

@@ -43,6 +43,14 @@ pub const RECONCILE_RETRY: Backoff = Backoff {
     first: Duration::from_millis(250),
     longest: Duration::from_secs(15),
 };
+/// Before a write is repeated that another party keeps taking back. That party may act at once, so
+/// only this pause limits the fight.
+pub const REPEATED_WRITE: Backoff = Backoff {
+    first: Duration::from_secs(1),
+    longest: Duration::from_mins(5),
+};
+/// A write that has lasted this long was not fought over. It is more than the longest pause.
+pub const REPEATS_ARE_FORGOTTEN: Duration = Duration::from_mins(10);
 /// How long each event waits while many objects are due. An event costs the API server as much as a
 /// status, and a key that was removed must lose its results first.
 pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);

@@ -93,20 +93,22 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
         return Step::Nothing;
     };
 
-    let image_to_read = match wanted {
-        Wanted::Values { .. } => None,
+    let (values, image_to_read) = match wanted {
+        Wanted::Values { values, .. } => (values, None),
         _ => {
             let owner = existing.and_then(|existing| existing.owner.as_ref());
-            owner
-                .map(|owner| &owner.name)
-                .or(cluster.holder(output).map(|(name, _)| name))
-                .cloned()
+            let holder = cluster.holder(output).map(|(name, _)| name);
+            (
+                Values::new(),
+                owner.map(|owner| &owner.name).or(holder).cloned(),
+            )
         }
     };
     memory.pending_writes.insert(output.clone());
     Step::Write(Write {
         output: output.clone(),
         change,
+        values,
         image_to_read,
     })
 }

@@ -5,14 +5,23 @@ use serde_json::{Map, Value, json};
 
 use super::values::Values;
 use crate::reconcile::object::{Kind, Name};
+use crate::reconcile::repeats::Content;
 use crate::reconcile::state::outputs::{self, MANAGED_BY, Owned, Owner};
 
 pub struct Write {
     /// As `namespace/name`.
     pub output: Name,
     pub change: Change,
+    /// What the ConfigMap is to hold. For a removal, that is nothing.
+    pub values: Values,
     /// For a removal, the image that must first be read from the API server.
     pub image_to_read: Option<Name>,
+}
+
+impl Write {
+    pub fn content(&self) -> Content {
+        Content::of(&json!(self.values))
+    }
 }
 
 pub enum Change {

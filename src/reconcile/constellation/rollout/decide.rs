@@ -3,6 +3,8 @@
 
 use std::time::Instant;
 
+use serde_json::json;
+
 use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
 use super::confirm::{Confirmation, Precondition, check_still_due};
 use super::deadline::Upgrade;
@@ -16,7 +18,8 @@ use crate::constellation::recovery;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
-use crate::reconcile::object::ROLLOUT_NAME;
+use crate::reconcile::object::{Key, ROLLOUT_NAME};
+use crate::reconcile::repeats::{Content, Repeats};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::Watch;
@@ -49,6 +52,8 @@ pub struct Memory {
     /// all again.
     just_begun: Option<Record>,
     pause: Option<Pause>,
+    /// The record on `join-config` cannot tell of a step that was taken back together with it.
+    steps: Repeats,
     late_on_join_config: LateWrite,
     late_on_node_version: LateWrite,
 }
@@ -239,7 +244,14 @@ impl Reconcile<'_> {
         match made.action {
             Action::DryRun(step) => return self.confirm(Action::WriteMeasurements(step), made.on),
             Action::WriteMeasurements(step) => self.memory.just_begun = Some(step.record),
-            Action::MarkApplied { .. } => self.memory.pause = None,
+            Action::MarkApplied { record, .. } => {
+                self.memory.pause = None;
+                self.memory.steps.record(
+                    &Key::Rollout,
+                    Content::of(&json!(record.plan)),
+                    self.now.instant,
+                );
+            }
             Action::WriteNodeVersion(_)
             | Action::RestoreNodeVersion(_)
             | Action::RestoreMeasurements { .. }
@@ -327,6 +339,8 @@ impl Reconcile<'_> {
         }
         if let Some(pause) = self.running_pause() {
             assessment.phase = Phase::NotReady(pause.cause.clone());
+        } else if self.repeat_waits_until(&assessment).is_some() {
+            assessment.phase = Phase::NotReady(Reason::ClusterChanged.because("something keeps putting back NodeVersion and join-config, with its annotations. The step is repeated after a growing pause"));
         } else if !self
             .cluster
             .watches
@@ -374,6 +388,13 @@ impl Reconcile<'_> {
             config: without_the_step.config,
             why,
         })
+    }
+
+    fn repeat_waits_until(&self, assessment: &Assessment) -> Option<Instant> {
+        let content = Content::of(&json!(assessment.plan.as_ref()?));
+        self.memory
+            .steps
+            .paused_until(&Key::Rollout, content, self.now.instant)
     }
 
     fn running_pause(&self) -> Option<&Pause> {
@@ -426,7 +447,11 @@ impl Reconcile<'_> {
     }
 
     fn status_effects(&self, assessment: Assessment, upgrade: &Upgrade) -> Effects {
+        let repeat_at = self.repeat_waits_until(&assessment);
         let mut effects = status::effects(self.cluster, assessment, upgrade, self.now);
+        if let Some(time) = repeat_at {
+            effects.wake_by(time);
+        }
         if let Some(pause) = self.running_pause() {
             effects.wake_by(pause.until);
         }

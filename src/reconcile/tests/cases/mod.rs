@@ -4,6 +4,7 @@
 mod affected;
 mod checks;
 mod deadline;
+mod fights;
 mod image;
 mod informing;
 mod later_release;

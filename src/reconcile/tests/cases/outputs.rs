@@ -12,7 +12,7 @@ use crate::reconcile::tests::scene::{self, KEYS, OUTPUT_NAMESPACE, OUTPUTS};
 use crate::reconcile::timing;
 use crate::reconcile::watch::{Watch, WatchEvent};
 
-const NAME: &str = "image";
+pub const NAME: &str = "image";
 
 fn output(name: &str) -> Value {
     json!({"output": {"namespace": OUTPUT_NAMESPACE, "name": name}})
@@ -33,18 +33,18 @@ fn unwritten() -> Script {
     script
 }
 
-fn written() -> Script {
+pub fn written() -> Script {
     let mut script = unwritten();
     assert_eq!(write(&mut script), "created");
     script
 }
 
 /// Reconciles the output, and returns what was done to it.
-fn write(script: &mut Script) -> String {
+pub fn write(script: &mut Script) -> String {
     script.reconcile_output(NAME, Ok(())).actions.concat()
 }
 
-fn says(script: &mut Script, image: &str) -> String {
+pub fn says(script: &mut Script, image: &str) -> String {
     script.reconcile(image);
     script.condition(image, "OutputWritten")
 }

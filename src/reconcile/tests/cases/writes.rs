@@ -31,12 +31,9 @@ fn write_unseen(script: &mut Script) -> Affected {
         .image(&WORKERS.into(), script.now)
         .write
         .unwrap();
-    script.reconciler.status_written(
-        &image_key(WORKERS),
-        &write.precondition,
-        write.status,
-        "1000".into(),
-    )
+    script
+        .reconciler
+        .status_written(&image_key(WORKERS), write, "1000".into(), script.now)
 }
 
 #[test]
