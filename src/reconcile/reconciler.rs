@@ -128,7 +128,11 @@ impl Reconciler {
             write.content(),
             now.instant,
         );
-        let mut affected = self.cluster.set_output_fault(&write.output, None);
+        self.cluster
+            .outputs
+            .note_admission(&write.output, &write.values, result);
+        self.cluster.outputs.set_fault(&write.output, None);
+        let mut affected = self.cluster.claimants(&write.output);
         if self.outputs.end_write(&write.output)
             && let Some(watch) = self.cluster.settings.watch_of(&write.output)
         {

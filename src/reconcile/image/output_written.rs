@@ -78,7 +78,7 @@ fn check(
     let values = values::of(output, &approved)?;
     match cluster.outputs.config_map(&name) {
         Some(ConfigMap::Ours(owned))
-            if owned.is_owned_by(&image.meta.uid) && owned.holds_exactly(&values) =>
+            if owned.is_owned_by(&image.meta.uid) && cluster.outputs.holds(&name, &values) =>
         {
             Ok(())
         }

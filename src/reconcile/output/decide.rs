@@ -75,9 +75,20 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
     };
 
     let wanted = wanted(cluster, output, existing);
+    let holds = |values: &Values| cluster.outputs.holds(output, values);
+    let remove = |existing: &Owned| removal(existing, holds(&Values::new()));
     let change = match (&wanted, existing) {
         (Wanted::Values { owner, values }, None) => Some(Change::create(output, owner, values)),
-        (Wanted::Values { owner, values }, Some(existing)) => repair(existing, owner, values),
+        (Wanted::Values { owner, values }, Some(existing)) => {
+            if existing.is_owned_by(&owner.uid) && holds(values) {
+                None
+            } else if existing.is_immutable {
+                // The next reconcile creates it anew.
+                remove(existing)
+            } else {
+                Some(Change::patch(existing, Some(owner), values))
+            }
+        }
         (Wanted::ResultIsInvalid { owner }, Some(existing)) => {
             memory.invalid_since.insert(output.clone(), invalid_since);
             let deadline = invalid_since + timing::OUTPUT_GRACE_PERIOD;
@@ -140,27 +151,15 @@ pub fn confirm_removal(
     Ok(live.meta.in_shard && !has_another_result)
 }
 
-fn repair(existing: &Owned, owner: &Owner, values: &Values) -> Option<Change> {
-    if existing.is_owned_by(&owner.uid) && existing.holds_exactly(values) {
-        return None;
-    }
-    // The next reconcile creates it anew.
-    if existing.is_immutable {
-        return remove(existing);
-    }
-    Some(Change::patch(existing, Some(owner), values))
-}
-
 /// A ConfigMap that a finalizer holds can still be read, so it is emptied.
-fn remove(existing: &Owned) -> Option<Change> {
+fn removal(existing: &Owned, is_empty: bool) -> Option<Change> {
     if !existing.is_terminating {
         return Some(Change::delete(existing));
     }
-    let empty = Values::new();
-    if existing.holds_exactly(&empty) {
+    if is_empty {
         return None;
     }
-    Some(Change::patch(existing, None, &empty))
+    Some(Change::patch(existing, None, &Values::new()))
 }
 
 fn wanted(cluster: &ClusterState, output: &str, existing: Option<&Owned>) -> Wanted {

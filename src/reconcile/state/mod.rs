@@ -259,7 +259,7 @@ impl ClusterState {
     }
 
     /// The images whose `OutputWritten` rests on this output.
-    fn claimants(&self, output: &str) -> Affected {
+    pub fn claimants(&self, output: &str) -> Affected {
         Affected::due(self.outputs.claimants(output).cloned().map(Key::Image))
     }
 

@@ -93,10 +93,6 @@ impl Owned {
         let (_, name) = self.data.iter().find(|(key, _)| key.ends_with("IMAGE"))?;
         name.parse().ok()
     }
-
-    pub fn holds_exactly(&self, values: &Values) -> bool {
-        self.data == *values && !self.has_binary_data
-    }
 }
 
 #[derive(Default)]
@@ -106,11 +102,38 @@ pub struct Outputs {
     claims: HashMap<Name, BTreeSet<Name>>,
     /// Why the last write to an output failed, while it is still needed.
     faults: HashMap<Name, Failure>,
+    /// The data that a webhook added to our last write. Another write would not get rid of it.
+    added_on_admission: HashMap<Name, Values>,
 }
 
 impl Outputs {
     pub fn config_map(&self, output: &str) -> Option<&ConfigMap> {
         self.config_maps.get(output)
+    }
+
+    /// Whether an output has these values, and no others that a write could remove.
+    pub fn holds(&self, output: &str, values: &Values) -> bool {
+        let Some(ConfigMap::Ours(owned)) = self.config_map(output) else {
+            return false;
+        };
+        let mut data = owned.data.clone();
+        if let Some(added) = self.added_on_admission.get(output) {
+            data.retain(|key, value| added.get(key) != Some(value));
+        }
+        data == *values && !owned.has_binary_data
+    }
+
+    /// Takes note of what the API server has made of a write of these values.
+    pub fn note_admission(&mut self, output: &Name, written: &Values, result: Option<&Raw>) {
+        let mut added = result
+            .and_then(|result| result.data.clone())
+            .unwrap_or_default();
+        added.retain(|key, _| !written.contains_key(key));
+        if added.is_empty() {
+            self.added_on_admission.remove(output);
+        } else {
+            self.added_on_admission.insert(output.clone(), added);
+        }
     }
 
     pub fn claimants(&self, output: &str) -> impl Iterator<Item = &Name> {
@@ -140,12 +163,13 @@ impl Outputs {
     }
 
     pub(super) fn put(&mut self, output: &Name, raw: Option<&Raw>) {
-        match raw {
-            Some(raw) => self
-                .config_maps
-                .insert(output.clone(), ConfigMap::read(raw)),
-            None => self.config_maps.remove(output),
-        };
+        if let Some(raw) = raw {
+            self.config_maps
+                .insert(output.clone(), ConfigMap::read(raw));
+        } else {
+            self.config_maps.remove(output);
+            self.added_on_admission.remove(output);
+        }
     }
 
     pub(super) fn claim(&mut self, output: &Name, image: &Name) {
@@ -165,7 +189,7 @@ impl Outputs {
     }
 
     /// Returns whether this is news.
-    pub(super) fn set_fault(&mut self, output: &Name, fault: Option<Failure>) -> bool {
+    pub fn set_fault(&mut self, output: &Name, fault: Option<Failure>) -> bool {
         let is_news = self.fault(output) != fault.as_ref();
         match fault {
             Some(fault) => self.faults.insert(output.clone(), fault),

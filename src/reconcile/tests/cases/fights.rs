@@ -2,11 +2,12 @@
 
 use serde_json::json;
 
-use super::outputs::{NAME, says, write, written};
+use super::outputs::{NAME, says, unwritten, write, written};
 use super::rollout::with_a_step_due;
-use super::script::{Script, WORKERS, image_key};
+use super::script::{Script, WORKERS, image_key, raw};
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::constellation::record::APPLIED;
+use crate::reconcile::output::{Change, Step};
 use crate::reconcile::tests::scene::{self, OUTPUTS};
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
@@ -71,4 +72,26 @@ fn a_step_that_is_taken_back_with_its_record_is_repeated_after_a_pause() {
     assert_eq!(script.rollout_ready(), "False ClusterChanged");
     script.pass(waiting.wakes_after.unwrap());
     assert!(!script.reconcile_rollout().actions.is_empty());
+}
+
+#[test]
+fn a_key_that_a_webhook_adds_to_our_write_is_left_until_somebody_edits_it() {
+    let mut script = unwritten();
+    let Step::Write(create) = script.reconciler.output(&"apps/image".into(), script.now).0 else {
+        panic!("nothing is written")
+    };
+    let Change::Create(object) = &create.change else {
+        panic!("nothing is created")
+    };
+    script.apply(OUTPUTS, NAME, object);
+    script.apply(OUTPUTS, NAME, &json!({"data": {"TEAM": "a"}}));
+    let admitted = raw(script.get(OUTPUTS, NAME));
+    script
+        .reconciler
+        .output_written(&create, Some(&admitted), script.now);
+    assert_eq!(write(&mut script), "");
+    assert_eq!(says(&mut script, WORKERS), "True Written");
+
+    script.apply(OUTPUTS, NAME, &json!({"data": {"TEAM": "b"}}));
+    assert_eq!(write(&mut script), "updated");
 }

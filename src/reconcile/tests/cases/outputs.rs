@@ -20,7 +20,7 @@ fn output(name: &str) -> Value {
 
 /// An image that is Ready, and whose output is not written yet. Images with the label `other` are
 /// another shard's.
-fn unwritten() -> Script {
+pub fn unwritten() -> Script {
     let mut script = Script::with(Settings {
         rollout: true,
         selector: "!other".parse().unwrap(),
