@@ -121,7 +121,7 @@ fn the_operator_leaves_other_config_maps_alone_and_the_oldest_image_has_the_name
     let older = stage.add_image("a", with_output("v2.24.0"));
     let younger = stage.add_image("b", with_output("v2.24.1"));
     let blocked = stage.shows(&older, "OutputWritten", "OutputConflict");
-    assert!(message(&blocked, "OutputWritten").contains("no NodeImage owns it"));
+    assert!(message(&blocked, "OutputWritten").contains("did not make it"));
     assert_eq!(stage.api.get(OUTPUT), theirs);
 
     stage.api.delete(OUTPUT);
