@@ -172,9 +172,12 @@ impl Reconciler {
         for key in &affected.gone {
             self.failing_writes.remove(key);
             match key {
-                Key::Image(name) => self.images.forget(name),
+                Key::Image(name) => {
+                    self.images.forget(name);
+                    self.repeats.forget(key);
+                }
+                Key::Repository(_) | Key::Rollout => self.repeats.forget(key),
                 Key::Output(name) => self.outputs.forget(name),
-                Key::Repository(_) | Key::Rollout => {}
             }
         }
         affected

@@ -77,6 +77,10 @@ impl Repeats {
         if now < until { Some(until) } else { None }
     }
 
+    pub fn forget(&mut self, key: &Key) {
+        self.0.remove(key);
+    }
+
     pub fn record(&mut self, key: &Key, content: Content, now: Instant) {
         let repeats = match self.0.get(key) {
             Some(last) if last.content == content && last.is_recent(now) => {
@@ -84,7 +88,7 @@ impl Repeats {
             }
             _ => 0,
         };
-        // An entry must outlive its object, since the fight may be over whether that exists.
+        // The entry of an output outlives it, since the fight may be over whether it exists.
         if self.0.len() == self.0.capacity() {
             self.0.retain(|_, last| last.is_recent(now));
             self.0.reserve(self.0.len());
