@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
-use super::stored::StoredResult;
+use super::stored::{StoredResult, distrusted_ancestor};
 use super::verdict::{Outcome, Verdict};
 use super::{grace, maintained, minimum_age, status};
 use crate::api::{Available, Candidate, Failure, Reason};
@@ -95,9 +95,12 @@ fn verdict_without_inputs(
     failure: &Failure,
 ) -> Verdict {
     let outcome = match StoredResult::of(cluster, name, image) {
-        StoredResult::Unconfirmed(resolution, doubt) => Outcome::Kept {
-            resolution: *resolution,
-            failure: Some(doubt.cause),
+        StoredResult::Unconfirmed(resolution, doubt) => match distrusted_ancestor(cluster, name) {
+            Some(distrust) => Outcome::Failed(distrust),
+            None => Outcome::Kept {
+                resolution: *resolution,
+                failure: Some(doubt.cause),
+            },
         },
         StoredResult::Invalid(Invalidity::Revoked(revocation)) => Outcome::Failed(revocation),
         _ => Outcome::Failed(failure.clone()),

@@ -218,6 +218,16 @@ fn a_revoked_parent_in_a_shard_that_is_down_takes_result_and_output_away_at_once
 }
 
 #[test]
+fn such_a_parent_takes_the_result_away_also_while_the_keys_cannot_be_read() {
+    let mut script = family_across_shards();
+    script.edit_repository(&scene::trusting(None));
+    script.restart_without(Watch::SECRETS);
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]}));
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Ready"), "False ParentNotReady");
+}
+
+#[test]
 fn an_edit_of_a_parent_in_a_shard_that_is_down_takes_only_the_output_away() {
     let mut script = family_across_shards();
     script.edit_image("base", &json!({"image": "v2.24.3"}));
