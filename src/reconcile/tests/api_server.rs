@@ -16,19 +16,19 @@ pub struct Object {
     pub raw: Raw,
 }
 
-/// No kind has more than one object here, so its watch names it.
-pub type Objects = BTreeMap<Watch, Rc<Object>>;
+/// An object's watch and name.
+pub type Id = (Watch, &'static str);
+pub type Objects = BTreeMap<Id, Rc<Object>>;
 
 pub struct Change {
-    pub watch: Watch,
+    pub id: Id,
     pub object: Rc<Object>,
     pub is_deletion: bool,
 }
 
 /// A write of the operator's.
 pub struct Request {
-    pub watch: Watch,
-    pub name: String,
+    pub id: Id,
     pub on_version: String,
     pub body: Body,
 }
@@ -55,20 +55,21 @@ pub fn error(code: u16) -> ApiError {
 }
 
 impl ApiServer {
-    pub fn get(&self, watch: Watch) -> Option<&Value> {
-        self.objects.get(&watch).map(|object| &object.value)
+    pub fn get(&self, id: Id) -> Option<&Value> {
+        self.objects.get(&id).map(|object| &object.value)
     }
 
-    pub fn create(&mut self, watch: Watch, mut object: Value) {
+    pub fn create(&mut self, id: Id, mut object: Value) {
+        object["metadata"]["name"] = json!(id.1);
         object["metadata"]["uid"] = json!(format!("uid-{}", self.log.len()));
         object["metadata"]["generation"] = json!(1);
-        self.store(watch, object);
+        self.store(id, object);
     }
 
-    pub fn delete(&mut self, watch: Watch) {
-        if let Some(object) = self.objects.remove(&watch) {
+    pub fn delete(&mut self, id: Id) {
+        if let Some(object) = self.objects.remove(&id) {
             self.log.push(Change {
-                watch,
+                id,
                 object,
                 is_deletion: true,
             });
@@ -77,8 +78,8 @@ impl ApiServer {
 
     /// Changes an object, if it exists. As on a real server, a patch that changes nothing keeps the
     /// version.
-    pub fn patch(&mut self, watch: Watch, patch: &Value) {
-        let Some(old) = self.get(watch) else { return };
+    pub fn patch(&mut self, id: Id, patch: &Value) {
+        let Some(old) = self.get(id) else { return };
         let mut new = old.clone();
         merge(&mut new, patch);
         if new == *old {
@@ -88,18 +89,18 @@ impl ApiServer {
             new["metadata"]["generation"] =
                 json!(old["metadata"]["generation"].as_u64().unwrap() + 1);
         }
-        self.store(watch, new);
+        self.store(id, new);
     }
 
     /// Returns the object as it is afterwards, or as it last was.
     pub fn apply(&mut self, request: &Request) -> Result<Rc<Object>, ApiError> {
-        let watch = request.watch;
-        let Some(old) = self.objects.get(&watch).cloned() else {
+        let id = request.id;
+        let Some(old) = self.objects.get(&id).cloned() else {
             let Body::Create(object) = &request.body else {
                 return Err(error(404));
             };
-            self.create(watch, object.clone());
-            return Ok(self.objects[&watch].clone());
+            self.create(id, object.clone());
+            return Ok(self.objects[&id].clone());
         };
         if old.value["metadata"]["resourceVersion"] != request.on_version {
             return Err(error(409));
@@ -107,25 +108,25 @@ impl ApiServer {
         match &request.body {
             Body::Status(status) => {
                 let new = json!({"metadata": old.value["metadata"], "spec": old.value["spec"], "status": status});
-                self.store(watch, new);
+                self.store(id, new);
             }
-            Body::Patch(patch) => self.patch(watch, patch),
+            Body::Patch(patch) => self.patch(id, patch),
             Body::DryRun => {}
             Body::Create(_) => return Err(error(409)),
-            Body::Delete => self.delete(watch),
+            Body::Delete => self.delete(id),
         }
-        Ok(self.objects.get(&watch).cloned().unwrap_or(old))
+        Ok(self.objects.get(&id).cloned().unwrap_or(old))
     }
 
-    fn store(&mut self, watch: Watch, mut value: Value) {
+    fn store(&mut self, id: Id, mut value: Value) {
         value["metadata"]["resourceVersion"] = json!((self.log.len() + 1).to_string());
         let object = Rc::new(Object {
             raw: serde_json::from_str(&value.to_string()).unwrap(),
             value,
         });
-        self.objects.insert(watch, object.clone());
+        self.objects.insert(id, object.clone());
         self.log.push(Change {
-            watch,
+            id,
             object,
             is_deletion: false,
         });

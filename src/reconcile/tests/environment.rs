@@ -6,11 +6,14 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 use jiff::Timestamp;
+use serde_json::Value;
 
-use super::api_server::{ApiServer, Body, Object, Request, error};
+use super::api_server::{ApiServer, Body, Id, Object, Request, error};
+use super::fight::Fight;
 use super::repository::Repository;
 use super::rules::{self, Checked, Past};
-use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene, condition};
+use super::scene::{self, IN_FLIGHT, OUTPUTS, WORKERS, condition};
+use super::view::View;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::Watch;
@@ -28,6 +31,11 @@ pub enum Defect {
     WindowIsOverlooked,
     RolloutNeverWakes,
     OutputIsNotWatched,
+    TableKeysAreOverlooked,
+    ParentIsOverlooked,
+    UnknownFieldIsPassedOver,
+    RestoredOutputIsForeign,
+    UnlistedCountsAsEmpty,
 }
 
 /// What the operator gets for a write.
@@ -45,6 +53,7 @@ pub struct Environment {
     /// The value that a person last gave a key of `join-config` that is not the operator's.
     pub bootloader: u64,
     pub past: Past,
+    pub fight: Option<Fight>,
     pub story: Vec<(Duration, String)>,
     started: Instant,
     defect: Option<Defect>,
@@ -65,6 +74,7 @@ impl Environment {
             late_writes: Vec::new(),
             bootloader: 0,
             past: Past::default(),
+            fight: None,
             story: Vec::new(),
             started,
             defect,
@@ -75,8 +85,12 @@ impl Environment {
         self.defect == Some(defect)
     }
 
-    pub fn truth(&self) -> Scene<'_> {
-        Scene(&self.api.objects)
+    pub fn truth(&self) -> View<'_> {
+        View::whole(&self.api.objects)
+    }
+
+    pub fn edit(&mut self, id: Id, spec: Value) {
+        self.api.patch(id, &Value::from_iter([("spec", spec)]));
     }
 
     pub fn tell(&mut self, what: impl Into<String>) {
@@ -135,7 +149,7 @@ impl Environment {
     }
 
     fn land(&mut self, request: &Request, remark: &str) -> Result<Reply, String> {
-        let old = self.api.objects.get(&request.watch).cloned();
+        let old = self.api.objects.get(&request.id).cloned();
         let answer = self.api.apply(request);
         self.tell(format!(
             "{}: {}{remark}",
@@ -144,43 +158,52 @@ impl Environment {
         ));
         match (&request.body, &answer, old) {
             (Body::Status(_), Ok(new), Some(old)) => {
-                rules::check_status(request.watch, &old, new, self.now)?;
-                self.past.check_and_record(new)?;
+                rules::check_status(request.id.0, &old, new, self.now)?;
+                if request.id == WORKERS {
+                    self.past.check_and_record(new)?;
+                }
             }
-            (_, Ok(_), old) if request.watch == OUTPUTS => {
-                rules::check_output_write(old.as_deref(), self.truth())?;
+            (_, Ok(_), old) if request.id.0 == OUTPUTS => {
+                rules::check_output_write(old.as_deref(), self.truth().get(request.id))?;
             }
             (Body::Patch(_), Ok(_), _) => {
                 rules::check_constellation(self.truth(), self.bootloader)?;
             }
             _ => {}
         }
+        if answer.is_ok()
+            && let Some(fight) = &mut self.fight
+            && fight.id == request.id
+        {
+            fight.check_and_take_back(request, &mut self.api, self.now)?;
+        }
         Ok(answer)
     }
 }
 
 fn describe(request: &Request) -> String {
-    let watch = request.watch;
+    let (watch, name) = request.id;
     let patch = match &request.body {
         Body::Status(status) => {
             return format!(
-                "  status of {watch:?} to {}",
+                "  status of {name} to {}",
                 condition(status, "Ready")["reason"]
             );
         }
         Body::DryRun => return "  dry run".into(),
-        Body::Create(_) => return "  create the output".into(),
-        Body::Delete => return "  remove the output".into(),
-        Body::Patch(_) if watch == OUTPUTS => return "  update the output".into(),
+        Body::Create(_) => return format!("  create the output {name}"),
+        Body::Delete => return format!("  remove the output {name}"),
+        Body::Patch(_) if watch == OUTPUTS => return format!("  update the output {name}"),
         Body::Patch(patch) => patch,
     };
     let annotations = &patch["metadata"]["annotations"];
     if annotations["nodeimage.dev/fence"].is_string() {
-        format!("  fence on {watch:?}")
+        format!("  fence on {name}")
     } else if watch == Watch::NODE_VERSION {
         format!("  NodeVersion to {}", patch["spec"]["imageVersion"])
-    } else if annotations[IN_FLIGHT].is_string() {
-        "  begin a step".into()
+    } else if let Some(record) = annotations[IN_FLIGHT].as_str() {
+        let record: Value = serde_json::from_str(record).unwrap();
+        format!("  begin a step with the force {}", record["force"])
     } else if annotations["nodeimage.dev/applied"].is_string() {
         "  mark the step as whole".into()
     } else {

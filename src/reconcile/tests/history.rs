@@ -1,4 +1,4 @@
-//! One history: people and faults disturb the cluster while the operator works, and then leave it
+//! One history: people and faults disturb the cluster while the operators work, and then leave it
 //! in peace.
 
 use std::fmt;
@@ -6,11 +6,16 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::api_server::Id;
 use super::environment::{Defect, Environment};
+use super::fight::Fight;
 use super::operator::{Operator, Progress};
-use super::policies;
-use super::rules::{self, Checked};
-use super::scene::{self, KEYS, VERSIONS};
+use super::rules::Checked;
+use super::scene::{
+    self, JOIN_CONFIG, KEYS, NODE, NODE_VERSION, REPOSITORY, ROLLOUT, SECRET, VERSIONS, WORKERS,
+    output_of,
+};
+use super::{basis, mishaps, policies, settled, shards};
 use crate::api::RECONCILE_ANNOTATION;
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
@@ -42,17 +47,23 @@ impl fmt::Display for Report {
     }
 }
 
-pub fn run(seed: u64, defect: Option<Defect>) -> Result<(), Report> {
+/// Returns what happened in it.
+pub fn run(seed: u64, defect: Option<Defect>) -> Result<Vec<(Duration, String)>, Report> {
     let env = Environment::new(seed, defect);
     let mut history = History {
-        operator: Operator::start(&env),
+        operators: vec![Operator::start(0, &env)],
         env,
     };
-    history.play().map_err(|broken| Report {
-        broken,
-        seed,
-        story: history.env.story,
-    })
+    let outcome = history.play();
+    let story = history.env.story;
+    match outcome {
+        Ok(()) => Ok(story),
+        Err(broken) => Err(Report {
+            broken,
+            seed,
+            story,
+        }),
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +74,8 @@ enum Nodes {
 
 struct History {
     env: Environment,
-    operator: Operator,
+    /// One for each shard.
+    operators: Vec<Operator>,
 }
 
 impl History {
@@ -72,10 +84,22 @@ impl History {
         if self.env.rng.u8(..5) == 0 {
             self.track_a_range();
         }
-        let has_policies = self.env.rng.u8(..3) == 0;
+        // Each of these comes on top of the disturbances that every history has.
+        let has_policies = self.env.rng.bool();
+        let has_shards = self.env.rng.u8(..4) == 0;
+        let has_a_changing_basis = self.env.rng.u8(..4) == 0;
+        let has_mishaps = self.env.rng.u8(..4) == 0;
         if has_policies {
             policies::begin(&mut self.env);
         }
+        if has_shards {
+            shards::begin(&mut self.env);
+            self.operators.push(Operator::start(1, &self.env));
+        }
+        if has_a_changing_basis {
+            basis::begin(&mut self.env);
+        }
+
         self.edit_image();
         for _ in 0..DISTURBANCES {
             self.work_for_a_while()?;
@@ -83,22 +107,97 @@ impl History {
             if has_policies && self.env.rng.bool() {
                 policies::disturb(&mut self.env);
             }
+            if has_shards && self.env.rng.bool() {
+                self.disturb_shards();
+            }
+            if has_a_changing_basis && self.env.rng.bool() {
+                basis::disturb(&mut self.env);
+            }
+            if has_mishaps && self.env.rng.u8(..3) == 0 {
+                self.have_a_mishap()?;
+            }
         }
         self.work_for_a_while()?;
 
         self.env.tell("the faults stop");
         self.env.fault_rate = 0;
         self.env.repository.is_down = false;
+        policies::end(&mut self.env);
+        mishaps::end(&mut self.env);
         if has_policies {
             self.settle(Nodes::StandStill)?;
-            rules::check_standstill(self.env.truth(), self.env.now)?;
+            settled::check_standstill(self.env.truth(), self.env.now)?;
         }
         self.settle(Nodes::AreReplaced)?;
         while !self.env.late_writes.is_empty() {
             self.env.land_a_late_write()?;
         }
         self.settle(Nodes::AreReplaced)?;
-        rules::check_settled(self.env.truth(), &self.env.repository, self.env.now)
+        settled::check(self.env.truth(), &self.env.repository, self.env.now)
+    }
+
+    /// Lets one of the operators do one thing.
+    fn advance(&mut self) -> Result<Progress, String> {
+        let first = self.env.rng.usize(..self.operators.len());
+        let mut timers = Vec::new();
+        for turn in 0..self.operators.len() {
+            let shard = (first + turn) % self.operators.len();
+            match self.operators[shard].advance(&mut self.env)? {
+                Progress::Worked => return Ok(Progress::Worked),
+                Progress::IdleUntil(timer) => timers.extend(timer),
+            }
+        }
+        Ok(Progress::IdleUntil(timers.into_iter().min()))
+    }
+
+    fn any_shard(&mut self) -> usize {
+        self.env.rng.usize(..self.operators.len())
+    }
+
+    fn disturb_shards(&mut self) {
+        match self.env.rng.u8(..4) {
+            0 => {
+                self.env.tell("the second shard is down for a minute");
+                self.restart(1);
+                self.operators[1].starts_at = self.env.now.instant + Duration::from_mins(1);
+            }
+            1 => {
+                self.lag_a_watch(0, Watch::IMAGES);
+                shards::create_or_delete_edge(&mut self.env);
+            }
+            _ => shards::create_or_delete_edge(&mut self.env),
+        }
+    }
+
+    fn have_a_mishap(&mut self) -> Checked {
+        match self.env.rng.u8(..5) {
+            0 => mishaps::restore(&mut self.env),
+            1 | 2 => mishaps::roll_the_operator_back(&mut self.env),
+            3 => return self.fight(),
+            _ => {
+                self.restart(0);
+                self.fail_a_watch(0);
+                return Ok(());
+            }
+        }
+        for shard in 0..self.operators.len() {
+            self.restart(shard);
+        }
+        Ok(())
+    }
+
+    fn fight(&mut self) -> Checked {
+        let id = self.env.rng.choice([WORKERS, output_of(WORKERS)]).unwrap();
+        self.env.tell(format!(
+            "a party keeps taking back the writes to {} of {}",
+            id.1, id.0
+        ));
+        self.env.fight = Some(Fight::begin(id, &mut self.env.api));
+        for _ in 0..3 {
+            self.work_for_a_while()?;
+        }
+        self.env.fight = None;
+        Ok(())
     }
 
     /// Stops early at each turn of a step, where a disturbance can do the most harm.
@@ -106,7 +205,7 @@ impl History {
         let deadline = self.env.now.instant + Duration::from_secs(self.env.rng.u64(..20));
         for _ in 0..self.env.rng.usize(..90) {
             let was_in_flight = self.env.truth().is_in_flight();
-            match self.operator.advance(&mut self.env)? {
+            match self.advance()? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
                 Progress::IdleUntil(Some(time)) if time <= deadline => {
                     self.env.pass_time_until(time);
@@ -116,7 +215,7 @@ impl History {
             if self.env.rng.u8(..40) == 0 {
                 self.env.land_a_late_write()?;
             }
-            let is_about_to_begin = self.operator.is_reading_inputs();
+            let is_about_to_begin = self.operators[0].is_reading_inputs();
             if (is_about_to_begin || was_in_flight || self.env.truth().is_in_flight())
                 && self.env.rng.u8(..4) == 0
             {
@@ -129,7 +228,7 @@ impl History {
     fn settle(&mut self, nodes: Nodes) -> Checked {
         let deadline = self.env.now.instant + TIME_TO_SETTLE;
         for _ in 0..MOST_EFFECTS {
-            match self.operator.advance(&mut self.env)? {
+            match self.advance()? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
                 Progress::IdleUntil(_) if nodes == Nodes::AreReplaced && self.replace_nodes() => {}
                 Progress::IdleUntil(Some(time)) if time <= deadline => {
@@ -142,7 +241,8 @@ impl History {
     }
 
     fn disturb(&mut self) -> Checked {
-        match self.env.rng.u8(..21) {
+        let shard = self.any_shard();
+        match self.env.rng.u8(..22) {
             0..=2 => self.edit_image(),
             3 => self.edit_repository(),
             4 => self.edit_secret(),
@@ -150,10 +250,14 @@ impl History {
             6 => self.toggle_outage(),
             7 | 8 => self.toggle_suspension(),
             9 => self.delete_or_create_rollout(),
-            10 | 11 => self.restart(),
+            10 | 11 => self.restart(shard),
+            21 => {
+                let watch = self.any_watch();
+                self.lag_a_watch(shard, watch);
+            }
             20 => self.lose_and_regain_the_lease(),
-            12 | 13 => self.fail_a_watch(),
-            14 | 15 => self.silence_a_watch(),
+            12 | 13 => self.fail_a_watch(shard),
+            14 | 15 => self.silence_a_watch(shard),
             16 => self.apply_by_hand(),
             17 => self.edit_another_key_of_join_config(),
             18 => _ = self.replace_nodes(),
@@ -185,7 +289,7 @@ impl History {
     fn track_a_range(&mut self) {
         self.env.tell("the image tracks a range throughout");
         let spec = json!({"image": null, "track": {"versions": "~2.24"}, "interval": "4m"});
-        self.env.api.patch(Watch::IMAGES, &json!({"spec": spec}));
+        self.env.api.patch(WORKERS, &json!({"spec": spec}));
     }
 
     fn change_the_lists(&mut self, newest: &'static str) {
@@ -194,21 +298,20 @@ impl History {
         ));
         self.env.repository.newest_listed = newest.into();
         let request = json!({RECONCILE_ANNOTATION: self.env.story.len().to_string()});
-        self.env.api.patch(
-            Watch::IMAGES,
-            &json!({"metadata": {"annotations": request}}),
-        );
+        self.env
+            .api
+            .patch(WORKERS, &json!({"metadata": {"annotations": request}}));
     }
 
     fn edit_image(&mut self) {
         let version = self.any_version();
-        if self.env.truth().tracks_a_range() {
+        if self.env.truth().tracks_a_range(WORKERS) {
             return self.change_the_lists(version);
         }
         self.env.tell(format!("the image is set to {version}"));
         self.env
             .api
-            .patch(Watch::IMAGES, &json!({"spec": {"image": version}}));
+            .patch(WORKERS, &json!({"spec": {"image": version}}));
     }
 
     fn edit_repository(&mut self) {
@@ -223,31 +326,30 @@ impl History {
         ));
         self.env
             .api
-            .patch(Watch::REPOSITORIES, &json!({"spec": scene::trusting(key)}));
+            .patch(REPOSITORY, &json!({"spec": scene::trusting(key)}));
     }
 
     fn edit_secret(&mut self) {
-        if self.env.truth().present(Watch::SECRETS).is_some() && self.env.rng.u8(..3) == 0 {
-            self.delete(Watch::SECRETS);
+        if self.env.truth().has(SECRET) && self.env.rng.u8(..3) == 0 {
+            self.delete(SECRET);
             return;
         }
         let key = self.any_key();
         self.env
             .tell(format!("the Secret is created anew with {}", key.name));
-        self.env.api.delete(Watch::SECRETS);
-        self.env.api.create(Watch::SECRETS, scene::secret(key));
+        self.env.api.delete(SECRET);
+        self.env.api.create(SECRET, scene::secret(key));
     }
 
-    fn delete(&mut self, watch: Watch) {
+    fn delete(&mut self, id: Id) {
         if self.env.rng.bool() {
-            self.env.tell(format!("the object of {watch:?} is deleted"));
-            self.env.api.delete(watch);
+            self.env.tell(format!("{} is deleted", id.1));
+            self.env.api.delete(id);
         } else {
-            self.env.tell(format!(
-                "the object of {watch:?} is deleted, and a finalizer holds it"
-            ));
+            self.env
+                .tell(format!("{} is deleted, and a finalizer holds it", id.1));
             self.env.api.patch(
-                watch,
+                id,
                 &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}),
             );
         }
@@ -279,55 +381,66 @@ impl History {
         });
         self.env
             .api
-            .patch(Watch::ROLLOUTS, &json!({"spec": {"suspend": suspend}}));
+            .patch(ROLLOUT, &json!({"spec": {"suspend": suspend}}));
     }
 
     fn delete_or_create_rollout(&mut self) {
-        if self.env.truth().present(Watch::ROLLOUTS).is_some() {
-            self.delete(Watch::ROLLOUTS);
+        if self.env.truth().has(ROLLOUT) {
+            self.delete(ROLLOUT);
         } else {
             self.env.tell("the rollout is created anew");
-            self.env.api.delete(Watch::ROLLOUTS);
-            self.env.api.create(Watch::ROLLOUTS, scene::rollout());
+            self.env.api.delete(ROLLOUT);
+            self.env.api.create(ROLLOUT, scene::rollout());
         }
     }
 
-    fn restart(&mut self) {
-        self.env.tell("the operator is killed, and starts again");
-        let unanswered = self.operator.take_writes_under_way();
+    fn restart(&mut self, shard: usize) {
+        self.env
+            .tell(format!("operator {shard} is killed, and starts again"));
+        let unanswered = self.operators[shard].take_writes_under_way();
         self.env.late_writes.extend(unanswered);
-        self.operator = Operator::start(&self.env);
+        self.operators[shard] = Operator::start(shard, &self.env);
+    }
+
+    fn lag_a_watch(&mut self, shard: usize, watch: Watch) {
+        let lasting = Duration::from_secs(self.env.rng.u64(1..30));
+        self.env.tell(format!(
+            "operator {shard}'s watch of {watch} lags for {lasting:?}"
+        ));
+        self.operators[shard]
+            .watches
+            .lag(watch, self.env.now.instant + lasting);
     }
 
     fn lose_and_regain_the_lease(&mut self) {
         self.env.tell("the Lease lapses, and is taken again");
-        self.operator.start_over(&self.env);
+        self.operators[0].start_over(&self.env);
     }
 
-    fn fail_a_watch(&mut self) {
+    fn fail_a_watch(&mut self, shard: usize) {
         let watch = self.any_watch();
         let lasting = Duration::from_secs(self.env.rng.u64(1..60));
         let now = self.env.now.instant;
         let event = if self.env.rng.bool() {
             self.env.tell(format!(
-                "lists and watches of {watch:?} are refused for {lasting:?}"
+                "lists and watches of {watch} are refused for {lasting:?}"
             ));
-            self.operator.watches.fail(watch, now + lasting)
+            self.operators[shard].watches.fail(watch, now + lasting)
         } else {
             self.env.tell(format!(
-                "the watch of {watch:?} expires, and only lists work for {lasting:?}"
+                "the watch of {watch} expires, and only lists work for {lasting:?}"
             ));
-            self.operator
+            self.operators[shard]
                 .watches
                 .refuse_only_watching(watch, now, now + lasting)
         };
-        self.operator.observe(watch, event, &self.env);
+        self.operators[shard].observe(watch, event, &self.env);
     }
 
-    fn silence_a_watch(&mut self) {
+    fn silence_a_watch(&mut self, shard: usize) {
         let watch = self.any_watch();
-        self.env.tell(format!("the watch of {watch:?} goes silent"));
-        self.operator.watches.silence(
+        self.env.tell(format!("the watch of {watch} goes silent"));
+        self.operators[shard].watches.silence(
             watch,
             self.env.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN,
         );
@@ -338,13 +451,10 @@ impl History {
         let version = self.any_version();
         self.env.bootloader += 1;
         self.env.tell(format!("a person applies {version}"));
-        self.env.api.patch(
-            Watch::JOIN_CONFIG,
-            &scene::expecting(version, self.env.bootloader),
-        );
         self.env
             .api
-            .patch(Watch::NODE_VERSION, &scene::running(version));
+            .patch(JOIN_CONFIG, &scene::expecting(version, self.env.bootloader));
+        self.env.api.patch(NODE_VERSION, &scene::running(version));
     }
 
     fn edit_another_key_of_join_config(&mut self) {
@@ -353,7 +463,7 @@ impl History {
         let mut config = self.env.truth().attestation_config();
         config["bootloaderVersion"] = json!(self.env.bootloader);
         self.env.api.patch(
-            Watch::JOIN_CONFIG,
+            JOIN_CONFIG,
             &json!({"data": {"attestationConfig": config.to_string()}}),
         );
     }
@@ -361,10 +471,9 @@ impl History {
     /// What Constellation's node operator does. Returns whether there was anything to replace.
     fn replace_nodes(&mut self) -> bool {
         let changes = self.env.api.log.len();
-        self.env.api.patch(
-            Watch::NODES,
-            &scene::node_with(self.env.truth().cluster_version()),
-        );
+        self.env
+            .api
+            .patch(NODE, &scene::node_with(self.env.truth().cluster_version()));
         let has_replaced = self.env.api.log.len() > changes;
         if has_replaced {
             self.env.tell("the nodes are replaced");

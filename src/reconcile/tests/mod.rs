@@ -6,15 +6,22 @@
 //! run otherwise.
 
 mod api_server;
+mod basis;
 mod cases;
+mod decisions;
 mod environment;
+mod fight;
 mod history;
+mod mishaps;
 mod operator;
 mod policies;
 mod process;
 mod repository;
 mod rules;
 mod scene;
+mod settled;
+mod shards;
+mod view;
 mod watches;
 
 use self::environment::Defect;
@@ -110,4 +117,36 @@ fn a_rollout_that_sleeps_through_its_deadline_is_caught() {
 #[test]
 fn an_output_that_is_not_mended_is_caught() {
     assert_caught(Defect::OutputIsNotWatched, "the output settled");
+}
+
+#[test]
+fn a_result_that_outlives_the_key_of_its_table_is_caught() {
+    assert_caught(Defect::TableKeysAreOverlooked, "do not uphold");
+}
+
+#[test]
+fn a_child_that_outlives_its_parent_is_caught() {
+    assert_caught(Defect::ParentIsOverlooked, "was left in place");
+}
+
+#[test]
+fn a_step_in_spite_of_an_unknown_field_is_caught() {
+    assert_caught(Defect::UnknownFieldIsPassedOver, "was left in place");
+}
+
+#[test]
+fn a_restored_output_that_is_not_adopted_is_caught() {
+    assert_caught(Defect::RestoredOutputIsForeign, "the output settled");
+}
+
+#[test]
+fn a_list_that_failed_and_counts_as_empty_is_caught() {
+    assert_caught(Defect::UnlistedCountsAsEmpty, "nothing speaks against");
+}
+
+#[test]
+fn some_history_takes_a_forced_step() {
+    let is_forced = |(_, what): &(_, String)| what.contains("begin a step with the force {");
+    let mut stories = (0..HISTORIES).filter_map(|seed| history::run(seed, None).ok());
+    assert!(stories.any(|story| story.iter().any(is_forced)));
 }

@@ -10,11 +10,14 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use serde_json::{Value, json};
 
-use super::api_server::{Body, Object, Objects, Request, error, merge};
+use super::api_server::{Body, Id, Object, Objects, Request, error, merge};
+use super::decisions::{self, Knowledge};
 use super::environment::{Defect, Environment};
 use super::process::{Call, Process, Task};
-use super::rules::{self, Checked, Knowledge};
-use super::scene::{self, IN_FLIGHT, OUTPUTS, Scene};
+use super::rules::{Checked, require};
+use super::scene::{self, IN_FLIGHT, OUTPUTS, WORKERS};
+use super::shards;
+use super::view::LATER_FIELD;
 use super::watches::Watches;
 use crate::controller::worker::{self, Runtime};
 use crate::reconcile::Reconciler;
@@ -22,18 +25,22 @@ use crate::reconcile::checks::{CheckResult, Run};
 use crate::reconcile::effects::{Check, CheckKey};
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::schedule::Next;
+use crate::reconcile::state::{Settings, outputs};
 use crate::reconcile::watch::{Read, Watch, WatchEvent};
 use crate::resolve::request::Bounds;
 
 pub struct Operator {
+    shard: usize,
+    /// It does nothing before this.
+    pub starts_at: Instant,
     pub watches: Watches,
     process: Rc<Process>,
     reconciles: BTreeMap<Key, LocalBoxFuture<'static, ()>>,
     tasks: Vec<Task>,
     /// Whether the rollout's present reconcile has begun a step.
     has_begun_a_step: bool,
-    /// Since when reconciles of the image have left an invalid result in place.
-    waiting_since: Option<Instant>,
+    /// Since when reconciles of each image have left an invalid result in place.
+    waiting_since: BTreeMap<Id, Option<Instant>>,
 }
 
 pub enum Progress {
@@ -42,11 +49,17 @@ pub enum Progress {
 }
 
 impl Operator {
-    pub fn start(env: &Environment) -> Self {
+    pub fn start(shard: usize, env: &Environment) -> Self {
+        let settings = Settings {
+            selector: shards::SELECTORS[shard].parse().unwrap(),
+            ..scene::settings()
+        };
         Self {
+            shard,
+            starts_at: env.now.instant,
             watches: Watches::new(env.now.instant),
             process: Rc::new(Process {
-                reconciler: RefCell::new(Reconciler::new(scene::settings())),
+                reconciler: RefCell::new(Reconciler::new(settings)),
                 schedule: RefCell::default(),
                 now: Cell::new(env.now),
                 jitter: Cell::default(),
@@ -55,12 +68,15 @@ impl Operator {
             reconciles: BTreeMap::new(),
             tasks: Vec::new(),
             has_begun_a_step: false,
-            waiting_since: None,
+            waiting_since: BTreeMap::new(),
         }
     }
 
     /// Does one of the things that could happen next.
     pub fn advance(&mut self, env: &mut Environment) -> Result<Progress, String> {
+        if env.now.instant < self.starts_at {
+            return Ok(Progress::IdleUntil(Some(self.starts_at)));
+        }
         self.process.now.set(env.now);
         self.process.jitter.set(env.rng.f32());
         let ready = self.watches.ready(&env.api, env.now.instant);
@@ -73,8 +89,7 @@ impl Operator {
             .borrow()
             .cluster
             .watches
-            .check_listed(scene::watches())
-            .is_ok();
+            .have_started();
         if (choices == 0 || env.rng.u8(..3) == 0) && has_started {
             let next = self.process.schedule.borrow_mut().take(env.now.instant);
             match next {
@@ -124,6 +139,12 @@ impl Operator {
             WatchEvent::Applied(_) if watch == OUTPUTS && env.has(Defect::OutputIsNotWatched) => {
                 return;
             }
+            WatchEvent::Failed(error) if env.has(Defect::UnlistedCountsAsEmpty) => {
+                self.process.change(|reconciler, _| {
+                    reconciler.observe(watch, WatchEvent::ListEnded, env.now)
+                });
+                WatchEvent::Failed(error)
+            }
             WatchEvent::Listed(raw) => WatchEvent::Listed(as_read(raw, env)),
             WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(raw, env)),
             other => other,
@@ -146,19 +167,30 @@ impl Operator {
 
         let earlier_tasks = self.tasks.len();
         self.poll(env)?;
-        let Key::Image(name) = key else { return Ok(()) };
-        let mut new_tasks = self.tasks[earlier_tasks..].iter();
-        let writes = new_tasks.any(|task| matches!(task, Task::Call(Call::Write(_), _)));
-        let wakes_at = self.process.schedule.borrow().timer(key);
-        let mut waiting_since = self.waiting_since;
-        rules::check_withdrawal(
-            writes,
-            wakes_at,
-            &self.knowledge(name, env),
-            &mut waiting_since,
-        )?;
-        self.waiting_since = waiting_since;
-        Ok(())
+        let new_tasks = &self.tasks[earlier_tasks..];
+        match key {
+            Key::Image(name) => {
+                let image = scene::id(Watch::IMAGES, name);
+                let Some(known) = self.knowledge(image, env) else {
+                    return Ok(());
+                };
+                let writes = new_tasks
+                    .iter()
+                    .any(|task| matches!(task, Task::Call(Call::Write(_), _)));
+                let wakes_at = self.process.schedule.borrow().timer(key);
+                let mut waiting_since = self.waiting_since.get(&image).copied().flatten();
+                decisions::check_withdrawal(writes, wakes_at, &known, &mut waiting_since)?;
+                self.waiting_since.insert(image, waiting_since);
+                Ok(())
+            }
+            // It reads the image because it means to remove the output.
+            Key::Output(output) if new_tasks.iter().any(is_a_list) => {
+                let image = scene::id(Watch::IMAGES, outputs::split(output).1);
+                self.knowledge(image, env)
+                    .map_or(Ok(()), |known| decisions::check_removal(&known))
+            }
+            _ => Ok(()),
+        }
     }
 
     fn run(&mut self, task: Task, env: &mut Environment) -> Checked {
@@ -173,7 +205,7 @@ impl Operator {
             }
             Task::Call(Call::List(read), reply_to) => {
                 let objects = if env.has(Defect::NoLiveRead) {
-                    &self.watches.delivered
+                    self.watches.view().objects
                 } else {
                     &env.api.objects
                 };
@@ -209,16 +241,13 @@ impl Operator {
 
     fn read(read: &Read, objects: &Objects, env: &Environment) -> Vec<Rc<Object>> {
         let mut found = Vec::new();
-        if let Some(object) = objects.get(&read.watch)
-            && read
-                .name
-                .as_deref()
-                .is_none_or(|name| name == object.raw.name())
-        {
-            found.push(Rc::new(Object {
-                value: object.value.clone(),
-                raw: as_read(object.raw.clone(), env),
-            }));
+        for ((watch, name), object) in objects {
+            if *watch == read.watch && read.name.as_deref().is_none_or(|wanted| wanted == *name) {
+                found.push(Rc::new(Object {
+                    value: object.value.clone(),
+                    raw: as_read(object.raw.clone(), env),
+                }));
+            }
         }
         found
     }
@@ -232,11 +261,11 @@ impl Operator {
                 .schedule(|schedule| schedule.wake_at(&Key::Rollout, None));
         }
         let holds_images_back =
-            env.has(Defect::WithdrawalWaitsForWatches) && self.watches.a_required_one_is_down();
+            env.has(Defect::WithdrawalWaitsForWatches) && self.watches.one_is_down_for(WORKERS);
         for task in self.process.outbox.take() {
             match task {
                 Task::Call(Call::Write(request), reply_to)
-                    if holds_images_back && request.watch == Watch::IMAGES =>
+                    if holds_images_back && request.id == WORKERS =>
                 {
                     self.tasks.push(Task::Reply(Err(error(503)), reply_to));
                 }
@@ -250,26 +279,32 @@ impl Operator {
         Ok(())
     }
 
-    fn knowledge<'a>(&'a self, image: &str, env: &Environment) -> Knowledge<'a> {
+    /// `None` unless it is an image of this shard that has been delivered.
+    fn knowledge(&self, image: Id, env: &Environment) -> Option<Knowledge<'_>> {
         let reconciler = self.process.reconciler.borrow();
-        let stored = reconciler.cluster.images.get(image);
-        Knowledge {
-            delivered: Scene(&self.watches.delivered),
-            stored_result: stored.and_then(|image| image.status.resolved.clone()),
-            a_required_watch_is_down: self.watches.a_required_one_is_down(),
+        Some(Knowledge {
+            image,
+            delivered: self.watches.view(),
+            status: reconciler.cluster.images.in_shard(image.1)?.status.clone(),
+            a_required_watch_is_down: self.watches.one_is_down_for(image),
             now: env.now,
-        }
+        })
     }
 
     fn check_decision(&mut self, request: &Request, env: &Environment) -> Checked {
+        let (watch, name) = request.id;
+        let image = (Watch::IMAGES, name);
         match &request.body {
-            Body::Status(status) if request.watch == Watch::IMAGES => {
-                rules::check_image_decision(status, &self.knowledge(&request.name, env))
+            Body::Status(status) if watch == Watch::IMAGES => {
+                decisions::check_image_status(status, &self.knowledge(image, env).unwrap())
             }
-            Body::Create(body) | Body::Patch(body) if request.watch == OUTPUTS => {
-                let version = body["data"]["VERSION"].as_str().unwrap();
-                rules::check_output_is_upheld(Scene(&self.watches.delivered), version)
+            Body::Create(body) | Body::Patch(body) if watch == OUTPUTS => {
+                decisions::check_output_values(&body["data"], &self.knowledge(image, env).unwrap())
             }
+            Body::Delete => require(
+                shards::of(image) == self.shard || !env.truth().wants_an_output(image),
+                "the output of another shard was removed",
+            ),
             Body::Patch(patch) => self.check_write_of_a_step(patch, env),
             _ => Ok(()),
         }
@@ -278,14 +313,14 @@ impl Operator {
     fn check_write_of_a_step(&mut self, patch: &Value, env: &Environment) -> Checked {
         if let Some(record) = patch["metadata"]["annotations"][IN_FLIGHT].as_str() {
             self.has_begun_a_step = true;
-            rules::check_step_may_begin(env.truth(), env.now)?;
+
             let record: Value = serde_json::from_str(record).unwrap();
             let version = record["plan"]["to"]["version"].as_str().unwrap();
-            return rules::check_step_is_wanted(env.truth(), version);
+            return decisions::check_step_may_begin(env, version);
         }
         match patch["spec"]["imageVersion"].as_str() {
             Some(version) if !self.has_begun_a_step => {
-                rules::check_step_is_wanted(env.truth(), version)
+                decisions::check_step_is_wanted(env, version)
             }
             _ => Ok(()),
         }
@@ -317,9 +352,15 @@ fn as_read(mut raw: Raw, env: &Environment) -> Raw {
     if env.has(Defect::TerminatingCountsAsPresent) && raw.name() == "cluster" {
         raw.metadata.deletion_timestamp = None;
     }
+    if env.has(Defect::RestoredOutputIsForeign) && raw.data.is_some() {
+        raw.metadata.labels = None;
+    }
     for (defect, field) in [
         (Defect::RevocationIsOverlooked, "revokedImages"),
         (Defect::WindowIsOverlooked, "windows"),
+        (Defect::ParentIsOverlooked, "parentRefs"),
+        (Defect::UnknownFieldIsPassedOver, LATER_FIELD),
+        (Defect::TableKeysAreOverlooked, "lookupTableKeys"),
     ] {
         if env.has(defect)
             && let Some(spec) = &raw.spec

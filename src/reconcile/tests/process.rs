@@ -60,8 +60,7 @@ impl Process {
         body: Body,
     ) -> Result<Raw, ApiError> {
         let request = Request {
-            watch,
-            name: name.into(),
+            id: super::scene::id(watch, name),
             on_version: on_version.into(),
             body,
         };

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use futures::FutureExt;
 use semver::Version;
 
-use super::scene::{self, KEYS, Key, VERSIONS};
+use super::scene::{self, KEYS, Key, TABLE_KEYS, VERSIONS};
 use crate::api::{Basis, Failure, Reason, Resolved, ResolvedTarget, Trust};
+use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, Stream, parse_version};
 use crate::image::versions::Range;
 use crate::reconcile::effects::Query;
@@ -25,6 +26,10 @@ pub struct Repository {
     /// A version whose signature is wrong.
     pub forged: Option<&'static str>,
     pub is_down: bool,
+    /// The key that has signed every lookup table.
+    pub table_signer: &'static Key,
+    /// Whether the signatures are in a transparency log.
+    pub is_logged: bool,
 }
 
 impl Repository {
@@ -34,6 +39,8 @@ impl Repository {
             newest_listed: VERSIONS[0].into(),
             forged: None,
             is_down: false,
+            table_signer: &TABLE_KEYS[0],
+            is_logged: false,
         }
     }
 
@@ -90,7 +97,25 @@ impl Repository {
                 Some(&Signatory::Key(signer.clone())),
             )
             .map_err(|_| Reason::SignatureInvalid.because("no trusted key has signed it"))?;
+        let table_signer = policy
+            .table_signers
+            .as_ref()
+            .map(|_| self.table_signer.fingerprint.clone());
+        if let Some(signer) = &table_signer
+            && !policy.signs_tables(&Signatory::Key(signer.clone()))
+        {
+            return Err(Reason::SignatureInvalid.because("no trusted key has signed its table"));
+        }
+        if policy.log_required && !self.is_logged {
+            return Err(Reason::NotLogged.because("it is in no log"));
+        }
+        let has_pins = request.check_pins(&Registers::new()).is_err();
+        let table = request
+            .table
+            .as_ref()
+            .map(|table| str::from_utf8(&table.document).unwrap());
         let resolved = Resolved {
+            measurements_digest: scene::made_for(has_pins, table),
             image: format!("ref/-/stream/stable/{version}"),
             version: version.into(),
             reference: scene::reference(version),
@@ -98,6 +123,12 @@ impl Repository {
                 csp: request.target.platform.csp.to_string(),
                 region: request.target.region.clone(),
                 attestation_variant: request.target.platform.variant.to_string(),
+                architecture: request
+                    .target
+                    .architecture
+                    .as_ref()
+                    .ok()
+                    .map(ToString::to_string),
                 ..ResolvedTarget::default()
             },
             measurements: serde_json::from_value(scene::registers(version)).unwrap(),
@@ -106,12 +137,18 @@ impl Repository {
                 intent_overridden: acceptance.overridden,
                 deprecated_key: acceptance.deprecated,
                 signer: Some(signer.clone()),
+                logged: self.is_logged,
                 ..Trust::default()
             },
             ..Resolved::default()
         };
         let basis = Basis {
             request: request.subject.clone(),
+            table_logged: table_signer.as_ref().and(Some(self.is_logged)),
+            table_signer,
+            trusted_root: self
+                .is_logged
+                .then(|| policy.root.as_ref().unwrap().id().into()),
             ..Basis::default()
         };
         Ok(Resolution {

@@ -1,13 +1,13 @@
-//! The objects of a small Constellation cluster, and what they mean, read without the code under
-//! test.
+//! The objects of a small Constellation cluster.
 
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use nodeimage_testkit::log::Log;
 use serde_json::{Value, json};
 
-use super::api_server::{ApiServer, Objects, merge};
+use super::api_server::{ApiServer, Id, merge};
 use crate::reconcile::Reconciler;
 use crate::reconcile::state::Settings;
 use crate::reconcile::watch::Watch;
@@ -15,10 +15,50 @@ use crate::reconcile::watch::Watch;
 /// Each is one patch step from every earlier one.
 pub const VERSIONS: [&str; 4] = ["v2.24.0", "v2.24.1", "v2.24.2", "v2.24.3"];
 pub const IN_FLIGHT: &str = "nodeimage.dev/in-flight";
+pub const APPLIED: &str = "nodeimage.dev/applied";
 pub const OUTPUT_NAMESPACE: &str = "apps";
 pub const OUTPUTS: Watch = Watch::outputs(OUTPUT_NAMESPACE);
+/// The version of `base`, which no other image takes.
+pub const BASE_VERSION: &str = "v2.23.0";
 pub const PROGRESS_DEADLINE: Duration = Duration::from_secs(10);
+pub const REGION: &str = "topology.kubernetes.io/region";
+pub const ARCHITECTURE: &str = "kubernetes.io/arch";
 const NODE_IMAGE: &str = "constellation.edgeless.systems/node-image";
+
+/// The image that the rollout follows.
+pub const WORKERS: Id = (Watch::IMAGES, "workers");
+/// Its parent, in the second shard.
+pub const BASE: Id = (Watch::IMAGES, "base");
+/// An image of the second shard, whose output is in the same namespace as that of `workers`.
+pub const EDGE: Id = (Watch::IMAGES, "edge");
+pub const REPOSITORY: Id = (Watch::REPOSITORIES, "default");
+pub const ROLLOUT: Id = (Watch::ROLLOUTS, "cluster");
+pub const SECRET: Id = (Watch::SECRETS, "key");
+pub const TABLE: Id = (Watch::CONFIG_MAPS, "table");
+pub const ROOT: Id = (Watch::CONFIG_MAPS, "root");
+pub const NODE: Id = (Watch::NODES, "node");
+pub const JOIN_SERVICE: Id = (Watch::JOIN_SERVICE, "join-service");
+pub const JOIN_CONFIG: Id = (Watch::JOIN_CONFIG, "join-config");
+pub const NODE_VERSION: Id = (Watch::NODE_VERSION, "constellation-version");
+
+/// An image's output has the name of the image.
+pub fn output_of(image: Id) -> Id {
+    (OUTPUTS, image.1)
+}
+
+/// An object that the operator writes.
+pub fn id(watch: Watch, name: &str) -> Id {
+    let written = [
+        WORKERS,
+        BASE,
+        EDGE,
+        REPOSITORY,
+        ROLLOUT,
+        JOIN_CONFIG,
+        NODE_VERSION,
+    ];
+    (watch, written.iter().find(|id| id.1 == name).unwrap().1)
+}
 
 pub struct Key {
     pub name: &'static str,
@@ -27,17 +67,22 @@ pub struct Key {
     pub fingerprint: String,
 }
 
-pub static KEYS: LazyLock<[Key; 2]> = LazyLock::new(|| {
-    ["key A", "key B"].map(|name| {
-        let key = nodeimage_testkit::Key::default();
-        Key {
-            name,
-            pem: key.pem(),
-            base64: nodeimage_testkit::base64(key.pem()),
-            fingerprint: key.fingerprint(),
-        }
-    })
-});
+fn new_key(name: &'static str) -> Key {
+    let key = nodeimage_testkit::Key::default();
+    Key {
+        name,
+        pem: key.pem(),
+        base64: nodeimage_testkit::base64(key.pem()),
+        fingerprint: key.fingerprint(),
+    }
+}
+
+pub static KEYS: LazyLock<[Key; 2]> = LazyLock::new(|| ["key A", "key B"].map(new_key));
+pub static TABLE_KEYS: LazyLock<[Key; 2]> =
+    LazyLock::new(|| ["table key A", "table key B"].map(new_key));
+/// A Sigstore trusted root, other than the one that is built in.
+pub static OWN_ROOT: LazyLock<String> =
+    LazyLock::new(|| std::fs::read_to_string(Log::default().root()).unwrap());
 
 fn patch_number(version: &str) -> &str {
     version.rsplit('.').next().unwrap()
@@ -89,147 +134,21 @@ pub fn rollout() -> Value {
 
 /// A cluster that runs the first version, with a rollout that follows an image of that version.
 pub fn cluster() -> ApiServer {
-    let named = |name: &str, mut object: Value| {
-        object["metadata"]["name"] = json!(name);
-        object
-    };
-    let mut node = named("node", node_with(VERSIONS[0]));
-    node["metadata"]["labels"] = json!({"topology.kubernetes.io/region": "eu-west-1"});
+    let mut node = node_with(VERSIONS[0]);
+    node["metadata"]["labels"] = json!({REGION: "eu-west-1"});
     let container = json!({"args": ["--cloud-provider=AWS", "--attestation-variant=aws-sev-snp"]});
     let join_service = json!({"spec": {"template": {"spec": {"containers": [container]}}}});
 
     let mut api = ApiServer::default();
-    api.create(Watch::NODES, node);
-    api.create(Watch::JOIN_SERVICE, named("join-service", join_service));
-    api.create(
-        Watch::JOIN_CONFIG,
-        named("join-config", expecting(VERSIONS[0], 0)),
-    );
-    api.create(
-        Watch::NODE_VERSION,
-        named("constellation-version", running(VERSIONS[0])),
-    );
-    api.create(Watch::SECRETS, secret(&KEYS[0]));
-    api.create(
-        Watch::REPOSITORIES,
-        named("default", json!({"spec": trusting(None)})),
-    );
-    api.create(
-        Watch::IMAGES,
-        named("workers", json!({"spec": {"image": VERSIONS[0]}})),
-    );
-    api.create(Watch::ROLLOUTS, rollout());
+    api.create(NODE, node);
+    api.create(JOIN_SERVICE, join_service);
+    api.create(JOIN_CONFIG, expecting(VERSIONS[0], 0));
+    api.create(NODE_VERSION, running(VERSIONS[0]));
+    api.create(SECRET, secret(&KEYS[0]));
+    api.create(REPOSITORY, json!({"spec": trusting(None)}));
+    api.create(WORKERS, json!({"spec": {"image": VERSIONS[0]}}));
+    api.create(ROLLOUT, rollout());
     api
-}
-
-/// The objects as the API server has them, or as the watches have delivered them.
-#[derive(Clone, Copy)]
-pub struct Scene<'a>(pub &'a Objects);
-
-impl<'a> Scene<'a> {
-    /// An object that nobody has deleted.
-    pub fn present(self, watch: Watch) -> Option<&'a Value> {
-        let object = &self.0.get(&watch)?.value;
-        object["metadata"]["deletionTimestamp"]
-            .is_null()
-            .then_some(object)
-    }
-
-    pub fn image(self) -> &'a Value {
-        &self.0[&Watch::IMAGES].value
-    }
-
-    pub fn tracks_a_range(self) -> bool {
-        self.image()["spec"]["track"].is_object()
-    }
-
-    /// The range holds every version.
-    pub fn asks_for(self, version: &str) -> bool {
-        self.tracks_a_range() || self.image()["spec"]["image"] == version
-    }
-
-    /// Empty if there is no result.
-    pub fn result_version(self) -> &'a str {
-        self.image()["status"]["resolved"]["version"]
-            .as_str()
-            .unwrap_or_default()
-    }
-
-    pub fn trusted_key(self) -> Option<&'static Key> {
-        let key = &self.present(Watch::REPOSITORIES)?["spec"]["signingIntents"][0]["keys"][0];
-        if key["pem"].is_string() {
-            return KEYS.iter().find(|known| key["pem"] == known.pem);
-        }
-        let secret = self.present(Watch::SECRETS)?;
-        KEYS.iter()
-            .find(|known| secret["data"]["cosign.pub"] == known.base64)
-    }
-
-    pub fn names_the_secret(self) -> bool {
-        self.present(Watch::REPOSITORIES).is_some_and(|repository| {
-            repository["spec"]["signingIntents"][0]["keys"][0]["secretRef"].is_object()
-        })
-    }
-
-    pub fn is_revoked(self, version: &str) -> bool {
-        let entries = &self.0[&Watch::REPOSITORIES].value["spec"]["revokedImages"];
-        let mut entries = entries.as_array().into_iter().flatten();
-        entries.any(|entry| entry["image"] == version)
-    }
-
-    pub fn wants_an_output(self) -> bool {
-        self.image()["spec"]["output"].is_object()
-    }
-
-    /// No window here crosses midnight.
-    pub fn window_is_open(self, moment: Timestamp) -> bool {
-        let window = &self.0[&Watch::ROLLOUTS].value["spec"]["windows"][0];
-        match (window["startTime"].as_str(), window["endTime"].as_str()) {
-            (Some(start), Some(end)) => (start..end).contains(&time_of_day(moment).as_str()),
-            _ => true,
-        }
-    }
-
-    pub fn upholds(self, version: &str, signer: &str) -> bool {
-        self.asks_for(version)
-            && !self.is_revoked(version)
-            && self
-                .trusted_key()
-                .is_some_and(|key| key.fingerprint == signer)
-    }
-
-    pub fn has_valid_result(self) -> bool {
-        let result = &self.image()["status"]["resolved"];
-        result.is_object()
-            && self.upholds(
-                result["version"].as_str().unwrap(),
-                result["trust"]["signer"].as_str().unwrap(),
-            )
-    }
-
-    pub fn rollout_is_active(self) -> bool {
-        self.present(Watch::ROLLOUTS)
-            .is_some_and(|rollout| rollout["spec"]["suspend"] != true)
-    }
-
-    pub fn cluster_version(self) -> &'a str {
-        self.0[&Watch::NODE_VERSION].value["spec"]["imageVersion"]
-            .as_str()
-            .unwrap()
-    }
-
-    pub fn attestation_config(self) -> Value {
-        serde_json::from_str(
-            self.0[&Watch::JOIN_CONFIG].value["data"]["attestationConfig"]
-                .as_str()
-                .unwrap(),
-        )
-        .unwrap()
-    }
-
-    pub fn is_in_flight(self) -> bool {
-        self.0[&Watch::JOIN_CONFIG].value["metadata"]["annotations"][IN_FLIGHT].is_string()
-    }
 }
 
 /// A condition in a status, or null.
@@ -266,4 +185,13 @@ pub fn as_restored(object: &Value) -> Value {
         &json!({"spec": object["spec"], "data": object["data"]}),
     );
     restored
+}
+
+/// What the model puts in place of a digest, so that a result shows the pins and the local table that it
+/// was made for.
+pub fn made_for(has_pins: bool, table: Option<&str>) -> Option<String> {
+    if !has_pins && table.is_none() {
+        return None;
+    }
+    Some(format!("pins: {has_pins}, table: {table:?}"))
 }

@@ -1,10 +1,10 @@
 //! A model of the operator's watches, each of which lags, fails or goes silent on its own.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use super::api_server::{ApiServer, Objects, error};
-use super::scene::Scene;
+use super::api_server::{ApiServer, Id, Objects, error};
+use super::view::View;
 use crate::reconcile::timing;
 use crate::reconcile::watch::{Watch, WatchEvent};
 
@@ -13,6 +13,11 @@ enum Connection {
     /// It has delivered the server's log up to this position.
     Open {
         position: usize,
+    },
+    /// It is open, and delivers nothing until it catches up.
+    Lagging {
+        position: usize,
+        until: Instant,
     },
     /// It delivers nothing, and the operator cannot know that yet.
     Silent {
@@ -31,7 +36,8 @@ enum Connection {
 pub struct Watches {
     connections: BTreeMap<Watch, Connection>,
     /// The objects as they were last delivered.
-    pub delivered: Objects,
+    delivered: Objects,
+    unlisted: BTreeSet<Watch>,
 }
 
 impl Watches {
@@ -42,6 +48,7 @@ impl Watches {
         Self {
             connections: connections.collect(),
             delivered: Objects::new(),
+            unlisted: super::scene::watches().into_iter().collect(),
         }
     }
 
@@ -73,20 +80,37 @@ impl Watches {
         }
     }
 
-    pub fn a_required_one_is_down(&self) -> bool {
-        let is_down = |connection: &Connection| {
-            matches!(
-                connection,
-                Connection::Down { .. } | Connection::ListsOnly { .. }
-            )
-        };
+    pub fn lag(&mut self, watch: Watch, until: Instant) {
+        if let Connection::Open { position } = self.connections[&watch] {
+            self.connections
+                .insert(watch, Connection::Lagging { position, until });
+        }
+    }
+
+    /// The objects as they were last delivered.
+    pub fn view(&self) -> View<'_> {
+        View {
+            objects: &self.delivered,
+            unlisted: &self.unlisted,
+        }
+    }
+
+    /// Whether the operator knows that it could miss a change of the image's spec or keys.
+    pub fn one_is_down_for(&self, image: Id) -> bool {
+        let view = self.view();
         let mut required = vec![Watch::IMAGES, Watch::REPOSITORIES];
-        if Scene(&self.delivered).names_the_secret() {
+        if view.names_the_secret() {
             required.push(Watch::SECRETS);
         }
-        required
-            .iter()
-            .any(|watch| is_down(&self.connections[watch]))
+        if view.names_the_root() || view.names_the_table(image) {
+            required.push(Watch::CONFIG_MAPS);
+        }
+        required.iter().any(|watch| {
+            matches!(
+                self.connections[watch],
+                Connection::Down { .. } | Connection::ListsOnly { .. }
+            )
+        })
     }
 
     /// The watches that have something to tell.
@@ -95,7 +119,7 @@ impl Watches {
         for (watch, connection) in &mut self.connections {
             let is_ready = match connection {
                 Connection::Open { position } => {
-                    while *position < api.log.len() && api.log[*position].watch != *watch {
+                    while *position < api.log.len() && api.log[*position].id.0 != *watch {
                         *position += 1;
                     }
                     *position < api.log.len()
@@ -104,6 +128,7 @@ impl Watches {
                 | Connection::ListsOnly {
                     next_list: time, ..
                 }
+                | Connection::Lagging { until: time, .. }
                 | Connection::Down { until: time } => *time <= now,
             };
             if is_ready {
@@ -123,6 +148,7 @@ impl Watches {
                 | Connection::ListsOnly {
                     next_list: time, ..
                 }
+                | Connection::Lagging { until: time, .. }
                 | Connection::Down { until: time } => Some(*time),
             });
         timers.min()
@@ -140,12 +166,17 @@ impl Watches {
                 );
                 let change = &api.log[position];
                 if change.is_deletion {
-                    self.delivered.remove(&watch);
+                    self.delivered.remove(&change.id);
                     vec![WatchEvent::Deleted(change.object.raw.clone())]
                 } else {
-                    self.delivered.insert(watch, change.object.clone());
+                    self.delivered.insert(change.id, change.object.clone());
                     vec![WatchEvent::Applied(change.object.raw.clone())]
                 }
+            }
+            Connection::Lagging { position, .. } => {
+                self.connections
+                    .insert(watch, Connection::Open { position });
+                Vec::new()
             }
             Connection::Silent { .. } => vec![self.fail(watch, now)],
             Connection::ListsOnly { until, .. } if now < until => {
@@ -169,10 +200,11 @@ impl Watches {
     }
 
     fn list(&mut self, watch: Watch, api: &ApiServer) -> Vec<WatchEvent> {
-        self.delivered.remove(&watch);
+        self.delivered.retain(|id, _| id.0 != watch);
+        self.unlisted.remove(&watch);
         let mut events = vec![WatchEvent::ListStarted];
-        if let Some(object) = api.objects.get(&watch) {
-            self.delivered.insert(watch, object.clone());
+        for (id, object) in api.objects.iter().filter(|(id, _)| id.0 == watch) {
+            self.delivered.insert(*id, object.clone());
             events.push(WatchEvent::Listed(object.raw.clone()));
         }
         events.push(WatchEvent::ListEnded);

@@ -108,8 +108,10 @@ impl Script {
         for watch in script.reconciler.cluster.watched() {
             script.observe(watch, WatchEvent::ListEnded);
             script.observe(watch, WatchEvent::Accepted);
-            if let Some(object) = cluster.objects.get(&watch) {
-                script.apply(watch, object.raw.name(), &object.value);
+            for ((its_watch, name), object) in &cluster.objects {
+                if *its_watch == watch {
+                    script.apply(watch, name, &object.value);
+                }
             }
         }
         script
