@@ -10,18 +10,18 @@ use crate::stage::{ROLLOUT, Stage};
 fn add_to_schema(stage: &Stage, plural: &str, path: &str) {
     let path = format!("/spec/versions/0/schema/openAPIV3Schema/properties/{path}");
     let any = json!({"type": "object", "x-kubernetes-preserve-unknown-fields": true});
-    let patch = json!([{"op": "add", "path": path, "value": any}]);
+    let change = json!([{"op": "add", "path": path, "value": any}]);
     stage
         .plane
         .kubectl(&format!("patch crd {plural}.nodeimage.dev --type json -p"))
-        .args([patch.to_string()])
+        .args([change.to_string()])
         .ok();
 }
 
 /// Patches until the API server has the new schema, and keeps the field.
-fn store(stage: &Stage, path: &str, patch: &Value, field: &str) {
+fn store(stage: &Stage, path: &str, change: &Value, field: &str) {
     eventually("the later schema", || {
-        let stored = stage.api.try_patch(path, patch)?;
+        let stored = stage.api.try_patch(path, change)?;
         stored
             .pointer(field)
             .map(drop)

@@ -19,6 +19,7 @@ use crate::publish;
 use crate::publish::mirror::Mirror;
 use crate::publish::mirror::oci::{DiskMirror, Evidence};
 use crate::publish::provenance::Trusted;
+use crate::publish::store::Writer;
 use crate::resolve::Pipeline;
 use crate::source::parse_url;
 
@@ -121,7 +122,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let mut failures = Vec::new();
     if let Some(location) = &args.to {
         let store = session.store(location.trim().as_ref(), args.gap.gap())?;
-        super::publish::with_lock(&store, async |writer| {
+        let copy_all = async |writer: &Writer| {
             let copy = session.repository_at(Some(location))?;
             for name in &names {
                 let mirror = Mirror {
@@ -145,8 +146,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                 report(variant, outcome, &mut failures)?;
             }
             Ok(())
-        })
-        .await?;
+        };
+        Box::pin(super::publish::with_lock(&store, copy_all)).await?;
     }
     for (url, destination) in &urls {
         let mirror = DiskMirror {

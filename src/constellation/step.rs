@@ -303,7 +303,7 @@ mod tests {
         let forcible = found
             .iter()
             .map(|obstacle| obstacle.is_forcible_by(Tool::Rollout));
-        assert_eq!(Vec::from_iter(forcible), [false, true, true, true]);
+        assert_eq!(forcible.collect::<Vec<_>>(), [false, true, true, true]);
     }
 
     #[test]

@@ -15,7 +15,11 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
         return Effects::default();
     };
     // Until they are read, the status is the only record of the keys in its Secrets.
-    let named = Vec::from_iter(stored.spec.iter().flat_map(objects::named_by_repository));
+    let named = stored
+        .spec
+        .as_ref()
+        .map(objects::named_by_repository)
+        .unwrap_or_default();
     if cluster
         .watches
         .check_listed(named.iter().copied().map(Watch::of_named))

@@ -111,8 +111,8 @@ impl Policy {
     /// The same policy with the keys that a repository's status lists, in place of Secrets that cannot
     /// be read.
     pub fn with_recorded_keys(&self, status: &NodeImageRepositoryStatus) -> Self {
-        let recorded = |fingerprints: &[String]| {
-            Vec::from_iter(fingerprints.iter().cloned().map(Signer::Recorded))
+        let recorded = |fingerprints: &[String]| -> Vec<_> {
+            fingerprints.iter().cloned().map(Signer::Recorded).collect()
         };
         let mut policy = self.clone();
         for (intent, listed) in policy.intents.iter_mut().zip(&status.signing_intents) {

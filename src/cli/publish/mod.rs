@@ -222,7 +222,7 @@ pub async fn with_lock<T>(
         output::say(&format!(
             "waiting for another command to finish with {}",
             store.place("")
-        ))
+        ));
     };
     store.with_lock(&waiting, work).await
 }

@@ -104,23 +104,23 @@ pub fn reconcile(cluster: &ClusterState, memory: &mut Memory, output: &Name, now
         return Step::Nothing;
     };
 
-    let (values, image_to_read) = match wanted {
-        Wanted::Values { values, .. } => (values, None),
-        _ => {
-            let owner = existing.and_then(|existing| existing.owner.as_ref());
-            let holder = cluster.holder(output).map(|(name, _)| name);
-            (
-                Values::new(),
-                owner.map(|owner| &owner.name).or(holder).cloned(),
-            )
-        }
-    };
     memory.pending_writes.insert(output.clone());
+    let output = output.clone();
+    if let Wanted::Values { values, .. } = wanted {
+        return Step::Write(Write {
+            output,
+            change,
+            values,
+            image_to_read: None,
+        });
+    }
+    let owner = existing.and_then(|existing| existing.owner.as_ref());
+    let holder = cluster.holder(&output).map(|(name, _)| name);
     Step::Write(Write {
-        output: output.clone(),
+        image_to_read: owner.map(|owner| &owner.name).or(holder).cloned(),
+        output,
         change,
-        values,
-        image_to_read,
+        values: Values::new(),
     })
 }
 

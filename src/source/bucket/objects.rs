@@ -134,7 +134,7 @@ impl Objects {
                 .for_span(Span::WHOLE);
             match self.bucket.http.fetch(call, limits::DOCUMENT_BYTES).await {
                 Err(error) if error.failure().reason.is_transient() && retries < RETRIES => {
-                    retries += 1
+                    retries += 1;
                 }
                 outcome => break outcome?,
             }
