@@ -271,3 +271,22 @@ fn a_rollout_follows_an_image_whose_shard_has_another_region_flag() {
     cluster.edit(WORKERS, json!({"image": "v2.24.1"}));
     cluster.arrives_at("v2.24.1");
 }
+
+#[test]
+fn many_writes_at_once_cost_no_watch() {
+    let stage = Stage::aws(&["v2.24.0"]);
+    std::thread::scope(|scope| {
+        for thread in 0..8 {
+            let stage = &stage;
+            scope.spawn(move || {
+                for index in 0..100 {
+                    stage.add_image(&format!("n{thread}-{index}"), json!({"image": "v2.24.0"}));
+                }
+            });
+        }
+    });
+    let operator = stage.operator("--concurrency 64");
+    stage.all("n", "Verified");
+    let log = operator.process.log();
+    assert!(!log.contains("watch"), "{log}");
+}

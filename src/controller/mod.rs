@@ -14,6 +14,7 @@ mod process;
 pub mod scope;
 mod server;
 mod shared;
+mod slots;
 mod watch;
 pub mod worker;
 
@@ -34,6 +35,7 @@ use self::process::Process;
 use self::scope::Scope;
 use self::server::Probes;
 use self::shared::Shared;
+use self::slots::Slots;
 use crate::api::{Failure, Reason};
 use crate::reconcile::schedule::Schedule;
 use crate::reconcile::state::Settings;
@@ -112,8 +114,9 @@ pub async fn run(kube: Kube, options: Options) -> Result<(), Failure> {
             checker,
             events,
             metrics,
+            slots: Slots::new(slots.clone(), concurrency),
         })
-        .run(slots.clone()),
+        .run(),
     );
 
     let outcome = tokio::select! {

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use serde_json::Value;
-use tokio::sync::Semaphore;
 
 use super::checks::Checker;
 use super::client::Kube;
@@ -13,6 +12,7 @@ use super::lease::Leadership;
 use super::metrics::Metrics;
 use super::scope::Scope;
 use super::shared::{self, Shared};
+use super::slots::Slots;
 use super::worker::{self, Runtime};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::{Check, StatusWrite};
@@ -32,12 +32,13 @@ pub struct Process {
     pub checker: Checker,
     pub events: Events,
     pub metrics: Arc<Metrics>,
+    pub slots: Slots,
 }
 
 impl Process {
     /// Each reconcile holds one of the slots.
-    pub async fn run(self: Arc<Self>, slots: Arc<Semaphore>) {
-        while let Ok(slot) = slots.clone().acquire_owned().await {
+    pub async fn run(self: Arc<Self>) {
+        while let Ok(slot) = self.slots.take().await {
             while !self.may_reconcile() {
                 tokio::time::sleep(timing::START_POLL).await;
             }
@@ -49,7 +50,8 @@ impl Process {
                 process
                     .metrics
                     .reconciled(guard.key.kind(), &outcome, started.elapsed());
-                drop((guard, slot));
+                drop(guard);
+                process.slots.give_back(slot);
             });
         }
     }
@@ -110,10 +112,12 @@ impl Runtime for Process {
     }
 
     async fn write_status(&self, key: &Key, write: &StatusWrite) -> Result<String, ApiError> {
+        let began = Instant::now();
         let version = self
             .writer()?
             .write_status(key, &write.precondition, &write.status)
             .await?;
+        self.slots.observe(began.elapsed());
         self.metrics.status_writes.inc();
         Ok(version)
     }

@@ -79,6 +79,7 @@ impl Watcher {
             self.accepted();
         }
         let opened = Instant::now();
+        let opened_at_version = self.resource_version.clone();
         let early_end = timeout(timing::SHORTEST_WATCH, self.deliver(&mut changes)).await;
         // The clock decides, since a process that was paused finds the end and the timeout both
         // waiting.
@@ -86,7 +87,8 @@ impl Watcher {
         self.has_lasted |= has_lasted;
         if let Ok(ended) = early_end {
             ended?;
-            return if has_lasted {
+            // A watch that fell behind ends early too. It has brought changes, and can go on from them.
+            return if has_lasted || self.resource_version != opened_at_version {
                 Ok(())
             } else {
                 Err(self.fault("the Kubernetes API ended the watch at once"))
