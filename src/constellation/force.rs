@@ -13,6 +13,7 @@
 
 use super::record::Record;
 use crate::api::{Force, NodeImageRolloutSpec};
+use crate::image::name::parse_version;
 
 /// A rollout, with what it remembers of its `force`.
 #[derive(Clone, Copy)]
@@ -42,7 +43,13 @@ impl<'a> Rollout<'a> {
     pub fn force(self) -> ForceState<'a> {
         match &self.spec.force {
             None => ForceState::Absent,
-            Some(force) if self.spent_force() == Some(force) => ForceState::Spent(force),
+            Some(force)
+                if self
+                    .spent_force()
+                    .is_some_and(|spent| is_the_same(spent, force)) =>
+            {
+                ForceState::Spent(force)
+            }
             Some(force) => ForceState::Unspent(force),
         }
     }
@@ -53,7 +60,7 @@ impl<'a> Rollout<'a> {
         let was_removed_since = match (self.force_removed_in, last_step.force_generation) {
             (None, _) => false,
             (Some(removed_in), Some(spent_in)) => removed_in > spent_in,
-            // The record is of an earlier release, so any removal came after it.
+            // Older releases of nodeimage stored no generation, so any removal came after it.
             (Some(_), None) => true,
         };
         if was_removed_since {
@@ -79,4 +86,11 @@ impl<'a> Rollout<'a> {
             ForceState::Unspent(_) | ForceState::Absent => None,
         }
     }
+}
+
+/// However its versions are spelled.
+fn is_the_same(one: &Force, other: &Force) -> bool {
+    let versions =
+        |force: &Force| [&force.from, &force.to].map(|version| parse_version(version).ok());
+    versions(one) == versions(other)
 }

@@ -21,7 +21,7 @@ pub struct Record {
     /// The `force` that this step used up, or that an earlier one did and that has stayed in the
     /// spec.
     pub force: Option<Force>,
-    /// The generation of the rollout that had this `force`.
+    /// The rollout's generation when this step began, if there is a `force`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub force_generation: Option<i64>,
     /// Digests of the attestation config.

@@ -238,6 +238,17 @@ fn a_force_works_once_for_each_rollout() {
 }
 
 #[test]
+fn a_spent_force_stays_spent_in_another_spelling() {
+    let used = Case::to("v2.24.0")
+        .forced("v2.24.1", "v2.24.0")
+        .after_a_step_to("v2.24.0", UID);
+    assert_eq!(
+        used.forced("2.24.1", "2.24.0").refusal(),
+        Some(Reason::ClusterAhead)
+    );
+}
+
+#[test]
 fn the_advice_is_to_remove_a_force_that_has_only_replaced_the_used_one() {
     let used = Case::to("v2.24.0")
         .forced("v2.24.1", "v2.24.0")

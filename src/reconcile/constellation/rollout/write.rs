@@ -52,9 +52,10 @@ pub struct DueStep {
 
 impl DueStep {
     /// Whether a step that was begun earlier is this one. The digests may differ, since people may
-    /// have edited other keys of the config meanwhile.
+    /// have edited other keys of the config meanwhile. A force must be in the record, or it would not
+    /// be spent.
     pub(super) fn is_recorded_in(&self, record: &Record) -> bool {
-        self.record.plan == record.plan
+        self.record.plan == record.plan && (!self.is_forced || self.record.force == record.force)
     }
 }
 

@@ -335,3 +335,12 @@ fn a_record_that_cannot_be_read_stops_every_write() {
     assert!(script.reconcile_rollout().actions.is_empty());
     assert_eq!(script.rollout_ready(), "False InvalidCluster");
 }
+
+#[test]
+fn a_step_that_was_begun_without_a_force_is_begun_anew_with_it() {
+    let mut script = with_a_step_begun();
+    script.edit_rollout(&json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}));
+    script.reconcile_rollout();
+    let join = script.constellation().join.unwrap();
+    assert!(join.last_step().unwrap().force.is_some());
+}
