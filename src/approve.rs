@@ -56,7 +56,8 @@ pub struct ValidResult<'a> {
 pub struct Doubt {
     /// What cannot be read.
     pub cause: Failure,
-    /// False if the repository has been edited since the operator last saw it.
+    /// Whether the statuses can stand in for it. They cannot if the repository has been edited since the
+    /// operator last saw it, or if they are what cannot be read.
     pub are_statuses_current: bool,
 }
 
@@ -113,7 +114,17 @@ pub fn approve<'a>(
 ) -> Result<Approved, Refusal> {
     let mut doubts = Vec::from_iter(result.doubt.clone());
     for ancestor in ancestors {
-        doubts.extend(ancestor?.doubt);
+        match ancestor {
+            Ok(ancestor) => doubts.extend(ancestor.doubt),
+            Err(Refusal::Unknown(cause)) => doubts.insert(
+                0,
+                Doubt {
+                    cause,
+                    are_statuses_current: false,
+                },
+            ),
+            Err(refusal) => return Err(refusal),
+        }
     }
 
     check_terms(&result, terms).map_err(Refusal::Unfit)?;

@@ -2,8 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use super::stored::StoredResult;
-use super::tracking;
+use super::stored::{self, StoredResult};
 use crate::api::{Reason, Resolved};
 use crate::approve::{Approved, Doubt, Refusal, Terms, ValidResult, approve};
 use crate::format::text::quoted;
@@ -76,9 +75,7 @@ fn valid_result<'a>(
         cause,
     };
     let (resolution, doubt) = match StoredResult::of(cluster, name, image) {
-        StoredResult::Absent if image.unreadable("resolved").is_some() => {
-            return Err(unreadable_result(cluster, name, image));
-        }
+        StoredResult::Unreadable => return Err(Refusal::Unknown(stored::unreadable(name))),
         StoredResult::Absent => return Err(not_ready(name, "is not Ready")),
         StoredResult::Invalid(cause) => return Err(invalid(cause)),
         StoredResult::Valid(resolution) => (resolution, None),
@@ -121,31 +118,11 @@ fn with_its_repository<'a>(
     })
 }
 
-/// The operator is about to replace such a result, and only its name can be checked until then.
-fn unreadable_result(cluster: &ClusterState, name: &str, image: &Image) -> Refusal {
-    if let Some(spec) = cluster.spec(name)
-        && let Ok(repository) = cluster.repository(spec.repository())
-        && let Some(held) = tracking::last_name(&image.status)
-        && let Err(revocation) = repository.policy.revocations.check(&held)
-    {
-        return Refusal::Invalid {
-            image: name.into(),
-            cause: Invalidity::Revoked(revocation),
-        };
-    }
-    Refusal::Unknown(Reason::ImageNotReady.because(format!(
-        "the NodeImage {} has a result that this release of nodeimage cannot read",
-        quoted(name)
-    )))
-}
-
 fn check_is_current(name: &str, image: &Image) -> Result<(), Refusal> {
     if image.meta.is_terminating {
         return Err(not_ready(name, "is being deleted"));
     }
-    if image.status.current(image.meta.generation).is_some()
-        || image.unreadable("resolved").is_some()
-    {
+    if image.status.current(image.meta.generation).is_some() || image.has_an_unreadable_result() {
         return Ok(());
     }
     match State::of(&image.status.conditions) {

@@ -44,7 +44,9 @@ fn may_get_another_intent(cluster: &ClusterState, name: &str) -> bool {
         StoredResult::Valid(now) | StoredResult::Unconfirmed(now, _) => {
             now.resolved.trust != resolved.trust
         }
-        StoredResult::Invalid(Invalidity::Revoked(_)) | StoredResult::Absent => false,
+        StoredResult::Invalid(Invalidity::Revoked(_))
+        | StoredResult::Absent
+        | StoredResult::Unreadable => false,
         StoredResult::Invalid(_) => true,
     }
 }

@@ -40,7 +40,7 @@ impl Inputs {
         now: Timestamp,
     ) -> Result<Self, Failure> {
         let spec = image.spec.as_ref().map_err(Clone::clone)?;
-        check_inputs_are_read(cluster, image)?;
+        check_inputs_are_read(cluster, name, image)?;
         let (repository, request) = request_of(cluster, name, image)?;
         let stored = StoredResult::against(&image.status, &request, repository);
         let floor_scope = tracking::floor_scope(spec, &request);

@@ -91,7 +91,8 @@ pub fn render(
         conditions: conditions(cluster, name, image, inputs, &verdict.outcome, now),
         resolved: resolution.map(|resolution| resolution.resolved.clone()),
         previous,
-        withdrawn: if resolution.is_none() {
+        // One that could not be read was not taken away but lost, and its output waits for a verdict.
+        withdrawn: if resolution.is_none() && !image.has_an_unreadable_result() {
             last_result
         } else {
             None

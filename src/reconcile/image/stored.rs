@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::tracking;
 use crate::api::{
     Failure, NodeImageRepositoryStatus, NodeImageSpec, NodeImageStatus, Reason, Resolved,
     TargetSpec,
@@ -22,15 +23,23 @@ pub enum StoredResult {
     Valid(Box<Resolution>),
     /// Something that it rests on cannot be read, and nothing that can be read speaks against it.
     Unconfirmed(Box<Resolution>, Doubt),
+    /// A later release has written it. Only its name is known, and that is not revoked.
+    Unreadable,
     Invalid(Invalidity),
 }
 
 impl StoredResult {
     pub fn of(cluster: &ClusterState, name: &str, image: &Image) -> Self {
+        if image.has_an_unreadable_result() {
+            return match revocation_of_last_result(cluster, image) {
+                Some(revocation) => Self::Invalid(Invalidity::Revoked(revocation)),
+                None => Self::Unreadable,
+            };
+        }
         let Some(resolved) = &image.status.resolved else {
             return Self::Absent;
         };
-        if let Err(cause) = check_inputs_are_read(cluster, image) {
+        if let Err(cause) = check_inputs_are_read(cluster, name, image) {
             return revalidate_in_part(cluster, name, image, resolved, cause)
                 .unwrap_or_else(Self::Invalid);
         }
@@ -54,19 +63,53 @@ impl StoredResult {
     pub fn valid(&self) -> Option<&Resolution> {
         match self {
             Self::Valid(resolution) => Some(resolution),
-            Self::Absent | Self::Unconfirmed(..) | Self::Invalid(_) => None,
+            Self::Absent | Self::Unreadable | Self::Unconfirmed(..) | Self::Invalid(_) => None,
         }
     }
 }
 
-/// Fails if the image rests on a watch that has never been listed. The objects of that watch look
-/// absent, and must not be taken for it.
-pub fn check_inputs_are_read(cluster: &ClusterState, image: &Image) -> Result<(), Failure> {
+/// Fails if the image rests on a watch that has never been listed, or on an ancestor's result that
+/// cannot be read. Those look absent, and must not be taken for it.
+pub fn check_inputs_are_read(
+    cluster: &ClusterState,
+    name: &str,
+    image: &Image,
+) -> Result<(), Failure> {
     let Ok(spec) = &image.spec else {
         return Ok(());
     };
     cluster.watches.check_listed(cluster.watches_of(spec))?;
+    check_ancestors_are_read(cluster, name)?;
     check_target_is_read(cluster, image, spec)
+}
+
+fn check_ancestors_are_read(cluster: &ClusterState, name: &str) -> Result<(), Failure> {
+    for ancestor in cluster.ancestors(name) {
+        if cluster
+            .images
+            .get(ancestor)
+            .is_some_and(Image::has_an_unreadable_result)
+        {
+            return Err(Reason::ParentNotReady.because(unreadable(ancestor).message));
+        }
+    }
+    Ok(())
+}
+
+pub fn unreadable(name: &str) -> Failure {
+    Reason::ImageNotReady.because(format!(
+        "the NodeImage {} has a result that this release of nodeimage cannot read",
+        quoted(name)
+    ))
+}
+
+fn revocation_of_last_result(cluster: &ClusterState, image: &Image) -> Option<Failure> {
+    let repository = cluster.repository(image.known_spec()?.repository()).ok()?;
+    repository
+        .policy
+        .revocations
+        .check(&tracking::last_name(&image.status)?)
+        .err()
 }
 
 fn check_target_is_read(
@@ -126,9 +169,15 @@ fn revalidate_in_part(
         validity::check_root(basis, policy)?;
     }
 
-    let parents = parents::intents(cluster, name, spec)?;
+    let parents = match check_ancestors_are_read(cluster, name) {
+        Ok(()) => parents::intents(cluster, name, spec)?,
+        // The result's own intent is the lowest that its parents had.
+        Err(_) => vec![resolved.trust.intent.clone()],
+    };
     let required_intent = policy.required_intent(spec.signing_intent.as_deref(), None, &parents)?;
-    let known_keys = if is_read(repository.and_then(|spec| objects::key_secrets(spec).pop())) {
+    let has_keys_in_secrets = repository.is_some_and(|spec| !objects::key_secrets(spec).is_empty());
+    let are_keys_read = !has_keys_in_secrets || cluster.watches.is_listed(Watch::SECRETS);
+    let known_keys = if are_keys_read {
         Some(policy.clone())
     } else {
         current_status(cluster, spec.repository()).map(|status| policy.with_recorded_keys(status))
@@ -141,7 +190,11 @@ fn revalidate_in_part(
     };
 
     if is_read(objects::local_table(spec)) && check_target_is_read(cluster, image, spec).is_ok() {
-        let (_, request) = request_of(cluster, name, image)?;
+        let request = Request::new(
+            spec,
+            cluster.repository(spec.repository())?,
+            &context(cluster, image, parents),
+        )?;
         validity::check_request(resolved, basis, &request)?;
     } else if image.status.observed_generation != image.meta.generation {
         return Err(Invalidity::RequestChanged);
@@ -176,14 +229,21 @@ pub fn request_of<'a>(
 ) -> Result<(&'a Arc<Repository>, Request), Failure> {
     let spec = image.spec.as_ref().map_err(Clone::clone)?;
     let repository = cluster.repository(spec.repository())?;
-    let context = Context {
+    let parents = parents::intents(cluster, name, spec)?;
+    Ok((
+        repository,
+        Request::new(spec, repository, &context(cluster, image, parents))?,
+    ))
+}
+
+fn context<'a>(cluster: &'a ClusterState, image: &Image, parents: Vec<String>) -> Context<'a> {
+    Context {
         objects: &cluster.objects,
         flags: default_target(cluster, image),
         facts: cluster.facts.clone(),
-        parents: parents::intents(cluster, name, spec)?,
+        parents,
         intent: None,
-    };
-    Ok((repository, Request::new(spec, repository, &context)?))
+    }
 }
 
 /// The flags of the operator that resolves this image. Another shard's are known only by the result

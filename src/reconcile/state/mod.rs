@@ -29,6 +29,12 @@ use crate::source::bucket;
 
 pub type Image = Stored<NodeImageSpec, NodeImageStatus>;
 
+impl Image {
+    pub fn has_an_unreadable_result(&self) -> bool {
+        self.unreadable("resolved").is_some() || self.unreadable("basis").is_some()
+    }
+}
+
 /// The operator's flags, as far as decisions depend on them.
 #[derive(Clone, Default)]
 pub struct Settings {

@@ -2,12 +2,14 @@
 
 use serde_json::{Value, json};
 
+use super::parents::family_across_shards;
 use super::rollout::with_a_step_due;
 use super::script::{Script, WORKERS};
 use crate::api::Reason;
 use crate::constellation::cluster::{JOIN_CONFIG, NODE_VERSION};
 use crate::constellation::record::APPLIED;
 use crate::reconcile::tests::scene;
+use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
 
 #[test]
@@ -141,4 +143,53 @@ fn a_node_version_whose_status_cannot_be_read_does_not_count_as_idle() {
     assert!(script.reconcile_rollout().actions.is_empty());
     assert_eq!(script.rollout_ready(), "False UpgradeInProgress");
     assert!(script.rollout_message().contains("cannot be read"));
+}
+
+#[test]
+fn the_output_of_a_result_that_cannot_be_read_outlasts_an_outage() {
+    for status in [
+        json!({"resolved": with_a_later_register()}),
+        json!({"basis": {"request": {}}}),
+    ] {
+        let mut script = tracking();
+        script.repository.is_down = true;
+        script.apply(Watch::IMAGES, WORKERS, &json!({"status": status}));
+        script.reconciler.start_over(script.now);
+        script.settle(WORKERS);
+        assert_eq!(
+            script.condition(WORKERS, "Ready"),
+            "False RepositoryUnavailable"
+        );
+        assert_eq!(script.status(WORKERS)["highestVersion"], "v2.24.1");
+        script.pass(timing::OUTPUT_GRACE_PERIOD);
+        assert!(script.reconcile_output("image", Ok(())).actions.is_empty());
+    }
+}
+
+#[test]
+fn a_child_keeps_all_while_its_parent_cannot_be_read_until_that_is_revoked() {
+    let mut script = family_across_shards();
+    script.apply(
+        Watch::IMAGES,
+        "base",
+        &json!({"status": {"resolved": with_a_later_register()}}),
+    );
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Fresh"), "False ParentNotReady");
+    assert!(
+        script
+            .reconcile_output("image", Ok(()))
+            .wakes_after
+            .is_none()
+    );
+    assert!(script.find(scene::OUTPUTS, "image").is_some());
+    assert!(script.reconcile_rollout().actions.is_empty());
+
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]}));
+    assert_eq!(
+        script.reconcile_output("image", Ok(())).actions,
+        ["removed"]
+    );
+    script.reconcile(WORKERS);
+    assert_eq!(script.condition(WORKERS, "Ready"), "False ParentNotReady");
 }

@@ -183,7 +183,7 @@ fn the_result_of_another_shard_is_judged_for_the_target_that_it_names() {
 }
 
 /// The same family, with an output, after `base` has moved to a shard that is down.
-fn family_across_shards() -> Script {
+pub fn family_across_shards() -> Script {
     let mut script = family_in(Script::with(Settings {
         selector: "!shard".parse().unwrap(),
         ..scene::settings()
