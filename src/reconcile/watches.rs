@@ -78,12 +78,26 @@ impl Watches {
 
     /// Fails if the objects of one of these watches have never been known whole.
     pub fn check_listed(&self, watches: impl IntoIterator<Item = Watch>) -> Result<(), Failure> {
-        let Some(unlisted) = watches.into_iter().find(|watch| !self.is_listed(*watch)) else {
-            return Ok(());
-        };
-        let cause = self.fault(unlisted).unwrap_or("no list has come yet");
-        Err(Reason::ClusterUnavailable
-            .because(format!("the {} cannot be read: {cause}", unlisted.plural)))
+        match watches.into_iter().find(|watch| !self.is_listed(*watch)) {
+            Some(unlisted) => Err(self.cannot_be_read(unlisted)),
+            None => Ok(()),
+        }
+    }
+
+    /// The same, and also if the operator does without one of them because it is denied.
+    pub fn check_read(&self, watches: impl IntoIterator<Item = Watch>) -> Result<(), Failure> {
+        match watches
+            .into_iter()
+            .find(|watch| !self.is_listed(*watch) || self.denial(*watch).is_some())
+        {
+            Some(unread) => Err(self.cannot_be_read(unread)),
+            None => Ok(()),
+        }
+    }
+
+    fn cannot_be_read(&self, watch: Watch) -> Failure {
+        let cause = self.fault(watch).unwrap_or("no list has come yet");
+        Reason::ClusterUnavailable.because(format!("the {} cannot be read: {cause}", watch.plural))
     }
 
     pub fn is_current(&self, watch: Watch) -> bool {

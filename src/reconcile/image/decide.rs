@@ -6,9 +6,10 @@ use std::time::Instant;
 
 use super::inputs::Inputs;
 use super::memory::{Checked, Memory};
+use super::minimum_age::{self, Adoption};
 use super::stored::{StoredResult, distrusted_ancestor};
 use super::verdict::{Outcome, Verdict};
-use super::{grace, maintained, minimum_age, status};
+use super::{grace, maintained, status};
 use crate::api::{Available, Candidate, Failure, Reason};
 use crate::reconcile::checks::CheckResult;
 use crate::reconcile::conditions::State;
@@ -221,7 +222,7 @@ fn adopt(
         Ok(found) => found,
         Err(failure) => return failed(failure.clone()),
     };
-    let adoption = minimum_age::adopt(
+    let mut adoption = minimum_age::adopt(
         found,
         inputs.request.minimum_age,
         &inputs.bounds,
@@ -229,6 +230,12 @@ fn adopt(
         check.run.as_of,
         now.date,
     );
+    if adoption.result.is_err() && inputs.may_start_from_the_newest {
+        adoption = Adoption {
+            result: Ok(found.newest.clone()),
+            waiting: None,
+        };
+    }
     match adoption.result {
         // While a key's removal could go unseen, results may be taken away but none given. The
         // watch's return wakes all.

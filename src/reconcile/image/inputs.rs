@@ -26,6 +26,8 @@ pub struct Inputs {
     pub history: Option<History>,
     /// Present if the image that is named, or the version that a range or tag had come to, is revoked.
     pub revocation: Option<Failure>,
+    /// Whether it takes the newest version at once if `bounds.current_version` cannot be used.
+    pub may_start_from_the_newest: bool,
     pub distrusted_ancestor: Option<Failure>,
     pub suspended: bool,
     /// Whether every change to the spec and the keys reaches the operator.
@@ -44,11 +46,23 @@ impl Inputs {
         let (repository, request) = request_of(cluster, name, image)?;
         let stored = StoredResult::against(&image.status, &request, repository);
         let floor_scope = tracking::floor_scope(spec, &request);
-        let history = floor_scope.as_ref().and_then(|scope| {
-            History::read(&image.status, scope, &request.wanted, stored.valid()).or_else(|| {
-                restored::version_in_output(cluster, image, &request).map(History::starting_at)
-            })
-        });
+        let recorded = floor_scope
+            .as_ref()
+            .and_then(|scope| History::read(&image.status, scope, &request.wanted, stored.valid()));
+        let history = match recorded {
+            Some(history) => Some(history),
+            None => {
+                restored::version_in_output(cluster, image, &request)?.map(History::starting_at)
+            }
+        };
+        let version_on_nodes = match history {
+            Some(_) => None,
+            None => restored::version_on_nodes(cluster, image, &request)?,
+        };
+        // Its repository may never have had that version. Only for a rollout is it better to wait.
+        let may_start_from_the_newest =
+            version_on_nodes.is_some() && cluster.constellation.followed_image() != Some(name);
+
         let stream = tracking::stream(&image.status, &request.wanted);
         let revocation_of = |version: &Version| {
             let name = stream.as_ref()?.image(version.clone());
@@ -74,7 +88,7 @@ impl Inputs {
             None => Bounds {
                 floor: None,
                 current_version: tracking::version_before_edit(&image.status, &request)
-                    .or(restored::version_on_nodes(cluster, image, &request)?),
+                    .or(version_on_nodes),
                 of_age,
             },
         };
@@ -93,6 +107,7 @@ impl Inputs {
             floor_scope,
             history,
             revocation,
+            may_start_from_the_newest,
             distrusted_ancestor: distrusted_ancestor(cluster, name),
             suspended: spec.suspend == Some(true),
             is_watched: cluster.watches.are_current(cluster.watches_of(spec)),

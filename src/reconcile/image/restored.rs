@@ -3,8 +3,10 @@
 
 use semver::Version;
 
+use super::stored::distrusted_ancestor;
 use super::tracking;
-use crate::api::Failure;
+use crate::api::{Failure, Reason};
+use crate::reconcile::conditions::State;
 use crate::reconcile::constellation::running;
 use crate::reconcile::state::outputs::{ConfigMap, Owned};
 use crate::reconcile::state::{ClusterState, Image, output_of};
@@ -23,21 +25,61 @@ pub fn output<'a>(cluster: &'a ClusterState, image: &Image) -> Option<&'a Owned>
     }
 }
 
+/// A status that was lost is no reason to remove an output. A refusal or a revocation is, also that of
+/// an ancestor.
+pub fn output_awaits_a_verdict(cluster: &ClusterState, name: &str, image: &Image) -> bool {
+    let Some(existing) = output(cluster, image) else {
+        return false;
+    };
+    let ancestors: Vec<_> = cluster
+        .ancestors(name)
+        .into_iter()
+        .filter_map(|ancestor| cluster.images.get(ancestor))
+        .collect();
+    let mut names = Vec::from_iter(existing.image());
+    for ancestor in &ancestors {
+        names.extend(
+            ancestor
+                .known_spec()
+                .and_then(|spec| spec.image.as_ref()?.parse().ok()),
+        );
+    }
+    let repository = image
+        .known_spec()
+        .and_then(|spec| cluster.repository(spec.repository()).ok());
+    let is_revoked = repository.is_some_and(|repository| {
+        names
+            .iter()
+            .any(|name| repository.policy.revocations.contains(name))
+    });
+
+    !is_revoked
+        && !is_refused(image)
+        && !ancestors.into_iter().any(is_refused)
+        && distrusted_ancestor(cluster, name).is_none()
+}
+
+fn is_refused(image: &Image) -> bool {
+    matches!(State::of(&image.status.conditions).0, State::Refused(reason) if reason != Reason::Suspended)
+}
+
 /// The version in that output, if the image tracks a range that holds it.
 pub fn version_in_output(
     cluster: &ClusterState,
     image: &Image,
     request: &Request,
-) -> Option<Version> {
-    let Wanted::Track { stream, range } = &request.wanted else {
-        return None;
+) -> Result<Option<Version>, Failure> {
+    let (Wanted::Track { stream, range }, None) =
+        (&request.wanted, tracking::last_result(&image.status))
+    else {
+        return Ok(None);
     };
-    let held = output(cluster, image)?.image()?;
-    if held.stream == *stream && range.admits(stream, &held.version) {
-        Some(held.version)
-    } else {
-        None
-    }
+    let watch = output_of(Some(image)).and_then(|output| cluster.settings.watch_of(&output));
+    cluster.watches.check_read(watch)?;
+    let held = output(cluster, image).and_then(Owned::image);
+    Ok(held
+        .filter(|held| held.stream == *stream && range.admits(stream, &held.version))
+        .map(|held| held.version))
 }
 
 /// The version that the nodes run, if newer ones must wait for their minimum age. A new image cannot
@@ -53,9 +95,11 @@ pub fn version_on_nodes(
     if request.minimum_age.is_zero() || tracking::last_result(&image.status).is_some() {
         return Ok(None);
     }
-    let of_its_output =
-        output_of(Some(image)).and_then(|output| cluster.settings.watch_of(&output));
-    let witnesses = running::WATCHES.into_iter().chain(of_its_output);
-    cluster.watches.check_listed(witnesses)?;
+    // Without a rollout, the operator may lack the right to read these for good.
+    if cluster.settings.rollout {
+        cluster.watches.check_read(running::WATCHES)?;
+    } else {
+        cluster.watches.check_listed(running::WATCHES)?;
+    }
     Ok(running::version(cluster, request, stream).filter(|version| range.admits(stream, version)))
 }

@@ -7,7 +7,6 @@ use super::values::{self, Values};
 use super::write::{Change, Write};
 use crate::approve::Refusal;
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::conditions::State;
 use crate::reconcile::image::approval::{self, Statuses};
 use crate::reconcile::image::restored;
 use crate::reconcile::object::{Name, Raw};
@@ -206,7 +205,7 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
     else {
         return Wanted::Nothing;
     };
-    if awaits_a_verdict_after_a_restore(cluster, image) {
+    if restored::output_awaits_a_verdict(cluster, name, image) {
         return Wanted::AsItIs;
     }
     match approval::of_stored(cluster, name, values::TERMS, Statuses::MayLag) {
@@ -225,20 +224,4 @@ fn wanted_by(cluster: &ClusterState, name: &Name, image: &Image) -> Wanted {
         Err(Refusal::Invalid { .. }) => Wanted::ResultIsInvalid { owner },
         Err(Refusal::Unknown(_)) => Wanted::AsItIs,
     }
-}
-
-/// A status that was lost is no reason to remove an output. A refusal or a revocation is.
-fn awaits_a_verdict_after_a_restore(cluster: &ClusterState, image: &Image) -> bool {
-    let Some(existing) = restored::output(cluster, image) else {
-        return false;
-    };
-    let is_refused = matches!(State::of(&image.status.conditions), (State::Refused(_), _));
-    let repository = image
-        .known_spec()
-        .and_then(|spec| cluster.repository(spec.repository()).ok());
-    let is_revoked = match (repository, existing.image()) {
-        (Some(repository), Some(name)) => repository.policy.revocations.contains(&name),
-        _ => false,
-    };
-    !is_refused && !is_revoked
 }

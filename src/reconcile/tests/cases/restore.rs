@@ -5,9 +5,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::script::{Script, WORKERS};
+use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS, OUTPUT_NAMESPACE, OUTPUTS};
 use crate::reconcile::timing;
-use crate::reconcile::watch::Watch;
+use crate::reconcile::watch::{Watch, WatchEvent};
 
 /// An image with this spec and an output, once it has been Ready and both have been restored.
 fn restored(spec: &Value) -> Script {
@@ -114,4 +115,52 @@ fn a_range_without_a_history_starts_from_the_version_that_the_nodes_run() {
     script.pass(Duration::from_hours(73));
     script.settle(WORKERS);
     assert_eq!(version(&script), "v2.24.2");
+}
+
+#[test]
+fn an_output_goes_with_a_revoked_parent_but_not_with_a_suspension() {
+    let mut script = restored(&pinned());
+    script.edit_image(WORKERS, &json!({"suspend": true}));
+    script.settle(WORKERS);
+    assert_eq!(write(&mut script), "");
+
+    script.edit_image("base", &json!({"image": "v2.24.0"}));
+    script.edit_image(WORKERS, &json!({"parentRefs": [{"name": "base"}]}));
+    script.settle(WORKERS);
+    assert_eq!(write(&mut script), "");
+    script.edit_repository(&json!({"revokedImages": [{"image": "v2.24.0"}]}));
+    assert_eq!(write(&mut script), "removed");
+}
+
+#[test]
+fn a_range_waits_for_an_output_that_it_may_not_read() {
+    let mut script = restored(&json!({"image": null, "track": {"versions": "~2.24"}}));
+    script.restart_without(OUTPUTS);
+    for _ in 0..2 {
+        script.observe(OUTPUTS, WatchEvent::Failed(error(403)));
+        script.settle(WORKERS);
+        assert_eq!(
+            script.condition(WORKERS, "Ready"),
+            "False ClusterUnavailable"
+        );
+        script.pass(timing::LASTING_DENIAL * 2);
+    }
+}
+
+#[test]
+fn only_for_a_rollout_does_a_new_range_wait_if_the_running_version_cannot_be_used() {
+    let mut script = Script::new();
+    script.repository.newest_listed = "v2.24.2".into();
+    script.repository.forged = Some("v2.24.0");
+    for (image, ready) in [
+        (WORKERS, "False SignatureInvalid"),
+        ("other", "True Verified"),
+    ] {
+        script.edit_image(
+            image,
+            &json!({"image": null, "track": {"versions": "~2.24", "minimumAge": "72h"}}),
+        );
+        script.settle(image);
+        assert_eq!(script.condition(image, "Ready"), ready);
+    }
 }
