@@ -99,8 +99,8 @@ fn other_than(fields: Fields, known: &[&str]) -> Vec<String> {
         .collect()
 }
 
-/// A warning for each reference in a table of the old shape, by cloud and then by key, that is not
-/// among the items which it became. A table in the v2 shape keeps all of its items.
+/// A warning for each field of a table that is not among the items which it became. A table in the
+/// v2 shape keeps its items whole.
 pub fn in_table(bytes: &[u8], items: &[Value]) -> Result<Vec<String>, DocumentError> {
     let file = document::parse(bytes)?;
     let kept: Vec<Entry> = items
@@ -108,7 +108,17 @@ pub fn in_table(bytes: &[u8], items: &[Value]) -> Result<Vec<String>, DocumentEr
         .filter_map(|item| Entry::from_v2(item).ok()?)
         .collect();
     let mut warnings = Vec::new();
-    for (cloud, references) in Fields::of(&file)?.0 {
+    let file = Fields::of(&file)?;
+    // An old table has a field for each cloud.
+    for field in other_than(
+        file,
+        &[&OF_A_DOCUMENT[..], &["debug"], Csp::SPELLINGS].concat(),
+    ) {
+        warnings.push(format!(
+            "the unknown field {field} is left out of the lookup table"
+        ));
+    }
+    for (cloud, references) in file.0.iter().filter(|(key, _)| key.parse::<Csp>().is_ok()) {
         for (key, reference) in references.as_object().into_iter().flatten() {
             let reference = text::trim(reference.as_str().unwrap_or_default());
             if !reference.is_empty() && !kept.iter().any(|entry| entry.reference == reference) {

@@ -257,7 +257,7 @@ fn nothing_in_the_measurements_is_dropped_or_changed_in_silence() {
 fn a_reference_that_an_old_table_has_under_an_unknown_key_is_warned_of() {
     let repo = Repo::default();
     let files = Scratch::default();
-    let table = json!({"aws": {"eu-west-1": "ami-0123456789abcdef0"}, "gcp": {"sev-snp": "projects/p/global/images/i"}});
+    let table = json!({"aws": {"eu-west-1": "ami-0123456789abcdef0"}, "gcp": {"sev-snp": "projects/p/global/images/i"}, "gpc": "i"});
     let published = bare(&repo, IMAGE)
         .args(["--lookup-table", &files.write("table", table.to_string())])
         .args([
@@ -268,7 +268,7 @@ fn a_reference_that_an_old_table_has_under_an_unknown_key_is_warned_of() {
         .succeeds();
     assert_eq!(
         published.stderr.matches("is left out").count(),
-        1,
+        2,
         "{published}"
     );
     assert!(published.stderr.contains("\"sev-snp\" under \"gcp\""));
