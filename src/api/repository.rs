@@ -180,7 +180,7 @@ resource_part! {
         /// Ready, and Stalled while it is not.
         #[serde(default)]
         pub conditions: Vec<Condition>,
-        /// Where the Secrets and ConfigMaps are that the spec names, if it names any.
+        /// Where the Secrets and ConfigMaps are that the spec or its images name, if they name any.
         pub namespace: Option<String>,
         /// The URL in use.
         pub url: Option<String>,

@@ -66,7 +66,7 @@ fn warn_of_doubts(state: &ClusterState, name: &str, approved: &Approved) {
     }
     if let Some(unread) = approved.unread() {
         output::warn(&format!(
-            "a revocation or a removed key that the operator has not seen would be missed, since {}",
+            "a change that the operator has not seen, such as a removed key, would be missed, since {}",
             unread.message
         ));
     }

@@ -39,8 +39,13 @@ pub fn reconcile(cluster: &ClusterState, name: &str, now: Now) -> Effects {
             "the spec, its Secrets and its keys are usable",
         )
     });
-    // It tells `export` where to find the keys.
-    let namespace = if named.is_empty() {
+    // It tells `export` where to find them.
+    let has_a_local_table = cluster.images.iter().any(|(_, image)| {
+        image
+            .known_spec()
+            .is_some_and(|spec| spec.lookup_table_ref.is_some() && spec.repository() == name)
+    });
+    let namespace = if named.is_empty() && !has_a_local_table {
         None
     } else {
         Some(cluster.settings.namespace.clone())

@@ -230,6 +230,12 @@ impl ClusterState {
         let key = Key::Image(name.clone());
         let mut affected = self.move_claim(name, old.as_deref());
         affected.add(self.dependents(name));
+        // The repository's status says where local tables are.
+        if let Some(spec) = self.images.get(name).and_then(Image::known_spec)
+            && spec.lookup_table_ref.is_some()
+        {
+            affected.due.push(Key::Repository(spec.repository().into()));
+        }
         match self.images.in_shard(name) {
             None => affected.gone.push(key),
             Some(new) if old.is_some_and(|old| old.meta.uid != new.meta.uid) => {

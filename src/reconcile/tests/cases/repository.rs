@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use super::script::Script;
 use crate::api::{RECONCILE_ANNOTATION, Reason};
 use crate::reconcile::conditions::State;
-use crate::reconcile::tests::scene::{KEYS, condition};
+use crate::reconcile::object::Key;
+use crate::reconcile::tests::scene::{self, KEYS, condition};
 use crate::reconcile::watch::Watch;
 
 fn status(script: &Script) -> &Value {
@@ -77,4 +78,21 @@ fn the_verdict_on_a_repository_is_reported_for_the_metrics() {
         state(&mut script),
         Some(State::Refused(Reason::InvalidRepository))
     );
+}
+
+#[test]
+fn the_status_gives_the_namespace_once_an_image_has_a_local_table() {
+    let mut script = Script::new();
+    script.edit_repository(&scene::trusting(Some(&KEYS[0])));
+    let has_a_namespace = |script: &mut Script| {
+        script.reconcile_repository();
+        script.get(Watch::REPOSITORIES, "default")["status"]["namespace"].is_string()
+    };
+    assert!(!has_a_namespace(&mut script));
+    let affected = script.edit_image(
+        "local",
+        &json!({"image": "v2.24.0", "lookupTableRef": {"name": "table"}}),
+    );
+    assert!(affected.due.contains(&Key::Repository("default".into())));
+    assert!(has_a_namespace(&mut script));
 }
