@@ -30,10 +30,16 @@ impl ClusterState {
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
-        let was_listed = self.watches.is_listed(watch);
+        let known = |state: &Self| {
+            (
+                state.watches.is_listed(watch),
+                state.watches.denial(watch).is_some(),
+            )
+        };
+        let known_before = known(self);
         let mut affected = self.take(watch, event, now);
-        // Whatever rests on this watch could not be judged until now.
-        if !was_listed && self.watches.is_listed(watch) {
+        // Whatever rests on this watch waits until it is first listed, and while it is denied.
+        if known(self) != known_before {
             affected.add(self.everything());
         }
         affected

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::script::{Script, WORKERS};
+use super::script::{Script, WORKERS, image_key};
 use crate::reconcile::tests::api_server::error;
 use crate::reconcile::tests::scene::{self, KEYS, OUTPUT_NAMESPACE, OUTPUTS};
 use crate::reconcile::timing;
@@ -145,6 +145,7 @@ fn a_range_waits_for_an_output_that_it_may_not_read() {
         );
         script.pass(timing::LASTING_DENIAL * 2);
     }
+    assert!(script.list(OUTPUTS).due.contains(&image_key(WORKERS)));
 }
 
 #[test]
