@@ -26,7 +26,7 @@ resource_part! {
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         #[schemars(with = "Vec<i64>", length(max = limits::REGISTERS), inner(range(min = 0, max = limits::REGISTER_INDEX)))]
         pub keep_registers: Vec<u32>,
-        /// Lifts the version rules and the waiting for this one step, such as a rollback.
+        /// Lifts the rules on versions, drift and waiting for this one step, such as a rollback. It works once.
         pub force: Option<Force>,
         /// Plans, but writes nothing.
         pub suspend: Option<bool>,

@@ -168,7 +168,7 @@ impl JoinConfig {
         }
     }
 
-    pub fn last_step(&self) -> Option<&Record> {
+    pub fn applied_step(&self) -> Option<&Record> {
         self.applied.as_ref().ok()?.as_ref()
     }
 

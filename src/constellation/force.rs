@@ -1,9 +1,13 @@
 //! When a rollout's `force` is spent.
 //!
+//! A force names one step. It lifts the rules on versions, on drift and on other upgrades (see
+//! `check_what_a_force_lifts`), and the windows. It never lifts the gate, whether the image fits the
+//! cluster, or `suspend`.
+//!
 //! A force works once. Otherwise one that stayed in Git would repeat its step whenever a person had
 //! moved the cluster back. Its life is this:
 //!
-//! 1. The step that it lifts the rules for copies it into its record on `join-config`. It is spent
+//! 1. The step that it names copies it into its record on `join-config`. It is spent
 //!    once that record is marked as applied. A step that is undone spends nothing.
 //! 2. While it stays in the spec, each later step copies it into its own record, so it stays spent.
 //! 3. When the operator sees the spec without any force, it notes that generation in
@@ -35,7 +39,7 @@ pub enum ForceState<'a> {
 
 impl<'a> Rollout<'a> {
     /// The last step that was applied, if it was this rollout's.
-    pub fn own_last_step(self) -> Option<&'a Record> {
+    pub fn own_applied_step(self) -> Option<&'a Record> {
         self.applied.filter(|record| record.rollout_uid == self.uid)
     }
 
@@ -56,7 +60,7 @@ impl<'a> Rollout<'a> {
 
     /// The force that would not work again, whether or not the spec still has it.
     pub fn spent_force(self) -> Option<&'a Force> {
-        let last_step = self.own_last_step()?;
+        let last_step = self.own_applied_step()?;
         let was_removed_since = match (self.force_removed_in, last_step.force_generation) {
             (None, _) => false,
             (Some(removed_in), Some(spent_in)) => removed_in > spent_in,

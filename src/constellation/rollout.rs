@@ -38,7 +38,7 @@ pub enum Clearance {
 }
 
 /// What the cluster itself says.
-pub struct Cluster<'a> {
+pub struct ClusterView<'a> {
     pub target: Result<Target, Failure>,
     pub node_version: &'a NodeVersion,
     pub join: &'a JoinConfig,
@@ -47,11 +47,11 @@ pub struct Cluster<'a> {
     pub join_service: Result<&'a JoinService, Failure>,
 }
 
-impl Cluster<'_> {
+impl ClusterView<'_> {
     /// The step that brought `NodeVersion` to where it is, if a rollout made it.
-    pub fn last_step(&self) -> Option<&Record> {
+    pub fn step_to_current_image(&self) -> Option<&Record> {
         self.join
-            .last_step()
+            .applied_step()
             .filter(|record| self.node_version.has_exactly(&record.plan.to))
     }
 }
@@ -86,7 +86,7 @@ pub fn terms(spec: &NodeImageRolloutSpec) -> Terms<'_> {
 impl<'a> Destination<'a> {
     /// Refuses a result that is not for this cluster, or that Constellation could never finish an
     /// upgrade to.
-    pub fn new(approved: &'a Approved, cluster: &Cluster) -> Result<Self, Failure> {
+    pub fn new(approved: &'a Approved, view: &ClusterView) -> Result<Self, Failure> {
         let name = approved.resolved().measured_name()?;
         let Resolved {
             target,
@@ -94,7 +94,7 @@ impl<'a> Destination<'a> {
             measurements,
             ..
         } = &**approved.resolved();
-        let cluster_target = cluster.target.clone()?;
+        let cluster_target = view.target.clone()?;
         let platform = cluster_target.platform;
         step::check_target(target, &cluster_target)?;
         step::check_cloud(platform.csp).map_err(|obstacle| {
@@ -126,20 +126,18 @@ impl<'a> Destination<'a> {
         registers::drift(expected, self.measurements)
     }
 
-    fn is_named_by(&self, force: &Force, cluster: &Cluster) -> bool {
-        cluster.node_version.has_version(&force.from)
+    fn is_named_by(&self, force: &Force, view: &ClusterView) -> bool {
+        view.node_version.has_version(&force.from)
             && parse_version(&force.to).as_ref() == Ok(&self.version)
     }
 
     /// Runs every check of the step to this image, in order.
-    pub fn check_step(&self, rollout: Rollout, cluster: &Cluster) -> Result<Clearance, Failure> {
-        let expected = cluster.join.registers.as_ref().map_err(Clone::clone)?;
-        let from = cluster.node_version.version()?;
-        let how_to_force = self.how_to_force(rollout, cluster, &from);
+    pub fn check_step(&self, rollout: Rollout, view: &ClusterView) -> Result<Clearance, Failure> {
+        let expected = view.join.registers.as_ref().map_err(Clone::clone)?;
         let obstacles = step::obstacles(&Step {
             csp: self.csp,
-            node_version: cluster.node_version,
-            nodes: cluster.nodes,
+            node_version: view.node_version,
+            nodes: view.nodes,
             expected,
             before: expected,
             keep: &rollout.spec.keep_registers,
@@ -148,39 +146,56 @@ impl<'a> Destination<'a> {
             signed: self.measurements,
         })?;
 
-        // No force lifts these. Without the last step's record, a force could not be told from a spent one.
-        cluster.join.applied.as_ref().map_err(Clone::clone)?;
+        self.check_what_no_force_lifts(view, expected, &obstacles)?;
+        if let ForceState::Unspent(force) = rollout.force()
+            && self.is_named_by(force, view)
+        {
+            return Ok(Clearance::Forced);
+        }
+        self.check_what_a_force_lifts(rollout, view, expected, &obstacles)?;
+        Ok(Clearance::Ordinary)
+    }
+
+    fn check_what_no_force_lifts(
+        &self,
+        view: &ClusterView,
+        expected: &Registers,
+        obstacles: &[Obstacle],
+    ) -> Result<(), Failure> {
+        // Without that record, a force could not be told from a spent one.
+        view.join.applied.as_ref().map_err(Clone::clone)?;
         if let Some(misfit) = obstacles
             .iter()
             .find(|obstacle| !obstacle.is_forcible_by(Tool::Rollout))
         {
-            return Err(self.refusal(misfit, &how_to_force));
+            return Err(self.refusal(misfit, ""));
         }
-        step::merge_registers(expected, self.measurements)?;
+        step::merge_registers(expected, self.measurements).map(drop)
+    }
 
-        if let ForceState::Unspent(force) = rollout.force()
-            && self.is_named_by(force, cluster)
-        {
-            return Ok(Clearance::Forced);
-        }
-
-        if cluster.node_version.has_exactly(&self.image) {
-            return Err(Reason::MeasurementDrift.because(format!(
-                "the cluster runs v{from} but differs in the registers {}. To rewrite them, {how_to_force}",
-                listed(self.drift(expected))
-            )));
+    fn check_what_a_force_lifts(
+        &self,
+        rollout: Rollout,
+        view: &ClusterView,
+        expected: &Registers,
+        obstacles: &[Obstacle],
+    ) -> Result<(), Failure> {
+        let from = view.node_version.version()?;
+        let how_to_force = self.how_to_force(rollout, view, &from);
+        if view.node_version.has_exactly(&self.image) {
+            return Err(Reason::MeasurementDrift.because(format!("the cluster runs v{from} but differs in the registers {}. To rewrite them, {how_to_force}", listed(self.drift(expected)))));
         }
         self.check_bounds(rollout, &from, &how_to_force)?;
-        for obstacle in &obstacles {
+        for obstacle in obstacles {
             // To wait for an endless upgrade would be for ever, and this step is the way out.
             if !matches!(obstacle, Obstacle::EndlessUpgrade(_)) {
                 return Err(self.refusal(obstacle, &how_to_force));
             }
         }
         if VersionJump::between(&from, &self.version) == VersionJump::Minor {
-            cluster.join_service.clone()?.check_serves(&self.version)?;
+            view.join_service.clone()?.check_serves(&self.version)?;
         }
-        Ok(Clearance::Ordinary)
+        Ok(())
     }
 
     /// The bounds that a rollout keeps to, where Constellation itself would take the step.
@@ -193,7 +208,7 @@ impl<'a> Destination<'a> {
         let to = &self.version;
         let jump = VersionJump::between(from, to);
         let was_rolled_out = rollout
-            .own_last_step()
+            .own_applied_step()
             .is_some_and(|record| record.plan.to.version == self.image.version);
         if was_rolled_out && jump.objection().is_none() {
             return Err(Reason::ClusterChanged.because(format!(
@@ -208,10 +223,10 @@ impl<'a> Destination<'a> {
         Ok(())
     }
 
-    fn how_to_force(&self, rollout: Rollout, cluster: &Cluster, from: &Version) -> String {
+    fn how_to_force(&self, rollout: Rollout, view: &ClusterView, from: &Version) -> String {
         let is_spent = rollout
             .spent_force()
-            .is_some_and(|spent| self.is_named_by(spent, cluster));
+            .is_some_and(|spent| self.is_named_by(spent, view));
         // A spec without a force is being seen so right now, which frees the spent one.
         if is_spent && rollout.spec.force.is_some() {
             return "remove force from the rollout, wait for its status to follow, and set it again, since its force has been used".into();

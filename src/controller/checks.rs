@@ -28,13 +28,17 @@ enum Lane {
 impl Lane {
     fn of(key: &CheckKey) -> Self {
         match key {
-            CheckKey::Upgrades(key) => Self::VersionLists { source: key.source },
+            CheckKey::Upgrades(key) => Self::VersionLists {
+                source: key.source_id,
+            },
             CheckKey::Result(key) => match &key.subject.request.wanted {
                 Wanted::Oci(url) => Self::Registry {
-                    source: key.source,
+                    source: key.source_id,
                     host: url.host.clone(),
                 },
-                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository { source: key.source },
+                Wanted::Name(_) | Wanted::Track { .. } => Self::Repository {
+                    source: key.source_id,
+                },
             },
         }
     }

@@ -8,7 +8,7 @@ use crate::api::Failure;
 use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
-use crate::reconcile::constellation::rollout::{Confirmation, Constellation, Next, Object, Write};
+use crate::reconcile::constellation::rollout::{Confirmation, LiveObjects, Next, Object, Write};
 use crate::reconcile::effects::{Check, Effects, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Name, Raw};
@@ -220,10 +220,10 @@ async fn reconcile_rollout(runtime: &impl Runtime) -> Result<Option<State>, ApiE
     }
 }
 
-async fn read_constellation(runtime: &impl Runtime) -> Result<Constellation, ApiError> {
+async fn read_constellation(runtime: &impl Runtime) -> Result<LiveObjects, ApiError> {
     let join = runtime.get(Watch::JOIN_CONFIG, JOIN_CONFIG).await?;
     let node_version = runtime.get(Watch::NODE_VERSION, NODE_VERSION).await?;
-    Ok(Constellation {
+    Ok(LiveObjects {
         join: join.as_ref().map(JoinConfig::read),
         node_version: node_version.as_ref().map(NodeVersion::read),
     })

@@ -85,9 +85,9 @@ pub struct Check {
 }
 
 pub enum CheckKey {
-    /// What does this request resolve to?
+    /// What a request resolves to.
     Result(Arc<AtSource<Query>>),
-    /// Which upgrades from this image are on offer?
+    /// The upgrades from an image that are on offer.
     Upgrades(Arc<AtSource<ImageName>>),
 }
 
@@ -98,11 +98,11 @@ pub struct Query {
     pub bounds: Bounds,
 }
 
-/// A repository gets a new source whenever it changes, so no answer from before a change is used
-/// after it.
+/// Ties a check to one state of its repository. Each change of the spec or the keys gives the repository
+/// a new source, so no check from before the change is used after it.
 #[derive(PartialEq, Eq, Hash)]
 pub struct AtSource<T> {
     /// Absent for a repository that cannot be used.
-    pub source: Option<u64>,
+    pub source_id: Option<u64>,
     pub subject: T,
 }

@@ -120,7 +120,7 @@ fn slim<'de, D: serde::Deserializer<'de>>(from: D) -> Result<ObjectMeta, D::Erro
     })
 }
 
-/// An object of any kind.
+/// An object of any kind, cut down to the fields that are read of some kind.
 #[derive(Clone, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Raw {

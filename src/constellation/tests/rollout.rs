@@ -8,7 +8,7 @@ use crate::approve::approve_verified;
 use crate::constellation::cluster::{JoinConfig, NodeVersion};
 use crate::constellation::force::Rollout;
 use crate::constellation::nodes::NodeImages;
-use crate::constellation::rollout::{Clearance, Cluster, Destination, check_names, terms};
+use crate::constellation::rollout::{Clearance, ClusterView, Destination, check_names, terms};
 use crate::trust::policy::{Intent, Policy};
 
 const UID: &str = "rollout-uid";
@@ -19,7 +19,7 @@ struct Case {
     result: Value,
     repository: &'static str,
     expected: Value,
-    last_step: Option<Value>,
+    applied_step: Option<Value>,
     force_removed_in: Option<i64>,
     is_upgrading: bool,
 }
@@ -31,7 +31,7 @@ impl Case {
             result: result(version),
             repository: "default",
             expected: json!({"4": register("1")}),
-            last_step: None,
+            applied_step: None,
             force_removed_in: None,
             is_upgrading: false,
         }
@@ -49,7 +49,7 @@ impl Case {
     /// A step to this version, by the rollout with this uid and with the spec's `force`.
     fn after_a_step_to(mut self, version: &str, uid: &str) -> Self {
         let end = json!({"version": version, "reference": reference(version)});
-        self.last_step = Some(json!({
+        self.applied_step = Some(json!({
             "plan": {"from": end, "to": end},
             "rolloutUid": uid,
             "force": self.spec["force"],
@@ -75,14 +75,14 @@ impl Case {
             ..Policy::default()
         };
         let join = JoinConfig::read(&json!({
-            "metadata": {"annotations": {"nodeimage.dev/applied": self.last_step.as_ref().map(Value::to_string)}},
+            "metadata": {"annotations": {"nodeimage.dev/applied": self.applied_step.as_ref().map(Value::to_string)}},
             "data": {"attestationConfig": json!({"measurements": self.expected}).to_string()},
         }));
         let node_version = NodeVersion::read(&json!({
             "spec": {"imageVersion": "v2.24.1", "image": reference("v2.24.1")},
             "status": {"activeclusterversionupgrade": self.is_upgrading},
         }));
-        let cluster = Cluster {
+        let view = ClusterView {
             target: Ok(target()),
             node_version: &node_version,
             join: &join,
@@ -95,10 +95,10 @@ impl Case {
             uid: UID,
             generation: 9,
             force_removed_in: self.force_removed_in,
-            applied: join.last_step(),
+            applied: join.applied_step(),
         };
         let approved = approve_verified(&resolved, self.repository, &policy, terms(&spec))?;
-        Destination::new(&approved, &cluster)?.check_step(rollout, &cluster)
+        Destination::new(&approved, &view)?.check_step(rollout, &view)
     }
 }
 
@@ -267,7 +267,7 @@ fn a_used_force_works_again_only_if_it_was_removed_after_its_step() {
         let mut case = Case::to("v2.24.0")
             .forced("v2.24.1", "v2.24.0")
             .after_a_step_to("v2.24.0", UID);
-        case.last_step.as_mut().unwrap()["forceGeneration"] = used_in;
+        case.applied_step.as_mut().unwrap()["forceGeneration"] = used_in;
         case.force_removed_in = removed_in;
         assert_eq!(case.refusal(), refusal);
     }

@@ -19,7 +19,7 @@ pub fn handlers(settings: &Settings) -> Handlers {
 
 fn put_rollout(cluster: &mut ClusterState, delivery: Delivery) -> Affected {
     let rollouts = &mut cluster.constellation.rollouts;
-    if delivery.repeats(rollouts.get(delivery.name)) {
+    if delivery.is_outdated_by(rollouts.get(delivery.name)) {
         return Affected::default();
     }
     rollouts.put(

@@ -25,6 +25,8 @@ pub enum Statuses {
     MayLag,
 }
 
+/// Revalidates the stored results of an image and its ancestors, and asks the gate.
+///
 /// The status alone would not do. It may be about keys that are gone, since the operator that
 /// writes it may be down, behind, or unable to write.
 pub fn of_stored(

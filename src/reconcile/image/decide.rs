@@ -111,7 +111,7 @@ fn verdict_without_inputs(
         candidate: image.status.candidate.clone(),
         available: image.status.available.clone(),
         passed_over: Vec::new(),
-        answers_the_request: true,
+        handles_the_annotation: true,
     }
 }
 
@@ -131,7 +131,7 @@ fn verdict_without_a_check(image: &Image, inputs: &Inputs) -> Verdict {
         candidate: inputs.candidate.clone(),
         available: stored_upgrades(image, inputs),
         passed_over: Vec::new(),
-        answers_the_request: !inputs.suspended,
+        handles_the_annotation: !inputs.suspended,
     }
 }
 
@@ -178,7 +178,7 @@ fn decide_from_checks(
                     .outcome
                     .as_ref()
                     .map_or(Vec::new(), |found| found.passed_over.clone()),
-                answers_the_request: requested_at.is_some_and(|time| check.run.as_of >= time),
+                handles_the_annotation: requested_at.is_some_and(|time| check.run.as_of >= time),
             }
         }
         Checked::Waiting { since } => {
@@ -199,7 +199,7 @@ fn decide_from_checks(
                 candidate: inputs.candidate.clone(),
                 available,
                 passed_over: Vec::new(),
-                answers_the_request: false,
+                handles_the_annotation: false,
             }
         }
     };

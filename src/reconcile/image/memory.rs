@@ -214,7 +214,7 @@ impl Memory {
 
 fn at_source<T>(inputs: &Inputs, subject: T) -> AtSource<T> {
     AtSource {
-        source: inputs.repository.source().ok().map(Source::id),
+        source_id: inputs.repository.source().ok().map(Source::id),
         subject,
     }
 }

@@ -82,7 +82,7 @@ pub fn render(
         _ => old.previous.clone(),
     };
     let last_handled_reconcile_at = match &image.meta.reconcile_request {
-        Some(request) if verdict.answers_the_request => Some(request.clone()),
+        Some(request) if verdict.handles_the_annotation => Some(request.clone()),
         _ => old.last_handled_reconcile_at.clone(),
     };
 

@@ -77,5 +77,5 @@ pub struct Verdict {
     pub available: Option<Available>,
     pub passed_over: Vec<(Version, Failure)>,
     /// Whether this answers the annotation that asks for a re-check, if the image has one.
-    pub answers_the_request: bool,
+    pub handles_the_annotation: bool,
 }

@@ -37,7 +37,7 @@ impl ClusterState {
             )
         };
         let known_before = known(self);
-        let mut affected = self.take(watch, event, now);
+        let mut affected = self.apply_event(watch, event, now);
         // Whatever rests on this watch waits until it is first listed, and while it is denied.
         if known(self) != known_before {
             affected.add(self.everything());
@@ -45,7 +45,7 @@ impl ClusterState {
         affected
     }
 
-    fn take(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+    fn apply_event(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         match event {
             WatchEvent::ListStarted => {
                 self.watches.start_list(watch);
@@ -54,11 +54,11 @@ impl ClusterState {
             WatchEvent::Listed(raw) => self.put(watch, &raw.name().into(), Some(&raw), now),
             WatchEvent::ListEnded => self.end_list(watch, now),
             WatchEvent::Accepted => self.accept(watch),
-            WatchEvent::Applied(raw) => self.deliver(Delivery {
+            WatchEvent::Applied(raw) => self.dispatch(Delivery {
                 watch,
                 name: &raw.name().into(),
                 raw: Some(&raw),
-                is_change: true,
+                may_be_stale: true,
                 now,
             }),
             WatchEvent::Deleted(raw) => self.put(watch, &raw.name().into(), None, now),
@@ -106,7 +106,8 @@ impl ClusterState {
         affected
     }
 
-    /// New results and steps were held back while the watch was down.
+    /// While the watch was down, steps were held back. So were new results, unless it is optional: no
+    /// result waits for such a watch once that has been listed.
     fn accept(&mut self, watch: Watch) -> Affected {
         if self.watches.is_current(watch) {
             return Affected::default();
@@ -126,16 +127,16 @@ impl ClusterState {
 
     /// Stores an object, or removes it if `raw` is absent.
     pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>, now: Now) -> Affected {
-        self.deliver(Delivery {
+        self.dispatch(Delivery {
             watch,
             name,
             raw,
-            is_change: false,
+            may_be_stale: false,
             now,
         })
     }
 
-    fn deliver(&mut self, delivery: Delivery) -> Affected {
+    fn dispatch(&mut self, delivery: Delivery) -> Affected {
         let Some(handler) = self.handlers.get(&delivery.watch).copied() else {
             return Affected::default();
         };
@@ -205,7 +206,7 @@ impl ClusterState {
     /// that is no longer valid.
     fn put_image(&mut self, delivery: Delivery) -> Affected {
         let Delivery { name, raw, .. } = delivery;
-        if delivery.repeats(self.images.get(name)) {
+        if delivery.is_outdated_by(self.images.get(name)) {
             return Affected::default();
         }
 
@@ -255,7 +256,7 @@ impl ClusterState {
 
     fn put_repository(&mut self, delivery: Delivery) -> Affected {
         let Delivery { name, now, .. } = delivery;
-        if delivery.repeats(self.repositories.get(name)) {
+        if delivery.is_outdated_by(self.repositories.get(name)) {
             return Affected::default();
         }
         let raw = delivery.undeleted();
@@ -285,8 +286,8 @@ impl ClusterState {
         affected
     }
 
-    /// Loads a repository anew if anything that it is made from has changed. No answer from before
-    /// carries over.
+    /// Loads a repository anew if anything that it is made from has changed. That gives it a new
+    /// `Source::id`, which is part of the key of every check, so its images are checked again.
     fn load_repository(&mut self, name: &Name, now: Now) -> Affected {
         let mut affected = Affected::default();
         match self

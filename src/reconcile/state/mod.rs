@@ -75,8 +75,8 @@ pub struct Delivery<'a> {
     pub name: &'a Name,
     /// Absent if the object is gone.
     pub raw: Option<&'a Raw>,
-    /// Whether it is a change that a watch has reported. A write of ours may have overtaken that.
-    pub is_change: bool,
+    /// True for an update from a watch, which the answer to a write of ours may have overtaken.
+    pub may_be_stale: bool,
     pub now: Now,
 }
 
@@ -86,10 +86,10 @@ impl<'a> Delivery<'a> {
         self.raw.filter(|raw| !raw.is_terminating())
     }
 
-    /// Whether it only repeats a write of ours that is stored already.
-    pub fn repeats<Spec, Status>(self, stored: Option<&Stored<Spec, Status>>) -> bool {
+    /// Whether the stored object is this version already, or a later one.
+    pub fn is_outdated_by<Spec, Status>(self, stored: Option<&Stored<Spec, Status>>) -> bool {
         match (self.raw, stored) {
-            (Some(raw), Some(stored)) => self.is_change && stored.meta.is_as_new_as(raw),
+            (Some(raw), Some(stored)) => self.may_be_stale && stored.meta.is_as_new_as(raw),
             _ => false,
         }
     }
@@ -97,7 +97,8 @@ impl<'a> Delivery<'a> {
 
 /// Stores what a watch delivers, and returns the objects that this affects.
 pub type Handler = fn(&mut ClusterState, Delivery) -> Affected;
-/// Every watch of the operator, each with its handler.
+/// Every watch of the operator, each with its handler. A new one also needs a permission in the chart.
+/// A decision that rests on it asks [`Watches`] whether it is listed, or current.
 pub type Handlers = BTreeMap<Watch, Handler>;
 
 pub struct ClusterState {

@@ -12,7 +12,7 @@ use crate::constellation::cluster::{
 use crate::constellation::force::Rollout;
 use crate::constellation::progress;
 use crate::constellation::record::Record;
-use crate::constellation::rollout::{self, Clearance, Cluster, Destination};
+use crate::constellation::rollout::{self, Clearance, ClusterView, Destination};
 use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::constellation::running;
 use crate::reconcile::image::approval::{self, Statuses};
@@ -47,17 +47,21 @@ impl From<Failure> for Assessment {
 }
 
 pub fn assess(
-    state: &ClusterState,
+    cluster: &ClusterState,
     join: Option<&JoinConfig>,
     node_version: Option<&NodeVersion>,
 ) -> Assessment {
-    try_assess(state, join, node_version).unwrap_or_else(Assessment::from)
+    try_assess(cluster, join, node_version).unwrap_or_else(Assessment::from)
 }
 
 /// Puts in front of why the rollout is not Ready that the cluster runs a revoked image, if it does.
 /// Where the rollout has no way off that image, this becomes the reason.
-pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, failure: &mut Failure) {
-    let Some(revoked) = revoked_in_cluster(state, node_version) else {
+pub fn mention_revocation(
+    cluster: &ClusterState,
+    node_version: &NodeVersion,
+    failure: &mut Failure,
+) {
+    let Some(revoked) = revoked_in_cluster(cluster, node_version) else {
         return;
     };
     *failure = match failure.reason {
@@ -72,13 +76,13 @@ pub fn mention_revocation(state: &ClusterState, node_version: &NodeVersion, fail
     };
 }
 
-fn revoked_in_cluster(state: &ClusterState, node_version: &NodeVersion) -> Option<Failure> {
-    let spec = rollout_in(state, None).ok()?.spec;
+fn revoked_in_cluster(cluster: &ClusterState, node_version: &NodeVersion) -> Option<Failure> {
+    let spec = rollout_in(cluster, None).ok()?.spec;
     let name = spec.node_image_ref.name();
-    let image = state.images.get(name)?;
-    let (repository, request) = request_of(state, name, image).ok()?;
+    let image = cluster.images.get(name)?;
+    let (repository, request) = request_of(cluster, name, image).ok()?;
     running::revocation(
-        state,
+        cluster,
         node_version,
         &image.status,
         &request,
@@ -94,11 +98,11 @@ pub fn check_times(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
 }
 
 /// Whether a step that is due may begin at this time. One that has begun is not asked again.
-pub fn check_window(state: &ClusterState, step: &DueStep, now: Timestamp) -> Result<(), Failure> {
+pub fn check_window(cluster: &ClusterState, step: &DueStep, now: Timestamp) -> Result<(), Failure> {
     if step.is_forced {
         return Ok(());
     }
-    let spec = rollout_in(state, None)?.spec;
+    let spec = rollout_in(cluster, None)?.spec;
     Windows::read(&spec.windows)?.check_open(now)
 }
 
@@ -110,10 +114,10 @@ pub fn stored_force_removal(rollout: &StoredRollout) -> Option<i64> {
 
 /// The rollout as the rules take it, if its spec can be read.
 pub fn rollout_in<'a>(
-    state: &'a ClusterState,
+    cluster: &'a ClusterState,
     join: Option<&'a JoinConfig>,
 ) -> Result<Rollout<'a>, Failure> {
-    let Some(stored) = state.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
+    let Some(stored) = cluster.constellation.rollouts.in_shard(ROLLOUT_NAME) else {
         return Err(Reason::InvalidSpec.because("the rollout was deleted"));
     };
     Ok(Rollout {
@@ -121,22 +125,22 @@ pub fn rollout_in<'a>(
         uid: &stored.meta.uid,
         generation: stored.meta.generation,
         force_removed_in: stored_force_removal(stored),
-        applied: join.and_then(JoinConfig::last_step),
+        applied: join.and_then(JoinConfig::applied_step),
     })
 }
 
 /// Fails where there is not even a plan to show.
 fn try_assess(
-    state: &ClusterState,
+    cluster: &ClusterState,
     join: Option<&JoinConfig>,
     node_version: Option<&NodeVersion>,
 ) -> Result<Assessment, Failure> {
-    let rollout = rollout_in(state, join)?;
+    let rollout = rollout_in(cluster, join)?;
     let spec = rollout.spec;
     check_times(spec)?;
-    state.watches.check_listed(inputs::watches(state))?;
+    cluster.watches.check_listed(inputs::watches(cluster))?;
     let approved = approval::of_stored(
-        state,
+        cluster,
         spec.node_image_ref.name(),
         rollout::terms(spec),
         Statuses::MustBeCurrent,
@@ -150,27 +154,29 @@ fn try_assess(
     let node_version = node_version.ok_or_else(|| absent(format!("NodeVersion {NODE_VERSION}")))?;
     let join = join.ok_or_else(|| absent(format!("ConfigMap kube-system/{JOIN_CONFIG}")))?;
     let expected = join.registers.as_ref().map_err(Clone::clone)?;
-    let nodes = state.nodes.images();
-    let join_service = state
+    let nodes = cluster.nodes.images();
+    let join_service = cluster
         .constellation
         .join_service
         .as_ref()
         .ok_or_else(|| absent(format!("DaemonSet kube-system/{JOIN_SERVICE}")));
-    let cluster = Cluster {
-        target: state.facts.target(),
+    let view = ClusterView {
+        target: cluster.facts.target(),
         node_version,
         join,
         nodes: &nodes,
         join_service,
     };
-    let destination = Destination::new(&approved, &cluster)?;
+    let destination = Destination::new(&approved, &view)?;
 
     if node_version.has_exactly(&destination.image) && destination.drift(expected).is_empty() {
         let phase = match progress::check_finished(node_version, &nodes) {
             Ok(message) => Phase::Deployed { message },
             Err(rolling_out) => Phase::NotReady(rolling_out),
         };
-        let plan = cluster.last_step().map(|record| record.plan.clone());
+        let plan = view
+            .step_to_current_image()
+            .map(|record| record.plan.clone());
         return Ok(Assessment {
             phase,
             plan,
@@ -179,7 +185,7 @@ fn try_assess(
     }
 
     let plan = destination.plan(&node_version.image, expected);
-    let phase = match due_step(rollout, &cluster, &destination, &plan) {
+    let phase = match due_step(rollout, &view, &destination, &plan) {
         Ok(step) => Phase::StepDue(step.into()),
         Err(failure) => Phase::NotReady(failure),
     };
@@ -193,18 +199,18 @@ fn try_assess(
 /// The step that carries the plan out, unless a rule forbids it or the rollout is suspended.
 fn due_step(
     rollout: Rollout,
-    cluster: &Cluster,
+    view: &ClusterView,
     destination: &Destination,
     plan: &Plan,
 ) -> Result<DueStep, Failure> {
-    let is_forced = destination.check_step(rollout, cluster)? == Clearance::Forced;
+    let is_forced = destination.check_step(rollout, view)? == Clearance::Forced;
     if rollout.spec.suspend == Some(true) {
         return Err(Reason::Suspended.because(format!(
             "every check passes for {} to {}, and spec.suspend is set",
             plan.from.version, plan.to.version
         )));
     }
-    let join = cluster.join;
+    let join = view.join;
     let config = join.with_changes(&plan.registers)?;
     let force = rollout.force_to_record(is_forced);
     let record = Record {

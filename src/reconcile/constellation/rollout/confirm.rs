@@ -25,7 +25,7 @@ pub struct Confirmation {
     pub(super) write: Write,
     pub(super) precondition: Precondition,
     /// Holds nothing but what the reads have brought.
-    pub(super) live: ClusterState,
+    pub(super) fresh: ClusterState,
     reads: Vec<Read>,
 }
 
@@ -35,7 +35,7 @@ impl Confirmation {
         Self {
             write,
             precondition: Precondition::StepIsDue,
-            live: cached.without_objects(),
+            fresh: cached.without_objects(),
             reads,
         }
     }
@@ -45,7 +45,7 @@ impl Confirmation {
         Self {
             write,
             precondition: Precondition::RolloutIsDeleted,
-            live: cached.without_objects(),
+            fresh: cached.without_objects(),
             reads,
         }
     }
@@ -56,18 +56,22 @@ impl Confirmation {
 
     /// Whether Constellation's objects have changed since the write was decided on.
     pub(super) fn is_overtaken(&self) -> bool {
-        self.live.constellation.join != self.write.on.join
-            || self.live.constellation.node_version != self.write.on.node_version
+        self.fresh.constellation.join != self.write.on.join
+            || self.fresh.constellation.node_version != self.write.on.node_version
     }
 
     /// Takes an object that one of the reads brought.
     pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
-        self.live.put(watch, &raw.name().into(), Some(raw), now);
+        self.fresh.put(watch, &raw.name().into(), Some(raw), now);
     }
 }
 
 /// Whether the live state calls for the very step that the write begins or finishes.
-pub(super) fn check_still_due(write: &Write, live: &ClusterState, now: Now) -> Result<(), Failure> {
+pub(super) fn check_still_due(
+    write: &Write,
+    fresh: &ClusterState,
+    now: Now,
+) -> Result<(), Failure> {
     let node_version = write.on.node_version.as_ref();
     let join = match (&write.action, &write.on.join) {
         (Action::WriteNodeVersion(record), Some(join)) => {
@@ -76,11 +80,11 @@ pub(super) fn check_still_due(write: &Write, live: &ClusterState, now: Now) -> R
         (_, join) => join.clone(),
     };
     let why = match (
-        assess(live, join.as_ref(), node_version).phase,
+        assess(fresh, join.as_ref(), node_version).phase,
         &write.action,
     ) {
         (Phase::StepDue(due), Action::WriteMeasurements(step)) if *due == *step => {
-            return check_window(live, step, now.date);
+            return check_window(fresh, step, now.date);
         }
         (Phase::StepDue(due), Action::WriteNodeVersion(record)) if due.is_recorded_in(record) => {
             return Ok(());

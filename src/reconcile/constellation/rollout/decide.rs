@@ -9,7 +9,7 @@ use super::assess::{Assessment, Phase, assess, check_window, mention_revocation}
 use super::confirm::{Confirmation, Precondition, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
-use super::write::{Action, Constellation, Object, Write};
+use super::write::{Action, LiveObjects, Object, Write};
 use super::{inputs, status};
 use crate::api::{Failure, Plan, Reason};
 use crate::constellation::cluster::{InFlight, JoinConfig, unreadable_record};
@@ -52,7 +52,8 @@ pub struct Memory {
     /// all again.
     just_begun: Option<Record>,
     pause: Option<Pause>,
-    /// The record on `join-config` cannot tell of a step that was taken back together with it.
+    /// The last step that was applied, to back off if something keeps reverting `join-config` and its
+    /// record.
     steps: Repeats,
     late_on_join_config: LateWrite,
     late_on_node_version: LateWrite,
@@ -93,7 +94,7 @@ impl Reconcile<'_> {
         self.read_again()
     }
 
-    pub fn constellation_read(mut self, read: Result<Constellation, ApiError>) -> Next {
+    pub fn constellation_read(mut self, read: Result<LiveObjects, ApiError>) -> Next {
         let live = match read {
             Ok(live) => live,
             Err(error) if error.is_denial() => return self.report_and_retry(error),
@@ -116,7 +117,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn update_late_writes(&mut self, live: &Constellation) {
+    fn update_late_writes(&mut self, live: &LiveObjects) {
         // NodeVersion is written only inside a step, and a step ends only once that write is void
         // or has landed.
         let is_in_flight = live
@@ -133,7 +134,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn without_a_step_in_flight(&self, live: Constellation) -> Next {
+    fn without_a_step_in_flight(&self, live: LiveObjects) -> Next {
         // Someone has removed the record of a step whose second write may still land.
         if self.node_version_needs_a_fence(&live) {
             return write(Action::Fence(Object::NodeVersion), live);
@@ -150,7 +151,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn continue_the_step(&self, action: Action, live: Constellation) -> Next {
+    fn continue_the_step(&self, action: Action, live: LiveObjects) -> Next {
         let action = self.fence_before(action, &live);
         if self
             .cluster
@@ -170,9 +171,9 @@ impl Reconcile<'_> {
         }
     }
 
-    /// A late undo would take the new image's measurements away, and so would an undo before a late
-    /// finish.
-    fn fence_before(&self, action: Action, live: &Constellation) -> Action {
+    /// Voids an undo that could still land before a step is finished, and a write to `NodeVersion` that
+    /// could before a step is undone. Either would leave the new image without its measurements.
+    fn fence_before(&self, action: Action, live: &LiveObjects) -> Action {
         match action {
             Action::WriteNodeVersion(_) if self.memory.late_on_join_config.is_possible() => {
                 Action::Fence(Object::JoinConfig)
@@ -184,7 +185,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn node_version_needs_a_fence(&self, live: &Constellation) -> bool {
+    fn node_version_needs_a_fence(&self, live: &LiveObjects) -> bool {
         self.memory.late_on_node_version.is_possible() && live.node_version.is_some()
     }
 
@@ -194,7 +195,7 @@ impl Reconcile<'_> {
             (Precondition::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
             (Precondition::RolloutIsDeleted, Ok(()))
                 if confirmation
-                    .live
+                    .fresh
                     .constellation
                     .rollouts
                     .get(ROLLOUT_NAME)
@@ -216,10 +217,10 @@ impl Reconcile<'_> {
         if outcome.is_ok() && confirmation.is_overtaken() {
             return self.read_again();
         }
-        let Confirmation { write, live, .. } = confirmation;
+        let Confirmation { write, fresh, .. } = confirmation;
         match outcome
             .map_err(Failure::from)
-            .and_then(|()| check_still_due(&write, &live, self.now))
+            .and_then(|()| check_still_due(&write, &fresh, self.now))
         {
             Ok(()) => Next::Write(write.into()),
             Err(cause) => {
@@ -294,7 +295,7 @@ impl Reconcile<'_> {
         }
     }
 
-    fn confirm(&self, action: Action, on: Constellation) -> Next {
+    fn confirm(&self, action: Action, on: LiveObjects) -> Next {
         Next::ReadInputs(Confirmation::of_step(Write { action, on }, self.cluster).into())
     }
 
@@ -332,7 +333,7 @@ impl Reconcile<'_> {
     }
 
     /// The assessment, in which a step is due only if this operator may write now.
-    fn assess(&self, join: Option<&JoinConfig>, live: &Constellation) -> Assessment {
+    fn assess(&self, join: Option<&JoinConfig>, live: &LiveObjects) -> Assessment {
         let mut assessment = assess(self.cluster, join, live.node_version.as_ref());
         if !matches!(assessment.phase, Phase::StepDue(_)) {
             return assessment;
@@ -357,7 +358,7 @@ impl Reconcile<'_> {
         &self,
         record: Record,
         join: &JoinConfig,
-        live: &Constellation,
+        live: &LiveObjects,
     ) -> Result<Action, Failure> {
         if live
             .node_version
@@ -419,7 +420,7 @@ impl Reconcile<'_> {
         });
     }
 
-    fn report(&self, mut assessment: Assessment, live: &Constellation) -> Next {
+    fn report(&self, mut assessment: Assessment, live: &LiveObjects) -> Next {
         if let (Phase::NotReady(failure), Some(node_version)) =
             (&mut assessment.phase, &live.node_version)
         {
@@ -480,7 +481,7 @@ fn event_for(made: &Write) -> Option<Event> {
     }
 }
 
-fn write(action: Action, on: Constellation) -> Next {
+fn write(action: Action, on: LiveObjects) -> Next {
     Next::Write(Box::new(Write { action, on }))
 }
 

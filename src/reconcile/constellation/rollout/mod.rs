@@ -19,4 +19,4 @@ pub use self::confirm::Confirmation;
 pub use self::decide::{Memory, Next, Reconcile};
 #[cfg(test)]
 pub use self::write::Action;
-pub use self::write::{Constellation, Object, Write};
+pub use self::write::{LiveObjects, Object, Write};

@@ -14,7 +14,7 @@ const FENCE: &str = "nodeimage.dev/fence";
 ///
 /// `join-config` must be read first. Its record is then never newer than the `NodeVersion` that it
 /// is compared with.
-pub struct Constellation {
+pub struct LiveObjects {
     pub join: Option<JoinConfig>,
     pub node_version: Option<NodeVersion>,
 }
@@ -25,7 +25,7 @@ pub enum Object {
     NodeVersion,
 }
 
-impl Constellation {
+impl LiveObjects {
     pub(super) fn resource_version(&self, object: Object) -> &str {
         let version = match object {
             Object::JoinConfig => self.join.as_ref().map(|join| &join.resource_version),
@@ -82,7 +82,7 @@ pub enum Action {
 /// An action, with the objects that it was decided on.
 pub struct Write {
     pub action: Action,
-    pub(super) on: Constellation,
+    pub(super) on: LiveObjects,
 }
 
 impl Write {

@@ -342,5 +342,5 @@ fn a_step_that_was_begun_without_a_force_is_begun_anew_with_it() {
     script.edit_rollout(&json!({"force": {"from": "v2.24.0", "to": "v2.24.1"}}));
     script.reconcile_rollout();
     let join = script.constellation().join.unwrap();
-    assert!(join.last_step().unwrap().force.is_some());
+    assert!(join.applied_step().unwrap().force.is_some());
 }

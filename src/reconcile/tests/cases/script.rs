@@ -12,7 +12,7 @@ use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeV
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{CheckResult, Run};
-use crate::reconcile::constellation::rollout::{Action, Constellation, Next, Object, Write};
+use crate::reconcile::constellation::rollout::{Action, LiveObjects, Next, Object, Write};
 use crate::reconcile::effects::{Check, CheckKey, Effects};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
@@ -388,8 +388,8 @@ impl Script {
         }
     }
 
-    pub fn constellation(&self) -> Constellation {
-        Constellation {
+    pub fn constellation(&self) -> LiveObjects {
+        LiveObjects {
             join: self
                 .find(Watch::JOIN_CONFIG, JOIN_CONFIG)
                 .map(JoinConfig::read),
