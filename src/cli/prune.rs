@@ -10,6 +10,7 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::{Failure, NodeImage, Reason};
 use crate::controller::client::Kube;
+use crate::controller::live_cluster;
 use crate::controller::scope::Place;
 use crate::format::text::quoted;
 use crate::image::name::ImageName;
@@ -62,7 +63,7 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
         })?;
         in_use.extend(InUse::by_object(image)?);
     }
-    if let Some(node_version) = kube.node_version().await.map_err(explain)? {
+    if let Some(node_version) = live_cluster::node_version(kube).await.map_err(explain)? {
         in_use.extend(InUse::by_node_version(&node_version.version()?, store).await?);
     }
     Ok(in_use)

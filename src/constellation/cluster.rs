@@ -1,6 +1,5 @@
 //! Constellation's own objects, as far as an upgrade reads and writes them.
 
-use kube::core::{ApiResource, GroupVersionKind};
 use semver::Version;
 use serde_json::{Value, json};
 
@@ -41,14 +40,6 @@ pub struct NodeVersion {
 }
 
 impl NodeVersion {
-    pub fn resource() -> ApiResource {
-        ApiResource::from_gvk(&GroupVersionKind::gvk(
-            "update.edgeless.systems",
-            "v1alpha1",
-            "NodeVersion",
-        ))
-    }
-
     pub fn read(object: &Value) -> Self {
         let spec = &object["spec"];
         let status = NodeVersionStatus::read(&object["status"]);

@@ -7,7 +7,6 @@ use std::time::Duration;
 use axum::http::header::{CONTENT_TYPE, HeaderValue};
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use k8s_openapi::api::apps::v1::DaemonSet;
 use k8s_openapi::api::core::v1::ConfigMap;
 use kube::Client;
 use kube::api::{
@@ -21,10 +20,6 @@ use serde_json::{Value, json};
 use super::kubeconfig::{self, Found};
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
-use crate::constellation::cluster::{
-    JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion, SYSTEM_NAMESPACE,
-};
-use crate::constellation::join_service::JoinService;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Status;
 use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
@@ -201,32 +196,6 @@ impl Kube {
             }) => Ok(None),
             found => found.map(Some),
         }
-    }
-
-    /// Constellation's `NodeVersion` as it is now, if the cluster has one.
-    pub async fn node_version(&self) -> Result<Option<NodeVersion>, ApiError> {
-        Ok(self
-            .get(&Place::cluster(NodeVersion::resource()), NODE_VERSION)
-            .await?
-            .as_ref()
-            .map(NodeVersion::read))
-    }
-
-    pub async fn join_config(&self) -> Result<Option<JoinConfig>, ApiError> {
-        let found = self
-            .get(&Place::of::<ConfigMap>(Some(SYSTEM_NAMESPACE)), JOIN_CONFIG)
-            .await?;
-        Ok(found.as_ref().map(JoinConfig::read))
-    }
-
-    pub async fn join_service(&self) -> Result<Option<JoinService>, ApiError> {
-        let found = self
-            .get(
-                &Place::of::<DaemonSet>(Some(SYSTEM_NAMESPACE)),
-                JOIN_SERVICE,
-            )
-            .await?;
-        Ok(found.as_ref().map(JoinService::read))
     }
 
     pub async fn list(&self, place: &Place) -> Result<Vec<Value>, ApiError> {

@@ -32,51 +32,45 @@ pub enum Namespace {
 }
 
 impl Watch {
-    pub const IMAGES: Self = Self {
-        name: "Images",
-        api_version: OUR_API_VERSION,
-        plural: "nodeimages",
-        namespace: Namespace::None,
-        fields: None,
-        is_optional: false,
-    };
-
-    pub const REPOSITORIES: Self = Self {
-        name: "Repositories",
-        api_version: OUR_API_VERSION,
-        plural: "nodeimagerepositories",
-        namespace: Namespace::None,
-        fields: None,
-        is_optional: false,
-    };
-
+    pub const IMAGES: Self = Self::of("Images", OUR_API_VERSION, "nodeimages");
+    pub const REPOSITORIES: Self =
+        Self::of("Repositories", OUR_API_VERSION, "nodeimagerepositories");
     /// Helm's Secrets are left out. It keeps each revision of a release in a large one.
-    pub const SECRETS: Self = Self {
-        name: "Secrets",
-        api_version: "v1",
-        plural: "secrets",
-        namespace: Namespace::Own,
-        fields: Some("type!=helm.sh/release.v1"),
-        is_optional: false,
-    };
+    pub const SECRETS: Self = Self::of("Secrets", "v1", "secrets")
+        .within(Namespace::Own)
+        .only("type!=helm.sh/release.v1");
+    pub const CONFIG_MAPS: Self = Self::of("ConfigMaps", "v1", "configmaps").within(Namespace::Own);
+    pub const NODES: Self = Self::of("Nodes", "v1", "nodes").optional();
 
-    pub const CONFIG_MAPS: Self = Self {
-        name: "ConfigMaps",
-        api_version: "v1",
-        plural: "configmaps",
-        namespace: Namespace::Own,
-        fields: None,
-        is_optional: false,
-    };
+    /// All objects of a cluster-scoped kind.
+    pub const fn of(name: &'static str, api_version: &'static str, plural: &'static str) -> Self {
+        Self {
+            name,
+            api_version,
+            plural,
+            namespace: Namespace::None,
+            fields: None,
+            is_optional: false,
+        }
+    }
 
-    pub const NODES: Self = Self {
-        name: "Nodes",
-        api_version: "v1",
-        plural: "nodes",
-        namespace: Namespace::None,
-        fields: None,
-        is_optional: true,
-    };
+    pub const fn within(self, namespace: Namespace) -> Self {
+        Self { namespace, ..self }
+    }
+
+    pub const fn only(self, fields: &'static str) -> Self {
+        Self {
+            fields: Some(fields),
+            ..self
+        }
+    }
+
+    pub const fn optional(self) -> Self {
+        Self {
+            is_optional: true,
+            ..self
+        }
+    }
 
     /// The watch that brings an object which a spec names.
     pub fn of_named((kind, _): Named) -> Self {
@@ -88,12 +82,9 @@ impl Watch {
 
     /// The ConfigMaps in a namespace that outputs may go to.
     pub const fn outputs(namespace: &'static str) -> Self {
-        Self {
-            name: "Outputs",
-            namespace: Namespace::Named(namespace),
-            is_optional: true,
-            ..Self::CONFIG_MAPS
-        }
+        Self::of("Outputs", "v1", "configmaps")
+            .within(Namespace::Named(namespace))
+            .optional()
     }
 
     /// The namespace, if this is a watch of [`Self::outputs`].

@@ -7,41 +7,22 @@ use crate::reconcile::object::{ROLLOUT_NAME, Store, Stored};
 use crate::reconcile::watch::{Namespace, OUR_API_VERSION, Watch};
 
 impl Watch {
-    pub const ROLLOUTS: Self = Self {
-        name: "Rollouts",
-        api_version: OUR_API_VERSION,
-        plural: "nodeimagerollouts",
-        namespace: Namespace::None,
-        fields: None,
-        is_optional: false,
-    };
-
-    pub const JOIN_SERVICE: Self = Self {
-        name: "JoinService",
-        api_version: "apps/v1",
-        plural: "daemonsets",
-        namespace: Namespace::Named(SYSTEM_NAMESPACE),
-        fields: Some("metadata.name=join-service"),
-        is_optional: true,
-    };
-
-    pub const JOIN_CONFIG: Self = Self {
-        name: "JoinConfig",
-        api_version: "v1",
-        plural: "configmaps",
-        namespace: Namespace::Named(SYSTEM_NAMESPACE),
-        fields: Some("metadata.name=join-config"),
-        is_optional: true,
-    };
-
-    pub const NODE_VERSION: Self = Self {
-        name: "NodeVersion",
-        api_version: "update.edgeless.systems/v1alpha1",
-        plural: "nodeversions",
-        namespace: Namespace::None,
-        fields: Some("metadata.name=constellation-version"),
-        is_optional: true,
-    };
+    pub const ROLLOUTS: Self = Self::of("Rollouts", OUR_API_VERSION, "nodeimagerollouts");
+    pub const JOIN_SERVICE: Self = Self::of("JoinService", "apps/v1", "daemonsets")
+        .within(Namespace::Named(SYSTEM_NAMESPACE))
+        .only("metadata.name=join-service")
+        .optional();
+    pub const JOIN_CONFIG: Self = Self::of("JoinConfig", "v1", "configmaps")
+        .within(Namespace::Named(SYSTEM_NAMESPACE))
+        .only("metadata.name=join-config")
+        .optional();
+    pub const NODE_VERSION: Self = Self::of(
+        "NodeVersion",
+        "update.edgeless.systems/v1alpha1",
+        "nodeversions",
+    )
+    .only("metadata.name=constellation-version")
+    .optional();
 }
 
 pub type StoredRollout = Stored<NodeImageRolloutSpec, NodeImageRolloutStatus>;
