@@ -9,9 +9,10 @@ use super::assess::{Assessment, Phase, assess, check_window, mention_revocation}
 use super::confirm::{Confirmation, Precondition, check_still_due};
 use super::deadline::Upgrade;
 use super::late_write::LateWrite;
+use super::memory::{Memory, Pause};
 use super::write::{Action, LiveObjects, Object, Write};
 use super::{inputs, status};
-use crate::api::{Failure, Plan, Reason};
+use crate::api::{Failure, Reason};
 use crate::constellation::cluster::{InFlight, JoinConfig, unreadable_record};
 use crate::constellation::record::Record;
 use crate::constellation::recovery;
@@ -19,7 +20,7 @@ use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, ROLLOUT_NAME};
-use crate::reconcile::repeats::{Content, Repeats};
+use crate::reconcile::repeats::Content;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::Watch;
@@ -42,43 +43,6 @@ pub enum Next {
         effects: Box<Effects>,
         error: Option<ApiError>,
     },
-}
-
-/// What is remembered beyond `join-config`. Losing it is safe.
-#[derive(Default)]
-pub struct Memory {
-    reads_so_far: usize,
-    /// The step that this reconcile has confirmed and begun, which it then finishes without reading
-    /// all again.
-    just_begun: Option<Record>,
-    pause: Option<Pause>,
-    /// The last step that was applied, to back off if something keeps reverting `join-config` and its
-    /// record.
-    steps: Repeats,
-    late_on_join_config: LateWrite,
-    late_on_node_version: LateWrite,
-}
-
-impl Memory {
-    /// For when another replica, or another shard, may have written in between.
-    pub fn forget_writes(&mut self) {
-        self.late_on_join_config = LateWrite::Unknown;
-        self.late_on_node_version = LateWrite::Unknown;
-    }
-
-    fn late_write(&mut self, object: Object) -> &mut LateWrite {
-        match object {
-            Object::JoinConfig => &mut self.late_on_join_config,
-            Object::NodeVersion => &mut self.late_on_node_version,
-        }
-    }
-}
-
-/// After a step failed, none is begun or finished for a while.
-struct Pause {
-    until: Instant,
-    failures: u32,
-    cause: Failure,
 }
 
 pub struct Reconcile<'a> {
@@ -234,7 +198,7 @@ impl Reconcile<'_> {
     pub fn written(self, made: Write, outcome: Result<(), ApiError>) -> (Next, Option<Event>) {
         match outcome {
             Ok(()) => {
-                let event = event_for(&made);
+                let event = made.event();
                 (self.write_succeeded(made), event)
             }
             Err(error) => (self.write_failed(&made, error), None),
@@ -457,27 +421,6 @@ impl Reconcile<'_> {
             effects.wake_by(pause.until);
         }
         effects
-    }
-}
-
-fn event_for(made: &Write) -> Option<Event> {
-    match &made.action {
-        Action::MarkApplied { record, .. } => {
-            let Plan { from, to, .. } = &record.plan;
-            let note = format!(
-                "join-config and NodeVersion were moved from {} to {}",
-                from.version, to.version
-            );
-            Some(Event::normal(Reason::RollingOut, note))
-        }
-        Action::RestoreMeasurements { config, why } => {
-            let done = match &made.on.join {
-                Some(join) if join.config == *config => "the step was left to whoever took it over",
-                _ => "the old measurements were put back",
-            };
-            Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")))
-        }
-        _ => None,
     }
 }
 

@@ -10,13 +10,15 @@ mod deadline;
 mod decide;
 mod inputs;
 mod late_write;
+mod memory;
 mod status;
 mod windows;
 mod write;
 
 pub use self::assess::check_times;
 pub use self::confirm::Confirmation;
-pub use self::decide::{Memory, Next, Reconcile};
+pub use self::decide::{Next, Reconcile};
+pub use self::memory::Memory;
 #[cfg(test)]
 pub use self::write::Action;
 pub use self::write::{LiveObjects, Object, Write};

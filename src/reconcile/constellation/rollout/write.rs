@@ -2,9 +2,10 @@
 
 use serde_json::{Value, json};
 
-use crate::api::ImageRef;
+use crate::api::{ImageRef, Plan, Reason};
 use crate::constellation::cluster::{BACKUP_KEY, CONFIG_KEY, JoinConfig, NodeVersion};
 use crate::constellation::record::{APPLIED, IN_FLIGHT, Record};
+use crate::reconcile::event::Event;
 
 /// Holds the resource version that a fence replaced, so that each fence is a change.
 const FENCE: &str = "nodeimage.dev/fence";
@@ -100,6 +101,30 @@ impl Write {
 
     pub fn is_dry_run(&self) -> bool {
         matches!(self.action, Action::DryRun(_))
+    }
+
+    /// The event to send once this write has succeeded.
+    pub(super) fn event(&self) -> Option<Event> {
+        match &self.action {
+            Action::MarkApplied { record, .. } => {
+                let Plan { from, to, .. } = &record.plan;
+                let note = format!(
+                    "join-config and NodeVersion were moved from {} to {}",
+                    from.version, to.version
+                );
+                Some(Event::normal(Reason::RollingOut, note))
+            }
+            Action::RestoreMeasurements { config, why } => {
+                let done = match &self.on.join {
+                    Some(join) if join.config == *config => {
+                        "the step was left to whoever took it over"
+                    }
+                    _ => "the old measurements were put back",
+                };
+                Some(Event::warning(Reason::StepUndone, format!("{done}: {why}")))
+            }
+            _ => None,
+        }
     }
 
     /// A merge patch, which fails if the object has changed since it was read.
