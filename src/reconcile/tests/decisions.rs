@@ -153,7 +153,7 @@ pub fn check_removal(known: &Knowledge) -> Checked {
         && known.status.resolved.is_none()
         && known.status.withdrawn.is_none();
     require(
-        !is_restored || is_revoked(&output["data"]["VERSION"]),
+        !is_restored || has_a_parent || is_revoked(&output["data"]["VERSION"]),
         "a restored output was removed before its image had a verdict",
     )?;
     let is_unreadable = image["status"]["resolved"]["measurements"]["rtmr1"].is_object()

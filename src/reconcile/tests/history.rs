@@ -4,19 +4,12 @@
 use std::fmt;
 use std::time::Duration;
 
-use serde_json::json;
-
-use super::api_server::Id;
 use super::environment::{Defect, Environment};
 use super::fight::Fight;
 use super::operator::{Operator, Progress};
 use super::rules::Checked;
-use super::scene::{
-    self, JOIN_CONFIG, KEYS, NODE, NODE_VERSION, REPOSITORY, ROLLOUT, SECRET, VERSIONS, WORKERS,
-    output_of,
-};
-use super::{basis, mishaps, policies, settled, shards};
-use crate::api::RECONCILE_ANNOTATION;
+use super::scene::{WORKERS, output_of};
+use super::{basis, edits, mishaps, policies, settled, shards};
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
 
@@ -82,7 +75,7 @@ impl History {
     fn play(&mut self) -> Checked {
         self.env.fault_rate = self.env.rng.choice([0, 15, 30, 45]).unwrap();
         if self.env.rng.u8(..5) == 0 {
-            self.track_a_range();
+            edits::track_a_range(&mut self.env);
         }
         // Each of these comes on top of the disturbances that every history has.
         let has_policies = self.env.rng.bool();
@@ -100,7 +93,11 @@ impl History {
             basis::begin(&mut self.env);
         }
 
-        self.edit_image();
+        if has_policies && self.env.rng.u8(..4) == 0 {
+            policies::force_a_rollback(&mut self.env);
+        } else {
+            edits::edit_image(&mut self.env);
+        }
         for _ in 0..DISTURBANCES {
             self.work_for_a_while()?;
             self.disturb()?;
@@ -230,7 +227,8 @@ impl History {
         for _ in 0..MOST_EFFECTS {
             match self.advance()? {
                 Progress::Worked => self.env.pass_time_until(self.env.now.instant + TICK),
-                Progress::IdleUntil(_) if nodes == Nodes::AreReplaced && self.replace_nodes() => {}
+                Progress::IdleUntil(_)
+                    if nodes == Nodes::AreReplaced && edits::replace_nodes(&mut self.env) => {}
                 Progress::IdleUntil(Some(time)) if time <= deadline => {
                     self.env.pass_time_until(time);
                 }
@@ -243,13 +241,13 @@ impl History {
     fn disturb(&mut self) -> Checked {
         let shard = self.any_shard();
         match self.env.rng.u8(..22) {
-            0..=2 => self.edit_image(),
-            3 => self.edit_repository(),
-            4 => self.edit_secret(),
-            5 => self.sign_anew(),
-            6 => self.toggle_outage(),
-            7 | 8 => self.toggle_suspension(),
-            9 => self.delete_or_create_rollout(),
+            0..=2 => edits::edit_image(&mut self.env),
+            3 => edits::edit_repository(&mut self.env),
+            4 => edits::edit_secret(&mut self.env),
+            5 => edits::sign_anew(&mut self.env),
+            6 => edits::toggle_outage(&mut self.env),
+            7 | 8 => edits::toggle_suspension(&mut self.env),
+            9 => edits::delete_or_create_rollout(&mut self.env),
             10 | 11 => self.restart(shard),
             21 => {
                 let watch = self.any_watch();
@@ -258,20 +256,12 @@ impl History {
             20 => self.lose_and_regain_the_lease(),
             12 | 13 => self.fail_a_watch(shard),
             14 | 15 => self.silence_a_watch(shard),
-            16 => self.apply_by_hand(),
-            17 => self.edit_another_key_of_join_config(),
-            18 => _ = self.replace_nodes(),
+            16 => edits::apply_by_hand(&mut self.env),
+            17 => edits::edit_another_key_of_join_config(&mut self.env),
+            18 => _ = edits::replace_nodes(&mut self.env),
             _ => self.env.land_a_late_write()?,
         }
         Ok(())
-    }
-
-    fn any_version(&mut self) -> &'static str {
-        self.env.rng.choice(VERSIONS).unwrap()
-    }
-
-    fn any_key(&mut self) -> &'static scene::Key {
-        &KEYS[self.env.rng.usize(..KEYS.len())]
     }
 
     /// Mostly one whose objects people edit.
@@ -284,114 +274,6 @@ impl History {
         ];
         let watches = [&edited[..], &edited, &super::scene::watches()].concat();
         self.env.rng.choice(watches).unwrap()
-    }
-
-    fn track_a_range(&mut self) {
-        self.env.tell("the image tracks a range throughout");
-        let spec = json!({"image": null, "track": {"versions": "~2.24"}, "interval": "4m"});
-        self.env.api.patch(WORKERS, &json!({"spec": spec}));
-    }
-
-    fn change_the_lists(&mut self, newest: &'static str) {
-        self.env.tell(format!(
-            "the lists end at {newest}, and a re-check is asked for"
-        ));
-        self.env.repository.newest_listed = newest.into();
-        let request = json!({RECONCILE_ANNOTATION: self.env.story.len().to_string()});
-        self.env
-            .api
-            .patch(WORKERS, &json!({"metadata": {"annotations": request}}));
-    }
-
-    fn edit_image(&mut self) {
-        let version = self.any_version();
-        if self.env.truth().tracks_a_range(WORKERS) {
-            return self.change_the_lists(version);
-        }
-        self.env.tell(format!("the image is set to {version}"));
-        self.env
-            .api
-            .patch(WORKERS, &json!({"spec": {"image": version}}));
-    }
-
-    fn edit_repository(&mut self) {
-        let key = if self.env.rng.bool() {
-            Some(self.any_key())
-        } else {
-            None
-        };
-        self.env.tell(format!(
-            "the repository trusts {}",
-            key.map_or("the Secret", |key| key.name)
-        ));
-        self.env
-            .api
-            .patch(REPOSITORY, &json!({"spec": scene::trusting(key)}));
-    }
-
-    fn edit_secret(&mut self) {
-        if self.env.truth().has(SECRET) && self.env.rng.u8(..3) == 0 {
-            self.delete(SECRET);
-            return;
-        }
-        let key = self.any_key();
-        self.env
-            .tell(format!("the Secret is created anew with {}", key.name));
-        self.env.api.delete(SECRET);
-        self.env.api.create(SECRET, scene::secret(key));
-    }
-
-    fn delete(&mut self, id: Id) {
-        if self.env.rng.bool() {
-            self.env.tell(format!("{} is deleted", id.1));
-            self.env.api.delete(id);
-        } else {
-            self.env
-                .tell(format!("{} is deleted, and a finalizer holds it", id.1));
-            self.env.api.patch(
-                id,
-                &json!({"metadata": {"deletionTimestamp": "2027-01-01T00:00:00Z"}}),
-            );
-        }
-    }
-
-    fn sign_anew(&mut self) {
-        let key = self.any_key();
-        self.env
-            .tell(format!("every image is signed with {} alone", key.name));
-        self.env.repository.signer = key;
-    }
-
-    fn toggle_outage(&mut self) {
-        let is_down = !self.env.repository.is_down;
-        self.env.tell(if is_down {
-            "the repository goes down"
-        } else {
-            "the repository is back"
-        });
-        self.env.repository.is_down = is_down;
-    }
-
-    fn toggle_suspension(&mut self) {
-        let suspend = self.env.truth().rollout_is_active();
-        self.env.tell(if suspend {
-            "the rollout is suspended"
-        } else {
-            "the rollout is resumed"
-        });
-        self.env
-            .api
-            .patch(ROLLOUT, &json!({"spec": {"suspend": suspend}}));
-    }
-
-    fn delete_or_create_rollout(&mut self) {
-        if self.env.truth().has(ROLLOUT) {
-            self.delete(ROLLOUT);
-        } else {
-            self.env.tell("the rollout is created anew");
-            self.env.api.delete(ROLLOUT);
-            self.env.api.create(ROLLOUT, scene::rollout());
-        }
     }
 
     fn restart(&mut self, shard: usize) {
@@ -444,40 +326,5 @@ impl History {
             watch,
             self.env.now.instant + timing::WATCH_DURATION + timing::WATCH_OVERRUN,
         );
-    }
-
-    /// A whole upgrade by a person, or a repeat of the last one. Both objects change in one moment.
-    fn apply_by_hand(&mut self) {
-        let version = self.any_version();
-        self.env.bootloader += 1;
-        self.env.tell(format!("a person applies {version}"));
-        self.env
-            .api
-            .patch(JOIN_CONFIG, &scene::expecting(version, self.env.bootloader));
-        self.env.api.patch(NODE_VERSION, &scene::running(version));
-    }
-
-    fn edit_another_key_of_join_config(&mut self) {
-        self.env.bootloader += 1;
-        self.env.tell("a person edits another key of join-config");
-        let mut config = self.env.truth().attestation_config();
-        config["bootloaderVersion"] = json!(self.env.bootloader);
-        self.env.api.patch(
-            JOIN_CONFIG,
-            &json!({"data": {"attestationConfig": config.to_string()}}),
-        );
-    }
-
-    /// What Constellation's node operator does. Returns whether there was anything to replace.
-    fn replace_nodes(&mut self) -> bool {
-        let changes = self.env.api.log.len();
-        self.env
-            .api
-            .patch(NODE, &scene::node_with(self.env.truth().cluster_version()));
-        let has_replaced = self.env.api.log.len() > changes;
-        if has_replaced {
-            self.env.tell("the nodes are replaced");
-        }
-        has_replaced
     }
 }

@@ -8,8 +8,8 @@ use super::view::LATER_FIELD;
 
 /// No operator runs meanwhile.
 pub fn restore(env: &mut Environment) {
-    env.tell("the image, its output and the rollout are restored from a backup");
-    for id in [output_of(WORKERS), WORKERS, ROLLOUT] {
+    env.tell("the images, the output and the rollout are restored from a backup");
+    for id in [output_of(WORKERS), BASE, WORKERS, ROLLOUT] {
         if env.truth().has(id) {
             let backup = scene::as_restored(env.truth().get(id));
             env.api.delete(id);
@@ -23,7 +23,12 @@ pub fn restore(env: &mut Environment) {
 pub fn roll_the_operator_back(env: &mut Environment) {
     let truth = env.truth();
     let mut record = truth.applied();
-    let has_a_result = !truth.result_version(WORKERS).is_empty();
+    let image = if truth.has(BASE) && env.story.len().is_multiple_of(2) {
+        BASE
+    } else {
+        WORKERS
+    };
+    let has_a_result = !truth.result_version(image).is_empty();
     match env.rng.u8(..3) {
         0 if record.is_object() => {
             env.tell("a later release has written the record of the last step");
@@ -31,10 +36,13 @@ pub fn roll_the_operator_back(env: &mut Environment) {
             set_applied(env, &json!(record.to_string()));
         }
         0 | 1 if has_a_result => {
-            env.tell("a later release has written the result");
+            env.tell(format!(
+                "a later release has written the result of {}",
+                image.1
+            ));
             let later = json!({"measurements": {"rtmr1": {"expected": "00"}}});
             env.api
-                .patch(WORKERS, &json!({"status": {"resolved": later}}));
+                .patch(image, &json!({"status": {"resolved": later}}));
         }
         _ => {
             let id = env

@@ -9,6 +9,7 @@ mod api_server;
 mod basis;
 mod cases;
 mod decisions;
+mod edits;
 mod environment;
 mod fight;
 mod history;

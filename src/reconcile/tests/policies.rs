@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 use super::api_server::merge;
 use super::environment::Environment;
 use super::scene::{
-    self, JOIN_CONFIG, OUTPUT_NAMESPACE, REPOSITORY, ROLLOUT, VERSIONS, WORKERS, output_of,
+    self, JOIN_CONFIG, NODE_VERSION, OUTPUT_NAMESPACE, REPOSITORY, ROLLOUT, VERSIONS, WORKERS,
+    output_of,
 };
 
 pub fn begin(env: &mut Environment) {
@@ -125,4 +126,15 @@ fn set_register_9(env: &mut Environment, value: &Value) {
 pub fn end(env: &mut Environment) {
     env.edit(ROLLOUT, json!({"force": null}));
     set_register_9(env, &Value::Null);
+}
+
+pub fn force_a_rollback(env: &mut Environment) {
+    let [older, .., newer] = VERSIONS;
+    env.tell(format!(
+        "the cluster runs {newer}, and a force leads back to {older}"
+    ));
+    env.api
+        .patch(JOIN_CONFIG, &scene::expecting(newer, env.bootloader));
+    env.api.patch(NODE_VERSION, &scene::running(newer));
+    env.edit(ROLLOUT, json!({"force": {"from": newer, "to": older}}));
 }

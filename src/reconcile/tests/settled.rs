@@ -94,8 +94,9 @@ fn check_output(truth: View, image: Id) -> Checked {
     )?;
 
     // One that a restore has brought back stays until an image that names it has a verdict.
-    let has_no_verdict =
-        status["withdrawn"].is_null() && condition(status, "Reconciling").is_object();
+    let has_no_verdict = status["withdrawn"].is_null()
+        && condition(status, "Reconciling").is_object()
+        && !truth.has_a_parent_without_a_result();
     let is_waiting = config_map["metadata"]["ownerReferences"].is_null()
         && (!truth.wants_an_output(image) || has_no_verdict);
     if is_taken || is_waiting {

@@ -154,6 +154,12 @@ impl<'a> View<'a> {
         }
         match self.status(BASE) {
             Some(parent) if parent.resolved.is_some() => own.max(self.trust_in(BASE, &parent)),
+            // It has a result that cannot be read.
+            None if !self.result_version(BASE).is_empty()
+                && !self.is_revoked(scene::BASE_VERSION) =>
+            {
+                own.max(Validity::Unknown)
+            }
             _ => Validity::Invalid,
         }
     }
