@@ -36,7 +36,9 @@ spec:
                 nullable: true
                 type: boolean
               force:
-                description: Lifts the version rules and the waiting for this one step, such as a rollback.
+                description: >-
+                  Lifts the rules on versions, drift and waiting for this one step, such as a
+                  rollback. It works once.
                 nullable: true
                 properties:
                   from:

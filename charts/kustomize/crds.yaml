@@ -492,8 +492,8 @@ spec:
                   type: string
                 type: array
               namespace:
-                description: Where the Secrets and ConfigMaps are that the spec names,
-                  if it names any.
+                description: Where the Secrets and ConfigMaps are that the spec or
+                  its images name, if they name any.
                 nullable: true
                 type: string
               observedGeneration:
@@ -612,8 +612,8 @@ spec:
                 nullable: true
                 type: boolean
               force:
-                description: Lifts the version rules and the waiting for this one
-                  step, such as a rollback.
+                description: Lifts the rules on versions, drift and waiting for this
+                  one step, such as a rollback. It works once.
                 nullable: true
                 properties:
                   from:

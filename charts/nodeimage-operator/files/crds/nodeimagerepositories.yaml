@@ -445,7 +445,9 @@ spec:
                   type: string
                 type: array
               namespace:
-                description: Where the Secrets and ConfigMaps are that the spec names, if it names any.
+                description: >-
+                  Where the Secrets and ConfigMaps are that the spec or its images name, if they
+                  name any.
                 nullable: true
                 type: string
               observedGeneration:
