@@ -1,14 +1,14 @@
 //! No document makes a parser panic, and one that is accepted survives being published again.
 #![no_main]
 
-use nodeimage_fuzz::oci::manifest::Manifest;
+use nodeimage_fuzz::format::document;
+use nodeimage_fuzz::format::yaml::Typing;
 use nodeimage_fuzz::image::measurements::Measurements;
 use nodeimage_fuzz::image::name::Stream;
 use nodeimage_fuzz::image::table::LookupTable;
 use nodeimage_fuzz::image::target::Variant;
-use nodeimage_fuzz::format::yaml::Typing;
-use nodeimage_fuzz::format::document;
 use nodeimage_fuzz::image::{firmware, versions};
+use nodeimage_fuzz::oci::manifest::Manifest;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for name in firmware::parse_list(bytes).unwrap_or_default() {

@@ -3,8 +3,8 @@
 #![no_main]
 
 use nodeimage_fuzz::image::name::ImageName;
-use nodeimage_fuzz::oci::url::OciUrl;
 use nodeimage_fuzz::image::versions::Range;
+use nodeimage_fuzz::oci::url::OciUrl;
 
 libfuzzer_sys::fuzz_target!(|given: &str| {
     if let Ok(name) = given.parse::<ImageName>() {
