@@ -1,4 +1,4 @@
-//! Runs checks against repositories in the background, and hands their answers to the reconciler.
+//! Runs checks against repositories in the background, and hands their results to the reconciler.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, Weak};

@@ -21,7 +21,7 @@ pub struct Effects {
     pub write: Option<StatusWrite>,
     /// Events that go with no change of the status.
     pub events: Vec<Event>,
-    /// Fetches to start. Their answers come back through the reconciler.
+    /// Fetches to start. Their results come back through the reconciler.
     pub checks: Vec<Check>,
     /// When to reconcile again if nothing changes before.
     pub wake_at: Option<Instant>,

@@ -323,7 +323,7 @@ impl Reconciler {
         self.cluster.start_over(now)
     }
 
-    /// The runs that can be stopped, since nobody waits for their answers any more.
+    /// The runs that can be stopped, since nobody waits for their results any more.
     pub fn take_abandoned_runs(&mut self) -> Vec<RunId> {
         self.images.runs.take_abandoned()
     }

@@ -22,14 +22,14 @@ pub const LONGEST_WAIT_FOR_A_DATE: Duration = Duration::from_hours(1);
 
 // Statuses.
 
-/// How long a status waits for a check, so that a quick answer costs one write and not two.
+/// How long a status waits for a check, so that a quick one costs one write and not two.
 pub const FIRST_CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 /// The same while the status still shows a result that is no longer valid.
 pub const WITHDRAWAL_TIMEOUT: Duration = Duration::from_millis(250);
 /// A repository and the Secret that it names are applied together, and arrive on two watches in
 /// either order.
 pub const SECRET_GRACE_PERIOD: Duration = Duration::from_secs(1);
-/// How long an image waits for its ancestors to be judged under new keys. One of them may be in a
+/// How long an image waits for its ancestors to be revalidated under new keys. One of them may be in a
 /// shard that is down.
 pub const ANCESTOR_GRACE_PERIOD: Duration = Duration::from_secs(5);
 /// How long an output outlasts a result that is invalid but is still in the status. An edit of the
@@ -57,7 +57,7 @@ pub const EVENT_DELAY_WHEN_BUSY: Duration = Duration::from_millis(250);
 
 // Checks against a repository.
 
-/// How old an answer about a name or a digest may be for a new object. Those documents hardly
+/// How old a check of a name or a digest may be for a new object. Those documents hardly
 /// change.
 pub const CHECK_TTL: Duration = Duration::from_mins(5);
 /// The same for a range or a tag, which are meant to move.

@@ -1,4 +1,4 @@
-//! Comes to a verdict on a NodeImage. It never waits for a repository: it takes the latest answer,
+//! Comes to a verdict on a NodeImage. It never waits for a repository: it takes the latest check,
 //! and is run again when there is a new one. So a revoked key takes effect at once, and a dead
 //! server holds up nothing else.
 

@@ -45,7 +45,7 @@ pub struct Memory {
     reconcile_requests: HashMap<Name, (String, Timestamp)>,
     /// A hash of the passed-over versions that events were last sent for.
     announced: HashMap<Name, u64>,
-    /// When each object that is being checked last got a good answer, or else began to ask.
+    /// When each object that is being checked last had a good check, or else subscribed.
     last_good_check: HashMap<Name, Instant>,
 }
 

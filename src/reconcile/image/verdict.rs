@@ -76,6 +76,6 @@ pub struct Verdict {
     pub candidate: Option<Candidate>,
     pub available: Option<Available>,
     pub passed_over: Vec<(Version, Failure)>,
-    /// Whether this answers the annotation that asks for a re-check, if the image has one.
+    /// Whether this handles the annotation that asks for a re-check, if the image has one.
     pub handles_the_annotation: bool,
 }
