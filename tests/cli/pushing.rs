@@ -116,6 +116,42 @@ fn a_blob_that_stays_unknown_is_reported_in_the_words_of_the_registry() {
     assert!(refusal.contains("MANIFEST_BLOB_UNKNOWN"), "{refusal}");
 }
 
+fn error(status: u16, code: &str, message: &str) -> Reply {
+    Reply::status(status).body(json!({"errors": [{"code": code, "message": message}]}).to_string())
+}
+
+#[test]
+fn a_refused_upload_is_reported_in_the_words_of_the_registry() {
+    for (status, code, words, reason) in [
+        (
+            404,
+            "NAME_UNKNOWN",
+            "create the repository beforehand",
+            "RequestRefused",
+        ),
+        (
+            403,
+            "DENIED",
+            "the storage quota would be exceeded",
+            "Unauthorized",
+        ),
+        (
+            503,
+            "UNAVAILABLE",
+            "it is read-only for now",
+            "RepositoryUnavailable",
+        ),
+    ] {
+        let registry = Pushable::behind(move |request, _| {
+            (request.method == "POST").then(|| error(status, code, words))
+        });
+        let message = registry.attach().fails(reason);
+        assert!(message.contains(&format!("{code}: {words}")), "{message}");
+        assert!(!message.contains("refused the credentials"), "{message}");
+        assert_eq!(message.contains("the right to push to"), status == 403);
+    }
+}
+
 fn fallback_tag(storage: &Scratch) -> String {
     let subject = sha256(storage.read("v2/os/manifests/latest"));
     format!("v2/os/manifests/sha256-{subject}")

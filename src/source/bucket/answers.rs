@@ -23,7 +23,7 @@ pub fn check(head: &Head, address: &Address) -> Result<(), Failure> {
     }
     let server = &head.server;
     let bucket = &address.url.bucket;
-    let code = head.explanation.as_str();
+    let explanation = &head.explanation;
     let its_region = head.text(HeaderName::from_static("x-amz-bucket-region"));
 
     if matches!(head.status.as_u16(), 301 | 400)
@@ -36,35 +36,35 @@ pub fn check(head: &Head, address: &Address) -> Result<(), Failure> {
             address.region
         )));
     }
-    if head.status == 301 || code == "AuthorizationHeaderMalformed" {
+    if head.status == 301 || explanation.is_any_of(&["AuthorizationHeaderMalformed"]) {
         return Err(Reason::RequestRefused.because(format!(
             "{server} answered {}. Is {} the region of the bucket {bucket}?",
-            head.status_and_code(),
+            head.status_and_words(),
             address.region
         )));
     }
-    if code == "NoSuchBucket" {
+    if explanation.is_any_of(&["NoSuchBucket"]) {
         return Err(Reason::RequestRefused.because(format!("{server} has no bucket {bucket}")));
     }
-    if BAD_CREDENTIALS.contains(&code) {
-        return Err(
-            Reason::Unauthorized.because(format!("{server} refused the credentials ({code})"))
-        );
+    if explanation.is_any_of(&BAD_CREDENTIALS) {
+        return Err(Reason::Unauthorized.because(format!(
+            "{server} refused the credentials ({})",
+            explanation.text
+        )));
     }
     // A connection that was idle for too long gets this, with the status 400.
-    if code == "RequestTimeout" {
+    if explanation.is_any_of(&["RequestTimeout"]) {
         return Err(Reason::RepositoryUnavailable
-            .because(format!("{server} answered {}", head.status_and_code())));
+            .because(format!("{server} answered {}", head.status_and_words())));
     }
     if head.status == 501 {
-        return Err(
-            Reason::RequestRefused.because(format!("{server} answered {}", head.status_and_code()))
-        );
+        return Err(Reason::RequestRefused
+            .because(format!("{server} answered {}", head.status_and_words())));
     }
     if head.status == 403 && head.had_credentials {
         return Err(Reason::Unauthorized.because(format!(
             "{server} denied access to the bucket {bucket} ({}). Without the right s3:ListBucket, it says that of a missing object too",
-            head.status_and_code()
+            head.status_and_words()
         )));
     }
     Ok(())
@@ -80,7 +80,7 @@ pub fn check_for_a_publisher(head: &Head, address: &Address) -> Result<(), Failu
             "{} wants credentials for the bucket {} ({}). Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add --workload-identity",
             head.server,
             address.url.bucket,
-            head.status_and_code()
+            head.status_and_words()
         ))),
         _ => head.missing().map(drop),
     }

@@ -148,10 +148,13 @@ fn judge(head: &Head) -> Result<(), Failure> {
     let message = format!(
         "{} gave no credentials ({})",
         head.server,
-        head.status_and_code()
+        head.status_and_words()
     );
     // These two are STS's own transient faults, though their status is 400.
-    if ["Throttling", "IDPCommunicationError"].contains(&head.explanation.as_str()) {
+    if head
+        .explanation
+        .is_any_of(&["Throttling", "IDPCommunicationError"])
+    {
         return Err(Reason::RepositoryUnavailable.because(message));
     }
     Err(Reason::Unauthorized.because(message))

@@ -1,11 +1,15 @@
 //! A request that is still to be sent.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::Method;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use super::body::Body;
 use crate::source::{Freshness, Span};
+
+/// A shorter value in a query is a setting, and no signature.
+const SHORTEST_SECRET_IN_A_QUERY: usize = 8;
 
 #[derive(Clone)]
 pub struct Call {
@@ -17,8 +21,8 @@ pub struct Call {
     pub(super) pace: Option<Freshness>,
     /// HTTP/2 would put requests that run at once on one connection.
     pub(super) needs_its_own_connection: bool,
-    /// AWS names the cause of every failure by a code, and may repeat credentials in the rest.
-    pub(super) is_to_aws: bool,
+    /// Secrets in the body, or in parts of a header.
+    hidden: Vec<String>,
 }
 
 impl Call {
@@ -31,7 +35,7 @@ impl Call {
             authorization: None,
             pace: None,
             needs_its_own_connection: false,
-            is_to_aws: false,
+            hidden: Vec::new(),
         }
     }
 
@@ -51,7 +55,7 @@ impl Call {
             authorization: headers.remove(header::AUTHORIZATION),
             headers,
             body: has_a_body.then_some(body),
-            is_to_aws: true,
+
             ..Self::get(url)
         }
     }
@@ -68,6 +72,38 @@ impl Call {
             headers.insert(header::AUTHORIZATION, authorization.clone());
         }
         headers
+    }
+
+    /// Keeps a secret that the request holds out of what its answer is quoted with.
+    pub fn hiding(mut self, secret: &str) -> Self {
+        self.hidden.push(secret.into());
+        self
+    }
+
+    /// All that no message may repeat. `url` is where the request's redirects have led.
+    pub(super) fn secrets(&self, url: &Url) -> Vec<String> {
+        let mut secrets = self.hidden.clone();
+
+        let decoded = url.query_pairs().map(|(_, value)| value.into_owned());
+        let pairs = url.query().unwrap_or_default().split('&');
+        let as_sent = pairs.filter_map(|pair| Some(pair.split_once('=')?.1.to_owned()));
+        let in_the_query = decoded.chain(as_sent);
+        secrets.extend(in_the_query.filter(|value| value.len() >= SHORTEST_SECRET_IN_A_QUERY));
+
+        let sensitive = self.headers.values().filter(|value| value.is_sensitive());
+        for value in sensitive.chain(&self.authorization) {
+            let value = value.to_str().unwrap_or_default();
+            let token = value
+                .split_once(' ')
+                .map_or(value, |(_scheme, token)| token);
+            secrets.push(token.into());
+            if let Ok(login) = BASE64_STANDARD.decode(token)
+                && let Some((_, password)) = String::from_utf8_lossy(&login).split_once(':')
+            {
+                secrets.push(password.into());
+            }
+        }
+        secrets
     }
 
     /// The same request, for the head of its answer alone.
@@ -131,5 +167,27 @@ impl Call {
             Some(HeaderValue::from_static("identity")),
         )
         .with(header::RANGE, range)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::source::http::Explanation;
+
+    #[test]
+    fn nothing_that_the_request_kept_secret_is_repeated() {
+        let url: Url = "https://a.example/b?v=1&signature=se%2Fcret00"
+            .parse()
+            .unwrap();
+        let mut session = HeaderValue::from_static("session");
+        session.set_sensitive(true);
+        let call = Call::get(url.clone())
+            .authorized(Some(HeaderValue::from_static("Basic bWU6aHVudGVyMg==")))
+            .with(header::COOKIE, Some(session))
+            .hiding("refresh");
+        let body = b"1 se/cret00 se%2Fcret00 bWU6aHVudGVyMg== me:hunter2 session refresh";
+        let explanation = Explanation::of(body, &call.secrets(&url));
+        assert_eq!(explanation.text, "1 … … … me:… … …");
     }
 }

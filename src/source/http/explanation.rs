@@ -1,89 +1,148 @@
-//! The text with which a server refuses a request, made fit for a status or a log.
+//! What a server says of a request that has failed, made fit for a status or a log.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
+use std::io::Read;
+use std::time::Duration;
+
 use reqwest::Response;
-use reqwest::header::{self, HeaderValue};
-use url::Url;
+use serde_json::Value;
 
 use crate::format::text::printable;
+use crate::source::unpack::Compression;
 
 const MOST_BYTES_READ: usize = 8 << 10;
 const MOST_BYTES_SHOWN: usize = 300;
+/// The status has said what matters, so a body that is slow to come is not waited for.
+const LONGEST_WAIT: Duration = Duration::from_secs(2);
 /// A longer run of letters and digits is no word, and may be a token that the server repeats in its
 /// own spelling.
 const LONGEST_WORD: usize = 32;
-/// A shorter value in a query is a setting, and no signature.
-const SHORTEST_SECRET_IN_A_QUERY: usize = 8;
 
-/// Empty if there is none. Some servers repeat the request, so its secrets are taken out.
-pub async fn read(response: &mut Response, authorization: Option<&HeaderValue>) -> String {
-    let body = start_of(response).await;
-    clean(&body, &secrets(response.url(), authorization))
+#[derive(Debug, Default)]
+pub struct Explanation {
+    /// Such as `NoSuchKey` or `NAME_UNKNOWN`. A registry may give several.
+    codes: Vec<String>,
+    /// The codes with their messages, or else the text of the body. Empty if there is none.
+    pub text: String,
+    /// Whether the text is that of a web page.
+    pub is_a_page: bool,
 }
 
-/// The code in one of AWS's errors, such as `NoSuchKey`. Empty if there is none.
-pub async fn read_code(response: &mut Response) -> String {
-    let body = start_of(response).await;
-    let after_tag = body.split_once("<Code>").unwrap_or_default().1;
-    let code = after_tag.split_once("</Code>").unwrap_or_default().0.trim();
-    if code.len() > 2 * LONGEST_WORD || !code.chars().all(|c| c.is_ascii_alphabetic()) {
-        return String::new();
-    }
-    code.into()
+/// One error of S3's or of a registry's.
+struct Coded {
+    code: String,
+    message: String,
 }
 
-async fn start_of(response: &mut Response) -> String {
-    if response.headers().contains_key(header::CONTENT_ENCODING) {
-        return String::new();
+impl Explanation {
+    /// Some servers repeat the request, so its secrets are taken out.
+    pub(super) async fn read(response: &mut Response, secrets: &[String]) -> Self {
+        let start = tokio::time::timeout(LONGEST_WAIT, start_of(response)).await;
+        Self::of(&start.unwrap_or_default(), secrets)
     }
+
+    pub fn of(body: &[u8], secrets: &[String]) -> Self {
+        let body = String::from_utf8_lossy(body);
+        let json: Value = serde_json::from_str(&body).unwrap_or_default();
+        let mut errors = errors_of_a_registry(&json);
+        errors.extend(error_of_aws(&body));
+
+        let is_a_page = errors.is_empty() && body.trim_start().starts_with('<');
+        let text = if !errors.is_empty() {
+            let sentences: Vec<_> = errors.iter().map(Coded::sentence).collect();
+            sentences.join("; ")
+        } else if let Some(message) = message_of_a_token_service(&json) {
+            message.into()
+        } else if is_a_page {
+            without_tags(&body)
+        } else {
+            body.into()
+        };
+        Self {
+            codes: errors.into_iter().map(|error| error.code).collect(),
+            text: clean(text, secrets),
+            is_a_page,
+        }
+    }
+
+    pub fn is_any_of(&self, codes: &[&str]) -> bool {
+        self.codes.iter().any(|own| codes.contains(&own.as_str()))
+    }
+}
+
+impl Coded {
+    fn sentence(&self) -> String {
+        if self.message.trim().is_empty() {
+            return self.code.clone();
+        }
+        format!("{}: {}", self.code, self.message)
+    }
+}
+
+async fn start_of(response: &mut Response) -> Vec<u8> {
     let mut body = Vec::new();
     while body.len() < MOST_BYTES_READ
         && let Ok(Some(piece)) = response.chunk().await
     {
         body.extend_from_slice(&piece);
     }
-    String::from_utf8_lossy(&body).into()
-}
-
-fn secrets(url: &Url, authorization: Option<&HeaderValue>) -> Vec<String> {
-    let decoded = url.query_pairs().map(|(_, value)| value.into_owned());
-    let as_sent = url
-        .query()
-        .unwrap_or_default()
-        .split('&')
-        .filter_map(|pair| Some(pair.split_once('=')?.1.to_owned()));
-    let mut secrets: Vec<_> = decoded
-        .chain(as_sent)
-        .filter(|value| value.len() >= SHORTEST_SECRET_IN_A_QUERY)
-        .collect();
-
-    if let Some((_, token)) = authorization.and_then(|value| value.to_str().ok()?.split_once(' ')) {
-        secrets.push(token.into());
-        if let Ok(login) = BASE64_STANDARD.decode(token)
-            && let Some((_, password)) = String::from_utf8_lossy(&login).split_once(':')
-            && !password.is_empty()
-        {
-            secrets.push(password.into());
+    if Compression::of(&body) == Some(Compression::Gzip) {
+        let mut unpacked = Vec::new();
+        if let Ok(decoder) = Compression::Gzip.decoder(body.as_slice()) {
+            // What was unpacked before the cut still serves.
+            let mut start = decoder.take(MOST_BYTES_READ as u64);
+            start.read_to_end(&mut unpacked).ok();
         }
+        return unpacked;
     }
-    secrets
+    body
 }
 
-fn clean(body: &str, secrets: &[String]) -> String {
-    let mut text = body.to_owned();
-    for secret in secrets {
+/// As the Distribution specification has them under "Error Codes".
+fn errors_of_a_registry(json: &Value) -> Vec<Coded> {
+    let mut errors = Vec::new();
+    for error in json["errors"].as_array().into_iter().flatten() {
+        let Some(code) = error["code"].as_str() else {
+            continue;
+        };
+        let words = [&error["message"], &error["detail"]];
+        let words: Vec<_> = words.into_iter().filter_map(Value::as_str).collect();
+        errors.push(Coded {
+            code: code.into(),
+            message: words.join(": "),
+        });
+    }
+    errors
+}
+
+/// The other elements are left out, since they repeat the request's keys or change with each answer.
+fn error_of_aws(body: &str) -> Option<Coded> {
+    let element = |name: &str| {
+        let (_, rest) = body.split_once(&format!("<{name}>"))?;
+        let (content, _) = rest.split_once(&format!("</{name}>"))?;
+        let unescaped = quick_xml::escape::unescape(content).unwrap_or(content.into());
+        Some(unescaped.trim().to_owned())
+    };
+    Some(Coded {
+        code: element("Code")?,
+        message: element("Message").unwrap_or_default(),
+    })
+}
+
+fn message_of_a_token_service(json: &Value) -> Option<&str> {
+    ["details", "error_description", "message", "error"]
+        .iter()
+        .find_map(|key| json[key].as_str())
+}
+
+fn clean(mut text: String, secrets: &[String]) -> String {
+    for secret in secrets.iter().filter(|secret| !secret.is_empty()) {
         text = text.replace(secret, "…");
     }
-    let text = without_tags(&text);
     let words: Vec<_> = text.split_whitespace().map(without_tokens).collect();
     printable(&words.join(" "), MOST_BYTES_SHOWN)
 }
 
-/// Web servers explain in HTML, and buckets in XML.
 fn without_tags(text: &str) -> String {
-    if !text.trim_start().starts_with('<') {
-        return text.into();
-    }
     let after_tags: Vec<_> = text
         .split('<')
         .filter_map(|part| Some(part.split_once('>')?.1))
@@ -110,22 +169,34 @@ mod tests {
     use super::*;
 
     #[test]
-    fn markup_and_line_ends_go_and_control_characters_are_escaped() {
-        let body =
-            "<?xml?>\n<Error><Code>Blocked</Code><Message>By\r\n order\x1b[2J</Message></Error>";
-        assert_eq!(clean(body, &[]), r"Blocked By order\u{1b}[2J");
+    fn each_form_of_an_error_gives_its_code_and_message_as_one_printable_line() {
+        for (body, text) in [
+            (
+                "<?xml?>\n<Error><Code>Blocked</Code><Message>By\r\n &quot;order&quot;\x1b[2J</Message><RequestId>7</RequestId></Error>",
+                r#"Blocked: By "order"\u{1b}[2J"#,
+            ),
+            (
+                r#"{"errors": [{"code": "DENIED", "message": "no", "detail": "quota"}, {"code": "B", "detail": {}}]}"#,
+                "DENIED: no: quota; B",
+            ),
+            (r#"{"details": "wrong password"}"#, "wrong password"),
+            ("<html><h1>Too long</h1></html>", "Too long"),
+            ("no healthy upstream\n", "no healthy upstream"),
+        ] {
+            assert_eq!(Explanation::of(body.as_bytes(), &[]).text, text);
+        }
     }
 
     #[test]
-    fn nothing_that_the_request_kept_secret_is_repeated() {
-        let url = "https://a.example/b?v=1&signature=se%2Fcret00"
-            .parse()
-            .unwrap();
-        let login = HeaderValue::from_static("Basic bWU6aHVudGVyMg==");
-        let body = format!(
-            "1 se/cret00 se%2Fcret00 bWU6aHVudGVyMg== me:hunter2 {}",
-            "aB3".repeat(20)
-        );
-        assert_eq!(clean(&body, &secrets(&url, Some(&login))), "1 … … … me:… …");
+    fn a_long_text_is_cut() {
+        let explanation = Explanation::of("word ".repeat(1000).as_bytes(), &[]);
+        assert_eq!(explanation.text.len(), MOST_BYTES_SHOWN + "…".len());
+    }
+
+    #[test]
+    fn neither_a_secret_nor_what_looks_like_a_token_is_repeated() {
+        let body = format!(r#"{{"message": "me:a\/b {}"}}"#, "aB3".repeat(20));
+        let explanation = Explanation::of(body.as_bytes(), &["a/b".into()]);
+        assert_eq!(explanation.text, "me:… …");
     }
 }

@@ -28,6 +28,7 @@ use crate::format::limits;
 pub use self::body::Body;
 pub use self::call::Call;
 pub use self::error::{FetchError, broken, too_slow};
+pub use self::explanation::Explanation;
 pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -195,13 +196,11 @@ impl Http {
                 had_credentials,
                 why_no_credentials: None,
                 marks_its_end: marks_its_end(&response),
-                explanation: String::new(),
+                needed_right: None,
+                explanation: Explanation::default(),
             };
-            if call.is_to_aws && !head.status.is_success() {
-                head.explanation = explanation::read_code(&mut response).await;
-            } else if head.is_refusal() {
-                head.explanation =
-                    explanation::read(&mut response, call.authorization.as_ref()).await;
+            if head.status.as_u16() >= 400 {
+                head.explanation = Explanation::read(&mut response, &call.secrets(&url)).await;
             }
             let Some(next) = redirect_to_follow(&call, &url, &head) else {
                 return Ok(Answer {
@@ -274,13 +273,11 @@ impl Http {
             "{} at {server}",
             call.url.path().rsplit('/').next().unwrap_or_default()
         );
-        let is_to_aws = call.is_to_aws;
+
         let Answer {
             head, mut response, ..
         } = self.follow(call, server).await?;
-        // This is how a store says that it has no conditional writes.
-        let is_lasting = is_to_aws && head.status == StatusCode::NOT_IMPLEMENTED;
-        if head.is_transient_fault() && !is_lasting {
+        if head.is_transient_fault() {
             return Err(head.unavailable().into());
         }
         let mut body = Vec::new();

@@ -8,6 +8,7 @@ use jiff::fmt::rfc2822::DateTimeParser;
 use reqwest::StatusCode;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
 
+use super::explanation::Explanation;
 use crate::api::{Failure, Reason};
 use crate::format::text;
 
@@ -25,11 +26,12 @@ pub struct Head {
     pub had_credentials: bool,
     /// If there is more to say than that none are set.
     pub why_no_credentials: Option<String>,
+    /// What the login must be allowed for this request, if that is known.
+    pub needed_right: Option<String>,
     /// Otherwise the body ends when the connection closes, which it also does in a break (RFC 9112,
     /// 6.3).
     pub marks_its_end: bool,
-    /// The server's own words, if this is a refusal and it gave any. From AWS, the code of any error.
-    pub explanation: String,
+    pub explanation: Explanation,
 }
 
 /// An answer whose body is still to be read.
@@ -61,12 +63,19 @@ impl Head {
         self.headers.get(name)?.to_str().ok()
     }
 
-    /// As in "403 Forbidden: AccessDenied".
-    pub fn status_and_code(&self) -> String {
-        if self.explanation.is_empty() {
+    /// As in "403 Forbidden: AccessDenied: Access Denied".
+    pub fn status_and_words(&self) -> String {
+        // The page of a denial or an outage only repeats the status, often with an ID that would change
+        // a NodeImage's status at each retry.
+        let is_idle_page = self.explanation.is_a_page && !self.is_refusal();
+        if self.explanation.text.is_empty() || is_idle_page {
             return self.status.to_string();
         }
-        format!("{}: {}", self.status, self.explanation)
+        format!("{}: {}", self.status, self.explanation.text)
+    }
+
+    pub fn answered(&self) -> String {
+        format!("{} answered {}", self.server, self.status_and_words())
     }
 
     pub fn is_gzipped(&self) -> bool {
@@ -79,24 +88,36 @@ impl Head {
 
     /// `None` for a success, `Some(denied)` for what is missing, and a failure for all else.
     pub fn missing(&self) -> Result<Option<bool>, Failure> {
-        let Self { status, server, .. } = self;
-        match (status.as_u16(), self.had_credentials) {
-            (200..=299 | 304, _) => Ok(None),
-            (404 | 410, _) => Ok(Some(false)),
-            (403, false) => Ok(Some(true)),
-            (401 | 403, true) => Err(Reason::Unauthorized
-                .because(format!("{server} refused the credentials ({status})"))),
-            (401, false) => {
-                let why = self
-                    .why_no_credentials
-                    .as_deref()
-                    .unwrap_or("none are set for it");
-                Err(Reason::Unauthorized
-                    .because(format!("{server} wants credentials ({status}), and {why}")))
-            }
+        match self.status.as_u16() {
+            200..=299 | 304 => Ok(None),
+            404 | 410 => Ok(Some(false)),
+            403 if !self.had_credentials => Ok(Some(true)),
+            401 | 403 => Err(self.denial()),
             _ if self.is_refusal() => Err(self.refusal()),
             _ => Err(self.unavailable()),
         }
+    }
+
+    /// What a 401 or a 403 means. A 403 does not blame the login, since its cause may be a quota or a
+    /// rule.
+    pub fn denial(&self) -> Failure {
+        let server = &self.server;
+        let words = self.status_and_words();
+        let what_happened = if !self.had_credentials {
+            let why = self
+                .why_no_credentials
+                .as_deref()
+                .unwrap_or("none are set for it");
+            format!("{server} wants credentials ({words}), and {why}")
+        } else if self.status == StatusCode::UNAUTHORIZED {
+            format!("{server} refused the credentials ({words})")
+        } else {
+            format!("{server} denied access ({words})")
+        };
+        Reason::Unauthorized.because(match &self.needed_right {
+            Some(right) => format!("{what_happened}. The request needs the right {right}"),
+            None => what_happened,
+        })
     }
 
     pub fn time(&self, name: HeaderName) -> Option<Timestamp> {
@@ -105,34 +126,28 @@ impl Head {
 
     /// Whether the same request may succeed later.
     pub(super) fn is_transient_fault(&self) -> bool {
+        // This is how a store says that it has no conditional writes.
+        if self.explanation.is_any_of(&["NotImplemented"]) {
+            return false;
+        }
         self.status.is_server_error() || matches!(self.status.as_u16(), 408 | 421 | 425 | 429)
     }
 
     /// Whether the server objects to the request itself, and not to the login or to what is asked
     /// for.
-    pub(super) fn is_refusal(&self) -> bool {
+    fn is_refusal(&self) -> bool {
         self.status.is_client_error()
             && !self.is_transient_fault()
             && !matches!(self.status.as_u16(), 401 | 403 | 404 | 410)
     }
 
-    fn refusal(&self) -> Failure {
-        let Self {
-            server,
-            status,
-            explanation,
-            ..
-        } = self;
-        if explanation.is_empty() {
-            return Reason::RequestRefused.because(format!("{server} answered {status}"));
-        }
-        Reason::RequestRefused.because(format!("{server} answered {status}: {explanation}"))
+    pub fn refusal(&self) -> Failure {
+        Reason::RequestRefused.because(self.answered())
     }
 
-    pub(super) fn unavailable(&self) -> Failure {
+    pub fn unavailable(&self) -> Failure {
         let wait = self.text(header::RETRY_AFTER).and_then(parse_retry_after);
-        let failure = Reason::RepositoryUnavailable
-            .because(format!("{} answered {}", self.server, self.status));
+        let failure = Reason::RepositoryUnavailable.because(self.answered());
         Failure {
             retry_after: wait.map(|wait| wait.min(LONGEST_RETRY_AFTER)),
             ..failure

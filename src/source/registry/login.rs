@@ -26,6 +26,16 @@ pub enum Action {
     Push,
 }
 
+impl Action {
+    fn right(self, url: &OciUrl) -> String {
+        let verb = match self {
+            Self::Pull => "pull from",
+            Self::Push => "push to",
+        };
+        format!("to {verb} {}/{}", url.host, url.repository)
+    }
+}
+
 /// Sends requests to one repository of one registry, as one user.
 pub struct Authenticator<'a> {
     pub source: &'a Source,
@@ -116,9 +126,10 @@ impl Authenticator<'_> {
         }
         self.source.sessions.insert(&self.session, session);
 
+        let head = head_of(&mut answer);
+        head.needed_right = Some(self.action.right(self.url));
         // An anonymous token is no credential.
         if self.login.is_none() {
-            let head = head_of(&mut answer);
             head.had_credentials = false;
             head.why_no_credentials = self.why_no_login.map(Into::into);
         }
@@ -177,7 +188,11 @@ impl Authenticator<'_> {
             } else {
                 "without credentials"
             };
-            return Err(self.unauthorized(&format!("gave no token {whom} ({})", reply.head.status)));
+            return Err(self.unauthorized(&format!(
+                "gave no token {} {whom} ({})",
+                self.action.right(self.url),
+                reply.head.status_and_words()
+            )));
         }
         refuse_web_page(&reply.head.server, &reply.body)?;
 
@@ -228,7 +243,7 @@ impl Authenticator<'_> {
                 .extend_pairs(asked)
                 .append_pair("scope", &scopes.join(" "))
                 .finish();
-            return Ok(Call::get(realm).sending(
+            return Ok(Call::get(realm).hiding(token).sending(
                 Method::POST,
                 "application/x-www-form-urlencoded",
                 form,

@@ -104,7 +104,10 @@ impl Registry<'_> {
     pub(super) async fn write_manifest(&self, put: Call) -> Result<Head, Failure> {
         for _ in 0..MOST_REPEATS {
             let head = self.write(put.clone()).await?;
-            if !head.explanation.contains("BLOB_UNKNOWN") {
+            if !head
+                .explanation
+                .is_any_of(&["MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN"])
+            {
                 return Ok(head);
             }
             tokio::time::sleep(PAUSE_BEFORE_A_REPEAT).await;
@@ -121,9 +124,7 @@ impl Registry<'_> {
 pub(super) fn accepted(head: Head) -> Result<Head, Failure> {
     match head.missing()? {
         None => Ok(head),
-        Some(_) => Err(Reason::Unauthorized.because(format!(
-            "{} refused the upload ({})",
-            head.server, head.status
-        ))),
+        Some(true) => Err(head.denial()),
+        Some(false) => Err(head.refusal()),
     }
 }
