@@ -1,6 +1,8 @@
 //! Results go to standard output, and all else to standard error.
 
 use std::io::{self, Write};
+use std::sync::{Mutex, PoisonError};
+use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
@@ -89,6 +91,24 @@ pub fn warn_all(warnings: &[String]) {
     for warning in warnings {
         warn(warning);
     }
+}
+
+/// Requests that run side by side often fail together, and get one line.
+pub fn say_that_it_waits(failure: &Failure, wait: Duration) {
+    static SAID_UNTIL: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut said_until = SAID_UNTIL.lock().unwrap_or_else(PoisonError::into_inner);
+    let now = Instant::now();
+    let ends_soon_after =
+        |until: Instant| now < until && now + wait < until + Duration::from_secs(1);
+    if said_until.is_some_and(ends_soon_after) {
+        return;
+    }
+    *said_until = Some(now + wait);
+    say(&format!(
+        "waiting {:.1} s to try again: {}",
+        wait.as_secs_f64(),
+        failure.message
+    ));
 }
 
 /// Lines up the cells of some rows.

@@ -144,6 +144,7 @@ async fn download(
         size: None,
         content: Content::Artifact,
         inspect: Some(&check_registers),
+        retry: downloads.pipeline.source.retry(),
         progress: &output::progress(),
     };
     match artifact {

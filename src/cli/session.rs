@@ -14,9 +14,9 @@ use crate::manifests::Manifests;
 use crate::publish::store::{Gap, Store};
 use crate::resolve::request::{Bounds, Context, Request};
 use crate::resolve::{Pipeline, Repository};
-use crate::source::Freshness;
 use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::registry::RegistryRules;
+use crate::source::{Freshness, Retry};
 use crate::trust::policy::RequiredIntent;
 
 pub struct Session {
@@ -115,7 +115,9 @@ impl Session {
         let connection = &self.flags.connection;
         let buckets = Defaults::of_environment(connection.workload_identity);
         overrides::apply_connection(connection, objects, &buckets, &mut spec)?;
-        Repository::load(&spec, objects, location.and_then(directory_at), &buckets).usable()
+        let directory = location.and_then(directory_at);
+        let retry = Retry::WithNotice(output::say_that_it_waits);
+        Repository::load(&spec, objects, directory, &buckets, retry).usable()
     }
 
     /// The repository at a location, as a publisher sees it.

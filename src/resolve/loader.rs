@@ -13,7 +13,7 @@ use crate::format::text::{self, quoted};
 use crate::source::auth::{AuthError, Credentials};
 use crate::source::bucket::{BucketUrl, Defaults};
 use crate::source::http::{DEFAULT_TIMEOUT, Settings};
-use crate::source::{Location, parse_url, rekor};
+use crate::source::{Location, Retry, parse_url, rekor};
 use crate::trust::key::{KeyError, PublicKey};
 use crate::trust::policy::{Intent, Policy};
 use crate::trust::revocations::Revocations;
@@ -221,7 +221,7 @@ impl<'a> Loader<'a> {
         self.note("secretRef", read).unwrap_or_default()
     }
 
-    pub fn settings(&mut self) -> Settings {
+    pub fn settings(&mut self, retry: Retry) -> Settings {
         let timeout = self
             .spec
             .timeout
@@ -232,6 +232,7 @@ impl<'a> Loader<'a> {
             .unwrap_or_default();
         Settings {
             timeout: timeout.unwrap_or(DEFAULT_TIMEOUT),
+            retry,
             insecure: self.spec.insecure == Some(true),
             ca: certificates.ca,
             identity: certificates.identity,

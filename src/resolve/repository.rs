@@ -11,7 +11,7 @@ use super::objects::named_by_repository;
 use crate::api::{Failure, NodeImageRepositorySpec, Reason};
 use crate::format::text::{self, quoted};
 use crate::source::bucket::Defaults;
-use crate::source::{Location, Source};
+use crate::source::{Location, Retry, Source};
 use crate::trust::policy::Policy;
 
 /// Where images come from, and whose signatures count.
@@ -35,7 +35,7 @@ impl Repository {
     ///
     /// `InvalidRepository` if the spec, or an object that it names, is wrong.
     pub fn new(spec: &NodeImageRepositorySpec, objects: &Objects) -> Result<Self, Failure> {
-        Self::load(spec, objects, None, &Defaults::default()).usable()
+        Self::load(spec, objects, None, &Defaults::default(), Retry::Never).usable()
     }
 
     /// The repository in a local directory, which stands in for the spec's URL.
@@ -48,7 +48,14 @@ impl Repository {
         spec: &NodeImageRepositorySpec,
         objects: &Objects,
     ) -> Result<Self, Failure> {
-        Self::load(spec, objects, Some(path.into()), &Defaults::default()).usable()
+        Self::load(
+            spec,
+            objects,
+            Some(path.into()),
+            &Defaults::default(),
+            Retry::Never,
+        )
+        .usable()
     }
 
     pub(crate) fn usable(self) -> Result<Self, Failure> {
@@ -61,6 +68,7 @@ impl Repository {
         objects: &Objects,
         directory: Option<PathBuf>,
         buckets: &Defaults,
+        retry: Retry,
     ) -> Self {
         let mut loader = Loader::new(spec, objects);
         let policy = loader.policy();
@@ -79,7 +87,7 @@ impl Repository {
         };
         let log = loader.log_url();
         let credentials = loader.credentials();
-        let settings = loader.settings();
+        let settings = loader.settings(retry);
 
         let access = match (location, log) {
             (Some(location), Some(log)) if loader.faults.is_empty() => {

@@ -19,6 +19,7 @@ mod ranges;
 mod receiver;
 pub mod registry;
 pub mod rekor;
+mod retry;
 mod sessions;
 mod span;
 pub mod transfer;
@@ -39,7 +40,8 @@ use self::bucket::objects::Objects;
 use self::download::Download;
 pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;
-use self::http::{Call, Http, Settings};
+use self::http::{Call, Document, Http, Settings};
+pub use self::retry::Retry;
 use self::sessions::Sessions;
 pub use self::span::Span;
 use crate::api::{Failure, Reason};
@@ -116,6 +118,10 @@ impl Source {
         self.id
     }
 
+    pub fn retry(&self) -> Retry {
+        self.http.retry()
+    }
+
     /// A publisher's way to the repository, if that is in a bucket.
     pub fn objects(&self) -> Result<Option<Objects>, Failure> {
         let Root::Bucket(bucket) = &self.root else {
@@ -139,7 +145,7 @@ impl Source {
                         .call(address::below(root, path))
                         .conditional(etag)
                         .paced(freshness);
-                    self.http.fetch(call, limit).await?.into_document()
+                    self.fetch_document(call, limit).await
                 };
                 cache::get((self.id, path.into()), freshness, fetch).await
             }
@@ -153,6 +159,11 @@ impl Source {
                 cache::get((self.id, path.into()), freshness, fetch).await
             }
         }
+    }
+
+    async fn fetch_document(&self, call: Call, limit: usize) -> Result<Document, Failure> {
+        let attempt = || self.http.fetch(call.clone(), limit);
+        self.retry().run(attempt).await?.into_document()
     }
 
     /// Starts to read a file of any size, if it is there.

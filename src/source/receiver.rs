@@ -2,7 +2,7 @@
 
 use std::io;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
 
@@ -11,14 +11,11 @@ use super::download::{Download, Edition};
 use super::http::refuse_web_page;
 use super::parts::Parts;
 use super::ranges::{LARGE_FILE_BYTES, RANGE_BYTES, Ranges};
-use super::{Span, file};
+use super::{Retry, Span, file};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::{limits, text};
 
-/// Breaks in a row, with no progress between them.
-const MOST_BREAKS: u32 = 4;
-const LONGEST_WAIT: Duration = Duration::from_mins(1);
 /// Enough for a disk's partition table, which has the ids of its partitions.
 const START_BYTES: usize = 64 << 10;
 
@@ -34,6 +31,7 @@ pub struct Receiver<'a, F> {
     pub output: &'a Path,
     pub progress: &'a dyn Fn(u64, Option<u64>),
     pub connections: Connections,
+    pub retry: Retry,
 }
 
 /// How one request ended.
@@ -52,7 +50,7 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
             .await
             .map_err(|error| self.cannot_write(&error))?;
         let mut is_known_to_exist = first.is_some();
-        let mut breaks = 0;
+        let mut attempts = self.retry.attempts();
         loop {
             let before = self.parts.length();
             let opened = match first.take() {
@@ -79,17 +77,13 @@ impl<F: AsyncFn(Span) -> Result<Option<Download>, Failure>> Receiver<'_, F> {
                         "the server names no length, so the download may have been cut short",
                     ));
                 }
-                Err(failure) => {
-                    breaks = if has_progressed { 1 } else { breaks + 1 };
-                    let wait = failure
-                        .retry_after
-                        .unwrap_or(Duration::from_millis(100 << breaks));
-                    if !failure.reason.is_transient() || breaks > MOST_BREAKS || wait > LONGEST_WAIT
-                    {
-                        return Err(failure);
+                Err(failure) if failure.reason.is_transient() => {
+                    if has_progressed {
+                        attempts.start_over();
                     }
-                    tokio::time::sleep(wait).await;
+                    attempts.wait_after(failure).await?;
                 }
+                Err(failure) => return Err(failure),
             }
         }
     }

@@ -63,12 +63,7 @@ impl Source {
         freshness: Freshness,
     ) -> Result<Option<Value>, Failure> {
         let key = (self.id, format!("{} {name}", call.url));
-        let fetch = async |_| {
-            self.http
-                .fetch(call.paced(freshness), limits::SIGNATURE_BYTES)
-                .await?
-                .into_document()
-        };
+        let fetch = |_| self.fetch_document(call.paced(freshness), limits::SIGNATURE_BYTES);
         let fetched = cache::get(key, freshness, fetch)
             .await
             .map_err(|failure| failure.within("the transparency log"))?;

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use super::connections::Connections;
 use super::download::{Download, Edition};
-use super::http::refuse_web_page;
+use super::http::{FetchError, refuse_web_page};
 use super::parts::Parts;
 use super::receiver::{Receiver, too_large};
 use super::unpack::UnpackError;
-use super::{Span, disk_file, file};
+use super::{Retry, Span, disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::format::digest::{Digest, Hasher};
 use crate::format::limits;
@@ -45,6 +45,7 @@ pub struct Transfer<'a> {
     pub content: Content,
     /// A last check of the whole file, before it is put in place.
     pub inspect: Option<&'a Inspection<'a>>,
+    pub retry: Retry,
     /// Told how many bytes there are so far, and of how many.
     pub progress: &'a dyn Fn(u64, Option<u64>),
 }
@@ -63,7 +64,8 @@ impl Transfer<'_> {
         let identity = if let Some(digest) = self.digest {
             digest.to_string()
         } else {
-            let Some(download) = open(Span::WHOLE).await? else {
+            let attempt = || async { open(Span::WHOLE).await.map_err(FetchError::by_reason) };
+            let Some(download) = self.retry.run(attempt).await? else {
                 return Ok(None);
             };
             Edition::of(first.insert(download)).identity()
@@ -84,6 +86,7 @@ impl Transfer<'_> {
             output: self.output,
             progress: self.progress,
             connections: Connections::new(),
+            retry: self.retry,
         };
         let outcome = match receiver.fill(first).await {
             Ok(true) => self.complete(&mut parts, &output).map(Some),

@@ -78,6 +78,7 @@ mod registries;
 mod released;
 mod resigning;
 mod resolve;
+mod retries;
 mod signatures;
 mod transport;
 mod usage;

@@ -164,7 +164,7 @@ fn a_403_is_missing_without_credentials_and_a_denial_with_them() {
 
 #[test]
 fn a_misbehaving_server_is_a_transient_fault_and_no_cause_to_fall_back() {
-    let (repo, server) = served();
+    let repo = Repo::with(&[IMAGE]);
     let body = Reply::ok(repo.read(&v2(IMAGE, "measurements.json")));
     let replies = [
         Manner::Hang,
@@ -173,27 +173,33 @@ fn a_misbehaving_server_is_a_transient_fault_and_no_cause_to_fall_back() {
         Manner::CutAfter(9),
     ]
     .map(|manner| body.clone().manner(manner));
-    for reply in replies.into_iter().chain([
-        Reply::status(429),
-        Reply::status(500),
-        Reply::ok("\n<!DOCTYPE html><p>Log in"),
-    ]) {
-        for file in ["measurements.json", "measurements.json.sig", "info.json"] {
-            let reply = reply.clone();
-            server.intercept(move |request| request.path.ends_with(file).then(|| reply.clone()));
-            // Under this intent a missing signature would pass, so an outage must not be taken for
-            // one.
-            resolve(&repo, &server.url)
-                .words("--timeout 500ms --signing-intent unsigned")
-                .fails("RepositoryUnavailable");
+    let check = |reply: Reply, file: &'static str| {
+        let server = Server::of(&repo.root());
+        server.intercept(move |request| request.path.ends_with(file).then(|| reply.clone()));
+        // Under this intent a missing signature would pass, so an outage must not be taken for one.
+        resolve(&repo, &server.url)
+            .words("--timeout 500ms --signing-intent unsigned")
+            .fails("RepositoryUnavailable");
+        let requests = server.requests();
+        assert!(
+            requests
+                .iter()
+                .all(|request| request.path.starts_with("/constellation/v2/"))
+        );
+    };
+    // Side by side, since each case waits through its retries.
+    std::thread::scope(|scope| {
+        for reply in replies.into_iter().chain([
+            Reply::status(429),
+            Reply::status(500),
+            Reply::ok("\n<!DOCTYPE html><p>Log in"),
+        ]) {
+            for file in ["measurements.json", "measurements.json.sig", "info.json"] {
+                let reply = reply.clone();
+                scope.spawn(move || check(reply, file));
+            }
         }
-    }
-    assert!(
-        server
-            .requests()
-            .iter()
-            .all(|request| request.path.starts_with("/constellation/v2/"))
-    );
+    });
 }
 
 #[test]

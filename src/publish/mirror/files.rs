@@ -15,6 +15,7 @@ use crate::image::table::{Entry, format_at};
 use crate::image::target::Csp;
 use crate::oci::url::OciUrl;
 use crate::publish::store::Writer;
+use crate::source::http::FetchError;
 use crate::source::transfer::{Content, Transfer, first_present};
 use crate::source::{Source, Span};
 
@@ -171,7 +172,11 @@ impl<'a> Files<'a> {
         }
         // A file that is known to be there tells that from credentials which have expired meanwhile.
         if was_denied && let Some(known) = image.measurements.first() {
-            self.source.open(&known.located.place, Span::WHOLE).await?;
+            let attempt = || async {
+                let opened = self.source.open(&known.located.place, Span::WHOLE).await;
+                opened.map_err(FetchError::by_reason)
+            };
+            self.source.retry().run(attempt).await?;
         }
         Ok(())
     }
@@ -235,6 +240,7 @@ impl<'a> Files<'a> {
             size: None,
             content,
             inspect: None,
+            retry: self.source.retry(),
             progress: self.progress,
         };
         let outcome = transfer.run(open).await;

@@ -220,6 +220,7 @@ impl DiskCopy<'_> {
             size: Some(blob.size),
             content: Content::Blob,
             inspect: None,
+            retry: self.mirror.trusted.pipeline.source.retry(),
             progress: self.mirror.progress,
         };
         let open = async |span| self.from.open(&digest, span).await;

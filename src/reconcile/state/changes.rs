@@ -13,6 +13,7 @@ use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Watch, WatchEvent};
 use crate::resolve::objects::named_by_image;
 use crate::resolve::{Data, DataKind, Repository};
+use crate::source::Retry;
 
 impl ClusterState {
     /// The watches that NodeImages need. A consumer of images adds its own.
@@ -311,6 +312,7 @@ impl ClusterState {
                     &self.objects,
                     None,
                     &self.settings.buckets,
+                    Retry::Never,
                 ));
                 self.loaded.insert(
                     name.clone(),

@@ -12,28 +12,50 @@ pub enum FetchError {
     /// Nothing at the address has spoken the URL's protocol. The connection was refused or closed,
     /// stayed silent, or brought bytes that are no TLS.
     NoAnswer(Failure),
-    /// The server has answered, if only with a certificate, or the request was never sent.
+    /// The server has failed in a way that may pass, or the connection has broken.
+    Transient(Failure),
+    /// The same request would meet the same refusal, if only that of a certificate.
     Other(Failure),
 }
 
 impl FetchError {
     pub(super) fn of_request(server: &str, error: reqwest::Error) -> Self {
-        let has_no_answer = error.is_connect() && !causes(&error).any(is_refusal);
+        let is_refused = causes(&error).any(is_refusal);
+        let has_not_connected = error.is_connect();
         let failure = broken(server, error);
-        if has_no_answer {
+        if is_refused {
+            Self::Other(failure)
+        } else if has_not_connected {
             Self::NoAnswer(failure)
+        } else {
+            Self::Transient(failure)
+        }
+    }
+
+    /// The same for a request that a redirect has led to, so that the first server did answer.
+    pub(super) fn after_a_redirect(self) -> Self {
+        match self {
+            Self::NoAnswer(failure) => Self::Transient(failure),
+            other => other,
+        }
+    }
+
+    /// For work that reports only the reason of its failure.
+    pub fn by_reason(failure: Failure) -> Self {
+        if failure.reason.is_transient() {
+            Self::Transient(failure)
         } else {
             Self::Other(failure)
         }
     }
 
     pub fn failure(&self) -> &Failure {
-        let (Self::NoAnswer(failure) | Self::Other(failure)) = self;
+        let (Self::NoAnswer(failure) | Self::Transient(failure) | Self::Other(failure)) = self;
         failure
     }
 
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
-        let (Self::NoAnswer(failure) | Self::Other(failure)) = &mut self;
+        let (Self::NoAnswer(failure) | Self::Transient(failure) | Self::Other(failure)) = &mut self;
         failure.retry_after = Some(wait);
         self
     }
@@ -47,7 +69,9 @@ impl From<Failure> for FetchError {
 
 impl From<FetchError> for Failure {
     fn from(error: FetchError) -> Self {
-        let (FetchError::NoAnswer(failure) | FetchError::Other(failure)) = error;
+        let (FetchError::NoAnswer(failure)
+        | FetchError::Transient(failure)
+        | FetchError::Other(failure)) = error;
         failure
     }
 }

@@ -126,8 +126,8 @@ mod tests {
         let mut state = State::default();
         let now = Instant::now();
         let wait = Duration::from_secs(7);
-        let busy =
-            FetchError::Other(Reason::RepositoryUnavailable.because("429")).with_retry_after(wait);
+        let busy = FetchError::Transient(Reason::RepositoryUnavailable.because("429"))
+            .with_retry_after(wait);
         state.record_outage(&busy, now);
         state.record_answer(now);
         assert!(state.admit(true, now).is_err() && state.admit(false, now + wait).is_ok());

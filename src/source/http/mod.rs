@@ -20,6 +20,7 @@ use url::Url;
 use self::gate::Gate;
 use self::tls::Tls;
 use super::address::{self, GuardedResolver, authority};
+use super::retry::Retry;
 use super::unpack::Compression;
 use super::{file, meters};
 use crate::api::{Failure, Reason};
@@ -34,9 +35,10 @@ pub use self::reply::{Answer, Document, Head, Reply, refuse_web_page};
 pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 const MOST_GATES: usize = 256;
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone)]
 pub struct Settings {
     pub timeout: Duration,
+    pub retry: Retry,
     pub insecure: bool,
     /// PEM certificates that are trusted beside the system's.
     pub ca: Option<String>,
@@ -86,6 +88,7 @@ impl Http {
     pub(super) fn for_a_cloud_identity(timeout: Duration) -> Result<Self, Failure> {
         let settings = Settings {
             timeout,
+            retry: Retry::Never,
             insecure: false,
             ca: None,
             identity: None,
@@ -98,6 +101,10 @@ impl Http {
 
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    pub fn retry(&self) -> Retry {
+        self.settings.retry
     }
 
     pub fn insecure(&self) -> bool {
@@ -185,7 +192,7 @@ impl Http {
                 .await
                 .map_err(|error| match redirected_from {
                     None => FetchError::of_request(server, error),
-                    Some(_) => broken(server, error).into(),
+                    Some(_) => FetchError::of_request(server, error).after_a_redirect(),
                 })?;
 
             let mut head = Head {
@@ -225,7 +232,9 @@ impl Http {
         let server = call.url.origin().ascii_serialization();
         let timeout = self.settings.timeout;
         let gate = self.gate(&call);
-        let urgent = call.pace.is_none_or(|pace| pace.urgent);
+        // A command backs off by its own policy, which a pause of the gate's would cut short.
+        let is_of_a_command = matches!(self.retry(), Retry::WithNotice(_));
+        let urgent = is_of_a_command || call.pace.is_none_or(|pace| pace.urgent);
         let measured = async {
             let started = Instant::now();
             let body = call.body.clone();
@@ -258,11 +267,11 @@ impl Http {
         if may_be_cut_short {
             let again = self.read_once(call, server, limit).await?;
             if again.body != reply.body {
-                return Err(Reason::RepositoryUnavailable
-                    .because(format!(
+                return Err(FetchError::Transient(
+                    Reason::RepositoryUnavailable.because(format!(
                         "{server} named no length, and sent other bytes when it was asked again"
-                    ))
-                    .into());
+                    )),
+                ));
             }
         }
         Ok(reply)
@@ -278,7 +287,7 @@ impl Http {
             head, mut response, ..
         } = self.follow(call, server).await?;
         if head.is_transient_fault() {
-            return Err(head.unavailable().into());
+            return Err(FetchError::Transient(head.unavailable()));
         }
         let mut body = Vec::new();
         if head.status.is_success() {
@@ -291,7 +300,7 @@ impl Http {
             while let Some(chunk) = response
                 .chunk()
                 .await
-                .map_err(|error| broken(server, error))?
+                .map_err(|error| FetchError::Transient(broken(server, error)))?
             {
                 if body.len() + chunk.len() > limit {
                     return Err(file::too_large(what, limit).into());
