@@ -117,8 +117,7 @@ pub async fn attach(
     .to_string();
     let manifest = StoredManifest::new(Digest::sha256(manifest.as_bytes()), manifest.into())?;
 
-    let selector = manifest.digest.to_string();
-    let receipt = registry.push_manifest(&selector, &manifest).await?;
+    let receipt = registry.push_manifest(&manifest).await?;
     if !receipt.is_listed_under(&subject.digest) {
         registry
             .list_referrers(&subject.digest, vec![&manifest])

@@ -56,6 +56,7 @@ mod downloads;
 mod export;
 mod fetchers;
 mod firmware;
+mod hosted_registries;
 mod lifecycle;
 mod log;
 mod logins;

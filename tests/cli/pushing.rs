@@ -46,7 +46,7 @@ impl Pushable {
     }
 }
 
-fn store(request: &Request, storage: &Scratch) -> Option<Reply> {
+pub fn store(request: &Request, storage: &Scratch) -> Option<Reply> {
     match (request.method.as_str(), request.path.split_once("?digest=")) {
         ("POST", _) => return Some(Reply::status(202).header("location", "/v2/os/upload")),
         ("PUT", Some((_, digest))) => storage.write(
@@ -116,7 +116,7 @@ fn a_blob_that_stays_unknown_is_reported_in_the_words_of_the_registry() {
     assert!(refusal.contains("MANIFEST_BLOB_UNKNOWN"), "{refusal}");
 }
 
-fn error(status: u16, code: &str, message: &str) -> Reply {
+pub fn error(status: u16, code: &str, message: &str) -> Reply {
     Reply::status(status).body(json!({"errors": [{"code": code, "message": message}]}).to_string())
 }
 

@@ -14,7 +14,7 @@ use crate::oci::url::OciUrl;
 use crate::publish::provenance::Trusted;
 use crate::resolve::Pipeline;
 use crate::source::http::Body;
-use crate::source::registry::Registry;
+use crate::source::registry::{Registry, Tagging};
 use crate::source::transfer::{Content, Transfer};
 
 /// What shows that a URL holds the right disk.
@@ -77,7 +77,7 @@ impl<'a> DiskMirror<'a> {
                 to.check_can_list_referrers(&manifest.digest).await?;
             }
         }
-        let held = self.held_at(destination).await?;
+        let held = to.held().await?;
         if held
             .as_ref()
             .is_some_and(|held| *held != tree.root().digest)
@@ -98,14 +98,6 @@ impl<'a> DiskMirror<'a> {
     fn registry(self, url: &OciUrl) -> Result<Registry<'a>, Failure> {
         let Pipeline { source, rules, .. } = self.trusted.pipeline;
         Registry::for_a_publisher(source, url, rules)
-    }
-
-    async fn held_at(self, url: &OciUrl) -> Result<Option<Digest>, Failure> {
-        match self.registry(url)?.manifest(None).await {
-            Ok(held) => Ok(Some(held.digest)),
-            Err(failure) if failure.reason == Reason::ImageNotFound => Ok(None),
-            Err(failure) => Err(failure),
-        }
     }
 
     /// The destination's tag holds something else than the source's. `offered` is absent for the
@@ -152,10 +144,7 @@ impl DiskCopy<'_> {
             for blob in manifest.content.blobs() {
                 self.copy_blob(blob).await?;
             }
-            let receipt = self
-                .to
-                .push_manifest(&manifest.digest.to_string(), manifest)
-                .await?;
+            let receipt = self.to.push_manifest(manifest).await?;
             receipts.insert(&manifest.digest, receipt);
         }
         let mut has_written = !receipts.is_empty();
@@ -181,21 +170,18 @@ impl DiskCopy<'_> {
         if self.destination.digest.is_some() {
             return Ok(false);
         }
-        let root = self.tree.root();
-        let held = self.mirror.held_at(&self.destination).await?;
-        if held.as_ref() == Some(&root.digest) {
-            return Ok(false);
-        }
-        if held != self.held {
-            return Err(taken(
+        match self
+            .to
+            .set_tag(self.tree.root(), self.held.as_ref())
+            .await?
+        {
+            Tagging::Set => Ok(true),
+            Tagging::WasSet => Ok(false),
+            Tagging::Taken => Err(taken(
                 &self.destination,
                 "which came there during the copy. Sources that share a repository and a tag need places of their own",
-            ));
+            )),
         }
-        self.to
-            .push_manifest(&self.destination.selector(), root)
-            .await?;
-        Ok(true)
     }
 
     /// A large one rests in a temporary file, so that its digest is checked before any of it is

@@ -12,13 +12,14 @@ use reqwest::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::Registry;
+use super::login::Action;
 use super::push::accepted;
 use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::{document, limits};
 use crate::oci::manifest::{INDEX_TYPE, Manifest, StoredManifest};
-use crate::source::http::{Call, Document};
+use crate::source::http::{Call, Document, FetchError};
 
 const MOST_WRITES: usize = 10;
 /// Longer than another client takes between reading the index and writing it back.
@@ -35,6 +36,12 @@ struct Listing {
 enum State {
     Absent,
     Present { etag: Option<HeaderValue> },
+}
+
+enum Addition {
+    NotNeeded,
+    Written,
+    ConditionFailed,
 }
 
 impl Listing {
@@ -107,24 +114,41 @@ impl Registry<'_> {
         }
 
         for writes in 0..MOST_WRITES {
-            let mut listing = self.read_listing(subject).await?;
-            if !listing.add(&referrers) {
-                return Ok(writes > 0);
-            }
-            let head = self
-                .write_manifest(listing.write_back(self.listing_call(subject)?))
-                .await?;
-            let mut pause = Duration::from_millis(fastrand::u64(..LONGEST_JITTER_MILLIS));
-            if head.status != StatusCode::PRECONDITION_FAILED {
-                accepted(head)?;
-                pause += PAUSE_AFTER_A_WRITE;
-            }
-            tokio::time::sleep(pause).await;
+            let attempt = || self.add_to_listing(subject, &referrers);
+            let pause = match self.source.retry().run(attempt).await? {
+                Addition::NotNeeded => return Ok(writes > 0),
+                Addition::Written => PAUSE_AFTER_A_WRITE,
+                Addition::ConditionFailed => Duration::ZERO,
+            };
+            let jitter = Duration::from_millis(fastrand::u64(..LONGEST_JITTER_MILLIS));
+            tokio::time::sleep(pause + jitter).await;
         }
         Err(Reason::RepositoryUnavailable.because(format!(
             "{} keeps losing the update of its referrers tag",
             self.url.host
         )))
+    }
+
+    /// One attempt. Each reads the index anew, since an old one would undo what others have added.
+    async fn add_to_listing(
+        &self,
+        subject: &Digest,
+        referrers: &[&StoredManifest],
+    ) -> Result<Addition, FetchError> {
+        let mut listing = self.read_listing(subject).await?;
+        if !listing.add(referrers) {
+            return Ok(Addition::NotNeeded);
+        }
+        let put = listing.write_back(self.listing_call(subject)?);
+        let head = self
+            .ask(Action::Push, put, limits::SIGNATURE_BYTES)
+            .await?
+            .head;
+        if head.status == StatusCode::PRECONDITION_FAILED {
+            return Ok(Addition::ConditionFailed);
+        }
+        accepted(head)?;
+        Ok(Addition::Written)
     }
 
     fn listing_call(&self, subject: &Digest) -> Result<Call, Failure> {

@@ -7,7 +7,7 @@ use reqwest::header::{self, HeaderValue};
 use reqwest::{Method, StatusCode};
 use url::Url;
 
-use crate::api::{Failure, Reason};
+use crate::api::Reason;
 use crate::format::limits;
 use crate::oci::url::OciUrl;
 use crate::source::auth::Login;
@@ -55,7 +55,7 @@ struct Grant {
 }
 
 impl Authenticator<'_> {
-    pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
+    pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, FetchError> {
         self.exchange(
             call,
             |call| self.source.http.fetch(call, limit),
@@ -65,7 +65,7 @@ impl Authenticator<'_> {
     }
 
     /// Leaves the body to be read.
-    pub async fn send(&self, call: Call) -> Result<Answer, Failure> {
+    pub async fn send(&self, call: Call) -> Result<Answer, FetchError> {
         self.exchange(
             call,
             |call| self.source.http.send(call),
@@ -79,7 +79,7 @@ impl Authenticator<'_> {
         call: Call,
         send: impl Fn(Call) -> F,
         head_of: fn(&mut T) -> &mut Head,
-    ) -> Result<T, Failure>
+    ) -> Result<T, FetchError>
     where
         F: Future<Output = Result<T, FetchError>>,
     {
@@ -144,7 +144,7 @@ impl Authenticator<'_> {
         &self,
         head: &Head,
         is_plain_http: bool,
-    ) -> Result<Option<Grant>, Failure> {
+    ) -> Result<Option<Grant>, FetchError> {
         let headers = head
             .headers
             .get_all(header::WWW_AUTHENTICATE)
@@ -175,7 +175,7 @@ impl Authenticator<'_> {
         &self,
         challenge: &ChallengeRef<'_>,
         is_plain_http: bool,
-    ) -> Result<Grant, Failure> {
+    ) -> Result<Grant, FetchError> {
         let call = self.token_request(challenge, is_plain_http)?;
         let reply = self
             .source
@@ -219,7 +219,7 @@ impl Authenticator<'_> {
         &self,
         challenge: &ChallengeRef<'_>,
         is_plain_http: bool,
-    ) -> Result<Call, Failure> {
+    ) -> Result<Call, FetchError> {
         let mut realm = match parameter(challenge, "realm").map(|realm| Url::parse(&realm)) {
             Some(Ok(realm)) if is_plain_http || realm.scheme() == "https" => realm,
             _ => {
@@ -267,12 +267,12 @@ impl Authenticator<'_> {
         vec![format!("repository:{}:{actions}", self.url.repository)]
     }
 
-    fn unauthorized(&self, why: &str) -> Failure {
+    fn unauthorized(&self, why: &str) -> FetchError {
         let host = &self.url.host;
-        Reason::Unauthorized.because(match self.why_no_login {
+        FetchError::Other(Reason::Unauthorized.because(match self.why_no_login {
             Some(remark) => format!("{host} {why}; {remark}"),
             None => format!("{host} {why}"),
-        })
+        }))
     }
 }
 

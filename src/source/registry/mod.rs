@@ -9,7 +9,6 @@ mod rules;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use reqwest::header::{self, HeaderValue};
@@ -19,7 +18,7 @@ use self::access::Access;
 use self::login::{Action, Authenticator};
 use super::auth::AuthFile;
 use super::download::Download;
-use super::http::{Call, Reply};
+use super::http::{Call, FetchError, Reply};
 use super::{Fetched, Freshness, Source, Span, address, cache};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
@@ -27,20 +26,8 @@ use crate::format::limits;
 use crate::oci::manifest::{self, Manifest, StoredManifest};
 use crate::oci::url::OciUrl;
 
-pub use self::push::BYTES_TYPE;
+pub use self::push::{BYTES_TYPE, Tagging};
 pub use self::rules::RegistryRules;
-
-/// Of a request that may have met another client's write.
-const MOST_REPEATS: usize = 4;
-const PAUSE_BEFORE_A_REPEAT: Duration = Duration::from_millis(200);
-/// A read that took longer to fail has met an outage, and repeating it would only add to the wait.
-const QUICK_FAILURE: Duration = Duration::from_secs(5);
-
-fn may_be_a_race(failure: &Failure, took: Duration) -> bool {
-    failure.reason == Reason::RepositoryUnavailable
-        && failure.retry_after.is_none()
-        && took < QUICK_FAILURE
-}
 
 /// One repository of one registry, as one user.
 pub struct Registry<'a> {
@@ -51,7 +38,6 @@ pub struct Registry<'a> {
     /// fetched.
     scope: String,
     freshness: Freshness,
-    repeats_of_a_read: usize,
 }
 
 impl<'a> Registry<'a> {
@@ -75,22 +61,16 @@ impl<'a> Registry<'a> {
             access,
             scope,
             freshness,
-            repeats_of_a_read: 0,
         })
     }
 
-    /// A publisher is served nothing from the cache, since it may itself have written since. It also
-    /// repeats a read that fails, because Distribution answers 500 for a tag or blob at the moment at
-    /// which another client writes it.
+    /// A publisher is served nothing from the cache, since it may itself have written since.
     pub fn for_a_publisher(
         source: &'a Source,
         url: &OciUrl,
         rules: &RegistryRules,
     ) -> Result<Self, Failure> {
-        Ok(Self {
-            repeats_of_a_read: MOST_REPEATS,
-            ..Self::new(source, url, rules, None, Freshness::now())?
-        })
+        Self::new(source, url, rules, None, Freshness::now())
     }
 
     /// A request for a path below the repository. Its scheme is settled when it is sent.
@@ -134,17 +114,13 @@ impl<'a> Registry<'a> {
     }
 
     async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        let reader = self.authenticator(Action::Pull);
-        for _ in 0..self.repeats_of_a_read {
-            let began = Instant::now();
-            match reader.fetch(call.clone(), limit).await {
-                Err(failure) if may_be_a_race(&failure, began.elapsed()) => {
-                    tokio::time::sleep(PAUSE_BEFORE_A_REPEAT).await;
-                }
-                outcome => return outcome,
-            }
-        }
-        reader.fetch(call, limit).await
+        let attempt = || self.ask(Action::Pull, call.clone(), limit);
+        self.source.retry().run(attempt).await
+    }
+
+    /// One attempt.
+    async fn ask(&self, action: Action, call: Call, limit: usize) -> Result<Reply, FetchError> {
+        self.authenticator(action).fetch(call, limit).await
     }
 
     /// Bytes that have the `expected` digest are no proxy's page, whatever they look like.

@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use reqwest::{Method, header};
 
+use super::Registry;
 use super::login::Action;
-use super::{MOST_REPEATS, PAUSE_BEFORE_A_REPEAT, Registry};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::format::limits;
@@ -13,9 +13,17 @@ use crate::oci::manifest::{
     DOCKER_INDEX_TYPE, DOCKER_MANIFEST_TYPE, INDEX_TYPE, MANIFEST_TYPE, StoredManifest,
 };
 use crate::source::address::authority;
-use crate::source::http::{Body, Call, Head};
+use crate::source::http::{Body, Call, Document, FetchError, Head};
 
 pub const BYTES_TYPE: &str = "application/octet-stream";
+
+/// Distribution rewrites its record of a blob in place, so the blob seems to be gone for a moment
+/// while another client uploads it too. And a registry that restarts may forget an upload's session.
+const TRANSIENT_CODES: [&str; 3] = [
+    "MANIFEST_BLOB_UNKNOWN",
+    "BLOB_UNKNOWN",
+    "BLOB_UPLOAD_UNKNOWN",
+];
 
 /// What a registry says of a manifest that it has taken.
 pub struct Receipt {
@@ -27,6 +35,14 @@ impl Receipt {
     pub fn is_listed_under(&self, subject: &Digest) -> bool {
         self.listed_under.as_ref() == Some(subject)
     }
+}
+
+/// What became of an attempt to set a tag.
+pub enum Tagging {
+    Set,
+    WasSet,
+    /// The tag holds something else than was expected, and stays so.
+    Taken,
 }
 
 impl Registry<'_> {
@@ -43,12 +59,56 @@ impl Registry<'_> {
         Ok(reply.head.missing()?.is_none())
     }
 
-    /// `selector` is a tag or the manifest's digest.
-    pub async fn push_manifest(
+    pub async fn push_manifest(&self, manifest: &StoredManifest) -> Result<Receipt, Failure> {
+        let put = self.manifest_call(&manifest.digest.to_string(), manifest)?;
+        let attempt = || self.write(put.clone());
+        let head = self.source.retry().run(attempt).await?;
+        let subject = head.text(header::HeaderName::from_static("oci-subject"));
+        Ok(Receipt {
+            listed_under: subject.and_then(|digest| digest.parse().ok()),
+        })
+    }
+
+    /// The digest of the manifest that the URL names now, if there is one.
+    pub async fn held(&self) -> Result<Option<Digest>, Failure> {
+        let call = self.call(&format!("manifests/{}", self.url.selector()))?;
+        match self
+            .fetch(call, limits::DOCUMENT_BYTES)
+            .await?
+            .into_document()?
+        {
+            Document::Found { body, .. } => Ok(Some(match &self.url.digest {
+                Some(named) if named.matches(&body) => named.clone(),
+                _ => Digest::sha256(&body),
+            })),
+            Document::Missing { .. } | Document::Unchanged => Ok(None),
+        }
+    }
+
+    /// Points the URL's tag at a manifest, if it still holds what is `expected`. Each attempt looks
+    /// first, since somebody else may have set the tag during a wait.
+    pub async fn set_tag(
         &self,
-        selector: &str,
         manifest: &StoredManifest,
-    ) -> Result<Receipt, Failure> {
+        expected: Option<&Digest>,
+    ) -> Result<Tagging, Failure> {
+        let put = self.manifest_call(&self.url.selector(), manifest)?;
+        let attempt = || async {
+            let held = self.held().await?;
+            if held.as_ref() == Some(&manifest.digest) {
+                return Ok(Tagging::WasSet);
+            }
+            if held.as_ref() != expected {
+                return Ok(Tagging::Taken);
+            }
+            self.write(put.clone()).await?;
+            Ok(Tagging::Set)
+        };
+        self.source.retry().run(attempt).await
+    }
+
+    /// `selector` is a tag or the manifest's digest.
+    fn manifest_call(&self, selector: &str, manifest: &StoredManifest) -> Result<Call, Failure> {
         let named = manifest.content.media_type();
         let known = [
             MANIFEST_TYPE,
@@ -64,67 +124,69 @@ impl Registry<'_> {
             )));
         };
         let call = self.call(&format!("manifests/{selector}"))?;
-        let put = call.sending(Method::PUT, media_type, manifest.bytes.clone());
-        let head = accepted(self.write_manifest(put).await?)?;
-        let subject = head.text(header::HeaderName::from_static("oci-subject"));
-        Ok(Receipt {
-            listed_under: subject.and_then(|digest| digest.parse().ok()),
-        })
+        Ok(call.sending(Method::PUT, media_type, manifest.bytes.clone()))
     }
 
-    /// In one piece, which is the only way that every registry offers.
+    /// Returns at once if the registry has the blob, which it may also have from an attempt whose
+    /// answer was lost.
     pub async fn push_blob(&self, digest: &Digest, content: Body) -> Result<(), Failure> {
+        let attempt = || async {
+            if self.has_blob(digest).await? {
+                return Ok(());
+            }
+            self.upload(digest, content.clone()).await
+        };
+        self.source.retry().run(attempt).await
+    }
+
+    /// In one piece, which is the only way that every registry offers. It opens a session of its own,
+    /// since one that has failed may hold a part of the blob.
+    async fn upload(&self, digest: &Digest, content: Body) -> Result<(), FetchError> {
         let start = self
             .call("blobs/uploads/")?
             .sending(Method::POST, BYTES_TYPE, Bytes::new());
-        let started = accepted(self.write(start.clone()).await?)?;
+        let started = self.write(start.clone()).await?;
         let location = started.text(header::LOCATION);
         let Some(mut url) = location.and_then(|location| start.url.join(location).ok()) else {
-            return Err(Reason::RepositoryUnavailable
-                .because(format!("{} named no place to upload to", self.url.host)));
+            let message = format!("{} named no place to upload to", self.url.host);
+            return Err(Reason::RepositoryUnavailable.because(message).into());
         };
         url.query_pairs_mut()
             .append_pair("digest", &digest.to_string());
 
         let is_at_the_registry = authority(&url) == authority(&start.url);
         let upload = Call::get(url).sending(Method::PUT, BYTES_TYPE, content);
-        let head = if is_at_the_registry {
-            self.write(upload).await?
+        if is_at_the_registry {
+            self.write(upload).await?;
         } else {
             // The registry's login is for no other server.
-            let http = &self.source.http;
-            http.fetch(upload, limits::SIGNATURE_BYTES).await?.head
-        };
-        accepted(head)?;
+            let reply = self
+                .source
+                .http
+                .fetch(upload, limits::SIGNATURE_BYTES)
+                .await?;
+            accepted(reply.head)?;
+        }
         Ok(())
     }
 
-    /// Distribution rewrites its record of a blob in place. While another client uploads the same
-    /// blob, it therefore seems to be gone for a moment.
-    pub(super) async fn write_manifest(&self, put: Call) -> Result<Head, Failure> {
-        for _ in 0..MOST_REPEATS {
-            let head = self.write(put.clone()).await?;
-            if !head
-                .explanation
-                .is_any_of(&["MANIFEST_BLOB_UNKNOWN", "BLOB_UNKNOWN"])
-            {
-                return Ok(head);
-            }
-            tokio::time::sleep(PAUSE_BEFORE_A_REPEAT).await;
-        }
-        self.write(put).await
-    }
-
-    async fn write(&self, call: Call) -> Result<Head, Failure> {
-        let pusher = self.authenticator(Action::Push);
-        Ok(pusher.fetch(call, limits::SIGNATURE_BYTES).await?.head)
+    /// One attempt.
+    async fn write(&self, call: Call) -> Result<Head, FetchError> {
+        accepted(
+            self.ask(Action::Push, call, limits::SIGNATURE_BYTES)
+                .await?
+                .head,
+        )
     }
 }
 
-pub(super) fn accepted(head: Head) -> Result<Head, Failure> {
+pub(super) fn accepted(head: Head) -> Result<Head, FetchError> {
+    if head.explanation.is_any_of(&TRANSIENT_CODES) {
+        return Err(FetchError::Transient(head.refusal()));
+    }
     match head.missing()? {
         None => Ok(head),
-        Some(true) => Err(head.denial()),
-        Some(false) => Err(head.refusal()),
+        Some(true) => Err(head.denial().into()),
+        Some(false) => Err(head.refusal().into()),
     }
 }

@@ -1,0 +1,134 @@
+//! `mirror --to-registry` into registries that behave as the hosted ones are said to.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use nodeimage_testkit::server::Manner;
+use nodeimage_testkit::{Reply, Request, Run, Scratch, Server, nodeimage, sha256};
+use serde_json::json;
+
+use crate::oci::static_registry;
+use crate::pull::noise;
+use crate::pushing::{error, store};
+
+const TAG: &str = "v2/os/manifests/latest";
+
+/// A registry that holds a disk, and an empty one to copy it into.
+pub struct Registries {
+    source: Server,
+    pub destination: Server,
+    pub stored: std::sync::Arc<Scratch>,
+    pub disk: Vec<u8>,
+    pub files: Scratch,
+}
+
+impl Registries {
+    /// `first` may answer a request before the destination sees it.
+    pub fn behind(
+        first: impl Fn(&Request, &Scratch) -> Option<Reply> + Send + Sync + 'static,
+    ) -> Self {
+        // A blob of this size goes through a temporary file.
+        let disk = noise(2 << 20);
+        let (files, _) = static_registry(&disk, "os.raw");
+        let stored = std::sync::Arc::new(Scratch::default());
+        let destination = Server::of(&stored.path(""));
+        let storage = stored.clone();
+        destination.intercept(move |request| {
+            first(request, &storage).or_else(|| store(request, &storage))
+        });
+        Self {
+            source: Server::of(&files.path("")),
+            destination,
+            stored,
+            disk,
+            files,
+        }
+    }
+
+    fn host(&self) -> String {
+        format!("127.0.0.1:{}", self.destination.port)
+    }
+
+    pub fn mirror(&self) -> Run {
+        let url = format!("oci://127.0.0.1:{}/os", self.source.port);
+        nodeimage(["mirror", &url, "--to-registry", &self.host()])
+            .words("--signing-intent unsigned")
+    }
+
+    #[track_caller]
+    fn assert_is_copied(&self) {
+        assert_eq!(self.stored.read(TAG), self.files.read(TAG));
+        let blob = format!("v2/os/blobs/sha256:{}", sha256(&self.disk));
+        assert!(self.stored.read(&blob) == self.disk);
+    }
+
+    fn count(&self, is_meant: fn(&Request) -> bool) -> usize {
+        self.destination
+            .requests()
+            .into_iter()
+            .filter(is_meant)
+            .count()
+    }
+}
+
+pub fn is_an_upload(request: &Request) -> bool {
+    request.method == "PUT" && request.path.contains("digest=")
+}
+
+fn once() -> impl Fn() -> bool {
+    let has_happened = AtomicBool::new(false);
+    move || !has_happened.swap(true, Ordering::SeqCst)
+}
+
+#[test]
+fn an_upload_that_fails_once_starts_again_in_a_new_session() {
+    for fault in [
+        Reply::status(502),
+        Reply::status(429).header("retry-after", "1"),
+        Reply::ok("").manner(Manner::Reset),
+        error(
+            404,
+            "BLOB_UPLOAD_UNKNOWN",
+            "blob upload unknown to registry",
+        ),
+    ] {
+        let is_first = once();
+        let registries = Registries::behind(move |request, _| {
+            (is_an_upload(request) && is_first()).then(|| fault.clone())
+        });
+        registries.mirror().ok();
+        registries.assert_is_copied();
+        assert_eq!(registries.count(|request| request.method == "POST"), 2);
+    }
+}
+
+#[test]
+fn a_write_whose_answer_was_lost_is_found_and_a_disk_is_not_sent_twice() {
+    let is_first = crate::retries::first_of_its_kind();
+    let registries = Registries::behind(move |request, storage| {
+        let reply = store(request, storage)?;
+        Some(if is_first(request) {
+            Reply::status(504)
+        } else {
+            reply
+        })
+    });
+    registries.mirror().ok();
+    registries.assert_is_copied();
+    assert_eq!(registries.count(is_an_upload), 1);
+}
+
+#[test]
+fn a_tag_that_somebody_sets_during_a_wait_is_not_overwritten() {
+    let rival = json!({"schemaVersion": 2, "layers": []}).to_string();
+    let written = rival.clone();
+    let is_first = once();
+    let registries = Registries::behind(move |request, storage| {
+        if request.method == "PUT" && request.path.ends_with(TAG) && is_first() {
+            storage.write(TAG, &written);
+            return Some(Reply::status(502));
+        }
+        None
+    });
+    registries.mirror().fails("AlreadyPublished");
+    assert_eq!(registries.stored.read(TAG), rival.as_bytes());
+}
