@@ -1,9 +1,10 @@
 //! `mirror --to-registry` into registries that behave as the hosted ones are said to.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::server::Manner;
-use nodeimage_testkit::{Reply, Request, Run, Scratch, Server, nodeimage, sha256};
+use nodeimage_testkit::{Reply, Request, Run, Scratch, Server, base64, nodeimage, sha256};
 use serde_json::json;
 
 use crate::oci::static_registry;
@@ -16,7 +17,7 @@ const TAG: &str = "v2/os/manifests/latest";
 pub struct Registries {
     source: Server,
     pub destination: Server,
-    pub stored: std::sync::Arc<Scratch>,
+    pub stored: Arc<Scratch>,
     pub disk: Vec<u8>,
     pub files: Scratch,
 }
@@ -29,7 +30,7 @@ impl Registries {
         // A blob of this size goes through a temporary file.
         let disk = noise(2 << 20);
         let (files, _) = static_registry(&disk, "os.raw");
-        let stored = std::sync::Arc::new(Scratch::default());
+        let stored = Arc::new(Scratch::default());
         let destination = Server::of(&stored.path(""));
         let storage = stored.clone();
         destination.intercept(move |request| {
@@ -131,4 +132,49 @@ fn a_tag_that_somebody_sets_during_a_wait_is_not_overwritten() {
     });
     registries.mirror().fails("AlreadyPublished");
     assert_eq!(registries.stored.read(TAG), rival.as_bytes());
+}
+
+/// As Quay's `v2auth.py`: a token has only the rights that can be given, and asking to push creates
+/// the repository.
+#[test]
+fn the_first_push_to_a_repository_that_nobody_may_pull_yet_creates_it() {
+    let exists = AtomicBool::new(false);
+    let tokens = Server::answering(move |request| {
+        let asks_to_push = request.path.contains("push");
+        let existed = exists.fetch_or(asks_to_push, Ordering::SeqCst);
+        let rights = match (asks_to_push, existed) {
+            (true, _) => "pull,push",
+            (false, true) => "pull",
+            (false, false) => "none",
+        };
+        Reply::ok(json!({"token": rights}).to_string())
+    });
+    let realm = tokens.url.clone();
+    let registries = Registries::behind(move |request, _| {
+        let is_a_read = matches!(request.method.as_str(), "GET" | "HEAD");
+        let needed = if is_a_read { "pull" } else { "pull,push" };
+        let is_allowed = request
+            .header("authorization")
+            .is_some_and(|token| token.contains(needed));
+        let challenge = format!(r#"Bearer realm="{realm}",scope="repository:os:{needed}""#);
+        (!is_allowed).then(|| Reply::status(401).header("www-authenticate", &challenge))
+    });
+    let logins = json!({"auths": {registries.host(): {"auth": base64("robot:hunter2")}}});
+    let auth_file = registries.files.write("auth.json", logins.to_string());
+    let mirror = || {
+        registries
+            .mirror()
+            .args(["--registry-auth-file", &auth_file])
+    };
+    mirror().ok();
+    registries.assert_is_copied();
+
+    tokens.take_requests();
+    assert!(mirror().ok().ends_with("present\n"));
+    assert!(
+        tokens
+            .requests()
+            .iter()
+            .all(|request| !request.path.contains("push"))
+    );
 }

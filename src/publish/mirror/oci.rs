@@ -53,7 +53,12 @@ impl<'a> DiskMirror<'a> {
         destination: &OciUrl,
         evidence: &Evidence<'_>,
     ) -> Result<DiskCopy<'a>, Failure> {
-        let from = self.registry(source)?;
+        let Pipeline {
+            source: connections,
+            rules,
+            ..
+        } = self.trusted.pipeline;
+        let from = Registry::for_a_publisher(connections, source, rules)?;
         let tree = Tree::read(&from, self.warn).await?;
         let offered = match evidence {
             Evidence::Attachments => {
@@ -71,7 +76,7 @@ impl<'a> DiskMirror<'a> {
             }
         };
 
-        let to = self.registry(destination)?;
+        let to = Registry::for_a_copy(connections, destination, rules)?;
         for manifest in tree.manifests() {
             if !tree.referrers_of(manifest).is_empty() {
                 to.check_can_list_referrers(&manifest.digest).await?;
@@ -93,11 +98,6 @@ impl<'a> DiskMirror<'a> {
             destination: destination.clone(),
             held,
         })
-    }
-
-    fn registry(self, url: &OciUrl) -> Result<Registry<'a>, Failure> {
-        let Pipeline { source, rules, .. } = self.trusted.pipeline;
-        Registry::for_a_publisher(source, url, rules)
     }
 
     /// The destination's tag holds something else than the source's. `offered` is absent for the

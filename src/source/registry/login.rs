@@ -254,17 +254,21 @@ impl Authenticator<'_> {
         Ok(Call::get(realm).authorized(self.login.and_then(Login::header)))
     }
 
-    /// Those that the challenge names, else what the request needs.
+    /// Those that the challenge names, else what the request needs. A challenge to a read names only
+    /// the right to pull, which is not enough for a read that is made as a pusher.
     fn scopes(&self, challenge: &ChallengeRef<'_>) -> Vec<String> {
+        let to_pull = format!("repository:{}:pull", self.url.repository);
         let named = parameter(challenge, "scope").unwrap_or_default();
-        if !named.trim().is_empty() {
-            return named.split_whitespace().map(Into::into).collect();
+        let mut scopes: Vec<String> = named.split_whitespace().map(Into::into).collect();
+        if scopes.is_empty() {
+            scopes.push(to_pull.clone());
         }
-        let actions = match self.action {
-            Action::Pull => "pull",
-            Action::Push => "pull,push",
-        };
-        vec![format!("repository:{}:{actions}", self.url.repository)]
+        for scope in &mut scopes {
+            if self.action == Action::Push && *scope == to_pull {
+                scope.push_str(",push");
+            }
+        }
+        scopes
     }
 
     fn unauthorized(&self, why: &str) -> FetchError {

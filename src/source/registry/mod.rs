@@ -18,7 +18,7 @@ use self::access::Access;
 use self::login::{Action, Authenticator};
 use super::auth::AuthFile;
 use super::download::Download;
-use super::http::{Call, FetchError, Reply};
+use super::http::{Call, FetchError, Head, Reply};
 use super::{Fetched, Freshness, Source, Span, address, cache};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
@@ -38,6 +38,8 @@ pub struct Registry<'a> {
     /// fetched.
     scope: String,
     freshness: Freshness,
+    /// Whether the repository is about to be pushed to, and may not exist until then.
+    may_be_new: bool,
 }
 
 impl<'a> Registry<'a> {
@@ -61,6 +63,7 @@ impl<'a> Registry<'a> {
             access,
             scope,
             freshness,
+            may_be_new: false,
         })
     }
 
@@ -71,6 +74,17 @@ impl<'a> Registry<'a> {
         rules: &RegistryRules,
     ) -> Result<Self, Failure> {
         Self::new(source, url, rules, None, Freshness::now())
+    }
+
+    pub fn for_a_copy(
+        source: &'a Source,
+        url: &OciUrl,
+        rules: &RegistryRules,
+    ) -> Result<Self, Failure> {
+        Ok(Self {
+            may_be_new: true,
+            ..Self::for_a_publisher(source, url, rules)?
+        })
     }
 
     /// A request for a path below the repository. Its scheme is settled when it is sent.
@@ -114,7 +128,15 @@ impl<'a> Registry<'a> {
     }
 
     async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, Failure> {
-        let attempt = || self.ask(Action::Pull, call.clone(), limit);
+        let attempt = || async {
+            let pulled = self.ask(Action::Pull, call.clone(), limit).await;
+            // Quay gives no right to pull a repository that does not exist. A token that may push
+            // creates it.
+            if self.may_be_new && is_denial(pulled.as_ref().map(|reply| &reply.head)) {
+                return self.ask(Action::Push, call.clone(), limit).await;
+            }
+            pulled
+        };
         self.source.retry().run(attempt).await
     }
 
@@ -207,5 +229,13 @@ impl<'a> Registry<'a> {
             self.authenticator(Action::Pull).send(call).await?,
             span.start,
         )
+    }
+}
+
+/// Whether the registry or its token service has turned the login away.
+fn is_denial(outcome: Result<&Head, &FetchError>) -> bool {
+    match outcome {
+        Ok(head) => head.had_credentials && matches!(head.status.as_u16(), 401 | 403),
+        Err(error) => error.failure().reason == Reason::Unauthorized,
     }
 }
