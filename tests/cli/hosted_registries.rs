@@ -1,5 +1,6 @@
 //! `mirror --to-registry` into registries that behave as the hosted ones are said to.
 
+use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -177,4 +178,49 @@ fn the_first_push_to_a_repository_that_nobody_may_pull_yet_creates_it() {
             .iter()
             .all(|request| !request.path.contains("push"))
     );
+}
+
+/// Gives the password "old" on its first run, and "new" on each later one.
+const HELPER: &str = r#"#!/bin/sh
+read -r server
+if [ -e "$HOME/asked" ]; then password=new; else password=old; fi
+echo >> "$HOME/asked"
+echo "{\"Username\": \"robot\", \"Secret\": \"$password\"}"
+"#;
+
+#[test]
+fn a_helper_whose_password_expires_during_the_upload_is_asked_again() {
+    let challenge = Reply::status(401).header("www-authenticate", r#"Basic realm="test""#);
+    // The second is how ECR says it.
+    for expiry in [
+        challenge.clone(),
+        error(403, "DENIED", "the token has expired"),
+    ] {
+        let has_expired = AtomicBool::new(false);
+        let challenge = challenge.clone();
+        let registries = Registries::behind(move |request, _| {
+            has_expired.fetch_or(is_an_upload(request), Ordering::SeqCst);
+            let old = format!("Basic {}", base64("robot:old"));
+            match request.header("authorization") {
+                None => Some(challenge.clone()),
+                Some(given) if given == old && has_expired.load(Ordering::SeqCst) => {
+                    Some(expiry.clone())
+                }
+                Some(_) => None,
+            }
+        });
+        let home = Scratch::default();
+        let helper = home.write("bin/docker-credential-test", HELPER);
+        std::fs::set_permissions(helper, std::fs::Permissions::from_mode(0o755)).unwrap();
+        let config = json!({"credHelpers": {registries.host(): "test"}});
+        home.write(".docker/config.json", config.to_string());
+
+        registries
+            .mirror()
+            .env("HOME", home.path(""))
+            .env("PATH", home.path("bin"))
+            .ok();
+        registries.assert_is_copied();
+        assert_eq!(home.read("asked"), b"\n\n");
+    }
 }

@@ -24,7 +24,19 @@ pub struct Access {
     /// Why a credential helper gave none. A public image needs no login, so this matters only once
     /// one is demanded.
     pub remark: Option<String>,
+    /// The credential helper that gave the login.
+    helper: Option<Helper>,
 }
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Helper {
+    name: String,
+    host: String,
+}
+
+/// A helper may be slow, or ask the user, so a command asks it about a host again only if its answer is
+/// refused.
+static ANSWERS: Mutex<BTreeMap<Helper, Access>> = Mutex::new(BTreeMap::new());
 
 impl Access {
     pub fn find(
@@ -65,7 +77,11 @@ impl Access {
             if !rules.runs_helpers {
                 access.note_helper_that_is_not_run(&file, host);
             } else if let Some(helper) = file.helper(host) {
-                let answer = ask_once(helper, host);
+                let helper = Helper {
+                    name: helper.into(),
+                    host: host.clone(),
+                };
+                let answer = helper.answer();
                 if answer.login.is_some() {
                     return Ok(answer);
                 }
@@ -84,8 +100,30 @@ impl Access {
     fn by(login: Login) -> Self {
         Self {
             login: Some(login),
-            remark: None,
+            ..Self::default()
         }
+    }
+
+    /// With the login that its helper gave last.
+    pub fn latest(&self) -> Self {
+        self.helper
+            .as_ref()
+            .map_or_else(|| self.clone(), Helper::answer)
+    }
+
+    /// Another login in place of this one, which has been refused and may have expired.
+    pub fn renewed(&self) -> Option<Self> {
+        let helper = self.helper.as_ref()?;
+        let is_another = |access: &Self| access.login.is_some() && access.login != self.login;
+        // Another request may have renewed it already.
+        let latest = helper.answer();
+        if is_another(&latest) {
+            return Some(latest);
+        }
+        let renewed = Some(helper.ask()).filter(is_another)?;
+        let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
+        answers.insert(helper.clone(), renewed.clone());
+        Some(renewed)
     }
 
     fn note_helper_that_is_not_run(&mut self, file: &AuthFile, host: &str) {
@@ -116,23 +154,31 @@ fn read_auth_file(path: &Path) -> Result<Vec<u8>, Failure> {
     Ok(bytes)
 }
 
-/// A helper may be slow, or ask the user, so a command asks it about each host only once.
-fn ask_once(helper: &str, host: &str) -> Access {
-    static ANSWERS: Mutex<BTreeMap<[String; 2], Access>> = Mutex::new(BTreeMap::new());
-    let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
-    answers
-        .entry([helper.into(), host.into()])
-        .or_insert_with(|| ask(helper, host))
-        .clone()
+impl Helper {
+    fn answer(&self) -> Access {
+        let mut answers = ANSWERS.lock().unwrap_or_else(PoisonError::into_inner);
+        answers
+            .entry(self.clone())
+            .or_insert_with(|| self.ask())
+            .clone()
+    }
+
+    fn ask(&self) -> Access {
+        Access {
+            helper: Some(self.clone()),
+            ..run_helper(&self.name, &self.host)
+        }
+    }
 }
 
-fn ask(helper: &str, host: &str) -> Access {
+fn run_helper(helper: &str, host: &str) -> Access {
     let without_a_login = |what: &str| Access {
         login: None,
         remark: Some(format!(
             "docker-credential-{} {what}",
             printable(helper, 64)
         )),
+        helper: None,
     };
     // With a slash, the program would be looked for outside PATH.
     if helper.contains('/') {

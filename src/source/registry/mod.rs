@@ -50,13 +50,9 @@ impl<'a> Registry<'a> {
         pull_secret: Option<&AuthFile>,
         freshness: Freshness,
     ) -> Result<Self, Failure> {
-        static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         rules.permit(url)?;
-        let OciUrl {
-            host, repository, ..
-        } = url;
         let access = Access::find(url, pull_secret, source, rules)?;
-        let scope = format!("{host}/{repository} {:x}", KEYED.hash_one(&access.login));
+        let scope = scope_of(url, &access);
         Ok(Self {
             source,
             url: url.clone(),
@@ -115,13 +111,13 @@ impl<'a> Registry<'a> {
             .paced(self.freshness))
     }
 
-    fn authenticator(&self, action: Action) -> Authenticator<'_> {
+    fn authenticator<'b>(&'b self, access: &'b Access, action: Action) -> Authenticator<'b> {
         Authenticator {
             source: self.source,
             url: &self.url,
-            login: self.access.login.as_ref(),
-            why_no_login: self.access.remark.as_deref(),
-            session: format!("{} {action:?}", self.scope),
+            login: access.login.as_ref(),
+            why_no_login: access.remark.as_deref(),
+            session: format!("{} {action:?}", scope_of(&self.url, access)),
             action,
             freshness: self.freshness,
         }
@@ -142,7 +138,30 @@ impl<'a> Registry<'a> {
 
     /// One attempt.
     async fn ask(&self, action: Action, call: Call, limit: usize) -> Result<Reply, FetchError> {
-        self.authenticator(action).fetch(call, limit).await
+        let fetch = |access: Access| {
+            let call = call.clone();
+            Box::pin(async move { self.authenticator(&access, action).fetch(call, limit).await })
+        };
+        self.with_a_current_login(fetch, |reply| &reply.head).await
+    }
+
+    /// A long job can outlast the password that a credential helper gave for it.
+    async fn with_a_current_login<T, F>(
+        &self,
+        request: impl Fn(Access) -> F,
+        head_of: fn(&T) -> &Head,
+    ) -> Result<T, FetchError>
+    where
+        F: Future<Output = Result<T, FetchError>>,
+    {
+        let access = self.access.latest();
+        let outcome = request(access.clone()).await;
+        if is_denial(outcome.as_ref().map(head_of))
+            && let Some(renewed) = access.renewed()
+        {
+            return request(renewed).await;
+        }
+        outcome
     }
 
     /// Bytes that have the `expected` digest are no proxy's page, whatever they look like.
@@ -225,11 +244,21 @@ impl<'a> Registry<'a> {
     /// Starts to read a blob of any size. The caller checks its digest.
     pub async fn open(&self, digest: &Digest, span: Span) -> Result<Option<Download>, Failure> {
         let call = self.call(&format!("blobs/{digest}"))?.for_span(span);
-        Download::of_answer(
-            self.authenticator(Action::Pull).send(call).await?,
-            span.start,
-        )
+        let send = |access: Access| {
+            let call = call.clone();
+            async move { self.authenticator(&access, Action::Pull).send(call).await }
+        };
+        let answer = self
+            .with_a_current_login(send, |answer| &answer.head)
+            .await?;
+        Download::of_answer(answer, span.start)
     }
+}
+
+fn scope_of(url: &OciUrl, access: &Access) -> String {
+    static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    let user = KEYED.hash_one(&access.login);
+    format!("{}/{} {user:x}", url.host, url.repository)
 }
 
 /// Whether the registry or its token service has turned the login away.
