@@ -124,7 +124,7 @@ impl Session {
     pub fn store(&self, location: &Path, gap: Gap) -> Result<Store, Failure> {
         let text = location.to_string_lossy();
         if BucketUrl::is_meant(&text)
-            && let Some(objects) = self.repository_at(Some(&text))?.source()?.objects()?
+            && let Some(objects) = self.repository_at(Some(&text))?.source()?.objects()
         {
             return Ok(Store::in_bucket(objects, gap));
         }

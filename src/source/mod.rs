@@ -29,7 +29,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use reqwest::Method;
 use reqwest::header::HeaderValue;
 use url::Url;
 
@@ -57,7 +56,7 @@ pub enum Location {
 enum Root {
     Directory(PathBuf),
     Server(Url),
-    Bucket(Box<Bucket>),
+    Bucket(Arc<Bucket>),
 }
 
 /// A repository's way to the outside. Each has its own part of the cache, so new settings start
@@ -123,11 +122,11 @@ impl Source {
     }
 
     /// A publisher's way to the repository, if that is in a bucket.
-    pub fn objects(&self) -> Result<Option<Objects>, Failure> {
-        let Root::Bucket(bucket) = &self.root else {
-            return Ok(None);
-        };
-        Objects::new(bucket.access.clone(), self.http.settings().clone()).map(Some)
+    pub fn objects(&self) -> Option<Objects> {
+        match &self.root {
+            Root::Bucket(bucket) => Some(Objects::new(bucket.clone())),
+            Root::Directory(_) | Root::Server(_) => None,
+        }
     }
 
     /// The document at a path from `image::layout`.
@@ -150,12 +149,7 @@ impl Source {
                 cache::get((self.id, path.into()), freshness, fetch).await
             }
             Root::Bucket(bucket) => {
-                let fetch = async |etag| {
-                    let call = bucket.call(Method::GET, path).await?;
-                    bucket
-                        .document(call.conditional(etag).paced(freshness), limit)
-                        .await
-                };
+                let fetch = |etag| bucket.document(path, etag, freshness, limit);
                 cache::get((self.id, path.into()), freshness, fetch).await
             }
         }

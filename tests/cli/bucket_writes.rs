@@ -15,13 +15,13 @@ use crate::publish::{bare, listed, publish, published, region};
 use crate::pull::noise;
 
 const IMAGE: &str = "v2.24.0";
-const LOCK: &str = ".nodeimage.lock";
+pub const LOCK: &str = ".nodeimage.lock";
 
-fn is_a_change(request: &Request) -> bool {
+pub fn is_a_change(request: &Request) -> bool {
     ["PUT", "POST", "DELETE"].contains(&request.method.as_str()) && !request.path.ends_with(LOCK)
 }
 
-fn through(proxy: &Server, run: Run) -> Run {
+pub fn through(proxy: &Server, run: Run) -> Run {
     run.env("AWS_ENDPOINT_URL", &proxy.url)
 }
 
@@ -407,7 +407,7 @@ fn a_key_that_is_no_path_matters_only_among_the_images() {
                 let asked = request.path.replace("%2F", "/");
                 match asked.split_once("prefix=") {
                     Some((_, listed)) if key.starts_with(listed) => Reply::ok(format!(
-                        "<ListBucketResult><Contents><Key>{key}</Key><Size>1</Size>\
+                        "<ListBucketResult><IsTruncated>false</IsTruncated><Contents><Key>{key}</Key><Size>1</Size>\
                          <LastModified>2026-01-01T00:00:00Z</LastModified></Contents></ListBucketResult>"
                     )),
                     _ => pass_on(),

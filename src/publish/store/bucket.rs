@@ -14,7 +14,8 @@ use super::storage::{Lock, Staged, Storage};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::image::layout;
-use crate::source::bucket::objects::{Expected, Objects, Put, Upload};
+use crate::source::bucket::objects::{Expected, Objects, Put};
+use crate::source::bucket::upload::Upload;
 
 const PARTS_AT_ONCE: usize = 4;
 /// The process still holds the memory that the download's ranges took, and must stay under 48 MiB.
@@ -58,7 +59,9 @@ impl Storage for Bucket {
     }
 
     async fn digest(&self, path: &str) -> Result<Digest, Failure> {
-        self.objects.digest(path).await
+        self.objects.digest(path).await?.ok_or_else(|| {
+            Reason::RepositoryUnavailable.because(format!("{} is gone", self.place(path)))
+        })
     }
 
     async fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
@@ -121,7 +124,8 @@ impl Storage for Bucket {
     }
 }
 
-/// A lease can be lost, as when a laptop sleeps. So it is confirmed just before each change.
+/// A lease can be lost, as when a laptop sleeps. So it is confirmed just before each change,
+/// and before each further attempt at one that has no condition.
 struct LockedBucket {
     objects: Arc<Objects>,
     lease: Arc<Lease>,
@@ -153,12 +157,15 @@ impl Lock for LockedBucket {
     }
 
     async fn remove(&self, path: &str) -> Result<(), Failure> {
-        self.lease.confirm().await?;
-        self.objects.delete(path).await
+        let attempt = || async {
+            self.lease.confirm().await?;
+            self.objects.try_to_delete(path).await
+        };
+        self.objects.retry().run(attempt).await
     }
 
     async fn stage(&self, path: &str, content: &File) -> Result<Box<dyn Staged + '_>, Failure> {
-        let upload = self.objects.upload(path, content, PARTS_AT_ONCE).await?;
+        let upload = Upload::send(&self.objects, path, content, PARTS_AT_ONCE).await?;
         Ok(Box::new(PendingUpload {
             bucket: self,
             upload,
@@ -175,10 +182,8 @@ impl Lock for LockedBucket {
         let file = File::open(&place).map_err(|error| Failure::file(&place, error))?;
         // The open file stays readable, and takes no room once it is closed.
         std::fs::remove_file(&place).map_err(|error| Failure::file(&place, error))?;
-        let upload = self
-            .objects
-            .upload(path, &file, PARTS_AT_ONCE_AFTER_A_DOWNLOAD)
-            .await?;
+        let upload =
+            Upload::send(&self.objects, path, &file, PARTS_AT_ONCE_AFTER_A_DOWNLOAD).await?;
         Box::new(PendingUpload {
             bucket: self,
             upload,
@@ -198,7 +203,7 @@ impl Lock for LockedBucket {
 /// An object whose parts are all sent.
 struct PendingUpload<'a> {
     bucket: &'a LockedBucket,
-    upload: Upload,
+    upload: Upload<'a>,
 }
 
 #[async_trait(?Send)]
@@ -207,19 +212,19 @@ impl Staged for PendingUpload<'_> {
         &self.upload.digest
     }
 
-    async fn commit(mut self: Box<Self>) -> Result<(), Failure> {
-        let completed = match self.bucket.lease.confirm().await {
-            Ok(()) => self.bucket.objects.complete(&mut self.upload).await,
-            Err(lost) => Err(lost),
+    async fn commit(self: Box<Self>) -> Result<(), Failure> {
+        let attempt = || async {
+            self.bucket.lease.confirm().await?;
+            self.upload.try_to_complete().await
         };
+        let completed = self.bucket.objects.retry().run(attempt).await;
         if completed.is_err() {
             self.discard().await;
         }
         completed
     }
 
-    /// If this fails, the parts stay until a rule of the bucket removes them.
-    async fn discard(mut self: Box<Self>) {
-        self.bucket.objects.abort(&mut self.upload).await.ok();
+    async fn discard(self: Box<Self>) {
+        self.upload.abort().await;
     }
 }

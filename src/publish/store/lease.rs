@@ -76,11 +76,17 @@ impl Claimant {
             Some(_) => return Ok(wait),
         };
         let renewed_at = Instant::now();
-        let Put::Written { etag } = self
+        let put = self
             .objects
             .put(LOCK_FILE, self.mark.clone().into(), expected)
-            .await?
-        else {
+            .await;
+        if put.is_err() {
+            // The write may have landed all the same.
+            replace_if_marked(&self.objects, &self.mark, Bytes::new())
+                .await
+                .ok();
+        }
+        let Put::Written { etag } = put? else {
             self.lost_races += 1;
             if self.lost_races > MOST_LOST_RACES {
                 return Err(Reason::RepositoryUnavailable.because(format!(
@@ -205,16 +211,22 @@ impl Lease {
             .objects
             .put(LOCK_FILE, body.clone(), Expected::Etag(etag.into()))
             .await?;
-        // An earlier write of ours may have landed though its answer was lost.
-        if let Put::ConditionFailed = put
-            && let Some(lock) = self.objects.read(LOCK_FILE).await?
-            && lock.body.starts_with(self.mark.as_bytes())
-        {
-            return self
-                .objects
-                .put(LOCK_FILE, body, Expected::Etag(lock.etag))
-                .await;
+        match put {
+            Put::Written { .. } => Ok(put),
+            // An earlier write of ours may have landed though its answer was lost.
+            Put::ConditionFailed => replace_if_marked(&self.objects, &self.mark, body).await,
         }
-        Ok(put)
+    }
+}
+
+/// Writes the lock file if it has this writer's mark, whatever its ETag.
+async fn replace_if_marked(objects: &Objects, mark: &str, body: Bytes) -> Result<Put, Failure> {
+    match objects.read(LOCK_FILE).await? {
+        Some(lock) if lock.body.starts_with(mark.as_bytes()) => {
+            objects
+                .put(LOCK_FILE, body, Expected::Etag(lock.etag))
+                .await
+        }
+        _ => Ok(Put::ConditionFailed),
     }
 }

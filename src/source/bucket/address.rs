@@ -21,6 +21,11 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'~')
     .remove(b'/');
 
+pub(super) fn escape_for_a_query(value: &str) -> String {
+    const ESCAPED_IN_A_QUERY: &AsciiSet = &ESCAPED.add(b'/');
+    utf8_percent_encode(value, ESCAPED_IN_A_QUERY).to_string()
+}
+
 /// No error repeats the URL, since it may hold a key.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum AddressError {

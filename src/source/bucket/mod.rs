@@ -1,17 +1,19 @@
-//! A repository in an S3 bucket. `object_store` signs the requests and makes the writes, and our own
-//! client sends them all.
+//! A repository in an S3 bucket. `object_store` signs the requests, and our own client sends them.
 
 mod address;
 mod answers;
+mod client;
 mod connector;
 mod identity;
 mod keys;
+mod listing;
 pub mod objects;
-mod reader;
+mod request;
+pub mod upload;
 
 pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION};
+pub use self::client::{Access, Bucket, Login};
 pub use self::keys::{AccessKeys, KeysError};
-pub use self::reader::{Access, Bucket, Login};
 use super::environment::variable;
 
 /// What the process knows of buckets, for a repository that does not say.

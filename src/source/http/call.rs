@@ -39,7 +39,7 @@ impl Call {
         }
     }
 
-    /// A request as `object_store` has made or signed it.
+    /// A request as it has been signed.
     pub fn to_aws(method: Method, url: Url, mut headers: HeaderMap, body: Body) -> Self {
         for name in ["x-amz-security-token", "x-aws-ec2-metadata-token"] {
             if let Some(token) = headers.get_mut(name) {

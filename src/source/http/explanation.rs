@@ -64,6 +64,10 @@ impl Explanation {
         }
     }
 
+    pub fn has_a_code(&self) -> bool {
+        !self.codes.is_empty()
+    }
+
     pub fn is_any_of(&self, codes: &[&str]) -> bool {
         self.codes.iter().any(|own| codes.contains(&own.as_str()))
     }

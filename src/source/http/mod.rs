@@ -99,10 +99,6 @@ impl Http {
         })
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.settings
-    }
-
     pub fn retry(&self) -> Retry {
         self.settings.retry
     }
@@ -234,7 +230,9 @@ impl Http {
         let gate = self.gate(&call);
         // A command backs off by its own policy, which a pause of the gate's would cut short.
         let is_of_a_command = matches!(self.retry(), Retry::WithNotice(_));
-        let urgent = is_of_a_command || call.pace.is_none_or(|pace| pace.urgent);
+        let urgent = is_of_a_command || call.pace.is_some_and(|pace| pace.urgent);
+        // A publisher's requests are few, and its lock must be released whatever was asked of others.
+        let is_paced = call.pace.is_some();
         let measured = async {
             let started = Instant::now();
             let body = call.body.clone();
@@ -252,7 +250,11 @@ impl Http {
             meters::count(&meters::REQUESTS, result);
             reply
         };
-        gate.pass(urgent, measured).await
+        if is_paced {
+            gate.pass(urgent, measured).await
+        } else {
+            measured.await
+        }
     }
 
     async fn read(&self, mut call: Call, server: &str, limit: usize) -> Result<Reply, FetchError> {

@@ -1,0 +1,80 @@
+//! A request of S3's API, before it is signed.
+
+use bytes::Bytes;
+use reqwest::Method;
+use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
+use url::Url;
+
+use super::address::escape_for_a_query;
+
+/// What a bucket's policy must allow for a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Right {
+    GetObject,
+    ListBucket,
+    PutObject,
+    DeleteObject,
+    AbortMultipartUpload,
+}
+
+impl Right {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::GetObject => "s3:GetObject",
+            Self::ListBucket => "s3:ListBucket",
+            Self::PutObject => "s3:PutObject",
+            Self::DeleteObject => "s3:DeleteObject",
+            Self::AbortMultipartUpload => "s3:AbortMultipartUpload",
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub method: Method,
+    pub url: Url,
+    pub right: Right,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+}
+
+impl Request {
+    pub fn new(method: Method, url: Url, right: Right) -> Self {
+        Self {
+            method,
+            url,
+            right,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+        }
+    }
+
+    pub fn get(url: Url) -> Self {
+        Self::new(Method::GET, url, Right::GetObject)
+    }
+
+    pub fn put(url: Url, body: Bytes) -> Self {
+        Self {
+            body,
+            ..Self::new(Method::PUT, url, Right::PutObject)
+        }
+    }
+
+    /// The value must be our own text, or come from a header.
+    pub fn header(mut self, name: HeaderName, value: &str) -> Self {
+        let value = HeaderValue::from_str(value).ok();
+        self.headers.extend(value.map(|value| (name, value)));
+        self
+    }
+
+    /// S3 takes no `+` for a space, so this is not the encoding of a form.
+    pub fn query(mut self, name: &str, value: &str) -> Self {
+        let value = escape_for_a_query(value);
+        let query = match self.url.query() {
+            Some(earlier) => format!("{earlier}&{name}={value}"),
+            None => format!("{name}={value}"),
+        };
+        self.url.set_query(Some(&query));
+        self
+    }
+}
