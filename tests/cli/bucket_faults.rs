@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::bucket::with_a_bucket;
-use nodeimage_testkit::repository::{GCP, QEMU};
+use nodeimage_testkit::repository::{GCP, QEMU, v2};
 use nodeimage_testkit::{Reply, Repo, Request, Run, Scratch, nodeimage};
 use serde_json::json;
 
@@ -196,5 +196,85 @@ fn the_cause_of_a_refused_head_is_fetched() {
         });
         let message = through(&proxy, publish(&repo, &files, "v2.24.1")).fails("Unauthorized");
         assert!(message.contains("ExpiredToken"), "{message}");
+    });
+}
+
+/// The disk of v2.20.0 is also that of v2.20.2. Returns the paths of all files too.
+fn sharing_a_disk() -> (Repo, Vec<String>) {
+    let repo = Repo::with(&["v2.20.0", "v2.20.1", "v2.20.2"]);
+    let disk = "constellation/v1/ref/-/stream/stable/v2.20.0/image/csp/qemu/image.raw";
+    repo.write(disk, "disk");
+    repo.edit_table("v2.20.2", |table| {
+        table["list"][8]["reference"] = json!(format!("https://images.test/{disk}"));
+    });
+    let paths = repo.snapshot("constellation").into_keys().collect();
+    (repo, paths)
+}
+
+fn contents(repo: &Repo, paths: &[String]) -> String {
+    let prefix = repo.location().replace("s3://images/", "");
+    let entry = |path| format!("<Contents><Key>{prefix}/{path}</Key></Contents>");
+    paths.iter().map(entry).collect::<Vec<_>>().concat()
+}
+
+#[test]
+fn a_listing_that_does_not_say_that_it_is_whole_removes_nothing() {
+    with_a_bucket(|gateway| {
+        let (repo, mut paths) = sharing_a_disk();
+        let before = repo.snapshot("constellation");
+        paths.retain(|path| !path.contains("v2.20.2"));
+        let contents = contents(&repo, &paths);
+        let (cut, whole) = (
+            "<IsTruncated>true</IsTruncated>",
+            "<IsTruncated>false</IsTruncated>",
+        );
+        let token = "<NextContinuationToken>a</NextContinuationToken>";
+        let end = "</ListBucketResult>";
+        for (rest, reason) in [
+            (format!("{cut}{end}"), "MalformedDocument"),
+            (format!("{cut}{token}{end}"), "MalformedDocument"),
+            (
+                format!("{whole}<KeyCount>99</KeyCount>{end}"),
+                "MalformedDocument",
+            ),
+            (end.into(), "RepositoryUnavailable"),
+            (whole.into(), "RepositoryUnavailable"),
+        ] {
+            let listing = Reply::ok(format!("<ListBucketResult>{contents}{rest}"));
+            let proxy = gateway.proxy(move |request, pass_on| {
+                if request.path.contains("list-type") {
+                    listing.clone()
+                } else {
+                    pass_on()
+                }
+            });
+            through(&proxy, prune(&repo)).fails(reason);
+            assert_eq!(repo.snapshot("constellation"), before);
+        }
+    });
+}
+
+#[test]
+fn a_listing_is_read_to_its_last_page_also_past_an_empty_one() {
+    with_a_bucket(|gateway| {
+        let (repo, paths) = sharing_a_disk();
+        let all = contents(&repo, &paths);
+        let proxy = gateway.proxy(move |request, pass_on| {
+            let page = if request.path.contains("continuation-token=a%2B%20%2F") {
+                format!("<IsTruncated>false</IsTruncated>{all}")
+            } else if request.path.contains("list-type") {
+                "<IsTruncated>true</IsTruncated><NextContinuationToken>a+ /</NextContinuationToken>"
+                    .into()
+            } else {
+                return pass_on();
+            };
+            Reply::ok(format!("<ListBucketResult>{page}</ListBucketResult>"))
+        });
+        through(&proxy, prune(&repo)).ok();
+        let is_kept = |image| repo.has(&v2(image, "info.json"));
+        assert_eq!(
+            ["v2.20.0", "v2.20.1", "v2.20.2"].map(is_kept),
+            [true, false, true]
+        );
     });
 }

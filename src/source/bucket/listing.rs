@@ -18,6 +18,8 @@ const MOST_PAGES: usize = 10_000;
 struct Page {
     #[serde(default)]
     contents: Vec<Entry>,
+    is_truncated: bool,
+    key_count: Option<usize>,
     next_continuation_token: Option<String>,
 }
 
@@ -70,14 +72,39 @@ impl<'a> Pages<'a> {
 
         let attempt = || async { answers::result_in(self.bucket.attempt(&request).await?) };
         let page: Page = self.bucket.retry().run(attempt).await?;
-        self.position = match page.next_continuation_token {
-            Some(token) if !token.is_empty() => Position::Before { token },
-            _ => Position::End,
-        };
+        self.position = self.position_after(&page).map_err(|flaw| {
+            Reason::MalformedDocument.because(format!(
+                "the listing of {} is incomplete: {flaw}. Does the store have ListObjectsV2?",
+                address.url
+            ))
+        })?;
         let keys = page.contents.into_iter().map(|entry| entry.key);
         Ok(Some(
             keys.filter(|key| key.starts_with(&self.prefix)).collect(),
         ))
+    }
+
+    /// What is not listed is taken to be absent, so a listing counts only if it says that it is whole.
+    fn position_after(&self, page: &Page) -> Result<Position, &'static str> {
+        if page
+            .key_count
+            .is_some_and(|count| count > page.contents.len())
+        {
+            return Err("a page has fewer keys than it counts");
+        }
+        let token = page.next_continuation_token.as_deref().unwrap_or_default();
+        match &self.position {
+            _ if token.is_empty() && page.is_truncated => {
+                Err("it is cut, and names no way to go on")
+            }
+            _ if token.is_empty() => Ok(Position::End),
+            Position::Before { token: last } if last == token => {
+                Err("its pages go round in a circle")
+            }
+            _ => Ok(Position::Before {
+                token: token.into(),
+            }),
+        }
     }
 }
 
