@@ -278,3 +278,19 @@ fn a_listing_is_read_to_its_last_page_also_past_an_empty_one() {
         );
     });
 }
+
+/// The gateway checks a checksum that it is given.
+#[test]
+fn a_bucket_with_object_lock_gets_a_checksum_with_every_write() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = (Repo::default(), Scratch::default());
+        let proxy = gateway.proxy(|request, pass_on| {
+            if request.method == "PUT" && request.header("content-md5").is_none() {
+                return error(400, "InvalidRequest", "Content-MD5 is required.");
+            }
+            pass_on()
+        });
+        through(&proxy, with_a_disk(&repo, &files)).ok();
+        assert_has_the_disk(&repo, &files);
+    });
+}

@@ -1,6 +1,8 @@
 //! A request of S3's API, before it is signed.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use md5::{Digest, Md5};
 use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
@@ -53,11 +55,15 @@ impl Request {
         Self::new(Method::GET, url, Right::GetObject)
     }
 
+    /// A bucket with Object Lock takes no write without a checksum, and this is the one that every store
+    /// knows.
     pub fn put(url: Url, body: Bytes) -> Self {
-        Self {
+        let checksum = BASE64_STANDARD.encode(Md5::digest(&body));
+        let request = Self {
             body,
             ..Self::new(Method::PUT, url, Right::PutObject)
-        }
+        };
+        request.header(HeaderName::from_static("content-md5"), &checksum)
     }
 
     /// The value must be our own text, or come from a header.
