@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::bucket::with_a_bucket;
-use nodeimage_testkit::repository::{GCP, QEMU, v2};
+use nodeimage_testkit::repository::{GCP, LISTS, QEMU, v2};
 use nodeimage_testkit::{Reply, Repo, Request, Run, Scratch, nodeimage};
 use serde_json::json;
 
@@ -292,5 +292,27 @@ fn a_bucket_with_object_lock_gets_a_checksum_with_every_write() {
         });
         through(&proxy, with_a_disk(&repo, &files)).ok();
         assert_has_the_disk(&repo, &files);
+    });
+}
+
+#[test]
+fn a_cdn_is_told_to_keep_documents_only_briefly() {
+    with_a_bucket(|gateway| {
+        let (repo, _files) = published();
+        let prefix = repo.location().replace("s3://images", "");
+        for path in [
+            format!("{LISTS}/latest/image.json"),
+            v2(IMAGE, "info.json"),
+            v2(IMAGE, "measurements.json.sig"),
+        ] {
+            let served = gateway
+                .curl("GET", &format!("{prefix}/{path}"))
+                .words("--include")
+                .ok();
+            assert!(
+                served.to_lowercase().contains("cache-control: max-age=60"),
+                "{served}"
+            );
+        }
     });
 }

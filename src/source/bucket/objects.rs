@@ -17,6 +17,9 @@ use crate::source::{Retry, Span};
 
 /// Another writer may change an object and change it back, but not around each of so many attempts.
 const ATTEMPTS_WITH_QUOTES: usize = 3;
+/// Lists and tables grow, signatures are replaced, and any image may be withdrawn. Without this, a CDN
+/// in front of the bucket may serve the old document for a day.
+const BRIEFLY: &str = "max-age=60";
 
 pub struct Object {
     pub body: Bytes,
@@ -145,7 +148,8 @@ impl Objects {
 
     async fn put_if(&self, path: &str, body: &Bytes, expected: &Expected) -> Result<Put, Failure> {
         let request = Request::put(self.bucket.access.address.of(path), body.clone())
-            .header(header::CONTENT_TYPE, content_type(path));
+            .header(header::CONTENT_TYPE, content_type(path))
+            .header(header::CACHE_CONTROL, BRIEFLY);
         let request = match expected {
             Expected::Nothing => request.header(header::IF_NONE_MATCH, "*"),
             Expected::Etag(etag) if self.wants_bare_etags.load(Ordering::Relaxed) => {
