@@ -369,6 +369,12 @@ spec:
                 x-kubernetes-validations:
                 - message: must be an http(s) or s3 URL without credentials, query or fragment
                   rule: self.trim().matches('(?i)^(https?|s3)://[^/@?#]+(/[^?#]*)?$')
+              virtualHostedStyle:
+                description: >-
+                  Puts the bucket into the endpoint's host name, as BUCKET.HOST. If absent, it
+                  goes into the path.
+                nullable: true
+                type: boolean
               workloadIdentity:
                 description: >-
                   Reads the bucket as the operator's own AWS identity. The operator must run with

@@ -43,6 +43,8 @@ resource_part! {
             "must be an http(s) URL without credentials, query or fragment",
         )]))]
         pub endpoint: Option<String>,
+        /// Puts the bucket into the endpoint's host name, as BUCKET.HOST. If absent, it goes into the path.
+        pub virtual_hosted_style: Option<bool>,
         /// The bucket's region. If absent, the operator's AWS_REGION, else us-east-1.
         #[schemars(length(min = 1, max = 63))]
         pub region: Option<String>,

@@ -148,6 +148,9 @@ pub struct ConnectionFlags {
     /// The longest that one request may take [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = duration_text)]
     pub timeout: Option<String>,
+    /// Reach a bucket at BUCKET.HOST of AWS_ENDPOINT_URL, and not at HOST/BUCKET
+    #[arg(long)]
+    pub virtual_hosted_style: bool,
     /// Reach buckets as the AWS identity of this pod or machine, if AWS_ACCESS_KEY_ID is not set. This
     /// may ask a metadata service
     #[arg(long)]

@@ -17,7 +17,12 @@ pub fn hiding(unused: &'static [&'static str]) -> impl FnMut(Arg) -> Arg {
     }
 }
 
-pub const UNUSED_BY_VERIFY: &[&str] = &["client-cert", "client-key", "workload-identity"];
+pub const UNUSED_BY_VERIFY: &[&str] = &[
+    "client-cert",
+    "client-key",
+    "virtual-hosted-style",
+    "workload-identity",
+];
 pub const UNUSED_BY_VERSIONS: &[&str] = &[
     "lookup-table",
     "lookup-table-key",

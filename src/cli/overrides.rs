@@ -123,6 +123,7 @@ pub fn relocate(spec: &mut NodeImageRepositorySpec, location: &str) {
     spec.cert_secret_ref = None;
     spec.endpoint = None;
     spec.region = None;
+    spec.virtual_hosted_style = None;
     spec.workload_identity = None;
 }
 
@@ -144,7 +145,12 @@ pub fn apply_connection(
 
     let is_given = |name: &str| objects.secret(name).is_ok_and(|data| !data.is_empty());
     match &spec.url {
-        Some(url) if BucketUrl::is_meant(url) => log_in_to_bucket(objects, buckets, spec)?,
+        Some(url) if BucketUrl::is_meant(url) => {
+            if connection.virtual_hosted_style {
+                spec.virtual_hosted_style = Some(true);
+            }
+            log_in_to_bucket(objects, buckets, spec)?;
+        }
         Some(_) if is_given(LOGIN) => spec.secret_ref = Some(NameRef::new(LOGIN)),
         // Without a URL it is the vendor's server, and a login in the environment is not for that.
         _ => {}

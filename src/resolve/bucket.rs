@@ -5,8 +5,8 @@ use super::objects::Missing;
 use crate::api::NodeImageRepositorySpec;
 use crate::source::UrlError;
 use crate::source::bucket::{
-    Access, AccessKeys, Address, AddressError, BucketUrl, DEFAULT_REGION, Defaults, KeysError,
-    Login,
+    Access, AccessKeys, Address, AddressError, BucketUrl, DEFAULT_REGION, Defaults, Endpoint,
+    KeysError, Login,
 };
 use crate::source::parse_url;
 
@@ -18,6 +18,8 @@ pub enum BucketError {
     DefaultEndpoint(UrlError),
     #[error("region: {0}")]
     Region(AddressError),
+    #[error("virtualHostedStyle: {0}")]
+    HostName(AddressError),
     #[error("secretRef: {0}")]
     Secret(#[from] Missing),
     #[error("secretRef: {0}")]
@@ -54,7 +56,14 @@ pub fn access(
         .as_deref()
         .or(defaults.region.as_deref())
         .unwrap_or(DEFAULT_REGION);
-    let address = Address::new(url, endpoint.as_ref(), region).map_err(BucketError::Region)?;
+    let endpoint = endpoint.as_ref().map(|url| Endpoint {
+        url,
+        is_virtual_hosted: spec.virtual_hosted_style == Some(true),
+    });
+    let address = Address::new(url, endpoint, region).map_err(|error| match error {
+        AddressError::NotAHostName => BucketError::HostName(error),
+        _ => BucketError::Region(error),
+    })?;
     Ok(Access { address, login })
 }
 

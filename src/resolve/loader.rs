@@ -101,6 +101,10 @@ impl<'a> Loader<'a> {
             self.faults
                 .push("endpoint, region and workloadIdentity need an s3:// url".into());
         }
+        if spec.virtual_hosted_style == Some(true) {
+            self.faults
+                .push("virtualHostedStyle needs an s3:// url".into());
+        }
         let insecure = self.spec.insecure == Some(true);
         let url = match (&self.spec.url, self.spec.preset) {
             (Some(given), _) => parse_url(given, insecure),

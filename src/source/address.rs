@@ -63,9 +63,17 @@ fn literal(url: &Url) -> Option<IpAddr> {
 }
 
 pub fn is_loopback(url: &Url) -> bool {
-    literal(url).map_or(url.host_str() == Some("localhost"), |address| {
-        address.is_loopback()
-    })
+    match literal(url) {
+        Some(address) => address.is_loopback(),
+        None => url
+            .host_str()
+            .is_some_and(|name| name == "localhost" || is_below_localhost(name)),
+    }
+}
+
+/// Such a name is loopback (RFC 6761, 6.3). Not every system knows that, so no name server is asked.
+fn is_below_localhost(name: &str) -> bool {
+    name.ends_with(".localhost")
 }
 
 /// Where clouds serve instance credentials: the link-local ranges, and AWS's and Google's IPv6
@@ -115,10 +123,12 @@ pub struct GuardedResolver;
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
         Box::pin(async move {
-            Ok(
-                Box::new(permitted(tokio::net::lookup_host((name.as_str(), 0)).await?)?.into_iter())
-                    as Addrs,
-            )
+            let name = match name.as_str() {
+                name if is_below_localhost(name) => "localhost",
+                name => name,
+            };
+            let addresses = permitted(tokio::net::lookup_host((name, 0)).await?)?;
+            Ok(Box::new(addresses.into_iter()) as Addrs)
         })
     }
 }

@@ -1,6 +1,8 @@
 //! Reading a bucket: who we are to it, and what its refusals mean.
 
-use nodeimage_testkit::bucket::{ACCESS_KEY, Gateway, REGION, identity_service, with_a_bucket};
+use nodeimage_testkit::bucket::{
+    ACCESS_KEY, Gateway, REGION, VIRTUAL_DOMAIN, identity_service, with_a_bucket,
+};
 use nodeimage_testkit::cluster::{object, repository_spec};
 use nodeimage_testkit::repository::{GCP, QEMU, v2};
 use nodeimage_testkit::server::Manner;
@@ -240,6 +242,39 @@ fn an_endpoint_that_a_manifest_names_gets_only_the_manifests_keys() {
         assert_eq!(refused.code, Some(1));
         assert_says(&refused.stderr, "cannot be used with endpoint");
         assert!(service.requests().is_empty());
+    });
+}
+
+#[test]
+fn a_store_that_wants_the_bucket_in_its_host_name_works_by_the_setting_that_is_named() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = (Repo::default(), Scratch::default());
+        let store = gateway.proxy(|request, pass_on| match request.header("host") {
+            Some(host) if host.starts_with("images.") => pass_on(),
+            _ => Reply::status(403).body("<Error><Code>SecondLevelDomainForbidden</Code></Error>"),
+        });
+        let endpoint = format!("http://{VIRTUAL_DOMAIN}:{}", store.port);
+        let commands: [&dyn Fn() -> Run; 3] = [
+            &|| publish(&repo, &files, IMAGE).args(raw_image(&files, "qemu", "disk")),
+            &|| resolve(&repo),
+            &|| nodeimage_testkit::nodeimage(["prune", "--repository", &repo.location()]),
+        ];
+        for command in commands {
+            let at_the_store = || command().env("AWS_ENDPOINT_URL", &endpoint);
+            assert_says(
+                &at_the_store().fails("Unauthorized"),
+                "--virtual-hosted-style",
+            );
+            at_the_store().words("--virtual-hosted-style").ok();
+        }
+        let anonymous = without_keys(resolve(&repo)).env("AWS_ENDPOINT_URL", &endpoint);
+        assert_says(&anonymous.fails("RequestRefused"), "virtualHostedStyle");
+
+        gateway.add_user("reader", &["s3:GetObject", "s3:ListBucket"]);
+        let fields = json!({"endpoint": endpoint, "virtualHostedStyle": true, "insecure": true, "secretRef": {"name": "keys"}});
+        resolve_by_manifests(&repo, &fields).ok();
+        let by_address = resolve(&repo).words("--virtual-hosted-style");
+        assert_says(&by_address.fails("InvalidRepository"), "IP address");
     });
 }
 

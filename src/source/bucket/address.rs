@@ -43,6 +43,34 @@ pub enum AddressError {
     NotAPrefix,
     #[error("{} is not a region such as eu-west-1", quoted(.0))]
     NotARegion(String),
+    #[error(
+        "the bucket's name must be fit for a host name, and the endpoint must have a name and not an IP address"
+    )]
+    NotAHostName,
+}
+
+/// A store other than AWS.
+#[derive(Clone, Copy)]
+pub struct Endpoint<'a> {
+    pub url: &'a Url,
+    /// Whether a bucket is at `BUCKET.HOST`, and not at `HOST/BUCKET`.
+    pub is_virtual_hosted: bool,
+}
+
+impl Endpoint<'_> {
+    fn root_of(self, bucket: &str) -> Result<Url, AddressError> {
+        if !self.is_virtual_hosted {
+            return Ok(below(self.url, bucket));
+        }
+        let domain = self.url.domain().ok_or(AddressError::NotAHostName)?;
+        let mut root = self.url.clone();
+        let host = format!("{bucket}.{domain}");
+        // A host name has no capital letters, so it would name another bucket.
+        if root.set_host(Some(&host)).is_err() || root.host_str() != Some(&host) {
+            return Err(AddressError::NotAHostName);
+        }
+        Ok(root)
+    }
 }
 
 /// `s3://bucket/prefix`. As for the AWS CLI, the prefix is literal text with no escapes.
@@ -115,11 +143,17 @@ pub struct Address {
     pub region: String,
     /// Where the bucket's keys begin, over HTTP.
     pub root: Url,
+    /// Whether the bucket is in the path, at a store that may want it in the host name.
+    pub may_need_virtual_hosting: bool,
 }
 
 impl Address {
     /// Without an endpoint, the bucket is on AWS.
-    pub fn new(url: BucketUrl, endpoint: Option<&Url>, region: &str) -> Result<Self, AddressError> {
+    pub fn new(
+        url: BucketUrl,
+        endpoint: Option<Endpoint>,
+        region: &str,
+    ) -> Result<Self, AddressError> {
         let not_a_region = || AddressError::NotARegion(region.into());
         let region = text::trim(region);
         let (region, root) = if let Some(endpoint) = endpoint {
@@ -127,13 +161,18 @@ impl Address {
             if region.is_empty() || !region.chars().all(is_in_a_name) {
                 return Err(not_a_region());
             }
-            (region.to_owned(), below(endpoint, &url.bucket))
+            (region.to_owned(), endpoint.root_of(&url.bucket)?)
         } else {
             let region = region.to_ascii_lowercase();
             let root = root_on_aws(&url.bucket, &region).ok_or_else(not_a_region)?;
             (region, root)
         };
-        Ok(Self { url, region, root })
+        Ok(Self {
+            url,
+            region,
+            root,
+            may_need_virtual_hosting: endpoint.is_some_and(|endpoint| !endpoint.is_virtual_hosted),
+        })
     }
 
     /// The HTTP URL of a path in the repository.
@@ -182,7 +221,11 @@ mod tests {
         region: &str,
     ) -> Result<String, AddressError> {
         let endpoint = endpoint.map(|endpoint| endpoint.parse().unwrap());
-        Ok(Address::new(url.parse()?, endpoint.as_ref(), region)?
+        let endpoint = endpoint.as_ref().map(|url| Endpoint {
+            url,
+            is_virtual_hosted: false,
+        });
+        Ok(Address::new(url.parse()?, endpoint, region)?
             .of("a/b.json")
             .into())
     }
@@ -216,6 +259,32 @@ mod tests {
             ),
         ] {
             assert_eq!(url_of_a_file(url, endpoint, region).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn a_bucket_in_the_host_name_stays_below_its_endpoint() {
+        for (bucket, url, expected) in [
+            (
+                "images",
+                "https://s.example:9000/s3",
+                Some("https://images.s.example:9000/s3"),
+            ),
+            (
+                "evil.test",
+                "https://s.example",
+                Some("https://evil.test.s.example/"),
+            ),
+            ("Images", "https://s.example", None),
+            ("images", "https://192.0.2.1", None),
+        ] {
+            let url = &url.parse().unwrap();
+            let root = Endpoint {
+                url,
+                is_virtual_hosted: true,
+            }
+            .root_of(bucket);
+            assert_eq!(root.ok().as_ref().map(Url::as_str), expected);
         }
     }
 

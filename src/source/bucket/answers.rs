@@ -56,6 +56,8 @@ pub fn check(head: &Head, address: &Address, right: Right) -> Result<(), FetchEr
         head.refusal()
     } else if head.status == 403 && head.had_credentials {
         denial(head, address, right)
+    } else if is_about_the_request(head) {
+        Reason::RequestRefused.because(head.answered() + advice_on_the_host_name(address))
     } else {
         return Ok(());
     };
@@ -119,7 +121,28 @@ fn denial(head: &Head, address: &Address, right: Right) -> Failure {
     if right == Right::GetObject {
         message += ", and s3:ListBucket too if the object is missing";
     }
+    // A store that has let a publisher read takes its addresses.
+    if matches!(right, Right::GetObject | Right::ListBucket) {
+        message += advice_on_the_host_name(address);
+    }
     Reason::Unauthorized.because(message)
+}
+
+/// To an anonymous reader, a plain denial may mean a missing object. One with another code does not.
+fn is_about_the_request(head: &Head) -> bool {
+    let explanation = &head.explanation;
+    let is_plain_denial = !explanation.has_a_code() || explanation.is_any_of(&["AccessDenied"]);
+    (head.status == 403 && !is_plain_denial)
+        || explanation.is_any_of(&["PathStyleRequestNotAllowed"])
+}
+
+/// Stores that refuse a bucket in the path have no common code for that.
+fn advice_on_the_host_name(address: &Address) -> &'static str {
+    if address.may_need_virtual_hosting {
+        ". If the store wants the bucket in its host name, set virtualHostedStyle, or add --virtual-hosted-style"
+    } else {
+        ""
+    }
 }
 
 /// For a request that names no object which could be missing, and has no condition.

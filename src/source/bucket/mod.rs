@@ -11,7 +11,7 @@ pub mod objects;
 mod request;
 pub mod upload;
 
-pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION};
+pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION, Endpoint};
 pub use self::client::{Access, Bucket, Login};
 pub use self::keys::{AccessKeys, KeysError};
 use super::environment::variable;

@@ -15,6 +15,9 @@ pub const REGION: &str = "eu-central-1";
 pub const ACCESS_KEY: &str = "publisher";
 pub const SECRET_KEY: &str = "secret/of+the+publisher";
 
+/// The gateway also serves its bucket below this name.
+pub const VIRTUAL_DOMAIN: &str = "s3.localhost";
+
 thread_local! {
     static CURRENT: RefCell<Option<Rc<Gateway>>> = const { RefCell::new(None) };
 }
@@ -54,6 +57,8 @@ impl Gateway {
             ))
             .args([
                 "--keep-alive",
+                "--virtual-domain",
+                VIRTUAL_DOMAIN,
                 "--iam-dir",
                 &files.path("users"),
                 "posix",
