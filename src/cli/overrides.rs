@@ -200,7 +200,7 @@ fn log_in_to_bucket(
         }
         spec.secret_ref = Some(NameRef::new(KEYS));
         spec.workload_identity = None;
-    } else if buckets.lends_its_identity {
+    } else if buckets.identity.is_some() {
         spec.endpoint = None;
         spec.secret_ref = None;
         spec.workload_identity = Some(true);

@@ -80,7 +80,9 @@ fn login(
         }
         (Some(_), true) => Err(BucketError::TwoLogins),
         (None, true) if spec.endpoint.is_some() => Err(BucketError::IdentityForAnEndpoint),
-        (None, true) if !defaults.lends_its_identity => Err(BucketError::IdentityIsNotLent),
-        (None, true) => Ok(Login::WorkloadIdentity),
+        (None, true) => match &defaults.identity {
+            Some(identity) => Ok(Login::Identity(identity.clone())),
+            None => Err(BucketError::IdentityIsNotLent),
+        },
     }
 }

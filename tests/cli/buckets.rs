@@ -117,8 +117,9 @@ fn the_flag_takes_the_identity_in_each_way_that_aws_gives_one() {
     with_a_bucket(|_| {
         let (repo, files) = (Repo::default(), Scratch::default());
         let service = identity_service();
-        let token = files.write("token", "pod-token");
+        let token = files.write("token", "pod-token\n");
         let agent = format!("{}/v1/credentials", service.url);
+        let open_agent = format!("{}/v1/open", service.url);
         let ways = [
             ("security-credentials/role", vec![]),
             (
@@ -127,6 +128,17 @@ fn the_flag_takes_the_identity_in_each_way_that_aws_gives_one() {
                     ("AWS_CONTAINER_CREDENTIALS_FULL_URI", agent.as_str()),
                     ("AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE", &token),
                 ],
+            ),
+            (
+                "/v1/credentials",
+                vec![
+                    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", agent.as_str()),
+                    ("AWS_CONTAINER_AUTHORIZATION_TOKEN", "pod-token"),
+                ],
+            ),
+            (
+                "/v1/open",
+                vec![("AWS_CONTAINER_CREDENTIALS_FULL_URI", open_agent.as_str())],
             ),
             (
                 "AssumeRoleWithWebIdentity",
@@ -145,7 +157,9 @@ fn the_flag_takes_the_identity_in_each_way_that_aws_gives_one() {
                 }
                 run.ok();
                 let requests = service.take_requests();
-                let fetches = requests.iter().filter(|own| own.path.contains(asked));
+                let fetches = requests.iter().filter(|own| {
+                    own.path.contains(asked) || String::from_utf8_lossy(&own.body).contains(asked)
+                });
                 assert_eq!(fetches.count(), 1, "{requests:?}");
             }
         }

@@ -185,28 +185,29 @@ impl Address {
     }
 }
 
-/// The region becomes part of a host name, so anything but a region's form could lead the pod's
-/// identity to another server.
-fn root_on_aws(bucket: &str, region: &str) -> Option<Url> {
+/// The end of the host names of AWS's services in a region. Anything but a region's form could lead the
+/// pod's identity to another server.
+pub(super) fn domain_of(region: &str) -> Option<String> {
     if !Regex::new("^[a-z]{2,4}(-[a-z]+){1,2}-[0-9]+$")
         .ok()?
         .is_match(region)
     {
         return None;
     }
-    let domain = if region.starts_with("cn-") {
-        "amazonaws.com.cn"
-    } else {
-        "amazonaws.com"
-    };
+    let country = if region.starts_with("cn-") { ".cn" } else { "" };
+    Some(format!("{region}.amazonaws.com{country}"))
+}
+
+fn root_on_aws(bucket: &str, region: &str) -> Option<Url> {
+    let domain = domain_of(region)?;
     // AWS's certificate covers no name with a dot, and old names may be unfit for a host.
     let fits_a_host = bucket
         .chars()
         .all(|c| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-');
     let root = if fits_a_host {
-        format!("https://{bucket}.s3.{region}.{domain}")
+        format!("https://{bucket}.s3.{domain}")
     } else {
-        format!("https://s3.{region}.{domain}/{bucket}")
+        format!("https://s3.{domain}/{bucket}")
     };
     root.parse().ok()
 }

@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use object_store::aws::{AwsAuthorizer, AwsCredential};
-use object_store::client::HttpRequestBody;
 use reqwest::Method;
 use reqwest::header::{self, HeaderValue};
 
@@ -12,17 +10,17 @@ use super::answers;
 use super::identity::Identity;
 use super::keys::AccessKeys;
 use super::request::Request;
-use crate::api::{Failure, Reason};
+use crate::api::Failure;
 use crate::format::limits;
 use crate::source::download::Download;
-use crate::source::http::{Body, Call, Document, FetchError, Http, Reply};
+use crate::source::http::{Call, Document, FetchError, Http, Reply};
 use crate::source::{Freshness, Retry, Span};
 
 #[derive(Clone)]
 pub enum Login {
     Anonymous,
     Keys(AccessKeys),
-    WorkloadIdentity,
+    Identity(Arc<Identity>),
 }
 
 /// A bucket, and who we are to it.
@@ -35,59 +33,25 @@ pub struct Access {
 pub struct Bucket {
     pub access: Access,
     http: Arc<Http>,
-    identity: Identity,
 }
 
 impl Bucket {
     pub fn new(access: Access, http: Arc<Http>) -> Self {
-        Self {
-            access,
-            http,
-            identity: Identity::default(),
-        }
+        Self { access, http }
     }
 
     pub fn retry(&self) -> Retry {
         self.http.retry()
     }
 
-    async fn credential(&self) -> Result<Option<Arc<AwsCredential>>, Failure> {
-        match &self.access.login {
-            Login::Anonymous => Ok(None),
-            Login::Keys(keys) => Ok(Some(keys.to_credential().into())),
-            Login::WorkloadIdentity => self.identity.credential().await.map(Some),
-        }
-    }
-
     /// Each attempt is signed anew, since a signature and its credentials both expire.
     async fn sign(&self, request: &Request) -> Result<Call, FetchError> {
-        let address = &self.access.address;
-        let cannot_sign = |error: &dyn std::error::Error| {
-            Reason::InvalidRepository.because(format!(
-                "a request to {} cannot be signed: {error}",
-                address.url
-            ))
-        };
-        let mut signed = http::Request::builder()
-            .method(request.method.clone())
-            .uri(request.url.as_str())
-            .body(HttpRequestBody::from(request.body.clone()))
-            .map_err(|error| cannot_sign(&error))?;
-        *signed.headers_mut() = request.headers.clone();
-
-        let credential = self.credential().await?;
-        if let Some(credential) = &credential {
-            AwsAuthorizer::new(credential, "s3", &address.region)
-                .try_authorize(&mut signed, None)
-                .map_err(|error| cannot_sign(&error))?;
+        let region = &self.access.address.region;
+        match &self.access.login {
+            Login::Anonymous => Ok(request.anonymous()),
+            Login::Keys(keys) => Ok(request.signed(keys, region)?),
+            Login::Identity(identity) => Ok(request.signed(&identity.keys().await?, region)?),
         }
-        let (head, _) = signed.into_parts();
-        let body = Body::in_pieces(request.body.clone());
-        let call = Call::to_aws(head.method, request.url.clone(), head.headers, body);
-        Ok(match credential {
-            Some(credential) => call.hiding(&credential.key_id),
-            None => call,
-        })
     }
 
     pub async fn document(

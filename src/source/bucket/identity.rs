@@ -1,161 +1,157 @@
-//! The AWS identity that the environment gives this process. Nothing here runs unless a flag asks
-//! for it, since it may contact a metadata service.
+//! An AWS identity whose keys are fetched on first use, and again shortly before they expire.
 
-use std::path::Path;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::Instant;
 
-use object_store::aws::{
-    AmazonS3Builder, AmazonS3ConfigKey as Setting, AwsCredential, AwsCredentialProvider,
-};
-use tokio::sync::OnceCell;
+use jiff::{SignedDuration, Timestamp};
+use tokio::sync::Mutex;
 
-use super::address::DEFAULT_REGION;
-use super::connector::{self, Connector};
-use super::keys::fits_a_header;
-use crate::api::{Failure, Reason};
-use crate::format::limits;
+use super::issuers::sts::Role;
+use super::issuers::{Issued, metadata};
+use super::keys::AccessKeys;
+use crate::api::Reason;
 use crate::source::environment::variable;
-use crate::source::file;
-use crate::source::http::{Head, Http};
+use crate::source::http::FetchError;
 
-/// Outside AWS, nothing answers at the metadata address.
-const TIMEOUT: Duration = Duration::from_secs(5);
+/// Keys must outlast the request that they sign, and a clock may be wrong.
+const MARGIN: SignedDuration = SignedDuration::from_mins(5);
+/// An issuer may give the same keys again until just before they expire.
+const LEAST_PAUSE: SignedDuration = SignedDuration::from_secs(10);
 
 const WEB_IDENTITY_TOKEN: &str = "AWS_WEB_IDENTITY_TOKEN_FILE";
-const CONTAINER_TOKEN: &str = "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE";
+const ROLE_ARN: &str = "AWS_ROLE_ARN";
 
-/// Its credentials are fetched on first use, and again shortly before they expire.
+/// Where keys come from.
+pub(super) enum Issuer {
+    /// The first that the environment of the process names.
+    Workload,
+}
+
+pub struct Identity {
+    /// For messages.
+    name: String,
+    issuer: Issuer,
+    state: Mutex<State>,
+}
+
 #[derive(Default)]
-pub struct Identity(OnceCell<AwsCredentialProvider>);
+struct State {
+    issued: Option<Issued>,
+    fetched_at: Timestamp,
+    /// The last failure and when it came. Those who were waiting then share it.
+    failed: Option<(Instant, FetchError)>,
+}
 
 impl Identity {
-    pub async fn credential(&self) -> Result<Arc<AwsCredential>, Failure> {
-        let fetched = self.fetch().await;
-        fetched.map_err(|failure| failure.within("the workload identity"))
+    /// That of this pod or machine. It may contact a metadata service, so a flag must ask for it.
+    pub fn of_the_workload() -> Self {
+        Self::new("the workload identity".into(), Issuer::Workload)
     }
 
-    async fn fetch(&self) -> Result<Arc<AwsCredential>, Failure> {
-        let provider = self.0.get_or_try_init(async || provider()).await?;
-        // The messages of `object_store` may repeat an answer, which holds the keys.
-        let unreadable =
-            || Reason::Unauthorized.because("its token or the answer to it cannot be read");
-        let credential = provider
-            .get_credential()
-            .await
-            .map_err(|error| connector::failure_in(&error).unwrap_or_else(unreadable))?;
-        let token = credential.token.as_deref().unwrap_or_default();
-        if !fits_a_header(&credential.key_id) || !fits_a_header(token) {
-            return Err(unreadable());
+    pub(super) fn new(name: String, issuer: Issuer) -> Self {
+        Self {
+            name,
+            issuer,
+            state: Mutex::default(),
         }
-        Ok(credential)
+    }
+
+    /// One attempt, if the keys are due.
+    pub(super) async fn keys(&self) -> Result<AccessKeys, FetchError> {
+        let asked_at = Instant::now();
+        let mut state = self.state.lock().await;
+        if let Some(keys) = state.keys_that_need_no_renewal(Timestamp::now()) {
+            return Ok(keys);
+        }
+        if let Some((failed_at, error)) = &state.failed
+            && *failed_at >= asked_at
+        {
+            return Err(error.clone());
+        }
+
+        let fetched = Box::pin(self.issuer.issue()).await;
+        state.fetched_at = Timestamp::now();
+        match fetched {
+            Ok(issued) => Ok(state.issued.insert(issued).keys.clone()),
+            Err(error) => {
+                let error = error.within(&self.name);
+                state.failed = Some((Instant::now(), error.clone()));
+                // Keys that have not expired yet serve until the next attempt.
+                state
+                    .keys_that_need_no_renewal(Timestamp::now())
+                    .ok_or(error)
+            }
+        }
     }
 }
 
-fn region() -> String {
-    variable("AWS_REGION").unwrap_or_else(|| DEFAULT_REGION.into())
+impl State {
+    fn keys_that_need_no_renewal(&self, now: Timestamp) -> Option<AccessKeys> {
+        let Issued { keys, expires } = self.issued.as_ref()?;
+        let left = expires.map_or(SignedDuration::MAX, |expires| expires.duration_since(now));
+        let was_just_asked = now.duration_since(self.fetched_at) < LEAST_PAUSE;
+        if left > MARGIN || (left.is_positive() && was_just_asked) {
+            return Some(keys.clone());
+        }
+        None
+    }
 }
 
-fn provider() -> Result<AwsCredentialProvider, Failure> {
-    let connector = Connector {
-        http: Http::for_a_cloud_identity(TIMEOUT)?.into(),
-        judge: Arc::new(judge),
+impl Issuer {
+    async fn issue(&self) -> Result<Issued, FetchError> {
+        match self {
+            Self::Workload => issue_to_the_workload().await,
+        }
+    }
+}
+
+/// A web identity that is named in part is refused, so that the machine's identity does not take the
+/// place of the pod's.
+async fn issue_to_the_workload() -> Result<Issued, FetchError> {
+    let unset = |name| {
+        Reason::Unauthorized
+            .because(format!("{name} is not set"))
+            .into()
     };
-    // The builder is the only way to the providers. This bucket is never contacted.
-    let mut builder = AmazonS3Builder::new()
-        .with_bucket_name("unused")
-        .with_region(region())
-        .with_retry(connector::retry_config())
-        .with_http_connector(connector);
-    for (setting, value) in settings()? {
-        builder = builder.with_config(setting, value);
-    }
-    match builder.build() {
-        Ok(store) => Ok(store.credentials().clone()),
-        Err(error) => Err(Reason::Unauthorized.because(error.to_string())),
+    match (variable(WEB_IDENTITY_TOKEN), variable(ROLE_ARN)) {
+        (Some(token_file), Some(arn)) => {
+            Role::of_environment(arn)
+                .assume_with_token(&token_file)
+                .await
+        }
+        (Some(_), None) => Err(unset(ROLE_ARN)),
+        (None, Some(_)) => Err(unset(WEB_IDENTITY_TOKEN)),
+        (None, None) if metadata::is_in_a_container() => metadata::of_the_container().await,
+        (None, None) => metadata::of_the_machine().await,
     }
 }
 
-/// The first way that the environment names. One that is named in part is refused, since
-/// `object_store` would then take the machine's identity in place of the pod's.
-fn settings() -> Result<Vec<(Setting, String)>, Failure> {
-    let require = |name: &str| {
-        variable(name).ok_or_else(|| Reason::Unauthorized.because(format!("{name} is not set")))
-    };
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    let mut settings = Vec::new();
-    if variable(WEB_IDENTITY_TOKEN)
-        .or(variable("AWS_ROLE_ARN"))
-        .is_some()
-    {
-        let token_file = require(WEB_IDENTITY_TOKEN)?;
-        file::read(Path::new(&token_file), limits::SIGNATURE_BYTES)?;
-        settings.push((Setting::WebIdentityTokenFile, token_file));
-        settings.push((Setting::RoleArn, require("AWS_ROLE_ARN")?));
-        let session = variable("AWS_ROLE_SESSION_NAME").unwrap_or_else(|| "nodeimage".into());
-        settings.push((Setting::RoleSessionName, session));
-        if let Some(url) = url("AWS_ENDPOINT_URL_STS")? {
-            settings.push((Setting::StsEndpoint, url));
-        } else if region().starts_with("cn-") {
-            let in_china = format!("https://sts.{}.amazonaws.com.cn", region());
-            settings.push((Setting::StsEndpoint, in_china));
+    #[test]
+    fn keys_are_renewed_before_they_expire_but_not_for_every_request() {
+        let now = Timestamp::now();
+        for (seconds_left, seconds_since_the_fetch, is_due) in [
+            (None, 9000, false),
+            (Some(301), 9000, false),
+            (Some(299), 9000, true),
+            (Some(299), 9, false),
+            (Some(0), 0, true),
+        ] {
+            let state = State {
+                issued: Some(Issued {
+                    keys: AccessKeys::new("id", "secret", None).unwrap(),
+                    expires: seconds_left.map(|left| now + SignedDuration::from_secs(left)),
+                }),
+                fetched_at: now - SignedDuration::from_secs(seconds_since_the_fetch),
+                failed: None,
+            };
+            assert_eq!(
+                state.keys_that_need_no_renewal(now).is_none(),
+                is_due,
+                "{seconds_left:?}"
+            );
         }
-    } else if let Some(url) = url("AWS_CONTAINER_CREDENTIALS_FULL_URI")? {
-        let token_file = require(CONTAINER_TOKEN)?;
-        let token = file::read(Path::new(&token_file), limits::SIGNATURE_BYTES)?;
-        if !fits_a_header(&String::from_utf8_lossy(&token)) {
-            return Err(Failure::file(
-                Path::new(&token_file),
-                "it must hold one token, with no line end",
-            ));
-        }
-        settings.push((Setting::ContainerCredentialsFullUri, url));
-        settings.push((Setting::ContainerAuthorizationTokenFile, token_file));
-    } else if let Some(path) = variable("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI") {
-        if !path.starts_with('/') || path.parse::<http::Uri>().is_err() {
-            return Err(Reason::Unauthorized
-                .because("AWS_CONTAINER_CREDENTIALS_RELATIVE_URI is not a path"));
-        }
-        settings.push((Setting::ContainerCredentialsRelativeUri, path));
-    } else if variable("AWS_EC2_METADATA_DISABLED")
-        .is_some_and(|value| value.eq_ignore_ascii_case("true"))
-    {
-        return Err(Reason::Unauthorized
-            .because("the environment names none, and AWS_EC2_METADATA_DISABLED is set"));
-    } else {
-        settings.extend(
-            url("AWS_EC2_METADATA_SERVICE_ENDPOINT")?.map(|url| (Setting::MetadataEndpoint, url)),
-        );
     }
-    Ok(settings)
-}
-
-/// `object_store` panics on a URL that cannot be read.
-fn url(name: &str) -> Result<Option<String>, Failure> {
-    let Some(given) = variable(name) else {
-        return Ok(None);
-    };
-    if url::Url::parse(&given).is_err() || given.parse::<http::Uri>().is_err() {
-        return Err(Reason::Unauthorized.because(format!("{name} is not a URL")));
-    }
-    Ok(Some(given.trim_end_matches('/').into()))
-}
-
-fn judge(head: &Head) -> Result<(), Failure> {
-    if head.status.is_success() {
-        return Ok(());
-    }
-    let message = format!(
-        "{} gave no credentials ({})",
-        head.server,
-        head.status_and_words()
-    );
-    // These two are STS's own transient faults, though their status is 400.
-    if head
-        .explanation
-        .is_any_of(&["Throttling", "IDPCommunicationError"])
-    {
-        return Err(Reason::RepositoryUnavailable.because(message));
-    }
-    Err(Reason::Unauthorized.because(message))
 }

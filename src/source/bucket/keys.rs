@@ -38,6 +38,18 @@ impl AccessKeys {
         })
     }
 
+    pub(super) fn new(
+        id: &str,
+        secret: &str,
+        session_token: Option<&str>,
+    ) -> Result<Self, KeysError> {
+        Self::read(|key| match key {
+            "accesskey" => Some(id.into()),
+            "secretkey" => Some(secret.into()),
+            _ => session_token.map(Into::into),
+        })
+    }
+
     pub(super) fn to_credential(&self) -> AwsCredential {
         AwsCredential {
             key_id: self.id.clone(),
@@ -48,7 +60,7 @@ impl AccessKeys {
 }
 
 /// `object_store` panics on a credential that does not.
-pub(super) fn fits_a_header(value: &str) -> bool {
+fn fits_a_header(value: &str) -> bool {
     value
         .bytes()
         .all(|byte| byte.is_ascii_graphic() || byte == b' ')

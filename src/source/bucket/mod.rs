@@ -3,16 +3,19 @@
 mod address;
 mod answers;
 mod client;
-mod connector;
 mod identity;
+mod issuers;
 mod keys;
 mod listing;
 pub mod objects;
 mod request;
 pub mod upload;
 
+use std::sync::Arc;
+
 pub use self::address::{Address, AddressError, BucketUrl, DEFAULT_REGION, Endpoint};
 pub use self::client::{Access, Bucket, Login};
+use self::identity::Identity;
 pub use self::keys::{AccessKeys, KeysError};
 use super::environment::variable;
 
@@ -21,8 +24,8 @@ use super::environment::variable;
 pub struct Defaults {
     pub endpoint: Option<String>,
     pub region: Option<String>,
-    /// Whether a repository may ask for the identity of the process.
-    pub lends_its_identity: bool,
+    /// The identity of the process, if a repository may ask for it.
+    pub identity: Option<Arc<Identity>>,
 }
 
 impl Defaults {
@@ -31,7 +34,7 @@ impl Defaults {
         Self {
             endpoint: variable("AWS_ENDPOINT_URL_S3").or(variable("AWS_ENDPOINT_URL")),
             region: variable("AWS_REGION").or(variable("AWS_DEFAULT_REGION")),
-            lends_its_identity,
+            identity: lends_its_identity.then(|| Identity::of_the_workload().into()),
         }
     }
 }

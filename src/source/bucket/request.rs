@@ -1,15 +1,20 @@
-//! A request of S3's API, before it is signed.
+//! A request of AWS's API, and its signature.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use md5::{Digest, Md5};
+use object_store::aws::AwsAuthorizer;
+use object_store::client::HttpRequestBody;
 use reqwest::Method;
 use reqwest::header::{HeaderMap, HeaderName, HeaderValue};
 use url::Url;
 
 use super::address::escape_for_a_query;
+use super::keys::AccessKeys;
+use crate::api::{Failure, Reason};
+use crate::source::http::{Body, Call};
 
-/// What a bucket's policy must allow for a request.
+/// What a policy must allow for a request.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Right {
     GetObject,
@@ -17,6 +22,7 @@ pub enum Right {
     PutObject,
     DeleteObject,
     AbortMultipartUpload,
+    AssumeRole,
 }
 
 impl Right {
@@ -27,6 +33,7 @@ impl Right {
             Self::PutObject => "s3:PutObject",
             Self::DeleteObject => "s3:DeleteObject",
             Self::AbortMultipartUpload => "s3:AbortMultipartUpload",
+            Self::AssumeRole => "sts:AssumeRole",
         }
     }
 }
@@ -82,5 +89,38 @@ impl Request {
         };
         self.url.set_query(Some(&query));
         self
+    }
+
+    pub fn anonymous(&self) -> Call {
+        self.with_headers(self.headers.clone())
+    }
+
+    pub fn signed(&self, keys: &AccessKeys, region: &str) -> Result<Call, Failure> {
+        let cannot_sign = |error: &dyn std::error::Error| {
+            Reason::InvalidRepository.because(format!("a request cannot be signed: {error}"))
+        };
+        let mut signed = http::Request::builder()
+            .method(self.method.clone())
+            .uri(self.url.as_str())
+            .body(HttpRequestBody::from(self.body.clone()))
+            .map_err(|error| cannot_sign(&error))?;
+        *signed.headers_mut() = self.headers.clone();
+
+        let service = if self.right == Right::AssumeRole {
+            "sts"
+        } else {
+            "s3"
+        };
+        let credential = keys.to_credential();
+        AwsAuthorizer::new(&credential, service, region)
+            .try_authorize(&mut signed, None)
+            .map_err(|error| cannot_sign(&error))?;
+        let (head, _) = signed.into_parts();
+        Ok(self.with_headers(head.headers).hiding(&credential.key_id))
+    }
+
+    fn with_headers(&self, headers: HeaderMap) -> Call {
+        let body = Body::in_pieces(self.body.clone());
+        Call::to_aws(self.method.clone(), self.url.clone(), headers, body)
     }
 }

@@ -41,10 +41,8 @@ impl Call {
 
     /// A request as it has been signed.
     pub fn to_aws(method: Method, url: Url, mut headers: HeaderMap, body: Body) -> Self {
-        for name in ["x-amz-security-token", "x-aws-ec2-metadata-token"] {
-            if let Some(token) = headers.get_mut(name) {
-                token.set_sensitive(true);
-            }
+        if let Some(token) = headers.get_mut("x-amz-security-token") {
+            token.set_sensitive(true);
         }
         let has_a_body = matches!(method, Method::PUT | Method::POST);
         if has_a_body {

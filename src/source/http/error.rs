@@ -54,6 +54,12 @@ impl FetchError {
         failure
     }
 
+    pub fn within(mut self, place: &str) -> Self {
+        let (Self::NoAnswer(failure) | Self::Transient(failure) | Self::Other(failure)) = &mut self;
+        *failure = failure.clone().within(place);
+        self
+    }
+
     pub fn with_retry_after(mut self, wait: Duration) -> Self {
         let (Self::NoAnswer(failure) | Self::Transient(failure) | Self::Other(failure)) = &mut self;
         failure.retry_after = Some(wait);

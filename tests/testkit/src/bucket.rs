@@ -153,6 +153,7 @@ pub fn identity_service() -> Server {
             "Expiration": "2099-01-01T00:00:00Z",
         });
         let has_metadata_token = request.header("x-aws-ec2-metadata-token") == Some("imds");
+        let form = String::from_utf8_lossy(&request.body);
         match request.path.as_str() {
             "/latest/api/token" if request.method == "PUT" => Reply::ok("imds"),
             "/latest/meta-data/iam/security-credentials/" if has_metadata_token => {
@@ -164,14 +165,15 @@ pub fn identity_service() -> Server {
             "/v1/credentials" if request.header("authorization") == Some("pod-token") => {
                 Reply::ok(keys.to_string())
             }
-            path if path.contains("WebIdentityToken=pod-token") => Reply::ok(format!(
+            "/v1/open" => Reply::ok(keys.to_string()),
+            "/" if form.contains("WebIdentityToken=pod-token") => Reply::ok(format!(
                 "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>\
                  <AccessKeyId>{ACCESS_KEY}</AccessKeyId><SecretAccessKey>{SECRET_KEY}</SecretAccessKey>\
                  <SessionToken></SessionToken><Expiration>2099-01-01T00:00:00Z</Expiration>\
                  </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
             )),
-            path => Reply::status(400).body(format!(
-                "<Error><Code>InvalidIdentityToken</Code><Message>{path}</Message></Error>"
+            _ => Reply::status(400).body(format!(
+                "<Error><Code>InvalidIdentityToken</Code><Message>{form}</Message></Error>"
             )),
         }
     })
