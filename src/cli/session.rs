@@ -2,6 +2,7 @@
 //! requests to it.
 
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::flags::ResolveFlags;
 use super::{output, overrides, variables};
@@ -26,6 +27,8 @@ pub struct Session {
     pub target: TargetSpec,
     /// All of one command's look-ups share what they fetch.
     freshness: Freshness,
+    /// They also share one identity, since its keys may take a prompt to get.
+    buckets: OnceLock<Result<Defaults, Failure>>,
 }
 
 /// The directory that a location names, by a path or a `file:` URL.
@@ -54,6 +57,7 @@ impl Session {
             flags,
             manifests,
             freshness: Freshness::now(),
+            buckets: OnceLock::new(),
         })
     }
 
@@ -113,11 +117,23 @@ impl Session {
             overrides::relocate(&mut spec, location);
         }
         let connection = &self.flags.connection;
-        let buckets = Defaults::of_environment(connection.workload_identity);
+        let buckets = self.bucket_defaults(&spec)?;
         overrides::apply_connection(connection, objects, &buckets, &mut spec)?;
         let directory = location.and_then(directory_at);
         let retry = Retry::WithNotice(output::say_that_it_waits);
         Repository::load(&spec, objects, directory, &buckets, retry).usable()
+    }
+
+    /// A profile does not take the place of a manifest's own Secret.
+    fn bucket_defaults(&self, spec: &NodeImageRepositorySpec) -> Result<Defaults, Failure> {
+        let workload_identity = self.flags.connection.workload_identity;
+        let is_a_bucket = spec.url.as_deref().is_some_and(BucketUrl::is_meant);
+        if !is_a_bucket || spec.secret_ref.is_some() {
+            return Ok(Defaults::of_environment(workload_identity));
+        }
+        self.buckets
+            .get_or_init(|| Defaults::of_the_user(workload_identity))
+            .clone()
     }
 
     /// The repository at a location, as a publisher sees it.

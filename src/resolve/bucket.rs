@@ -14,7 +14,7 @@ use crate::source::parse_url;
 pub enum BucketError {
     #[error("endpoint: {0}")]
     Endpoint(UrlError),
-    #[error("AWS_ENDPOINT_URL: {0}")]
+    #[error("AWS_ENDPOINT_URL or the profile's endpoint_url: {0}")]
     DefaultEndpoint(UrlError),
     #[error("region: {0}")]
     Region(AddressError),
@@ -58,7 +58,9 @@ pub fn access(
         .unwrap_or(DEFAULT_REGION);
     let endpoint = endpoint.as_ref().map(|url| Endpoint {
         url,
-        is_virtual_hosted: spec.virtual_hosted_style == Some(true),
+        is_virtual_hosted: spec
+            .virtual_hosted_style
+            .unwrap_or(spec.endpoint.is_none() && defaults.is_virtual_hosted),
     });
     let address = Address::new(url, endpoint, region).map_err(|error| match error {
         AddressError::NotAHostName => BucketError::HostName(error),

@@ -69,6 +69,7 @@ mod mirror;
 mod mistakes;
 mod oci;
 mod outside_signer;
+mod profiles;
 mod project;
 mod prune;
 mod publish;

@@ -75,7 +75,7 @@ pub fn check_for_a_publisher(
         // Another writer was faster.
         409 | 412 if right == Right::PutObject => Ok(()),
         401 | 403 if !head.had_credentials => Err(Reason::Unauthorized.because(format!(
-            "{} wants credentials for the bucket {} ({}). Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add --workload-identity",
+            "{} wants credentials for the bucket {} ({}). Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or add --workload-identity",
             head.server,
             address.url.bucket,
             head.status_and_words()

@@ -5,6 +5,7 @@ use std::time::Instant;
 use jiff::{SignedDuration, Timestamp};
 use tokio::sync::Mutex;
 
+use super::issuers::program::Program;
 use super::issuers::sts::Role;
 use super::issuers::{Issued, metadata};
 use super::keys::AccessKeys;
@@ -24,6 +25,18 @@ const ROLE_ARN: &str = "AWS_ROLE_ARN";
 pub(super) enum Issuer {
     /// The first that the environment of the process names.
     Workload,
+    Container,
+    Machine,
+    Keys(AccessKeys),
+    Program(Program),
+    Role {
+        role: Role,
+        source: Box<Self>,
+    },
+    WebIdentity {
+        role: Role,
+        token_file: String,
+    },
 }
 
 pub struct Identity {
@@ -100,6 +113,18 @@ impl Issuer {
     async fn issue(&self) -> Result<Issued, FetchError> {
         match self {
             Self::Workload => issue_to_the_workload().await,
+            Self::Container => metadata::of_the_container().await,
+            Self::Machine => metadata::of_the_machine().await,
+            Self::Keys(keys) => Ok(Issued {
+                keys: keys.clone(),
+                expires: None,
+            }),
+            Self::Program(program) => Ok(program.run().await?),
+            Self::Role { role, source } => {
+                let source = Box::pin(source.issue()).await?;
+                role.assume_with_keys(&source.keys).await
+            }
+            Self::WebIdentity { role, token_file } => role.assume_with_token(token_file).await,
         }
     }
 }

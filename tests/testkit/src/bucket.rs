@@ -154,6 +154,9 @@ pub fn identity_service() -> Server {
         });
         let has_metadata_token = request.header("x-aws-ec2-metadata-token") == Some("imds");
         let form = String::from_utf8_lossy(&request.body);
+        let is_signed_by_the_source = request.header("authorization").is_some_and(|signature| {
+            signature.contains("Credential=source/") && signature.contains("/sts/aws4_request")
+        });
         match request.path.as_str() {
             "/latest/api/token" if request.method == "PUT" => Reply::ok("imds"),
             "/latest/meta-data/iam/security-credentials/" if has_metadata_token => {
@@ -166,17 +169,26 @@ pub fn identity_service() -> Server {
                 Reply::ok(keys.to_string())
             }
             "/v1/open" => Reply::ok(keys.to_string()),
-            "/" if form.contains("WebIdentityToken=pod-token") => Reply::ok(format!(
-                "<AssumeRoleWithWebIdentityResponse><AssumeRoleWithWebIdentityResult><Credentials>\
-                 <AccessKeyId>{ACCESS_KEY}</AccessKeyId><SecretAccessKey>{SECRET_KEY}</SecretAccessKey>\
-                 <SessionToken></SessionToken><Expiration>2099-01-01T00:00:00Z</Expiration>\
-                 </Credentials></AssumeRoleWithWebIdentityResult></AssumeRoleWithWebIdentityResponse>"
-            )),
+            "/" if form.contains("WebIdentityToken=pod-token") => {
+                assumed("AssumeRoleWithWebIdentity")
+            }
+            "/" if form.contains("Action=AssumeRole&") && is_signed_by_the_source => {
+                assumed("AssumeRole")
+            }
             _ => Reply::status(400).body(format!(
                 "<Error><Code>InvalidIdentityToken</Code><Message>{form}</Message></Error>"
             )),
         }
     })
+}
+
+fn assumed(action: &str) -> Reply {
+    Reply::ok(format!(
+        "<{action}Response><{action}Result><Credentials>\
+         <AccessKeyId>{ACCESS_KEY}</AccessKeyId><SecretAccessKey>{SECRET_KEY}</SecretAccessKey>\
+         <SessionToken></SessionToken><Expiration>2099-01-01T00:00:00Z</Expiration>\
+         </Credentials></{action}Result></{action}Response>"
+    ))
 }
 
 /// The `Host` stays the proxy's, since it is signed.

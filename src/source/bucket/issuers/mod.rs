@@ -2,6 +2,7 @@
 //! holds the keys.
 
 pub mod metadata;
+pub mod program;
 pub mod sts;
 
 use std::path::Path;

@@ -8,6 +8,7 @@ use super::{Fields, Issued, ask, parse_url, read_token, unreadable};
 use crate::api::{Failure, Reason};
 use crate::format::text::quoted;
 use crate::source::bucket::address::{DEFAULT_REGION, domain_of};
+use crate::source::bucket::keys::AccessKeys;
 use crate::source::bucket::request::{Request, Right};
 use crate::source::environment::variable;
 use crate::source::http::FetchError;
@@ -17,6 +18,7 @@ pub const ENDPOINT: &str = "AWS_ENDPOINT_URL_STS";
 pub struct Role {
     pub arn: String,
     pub session_name: Option<String>,
+    pub external_id: Option<String>,
     /// Those of the service that is asked.
     pub region: Option<String>,
     pub endpoint: Option<String>,
@@ -24,7 +26,7 @@ pub struct Role {
 
 #[derive(Deserialize)]
 struct Response {
-    #[serde(rename = "AssumeRoleWithWebIdentityResult")]
+    #[serde(rename = "AssumeRoleResult", alias = "AssumeRoleWithWebIdentityResult")]
     result: Assumed,
 }
 
@@ -40,9 +42,17 @@ impl Role {
         Self {
             arn,
             session_name: variable("AWS_ROLE_SESSION_NAME"),
+            external_id: None,
             region: variable("AWS_REGION"),
             endpoint: variable(ENDPOINT),
         }
+    }
+
+    pub async fn assume_with_keys(&self, keys: &AccessKeys) -> Result<Issued, FetchError> {
+        let mut parameters = vec![("Action", "AssumeRole")];
+        parameters.extend(self.external_id.as_deref().map(|id| ("ExternalId", id)));
+        let call = self.request(&parameters)?.signed(keys, self.region())?;
+        Ok(keys_in(&ask(call).await?)?)
     }
 
     pub async fn assume_with_token(&self, token_file: &str) -> Result<Issued, FetchError> {
