@@ -123,33 +123,30 @@ impl Download {
         if head.missing()?.is_some() {
             return Ok(None);
         }
-        let (offset, size) = if head.status == StatusCode::PARTIAL_CONTENT {
-            let range = head
-                .text(header::CONTENT_RANGE)
-                .and_then(|range| range.strip_prefix(&format!("bytes {offset}-")));
-            let wrong = || {
-                Reason::RepositoryUnavailable.because(format!(
+        let (offset, size, marks_its_end) = if head.status == StatusCode::PARTIAL_CONTENT {
+            let Some(range) = head.content_range().filter(|range| range.start == offset) else {
+                return Err(Reason::RepositoryUnavailable.because(format!(
                     "{} sent another range than was asked for",
                     head.server
-                ))
+                )));
             };
+            // The end of a range need not be that of the file.
             (
                 offset,
-                range
-                    .ok_or_else(wrong)?
-                    .rsplit('/')
-                    .next()
-                    .and_then(|size| size.parse().ok()),
+                range.size,
+                head.marks_its_end && range.size.is_some(),
             )
+        } else if head.is_whole() {
+            (0, answer.response.content_length(), head.marks_its_end)
         } else {
-            (0, answer.response.content_length())
+            return Err(head.not_whole());
         };
         let version = Version::of(head);
         Ok(Some(Self {
             offset,
             size,
             version,
-            marks_its_end: head.marks_its_end,
+            marks_its_end,
             is_encoded: head.is_gzipped(),
             offers_ranges: head.status == StatusCode::PARTIAL_CONTENT
                 || head

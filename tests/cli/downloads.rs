@@ -458,3 +458,39 @@ fn an_output_that_is_a_link_is_followed_whether_or_not_its_target_exists() {
         assert_eq!(site.out.read("store/target"), content.as_bytes());
     }
 }
+
+/// Answers with at most 1 MiB, and never names the size of the whole.
+fn in_pieces_of_an_unknown_whole(disk: &[u8], request: &Request) -> Reply {
+    let asked = request
+        .header("range")
+        .and_then(|range| range.strip_prefix("bytes=")?.split_once('-'));
+    let start = asked.map_or(0, |(start, _)| start.parse().unwrap());
+    let end = disk.len().min(start + (1 << 20));
+    Reply::status(206)
+        .header("content-range", &format!("bytes {start}-{}/*", end - 1))
+        .header("etag", "\"1\"")
+        .body(&disk[start..end])
+}
+
+#[test]
+fn pieces_of_an_unknown_whole_are_saved_only_if_a_digest_shows_that_they_are_all() {
+    let disk = noise(3 << 20);
+    let (unsigned, signed) = (Site::with_disk(&disk), Site::with_signed_disk(&disk));
+    for site in [&unsigned, &signed] {
+        let disk = disk.clone();
+        site.answer("disk.raw", move |_, request| {
+            in_pieces_of_an_unknown_whole(&disk, request)
+        });
+    }
+    unsigned.pull().fails("RepositoryUnavailable");
+    unsigned.mirror().fails("RepositoryUnavailable");
+    assert!(
+        !unsigned
+            .out
+            .snapshot("")
+            .keys()
+            .any(|path| path.ends_with("disk") || path.ends_with(".raw"))
+    );
+    signed.pull().ok();
+    assert!(signed.out.read("disk") == disk);
+}

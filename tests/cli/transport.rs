@@ -192,6 +192,11 @@ fn a_misbehaving_server_is_a_transient_fault_and_no_cause_to_fall_back() {
         for reply in replies.into_iter().chain([
             Reply::status(429),
             Reply::status(500),
+            Reply::status(202),
+            Reply::status(204),
+            Reply::status(206)
+                .header("content-range", "bytes 0-8/*")
+                .body(r#"{"list":["#),
             Reply::ok("\n<!DOCTYPE html><p>Log in"),
         ]) {
             for file in ["measurements.json", "measurements.json.sig", "info.json"] {

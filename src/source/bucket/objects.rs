@@ -101,15 +101,20 @@ impl Objects {
         let Some(mut download) = self.bucket.open(path, Span::WHOLE).await? else {
             return Ok(None);
         };
-        if !download.marks_its_end {
-            return Err(Reason::RepositoryUnavailable.because(format!(
-                "{}/{path} comes with no length, so a break would not show",
-                self.url()
-            )));
-        }
         let mut hasher = Hasher::like(None);
+        let mut length = 0;
         while let Some(piece) = download.next().await? {
             hasher.update(&piece);
+            length += piece.len() as u64;
+        }
+        let is_whole = download
+            .size
+            .map_or(download.marks_its_end, |size| size == length);
+        if !is_whole {
+            return Err(Reason::RepositoryUnavailable.because(format!(
+                "{}/{path} came cut short, or with no length that would show a cut",
+                self.url()
+            )));
         }
         Ok(Some(hasher.finish()))
     }

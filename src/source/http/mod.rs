@@ -285,11 +285,18 @@ impl Http {
             call.url.path().rsplit('/').next().unwrap_or_default()
         );
 
+        let wants_a_whole_file =
+            call.method == Method::GET && !call.headers.contains_key(header::RANGE);
         let Answer {
             head, mut response, ..
         } = self.follow(call, server).await?;
         if head.is_transient_fault() {
             return Err(FetchError::Transient(head.unavailable()));
+        }
+        // Some registries answer so for an empty list of referrers.
+        let has_no_content = head.status == StatusCode::NO_CONTENT;
+        if wants_a_whole_file && head.status.is_success() && !head.is_whole() && !has_no_content {
+            return Err(FetchError::Transient(head.not_whole()));
         }
         let mut body = Vec::new();
         if head.status.is_success() {

@@ -47,6 +47,15 @@ pub struct Reply {
     pub body: Bytes,
 }
 
+/// The bytes of a file that a 206 holds.
+pub struct ContentRange {
+    pub start: u64,
+    /// The first byte that it does not hold.
+    pub end: u64,
+    /// A server need not know the size of the whole.
+    pub size: Option<u64>,
+}
+
 pub enum Document {
     Found {
         body: Bytes,
@@ -76,6 +85,34 @@ impl Head {
 
     pub fn answered(&self) -> String {
         format!("{} answered {}", self.server, self.status_and_words())
+    }
+
+    /// From a header such as `bytes 0-499/1234` or `bytes 0-499/*`.
+    pub fn content_range(&self) -> Option<ContentRange> {
+        let range = self.text(header::CONTENT_RANGE)?.strip_prefix("bytes ")?;
+        let (positions, size) = range.split_once('/')?;
+        let (first, last) = positions.split_once('-')?;
+        Some(ContentRange {
+            start: first.parse().ok()?,
+            end: last.parse::<u64>().ok()?.checked_add(1)?,
+            size: size.parse().ok(),
+        })
+    }
+
+    /// Whether a success has all of what was asked for. A firewall may answer with an empty 202.
+    pub fn is_whole(&self) -> bool {
+        match self.status.as_u16() {
+            200 | 203 => true,
+            206 => self
+                .content_range()
+                .is_some_and(|range| range.start == 0 && Some(range.end) == range.size),
+            _ => false,
+        }
+    }
+
+    pub fn not_whole(&self) -> Failure {
+        Reason::RepositoryUnavailable
+            .because(format!("{}, and not with the whole file", self.answered()))
     }
 
     pub fn is_gzipped(&self) -> bool {
@@ -177,6 +214,9 @@ impl Reply {
         }
         if self.head.status == StatusCode::NOT_MODIFIED {
             return Ok(Document::Unchanged);
+        }
+        if !self.head.is_whole() {
+            return Err(self.head.not_whole());
         }
         refuse_web_page(&self.head.server, &self.body)?;
         Ok(self.into_found())
