@@ -89,6 +89,18 @@ pub fn check(ends: &Ends, promised: Option<DiskFormat>) -> Result<DiskFormat, Do
     Ok(found)
 }
 
+/// For a raw disk that no digest vouches for. Nearly anything can be such a disk, but a server's
+/// message cannot: it is shorter than a sector, or all text.
+pub fn check_is_no_message(head: &[u8]) -> Result<(), DocumentError> {
+    let is_text_byte = |byte: &u8| !byte.is_ascii_control() || byte.is_ascii_whitespace();
+    if head.len() < END_BYTES || head.iter().all(is_text_byte) {
+        return Err(DocumentError::Mismatch(
+            "it is text, or shorter than a sector, and so no disk".into(),
+        ));
+    }
+    Ok(())
+}
+
 /// What a file is, if its first bytes show that it is no raw disk.
 pub fn format_by_head(head: &[u8]) -> Option<&'static str> {
     if head.starts_with(QCOW2_MAGIC) {

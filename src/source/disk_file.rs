@@ -9,23 +9,22 @@ use crate::api::{Failure, Reason};
 use crate::image::disk::{self, END_BYTES, Ends};
 use crate::image::target::DiskFormat;
 
-pub fn check_unpacked(file: &File, promised: Option<DiskFormat>) -> Result<(), Failure> {
-    disk::check(&ends_of(file).map_err(unreadable)?, promised)?;
+/// The file may be packed, and is then read to its end.
+pub fn check_stored(file: &File, promised: Option<DiskFormat>) -> Result<(), Failure> {
+    disk::check(&ends_when_unpacked(file)?, promised)?;
     Ok(())
 }
 
-/// The same for a file that may be packed, which is then read to its end.
-pub fn check_stored(mut file: &File, promised: Option<DiskFormat>) -> Result<(), Failure> {
-    let mut ends = ends_of(file).map_err(unreadable)?;
-    if let Some(compression) = Compression::of(&ends.head) {
-        file.rewind().map_err(unreadable)?;
-        let unpacked = compression.decoder(BufReader::new(file));
-        ends = unpacked
-            .and_then(ends_of_stream)
-            .map_err(|error| damaged(&error))?;
-    }
-    disk::check(&ends, promised)?;
-    Ok(())
+pub(super) fn ends_when_unpacked(mut file: &File) -> Result<Ends, Failure> {
+    let ends = ends_of(file).map_err(unreadable)?;
+    let Some(compression) = Compression::of(&ends.head) else {
+        return Ok(ends);
+    };
+    file.rewind().map_err(unreadable)?;
+    let unpacked = compression.decoder(BufReader::new(file));
+    unpacked
+        .and_then(ends_of_stream)
+        .map_err(|error| damaged(&error))
 }
 
 pub(super) fn damaged(error: &io::Error) -> Failure {
@@ -33,7 +32,7 @@ pub(super) fn damaged(error: &io::Error) -> Failure {
 }
 
 #[expect(clippy::needless_pass_by_value, reason = "it is given to map_err")]
-fn unreadable(error: io::Error) -> Failure {
+pub(super) fn unreadable(error: io::Error) -> Failure {
     Reason::FileError.because(format!("the disk cannot be read: {error}"))
 }
 

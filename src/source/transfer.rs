@@ -15,6 +15,7 @@ use super::{Retry, Span, disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::format::digest::{Digest, Hasher};
 use crate::format::limits;
+use crate::image::disk;
 use crate::image::target::DiskFormat;
 
 /// What is downloaded. A disk must have the format that is given with it, if one is.
@@ -156,12 +157,8 @@ impl Transfer<'_> {
         };
 
         let whole = File::open(path).map_err(|error| self.cannot_write(&error))?;
-        let checked = match self.content {
-            Content::Disk(format) => disk_file::check_unpacked(&whole, format),
-            Content::StoredDisk(format) => disk_file::check_stored(&whole, format),
-            Content::Artifact | Content::Blob => Ok(()),
-        };
-        checked.map_err(|failure| failure.within("the download"))?;
+        self.check_content(&whole)
+            .map_err(|failure| failure.within("the download"))?;
         if let Some(inspect) = self.inspect {
             inspect(&whole).map_err(|failure| failure.within("the download"))?;
         }
@@ -170,6 +167,21 @@ impl Transfer<'_> {
             .and_then(|()| fs::rename(path, output))
             .map_err(|error| self.cannot_write(&error))?;
         Ok(digest)
+    }
+
+    fn check_content(&self, whole: &File) -> Result<(), Failure> {
+        let (ends, format) = match self.content {
+            Content::Disk(format) => (
+                disk_file::ends_of(whole).map_err(disk_file::unreadable)?,
+                format,
+            ),
+            Content::StoredDisk(format) => (disk_file::ends_when_unpacked(whole)?, format),
+            Content::Artifact | Content::Blob => return Ok(()),
+        };
+        if disk::check(&ends, format)? == DiskFormat::Raw && self.digest.is_none() {
+            disk::check_is_no_message(&ends.head)?;
+        }
+        Ok(())
     }
 
     /// Bytes that have the digest that was asked for are no proxy's page, whatever they look like.

@@ -11,7 +11,7 @@ use nodeimage_testkit::{Reply, Repo, Request, Run, Scratch, Server, package, sha
 use serde_json::json;
 
 use crate::oci::{static_registry, unsigned};
-use crate::pull::noise;
+use crate::pull::{noise, sector};
 
 const IMAGE: &str = "v2.24.0";
 pub const FOLDER: &str = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
@@ -216,13 +216,14 @@ fn a_server_that_refuses_to_resume_is_read_from_the_start() {
 
 #[test]
 fn a_mirror_takes_the_sources_own_copy_of_a_disk_if_it_has_the_signed_digest() {
+    let disk = sector("disk");
     for (site, own_copy, requests_for_the_original) in [
-        (Site::with_signed_disk(b"disk"), "disk", 0),
-        (Site::with_signed_disk(b"disk"), "another", 1),
-        (Site::with_disk(b"disk"), "disk", 1),
+        (Site::with_signed_disk(&disk), "disk", 0),
+        (Site::with_signed_disk(&disk), "another", 1),
+        (Site::with_disk(&disk), "disk", 1),
     ] {
         site.repo
-            .write(&format!("{FOLDER}/csp/qemu/image.raw"), own_copy);
+            .write(&format!("{FOLDER}/csp/qemu/image.raw"), sector(own_copy));
         site.repo
             .run("mirror v2.24.0 --raw-images --csp qemu --to")
             .args([site.out.path("")])
@@ -230,7 +231,7 @@ fn a_mirror_takes_the_sources_own_copy_of_a_disk_if_it_has_the_signed_digest() {
         assert_eq!(
             site.out
                 .read(&format!("{FOLDER}/csp/qemu/qemu-vtpm/image.raw")),
-            b"disk"
+            disk
         );
         assert_eq!(site.server.count("disk.raw"), requests_for_the_original);
     }
@@ -341,7 +342,7 @@ fn a_layer_without_a_length_is_resumed_up_to_the_size_in_its_manifest() {
 
 #[test]
 fn a_document_that_breaks_off_without_a_length_is_a_transient_fault() {
-    let site = Site::with_disk(b"disk");
+    let site = Site::with_disk(&sector("disk"));
     let asked = std::sync::atomic::AtomicUsize::new(1);
     site.answer("measurements.json", move |reply, _| {
         reply.manner(Manner::UnframedUpTo(
@@ -410,10 +411,10 @@ fn a_bucket_that_denies_what_it_lacks_is_asked_for_each_path() {
     logged_in(site.mirror()).fails("Unauthorized");
 
     let path = format!("{FOLDER}/csp/qemu/image.raw");
-    site.repo.write(&path, "disk");
+    site.repo.write(&path, sector("disk"));
     logged_in(site.pull()).ok();
     logged_in(site.mirror()).ok();
-    assert_eq!(site.out.read(&format!("copy/{path}")), b"disk");
+    assert_eq!(site.out.read(&format!("copy/{path}")), sector("disk"));
 }
 
 #[test]
@@ -453,9 +454,9 @@ fn an_output_that_is_a_link_is_followed_whether_or_not_its_target_exists() {
     site.out.write("store/other", "");
     std::os::unix::fs::symlink("store/../store/target", site.out.path("disk")).unwrap();
     for content in ["disk", "newer disk"] {
-        site.repo.write("disk.raw", content);
+        site.repo.write("disk.raw", sector(content));
         site.pull().ok();
-        assert_eq!(site.out.read("store/target"), content.as_bytes());
+        assert_eq!(site.out.read("store/target"), sector(content));
     }
 }
 
@@ -493,4 +494,20 @@ fn pieces_of_an_unknown_whole_are_saved_only_if_a_digest_shows_that_they_are_all
     );
     signed.pull().ok();
     assert!(signed.out.read("disk") == disk);
+}
+
+#[test]
+fn a_message_in_place_of_a_disk_that_has_no_digest_is_refused() {
+    let long = "Der Dienst ist zurzeit nicht verfügbar.\r\n".repeat(40);
+    for message in [
+        b"upstream timed out".to_vec(),
+        gzip(b"\xff\xfeN\0o\0"),
+        long.into(),
+    ] {
+        let site = Site::with_disk(&message);
+        for command in [site.pull(), site.mirror()] {
+            assert!(command.fails("DocumentMismatch").contains("no disk"));
+        }
+        site.assert_nothing_is_saved();
+    }
 }

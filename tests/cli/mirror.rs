@@ -6,6 +6,7 @@ use nodeimage_testkit::{Key, Repo, Run, Scratch, Server, nodeimage, sha256};
 use serde_json::{Value, json};
 
 use crate::publish::{publish, survives_every_kill};
+use crate::pull::sector;
 
 fn a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new() {
     let (source, copy) = (Repo::with(&["v2.22.0", "v2.24.0"]), Scratch::default());
@@ -267,7 +268,7 @@ fn a_base_url_lets_the_source_change_no_disk() {
     let pair = Pair::new();
     let server = Server::of(&pair.source.root());
     let point_at = |file: &str| {
-        pair.source.write(file, file);
+        pair.source.write(file, sector(file));
         pair.source.edit_table(IMAGE, |table| {
             table["list"][8]["reference"] = json!(format!("{}/{file}", server.url));
         });
@@ -303,7 +304,7 @@ fn a_disk_that_is_refused_takes_back_the_files_that_came_before_it() {
     let folder = "constellation/v1/ref/-/stream/stable/v2.24.0/image";
     pair.source.write(&format!("{folder}/sbom.spdx.json"), "{}");
     pair.source
-        .write(&format!("{folder}/csp/aws/image.raw"), "disk");
+        .write(&format!("{folder}/csp/aws/image.raw"), sector("disk"));
     pair.source
         .write(&format!("{folder}/csp/qemu/image.raw"), "KDMV");
     pair.assert_is_refused(pair.refresh().words("--raw-images"), "DocumentMismatch");

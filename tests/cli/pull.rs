@@ -17,6 +17,13 @@ pub fn noise(length: usize) -> Vec<u8> {
     bytes
 }
 
+/// The smallest raw disk that needs no digest to be taken for one.
+pub fn sector(label: &str) -> Vec<u8> {
+    let mut bytes = label.as_bytes().to_vec();
+    bytes.resize(512, 0);
+    bytes
+}
+
 #[test]
 fn a_disk_is_unpacked_by_its_magic_bytes_and_written_sparse() {
     let disk = [noise(5000), vec![0; 4 << 20], noise(100), vec![0; 1 << 20]].concat();
@@ -134,7 +141,7 @@ fn a_raw_url_is_held_to_the_signed_digest_and_artifacts_come_from_the_repository
         &v2("v2.24.0", "info.json"),
         document("v2.24.0", [entry]).to_string(),
     );
-    repo.write("image.raw", "disk");
+    repo.write("image.raw", sector("disk"));
     let pull = |flags| {
         repo.run_at(&server.url, "pull v2.24.0 -o")
             .args([out.path("file")])
@@ -144,12 +151,12 @@ fn a_raw_url_is_held_to_the_signed_digest_and_artifacts_come_from_the_repository
     assert!(pull("").succeeds().stderr.contains("no signature covers"));
 
     repo.edit_measurements("v2.24.0", |document| {
-        document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256("disk")));
+        document["list"][8]["diskDigest"] = json!(format!("sha256:{}", sha256(sector("disk"))));
     });
     out.remove("file");
     assert_eq!(
         (pull("").succeeds().stderr, out.read("file")),
-        (String::new(), b"disk".into())
+        (String::new(), sector("disk"))
     );
     repo.write("image.raw", "evil");
     pull("").fails("DigestMismatch");
