@@ -108,6 +108,12 @@ pub fn latest(stream: &Stream) -> String {
     format!("{}/versions/latest/image.json", v1_stream(stream))
 }
 
+/// The list of a stream's majors. Constellation has none, and neither had nodeimage before 0.2.0. Those
+/// releases remove an `image.json` that they do not know, so they cannot leave this one out of date.
+pub fn list_of_majors(stream: &Stream) -> String {
+    format!("{}/versions/majors/image.json", v1_stream(stream))
+}
+
 /// The list of a major's minors.
 pub fn major_list(stream: &Stream, major: u64) -> String {
     format!("{}/versions/major/v{major}/image.json", v1_stream(stream))

@@ -1,6 +1,8 @@
 //! Version lists, version ranges, and which step between two versions is a valid upgrade.
 
+use std::collections::BTreeSet;
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 
 use semver::{Comparator, Op, Version, VersionReq};
@@ -36,18 +38,33 @@ pub fn parse_latest(bytes: &[u8], stream: &Stream) -> Result<Version, DocumentEr
 /// The versions in a list, ascending. A minor such as `v2.3` comes as `2.3.0`; what is no version
 /// is left out.
 pub fn parse_list(bytes: &[u8], stream: &Stream) -> Result<Vec<Version>, DocumentError> {
+    parse_items(bytes, stream, |item| {
+        parse_version(item)
+            .or_else(|_| parse_version(&format!("{item}.0")))
+            .ok()
+    })
+}
+
+/// The same for a list of majors, in which `v2` comes as `2.0.0`.
+pub fn parse_majors(bytes: &[u8], stream: &Stream) -> Result<Vec<Version>, DocumentError> {
+    parse_items(bytes, stream, |item| {
+        parse_version(&format!("{item}.0.0")).ok()
+    })
+}
+
+fn parse_items(
+    bytes: &[u8],
+    stream: &Stream,
+    read: fn(&str) -> Option<Version>,
+) -> Result<Vec<Version>, DocumentError> {
     let list = document::parse(bytes)?;
     let items = fields_of_list(&list, stream)?
         .list("versions")?
         .ok_or_else(|| malformed("\"versions\" is missing"))?;
-    let read = |item: &str| {
-        parse_version(item)
-            .or_else(|_| parse_version(&format!("{}.0", text::trim(item))))
-            .ok()
-    };
     let mut versions: Vec<_> = items
         .iter()
         .filter_map(Value::as_str)
+        .map(text::trim)
         .filter_map(read)
         .collect();
     versions.sort_unstable();
@@ -62,6 +79,20 @@ pub fn latest_document(stream: &Stream, version: &Version) -> Value {
 pub fn list_document(stream: &Stream, granularity: &str, base: &str, versions: &[String]) -> Value {
     json!({"ref": stream.git_ref(), "stream": stream.name(), "granularity": granularity, "base": base,
         "kind": "image", "versions": versions})
+}
+
+pub fn majors_document(stream: &Stream, majors: &BTreeSet<u64>) -> Value {
+    let majors: Vec<_> = majors.iter().map(|major| format!("v{major}")).collect();
+    json!({"ref": stream.git_ref(), "stream": stream.name(), "kind": "image", "versions": majors})
+}
+
+/// The majors that a reader asks for where no list names them. `highest` is the highest that it knows of.
+pub fn guessed_majors(highest: u64) -> RangeInclusive<u64> {
+    const MOST_BELOW: u64 = 8;
+    // Constellation's images began at v2, so that major is worth asking for even when nothing points
+    // to it.
+    let highest = highest.max(2);
+    highest.saturating_sub(MOST_BELOW)..=highest
 }
 
 /// A semver range: comparators joined by commas or spaces, and alternatives joined by `||`.

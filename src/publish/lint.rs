@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
+use semver::Version;
 use serde_json::Value;
 
 use super::store::Store;
@@ -242,23 +243,41 @@ async fn check_list(
     path: &str,
     expected: &Value,
 ) -> Result<Option<Finding>, Failure> {
+    let is_of_majors = path == layout::list_of_majors(stream);
     let versions_in = |bytes: &[u8]| {
         if path == layout::latest(stream) {
             versions::parse_latest(bytes, stream).map(|latest| vec![latest])
+        } else if is_of_majors {
+            versions::parse_majors(bytes, stream)
         } else {
             versions::parse_list(bytes, stream)
         }
     };
+    let wanted = versions_in(expected.to_string().as_bytes());
     let Some(bytes) = store.read(path).await? else {
+        if is_of_majors {
+            return Ok(without_a_list_of_majors(&wanted?));
+        }
         return Ok(Some(Finding::error(format!("{path} is missing"))));
     };
     Ok(match versions_in(&bytes) {
         Err(error) => Some(Finding::error(error.within(path).to_string())),
-        found if found == versions_in(expected.to_string().as_bytes()) => None,
+        found if found == wanted => None,
         Ok(_) => Some(Finding::error(format!(
             "{path} disagrees with the minor lists"
         ))),
     })
+}
+
+/// Earlier publishers wrote none, which does no harm while readers can guess the majors.
+fn without_a_list_of_majors(majors: &[Version]) -> Option<Finding> {
+    let (lowest, highest) = (majors.first()?.major, majors.last()?.major);
+    if versions::guessed_majors(highest).contains(&lowest) {
+        return None;
+    }
+    Some(Finding::warning(format!(
+        "it has no list of its majors, so readers do not find v{lowest}. The next publish, mirror or prune writes one"
+    )))
 }
 
 /// Gaps between builds against `replace_frequency`, and promises that have run out.

@@ -62,10 +62,16 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
         ));
         majors.entry(major).or_default().push(base);
     }
-    for (major, minors) in majors {
+    for (major, minors) in &majors {
         documents.push((
-            layout::major_list(stream, major),
-            versions::list_document(stream, "major", &format!("v{major}"), &minors),
+            layout::major_list(stream, *major),
+            versions::list_document(stream, "major", &format!("v{major}"), minors),
+        ));
+    }
+    if !majors.is_empty() {
+        documents.push((
+            layout::list_of_majors(stream),
+            versions::majors_document(stream, &majors.into_keys().collect()),
         ));
     }
     let latest = all

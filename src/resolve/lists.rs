@@ -12,7 +12,6 @@ use crate::image::layout;
 use crate::image::name::{ImageName, Stream};
 use crate::image::versions::{self, Range};
 
-const MOST_MAJORS: u64 = 8;
 const MOST_MINORS: usize = 256;
 
 impl Pipeline<'_> {
@@ -93,10 +92,9 @@ impl Pipeline<'_> {
                 minors.insert((major, minor));
             }
         }
-        // Constellation's images began at v2, so that major is worth asking for even when nothing
-        // points to it.
-        let highest = majors.last().copied().unwrap_or(0).max(2);
-        majors.extend(highest.saturating_sub(MOST_MAJORS)..=highest);
+        majors.extend(versions::guessed_majors(
+            majors.last().copied().unwrap_or(0),
+        ));
         majors.retain(|major| range.touches(*major, None));
 
         let major_list = |major| {

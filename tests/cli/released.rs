@@ -3,7 +3,7 @@
 use nodeimage_testkit::bucket::with_a_bucket;
 use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::released::{self, Release};
-use nodeimage_testkit::repository::{AWS, QEMU, registers};
+use nodeimage_testkit::repository::{AWS, LISTS, QEMU, registers};
 use nodeimage_testkit::{Repo, Run, Scratch, for_each_release, nodeimage, project, tool};
 use semver::Version;
 
@@ -105,7 +105,10 @@ fn a_published_repository_is_mirrored_whole_and_its_files_are_pulled(release: Re
     .args([files.path("copy")])
     .words(trust)
     .ok();
-    let copied = files.snapshot("copy/constellation");
+    let mut copied = files.snapshot("copy/constellation");
+    copied
+        .remove(&format!("copy/{LISTS}/majors/image.json"))
+        .unwrap();
     assert_eq!(copied.len(), 15);
     for (path, content) in copied {
         assert!(
