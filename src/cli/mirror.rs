@@ -184,6 +184,9 @@ async fn in_range(
     range: &Range,
 ) -> Result<Vec<ImageName>, Failure> {
     let mut listed = from.versions(stream, range).await?;
+    if let Some(doubt) = from.doubt_about_versions(stream, range).await? {
+        output::warn(&doubt);
+    }
     listed.retain(|version| range.admits(stream, version));
     if listed.is_empty() {
         return Err(

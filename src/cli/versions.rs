@@ -61,11 +61,14 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 
     let session = Session::for_reading(args.flags)?;
     let repository = session.repository()?;
-    let mut versions = session
-        .pipeline(&repository)?
+    let pipeline = session.pipeline(&repository)?;
+    let mut versions = pipeline
         .versions(&stream, &range)
         .await
         .map_err(|failure| session.with_hint(failure))?;
+    if let Some(doubt) = pipeline.doubt_about_versions(&stream, &range).await? {
+        output::warn(&doubt);
+    }
     if !lists_everything {
         versions.retain(|version| range.admits(&stream, version));
     }

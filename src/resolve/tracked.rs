@@ -21,7 +21,17 @@ impl Pipeline<'_> {
         request: &Request,
         bounds: &Bounds,
     ) -> Result<Candidates, Failure> {
-        let mut listed = self.versions(stream, range).await?;
+        let present = bounds.current_version.as_ref();
+        let is_enough = |listed: &BTreeSet<Version>| {
+            let older = listed
+                .iter()
+                .filter(|version| present.is_none_or(|present| *version < present));
+            older
+                .filter(|version| range.admits(stream, version))
+                .count()
+                >= MOST_TRIED
+        };
+        let mut listed = self.newest_versions(stream, range, is_enough).await?;
         listed.retain(|version| range.admits(stream, version));
         let verify = |name: ImageName| async move { self.named(&name, request).await };
         Candidates::among(&listed, stream, range, request, bounds, verify).await

@@ -57,6 +57,7 @@ mod downloads;
 mod export;
 mod fetchers;
 mod firmware;
+mod histories;
 mod hosted_registries;
 mod lifecycle;
 mod log;

@@ -1,0 +1,159 @@
+//! Streams that are long, or whose first number is a date.
+
+use nodeimage_testkit::cluster::{object, repository_spec};
+use nodeimage_testkit::repository::{GCP, LISTS};
+use nodeimage_testkit::{Reply, Repo, Run, Scratch, Server, nodeimage};
+use serde_json::{Value, json};
+
+use crate::publish::{listed, publish};
+
+const DATES: [&str; 3] = ["v20261101.0.0", "v20261115.0.0", "v20261201.0.0"];
+
+fn majors() -> String {
+    format!("{LISTS}/majors/image.json")
+}
+
+fn by_date() -> (Repo, Scratch) {
+    let (repo, files) = (Repo::default(), Scratch::default());
+    for image in DATES {
+        publish(&repo, &files, image).ok();
+    }
+    (repo, files)
+}
+
+fn lint(repo: &Repo) -> Run {
+    nodeimage(["lint", &repo.location(), "--key", &repo.key.public()])
+}
+
+/// The check of a NodeImage that tracks a range.
+fn track(repo: &Repo, location: &str, range: &str, revoked: &[&str]) -> Run {
+    let mut spec = repository_spec("https://images.test", &repo.key);
+    spec["revokedImages"] = revoked
+        .iter()
+        .map(|image| json!({"image": image}))
+        .collect();
+    let manifests = format!(
+        "{}\n---\n{}",
+        object("NodeImageRepository", "default", spec),
+        object(
+            "NodeImage",
+            "workers",
+            json!({"track": {"versions": range}})
+        )
+    );
+    nodeimage(["resolve", "-f", "-", "--repository", location])
+        .words(GCP)
+        .input(manifests)
+}
+
+#[track_caller]
+fn assert_takes(check: Run, version: &str) {
+    let table = check.ok();
+    assert!(table.contains(&format!(" {version} ")), "{table}");
+}
+
+fn dates_are_listed_tracked_mirrored_and_pruned() {
+    let (repo, _files) = by_date();
+    assert_eq!(listed(&repo), json!(DATES));
+    assert_takes(track(&repo, &repo.location(), "*", &[]), DATES[2]);
+    assert_takes(track(&repo, &repo.location(), "*", &[DATES[2]]), DATES[1]);
+    assert_takes(track(&repo, &repo.location(), "<20261115", &[]), DATES[0]);
+
+    let copy = Scratch::default();
+    repo.run("mirror --versions >=20260101 --to")
+        .args([copy.location()])
+        .ok();
+    assert_eq!(
+        copy.snapshot("constellation"),
+        repo.snapshot("constellation")
+    );
+
+    nodeimage(["prune", "--repository", &repo.location()])
+        .words("--keep 2 --delete")
+        .ok();
+    assert_eq!(listed(&repo), json!(DATES[1..]));
+    assert_eq!(
+        repo.json(&majors())["versions"],
+        json!(["v20261115", "v20261201"])
+    );
+    assert!(!lint(&repo).succeeds().to_string().contains("majors"));
+}
+
+#[test]
+fn a_missing_list_of_majors_is_warned_of_only_where_guesses_may_fall_short() {
+    let (repo, _files) = by_date();
+    repo.remove(&majors());
+    let warns = |run: Run| run.succeeds().to_string().contains("no list of its majors");
+    let copy = Scratch::default();
+    assert!(warns(lint(&repo)));
+    assert!(warns(repo.run("versions")));
+    assert!(warns(
+        repo.run("mirror --versions >=20260101 --to")
+            .args([copy.path("")])
+    ));
+    assert!(!warns(repo.run("versions --versions 20261101")));
+
+    let small = Repo::with(&["v2.24.0"]);
+    small.list(&["v2.24.0"]);
+    assert!(!warns(lint(&small)) && !warns(small.run("versions")));
+}
+
+#[test]
+fn a_list_of_majors_that_is_out_of_date_is_an_error_of_lint_and_hides_no_newest() {
+    let (repo, _files) = by_date();
+    let mut list = repo.json(&majors());
+    list["versions"] = json!(["v20261101"]);
+    repo.write(&majors(), list.to_string());
+    let linted = lint(&repo).finish();
+    assert!(
+        linted.code == Some(1) && linted.to_string().contains("majors/image.json disagrees"),
+        "{linted}"
+    );
+    assert_takes(track(&repo, &repo.root(), "*", &[]), DATES[2]);
+}
+
+#[test]
+fn a_server_that_denies_what_it_lacks_needs_no_list_of_majors() {
+    let repo = Repo::with(&["v2.24.0"]);
+    repo.list(&["v2.24.0"]);
+    let server = Server::of(&repo.root());
+    server.intercept(|request| request.path.contains("majors").then(|| Reply::status(403)));
+    let versions = repo
+        .run_at(&server.url, "versions")
+        .env("NODEIMAGE_BEARER_TOKEN", "token");
+    assert_eq!(versions.ok(), "v2.24.0\n");
+}
+
+/// Lists a build for each number, and has only the image of one.
+fn with_builds(last: u64, published: &str) -> Repo {
+    let repo = Repo::with(&[published]);
+    let write = |path: &str, versions: Value| {
+        repo.write(
+            &format!("{LISTS}/{path}/image.json"),
+            json!({"versions": versions}).to_string(),
+        );
+    };
+    for build in 1..=last {
+        write(&format!("major/v{build}"), json!([format!("v{build}.0")]));
+        write(
+            &format!("minor/v{build}.0"),
+            json!([format!("v{build}.0.0")]),
+        );
+    }
+    write(
+        "majors",
+        (1..=last).map(|build| format!("v{build}")).collect(),
+    );
+    repo
+}
+
+#[test]
+fn all_of_many_builds_are_listed_and_a_range_reads_only_the_newest() {
+    let repo = with_builds(500, "v500.0.0");
+    assert_eq!(listed(&repo).as_array().unwrap().len(), 500);
+    let server = Server::of(&repo.root());
+    assert_takes(track(&repo, &server.url, "*", &[]), "v500.0.0");
+    assert!(server.requests().len() < 200, "{}", server.requests().len());
+}
+
+in_a_folder_and_a_bucket!(dates_are_listed_tracked_mirrored_and_pruned);
