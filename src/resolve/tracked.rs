@@ -9,8 +9,9 @@ use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::name::{ImageName, Stream};
 use crate::image::versions::Range;
+use crate::trust::revocations::Revocations;
 
-/// On each side of the present version.
+/// On each side of the present version. Revoked ones do not count, since they take no request.
 const MOST_TRIED: usize = 64;
 
 impl Pipeline<'_> {
@@ -21,20 +22,22 @@ impl Pipeline<'_> {
         request: &Request,
         bounds: &Bounds,
     ) -> Result<Candidates, Failure> {
+        let revocations = &self.repository.policy.revocations;
         let present = bounds.current_version.as_ref();
         let is_enough = |listed: &BTreeSet<Version>| {
             let older = listed
                 .iter()
                 .filter(|version| present.is_none_or(|present| *version < present));
-            older
-                .filter(|version| range.admits(stream, version))
-                .count()
-                >= MOST_TRIED
+            let may_be_used = |version: &&Version| {
+                range.admits(stream, version)
+                    && !revocations.contains(&stream.image((*version).clone()))
+            };
+            older.filter(may_be_used).count() >= MOST_TRIED
         };
         let mut listed = self.newest_versions(stream, range, is_enough).await?;
         listed.retain(|version| range.admits(stream, version));
         let verify = |name: ImageName| async move { self.named(&name, request).await };
-        Candidates::among(&listed, stream, range, request, bounds, verify).await
+        Candidates::among(&listed, stream, range, request, bounds, revocations, verify).await
     }
 }
 
@@ -70,13 +73,15 @@ impl Candidates {
         range: &Range,
         request: &Request,
         bounds: &Bounds,
+        revocations: &Revocations,
         verify: impl Fn(ImageName) -> F,
     ) -> Result<Self, Failure> {
         let present = bounds.current_version.as_ref();
         let mut verified = Vec::new();
         let mut passed_over = Vec::new();
         let mut has_one_to_use_now = false;
-        let to_try = in_order_of_trial(listed, bounds);
+        let is_revoked = |version: &Version| revocations.contains(&stream.image(version.clone()));
+        let to_try = in_order_of_trial(listed, bounds, is_revoked);
         for &version in &to_try {
             match verify(stream.image(version.clone())).await {
                 Ok(resolution) => {
@@ -103,10 +108,16 @@ impl Candidates {
                     .iter()
                     .find(|(version, _)| Some(version) == present);
             }
+            let tried = to_try.iter().filter(|version| !is_revoked(version)).count();
+            let none = if tried >= MOST_TRIED {
+                format!("none of the {tried} newest versions")
+            } else {
+                "no version".into()
+            };
             return Err(match telling {
-                Some((version, failure)) => failure.clone().within(format!(
-                    "no version in range {range} can be used; v{version}"
-                )),
+                Some((version, failure)) => failure
+                    .clone()
+                    .within(format!("{none} in range {range} can be used; v{version}")),
                 None => Reason::ImageNotFound
                     .because(format!("{stream} has no version in range {range}")),
             });
@@ -138,17 +149,39 @@ impl Candidates {
 }
 
 /// Newest first, and none below the floor.
-fn in_order_of_trial<'a>(ascending: &'a [Version], bounds: &'a Bounds) -> Vec<&'a Version> {
+fn in_order_of_trial<'a>(
+    ascending: &'a [Version],
+    bounds: &'a Bounds,
+    is_revoked: impl Fn(&Version) -> bool,
+) -> Vec<&'a Version> {
     let present = bounds.current_version.as_ref();
     let newest_first = || ascending.iter().rev();
     let mut newer = newest_first().filter(|version| Some(*version) > present);
-    let mut versions: Vec<_> = newer.by_ref().take(MOST_TRIED).collect();
+    let mut versions = take_the_first(&mut newer, &is_revoked);
     versions.extend(newer.filter(|version| bounds.of_age.contains(version)));
     // The present one is tried even if the lists have lost it: they are unsigned, and it did verify
     // once.
     versions.extend(present);
-    let older = newest_first()
+    let mut older = newest_first()
         .filter(|version| Some(*version) < present && Some(*version) >= bounds.floor.as_ref());
-    versions.extend(older.take(MOST_TRIED));
+    versions.extend(take_the_first(&mut older, &is_revoked));
     versions
+}
+
+/// As many as are tried, with the revoked ones among them.
+fn take_the_first<'a>(
+    versions: &mut impl Iterator<Item = &'a Version>,
+    is_revoked: &impl Fn(&Version) -> bool,
+) -> Vec<&'a Version> {
+    let mut taken = Vec::new();
+    let mut counted = 0;
+    while counted < MOST_TRIED
+        && let Some(version) = versions.next()
+    {
+        if !is_revoked(version) {
+            counted += 1;
+        }
+        taken.push(version);
+    }
+    taken
 }

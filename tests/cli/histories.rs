@@ -156,4 +156,26 @@ fn all_of_many_builds_are_listed_and_a_range_reads_only_the_newest() {
     assert!(server.requests().len() < 200, "{}", server.requests().len());
 }
 
+#[test]
+fn no_number_of_revoked_versions_hides_an_older_one() {
+    let patches: Vec<_> = (0..80)
+        .rev()
+        .map(|patch| format!("v2.20.{patch}"))
+        .collect();
+    let patches: Vec<_> = patches.iter().map(String::as_str).collect();
+    let repo = Repo::with(&["v2.20.9"]);
+    repo.list(&patches);
+    assert_takes(
+        track(&repo, &repo.root(), "~2.20", &patches[..70]),
+        "v2.20.9",
+    );
+    let message = track(&repo, &repo.root(), "~2.20", &[]).fails("ImageNotFound");
+    assert!(message.contains("none of the 64 newest"), "{message}");
+
+    let builds: Vec<_> = (101..=200).map(|build| format!("v{build}.0.0")).collect();
+    let builds: Vec<_> = builds.iter().map(String::as_str).collect();
+    let repo = with_builds(200, "v100.0.0");
+    assert_takes(track(&repo, &repo.root(), "*", &builds), "v100.0.0");
+}
+
 in_a_folder_and_a_bucket!(dates_are_listed_tracked_mirrored_and_pruned);

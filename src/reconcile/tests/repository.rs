@@ -61,6 +61,7 @@ impl Repository {
                         range,
                         request,
                         bounds,
+                        &policy.revocations,
                         verify,
                     )
                     .await
