@@ -124,6 +124,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         let store = session.store(location.trim().as_ref(), args.gap.gap())?;
         let copy_all = async |writer: &Writer| {
             let copy = session.repository_at(Some(location))?;
+            store.check_can_list(&Vec::from_iter(&names)).await?;
+            let mut copied = Vec::new();
             for name in &names {
                 let mirror = Mirror {
                     from,
@@ -138,8 +140,15 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                     progress: &output::progress(),
                     warn: &output::warn,
                 };
-                report(name, mirror.image(name).await, &mut failures)?;
+                let outcome = mirror.image(name).await;
+                if outcome.is_ok() {
+                    copied.push(name);
+                }
+                report(name, outcome, &mut failures)?;
             }
+            writer
+                .apply(&store.operations_to_list(&copied).await?)
+                .await?;
             for variant in &args.attestation {
                 let outcome =
                     publish::firmware::mirror(from, writer, required_intent, *variant).await;

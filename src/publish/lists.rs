@@ -87,25 +87,52 @@ pub fn documents(stream: &Stream, all: &BTreeSet<Version>) -> Vec<(String, serde
     documents
 }
 
-/// Both start from the lists, not from the images that are present, since a working copy of a
+/// An image with a uid is older than the lists, and is in none.
+fn by_stream<'a>(names: &[&'a ImageName]) -> BTreeMap<&'a Stream, Vec<&'a Version>> {
+    let mut streams = BTreeMap::<_, Vec<_>>::new();
+    for name in names.iter().filter(|name| !name.is_uid()) {
+        streams.entry(&name.stream).or_default().push(&name.version);
+    }
+    streams
+}
+
+/// These start from the lists, not from the images that are present, since a working copy of a
 /// bucket may hold only the lists.
 impl Store {
+    /// The lists are written last, so one that cannot be read must be found before.
+    pub async fn check_can_list(&self, names: &[&ImageName]) -> Result<(), Failure> {
+        for stream in by_stream(names).into_keys() {
+            self.listed(stream).await?;
+        }
+        Ok(())
+    }
+
     pub async fn operations_to_list<'a>(
         &self,
-        name: &ImageName,
+        names: &[&ImageName],
     ) -> Result<Vec<Operation<'a>>, Failure> {
-        let mut all = self.listed(&name.stream).await?;
-        all.insert(name.version.clone());
-        self.operations_to_list_exactly(&name.stream, &all).await
+        let mut operations = Vec::new();
+        for (stream, versions) in by_stream(names) {
+            let mut all = self.listed(stream).await?;
+            all.extend(versions.into_iter().cloned());
+            operations.extend(self.operations_to_list_exactly(stream, &all).await?);
+        }
+        Ok(operations)
     }
 
     pub async fn operations_to_unlist<'a>(
         &self,
-        name: &ImageName,
+        names: &[&ImageName],
     ) -> Result<Vec<Operation<'a>>, Failure> {
-        let mut all = self.listed(&name.stream).await?;
-        all.remove(&name.version);
-        self.operations_to_list_exactly(&name.stream, &all).await
+        let mut operations = Vec::new();
+        for (stream, versions) in by_stream(names) {
+            let mut all = self.listed(stream).await?;
+            for version in versions {
+                all.remove(version);
+            }
+            operations.extend(self.operations_to_list_exactly(stream, &all).await?);
+        }
+        Ok(operations)
     }
 
     async fn operations_to_list_exactly<'a>(
@@ -118,8 +145,9 @@ impl Store {
         for (path, document) in &documents {
             operations.extend(self.operation_to_write(path, &pretty(document)).await?);
         }
+        let wanted: BTreeSet<_> = documents.iter().map(|(path, _)| path).collect();
         for path in self.list_paths(stream).await? {
-            if documents.iter().all(|(wanted, _)| *wanted != path) {
+            if !wanted.contains(&path) {
                 operations.push(Operation::Remove { path });
             }
         }

@@ -38,7 +38,7 @@ impl Plan<'_> {
                 .operations_to_write_signed(&table_path(self.name), &self.table)
                 .await?,
         );
-        operations.extend(store.operations_to_list(self.name).await?);
+        operations.extend(store.operations_to_list(&[self.name]).await?);
         Ok(operations)
     }
 }

@@ -339,12 +339,12 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
 }
 
 pub async fn remove(writer: &Writer<'_>, judged: &[Judged]) -> Result<(), Failure> {
-    for Judged { name, files, .. } in judged.iter().filter(|image| !image.is_kept()) {
-        if !name.is_uid() && !writer.store.list_paths(&name.stream).await?.is_empty() {
-            writer
-                .apply(&writer.store.operations_to_unlist(name).await?)
-                .await?;
-        }
+    let old: Vec<_> = judged.iter().filter(|image| !image.is_kept()).collect();
+    let names: Vec<_> = old.iter().map(|image| &image.name).collect();
+    writer
+        .apply(&writer.store.operations_to_unlist(&names).await?)
+        .await?;
+    for Judged { name, files, .. } in old {
         for path in in_order_of_removal(name, files) {
             writer.lock.remove(path).await?;
         }

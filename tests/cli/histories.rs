@@ -1,10 +1,12 @@
 //! Streams that are long, or whose first number is a date.
 
+use nodeimage_testkit::bucket::with_a_bucket;
 use nodeimage_testkit::cluster::{object, repository_spec};
 use nodeimage_testkit::repository::{GCP, LISTS};
 use nodeimage_testkit::{Reply, Repo, Run, Scratch, Server, nodeimage};
 use serde_json::{Value, json};
 
+use crate::bucket_writes::through;
 use crate::publish::{listed, publish};
 
 const DATES: [&str; 3] = ["v20261101.0.0", "v20261115.0.0", "v20261201.0.0"];
@@ -176,6 +178,36 @@ fn no_number_of_revoked_versions_hides_an_older_one() {
     let builds: Vec<_> = builds.iter().map(String::as_str).collect();
     let repo = with_builds(200, "v100.0.0");
     assert_takes(track(&repo, &repo.root(), "*", &builds), "v100.0.0");
+}
+
+#[test]
+fn the_requests_of_a_mirror_and_a_prune_grow_no_faster_than_the_history() {
+    with_a_bucket(|gateway| {
+        let requests_for = |minors: usize| {
+            let versions: Vec<_> = (0..minors)
+                .rev()
+                .map(|minor| format!("v2.{minor}.0"))
+                .collect();
+            let versions: Vec<_> = versions.iter().map(String::as_str).collect();
+            let (source, copy) = (Repo::with(&versions), Scratch::default());
+            source.list(&versions);
+            let mirror = source
+                .run_at(&source.root(), "mirror --versions * --to")
+                .args([copy.location()]);
+            let prune =
+                nodeimage(["prune", "--repository", &copy.location()]).words("--keep 1 --delete");
+            [mirror, prune].map(|command| {
+                let proxy = gateway.proxy(|_, pass_on| pass_on());
+                through(&proxy, command).ok();
+                proxy.requests().len()
+            })
+        };
+        let (few, many) = (requests_for(5), requests_for(25));
+        assert!(
+            many[0] <= 6 * few[0] && many[1] <= 6 * few[1],
+            "{few:?} {many:?}"
+        );
+    });
 }
 
 in_a_folder_and_a_bucket!(dates_are_listed_tracked_mirrored_and_pruned);

@@ -67,7 +67,7 @@ struct OciDisk<'a> {
 }
 
 impl Mirror<'_> {
-    /// Returns whether anything had to be fetched, beside raw images.
+    /// Returns whether anything had to be fetched, beside raw images. The caller lists the image.
     pub async fn image(&self, name: &ImageName) -> Result<bool, Failure> {
         warn_if_revoked(&self.from.repository.policy, name, self.warn);
         let present = if self.refresh {
@@ -102,11 +102,6 @@ impl Mirror<'_> {
         let has_pushed = self.copy_large_files(&work, &disk_copies).await?;
         for (path, document) in documents {
             self.writer.write_signed(path, &document).await?;
-        }
-        if !name.is_uid() {
-            self.writer
-                .apply(&self.writer.store.operations_to_list(name).await?)
-                .await?;
         }
         Ok(is_fetched || has_pushed)
     }
@@ -174,10 +169,6 @@ impl Mirror<'_> {
         replacing::refuse_lost_signatures(store, image).await?;
         replacing::refuse_other_measurements(store, name, image).await?;
         replacing::refuse_other_references(store, name, &image.table, &moves).await?;
-        if !name.is_uid() {
-            // The lists are written last, so one that cannot be read must be found now.
-            store.listed(&name.stream).await?;
-        }
 
         let policy = &self.from.repository.policy;
         let table = &image.table_file;
