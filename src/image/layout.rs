@@ -119,6 +119,15 @@ pub fn major_list(stream: &Stream, major: u64) -> String {
     format!("{}/versions/major/v{major}/image.json", v1_stream(stream))
 }
 
+/// The major whose list is at this path.
+pub fn major_of(stream: &Stream, path: &str) -> Option<u64> {
+    let (_, folder) = path.strip_suffix("/image.json")?.rsplit_once("/v")?;
+    folder
+        .parse()
+        .ok()
+        .filter(|major| major_list(stream, *major) == path)
+}
+
 /// The list of a minor's full versions.
 pub fn minor_list(stream: &Stream, major: u64, minor: u64) -> String {
     format!(

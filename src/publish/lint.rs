@@ -36,13 +36,8 @@ pub async fn repository(
     let mut report = Report::new();
     let mut streams = BTreeMap::<Stream, Vec<Published>>::new();
     // A stream whose images are all gone may still have lists.
-    for path in store.files("constellation/v1/ref").await? {
-        if let [_, _, _, git_ref, "stream", stream, "versions", ..] =
-            path.split('/').collect::<Vec<_>>()[..]
-            && let Ok(stream) = Stream::new(Some(git_ref), Some(stream))
-        {
-            streams.insert(stream, Vec::new());
-        }
+    for stream in store.streams_with_lists().await?.into_keys() {
+        streams.insert(stream, Vec::new());
     }
 
     let images = store.images().await?;

@@ -26,6 +26,20 @@ impl Store {
             .collect())
     }
 
+    /// Every stream that has lists, with their paths.
+    pub async fn streams_with_lists(&self) -> Result<BTreeMap<Stream, Vec<String>>, Failure> {
+        let mut streams = BTreeMap::<_, Vec<_>>::new();
+        for path in self.files("constellation/v1/ref").await? {
+            if let [_, _, _, git_ref, "stream", stream, "versions", ..] =
+                path.split('/').collect::<Vec<_>>()[..]
+                && let Ok(stream) = Stream::new(Some(git_ref), Some(stream))
+            {
+                streams.entry(stream).or_default().push(path);
+            }
+        }
+        Ok(streams)
+    }
+
     /// The versions in the stream's minor lists.
     pub async fn listed(&self, stream: &Stream) -> Result<BTreeSet<Version>, Failure> {
         let minors = format!("{}/minor/", folder(stream));
@@ -117,6 +131,7 @@ impl Store {
             all.extend(versions.into_iter().cloned());
             operations.extend(self.operations_to_list_exactly(stream, &all).await?);
         }
+        operations.extend(self.operations_for_other_streams(names).await?);
         Ok(operations)
     }
 
@@ -131,6 +146,31 @@ impl Store {
                 all.remove(version);
             }
             operations.extend(self.operations_to_list_exactly(stream, &all).await?);
+        }
+        operations.extend(self.operations_for_other_streams(names).await?);
+        Ok(operations)
+    }
+
+    /// Adds the list of majors to each stream that an earlier release has left without one.
+    async fn operations_for_other_streams<'a>(
+        &self,
+        names: &[&ImageName],
+    ) -> Result<Vec<Operation<'a>>, Failure> {
+        let mut operations = Vec::new();
+        if names.is_empty() {
+            return Ok(operations);
+        }
+        let handled = by_stream(names);
+        for (stream, paths) in self.streams_with_lists().await? {
+            let path = layout::list_of_majors(&stream);
+            let majors: BTreeSet<_> = paths
+                .iter()
+                .filter_map(|path| layout::major_of(&stream, path))
+                .collect();
+            if !handled.contains_key(&stream) && !paths.contains(&path) && !majors.is_empty() {
+                let bytes = pretty(&versions::majors_document(&stream, &majors));
+                operations.push(Operation::Write { path, bytes });
+            }
         }
         Ok(operations)
     }

@@ -101,6 +101,26 @@ fn a_missing_list_of_majors_is_warned_of_only_where_guesses_may_fall_short() {
 }
 
 #[test]
+fn any_write_brings_a_missing_list_of_majors_also_one_to_another_stream() {
+    let (repo, files) = by_date();
+    let list = repo.read(&majors());
+    let source = Repo::with(&["stream/debug/v2.0.0"]);
+    for write in [
+        publish(&repo, &files, DATES[0]),
+        publish(&repo, &files, "stream/debug/v1.0.0"),
+        source
+            .run("mirror stream/debug/v2.0.0 --to")
+            .args([repo.root()]),
+        nodeimage(["prune", "--repository", &repo.root()])
+            .words("--image stream/debug/v1.0.0 --delete"),
+    ] {
+        repo.remove(&majors());
+        write.ok();
+        assert_eq!(repo.read(&majors()), list);
+    }
+}
+
+#[test]
 fn a_list_of_majors_that_is_out_of_date_is_an_error_of_lint_and_hides_no_newest() {
     let (repo, _files) = by_date();
     let mut list = repo.json(&majors());

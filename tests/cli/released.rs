@@ -143,6 +143,7 @@ fn a_published_repository_takes_a_further_image(release: Release) {
     let before = repo.snapshot("constellation/v2");
     publish(&repo, &files, "v2.24.2").ok();
     assert_eq!(repo.run("versions").ok(), "v2.24.0\nv2.24.1\nv2.24.2\n");
+    assert!(repo.has(&format!("{LISTS}/majors/image.json")));
     assert!(
         before
             .iter()
