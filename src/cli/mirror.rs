@@ -23,6 +23,10 @@ use crate::publish::store::Writer;
 use crate::resolve::Pipeline;
 use crate::source::parse_url;
 
+/// If the documents of so many images in a row meet an outage, the rest would only wait through their
+/// retries too.
+const MOST_OUTAGES: usize = 3;
+
 #[derive(clap::Args)]
 #[command(mut_args(help::hiding(help::UNUSED_BY_MIRROR)))]
 pub struct Args {
@@ -126,7 +130,15 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             let copy = session.repository_at(Some(location))?;
             store.check_can_list(&Vec::from_iter(&names)).await?;
             let mut copied = Vec::new();
+            let mut outages = 0;
             for name in &names {
+                if outages == MOST_OUTAGES {
+                    let untried = Reason::RepositoryUnavailable.because(format!(
+                        "it is not tried, after {MOST_OUTAGES} outages in a row"
+                    ));
+                    report(name, Err(untried), &mut failures)?;
+                    continue;
+                }
                 let mirror = Mirror {
                     from,
                     copy: session.pipeline(&copy)?,
@@ -140,7 +152,15 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                     progress: &output::progress(),
                     warn: &output::warn,
                 };
-                let outcome = mirror.image(name).await;
+                let found = mirror.find(name).await;
+                let is_an_outage = found
+                    .as_ref()
+                    .is_err_and(|failure| failure.reason.is_transient());
+                outages = if is_an_outage { outages + 1 } else { 0 };
+                let outcome = match found {
+                    Ok(found) => mirror.copy(name, found).await,
+                    Err(failure) => Err(failure),
+                };
                 if outcome.is_ok() {
                     copied.push(name);
                 }

@@ -80,3 +80,27 @@ fn the_attempts_are_few_and_a_refusal_or_a_long_wait_gets_no_second() {
         assert_eq!(server.count("info.json"), attempts);
     }
 }
+
+#[test]
+fn a_mirror_whose_source_goes_down_stops_and_lists_what_it_has() {
+    let versions = ["v2.0.5", "v2.0.4", "v2.0.3", "v2.0.2", "v2.0.1", "v2.0.0"];
+    let (source, copy) = (Repo::with(&versions), Scratch::default());
+    source.list(&versions);
+    let server = Server::of(&source.root());
+    server.intercept(|request| {
+        let is_up = ["/versions/", "v2.0.0"]
+            .iter()
+            .any(|part| request.path.contains(part));
+        (!is_up).then(|| Reply::status(502))
+    });
+    let mirror = source
+        .run_at(&server.url, "mirror --versions 2 --to")
+        .args([copy.path("")]);
+    assert!(
+        mirror
+            .fails("RepositoryUnavailable")
+            .contains("5 of 6 images failed")
+    );
+    assert_eq!(server.count("v2.0.4/image/info.json"), 0);
+    assert_eq!(source.run_at(&copy.path(""), "versions").ok(), "v2.0.0\n");
+}

@@ -49,11 +49,17 @@ pub struct Mirror<'a> {
     pub warn: &'a dyn Fn(&str),
 }
 
+/// An image whose documents have been verified.
+pub struct Found {
+    image: Verified,
+    /// Whether the documents come from the source, and not from the copy itself.
+    is_fetched: bool,
+}
+
 /// What a run does for one image, once all that needs no download has been checked.
 struct Work<'a> {
     name: &'a ImageName,
     image: &'a Verified,
-    /// Whether the documents come from the source, and not from the copy itself.
     is_fetched: bool,
     raw_images: Vec<RawImage<'a>>,
     /// By their references in the table.
@@ -67,8 +73,7 @@ struct OciDisk<'a> {
 }
 
 impl Mirror<'_> {
-    /// Returns whether anything had to be fetched, beside raw images. The caller lists the image.
-    pub async fn image(&self, name: &ImageName) -> Result<bool, Failure> {
+    pub async fn find(&self, name: &ImageName) -> Result<Found, Failure> {
         warn_if_revoked(&self.from.repository.policy, name, self.warn);
         let present = if self.refresh {
             None
@@ -84,6 +89,12 @@ impl Mirror<'_> {
             Some(image) => image,
             None => verified::fetch(self.from, name, self.required_intent, self.warn).await?,
         };
+        Ok(Found { image, is_fetched })
+    }
+
+    /// Returns whether anything had to be fetched, beside raw images. The caller lists the image.
+    pub async fn copy(&self, name: &ImageName, found: Found) -> Result<bool, Failure> {
+        let Found { image, is_fetched } = found;
         let raw_images = if self.with_raw_images {
             files::raw_images(name, &image, self.clouds, self.warn)
         } else {
