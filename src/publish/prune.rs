@@ -1,6 +1,6 @@
 //! Decides which of a store's images are old or withdrawn, and removes them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::Path;
 
 use jiff::Timestamp;
@@ -70,13 +70,6 @@ impl Judged {
 
     pub fn is_kept(&self) -> bool {
         self.kept_because.is_some()
-    }
-
-    /// Whether it needs a file of the other, through a link or the URL of a disk.
-    fn refers_to(&self, other: &Self) -> bool {
-        let is_a_file_of_the_other =
-            |url: &Url| other.files.iter().any(|path| url.path().ends_with(path));
-        self.links_into.contains(&other.name) || self.disk_urls.iter().any(is_a_file_of_the_other)
     }
 }
 
@@ -188,8 +181,9 @@ pub async fn judge(
         judged.push(Judged::new(store, name, files, entries, kept_because));
     }
 
-    while let Some((index, user)) = first_still_used(&judged) {
-        judged[index].kept_because = Some(format!("{user} refers to a file of it"));
+    for (position, user) in still_needed(&judged) {
+        judged[position].kept_because =
+            Some(format!("{} refers to a file of it", judged[user].image));
     }
     leave_only_unused_references(&mut judged);
     Ok(judged)
@@ -240,10 +234,11 @@ pub async fn judge_named(
             kept_because,
         ));
     }
-    if let Some((index, user)) = first_still_used(&judged) {
+    if let Some(&(position, user)) = still_needed(&judged).first() {
+        let user = &judged[user].image;
         return Err(Reason::ImageInUse.because(format!(
             "{user} refers to a file of {}; withdraw both, or give {user} a file of its own",
-            judged[index].image
+            judged[position].image
         )));
     }
     leave_only_unused_references(&mut judged);
@@ -310,15 +305,42 @@ async fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
     }
 }
 
-/// An old image that holds the disk of a kept one, with the name of that.
-fn first_still_used(judged: &[Judged]) -> Option<(usize, String)> {
-    for user in judged.iter().filter(|image| image.is_kept()) {
-        let is_needed = |old: &Judged| !old.is_kept() && user.refers_to(old);
-        if let Some(index) = judged.iter().position(is_needed) {
-            return Some((index, user.image.clone()));
+/// The old images of which a kept one needs a file, through a link or the URL of a disk, and those that
+/// they need in turn. Each comes with the image that needs it, both by their positions.
+fn still_needed(judged: &[Judged]) -> Vec<(usize, usize)> {
+    let mut by_name = BTreeMap::new();
+    let mut by_file = BTreeMap::new();
+    let mut users = VecDeque::new();
+    for (position, image) in judged.iter().enumerate() {
+        by_name.insert(&image.name, position);
+        by_file.extend(image.files.iter().map(|path| (path.as_str(), position)));
+        if image.is_kept() {
+            users.push_back(position);
         }
     }
-    None
+
+    let mut staying = BTreeSet::from_iter(users.clone());
+    let mut needed = Vec::new();
+    while let Some(user) = users.pop_front() {
+        let linked = judged[user]
+            .links_into
+            .iter()
+            .filter_map(|name| by_name.get(name));
+        let paths = judged[user].disk_urls.iter().flat_map(paths_in);
+        for &position in linked.chain(paths.filter_map(|path| by_file.get(path))) {
+            if staying.insert(position) {
+                needed.push((position, user));
+                users.push_back(position);
+            }
+        }
+    }
+    needed
+}
+
+/// The repository may be served below any part of a URL.
+fn paths_in(url: &Url) -> impl Iterator<Item = &str> {
+    let path = url.path();
+    path.match_indices('/').map(|(slash, _)| &path[slash + 1..])
 }
 
 /// The user deletes the cloud images that are listed, so none of a kept image may be.
