@@ -28,6 +28,9 @@ pub struct Judged {
     links_into: Vec<ImageName>,
     #[serde(skip)]
     disk_urls: Vec<Url>,
+    /// It may then name any disk.
+    #[serde(skip)]
+    has_unreadable_table: bool,
     pub image: String,
     /// Why it stays. An old image has none.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -51,9 +54,10 @@ impl Judged {
         store: &Store,
         name: ImageName,
         files: Vec<String>,
-        entries: &[Entry],
+        table: &Table,
         kept_because: Option<String>,
     ) -> Self {
+        let entries = table.entries();
         Self {
             image: name.to_string(),
             links_into: files
@@ -61,6 +65,7 @@ impl Judged {
                 .flat_map(|path| store.images_behind(path))
                 .collect(),
             disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
+            has_unreadable_table: matches!(table, Table::Unreadable(_)),
             references: entries.iter().map(CloudImage::of).collect(),
             name,
             files,
@@ -70,6 +75,24 @@ impl Judged {
 
     pub fn is_kept(&self) -> bool {
         self.kept_because.is_some()
+    }
+
+    fn holds_a_disk(&self) -> bool {
+        self.files
+            .iter()
+            .any(|path| path.ends_with(layout::RAW_IMAGE))
+    }
+
+    /// Why it keeps another image, as the start of a sentence.
+    fn need(&self) -> String {
+        if self.has_unreadable_table {
+            format!(
+                "{}, whose lookup table cannot be read, may refer to a file of",
+                self.image
+            )
+        } else {
+            format!("{} refers to a file of", self.image)
+        }
     }
 }
 
@@ -163,7 +186,6 @@ pub async fn judge(
             newer_images.add(&name);
         }
 
-        let entries = table.entries();
         let kept_because = if newer < keep {
             Some(format!("it is among the newest {keep}"))
         } else if let Some(InUse { user, .. }) = in_use.iter().find(|used| used.covers(&name)) {
@@ -174,16 +196,16 @@ pub async fn judge(
                 failure.message
             ))
         } else {
-            entries
+            table
+                .entries()
                 .iter()
                 .find_map(|entry| entry.metadata.promise(newer, now))
         };
-        judged.push(Judged::new(store, name, files, entries, kept_because));
+        judged.push(Judged::new(store, name, files, &table, kept_because));
     }
 
     for (position, user) in still_needed(&judged) {
-        judged[position].kept_because =
-            Some(format!("{} refers to a file of it", judged[user].image));
+        judged[position].kept_because = Some(format!("{} it", judged[user].need()));
     }
     leave_only_unused_references(&mut judged);
     Ok(judged)
@@ -226,19 +248,15 @@ pub async fn judge_named(
         } else {
             Some("--image does not name it".into())
         };
-        judged.push(Judged::new(
-            store,
-            name,
-            files,
-            table.entries(),
-            kept_because,
-        ));
+        judged.push(Judged::new(store, name, files, &table, kept_because));
     }
     if let Some(&(position, user)) = still_needed(&judged).first() {
-        let user = &judged[user].image;
+        let user = &judged[user];
         return Err(Reason::ImageInUse.because(format!(
-            "{user} refers to a file of {}; withdraw both, or give {user} a file of its own",
-            judged[position].image
+            "{} {}; withdraw both, or give {} a file of its own",
+            user.need(),
+            judged[position].image,
+            user.image
         )));
     }
     leave_only_unused_references(&mut judged);
@@ -327,7 +345,14 @@ fn still_needed(judged: &[Judged]) -> Vec<(usize, usize)> {
             .iter()
             .filter_map(|name| by_name.get(name));
         let paths = judged[user].disk_urls.iter().flat_map(paths_in);
-        for &position in linked.chain(paths.filter_map(|path| by_file.get(path))) {
+        let mut used: Vec<_> = linked
+            .chain(paths.filter_map(|path| by_file.get(path)))
+            .copied()
+            .collect();
+        if judged[user].has_unreadable_table {
+            used.extend((0..judged.len()).filter(|position| judged[*position].holds_a_disk()));
+        }
+        for position in used {
             if staying.insert(position) {
                 needed.push((position, user));
                 users.push_back(position);

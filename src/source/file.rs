@@ -42,6 +42,15 @@ pub fn read_if_present(path: &Path, limit: usize) -> Result<Option<Vec<u8>>, Fai
     }
 }
 
+/// What is at a path, behind any links. What cannot be looked at is not taken for absent.
+pub fn kind_of(path: &Path) -> Result<Option<fs::FileType>, Failure> {
+    match fs::metadata(path) {
+        Ok(metadata) => Ok(Some(metadata.file_type())),
+        Err(error) if is_absent(&error) => Ok(None),
+        Err(error) => Err(Failure::file(path, error)),
+    }
+}
+
 /// Hashes a file of any size with SHA-256.
 pub fn digest(path: &Path) -> Result<Digest, Failure> {
     File::open(path)

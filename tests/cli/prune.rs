@@ -155,6 +155,25 @@ fn an_old_image_stays_while_a_link_of_a_kept_one_leads_to_it_or_through_it() {
 }
 
 #[test]
+fn a_table_that_cannot_be_read_keeps_every_disk_that_it_may_name() {
+    let repo = with_published(&["v2.20.0", "v2.21.0", IMAGE]);
+    repo.write(
+        "constellation/v1/ref/-/stream/stable/v2.20.0/image/csp/qemu/image.raw",
+        "disk",
+    );
+    let table = v2(IMAGE, "info.json");
+    repo.write(&table, r#"{"list": ["#);
+    let withdrawal = prune(&repo, "--image v2.20.0").fails("ImageInUse");
+    assert!(withdrawal.contains("cannot be read"), "{withdrawal}");
+    prune(&repo, "--keep 0").ok();
+    assert_eq!(listed(&repo), json!(["v2.20.0", IMAGE]));
+
+    repo.remove(&table);
+    link(&repo, &table, "info.json");
+    prune(&repo, "--keep 0").fails("FileError");
+}
+
+#[test]
 fn the_links_of_an_old_image_go_and_what_they_lead_to_stays() {
     let repo = with_published(&["v2.23.0", IMAGE]);
     let disk = format!("{}/qemu/image.raw", disks(IMAGE));

@@ -46,7 +46,7 @@ impl Storage for Folder {
     }
 
     async fn has(&self, path: &str) -> Result<bool, Failure> {
-        Ok(self.root.join(path).is_file())
+        Ok(file::kind_of(&self.root.join(path))?.is_some_and(|kind| kind.is_file()))
     }
 
     async fn read(&self, path: &str) -> Result<Option<Vec<u8>>, Failure> {
@@ -59,7 +59,7 @@ impl Storage for Folder {
 
     async fn files(&self, folder: &str) -> Result<Vec<String>, Failure> {
         let folder = self.root.join(folder);
-        if !folder.is_dir() {
+        if !file::kind_of(&folder)?.is_some_and(|kind| kind.is_dir()) {
             return Ok(Vec::new());
         }
         let relative = |file: &PathBuf| Some(file.strip_prefix(&self.root).ok()?.to_str()?.into());
