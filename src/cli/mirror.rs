@@ -66,6 +66,9 @@ pub struct Args {
     /// are new, and let a tag such as "stable" move on
     #[arg(long)]
     refresh: bool,
+    /// Let the source's signatures take the place of other signers' in the copy, such as your own
+    #[arg(long, requires = "to")]
+    replace_signatures: bool,
     #[command(flatten)]
     gap: GapFlag,
     #[command(flatten)]
@@ -145,6 +148,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                     writer,
                     required_intent,
                     refresh: args.refresh,
+                    replace_signatures: args.replace_signatures,
                     clouds: &clouds,
                     with_raw_images: args.raw_images,
                     base_url: args.base_url.as_ref(),

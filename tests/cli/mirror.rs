@@ -173,7 +173,7 @@ fn a_refresh_takes_new_regions_and_signatures_and_loses_nothing() {
     source.edit_table("v2.24.0", |table| {
         table["list"].as_array_mut().unwrap().push(region);
     });
-    refresh().ok();
+    refresh().words("--replace-signatures").ok();
     let before = copy.snapshot("");
     assert_eq!(
         copy.snapshot("constellation/v2"),
@@ -423,6 +423,84 @@ fn a_signed_document_gains_no_signature_file_that_cannot_be_checked() {
     assert_eq!(pair.copy.snapshot(""), before);
 }
 
+fn a_copy_that_its_owner_signed_again_stays_so_until_they_ask() {
+    let (pair, own) = (Pair::new(), Key::default());
+    let mirror = || {
+        pair.source
+            .run("mirror v2.24.0 --to")
+            .args([pair.copy.location()])
+    };
+    let resign = || {
+        nodeimage([
+            "publish",
+            IMAGE,
+            "--resign",
+            "--repository",
+            &pair.copy.location(),
+        ])
+        .args([
+            "--key",
+            &pair.source.key.public(),
+            "--key",
+            &own.public(),
+            "--signing-key",
+            &own.private(),
+        ])
+    };
+    mirror().ok();
+    resign().ok();
+    let signed_again = pair.copy.snapshot("constellation");
+
+    let nightly = mirror().succeeds();
+    assert_eq!(nightly.stdout, "v2.24.0 present\n");
+    let trusting_both = pair.refresh().args(["--key", &own.public()]);
+    for run in [nightly, pair.refresh().succeeds(), trusting_both.succeeds()] {
+        assert!(run.stderr.contains("add --replace-signatures"), "{run}");
+    }
+    assert_eq!(pair.copy.snapshot("constellation"), signed_again);
+
+    assert_eq!(
+        mirror().words("--replace-signatures").ok(),
+        "v2.24.0 copied\n"
+    );
+    pair.source
+        .run_at(&pair.copy.location(), "resolve v2.24.0")
+        .words(GCP)
+        .ok();
+
+    // The owner's table is no reason for a nightly run to fail.
+    resign().ok();
+    let table = v2(IMAGE, "info.json");
+    pair.copy.write(
+        &format!("{table}.sig"),
+        Key::default().sign(&pair.copy.read(&table)),
+    );
+    assert_eq!(mirror().ok(), "v2.24.0 present\n");
+}
+
+fn a_table_that_its_owner_signed_gives_way_to_a_new_one_only_if_they_ask() {
+    let (pair, key) = (Pair::new(), Key::default());
+    let path = v2(IMAGE, "info.json");
+    pair.refresh().ok();
+    pair.copy.write(
+        &format!("{path}.sig"),
+        Key::default().sign(&pair.copy.read(&path)),
+    );
+    let region = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-1"});
+    pair.source
+        .edit_table(IMAGE, |table| entries(table).push(region));
+    pair.source
+        .write_signed(&path, pair.source.read(&path), &key);
+
+    let refresh = || {
+        pair.refresh()
+            .args(["--allow-gap", "--lookup-table-key", &key.public()])
+    };
+    pair.assert_is_refused(refresh(), "AlreadyPublished");
+    refresh().words("--replace-signatures").ok();
+    assert_eq!(pair.copy.read(&path), pair.source.read(&path));
+}
+
 in_a_folder_and_a_bucket!(
     a_range_is_copied_verified_and_a_second_run_fetches_only_what_is_new,
     raw_images_are_copied_and_only_an_unsigned_table_is_pointed_at_them,
@@ -437,4 +515,6 @@ in_a_folder_and_a_bucket!(
     a_signed_table_gives_way_only_to_one_that_is_verified,
     a_url_that_only_ends_as_the_known_one_does_is_another_disk,
     a_signed_document_gains_no_signature_file_that_cannot_be_checked,
+    a_copy_that_its_owner_signed_again_stays_so_until_they_ask,
+    a_table_that_its_owner_signed_gives_way_to_a_new_one_only_if_they_ask,
 );

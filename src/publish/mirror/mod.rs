@@ -28,6 +28,7 @@ use crate::image::target::Csp;
 use crate::oci::url::{OciUrl, Prefix};
 use crate::resolve::Pipeline;
 use crate::trust::policy::RequiredIntent;
+use crate::trust::signer::Signer;
 
 pub use self::files::SBOM_FORMATS;
 
@@ -39,6 +40,8 @@ pub struct Mirror<'a> {
     pub required_intent: RequiredIntent,
     /// Fetches an image's documents again, for regions that its table has gained.
     pub refresh: bool,
+    /// Lets the source's signatures take the place of other signers'.
+    pub replace_signatures: bool,
     /// The clouds whose disks may be copied.
     pub clouds: &'a [Csp],
     pub with_raw_images: bool,
@@ -75,7 +78,7 @@ struct OciDisk<'a> {
 impl Mirror<'_> {
     pub async fn find(&self, name: &ImageName) -> Result<Found, Failure> {
         warn_if_revoked(&self.from.repository.policy, name, self.warn);
-        let present = if self.refresh {
+        let present = if self.refresh || self.replace_signatures {
             None
         } else {
             match verified::fetch(self.copy, name, self.required_intent, self.warn).await {
@@ -108,13 +111,51 @@ impl Mirror<'_> {
             oci_disks: self.oci_disks(&image, is_fetched)?,
         };
 
-        let documents = self.plan_documents(&work).await?;
+        let is_signed_again = is_fetched && self.is_signed_again(name, &image).await?;
+        let documents = if is_signed_again {
+            Vec::new()
+        } else {
+            self.plan_documents(&work).await?
+        };
         let disk_copies = self.plan_disk_copies(&work).await?;
         let has_pushed = self.copy_large_files(&work, &disk_copies).await?;
         for (path, document) in documents {
             self.writer.write_signed(path, &document).await?;
         }
-        Ok(is_fetched || has_pushed)
+        Ok((is_fetched && !is_signed_again) || has_pushed)
+    }
+
+    /// Whether the copy has the whole image, and fails to verify because its owner has signed it again.
+    /// It is then present, whatever else they have done to its table.
+    async fn is_signed_again(&self, name: &ImageName, image: &Verified) -> Result<bool, Failure> {
+        let store = self.writer.store;
+        if self.refresh || self.replace_signatures || store.table_path(name).await?.is_none() {
+            return Ok(false);
+        }
+        let judge = self.judge(self.from.repository.policy.signers());
+        let mut signed_again = None;
+        for MeasurementsFile { located, .. } in &image.measurements {
+            let copied = store.read_signed(&located.place).await?;
+            let Some(copied) = copied.filter(|copied| copied.document == located.document) else {
+                return Ok(false);
+            };
+            if judge.is_signed_by_a_stranger(&copied, &located.into()) {
+                signed_again = Some(&located.place);
+            }
+        }
+        if let Some(place) = signed_again {
+            (self.warn)(&signatures::stays_as_anothers(place));
+        }
+        Ok(signed_again.is_some())
+    }
+
+    fn judge<'a>(&'a self, signers: Vec<&'a Signer>) -> Judge<'a> {
+        Judge {
+            policy: &self.from.repository.policy,
+            signers,
+            may_replace: self.replace_signatures,
+            warn: self.warn,
+        }
     }
 
     fn oci_disks<'a>(
@@ -187,18 +228,13 @@ impl Mirror<'_> {
             signatures::refuse_unverified_table(store, &copied_at, table, policy).await?;
         }
 
-        let judge = |signers| Judge {
-            policy,
-            signers,
-            warn: self.warn,
-        };
         let mut documents = Vec::new();
         for MeasurementsFile { located, .. } in &image.measurements {
-            let merged = judge(policy.signers()).merge(store, located).await?;
+            let merged = self.judge(policy.signers()).merge(store, located).await?;
             documents.push((located.place.as_str(), merged));
         }
         let new_table = if moves.is_empty() {
-            judge(policy.table_signers.iter().flatten().collect())
+            self.judge(policy.table_signers.iter().flatten().collect())
                 .merge(store, table)
                 .await?
         } else {
