@@ -24,5 +24,6 @@ pub mod prune;
 mod references;
 pub mod release;
 pub mod signing;
+mod staging_folder;
 pub mod store;
 mod table;

@@ -22,6 +22,40 @@ pub fn is_temporary(path: &Path) -> bool {
         .is_some_and(|name| name.as_encoded_bytes().starts_with(TEMPORARY.as_bytes()))
 }
 
+/// How the names of the half-written files for one path start.
+pub fn temporary_family(path: &Path) -> String {
+    let name = path.file_name().unwrap_or_default();
+    format!("{TEMPORARY}{}-", short_hash(name.as_encoded_bytes()))
+}
+
+pub fn short_hash(bytes: &[u8]) -> String {
+    Digest::sha256(bytes).hex()[..12].to_owned()
+}
+
+/// Removes the files and folders of a family that no running command has locked. They are what killed
+/// commands have left, and would stay for ever.
+pub fn remove_unlocked(folder: &Path, family: &str) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if !entry
+            .file_name()
+            .as_encoded_bytes()
+            .starts_with(family.as_bytes())
+        {
+            continue;
+        }
+        let remove = match entry.file_type() {
+            Ok(kind) if kind.is_dir() => fs::remove_dir_all::<PathBuf>,
+            Ok(kind) if kind.is_file() => fs::remove_file,
+            _ => continue,
+        };
+        if let Ok(leftover) = File::open(entry.path())
+            && leftover.try_lock().is_ok()
+        {
+            remove(entry.path()).ok();
+        }
+    }
+}
+
 /// Reads a file that the user named. `-` is standard input.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>, Failure> {
     if path == Path::new("-") {
@@ -173,11 +207,15 @@ impl Replacement {
         }
         let path = behind_links(path);
         let start = || {
+            let family = format!("{}new-", temporary_family(&path));
+            remove_unlocked(folder_of(&path), &family);
             let mode = Permissions::from_mode(0o666);
             let file = tempfile::Builder::new()
-                .prefix(TEMPORARY)
+                .prefix(&family)
                 .permissions(mode)
                 .tempfile_in(folder_of(&path))?;
+            // Where the file system has no locks, nothing is removed either.
+            file.as_file().try_lock().ok();
             if let Ok(old) = fs::metadata(&path) {
                 // Only root may give a file away; anyone else keeps what they write.
                 std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid())).ok();

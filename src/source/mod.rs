@@ -40,6 +40,7 @@ use self::download::Download;
 pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;
 use self::http::{Call, Document, Http, Settings};
+pub use self::parts::is_resumable_download;
 pub use self::retry::Retry;
 use self::sessions::Sessions;
 pub use self::span::Span;

@@ -38,10 +38,9 @@ impl Parts {
     /// `identity` tells this file from another that was once wanted at the same output.
     pub fn open(output: &Path, identity: &str, hasher: Hasher) -> io::Result<Self> {
         let folder = file::folder_of(output);
-        let name = output.file_name().unwrap_or_default();
-        let short = |bytes: &[u8]| Digest::sha256(bytes).hex()[..12].to_owned();
-        let family = format!("{}{}-", file::TEMPORARY, short(name.as_encoded_bytes()));
-        let stored_path = folder.join(format!("{family}{}", short(identity.as_bytes())));
+        let family = file::temporary_family(output);
+        let id = file::short_hash(identity.as_bytes());
+        let stored_path = folder.join(format!("{family}{id}"));
         let stored = File::options()
             .read(true)
             .write(true)
@@ -51,7 +50,7 @@ impl Parts {
         stored
             .try_lock()
             .map_err(|_| io::Error::other("another download to this file is running"))?;
-        remove_unlocked(folder, &family)?;
+        file::remove_unlocked(folder, &family);
         Ok(Self {
             stored: SparseWriter {
                 length: stored.metadata()?.len(),
@@ -163,13 +162,11 @@ impl Parts {
     }
 }
 
-/// Parts of what an earlier run wanted under this name would stay for ever.
-fn remove_unlocked(folder: &Path, family: &str) -> io::Result<()> {
-    for entry in fs::read_dir(folder)?.flatten() {
-        let is_a_part = entry.file_name().to_string_lossy().starts_with(family);
-        if is_a_part && File::open(entry.path()).is_ok_and(|file| file.try_lock().is_ok()) {
-            fs::remove_file(entry.path())?;
-        }
-    }
-    Ok(())
+/// Whether a file is the stored bytes of a download.
+pub fn is_resumable_download(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let hashes = name
+        .strip_prefix(file::TEMPORARY)
+        .and_then(|rest| rest.split_once('-'));
+    hashes.is_some_and(|(_, id)| id.bytes().all(|digit| digit.is_ascii_hexdigit()))
 }

@@ -59,6 +59,7 @@ mod fetchers;
 mod firmware;
 mod histories;
 mod hosted_registries;
+mod leftovers;
 mod lifecycle;
 mod log;
 mod logins;

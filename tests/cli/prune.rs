@@ -165,7 +165,7 @@ fn a_table_that_cannot_be_read_keeps_every_disk_that_it_may_name() {
     repo.write(&table, r#"{"list": ["#);
     let withdrawal = prune(&repo, "--image v2.20.0").fails("ImageInUse");
     assert!(withdrawal.contains("cannot be read"), "{withdrawal}");
-    prune(&repo, "--keep 0").ok();
+    prune(&repo, "--keep 0 --delete").ok();
     assert_eq!(listed(&repo), json!(["v2.20.0", IMAGE]));
 
     repo.remove(&table);

@@ -12,6 +12,7 @@ use crate::oci::manifest::Descriptor;
 use crate::oci::tag;
 use crate::oci::url::OciUrl;
 use crate::publish::provenance::Trusted;
+use crate::publish::staging_folder::StagingFolder;
 use crate::resolve::Pipeline;
 use crate::source::http::Body;
 use crate::source::registry::{Registry, Tagging};
@@ -136,6 +137,8 @@ impl DiskCopy<'_> {
     /// Returns whether the destination lacked anything. The tag comes last, so that whoever follows
     /// it finds the disk with its measurements.
     pub async fn apply(&self) -> Result<bool, Failure> {
+        // The blob that a killed run was sending may have arrived all the same.
+        StagingFolder::clear_leftovers();
         let mut receipts = HashMap::new();
         for manifest in self.tree.manifests() {
             if self.to.has_manifest(&manifest.digest).await? {
@@ -196,8 +199,7 @@ impl DiskCopy<'_> {
             return self.to.push_blob(&digest, bytes.into()).await;
         }
 
-        let folder = tempfile::TempDir::with_prefix("nodeimage-")
-            .map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
+        let folder = StagingFolder::new()?;
         let path = folder.path().join("blob");
         let transfer = Transfer {
             output: &path,

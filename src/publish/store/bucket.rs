@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use tempfile::TempDir;
 
 use super::lease::{Attempt, Claimant, Lease};
 use super::signed::SignedDocument;
@@ -14,6 +13,7 @@ use super::storage::{Lock, Staged, Storage};
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::image::layout;
+use crate::publish::staging_folder::StagingFolder;
 use crate::source::bucket::objects::{Expected, Objects, Put};
 use crate::source::bucket::upload::Upload;
 
@@ -100,8 +100,7 @@ impl Storage for Bucket {
     }
 
     async fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
-        let downloads = TempDir::with_prefix("nodeimage-")
-            .map_err(|error| Failure::file(&std::env::temp_dir(), error))?;
+        let downloads = StagingFolder::new()?;
         let mut claimant = Claimant::new(self.objects.clone());
         let mut has_waited = false;
         loop {
@@ -129,7 +128,7 @@ impl Storage for Bucket {
 struct LockedBucket {
     objects: Arc<Objects>,
     lease: Arc<Lease>,
-    downloads: TempDir,
+    downloads: StagingFolder,
 }
 
 #[async_trait(?Send)]

@@ -1,13 +1,15 @@
 //! A repository in a local folder.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use async_trait::async_trait;
 
+use super::folder_lock::FolderLock;
 use super::signed::SignedDocument;
-use super::storage::{LOCK_FILE, Lock, Staged, Storage};
+use super::storage::{Lock, Staged, Storage};
 use super::swap;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
@@ -105,30 +107,20 @@ impl Storage for Folder {
 
     /// Creates the folder if need be.
     async fn lock(&self, waiting: &dyn Fn()) -> Result<Box<dyn Lock>, Failure> {
-        let root = &self.root;
-        let lock = || {
-            fs::create_dir_all(root.join("constellation"))?;
-            let lock = File::options()
-                .append(true)
-                .create(true)
-                .open(root.join(LOCK_FILE))?;
-            if lock.try_lock().is_err() {
-                waiting();
-                lock.lock()?;
-            }
-            Ok(lock)
-        };
+        let lock = FolderLock::take(&self.root, waiting)
+            .map_err(|error| Failure::file(&self.root, error))?;
         Ok(Box::new(LockedFolder {
-            lock: lock().map_err(|error: io::Error| Failure::file(root, error))?,
-            root: root.clone(),
+            root: self.root.clone(),
+            lock,
+            has_changed: Cell::new(false),
         }))
     }
 }
 
-/// The kernel takes the lock back when the process ends, however it ends.
 struct LockedFolder {
     root: PathBuf,
-    lock: File,
+    lock: FolderLock,
+    has_changed: Cell<bool>,
 }
 
 impl LockedFolder {
@@ -143,11 +135,17 @@ impl LockedFolder {
 #[async_trait(?Send)]
 impl Lock for LockedFolder {
     async fn write(&self, path: &str, bytes: &[u8]) -> Result<(), Failure> {
-        file::replace(&self.prepare(path)?, bytes)
+        let written = file::replace(&self.prepare(path)?, bytes);
+        match written {
+            Ok(()) => self.has_changed.set(true),
+            Err(_) => self.remove_empty_folders(path),
+        }
+        written
     }
 
     async fn try_swap(&self, path: &str, new: &SignedDocument) -> Result<bool, Failure> {
         swap::replace_signed(&self.root.join(path), &new.document, &new.signatures)?;
+        self.has_changed.set(true);
         Ok(true)
     }
 
@@ -182,7 +180,7 @@ impl Lock for LockedFolder {
     }
 
     async fn release(&self) {
-        self.lock.unlock().ok();
+        self.lock.release(self.has_changed.get());
     }
 
     fn remove_empty_folders(&self, path: &str) {

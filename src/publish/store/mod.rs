@@ -2,6 +2,7 @@
 
 mod bucket;
 mod folder;
+mod folder_lock;
 mod lease;
 mod signed;
 mod storage;
