@@ -96,7 +96,7 @@ generate: ## Write the CRDs and the kustomization anew, after a change to src/ap
 	cargo run --locked --quiet -- crds --output-dir crds
 	charts/generate
 
-# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, pull, ranges, measure or size runs one part.
+# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, history, pull, ranges, measure or size runs one part.
 bench: export NODEIMAGE_KUBERNETES = newest
 bench: packages ## Measure the figures of docs/performance.md
 	cargo bench --locked --bench targets -- $(ONLY)

@@ -9,6 +9,7 @@
 mod cluster;
 mod commands;
 mod fleet;
+mod history;
 mod measure;
 mod operator;
 mod pull;
@@ -21,7 +22,7 @@ use nodeimage_testkit::{Run, Scratch, package};
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 13] = [
+    let parts: [(&str, fn()); 14] = [
         ("fleet", fleet::start_to_ready),
         ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
@@ -31,6 +32,7 @@ fn main() {
         ("resolve", commands::resolve),
         ("verify", commands::verify),
         ("scaling", commands::scaling),
+        ("history", history::growth),
         ("pull", pull::large_disk),
         ("ranges", ranges::limited_connections),
         ("measure", measure::large_disk),
