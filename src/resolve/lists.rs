@@ -192,7 +192,7 @@ impl Pipeline<'_> {
             .filter(|major| *major < lowest_guess);
         // A range that names one major alone needs no guess.
         let is_open = |major: u64| range.touches(major, None) && range.touches(major + 1, None);
-        if !lower.any(|major| is_open(major)) {
+        if !lower.any(is_open) {
             return Ok(None);
         }
         Ok(Some(format!(

@@ -490,7 +490,7 @@ fn pieces_of_an_unknown_whole_are_saved_only_if_a_digest_shows_that_they_are_all
             .out
             .snapshot("")
             .keys()
-            .any(|path| path.ends_with("disk") || path.ends_with(".raw"))
+            .any(|path| path.ends_with("disk") || path.ends_with("image.raw"))
     );
     signed.pull().ok();
     assert!(signed.out.read("disk") == disk);

@@ -233,7 +233,7 @@ impl Http {
         let urgent = is_of_a_command || call.pace.is_some_and(|pace| pace.urgent);
         // A publisher's requests are few, and its lock must be released whatever was asked of others.
         let is_paced = call.pace.is_some();
-        let measured = async {
+        let measured = Box::pin(async {
             let started = Instant::now();
             let body = call.body.clone();
             let reply = body::unless_stalled(body, timeout, self.read(call, &server, limit)).await;
@@ -249,7 +249,7 @@ impl Http {
             };
             meters::count(&meters::REQUESTS, result);
             reply
-        };
+        });
         if is_paced {
             gate.pass(urgent, measured).await
         } else {
