@@ -43,6 +43,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let stream = Stream::new(None, None).unwrap();
     versions::parse_list(bytes, &stream).ok();
+    versions::parse_majors(bytes, &stream).ok();
     versions::parse_latest(bytes, &stream).ok();
     document::parse_all(bytes, Typing::Kubectl).ok();
 });

@@ -66,7 +66,7 @@ pub struct Args {
     /// are new, and let a tag such as "stable" move on
     #[arg(long)]
     refresh: bool,
-    /// Let the source's signatures take the place of other signers' in the copy, such as your own
+    /// Put the source's signatures back on images that you have signed again in the copy
     #[arg(long, requires = "to")]
     replace_signatures: bool,
     #[command(flatten)]

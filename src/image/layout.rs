@@ -29,6 +29,12 @@ pub fn v2_folder(name: &ImageName) -> String {
     format!("constellation/v2/{}/{}/image", name.stream, name.tag())
 }
 
+/// A file that says that the image was signed again in this repository. Nothing else tells an owner's
+/// signature in a mirror from one by a key that the source has since rotated.
+pub fn resigned_mark(name: &ImageName) -> String {
+    format!("{}/resigned", v2_folder(name))
+}
+
 /// The folders that hold a v1 lookup table and the SBOMs.
 pub fn v1_folders(name: &ImageName) -> [String; 2] {
     let base = v1_stream(&name.stream);

@@ -7,8 +7,12 @@ use crate::api::Failure;
 use crate::image::layout;
 use crate::image::name::ImageName;
 
+const RESIGNED: &[u8] =
+    b"This image was signed again here, so `nodeimage mirror --refresh` keeps its signatures.\n";
+
 pub struct Plan<'a> {
     pub name: &'a ImageName,
+    pub is_resigning: bool,
     /// Both documents are as they will be published, which may be as they are already.
     pub measurements: SignedDocument,
     pub table: SignedDocument,
@@ -29,9 +33,19 @@ impl Plan<'_> {
     /// The measurements come before the table, which makes the image one that readers find, and the
     /// lists come last.
     pub async fn operations(&self, store: &Store) -> Result<Vec<Operation<'_>>, Failure> {
-        let mut operations = store
-            .operations_to_write_signed(&measurements_path(self.name), &self.measurements)
-            .await?;
+        let mut operations = Vec::new();
+        if self.is_resigning {
+            operations.extend(
+                store
+                    .operation_to_write(&layout::resigned_mark(self.name), RESIGNED)
+                    .await?,
+            );
+        }
+        operations.extend(
+            store
+                .operations_to_write_signed(&measurements_path(self.name), &self.measurements)
+                .await?,
+        );
         operations.extend(self.artifacts.iter().copied().map(Operation::Copy));
         operations.extend(
             store

@@ -117,6 +117,7 @@ impl Release {
         ));
         Ok(Plan {
             name: &self.name,
+            is_resigning: self.resign,
             measurements: measurements_file,
             table: table_file,
             artifacts,

@@ -173,7 +173,7 @@ fn a_refresh_takes_new_regions_and_signatures_and_loses_nothing() {
     source.edit_table("v2.24.0", |table| {
         table["list"].as_array_mut().unwrap().push(region);
     });
-    refresh().words("--replace-signatures").ok();
+    refresh().ok();
     let before = copy.snapshot("");
     assert_eq!(
         copy.snapshot("constellation/v2"),
@@ -467,6 +467,10 @@ fn a_copy_that_its_owner_signed_again_stays_so_until_they_ask() {
         .run_at(&pair.copy.location(), "resolve v2.24.0")
         .words(GCP)
         .ok();
+    assert_eq!(
+        pair.copy.snapshot("constellation/v2"),
+        pair.source.snapshot("constellation/v2")
+    );
 
     // The owner's table is no reason for a nightly run to fail.
     resign().ok();
@@ -478,14 +482,53 @@ fn a_copy_that_its_owner_signed_again_stays_so_until_they_ask() {
     assert_eq!(mirror().ok(), "v2.24.0 present\n");
 }
 
+fn a_refresh_follows_the_source_to_a_new_key_and_a_plain_run_does_not() {
+    let (pair, next) = (Pair::new(), Key::default());
+    pair.refresh().ok();
+    let before = pair.copy.snapshot("");
+    pair.source.add_signed_by(IMAGE, &next);
+    let mirror = || {
+        nodeimage(["mirror", IMAGE, "--repository", &pair.source.root()]).args([
+            "--key",
+            &next.public(),
+            "--to",
+            &pair.copy.location(),
+        ])
+    };
+    mirror().ok();
+    assert_eq!(pair.copy.snapshot(""), before);
+    assert!(
+        mirror()
+            .words("--refresh")
+            .succeeds()
+            .stderr
+            .contains("gives way")
+    );
+    assert_eq!(
+        pair.copy.snapshot("constellation/v2"),
+        pair.source.snapshot("constellation/v2")
+    );
+}
+
 fn a_table_that_its_owner_signed_gives_way_to_a_new_one_only_if_they_ask() {
-    let (pair, key) = (Pair::new(), Key::default());
+    let (pair, key, own) = (Pair::new(), Key::default(), Key::default());
     let path = v2(IMAGE, "info.json");
     pair.refresh().ok();
-    pair.copy.write(
-        &format!("{path}.sig"),
-        Key::default().sign(&pair.copy.read(&path)),
-    );
+    nodeimage([
+        "publish",
+        IMAGE,
+        "--resign",
+        "--repository",
+        &pair.copy.location(),
+    ])
+    .args([
+        "--lookup-table",
+        &pair.source.path(&path),
+        "--key",
+        &pair.source.key.public(),
+    ])
+    .args(["--table-signing-key", &own.private(), "--allow-gap"])
+    .ok();
     let region = json!({"csp": "aws", "attestationVariant": "aws-sev-snp", "region": "a-1", "reference": "ami-1"});
     pair.source
         .edit_table(IMAGE, |table| entries(table).push(region));
@@ -516,5 +559,6 @@ in_a_folder_and_a_bucket!(
     a_url_that_only_ends_as_the_known_one_does_is_another_disk,
     a_signed_document_gains_no_signature_file_that_cannot_be_checked,
     a_copy_that_its_owner_signed_again_stays_so_until_they_ask,
+    a_refresh_follows_the_source_to_a_new_key_and_a_plain_run_does_not,
     a_table_that_its_owner_signed_gives_way_to_a_new_one_only_if_they_ask,
 );

@@ -23,6 +23,7 @@ use super::provenance::Trusted;
 use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
 use crate::format::digest::Digest;
+use crate::image::layout;
 use crate::image::name::ImageName;
 use crate::image::target::Csp;
 use crate::oci::url::{OciUrl, Prefix};
@@ -40,7 +41,7 @@ pub struct Mirror<'a> {
     pub required_intent: RequiredIntent,
     /// Fetches an image's documents again, for regions that its table has gained.
     pub refresh: bool,
-    /// Lets the source's signatures take the place of other signers'.
+    /// Lets the source's signatures take the place of those that the copy's owner has made.
     pub replace_signatures: bool,
     /// The clouds whose disks may be copied.
     pub clouds: &'a [Csp],
@@ -122,6 +123,10 @@ impl Mirror<'_> {
         for (path, document) in documents {
             self.writer.write_signed(path, &document).await?;
         }
+        let mark = layout::resigned_mark(name);
+        if self.replace_signatures && self.writer.store.has(&mark).await? {
+            self.writer.lock.remove(&mark).await?;
+        }
         Ok((is_fetched && !is_signed_again) || has_pushed)
     }
 
@@ -132,7 +137,7 @@ impl Mirror<'_> {
         if self.refresh || self.replace_signatures || store.table_path(name).await?.is_none() {
             return Ok(false);
         }
-        let judge = self.judge(self.from.repository.policy.signers());
+        let judge = self.judge(self.from.repository.policy.signers(), false);
         let mut signed_again = None;
         for MeasurementsFile { located, .. } in &image.measurements {
             let copied = store.read_signed(&located.place).await?;
@@ -149,11 +154,11 @@ impl Mirror<'_> {
         Ok(signed_again.is_some())
     }
 
-    fn judge<'a>(&'a self, signers: Vec<&'a Signer>) -> Judge<'a> {
+    fn judge<'a>(&'a self, signers: Vec<&'a Signer>, may_replace: bool) -> Judge<'a> {
         Judge {
             policy: &self.from.repository.policy,
             signers,
-            may_replace: self.replace_signatures,
+            may_replace,
             warn: self.warn,
         }
     }
@@ -228,13 +233,19 @@ impl Mirror<'_> {
             signatures::refuse_unverified_table(store, &copied_at, table, policy).await?;
         }
 
+        // A refresh is how a mirror follows its source to a new key.
+        let may_replace = self.replace_signatures
+            || (self.refresh && !store.has(&layout::resigned_mark(name)).await?);
         let mut documents = Vec::new();
         for MeasurementsFile { located, .. } in &image.measurements {
-            let merged = self.judge(policy.signers()).merge(store, located).await?;
+            let merged = self
+                .judge(policy.signers(), may_replace)
+                .merge(store, located)
+                .await?;
             documents.push((located.place.as_str(), merged));
         }
         let new_table = if moves.is_empty() {
-            self.judge(policy.table_signers.iter().flatten().collect())
+            self.judge(policy.table_signers.iter().flatten().collect(), may_replace)
                 .merge(store, table)
                 .await?
         } else {

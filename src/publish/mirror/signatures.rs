@@ -1,8 +1,8 @@
 //! Decides which signature files a document has in the copy after a refresh.
 //!
 //! The source can delete or spoil a signature, and the copy's owner may have signed it again for
-//! clusters that trust no other key. So a file of the copy stays, unless its own signer or a more
-//! trusted one has made a file that verifies at least as well.
+//! clusters that trust no other key. So a file of the copy stays, unless one that verifies at least as
+//! well takes its name, and another signer's stays unless the user has asked otherwise.
 
 use crate::api::{Failure, Reason};
 use crate::image::layout::SIGNATURE_SUFFIXES;
@@ -30,9 +30,10 @@ enum Standing {
 
 /// Which of two files that have one name goes into the copy.
 enum Choice {
-    TheSources,
-    TheCopysAsBetter,
-    TheCopysAsAnothers,
+    Take,
+    TakeOverAnothers,
+    KeepAsBetter,
+    KeepAsAnothers,
 }
 
 pub struct Judge<'a> {
@@ -73,11 +74,17 @@ impl Judge<'_> {
             if let Some(new) = offered.signature(suffix).filter(|new| Some(*new) != old) {
                 let place = &source.place;
                 match self.choose(old.map(standing), standing(new)) {
-                    Choice::TheSources => file = Some(new),
-                    Choice::TheCopysAsBetter => (self.warn)(&format!(
+                    Choice::Take => file = Some(new),
+                    Choice::TakeOverAnothers => {
+                        (self.warn)(&format!(
+                            "{place}{suffix} is another signer's in the copy, and gives way to the source's"
+                        ));
+                        file = Some(new);
+                    }
+                    Choice::KeepAsBetter => (self.warn)(&format!(
                         "{place}{suffix} stays as it is, since the source's does not verify as well under the keys that were given"
                     )),
-                    Choice::TheCopysAsAnothers => (self.warn)(&stays_as_anothers(place)),
+                    Choice::KeepAsAnothers => (self.warn)(&stays_as_anothers(place)),
                 }
             }
             signatures.extend(file.map(|file| (suffix, file.to_vec())));
@@ -96,31 +103,29 @@ impl Judge<'_> {
             is_logged,
         } = new
         else {
-            return Choice::TheCopysAsBetter;
+            return Choice::KeepAsBetter;
         };
         match old {
-            None | Some(Standing::Unreadable | Standing::Harmful) => return Choice::TheSources,
+            None | Some(Standing::Unreadable | Standing::Harmful) => return Choice::Take,
             Some(Standing::Foreign) => {}
             Some(Standing::Verifies {
                 signer: old_signer,
                 listing: old_listing,
                 is_logged: was_logged,
             }) => {
-                if listing < old_listing {
-                    return Choice::TheSources;
-                }
-                if listing > old_listing || (was_logged && !is_logged) {
-                    return Choice::TheCopysAsBetter;
+                let loses_its_log = listing == old_listing && was_logged && !is_logged;
+                if listing > old_listing || loses_its_log {
+                    return Choice::KeepAsBetter;
                 }
                 if signer == old_signer {
-                    return Choice::TheSources;
+                    return Choice::Take;
                 }
             }
         }
         if self.may_replace {
-            Choice::TheSources
+            Choice::TakeOverAnothers
         } else {
-            Choice::TheCopysAsAnothers
+            Choice::KeepAsAnothers
         }
     }
 
