@@ -51,7 +51,11 @@ impl Registries {
     }
 
     pub fn mirror(&self) -> Run {
-        let url = format!("oci://127.0.0.1:{}/os", self.source.port);
+        self.mirror_of("os")
+    }
+
+    fn mirror_of(&self, place: &str) -> Run {
+        let url = format!("oci://127.0.0.1:{}/{place}", self.source.port);
         nodeimage(["mirror", &url, "--to-registry", &self.host()])
             .words("--signing-intent unsigned")
     }
@@ -223,4 +227,29 @@ fn a_helper_whose_password_expires_during_the_upload_is_asked_again() {
         registries.assert_is_copied();
         assert_eq!(home.read("asked"), b"\n\n");
     }
+}
+
+#[test]
+fn a_copy_by_digest_gets_a_tag_of_its_own_and_not_the_sources() {
+    let registries = Registries::behind(|_, _| None);
+    let manifest = registries.files.read(TAG);
+    let hex = sha256(&manifest);
+    registries
+        .files
+        .write(&format!("v2/os/manifests/sha256:{hex}"), &manifest);
+    for outcome in ["copied\n", "present\n"] {
+        assert!(
+            registries
+                .mirror_of(&format!("os:latest@sha256:{hex}"))
+                .ok()
+                .ends_with(outcome)
+        );
+    }
+    assert_eq!(
+        registries
+            .stored
+            .read(&format!("v2/os/manifests/keep-sha256-{hex}")),
+        manifest
+    );
+    assert!(!registries.stored.has(TAG));
 }

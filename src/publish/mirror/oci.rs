@@ -169,15 +169,16 @@ impl DiskCopy<'_> {
 
     /// Returns whether it had to be set.
     async fn set_tag(&self) -> Result<bool, Failure> {
-        // With a digest, the source has not said what its tag holds.
-        if self.destination.digest.is_some() {
-            return Ok(false);
-        }
-        match self
-            .to
-            .set_tag(self.tree.root(), self.held.as_ref())
-            .await?
-        {
+        let tagging = match &self.destination.digest {
+            None => {
+                self.to
+                    .set_tag(self.tree.root(), self.held.as_ref())
+                    .await?
+            }
+            // The source has not said what its own tag holds.
+            Some(_) => self.to.hold(self.tree.root()).await?,
+        };
+        match tagging {
             Tagging::Set => Ok(true),
             Tagging::WasSet => Ok(false),
             Tagging::Taken => Err(taken(

@@ -5,8 +5,9 @@ use reqwest::{Method, header};
 
 use super::Registry;
 use super::login::Action;
+use super::referrers::fallback_tag;
 use crate::api::{Failure, Reason};
-use crate::format::digest::Digest;
+use crate::format::digest::{Digest, Hasher};
 use crate::format::limits;
 use crate::format::text::quoted;
 use crate::oci::manifest::{
@@ -71,30 +72,52 @@ impl Registry<'_> {
 
     /// The digest of the manifest that the URL names now, if there is one.
     pub async fn held(&self) -> Result<Option<Digest>, Failure> {
-        let call = self.call(&format!("manifests/{}", self.url.selector()))?;
-        match self
-            .fetch(call, limits::DOCUMENT_BYTES)
-            .await?
-            .into_document()?
-        {
-            Document::Found { body, .. } => Ok(Some(match &self.url.digest {
-                Some(named) if named.matches(&body) => named.clone(),
-                _ => Digest::sha256(&body),
-            })),
-            Document::Missing { .. } | Document::Unchanged => Ok(None),
-        }
+        self.held_at(&self.url.selector(), self.url.digest.as_ref())
+            .await
     }
 
-    /// Points the URL's tag at a manifest, if it still holds what is `expected`. Each attempt looks
-    /// first, since somebody else may have set the tag during a wait.
+    /// The digest has the algorithm of `like`.
+    async fn held_at(
+        &self,
+        selector: &str,
+        like: Option<&Digest>,
+    ) -> Result<Option<Digest>, Failure> {
+        let call = self.call(&format!("manifests/{selector}"))?;
+        let reply = self.fetch(call, limits::DOCUMENT_BYTES).await?;
+        let Document::Found { body, .. } = reply.into_document()? else {
+            return Ok(None);
+        };
+        let mut hasher = Hasher::like(like);
+        hasher.update(&body);
+        Ok(Some(hasher.finish()))
+    }
+
+    /// Points the URL's tag at a manifest, if it still holds what is `expected`.
     pub async fn set_tag(
         &self,
         manifest: &StoredManifest,
         expected: Option<&Digest>,
     ) -> Result<Tagging, Failure> {
-        let put = self.manifest_call(&self.url.selector(), manifest)?;
+        self.tag(&self.url.selector(), manifest, expected).await
+    }
+
+    /// Gives a manifest a tag that is made of its digest. Quay removes one that has no tag after an
+    /// hour.
+    pub async fn hold(&self, manifest: &StoredManifest) -> Result<Tagging, Failure> {
+        let tag = format!("keep-{}", fallback_tag(&manifest.digest));
+        self.tag(&tag, manifest, None).await
+    }
+
+    /// Each attempt looks first, since somebody else may have set the tag during a wait.
+    async fn tag(
+        &self,
+        tag: &str,
+        manifest: &StoredManifest,
+        expected: Option<&Digest>,
+    ) -> Result<Tagging, Failure> {
+        let put = self.manifest_call(tag, manifest)?;
         let attempt = || async {
-            let held = self.held().await?;
+            let held = self.held_at(tag, Some(&manifest.digest)).await?;
             if held.as_ref() == Some(&manifest.digest) {
                 return Ok(Tagging::WasSet);
             }
