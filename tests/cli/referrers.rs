@@ -201,3 +201,19 @@ fn a_page_that_is_missing_is_not_taken_for_the_end_of_the_list() {
         .words("--signing-intent unsigned")
         .fails("RepositoryUnavailable");
 }
+
+#[test]
+fn a_registry_that_sends_its_clients_to_a_web_page_has_no_api() {
+    let disk = Disk::new();
+    disk.list_by_tag(&[disk.good_attachment()]);
+    let pages = Server::answering(|_| Reply::status(429));
+    let see_other = Reply::status(303).header("location", &pages.url);
+    disk.server.intercept(move |request| {
+        request
+            .path
+            .contains("/referrers/")
+            .then(|| see_other.clone())
+    });
+    disk.assert_is_verified();
+    assert!(pages.requests().is_empty());
+}

@@ -21,6 +21,8 @@ pub struct Call {
     pub(super) pace: Option<Freshness>,
     /// HTTP/2 would put requests that run at once on one connection.
     pub(super) needs_its_own_connection: bool,
+    /// Whether a 303 to another server is followed, or is the answer.
+    pub(super) follows_see_other: bool,
     /// Secrets in the body, or in parts of a header.
     hidden: Vec<String>,
 }
@@ -35,6 +37,7 @@ impl Call {
             authorization: None,
             pace: None,
             needs_its_own_connection: false,
+            follows_see_other: true,
             hidden: Vec::new(),
         }
     }
@@ -102,6 +105,13 @@ impl Call {
             }
         }
         secrets
+    }
+
+    pub fn without_see_other(self) -> Self {
+        Self {
+            follows_see_other: false,
+            ..self
+        }
     }
 
     /// The same request, for the head of its answer alone.

@@ -368,7 +368,9 @@ fn redirect_to_follow(call: &Call, asked: &Url, head: &Head) -> Option<Url> {
     }
     let next = asked.join(head.text(header::LOCATION)?).ok()?;
     // A body may hold a refresh token, so it is treated as credentials are.
-    if call.body.is_some() && next.origin() != call.url.origin() {
+    let stays =
+        call.body.is_some() || (head.status == StatusCode::SEE_OTHER && !call.follows_see_other);
+    if stays && next.origin() != call.url.origin() {
         return None;
     }
     Some(next)

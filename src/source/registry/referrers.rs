@@ -54,7 +54,10 @@ impl Registry<'_> {
         &self,
         subject: &Digest,
     ) -> Result<Option<Vec<Descriptor>>, Failure> {
-        let mut call = self.call(&format!("referrers/{subject}"))?;
+        // GHCR has no such API, and sends its clients to a web page.
+        let mut call = self
+            .call(&format!("referrers/{subject}"))?
+            .without_see_other();
         let mut referrers = Vec::new();
         for page in 0..MOST_PAGES {
             let reply = self.fetch(call.clone(), limits::DOCUMENT_BYTES).await?;
@@ -84,7 +87,7 @@ impl Registry<'_> {
 
 /// `None` for each of the ways in which registries say that they do not know the request.
 fn read_page(Reply { head, body }: &Reply) -> Result<Option<Vec<Descriptor>>, Failure> {
-    if matches!(head.status.as_u16(), 400 | 405 | 406)
+    if matches!(head.status.as_u16(), 303 | 400 | 405 | 406)
         || head.missing()?.is_some()
         || body.trim_ascii().is_empty()
     {
