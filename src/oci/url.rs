@@ -136,7 +136,13 @@ pub struct Prefix(String);
 impl Prefix {
     /// The same repository, tag and digest here.
     pub fn place_for(&self, url: &OciUrl) -> Result<OciUrl, NameError> {
-        let repository: OciUrl = format!("oci://{}/{}", self.0, url.repository).parse()?;
+        // Docker Hub has no level below a user's repositories.
+        let name = if self.0.starts_with("docker.io/") {
+            url.repository.replace('/', "-")
+        } else {
+            url.repository.clone()
+        };
+        let repository: OciUrl = format!("oci://{}/{name}", self.0).parse()?;
         Ok(OciUrl {
             tag: url.tag.clone(),
             digest: url.digest.clone(),
@@ -189,6 +195,7 @@ mod tests {
         let url = "oci://quay.io/team/os:1".parse().unwrap();
         for (prefix, place) in [
             ("registry.test:5000", "oci://registry.test:5000/team/os:1"),
+            ("docker.io/me", "oci://docker.io/me/team-os:1"),
             (
                 " OCI://Registry.test/Mirror/ ",
                 "oci://registry.test/mirror/team/os:1",
