@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::server::Manner;
-use nodeimage_testkit::{Reply, Request, Run, Scratch, Server, base64, nodeimage, sha256};
+use nodeimage_testkit::{Pki, Reply, Request, Run, Scratch, Server, base64, nodeimage, sha256};
 use serde_json::json;
 
 use crate::oci::static_registry;
@@ -252,4 +252,29 @@ fn a_copy_by_digest_gets_a_tag_of_its_own_and_not_the_sources() {
         manifest
     );
     assert!(!registries.stored.has(TAG));
+}
+
+/// A push has a session of its own, so it is the first contact of that session which times out here.
+#[test]
+fn a_registry_that_has_spoken_tls_is_asked_so_again_after_a_timeout() {
+    let (registries, pki) = (Registries::behind(|_, _| None), Pki::default());
+    let secure = Server::with_tls(&registries.stored.path(""), &pki, false);
+    let (storage, is_first) = (registries.stored.clone(), once());
+    secure.intercept(move |request| {
+        if request.method == "POST" && is_first() {
+            return Some(Reply::ok("").manner(Manner::Hang));
+        }
+        store(request, &storage)
+    });
+    let url = format!("oci://127.0.0.1:{}/os", registries.source.port);
+    let copied = nodeimage(["mirror", &url, "--ca-file", &pki.ca()])
+        .words(&format!(
+            "--signing-intent unsigned --timeout 3s --to-registry 127.0.0.1:{}",
+            secure.port
+        ))
+        .succeeds();
+    assert!(
+        copied.stderr.contains("did not answer") && !copied.stderr.contains("http://"),
+        "{copied}"
+    );
 }

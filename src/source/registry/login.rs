@@ -84,7 +84,8 @@ impl Authenticator<'_> {
         F: Future<Output = Result<T, FetchError>>,
     {
         let known = self.source.sessions.get(&self.session);
-        let is_first_contact = known.is_none();
+        let is_first_contact =
+            known.is_none() && !self.source.sessions.has_spoken_tls(&self.url.host);
         let mut session = known.unwrap_or(Session {
             is_plain_http: false,
             authorization: None,
@@ -112,6 +113,10 @@ impl Authenticator<'_> {
             }
             answer => answer?,
         };
+
+        if !session.is_plain_http {
+            self.source.sessions.note_tls(&self.url.host);
+        }
 
         // A challenge from a server that a redirect led to is not the registry's, and gets no
         // answer.
