@@ -278,3 +278,20 @@ fn a_registry_that_has_spoken_tls_is_asked_so_again_after_a_timeout() {
         "{copied}"
     );
 }
+
+#[test]
+fn the_cause_of_a_refused_head_is_fetched() {
+    let registries = Registries::behind(|request, _| match request.header("authorization") {
+        None => Some(Reply::status(401).header("www-authenticate", r#"Basic realm="test""#)),
+        Some(_) if !request.path.contains("/blobs/") => None,
+        Some(_) if request.method == "HEAD" => Some(Reply::status(403)),
+        Some(_) => Some(error(403, "DENIED", "the token has expired")),
+    });
+    let logins = json!({"auths": {registries.host(): {"auth": base64("robot:hunter2")}}});
+    let auth_file = registries.files.write("auth.json", logins.to_string());
+    let message = registries
+        .mirror()
+        .args(["--registry-auth-file", &auth_file])
+        .fails("Unauthorized");
+    assert!(message.contains("the token has expired"), "{message}");
+}

@@ -13,7 +13,7 @@ const MOST_BYTES_READ: usize = 8 << 10;
 const MOST_BYTES_SHOWN: usize = 300;
 /// The status has said what matters, so a body that is slow to come is not waited for.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
-/// A longer run of letters and digits is no word, and may be a token that the server repeats in its
+/// A longer run that has digits in it is no word, and may be a token that the server repeats in its
 /// own spelling.
 const LONGEST_WORD: usize = 32;
 
@@ -159,7 +159,7 @@ fn without_tokens(word: &str) -> String {
     let parts = word.split_inclusive(ends_a_token);
     parts
         .map(|part| {
-            if part.len() > LONGEST_WORD {
+            if part.len() > LONGEST_WORD && part.contains(|c: char| c.is_ascii_digit()) {
                 "…"
             } else {
                 part
@@ -186,6 +186,10 @@ mod tests {
             (r#"{"details": "wrong password"}"#, "wrong password"),
             ("<html><h1>Too long</h1></html>", "Too long"),
             ("no healthy upstream\n", "no healthy upstream"),
+            (
+                "<Code>IllegalLocationConstraintException</Code>",
+                "IllegalLocationConstraintException",
+            ),
         ] {
             assert_eq!(Explanation::of(body.as_bytes(), &[]).text, text);
         }

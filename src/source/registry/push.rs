@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use reqwest::{Method, header};
 
-use super::Registry;
 use super::login::Action;
 use super::referrers::fallback_tag;
+use super::{Registry, is_denial};
 use crate::api::{Failure, Reason};
 use crate::format::digest::{Digest, Hasher};
 use crate::format::limits;
@@ -13,6 +13,7 @@ use crate::format::text::quoted;
 use crate::oci::manifest::{
     DOCKER_INDEX_TYPE, DOCKER_MANIFEST_TYPE, INDEX_TYPE, MANIFEST_TYPE, StoredManifest,
 };
+use crate::source::Span;
 use crate::source::address::authority;
 use crate::source::http::{Body, Call, Document, FetchError, Head};
 
@@ -57,6 +58,16 @@ impl Registry<'_> {
 
     async fn has(&self, path: &str) -> Result<bool, Failure> {
         let reply = self.fetch(self.call(path)?.for_the_head(), 0).await?;
+        // The answer to a HEAD has no body, so only a GET can tell why it was refused.
+        if is_denial(Ok(&reply.head)) {
+            let first_byte = self.call(path)?.for_span(Span {
+                start: 0,
+                end: Some(1),
+            });
+            if let Ok(explained) = self.fetch(first_byte, limits::DOCUMENT_BYTES).await {
+                explained.head.missing()?;
+            }
+        }
         Ok(reply.head.missing()?.is_none())
     }
 
