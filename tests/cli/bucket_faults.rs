@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use nodeimage_testkit::bucket::with_a_bucket;
 use nodeimage_testkit::repository::{GCP, LISTS, QEMU, v2};
+use nodeimage_testkit::server::Manner;
 use nodeimage_testkit::{Reply, Repo, Request, Run, Scratch, nodeimage};
 use serde_json::json;
 
@@ -119,6 +120,28 @@ fn an_upload_whose_last_answer_was_lost_is_found_complete() {
         });
         through(&proxy, with_a_disk(&repo, &files)).ok();
         assert_has_the_disk(&repo, &files);
+    });
+}
+
+#[test]
+fn the_end_of_an_upload_may_outlast_the_timeout() {
+    with_a_bucket(|gateway| {
+        let (repo, files) = (Repo::default(), Scratch::default());
+        let proxy = gateway.proxy(|request, pass_on| {
+            if !ends_an_upload(request) {
+                return pass_on();
+            }
+            let result =
+                "<CompleteMultipartUploadResult><ETag>1</ETag></CompleteMultipartUploadResult>";
+            pass_on().body(result).manner(Manner::Drip)
+        });
+        through(&proxy, with_a_disk(&repo, &files))
+            .words("--timeout 3s")
+            .ok();
+        assert_eq!(
+            proxy.requests().into_iter().filter(ends_an_upload).count(),
+            1
+        );
     });
 }
 

@@ -1,5 +1,7 @@
 //! A request of AWS's API, and its signature.
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use md5::{Digest, Md5};
@@ -45,6 +47,7 @@ pub struct Request {
     pub right: Right,
     pub headers: HeaderMap,
     pub body: Bytes,
+    pub least_timeout: Duration,
 }
 
 impl Request {
@@ -55,6 +58,7 @@ impl Request {
             right,
             headers: HeaderMap::new(),
             body: Bytes::new(),
+            least_timeout: Duration::ZERO,
         }
     }
 
@@ -122,5 +126,6 @@ impl Request {
     fn with_headers(&self, headers: HeaderMap) -> Call {
         let body = Body::in_pieces(self.body.clone());
         Call::to_aws(self.method.clone(), self.url.clone(), headers, body)
+            .allowing(self.least_timeout)
     }
 }

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{Read, Seek};
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use reqwest::{Method, StatusCode, header};
+use reqwest::{Method, header};
 use serde::Deserialize;
 
 use super::answers;
@@ -20,6 +21,8 @@ use crate::source::http::FetchError;
 /// S3 takes no smaller parts, and no more than so many of them.
 const LEAST_PART_BYTES: u64 = 5 << 20;
 const MOST_PARTS: u64 = 10_000;
+/// S3 may take minutes to join the parts, and sends only white space meanwhile.
+const TIME_TO_COMPLETE: Duration = Duration::from_mins(10);
 
 /// All parts of a file. Readers see it once it is completed.
 pub struct Upload<'a> {
@@ -88,18 +91,20 @@ impl<'a> Upload<'a> {
         );
         let request = Request {
             body: list.into(),
+            least_timeout: TIME_TO_COMPLETE,
             ..self.session.request(Method::POST, Right::PutObject)
         };
         let request = request.header(header::CONTENT_TYPE, "application/xml");
 
         let reply = self.session.bucket().attempt(&request).await?;
-        // A store forgets an upload once it is completed.
-        if reply.head.status == StatusCode::NOT_FOUND
+        let completed = answers::result_in::<Completed>(reply).map(drop);
+        // A store forgets an upload once it is completed, and then refuses this request.
+        if matches!(completed, Err(FetchError::Other(_)))
             && objects.digest(path).await?.as_ref() == Some(&self.digest)
         {
             return Ok(());
         }
-        answers::result_in::<Completed>(reply).map(drop)
+        completed
     }
 
     pub async fn abort(&self) {

@@ -1,5 +1,7 @@
 //! A request that is still to be sent.
 
+use std::time::Duration;
+
 use base64::prelude::{BASE64_STANDARD, Engine};
 use reqwest::Method;
 use reqwest::header::{self, HeaderMap, HeaderName, HeaderValue};
@@ -23,6 +25,8 @@ pub struct Call {
     pub(super) needs_its_own_connection: bool,
     /// Whether a 303 to another server is followed, or is the answer.
     pub(super) follows_see_other: bool,
+    /// For a request that takes longer than the usual timeout.
+    pub(super) least_timeout: Duration,
     /// Secrets in the body, or in parts of a header.
     hidden: Vec<String>,
 }
@@ -38,6 +42,7 @@ impl Call {
             pace: None,
             needs_its_own_connection: false,
             follows_see_other: true,
+            least_timeout: Duration::ZERO,
             hidden: Vec::new(),
         }
     }
@@ -105,6 +110,13 @@ impl Call {
             }
         }
         secrets
+    }
+
+    pub fn allowing(self, least_timeout: Duration) -> Self {
+        Self {
+            least_timeout,
+            ..self
+        }
     }
 
     pub fn without_see_other(self) -> Self {

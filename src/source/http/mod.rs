@@ -226,7 +226,7 @@ impl Http {
     /// come as failures.
     pub async fn fetch(&self, call: Call, limit: usize) -> Result<Reply, FetchError> {
         let server = call.url.origin().ascii_serialization();
-        let timeout = self.settings.timeout;
+        let timeout = self.settings.timeout.max(call.least_timeout);
         let gate = self.gate(&call);
         // A command backs off by its own policy, which a pause of the gate's would cut short.
         let is_of_a_command = matches!(self.retry(), Retry::WithNotice(_));
