@@ -13,6 +13,16 @@ use crate::source::address::below;
 const SCHEME: &str = "s3://";
 pub const DEFAULT_REGION: &str = "us-east-1";
 
+/// How the names of their regions start, and their domains.
+const OTHER_PARTITIONS: [(&str, &str); 6] = [
+    ("cn-", "amazonaws.com.cn"),
+    ("eusc-", "amazonaws.eu"),
+    ("eu-isoe-", "cloud.adc-e.uk"),
+    ("us-iso-", "c2s.ic.gov"),
+    ("us-isob-", "sc2s.sgov.gov"),
+    ("us-isof-", "csp.hci.ic.gov"),
+];
+
 /// What a signature expects to be escaped in a path.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
@@ -194,8 +204,11 @@ pub(super) fn domain_of(region: &str) -> Option<String> {
     {
         return None;
     }
-    let country = if region.starts_with("cn-") { ".cn" } else { "" };
-    Some(format!("{region}.amazonaws.com{country}"))
+    let partition = OTHER_PARTITIONS
+        .iter()
+        .find(|(start, _)| region.starts_with(start));
+    let domain = partition.map_or("amazonaws.com", |(_, domain)| domain);
+    Some(format!("{region}.{domain}"))
 }
 
 fn root_on_aws(bucket: &str, region: &str) -> Option<Url> {
@@ -251,6 +264,12 @@ mod tests {
                 None,
                 "cn-north-1",
                 "https://images.s3.cn-north-1.amazonaws.com.cn/a/b.json",
+            ),
+            (
+                "s3://images",
+                None,
+                "eusc-de-east-1",
+                "https://images.s3.eusc-de-east-1.amazonaws.eu/a/b.json",
             ),
             (
                 "s3://images/a b+%é",
