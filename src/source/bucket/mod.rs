@@ -59,7 +59,7 @@ impl Defaults {
             (Some(profile), _) => profile,
             (None, Some(name)) if !has_keys => {
                 return Err(Reason::InvalidRepository.because(format!(
-                    "AWS_PROFILE names {}, and neither AWS's config file nor its credentials file has that profile",
+                    "AWS_PROFILE names {}, and neither AWS's config file nor its credentials file has that profile. In the config file, its section is [profile NAME]",
                     quoted(&name)
                 )));
             }

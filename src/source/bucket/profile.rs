@@ -123,11 +123,10 @@ impl Chain<'_> {
                 may_ask_metadata: self.may_ask_metadata,
             })));
         }
-        if let Some(keys) = keys_in(section)? {
-            return Ok(Some(keys));
+        match section.get("credential_process") {
+            Some(command) => Ok(Some(Issuer::Program(Program::Command(command.clone())))),
+            None => keys_in(section),
         }
-        let command = section.get("credential_process").cloned();
-        Ok(command.map(|command| Issuer::Program(Program::Command(command))))
     }
 
     fn role(&self, section: &Section, arn: &str, roles: usize) -> Result<Issuer, ProfileError> {

@@ -41,8 +41,9 @@ impl ProfileFiles {
                 name.make_ascii_lowercase();
             }
             let profile = files.profiles.entry(name).or_default();
-            // The parts of two sets of keys must not be mixed.
+            // These keys win over a process, and must not be mixed with others.
             if section.contains_key("aws_access_key_id") {
+                profile.remove("credential_process");
                 profile.remove("aws_secret_access_key");
                 profile.remove("aws_session_token");
             }
@@ -77,10 +78,16 @@ fn read_sections(path_variable: &str, name: &str) -> Result<Vec<(String, Section
 #[derive(Debug, PartialEq)]
 struct BadLine(usize);
 
+struct Parent {
+    name: String,
+    indent: usize,
+    has_a_value: bool,
+}
+
 fn parse(content: &str) -> Result<Vec<(String, Section)>, BadLine> {
     let mut sections: Vec<(String, Section)> = Vec::new();
-    // The last setting that had no value, and how far it was indented.
-    let mut parent: Option<(String, usize)> = None;
+    // The last setting, to which any line belongs that is indented further.
+    let mut parent: Option<Parent> = None;
     for (number, whole_line) in (1..).zip(content.replace("\r\n", "\n").split(['\n', '\r'])) {
         let line = text::trim(whole_line);
         if line.is_empty() || line.starts_with(['#', ';']) {
@@ -93,7 +100,15 @@ fn parse(content: &str) -> Result<Vec<(String, Section)>, BadLine> {
             continue;
         }
 
-        let (name, value) = line.split_once(['=', ':']).ok_or(BadLine(number))?;
+        let indent = whole_line.len() - whole_line.trim_start().len();
+        let above = parent.as_ref().filter(|parent| indent > parent.indent);
+        let Some((name, value)) = line.split_once(['=', ':']) else {
+            // The rest of a value. None that is read here has more than one line.
+            if above.is_some() {
+                continue;
+            }
+            return Err(BadLine(number));
+        };
         let (_, section) = sections.last_mut().ok_or(BadLine(number))?;
         let name = text::trim(name).to_ascii_lowercase();
         // A command may hold anything.
@@ -103,17 +118,18 @@ fn parse(content: &str) -> Result<Vec<(String, Section)>, BadLine> {
             without_comment(value)
         };
         let value = text::trim(value);
-        let indent = whole_line.len() - whole_line.trim_start().len();
-        match &parent {
-            Some((parent, its_indent)) if indent > *its_indent => {
-                section.insert(format!("{parent}.{name}"), value.into());
-            }
-            _ if value.is_empty() => parent = Some((name, indent)),
-            _ => {
-                parent = None;
-                section.insert(name, value.into());
-            }
+        if let Some(above) = above.filter(|above| !above.has_a_value) {
+            section.insert(format!("{}.{name}", above.name), value.into());
+            continue;
         }
+        if !value.is_empty() {
+            section.insert(name.clone(), value.into());
+        }
+        parent = Some(Parent {
+            name,
+            indent,
+            has_a_value: !value.is_empty(),
+        });
     }
     Ok(sections)
 }
@@ -131,7 +147,7 @@ mod tests {
     #[test]
     fn comments_go_and_indented_settings_belong_to_the_one_above() {
         let content = "; mine\n[ profile a ] # work\n  Region=eu-west-1 # near\ns3 =\n  addressing_style = virtual\n\
-                       secret = a#b=\ncredential_process = get ; true\n";
+                       secret = a#b=\n  and more\ncredential_process = get ; true\n";
         let expected = [
             ("region", "eu-west-1"),
             ("s3.addressing_style", "virtual"),
