@@ -299,6 +299,23 @@ pub fn v1_variants(csp: Csp) -> &'static [(&'static str, Variant)] {
     }
 }
 
+/// The references in a table of the newest layout, whatever their entries are for.
+pub fn references_in(table: &Value) -> Vec<String> {
+    let list = Fields::of(table).and_then(|fields| fields.list("list"));
+    let items = list.ok().flatten().into_iter().flatten();
+    let reference = |item| {
+        Some(
+            Fields::of(item)
+                .ok()?
+                .text("reference")
+                .ok()??
+                .trim()
+                .to_owned(),
+        )
+    };
+    items.filter_map(reference).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

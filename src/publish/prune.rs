@@ -4,15 +4,18 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::Path;
 
 use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
 use semver::Version;
+use serde_json::Value;
 use url::Url;
 
 use super::store::{Store, Writer};
 use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
+use crate::format::document;
 use crate::format::text::quoted;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
-use crate::image::table::{Entry, LookupTable};
+use crate::image::table::{self, Entry, LookupTable};
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
 
@@ -26,8 +29,9 @@ pub struct Judged {
     /// The images that its symbolic links lead into.
     #[serde(skip)]
     links_into: Vec<ImageName>,
+    /// Of every entry, also those for clouds and variants that only a later release knows.
     #[serde(skip)]
-    disk_urls: Vec<Url>,
+    all_references: BTreeSet<String>,
     /// It may then name any disk.
     #[serde(skip)]
     has_unreadable_table: bool,
@@ -64,7 +68,7 @@ impl Judged {
                 .iter()
                 .flat_map(|path| store.images_behind(path))
                 .collect(),
-            disk_urls: entries.iter().filter_map(Entry::download_url).collect(),
+            all_references: table.all_references(),
             has_unreadable_table: matches!(table, Table::Unreadable(_)),
             references: entries.iter().map(CloudImage::of).collect(),
             name,
@@ -182,7 +186,7 @@ pub async fn judge(
         let newer_images = newer_by_stream.entry(name.stream.clone()).or_default();
         let newer = newer_images.count_against(&name);
         // An image without a table is half published or half pruned, and must push no other out.
-        if matches!(table, Table::Readable(_)) {
+        if matches!(table, Table::Readable { .. }) {
             newer_images.add(&name);
         }
 
@@ -294,16 +298,24 @@ fn is_release(name: &ImageName) -> bool {
 
 enum Table {
     Absent,
-    Readable(LookupTable),
+    Readable { table: LookupTable, document: Value },
     Unreadable(Failure),
 }
 
 impl Table {
     fn entries(&self) -> &[Entry] {
         match self {
-            Self::Readable(table) => &table.entries,
+            Self::Readable { table, .. } => &table.entries,
             Self::Absent | Self::Unreadable(_) => &[],
         }
+    }
+
+    fn all_references(&self) -> BTreeSet<String> {
+        let Self::Readable { table, document } = self else {
+            return BTreeSet::new();
+        };
+        let known = table.entries.iter().map(|entry| entry.reference.clone());
+        known.chain(table::references_in(document)).collect()
     }
 }
 
@@ -312,12 +324,15 @@ async fn read_table(store: &Store, name: &ImageName) -> Result<Table, Failure> {
     let Some(path) = store.table_path(name).await? else {
         return Ok(Table::Absent);
     };
-    let parsed = store
-        .read(&path)
-        .await
-        .and_then(|bytes| Ok(LookupTable::parse(&bytes.unwrap_or_default())?));
+    let parsed = store.read(&path).await.and_then(|bytes| {
+        let bytes = bytes.unwrap_or_default();
+        Ok(Table::Readable {
+            table: LookupTable::parse(&bytes)?,
+            document: document::parse(&bytes)?,
+        })
+    });
     match parsed {
-        Ok(table) => Ok(Table::Readable(table)),
+        Ok(table) => Ok(table),
         Err(failure) if failure.reason.is_transient() => Err(failure),
         Err(failure) => Ok(Table::Unreadable(failure)),
     }
@@ -344,11 +359,18 @@ fn still_needed(judged: &[Judged]) -> Vec<(usize, usize)> {
             .links_into
             .iter()
             .filter_map(|name| by_name.get(name));
-        let paths = judged[user].disk_urls.iter().flat_map(paths_in);
-        let mut used: Vec<_> = linked
-            .chain(paths.filter_map(|path| by_file.get(path)))
-            .copied()
-            .collect();
+        let mut used: Vec<_> = linked.copied().collect();
+        for url_path in judged[user]
+            .all_references
+            .iter()
+            .filter_map(|reference| path_of_a_url(reference))
+        {
+            // The repository may be served below any part of the URL.
+            let endings = url_path
+                .match_indices('/')
+                .map(|(slash, _)| &url_path[slash + 1..]);
+            used.extend(endings.filter_map(|path| by_file.get(path)));
+        }
         if judged[user].has_unreadable_table {
             used.extend((0..judged.len()).filter(|position| judged[*position].holds_a_disk()));
         }
@@ -362,10 +384,12 @@ fn still_needed(judged: &[Judged]) -> Vec<(usize, usize)> {
     needed
 }
 
-/// The repository may be served below any part of a URL.
-fn paths_in(url: &Url) -> impl Iterator<Item = &str> {
-    let path = url.path();
-    path.match_indices('/').map(|(slash, _)| &path[slash + 1..])
+/// As a web server reads it, without escapes or doubled slashes.
+fn path_of_a_url(reference: &str) -> Option<String> {
+    let url = Url::parse(reference).ok()?;
+    let decoded = percent_decode_str(url.path()).decode_utf8_lossy();
+    let parts: Vec<_> = decoded.split('/').filter(|part| !part.is_empty()).collect();
+    Some(format!("/{}", parts.join("/")))
 }
 
 /// The user deletes the cloud images that are listed, so none of a kept image may be.
@@ -373,9 +397,9 @@ fn leave_only_unused_references(judged: &mut [Judged]) {
     let mut used = BTreeSet::new();
     for kept in judged.iter().filter(|image| image.is_kept()) {
         used.extend(
-            kept.references
+            kept.all_references
                 .iter()
-                .map(|image| image.reference.to_ascii_lowercase()),
+                .map(|reference| reference.to_ascii_lowercase()),
         );
     }
     for image in judged {

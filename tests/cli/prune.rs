@@ -155,6 +155,24 @@ fn an_old_image_stays_while_a_link_of_a_kept_one_leads_to_it_or_through_it() {
 }
 
 #[test]
+fn a_disk_stays_whichever_entry_names_it_and_however_its_url_is_spelled() {
+    let disk = format!("{}/qemu/image.raw", disks("v2.20.0"));
+    for (variant, path) in [
+        ("qemu-of-a-later-release", disk.clone()),
+        ("qemu-vtpm", disk.replace('/', "%2F") + "?alt=media"),
+        ("qemu-vtpm", disk.replace("stable/", "stable//")),
+    ] {
+        let repo = with_published(&["v2.20.0", IMAGE]);
+        repo.write(&disk, "disk");
+        repo.edit_table(IMAGE, |table| {
+            table["list"][0] = json!({"csp": "qemu", "attestationVariant": variant, "reference": format!("https://images.test/{path}")});
+        });
+        prune(&repo, "--keep 1 --delete").ok();
+        assert!(repo.has(&disk), "{path}");
+    }
+}
+
+#[test]
 fn a_table_that_cannot_be_read_keeps_every_disk_that_it_may_name() {
     let repo = with_published(&["v2.20.0", "v2.21.0", IMAGE]);
     repo.write(
