@@ -123,7 +123,14 @@ impl Download {
         if head.missing()?.is_some() {
             return Ok(None);
         }
-        let (offset, size, marks_its_end) = if head.status == StatusCode::PARTIAL_CONTENT {
+        let (offset, size, marks_its_end) = if head.is_whole() {
+            let size = head.content_range().and_then(|range| range.size);
+            (
+                0,
+                size.or(answer.response.content_length()),
+                head.marks_its_end,
+            )
+        } else if head.status == StatusCode::PARTIAL_CONTENT || head.content_range().is_some() {
             let Some(range) = head.content_range().filter(|range| range.start == offset) else {
                 return Err(Reason::RepositoryUnavailable.because(format!(
                     "{} sent another range than was asked for",
@@ -136,8 +143,6 @@ impl Download {
                 range.size,
                 head.marks_its_end && range.size.is_some(),
             )
-        } else if head.is_whole() {
-            (0, answer.response.content_length(), head.marks_its_end)
         } else {
             return Err(head.not_whole());
         };

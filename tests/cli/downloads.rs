@@ -497,6 +497,16 @@ fn pieces_of_an_unknown_whole_are_saved_only_if_a_digest_shows_that_they_are_all
 }
 
 #[test]
+fn a_part_is_no_whole_under_the_status_200_either() {
+    let disk = noise(9000);
+    let site = Site::with_disk(&disk);
+    let part = Reply::ok(&disk[..4000]).header("content-range", "bytes 0-3999/9000");
+    site.answer("disk.raw", move |_, _| part.clone());
+    site.pull().fails("RepositoryUnavailable");
+    assert!(!site.out.has("disk"));
+}
+
+#[test]
 fn a_message_in_place_of_a_disk_that_has_no_digest_is_refused() {
     let long = "Der Dienst ist zurzeit nicht verfügbar.\r\n".repeat(40);
     for message in [

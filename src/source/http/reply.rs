@@ -101,11 +101,9 @@ impl Head {
 
     /// Whether a success has all of what was asked for. A firewall may answer with an empty 202.
     pub fn is_whole(&self) -> bool {
-        match self.status.as_u16() {
-            200 | 203 => true,
-            206 => self
-                .content_range()
-                .is_some_and(|range| range.start == 0 && Some(range.end) == range.size),
+        match (self.status.as_u16(), self.content_range()) {
+            (200 | 203, None) => true,
+            (200 | 203 | 206, Some(range)) => range.start == 0 && Some(range.end) == range.size,
             _ => false,
         }
     }
