@@ -93,7 +93,8 @@ pub fn check(ends: &Ends, promised: Option<DiskFormat>) -> Result<DiskFormat, Do
 /// message cannot: it is shorter than a sector, or all text.
 pub fn check_is_no_message(head: &[u8]) -> Result<(), DocumentError> {
     let is_text_byte = |byte: &u8| !byte.is_ascii_control() || byte.is_ascii_whitespace();
-    if head.len() < END_BYTES || head.iter().all(is_text_byte) {
+    let is_marked_as_utf16 = matches!(head, [0xff, 0xfe, ..] | [0xfe, 0xff, ..]);
+    if head.len() < END_BYTES || is_marked_as_utf16 || head.iter().all(is_text_byte) {
         return Err(DocumentError::Mismatch(
             "it is text, or shorter than a sector, and so no disk".into(),
         ));

@@ -14,7 +14,7 @@ use super::unpack::UnpackError;
 use super::{Retry, Span, disk_file, file};
 use crate::api::{Failure, Reason};
 use crate::format::digest::{Digest, Hasher};
-use crate::format::limits;
+use crate::format::{limits, text};
 use crate::image::disk;
 use crate::image::target::DiskFormat;
 
@@ -176,7 +176,8 @@ impl Transfer<'_> {
                 format,
             ),
             Content::StoredDisk(format) => (disk_file::ends_when_unpacked(whole)?, format),
-            Content::Artifact | Content::Blob => return Ok(()),
+            Content::Artifact => return check_is_no_message(whole),
+            Content::Blob => return Ok(()),
         };
         if disk::check(&ends, format)? == DiskFormat::Raw && self.digest.is_none() {
             disk::check_is_no_message(&ends.head)?;
@@ -202,6 +203,19 @@ impl Transfer<'_> {
     fn cannot_write(&self, error: &io::Error) -> Failure {
         Failure::file(self.output, error)
     }
+}
+
+/// A repository may hold an SBOM in another format than its name says, but none of those is this short.
+fn check_is_no_message(artifact: &File) -> Result<(), Failure> {
+    let head = disk_file::ends_of(artifact)
+        .map_err(disk_file::unreadable)?
+        .head;
+    let starts_as_json =
+        text::decode(&head).is_ok_and(|start| text::trim(&start).starts_with(['{', '[']));
+    if head.len() < disk::END_BYTES && !starts_as_json {
+        return Err(Reason::DocumentMismatch.because("it is a short text, and no JSON"));
+    }
+    Ok(())
 }
 
 /// Fetches the first of these paths that there is. With credentials, a bucket may deny what it

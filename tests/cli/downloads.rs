@@ -511,7 +511,7 @@ fn a_message_in_place_of_a_disk_that_has_no_digest_is_refused() {
     let long = "Der Dienst ist zurzeit nicht verfügbar.\r\n".repeat(40);
     for message in [
         b"upstream timed out".to_vec(),
-        gzip(b"\xff\xfeN\0o\0"),
+        gzip(&b"\xff\xfeN\0o\0".repeat(200)),
         long.into(),
     ] {
         let site = Site::with_disk(&message);
@@ -520,4 +520,15 @@ fn a_message_in_place_of_a_disk_that_has_no_digest_is_refused() {
         }
         site.assert_nothing_is_saved();
     }
+}
+
+#[test]
+fn a_message_in_place_of_an_sbom_is_refused() {
+    let site = Site::with_signed_disk(b"disk");
+    site.answer("sbom.spdx.json", |_, _| Reply::ok("upstream connect error"));
+    site.pull()
+        .words("--artifact sbom.spdx")
+        .fails("DocumentMismatch");
+    site.mirror().fails("DocumentMismatch");
+    site.assert_nothing_is_saved();
 }
