@@ -1,7 +1,9 @@
 //! Copies an image from one repository into a store, verified and with its signed bytes
 //! unchanged.
 
+mod documents;
 mod files;
+mod job;
 mod judged_disks;
 mod moves;
 pub mod oci;
@@ -12,68 +14,24 @@ mod verified;
 
 use std::collections::BTreeMap;
 
-use url::Url;
-
-use self::files::{Files, Origin, RawImage};
-use self::moves::Moves;
+use self::files::Files;
+use self::job::{OciDisk, Work};
 use self::oci::{DiskCopy, DiskMirror, Evidence};
-use self::signatures::Judge;
-use self::verified::{MeasurementsFile, Verified, warn_if_revoked};
+use self::verified::{Verified, warn_if_revoked};
 use super::provenance::Trusted;
-use super::store::{SignedDocument, Writer};
 use crate::api::Failure;
-use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::name::ImageName;
-use crate::image::target::Csp;
-use crate::oci::url::{OciUrl, Prefix};
-use crate::resolve::Pipeline;
-use crate::trust::policy::RequiredIntent;
-use crate::trust::signer::Signer;
+use crate::oci::url::OciUrl;
 
 pub use self::files::SBOM_FORMATS;
-
-pub struct Mirror<'a> {
-    pub from: Pipeline<'a>,
-    /// The destination, read under the same policy.
-    pub copy: Pipeline<'a>,
-    pub writer: &'a Writer<'a>,
-    pub required_intent: RequiredIntent,
-    /// Fetches an image's documents again, for regions that its table has gained.
-    pub refresh: bool,
-    /// Lets the source's signatures take the place of those that the copy's owner has made.
-    pub replace_signatures: bool,
-    /// The clouds whose disks may be copied.
-    pub clouds: &'a [Csp],
-    pub with_raw_images: bool,
-    pub base_url: Option<&'a Url>,
-    /// Where the disks that are in a registry are copied to.
-    pub registry: Option<&'a Prefix>,
-    pub progress: &'a dyn Fn(u64, Option<u64>),
-    pub warn: &'a dyn Fn(&str),
-}
+pub use self::job::Mirror;
 
 /// An image whose documents have been verified.
 pub struct Found {
     image: Verified,
     /// Whether the documents come from the source, and not from the copy itself.
     is_fetched: bool,
-}
-
-/// What a run does for one image, once all that needs no download has been checked.
-struct Work<'a> {
-    name: &'a ImageName,
-    image: &'a Verified,
-    is_fetched: bool,
-    raw_images: Vec<RawImage<'a>>,
-    /// By their references in the table.
-    oci_disks: BTreeMap<&'a str, OciDisk<'a>>,
-}
-
-struct OciDisk<'a> {
-    source: OciUrl,
-    destination: OciUrl,
-    signed_digests: Vec<&'a Digest>,
 }
 
 impl Mirror<'_> {
@@ -130,39 +88,6 @@ impl Mirror<'_> {
         Ok((is_fetched && !is_signed_again) || has_pushed)
     }
 
-    /// Whether the copy has the whole image, and fails to verify because its owner has signed it again.
-    /// It is then present, whatever else they have done to its table.
-    async fn is_signed_again(&self, name: &ImageName, image: &Verified) -> Result<bool, Failure> {
-        let store = self.writer.store;
-        if self.refresh || self.replace_signatures || store.table_path(name).await?.is_none() {
-            return Ok(false);
-        }
-        let judge = self.judge(self.from.repository.policy.signers(), false);
-        let mut signed_again = None;
-        for MeasurementsFile { located, .. } in &image.measurements {
-            let copied = store.read_signed(&located.place).await?;
-            let Some(copied) = copied.filter(|copied| copied.document == located.document) else {
-                return Ok(false);
-            };
-            if judge.is_signed_by_a_stranger(&copied, &located.into()) {
-                signed_again = Some(&located.place);
-            }
-        }
-        if let Some(place) = signed_again {
-            (self.warn)(&signatures::stays_as_anothers(place));
-        }
-        Ok(signed_again.is_some())
-    }
-
-    fn judge<'a>(&'a self, signers: Vec<&'a Signer>, may_replace: bool) -> Judge<'a> {
-        Judge {
-            policy: &self.from.repository.policy,
-            signers,
-            may_replace,
-            warn: self.warn,
-        }
-    }
-
     fn oci_disks<'a>(
         &self,
         image: &'a Verified,
@@ -213,77 +138,6 @@ impl Mirror<'_> {
             copies.push(planned.map_err(|failure| failure.within(&disk.source))?);
         }
         Ok(copies)
-    }
-
-    /// The documents as the copy will have them, by path and in the order of writing.
-    async fn plan_documents<'a>(
-        &self,
-        work: &Work<'a>,
-    ) -> Result<Vec<(&'a str, SignedDocument)>, Failure> {
-        let Work { name, image, .. } = *work;
-        let store = self.writer.store;
-        let moves = self.moves(work).await?;
-        replacing::refuse_lost_signatures(store, image).await?;
-        replacing::refuse_other_measurements(store, name, image).await?;
-        replacing::refuse_other_references(store, name, &image.table, &moves).await?;
-
-        let policy = &self.from.repository.policy;
-        let table = &image.table_file;
-        if let Some(copied_at) = store.table_path(name).await? {
-            signatures::refuse_unverified_table(store, &copied_at, table, policy).await?;
-        }
-
-        // A refresh is how a mirror follows its source to a new key.
-        let may_replace = self.replace_signatures
-            || (self.refresh && !store.has(&layout::resigned_mark(name)).await?);
-        let mut documents = Vec::new();
-        for MeasurementsFile { located, .. } in &image.measurements {
-            let merged = self
-                .judge(policy.signers(), may_replace)
-                .merge(store, located)
-                .await?;
-            documents.push((located.place.as_str(), merged));
-        }
-        let new_table = if moves.is_empty() {
-            self.judge(policy.table_signers.iter().flatten().collect(), may_replace)
-                .merge(store, table)
-                .await?
-        } else {
-            SignedDocument::unsigned(moves.apply(&table.document)?)
-        };
-        store
-            .check_can_write_signed(&table.place, &new_table)
-            .await?;
-        documents.push((&table.place, new_table));
-        Ok(documents)
-    }
-
-    /// The references that are pointed at copies: those that are asked for, unless a signature
-    /// forbids it.
-    async fn moves(&self, work: &Work<'_>) -> Result<Moves, Failure> {
-        let mut moves = Moves::default();
-        for image in &work.raw_images {
-            if let (Some(base), Origin::Url { path, .. }) = (self.base_url, &image.origin) {
-                moves.add_file(
-                    &image.entry.reference,
-                    base,
-                    path,
-                    self.writer.store.has(path).await?,
-                );
-            }
-        }
-        for (reference, disk) in &work.oci_disks {
-            moves.add_disk_in_registry(reference, &disk.destination);
-        }
-        let table = &work.image.table_file;
-        if !moves.is_empty() && !table.signatures.is_empty() {
-            (self.warn)(&format!(
-                "{} is signed, so its references stay as they are",
-                table.place
-            ));
-            return Ok(Moves::default());
-        }
-        Ok(moves)
     }
 
     /// A refusal takes back what was downloaded before it. After an outage that stays, so that the
