@@ -480,6 +480,58 @@ fn a_copy_that_its_owner_signed_again_stays_so_until_they_ask() {
         Key::default().sign(&pair.copy.read(&table)),
     );
     assert_eq!(mirror().ok(), "v2.24.0 present\n");
+    pair.refresh().ok();
+    assert!(pair.copy.has(&format!("{table}.sig")));
+    mirror().words("--replace-signatures").ok();
+    assert_eq!(
+        pair.copy.snapshot("constellation/v2"),
+        pair.source.snapshot("constellation/v2")
+    );
+}
+
+#[test]
+fn a_copy_that_was_signed_again_is_still_pointed_at_its_disks() {
+    let (pair, own) = (Pair::new(), Key::default());
+    let server = Server::of(&pair.source.root());
+    pair.source.write("disk.raw", sector("disk"));
+    pair.source.edit_table(IMAGE, |table| {
+        table["list"][8]["reference"] = json!(format!("{}/disk.raw", server.url));
+    });
+    pair.refresh().ok();
+    nodeimage([
+        "publish",
+        IMAGE,
+        "--resign",
+        "--repository",
+        &pair.copy.location(),
+    ])
+    .args([
+        "--key",
+        &pair.source.key.public(),
+        "--signing-key",
+        &own.private(),
+    ])
+    .ok();
+    pair.source
+        .run("mirror v2.24.0 --raw-images --base-url https://mine.test --to")
+        .args([pair.copy.location()])
+        .ok();
+    let resolved = nodeimage([
+        "resolve",
+        IMAGE,
+        "--repository",
+        &pair.copy.location(),
+        "--key",
+        &own.public(),
+    ])
+    .words(QEMU)
+    .json();
+    assert!(
+        resolved["reference"]
+            .as_str()
+            .unwrap()
+            .starts_with("https://mine.test/")
+    );
 }
 
 fn a_refresh_follows_the_source_to_a_new_key_and_a_plain_run_does_not() {
@@ -495,7 +547,12 @@ fn a_refresh_follows_the_source_to_a_new_key_and_a_plain_run_does_not() {
             &pair.copy.location(),
         ])
     };
-    mirror().ok();
+    assert!(
+        mirror()
+            .succeeds()
+            .stderr
+            .contains("take the source's with --refresh")
+    );
     assert_eq!(pair.copy.snapshot(""), before);
     assert!(
         mirror()

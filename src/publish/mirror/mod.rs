@@ -70,22 +70,17 @@ impl Mirror<'_> {
             oci_disks: self.oci_disks(&image, is_fetched)?,
         };
 
-        let is_signed_again = is_fetched && self.is_signed_again(name, &image).await?;
-        let documents = if is_signed_again {
-            Vec::new()
-        } else {
-            self.plan_documents(&work).await?
-        };
+        let documents = self.plan_documents(&work).await?;
         let disk_copies = self.plan_disk_copies(&work).await?;
         let has_pushed = self.copy_large_files(&work, &disk_copies).await?;
-        for (path, document) in documents {
-            self.writer.write_signed(path, &document).await?;
+        for (path, document) in &documents.files {
+            self.writer.write_signed(path, document).await?;
         }
         let mark = layout::resigned_mark(name);
         if self.replace_signatures && self.writer.store.has(&mark).await? {
             self.writer.lock.remove(&mark).await?;
         }
-        Ok((is_fetched && !is_signed_again) || has_pushed)
+        Ok(documents.are_the_sources || has_pushed)
     }
 
     fn oci_disks<'a>(

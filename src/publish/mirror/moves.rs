@@ -82,6 +82,9 @@ impl Moves {
 
     /// Works on a table of any layout, and keeps the fields that are unknown here.
     pub fn apply(&self, table: &[u8]) -> Result<Vec<u8>, Failure> {
+        if self.is_empty() {
+            return Ok(table.into());
+        }
         let mut value = document::parse(table)?;
         self.replace_in(&mut value);
         Ok(pretty(&value))

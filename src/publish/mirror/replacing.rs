@@ -12,16 +12,12 @@ use crate::image::target::Platform;
 use crate::publish::store::Store;
 use crate::resolve::locate::Located;
 
-pub async fn refuse_lost_signatures(store: &Store, image: &Verified) -> Result<(), Failure> {
-    for Located {
-        place, signatures, ..
-    } in image.files()
-    {
-        if signatures.is_empty() && !store.signatures(place).await?.is_empty() {
-            return Err(Reason::SignatureMissing.because(format!(
-                "{place} is signed in the copy, and not in the source"
-            )));
-        }
+pub async fn refuse_lost_signature(store: &Store, source: &Located) -> Result<(), Failure> {
+    let place = &source.place;
+    if source.signatures.is_empty() && !store.signatures(place).await?.is_empty() {
+        return Err(Reason::SignatureMissing.because(format!(
+            "{place} is signed in the copy, and not in the source"
+        )));
     }
     Ok(())
 }
