@@ -170,9 +170,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                 }
                 report(name, outcome, &mut failures)?;
             }
-            writer
-                .apply(&store.operations_to_list(&copied).await?)
-                .await?;
+            list(writer, &mut copied).await?;
             for variant in &args.attestation {
                 let outcome =
                     publish::firmware::mirror(from, writer, required_intent, *variant).await;
@@ -209,6 +207,17 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         names.len() + urls.len() + args.attestation.len(),
         what,
     )
+}
+
+/// Adds these images to the version lists, and forgets them.
+async fn list(writer: &Writer<'_>, copied: &mut Vec<&ImageName>) -> Result<(), Failure> {
+    if !copied.is_empty() {
+        writer
+            .apply(&writer.store.operations_to_list(copied).await?)
+            .await?;
+        copied.clear();
+    }
+    Ok(())
 }
 
 async fn in_range(

@@ -271,7 +271,7 @@ fn without_a_list_of_majors(majors: &[Version]) -> Option<Finding> {
         return None;
     }
     Some(Finding::warning(format!(
-        "it has no list of its majors, so readers do not find v{lowest}. The next publish, mirror or prune writes one"
+        "it has no list of its majors, so readers do not find v{lowest}. The next publish, mirror or prune --delete writes one"
     )))
 }
 

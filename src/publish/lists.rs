@@ -157,9 +157,6 @@ impl Store {
         names: &[&ImageName],
     ) -> Result<Vec<Operation<'a>>, Failure> {
         let mut operations = Vec::new();
-        if names.is_empty() {
-            return Ok(operations);
-        }
         let handled = by_stream(names);
         for (stream, paths) in self.streams_with_lists().await? {
             let path = layout::list_of_majors(&stream);

@@ -7,11 +7,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 use semver::Version;
 
 use super::Pipeline;
+use super::locate::hint_at_a_denial;
 use crate::api::{Available, Failure, Reason};
 use crate::format::{DocumentError, limits};
 use crate::image::layout;
 use crate::image::name::{ImageName, Stream};
 use crate::image::versions::{self, Range};
+use crate::source::Fetched;
 
 /// Of the majors and of the minors that one look reads. Daily builds take eleven years to reach it.
 const MOST_LISTS: usize = 4096;
@@ -149,8 +151,17 @@ impl Pipeline<'_> {
             }
         }
         if all.is_empty() {
+            let latest = self
+                .source
+                .get(
+                    &layout::latest(stream),
+                    limits::DOCUMENT_BYTES,
+                    self.freshness,
+                )
+                .await?;
             return Err(self.repository.lacks(&format!(
-                "the repository lists no versions of {stream} in range {range}"
+                "the repository lists no versions of {stream} in range {range}{}",
+                hint_at_a_denial(latest == Fetched::Missing { denied: true })
             )));
         }
         Ok(all.into_iter().collect())
@@ -179,25 +190,27 @@ impl Pipeline<'_> {
     ) -> Result<Option<String>, Failure> {
         let Roots {
             latest: Some(latest),
-            majors: None,
+            majors,
         } = self.roots(stream).await?
         else {
             return Ok(None);
         };
-        let lowest_guess = *versions::guessed_majors(latest.major).start();
-        let mut lower = range
-            .bases()
-            .map(|(major, _)| major)
-            .chain([0])
-            .filter(|major| *major < lowest_guess);
+        let first_unlisted = majors
+            .iter()
+            .flatten()
+            .last()
+            .map_or(0, |listed| listed.major.saturating_add(1));
+        let unknown = first_unlisted..*versions::guessed_majors(latest.major).start();
         // A range that names one major alone needs no guess.
         let is_open = |major: u64| range.touches(major, None) && range.touches(major + 1, None);
-        if !lower.any(is_open) {
+        let mut starts = range.bases().map(|(major, _)| major).chain([unknown.start]);
+        if !starts.any(|major| unknown.contains(&major) && is_open(major)) {
             return Ok(None);
         }
         Ok(Some(format!(
-            "{stream} has no list of its majors, so versions below v{lowest_guess} may be missed. \
-             The next publish, mirror or prune into that repository writes one"
+            "{stream} has no list of its majors that is up to date, so versions below v{} may be missed. \
+             The next publish, mirror or prune --delete into that repository writes one",
+            unknown.end
         )))
     }
 

@@ -113,11 +113,7 @@ impl Pipeline<'_> {
                 fault: files.fault,
             });
         }
-        let hint = if any_denied {
-            "; the server said 403, which may also be a denial"
-        } else {
-            ""
-        };
+        let hint = hint_at_a_denial(any_denied);
         Err(self
             .repository
             .lacks(&format!("the repository lacks {what}{hint}")))
@@ -148,6 +144,15 @@ impl Pipeline<'_> {
             }
         }
         files
+    }
+}
+
+/// For the end of a message that something is missing.
+pub(super) fn hint_at_a_denial(was_denied: bool) -> &'static str {
+    if was_denied {
+        "; the server said 403, which may also be a denial"
+    } else {
+        ""
     }
 }
 

@@ -37,7 +37,18 @@ impl Pipeline<'_> {
         let mut listed = self.newest_versions(stream, range, is_enough).await?;
         listed.retain(|version| range.admits(stream, version));
         let verify = |name: ImageName| async move { self.named(&name, request).await };
-        Candidates::among(&listed, stream, range, request, bounds, revocations, verify).await
+        match Candidates::among(&listed, stream, range, request, bounds, revocations, verify).await
+        {
+            Err(failure) if !failure.reason.is_transient() => {
+                match self.doubt_about_versions(stream, range).await {
+                    Ok(Some(doubt)) => Err(failure
+                        .reason
+                        .because(format!("{}; {doubt}", failure.message))),
+                    Ok(None) | Err(_) => Err(failure),
+                }
+            }
+            outcome => outcome,
+        }
     }
 }
 

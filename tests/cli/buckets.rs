@@ -105,6 +105,10 @@ fn no_metadata_service_is_asked_without_the_flag() {
         let service = identity_service();
         let message = beside(&service, resolve(&repo)).fails("ImageNotFound");
         assert_says(&message, "403");
+        assert_says(
+            &beside(&service, repo.run("versions")).fails("ImageNotFound"),
+            "403",
+        );
         gateway.allow("*", &["s3:GetObject", "s3:ListBucket"]);
         beside(&service, resolve(&repo)).ok();
         beside(&service, publish(&repo, &files, "v2.24.1")).fails("Unauthorized");

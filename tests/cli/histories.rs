@@ -93,6 +93,8 @@ fn a_missing_list_of_majors_is_warned_of_only_where_guesses_may_fall_short() {
         repo.run("mirror --versions >=20260101 --to")
             .args([copy.path("")])
     ));
+    let message = track(&repo, &repo.root(), "*", &[DATES[2]]).fails("ImageRevoked");
+    assert!(message.contains("no list of its majors"), "{message}");
     assert!(!warns(repo.run("versions --versions 20261101")));
 
     let small = Repo::with(&["v2.24.0"]);
@@ -113,6 +115,7 @@ fn any_write_brings_a_missing_list_of_majors_also_one_to_another_stream() {
             .args([repo.root()]),
         nodeimage(["prune", "--repository", &repo.root()])
             .words("--image stream/debug/v1.0.0 --delete"),
+        nodeimage(["prune", "--repository", &repo.root(), "--delete"]),
     ] {
         repo.remove(&majors());
         write.ok();
@@ -132,6 +135,12 @@ fn a_list_of_majors_that_is_out_of_date_is_an_error_of_lint_and_hides_no_newest(
         "{linted}"
     );
     assert_takes(track(&repo, &repo.root(), "*", &[]), DATES[2]);
+    assert!(
+        repo.run("versions")
+            .succeeds()
+            .stderr
+            .contains("may be missed")
+    );
 }
 
 #[test]
