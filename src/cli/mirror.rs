@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
+use std::time::{Duration, Instant};
 
 use url::Url;
 
@@ -21,11 +22,13 @@ use crate::publish::mirror::oci::{DiskMirror, Evidence};
 use crate::publish::provenance::Trusted;
 use crate::publish::store::Writer;
 use crate::resolve::Pipeline;
-use crate::source::parse_url;
+use crate::source::{self, parse_url};
 
 /// If the documents of so many images in a row meet an outage, the rest would only wait through their
 /// retries too.
 const MOST_OUTAGES: usize = 3;
+/// Listing costs as much as the lists are long, so it is not done for each image.
+const LIST_EVERY: Duration = Duration::from_mins(1);
 
 #[derive(clap::Args)]
 #[command(mut_args(help::hiding(help::UNUSED_BY_MIRROR)))]
@@ -131,46 +134,21 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         let store = session.store(location.trim().as_ref(), args.gap.gap())?;
         let copy_all = async |writer: &Writer| {
             let copy = session.repository_at(Some(location))?;
-            store.check_can_list(&Vec::from_iter(&names)).await?;
-            let mut copied = Vec::new();
-            let mut outages = 0;
-            for name in &names {
-                if outages == MOST_OUTAGES {
-                    let untried = Reason::RepositoryUnavailable.because(format!(
-                        "it is not tried, after {MOST_OUTAGES} outages in a row"
-                    ));
-                    report(name, Err(untried), &mut failures)?;
-                    continue;
-                }
-                let mirror = Mirror {
-                    from,
-                    copy: session.pipeline(&copy)?,
-                    writer,
-                    required_intent,
-                    refresh: args.refresh,
-                    replace_signatures: args.replace_signatures,
-                    clouds: &clouds,
-                    with_raw_images: args.raw_images,
-                    base_url: args.base_url.as_ref(),
-                    registry: args.to_registry.as_ref(),
-                    progress: &output::progress(),
-                    warn: &output::warn,
-                };
-                let found = mirror.find(name).await;
-                let is_an_outage = found
-                    .as_ref()
-                    .is_err_and(|failure| failure.reason.is_transient());
-                outages = if is_an_outage { outages + 1 } else { 0 };
-                let outcome = match found {
-                    Ok(found) => mirror.copy(name, found).await,
-                    Err(failure) => Err(failure),
-                };
-                if outcome.is_ok() {
-                    copied.push(name);
-                }
-                report(name, outcome, &mut failures)?;
-            }
-            list(writer, &mut copied).await?;
+            let mirror = Mirror {
+                from,
+                copy: session.pipeline(&copy)?,
+                writer,
+                required_intent,
+                refresh: args.refresh,
+                replace_signatures: args.replace_signatures,
+                clouds: &clouds,
+                with_raw_images: args.raw_images,
+                base_url: args.base_url.as_ref(),
+                registry: args.to_registry.as_ref(),
+                progress: &|_, _| {},
+                warn: &output::warn,
+            };
+            copy_images(mirror, &names, &mut failures).await?;
             for variant in &args.attestation {
                 let outcome =
                     publish::firmware::mirror(from, writer, required_intent, *variant).await;
@@ -207,6 +185,58 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         names.len() + urls.len() + args.attestation.len(),
         what,
     )
+}
+
+async fn copy_images(
+    mirror: Mirror<'_>,
+    names: &BTreeSet<ImageName>,
+    failures: &mut Vec<Failure>,
+) -> Result<(), Failure> {
+    mirror
+        .writer
+        .store
+        .check_can_list(&Vec::from_iter(names))
+        .await?;
+    let mut unlisted = Vec::new();
+    let mut listed_at = Instant::now();
+    let mut outages = 0;
+    for name in names {
+        if outages == MOST_OUTAGES {
+            let untried = format!("it is not tried, after {MOST_OUTAGES} outages in a row");
+            report(
+                name,
+                Err(Reason::RepositoryUnavailable.because(untried)),
+                failures,
+            )?;
+            continue;
+        }
+        let outcome = match mirror.find(name).await {
+            Ok(found) => {
+                outages = 0;
+                let progress = &output::progress();
+                Mirror { progress, ..mirror }.copy(name, found).await
+            }
+            Err(failure) => {
+                outages = if failure.reason.is_transient() {
+                    outages + 1
+                } else {
+                    0
+                };
+                Err(failure)
+            }
+        };
+        // No document of this image is read again.
+        source::empty_the_cache();
+        if outcome.is_ok() {
+            unlisted.push(name);
+        }
+        report(name, outcome, failures)?;
+        if listed_at.elapsed() >= LIST_EVERY {
+            list(mirror.writer, &mut unlisted).await?;
+            listed_at = Instant::now();
+        }
+    }
+    list(mirror.writer, &mut unlisted).await
 }
 
 /// Adds these images to the version lists, and forgets them.

@@ -19,7 +19,6 @@ pub struct StagingFolder {
 
 impl StagingFolder {
     pub fn new() -> Result<Self, Failure> {
-        Self::clear_leftovers();
         let cannot = |error| Failure::file(&std::env::temp_dir(), error);
         loop {
             let folder = TempDir::with_prefix(PREFIX).map_err(cannot)?;

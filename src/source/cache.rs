@@ -74,6 +74,10 @@ static CACHE: LazyLock<Cache<Key, Arc<Slot>>> = LazyLock::new(|| {
         .build()
 });
 
+pub fn empty_the_cache() {
+    CACHE.invalidate_all();
+}
+
 /// `fetch` is given the ETag to ask with.
 pub async fn get<F>(
     key: Key,

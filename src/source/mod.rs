@@ -36,6 +36,7 @@ pub use self::address::{UrlError, below, is_loopback, parse_url};
 use self::auth::{AuthError, Credentials};
 use self::bucket::Bucket;
 use self::bucket::objects::Objects;
+pub use self::cache::empty_the_cache;
 use self::download::Download;
 pub use self::fetched::Fetched;
 pub use self::freshness::Freshness;

@@ -18,6 +18,7 @@ use self::folder::Folder;
 pub use self::signed::{SignatureFile, SignedDocument};
 pub use self::storage::Staged;
 use self::storage::{Lock, Storage};
+use super::staging_folder::StagingFolder;
 use crate::api::{Failure, Reason};
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::ImageName;
@@ -161,6 +162,7 @@ impl Store {
         waiting: &dyn Fn(),
         work: impl AsyncFnOnce(&Writer) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
+        StagingFolder::clear_leftovers();
         let writer = Writer {
             store: self,
             lock: self.lock(waiting).await?,
