@@ -167,8 +167,9 @@ fn a_raw_url_is_held_to_the_signed_digest_and_artifacts_come_from_the_repository
         ("measurements.image", "csp/qemu/measurements.image.json"),
     ] {
         pull("--artifact").args([artifact]).fails("ImageNotFound");
-        repo.write(&format!("{folder}/{file}"), file);
+        let content = json!([file]).to_string();
+        repo.write(&format!("{folder}/{file}"), &content);
         pull("--artifact").args([artifact]).ok();
-        assert_eq!(out.read("file"), file.as_bytes());
+        assert_eq!(out.read("file"), content.as_bytes());
     }
 }

@@ -108,8 +108,8 @@ impl Mirror<'_> {
         };
         match store.read_signed(&path).await? {
             Some(table) if !table.is_signed() => {
-                let moved = SignedDocument::unsigned(moves.apply(&table.document)?);
-                Ok(Some((path, moved)))
+                let pointed = SignedDocument::unsigned(moves.apply(&table.document)?);
+                Ok(Some((path, pointed)))
             }
             _ => {
                 (self.warn)(&stays_signed(&path));
