@@ -68,7 +68,7 @@ fn on_any_other_cluster_the_target_comes_from_the_spec_and_then_the_flags() {
     assert!(
         stage
             .says(&bare, "TargetUnknown")
-            .contains("there is no DaemonSet kube-system/join-service")
+            .contains("the cluster does not say")
     );
     assert_eq!(
         stage.resolved(&own)["reference"],

@@ -99,13 +99,13 @@ resource_part! {
     /// What an image is picked for.
     #[schemars(extend("x-kubernetes-validations" = [rule(schema::VARIANT_RULE, "attestationVariant is not one of this csp")]))]
     pub struct TargetSpec {
-        /// The cloud: aws, azure, gcp, openstack (or stackit) or qemu.
+        /// The cloud: aws, azure, gcp, openstack (or stackit), qemu, metal, vsphere or other.
         #[schemars(transform = one_of(Csp::SPELLINGS))]
         pub csp: Option<String>,
         /// The region. Only AWS has an image for each.
         #[schemars(length(max = 63), regex(pattern = r"^\s*[A-Za-z0-9._-]+\s*$"))]
         pub region: Option<String>,
-        /// The attestation variant, such as aws-sev-snp.
+        /// The attestation variant, such as aws-sev-snp. In any cloud, tpm is a plain TPM, and none has no measurements.
         #[schemars(transform = one_of(Variant::SPELLINGS))]
         pub attestation_variant: Option<String>,
         /// Resolves to the cloud marketplace's image.

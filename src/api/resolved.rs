@@ -136,6 +136,11 @@ impl Resolved {
 
     /// The name of a result that a cluster could be upgraded to.
     pub(crate) fn measured_name(&self) -> Result<ImageName, Failure> {
+        if let Some(platform) = self.target.platform()
+            && platform.variant.is_general()
+        {
+            return Err(Reason::TargetMismatch.because(format!("{} is an image for {platform}, and Constellation takes only those for its own attestation variants", self.title())));
+        }
         match self.name() {
             Some(name) if !self.measurements.is_empty() => Ok(name),
             _ => Err(Reason::MeasurementsMissing

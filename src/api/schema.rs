@@ -8,6 +8,7 @@ pub const OBJECT_NAME_PATTERN: &str =
     r"^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*\s*$";
 pub const IMAGE_RULE: &str = r"self.trim().matches('(?i)^((oci|docker)://[^/@]+/.+|(.*[/-])? *v?[0-9]+[.][0-9]+[.][0-9]+(-[0-9a-z.-]+)?)$')";
 pub const VARIANT_RULE: &str = "!has(self.csp) || !has(self.attestationVariant) || \
+    self.attestationVariant.trim().lowerAscii() in ['tpm', 'none'] || \
     self.attestationVariant.trim().lowerAscii().startsWith(\
     self.csp.trim().lowerAscii() in ['openstack', 'stackit'] ? 'qemu-vtpm' : self.csp.trim().lowerAscii())";
 pub fn plain_http_rule(field: &str) -> String {

@@ -10,7 +10,7 @@ const SHIM: u32 = 14;
 /// Whether a node of this variant is judged by the registers of a TPM. Under `qemu-tdx` it is
 /// judged by the processor's own, which are not predicted.
 pub fn has_a_tpm(variant: Variant) -> bool {
-    variant != Variant::QemuTdx
+    !matches!(variant, Variant::QemuTdx | Variant::None)
 }
 
 /// What is signed for a platform: the predicted registers, and those of its firmware as they were in
@@ -29,10 +29,12 @@ pub fn registers_to_sign(prediction: &Prediction, platform: Platform) -> Registe
 
 fn of_firmware(platform: Platform) -> Vec<(u32, String)> {
     let with_only_the_separator: &[u32] = match platform.csp {
+        // Nothing says which kind of machine it is.
+        _ if platform.variant.is_general() => return Vec::new(),
         Csp::Aws | Csp::Gcp => &[2, 3, 6],
         Csp::Azure => &[1, 2, 3],
         Csp::OpenStack => &[],
-        Csp::Qemu => return Vec::new(),
+        Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => return Vec::new(),
     };
     let mut values = vec![(SHIM, value_after(&[]))];
     for index in with_only_the_separator {

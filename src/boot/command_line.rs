@@ -89,9 +89,10 @@ impl CommandLine {
     ) -> Result<(), OtherTarget> {
         if let Some(csp) = csp {
             self.check_names_only(CSP, &[csp], csp)?;
-            self.check_names_only(VARIANT, csp.variants(), csp)?;
+            self.check_names_only(VARIANT, &csp.variants(), csp)?;
         }
-        if let Some(variant) = variant {
+        // Any disk can be judged by a plain TPM, or not at all.
+        if let Some(variant) = variant.filter(|variant| !variant.is_general()) {
             self.check_names_only(VARIANT, &[variant], variant)?;
         }
         Ok(())

@@ -48,13 +48,13 @@ pub struct ResolveFlags {
 #[derive(clap::Args, Default)]
 #[command(next_help_heading = Self::HEADING)]
 pub struct TargetFlags {
-    /// The cloud: aws, azure, gcp, openstack or qemu
+    /// The cloud: aws, azure, gcp, openstack, qemu, metal, vsphere or other
     #[arg(long)]
     pub csp: Option<Csp>,
     /// The region, on AWS
     #[arg(long, value_parser = parse_region)]
     pub region: Option<String>,
-    /// The kind of confidential VM, such as aws-sev-snp
+    /// How a node proves what it booted: a kind of confidential VM such as aws-sev-snp, tpm or none
     #[arg(long, value_name = "VARIANT")]
     pub attestation_variant: Option<Variant>,
     /// Resolve to the cloud marketplace's image

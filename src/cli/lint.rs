@@ -81,9 +81,7 @@ async fn repository(path: &Path, flags: ResolveFlags, now: Timestamp) -> Result<
     let store = session.store(path, Gap::Refused)?;
     store.check_exists().await?;
     if session.uses_vendors_keys() {
-        output::say(
-            "without --key, only the keys of Edgeless Systems, which made Constellation, count",
-        );
+        output::say("without --key, only the built-in keys of Edgeless Systems count");
     }
     let repository = session.repository_at(Some(&path.to_string_lossy()))?;
     let pipeline = session.pipeline(&repository)?;

@@ -38,7 +38,7 @@ use crate::api::{Failure, Reason};
 const REFUSED: u8 = 1;
 const OUTAGE: u8 = 3;
 
-/// Verifies, rolls out and publishes the OS images of a Constellation cluster's nodes.
+/// Verifies, rolls out and publishes the OS images of a Kubernetes cluster's nodes.
 #[derive(Parser)]
 // Building only the flags of the command that is used saves much of a short run. The price is that
 // a doc comment on a struct of flags would become its command's description.

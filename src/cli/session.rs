@@ -201,7 +201,7 @@ impl Session {
             .filter(|path| path.is_dir());
         let hint = match failure.reason {
             Reason::SignatureInvalid if self.uses_vendors_keys() => {
-                "without --key, only the keys of Edgeless Systems, which made Constellation, count"
+                "without --key, only the built-in keys of Edgeless Systems count"
             }
             Reason::ImageNotFound
                 if folder.is_some_and(|root| !root.join("constellation").is_dir()) =>

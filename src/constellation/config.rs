@@ -17,6 +17,7 @@ pub struct Config {
     pub encoding: Encoding,
     pub image: Option<String>,
     pub platform: Platform,
+    variant_key: &'static str,
     pub region: Option<String>,
     pub marketplace: bool,
     pub registers: Registers,
@@ -25,8 +26,8 @@ pub struct Config {
 }
 
 /// The variant's key under `attestation` in `constellation-conf.yaml`.
-fn config_key(variant: Variant) -> &'static str {
-    match variant {
+fn config_key(variant: Variant) -> Option<&'static str> {
+    Some(match variant {
         Variant::AwsSevSnp => "awsSEVSNP",
         Variant::AwsNitroTpm => "awsNitroTPM",
         Variant::AzureSevSnp => "azureSEVSNP",
@@ -36,7 +37,8 @@ fn config_key(variant: Variant) -> &'static str {
         Variant::GcpSevEs => "gcpSEVES",
         Variant::QemuVtpm => "qemuVTPM",
         Variant::QemuTdx => "qemuTDX",
-    }
+        Variant::Tpm | Variant::None => return None,
+    })
 }
 
 /// The one option that has a block under `section`.
@@ -82,24 +84,30 @@ impl Config {
                 "it is a config of the old version {version}. Run constellation config migrate first"
             )));
         }
-        let csp = only(&root, "provider", Csp::ALL, Csp::as_str)?;
-        let variant = only(&root, "attestation", Variant::ALL, config_key)?;
+        let csp = only(&root, "provider", &Csp::WITH_OWN_VARIANTS, Csp::as_str)?;
+        let variants = Variant::ALL
+            .iter()
+            .filter_map(|variant| Some((*variant, config_key(*variant)?)));
+        let (variant, variant_key) = only(
+            &root,
+            "attestation",
+            &Vec::from_iter(variants),
+            |(_, key)| key,
+        )?;
         if !csp.variants().contains(&variant) {
             return Err(malformed(format!(
-                "attestation.{} does not go with provider.{csp}",
-                config_key(variant)
+                "attestation.{variant_key} does not go with provider.{csp}"
             )));
         }
 
         let provider = value_at(&root, &["provider", csp.as_str()]);
         let provider = Fields::of(&provider)?;
-        let attestation = value_at(&root, &["attestation", config_key(variant)]);
+        let attestation = value_at(&root, &["attestation", variant_key]);
         let attestation = Fields::of(&attestation).map_err(|error| error.within("attestation"))?;
         let region =
             read_region(csp, provider).map_err(|error| error.within(format!("provider.{csp}")))?;
         let marketplace = provider.flag("useMarketplaceImage")?;
-        let registers = match value_at(&root, &["attestation", config_key(variant), "measurements"])
-        {
+        let registers = match value_at(&root, &["attestation", variant_key, "measurements"]) {
             Value::Null => Registers::new(),
             given => parse_registers(&given).map_err(|error| error.within("measurements"))?,
         };
@@ -116,6 +124,7 @@ impl Config {
             encoding,
             image,
             platform: Platform { csp, variant },
+            variant_key,
             region,
             marketplace,
             registers,
@@ -131,11 +140,7 @@ impl Config {
     ) -> Result<String, DocumentError> {
         let mut draft =
             Draft::new(self.text.clone())?.set(&["image"], &New::Text(&name.to_string()))?;
-        let block = [
-            "attestation",
-            config_key(self.platform.variant),
-            "measurements",
-        ];
+        let block = ["attestation", self.variant_key, "measurements"];
         if editor::get(&draft.root, &block).is_none() {
             draft = draft.set(&block, &New::Map)?;
         }
@@ -170,10 +175,7 @@ impl Config {
                 Fixed::Number(number) => New::Number(*number),
                 Fixed::Hex(hex) => New::Text(hex),
             };
-            draft = draft.set(
-                &["attestation", config_key(self.platform.variant), key.name],
-                &new,
-            )?;
+            draft = draft.set(&["attestation", self.variant_key, key.name], &new)?;
         }
         Ok(draft.text)
     }

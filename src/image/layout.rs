@@ -17,7 +17,7 @@ pub const FIRMWARE_LIST: &str = "list";
 /// The folders at a repository's root that may hold images. The oldest layout has one for each cloud.
 pub fn top_folders() -> Vec<&'static str> {
     let mut folders = vec!["constellation"];
-    folders.extend(Csp::ALL.iter().map(|csp| csp.as_str()));
+    folders.extend(Csp::WITH_OWN_VARIANTS.iter().map(|csp| csp.as_str()));
     folders
 }
 
@@ -94,6 +94,9 @@ pub fn tables(name: &ImageName) -> Vec<String> {
 }
 
 pub fn measurements(name: &ImageName, csp: Csp) -> Vec<String> {
+    if !csp.has_own_variants() {
+        return in_folders(name, &[], "measurements.json");
+    }
     let mut paths = in_folders(name, &csp_folders(name, csp), "measurements.json");
     paths.push(format!("{csp}/{name}/measurements.yaml"));
     paths
@@ -190,7 +193,9 @@ fn name_in(path: &str) -> Option<String> {
             _ => None,
         },
         [cloud, name @ .., file] => {
-            let is_a_cloud = Csp::ALL.iter().any(|csp| csp.as_str() == *cloud);
+            let is_a_cloud = Csp::WITH_OWN_VARIANTS
+                .iter()
+                .any(|csp| csp.as_str() == *cloud);
             if !is_a_cloud || !file.starts_with("measurements.yaml") {
                 return None;
             }

@@ -20,7 +20,9 @@ pub fn reference(name: &ImageName, csp: Csp, listed: &str) -> Result<String, Doc
     };
     match csp {
         Csp::OpenStack => Ok(listed.into()),
-        Csp::Qemu => none("qemu has no marketplace"),
+        Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => {
+            none(&format!("{csp} has no marketplace"))
+        }
         // These references carry only the version: for another stream they would name the stable
         // image.
         _ if !name.is_release() => none("marketplaces carry only stable releases"),

@@ -48,11 +48,11 @@ fn form_of(csp: Csp) -> &'static str {
             "/communityGalleries/G/images/I/versions/V or /subscriptions/S/resourceGroups/R/providers/…"
         }
         Csp::Gcp => "projects/P/global/images/I",
-        Csp::OpenStack | Csp::Qemu => "of any text",
+        Csp::OpenStack | Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => "of any text",
     }
 }
 
-/// The reference as the nodes of its cloud report it. OpenStack and QEMU report none, so theirs
+/// The reference as the nodes of its cloud report it. The other clouds report none, so theirs
 /// stay as they are.
 pub fn as_reported(csp: Csp, reference: &str) -> Result<String, Unreachable> {
     let reported = match csp {
@@ -65,7 +65,9 @@ pub fn as_reported(csp: Csp, reference: &str) -> Result<String, Unreachable> {
         }
         Csp::Azure => azure(reference),
         Csp::Gcp => gcp(reference),
-        Csp::OpenStack | Csp::Qemu => Some(reference.into()),
+        Csp::OpenStack | Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => {
+            Some(reference.into())
+        }
     };
     reported.ok_or_else(|| Unreachable::OtherForm {
         csp,
@@ -129,7 +131,7 @@ fn is_launchable_but_not_reported(csp: Csp, reference: &str) -> bool {
                 | ["global", "images", "family", _]
                 | ["global", "images", _]
         ),
-        Csp::OpenStack | Csp::Qemu => false,
+        Csp::OpenStack | Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => false,
     }
 }
 

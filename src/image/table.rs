@@ -253,7 +253,7 @@ fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
         let Ok(csp) = cloud.parse::<Csp>() else {
             continue;
         };
-        if references.is_null() {
+        if references.is_null() || !csp.has_own_variants() {
             continue;
         }
         for (key, reference) in Fields::of(references).map_err(|error| error.within(csp))?.0 {
@@ -296,6 +296,7 @@ pub fn v1_variants(csp: Csp) -> &'static [(&'static str, Variant)] {
         Csp::Gcp => &[("sev-es", Variant::GcpSevEs)],
         Csp::OpenStack => &[("sev", Variant::QemuVtpm)],
         Csp::Qemu => &[("default", Variant::QemuVtpm)],
+        Csp::Metal | Csp::Vsphere | Csp::Other => &[],
     }
 }
 

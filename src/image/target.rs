@@ -65,11 +65,20 @@ macro_rules! words {
 
 words!(
     /// A cloud.
-    Csp, "cloud" { Aws = "aws", Azure = "azure", Gcp = "gcp", OpenStack = "openstack" | "stackit", Qemu = "qemu" }
+    Csp, "cloud" {
+        Aws = "aws",
+        Azure = "azure",
+        Gcp = "gcp",
+        OpenStack = "openstack" | "stackit",
+        Qemu = "qemu",
+        Metal = "metal",
+        Vsphere = "vsphere",
+        Other = "other",
+    }
 );
 
 words!(
-    /// How a node proves what it booted.
+    /// How a node proves what it booted. `tpm` is any TPM 2.0, and with `none` it proves nothing.
     Variant, "attestation variant" {
         AwsSevSnp = "aws-sev-snp",
         AwsNitroTpm = "aws-nitro-tpm",
@@ -80,6 +89,8 @@ words!(
         GcpSevEs = "gcp-sev-es",
         QemuVtpm = "qemu-vtpm",
         QemuTdx = "qemu-tdx",
+        Tpm = "tpm",
+        None = "none",
     }
 );
 
@@ -99,8 +110,34 @@ words!(
     DiskFormat, "disk format" { Qcow2 = "qcow2", Raw = "raw" }
 );
 
+impl Variant {
+    /// Those that every cloud has.
+    pub const GENERAL: [Self; 2] = [Self::Tpm, Self::None];
+
+    pub fn is_general(self) -> bool {
+        Self::GENERAL.contains(&self)
+    }
+}
+
 impl Csp {
-    pub fn variants(self) -> &'static [Variant] {
+    /// Only these are in the older layouts of a repository.
+    pub const WITH_OWN_VARIANTS: [Self; 5] = [
+        Self::Aws,
+        Self::Azure,
+        Self::Gcp,
+        Self::OpenStack,
+        Self::Qemu,
+    ];
+
+    pub fn has_own_variants(self) -> bool {
+        Self::WITH_OWN_VARIANTS.contains(&self)
+    }
+
+    pub fn variants(self) -> Vec<Variant> {
+        [self.own_variants(), &Variant::GENERAL].concat()
+    }
+
+    fn own_variants(self) -> &'static [Variant] {
         match self {
             Self::Aws => &[Variant::AwsSevSnp, Variant::AwsNitroTpm],
             Self::Azure => &[
@@ -111,6 +148,7 @@ impl Csp {
             Self::Gcp => &[Variant::GcpSevSnp, Variant::GcpSevEs],
             Self::OpenStack => &[Variant::QemuVtpm],
             Self::Qemu => &[Variant::QemuVtpm, Variant::QemuTdx],
+            Self::Metal | Self::Vsphere | Self::Other => &[],
         }
     }
 
@@ -122,6 +160,7 @@ impl Csp {
     pub fn of_provider_id(id: &str) -> Option<Self> {
         match id.split_once("://")?.0 {
             "gce" => Some(Self::Gcp),
+            "metal3" => Some(Self::Metal),
             scheme => scheme.parse().ok(),
         }
     }
@@ -163,16 +202,21 @@ pub struct Platform {
 impl Platform {
     /// Reads a document's entry. Clouds and variants that are not known give `None`.
     pub fn known(csp: &str, variant: &str) -> Option<Self> {
-        Some(Self {
+        let platform = Self {
             csp: csp.parse().ok()?,
             variant: variant.parse().ok()?,
-        })
+        };
+        if !platform.csp.has_own_variants() && !platform.variant.is_general() {
+            return None;
+        }
+        Some(platform)
     }
 }
 
 impl fmt::Display for Platform {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.csp {
+            csp if self.variant.is_general() => write!(f, "{csp}/{}", self.variant),
             Csp::OpenStack => write!(f, "{} on openstack", self.variant),
             _ => self.variant.fmt(f),
         }

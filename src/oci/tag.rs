@@ -100,6 +100,8 @@ pub fn is_a_version(tag: &str) -> bool {
 /// Refuses an image that its tag passes off as another.
 pub fn check(url: &OciUrl, signed: &ImageName) -> Result<(), DocumentError> {
     match &url.tag {
+        // A pre-release may end in a word that also names a target.
+        Some(tag) if *tag == signed.tag() && signed.stream.name() == "stable" => Ok(()),
         Some(tag) if !Claim::of(tag).holds_for(signed) => Err(DocumentError::Mismatch(format!(
             "the measurements are for {signed}, and the tag {tag} names another version or stream. Use a tag that fits, or the digest alone"
         ))),
@@ -123,6 +125,8 @@ mod tests {
     fn a_version_or_a_stream_holds_for_the_image_that_it_names() {
         for (tag, name) in [
             ("v2.25.0", "v2.25.0"),
+            ("v2.25.0-metal-arm64", "v2.25.0"),
+            ("v2.25.0-metal", "v2.25.0-metal"),
             ("2.25.0", "v2.25.0"),
             ("v2.25.0-aws-sev-snp-x86_64", "v2.25.0"),
             ("v2.25.0-rc.1-QCOW2", "v2.25.0-rc.1"),

@@ -11,7 +11,8 @@ use crate::format::text::{self, quoted};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::reference;
-use crate::image::table::{Entry, platform_of};
+use crate::image::table::{Entry, LookupTable, platform_of};
+use crate::image::target::Platform;
 use crate::trust::key::PublicKey;
 use crate::trust::pem;
 
@@ -109,6 +110,11 @@ fn items(bytes: &[u8], name: &ImageName) -> Result<Vec<(String, Value)>, Fault> 
 }
 
 pub fn check_table(bytes: &[u8], name: &ImageName) -> Result<(), Fault> {
+    if let Ok(table) = LookupTable::parse(bytes)
+        && !is_for_constellation(table.entries.iter().map(|entry| &entry.platform))
+    {
+        return Ok(());
+    }
     for (place, item) in items(bytes, name)? {
         // One field of another type spoils the whole table, even in an entry for an unknown cloud.
         for key in ENTRY_FIELDS {
@@ -214,6 +220,11 @@ pub fn plain_signature(file: &[u8]) -> Vec<u8> {
         .into_bytes()
 }
 
+/// The fetchers never ask for a document that has none of their variants.
+fn is_for_constellation<'a>(mut platforms: impl Iterator<Item = &'a Platform>) -> bool {
+    platforms.any(|platform| !platform.variant.is_general())
+}
+
 /// A warning for each reason that the fetchers have to refuse some signed measurements.
 pub fn measurements_warnings(
     document: &[u8],
@@ -221,7 +232,14 @@ pub fn measurements_warnings(
     keys: &[&PublicKey],
 ) -> Vec<String> {
     let mut warnings = Vec::new();
-    if let Ok(measurements) = Measurements::parse(document)
+    let measurements = Measurements::parse(document);
+    if measurements
+        .as_ref()
+        .is_ok_and(|parsed| !is_for_constellation(parsed.entries.keys()))
+    {
+        return warnings;
+    }
+    if let Ok(measurements) = measurements
         && let Err(fault) = check_measurements(document, &measurements)
     {
         warnings.push(format!(

@@ -10,7 +10,7 @@ use crate::format::text::{self, listed, quoted};
 use crate::format::{DocumentError, malformed};
 use crate::image::measurements::parse_index;
 use crate::image::table::Entry;
-use crate::image::target::{Csp, Variant};
+use crate::image::target::{Csp, TargetError, Variant};
 
 /// A TPM has 24 registers, and a TDX guest has fewer.
 const LAST_REGISTER: u32 = 23;
@@ -50,13 +50,19 @@ pub fn in_measurements(bytes: &[u8]) -> Result<Vec<String>, DocumentError> {
 }
 
 fn check_platform(entry: Fields) -> Result<(), DocumentError> {
-    let csp = entry.required("csp")?.parse::<Csp>().map(drop);
-    let variant = entry
+    let misspelt = |error: TargetError| malformed(error.to_string());
+    let csp: Csp = entry.required("csp")?.parse().map_err(misspelt)?;
+    let variant: Variant = entry
         .required("attestationVariant")?
-        .parse::<Variant>()
-        .map(drop);
-    csp.and(variant)
-        .map_err(|unknown| malformed(unknown.to_string()))
+        .parse()
+        .map_err(misspelt)?;
+    if !csp.has_own_variants() && !variant.is_general() {
+        return Err(malformed(format!(
+            "{csp} has no {variant}; it has {}",
+            listed(csp.variants())
+        )));
+    }
+    Ok(())
 }
 
 fn check_registers(entry: Fields) -> Result<(), DocumentError> {

@@ -22,7 +22,10 @@ pub fn check(entry: &Entry) -> Result<(), Failure> {
 
 /// For a cloud image that a new cluster can be made from, but that no upgrade can go to.
 pub fn warning(entry: &Entry) -> Option<String> {
-    if OciUrl::is_meant(&entry.reference) || entry.download_url().is_some() {
+    if entry.platform.variant.is_general()
+        || OciUrl::is_meant(&entry.reference)
+        || entry.download_url().is_some()
+    {
         return None;
     }
     let unreachable = as_reported(entry.platform.csp, &entry.reference).err()?;

@@ -150,7 +150,9 @@ impl<'a> Sources<'a> {
     }
 
     fn csp(self) -> Result<Csp, UnknownFact> {
-        let of_nodes = self.nodes.agreed(|node| node.csp)?;
+        let of_nodes = self
+            .nodes
+            .agreed(|node| node.csp.filter(|csp| csp.has_own_variants()))?;
         let flag = self.join_service.and_then(|service| service.csp.as_ref());
         let of_join_service = flag.map(|csp| csp.parse::<Csp>()).transpose()?;
         match (of_join_service, of_nodes) {
@@ -161,7 +163,11 @@ impl<'a> Sources<'a> {
                 })
             }
             (Some(csp), _) | (None, Some(csp)) => Ok(csp),
-            (None, None) => Err(self.why_no_flag("cloud-provider")),
+            // Machines on premises may have joined a cluster in a cloud, so they count last.
+            (None, None) => self
+                .nodes
+                .agreed(|node| node.csp)?
+                .ok_or_else(|| self.why_no_flag("cloud-provider")),
         }
     }
 

@@ -69,6 +69,11 @@ impl ExpectedBoot {
 }
 
 pub fn check_is_predictable(variant: Variant) -> Result<(), Failure> {
+    if variant == Variant::None {
+        return Err(Reason::MeasurementsMissing.because(
+            "an image of the variant none has no measurements. To have some, use the variant tpm",
+        ));
+    }
     if clouds::has_a_tpm(variant) {
         return Ok(());
     }

@@ -133,6 +133,14 @@ impl Repository {
 
     pub(crate) fn not_found(name: &str) -> Failure {
         Reason::RepositoryNotFound.because(format!(
+            "there is no NodeImageRepository {}. Apply one with the url and the signingIntents of your images",
+            quoted(name)
+        ))
+    }
+
+    /// The same for a user who may want the preset.
+    pub(crate) fn not_found_for_constellation(name: &str) -> Failure {
+        Reason::RepositoryNotFound.because(format!(
             "there is no NodeImageRepository {}. For the images of Edgeless Systems, apply: {{apiVersion: nodeimage.dev/v1alpha1, \
              kind: NodeImageRepository, metadata: {{name: {}}}, spec: {{preset: Constellation}}}}",
             quoted(name),

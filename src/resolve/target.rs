@@ -19,7 +19,7 @@ pub enum UnknownFact {
     /// With the API server's words.
     #[error("{0}")]
     Denied(String),
-    #[error("there is no DaemonSet kube-system/join-service")]
+    #[error("the cluster does not say")]
     NoJoinService,
     #[error("the DaemonSet kube-system/join-service has no --{0}")]
     NoFlag(&'static str),
@@ -78,6 +78,12 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
         check_at_most_one_is_missing(spec, flags)?;
     }
     let platform = platform(spec, flags, facts)?;
+    let marketplace = spec.marketplace.or(flags.marketplace) == Some(true);
+    if marketplace && platform.variant.is_general() {
+        return Err(
+            Reason::InvalidSpec.because(format!("an image for {platform} has no marketplace"))
+        );
+    }
     let region = complete_region(platform.csp, spec, flags, facts)?;
     // Only some disks need an architecture, so the reason that it is unknown is kept until then.
     let architecture = match given(spec.architecture.as_ref(), flags.architecture.as_ref())? {
@@ -90,7 +96,7 @@ pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<
     Ok(Target {
         platform,
         region,
-        marketplace: spec.marketplace.or(flags.marketplace) == Some(true),
+        marketplace,
         architecture,
         disk_format: given(spec.disk_format.as_ref(), flags.disk_format.as_ref())?,
     })
@@ -104,7 +110,7 @@ fn check_at_most_one_is_missing(spec: &TargetSpec, flags: &TargetSpec) -> Result
         missing.push(CLOUD.asked_for(&listed(Csp::ALL)));
     }
     if spec.attestation_variant.is_none() && flags.attestation_variant.is_none() {
-        missing.push(VARIANT.asked_for(&listed(csp.map_or(Variant::ALL, Csp::variants))));
+        missing.push(VARIANT.asked_for(&listed(csp.map_or(Variant::ALL.to_vec(), Csp::variants))));
     }
     if spec.region.is_none() && flags.region.is_none() && csp.is_none_or(Csp::has_regions) {
         missing.push(REGION.asked_for("only on aws"));

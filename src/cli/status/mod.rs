@@ -152,25 +152,31 @@ impl Status {
 
     fn facts(&self) -> Vec<[String; 2]> {
         let mut facts = vec![["Cluster".into(), self.cluster.clone()]];
-        let runs = match &self.runs {
-            Some(Runs {
-                version,
-                reference,
-                target,
-                up_to_date,
-                nodes,
-            }) => {
-                facts.extend(target.clone().map(|target| ["Target".into(), target]));
-                format!("{version} ({reference}) on {up_to_date} of {nodes} nodes")
+        if let Some(Runs {
+            version,
+            reference,
+            target,
+            up_to_date,
+            nodes,
+        }) = &self.runs
+        {
+            facts.extend(target.clone().map(|target| ["Target".into(), target]));
+            facts.push([
+                "Runs".into(),
+                format!("{version} ({reference}) on {up_to_date} of {nodes} nodes"),
+            ]);
+        }
+        match (&self.rollout, &self.runs) {
+            (Some(Rollout { image, reason, .. }), _) => {
+                facts.push(["Rollout".into(), format!("follows {image}: {reason}")])
             }
-            None => "unknown, since it is no Constellation cluster".into(),
-        };
-        facts.push(["Runs".into(), runs]);
-        let rollout = match &self.rollout {
-            Some(Rollout { image, reason, .. }) => format!("follows {image}: {reason}"),
-            None => "none, so the operator changes no node".into(),
-        };
-        facts.push(["Rollout".into(), rollout]);
+            (None, Some(_)) => facts.push([
+                "Rollout".into(),
+                "none, so the operator changes no node".into(),
+            ]),
+            // Only Constellation's clusters can have one.
+            (None, None) => {}
+        }
         if let Some(Rollout {
             next_window: Some(opening),
             ..

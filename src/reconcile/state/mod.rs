@@ -168,6 +168,8 @@ impl ClusterState {
                 quoted(name),
                 failure.message
             ))),
+            // Only a join service gives the cluster a variant.
+            _ if self.facts.variant.is_ok() => Err(Repository::not_found_for_constellation(name)),
             _ => Err(Repository::not_found(name)),
         }
     }
