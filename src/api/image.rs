@@ -110,7 +110,7 @@ resource_part! {
         pub attestation_variant: Option<String>,
         /// Resolves to the cloud marketplace's image.
         pub marketplace: Option<bool>,
-        /// For OCI disks: x86_64 (or amd64) or aarch64 (or arm64). If absent, that of the Nodes.
+        /// For OCI disks and the variants tpm and none: x86_64 (or amd64) or aarch64 (or arm64). If absent, that of the Nodes.
         #[schemars(transform = one_of(Architecture::SPELLINGS))]
         pub architecture: Option<String>,
         /// For OCI disks: qcow2 or raw. If absent, qcow2 where there is one, else raw.

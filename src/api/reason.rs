@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::format::{DocumentError, text};
 use crate::image::name::NameError;
+use crate::image::target::UnknownArchitecture;
 
 /// What follows from a reason. Each reason in the table below names its class.
 ///
@@ -297,6 +298,12 @@ impl From<DocumentError> for Failure {
             DocumentError::Mismatch(message) => Reason::DocumentMismatch.because(message),
             DocumentError::NotListed(message) => Reason::TargetNotListed.because(message),
         }
+    }
+}
+
+impl From<UnknownArchitecture> for Failure {
+    fn from(error: UnknownArchitecture) -> Self {
+        Reason::TargetUnknown.because(error.0)
     }
 }
 

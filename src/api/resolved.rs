@@ -47,7 +47,7 @@ resource_part! {
         pub attestation_variant: String,
         /// True for a marketplace image.
         pub marketplace: Option<bool>,
-        /// The architecture that an OCI disk was picked for.
+        /// The architecture that the image was picked for, if it names one or is an OCI disk.
         pub architecture: Option<String>,
         /// The format that an OCI disk was asked to have.
         pub disk_format: Option<String>,
@@ -122,6 +122,9 @@ resource_part! {
         /// The other names that an OCI disk is signed with. Revoking any of them revokes the disk.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub other_names: Vec<String>,
+        /// True if no architecture was asked for, and the image lists only the one that was taken.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub only_architecture: bool,
     }
 }
 
@@ -171,7 +174,11 @@ impl Resolved {
 
 impl ResolvedTarget {
     pub(crate) fn platform(&self) -> Option<Platform> {
-        Platform::known(&self.csp, &self.attestation_variant)
+        let architecture = self
+            .architecture
+            .as_ref()
+            .and_then(|word| word.parse().ok());
+        Some(Platform::known(&self.csp, &self.attestation_variant)?.with_architecture(architecture))
     }
 
     pub(crate) fn is_for(&self, platform: Platform, region: Option<&str>) -> bool {

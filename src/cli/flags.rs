@@ -8,7 +8,9 @@ use crate::api::duration::NotADuration;
 use crate::api::{Failure, TargetSpec, parse_duration};
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
-use crate::image::target::{Architecture, Csp, DiskFormat, Platform, Variant, parse_region};
+use crate::image::target::{
+    Architecture, Csp, DiskFormat, Platform, UnknownArchitecture, Variant, parse_region,
+};
 use crate::publish::store::Gap;
 use crate::source::auth;
 use crate::source::registry::RegistryRules;
@@ -60,7 +62,7 @@ pub struct TargetFlags {
     /// Resolve to the cloud marketplace's image
     #[arg(long)]
     pub marketplace: bool,
-    /// For OCI disks: x86_64 or aarch64
+    /// x86_64 or aarch64, for OCI disks and the variants tpm and none
     #[arg(long)]
     pub architecture: Option<Architecture>,
     /// For OCI disks: qcow2 or raw [default: qcow2 if there is one]
@@ -78,6 +80,12 @@ impl TargetFlags {
         if self.region.is_none() {
             self.region = region.map(Into::into);
         }
+    }
+
+    pub fn given_architecture(&self) -> Result<Architecture, UnknownArchitecture> {
+        self.architecture.ok_or_else(|| {
+            UnknownArchitecture("the architecture is not known. Set --architecture".into())
+        })
     }
 
     pub fn spec(&self) -> TargetSpec {

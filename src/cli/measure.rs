@@ -105,8 +105,9 @@ async fn expected_boot(image: &str, flags: ResolveFlags) -> Result<ExpectedBoot,
     }
     let required_intent = session.required_intent(&repository)?;
     let pipeline = session.pipeline(&repository)?;
+    let architecture = session.flags.target.given_architecture();
     let expected = pipeline
-        .expected_boot(&image.parse()?, platform, required_intent)
+        .expected_boot(&image.parse()?, platform, &architecture, required_intent)
         .await;
     expected.map_err(|failure| session.with_hint(failure))
 }

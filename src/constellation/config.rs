@@ -123,7 +123,7 @@ impl Config {
             text,
             encoding,
             image,
-            platform: Platform { csp, variant },
+            platform: Platform::new(csp, variant),
             variant_key,
             region,
             marketplace,

@@ -53,11 +53,17 @@ pub fn csp_folders(name: &ImageName, csp: Csp) -> [String; 3] {
     .map(|folder| format!("{folder}/csp/{csp}"))
 }
 
-/// Where a platform's [`RAW_IMAGE`] or [`IMAGE_MEASUREMENTS`] may be: first for its variant, then
-/// for its whole cloud.
+/// Where a platform's [`RAW_IMAGE`] or [`IMAGE_MEASUREMENTS`] may be: first for its architecture,
+/// then for its variant, and then for its whole cloud.
 pub fn disk_files(name: &ImageName, platform: Platform, file: &str) -> Vec<String> {
     let folders = csp_folders(name, platform.csp);
-    std::iter::once(format!("{}/{}", folders[0], platform.variant))
+    let of_variant = format!("{}/{}", folders[0], platform.variant);
+    let of_architecture = platform
+        .architecture
+        .map(|architecture| format!("{of_variant}/{architecture}"));
+    of_architecture
+        .into_iter()
+        .chain([of_variant])
         .chain(folders)
         .map(|folder| format!("{folder}/{file}"))
         .collect()

@@ -6,8 +6,8 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
 
 use super::name::ImageName;
-use super::table::{Skipped, platform_of, v1_variants};
-use super::target::{Csp, Platform};
+use super::table::{Skipped, item_for, platform_of, v1_variants};
+use super::target::{Csp, Platform, Variant};
 use crate::format::digest::Digest;
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
@@ -108,14 +108,25 @@ pub struct Entry {
 }
 
 impl Entry {
-    pub fn read(fields: Fields) -> Result<Self, DocumentError> {
+    /// That of the variant `none`, before any disk is tied to it.
+    pub const EMPTY: Self = Self {
+        registers: Registers::new(),
+        disk_digest: None,
+    };
+
+    fn read(fields: Fields, is_measured: bool) -> Result<Self, DocumentError> {
         let registers = fields
             .get("measurements")?
             .map(parse_registers)
             .transpose()?
             .unwrap_or_default();
-        if registers.is_empty() {
+        if is_measured && registers.is_empty() {
             return Err(malformed("it has no measurements"));
+        }
+        if !is_measured && !registers.is_empty() {
+            return Err(malformed(
+                "the variant none has no measurements; for registers, use the variant tpm",
+            ));
         }
         if !one_length(&registers) {
             return Err(malformed("its register values differ in length"));
@@ -171,14 +182,18 @@ impl Measurements {
             };
             document.add(
                 platform,
-                Entry::read(item).map_err(|error| error.within(platform))?,
+                Entry::read(item, platform.variant != Variant::None)
+                    .map_err(|error| error.within(platform))?,
             )?;
         }
         Ok(document)
     }
 
     fn from_v1(fields: Fields, image: &str) -> Result<Self, DocumentError> {
-        let entry = Entry::read(fields)?;
+        let named_variant = fields
+            .text("attestationVariant")?
+            .map(str::parse::<Variant>);
+        let entry = Entry::read(fields, named_variant != Some(Ok(Variant::None)))?;
         let csp = fields.required("csp")?;
         let name = image.parse().map_err(|_| {
             DocumentError::Mismatch(format!("it is for the image {}", quoted(image)))
@@ -187,16 +202,16 @@ impl Measurements {
             .parse::<Csp>()
             .map_err(|error| DocumentError::Mismatch(error.to_string()))?;
         // A document that does name its variant holds for no other.
-        let variants = match fields.text("attestationVariant")? {
-            Some(named) => named.parse().into_iter().collect(),
+        let platforms = match named_variant {
+            Some(_) => Vec::from_iter(platform_of(fields)?),
             None => v1_variants(csp)
                 .iter()
-                .map(|(_, variant)| *variant)
-                .collect::<Vec<_>>(),
+                .map(|(_, variant)| Platform::new(csp, *variant))
+                .collect(),
         };
-        let entries = variants
+        let entries = platforms
             .into_iter()
-            .map(|variant| (Platform { csp, variant }, entry.clone()))
+            .map(|platform| (platform, entry.clone()))
             .collect();
         Ok(Self {
             name,
@@ -231,6 +246,15 @@ impl Measurements {
         Ok(())
     }
 
+    /// Those whose entries say anything, and so tell one image from another.
+    pub fn platforms(&self) -> impl Iterator<Item = Platform> {
+        let telling = self
+            .entries
+            .iter()
+            .filter(|(_, entry)| **entry != Entry::EMPTY);
+        telling.map(|(platform, _)| *platform)
+    }
+
     pub fn select(&self, platform: Platform) -> Result<&Entry, DocumentError> {
         if let Some(csp) = self.csp
             && csp != platform.csp
@@ -240,7 +264,12 @@ impl Measurements {
                 platform.csp
             )));
         }
-        self.entries.get(&platform).ok_or_else(|| {
+        // Registers and disks differ between architectures. An entry with neither serves them all.
+        let for_all = self
+            .entries
+            .get(&platform.with_architecture(None))
+            .filter(|entry| **entry == Entry::EMPTY);
+        self.entries.get(&platform).or(for_all).ok_or_else(|| {
             let known = listed(self.entries.keys());
             DocumentError::NotListed(format!(
                 "{} has no {platform} measurements; it has {known}{}",
@@ -252,8 +281,9 @@ impl Measurements {
 
     /// The document in the v2 shape.
     pub fn to_value(&self) -> Value {
-        let item = |(Platform { csp, variant }, entry): (&Platform, &Entry)| {
-            let mut item = json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "measurements": entry.registers});
+        let item = |(platform, entry): (&Platform, &Entry)| {
+            let mut item = item_for(*platform);
+            item["measurements"] = json!(entry.registers);
             if let Some(digest) = &entry.disk_digest {
                 item["diskDigest"] = json!(digest);
             }

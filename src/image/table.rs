@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::metadata::Properties;
 use super::name::ImageName;
 use super::reference::is_gcp_url;
-use super::target::{Csp, DiskFormat, Platform, Target, Variant, parse_region};
+use super::target::{Csp, DiskFormat, Platform, Variant, parse_region};
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
 use crate::format::{DocumentError, limits, malformed};
@@ -38,11 +38,11 @@ impl Skipped {
         for item in list.iter().filter_map(|item| Fields::of(item).ok()) {
             if let Ok(None) = platform_of(item) {
                 let word = |field| quoted(item.text(field).ok().flatten().unwrap_or_default());
-                skipped.push(format!(
-                    "{} with {}",
-                    word("csp"),
-                    word("attestationVariant")
-                ));
+                let mut entry = format!("{} with {}", word("csp"), word("attestationVariant"));
+                if matches!(item.text("architecture"), Ok(Some(_))) {
+                    entry = format!("{entry} on {}", word("architecture"));
+                }
+                skipped.push(entry);
             }
         }
         Self(skipped)
@@ -89,17 +89,25 @@ impl LookupTable {
         })
     }
 
-    /// The first entry for the target.
-    pub fn select(&self, target: &Target) -> Result<&Entry, DocumentError> {
-        let Target {
-            platform, region, ..
-        } = target;
+    pub fn platforms(&self) -> impl Iterator<Item = Platform> {
+        self.entries.iter().map(|entry| entry.platform)
+    }
+
+    /// The first entry for the platform in the region.
+    pub fn select(
+        &self,
+        platform: Platform,
+        region: Option<&str>,
+    ) -> Result<&Entry, DocumentError> {
         let of_platform: Vec<_> = self
             .entries
             .iter()
-            .filter(|entry| entry.platform == *platform)
+            .filter(|entry| entry.platform == platform)
             .collect();
-        if let Some(entry) = of_platform.iter().find(|entry| entry.region == *region) {
+        if let Some(entry) = of_platform
+            .iter()
+            .find(|entry| entry.region.as_deref() == region)
+        {
             return Ok(entry);
         }
 
@@ -118,7 +126,7 @@ impl LookupTable {
                 "{name} has no {platform} image in {region}; it has {regions}{skipped}"
             )));
         }
-        let platforms = listed(self.entries.iter().map(|entry| entry.platform));
+        let platforms = listed(self.platforms());
         Err(DocumentError::NotListed(format!(
             "{name} has no {platform} image; it has {platforms}{skipped}"
         )))
@@ -182,8 +190,8 @@ impl Entry {
     }
 
     pub fn to_value(&self) -> Value {
-        let Platform { csp, variant } = self.platform;
-        let mut item = json!({"csp": csp.as_str(), "attestationVariant": variant.as_str(), "reference": self.reference});
+        let mut item = item_for(self.platform);
+        item["reference"] = json!(self.reference);
         if let Some(region) = &self.region {
             item["region"] = json!(region);
         }
@@ -216,10 +224,28 @@ pub fn format_at(reference: &str) -> Option<DiskFormat> {
 /// The platform of an item in a v2 list, if it is a known one.
 pub fn platform_of(item: Fields) -> Result<Option<Platform>, DocumentError> {
     let csp = item.text("csp")?.unwrap_or_default();
-    Ok(Platform::known(
-        csp,
-        item.text("attestationVariant")?.unwrap_or_default(),
-    ))
+    let variant = item.text("attestationVariant")?.unwrap_or_default();
+    let Some(platform) = Platform::known(csp, variant) else {
+        return Ok(None);
+    };
+    // Under any other variant, released readers ignore this key.
+    if platform.variant.is_general()
+        && let Some(architecture) = item.text("architecture")?
+    {
+        let architecture = architecture.parse().ok();
+        return Ok(architecture.map(|known| platform.with_architecture(Some(known))));
+    }
+    Ok(Some(platform))
+}
+
+/// The start of an item in a v2 list.
+pub fn item_for(platform: Platform) -> Value {
+    let mut item =
+        json!({"csp": platform.csp.as_str(), "attestationVariant": platform.variant.as_str()});
+    if let Some(architecture) = platform.architecture {
+        item["architecture"] = json!(architecture.as_str());
+    }
+    item
 }
 
 fn checked_reference(reference: &str) -> Result<String, DocumentError> {
@@ -272,7 +298,11 @@ fn v1_entries(table: Fields) -> Result<Vec<Entry>, DocumentError> {
                 }
                 Some("") => {}
                 Some(reference) => {
-                    entries.push(Entry::new(Platform { csp, variant }, Some(key), reference)?);
+                    entries.push(Entry::new(
+                        Platform::new(csp, variant),
+                        Some(key),
+                        reference,
+                    )?);
                 }
             }
         }
@@ -327,16 +357,10 @@ mod tests {
         variant: &str,
         region: Option<&str>,
     ) -> Result<String, String> {
-        let target = Target {
-            platform: Platform::known(csp, variant).unwrap(),
-            region: region.map(Into::into),
-            marketplace: false,
-            architecture: Err(crate::image::target::UnknownArchitecture(String::new())),
-            disk_format: None,
-        };
+        let platform = Platform::known(csp, variant).unwrap();
         let table = LookupTable::from_value(table).map_err(|error| error.to_string())?;
         table
-            .select(&target)
+            .select(platform, region)
             .map(|entry| entry.reference.clone())
             .map_err(|error| error.to_string())
     }

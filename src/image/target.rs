@@ -1,5 +1,6 @@
 //! What an image is picked for: cloud, attestation variant, region, architecture and disk format.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
@@ -197,15 +198,59 @@ pub fn region_of_zone(zone: &str) -> Option<&str> {
 pub struct Platform {
     pub csp: Csp,
     pub variant: Variant,
+    /// Only with a general variant, and only where a document names one.
+    pub architecture: Option<Architecture>,
 }
 
 impl Platform {
+    pub const fn new(csp: Csp, variant: Variant) -> Self {
+        Self {
+            csp,
+            variant,
+            architecture: None,
+        }
+    }
+
+    /// Any other variant has one image for each version, so it stays as it is.
+    pub fn with_architecture(self, architecture: Option<Architecture>) -> Self {
+        Self {
+            architecture: architecture.filter(|_| self.variant.is_general()),
+            ..self
+        }
+    }
+
+    /// This cloud and variant, with the architecture under which a version lists the image for `wanted`. An
+    /// entry that names none is for all. If none is wanted, there must be no choice.
+    pub fn among(
+        self,
+        listed_platforms: impl IntoIterator<Item = Self>,
+        wanted: &Result<Architecture, UnknownArchitecture>,
+    ) -> Result<Self, UnknownArchitecture> {
+        let offered: BTreeSet<_> = listed_platforms
+            .into_iter()
+            .filter(|other| (other.csp, other.variant) == (self.csp, self.variant))
+            .map(|other| other.architecture)
+            .collect();
+        let architecture = match wanted {
+            Ok(wanted) if offered.contains(&None) && !offered.contains(&Some(*wanted)) => None,
+            Ok(wanted) => Some(*wanted),
+            Err(_) if offered.len() <= 1 => offered.first().copied().flatten(),
+            Err(why) => {
+                let words = offered
+                    .iter()
+                    .map(|own| own.map_or("any", Architecture::as_str));
+                return Err(UnknownArchitecture(format!(
+                    "{why}; there are images for {}",
+                    listed(words)
+                )));
+            }
+        };
+        Ok(self.with_architecture(architecture))
+    }
+
     /// Reads a document's entry. Clouds and variants that are not known give `None`.
     pub fn known(csp: &str, variant: &str) -> Option<Self> {
-        let platform = Self {
-            csp: csp.parse().ok()?,
-            variant: variant.parse().ok()?,
-        };
+        let platform = Self::new(csp.parse().ok()?, variant.parse().ok()?);
         if !platform.csp.has_own_variants() && !platform.variant.is_general() {
             return None;
         }
@@ -215,10 +260,16 @@ impl Platform {
 
 impl fmt::Display for Platform {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.csp {
-            csp if self.variant.is_general() => write!(f, "{csp}/{}", self.variant),
-            Csp::OpenStack => write!(f, "{} on openstack", self.variant),
-            _ => self.variant.fmt(f),
+        let Self {
+            csp,
+            variant,
+            architecture,
+        } = self;
+        match architecture {
+            Some(architecture) => write!(f, "{csp}/{variant}/{architecture}"),
+            None if variant.is_general() => write!(f, "{csp}/{variant}"),
+            None if *csp == Csp::OpenStack => write!(f, "{variant} on openstack"),
+            None => variant.fmt(f),
         }
     }
 }
@@ -226,11 +277,12 @@ impl fmt::Display for Platform {
 /// A whole target.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Target {
+    /// It has no architecture, since that depends on what an image lists.
     pub platform: Platform,
     /// Present just on clouds that have regions.
     pub region: Option<String>,
     pub marketplace: bool,
-    /// Only OCI disks need one, so the reason that it is unknown is kept until then.
+    /// Not every image needs one, so the reason that it is unknown is kept until then.
     pub architecture: Result<Architecture, UnknownArchitecture>,
     pub disk_format: Option<DiskFormat>,
 }
@@ -249,6 +301,36 @@ mod tests {
             ["gce://p/z/i", "kind://x", ""].map(Csp::of_provider_id),
             [Some(Csp::Gcp), None, None]
         );
+    }
+
+    #[test]
+    fn an_architecture_is_taken_as_wanted_and_guessed_only_where_there_is_no_choice() {
+        const X86: Option<Architecture> = Some(Architecture::X86_64);
+        const ARM: Option<Architecture> = Some(Architecture::Aarch64);
+        let tpm = Platform::new(Csp::Metal, Variant::Tpm);
+        for (offered, wanted, expected) in [
+            (&[X86, ARM][..], ARM, Some(ARM)),
+            (&[X86, ARM], None, None),
+            (&[X86], None, Some(X86)),
+            (&[X86], ARM, Some(ARM)),
+            (&[None], ARM, Some(None)),
+            (&[None, ARM], ARM, Some(ARM)),
+            (&[None, ARM], X86, Some(None)),
+            (&[None, ARM], None, None),
+        ] {
+            let elsewhere =
+                Platform::new(Csp::Aws, Variant::Tpm).with_architecture(Some(Architecture::S390x));
+            let listed = offered
+                .iter()
+                .map(|own| tpm.with_architecture(*own))
+                .chain([elsewhere]);
+            let found = tpm.among(listed, &wanted.ok_or(UnknownArchitecture(String::new())));
+            assert_eq!(
+                found.ok().map(|found| found.architecture),
+                expected,
+                "{offered:?} {wanted:?}"
+            );
+        }
     }
 
     #[test]

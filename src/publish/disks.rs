@@ -14,31 +14,41 @@ use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable, format_at};
-use crate::image::target::{Csp, DiskFormat, Platform, TargetError, Variant};
+use crate::image::target::{Architecture, Csp, DiskFormat, Platform, TargetError, Variant};
 use crate::oci::url::OciUrl;
 use crate::resolve::disk::FoundDisk;
 
-/// What a raw image is for: a cloud, or one variant of it. It is written `CSP[/VARIANT]`.
+/// What a raw image is for: a cloud, one variant of it, or one architecture of that. It is written
+/// `CSP[/VARIANT[/ARCHITECTURE]]`.
 #[derive(Clone, Copy)]
 pub struct Scope {
     pub csp: Csp,
     pub variant: Option<Variant>,
+    pub architecture: Option<Architecture>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ScopeError {
+    #[error(transparent)]
+    Word(#[from] TargetError),
+    #[error("only the variants tpm and none have an image for each architecture")]
+    OneArchitecture,
 }
 
 impl FromStr for Scope {
-    type Err = TargetError;
+    type Err = ScopeError;
 
-    fn from_str(given: &str) -> Result<Self, TargetError> {
-        Ok(match given.split_once('/') {
-            Some((csp, variant)) => Self {
-                csp: csp.parse()?,
-                variant: Some(variant.parse()?),
-            },
-            None => Self {
-                csp: given.parse()?,
-                variant: None,
-            },
-        })
+    fn from_str(given: &str) -> Result<Self, ScopeError> {
+        let mut words = given.splitn(3, '/');
+        let scope = Self {
+            csp: words.next().unwrap_or_default().parse()?,
+            variant: words.next().map(str::parse).transpose()?,
+            architecture: words.next().map(str::parse).transpose()?,
+        };
+        if scope.architecture.is_some() && !scope.variant.is_some_and(Variant::is_general) {
+            return Err(ScopeError::OneArchitecture);
+        }
+        Ok(scope)
     }
 }
 
@@ -46,9 +56,20 @@ impl Scope {
     /// Where a file of this scope goes in the newest layout.
     pub(super) fn path(self, name: &ImageName, file: &str) -> String {
         let [folder, ..] = layout::csp_folders(name, self.csp);
-        match self.variant {
-            Some(variant) => format!("{folder}/{variant}/{file}"),
-            None => format!("{folder}/{file}"),
+        match (self.variant, self.architecture) {
+            (Some(variant), Some(architecture)) => {
+                format!("{folder}/{variant}/{architecture}/{file}")
+            }
+            (Some(variant), None) => format!("{folder}/{variant}/{file}"),
+            (None, _) => format!("{folder}/{file}"),
+        }
+    }
+
+    pub(super) fn platforms(self) -> Platforms {
+        Platforms {
+            csp: Some(self.csp),
+            variant: self.variant,
+            architecture: self.architecture,
         }
     }
 }
@@ -58,14 +79,19 @@ impl Scope {
 pub struct Platforms {
     pub csp: Option<Csp>,
     pub variant: Option<Variant>,
+    pub architecture: Option<Architecture>,
 }
 
 impl Platforms {
-    fn contains(self, platform: Platform) -> bool {
+    pub(super) fn contains(self, platform: Platform) -> bool {
         self.csp.is_none_or(|csp| csp == platform.csp)
             && self
                 .variant
                 .is_none_or(|variant| variant == platform.variant)
+            && self
+                .architecture
+                .zip(platform.architecture)
+                .is_none_or(|(own, its)| own == its)
     }
 }
 
@@ -77,18 +103,14 @@ impl Release {
 
     /// Adds the images, and puts the digest of each into the measurements of its platforms.
     pub fn add_raw_images(&mut self, images: &[(Scope, PathBuf)]) -> Result<(), Failure> {
-        // The image of a variant goes before that of its cloud, as it does for readers.
+        // The image of the narrower scope goes first, as it does for readers.
         let mut images = images.to_vec();
-        images.sort_by_key(|(scope, _)| scope.variant.is_none());
+        images.sort_by_key(|(scope, _)| (scope.variant.is_none(), scope.architecture.is_none()));
         for (scope, source) in images {
             let image = Artifact::disk(scope.path(&self.name, layout::RAW_IMAGE), &source)?;
-            let platforms = Platforms {
-                csp: Some(scope.csp),
-                variant: scope.variant,
-            };
             let is_in_no_registry =
                 |references: &[&str]| !references.iter().copied().any(OciUrl::is_meant);
-            self.bind(&image.digest, platforms, is_in_no_registry);
+            self.bind(&image.digest, scope.platforms(), is_in_no_registry);
             self.add_artifact(image)?;
         }
         Ok(())

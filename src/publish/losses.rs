@@ -10,7 +10,7 @@ use crate::format::text::{self, listed, quoted};
 use crate::format::{DocumentError, malformed};
 use crate::image::measurements::parse_index;
 use crate::image::table::Entry;
-use crate::image::target::{Csp, TargetError, Variant};
+use crate::image::target::{Architecture, Csp, TargetError, Variant};
 
 /// A TPM has 24 registers, and a TDX guest has fewer.
 const LAST_REGISTER: u32 = 23;
@@ -34,13 +34,13 @@ pub fn in_measurements(bytes: &[u8]) -> Result<Vec<String>, DocumentError> {
             check_platform(entry)
                 .and_then(|()| check_registers(entry))
                 .map_err(|error| error.within(format!("list[{index}]")))?;
-            left_out.extend(other_than(entry, &OF_AN_ENTRY));
+            left_out.extend(other_than(entry, &fields_of_an_entry(entry)));
         }
     } else {
         check_registers(file)?;
         left_out.extend(other_than(
             file,
-            &[&OF_AN_ENTRY[..], &OF_A_FILE_FOR_ONE_CLOUD].concat(),
+            &[&fields_of_an_entry(file)[..], &OF_A_FILE_FOR_ONE_CLOUD].concat(),
         ));
     }
     left_out.sort();
@@ -62,7 +62,31 @@ fn check_platform(entry: Fields) -> Result<(), DocumentError> {
             listed(csp.variants())
         )));
     }
+    check_architecture(entry)
+}
+
+fn is_of_a_general_variant(entry: Fields) -> bool {
+    let variant = entry.text("attestationVariant").ok().flatten();
+    variant.is_some_and(|variant| variant.parse().is_ok_and(Variant::is_general))
+}
+
+/// Readers would skip an entry whose architecture is misspelt, and might then take the other one.
+fn check_architecture(entry: Fields) -> Result<(), DocumentError> {
+    if is_of_a_general_variant(entry)
+        && let Some(word) = entry.text("architecture")?
+    {
+        word.parse::<Architecture>()
+            .map_err(|error| malformed(error.to_string()))?;
+    }
     Ok(())
+}
+
+fn fields_of_an_entry(entry: Fields) -> Vec<&'static str> {
+    let mut known = OF_AN_ENTRY.to_vec();
+    if is_of_a_general_variant(entry) {
+        known.push("architecture");
+    }
+    known
 }
 
 fn check_registers(entry: Fields) -> Result<(), DocumentError> {
@@ -109,6 +133,10 @@ fn other_than(fields: Fields, known: &[&str]) -> Vec<String> {
 /// v2 shape keeps its items whole.
 pub fn in_table(bytes: &[u8], items: &[Value]) -> Result<Vec<String>, DocumentError> {
     let file = document::parse(bytes)?;
+    for (index, item) in items.iter().enumerate() {
+        check_architecture(Fields::of(item)?)
+            .map_err(|error| error.within(format!("list[{index}]")))?;
+    }
     let kept: Vec<Entry> = items
         .iter()
         .filter_map(|item| Entry::from_v2(item).ok()?)

@@ -93,11 +93,16 @@ impl Release {
             .iter()
             .filter_map(|item| Entry::from_v2(item).ok()?)
             .collect();
-        let csp = scope.csp;
-        let platforms = match scope.variant.or(prediction.command_line.variant()) {
-            Some(variant) => BTreeSet::from([Platform { csp, variant }]),
-            None => listed.iter().map(|entry| entry.platform).collect(),
-        };
+        let variant = scope.variant.or(prediction.command_line.variant());
+        let meant = Scope { variant, ..scope }.platforms();
+        let mut platforms: BTreeSet<_> = listed.iter().map(|entry| entry.platform).collect();
+        platforms.retain(|platform| meant.contains(*platform));
+        if let Some(variant) = variant
+            && platforms.is_empty()
+        {
+            platforms
+                .insert(Platform::new(scope.csp, variant).with_architecture(scope.architecture));
+        }
 
         let mut derived = Vec::new();
         for platform in platforms {
@@ -155,7 +160,7 @@ impl Release {
 
 /// A raw image that is given for a whole cloud is the disk of each of that cloud's variants.
 fn check_is_for_variant(command_line: &CommandLine, platform: Platform) -> Result<(), Failure> {
-    let Platform { csp, variant } = platform;
+    let Platform { csp, variant, .. } = platform;
     let Err(other) = command_line.check_is_for(Some(csp), Some(variant)) else {
         return Ok(());
     };

@@ -16,6 +16,7 @@ use crate::format::text::quoted;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::{self, Entry, LookupTable};
+use crate::image::target::Architecture;
 use crate::image::versions::Range;
 use crate::resolve::request::Wanted;
 
@@ -48,6 +49,8 @@ pub struct Judged {
 pub struct CloudImage {
     pub csp: &'static str,
     pub attestation_variant: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub architecture: Option<&'static str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub region: Option<String>,
     pub reference: String,
@@ -105,6 +108,7 @@ impl CloudImage {
         Self {
             csp: entry.platform.csp.as_str(),
             attestation_variant: entry.platform.variant.as_str(),
+            architecture: entry.platform.architecture.map(Architecture::as_str),
             region: entry.region.clone(),
             reference: entry.reference.clone(),
         }

@@ -12,7 +12,7 @@ use super::{build, fetchers, metadata, references};
 use crate::api::{Failure, Reason};
 use crate::format::{DocumentError, limits};
 use crate::image::measurements::Measurements;
-use crate::image::metadata::Properties;
+use crate::image::metadata::{Properties, standard_name};
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
 
@@ -140,13 +140,18 @@ impl TableChange<'_> {
         let (known, added) = items.split_at_mut(published.len());
         let inherited = known.first().map(metadata::of).unwrap_or_default();
         for item in added {
-            if let Some(entry) = Entry::from_v2(item)? {
-                references::check(&entry)?;
+            let entry = Entry::from_v2(item)?;
+            if let Some(entry) = &entry {
+                references::check(entry)?;
             }
             // A region that is added later is the same image, so it has the same properties unless
             // it brings its own.
             if metadata::of(item).is_empty() {
-                metadata::overlay(item, inherited.clone());
+                let mut inherited = inherited.clone();
+                if entry.is_some_and(|entry| entry.platform.architecture.is_some()) {
+                    inherited.retain(|key, _| standard_name(key) != "architecture");
+                }
+                metadata::overlay(item, inherited);
             }
         }
 

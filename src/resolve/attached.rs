@@ -16,6 +16,7 @@ use super::verify::VerifiedMeasurements;
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason};
 use crate::image::metadata::Properties;
+use crate::image::target::Platform;
 use crate::oci::tag;
 use crate::oci::url::OciUrl;
 use crate::source::registry::Registry;
@@ -55,7 +56,7 @@ impl Pipeline<'_> {
             });
         }
         let resolution = if outcomes.is_empty() {
-            self.conclude_disk(request, None, disk)?
+            self.conclude_disk(request, request.target.platform, None, disk)?
         } else {
             self.best(outcomes)?
         };
@@ -81,26 +82,27 @@ impl Pipeline<'_> {
             .verify_measurements(located, None, request.required_intent)
             .await?;
         tag::check(url, &verified.document().name)?;
-        if verified
-            .document()
-            .select(request.target.platform)?
-            .disk_digest
-            .is_none()
-        {
+        let target = &request.target;
+        let platform = target
+            .platform
+            .among(verified.document().platforms(), &target.architecture)?;
+        if verified.document().select(platform)?.disk_digest.is_none() {
             return Err(Reason::DocumentMismatch.because(
                 "the attached measurements have no diskDigest, so nothing ties them to this disk",
             ));
         }
-        self.conclude_disk(request, Some(&verified), disk)
+        self.conclude_disk(request, platform, Some(&verified), disk)
     }
 
     fn conclude_disk(
         self,
         request: &Request,
+        platform: Platform,
         measurements: Option<&VerifiedMeasurements>,
         disk: &FoundDisk,
     ) -> Result<Resolution, Failure> {
         let parts = Parts {
+            platform,
             measurements,
             table: None,
             reference: disk.url.to_string(),

@@ -7,7 +7,7 @@ use crate::api::{Disk, Failure, Reason, Resolved};
 use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::table::{download_url, format_at};
-use crate::image::target::DiskFormat;
+use crate::image::target::{DiskFormat, Platform};
 use crate::oci::url::OciUrl;
 use crate::source::transfer::{Content, Transfer, first_present};
 
@@ -95,7 +95,7 @@ impl Downloads<'_> {
                 self.resolved.title()
             )));
         }
-        ExpectedBoot::of(self.resolved, self.request.target.platform)
+        ExpectedBoot::of(self.resolved, self.platform())
     }
 
     /// Whether a signature covers the digest that the disk is held to.
@@ -114,6 +114,14 @@ impl Downloads<'_> {
         trust.signer.is_some() && disk.as_ref().is_some_and(|disk| disk.size.is_none())
     }
 
+    /// With the architecture that was picked.
+    fn platform(&self) -> Platform {
+        self.resolved
+            .target
+            .platform()
+            .unwrap_or(self.request.target.platform)
+    }
+
     async fn disk_file(
         &self,
         file: &str,
@@ -122,7 +130,7 @@ impl Downloads<'_> {
         let Some(name) = self.resolved.name() else {
             return Ok(None);
         };
-        let paths = layout::disk_files(&name, self.request.target.platform, file);
+        let paths = layout::disk_files(&name, self.platform(), file);
         self.first_present(&paths, transfer).await
     }
 

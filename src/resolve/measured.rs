@@ -6,7 +6,7 @@ use crate::boot::clouds;
 use crate::boot::prediction::{self, PROGRAMS, Prediction};
 use crate::image::measurements::Registers;
 use crate::image::name::ImageName;
-use crate::image::target::{Platform, Variant};
+use crate::image::target::{Architecture, Platform, UnknownArchitecture, Variant};
 use crate::trust::policy::RequiredIntent;
 
 /// Measurements that meet the intent asked for, and that can tell one disk from another.
@@ -88,6 +88,7 @@ impl Pipeline<'_> {
         self,
         name: &ImageName,
         platform: Platform,
+        architecture: &Result<Architecture, UnknownArchitecture>,
         required_intent: RequiredIntent,
     ) -> Result<ExpectedBoot, Failure> {
         self.repository.policy.revocations.check(name)?;
@@ -95,6 +96,7 @@ impl Pipeline<'_> {
         let verified = self
             .verify_measurements(&located, Some(name), required_intent)
             .await?;
+        let platform = platform.among(verified.document().platforms(), architecture)?;
         ExpectedBoot {
             image: name.to_string(),
             signer: verified.proof().map(|proof| proof.signatory().to_string()),

@@ -20,6 +20,7 @@ impl Pipeline<'_> {
         self.repository.policy.revocations.check(name)?;
         let target = &request.target;
         let csp = target.platform.csp;
+        let region = target.region.as_deref();
         let tables_are_signed = self.repository.policy.table_signers.is_some();
         let (table, measurements) = join(
             self.table(name, request.table.as_ref(), tables_are_signed),
@@ -37,16 +38,23 @@ impl Pipeline<'_> {
                 // A v1 image has no measurements file for a cloud that it lacks; its table says
                 // what it does have.
                 if failure.reason == Reason::ImageNotFound {
-                    self.verify_table(&table, name)
-                        .await?
-                        .table()
-                        .select(target)?;
+                    let table = self.verify_table(&table, name).await?;
+                    let platform = target
+                        .platform
+                        .among(table.table().platforms(), &target.architecture)?;
+                    table.table().select(platform, region)?;
                 }
                 return Err(failure);
             }
         };
         let table = self.verify_table(&table, name).await?;
-        let entry = table.table().select(target)?;
+        // The table may be unsigned, and must not settle a choice by leaving an architecture out.
+        let listed = table
+            .table()
+            .platforms()
+            .chain(measurements.document().platforms());
+        let platform = target.platform.among(listed, &target.architecture)?;
+        let entry = table.table().select(platform, region)?;
 
         let mut reference = if target.marketplace {
             marketplace::reference(name, csp, &entry.reference)?
@@ -71,6 +79,7 @@ impl Pipeline<'_> {
         self.conclude(
             request,
             Parts {
+                platform,
                 measurements: Some(&measurements),
                 table: Some(&table),
                 reference,

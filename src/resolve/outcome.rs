@@ -14,7 +14,7 @@ use crate::format::text;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::target::Target;
+use crate::image::target::{Platform, Target};
 use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
 
@@ -32,6 +32,8 @@ impl Resolution {
 }
 
 pub(super) struct Parts<'a> {
+    /// The target's, with the architecture of the entries that were picked.
+    pub platform: Platform,
     /// Absent only for an OCI disk that has none attached.
     pub measurements: Option<&'a VerifiedMeasurements>,
     pub table: Option<&'a VerifiedTable>,
@@ -62,7 +64,7 @@ impl Parts<'_> {
             Some(disk) => disk.asked_by_digest,
             None => verified
                 .table()
-                .select(target)
+                .select(self.platform, target.region.as_deref())
                 .is_ok_and(|entry| entry.reference == self.reference),
         }
     }
@@ -87,6 +89,8 @@ impl Parts<'_> {
                 None
             },
             other_names: Vec::new(),
+            only_architecture: self.platform.architecture.is_some()
+                && request.target.architecture.is_err(),
             metadata_problems: if faults.is_empty() {
                 None
             } else {
@@ -95,18 +99,20 @@ impl Parts<'_> {
         }
     }
 
-    /// The architecture and the format are recorded only if a disk was picked by them.
+    /// The architecture and the format are recorded only if an entry or a disk was picked by them.
     fn target(&self, target: &Target) -> ResolvedTarget {
         let mut recorded = ResolvedTarget {
             csp: target.platform.csp.to_string(),
             region: target.region.clone(),
             attestation_variant: target.platform.variant.to_string(),
             marketplace: target.marketplace.then_some(true),
-            architecture: None,
+            architecture: self.platform.architecture.map(|picked| picked.to_string()),
             disk_format: None,
         };
         if self.disk.is_some() {
-            recorded.architecture = target.architecture.as_ref().ok().map(ToString::to_string);
+            if let Ok(wanted) = target.architecture {
+                recorded.architecture = Some(wanted.to_string());
+            }
             recorded.disk_format = target.disk_format.map(|format| format.to_string());
         }
         recorded
@@ -146,7 +152,7 @@ impl Pipeline<'_> {
         };
         let document = parts.measurements.map(VerifiedMeasurements::document);
         let entry = document
-            .map(|document| document.select(target.platform))
+            .map(|document| document.select(parts.platform))
             .transpose()?;
         let signed_digest = entry.and_then(|entry| entry.disk_digest.as_ref());
         let disk = parts.disk(signed_digest)?;

@@ -70,7 +70,7 @@ fn platform(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Plat
         None => facts.csp.clone().map_err(|why| CLOUD.unknown(&why))?,
     };
     let variant = complete_variant(csp, spec, flags, facts)?;
-    Ok(Platform { csp, variant })
+    Ok(Platform::new(csp, variant))
 }
 
 pub fn complete(spec: &TargetSpec, flags: &TargetSpec, facts: &Facts) -> Result<Target, Failure> {

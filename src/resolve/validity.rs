@@ -143,13 +143,16 @@ pub fn check_request(
     if let (Wanted::Oci(url), Some(name)) = (&request.wanted, resolved.name()) {
         tag::check(url, &name).map_err(Invalidity::OtherThanItsTag)?;
     }
-    // Nodes that come to disagree, or to have another architecture, change the target of a disk.
-    if let Some(picked) = &resolved.target.architecture
-        && !request
-            .target
-            .architecture
-            .as_ref()
-            .is_ok_and(|wanted| wanted.as_str() == picked)
+    // Nodes that come to disagree, or to have another architecture, change the target.
+    let is_still_meant = |picked: &String| match &request.target.architecture {
+        Ok(wanted) => wanted.as_str() == picked,
+        Err(_) => basis.only_architecture,
+    };
+    if !resolved
+        .target
+        .architecture
+        .as_ref()
+        .is_none_or(is_still_meant)
     {
         return Err(Invalidity::ArchitectureChanged);
     }

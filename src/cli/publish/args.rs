@@ -45,13 +45,13 @@ pub struct Args {
     sbom: Vec<(String, PathBuf)>,
     /// A raw image; repeat for more. It must boot to the measurements, which are derived from it if
     /// none are given, and its digest is signed with them
-    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
+    #[arg(long, value_name = "CSP[/VARIANT[/ARCH]]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     raw_image: Vec<(Scope, PathBuf)>,
     /// Publish the raw images without measuring them, as an image for Secure Boot needs
     #[arg(long, requires = "raw_image")]
     no_measure: bool,
     /// The measurements that were computed from a raw image; repeat for more
-    #[arg(long, value_name = "CSP[/VARIANT]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
+    #[arg(long, value_name = "CSP[/VARIANT[/ARCH]]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     image_measurements: Vec<(Scope, PathBuf)>,
     /// Attach the measurements to this disk, with its digest signed into them
     #[arg(long, value_name = "oci://…", requires = "measurements")]

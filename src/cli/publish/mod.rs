@@ -9,7 +9,7 @@ use super::output;
 use super::session::Session;
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
-use crate::image::target::UnknownArchitecture;
+
 use crate::oci::tag;
 use crate::oci::url::OciUrl;
 use crate::publish::attach;
@@ -121,9 +121,7 @@ async fn prepare_attachment<'a>(
     let pipeline = trusted.pipeline;
     tag::check(url, &release.name)?;
     let registry = Registry::for_a_publisher(pipeline.source, url, pipeline.rules)?;
-    let architecture = target.architecture.ok_or_else(|| {
-        UnknownArchitecture("the architecture is not known. Set --architecture".into())
-    });
+    let architecture = target.given_architecture();
     let choice = Choice {
         architecture: &architecture,
         disk_format: target.disk_format,
@@ -133,6 +131,7 @@ async fn prepare_attachment<'a>(
     let platforms = Platforms {
         csp: target.csp,
         variant: target.attestation_variant,
+        architecture: target.architecture,
     };
     let is_named_by_digest = disk.asked_by_digest || release.measurements.names_disk(&disk.digest);
     release.bind_oci_disk(url, &disk, platforms);

@@ -38,10 +38,7 @@ fn result(version: &str) -> Value {
 
 fn target() -> Target {
     Target {
-        platform: Platform {
-            csp: Csp::Aws,
-            variant: Variant::AwsSevSnp,
-        },
+        platform: Platform::new(Csp::Aws, Variant::AwsSevSnp),
         region: Some("eu-west-1".into()),
         marketplace: false,
         architecture: Ok(Architecture::X86_64),
