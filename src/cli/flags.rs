@@ -11,6 +11,7 @@ use crate::image::metadata::parse_time;
 use crate::image::target::{
     Architecture, Csp, DiskFormat, Platform, UnknownArchitecture, Variant, parse_region,
 };
+use crate::publish::disks::Platforms;
 use crate::publish::store::Gap;
 use crate::source::auth;
 use crate::source::registry::RegistryRules;
@@ -80,6 +81,23 @@ impl TargetFlags {
         if self.region.is_none() {
             self.region = region.map(Into::into);
         }
+    }
+
+    /// Those that the flags leave open.
+    pub fn platforms(&self) -> Platforms {
+        Platforms {
+            csp: self.csp,
+            variant: self.attestation_variant,
+            architecture: self.architecture,
+        }
+    }
+
+    /// The one that they name in full.
+    pub fn platform(&self) -> Option<Platform> {
+        Some(
+            Platform::new(self.csp?, self.attestation_variant?)
+                .with_architecture(self.architecture),
+        )
     }
 
     pub fn given_architecture(&self) -> Result<Architecture, UnknownArchitecture> {

@@ -65,7 +65,7 @@ impl Scope {
         }
     }
 
-    pub(super) fn platforms(self) -> Platforms {
+    pub fn platforms(self) -> Platforms {
         Platforms {
             csp: Some(self.csp),
             variant: self.variant,
@@ -168,6 +168,7 @@ impl Release {
             .map(|entry| (entry.platform, format_at(&entry.reference)))
             .collect();
         let mut formats_by_path = BTreeMap::<&str, BTreeSet<_>>::new();
+        let mut architecture_by_path = BTreeMap::new();
         for (platform, format) in uses {
             let Some(image) = self.new_raw_image_for(platform, store).await? else {
                 continue;
@@ -176,6 +177,14 @@ impl Release {
                 .entry(&image.path)
                 .or_default()
                 .insert(format);
+            if let Some(architecture) = platform.architecture {
+                let first = *architecture_by_path
+                    .entry(&image.path)
+                    .or_insert(architecture);
+                if first != architecture {
+                    return Err(Reason::TargetMismatch.because(format!("{} cannot be the disk for both {first} and {architecture}; give it as {platform}=FILE", image.source.display())));
+                }
+            }
             if let Some(entry) = signed.entries.get(&platform)
                 && let Some(digest) = &entry.disk_digest
                 && !image.has_digest(digest)?

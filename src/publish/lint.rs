@@ -12,7 +12,7 @@ use crate::api::Failure;
 use crate::image::metadata::{Finding, Properties, catalog};
 use crate::image::name::{ImageName, Stream};
 use crate::image::table::Entry;
-use crate::image::target::{Csp, Platform};
+use crate::image::target::Csp;
 use crate::image::{layout, versions};
 use crate::resolve::Pipeline;
 use crate::resolve::locate::Located;
@@ -52,6 +52,7 @@ pub async fn repository(
             pipeline,
             name: &name,
             required_intent,
+            table_is_signed: false,
             findings: BTreeSet::new(),
         };
         let properties = check.run(now).await?;
@@ -92,6 +93,7 @@ struct ImageCheck<'a> {
     pipeline: Pipeline<'a>,
     name: &'a ImageName,
     required_intent: RequiredIntent,
+    table_is_signed: bool,
     findings: BTreeSet<Finding>,
 }
 
@@ -106,13 +108,12 @@ impl ImageCheck<'_> {
             }
         };
         for &csp in Csp::ALL {
-            let platforms: Vec<_> = entries
+            let of_the_cloud: Vec<_> = entries
                 .iter()
-                .map(|entry| entry.platform)
-                .filter(|platform| platform.csp == csp)
+                .filter(|entry| entry.platform.csp == csp)
                 .collect();
-            if !platforms.is_empty()
-                && let Err(failure) = self.measurements(csp, &platforms).await
+            if !of_the_cloud.is_empty()
+                && let Err(failure) = self.measurements(csp, &of_the_cloud).await
             {
                 self.findings.insert(finding_for(failure)?);
             }
@@ -146,6 +147,7 @@ impl ImageCheck<'_> {
                 .filter_map(references::warning)
                 .map(Finding::warning),
         );
+        self.table_is_signed = !located.signatures.is_empty();
         if verified.proof().is_none() && !located.signatures.is_empty() {
             self.findings.insert(Finding::warning(
                 "its lookup table's signature is not checked without --lookup-table-key",
@@ -159,8 +161,8 @@ impl ImageCheck<'_> {
         Ok(verified.table().entries.clone())
     }
 
-    /// `platforms` are those of the cloud that the lookup table lists.
-    async fn measurements(&mut self, csp: Csp, platforms: &[Platform]) -> Result<(), Failure> {
+    /// `entries` are those that the lookup table has for the cloud.
+    async fn measurements(&mut self, csp: Csp, entries: &[&Entry]) -> Result<(), Failure> {
         let located = self.pipeline.measurements(self.name, csp).await?;
         let verified = self
             .pipeline
@@ -178,10 +180,17 @@ impl ImageCheck<'_> {
             self.findings
                 .extend(warnings.into_iter().map(Finding::warning));
         }
-        for platform in platforms {
-            if let Err(why) = verified.document().select(*platform) {
-                self.findings
-                    .insert(Finding::error(Failure::from(why).to_string()));
+        for entry in entries {
+            let measured = verified
+                .document()
+                .select(entry.platform)
+                .map(drop)
+                .map_err(Failure::from);
+            let usable = measured.and_then(|()| {
+                references::check_is_signed(entry, self.table_is_signed, verified.document())
+            });
+            if let Err(failure) = usable {
+                self.findings.insert(Finding::error(failure.to_string()));
             }
         }
         if verified.acceptance().deprecated {

@@ -17,7 +17,7 @@ use crate::image::layout;
 use crate::image::measurements::{self, Measurements, Registers, parse_registers};
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::target::{Csp, Platform};
+use crate::image::target::{Csp, Platform, Variant};
 use crate::oci::url::OciUrl;
 
 const WAY_AROUND: &str = "--no-measure skips this check";
@@ -32,6 +32,9 @@ impl Release {
             let Some(image) = self.artifact_at(&path) else {
                 continue;
             };
+            if self.is_only_for_unmeasured(*scope) {
+                continue;
+            }
             let source = image.source.display();
             let prediction = match image.measure() {
                 Ok(prediction) => prediction,
@@ -52,6 +55,20 @@ impl Release {
             self.predictions.insert(path, prediction);
         }
         Ok(warnings)
+    }
+
+    fn is_only_for_unmeasured(&self, scope: Scope) -> bool {
+        let listed = self
+            .items
+            .iter()
+            .filter_map(|item| Entry::from_v2(item).ok()?);
+        let variants: BTreeSet<_> = listed
+            .map(|entry| entry.platform)
+            .filter(|platform| scope.platforms().contains(*platform))
+            .map(|platform| platform.variant)
+            .chain(scope.variant)
+            .collect();
+        variants == BTreeSet::from([Variant::None])
     }
 
     fn artifact_at(&self, path: &str) -> Option<&Artifact> {
@@ -138,7 +155,7 @@ impl Release {
             let Some(prediction) = self.predictions.get(&image.path) else {
                 continue;
             };
-            if is_in_a_registry(*platform, &table.entries) {
+            if platform.variant == Variant::None || is_in_a_registry(*platform, &table.entries) {
                 continue;
             }
             let source = image.source.display();

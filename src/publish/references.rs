@@ -1,8 +1,10 @@
 //! Holds each reference of a lookup table against the forms of its cloud.
 
 use crate::api::{Failure, Reason};
+use crate::image::measurements::Measurements;
 use crate::image::reference::{as_reported, check_launchable};
 use crate::image::table::Entry;
+use crate::image::target::Variant;
 use crate::oci::url::OciUrl;
 
 /// Refuses a reference that is of no use on its cloud. The URL of a disk is of use on any.
@@ -30,4 +32,37 @@ pub fn warning(entry: &Entry) -> Option<String> {
     }
     let unreachable = as_reported(entry.platform.csp, &entry.reference).err()?;
     Some(format!("the entry for {}: {unreachable}", entry.target()))
+}
+
+/// Refuses an entry of the variant `none` that no reader would take.
+pub fn check_is_signed(
+    entry: &Entry,
+    table_is_signed: bool,
+    signed: &Measurements,
+) -> Result<(), Failure> {
+    if entry.platform.variant != Variant::None {
+        return Ok(());
+    }
+    let disk = entry
+        .reference
+        .parse::<OciUrl>()
+        .ok()
+        .filter(|_| OciUrl::is_meant(&entry.reference));
+    let has_a_signed_digest = signed
+        .select(entry.platform)
+        .is_ok_and(|entry| entry.disk_digest.is_some());
+    let remedy = match disk {
+        Some(_) if has_a_signed_digest => return Ok(()),
+        Some(url) if url.digest.is_none() => {
+            "Name the disk by its digest, or add --attach with the same URL"
+        }
+        _ if table_is_signed => return Ok(()),
+        _ => {
+            "Sign the lookup table with --table-signing-key, which must be another key than --signing-key"
+        }
+    };
+    Err(Reason::ReferenceUnsigned.because(format!(
+        "the image for {} has no measurements, so it needs a signature that covers its reference. {remedy}",
+        entry.target()
+    )))
 }

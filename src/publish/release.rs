@@ -6,6 +6,7 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::artifact::Artifact;
+use super::disks::Platforms;
 use super::plan::{self, Plan};
 use super::provenance::{Trusted, says_the_same};
 use super::signing::Signing;
@@ -20,7 +21,7 @@ use crate::image::measurements::{self, Measurements};
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, LookupTable};
-use crate::image::target::{Csp, Platform};
+use crate::image::target::{Csp, Platform, Variant};
 
 pub struct Release {
     pub name: ImageName,
@@ -30,7 +31,8 @@ pub struct Release {
     /// Merged from `measurements_files`, with the digests of this run's disks.
     pub measurements: Measurements,
     pub measurements_files: Vec<Vec<u8>>,
-    /// What the raw images would boot to. Given and published measurements both win over these.
+    /// What the raw images would boot to, and the empty entries of the variant `none`. Given and published
+    /// measurements both win over these.
     pub derived: BTreeMap<Platform, measurements::Entry>,
     /// Of the raw images that could be measured, by their path in the repository.
     pub predictions: BTreeMap<String, Prediction>,
@@ -49,6 +51,31 @@ impl Release {
     pub fn add_sbom(&mut self, format: &str, source: &Path) -> Result<(), Failure> {
         let newest_layout = layout::sboms(&self.name, format).swap_remove(0);
         self.add_artifact(Artifact::document(newest_layout, source)?)
+    }
+
+    /// Gives each image of the variant `none` the entry that makes it signed and revocable. `with_disks` are
+    /// the platforms that this run has a disk for, and `attached` is that of a disk in a registry.
+    pub fn add_unmeasured(&mut self, with_disks: &[Platforms], attached: Option<Platform>) {
+        let listed = self
+            .items
+            .iter()
+            .filter_map(|item| Entry::from_v2(item).ok()?);
+        let platforms: Vec<_> = listed.map(|entry| entry.platform).chain(attached).collect();
+        for platform in platforms
+            .into_iter()
+            .filter(|own| own.variant == Variant::None)
+        {
+            if with_disks.iter().any(|meant| meant.contains(platform)) {
+                self.measurements
+                    .entries
+                    .entry(platform)
+                    .or_insert(measurements::Entry::EMPTY);
+            } else {
+                // A later run may add another architecture.
+                self.derived
+                    .insert(platform.with_architecture(None), measurements::Entry::EMPTY);
+            }
+        }
     }
 
     pub(super) fn add_artifact(&mut self, new: Artifact) -> Result<(), Failure> {
@@ -86,6 +113,9 @@ impl Release {
             .check_can_write_signed(&plan::table_path(&self.name), &table_file)
             .await?;
         let table = LookupTable::parse(&table_file.document)?;
+        for entry in &table.entries {
+            references::check_is_signed(entry, table_file.is_signed(), &measurements)?;
+        }
         self.check_raw_images(store, &table, &measurements).await?;
         let mut warnings = self.check_predictions(store, &table, &measurements).await?;
         if let Some(table_signing) = &self.table_signing

@@ -14,7 +14,7 @@ use crate::format::text;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::target::{Platform, Target};
+use crate::image::target::{Platform, Target, Variant};
 use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
 
@@ -173,6 +173,10 @@ impl Pipeline<'_> {
             deprecated_key: acceptance.deprecated,
         };
 
+        if parts.platform.variant == Variant::None && !trust.reference_signed {
+            return Err(unsigned_reference(&parts));
+        }
+
         let name = document.map(|document| &document.name);
         let basis = parts.basis(request, policy);
         let resolved = Resolved {
@@ -195,4 +199,18 @@ impl Pipeline<'_> {
             basis,
         })
     }
+}
+
+/// Without measurements, nothing else would tell a forged image from the right one.
+fn unsigned_reference(parts: &Parts) -> Failure {
+    let remedy = if parts.table.is_none() {
+        "Attach signed measurements to the disk, with publish --attach"
+    } else if parts.table_proof().is_some() {
+        "A signed table does not cover what a tag holds, so name the disk by its digest"
+    } else {
+        "Name the key that signs the lookup table in lookupTableKeys, or with --lookup-table-key"
+    };
+    Reason::ReferenceUnsigned.because(format!(
+        "an image of the variant none needs a signature that covers its reference. {remedy}"
+    ))
 }

@@ -54,7 +54,7 @@ pub struct Args {
     #[arg(long, value_name = "CSP[/VARIANT[/ARCH]]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     image_measurements: Vec<(Scope, PathBuf)>,
     /// Attach the measurements to this disk, with its digest signed into them
-    #[arg(long, value_name = "oci://…", requires = "measurements")]
+    #[arg(long, value_name = "oci://…")]
     pub(super) attach: Option<String>,
     /// Make every check and say what would be written, but write nothing
     #[arg(long)]
@@ -273,6 +273,22 @@ impl Args {
         }
         for (scope, source) in &self.image_measurements {
             release.add_image_measurements(*scope, source)?;
+        }
+        let mut with_disks: Vec<_> = self
+            .raw_image
+            .iter()
+            .map(|(scope, _)| scope.platforms())
+            .collect();
+        let mut attached = None;
+        if self.attach.is_some() {
+            with_disks.push(self.target.platforms());
+            attached = self.target.platform();
+        }
+        release.add_unmeasured(&with_disks, attached);
+        if self.attach.is_some() && release.measurements.entries.is_empty() {
+            return Err(Reason::MeasurementsMissing.because(
+                "--attach needs --measurements, or --csp with --attestation-variant none",
+            ));
         }
         release.add_raw_images(&self.raw_image)?;
         if !self.no_measure {

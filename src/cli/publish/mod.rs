@@ -13,7 +13,7 @@ use crate::image::measurements::Measurements;
 use crate::oci::tag;
 use crate::oci::url::OciUrl;
 use crate::publish::attach;
-use crate::publish::disks::Platforms;
+
 use crate::publish::operation::Operation;
 use crate::publish::provenance::Trusted;
 use crate::publish::release::Release;
@@ -128,13 +128,8 @@ async fn prepare_attachment<'a>(
     };
     let disk = find_disk(&registry, url, choice).await?;
 
-    let platforms = Platforms {
-        csp: target.csp,
-        variant: target.attestation_variant,
-        architecture: target.architecture,
-    };
     let is_named_by_digest = disk.asked_by_digest || release.measurements.names_disk(&disk.digest);
-    release.bind_oci_disk(url, &disk, platforms);
+    release.bind_oci_disk(url, &disk, target.platforms());
     if !attach::is_needed(&registry, &disk, &release.measurements, &release.signing).await? {
         output::say(&format!(
             "{} has these measurements attached already",
