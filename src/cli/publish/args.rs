@@ -6,20 +6,21 @@ use std::str::FromStr;
 
 use jiff::Timestamp;
 
+use super::build_flags::BuildFlags;
 use crate::api::{Failure, Reason};
 use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
 use crate::cli::{help, output};
 use crate::format::text::listed;
-use crate::format::{DocumentError, document, limits};
+use crate::format::{document, limits};
 use crate::image::layout;
 use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
+use crate::publish::build;
 use crate::publish::disks::Scope;
 use crate::publish::mirror::SBOM_FORMATS;
 use crate::publish::release::Release;
 use crate::publish::signing::Signing;
-use crate::publish::{build, losses};
 use crate::source::file;
 use crate::trust::signing::SigningKey;
 
@@ -31,12 +32,8 @@ pub struct Args {
     /// The repository: an s3:// URL, or a directory, which is created if need be
     #[arg(long, value_name = "DIR|s3://…", required_unless_present_any = ["attach", "to_sign"])]
     pub(super) repository: Option<PathBuf>,
-    /// A lookup table with the image's reference in each cloud. On a later run, the regions to add
-    #[arg(long, value_name = "FILE", requires = "repository")]
-    lookup_table: Option<PathBuf>,
-    /// A file of measurements, for one cloud or for several; repeat to merge several
-    #[arg(long, value_name = "FILE")]
-    measurements: Vec<PathBuf>,
+    #[command(flatten)]
+    build: BuildFlags,
     /// Image properties, such as build date and end of life, for every entry of the table
     #[arg(long, value_name = "FILE", requires = "repository")]
     metadata: Option<PathBuf>,
@@ -225,28 +222,10 @@ impl Args {
 
     pub(super) fn release(&self) -> Result<Release, Failure> {
         let name = self.name()?;
-        let mut measurements = Measurements::new(name.clone());
-        let mut measurements_files = Vec::new();
-        for path in &self.measurements {
-            let file = read(path)?;
-            build::add_measurements(&mut measurements, &file)
-                .map_err(|error| error.within(path.display()))?;
-            // A document that was signed elsewhere is published with every byte.
-            if self.signing.signature.is_none() {
-                warn_of(path, losses::in_measurements(&file))?;
-            }
-            measurements_files.push(file);
-        }
-        let items = match &self.lookup_table {
-            Some(path) => {
-                let file = read(path)?;
-                let items = build::table_items(&file, &name)
-                    .map_err(|error| error.within(path.display()))?;
-                warn_of(path, losses::in_table(&file, &items))?;
-                items
-            }
-            None => Vec::new(),
-        };
+        let items = self.build.table_items(&name)?;
+        let is_signed_elsewhere = self.signing.signature.is_some();
+        let (measurements, measurements_files) =
+            self.build.measurements(&name, is_signed_elsewhere)?;
         let table_key = self.signing.table_signing_key.as_deref();
         let mut release = Release {
             items,
@@ -297,11 +276,4 @@ impl Args {
         }
         Ok(release)
     }
-}
-
-fn warn_of(path: &Path, losses: Result<Vec<String>, DocumentError>) -> Result<(), Failure> {
-    for loss in losses.map_err(|error| error.within(path.display()))? {
-        output::warn(&format!("{}: {loss}", path.display()));
-    }
-    Ok(())
 }

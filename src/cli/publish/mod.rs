@@ -1,6 +1,7 @@
 //! `nodeimage publish`.
 
 mod args;
+mod build_flags;
 
 use std::path::Path;
 
