@@ -11,7 +11,7 @@ use crate::image::metadata::parse_time;
 use crate::image::target::{
     Architecture, Csp, DiskFormat, Platform, UnknownArchitecture, Variant, parse_region,
 };
-use crate::publish::disks::Platforms;
+use crate::publish::scope::Platforms;
 use crate::publish::store::Gap;
 use crate::source::auth;
 use crate::source::registry::RegistryRules;

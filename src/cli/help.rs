@@ -31,7 +31,7 @@ pub const UNUSED_BY_VERSIONS: &[&str] = &[
     RegistryFlags::HEADING,
 ];
 pub const UNUSED_BY_MEASURE: &[&str] = &["lookup-table", "lookup-table-key", "marketplace"];
-pub const UNUSED_BY_PUBLISH: &[&str] = &["region", "marketplace"];
+pub const UNUSED_BY_PUBLISH: &[&str] = &["marketplace"];
 pub const UNUSED_BY_MIRROR: &[&str] = &[
     "lookup-table",
     "region",

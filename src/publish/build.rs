@@ -3,14 +3,17 @@
 
 use serde_json::Value;
 
+use super::scope::Platforms;
 use crate::api::{Failure, Reason};
 use crate::format::document::{self, Fields};
+use crate::format::text::{self, listed};
 use crate::format::{DocumentError, malformed};
 use crate::image::measurements::Measurements;
 use crate::image::metadata::Properties;
 use crate::image::metadata::catalog::Listed;
 use crate::image::name::ImageName;
-use crate::image::table::{Entry, LookupTable};
+use crate::image::table::{Entry, LookupTable, platform_of, v1_variants};
+use crate::image::target::{Architecture, Csp};
 
 /// A build cannot always know its own name, so its files may leave it out. One that they do give
 /// must be right.
@@ -34,6 +37,77 @@ fn with_name(bytes: &[u8], name: &ImageName) -> Result<Value, DocumentError> {
         file[key] = value.into();
     }
     Ok(file)
+}
+
+/// A file of measurements, with the parts of its target that only the flags give.
+pub fn with_target(bytes: &[u8], flags: Platforms) -> Result<Vec<u8>, DocumentError> {
+    let mut file = document::parse(bytes)?;
+    let fields = Fields::of(&file)?;
+    if let Some(list) = fields.list("list")? {
+        let mut list = list.to_vec();
+        add_architecture(&mut list, flags.architecture)?;
+        if let Some((_, old)) = file
+            .as_object_mut()
+            .into_iter()
+            .flatten()
+            .find(|(key, _)| text::trim(key).eq_ignore_ascii_case("list"))
+        {
+            *old = list.into();
+        }
+        return Ok(file.to_string().into());
+    }
+
+    let named_csp = fields.text("csp")?.map(str::parse::<Csp>);
+    let names_its_variant = fields.text("attestationVariant")?.is_some();
+    let variant = match (named_csp, flags.csp) {
+        (None, None) => {
+            return Err(malformed(
+                "it does not say which cloud it is for. Add --csp and --attestation-variant",
+            ));
+        }
+        (None, Some(csp)) => {
+            if !names_its_variant && flags.variant.is_none() {
+                return Err(malformed(format!(
+                    "it does not say which variant it is for. Add --attestation-variant; {csp} has {}",
+                    listed(csp.variants())
+                )));
+            }
+            file["csp"] = csp.as_str().into();
+            flags.variant
+        }
+        // A file that names only its cloud is for the oldest variants of that, unless the flag is for a newer one.
+        (Some(Ok(csp)), _) => flags.variant.filter(|variant| {
+            let is_an_oldest = v1_variants(csp).iter().any(|(_, oldest)| oldest == variant);
+            flags.csp.is_none_or(|meant| meant == csp)
+                && csp.variants().contains(variant)
+                && !is_an_oldest
+        }),
+        (Some(Err(_)), _) => None,
+    };
+    if let Some(variant) = variant.filter(|_| !names_its_variant) {
+        file["attestationVariant"] = variant.as_str().into();
+    }
+    add_architecture(std::slice::from_mut(&mut file), flags.architecture)?;
+    Ok(file.to_string().into())
+}
+
+/// Gives it to each item that can have one and names none.
+pub fn add_architecture(
+    items: &mut [Value],
+    architecture: Option<Architecture>,
+) -> Result<(), DocumentError> {
+    let Some(architecture) = architecture else {
+        return Ok(());
+    };
+    for item in items {
+        if let Some(platform) = platform_of(Fields::of(item)?)?
+            && platform.variant.is_general()
+            && platform.architecture.is_none()
+        {
+            item["architecture"] = architecture.as_str().into();
+        }
+    }
+    Ok(())
 }
 
 pub fn add_measurements(merged: &mut Measurements, bytes: &[u8]) -> Result<(), DocumentError> {

@@ -2,98 +2,21 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::str::FromStr;
 
 use super::artifact::Artifact;
 use super::release::Release;
+use super::scope::{Platforms, Scope};
 use super::signing::Signing;
 use super::store::Store;
 use crate::api::{Failure, Reason};
 use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::image::measurements::Measurements;
-use crate::image::name::ImageName;
+
 use crate::image::table::{Entry, LookupTable, format_at};
-use crate::image::target::{Architecture, Csp, DiskFormat, Platform, TargetError, Variant};
+use crate::image::target::{DiskFormat, Platform};
 use crate::oci::url::OciUrl;
 use crate::resolve::disk::FoundDisk;
-
-/// What a raw image is for: a cloud, one variant of it, or one architecture of that. It is written
-/// `CSP[/VARIANT[/ARCHITECTURE]]`.
-#[derive(Clone, Copy)]
-pub struct Scope {
-    pub csp: Csp,
-    pub variant: Option<Variant>,
-    pub architecture: Option<Architecture>,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum ScopeError {
-    #[error(transparent)]
-    Word(#[from] TargetError),
-    #[error("only the variants tpm and none have an image for each architecture")]
-    OneArchitecture,
-}
-
-impl FromStr for Scope {
-    type Err = ScopeError;
-
-    fn from_str(given: &str) -> Result<Self, ScopeError> {
-        let mut words = given.splitn(3, '/');
-        let scope = Self {
-            csp: words.next().unwrap_or_default().parse()?,
-            variant: words.next().map(str::parse).transpose()?,
-            architecture: words.next().map(str::parse).transpose()?,
-        };
-        if scope.architecture.is_some() && !scope.variant.is_some_and(Variant::is_general) {
-            return Err(ScopeError::OneArchitecture);
-        }
-        Ok(scope)
-    }
-}
-
-impl Scope {
-    /// Where a file of this scope goes in the newest layout.
-    pub(super) fn path(self, name: &ImageName, file: &str) -> String {
-        let [folder, ..] = layout::csp_folders(name, self.csp);
-        match (self.variant, self.architecture) {
-            (Some(variant), Some(architecture)) => {
-                format!("{folder}/{variant}/{architecture}/{file}")
-            }
-            (Some(variant), None) => format!("{folder}/{variant}/{file}"),
-            (None, _) => format!("{folder}/{file}"),
-        }
-    }
-
-    pub fn platforms(self) -> Platforms {
-        Platforms {
-            csp: Some(self.csp),
-            variant: self.variant,
-            architecture: self.architecture,
-        }
-    }
-}
-
-/// The platforms that a disk is meant for. What is absent does not narrow them.
-#[derive(Clone, Copy)]
-pub struct Platforms {
-    pub csp: Option<Csp>,
-    pub variant: Option<Variant>,
-    pub architecture: Option<Architecture>,
-}
-
-impl Platforms {
-    pub(super) fn contains(self, platform: Platform) -> bool {
-        self.csp.is_none_or(|csp| csp == platform.csp)
-            && self
-                .variant
-                .is_none_or(|variant| variant == platform.variant)
-            && self
-                .architecture
-                .zip(platform.architecture)
-                .is_none_or(|(own, its)| own == its)
-    }
-}
 
 impl Release {
     pub fn add_image_measurements(&mut self, scope: Scope, source: &Path) -> Result<(), Failure> {

@@ -37,6 +37,9 @@ pub fn in_measurements(bytes: &[u8]) -> Result<Vec<String>, DocumentError> {
             left_out.extend(other_than(entry, &fields_of_an_entry(entry)));
         }
     } else {
+        if file.text("attestationVariant")?.is_some() {
+            check_platform(file)?;
+        }
         check_registers(file)?;
         left_out.extend(other_than(
             file,

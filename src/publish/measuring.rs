@@ -4,8 +4,8 @@
 use std::collections::BTreeSet;
 
 use super::artifact::Artifact;
-use super::disks::Scope;
 use super::release::Release;
+use super::scope::Scope;
 use super::store::Store;
 use crate::api::{Failure, Reason};
 use crate::boot::clouds;

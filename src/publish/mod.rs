@@ -7,7 +7,7 @@
 pub mod artifact;
 pub mod attach;
 pub mod build;
-pub mod disks;
+mod disks;
 pub mod fetchers;
 pub mod firmware;
 pub mod lint;
@@ -23,6 +23,7 @@ pub mod provenance;
 pub mod prune;
 mod references;
 pub mod release;
+pub mod scope;
 pub mod signing;
 mod staging_folder;
 pub mod store;

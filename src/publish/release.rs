@@ -6,9 +6,9 @@ use std::path::Path;
 use serde_json::Value;
 
 use super::artifact::Artifact;
-use super::disks::Platforms;
 use super::plan::{self, Plan};
 use super::provenance::{Trusted, says_the_same};
+use super::scope::Platforms;
 use super::signing::Signing;
 use super::store::{SignedDocument, Store, pretty};
 use super::table::{PublishedTable, TableChange};
@@ -76,6 +76,17 @@ impl Release {
                     .insert(platform.with_architecture(None), measurements::Entry::EMPTY);
             }
         }
+    }
+
+    pub fn has_an_architecture(&self) -> bool {
+        let listed = self
+            .items
+            .iter()
+            .filter_map(|item| Entry::from_v2(item).ok()?);
+        let mut platforms = listed
+            .map(|entry| entry.platform)
+            .chain(self.measurements.platforms());
+        platforms.any(|platform| platform.architecture.is_some())
     }
 
     pub(super) fn add_artifact(&mut self, new: Artifact) -> Result<(), Failure> {

@@ -132,7 +132,7 @@ impl TableChange<'_> {
         merge_items(&mut items, self.given_items())?;
         if items.is_empty() {
             return Err(Reason::InvalidSpec.because(format!(
-                "{} is not published yet, so it needs --lookup-table",
+                "{} is not published yet, so it needs --lookup-table, --reference or --packer-manifest",
                 self.name
             )));
         }

@@ -58,6 +58,14 @@ impl Facts {
     }
 }
 
+pub fn complete_outside_a_cluster(flags: &TargetSpec) -> Result<Target, Failure> {
+    complete(
+        &TargetSpec::default(),
+        flags,
+        &Facts::unknown(UnknownFact::NoCluster),
+    )
+}
+
 /// The cloud and the variant that some flags give, outside a cluster.
 pub fn complete_platform(flags: &TargetSpec) -> Result<Platform, Failure> {
     let no_facts = Facts::unknown(UnknownFact::NoCluster);

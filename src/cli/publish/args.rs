@@ -17,9 +17,9 @@ use crate::image::measurements::Measurements;
 use crate::image::metadata::{Properties, catalog};
 use crate::image::name::{ImageName, Stream, parse_version, pseudo_version};
 use crate::publish::build;
-use crate::publish::disks::Scope;
 use crate::publish::mirror::SBOM_FORMATS;
 use crate::publish::release::Release;
+use crate::publish::scope::Scope;
 use crate::publish::signing::Signing;
 use crate::source::file;
 use crate::trust::signing::SigningKey;
@@ -222,10 +222,11 @@ impl Args {
 
     pub(super) fn release(&self) -> Result<Release, Failure> {
         let name = self.name()?;
-        let items = self.build.table_items(&name)?;
+        let items = self.build.table_items(&name, &self.target)?;
         let is_signed_elsewhere = self.signing.signature.is_some();
         let (measurements, measurements_files) =
-            self.build.measurements(&name, is_signed_elsewhere)?;
+            self.build
+                .measurements(&name, &self.target, is_signed_elsewhere)?;
         let table_key = self.signing.table_signing_key.as_deref();
         let mut release = Release {
             items,
@@ -264,6 +265,14 @@ impl Args {
             attached = self.target.platform();
         }
         release.add_unmeasured(&with_disks, attached);
+        if self.target.architecture.is_some()
+            && self.attach.is_none()
+            && !release.has_an_architecture()
+        {
+            output::warn(
+                "--architecture has no effect, since only the variants tpm and none have an image for each",
+            );
+        }
         if self.attach.is_some() && release.measurements.entries.is_empty() {
             return Err(Reason::MeasurementsMissing.because(
                 "--attach needs --measurements, or --csp with --attestation-variant none",

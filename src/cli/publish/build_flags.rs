@@ -2,14 +2,17 @@
 
 use std::path::{Path, PathBuf};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::api::Failure;
+use crate::cli::flags::TargetFlags;
 use crate::cli::output;
-use crate::format::{DocumentError, limits};
+use crate::format::{DocumentError, limits, text};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
+use crate::image::table::{Entry, item_for};
 use crate::publish::{build, losses};
+use crate::resolve::target;
 use crate::source::file;
 
 #[derive(clap::Args)]
@@ -17,20 +20,39 @@ pub struct BuildFlags {
     /// A lookup table with the image's reference in each cloud. On a later run, the regions to add
     #[arg(long, value_name = "FILE", requires = "repository")]
     lookup_table: Option<PathBuf>,
+    /// The reference of one image, in place of a lookup table. The target's flags say what it is for
+    #[arg(
+        long,
+        value_name = "REF",
+        requires = "repository",
+        conflicts_with = "lookup_table"
+    )]
+    reference: Option<String>,
     /// A file of measurements, for one cloud or for several; repeat to merge several
     #[arg(long, value_name = "FILE")]
     measurements: Vec<PathBuf>,
 }
 
 impl BuildFlags {
-    pub fn table_items(&self, name: &ImageName) -> Result<Vec<Value>, Failure> {
+    pub fn table_items(
+        &self,
+        name: &ImageName,
+        target: &TargetFlags,
+    ) -> Result<Vec<Value>, Failure> {
+        if let Some(reference) = &self.reference {
+            return Ok(vec![item_of(reference, target)?]);
+        }
+        if target.region.is_some() {
+            output::warn("--region has no effect without --reference");
+        }
         let Some(path) = &self.lookup_table else {
             return Ok(Vec::new());
         };
         let file = file::read(path, limits::DOCUMENT_BYTES)?;
-        let items =
+        let mut items =
             build::table_items(&file, name).map_err(|error| error.within(path.display()))?;
         warn_of(path, losses::in_table(&file, &items))?;
+        build::add_architecture(&mut items, target.architecture)?;
         Ok(items)
     }
 
@@ -38,22 +60,41 @@ impl BuildFlags {
     pub fn measurements(
         &self,
         name: &ImageName,
+        target: &TargetFlags,
         is_signed_elsewhere: bool,
     ) -> Result<(Measurements, Vec<Vec<u8>>), Failure> {
         let mut merged = Measurements::new(name.clone());
         let mut files = Vec::new();
         for path in &self.measurements {
             let file = file::read(path, limits::DOCUMENT_BYTES)?;
-            build::add_measurements(&mut merged, &file)
-                .map_err(|error| error.within(path.display()))?;
+            let within = |error: DocumentError| error.within(path.display());
             // A document that was signed elsewhere is published with every byte.
-            if !is_signed_elsewhere {
-                warn_of(path, losses::in_measurements(&file))?;
+            if is_signed_elsewhere {
+                build::add_measurements(&mut merged, &file).map_err(within)?;
+            } else {
+                let completed = build::with_target(&file, target.platforms()).map_err(within)?;
+                warn_of(path, losses::in_measurements(&completed))?;
+                build::add_measurements(&mut merged, &completed).map_err(within)?;
             }
             files.push(file);
         }
         Ok((merged, files))
     }
+}
+
+fn item_of(reference: &str, flags: &TargetFlags) -> Result<Value, Failure> {
+    let target = target::complete_outside_a_cluster(&flags.spec())?;
+    let mut item = item_for(target.platform.with_architecture(flags.architecture));
+    item["reference"] = json!(text::trim(reference));
+    match target.region {
+        Some(region) => item["region"] = json!(region),
+        None if flags.region.is_some() => {
+            output::warn("--region has no effect, since only aws has an image for each")
+        }
+        None => {}
+    }
+    Entry::from_v2(&item).map_err(|error| error.within("--reference"))?;
+    Ok(item)
 }
 
 fn warn_of(path: &Path, losses: Result<Vec<String>, DocumentError>) -> Result<(), Failure> {
