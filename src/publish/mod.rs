@@ -18,6 +18,7 @@ mod merge;
 mod metadata;
 pub mod mirror;
 pub mod operation;
+pub mod packer;
 pub mod plan;
 pub mod provenance;
 pub mod prune;

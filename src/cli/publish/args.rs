@@ -220,7 +220,8 @@ impl Args {
         }
     }
 
-    pub(super) fn release(&self) -> Result<Release, Failure> {
+    pub(super) fn release(&mut self) -> Result<Release, Failure> {
+        self.build.complete(&mut self.target)?;
         let name = self.name()?;
         let items = self.build.table_items(&name, &self.target)?;
         let is_signed_elsewhere = self.signing.signature.is_some();

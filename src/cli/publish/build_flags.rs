@@ -4,14 +4,15 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use crate::api::Failure;
+use crate::api::{Failure, Reason};
 use crate::cli::flags::TargetFlags;
 use crate::cli::output;
 use crate::format::{DocumentError, limits, text};
 use crate::image::measurements::Measurements;
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, item_for};
-use crate::publish::{build, losses};
+use crate::image::target::Csp;
+use crate::publish::{build, losses, packer};
 use crate::resolve::target;
 use crate::source::file;
 
@@ -28,12 +29,25 @@ pub struct BuildFlags {
         conflicts_with = "lookup_table"
     )]
     reference: Option<String>,
+    /// The file of Packer's manifest post-processor, in place of a lookup table. It gives the AMIs of the last run
+    #[arg(long, value_name = "FILE", requires = "repository", conflicts_with_all = ["lookup_table", "reference", "region"])]
+    packer_manifest: Option<PathBuf>,
     /// A file of measurements, for one cloud or for several; repeat to merge several
     #[arg(long, value_name = "FILE")]
     measurements: Vec<PathBuf>,
 }
 
 impl BuildFlags {
+    /// Packer's AMIs need no --csp.
+    pub fn complete(&self, target: &mut TargetFlags) -> Result<(), Failure> {
+        if self.packer_manifest.is_some() && *target.csp.get_or_insert(Csp::Aws) != Csp::Aws {
+            return Err(
+                Reason::InvalidSpec.because("--packer-manifest gives images only for --csp aws")
+            );
+        }
+        Ok(())
+    }
+
     pub fn table_items(
         &self,
         name: &ImageName,
@@ -41,6 +55,12 @@ impl BuildFlags {
     ) -> Result<Vec<Value>, Failure> {
         if let Some(reference) = &self.reference {
             return Ok(vec![item_of(reference, target)?]);
+        }
+        if let Some(path) = &self.packer_manifest {
+            let platform =
+                target::complete_platform(&target.spec())?.with_architecture(target.architecture);
+            let items = packer::table_items(&file::read(path, limits::DOCUMENT_BYTES)?, platform);
+            return Ok(items.map_err(|error| error.within(path.display()))?);
         }
         if target.region.is_some() {
             output::warn("--region has no effect without --reference");

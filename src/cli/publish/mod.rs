@@ -27,7 +27,7 @@ use crate::source::registry::Registry;
 
 pub use self::args::Args;
 
-pub async fn run(args: Args) -> Result<(), Failure> {
+pub async fn run(mut args: Args) -> Result<(), Failure> {
     let mut release = args.release()?;
     let session = Session::new(ResolveFlags {
         lookup_table_key: args.signing.lookup_table_key,
