@@ -19,6 +19,7 @@ mod metadata;
 pub mod mirror;
 pub mod operation;
 pub mod packer;
+pub mod pcrread;
 pub mod plan;
 pub mod provenance;
 pub mod prune;

@@ -7,11 +7,13 @@ use serde_json::{Value, json};
 use crate::api::{Failure, Reason};
 use crate::cli::flags::TargetFlags;
 use crate::cli::output;
+use crate::format::text::listed;
 use crate::format::{DocumentError, limits, text};
-use crate::image::measurements::Measurements;
+use crate::image::measurements::{Measurements, parse_index};
 use crate::image::name::ImageName;
 use crate::image::table::{Entry, item_for};
 use crate::image::target::Csp;
+use crate::publish::pcrread::{self, Readout};
 use crate::publish::{build, losses, packer};
 use crate::resolve::target;
 use crate::source::file;
@@ -32,9 +34,12 @@ pub struct BuildFlags {
     /// The file of Packer's manifest post-processor, in place of a lookup table. It gives the AMIs of the last run
     #[arg(long, value_name = "FILE", requires = "repository", conflicts_with_all = ["lookup_table", "reference", "region"])]
     packer_manifest: Option<PathBuf>,
-    /// A file of measurements, for one cloud or for several; repeat to merge several
+    /// A file of measurements for one cloud or for several, or the output of tpm2_pcrread; repeat to merge several
     #[arg(long, value_name = "FILE")]
     measurements: Vec<PathBuf>,
+    /// The registers to take from the output of tpm2_pcrread, joined by commas [default: those that measure predicts]
+    #[arg(long, value_name = "LIST", requires = "measurements", value_delimiter = ',', value_parser = |given: &str| parse_index(given).map_err(|error| error.to_string()))]
+    registers: Vec<u32>,
 }
 
 impl BuildFlags {
@@ -85,6 +90,7 @@ impl BuildFlags {
     ) -> Result<(Measurements, Vec<Vec<u8>>), Failure> {
         let mut merged = Measurements::new(name.clone());
         let mut files = Vec::new();
+        let mut has_a_readout = false;
         for path in &self.measurements {
             let file = file::read(path, limits::DOCUMENT_BYTES)?;
             let within = |error: DocumentError| error.within(path.display());
@@ -92,13 +98,44 @@ impl BuildFlags {
             if is_signed_elsewhere {
                 build::add_measurements(&mut merged, &file).map_err(within)?;
             } else {
-                let completed = build::with_target(&file, target.platforms()).map_err(within)?;
+                let document = match Readout::parse(&file).map_err(within)? {
+                    Some(readout) => {
+                        has_a_readout = true;
+                        self.take_from(&readout, path).map_err(within)?
+                    }
+                    None => file.clone(),
+                };
+                let completed =
+                    build::with_target(&document, target.platforms()).map_err(within)?;
                 warn_of(path, losses::in_measurements(&completed))?;
                 build::add_measurements(&mut merged, &completed).map_err(within)?;
             }
             files.push(file);
         }
+        if !self.registers.is_empty() && !has_a_readout {
+            return Err(Reason::InvalidSpec.because("--registers chooses from the output of tpm2_pcrread, and no file of --measurements is that"));
+        }
         Ok((merged, files))
+    }
+
+    fn take_from(&self, readout: &Readout, path: &Path) -> Result<Vec<u8>, DocumentError> {
+        let wanted = if self.registers.is_empty() {
+            pcrread::default_registers()
+        } else {
+            self.registers.clone()
+        };
+        let selection = readout.select(&wanted)?;
+        if self.registers.is_empty() {
+            output::say(&format!(
+                "{}: taking the registers {} of the bank sha256, since others may differ between machines. --registers chooses others",
+                path.display(),
+                listed(&wanted)
+            ));
+        }
+        if let Some(warning) = selection.warning {
+            output::warn(&format!("{}: {warning}", path.display()));
+        }
+        Ok(selection.document.to_string().into())
     }
 }
 
