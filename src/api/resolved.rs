@@ -85,7 +85,7 @@ resource_part! {
         pub size: Option<u64>,
         /// qcow2 or raw, where that can be told without the disk.
         pub format: Option<String>,
-        /// zstd or gzip, where that can be told without the disk.
+        /// zstd, gzip or xz, where that can be told without the disk.
         pub compression: Option<String>,
     }
 }

@@ -22,7 +22,7 @@ use crate::source::measure;
 #[command(mut_args(only_with_against))]
 #[command(mut_args(help::hiding(help::UNUSED_BY_MEASURE)))]
 pub struct Args {
-    /// A raw disk, which may be packed with zstd or gzip, or a unified kernel image. - is standard
+    /// A raw disk, which may be packed with zstd, gzip or xz, or a unified kernel image. - is standard
     /// input
     disk: PathBuf,
     /// Refuse the disk unless it would boot to the signed registers of this image name or oci:// URL

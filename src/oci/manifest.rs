@@ -44,9 +44,9 @@ const OTHER_ARTIFACTS: [&str; 16] = [
     ".devcontainers",
     MEASUREMENTS_TYPE,
 ];
-const OTHER_EXTENSIONS: [&str; 17] = [
-    "json", "yaml", "yml", "txt", "md", "html", "sig", "tar", "tgz", "zip", "xz", "bz2", "vmdk",
-    "vhd", "vhdx", "vdi", "ova",
+const OTHER_EXTENSIONS: [&str; 16] = [
+    "json", "yaml", "yml", "txt", "md", "html", "sig", "tar", "tgz", "zip", "bz2", "vmdk", "vhd",
+    "vhdx", "vdi", "ova",
 ];
 const DISK_TYPE: &str = "disktype";
 
@@ -138,6 +138,7 @@ impl Descriptor {
         match extension.to_ascii_lowercase().as_str() {
             "zst" | "zstd" => Some("zstd"),
             "gz" | "gzip" => Some("gzip"),
+            "xz" => Some("xz"),
             _ => None,
         }
     }
@@ -449,11 +450,16 @@ mod tests {
             disk("empty", "os.x86_64.qcow2.zst"),
             Ok((Some(DiskFormat::Qcow2), Some("zstd")))
         );
+        assert_eq!(
+            disk("empty", "metal-amd64.raw.xz"),
+            Ok((Some(DiskFormat::Raw), Some("xz")))
+        );
         assert_eq!(disk("empty", "os.img"), Ok((None, None)));
         for (config, title) in [
             (CONTAINER_CONFIGS[0], "os.raw"),
             ("application/vnd.cncf.helm.config.v1+json", ""),
             ("empty", "os.tar.gz"),
+            ("empty", "os.tar.xz"),
             ("empty", "os.VHD.zst"),
         ] {
             assert!(disk(config, title).is_err(), "{config} {title}");

@@ -1,4 +1,4 @@
-//! Writes files with holes in place of zeros, and unpacks zstd or gzip into one on a thread of its
+//! Writes files with holes in place of zeros, and unpacks zstd, gzip or xz into one on a thread of its
 //! own.
 
 use std::fs::File;
@@ -16,6 +16,8 @@ const PIECES: usize = 64;
 /// That of `zstd --long=31`. Only a file that was packed with a large window takes the memory for
 /// one.
 const LARGEST_WINDOW_LOG: u32 = 31;
+/// The same for xz, whose largest dictionary has 1.5 GiB.
+const MOST_XZ_MEMORY: u64 = 1 << LARGEST_WINDOW_LOG;
 const FLUSH_EVERY: u64 = 16 << 20;
 
 pub struct SparseWriter {
@@ -56,16 +58,18 @@ impl SparseWriter {
 pub enum Compression {
     Zstd,
     Gzip,
+    Xz,
 }
 
 impl Compression {
-    pub const MAGIC_BYTES: usize = 4;
+    pub const MAGIC_BYTES: usize = 6;
 
     pub fn of(head: &[u8]) -> Option<Self> {
         match head {
             // The second is a skippable frame, with which parallel zstd starts.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             [0x1f, 0x8b, 0x08, ..] => Some(Self::Gzip),
+            [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
             _ => None,
         }
     }
@@ -73,6 +77,15 @@ impl Compression {
     pub fn decoder<'a>(self, packed: impl BufRead + 'a) -> io::Result<Box<dyn Read + 'a>> {
         match self {
             Self::Gzip => Ok(Box::new(flate2::bufread::MultiGzDecoder::new(packed))),
+            Self::Xz => {
+                let stream = liblzma::stream::Stream::new_stream_decoder(
+                    MOST_XZ_MEMORY,
+                    liblzma::stream::CONCATENATED,
+                )?;
+                Ok(Box::new(liblzma::bufread::XzDecoder::new_stream(
+                    packed, stream,
+                )))
+            }
             Self::Zstd => {
                 let mut decoder = zstd::Decoder::with_buffer(packed)?;
                 decoder.window_log_max(LARGEST_WINDOW_LOG)?;
