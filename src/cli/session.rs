@@ -11,6 +11,7 @@ use crate::api::{
     TargetSpec,
 };
 use crate::format::text;
+use crate::image::table::{download_url, format_at};
 use crate::manifests::Manifests;
 use crate::publish::store::{Gap, Store};
 use crate::resolve::request::{Bounds, Context, Request};
@@ -237,6 +238,15 @@ impl Session {
             output::warn(&format!(
                 "{}: {} is signed by a deprecated key",
                 Reason::DeprecatedKey,
+                resolved.title()
+            ));
+        }
+        if let Some(wanted) = request.target.disk_format
+            && download_url(&resolved.reference).is_some()
+            && let Some(found) = format_at(&resolved.reference).filter(|found| *found != wanted)
+        {
+            output::warn(&format!(
+                "the URL of {} names a {found} disk, and {wanted} is asked for",
                 resolved.title()
             ));
         }

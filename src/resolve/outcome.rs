@@ -14,7 +14,7 @@ use crate::format::text;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
-use crate::image::target::{Platform, Target, Variant};
+use crate::image::target::{Architecture, Platform, Target, Variant};
 use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
 
@@ -69,6 +69,18 @@ impl Parts<'_> {
         }
     }
 
+    /// Metadata is unsigned, so this only informs.
+    fn other_architecture(&self, target: &Target) -> Option<String> {
+        let wanted = target.architecture.as_ref().ok()?;
+        let stated: Architecture = self.metadata.values.get("architecture")?.parse().ok()?;
+        if stated == *wanted {
+            return None;
+        }
+        Some(format!(
+            "its metadata says that it is for {stated}, and the target is {wanted}"
+        ))
+    }
+
     fn basis(&self, request: &Request, policy: &Policy) -> Basis {
         let table_proof = self.table_proof();
         let rests_on_the_log = self
@@ -76,7 +88,9 @@ impl Parts<'_> {
             .into_iter()
             .chain(table_proof)
             .any(Proof::logged);
-        let faults = text::printable(&self.metadata.faults().join("; "), 2048);
+        let mut faults = self.metadata.faults();
+        faults.extend(self.other_architecture(&request.target));
+        let faults = text::printable(&faults.join("; "), 2048);
         Basis {
             request: request.subject.clone(),
             identity: self.proof().and_then(|proof| proof.signatory().identity()),

@@ -53,6 +53,7 @@ mod bucket_faults;
 mod bucket_writes;
 mod buckets;
 mod corpus;
+mod daily_work;
 mod downloads;
 mod export;
 mod fetchers;
