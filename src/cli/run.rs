@@ -9,10 +9,10 @@ use tracing_subscriber::prelude::*;
 
 use super::flags::{ClusterFlags, RegistryFlags, TargetFlags, switch};
 use crate::api::{Failure, Reason};
-use crate::constellation::cluster::SYSTEM_NAMESPACE;
 use crate::controller::{self, Options};
 use crate::format::text::{is_object_name, quoted};
 use crate::image::target::{Csp, Variant, parse_region};
+use crate::reconcile::output::values::check_namespace;
 use crate::reconcile::selector::Selector;
 use crate::reconcile::state::Settings;
 use crate::source::bucket;
@@ -111,8 +111,6 @@ fn address(given: &str) -> Result<SocketAddr, &'static str> {
         .map_err(|_| "write an address and port, such as 0.0.0.0:8080")
 }
 
-/// Whoever may edit a NodeImage chooses the name of its output. In the two namespaces that are
-/// refused, that could be `join-config`, a lookup table or a trusted root.
 fn output_namespaces(given: &[String], own: &str) -> Result<Vec<&'static str>, Failure> {
     let mut namespaces: BTreeSet<_> = given.iter().map(|namespace| namespace.trim()).collect();
     namespaces.remove("");
@@ -123,12 +121,9 @@ fn output_namespaces(given: &[String], own: &str) -> Result<Vec<&'static str>, F
         if !is_object_name(namespace) || namespace.contains('.') {
             return Err(refuse("is no name of a namespace"));
         }
-        if namespace == SYSTEM_NAMESPACE {
-            return Err(refuse("holds join-config, so no output may go there"));
-        }
-        if namespace == own {
-            return Err(refuse("is the operator's own, so no output may go there"));
-        }
+        check_namespace(namespace, Some(own)).map_err(|failure| {
+            Reason::InvalidSpec.because(failure.within("--output-namespaces").message)
+        })?;
     }
     // The watches name them for as long as the process runs.
     Ok(namespaces

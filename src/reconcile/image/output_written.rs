@@ -49,6 +49,7 @@ fn check(
     resolved: Option<&Arc<Resolved>>,
 ) -> Result<(), Failure> {
     let name = outputs::name_of(output);
+    values::check_namespace(&output.namespace, Some(&cluster.settings.namespace))?;
     if cluster.settings.watch_of(&name).is_none() {
         return Err(not_allowed(cluster, output));
     }

@@ -25,6 +25,23 @@ pub const TERMS: Terms = Terms {
     falls_back_on_statuses: false,
 };
 
+/// Whoever may edit a NodeImage chooses the name of its output. In these two namespaces, that could be
+/// `join-config`, a lookup table or a trusted root. `own` is the operator's, if it is known.
+pub fn check_namespace(namespace: &str, own: Option<&str>) -> Result<(), Failure> {
+    let namespace = namespace.trim();
+    let why = if namespace == "kube-system" {
+        "holds the cluster's own settings"
+    } else if Some(namespace) == own {
+        "is the operator's own"
+    } else {
+        return Ok(());
+    };
+    Err(Reason::NamespaceNotAllowed.because(format!(
+        "{} {why}, so no output may go there, and it cannot be allowed",
+        quoted(namespace)
+    )))
+}
+
 pub fn of(output: &Output, approved: &Approved) -> Result<Values, Failure> {
     let resolved = approved.resolved();
     check_is_plain("reference", &resolved.reference)?;
