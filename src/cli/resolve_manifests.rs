@@ -16,6 +16,7 @@ use crate::manifests::Manifests;
 use crate::reconcile::constellation::rollout::check_times;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::output::values;
+use crate::reconcile::state::outputs;
 use crate::resolve::Repository;
 use crate::resolve::parents::{self, Family};
 
@@ -61,6 +62,10 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
             failures.push(failure.clone());
         }
     }
+    for (name, failure) in refused_outputs(session) {
+        output::say(&format!("the output of {}: {failure}", quoted(name)));
+        failures.push(failure);
+    }
     // A child that only waits for its parent says nothing of whether another try may help.
     if failures.iter().any(|failure| failure.reason.is_outage()) {
         for failure in &mut failures {
@@ -73,6 +78,31 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
     let values: Vec<_> = rows.iter().map(Row::to_value).collect();
     output.show(&values, || table(&rows))?;
     output::summarize(&failures, objects, "objects")
+}
+
+/// Those that no setting of the operator would let it write, by their images.
+fn refused_outputs(session: &Session) -> Vec<(&str, Failure)> {
+    let mut holders = BTreeMap::new();
+    let mut refused = Vec::new();
+    for (name, image) in &session.manifests.images {
+        let Some(output) = &image.output else {
+            continue;
+        };
+        let config_map = outputs::name_of(output);
+        let holder = *holders.entry(config_map.clone()).or_insert(name);
+        if let Err(failure) =
+            values::check_namespace(&output.namespace, session.flags.namespace.as_deref())
+        {
+            refused.push((name.as_str(), failure));
+        } else if holder != name {
+            let message = format!(
+                "the NodeImage {} names the ConfigMap {config_map} too. Give one of them another name",
+                quoted(holder)
+            );
+            refused.push((name.as_str(), Reason::OutputConflict.because(message)));
+        }
+    }
+    refused
 }
 
 fn warn_of_months(manifests: &Manifests) {

@@ -19,3 +19,58 @@ fn an_image_that_says_that_it_is_of_another_architecture_or_format_is_warned_of(
     assert!(warning("--disk-format qcow2").contains("names a raw disk"));
     assert_eq!(warning("--architecture amd64 --disk-format raw"), "");
 }
+
+fn check(repo: &Repo, objects: &[Value]) -> Run {
+    let documents: Vec<_> = objects.iter().map(ToString::to_string).collect();
+    check_text(repo, &documents.join("\n---\n"))
+}
+
+fn check_text(repo: &Repo, manifests: &str) -> Run {
+    nodeimage(["resolve", "-f", "-", "--repository", &repo.root()])
+        .words(GCP)
+        .input(manifests)
+}
+
+fn repository(repo: &Repo) -> Value {
+    object(
+        "NodeImageRepository",
+        "default",
+        repository_spec("https://images.test", &repo.key),
+    )
+}
+
+fn workers() -> Value {
+    object("NodeImage", "workers", json!({"image": IMAGE}))
+}
+
+#[test]
+fn outputs_that_share_a_name_or_go_where_none_may_fail_the_check() {
+    let repo = Repo::with(&[IMAGE]);
+    let with_output = |name, namespace| {
+        object(
+            "NodeImage",
+            name,
+            json!({"image": IMAGE, "output": {"namespace": namespace, "name": "image"}}),
+        )
+    };
+    let with = |namespace| {
+        check(
+            &repo,
+            &[
+                repository(&repo),
+                with_output("a", "apps"),
+                with_output("b", namespace),
+            ],
+        )
+    };
+    with("other").ok();
+    assert!(with(" apps").fails("OutputConflict").contains("apps/image"));
+    assert!(
+        with("kube-system")
+            .fails("NamespaceNotAllowed")
+            .contains("cannot be allowed")
+    );
+    with("own")
+        .words("--namespace own")
+        .fails("NamespaceNotAllowed");
+}
