@@ -1,6 +1,6 @@
 //! `nodeimage resolve -f`, which judges every object in some manifests.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::StreamExt;
 use serde_json::{Value, json};
@@ -13,6 +13,7 @@ use crate::approve::approve_verified;
 use crate::constellation::rollout::{check_names, terms};
 use crate::format::text::{listed, quoted};
 use crate::manifests::Manifests;
+use crate::oci::url::OciUrl;
 use crate::reconcile::constellation::rollout::check_times;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::output::values;
@@ -50,6 +51,7 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
 
     let mut judged = Judged::with_repositories(session);
     judged.resolve_images().await;
+    judged.warn_of_idle_revocations().await;
     let rows = judged.rows();
     let mut failures = Vec::new();
     for row in &rows {
@@ -215,6 +217,41 @@ impl<'a> Judged<'a> {
             ));
         }
         Ok(resolved)
+    }
+
+    /// Only a repository that an image is looked up in is asked.
+    async fn warn_of_idle_revocations(&self) {
+        let images = self.session.manifests.images.values();
+        let by_name = images.filter(|spec| !spec.image.as_deref().is_some_and(OciUrl::is_meant));
+        for name in by_name
+            .map(NodeImageSpec::repository)
+            .collect::<BTreeSet<_>>()
+        {
+            let Ok(pipeline) = self
+                .repository(name)
+                .and_then(|repository| self.session.pipeline(repository))
+            else {
+                continue;
+            };
+            let look_up = async |image| (image, pipeline.table(image, None, false).await);
+            let revoked = pipeline.repository.policy.revocations.names();
+            let mut look_ups = futures::stream::iter(revoked)
+                .map(look_up)
+                .buffered(IMAGES_AT_ONCE);
+            while let Some((image, outcome)) = look_ups.next().await {
+                match outcome {
+                    Err(failure) if failure.reason == Reason::ImageNotFound => {
+                        output::warn(&format!(
+                            "the repository {} revokes {image}, and has no such image. Unless that was withdrawn or is an OCI image, the entry revokes nothing",
+                            quoted(name)
+                        ))
+                    }
+                    // The images themselves report an outage.
+                    Err(failure) if failure.reason.is_transient() => break,
+                    Ok(_) | Err(_) => {}
+                }
+            }
+        }
     }
 
     /// A rollout's checks of trust. Those of fit and step need the cluster.

@@ -21,6 +21,8 @@ enum EntryError {
 pub struct Revocations {
     /// The reason that was given for each image, by [`key`].
     reasons: BTreeMap<String, String>,
+    /// As they were given.
+    names: Vec<ImageName>,
     /// What is wrong with the first entry that cannot be read.
     fault: Option<String>,
 }
@@ -50,6 +52,7 @@ impl Revocations {
                         .reasons
                         .entry(key(&name))
                         .or_insert_with(|| reason.into());
+                    revocations.names.push(name);
                 }
                 Err(error) => {
                     let fault = format!("revokedImages[{index}]: {error}");
@@ -62,6 +65,10 @@ impl Revocations {
 
     pub fn fault(&self) -> Option<&str> {
         self.fault.as_deref()
+    }
+
+    pub fn names(&self) -> &[ImageName] {
+        &self.names
     }
 
     pub fn is_empty(&self) -> bool {

@@ -74,3 +74,18 @@ fn outputs_that_share_a_name_or_go_where_none_may_fail_the_check() {
         .words("--namespace own")
         .fails("NamespaceNotAllowed");
 }
+
+#[test]
+fn a_revocation_of_an_image_that_the_repository_lacks_is_warned_of() {
+    let repo = Repo::with(&["v2.20.0", IMAGE]);
+    for (revoked, is_idle) in [("v2.2.0", true), ("2.20.0", false)] {
+        let mut repository = repository(&repo);
+        repository["spec"]["revokedImages"] = json!([{"image": revoked}]);
+        let checked = check(&repo, &[repository, workers()]).succeeds();
+        assert_eq!(
+            checked.stderr.contains("revokes nothing"),
+            is_idle,
+            "{checked}"
+        );
+    }
+}
