@@ -9,6 +9,8 @@ use super::text::{self, quoted};
 use super::yaml::{self, Typing};
 use super::{DocumentError, limits, malformed};
 
+const MARK_ON_A_NEW_LINE: &str = "\n\u{feff}";
+
 /// Reads one document in either format.
 pub fn parse(bytes: &[u8]) -> Result<Value, DocumentError> {
     let mut documents = parse_all(bytes, Typing::Lossless)?;
@@ -21,7 +23,11 @@ pub fn parse(bytes: &[u8]) -> Result<Value, DocumentError> {
 
 /// Reads a stream of documents, leaving out empty ones.
 pub fn parse_all(bytes: &[u8], typing: Typing) -> Result<Vec<Value>, DocumentError> {
-    let text = text::decode(bytes)?;
+    let mut text = text::decode(bytes)?;
+    // Each of several files that were joined may have brought its byte-order mark along.
+    if text.contains(MARK_ON_A_NEW_LINE) {
+        text = text.replace(MARK_ON_A_NEW_LINE, "\n");
+    }
     if ["//", "/*"]
         .iter()
         .any(|comment| text.trim_start().starts_with(comment))

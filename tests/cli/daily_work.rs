@@ -89,3 +89,14 @@ fn a_revocation_of_an_image_that_the_repository_lacks_is_warned_of() {
         );
     }
 }
+
+#[test]
+fn files_that_were_joined_with_their_byte_order_marks_read_as_clean_ones() {
+    let repo = Repo::with(&[IMAGE]);
+    let image = "apiVersion: nodeimage.dev/v1alpha1\r\nkind: NodeImage\r\nmetadata: {name: workers}\r\nspec: {image: v2.24.0}\r\n";
+    let clean = check(&repo, &[repository(&repo), workers()]).ok();
+    for joint in ["\n---\n\u{feff}", "\r\n\u{feff}---\r\n"] {
+        let joined = format!("\u{feff}{}{joint}{image}", repository(&repo));
+        assert_eq!(check_text(&repo, &joined).ok(), clean);
+    }
+}
