@@ -27,6 +27,11 @@ pub const TRUSTED_ROOT_KEY: &str = "trusted_root.json";
 enum Fault {
     #[error(transparent)]
     Missing(#[from] Missing),
+    #[error("{missing}. The public key can also be given with {flag}")]
+    KeyNotAtHand {
+        missing: Missing,
+        flag: &'static str,
+    },
     #[error("set exactly one of pem, secretRef and identity")]
     NotExactlyOneSigner,
     #[error(transparent)]
@@ -163,9 +168,12 @@ impl<'a> Loader<'a> {
             }
             policy.intents.push(Intent {
                 name: name.into(),
-                keys: self.signers(&format!("{place}, keys"), &intent.keys),
-                deprecated: self
-                    .signers(&format!("{place}, deprecatedKeys"), &intent.deprecated_keys),
+                keys: self.signers(&format!("{place}, keys"), &intent.keys, "--key"),
+                deprecated: self.signers(
+                    &format!("{place}, deprecatedKeys"),
+                    &intent.deprecated_keys,
+                    "--key",
+                ),
                 unsigned: intent.keys.is_empty() && is_last,
             });
         }
@@ -176,7 +184,11 @@ impl<'a> Loader<'a> {
             );
         }
 
-        let table_signers = self.signers("lookupTableKeys", &spec.lookup_table_keys);
+        let table_signers = self.signers(
+            "lookupTableKeys",
+            &spec.lookup_table_keys,
+            "--lookup-table-key",
+        );
         let in_intents: Vec<_> = policy.signers().iter().map(ToString::to_string).collect();
         if let Some(both) = table_signers
             .iter()
@@ -200,10 +212,16 @@ impl<'a> Loader<'a> {
         policy
     }
 
-    fn signers(&mut self, place: &str, keys: &[Key]) -> Vec<Signer> {
+    /// `flag` stands in for the keys on the command line.
+    fn signers(&mut self, place: &str, keys: &[Key], flag: &'static str) -> Vec<Signer> {
         let mut signers = Vec::new();
         for (index, key) in keys.iter().enumerate() {
-            let read = read_signers(key, self.objects);
+            let read = read_signers(key, self.objects).map_err(|fault| match fault {
+                Fault::Missing(missing) if missing.is_only_in_the_cluster() => {
+                    Fault::KeyNotAtHand { missing, flag }
+                }
+                other => other,
+            });
             signers.extend(
                 self.note(&format!("{place}[{index}]"), read)
                     .unwrap_or_default(),

@@ -26,9 +26,9 @@ impl fmt::Display for DataKind {
 /// Why a manifest of a Secret or ConfigMap gives no data.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, thiserror::Error)]
 pub(crate) enum Unreadable {
-    #[error("is encrypted with SOPS. Decrypt it first, or give the public key with --key")]
+    #[error("is encrypted with SOPS. Decrypt it first")]
     Sops,
-    #[error("is made by a {0}, which only the cluster can read. Give the public key with --key")]
+    #[error("is made by a {0}, which only the cluster can read")]
     MadeInTheCluster(String),
     #[error(
         "has a {} that is not base64. Plain text belongs under {text_field}",
@@ -46,8 +46,7 @@ pub(crate) enum Missing {
     #[error("there is no {kind} {} in the operator's namespace", quoted(name))]
     Object { kind: DataKind, name: String },
     #[error(
-        "the manifests hold no {kind} {}. If kustomize generates it, render that with disableNameSuffixHash. \
-         A public key can also be given with --key",
+        "the manifests hold no {kind} {}. If kustomize generates it, render that with disableNameSuffixHash",
         quoted(name)
     )]
     NotInManifests { kind: DataKind, name: String },
@@ -75,6 +74,20 @@ pub(crate) enum Missing {
         name: String,
         key: String,
     },
+}
+
+impl Missing {
+    /// Whether a command cannot read it from manifests, though the operator may well have it.
+    pub fn is_only_in_the_cluster(&self) -> bool {
+        matches!(
+            self,
+            Self::NotInManifests { .. }
+                | Self::Unreadable {
+                    why: Unreadable::Sops | Unreadable::MadeInTheCluster(_),
+                    ..
+                }
+        )
+    }
 }
 
 /// The data of the Secrets and ConfigMaps in the operator's namespace, by name.

@@ -100,3 +100,31 @@ fn files_that_were_joined_with_their_byte_order_marks_read_as_clean_ones() {
         assert_eq!(check_text(&repo, &joined).ok(), clean);
     }
 }
+
+#[test]
+fn the_advice_for_a_missing_secret_is_the_flag_that_stands_in_for_it() {
+    let repo = Repo::with(&[IMAGE]);
+    let in_a_secret = json!([{"secretRef": {"name": "absent"}}]);
+    for (field, value, flags) in [
+        ("lookupTableKeys", in_a_secret.clone(), [true, false]),
+        (
+            "signingIntents",
+            json!([{"name": "release", "keys": in_a_secret}]),
+            [false, true],
+        ),
+        (
+            "transparencyLog",
+            json!({"trustedRootRef": {"name": "absent"}}),
+            [false, false],
+        ),
+    ] {
+        let mut repository = repository(&repo);
+        repository["spec"][field] = value;
+        let message = check(&repo, &[repository, workers()]).fails("InvalidRepository");
+        assert_eq!(
+            ["--lookup-table-key", "--key"].map(|flag| message.contains(flag)),
+            flags,
+            "{message}"
+        );
+    }
+}
