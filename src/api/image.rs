@@ -62,7 +62,7 @@ resource_part! {
 }
 
 resource_part! {
-    /// A ConfigMap with the keys IMAGE, VERSION, REFERENCE and MEASUREMENTS.
+    /// A ConfigMap with the keys IMAGE, VERSION, REFERENCE and MEASUREMENTS, and DISK_DIGEST if the image has a disk.
     pub struct Output {
         /// Its namespace, which must be among the operator's --output-namespaces.
         #[schemars(length(max = 63), regex(pattern = r"^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?\s*$"))]

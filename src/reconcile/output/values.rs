@@ -47,12 +47,16 @@ pub fn of(output: &Output, approved: &Approved) -> Result<Values, Failure> {
     check_is_plain("reference", &resolved.reference)?;
     check_is_plain("name", &resolved.image)?;
     let prefix = output.prefix.as_deref().unwrap_or_default().trim();
-    let values = [
+    let mut values = vec![
         ("IMAGE", resolved.image.clone()),
         ("VERSION", resolved.version.clone()),
         ("REFERENCE", resolved.reference.clone()),
         ("MEASUREMENTS", json!(resolved.measurements).to_string()),
     ];
+    if let Some(disk) = &resolved.disk {
+        check_is_plain("digest", &disk.digest)?;
+        values.push(("DISK_DIGEST", disk.digest.clone()));
+    }
     Ok(values
         .into_iter()
         .map(|(key, value)| (format!("{prefix}{key}"), value))
