@@ -213,3 +213,18 @@ tests:
             exp_annotations:
               summary: The operator cannot write 3 statuses
               description: An image whose key was removed may still be Ready. The leader's /readyz says why.
+
+  - name: an output that stays refused alerts with its reason
+    interval: 1m
+    input_series:
+      - series: nodeimage_refused_outputs{job="nodeimage", reason="ReferenceUnsigned"}
+        values: 2x20
+    alert_rule_test:
+      - {alertname: NodeImageOutputRefused, eval_time: 14m}
+      - alertname: NodeImageOutputRefused
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: nodeimage, reason: ReferenceUnsigned}
+            exp_annotations:
+              summary: '2 outputs are not written: ReferenceUnsigned'
+              description: What reads their ConfigMaps gets no image. The NodeImage's OutputWritten condition says why.

@@ -213,6 +213,7 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
     let drifted = Gauge::<i64>::default();
     let on_revoked = Gauge::<i64>::default();
     let unmaintained = Family::<Labels<1>, Gauge>::default();
+    let refused_outputs = Family::<Labels<1>, Gauge>::default();
     let due = Family::<Labels<1>, Gauge>::default();
     for (_, image) in cluster
         .images
@@ -226,6 +227,14 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
         }
         if let Some(reason) = why_false(&image.status, Condition::MAINTAINED) {
             unmaintained
+                .get_or_create(&[("reason", reason.as_str())])
+                .inc();
+        }
+        // An image that is not Ready is counted already.
+        if let Some(reason) = why_false(&image.status, Condition::OUTPUT_WRITTEN)
+            && ![Reason::ImageNotReady, Reason::Progressing].contains(&reason)
+        {
+            refused_outputs
                 .get_or_create(&[("reason", reason.as_str())])
                 .inc();
         }
@@ -249,6 +258,11 @@ fn count_images(registry: &mut Registry, cluster: &ClusterState, now: Timestamp)
         "drifted_images",
         "Images that the cluster runs with other measurements than the signed ones",
         drifted,
+    );
+    registry.register(
+        "refused_outputs",
+        "Images whose OutputWritten condition is False for a cause of its own",
+        refused_outputs,
     );
     registry.register(
         "runs_revoked_image",

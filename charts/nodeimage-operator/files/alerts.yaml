@@ -115,6 +115,15 @@ groups:
           summary: The operator cannot write or remove {{ $value }} outputs
           description: A ConfigMap may still hold a revoked image. The NodeImage's OutputWritten condition says why.
 
+      - alert: NodeImageOutputRefused
+        expr: max by (namespace, job, reason) (nodeimage_refused_outputs{job="nodeimage"}) > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ $value }} outputs are not written: {{ $labels.reason }}'
+          description: What reads their ConfigMaps gets no image. The NodeImage's OutputWritten condition says why.
+
       # Only a leader exports the gauges above, so without one every other alert is silent.
       - alert: NodeImageNoLeader
         expr: max by (namespace, job) (nodeimage_leader{job="nodeimage"}) == 0 or absent(nodeimage_leader{job="nodeimage"})
