@@ -228,3 +228,28 @@ tests:
             exp_annotations:
               summary: '2 outputs are not written: ReferenceUnsigned'
               description: What reads their ConfigMaps gets no image. The NodeImage's OutputWritten condition says why.
+
+  - name: each of several clusters has alerts of its own
+    interval: 1m
+    input_series:
+      - series: nodeimage_leader{job="nodeimage", cluster="east"}
+        values: 1x30
+      - series: nodeimage_leader{job="nodeimage", cluster="west"}
+        values: 1x5 stale
+      - series: nodeimage_runs_revoked_image{job="nodeimage", cluster="east"}
+        values: 1x30
+    alert_rule_test:
+      - alertname: NodeImageNoLeader
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage, cluster: west}
+            exp_annotations:
+              summary: No replica of the operator is known to lead
+              description: Nothing is checked or reported. See the pods, their logs, the Lease and the scrape targets.
+      - alertname: NodeImageRevokedImageRunning
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage, cluster: east}
+            exp_annotations:
+              summary: The cluster runs a revoked image
+              description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.

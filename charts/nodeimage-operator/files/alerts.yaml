@@ -4,7 +4,7 @@ groups:
     rules:
       - alert: NodeImageNotReady
         expr: |
-          max by (namespace, job, kind, reason) (
+          max by (cluster, namespace, job, kind, reason) (
             nodeimage_objects{
               job="nodeimage", state=~"pending|retrying|refused",
               reason!~"Suspended|RollingOut|OutsideWindow|ProgressDeadlineExceeded"
@@ -20,7 +20,7 @@ groups:
       # Replacing nodes takes long and moves the operator itself, so this bridges the gaps between leaders.
       - alert: NodeImageRolloutSlow
         expr: |
-          max by (namespace, job) (max_over_time(nodeimage_objects{job="nodeimage", reason="RollingOut"}[10m])) > 0
+          max by (cluster, namespace, job) (max_over_time(nodeimage_objects{job="nodeimage", reason="RollingOut"}[10m])) > 0
         for: 6h
         labels:
           severity: warning
@@ -29,7 +29,7 @@ groups:
           description: See status.progress of the NodeImageRollout, and the cluster's NodeVersion.
 
       - alert: NodeImageRolloutStalled
-        expr: max by (namespace, job) (nodeimage_objects{job="nodeimage", reason="ProgressDeadlineExceeded"}) > 0
+        expr: max by (cluster, namespace, job) (nodeimage_objects{job="nodeimage", reason="ProgressDeadlineExceeded"}) > 0
         for: 1m
         labels:
           severity: critical
@@ -39,7 +39,7 @@ groups:
 
       - alert: NodeImageStale
         expr: |
-          max by (namespace, job, kind, reason) (nodeimage_objects{job="nodeimage", state="stale", reason!="Suspended"}) > 0
+          max by (cluster, namespace, job, kind, reason) (nodeimage_objects{job="nodeimage", state="stale", reason!="Suspended"}) > 0
         for: 1h
         labels:
           severity: warning
@@ -49,7 +49,7 @@ groups:
 
       - alert: NodeImageSignatureRefused
         expr: |
-          sum by (namespace, job, kind, reason) (max without (instance, pod) (nodeimage_objects{
+          sum by (cluster, namespace, job, kind, reason) (max without (instance, pod) (nodeimage_objects{
             job="nodeimage", state=~"refused|stale",
             reason=~"SignatureMissing|SignatureInvalid|NotLogged|IntentNotMet|DocumentMismatch|DigestMismatch"
           })) > 0
@@ -61,7 +61,7 @@ groups:
           description: Either the repository was tampered with, or its keys and intents are not the ones configured.
 
       - alert: NodeImageMeasurementDrift
-        expr: max by (namespace, job) (nodeimage_drifted_images{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job) (nodeimage_drifted_images{job="nodeimage"}) > 0
         for: 15m
         labels:
           severity: critical
@@ -70,7 +70,7 @@ groups:
           description: The message of the NodeImage's Deployed condition says what differs.
 
       - alert: NodeImageRevokedImageRunning
-        expr: max by (namespace, job) (nodeimage_runs_revoked_image{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job) (nodeimage_runs_revoked_image{job="nodeimage"}) > 0
         for: 2m
         labels:
           severity: critical
@@ -80,7 +80,7 @@ groups:
 
       - alert: NodeImageMaintenanceDue
         expr: |
-          min by (namespace, job, reason) (nodeimage_maintenance_due_timestamp_seconds{job="nodeimage"}) - time() < 7 * 86400
+          min by (cluster, namespace, job, reason) (nodeimage_maintenance_due_timestamp_seconds{job="nodeimage"}) - time() < 7 * 86400
         for: 15m
         labels:
           severity: info
@@ -89,7 +89,7 @@ groups:
           description: Move to a newer image before its Maintained condition turns False.
 
       - alert: NodeImageUnmaintained
-        expr: max by (namespace, job, reason) (nodeimage_unmaintained_images{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job, reason) (nodeimage_unmaintained_images{job="nodeimage"}) > 0
         for: 15m
         labels:
           severity: warning
@@ -98,7 +98,7 @@ groups:
           description: Move to a newer image. The message of the Maintained condition says what ran out.
 
       - alert: NodeImageStatusUnwritten
-        expr: max by (namespace, job) (nodeimage_unwritten_statuses{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job) (nodeimage_unwritten_statuses{job="nodeimage"}) > 0
         for: 2m
         labels:
           severity: critical
@@ -107,7 +107,7 @@ groups:
           description: An image whose key was removed may still be Ready. The leader's /readyz says why.
 
       - alert: NodeImageOutputUnwritten
-        expr: max by (namespace, job) (nodeimage_unwritten_outputs{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job) (nodeimage_unwritten_outputs{job="nodeimage"}) > 0
         for: 2m
         labels:
           severity: critical
@@ -116,7 +116,7 @@ groups:
           description: A ConfigMap may still hold a revoked image. The NodeImage's OutputWritten condition says why.
 
       - alert: NodeImageOutputRefused
-        expr: max by (namespace, job, reason) (nodeimage_refused_outputs{job="nodeimage"}) > 0
+        expr: max by (cluster, namespace, job, reason) (nodeimage_refused_outputs{job="nodeimage"}) > 0
         for: 15m
         labels:
           severity: warning
@@ -126,7 +126,14 @@ groups:
 
       # Only a leader exports the gauges above, so without one every other alert is silent.
       - alert: NodeImageNoLeader
-        expr: max by (namespace, job) (nodeimage_leader{job="nodeimage"}) == 0 or absent(nodeimage_leader{job="nodeimage"})
+        # The last part is for a cluster that falls silent while others still write to the same Prometheus.
+        expr: |
+          max by (cluster, namespace, job) (nodeimage_leader{job="nodeimage"}) == 0
+          or absent(nodeimage_leader{job="nodeimage"})
+          or (
+            max by (cluster, namespace, job) (max_over_time(nodeimage_leader{job="nodeimage", cluster!=""}[1d]))
+            unless max by (cluster, namespace, job) (nodeimage_leader{job="nodeimage"})
+          )
         for: 5m
         labels:
           severity: critical
