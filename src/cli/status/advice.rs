@@ -45,6 +45,11 @@ pub fn next_step(problems: &[Problem], images: &[Image], rollout: Option<&Rollou
     if images.is_empty() {
         return "Apply a NodeImageRepository and a NodeImage.".into();
     }
+    if let Some(Image { name, .. }) = images.iter().find(|image| image.deprecated_key) {
+        return format!(
+            "To finish the rotation of the key, have the image of {name} signed with the new one. Then run: nodeimage reconcile {name}"
+        );
+    }
     let is = |image: &Image, reason: Reason| image.deployed.as_deref() == Some(reason.as_str());
     let followed = match rollout {
         Some(rollout) => images.iter().find(|image| image.name == rollout.image),

@@ -15,6 +15,7 @@ use crate::constellation::progress;
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Scope;
+use crate::format::text::listed;
 use crate::reconcile::object::Stored;
 use crate::reconcile::selector::Selector;
 use crate::reconcile::watch::Watch;
@@ -145,6 +146,18 @@ impl Status {
             {
                 lines.push(format!("  {kind} {name}: {reason}: {message}"));
             }
+        }
+        let deprecated: Vec<_> = self
+            .images
+            .iter()
+            .filter(|image| image.deprecated_key)
+            .map(|image| &image.name)
+            .collect();
+        if !deprecated.is_empty() {
+            lines.extend([
+                String::new(),
+                format!("Signed by a deprecated key: {}", listed(deprecated)),
+            ]);
         }
         lines.extend([String::new(), format!("Next: {}", self.next)]);
         lines

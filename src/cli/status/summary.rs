@@ -123,6 +123,8 @@ pub struct Image {
     pub deployed: Option<String>,
     /// A newer version that the repository lists.
     pub available: Option<String>,
+    /// Whether its result rests on a key that is being rotated out.
+    pub deprecated_key: bool,
     #[serde(skip)]
     pub problems: Vec<Problem>,
 }
@@ -152,6 +154,7 @@ impl Image {
             reason: observed.reason_of_ready(),
             fresh: observed.holds(Condition::FRESH),
             deployed: observed.reason(Condition::DEPLOYED),
+            deprecated_key: current.is_some_and(|resolved| resolved.trust.deprecated_key),
             available: available.patch.or(available.minor),
             problems: observed.problems(),
         }
