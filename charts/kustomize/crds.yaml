@@ -1174,8 +1174,8 @@ spec:
                 nullable: true
                 properties:
                   architecture:
-                    description: 'For OCI disks: x86_64 (or amd64) or aarch64 (or
-                      arm64). If absent, that of the Nodes.'
+                    description: 'For OCI disks and the variants tpm and none: x86_64
+                      (or amd64) or aarch64 (or arm64). If absent, that of the Nodes.'
                     maxLength: 32
                     nullable: true
                     type: string
@@ -1185,28 +1185,29 @@ spec:
                       rule: self.trim().lowerAscii() in ['x86_64', 'amd64', 'aarch64',
                         'arm64', 'ppc64le', 's390x', 'riscv64']
                   attestationVariant:
-                    description: The attestation variant, such as aws-sev-snp.
+                    description: The attestation variant, such as aws-sev-snp. In
+                      any cloud, tpm is a plain TPM, and none has no measurements.
                     maxLength: 32
                     nullable: true
                     type: string
                     x-kubernetes-validations:
                     - message: must be one of aws-sev-snp, aws-nitro-tpm, azure-sev-snp,
                         azure-tdx, azure-trustedlaunch, gcp-sev-snp, gcp-sev-es, qemu-vtpm,
-                        qemu-tdx
+                        qemu-tdx, tpm, none
                       rule: self.trim().lowerAscii() in ['aws-sev-snp', 'aws-nitro-tpm',
                         'azure-sev-snp', 'azure-tdx', 'azure-trustedlaunch', 'gcp-sev-snp',
-                        'gcp-sev-es', 'qemu-vtpm', 'qemu-tdx']
+                        'gcp-sev-es', 'qemu-vtpm', 'qemu-tdx', 'tpm', 'none']
                   csp:
-                    description: 'The cloud: aws, azure, gcp, openstack (or stackit)
-                      or qemu.'
+                    description: 'The cloud: aws, azure, gcp, openstack (or stackit),
+                      qemu, metal, vsphere or other.'
                     maxLength: 32
                     nullable: true
                     type: string
                     x-kubernetes-validations:
                     - message: must be one of aws, azure, gcp, openstack, stackit,
-                        qemu
+                        qemu, metal, vsphere, other
                       rule: self.trim().lowerAscii() in ['aws', 'azure', 'gcp', 'openstack',
-                        'stackit', 'qemu']
+                        'stackit', 'qemu', 'metal', 'vsphere', 'other']
                   diskFormat:
                     description: 'For OCI disks: qcow2 or raw. If absent, qcow2 where
                       there is one, else raw.'
@@ -1229,7 +1230,8 @@ spec:
                 type: object
                 x-kubernetes-validations:
                 - message: attestationVariant is not one of this csp
-                  rule: '!has(self.csp) || !has(self.attestationVariant) || self.attestationVariant.trim().lowerAscii().startsWith(self.csp.trim().lowerAscii()
+                  rule: '!has(self.csp) || !has(self.attestationVariant) || self.attestationVariant.trim().lowerAscii()
+                    in [''tpm'', ''none''] || self.attestationVariant.trim().lowerAscii().startsWith(self.csp.trim().lowerAscii()
                     in [''openstack'', ''stackit''] ? ''qemu-vtpm'' : self.csp.trim().lowerAscii())'
               track:
                 description: Follows the newest version in a range, in place of image.
@@ -1329,6 +1331,10 @@ spec:
                     description: What was wrong with the image's metadata.
                     nullable: true
                     type: string
+                  onlyArchitecture:
+                    description: True if no architecture was asked for, and the image
+                      lists only the one that was taken.
+                    type: boolean
                   otherNames:
                     description: The other names that an OCI disk is signed with.
                       Revoking any of them revokes the disk.
@@ -1513,7 +1519,7 @@ spec:
                     nullable: true
                     properties:
                       compression:
-                        description: zstd or gzip, where that can be told without
+                        description: zstd, gzip or xz, where that can be told without
                           the disk.
                         nullable: true
                         type: string
@@ -1578,8 +1584,8 @@ spec:
                     description: What the image was picked for.
                     properties:
                       architecture:
-                        description: The architecture that an OCI disk was picked
-                          for.
+                        description: The architecture that the image was picked for,
+                          if it names one or is an OCI disk.
                         nullable: true
                         type: string
                       attestationVariant:
