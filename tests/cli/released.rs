@@ -1,13 +1,19 @@
 //! What a release printed, accepted or published still holds.
 
+use std::path::PathBuf;
+
 use nodeimage_testkit::bucket::with_a_bucket;
+use nodeimage_testkit::constellation::apply;
 use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::released::{self, Release};
-use nodeimage_testkit::repository::{AWS, LISTS, QEMU, registers};
-use nodeimage_testkit::{Repo, Run, Scratch, for_each_release, nodeimage, project, tool};
+use nodeimage_testkit::repository::{AWS, LISTS, QEMU, registers, v2};
+use nodeimage_testkit::{
+    Key, Repo, Run, Scratch, for_each_release, nodeimage, project, text, tool,
+};
 use semver::Version;
+use serde_json::Value;
 
-use crate::publish::publish;
+use crate::publish::{bare, publish};
 
 for_each_release!(
     the_crate_and_the_chart_have_a_newer_version,
@@ -17,6 +23,7 @@ for_each_release!(
     a_published_repository_is_mirrored_whole_and_its_files_are_pulled,
     a_published_repository_takes_a_further_image,
     measurements_that_were_attached_to_a_disk_are_found,
+    a_repository_that_also_has_new_targets_gave_it_the_right_answers,
 );
 
 /// A command that runs in the folder of the fixtures.
@@ -172,6 +179,79 @@ fn measurements_that_were_attached_to_a_disk_are_found(release: Release) {
         .json();
     assert_eq!(resolved["measurements"], registers("v2.24.1", "qemu-vtpm"));
     assert_eq!(resolved["trust"]["referenceSigned"], true);
+}
+
+fn mixed(name: &str) -> PathBuf {
+    project("tests/released/mixed").join(name)
+}
+
+fn a_repository_that_also_has_new_targets_gave_it_the_right_answers(release: Release) {
+    let read = |name: &str| -> Value {
+        serde_json::from_slice(&std::fs::read(mixed(name)).unwrap()).unwrap()
+    };
+    let answers = read(&format!("answers-{}.json", release.commit()));
+    for case in answers.as_array().unwrap() {
+        let command = case["command"].as_str().unwrap();
+        let finished = nodeimage(command.split(' ')).within(mixed("")).finish();
+        assert_eq!(case["exitCode"], finished.code.unwrap(), "{command}");
+        let output = serde_json::from_str(&finished.stdout).unwrap_or_default();
+        released::assert_kept(&case["output"], &output, command);
+    }
+
+    // The new entries come first in the table, where a reader that mistook one would stop.
+    for (file, field) in [
+        ("info.json", "reference"),
+        ("measurements.json", "measurements"),
+    ] {
+        let document = read(&format!("repository/{}", v2("v2.24.0", file)));
+        let mut entries = document["list"].as_array().unwrap().iter();
+        let own = entries
+            .find(|entry| entry["attestationVariant"] == "aws-sev-snp")
+            .unwrap();
+        assert_eq!(answers[0]["output"][field], own[field]);
+    }
+}
+
+/// Otherwise the releases' answers would say nothing of what is published now.
+#[test]
+fn the_repository_with_new_targets_is_what_publish_still_writes() {
+    let (repo, table_key) = (Repo::default(), Key::default());
+    for image in ["v2.24.0", "v2.24.1"] {
+        let recorded = |file| text(mixed("repository").join(v2(image, file)));
+        bare(&repo, image)
+            .args([
+                "--lookup-table",
+                &recorded("info.json"),
+                "--measurements",
+                &recorded("measurements.json"),
+            ])
+            .args([
+                "--signing-key",
+                &repo.key.private(),
+                "--table-signing-key",
+                &table_key.private(),
+            ])
+            .ok();
+    }
+    for (path, content) in repo.snapshot("constellation") {
+        let recorded = std::fs::read(mixed("repository").join(&path)).unwrap();
+        assert!(recorded == content || path.ends_with("json.sig"), "{path}");
+    }
+
+    let table = repo.path(&v2("v2.24.0", "info.json"));
+    let measured = repo.path(&v2("v2.24.0", "measurements.json"));
+    let resolved = repo.resolve("v2.24.0", AWS).json();
+    let fetched = apply::read(&["reference", &table, "aws", "aws-sev-snp", "eu-west-1"]);
+    assert_eq!(fetched.unwrap(), resolved["reference"]);
+    let fetched = apply::read(&[
+        "measurements",
+        &measured,
+        &repo.key.public(),
+        "v2.24.0",
+        "aws",
+        "aws-sev-snp",
+    ]);
+    assert_eq!(fetched.unwrap(), resolved["measurements"]);
 }
 
 #[test]

@@ -1,0 +1,1 @@
+MEUCIE5/lTUxTWEZ/ud+rzKH6WS+CzZp+bpzLyTTTedK0XwkAiEAqtTAk7PsUCHMNq3jrit9zkdfwm8gL+FkPri39xBcMns=

@@ -1,0 +1,1 @@
+MEQCID4gutvm5awY60ZUZ4B+TPINgcmmEow7Jz6cGkc0TXgRAiAwSUW+nqBSPvOk//u+5FRFxx+Hb8eacE5c+Ck7TuFJng==

@@ -1,0 +1,1 @@
+MEUCIEeh8mtpQ/Q6iSXUxz1SWn++lwP+cdtVH1UrncFoUAMmAiEAxzhmewPciV4TJ4cdJlWCAlGS/xbFqoGTimhGkCdCAxY=
