@@ -49,6 +49,7 @@ macro_rules! in_a_folder_and_a_bucket {
 }
 
 mod air_gap;
+mod any_image;
 mod bucket_faults;
 mod bucket_writes;
 mod buckets;
