@@ -53,6 +53,7 @@ mod any_image;
 mod bucket_faults;
 mod bucket_writes;
 mod buckets;
+mod builders;
 mod corpus;
 mod daily_work;
 mod downloads;
