@@ -278,6 +278,22 @@ mod tests {
     }
 
     #[test]
+    fn machines_on_premises_name_the_cloud_only_if_no_node_is_in_a_public_one() {
+        let cloud = |ids: &[&str]| {
+            let all: Vec<_> = ids.iter().map(|id| node(&json!({}), id)).collect();
+            facts_of(&nodes(&all)).csp
+        };
+        assert_eq!(cloud(&["metal3://default/a/b"]), Ok(Csp::Metal));
+        assert_eq!(cloud(&["vsphere://4210", "gce://p/z/i"]), Ok(Csp::Gcp));
+        assert_eq!(
+            cloud(&["vsphere://4210", "metal3://default/a/b"])
+                .unwrap_err()
+                .to_string(),
+            "the Nodes disagree (metal, vsphere)"
+        );
+    }
+
+    #[test]
     fn a_missing_flag_is_told_from_a_missing_join_service() {
         let nodes = Nodes::default();
         let without_flags = Sources::new(Some(&join_service(&[])), &nodes).facts();
