@@ -37,9 +37,8 @@ impl Readout {
     /// `None` if it is another kind of file.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>, DocumentError> {
         let content = text::decode(bytes)?;
-        let lines = content.split(['\n', '\r']).map(text::trim);
-        let mut lines =
-            lines.filter(|line| !line.is_empty() && !line.starts_with('#') && *line != "---");
+        let lines = content.split(['\n', '\r']).map(without_comment);
+        let mut lines = lines.filter(|line| !line.is_empty() && *line != "---");
         let Some(mut bank) = lines.next().and_then(bank_in) else {
             return Ok(None);
         };
@@ -93,6 +92,10 @@ impl Readout {
             }),
         })
     }
+}
+
+fn without_comment(line: &str) -> &str {
+    text::trim(line.split_once('#').map_or(line, |(before, _)| before))
 }
 
 /// A line such as `sha256:`.

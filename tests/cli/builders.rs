@@ -193,7 +193,8 @@ fn the_registers_that_measure_predicts_are_taken_from_all_banks_of_a_real_tpm() 
     });
     let all_banks = readout(&extended, "");
     assert!(all_banks.contains("sha384"), "{all_banks}");
-    for (form, bytes) in saved_forms(&all_banks) {
+    let commented = all_banks.replace('\n', " # a note\n");
+    for (form, bytes) in saved_forms(&commented) {
         let team = Team::default();
         let published = team
             .publish("--reference os --measurements -")
