@@ -1,9 +1,11 @@
-//! Runs the commands of the tutorial, and holds their output against what the page shows.
+//! Runs the commands of the tutorials, and holds their output against what the pages show.
 
 use std::time::Duration;
 
-use nodeimage_testkit::playground::Playground;
-use nodeimage_testkit::{Run, eventually, project};
+use nodeimage_testkit::cluster::ControlPlane;
+use nodeimage_testkit::operator::Operator;
+use nodeimage_testkit::playground::{Playground, shell_setup};
+use nodeimage_testkit::{Run, Scratch, Server, eventually, project};
 use regex_lite::Regex;
 
 struct Step {
@@ -95,4 +97,29 @@ fn every_command_of_the_tutorial_prints_what_the_page_shows() {
         std::thread::sleep(Duration::from_millis(200));
     }
     reader.join().unwrap();
+}
+
+#[test]
+fn the_page_on_packer_leads_to_an_output_in_a_cluster_without_constellation() {
+    let page = std::fs::read_to_string(project("docs/packer.md")).unwrap();
+    assert!(!page.to_lowercase().contains("constellation"));
+    let plane = ControlPlane::default();
+    let account = plane.install_chart("install", "--set output.namespaces={default}");
+    let _operator = Operator::start(&account, "--output-namespaces default");
+    let workspace = Scratch::default();
+    let manifest = std::fs::read(project("examples/build/packer-manifest.json")).unwrap();
+    workspace.write("packer-manifest.json", manifest);
+    let server = Server::of(&workspace.path("site"));
+    follow(&steps(&page), shell_setup(&plane, &server, &workspace));
+
+    for look in [
+        plane.admin(nodeimage_testkit::nodeimage(["status"])),
+        plane.kubectl("get nodeimages,nodeimagerepositories,events --output yaml"),
+    ] {
+        let shown = look.ok();
+        assert!(
+            shown.contains("workers") && !shown.contains("Constellation"),
+            "{shown}"
+        );
+    }
 }

@@ -62,15 +62,20 @@ impl Playground {
 
     /// The lines that point a shell at this cluster, and move it into the workspace.
     pub fn shell_setup(&self) -> String {
-        let programs = [tool("kubectl").program().into(), command::binary()];
-        let [kubectl, nodeimage] = programs.map(|program| text(program.parent().unwrap()));
-        format!(
-            "export KUBECONFIG='{}'\nexport PATH='{nodeimage}:{kubectl}':\"$PATH\"\nexport REPOSITORY_URL='{}'\ncd '{}'\n",
-            self.plane.kubeconfig(),
-            self.server.url,
-            self.workspace.path("")
-        )
+        shell_setup(&self.plane, &self.server, &self.workspace)
     }
+}
+
+/// The same for any cluster, with `server` as its repository.
+pub fn shell_setup(plane: &ControlPlane, server: &Server, workspace: &Scratch) -> String {
+    let programs = [tool("kubectl").program().into(), command::binary()];
+    let [kubectl, nodeimage] = programs.map(|program| text(program.parent().unwrap()));
+    format!(
+        "export KUBECONFIG='{}'\nexport PATH='{nodeimage}:{kubectl}':\"$PATH\"\nexport REPOSITORY_URL='{}'\ncd '{}'\n",
+        plane.kubeconfig(),
+        server.url,
+        workspace.path("")
+    )
 }
 
 /// A field of an example image's first entry for the variant.
