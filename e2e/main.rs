@@ -8,6 +8,7 @@
 )]
 
 mod admission;
+mod any_image;
 mod api_watches;
 mod api_writes;
 mod boot;
