@@ -61,11 +61,13 @@ pub fn wait_for_no_output(stage: &Stage) {
 
 #[test]
 fn an_output_needs_a_signed_reference_and_is_mended_replaced_and_removed() {
-    let (stage, _operator) = start();
+    let (stage, operator) = start();
     let path = stage.add_image("workers", with_output("v2.24.0"));
     let unsigned = stage.shows(&path, "OutputWritten", "ReferenceUnsigned");
     assert_eq!(condition(&unsigned, "Ready")["status"], "True");
     wait_for_no_output(&stage);
+    let refused = || operator.metric("refused_outputs{reason=\"ReferenceUnsigned\"}");
+    until("the refusal to be counted", || refused() > 0.0);
 
     let table_key = Key::default();
     for image in ["v2.24.0", "v2.24.1"] {
@@ -81,6 +83,7 @@ fn an_output_needs_a_signed_reference_and_is_mended_replaced_and_removed() {
     );
     stage.shows(&path, "OutputWritten", "Written");
     wait_for_output(&stage, "v2.24.0");
+    until("the refusal not to be counted", || refused() < 1.0);
 
     let forged = json!({"WORKERS_REFERENCE": "forged", "MORE": "x"});
     stage.api.patch(OUTPUT, &json!({"data": forged}));
@@ -135,6 +138,11 @@ fn the_operator_leaves_other_config_maps_alone_and_the_oldest_image_has_the_name
     stage.edit(&younger, json!({"output": {"namespace": "kube-public"}}));
     stage.shows(&younger, "OutputWritten", "NamespaceNotAllowed");
     wait_for_no_output(&stage);
+
+    stage.edit(&younger, json!({"output": {"namespace": "kube-system"}}));
+    until("advice that can be followed", || {
+        message(&stage.api.get(&younger), "OutputWritten").contains("cannot be allowed")
+    });
 }
 
 #[test]

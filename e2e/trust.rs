@@ -34,6 +34,18 @@ fn a_key_rotates_with_no_outage_and_no_verdict_survives_its_revocation() {
             .contains(&old.fingerprint())
     );
 
+    stage.wait(&left, "the warning", |own| {
+        own["status"]["resolved"]["trust"]["deprecatedKey"] == true
+    });
+    let status = stage
+        .plane
+        .admin(nodeimage_testkit::nodeimage(["status"]))
+        .ok();
+    assert!(
+        status.contains("Signed by a deprecated key: left, rotated"),
+        "{status}"
+    );
+
     // The new signature is a cosign bundle, beside the old detached one.
     let path = v2("v2.24.0", "measurements.json");
     stage.repo.write(
