@@ -244,7 +244,7 @@ impl<'a> Judged<'a> {
                         output::warn(&format!(
                             "the repository {} revokes {image}, and has no such image. Unless that was withdrawn or is an OCI image, the entry revokes nothing",
                             quoted(name)
-                        ))
+                        ));
                     }
                     // The images themselves report an outage.
                     Err(failure) if failure.reason.is_transient() => break,

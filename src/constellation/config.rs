@@ -91,7 +91,7 @@ impl Config {
         let (variant, variant_key) = only(
             &root,
             "attestation",
-            &Vec::from_iter(variants),
+            &variants.collect::<Vec<_>>(),
             |(_, key)| key,
         )?;
         if !csp.variants().contains(&variant) {

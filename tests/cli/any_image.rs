@@ -194,7 +194,7 @@ fn an_image_without_measurements_needs_a_signed_reference_at_every_step() {
     );
 
     team.repo.edit_table(IMAGE, |table| {
-        table["list"][0]["reference"] = json!("forged")
+        table["list"][0]["reference"] = json!("forged");
     });
     team.resolve(UNMEASURED).fails("SignatureInvalid");
     team.repo.remove(&v2(IMAGE, "info.json.sig"));
@@ -276,7 +276,7 @@ fn each_architecture_has_its_own_reference_and_measurements_and_none_is_guessed(
 
     // Whoever serves an unsigned table must not make the choice.
     team.repo.edit_table(IMAGE, |table| {
-        drop(table["list"].as_array_mut().unwrap().pop())
+        drop(table["list"].as_array_mut().unwrap().pop());
     });
     team.repo.resolve(IMAGE, METAL).fails("TargetUnknown");
 }

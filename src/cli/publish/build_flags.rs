@@ -146,7 +146,7 @@ fn item_of(reference: &str, flags: &TargetFlags) -> Result<Value, Failure> {
     match target.region {
         Some(region) => item["region"] = json!(region),
         None if flags.region.is_some() => {
-            output::warn("--region has no effect, since only aws has an image for each")
+            output::warn("--region has no effect, since only aws has an image for each");
         }
         None => {}
     }

@@ -181,7 +181,7 @@ impl Status {
         }
         match (&self.rollout, &self.runs) {
             (Some(Rollout { image, reason, .. }), _) => {
-                facts.push(["Rollout".into(), format!("follows {image}: {reason}")])
+                facts.push(["Rollout".into(), format!("follows {image}: {reason}")]);
             }
             (None, Some(_)) => facts.push([
                 "Rollout".into(),
