@@ -135,6 +135,19 @@ fn is_launchable_but_not_reported(csp: Csp, reference: &str) -> bool {
     }
 }
 
+/// Whether the cloud takes it for whichever image is the newest, so that no signature can pin it.
+pub fn is_floating(csp: Csp, reference: &str) -> bool {
+    match csp {
+        Csp::Aws => marketplace::is_alias(reference),
+        Csp::Azure => is_floating_on_azure(reference),
+        Csp::Gcp => matches!(
+            segments(without_gcp_url(reference))[..],
+            [.., "images", "family", _]
+        ),
+        Csp::OpenStack | Csp::Qemu | Csp::Metal | Csp::Vsphere | Csp::Other => false,
+    }
+}
+
 /// The spelling that nodes report if there is one, else the reference as it is.
 pub fn canonical(csp: Csp, reference: &str) -> String {
     as_reported(csp, reference).unwrap_or_else(|_| reference.into())
@@ -214,7 +227,14 @@ fn azure(reference: &str) -> Option<String> {
 fn is_floating_on_azure(reference: &str) -> bool {
     matches!(
         segments(&reference.to_ascii_lowercase())[..],
-        [.., "versions", "latest"] | [.., "galleries" | "communitygalleries", _, "images", _]
+        [.., "versions", "latest"]
+            | [
+                ..,
+                "galleries" | "communitygalleries" | "sharedgalleries",
+                _,
+                "images",
+                _
+            ]
     )
 }
 

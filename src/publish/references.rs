@@ -2,7 +2,7 @@
 
 use crate::api::{Failure, Reason};
 use crate::image::measurements::Measurements;
-use crate::image::reference::{as_reported, check_launchable};
+use crate::image::reference::{as_reported, check_launchable, is_floating};
 use crate::image::table::Entry;
 use crate::image::target::Variant;
 use crate::oci::url::OciUrl;
@@ -24,11 +24,14 @@ pub fn check(entry: &Entry) -> Result<(), Failure> {
 
 /// For a cloud image that a new cluster can be made from, but that no upgrade can go to.
 pub fn warning(entry: &Entry) -> Option<String> {
-    if entry.platform.variant.is_general()
-        || OciUrl::is_meant(&entry.reference)
-        || entry.download_url().is_some()
-    {
+    if OciUrl::is_meant(&entry.reference) || entry.download_url().is_some() {
         return None;
+    }
+    if entry.platform.variant.is_general() {
+        return is_floating(entry.platform.csp, &entry.reference).then(|| format!(
+        "the entry for {} stands for whichever image is the newest, so machines may boot other measurements than the signed ones",
+        entry.target()
+    ));
     }
     let unreachable = as_reported(entry.platform.csp, &entry.reference).err()?;
     Some(format!("the entry for {}: {unreachable}", entry.target()))
@@ -52,6 +55,9 @@ pub fn check_is_signed(
         .select(entry.platform)
         .is_ok_and(|entry| entry.disk_digest.is_some());
     let remedy = match disk {
+        None if is_floating(entry.platform.csp, &entry.reference) => {
+            "This one stands for whichever image is the newest, so name one version"
+        }
         Some(_) if has_a_signed_digest => return Ok(()),
         Some(url) if url.digest.is_none() => {
             "Name the disk by its digest, or add --attach with the same URL"

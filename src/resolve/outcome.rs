@@ -14,6 +14,7 @@ use crate::format::text;
 use crate::image::measurements::Registers;
 use crate::image::metadata::Properties;
 use crate::image::name::ImageName;
+use crate::image::reference::is_floating;
 use crate::image::target::{Architecture, Platform, Target, Variant};
 use crate::trust::policy::Policy;
 use crate::trust::signature::Proof;
@@ -187,7 +188,9 @@ impl Pipeline<'_> {
             deprecated_key: acceptance.deprecated,
         };
 
-        if parts.platform.variant == Variant::None && !trust.reference_signed {
+        let is_pinned =
+            trust.reference_signed && !is_floating(parts.platform.csp, &parts.reference);
+        if parts.platform.variant == Variant::None && !is_pinned {
             return Err(unsigned_reference(&parts));
         }
 
@@ -217,7 +220,9 @@ impl Pipeline<'_> {
 
 /// Without measurements, nothing else would tell a forged image from the right one.
 fn unsigned_reference(parts: &Parts) -> Failure {
-    let remedy = if parts.table.is_none() {
+    let remedy = if is_floating(parts.platform.csp, &parts.reference) {
+        "This one stands for whichever image is the newest, so the lookup table must name one version"
+    } else if parts.table.is_none() {
         "Attach signed measurements to the disk, with publish --attach"
     } else if parts.table_proof().is_some() {
         "A signed table does not cover what a tag holds, so name the disk by its digest"

@@ -453,3 +453,42 @@ fn constellations_consumers_refuse_both_variants() {
             .contains("its own attestation variants")
     );
 }
+
+#[test]
+fn a_reference_to_whichever_image_is_newest_is_refused_without_measurements() {
+    for (target, reference) in [
+        ("--csp aws --region eu-west-1", "resolve:ssm:/os/newest"),
+        ("--csp gcp", "projects/p/global/images/family/os"),
+        (
+            "--csp azure",
+            "/communityGalleries/g/images/os/versions/latest",
+        ),
+    ] {
+        let team = Team::default();
+        let publish = |flags| {
+            team.publish(flags)
+                .words(target)
+                .args(["--reference", reference])
+        };
+        let refusal = publish("--attestation-variant none").fails("ReferenceUnsigned");
+        assert!(refusal.contains("newest"), "{refusal}");
+
+        team.write_measurements("measured");
+        let said = publish("--attestation-variant tpm --measurements measured").succeeds();
+        assert!(said.stderr.contains("newest"), "{said}");
+
+        // Another tool may sign what publish refuses.
+        for (file, key) in [
+            ("info.json", &team.table_key),
+            ("measurements.json", &team.repo.key),
+        ] {
+            let mut document = team.repo.json(&v2(IMAGE, file));
+            document["list"][0]["attestationVariant"] = json!("none");
+            document["list"][0]["measurements"] = json!({});
+            team.repo
+                .write_signed(&v2(IMAGE, file), document.to_string(), key);
+        }
+        let resolve = team.resolve(target).words("--attestation-variant none");
+        assert!(resolve.fails("ReferenceUnsigned").contains("newest"));
+    }
+}
