@@ -36,7 +36,17 @@ impl Pipeline<'_> {
         };
         let mut listed = self.newest_versions(stream, range, is_enough).await?;
         listed.retain(|version| range.admits(stream, version));
-        let verify = |name: ImageName| async move { self.named(&name, request).await };
+        let verify = |name: ImageName| async move {
+            let resolution = self.named(&name, request).await?;
+            match &request.target.architecture {
+                // The next version's only image may be for another architecture.
+                Err(why) if resolution.basis.only_architecture => Err(Failure::from(why.clone())
+                    .within(format!(
+                        "{name} names an architecture, so a range needs one"
+                    ))),
+                _ => Ok(resolution),
+            }
+        };
         match Candidates::among(&listed, stream, range, request, bounds, revocations, verify).await
         {
             Err(failure) if !failure.reason.is_transient() => {
@@ -107,6 +117,8 @@ impl Candidates {
                 // An outage says nothing of a version, so it must not make an older one look like
                 // the newest.
                 Err(failure) if failure.reason.is_transient() => return Err(failure),
+                // Nor does a target that is not known.
+                Err(failure) if failure.reason == Reason::TargetUnknown => return Err(failure),
                 Err(failure) => passed_over.push((version.clone(), failure)),
             }
         }

@@ -492,3 +492,26 @@ fn a_reference_to_whichever_image_is_newest_is_refused_without_measurements() {
         assert!(resolve.fails("ReferenceUnsigned").contains("newest"));
     }
 }
+
+#[test]
+fn a_range_takes_no_architecture_unasked() {
+    let team = Team::default();
+    team.publish("--reference x --architecture amd64")
+        .words(UNMEASURED)
+        .ok();
+    let image = json!({
+        "apiVersion": "nodeimage.dev/v1alpha1",
+        "kind": "NodeImage",
+        "metadata": {"name": "workers"},
+        "spec": {"track": {"versions": "1.x"}},
+    });
+    team.files.write("image.json", image.to_string());
+    let check = || team.run("resolve -f image.json").words(UNMEASURED);
+    check().fails("TargetUnknown");
+    assert!(
+        check()
+            .words("--architecture amd64")
+            .ok()
+            .contains("v1.4.0")
+    );
+}
