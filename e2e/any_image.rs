@@ -10,10 +10,11 @@ use crate::stage::{REPOSITORY, Stage};
 
 const NODES: &str = "/api/v1/nodes";
 
-/// Publishes an image for bare metal with no measurements, whose references are its architectures.
+/// Publishes an image for bare metal with no measurements, whose references are its architectures. The
+/// entry `any` names none.
 fn publish(stage: &Stage, image: &str, architectures: &[&str], table_key: &Key) {
     let entries = |field: &'static str, value: fn(&str) -> String| {
-        let entry = move |word: &&str| json!({"csp": "metal", "attestationVariant": "none", "architecture": word, field: value(word)});
+        let entry = move |word: &&str| json!({"csp": "metal", "attestationVariant": "none", "architecture": (*word != "any").then_some(word), field: value(word)});
         document(image, architectures.iter().map(entry)).to_string()
     };
     let repo = &stage.repo;
@@ -109,4 +110,25 @@ fn the_architecture_is_that_of_the_nodes_and_is_not_guessed_once_they_differ() {
     );
     stage.edit(&one, json!({"target": {"architecture": "amd64"}}));
     stage.says(&one, "RepositoryUnavailable");
+}
+
+#[test]
+fn the_image_for_all_architectures_goes_once_one_with_its_own_is_asked_for() {
+    let (stage, table_key) = (stage(), Key::default());
+    publish(&stage, "v1.4.0", &["any", "arm64"], &table_key);
+    stage.edit(
+        REPOSITORY,
+        json!({"lookupTableKeys": [{"pem": table_key.pem()}]}),
+    );
+    add_node(&stage, "amd64");
+    let operator = stage.operator("");
+    let path = stage.add_image("workers", unmeasured("v1.4.0"));
+    assert_eq!(stage.resolved(&path)["reference"], "any");
+
+    drop(operator);
+    stage.server.always(nodeimage_testkit::Reply::status(503));
+    stage.edit(&path, json!({"target": {"architecture": "arm64"}}));
+    let _operator = stage.operator("");
+    stage.says(&path, "RepositoryUnavailable");
+    assert!(stage.api.get(&path)["status"]["resolved"].is_null());
 }

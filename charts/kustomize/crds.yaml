@@ -1303,6 +1303,11 @@ spec:
                   the network. For the operator's own use.
                 nullable: true
                 properties:
+                  askedArchitecture:
+                    description: The architecture that was asked for, if the entry
+                      for all was taken and the image also has others.
+                    nullable: true
+                    type: string
                   identity:
                     description: The keyless signer of the measurements.
                     nullable: true

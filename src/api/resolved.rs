@@ -125,6 +125,8 @@ resource_part! {
         /// True if no architecture was asked for, and the image lists only the one that was taken.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub only_architecture: bool,
+        /// The architecture that was asked for, if the entry for all was taken and the image also has others.
+        pub asked_architecture: Option<String>,
     }
 }
 

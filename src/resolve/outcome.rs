@@ -82,6 +82,23 @@ impl Parts<'_> {
         ))
     }
 
+    /// Present if the entry for all architectures was taken, and another architecture would not get that.
+    fn asked_architecture(&self, target: &Target) -> Option<String> {
+        let wanted = target.architecture.as_ref().ok()?;
+        let in_table = self
+            .table
+            .into_iter()
+            .flat_map(|table| table.table().platforms());
+        let measured = self
+            .measurements
+            .into_iter()
+            .flat_map(|verified| verified.document().platforms());
+        let has_others = in_table
+            .chain(measured)
+            .any(|other| other != self.platform && other.with_architecture(None) == self.platform);
+        has_others.then(|| wanted.to_string())
+    }
+
     fn basis(&self, request: &Request, policy: &Policy) -> Basis {
         let table_proof = self.table_proof();
         let rests_on_the_log = self
@@ -104,6 +121,7 @@ impl Parts<'_> {
                 None
             },
             other_names: Vec::new(),
+            asked_architecture: self.asked_architecture(&request.target),
             only_architecture: self.platform.architecture.is_some()
                 && request.target.architecture.is_err(),
             metadata_problems: if faults.is_empty() {

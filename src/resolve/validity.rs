@@ -148,12 +148,12 @@ pub fn check_request(
         Ok(wanted) => wanted.as_str() == picked,
         Err(_) => basis.only_architecture,
     };
-    if !resolved
+    let recorded = resolved
         .target
         .architecture
         .as_ref()
-        .is_none_or(is_still_meant)
-    {
+        .or(basis.asked_architecture.as_ref());
+    if !recorded.is_none_or(is_still_meant) {
         return Err(Invalidity::ArchitectureChanged);
     }
     Ok(())

@@ -121,8 +121,9 @@ fn check_target_is_read(
         return Ok(());
     };
     let resolved = image.status.resolved.as_ref();
-    let needs_an_architecture =
-        resolved.is_some_and(|resolved| resolved.target.architecture.is_some());
+    let needs_an_architecture = resolved
+        .is_some_and(|resolved| resolved.target.architecture.is_some())
+        || asked_architecture(image).is_some();
     match target::complete(
         &spec.target.clone().unwrap_or_default(),
         &default_target(cluster, image),
@@ -132,6 +133,10 @@ fn check_target_is_read(
         Ok(target) if needs_an_architecture && target.architecture.is_err() => Err(unread),
         Ok(_) | Err(_) => Ok(()),
     }
+}
+
+fn asked_architecture(image: &Image) -> Option<&String> {
+    image.status.basis.as_ref()?.asked_architecture.as_ref()
 }
 
 /// Runs those stages of [`validity::revalidate`] whose inputs are read.
@@ -258,7 +263,12 @@ fn default_target(cluster: &ClusterState, image: &Image) -> TargetSpec {
             architecture: if cluster.watches.is_listed(Watch::NODES) {
                 None
             } else {
-                resolved.target.architecture.clone()
+                resolved
+                    .target
+                    .architecture
+                    .as_ref()
+                    .or(asked_architecture(image))
+                    .cloned()
             },
             ..TargetSpec::default()
         },
