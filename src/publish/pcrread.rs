@@ -76,9 +76,12 @@ impl Readout {
         }
         let mut taken = self.0.clone();
         taken.retain(|index, _| wanted.contains(index));
-        if taken.values().all(|value| is_untouched(value)) {
+        if taken
+            .iter()
+            .all(|(index, value)| *index == MACHINE_IDENTITY || is_untouched(value))
+        {
             return Err(malformed(format!(
-                "nothing was measured into the registers {}, so any machine would match them. Did it boot with UEFI?",
+                "no image was measured into the registers {}, so any image would match them. Did it boot with UEFI?",
                 listed(wanted)
             )));
         }

@@ -240,7 +240,8 @@ fn a_readout_that_says_nothing_of_the_image_is_refused() {
     let team = Team::default();
     let booted = readout(&[4], "sha256");
     for (content, cause) in [
-        (readout(&[0], "sha256"), "any machine would match"),
+        (readout(&[0], "sha256"), "any image would match"),
+        (readout(&[7, 15], "sha256"), "any image would match"),
         (readout(&[4], "sha384"), "no register of the bank sha256"),
         (booted[..booted.len() - 9].into(), "32 bytes"),
         (booted.clone() + &readout(&[9], "sha256"), "two values"),
