@@ -32,14 +32,32 @@ pub fn table_items(bytes: &[u8], platform: Platform) -> Result<Vec<Value>, Docum
                 .entry((platform, region.clone()))
                 .or_insert(Ami { build: name, id });
             if first.id != id {
+                let remedy = if platform.variant.is_general() {
+                    "If they are for two architectures, name each in custom_data, as in architecture = \"arm64\""
+                } else {
+                    "Only the variants tpm and none have an image for each architecture"
+                };
                 return Err(malformed(format!(
-                    "the builds {} and {} both have an image for {platform} in {region}. If they are for two \
-                     architectures, name each in custom_data, as in architecture = \"arm64\"",
+                    "the builds {} and {} both have an image for {platform} in {region}. {remedy}",
                     quoted(first.build),
                     quoted(name)
                 )));
             }
         }
+    }
+
+    // Such an image would be taken for every other architecture.
+    if let Some((_, unnamed)) = amis
+        .iter()
+        .find(|((platform, _), _)| platform.architecture.is_none())
+        && amis
+            .keys()
+            .any(|(platform, _)| platform.architecture.is_some())
+    {
+        return Err(malformed(format!(
+            "the build {} names no architecture in custom_data, and others do",
+            quoted(unnamed.build)
+        )));
     }
 
     let item = |((platform, region), ami): ((Platform, String), Ami)| {

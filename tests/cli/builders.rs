@@ -92,6 +92,13 @@ fn a_manifest_that_leaves_a_doubt_is_refused_with_the_cause() {
             manifest(&[build("workers", "earlier", "eu-west-1:ami-0a")]),
             "no builds",
         ),
+        (
+            manifest(&[
+                good.clone(),
+                for_architecture("arm64", build("arm", "last", "eu-west-1:ami-0b")),
+            ]),
+            "names no architecture",
+        ),
         (manifest(&[build("workers", "last", "")]), "no AMI"),
         (
             manifest(&[build("workers", "last", "ami-0a")]),
