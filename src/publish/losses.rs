@@ -136,9 +136,15 @@ fn other_than(fields: Fields, known: &[&str]) -> Vec<String> {
 /// v2 shape keeps its items whole.
 pub fn in_table(bytes: &[u8], items: &[Value]) -> Result<Vec<String>, DocumentError> {
     let file = document::parse(bytes)?;
-    for (index, item) in items.iter().enumerate() {
-        check_architecture(Fields::of(item)?)
-            .map_err(|error| error.within(format!("list[{index}]")))?;
+    let items_as_fields = items
+        .iter()
+        .map(Fields::of)
+        .collect::<Result<Vec<_>, _>>()?;
+    // Beside these variants, a skipped entry could leave readers with the one for another architecture.
+    if items_as_fields.iter().copied().any(is_of_a_general_variant) {
+        for (index, item) in items_as_fields.into_iter().enumerate() {
+            check_platform(item).map_err(|error| error.within(format!("list[{index}]")))?;
+        }
     }
     let kept: Vec<Entry> = items
         .iter()

@@ -515,3 +515,15 @@ fn a_range_takes_no_architecture_unasked() {
             .contains("v1.4.0")
     );
 }
+
+#[test]
+fn a_table_with_a_misspelt_variant_beside_another_architecture_is_refused() {
+    let team = Team::default();
+    let entry = |variant, word| json!({"csp": "metal", "attestationVariant": variant, "architecture": word, "reference": word});
+    let table = json!({"list": [entry("non", "amd64"), entry("none", "arm64")]});
+    team.files.write("table", table.to_string());
+    let refusal = team
+        .publish("--lookup-table table")
+        .fails("MalformedDocument");
+    assert!(refusal.contains("list[0]"), "{refusal}");
+}
