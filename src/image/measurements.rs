@@ -271,6 +271,9 @@ impl Measurements {
             .filter(|entry| **entry == Entry::EMPTY);
         self.entries.get(&platform).or(for_all).ok_or_else(|| {
             let known = listed(self.entries.keys());
+if platform.variant == Variant::None {
+    return DocumentError::NotListed(format!("{} is not signed for {platform}, but for {known}. All targets of a version are signed together{}", self.name, self.skipped.remark()));
+}
             DocumentError::NotListed(format!(
                 "{} has no {platform} measurements; it has {known}{}",
                 self.name,

@@ -266,6 +266,12 @@ impl Release {
     fn check_changes_no_measurements(&self, published: &Measurements) -> Result<(), Failure> {
         let mut changed = Vec::new();
         for (platform, new) in &self.measurements.entries {
+            if !published.entries.contains_key(platform) && platform.variant.is_general() {
+                return Err(already_published(format!(
+                    "{} was signed without {platform}. All targets of a version are signed together, so publish a new version with all of them",
+                    self.name
+                )));
+            }
             let is_the_same = published.entries.get(platform).is_some_and(|old| {
                 old.registers == new.registers
                     && (new.disk_digest.is_none() || new.disk_digest == old.disk_digest)

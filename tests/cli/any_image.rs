@@ -84,7 +84,7 @@ fn each_cloud_takes_both_variants_and_no_command_speaks_of_constellation() {
         ("metal", "rack image 7"),
         ("vsphere", "/dc/vm/os"),
         ("other", "a:b"),
-        ("aws --region eu-west-1", "resolve:ssm:/os"),
+        ("aws --region eu-west-1", "ami-0a"),
     ] {
         for variant in ["tpm --measurements measured", "none"] {
             let team = Team::default();

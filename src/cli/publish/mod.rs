@@ -202,7 +202,7 @@ async fn hand_to_a_signer(
     };
     file::replace(path, &unsigned.document)?;
     output::say(&format!(
-        "nothing is published yet. Sign {0}, then run this again with {0} as the only --measurements, and --signature in place of --to-sign",
+        "nothing is published yet. If {0} has every target of this version, sign it, then run this again with {0} as the only --measurements, and --signature in place of --to-sign",
         path.display()
     ));
     Ok(())
