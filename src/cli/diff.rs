@@ -55,7 +55,27 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
         .name()
         .zip(to.name())
         .map(|(from, to)| VersionJump::between(&from.version, &to.version));
-    let objection = step.map_or(Some("an image has no version"), VersionJump::objection);
+    let is_general = to
+        .target
+        .platform()
+        .is_some_and(|platform| platform.variant.is_general());
+    let objection = match step {
+        None => Some("an image has no version"),
+        Some(_)
+            if is_general
+                && from
+                    .target
+                    .architecture
+                    .as_ref()
+                    .zip(to.target.architecture.as_ref())
+                    .is_some_and(|(from, to)| from != to) =>
+        {
+            Some("it changes the architecture")
+        }
+        // Only Constellation must go through every minor version.
+        Some(VersionJump::SkipsMinor | VersionJump::Major) if is_general => None,
+        Some(step) => step.objection(),
+    };
     let end = |resolved: &Resolved| {
         json!({
             "image": resolved.image,
@@ -77,6 +97,7 @@ pub async fn run(args: Args) -> Result<ExitCode, Failure> {
     args.output.show(&result, || {
         let verdict = match (objection, step) {
             (Some(why), _) => format!("Not a valid upgrade: {why}."),
+            (None, _) if is_general => "A valid upgrade.".into(),
             (None, Some(VersionJump::Minor)) => {
                 "A valid upgrade, to the next minor version.".into()
             }

@@ -527,3 +527,23 @@ fn a_table_with_a_misspelt_variant_beside_another_architecture_is_refused() {
         .fails("MalformedDocument");
     assert!(refusal.contains("list[0]"), "{refusal}");
 }
+
+#[test]
+fn an_upgrade_may_skip_versions_and_may_not_change_the_architecture() {
+    let team = Team::default();
+    for (image, architecture) in [
+        ("v1.4.0", "amd64"),
+        ("v3.0.0", "amd64"),
+        ("v3.0.1", "arm64"),
+    ] {
+        nodeimage(["publish", image, "--repository", &team.repo.location()])
+            .args(["--reference", image, "--architecture", architecture])
+            .args(["--signing-key", &team.repo.key.private()])
+            .args(["--table-signing-key", &team.table_key.private()])
+            .words(UNMEASURED)
+            .ok();
+    }
+    let diff = |images| team.run("diff").words(images).words(UNMEASURED).ok();
+    assert!(diff("v1.4.0 v3.0.0").contains("A valid upgrade."));
+    assert!(diff("v3.0.0 v3.0.1").contains("changes the architecture"));
+}
