@@ -9,6 +9,7 @@ pub mod api_error;
 pub mod checks;
 pub mod conditions;
 pub mod constellation;
+mod deadline;
 pub mod decode;
 pub mod effects;
 pub mod election;
@@ -31,5 +32,6 @@ pub mod time;
 pub mod timing;
 pub mod watch;
 pub mod watches;
+mod windows;
 
 pub use self::reconciler::Reconciler;

@@ -2,9 +2,8 @@
 
 use jiff::Timestamp;
 
-use super::windows::Windows;
+use super::inputs;
 use super::write::DueStep;
-use super::{deadline, inputs};
 use crate::api::{Failure, NodeImageRolloutSpec, Plan, Progress, Reason};
 use crate::constellation::cluster::{
     JOIN_CONFIG, JOIN_SERVICE, JoinConfig, NODE_VERSION, NodeVersion,
@@ -15,10 +14,12 @@ use crate::constellation::record::Record;
 use crate::constellation::rollout::{self, Clearance, ClusterView, Destination};
 use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::constellation::running;
+use crate::reconcile::deadline;
 use crate::reconcile::image::approval::{self, Statuses};
 use crate::reconcile::image::stored::request_of;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
+use crate::reconcile::windows::Windows;
 
 pub enum Phase {
     /// Every node runs the image.
@@ -93,7 +94,7 @@ fn revoked_in_cluster(cluster: &ClusterState, node_version: &NodeVersion) -> Opt
 /// A mistake in these fields must show when it is made, and not only once they are needed.
 pub fn check_times(spec: &NodeImageRolloutSpec) -> Result<(), Failure> {
     Windows::read(&spec.windows)?;
-    deadline::read(spec)?;
+    deadline::read(spec.progress_deadline.as_deref())?;
     Ok(())
 }
 

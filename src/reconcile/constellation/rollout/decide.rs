@@ -7,7 +7,6 @@ use serde_json::json;
 
 use super::assess::{Assessment, Phase, assess, check_window, mention_revocation};
 use super::confirm::{Confirmation, Precondition, check_still_due};
-use super::deadline::Upgrade;
 use super::late_write::LateWrite;
 use super::memory::{Memory, Pause};
 use super::write::{Action, LiveObjects, Object, Write};
@@ -17,6 +16,7 @@ use crate::constellation::cluster::{InFlight, JoinConfig, unreadable_record};
 use crate::constellation::record::Record;
 use crate::constellation::recovery;
 use crate::reconcile::api_error::ApiError;
+use crate::reconcile::deadline::Upgrade;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, ROLLOUT_NAME};
@@ -392,7 +392,7 @@ impl Reconcile<'_> {
         }
         let upgrade = match &live.node_version {
             Some(node_version) if self.cluster.watches.is_current(Watch::NODES) => {
-                Upgrade::of(node_version, &self.cluster.nodes.images())
+                status::upgrade(node_version, &self.cluster.nodes.images())
             }
             _ => Upgrade::Unknown,
         };

@@ -6,13 +6,11 @@
 
 mod assess;
 mod confirm;
-mod deadline;
 mod decide;
 mod inputs;
 mod late_write;
 mod memory;
 mod status;
-mod windows;
 mod write;
 
 pub use self::assess::check_times;

@@ -3,16 +3,19 @@
 use jiff::Timestamp;
 
 use super::assess::{Assessment, Phase, rollout_in, stored_force_removal};
-use super::deadline::{self, Upgrade};
-use super::windows::Windows;
 use crate::api::{LastProgress, NodeImageRolloutStatus, Reason};
+use crate::constellation::cluster::NodeVersion;
+use crate::constellation::nodes::NodeImages;
+use crate::constellation::progress;
 use crate::reconcile::conditions::{Conditions, State};
 use crate::reconcile::constellation::objects::StoredRollout;
+use crate::reconcile::deadline::{self, Deadline, Upgrade};
 use crate::reconcile::effects::{Effects, Status, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
+use crate::reconcile::windows::Windows;
 
 /// A write of the status, if there is a rollout and its status would change.
 pub fn effects(
@@ -39,8 +42,17 @@ pub fn effects(
     effects
 }
 
-/// Turns a wait for nodes into a refusal once the progress deadline has run out, or else asks to be
-/// woken then. Returns the record that the deadline counts from.
+/// How far the nodes are with the image that `NodeVersion` names.
+pub fn upgrade(node_version: &NodeVersion, nodes: &NodeImages) -> Upgrade {
+    if progress::check_finished(node_version, nodes).is_ok() {
+        return Upgrade::Finished;
+    }
+    Upgrade::UnderWay {
+        image: node_version.image.clone(),
+        up_to_date: progress::count(node_version, nodes).up_to_date,
+    }
+}
+
 fn apply_deadline(
     rollout: &StoredRollout,
     upgrade: &Upgrade,
@@ -48,28 +60,17 @@ fn apply_deadline(
     effects: &mut Effects,
     now: Now,
 ) -> Option<LastProgress> {
-    let old = &rollout.status;
-    let deadline = deadline::read(rollout.spec.as_ref().ok()?).ok()??;
-    let last = deadline::last_progress(old.last_progress.as_ref(), upgrade, now.date)?;
-    let Some(end) = deadline::runs_out_at(&last, deadline) else {
-        return Some(last);
+    let spec = rollout.spec.as_ref().ok()?;
+    let deadline = Deadline {
+        length: deadline::read(spec.progress_deadline.as_deref()).ok()??,
+        recorded: rollout.status.last_progress.as_ref(),
+        conditions: &rollout.status.conditions,
     };
-    if now.date < end {
-        effects.wake_by(now.wake_for(end));
-        return Some(last);
-    }
-
-    // Nodes may be moving unseen, and an outage is never reported as a refusal.
-    let was_exceeded =
-        State::of(&old.conditions).0.reason() == Some(Reason::ProgressDeadlineExceeded);
-    let is_known = was_exceeded || !matches!(upgrade, Upgrade::Unknown);
-    if let Phase::NotReady(waiting) = phase
-        && deadline::applies_to(waiting.reason)
-        && is_known
-    {
-        *waiting = deadline::exceeded(&last, waiting);
-    }
-    Some(last)
+    let why_not_ready = match phase {
+        Phase::NotReady(failure) => Some(failure),
+        Phase::Deployed { .. } | Phase::StepDue(_) => None,
+    };
+    deadline.apply(upgrade, why_not_ready, effects, now)
 }
 
 fn next_window(rollout: &StoredRollout, now: Now) -> Option<Timestamp> {
