@@ -1,5 +1,6 @@
 //! Brings a NodeImage and its ancestors to the gate, each with its stored result revalidated.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, LazyLock};
 
 use super::stored::{self, StoredResult};
@@ -8,7 +9,7 @@ use crate::approve::{Approved, Doubt, Refusal, Terms, ValidResult, approve};
 use crate::format::text::quoted;
 use crate::reconcile::conditions::State;
 use crate::reconcile::state::{ClusterState, Image};
-use crate::reconcile::watch::Watch;
+use crate::reconcile::watch::{Read, Watch};
 use crate::resolve::parents::Family;
 use crate::resolve::validity::Invalidity;
 use crate::trust::policy::Policy;
@@ -58,6 +59,38 @@ pub fn of_new(
         ancestors.map(|ancestor| valid_result(cluster, ancestor, Statuses::MayLag)),
         terms,
     )
+}
+
+/// The live reads that bring all that the gate judges these images by, apart from the cluster's target.
+///
+/// The cached state only says which objects to read. If they have come to name others, those are
+/// missing from the live state, and the gate refuses.
+pub fn reads(cached: &ClusterState, images: &[&str]) -> Vec<Read> {
+    let mut lineage = Vec::new();
+    for image in images {
+        lineage.extend(cached.ancestors(image));
+        lineage.push(image);
+    }
+    let specs = lineage.iter().filter_map(|name| cached.spec(name));
+    let watches: BTreeSet<_> = specs.flat_map(|spec| cached.watches_of(spec)).collect();
+
+    let mut reads = Vec::new();
+    for watch in [Watch::CONFIG_MAPS, Watch::SECRETS] {
+        if watches.contains(&watch) {
+            reads.push(Read::all(watch));
+        }
+    }
+    reads.extend(lineage.iter().map(|name| Read::one(Watch::IMAGES, name)));
+    let repositories: BTreeSet<_> = images
+        .iter()
+        .filter_map(|image| Some(cached.spec(image)?.repository()))
+        .collect();
+    reads.extend(
+        repositories
+            .into_iter()
+            .map(|name| Read::one(Watch::REPOSITORIES, name)),
+    );
+    reads
 }
 
 fn valid_result<'a>(
