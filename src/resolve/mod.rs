@@ -23,6 +23,7 @@ pub(crate) mod attachments;
 mod bucket;
 pub(crate) mod disk;
 pub(crate) mod download;
+pub(crate) mod identify;
 mod lists;
 mod loader;
 pub(crate) mod locate;

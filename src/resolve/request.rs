@@ -175,6 +175,26 @@ impl Request {
         })
     }
 
+    /// The request for whichever version of the same stream, without what only suits the one that is wanted.
+    pub fn for_any_version(self) -> Result<Self, Failure> {
+        let stream = match self.wanted {
+            Wanted::Name(name) => name.stream,
+            Wanted::Track { stream, .. } => stream,
+            Wanted::Oci(_) => Stream::new(None, None)?,
+        };
+        Ok(Self {
+            wanted: Wanted::Track {
+                stream,
+                range: Range::any(),
+            },
+            pins: Pins::new(),
+            table: None,
+            minimum_age: Duration::ZERO,
+            subject: String::new(),
+            ..self
+        })
+    }
+
     /// Refuses signed values that differ from the pinned ones, naming each register.
     pub fn check_pins(&self, signed: &Registers) -> Result<(), Failure> {
         let mut differences = Vec::new();
