@@ -184,7 +184,9 @@ spec:
                       description: True, False or Unknown.
                       type: string
                     type:
-                      description: Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
+                      description: >-
+                        Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten or
+                        ImagesApproved.
                       type: string
                   required:
                   - lastTransitionTime

@@ -5,7 +5,7 @@ use super::resource_part;
 resource_part! {
     /// One aspect of an object's state.
     pub struct Condition {
-        /// Ready, Fresh, Reconciling, Stalled, Deployed, Maintained or OutputWritten.
+        /// Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten or ImagesApproved.
         #[serde(rename = "type")]
         pub kind: String,
         /// True, False or Unknown.
@@ -37,6 +37,8 @@ impl Condition {
     pub const MAINTAINED: &str = "Maintained";
     /// Whether the ConfigMap that `spec.output` names holds the result.
     pub const OUTPUT_WRITTEN: &str = "OutputWritten";
+    /// Whether every image that a pool runs or may boot is approved.
+    pub const IMAGES_APPROVED: &str = "ImagesApproved";
 
     /// The condition of this type.
     #[must_use]

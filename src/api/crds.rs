@@ -3,10 +3,10 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{Condition, NodeImage, NodeImageRepository, NodeImageRollout, Reason};
+use super::{Condition, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, Reason};
 
-/// The three definitions.
-pub fn definitions() -> [Value; 3] {
+/// The definitions.
+pub fn definitions() -> [Value; 4] {
     let image_columns = vec![
         // A column has one path. This one finds spec.image or spec.track.versions, whichever is set.
         text_column("Wanted", ".spec..['image','versions']"),
@@ -25,14 +25,30 @@ pub fn definitions() -> [Value; 3] {
         column("Up-to-date", "integer", ".status.progress.upToDate"),
         column("Nodes", "integer", ".status.progress.total"),
     ];
+    let pool_columns = vec![
+        text_column("Image", ".spec.nodeImageRef.name"),
+        text_column("Version", ".status.wanted.version"),
+        column("Updated", "integer", ".status.updatedMachines"),
+        column("Machines", "integer", ".status.machines"),
+        condition_column("Approved", Condition::IMAGES_APPROVED, "status"),
+    ];
     [
         complete(json!(NodeImage::crd()), image_columns),
         complete(json!(NodeImageRepository::crd()), repository_columns),
-        awaiting_the_operator(complete(json!(NodeImageRollout::crd()), rollout_columns)),
+        awaiting_the_operator(
+            complete(json!(NodeImageRollout::crd()), rollout_columns),
+            "no operator has seen this rollout yet. It needs one that runs with --rollout, which is the \
+                 chart's rollout.enabled",
+        ),
+        awaiting_the_operator(
+            complete(json!(NodeImagePool::crd()), pool_columns),
+            "no operator has seen this pool yet. It needs one that runs with --karpenter or \
+                 --cluster-api-namespaces, which are the chart's pools.karpenter and pools.clusterAPI.namespaces",
+        ),
     ]
 }
 
-/// Adds what all three kinds have in common.
+/// Adds what all kinds have in common.
 fn complete(mut definition: Value, mut columns: Vec<Value>) -> Value {
     columns.extend([
         condition_column("Ready", "Ready", "status"),
@@ -52,16 +68,14 @@ fn complete(mut definition: Value, mut columns: Vec<Value>) -> Value {
     definition
 }
 
-/// An operator without `--rollout` may not write a rollout's status, so the status that an object starts
+/// An operator without the flag for a kind may not write its statuses, so the status that an object starts
 /// with must say what it waits for.
-fn awaiting_the_operator(mut definition: Value) -> Value {
+fn awaiting_the_operator(mut definition: Value, message: &str) -> Value {
     let condition = Condition {
         kind: Condition::READY.into(),
         status: "Unknown".into(),
         reason: Reason::AwaitingOperator.to_string(),
-        message: "no operator has seen this rollout yet. It needs one that runs with --rollout, which is the \
-                  chart's rollout.enabled"
-            .into(),
+        message: message.into(),
         observed_generation: -1,
         last_transition_time: "1970-01-01T00:00:00Z".into(),
     };

@@ -6,6 +6,7 @@ mod condition;
 pub(crate) mod crds;
 pub(crate) mod duration;
 mod image;
+mod pool;
 mod reason;
 mod repository;
 mod resolved;
@@ -17,6 +18,10 @@ pub(crate) use self::duration::parse_duration;
 pub use self::image::{
     Available, Candidate, NodeImage, NodeImageSpec, NodeImageStatus, Output, Pin, Sighting,
     TargetSpec, Track,
+};
+pub use self::pool::{
+    After, Applied, ClusterApiPool, KarpenterPool, NodeImagePool, NodeImagePoolSpec,
+    NodeImagePoolStatus, Offered, PoolImage, PoolMode, Soaking,
 };
 pub use self::reason::{Failure, Reason};
 pub use self::repository::{

@@ -205,6 +205,28 @@ reasons! {
     AwaitingOperator: Outage,
     /// A part of an object's status cannot be read, as after a rollback of the operator.
     UnreadableStatus: Remark,
+    /// Every image that a pool runs or may boot is approved.
+    Approved: Remark,
+    /// No lookup table of the repository lists a reference that a pool runs.
+    ForeignImage: Refusal,
+    /// A pool runs an image that is not pinned, or that the gate refuses.
+    UnverifiableImage: Refusal,
+    /// A pool's node class, deployment, template or CRD does not exist.
+    PoolNotFound: Missing,
+    /// The operator's flags do not let it read a pool.
+    PoolNotAllowed: Refusal,
+    /// Something else also decides a pool's image.
+    PoolConflict: Refusal,
+    /// Pools wait for each other.
+    PoolCycle: Refusal,
+    /// A pool is of a kind, or has settings, under which its image cannot be changed safely.
+    UnsupportedPool: Refusal,
+    /// An observed pool launches another image than the wanted one.
+    AwaitingChange: Blocked,
+    /// A pool waits for the stage before it.
+    AwaitingStage: Wait,
+    /// An event: a pool was pointed at an image.
+    PoolChanged: Remark,
 }
 
 impl Reason {
