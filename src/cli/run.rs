@@ -13,6 +13,7 @@ use crate::controller::{self, Options};
 use crate::format::text::{is_object_name, quoted};
 use crate::image::target::{Csp, Variant, parse_region};
 use crate::reconcile::output::values::check_namespace;
+use crate::reconcile::pool::objects::Provisioners;
 use crate::reconcile::selector::Selector;
 use crate::reconcile::state::Settings;
 use crate::source::bucket;
@@ -49,6 +50,17 @@ pub struct Args {
         value_name = "LIST"
     )]
     output_namespaces: Vec<String>,
+    /// Read Karpenter's node classes and claims, for NodeImagePools
+    #[arg(long, env = "NODEIMAGE_KARPENTER", value_parser = switch)]
+    karpenter: bool,
+    /// The namespaces in which Cluster API's objects are read for NodeImagePools, joined by commas
+    #[arg(
+        long,
+        env = "NODEIMAGE_CLUSTER_API_NAMESPACES",
+        value_delimiter = ',',
+        value_name = "LIST"
+    )]
+    cluster_api_namespaces: Vec<String>,
     /// Let a repository with workloadIdentity read its bucket as this process's AWS identity
     #[arg(long, env = "NODEIMAGE_WORKLOAD_IDENTITY", value_parser = switch)]
     workload_identity: bool,
@@ -112,18 +124,25 @@ fn address(given: &str) -> Result<SocketAddr, &'static str> {
 }
 
 fn output_namespaces(given: &[String], own: &str) -> Result<Vec<&'static str>, Failure> {
-    let mut namespaces: BTreeSet<_> = given.iter().map(|namespace| namespace.trim()).collect();
-    namespaces.remove("");
-    for &namespace in &namespaces {
-        let refuse = |why: &str| {
-            Reason::InvalidSpec.because(format!("--output-namespaces: {} {why}", quoted(namespace)))
-        };
-        if !is_object_name(namespace) || namespace.contains('.') {
-            return Err(refuse("is no name of a namespace"));
-        }
+    let namespaces = namespaces("--output-namespaces", given)?;
+    for namespace in &namespaces {
         check_namespace(namespace, Some(own)).map_err(|failure| {
             Reason::InvalidSpec.because(failure.within("--output-namespaces").message)
         })?;
+    }
+    Ok(namespaces)
+}
+
+fn namespaces(flag: &str, given: &[String]) -> Result<Vec<&'static str>, Failure> {
+    let mut namespaces: BTreeSet<_> = given.iter().map(|namespace| namespace.trim()).collect();
+    namespaces.remove("");
+    for &namespace in &namespaces {
+        if !is_object_name(namespace) || namespace.contains('.') {
+            return Err(Reason::InvalidSpec.because(format!(
+                "{flag}: {} is no name of a namespace",
+                quoted(namespace)
+            )));
+        }
     }
     // The watches name them for as long as the process runs.
     Ok(namespaces
@@ -165,6 +184,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             selector,
             rollout: args.rollout,
             output_namespaces: output_namespaces(&args.output_namespaces, &namespace)?,
+            provisioners: Provisioners {
+                karpenter: args.karpenter,
+                cluster_api_namespaces: namespaces(
+                    "--cluster-api-namespaces",
+                    &args.cluster_api_namespaces,
+                )?,
+            },
             buckets: bucket::Defaults::of_environment(args.workload_identity),
             namespace,
         },

@@ -22,6 +22,7 @@ const CHECKS_AT_ONCE_IN_A_LANE: usize = 32;
 enum Lane {
     Repository { source: Option<u64> },
     VersionLists { source: Option<u64> },
+    Searches { source: Option<u64> },
     Registry { source: Option<u64>, host: String },
 }
 
@@ -29,6 +30,9 @@ impl Lane {
     fn of(key: &CheckKey) -> Self {
         match key {
             CheckKey::Upgrades(key) => Self::VersionLists {
+                source: key.source_id,
+            },
+            CheckKey::Identity(key) => Self::Searches {
                 source: key.source_id,
             },
             CheckKey::Result(key) => match &key.subject.request.wanted {
@@ -82,6 +86,13 @@ impl Checker {
                     };
                     let answer = answer(run, look).await;
                     shared.change(|reconciler, _| reconciler.result_checked(key, answer));
+                }
+                CheckKey::Identity(key) => {
+                    let look = |freshness| {
+                        Box::pin(async move { pipeline(freshness)?.identify(&key.subject).await })
+                    };
+                    let answer = answer(run, look).await;
+                    shared.change(|reconciler, _| reconciler.identity_checked(key, answer));
                 }
                 CheckKey::Upgrades(key) => {
                     let look = |freshness| {

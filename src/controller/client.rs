@@ -21,13 +21,12 @@ use super::kubeconfig::{self, Found};
 use super::scope::{Place, Scope};
 use crate::api::{Failure, Reason};
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::effects::Status;
+use crate::reconcile::effects::{MANAGER, Status};
 use crate::reconcile::object::{Key, Meta, Raw, RawMeta};
 use crate::reconcile::output::{Change, Write};
 use crate::reconcile::state::outputs;
 use crate::reconcile::timing;
 
-const MANAGER: &str = "nodeimage";
 /// Small pages keep the peak of memory low; a Node can take 20 KiB.
 const PAGE: u32 = 100;
 
@@ -295,6 +294,16 @@ impl Kube {
                 .patch(name, &params, &Patch::Merge(merge_patch)),
         )
         .await?;
+        Ok(())
+    }
+
+    pub async fn delete(&self, place: &Place, name: &str, uid: &str) -> Result<(), ApiError> {
+        let params = DeleteParams::default().preconditions(Preconditions {
+            uid: Some(uid.into()),
+            resource_version: None,
+        });
+        self.call::<IgnoredAny>(place, place.request().delete(name, &params))
+            .await?;
         Ok(())
     }
 

@@ -43,7 +43,7 @@ fn reason_label(kind: Kind, state: State) -> &'static str {
         (State::Pending, _) => Reason::Progressing,
         (_, Kind::Image) => Reason::Verified,
         (_, Kind::Repository) => Reason::Usable,
-        (_, Kind::Rollout) => Reason::Deployed,
+        (_, Kind::Rollout | Kind::Pool) => Reason::Deployed,
         (_, Kind::Output) => Reason::Written,
     });
     reason.as_str()

@@ -13,6 +13,7 @@ use super::metrics::Metrics;
 use super::scope::Scope;
 use super::shared::{self, Shared};
 use super::slots::Slots;
+use super::watch::keep_watching;
 use super::worker::{self, Runtime};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::{Check, StatusWrite};
@@ -92,6 +93,16 @@ impl Runtime for Process {
         self.checker.start(check);
     }
 
+    fn start_watch(&self, watch: Watch) {
+        let scope = Scope::of(watch, &self.namespace);
+        tokio::spawn(keep_watching(
+            self.kube.clone(),
+            watch,
+            scope,
+            self.shared.clone(),
+        ));
+    }
+
     fn publish(&self, key: &Key, uid: &str, events: Vec<Event>) {
         self.events.publish(key, uid, events);
     }
@@ -124,6 +135,16 @@ impl Runtime for Process {
 
     async fn write_output(&self, write: &output::Write) -> Result<Option<Raw>, ApiError> {
         self.writer()?.write_output(write).await
+    }
+
+    async fn create(&self, watch: Watch, object: Value) -> Result<(), ApiError> {
+        let place = Scope::of(watch, &self.namespace).place;
+        self.writer()?.create(&place, &object).await.map(drop)
+    }
+
+    async fn delete(&self, watch: Watch, name: &str, uid: &str) -> Result<(), ApiError> {
+        let place = Scope::of(watch, &self.namespace).place;
+        self.writer()?.delete(&place, name, uid).await
     }
 
     async fn patch(

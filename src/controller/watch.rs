@@ -171,7 +171,12 @@ impl Watcher {
             _ => {
                 let message = Failure::from(error.clone()).message;
                 if self.logged_fault.as_ref() != Some(&message) {
-                    tracing::error!(watch = %self.watch, "{message}");
+                    // A kind is looked for in each version that it may have.
+                    if error.code == Some(404) && self.watch.is_on_demand {
+                        tracing::debug!(watch = %self.watch, "{} is not served", self.watch.api_version);
+                    } else {
+                        tracing::error!(watch = %self.watch, "{message}");
+                    }
                 }
                 self.logged_fault = Some(message.clone());
                 self.tell(WatchEvent::Failed(ApiError {

@@ -15,7 +15,7 @@ use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::{Affected, Schedule};
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
-use crate::reconcile::{Reconciler, output};
+use crate::reconcile::{Reconciler, output, pool};
 
 /// The shared state, the clock and the API server, as a reconcile sees them.
 pub trait Runtime {
@@ -40,6 +40,9 @@ pub trait Runtime {
     /// Runs a check in the background. Its result goes to the reconciler.
     fn start_check(&self, check: Check);
 
+    /// Keeps a further watch running in the background. Its events go to the reconciler.
+    fn start_watch(&self, watch: Watch);
+
     fn publish(&self, key: &Key, uid: &str, events: Vec<Event>);
 
     /// The object as it is now, or `None` if it or its kind does not exist.
@@ -53,6 +56,11 @@ pub trait Runtime {
 
     /// Returns the ConfigMap as it is afterwards, unless it was deleted.
     async fn write_output(&self, write: &output::Write) -> Result<Option<Raw>, ApiError>;
+
+    async fn create(&self, watch: Watch, object: Value) -> Result<(), ApiError>;
+
+    /// Deletes the object of this name, unless it has another UID.
+    async fn delete(&self, watch: Watch, name: &str, uid: &str) -> Result<(), ApiError>;
 
     async fn patch(
         &self,
@@ -76,6 +84,7 @@ pub async fn reconcile(runtime: &impl Runtime, key: &Key) -> Result<Option<State
             apply(runtime, key, effects).await
         }
         Key::Rollout => Box::pin(reconcile_rollout(runtime)).await,
+        Key::Pool(name) => Box::pin(reconcile_pool(runtime, name)).await,
         Key::Output(name) => Box::pin(reconcile_output(runtime, name))
             .await
             .map(|()| None),
@@ -250,4 +259,81 @@ async fn write_constellation(runtime: &impl Runtime, write: &Write) -> Result<()
     runtime
         .patch(watch, name, write.patch(), write.is_dry_run())
         .await
+}
+
+async fn reconcile_pool(runtime: &impl Runtime, name: &Name) -> Result<Option<State>, ApiError> {
+    let key = Key::Pool(name.clone());
+    let step = runtime.with(|reconciler, now| reconciler.pool(name, now));
+    for watch in step.watches {
+        runtime.start_watch(watch);
+    }
+    let state = apply(runtime, &key, step.effects).await?;
+    let Some(change) = step.change else {
+        return Ok(state);
+    };
+
+    let outcome = change_pool(runtime, name, &change)
+        .await
+        .unwrap_or_else(|error| change.failed(&error));
+    let event =
+        runtime.with(|reconciler, now| reconciler.pool_changed(name, &change, outcome, now));
+    publish(runtime, &key, Vec::from_iter(event));
+    runtime.schedule(|schedule| schedule.add(Affected::due([key])));
+    Ok(state)
+}
+
+async fn change_pool(
+    runtime: &impl Runtime,
+    name: &Name,
+    change: &pool::Change,
+) -> Result<pool::Outcome, ApiError> {
+    let mut confirmation =
+        runtime.with(|reconciler, _| pool::Confirmation::of(&reconciler.cluster, name, change));
+    let now = runtime.now();
+    for read in confirmation.reads() {
+        runtime
+            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
+            .await?;
+    }
+    if !runtime.with(|reconciler, now| confirmation.holds(&reconciler.cluster, change, now)) {
+        return Ok(pool::Outcome::Overtaken);
+    }
+
+    match change {
+        pool::Change::Move(planned) => move_pool(runtime, planned).await,
+        pool::Change::NameRival(planned) => {
+            let owner = runtime.get(planned.watch, &planned.owner.name).await?;
+            Ok(planned.rival_in(owner.as_ref()))
+        }
+        pool::Change::Remove(removal) => {
+            runtime
+                .delete(removal.watch, &removal.name, &removal.uid)
+                .await?;
+            tracing::info!(
+                pool = &**name,
+                "the unused {} {} is removed",
+                removal.watch.name,
+                removal.name
+            );
+            Ok(pool::Outcome::Made)
+        }
+    }
+}
+
+async fn move_pool(
+    runtime: &impl Runtime,
+    planned: &pool::Move,
+) -> Result<pool::Outcome, ApiError> {
+    if let Some(copy) = &planned.copy {
+        let original = runtime.get(copy.watch, &copy.original).await?;
+        match copy.make(original.as_ref()) {
+            Ok(Some(template)) => runtime.create(copy.watch, template).await?,
+            Ok(None) => return Ok(pool::Outcome::Overtaken),
+            Err(failure) => return Ok(pool::Outcome::Failed(failure)),
+        }
+    }
+    runtime
+        .patch(planned.watch, &planned.owner.name, planned.patch(), false)
+        .await?;
+    Ok(pool::Outcome::Made)
 }

@@ -10,10 +10,16 @@ use super::conditions::State;
 use super::event::Event;
 use super::object::{Meta, Stored};
 use super::repeats::Content;
-use crate::api::{NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus, Reason};
+use crate::api::{
+    NodeImagePoolStatus, NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus, Reason,
+};
 use crate::image::name::ImageName;
 use crate::resolve::Repository;
+use crate::resolve::identify::Search;
 use crate::resolve::request::{Bounds, Request};
+
+/// The field manager of the operator's writes.
+pub const MANAGER: &str = "nodeimage";
 
 #[derive(Default)]
 pub struct Effects {
@@ -75,6 +81,7 @@ pub enum Status {
     Image(Box<NodeImageStatus>),
     Repository(NodeImageRepositoryStatus),
     Rollout(Box<NodeImageRolloutStatus>),
+    Pool(Box<NodeImagePoolStatus>),
 }
 
 /// A look at a repository, on behalf of all objects that ask the same of it.
@@ -89,6 +96,8 @@ pub enum CheckKey {
     Result(Arc<AtSource<Query>>),
     /// The upgrades from an image that are on offer.
     Upgrades(Arc<AtSource<ImageName>>),
+    /// Which image a machine boots.
+    Identity(Arc<AtSource<Search>>),
 }
 
 /// A request, with the bounds that its object's history sets.

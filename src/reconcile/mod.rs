@@ -19,6 +19,7 @@ pub mod health;
 pub mod image;
 pub mod object;
 pub mod output;
+pub mod pool;
 mod reconciler;
 pub mod repeats;
 mod repository;

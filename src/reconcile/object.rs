@@ -15,7 +15,9 @@ use serde_json::{Value, json};
 
 use super::decode::{self, DecodedSpec, UnreadableField};
 use super::selector::Selector;
-use crate::api::{Failure, NodeImage, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION};
+use crate::api::{
+    Failure, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION,
+};
 
 pub type Name = Arc<str>;
 
@@ -30,6 +32,7 @@ pub enum Key {
     Rollout,
     /// The ConfigMap that an image's output names, as `namespace/name`.
     Output(Name),
+    Pool(Name),
 }
 
 impl Key {
@@ -39,12 +42,15 @@ impl Key {
             Self::Repository(_) => Kind::Repository,
             Self::Rollout => Kind::Rollout,
             Self::Output(_) => Kind::Output,
+            Self::Pool(_) => Kind::Pool,
         }
     }
 
     pub fn name(&self) -> &str {
         match self {
-            Self::Image(name) | Self::Repository(name) | Self::Output(name) => name,
+            Self::Image(name) | Self::Repository(name) | Self::Output(name) | Self::Pool(name) => {
+                name
+            }
             Self::Rollout => ROLLOUT_NAME,
         }
     }
@@ -56,6 +62,7 @@ pub enum Kind {
     Repository,
     Rollout,
     Output,
+    Pool,
 }
 
 impl Kind {
@@ -65,6 +72,7 @@ impl Kind {
             Self::Repository => "NodeImageRepository",
             Self::Rollout => "NodeImageRollout",
             Self::Output => "ConfigMap",
+            Self::Pool => "NodeImagePool",
         }
     }
 
@@ -74,6 +82,7 @@ impl Kind {
             Self::Repository => ApiResource::erase::<NodeImageRepository>(&()),
             Self::Rollout => ApiResource::erase::<NodeImageRollout>(&()),
             Self::Output => ApiResource::erase::<ConfigMap>(&()),
+            Self::Pool => ApiResource::erase::<NodeImagePool>(&()),
         }
     }
 }
@@ -143,6 +152,29 @@ impl std::fmt::Debug for Raw {
 impl Raw {
     pub fn name(&self) -> &str {
         self.metadata.name.as_deref().unwrap_or_default()
+    }
+
+    pub fn resource_version(&self) -> &str {
+        self.metadata
+            .resource_version
+            .as_deref()
+            .unwrap_or_default()
+    }
+
+    /// In seconds since 1970.
+    pub fn created(&self) -> i64 {
+        self.metadata
+            .creation_timestamp
+            .as_ref()
+            .map_or(0, |time| time.0.as_second())
+    }
+
+    pub fn decode_spec<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        serde_json::from_str(self.spec.as_deref().map_or("{}", RawValue::get))
+    }
+
+    pub fn decode_status<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        serde_json::from_str(self.status.as_deref().map_or("{}", RawValue::get))
     }
 
     /// Whether it was deleted, and only waits for its finalizers.
@@ -248,10 +280,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Stored<Spec, St
                 uid: metadata.uid.clone().unwrap_or_default(),
                 resource_version: metadata.resource_version.clone().unwrap_or_default(),
                 generation: metadata.generation.unwrap_or_default(),
-                created: metadata
-                    .creation_timestamp
-                    .as_ref()
-                    .map_or(0, |time| time.0.as_second()),
+                created: raw.created(),
                 in_shard: selector
                     .matches(|key| metadata.labels.as_ref()?.get(key).map(String::as_str)),
                 is_terminating: raw.is_terminating(),

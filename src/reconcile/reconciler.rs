@@ -8,6 +8,7 @@ use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
 use super::constellation::{self, rollout};
 use super::effects::{AtSource, Effects, Query, Status, StatusWrite};
+use super::event::Event;
 use super::object::{Key, Meta, Name, Raw};
 use super::repeats::Repeats;
 use super::schedule::Affected;
@@ -16,16 +17,18 @@ use super::state::{ClusterState, Settings};
 use super::time::Now;
 use super::watch::{Watch, WatchEvent};
 use super::watches::Fault;
-use super::{image, output, repository};
+use super::{image, output, pool, repository};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
+use crate::resolve::identify::{Identity, Search};
 
 pub struct Reconciler {
     pub cluster: ClusterState,
     images: image::Memory,
     rollout: rollout::Memory,
     outputs: output::Memory,
+    pools: pool::Memory,
     /// The objects whose statuses are out of date because the last write failed.
     failing_writes: HashMap<Key, Fault>,
     repeats: Repeats,
@@ -35,11 +38,13 @@ impl Reconciler {
     pub fn new(settings: Settings) -> Self {
         let mut handlers = ClusterState::handlers(&settings);
         handlers.extend(constellation::watches::handlers(&settings));
+        handlers.extend(pool::watches::handlers(&settings));
         Self {
             cluster: ClusterState::new(settings, handlers),
             images: image::Memory::default(),
             rollout: rollout::Memory::default(),
             outputs: output::Memory::default(),
+            pools: pool::Memory::default(),
             failing_writes: HashMap::new(),
             repeats: Repeats::default(),
         }
@@ -61,6 +66,32 @@ impl Reconciler {
             memory: &mut self.rollout,
             now,
         }
+    }
+
+    /// The step keeps only the watches that do not run yet.
+    pub fn pool(&mut self, name: &Name, now: Now) -> pool::Step {
+        let mut step = pool::reconcile(
+            &self.cluster,
+            &mut self.pools,
+            &mut self.images.runs,
+            name,
+            now,
+        );
+        step.watches.retain(|watch| {
+            self.cluster
+                .add_watch(*watch, pool::watches::put_provisioners_object)
+        });
+        step
+    }
+
+    pub fn pool_changed(
+        &mut self,
+        name: &str,
+        change: &pool::Change,
+        outcome: pool::Outcome,
+        now: Now,
+    ) -> Option<Event> {
+        self.pools.changed(name, change, outcome, now)
     }
 
     /// Also returns the images whose conditions this changes.
@@ -178,6 +209,10 @@ impl Reconciler {
                 }
                 Key::Repository(_) | Key::Rollout => self.repeats.forget(key),
                 Key::Output(name) => self.outputs.forget(name),
+                Key::Pool(name) => {
+                    self.pools.forget(name, &mut self.images.runs);
+                    self.repeats.forget(key);
+                }
             }
         }
         affected
@@ -209,6 +244,14 @@ impl Reconciler {
                 .into_iter()
                 .map(Key::Image),
         )
+    }
+
+    pub fn identity_checked(
+        &mut self,
+        key: &AtSource<Search>,
+        answer: CheckResult<Identity>,
+    ) -> Affected {
+        Affected::due(self.pools.searched(key, answer).into_iter().map(Key::Pool))
     }
 
     /// Puts off the write of a status that another party keeps changing back.
@@ -247,6 +290,13 @@ impl Reconciler {
                 self.cluster
                     .repositories
                     .wrote(name, precondition, resource_version, status);
+            }
+            Status::Pool(status) => {
+                let pools = &mut self.cluster.pools;
+                pools
+                    .objects
+                    .wrote(name, precondition, resource_version, *status);
+                return pools.affected(|other, _| other == name);
             }
             Status::Rollout(status) => {
                 self.cluster.constellation.rollouts.wrote(
@@ -317,6 +367,7 @@ impl Reconciler {
     /// acted in between.
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
+        self.pools.forget_all(&mut self.images.runs);
         self.rollout.forget_writes();
         self.outputs = output::Memory::default();
         self.failing_writes.clear();

@@ -84,6 +84,13 @@ pub const STEP_RETRY: Backoff = Backoff {
     longest: Duration::from_mins(5),
 };
 
+// Pools.
+
+/// The least time between two statuses of one pool, however fast its machines change.
+pub const POOL_STATUS_INTERVAL: Duration = Duration::from_secs(1);
+/// A deployment and its new template arrive on two watches in either order.
+pub const TEMPLATE_GRACE_PERIOD: Duration = Duration::from_secs(1);
+
 // The API server.
 
 /// For any one call, so that no reconcile hangs.

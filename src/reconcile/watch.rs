@@ -9,7 +9,7 @@ use crate::resolve::objects::{DataKind, Named};
 pub const OUR_API_VERSION: &str = "nodeimage.dev/v1alpha1";
 
 /// Some objects of one kind, which the operator lists and then follows.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Watch {
     /// For the log.
     pub name: &'static str,
@@ -20,9 +20,11 @@ pub struct Watch {
     pub fields: Option<&'static str>,
     /// Whether the operator becomes ready without it, if its kind does not exist or is denied.
     pub is_optional: bool,
+    /// Whether it starts only once an object needs it. Its faults are that object's, and not the operator's.
+    pub is_on_demand: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Namespace {
     /// The kind is cluster-scoped.
     None,
@@ -41,6 +43,7 @@ impl Watch {
         .only("type!=helm.sh/release.v1");
     pub const CONFIG_MAPS: Self = Self::of("ConfigMaps", "v1", "configmaps").within(Namespace::Own);
     pub const NODES: Self = Self::of("Nodes", "v1", "nodes").optional();
+    pub const POOLS: Self = Self::of("Pools", OUR_API_VERSION, "nodeimagepools").optional();
 
     /// All objects of a cluster-scoped kind.
     pub const fn of(name: &'static str, api_version: &'static str, plural: &'static str) -> Self {
@@ -51,6 +54,7 @@ impl Watch {
             namespace: Namespace::None,
             fields: None,
             is_optional: false,
+            is_on_demand: false,
         }
     }
 
@@ -68,6 +72,13 @@ impl Watch {
     pub const fn optional(self) -> Self {
         Self {
             is_optional: true,
+            ..self
+        }
+    }
+
+    pub const fn on_demand(self) -> Self {
+        Self {
+            is_on_demand: true,
             ..self
         }
     }
@@ -98,9 +109,13 @@ impl Watch {
 
 impl fmt::Display for Watch {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        match self.output_namespace() {
-            Some(namespace) => write!(f, "{}({namespace})", self.name),
-            None => f.write_str(self.name),
+        match self.namespace {
+            Namespace::Named(namespace)
+                if self.is_on_demand || self.output_namespace().is_some() =>
+            {
+                write!(f, "{}({namespace})", self.name)
+            }
+            _ => f.write_str(self.name),
         }
     }
 }

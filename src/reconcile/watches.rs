@@ -61,6 +61,21 @@ impl Watches {
         )
     }
 
+    /// Takes note of a watch that starts on demand, and returns whether it is new.
+    pub(super) fn add(&mut self, watch: Watch) -> bool {
+        let is_new = !self.0.contains_key(&watch);
+        self.progress(watch);
+        is_new
+    }
+
+    /// Those that the operator as a whole depends on.
+    fn standing(&self) -> impl Iterator<Item = &Progress> {
+        self.0
+            .iter()
+            .filter(|(watch, _)| !watch.is_on_demand)
+            .map(|(_, progress)| progress)
+    }
+
     /// Whether the operator may begin to reconcile. Without the images and the repositories it could
     /// do nothing, and every other watch gets one try, so that an ordinary start rewrites no status.
     pub fn have_started(&self) -> bool {
@@ -68,7 +83,7 @@ impl Watches {
             |progress: &Progress| progress.listed || matches!(progress.health, Health::Failing(_));
         self.is_listed(Watch::IMAGES)
             && self.is_listed(Watch::REPOSITORIES)
-            && self.0.values().all(has_been_tried)
+            && self.standing().all(has_been_tried)
     }
 
     /// Whether an object that this watch has not brought can be taken not to exist.
@@ -127,18 +142,36 @@ impl Watches {
         }
     }
 
+    /// The same as [`Self::fault`], once it has lasted.
+    pub fn lasting_fault(&self, watch: Watch, now: Now) -> Option<&str> {
+        match &self.0.get(&watch)?.health {
+            Health::Failing(fault) | Health::Denied(fault)
+                if now.since(fault.since) > timing::LASTING_FAILURE =>
+            {
+                Some(&fault.message)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether the server has no such kind, in the watch's version.
+    pub fn is_not_served(&self, watch: Watch) -> bool {
+        self.0.get(&watch).is_some_and(|progress| {
+            matches!(progress.health, Health::Failing(_)) && progress.last_status == Some(404)
+        })
+    }
+
     /// The oldest fault that keeps the state from being whole and current.
     pub fn oldest_fault(&self, now: Now) -> Option<Fault> {
         let faults = self
-            .0
-            .values()
+            .standing()
             .filter_map(|progress| match &progress.health {
                 Health::Failing(fault) => Some(fault),
                 _ => None,
             });
         match faults.min() {
             Some(oldest) => Some(oldest.clone()),
-            None if self.0.values().all(|progress| progress.listed) => None,
+            None if self.standing().all(|progress| progress.listed) => None,
             None => Some(Fault {
                 since: now.instant,
                 message: "still reading the cluster".into(),
@@ -151,8 +184,7 @@ impl Watches {
     /// result away.
     pub fn fault_for_a_restart(&self) -> Option<&Fault> {
         let faults =
-            self.0
-                .values()
+            self.standing()
                 .filter_map(|progress| match (&progress.health, progress.last_status) {
                     (Health::Failing(fault), None | Some(401)) => Some(fault),
                     _ => None,

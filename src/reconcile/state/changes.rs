@@ -31,6 +31,9 @@ impl ClusterState {
     }
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+        if watch.is_on_demand {
+            return self.observe_for_pools(watch, event, now);
+        }
         let known = |state: &Self| {
             (
                 state.watches.is_listed(watch),
@@ -44,6 +47,28 @@ impl ClusterState {
             affected.add(self.everything());
         }
         affected
+    }
+
+    /// Only pools rest on such a watch, and they wait until it is accepted.
+    fn observe_for_pools(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+        match event {
+            WatchEvent::Accepted if self.watches.is_current(watch) => Affected::default(),
+            WatchEvent::Accepted => {
+                self.watches.accept(watch);
+                self.pools.all()
+            }
+            WatchEvent::Failed(error) => {
+                let known = |state: &Self| state.watches.fault(watch).map(String::from);
+                let known_before = known(self);
+                self.watches.fail(watch, error, now);
+                if known(self) == known_before {
+                    Affected::default()
+                } else {
+                    self.pools.all()
+                }
+            }
+            other => self.apply_event(watch, other, now),
+        }
     }
 
     fn apply_event(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
@@ -70,6 +95,9 @@ impl ClusterState {
             WatchEvent::Failed(error) => {
                 self.watches.fail(watch, error, now);
                 let mut affected = self.update_facts();
+                if watch == Watch::NODES {
+                    affected.add(self.pools.all());
+                }
                 if watch.output_namespace().is_some() {
                     affected.add(self.all_outputs());
                 }
@@ -119,6 +147,7 @@ impl ClusterState {
         } else {
             self.all_images()
         };
+        affected.add(self.pools.all());
         if watch.output_namespace().is_some() {
             affected.add(self.all_outputs());
         }
@@ -157,11 +186,11 @@ impl ClusterState {
     }
 
     fn put_node(&mut self, delivery: Delivery) -> Affected {
+        let mut affected = self.pools.put_node(delivery.name, delivery.raw);
         if self.nodes.put(delivery.name, delivery.raw) {
-            self.after_change_of_facts()
-        } else {
-            Affected::default()
+            affected.add(self.after_change_of_facts());
         }
+        affected
     }
 
     fn put_output(&mut self, delivery: Delivery) -> Affected {

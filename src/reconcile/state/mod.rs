@@ -11,6 +11,7 @@ use self::outputs::Outputs;
 use super::constellation::objects::ConstellationObjects;
 use super::facts::Nodes;
 use super::object::{Key, Meta, Name, ROLLOUT_NAME, Raw, Store, Stored};
+use super::pool::objects::{Pools, Provisioners};
 use super::schedule::Affected;
 use super::selector::Selector;
 use super::shared_results::SharedResults;
@@ -47,6 +48,7 @@ pub struct Settings {
     /// The only namespaces that outputs may go to.
     pub output_namespaces: Vec<&'static str>,
     pub buckets: bucket::Defaults,
+    pub provisioners: Provisioners,
 }
 
 impl Settings {
@@ -113,6 +115,7 @@ pub struct ClusterState {
     pub outputs: Outputs,
     pub nodes: Nodes,
     pub constellation: ConstellationObjects,
+    pub pools: Pools,
     /// What the Nodes and the join service say of the cluster's target.
     pub facts: Facts,
     loaded: HashMap<Name, LoadedRepository>,
@@ -129,6 +132,7 @@ impl ClusterState {
         Self {
             watches: Watches::new(handlers.keys().copied()),
             handlers,
+            pools: Pools::new(settings.provisioners.clone()),
             settings,
             images: Store::default(),
             repositories: Store::default(),
@@ -152,6 +156,12 @@ impl ClusterState {
             empty.watches.end_list(watch);
         }
         empty
+    }
+
+    /// Registers a watch that starts on demand, and returns whether it must be started.
+    pub fn add_watch(&mut self, watch: Watch, handler: Handler) -> bool {
+        self.handlers.insert(watch, handler);
+        self.watches.add(watch)
     }
 
     pub fn watched(&self) -> Vec<Watch> {
@@ -187,6 +197,7 @@ impl ClusterState {
                 .get(ROLLOUT_NAME)
                 .map(|rollout| &rollout.meta),
             Key::Output(_) => None,
+            Key::Pool(name) => self.pools.objects.get(name).map(|pool| &pool.meta),
         }
     }
 
@@ -227,7 +238,7 @@ impl ClusterState {
     }
 
     /// The objects whose verdicts rest on an image's status: its descendants, their outputs and its
-    /// own, and the rollout if that follows one of them.
+    /// own, and the rollout and the pools that follow one of them.
     pub fn dependents(&self, name: &str) -> Affected {
         let descendants = reachable(name, |parent| {
             self.children
@@ -242,6 +253,10 @@ impl ClusterState {
             affected
                 .due
                 .extend(output_of(self.images.get(image)).map(Key::Output));
+            affected.add(
+                self.pools
+                    .affected(|_, pool| pool.node_image_ref.name() == image),
+            );
             if self.constellation.followed_image() == Some(image) {
                 affected.add(self.the_rollout());
             }
@@ -264,6 +279,7 @@ impl ClusterState {
             .extend(self.repositories.names().into_iter().map(Key::Repository));
         affected.add(self.the_rollout());
         affected.add(self.all_outputs());
+        affected.add(self.pools.all());
         affected
     }
 
@@ -276,8 +292,8 @@ impl ClusterState {
         Affected::due(self.outputs.all_of_interest().into_iter().map(Key::Output))
     }
 
-    /// This operator's images whose specs meet a test, their outputs, and the rollout, which may
-    /// follow one of them.
+    /// This operator's images whose specs meet a test, their outputs, and the rollout and the pools,
+    /// which may follow one of them.
     fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
         let images = self
             .images
@@ -289,6 +305,7 @@ impl ClusterState {
             affected.due.extend(output_of(Some(image)).map(Key::Output));
         }
         affected.add(self.the_rollout());
+        affected.add(self.pools.all());
         affected
     }
 

@@ -29,6 +29,7 @@ pub struct Change {
 /// A write of the operator's.
 pub struct Request {
     pub id: Id,
+    /// The resource version that it names, or else the UID.
     pub on_version: String,
     pub body: Body,
 }
@@ -102,7 +103,10 @@ impl ApiServer {
             self.create(id, object.clone());
             return Ok(self.objects[&id].clone());
         };
-        if old.value["metadata"]["resourceVersion"] != request.on_version {
+        let metadata = &old.value["metadata"];
+        if metadata["resourceVersion"] != request.on_version
+            && metadata["uid"] != request.on_version
+        {
             return Err(error(409));
         }
         match &request.body {

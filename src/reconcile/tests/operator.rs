@@ -1,7 +1,6 @@
 //! One operator in a history. It runs the real `controller::worker`, one effect at a time and in any
 //! order, and holds each write against the rules at the moment that it is decided.
 
-use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Instant;
@@ -20,7 +19,6 @@ use super::shards;
 use super::view::LATER_FIELD;
 use super::watches::Watches;
 use crate::controller::worker::{self, Runtime};
-use crate::reconcile::Reconciler;
 use crate::reconcile::checks::{CheckResult, Run};
 use crate::reconcile::effects::{Check, CheckKey};
 use crate::reconcile::object::{Key, Raw};
@@ -57,14 +55,8 @@ impl Operator {
         Self {
             shard,
             starts_at: env.now.instant,
-            watches: Watches::new(env.now.instant),
-            process: Rc::new(Process {
-                reconciler: RefCell::new(Reconciler::new(settings)),
-                schedule: RefCell::default(),
-                now: Cell::new(env.now),
-                jitter: Cell::default(),
-                outbox: RefCell::default(),
-            }),
+            watches: Watches::new(scene::watches(), env.now.instant),
+            process: Rc::new(Process::new(settings, env.now)),
             reconciles: BTreeMap::new(),
             tasks: Vec::new(),
             has_begun_a_step: false,
@@ -337,6 +329,7 @@ impl Operator {
                 let outcome = env.repository.resolve(&query, &check.repository.policy);
                 reconciler.result_checked(key, finished(outcome, check.run, env))
             }
+            CheckKey::Identity(_) => panic!("this scene has no pool"),
             CheckKey::Upgrades(key) => {
                 reconciler.upgrades_checked(key, finished(Ok(None), check.run, env))
             }

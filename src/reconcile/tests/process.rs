@@ -16,6 +16,7 @@ use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::output::{self, Change};
 use crate::reconcile::schedule::Schedule;
+use crate::reconcile::state::Settings;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
 
@@ -43,9 +44,22 @@ pub struct Process {
     pub now: Cell<Now>,
     pub jitter: Cell<f32>,
     pub outbox: RefCell<Vec<Task>>,
+    /// Watches that were asked for, and that the history has yet to start.
+    pub new_watches: RefCell<Vec<Watch>>,
 }
 
 impl Process {
+    pub fn new(settings: Settings, now: Now) -> Self {
+        Self {
+            reconciler: RefCell::new(Reconciler::new(settings)),
+            schedule: RefCell::default(),
+            now: Cell::new(now),
+            jitter: Cell::default(),
+            outbox: RefCell::default(),
+            new_watches: RefCell::default(),
+        }
+    }
+
     async fn call(&self, call: Call) -> Reply {
         let (reply_to, reply) = oneshot::channel();
         self.outbox.borrow_mut().push(Task::Call(call, reply_to));
@@ -93,6 +107,10 @@ impl Runtime for Process {
         self.outbox.borrow_mut().push(Task::Check(check));
     }
 
+    fn start_watch(&self, watch: Watch) {
+        self.new_watches.borrow_mut().push(watch);
+    }
+
     /// No rule is about events.
     fn publish(&self, _key: &Key, _uid: &str, _events: Vec<Event>) {}
 
@@ -113,6 +131,7 @@ impl Runtime for Process {
             Key::Image(_) => Watch::IMAGES,
             Key::Repository(_) => Watch::REPOSITORIES,
             Key::Rollout => Watch::ROLLOUTS,
+            Key::Pool(_) => Watch::POOLS,
             Key::Output(_) => panic!("an output has no status"),
         };
         let on_version = &write.precondition.resource_version;
@@ -135,6 +154,17 @@ impl Runtime for Process {
             Change::Delete { .. } => Ok(None),
             Change::Create(_) | Change::Patch(_) => Ok(Some(written)),
         }
+    }
+
+    async fn create(&self, watch: Watch, object: Value) -> Result<(), ApiError> {
+        let name = object["metadata"]["name"].as_str().unwrap().to_owned();
+        self.write(watch, &name, "", Body::Create(object))
+            .await
+            .map(drop)
+    }
+
+    async fn delete(&self, watch: Watch, name: &str, uid: &str) -> Result<(), ApiError> {
+        self.write(watch, name, uid, Body::Delete).await.map(drop)
     }
 
     async fn patch(

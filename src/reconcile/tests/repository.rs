@@ -12,6 +12,7 @@ use crate::image::measurements::Registers;
 use crate::image::name::{ImageName, Stream, parse_version};
 use crate::image::versions::Range;
 use crate::reconcile::effects::Query;
+use crate::resolve::identify::{Identity, Search};
 use crate::resolve::request::{Request, Wanted};
 use crate::resolve::{Candidates, Resolution};
 use crate::trust::policy::Policy;
@@ -70,6 +71,22 @@ impl Repository {
             }
         };
         found.now_or_never().unwrap()
+    }
+
+    pub fn identify(&self, search: &Search, policy: &Policy) -> Result<Identity, Failure> {
+        if self.is_down {
+            return Err(Reason::RepositoryUnavailable.because("the repository is down"));
+        }
+        let Some(version) = VERSIONS
+            .into_iter()
+            .find(|version| scene::reference(version) == *search.image.reference)
+        else {
+            return Ok(Identity::Unlisted);
+        };
+        Ok(match self.verify(version, &search.request, policy) {
+            Ok(resolution) => Identity::Verified(resolution.into()),
+            Err(failure) => Identity::Refused(version.parse().unwrap(), failure),
+        })
     }
 
     /// Every patch up to the newest that is listed.

@@ -1,6 +1,7 @@
 //! The objects of a small Constellation cluster.
 
-use std::sync::LazyLock;
+use std::collections::BTreeSet;
+use std::sync::{LazyLock, Mutex};
 use std::time::Duration;
 
 use jiff::Timestamp;
@@ -46,18 +47,16 @@ pub fn output_of(image: Id) -> Id {
     (OUTPUTS, image.1)
 }
 
-/// An object that the operator writes.
+/// An object whose name is not known beforehand.
 pub fn id(watch: Watch, name: &str) -> Id {
-    let written = [
-        WORKERS,
-        BASE,
-        EDGE,
-        REPOSITORY,
-        ROLLOUT,
-        JOIN_CONFIG,
-        NODE_VERSION,
-    ];
-    (watch, written.iter().find(|id| id.1 == name).unwrap().1)
+    static NAMES: Mutex<BTreeSet<&str>> = Mutex::new(BTreeSet::new());
+    let mut names = NAMES.lock().unwrap();
+    let kept = names
+        .get(name)
+        .copied()
+        .unwrap_or_else(|| name.to_owned().leak());
+    names.insert(kept);
+    (watch, kept)
 }
 
 pub struct Key {

@@ -41,15 +41,26 @@ pub struct Watches {
 }
 
 impl Watches {
-    pub fn new(now: Instant) -> Self {
-        let connections = super::scene::watches()
-            .into_iter()
-            .map(|watch| (watch, Connection::Down { until: now }));
-        Self {
-            connections: connections.collect(),
+    pub fn new(watches: Vec<Watch>, now: Instant) -> Self {
+        let mut all = Self {
+            connections: BTreeMap::new(),
             delivered: Objects::new(),
-            unlisted: super::scene::watches().into_iter().collect(),
+            unlisted: BTreeSet::new(),
+        };
+        for watch in watches {
+            all.start(watch, now);
         }
+        all
+    }
+
+    pub fn start(&mut self, watch: Watch, now: Instant) {
+        self.connections
+            .insert(watch, Connection::Down { until: now });
+        self.unlisted.insert(watch);
+    }
+
+    pub fn started(&self) -> Vec<Watch> {
+        self.connections.keys().copied().collect()
     }
 
     pub fn fail(&mut self, watch: Watch, until: Instant) -> WatchEvent {

@@ -1,0 +1,101 @@
+//! Reads what a change rests on from the API server, just before it is made. A watch can be silent for a while
+//! before that is noticed, and machines that have been replaced cannot be brought back.
+//!
+//! The owner needs no such read before a move, since the write names its version.
+
+use super::assess::{Assessment, Phase};
+use super::change::{Change, Move};
+use super::reader::Reader;
+use super::spec::Pool;
+use crate::reconcile::image::approval::{self, Statuses};
+use crate::reconcile::object::{Name, Raw};
+use crate::reconcile::state::ClusterState;
+use crate::reconcile::time::Now;
+use crate::reconcile::watch::{Read, Watch};
+
+pub struct Confirmation {
+    pool: Name,
+    /// Holds nothing but what the reads have brought.
+    fresh: ClusterState,
+    reads: Vec<Read>,
+}
+
+impl Confirmation {
+    pub fn of(cached: &ClusterState, name: &Name, change: &Change) -> Self {
+        let mut reads = vec![Read::all(Watch::POOLS)];
+        if let Change::Remove(removal) = change {
+            reads.extend(removal.referrers.iter().copied().map(Read::all));
+        } else {
+            let spec_of = |name: &str| cached.pools.objects.get(name)?.known_spec();
+            let own = spec_of(name);
+            let earlier = own.and_then(|spec| spec_of(spec.earlier_pool()?));
+            let images: Vec<_> = own
+                .into_iter()
+                .chain(earlier)
+                .map(|spec| spec.node_image_ref.name())
+                .collect();
+            reads.extend(approval::reads(cached, &images));
+        }
+        let mut fresh = cached.without_objects();
+        // A list of all Nodes for each of many pools would cost too much, and the census holds the target against the pool.
+        fresh.facts = cached.facts.clone();
+        Self {
+            pool: name.clone(),
+            fresh,
+            reads,
+        }
+    }
+
+    pub fn reads(&self) -> Vec<Read> {
+        self.reads.clone()
+    }
+
+    /// Takes an object that one of the reads brought.
+    pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
+        self.fresh.put(watch, &raw.name().into(), Some(raw), now);
+    }
+
+    /// Whether the live state calls for this very change.
+    pub fn holds(&self, cached: &ClusterState, change: &Change, now: Now) -> bool {
+        let spec = self
+            .fresh
+            .pools
+            .objects
+            .in_shard(&self.pool)
+            .and_then(|stored| stored.spec.as_ref().ok());
+        let Some(pool) = spec.and_then(|spec| Pool::read(&self.pool, spec).ok()) else {
+            return false;
+        };
+        match change {
+            Change::Move(planned) | Change::NameRival(planned) => self
+                .due_move(cached, &pool, now)
+                .is_some_and(|due| due.owner == planned.owner && due.patch() == planned.patch()),
+            Change::Remove(removal) => {
+                pool.may_write() && pool.owner == removal.owner && self.fresh.pools.allow(removal)
+            }
+        }
+    }
+
+    fn due_move(&self, cached: &ClusterState, pool: &Pool, now: Now) -> Option<Box<Move>> {
+        let mut reader = Reader::new(&cached.watches, now);
+        let census = cached.pools.census(&pool.owner, &mut reader).ok()?;
+        let wanted = approval::of_stored(
+            &self.fresh,
+            pool.node_image(),
+            pool.terms(),
+            Statuses::MustBeCurrent,
+        )
+        .ok()?;
+        let assessment = Assessment {
+            trusted: &self.fresh,
+            cached,
+            pool,
+            census: &census,
+            now: now.date,
+        };
+        match assessment.phase(Ok(&wanted), &mut reader).ok()? {
+            Phase::MoveDue(due) => Some(due),
+            Phase::Pointed(_) | Phase::Soaking(..) => None,
+        }
+    }
+}
