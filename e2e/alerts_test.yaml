@@ -60,8 +60,8 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: nodeimage}
             exp_annotations:
-              summary: No further node has got the image within the rollout's progressDeadline
-              description: New nodes may be unable to join. The rollout's message names what it is waiting for.
+              summary: No further node has got the image within a rollout's or a pool's progressDeadline
+              description: New nodes may be unable to join. That object's message names what it is waiting for.
       - {alertname: NodeImageNotReady, eval_time: 20m}
       - {alertname: NodeImageRolloutStalled, eval_time: 22m}
 
@@ -253,3 +253,23 @@ tests:
             exp_annotations:
               summary: The cluster runs a revoked image
               description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.
+
+  - name: a pool may be slow or wait for its stage, and may run no foreign image
+    interval: 1m
+    input_series:
+      - series: nodeimage_objects{job="nodeimage", kind="NodeImagePool", state="retrying", reason="RollingOut"}
+        values: 1x500
+      - series: nodeimage_objects{job="nodeimage", kind="NodeImagePool", state="retrying", reason="AwaitingStage"}
+        values: 1x500
+      - series: nodeimage_unapproved_machines{job="nodeimage", pool="workers", reason="ForeignImage"}
+        values: 3x10
+    alert_rule_test:
+      - {alertname: NodeImageRolloutSlow, eval_time: 7h, exp_alerts: []}
+      - {alertname: NodeImageNotReady, eval_time: 7h, exp_alerts: []}
+      - alertname: NodeImagePoolUnapprovedMachines
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage, pool: workers, reason: ForeignImage}
+            exp_annotations:
+              summary: '3 machines of the pool workers run an image that is not approved: ForeignImage'
+              description: The message of the NodeImagePool's ImagesApproved condition names them.

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label has a fixed set of values; gauges are counted from the state at
+//! Prometheus metrics. Every label but `pool` has a fixed set of values; gauges are counted from the state at
 //! each scrape.
 
 use std::time::Duration;
@@ -135,6 +135,7 @@ impl Metrics {
                 let help = "Outputs that are out of date because they cannot be written or removed";
                 registry.register("unwritten_outputs", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);
+                count_machines(&mut registry, &reconciler.cluster);
             });
         }
         let mut text = String::new();
@@ -196,7 +197,40 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
             State::of(&status.conditions).0,
         );
     }
+    for (_, pool) in cluster.pools.objects.iter() {
+        let status = &pool.status;
+        count(
+            Kind::Pool,
+            &pool.meta,
+            status.observed_generation,
+            State::of(&status.conditions).0,
+        );
+    }
     registry.register("objects", "Objects by state", objects);
+}
+
+fn count_machines(registry: &mut Registry, cluster: &ClusterState) {
+    let unapproved = Family::<[(&'static str, String); 2], Gauge>::default();
+    for (name, pool) in cluster
+        .pools
+        .objects
+        .iter()
+        .filter(|(_, pool)| pool.meta.in_shard)
+    {
+        for image in &pool.status.images {
+            if let Some(reason) = image.refusal() {
+                let labels = [("pool", name.to_string()), ("reason", reason.to_string())];
+                unapproved
+                    .get_or_create(&labels)
+                    .inc_by(i64::try_from(image.machines).unwrap_or(i64::MAX));
+            }
+        }
+    }
+    registry.register(
+        "unapproved_machines",
+        "Machines of a pool that run a revoked, foreign or unverifiable image",
+        unapproved,
+    );
 }
 
 /// The reason for which a condition is False, if it is.

@@ -7,7 +7,7 @@ groups:
           max by (cluster, namespace, job, kind, reason) (
             nodeimage_objects{
               job="nodeimage", state=~"pending|retrying|refused",
-              reason!~"Suspended|RollingOut|OutsideWindow|ProgressDeadlineExceeded"
+              reason!~"Suspended|RollingOut|OutsideWindow|AwaitingStage|ProgressDeadlineExceeded"
             }
           ) > 0
         for: 15m
@@ -18,9 +18,12 @@ groups:
           description: The message of the Ready condition says what to do.
 
       # Replacing nodes takes long and moves the operator itself, so this bridges the gaps between leaders.
+      # A pool may take weeks, and has only its progressDeadline.
       - alert: NodeImageRolloutSlow
         expr: |
-          max by (cluster, namespace, job) (max_over_time(nodeimage_objects{job="nodeimage", reason="RollingOut"}[10m])) > 0
+          max by (cluster, namespace, job) (
+            max_over_time(nodeimage_objects{job="nodeimage", kind!="NodeImagePool", reason="RollingOut"}[10m])
+          ) > 0
         for: 6h
         labels:
           severity: warning
@@ -34,8 +37,8 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: No further node has got the image within the rollout's progressDeadline
-          description: New nodes may be unable to join. The rollout's message names what it is waiting for.
+          summary: No further node has got the image within a rollout's or a pool's progressDeadline
+          description: New nodes may be unable to join. That object's message names what it is waiting for.
 
       - alert: NodeImageStale
         expr: |
@@ -77,6 +80,15 @@ groups:
         annotations:
           summary: The cluster runs a revoked image
           description: The message of the NodeImage's Deployed condition says why it is revoked. Move to another image.
+
+      - alert: NodeImagePoolUnapprovedMachines
+        expr: max by (cluster, namespace, job, pool, reason) (nodeimage_unapproved_machines{job="nodeimage"}) > 0
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: '{{ $value }} machines of the pool {{ $labels.pool }} run an image that is not approved: {{ $labels.reason }}'
+          description: The message of the NodeImagePool's ImagesApproved condition names them.
 
       - alert: NodeImageMaintenanceDue
         expr: |
