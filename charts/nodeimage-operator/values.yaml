@@ -24,6 +24,16 @@ output:
   # ConfigMap in them.
   namespaces: []
 
+pools:
+  # Lets a NodeImagePool read Karpenter's node classes and claims.
+  karpenter: false
+  clusterAPI:
+    # The only namespaces in which a NodeImagePool may read Cluster API's objects. They must exist.
+    namespaces: []
+  # Grants what mode Apply needs: to patch those node classes, deployments and control planes, and to create and delete
+  # machine templates. Whoever may edit pools can then replace their machines.
+  apply: false
+
 workloadIdentity:
   # Lets a NodeImageRepository read its bucket as the pod's AWS identity. Whoever may edit repositories can then read
   # images from any bucket that this identity may.
@@ -116,7 +126,7 @@ topologySpreadConstraints: []
 userRoles:
   # ClusterRoles for people: a viewer, and an editor for each kind. The chart binds none of them.
   enabled: true
-  # Adds them to Kubernetes' own roles: the viewer to view, the editor of images to edit, and the other two to admin.
+  # Adds them to Kubernetes' own roles: the viewer to view, the editor of images to edit, and the others to admin.
   aggregate: true
 
 networkPolicy:

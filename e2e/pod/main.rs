@@ -377,6 +377,7 @@ fn an_output_goes_with_its_image_while_no_operator_runs_and_an_uninstall_leaves_
     let left = BTreeSet::from([
         // The API server keeps this one for the CRDs.
         "apiservice.apiregistration.k8s.io/v1alpha1.nodeimage.dev",
+        "customresourcedefinition.apiextensions.k8s.io/nodeimagepools.nodeimage.dev",
         "customresourcedefinition.apiextensions.k8s.io/nodeimagerepositories.nodeimage.dev",
         "customresourcedefinition.apiextensions.k8s.io/nodeimagerollouts.nodeimage.dev",
         "customresourcedefinition.apiextensions.k8s.io/nodeimages.nodeimage.dev",

@@ -1,4 +1,4 @@
--- Argo CD's health check for NodeImage, NodeImageRepository and NodeImageRollout.
+-- Argo CD's health check for every kind of nodeimage.dev.
 -- luacheck: read globals obj
 
 local status = obj.status or {}

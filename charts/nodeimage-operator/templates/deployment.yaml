@@ -52,6 +52,12 @@ spec:
             {{- with (.Values.output).namespaces }}
             - --output-namespaces={{ join "," . }}
             {{- end }}
+            {{- if (.Values.pools).karpenter }}
+            - --karpenter
+            {{- end }}
+            {{- with ((.Values.pools).clusterAPI).namespaces }}
+            - --cluster-api-namespaces={{ join "," . }}
+            {{- end }}
             {{- if (.Values.workloadIdentity).enabled }}
             - --workload-identity
             {{- end }}
