@@ -8,8 +8,10 @@ use serde_json::{Value, json};
 use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
-use crate::api::{Failure, NameRef, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved};
-use crate::approve::approve_verified;
+use crate::api::{
+    Failure, NodeImagePoolSpec, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved,
+};
+use crate::approve::{Approved, MinimumIntent, Terms, approve_verified};
 use crate::constellation::rollout::{check_names, terms};
 use crate::format::text::{listed, quoted};
 use crate::manifests::Manifests;
@@ -17,6 +19,7 @@ use crate::oci::url::OciUrl;
 use crate::reconcile::constellation::rollout::check_times;
 use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::output::values;
+use crate::reconcile::pool::spec::{Neighbours, Pool};
 use crate::reconcile::state::outputs;
 use crate::resolve::Repository;
 use crate::resolve::parents::{self, Family};
@@ -28,15 +31,16 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         images,
         repositories,
         rollouts,
+        pools,
         ..
     } = &session.manifests;
     if let Some(doubt) = &session.manifests.doubt {
         return Err(doubt.clone());
     }
-    let objects = images.len() + repositories.len() + rollouts.len();
+    let objects = images.len() + repositories.len() + rollouts.len() + pools.len();
     if objects == 0 {
         return Err(Reason::InvalidSpec
-            .because("the manifests hold no NodeImage, NodeImageRepository or NodeImageRollout"));
+            .because("the manifests hold no NodeImage, NodeImageRepository, NodeImageRollout or NodeImagePool"));
     }
     if session.flags.lookup_table.is_some() {
         return Err(Reason::InvalidSpec.because(
@@ -130,6 +134,14 @@ fn warn_of_months(manifests: &Manifests) {
     }
     for (name, rollout) in &manifests.rollouts {
         warn(name, "progressDeadline", rollout.progress_deadline.as_ref());
+    }
+    for (name, pool) in &manifests.pools {
+        warn(name, "progressDeadline", pool.progress_deadline.as_ref());
+        warn(
+            name,
+            "soak",
+            pool.after.as_ref().and_then(|after| after.soak.as_ref()),
+        );
     }
 }
 
@@ -261,15 +273,46 @@ impl<'a> Judged<'a> {
             .check_admitted(Kind::Rollout.name(), ROLLOUT_NAME)?;
         check_names(rollout)?;
         check_times(rollout)?;
-        if let Ok(repository) =
-            self.repository(NameRef::repository(rollout.repository_ref.as_ref()))
+        if let Some(approved) = self.approve(rollout.node_image_ref.name(), terms(rollout))? {
+            approved.resolved().measured_name()?;
+        }
+        Ok(())
+    }
+
+    /// A pool's checks of trust, and those among the pools. The others need the provisioner's objects.
+    fn check_pool(&self, name: &str, spec: &NodeImagePoolSpec) -> Result<(), Failure> {
+        let manifests = &self.session.manifests;
+        manifests.check_admitted(Kind::Pool.name(), name)?;
+        let pool = Pool::read(name, spec)?;
+        let pools: Neighbours = manifests
+            .pools
+            .iter()
+            .map(|(name, spec)| (name.as_str(), spec))
+            .collect();
+        pool.check_among(&pools)?;
+        if let Some(earlier) = spec.earlier_pool()
+            && !pools.contains_key(earlier)
         {
+            output::warn(&format!(
+                "the pool {} comes after {}, which the manifests lack",
+                quoted(name),
+                quoted(earlier)
+            ));
+        }
+        self.approve(pool.node_image(), pool.terms()).map(drop)
+    }
+
+    /// Asks the gate for a consumer. `None` if the image cannot be checked, or fails and so has a row of its own.
+    fn approve(&self, name: &str, terms: Terms) -> Result<Option<Approved>, Failure> {
+        if let (Some(Ok(repository)), MinimumIntent::Setting(intent)) = (
+            terms.repository.map(|name| self.repository(name)),
+            terms.minimum_intent,
+        ) {
             repository
                 .policy
-                .rank_or_first(rollout.minimum_intent.as_deref())
+                .rank_or_first(intent)
                 .map_err(|failure| failure.within("minimumIntent"))?;
         }
-        let name = rollout.node_image_ref.name();
         let Some(image) = self.spec(name) else {
             if !self.images.is_empty() {
                 return Err(Reason::ImageNotReady.because(format!(
@@ -279,24 +322,17 @@ impl<'a> Judged<'a> {
                 )));
             }
             output::warn(&format!(
-                "the rollout is not checked: the manifests lack its NodeImage {}",
+                "{} is not checked: the manifests lack its NodeImage {}",
+                terms.consumer,
                 quoted(name)
             ));
-            return Ok(());
+            return Ok(None);
         };
-        // An image that fails has a row of its own.
-        if let Some(Ok(resolved)) = self.images.get(name) {
-            let repository = self.repository(image.repository())?;
-            approve_verified(
-                resolved,
-                image.repository(),
-                &repository.policy,
-                terms(rollout),
-            )?
-            .resolved()
-            .measured_name()?;
-        }
-        Ok(())
+        let Some(Ok(resolved)) = self.images.get(name) else {
+            return Ok(None);
+        };
+        let repository = self.repository(image.repository())?;
+        approve_verified(resolved, image.repository(), &repository.policy, terms).map(Some)
     }
 
     /// Every image has a row. An object of another kind has one only if it fails.
@@ -322,6 +358,15 @@ impl<'a> Judged<'a> {
             if let Err(failure) = self.check_rollout(rollout) {
                 rows.push(Row {
                     kind: Kind::Rollout,
+                    name,
+                    outcome: Err(failure),
+                });
+            }
+        }
+        for (name, pool) in &self.session.manifests.pools {
+            if let Err(failure) = self.check_pool(name, pool) {
+                rows.push(Row {
+                    kind: Kind::Pool,
                     name,
                     outcome: Err(failure),
                 });

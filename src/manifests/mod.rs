@@ -13,7 +13,10 @@ use serde_json::Value;
 
 use self::admission::Violation;
 use self::kustomization::Kustomization;
-use crate::api::{Failure, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec, Reason};
+use crate::api::{
+    Failure, NodeImagePoolSpec, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec,
+    Reason,
+};
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
 use crate::format::yaml::Typing;
@@ -23,7 +26,12 @@ use crate::trust::pem;
 
 const GROUP: &str = "nodeimage.dev";
 const API_VERSION: &str = "nodeimage.dev/v1alpha1";
-const KINDS: [&str; 3] = ["NodeImage", "NodeImageRepository", "NodeImageRollout"];
+const KINDS: [&str; 4] = [
+    "NodeImage",
+    "NodeImageRepository",
+    "NodeImageRollout",
+    "NodeImagePool",
+];
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 /// A whole cluster's manifests may come as one stream.
 const MOST_BYTES: usize = 64 << 20;
@@ -33,6 +41,7 @@ pub struct Manifests {
     pub images: BTreeMap<String, NodeImageSpec>,
     pub repositories: BTreeMap<String, NodeImageRepositorySpec>,
     pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
+    pub pools: BTreeMap<String, NodeImagePoolSpec>,
     pub objects: Objects,
     /// Why a kustomization may deploy something else than these objects.
     pub doubt: Option<Failure>,
@@ -237,6 +246,7 @@ impl Reader<'_> {
         let inserted = match kind {
             "NodeImage" => insert(&mut manifests.images, name, &object["spec"]),
             "NodeImageRepository" => insert(&mut manifests.repositories, name, &object["spec"]),
+            "NodeImagePool" => insert(&mut manifests.pools, name, &object["spec"]),
             _ => insert(&mut manifests.rollouts, name, &object["spec"]),
         };
         match inserted {
