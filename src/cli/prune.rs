@@ -8,7 +8,7 @@ use serde_json::json;
 use super::flags::{self, ClusterFlags, ConnectionFlags, ResolveFlags};
 use super::output::{self, Output};
 use super::session::Session;
-use crate::api::{Failure, NodeImage, Reason};
+use crate::api::{Failure, NodeImage, NodeImagePool, Reason};
 use crate::controller::client::Kube;
 use crate::controller::live_cluster;
 use crate::controller::scope::Place;
@@ -62,6 +62,15 @@ async fn named_in_cluster(kube: &Kube, store: &Store) -> Result<Vec<InUse>, Fail
             Reason::InvalidSpec.because(format!("the NodeImage {name} cannot be read: {error}"))
         })?;
         in_use.extend(InUse::by_object(image)?);
+    }
+    let pools = Place::of::<NodeImagePool>(None);
+    if kube.serves(&pools).await.map_err(explain)? {
+        for object in kube.list(&pools).await.map_err(explain)? {
+            let pool = serde_json::from_value(object).map_err(|error| {
+                Reason::InvalidSpec.because(format!("a NodeImagePool cannot be read: {error}"))
+            })?;
+            in_use.extend(InUse::by_pool(pool)?);
+        }
     }
     if let Some(node_version) = live_cluster::node_version(kube).await.map_err(explain)? {
         in_use.extend(InUse::by_node_version(&node_version.version()?, store).await?);

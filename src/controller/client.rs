@@ -208,6 +208,21 @@ impl Kube {
             .unwrap_or_default())
     }
 
+    /// Whether the server has a kind. Anyone may ask that, while a list of a missing kind may just be denied.
+    pub async fn serves(&self, place: &Place) -> Result<bool, ApiError> {
+        let resource = &place.resource;
+        let found = answer_within(
+            self.deadline,
+            place,
+            self.client.list_api_group_resources(&resource.api_version),
+        )
+        .await?;
+        Ok(found
+            .resources
+            .iter()
+            .any(|own| own.name == resource.plural))
+    }
+
     /// Hands each object to `take`, a page at a time, and returns the resource version of the list.
     pub async fn list_each(
         &self,

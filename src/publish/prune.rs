@@ -10,7 +10,7 @@ use serde_json::Value;
 use url::Url;
 
 use super::store::{Store, Writer};
-use crate::api::{Failure, NodeImage, NodeImageSpec, Reason};
+use crate::api::{Condition, Failure, NodeImage, NodeImagePool, NodeImageSpec, PoolImage, Reason};
 use crate::format::document;
 use crate::format::text::quoted;
 use crate::image::layout::{self, SIGNATURE_SUFFIXES};
@@ -149,6 +149,38 @@ impl InUse {
         }
         in_use.push(asked);
         Ok(in_use)
+    }
+
+    /// What the machines of a pool run or may still boot. It fails if the pool's status does not know that.
+    pub fn by_pool(pool: NodeImagePool) -> Result<Vec<Self>, Failure> {
+        let user = format!(
+            "the NodeImagePool {}",
+            quoted(&pool.metadata.name.unwrap_or_default())
+        );
+        let status = pool.status.unwrap_or_default();
+        let is_current = Some(status.observed_generation) == pool.metadata.generation;
+        let approval = Condition::find(&status.conditions, Condition::IMAGES_APPROVED);
+        let is_open = |image: &PoolImage| {
+            image.image.is_none() && image.reason.is_some() && image.refusal().is_none()
+        };
+        if !is_current
+            || approval.is_none_or(|approval| approval.status == "Unknown")
+            || status.images.iter().any(is_open)
+        {
+            return Err(Reason::ImageInUse.because(format!(
+                "{user} does not know yet which images its machines run. See its conditions"
+            )));
+        }
+        let names = status
+            .images
+            .iter()
+            .filter_map(|image| image.image.as_ref()?.parse().ok());
+        Ok(names
+            .map(|name| Self {
+                wanted: Wanted::Name(name),
+                user: user.clone(),
+            })
+            .collect())
     }
 
     /// NodeVersion names no stream, so its version is kept in each.
