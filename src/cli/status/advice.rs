@@ -12,6 +12,7 @@ pub fn is_a_wait(problem: &Problem) -> bool {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Urgency {
     NodesMayBeLockedOut,
+    MachinesAreNotApproved,
     BlocksTheRollout,
     BlocksAnother,
     OnlyInforms,
@@ -23,11 +24,13 @@ fn urgency(problem: &Problem, rollout: Option<&Rollout>) -> Urgency {
         && rollout.is_none_or(|rollout| rollout.image != problem.name);
     if problem.reason == Reason::MeasurementDrift.as_str() {
         Urgency::NodesMayBeLockedOut
+    } else if problem.condition == Condition::IMAGES_APPROVED {
+        Urgency::MachinesAreNotApproved
     } else if is_a_wait(problem) {
         Urgency::Wait
     } else if problem.condition != Condition::READY {
         Urgency::OnlyInforms
-    } else if is_a_side_image {
+    } else if is_a_side_image || problem.kind == Kind::Pool.name() {
         Urgency::BlocksAnother
     } else {
         Urgency::BlocksTheRollout
@@ -114,7 +117,10 @@ fn remedy(problem: &Problem, rollout: Option<&Rollout>) -> String {
             "Check that the operator runs with --rollout, which is the chart's rollout.enabled."
                 .into()
         }
-        Reason::AwaitingOperator => {
+        Reason::AwaitingOperator if *kind == Kind::Pool.name() => "Check that the operator runs with the chart's pools.karpenter or pools.clusterAPI.namespaces.".into(),
+_ if problem.condition == Condition::IMAGES_APPROVED => format!("Move the {kind} {name} to an approved image, and have the machines that are named above replaced."),
+Reason::ProgressDeadlineExceeded | Reason::Suspended if *kind == Kind::Pool.name() => format!("Find out what holds the machines up: kubectl describe {kind} {name}"),
+Reason::AwaitingOperator => {
             "Check that the operator runs, and that its --selector matches.".into()
         }
         _ if is_a_wait(problem) => "Wait. The operator goes on by itself.".into(),

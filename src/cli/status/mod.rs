@@ -6,10 +6,10 @@ pub mod summary;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::summary::{Image, Problem, Repository, Rollout};
+use self::summary::{Image, Pool, Problem, Repository, Rollout};
 use super::flags::ClusterFlags;
 use super::output::{self, Output};
-use crate::api::Failure;
+use crate::api::{Failure, Reason};
 use crate::constellation::export::LiveCluster;
 use crate::constellation::progress;
 use crate::controller::client::Kube;
@@ -36,6 +36,7 @@ struct Status {
     rollout: Option<Rollout>,
     repositories: Vec<Repository>,
     images: Vec<Image>,
+    pools: Vec<Pool>,
     problems: Vec<Problem>,
     next: String,
 }
@@ -95,10 +96,29 @@ async fn list<Spec: DeserializeOwned, Status: DeserializeOwned + Default, T>(
     Ok(summaries)
 }
 
+/// The CRDs and the roles of an earlier release have no pools.
+async fn pools(kube: &Kube) -> Result<Vec<Pool>, Failure> {
+    if !kube
+        .serves(&Scope::of(Watch::POOLS, "").place)
+        .await
+        .map_err(|error| kube.failure(&error))?
+    {
+        return Ok(Vec::new());
+    }
+    match list(kube, Watch::POOLS, Pool::of).await {
+        Err(denial) if denial.reason == Reason::Unauthorized => {
+            output::warn(&format!("no pools are shown: {}", denial.message));
+            Ok(Vec::new())
+        }
+        outcome => outcome,
+    }
+}
+
 async fn read(kube: &Kube) -> Result<Status, Failure> {
     let repositories = list(kube, Watch::REPOSITORIES, Repository::of).await?;
     let images = list(kube, Watch::IMAGES, Image::of).await?;
     let rollout = list(kube, Watch::ROLLOUTS, Rollout::of).await?.pop();
+    let pools = pools(kube).await?;
     let live = live_cluster::read(kube, output::warn).await?;
 
     // A repository's problem causes those of its images, and an image's that of the rollout.
@@ -110,6 +130,7 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
     );
     problems.extend(images.iter().flat_map(|image| image.problems.clone()));
     problems.extend(rollout.iter().flat_map(|rollout| rollout.problems.clone()));
+    problems.extend(pools.iter().flat_map(|pool| pool.problems.clone()));
     Ok(Status {
         cluster: kube.address.to_string(),
         runs: live.as_ref().map(Runs::of),
@@ -117,6 +138,7 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
         rollout,
         repositories,
         images,
+        pools,
         problems,
     })
 }
@@ -127,6 +149,10 @@ impl Status {
         if !self.images.is_empty() {
             lines.push(String::new());
             lines.extend(table(&self.images));
+        }
+        if !self.pools.is_empty() {
+            lines.push(String::new());
+            lines.extend(pool_table(&self.pools));
         }
         let (waits, obstacles): (Vec<_>, Vec<_>) = self
             .problems
@@ -218,6 +244,27 @@ pub fn table(images: &[Image]) -> Vec<String> {
             &image.reason,
         ];
         rows.push(cells.map(String::from));
+    }
+    output::columns(&rows)
+}
+
+fn pool_table(pools: &[Pool]) -> Vec<String> {
+    let count =
+        |machines: Option<usize>| machines.map_or("-".into(), |machines| machines.to_string());
+    let header = [
+        "POOL", "IMAGE", "VERSION", "UPDATED", "MACHINES", "READY", "REASON",
+    ];
+    let mut rows = vec![header.map(String::from)];
+    for pool in pools {
+        rows.push([
+            pool.name.clone(),
+            pool.image.clone(),
+            pool.version.clone().unwrap_or("-".into()),
+            count(pool.updated_machines),
+            count(pool.machines),
+            if pool.ready { "True" } else { "False" }.into(),
+            pool.reason.clone(),
+        ]);
     }
     output::columns(&rows)
 }

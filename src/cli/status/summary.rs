@@ -7,6 +7,7 @@ use crate::api::{
 };
 use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::object::{Kind, Stored};
+use crate::reconcile::pool::objects::StoredPool;
 use crate::reconcile::state;
 
 /// A condition that is not as it should be.
@@ -226,6 +227,47 @@ impl Rollout {
             reason: observed.reason_of_ready(),
             plan: status.plan.clone(),
             next_window: status.next_window.clone(),
+            problems: observed.problems(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Pool {
+    pub name: String,
+    /// The NodeImage that it follows.
+    pub image: String,
+    pub version: Option<String>,
+    pub machines: Option<usize>,
+    pub updated_machines: Option<usize>,
+    pub ready: bool,
+    pub reason: String,
+    #[serde(skip)]
+    pub problems: Vec<Problem>,
+}
+
+impl Pool {
+    pub fn of(name: &str, pool: &StoredPool) -> Self {
+        let status = &pool.status;
+        let observed = Observed::new(
+            Kind::Pool,
+            name,
+            pool,
+            status.observed_generation,
+            &status.conditions,
+        );
+        Self {
+            name: name.into(),
+            image: pool
+                .known_spec()
+                .map_or("", |spec| spec.node_image_ref.name())
+                .into(),
+            version: status.wanted.as_ref().map(|wanted| wanted.version.clone()),
+            machines: status.machines,
+            updated_machines: status.updated_machines,
+            ready: observed.is_ready(),
+            reason: observed.reason_of_ready(),
             problems: observed.problems(),
         }
     }
