@@ -1,10 +1,21 @@
 //! Real objects in every state, as Flux's kstatus library and Argo CD's Lua read them.
 
 use nodeimage_testkit::{Reply, package, project, tool};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::constellation::{Constellation, WORKERS};
 use crate::stage::{REPOSITORY, ROLLOUT};
+
+#[track_caller]
+pub fn assert_health(object: &Value, flux: &str, argo: &str) {
+    let lua = package("lua5.1", "lua5.1")
+        .words("e2e/argo-health.lua examples/argocd/health.lua")
+        .within(project(""));
+    for (run, expected) in [(tool("kstatus"), flux), (lua, argo)] {
+        let verdict = run.input(object.to_string()).ok();
+        assert!(verdict.starts_with(expected), "{verdict} for {object}");
+    }
+}
 
 #[test]
 fn flux_and_argo_read_each_kind_in_each_state() {
@@ -12,14 +23,7 @@ fn flux_and_argo_read_each_kind_in_each_state() {
     let all = [WORKERS, REPOSITORY, ROLLOUT];
     let read = |paths: &[&str], flux: &str, argo: &str| {
         for path in paths {
-            let object = cluster.api.get(path).to_string();
-            let lua = package("lua5.1", "lua5.1")
-                .words("e2e/argo-health.lua examples/argocd/health.lua")
-                .within(project(""));
-            for (run, expected) in [(tool("kstatus"), flux), (lua, argo)] {
-                let verdict = run.input(object.clone()).ok();
-                assert!(verdict.starts_with(expected), "{verdict} for {object}");
-            }
+            assert_health(&cluster.api.get(path), flux, argo);
         }
     };
     read(&all, "InProgress", "Progressing");

@@ -25,6 +25,7 @@ mod gitops;
 mod later_release;
 mod lifecycle;
 mod outputs;
+mod pools;
 mod process;
 mod publishing;
 mod references;

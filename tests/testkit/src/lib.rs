@@ -13,6 +13,7 @@ pub mod keys;
 pub mod log;
 pub mod operator;
 pub mod playground;
+pub mod provisioners;
 pub mod registry;
 pub mod relay;
 pub mod released;
