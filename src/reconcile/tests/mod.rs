@@ -16,6 +16,7 @@ mod history;
 mod mishaps;
 mod operator;
 mod policies;
+mod pools;
 mod process;
 mod repository;
 mod rules;
