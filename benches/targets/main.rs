@@ -12,6 +12,7 @@ mod fleet;
 mod history;
 mod measure;
 mod operator;
+mod pools;
 mod pull;
 mod ranges;
 
@@ -22,13 +23,14 @@ use nodeimage_testkit::{Run, Scratch, package};
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 14] = [
+    let parts: [(&str, fn()); 15] = [
         ("fleet", fleet::start_to_ready),
         ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
         ("latency", operator::latency),
         ("failover", operator::failover),
         ("churn", operator::churn),
+        ("pools", pools::many_machines),
         ("resolve", commands::resolve),
         ("verify", commands::verify),
         ("scaling", commands::scaling),
