@@ -22,7 +22,7 @@ TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 TEST_FLAGS := --test-threads $(TEST_THREADS) $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
-.PHONY: help demo cluster check test test-newest test-oldest packages tools pod flux quick-lint lint advisories generate \
+.PHONY: help demo cluster check test test-newest test-oldest packages tools pod flux cluster-api quick-lint lint advisories generate \
 	bench container fuzz mutants dist sign push
 
 help: ## List these targets
@@ -72,6 +72,11 @@ flux: packages ## Take a commit through Flux's own controllers
 	for tool in etcd helm source-controller kustomize-controller; do e2e/tools/path $$tool || exit; done
 	cargo test --locked --test flux -- --nocapture
 
+cluster-api: packages ## Move a MachineDeployment under Cluster API's own controllers
+	for tool in etcd helm cluster-api; do e2e/tools/path $$tool || exit; done
+	cd e2e/tools/cluster-api && test -z "$$(gofmt -l .)" && CGO_ENABLED=0 go vet .
+	cargo test --locked --test cluster_api -- --nocapture
+
 quick-lint: packages
 	cargo fmt --all --check
 	cargo fmt --manifest-path .fuzz/Cargo.toml --check
@@ -97,7 +102,7 @@ generate: ## Write the CRDs and the kustomization anew, after a change to src/ap
 	cargo run --locked --quiet -- crds --output-dir crds
 	charts/generate
 
-# ONLY=fleet, revoke, nodes, latency, failover, churn, resolve, verify, scaling, history, pull, ranges, measure or size runs one part.
+# ONLY=fleet, revoke, nodes, latency, failover, churn, pools, resolve, verify, scaling, history, pull, ranges, measure or size runs one part.
 bench: export NODEIMAGE_KUBERNETES = newest
 bench: packages ## Measure the figures of docs/performance.md
 	cargo bench --locked --bench targets -- $(ONLY)
