@@ -172,6 +172,15 @@ fn full_objects() -> Vec<Value> {
                 "progressDeadline": "1h",
             }),
         ),
+        (
+            "NodeImagePool",
+            json!({
+                "nodeImageRef": {"name": "a"},
+                "clusterAPI": {"namespace": "a", "machineDeployment": "a"},
+                "mode": "Apply",
+                "after": {"poolRef": {"name": "a"}, "soak": "1h"},
+            }),
+        ),
     ];
     let mut objects = specs.map(|(kind, spec)| object(kind, "cluster", spec));
     objects[1]["status"] = json!({"observedGeneration": 1});

@@ -128,3 +128,35 @@ fn the_advice_for_a_missing_secret_is_the_flag_that_stands_in_for_it() {
         );
     }
 }
+
+#[test]
+fn pools_are_held_against_the_gate_and_against_each_other() {
+    let repo = Repo::with(&[IMAGE]);
+    let mut trusting = repository(&repo);
+    trusting["spec"]["allowUnsignedOutputs"] = json!(true);
+    let pool = |name, class, after: Option<&str>| {
+        let after = after.map(|earlier| json!({"poolRef": {"name": earlier}}));
+        let spec = json!({"nodeImageRef": {"name": "workers"}, "mode": "Apply", "karpenter": {"nodeClass": class}, "after": after});
+        object("NodeImagePool", name, spec)
+    };
+    let with = |first, second| check(&repo, &[trusting.clone(), workers(), first, second]);
+    assert_eq!(
+        with(pool("a", "a", None), pool("b", "b", Some("a")))
+            .succeeds()
+            .stderr,
+        ""
+    );
+    with(pool("a", "a", Some("b")), pool("b", "b", Some("a"))).fails("PoolCycle");
+    with(pool("a", "same", None), pool("b", "same", None)).fails("PoolConflict");
+    assert!(
+        with(pool("a", "a", None), pool("b", "b", Some("c")))
+            .succeeds()
+            .stderr
+            .contains("lack")
+    );
+    check(&repo, &[repository(&repo), workers(), pool("a", "a", None)]).fails("ReferenceUnsigned");
+
+    let mut of_nothing = pool("a", "a", None);
+    of_nothing["spec"]["karpenter"] = Value::Null;
+    with(of_nothing, pool("b", "b", None)).fails("InvalidSpec");
+}

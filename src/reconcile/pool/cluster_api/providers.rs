@@ -331,3 +331,77 @@ fn write_metal3(image: &Resolved, old: &Value, api_version: &str) -> Result<Valu
     }
     Ok(new)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::Disk;
+
+    const IN_A_GALLERY: &str = "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/galleries/g/images/i/versions/1.0.0";
+
+    fn azure(image: &Value) -> BootImage {
+        let spec = Spec::from_iter([("image".into(), image.clone())]);
+        Provider::of_machine("AzureMachine")
+            .unwrap()
+            .image_in(&spec)
+    }
+
+    fn with_reference(reference: &str) -> Resolved {
+        Resolved {
+            reference: reference.into(),
+            ..Resolved::default()
+        }
+    }
+
+    #[test]
+    fn each_reference_of_azure_is_read_back_as_it_was_written() {
+        for reference in [
+            IN_A_GALLERY,
+            "/communityGalleries/g/images/i/versions/1.0.0",
+            "/subscriptions/s/resourceGroups/r/providers/Microsoft.Compute/images/i",
+            &format!("{AZURE_PREFIX}2.24.0"),
+        ] {
+            let written = write_azure(&with_reference(reference), &Value::Null, V1BETA1).unwrap();
+            assert_eq!(azure(&written), BootImage::pinned(reference));
+        }
+    }
+
+    #[test]
+    fn a_shared_gallery_is_read_and_its_plan_is_kept() {
+        let old = json!({"sharedGallery": {
+            "subscriptionID": "s", "resourceGroup": "r", "gallery": "g", "name": "i", "version": "1.0.0",
+            "publisher": "p", "offer": "o", "sku": "k",
+        }});
+        assert_eq!(azure(&old), BootImage::pinned(IN_A_GALLERY));
+        let new = write_azure(&with_reference(IN_A_GALLERY), &old, V1BETA1).unwrap();
+        assert_eq!(
+            new["computeGallery"]["plan"],
+            json!({"publisher": "p", "offer": "o", "sku": "k"})
+        );
+    }
+
+    #[test]
+    fn the_latest_version_or_no_image_is_not_pinned() {
+        for image in [
+            Value::Null,
+            json!({"computeGallery": {"gallery": "g", "name": "i", "version": "latest"}}),
+            json!({"marketplace": {"publisher": "p", "offer": "o", "sku": "k", "version": "latest"}}),
+        ] {
+            assert!(!azure(&image).is_pinned, "{image}");
+        }
+    }
+
+    #[test]
+    fn metal3_needs_a_signed_disk_and_names_its_format_by_the_version() {
+        let mut image = with_reference("https://images.test/os.raw");
+        assert!(write_metal3(&image, &Value::Null, V1BETA1).is_err());
+        image.disk = Some(Disk {
+            digest: format!("sha256:{}", "a".repeat(64)),
+            ..Disk::default()
+        });
+        for (version, key) in [(V1BETA1, "format"), (V1BETA2, "diskFormat")] {
+            let expected = json!({"url": image.reference, "checksum": "a".repeat(64), "checksumType": "sha256", key: "raw"});
+            assert_eq!(write_metal3(&image, &Value::Null, version), Ok(expected));
+        }
+    }
+}
