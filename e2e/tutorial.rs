@@ -8,7 +8,7 @@ use nodeimage_testkit::playground::{Playground, shell_setup};
 use nodeimage_testkit::{Run, Scratch, Server, eventually, project};
 use regex_lite::Regex;
 
-struct Step {
+pub struct Step {
     command: String,
     output: String,
 }
@@ -28,7 +28,7 @@ impl Step {
     }
 }
 
-fn steps(page: &str) -> Vec<Step> {
+pub fn steps(page: &str) -> Vec<Step> {
     let mut steps: Vec<Step> = Vec::new();
     for block in page.split("```console\n").skip(1) {
         for line in block.lines().take_while(|line| *line != "```") {
@@ -57,7 +57,7 @@ fn comparable(output: &str) -> String {
         .join(" ")
 }
 
-fn follow(steps: &[Step], mut setup: String) {
+pub fn follow(steps: &[Step], mut setup: String) {
     for step in steps {
         // Each command has a shell of its own, so variables are set again in every later one.
         if step.command.starts_with("export ") {

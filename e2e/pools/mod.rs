@@ -2,6 +2,7 @@
 
 mod cluster_api;
 mod karpenter;
+mod pages;
 mod providers;
 mod stages;
 
