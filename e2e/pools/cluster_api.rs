@@ -55,7 +55,19 @@ fn a_deployment_gets_a_copy_of_its_template_and_only_unused_copies_are_removed()
             &metadata,
             &fleet.deployment_spec("workers", first),
         );
+        let says = |words| {
+            stage.wait(&pool, words, |object| {
+                message(object, "Ready").contains(words)
+            })
+        };
+        says("wants machines, and has none");
+        let launching = json!({"name": "stuck", "labels": {DEPLOYMENT_LABEL: "workers"}});
+        let stuck = json!({"infrastructureRef": fleet.reference("AWSMachine", "stuck")});
+        fleet.create("AWSMachine", &launching, &aws_machine(&ami(NEW)));
+        fleet.create("Machine", &launching, &stuck);
         fleet.add_machine("a", (DEPLOYMENT_LABEL, "workers"), first);
+        says("only 1 are Ready");
+        fleet.remove_machine("stuck");
         stage.says(&pool, "Deployed");
 
         // A person's own copy of the copy has its annotation.

@@ -112,11 +112,13 @@ impl Assessment<'_> {
     }
 }
 
-/// For a pool that is pointed at the image: the message of Ready, or what is still to happen.
+/// For a pool that is pointed at the image: the message of Ready, or what is still to happen. Once it has
+/// finished, a machine that is added or fails is no news of the image.
 pub fn check_finished(
     census: &Census,
     inventory: &Inventory,
     image: &Resolved,
+    had_finished: bool,
 ) -> Result<String, Failure> {
     let (all, updated) = (census.machines.len(), inventory.machines_on(image));
     let count = format!("{updated} of {all} machines run {}", image.title());
@@ -130,8 +132,8 @@ pub fn check_finished(
             "{} may still come up with an earlier image",
             inventory.undecided
         )
-    } else if all > 0 && census.ready_on(image) == 0 {
-        "none is Ready on it yet".into()
+    } else if !had_finished && census.ready_on(image) < all {
+        format!("only {} are Ready on it", census.ready_on(image))
     } else {
         return Ok(format!("{count}, and no other image can boot"));
     };

@@ -199,7 +199,9 @@ impl Pass<'_> {
     ) -> Result<String, Failure> {
         let outcome = match phase {
             Ok(Phase::MoveDue(planned)) => return Err(self.make_move(*planned)),
-            Ok(Phase::Pointed(image)) => check_finished(census, inventory, &image),
+            Ok(Phase::Pointed(image)) => {
+                check_finished(census, inventory, &image, self.had_finished(&image))
+            }
             Ok(Phase::Soaking(wait, end)) => {
                 self.effects.wake_by(self.now.wake_for(end));
                 Err(wait)
@@ -227,6 +229,14 @@ impl Pass<'_> {
             Some(fault) if outcome.is_ok() => Err(fault.clone()),
             _ => outcome,
         }
+    }
+
+    /// A pool that had no machines has shown nothing of the image yet.
+    fn had_finished(&self, image: &Resolved) -> bool {
+        let old = &self.stored.status;
+        State::of(&old.conditions).0 == State::Ready
+            && old.wanted == Some(image_ref(image))
+            && old.machines > Some(0)
     }
 
     /// Returns why the pool is not Ready meanwhile.

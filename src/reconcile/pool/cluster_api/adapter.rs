@@ -144,6 +144,9 @@ impl ClusterApi {
                 "{owner} names the {kind} {name}, which does not exist"
             )));
         }
+        if deployment.wants_machines && census.machines.is_empty() {
+            census.idle = Some(format!("{owner} wants machines, and has none"));
+        }
         if deployment.is_paused {
             census.pause = Some(format!("{owner} is paused"));
         } else if let Some(cluster) = &deployment.cluster

@@ -125,6 +125,7 @@ struct DeploymentSpec {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct ControlPlaneSpec {
+    replicas: Option<u32>,
     machine_template: ControlPlaneTemplate,
 }
 
@@ -151,6 +152,7 @@ pub struct Deployment {
     /// Where it names the template.
     pub field: &'static [&'static str],
     pub is_paused: bool,
+    pub wants_machines: bool,
     pub belongs_to_a_class: bool,
     /// Whether its controller has seen its present spec, and so makes nothing more from an earlier one.
     pub is_observed: bool,
@@ -160,8 +162,11 @@ impl Deployment {
     pub fn decode(raw: &Raw, kind: OwnerKind, namespace: &str) -> Decoded<Self> {
         let mut cluster = raw.label("cluster.x-k8s.io/cluster-name").map(String::from);
         let mut is_paused = has_annotation(raw, PAUSED);
+        let replicas;
         let (machine, field): (_, &[_]) = if kind == OwnerKind::ControlPlane {
-            match raw.decode_spec::<ControlPlaneSpec>()?.machine_template {
+            let spec: ControlPlaneSpec = raw.decode_spec()?;
+            replicas = spec.replicas;
+            match spec.machine_template {
                 ControlPlaneTemplate::V1beta2(template) => (
                     template.spec,
                     &["spec", "machineTemplate", "spec", "infrastructureRef"],
@@ -174,6 +179,7 @@ impl Deployment {
             let spec: DeploymentSpec = raw.decode_spec()?;
             cluster = Some(spec.cluster_name);
             is_paused |= spec.paused;
+            replicas = spec.replicas;
             (
                 spec.template.spec,
                 &["spec", "template", "spec", "infrastructureRef"],
@@ -187,6 +193,7 @@ impl Deployment {
             template: machine.infrastructure_ref,
             field,
             is_paused,
+            wants_machines: replicas != Some(0),
             belongs_to_a_class: raw
                 .metadata
                 .labels
