@@ -22,7 +22,7 @@ const TABLES_AT_ONCE: usize = 16;
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BootImage {
     pub reference: Arc<str>,
-    /// The SHA-256 of the disk in hex, if the provisioner checks one.
+    /// What the provisioner holds the disk against, if it downloads one. A SHA-256 is in bare hex.
     pub checksum: Option<Arc<str>>,
     /// False if the reference only describes how an image is looked for.
     pub is_pinned: bool,
@@ -163,7 +163,11 @@ impl Pipeline<'_> {
             Ok(resolution) if search.image.is(&resolution.resolved) => {
                 Ok(Identity::Verified(resolution.into()))
             }
-            Ok(_) => Ok(Identity::Unlisted),
+            Ok(_) => Ok(Identity::Refused(
+                name,
+                Reason::DigestMismatch
+                    .because("the machine's checksum or reference is not the signed one"),
+            )),
             Err(failure) if leaves_it_open(&failure) => Err(failure),
             Err(failure) => Ok(Identity::Refused(name, failure)),
         }

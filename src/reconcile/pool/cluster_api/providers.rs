@@ -294,17 +294,19 @@ fn write_azure(image: &Resolved, old: &Value, _api_version: &str) -> Result<Valu
     Ok(json!({"computeGallery": gallery}))
 }
 
-/// The checksum may also be of another hash, or the URL of a file of checksums.
+/// A checksum of another hash, or the URL of one, is kept too. It then differs from a signed digest.
 fn read_metal3(field: &Value) -> Option<BootImage> {
+    let image = read_text(&field["url"])?;
+    if OciUrl::is_meant(&image.reference) {
+        return Some(image);
+    }
     let checksum = field["checksum"]
         .as_str()
         .unwrap_or_default()
         .to_ascii_lowercase();
-    let digits = checksum.strip_prefix("sha256:").unwrap_or(&checksum);
-    let is_sha256 = hex::decode(digits).is_ok_and(|bytes| bytes.len() == 32);
     Some(BootImage {
-        checksum: is_sha256.then(|| digits.into()),
-        ..read_text(&field["url"])?
+        checksum: Some(checksum.trim_start_matches("sha256:").into()),
+        ..image
     })
 }
 
@@ -388,6 +390,32 @@ mod tests {
             json!({"marketplace": {"publisher": "p", "offer": "o", "sku": "k", "version": "latest"}}),
         ] {
             assert!(!azure(&image).is_pinned, "{image}");
+        }
+    }
+
+    #[test]
+    fn a_checksum_that_is_not_the_signed_one_makes_it_another_disk() {
+        let mut image = with_reference("https://images.test/os.raw");
+        image.target.csp = "metal".into();
+        image.target.attestation_variant = "none".into();
+        let signed = format!("sha256:{}", "a".repeat(64));
+        image.disk = Some(Disk {
+            digest: signed.clone(),
+            ..Disk::default()
+        });
+        let is_it = |checksum: &str| {
+            read_metal3(&json!({"url": image.reference, "checksum": checksum}))
+                .unwrap()
+                .is(&image)
+        };
+        assert!(is_it(&signed) && is_it(&"A".repeat(64)));
+        for other in [
+            "",
+            "https://images.test/SUMS",
+            &"a".repeat(32),
+            &"b".repeat(64),
+        ] {
+            assert!(!is_it(other), "{other}");
         }
     }
 
