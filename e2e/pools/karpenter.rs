@@ -1,8 +1,9 @@
 //! Pools of Karpenter, and what all pools have in common.
 
-use nodeimage_testkit::cluster::{REPOSITORIES, condition};
+use nodeimage_testkit::cluster::{CONFIG_MAPS, REPOSITORIES, condition};
 use nodeimage_testkit::provisioners::karpenter::{self, CLAIMS, NodeClass};
 use nodeimage_testkit::provisioners::set_status;
+use nodeimage_testkit::repository::v2;
 use nodeimage_testkit::{Reply, nodeimage, until};
 use serde_json::{Value, json};
 
@@ -348,4 +349,41 @@ fn a_missing_definition_flag_or_right_is_the_pools_own_condition_and_clears() {
         .plane
         .install_chart("upgrade", &format!("{READS} --set pools.apply=true"));
     wait_for_terms(&class, NEW);
+}
+
+#[test]
+fn an_image_is_not_foreign_if_its_table_is_corrupt_pruned_or_local() {
+    let stage = stage_with(READS);
+    class_with_a_machine(&stage);
+    let path = v2(OLD, "info.json");
+    let [table, signature] = [path.clone(), format!("{path}.sig")]
+        .map(|file| String::from_utf8(stage.repo.read(&file)).unwrap());
+    stage.repo.write(&path, "{");
+    let running = operator(&stage);
+    let pool = add_pool(&stage, "workers", in_mode("Observe", "default"));
+    let says = |words| {
+        stage.wait(&pool, words, |object| {
+            condition(object, "ImagesApproved")["reason"] == "UnverifiableImage"
+                && message(object, "ImagesApproved").contains(words)
+        })
+    };
+    says("the lookup table of v2.24.0");
+
+    stage.repo.write(&path, &table);
+    stage.api.patch(
+        &pool,
+        &json!({"metadata": {"annotations": {RECONCILE_REQUEST: "now"}}}),
+    );
+    stage.shows(&pool, "ImagesApproved", "Approved");
+    drop(running);
+    stage.repo.remove(&path);
+    let running = operator(&stage);
+    says("it was v2.24.0");
+
+    // The pins keep the NodeImage itself from being Ready, so only a search can find the image.
+    drop(running);
+    stage.api.create(CONFIG_MAPS, &json!({"metadata": {"name": "table"}, "data": {"info.json": table, "info.json.sig": signature}}));
+    stage.edit(WORKERS, json!({"image": OLD, "lookupTableRef": {"name": "table"}, "measurements": {"4": {"expected": "1".repeat(64)}}}));
+    let _running = operator(&stage);
+    stage.shows(&pool, "ImagesApproved", "Approved");
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 
-use super::request::{Request, Wanted};
+use super::request::{LocalTable, Request, Wanted};
 use super::{Pipeline, Resolution};
 use crate::api::{Failure, Reason, Resolved};
 use crate::image::marketplace;
@@ -81,32 +81,56 @@ pub enum Identity {
     Verified(Box<Resolution>),
     /// This image's table lists the reference, and the image does not resolve.
     Refused(ImageName, Failure),
+    /// No table lists it, apart from one that cannot be read.
+    Unreadable(Failure),
     Unlisted,
+}
+
+impl Identity {
+    /// The one that says more, or else the first.
+    fn or(self, other: Self) -> Self {
+        let weight = |identity: &Self| match identity {
+            Self::Unlisted => 0,
+            Self::Unreadable(_) => 1,
+            Self::Refused(..) => 2,
+            Self::Verified(_) => 3,
+        };
+        if weight(&other) > weight(&self) {
+            other
+        } else {
+            self
+        }
+    }
 }
 
 impl Pipeline<'_> {
     /// Fails if the repository cannot be asked, so that no outage makes an image look foreign.
     pub async fn identify(self, search: &Search) -> Result<Identity, Failure> {
-        let mut refusal = Identity::Unlisted;
-        if let Some(likely) = &search.likely {
-            match self.hold_against(likely.clone(), search).await? {
-                verified @ Identity::Verified(_) => return Ok(verified),
-                other => refusal = other,
+        let local = search.request.table.as_ref();
+        let in_local_table = local
+            .and_then(|table| LookupTable::parse(&table.document).ok())
+            .map(|table| (table.name, local));
+        let mut best = Identity::Unlisted;
+        for (name, table) in in_local_table
+            .into_iter()
+            .chain(search.likely.clone().map(|name| (name, None)))
+        {
+            best = best.or(self.hold_against(name, table, search).await?);
+            if matches!(best, Identity::Verified(_)) {
+                return Ok(best);
             }
         }
 
         let candidates = self.candidates(&search.request).await?;
         let mut outcomes = stream::iter(candidates)
-            .map(|name| self.hold_against(name, search))
+            .map(|name| self.hold_against(name, None, search))
             .buffered(TABLES_AT_ONCE);
-        while let Some(outcome) = outcomes.next().await {
-            match outcome? {
-                verified @ Identity::Verified(_) => return Ok(verified),
-                other if matches!(refusal, Identity::Unlisted) => refusal = other,
-                _ => {}
-            }
+        while !matches!(best, Identity::Verified(_))
+            && let Some(outcome) = outcomes.next().await
+        {
+            best = best.or(outcome?);
         }
-        Ok(refusal)
+        Ok(best)
     }
 
     /// The images of the request's stream, the stable releases, and those that are revoked.
@@ -141,21 +165,35 @@ impl Pipeline<'_> {
     }
 
     /// The table is first read unverified, only to see whether the image is worth resolving.
-    async fn hold_against(self, name: ImageName, search: &Search) -> Result<Identity, Failure> {
-        let table = match self.table(&name, None, false).await {
-            Ok(located) => LookupTable::parse(&located.document).ok(),
+    async fn hold_against(
+        self,
+        name: ImageName,
+        local: Option<&LocalTable>,
+        search: &Search,
+    ) -> Result<Identity, Failure> {
+        let located = self.table(&name, local, false).await;
+        let table = match located.and_then(|located| Ok(LookupTable::parse(&located.document)?)) {
+            Ok(table) => table,
             Err(failure) if leaves_it_open(&failure) => return Err(failure),
-            Err(_) => None,
+            Err(failure) if failure.reason == Reason::ImageNotFound => {
+                return Ok(Identity::Unlisted);
+            }
+            Err(failure) => {
+                return Ok(Identity::Unreadable(
+                    failure.within(format!("the lookup table of {name}")),
+                ));
+            }
         };
-        let mut entries = table.iter().flat_map(|table| &table.entries);
+        let mut entries = table.entries.iter();
         let Some(entry) =
             entries.find(|entry| lists(&name, entry, &search.request.target, &search.image))
         else {
             return Ok(Identity::Unlisted);
         };
 
-        // A pool may have machines of another architecture than its NodeImage.
         let mut request = search.request.clone();
+        request.table = local.cloned();
+        // A pool may have machines of another architecture than its NodeImage.
         if let Some(architecture) = entry.platform.architecture {
             request.target.architecture = Ok(architecture);
         }

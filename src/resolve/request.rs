@@ -188,7 +188,6 @@ impl Request {
                 range: Range::any(),
             },
             pins: Pins::new(),
-            table: None,
             minimum_age: Duration::ZERO,
             subject: String::new(),
             ..self

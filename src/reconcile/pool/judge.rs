@@ -171,10 +171,16 @@ impl<'a> Judge<'a> {
             Some(Identity::Refused(name, failure)) => {
                 unapproved(&name.to_string(), failure.clone())
             }
-            Some(Identity::Unlisted) => Verdict::Refused(
-                Reason::ForeignImage
+            Some(Identity::Unreadable(failure)) => {
+                Verdict::Refused(Reason::UnverifiableImage.because(&failure.message))
+            }
+            Some(Identity::Unlisted) => Verdict::Refused(match self.name_of(image) {
+                Some(name) => Reason::UnverifiableImage.because(format!(
+                    "it was {name}, and no lookup table lists it any more"
+                )),
+                None => Reason::ForeignImage
                     .because("no lookup table of the repository lists it for this target"),
-            ),
+            }),
             None => Verdict::Open(why_open),
         }
     }
@@ -267,7 +273,9 @@ impl<'a> Judge<'a> {
         match self.findings.identities.get(image) {
             Some(Identity::Verified(found)) => found.resolved.name(),
             Some(Identity::Refused(name, _)) => Some(name.clone()),
-            Some(Identity::Unlisted) | None => self.recorded(image)?.image.as_ref()?.parse().ok(),
+            Some(Identity::Unreadable(_) | Identity::Unlisted) | None => {
+                self.recorded(image)?.image.as_ref()?.parse().ok()
+            }
         }
     }
 
