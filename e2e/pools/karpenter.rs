@@ -224,7 +224,7 @@ fn a_write_that_would_be_wrong_is_refused_with_the_remedy() {
 
     stage.edit(
         &class.path,
-        json!({"amiFamily": "Custom", "amiSelectorTerms": [{"id": ami(OLD)}, {"id": "ami-0a"}]}),
+        json!({"amiFamily": "Custom", "amiSelectorTerms": [{"id": ami(OLD)}, {"tags": {"for": "arm64"}}]}),
     );
     refuses("UnsupportedPool", "has not resolved");
     class.resolve_to(&[(&ami(OLD), "amd64"), ("ami-0a", "arm64")]);

@@ -165,6 +165,7 @@ pub struct ForeignCondition {
     kind: String,
     status: String,
     last_transition_time: Option<String>,
+    observed_generation: Option<i64>,
 }
 
 /// Since when a condition has been True, in seconds since 1970.
@@ -177,4 +178,11 @@ pub fn true_since(conditions: &[ForeignCondition], kind: &str) -> Option<i64> {
         .as_ref()
         .and_then(|time| time.parse::<jiff::Timestamp>().ok());
     Some(time.map_or(0, jiff::Timestamp::as_second))
+}
+
+pub fn observed_generation(conditions: &[ForeignCondition], kind: &str) -> Option<i64> {
+    conditions
+        .iter()
+        .find(|condition| condition.kind == kind)?
+        .observed_generation
 }

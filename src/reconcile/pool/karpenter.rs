@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::census::{Census, Machine, MachineState};
 use super::change::Move;
-use super::index::{Decoded, ForeignCondition, Index, Touched, true_since};
+use super::index::{Decoded, ForeignCondition, Index, Touched, observed_generation, true_since};
 use super::reader::{ForeignKind, Halt, Reader};
 use super::spec::{Owner, OwnerKind};
 use crate::api::{Reason, Resolved};
@@ -49,6 +49,7 @@ struct Term {
 struct ClassStatus {
     amis: Vec<Ami>,
     subnets: Vec<Subnet>,
+    conditions: Vec<ForeignCondition>,
 }
 
 #[derive(Deserialize)]
@@ -77,6 +78,8 @@ struct NodeClass {
     has_a_family: bool,
     /// What Karpenter has made of the terms. It launches from these.
     amis: Vec<BootImage>,
+    /// Whether those are for the present terms, if Karpenter says.
+    are_amis_current: Option<bool>,
     architectures: BTreeSet<Architecture>,
     regions: BTreeSet<String>,
 }
@@ -102,6 +105,8 @@ impl NodeClass {
                 .iter()
                 .map(|ami| BootImage::pinned(&ami.id))
                 .collect(),
+            are_amis_current: observed_generation(&status.conditions, "AMIsReady")
+                .map(|observed| Some(observed) == raw.metadata.generation),
             architectures: architectures.filter_map(|word| word.parse().ok()).collect(),
             regions: status
                 .subnets
@@ -113,13 +118,17 @@ impl NodeClass {
         Ok((Some(owner(raw.name())), class))
     }
 
-    /// Whether Karpenter has yet to find the image of a term.
+    /// Whether Karpenter has yet to find the images of the terms. Of several for one architecture, it keeps only the newest.
     fn is_unresolved(&self) -> bool {
-        self.amis.is_empty()
-            || self
-                .terms
-                .iter()
-                .any(|term| term.is_pinned && !self.amis.contains(term))
+        if self.amis.is_empty() {
+            return true;
+        }
+        let mut unmatched = self.terms.iter().filter(|term| !self.amis.contains(term));
+        match self.are_amis_current {
+            Some(true) => false,
+            Some(false) => unmatched.next().is_some(),
+            None => unmatched.any(|term| term.is_pinned),
+        }
     }
 }
 

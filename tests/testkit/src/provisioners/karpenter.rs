@@ -62,10 +62,12 @@ impl NodeClass {
     pub fn resolve_to(&self, amis: &[(&str, &str)]) {
         let ami = |(id, architecture): &(&str, &str)| json!({"id": id, "requirements": [{"key": "kubernetes.io/arch", "operator": "In", "values": [architecture]}]});
         let amis: Value = amis.iter().map(ami).collect();
+        let mut found = conditions(&["AMIsReady"], "True");
+        found[0]["observedGeneration"] = self.api.get(&self.path)["metadata"]["generation"].take();
         set_status(
             &self.api,
             &self.path,
-            json!({"amis": amis, "subnets": [{"id": "subnet-1", "zone": "eu-west-1a"}]}),
+            json!({"amis": amis, "conditions": found, "subnets": [{"id": "subnet-1", "zone": "eu-west-1a"}]}),
         );
     }
 
