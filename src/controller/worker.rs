@@ -325,6 +325,10 @@ async fn move_pool(
     planned: &pool::Move,
 ) -> Result<pool::Outcome, ApiError> {
     if let Some(copy) = &planned.copy {
+        // A write that is denied would otherwise leave a copy behind at each try.
+        runtime
+            .patch(planned.watch, &planned.owner.name, planned.patch(), true)
+            .await?;
         let original = runtime.get(copy.watch, &copy.original).await?;
         match copy.make(original.as_ref()) {
             Ok(Some(template)) => runtime.create(copy.watch, template).await?,

@@ -364,7 +364,10 @@ impl History {
             1 => self.land(&request).map(|_| Err(ApiError::late())),
             _ => {
                 // The copy that it names is then of no use, and the write may land all the same.
-                if request.id == DEPLOYMENT && self.world.rng.bool() {
+                if request.id == DEPLOYMENT
+                    && matches!(request.body, Body::Patch(_))
+                    && self.world.rng.bool()
+                {
                     self.world.name_a_version();
                 }
                 self.late_writes.push(request);
@@ -385,7 +388,8 @@ impl History {
         let what = match &request.body {
             Body::Status(status) => status["conditions"][0]["message"].to_string(),
             Body::Patch(patch) | Body::Create(patch) => patch["spec"].to_string(),
-            Body::Delete | Body::DryRun => "deleted".into(),
+            Body::Delete => "deleted".into(),
+            Body::DryRun => "dry run".into(),
         };
         if answer.is_ok() {
             self.world
