@@ -130,14 +130,18 @@ impl Move {
         )))
     }
 
-    /// A list, or a reference that is atomic, is owned whole. Of any other reference, the name counts.
+    /// A list, or a reference that is atomic, is owned whole. Of any other reference, the name counts. The field may be at
+    /// another depth, since each manager's paths are those of the API version that it uses.
     fn is_set_in(&self, fields: &Value) -> bool {
-        let owned = self
-            .field
-            .iter()
-            .fold(fields, |outer, key| &outer[format!("f:{key}")]);
-        owned
-            .as_object()
-            .is_some_and(|parts| parts.is_empty() || parts.contains_key("f:name"))
+        let mut owned = fields.as_object().into_iter().flatten();
+        owned.any(|(key, inner)| {
+            if key.strip_prefix("f:") == self.field.last().copied() {
+                inner
+                    .as_object()
+                    .is_some_and(|parts| parts.is_empty() || parts.contains_key("f:name"))
+            } else {
+                self.is_set_in(inner)
+            }
+        })
     }
 }
