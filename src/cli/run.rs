@@ -19,6 +19,7 @@ use crate::reconcile::state::Settings;
 use crate::source::bucket;
 
 #[derive(clap::Args)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag")]
 pub struct Args {
     /// The namespace of the Secrets and ConfigMaps that objects name [default: the pod's, or the
     /// context's]

@@ -142,7 +142,7 @@ impl Schedule {
         match key {
             Key::Image(_) => self.queue.push_back(key),
             Key::Repository(_) | Key::Rollout | Key::Output(_) | Key::Pool(_) => {
-                self.queue.push_front(key)
+                self.queue.push_front(key);
             }
         }
     }

@@ -35,7 +35,7 @@ impl<'a> Inventory<'a> {
         for machine in &census.machines {
             match &machine.state {
                 MachineState::Requested { created } if *created <= offered_since => {
-                    requested_earlier += 1
+                    requested_earlier += 1;
                 }
                 MachineState::Requested { .. } => {}
                 MachineState::Launching(image) => bootable.push(image),

@@ -105,10 +105,10 @@ impl Report {
                 "every image that a machine runs or may boot is approved",
             ),
             Approval::Refused(failure) => {
-                conditions.set(kind, Some(false), failure.reason, &failure.message)
+                conditions.set(kind, Some(false), failure.reason, &failure.message);
             }
             Approval::Unknown(failure) => {
-                conditions.set(kind, None, failure.reason, &failure.message)
+                conditions.set(kind, None, failure.reason, &failure.message);
             }
             Approval::StillRefused => conditions.keep(kind),
         }

@@ -257,7 +257,7 @@ impl ClusterApi {
             templates,
             image,
         );
-        let is_made = match self.templates.of(templates)?.get(copy.name()) {
+        let is_made = match self.templates.of(templates)?.get(copy.new_name()) {
             None => false,
             Some(made)
                 if made.made_on.is_some() && made.image.is(image) && !made.is_terminating =>
@@ -269,7 +269,7 @@ impl ClusterApi {
                     .because(format!(
                         "the {} {} is not as the operator would make it. Delete it",
                         templates.name,
-                        copy.name()
+                        copy.new_name()
                     ))
                     .into());
             }
@@ -280,7 +280,7 @@ impl ClusterApi {
             resource_version: deployment.resource_version.clone(),
             field: deployment.field,
             // A reference of v1beta1 may also have the UID and the version of the old template.
-            value: json!({"name": copy.name(), "uid": null, "resourceVersion": null}),
+            value: json!({"name": copy.new_name(), "uid": null, "resourceVersion": null}),
             copy: (!is_made).then_some(copy),
             image: image.clone(),
         })

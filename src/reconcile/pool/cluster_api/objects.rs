@@ -144,6 +144,7 @@ struct OwnerStatus {
 
 /// A MachineDeployment or a KubeadmControlPlane.
 #[derive(PartialEq)]
+#[expect(clippy::struct_excessive_bools, reason = "they are independent facts")]
 pub struct Deployment {
     pub uid: String,
     pub resource_version: String,

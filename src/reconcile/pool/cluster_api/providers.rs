@@ -8,7 +8,7 @@ use crate::format::text::quoted;
 use crate::image::marketplace::AZURE_PREFIX;
 use crate::image::reference::{as_reported, is_floating};
 use crate::image::table::{download_url, format_at};
-use crate::image::target::Csp;
+use crate::image::target::{Csp, DiskFormat};
 use crate::oci::url::OciUrl;
 use crate::reconcile::pool::reader::ForeignKind;
 use crate::resolve::identify::BootImage;
@@ -327,7 +327,7 @@ fn write_metal3(image: &Resolved, old: &Value, api_version: &str) -> Result<Valu
     };
     let in_url = download_url(&image.reference)
         .and_then(|_| format_at(&image.reference))
-        .map(|format| format.as_str());
+        .map(DiskFormat::as_str);
     if let Some(format) = disk.format.as_deref().or(in_url).or(old[key].as_str()) {
         new[key] = json!(format);
     }

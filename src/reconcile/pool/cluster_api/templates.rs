@@ -116,7 +116,7 @@ impl TemplateCopy {
         }
     }
 
-    pub fn name(&self) -> &str {
+    pub fn new_name(&self) -> &str {
         &self.mark.template
     }
 
@@ -143,7 +143,7 @@ impl TemplateCopy {
         Ok(Some(json!({
             "apiVersion": self.watch.api_version,
             "kind": self.watch.name,
-            "metadata": {"name": self.name(), "labels": labels, "annotations": {MARK: json!(self.mark).to_string()}},
+            "metadata": {"name": self.new_name(), "labels": labels, "annotations": {MARK: json!(self.mark).to_string()}},
             "spec": spec,
         })))
     }
