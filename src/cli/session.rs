@@ -109,6 +109,14 @@ impl Session {
                 preset: Some(Preset::Constellation),
                 ..NodeImageRepositorySpec::default()
             },
+            None if self
+                .flags
+                .target
+                .attestation_variant
+                .is_some_and(|variant| !variant.is_general()) =>
+            {
+                return Err(Repository::not_found_for_constellation(name));
+            }
             None => return Err(Repository::not_found(name)),
         };
         let objects = &self.manifests.objects;
