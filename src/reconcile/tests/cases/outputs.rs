@@ -259,7 +259,7 @@ fn only_a_refusal_removes_an_output_whose_image_cannot_be_read() {
 #[test]
 fn an_output_in_another_namespace_is_refused_with_the_setting_to_change() {
     let mut script = unwritten();
-    script.edit_image(WORKERS, &json!({"output": {"namespace": "kube-system"}}));
+    script.edit_image(WORKERS, &json!({"output": {"namespace": "elsewhere"}}));
     assert_eq!(says(&mut script, WORKERS), "False NamespaceNotAllowed");
     assert!(
         script
@@ -268,7 +268,7 @@ fn an_output_in_another_namespace_is_refused_with_the_setting_to_change() {
     );
     let (step, _) = script
         .reconciler
-        .output(&"kube-system/image".into(), script.now);
+        .output(&"elsewhere/image".into(), script.now);
     assert!(matches!(step, Step::Nothing));
 }
 
