@@ -124,10 +124,27 @@ pub fn assert_not_narrowed(released: &Value, now: &Value, place: &str) {
             "required" => items(value).iter().all(|name| items(before).contains(name)),
             "x-kubernetes-validations" => rules(value).iter().all(|rule| {
                 let known = rules(before);
-                known.contains(rule) || known.contains(&without_s3(rule)) || is_about_a_bucket(rule)
+                known.iter().any(|old| is_as_wide(rule, old))
+                    || known.contains(&without_s3(rule))
+                    || is_about_a_bucket(rule)
             }),
             _ => value == before,
         };
         assert!(holds, "{keyword} of {place} was {before}, and is {value}");
     }
+}
+
+/// Whether a rule has each alternative of an earlier one, as it was or with more words at the end of its list.
+fn is_as_wide(rule: &str, earlier: &str) -> bool {
+    let has_more_words = |new: &str, old: &str| {
+        let added = old
+            .strip_suffix(']')
+            .and_then(|open| new.strip_prefix(open)?.strip_suffix(']'));
+        old.starts_with("self.trim().lowerAscii() in [")
+            && added.is_some_and(|words| words.starts_with(", '") && !words.contains(']'))
+    };
+    earlier.split(" || ").all(|old| {
+        rule.split(" || ")
+            .any(|new| new == old || has_more_words(new, old))
+    })
 }
