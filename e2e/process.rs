@@ -3,10 +3,12 @@
 use nodeimage_testkit::cluster::{ControlPlane, NAMESPACE, NODES};
 use nodeimage_testkit::command::Signal;
 use nodeimage_testkit::operator::Operator;
+use nodeimage_testkit::provisioners::karpenter::{self, NodeClass};
 use nodeimage_testkit::repository::v2;
 use nodeimage_testkit::{Reply, eventually, package, project, until};
 use serde_json::{Value, json};
 
+use crate::pools::add_pool;
 use crate::stage::Stage;
 
 #[test]
@@ -48,14 +50,26 @@ fn a_missing_crd_or_permission_is_named_and_mending_it_needs_no_restart() {
 
 #[test]
 fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
-    let stage = Stage::aws(&["v2.24.0", "v2.24.1"]);
+    let stage = Stage::plain("--set pools.karpenter=true", &["v2.24.0", "v2.24.1"]);
+    stage.plane.pose_as("AWS", "aws-sev-snp");
+    karpenter::install(&stage.api);
+    NodeClass::create(&stage.api, "default", "ami-0bad").launch("a");
     stage.repo.write(&v2("v2.24.1", "measurements.json"), "{}");
     let policy = json!({"replace_frequency": "daily", "image_build_date": "2020-01-01", "provided_until": "2999-01-01"});
     stage
         .repo
         .edit_table("v2.24.0", |table| table["list"][0]["metadata"] = policy);
-    let operator = stage.operator("");
-    let good = stage.add_image("good", json!({"image": "v2.24.0"}));
+    let operator = stage.operator("--karpenter");
+    let good = stage.add_image(
+        "good",
+        json!({"image": "v2.24.0", "output": {"namespace": "default", "name": "a"}}),
+    );
+    let pool = json!({"nodeImageRef": {"name": "good"}, "karpenter": {"nodeClass": "default"}});
+    stage.shows(
+        &add_pool(&stage, "workers", pool),
+        "ImagesApproved",
+        "ForeignImage",
+    );
     stage.says(
         &stage.add_image("forged", json!({"image": "v2.24.1"})),
         "SignatureInvalid",
@@ -72,6 +86,8 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
         r#"repository_requests_total{result="error"}"#,
         r#"unmaintained_images{reason="ReplacementOverdue"}"#,
         r#"maintenance_due_timestamp_seconds{reason="EndOfLife"}"#,
+        r#"refused_outputs{reason="NamespaceNotAllowed"}"#,
+        r#"objects{kind="NodeImagePool""#,
         "oldest_good_check_age_seconds",
         "leader",
     ] {

@@ -54,7 +54,7 @@ fn operator(stage: &Stage) -> Operator {
 }
 
 /// Returns the new pool's path. It follows `workers`, unless the spec names another image.
-fn add_pool(stage: &Stage, name: &str, mut spec: Value) -> String {
+pub fn add_pool(stage: &Stage, name: &str, mut spec: Value) -> String {
     if spec["nodeImageRef"].is_null() {
         spec["nodeImageRef"] = json!({"name": "workers"});
     }
