@@ -251,11 +251,16 @@ impl Meta {
         if raw.metadata.uid.as_ref() != Some(&self.uid) {
             return false;
         }
-        let other = raw.metadata.resource_version.as_deref().unwrap_or_default();
-        match (other.parse::<u128>(), self.resource_version.parse::<u128>()) {
-            (Ok(other), Ok(own)) => other <= own,
-            _ => false,
-        }
+
+        is_at_least(&self.resource_version, raw.resource_version())
+    }
+}
+
+/// Whether one resource version of an object is the other, or a later one.
+pub fn is_at_least(version: &str, other: &str) -> bool {
+    match (version.parse::<u128>(), other.parse::<u128>()) {
+        (Ok(version), Ok(other)) => version >= other,
+        _ => false,
     }
 }
 
@@ -278,7 +283,7 @@ impl<Spec: DeserializeOwned, Status: DeserializeOwned + Default> Stored<Spec, St
         Self {
             meta: Meta {
                 uid: metadata.uid.clone().unwrap_or_default(),
-                resource_version: metadata.resource_version.clone().unwrap_or_default(),
+                resource_version: raw.resource_version().into(),
                 generation: metadata.generation.unwrap_or_default(),
                 created: raw.created(),
                 in_shard: selector

@@ -50,17 +50,27 @@ pub fn revalidate(
     policy: &Policy,
 ) -> Result<Resolution, Invalidity> {
     let basis = basis.ok_or(Invalidity::NoBasis)?;
+    let resolution = check_trust(resolved, basis, request, policy)?;
+    check_request(resolved, basis, request)?;
+    Ok(resolution)
+}
+
+/// The stages of [`revalidate`] that hold for any version, whichever is asked for now.
+pub fn check_trust(
+    resolved: &Arc<Resolved>,
+    basis: &Basis,
+    request: &Request,
+    policy: &Policy,
+) -> Result<Resolution, Invalidity> {
     check_not_revoked(resolved, basis, policy)?;
     check_root(basis, policy)?;
-    let resolution = check_signers(
+    check_signers(
         resolved,
         basis,
         &request.wanted,
         request.required_intent,
         policy,
-    )?;
-    check_request(resolved, basis, request)?;
-    Ok(resolution)
+    )
 }
 
 pub fn check_not_revoked(

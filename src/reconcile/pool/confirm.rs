@@ -7,7 +7,8 @@ use super::assess::{Assessment, Phase};
 use super::change::{Change, Move};
 use super::reader::Reader;
 use super::spec::Pool;
-use crate::reconcile::image::approval::{self, Statuses};
+use super::wanted::wanted_by;
+use crate::reconcile::image::approval;
 use crate::reconcile::object::{Name, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
@@ -57,13 +58,10 @@ impl Confirmation {
 
     /// Whether the live state calls for this very change.
     pub fn holds(&self, cached: &ClusterState, change: &Change, now: Now) -> bool {
-        let spec = self
-            .fresh
-            .pools
-            .objects
-            .in_shard(&self.pool)
-            .and_then(|stored| stored.spec.as_ref().ok());
-        let Some(pool) = spec.and_then(|spec| Pool::read(&self.pool, spec).ok()) else {
+        let Some(stored) = self.fresh.pools.objects.in_shard(&self.pool) else {
+            return false;
+        };
+        let Ok(pool) = Pool::of_stored(&self.pool, stored) else {
             return false;
         };
         match change {
@@ -79,13 +77,7 @@ impl Confirmation {
     fn due_move(&self, cached: &ClusterState, pool: &Pool, now: Now) -> Option<Box<Move>> {
         let mut reader = Reader::new(&cached.watches, now);
         let census = cached.pools.census(&pool.owner, &mut reader).ok()?;
-        let wanted = approval::of_stored(
-            &self.fresh,
-            pool.node_image(),
-            pool.terms(),
-            Statuses::MustBeCurrent,
-        )
-        .ok()?;
+        let wanted = wanted_by(pool, &self.fresh).ok()?;
         let assessment = Assessment {
             trusted: &self.fresh,
             cached,

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::assess::{Assessment, Phase, check_finished};
 use super::census::Census;
-use super::change::{Change, Move};
+use super::change::{Change, Move, Removal};
 use super::inventory::Inventory;
 use super::judge::Judge;
 use super::memory::{Memory, PoolMemory, Searches};
@@ -13,12 +13,13 @@ use super::reader::{Halt, Reader};
 use super::spec::Pool;
 use super::stages;
 use super::status::{Approval, Report};
+use super::wanted::wanted_by;
 use crate::api::{Failure, ImageRef, LastProgress, NodeImagePoolStatus, Reason, Resolved};
 use crate::reconcile::checks::Runs;
 use crate::reconcile::conditions::State;
 use crate::reconcile::deadline::{Deadline, Upgrade};
 use crate::reconcile::effects::Effects;
-use crate::reconcile::image::approval::{self, Statuses};
+
 use crate::reconcile::object::Name;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
@@ -94,12 +95,7 @@ impl Pass<'_> {
     fn report(&mut self, name: &str) -> Option<Report> {
         let (cluster, stored, now) = (self.cluster, self.stored, self.now);
         let old = &stored.status;
-        let pool = match stored
-            .spec
-            .as_ref()
-            .map_err(Clone::clone)
-            .and_then(|spec| Pool::read(name, spec))
-        {
+        let pool = match Pool::of_stored(name, stored) {
             Ok(pool) => pool,
             Err(invalid) => return Some(self.without_a_census(invalid)),
         };
@@ -110,13 +106,7 @@ impl Pass<'_> {
         };
         let inventory = Inventory::of(&census, old, now.date);
 
-        let wanted = approval::of_stored(
-            cluster,
-            pool.node_image(),
-            pool.terms(),
-            Statuses::MustBeCurrent,
-        )
-        .map_err(Failure::from);
+        let wanted = wanted_by(&pool, cluster);
         let image = wanted.as_ref().ok().map(|approved| &**approved.resolved());
         let judge = Judge {
             cluster,
@@ -209,17 +199,7 @@ impl Pass<'_> {
             Err(failure) => Err(failure),
         };
 
-        let may_remove = pool.may_write() && census.pause.is_none();
-        // A watch that only this needs must not hold the status up.
-        let unused = may_remove
-            .then(|| {
-                self.cluster
-                    .pools
-                    .unused_template(&pool.owner, &mut self.reader)
-                    .ok()
-            })
-            .flatten()
-            .flatten();
+        let unused = self.unused_template(pool, census);
         let Some(removal) = unused else {
             self.memory.writes.note_that_none_is_due();
             return outcome;
@@ -229,6 +209,17 @@ impl Pass<'_> {
             Some(fault) if outcome.is_ok() => Err(fault.clone()),
             _ => outcome,
         }
+    }
+
+    fn unused_template(&mut self, pool: &Pool, census: &Census) -> Option<Removal> {
+        if !pool.may_write() || census.pause.is_some() {
+            return None;
+        }
+        // A watch that only this needs must not hold the status up.
+        self.cluster
+            .pools
+            .unused_template(&pool.owner, &mut self.reader)
+            .unwrap_or_default()
     }
 
     /// A pool that had no machines has shown nothing of the image yet.

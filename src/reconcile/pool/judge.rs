@@ -306,16 +306,11 @@ impl<'a> Judge<'a> {
 }
 
 fn revalidate(found: &Resolution, grounds: &Grounds) -> Result<Resolution, Invalidity> {
-    let Resolution { resolved, basis } = found;
-    let (request, policy) = (&grounds.request, &grounds.repository.policy);
-    validity::check_not_revoked(resolved, basis, policy)?;
-    validity::check_root(basis, policy)?;
-    validity::check_signers(
-        resolved,
-        basis,
-        &request.wanted,
-        request.required_intent,
-        policy,
+    validity::check_trust(
+        &found.resolved,
+        &found.basis,
+        &grounds.request,
+        &grounds.repository.policy,
     )
 }
 

@@ -20,6 +20,7 @@ mod reader;
 pub mod spec;
 mod stages;
 mod status;
+pub mod wanted;
 pub mod watches;
 
 pub use self::change::{Change, Move, Outcome};

@@ -7,7 +7,7 @@ use crate::api::{Failure, NameRef, NodeImagePoolSpec, Reason, parse_duration};
 use crate::approve::{DebugImages, MinimumIntent, Terms};
 use crate::format::text::quoted;
 use crate::reconcile::deadline;
-use crate::reconcile::object::Name;
+use crate::reconcile::object::{Name, Stored};
 use crate::reconcile::windows::Windows;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -111,6 +111,13 @@ impl<'a> Pool<'a> {
             deadline: deadline::read(spec.progress_deadline.as_deref())?,
             soak,
         })
+    }
+
+    pub fn of_stored<Status>(
+        name: &'a str,
+        stored: &'a Stored<NodeImagePoolSpec, Status>,
+    ) -> Result<Self, Failure> {
+        Self::read(name, stored.spec.as_ref().map_err(Clone::clone)?)
     }
 
     pub fn node_image(&self) -> &'a str {

@@ -5,9 +5,10 @@ use jiff::Timestamp;
 use super::census::Census;
 use super::reader::{Halt, Reader};
 use super::spec::Pool;
+use super::wanted::wanted_by;
 use crate::api::{Failure, Reason, Resolved, Soaking};
 use crate::format::text::quoted;
-use crate::reconcile::image::approval::{self, Statuses};
+
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::next_whole_second;
 
@@ -19,17 +20,25 @@ pub fn soaking(
     wanted: &Resolved,
     now: Timestamp,
 ) -> Option<Soaking> {
-    let all_ready = Timestamp::from_second(census.all_ready_since(wanted)?).ok()?;
-    let first_seen = recorded
-        .filter(|record| record.reference == wanted.reference)
-        .and_then(|record| record.time.parse().ok());
-    let time = first_seen
-        .unwrap_or_else(|| next_whole_second(now))
-        .max(all_ready);
+    let time = soak_began(recorded, census, wanted, next_whole_second(now))?;
     Some(Soaking {
         reference: wanted.reference.clone(),
         time: time.to_string(),
     })
+}
+
+/// `unrecorded` is the time for a soak of which there is no record.
+fn soak_began(
+    recorded: Option<&Soaking>,
+    census: &Census,
+    wanted: &Resolved,
+    unrecorded: Timestamp,
+) -> Option<Timestamp> {
+    let all_ready = Timestamp::from_second(census.all_ready_since(wanted)?).ok()?;
+    let first_seen = recorded
+        .filter(|record| record.reference == wanted.reference)
+        .and_then(|record| record.time.parse().ok());
+    Some(first_seen.unwrap_or(unrecorded).max(all_ready))
 }
 
 /// When the earlier pool will have soaked, or has. It fails if that pool is not soaking the wanted version.
@@ -61,25 +70,15 @@ pub fn soaked_at(
             ))
             .into());
     };
-    let earlier = stored
-        .spec
-        .as_ref()
-        .map_err(Clone::clone)
-        .and_then(|spec| Pool::read(name, spec))
-        .map_err(of_earlier)?;
+    let earlier = Pool::of_stored(name, stored).map_err(of_earlier)?;
     if earlier.repository() != pool.repository() {
         let why = Reason::RepositoryMismatch
             .because("it uses another repository, whose versions prove nothing here");
         return Err(of_earlier(why).into());
     }
 
-    let approved = approval::of_stored(
-        trusted,
-        earlier.node_image(),
-        earlier.terms(),
-        Statuses::MustBeCurrent,
-    )
-    .map_err(|refusal| waits(&format!("but {}", Failure::from(refusal).message)))?;
+    let approved = wanted_by(&earlier, trusted)
+        .map_err(|refusal| waits(&format!("but {}", refusal.message)))?;
     let theirs = approved.resolved();
     if theirs.image != wanted.image {
         return Err(waits(&format!("which wants {}", theirs.title())).into());
@@ -99,9 +98,8 @@ pub fn soaked_at(
     let recorded = status.soaking.as_ref().filter(|record| {
         status.observed_generation == stored.meta.generation && record.reference == theirs.reference
     });
-    let since = recorded
-        .and_then(|record| soaking(Some(record), &census, theirs, Timestamp::MAX))
-        .and_then(|record| record.time.parse::<Timestamp>().ok());
+    let since =
+        recorded.and_then(|record| soak_began(Some(record), &census, theirs, Timestamp::MAX));
     match since {
         Some(since) => Ok(since.checked_add(pool.soak).unwrap_or(Timestamp::MAX)),
         None => Err(waits("whose machines are not all Ready on it").into()),
