@@ -23,6 +23,7 @@ pub mod pool;
 mod reconciler;
 pub mod repeats;
 mod repository;
+mod rival;
 pub mod schedule;
 pub mod selector;
 mod shared_results;

@@ -2,16 +2,15 @@
 
 use std::sync::Arc;
 
-use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::cluster_api::templates::TemplateCopy;
 use super::spec::Owner;
 use crate::api::{Failure, Reason, Resolved};
-use crate::format::text::quoted;
+
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::effects::MANAGER;
 use crate::reconcile::object::Name;
+use crate::reconcile::rival;
 use crate::reconcile::watch::Watch;
 
 pub enum Change {
@@ -54,16 +53,6 @@ pub enum Outcome {
     Overtaken,
     Rival(Failure),
     Failed(Failure),
-}
-
-#[derive(Deserialize)]
-struct ManagedFields {
-    #[serde(default)]
-    manager: String,
-    #[serde(default)]
-    time: String,
-    #[serde(default, rename = "fieldsV1")]
-    fields: Value,
 }
 
 impl Change {
@@ -113,35 +102,12 @@ impl Move {
         else {
             return Outcome::Overtaken;
         };
-        let entries =
-            Vec::<ManagedFields>::deserialize(&metadata["managedFields"]).unwrap_or_default();
-        let rivals = entries
-            .iter()
-            .filter(|entry| entry.manager != MANAGER && self.is_set_in(&entry.fields));
-        let rival = match rivals.max_by_key(|entry| &entry.time) {
-            Some(entry) => format!("the field manager {}", quoted(&entry.manager)),
-            None => "a webhook or another party".into(),
-        };
+        let rival = rival::last_to_set(self.field.last().unwrap_or(&""), metadata);
         Outcome::Rival(Reason::PoolConflict.because(format!(
             "{rival} keeps putting {} of {} back, so the operator has stopped. Use mode Observe, or make that party leave the \
              field alone and then set the annotation nodeimage.dev/reconcile-requested-at on this pool",
             self.field.join("."),
             self.owner
         )))
-    }
-
-    /// A list, or a reference that is atomic, is owned whole. Of any other reference, the name counts. The field may be at
-    /// another depth, since each manager's paths are those of the API version that it uses.
-    fn is_set_in(&self, fields: &Value) -> bool {
-        let mut owned = fields.as_object().into_iter().flatten();
-        owned.any(|(key, inner)| {
-            if key.strip_prefix("f:") == self.field.last().copied() {
-                inner
-                    .as_object()
-                    .is_some_and(|parts| parts.is_empty() || parts.contains_key("f:name"))
-            } else {
-                self.is_set_in(inner)
-            }
-        })
     }
 }
