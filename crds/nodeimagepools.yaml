@@ -248,8 +248,8 @@ spec:
                       type: string
                     type:
                       description: >-
-                        Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten or
-                        ImagesApproved.
+                        Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten,
+                        ImagesApproved, MachinesAllowed or PoolsPresent.
                       type: string
                   required:
                   - lastTransitionTime

@@ -169,7 +169,7 @@ fn each_role_for_people_joins_one_of_kubernetes_own_unless_that_is_turned_off() 
     assert_eq!(parts_of("edit"), "nodeimage-image-editor");
     assert_eq!(
         parts_of("admin"),
-        "nodeimage-pool-editor nodeimage-repository-editor nodeimage-rollout-editor"
+        "nodeimage-pool-editor nodeimage-repository-editor nodeimage-rollout-editor nodeimage-verifier-editor"
     );
 
     plane.install_chart("upgrade", "--set userRoles.aggregate=false");
@@ -265,6 +265,6 @@ fn the_values_are_checked_and_the_crds_can_be_left_out() {
             "--set image.repository=a,crds.enabled=false"
         ]
         .map(crds),
-        [4, 0]
+        [5, 0]
     );
 }

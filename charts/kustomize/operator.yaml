@@ -39,7 +39,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-edit: "true"
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]
@@ -73,7 +73,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]
@@ -107,7 +107,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]
@@ -141,7 +141,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-admin: "true"
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]
@@ -167,6 +167,40 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
+  name: nodeimage-verifier-editor
+  labels:
+    app.kubernetes.io/name: nodeimage
+    app.kubernetes.io/instance: "nodeimage"
+    app.kubernetes.io/version: "0.2.0"
+    rbac.authorization.k8s.io/aggregate-to-admin: "true"
+rules:
+  - apiGroups: [nodeimage.dev]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
+    verbs: [get, list, watch]
+  # For nodeimage export and prune --cluster.
+  - apiGroups: [update.edgeless.systems]
+    resources: [nodeversions]
+    resourceNames: [constellation-version]
+    verbs: [get]
+  # For nodeimage export, which judges a step by them.
+  - apiGroups: [""]
+    resources: [configmaps]
+    resourceNames: [join-config]
+    verbs: [get]
+  - apiGroups: [apps]
+    resources: [daemonsets]
+    resourceNames: [join-service]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list]
+  - apiGroups: [nodeimage.dev]
+    resources: [nodeimageverifiers]
+    verbs: [create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
   name: nodeimage-viewer
   labels:
     app.kubernetes.io/name: nodeimage
@@ -175,7 +209,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]

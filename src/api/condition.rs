@@ -5,7 +5,7 @@ use super::resource_part;
 resource_part! {
     /// One aspect of an object's state.
     pub struct Condition {
-        /// Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten or ImagesApproved.
+        /// Ready, Fresh, Reconciling, Stalled, Deployed, Maintained, OutputWritten, ImagesApproved, MachinesAllowed or PoolsPresent.
         #[serde(rename = "type")]
         pub kind: String,
         /// True, False or Unknown.
@@ -39,6 +39,10 @@ impl Condition {
     pub const OUTPUT_WRITTEN: &str = "OutputWritten";
     /// Whether every image that a pool runs or may boot is approved.
     pub const IMAGES_APPROVED: &str = "ImagesApproved";
+    /// Whether a verifier allows every image that its pools run or may boot.
+    pub const MACHINES_ALLOWED: &str = "MachinesAllowed";
+    /// Whether every pool is still there that a verifier allows an image for.
+    pub const POOLS_PRESENT: &str = "PoolsPresent";
 
     /// The condition of this type.
     #[must_use]

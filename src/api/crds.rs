@@ -3,10 +3,13 @@
 use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
-use super::{Condition, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, Reason};
+use super::{
+    Condition, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, NodeImageVerifier,
+    Reason,
+};
 
 /// The definitions.
-pub fn definitions() -> [Value; 4] {
+pub fn definitions() -> [Value; 5] {
     let image_columns = vec![
         // A column has one path. This one finds spec.image or spec.track.versions, whichever is set.
         text_column("Wanted", ".spec..['image','versions']"),
@@ -32,6 +35,11 @@ pub fn definitions() -> [Value; 4] {
         column("Machines", "integer", ".status.machines"),
         condition_column("Approved", Condition::IMAGES_APPROVED, "status"),
     ];
+    let verifier_columns = vec![
+        text_column("ConfigMap", ".spec.trustee.configMap"),
+        column("Revision", "integer", ".status.written.revision"),
+        column("In-effect", "boolean", ".status.written.inEffect"),
+    ];
     [
         complete(json!(NodeImage::crd()), image_columns),
         complete(json!(NodeImageRepository::crd()), repository_columns),
@@ -44,6 +52,11 @@ pub fn definitions() -> [Value; 4] {
             complete(json!(NodeImagePool::crd()), pool_columns),
             "no operator has seen this pool yet. It needs one that runs with --karpenter or \
                  --cluster-api-namespaces, which are the chart's pools.karpenter and pools.clusterAPI.namespaces",
+        ),
+        awaiting_the_operator(
+            complete(json!(NodeImageVerifier::crd()), verifier_columns),
+            "no operator has seen this verifier yet. It needs one that runs with --verifier-namespaces, which is the \
+                 chart's verifiers.namespaces",
         ),
     ]
 }

@@ -12,6 +12,7 @@ mod repository;
 mod resolved;
 mod rollout;
 mod schema;
+mod verifier;
 
 pub use self::condition::Condition;
 pub(crate) use self::duration::parse_duration;
@@ -32,6 +33,10 @@ pub use self::resolved::{Basis, Disk, Previous, Resolved, ResolvedTarget, Trust}
 pub use self::rollout::{
     Allow, Endpoint, Force, ImageRef, LastProgress, NodeImageRollout, NodeImageRolloutSpec,
     NodeImageRolloutStatus, Plan, Progress, RegisterChange, Window,
+};
+pub use self::verifier::{
+    AllowedImage, NodeImageVerifier, NodeImageVerifierSpec, NodeImageVerifierStatus, Repairs,
+    Trustee, WrittenValue,
 };
 pub use crate::image::measurements::Measurement;
 

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 pub const VERSION_PATTERN: &str = r"^\s*[vV]?[0-9]+\.[0-9]+\.[0-9]+(-[0-9A-Za-z.-]+)?\s*$";
 pub const OBJECT_NAME_PATTERN: &str =
     r"^\s*[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*\s*$";
+pub const VALUE_NAME_PATTERN: &str = r"^\s*[A-Za-z0-9]([-_.A-Za-z0-9]*[A-Za-z0-9])?\s*$";
 pub const IMAGE_RULE: &str = r"self.trim().matches('(?i)^((oci|docker)://[^/@]+/.+|(.*[/-])? *v?[0-9]+[.][0-9]+[.][0-9]+(-[0-9a-z.-]+)?)$')";
 pub const VARIANT_RULE: &str = "!has(self.csp) || !has(self.attestationVariant) || \
     self.attestationVariant.trim().lowerAscii() in ['tpm', 'none'] || \

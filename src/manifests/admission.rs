@@ -11,7 +11,7 @@ use super::rules;
 use crate::api::crds;
 use crate::format::text::{listed, printable};
 
-static DEFINITIONS: LazyLock<[Value; 4]> = LazyLock::new(crds::definitions);
+static DEFINITIONS: LazyLock<[Value; 5]> = LazyLock::new(crds::definitions);
 
 /// Something that the API server refuses an object for.
 pub struct Violation {

@@ -15,7 +15,7 @@ use self::admission::Violation;
 use self::kustomization::Kustomization;
 use crate::api::{
     Failure, NodeImagePoolSpec, NodeImageRepositorySpec, NodeImageRolloutSpec, NodeImageSpec,
-    Reason,
+    NodeImageVerifierSpec, Reason,
 };
 use crate::format::document::{self, Fields};
 use crate::format::text::{self, listed, quoted};
@@ -26,11 +26,12 @@ use crate::trust::pem;
 
 const GROUP: &str = "nodeimage.dev";
 const API_VERSION: &str = "nodeimage.dev/v1alpha1";
-const KINDS: [&str; 4] = [
+const KINDS: [&str; 5] = [
     "NodeImage",
     "NodeImageRepository",
     "NodeImageRollout",
     "NodeImagePool",
+    "NodeImageVerifier",
 ];
 const EXTENSIONS: [&str; 3] = ["yaml", "yml", "json"];
 /// A whole cluster's manifests may come as one stream.
@@ -42,6 +43,7 @@ pub struct Manifests {
     pub repositories: BTreeMap<String, NodeImageRepositorySpec>,
     pub rollouts: BTreeMap<String, NodeImageRolloutSpec>,
     pub pools: BTreeMap<String, NodeImagePoolSpec>,
+    pub verifiers: BTreeMap<String, NodeImageVerifierSpec>,
     pub objects: Objects,
     /// Why a kustomization may deploy something else than these objects.
     pub doubt: Option<Failure>,
@@ -247,6 +249,7 @@ impl Reader<'_> {
             "NodeImage" => insert(&mut manifests.images, name, &object["spec"]),
             "NodeImageRepository" => insert(&mut manifests.repositories, name, &object["spec"]),
             "NodeImagePool" => insert(&mut manifests.pools, name, &object["spec"]),
+            "NodeImageVerifier" => insert(&mut manifests.verifiers, name, &object["spec"]),
             _ => insert(&mut manifests.rollouts, name, &object["spec"]),
         };
         match inserted {

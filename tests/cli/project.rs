@@ -10,7 +10,7 @@ use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, package, project, text, t
 fn the_committed_crds_are_the_generated_ones() {
     let files = Scratch::default();
     nodeimage(["crds", "--output-dir", &files.path("")]).ok();
-    assert_eq!(fs::read_dir(project("crds")).unwrap().count(), 4);
+    assert_eq!(fs::read_dir(project("crds")).unwrap().count(), 5);
     for (name, generated) in files.snapshot("") {
         assert!(
             fs::read(project("crds").join(&name)).unwrap() == generated,

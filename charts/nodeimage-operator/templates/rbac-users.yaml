@@ -1,7 +1,7 @@
 {{- /* One editor for each kind, so that choosing images grants no say over keys. None may write a status. */}}
 {{- if .Values.userRoles.enabled }}
-{{- $edits := dict "viewer" "" "image-editor" "nodeimages" "repository-editor" "nodeimagerepositories" "rollout-editor" "nodeimagerollouts" "pool-editor" "nodeimagepools" }}
-{{- $builtIn := dict "viewer" "view" "image-editor" "edit" "repository-editor" "admin" "rollout-editor" "admin" "pool-editor" "admin" }}
+{{- $edits := dict "viewer" "" "image-editor" "nodeimages" "repository-editor" "nodeimagerepositories" "rollout-editor" "nodeimagerollouts" "pool-editor" "nodeimagepools" "verifier-editor" "nodeimageverifiers" }}
+{{- $builtIn := dict "viewer" "view" "image-editor" "edit" "repository-editor" "admin" "rollout-editor" "admin" "pool-editor" "admin" "verifier-editor" "admin" }}
 {{- range $role, $resource := $edits }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -15,7 +15,7 @@ metadata:
     {{- end }}
 rules:
   - apiGroups: [nodeimage.dev]
-    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools]
+    resources: [nodeimages, nodeimagerepositories, nodeimagerollouts, nodeimagepools, nodeimageverifiers]
     verbs: [get, list, watch]
   # For nodeimage export and prune --cluster.
   - apiGroups: [update.edgeless.systems]
