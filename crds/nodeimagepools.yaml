@@ -149,6 +149,23 @@ spec:
                 description: Apply writes nothing.
                 nullable: true
                 type: boolean
+              verifierRefs:
+                description: >-
+                  The NodeImageVerifiers that allow the pool's images. Apply changes the image
+                  only once each allows the new one.
+                items:
+                  description: Names another object.
+                  properties:
+                    name:
+                      description: The object's name.
+                      maxLength: 253
+                      minLength: 1
+                      type: string
+                  required:
+                  - name
+                  type: object
+                maxItems: 8
+                type: array
               windows:
                 description: >-
                   Apply changes the pool's image only inside one of these. With none, it may at

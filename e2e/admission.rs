@@ -179,6 +179,15 @@ fn full_objects() -> Vec<Value> {
                 "clusterAPI": {"namespace": "a", "machineDeployment": "a"},
                 "mode": "Apply",
                 "after": {"poolRef": {"name": "a"}, "soak": "1h"},
+                "verifierRefs": [{"name": "a"}],
+            }),
+        ),
+        (
+            "NodeImageVerifier",
+            json!({
+                "trustee": {"namespace": "a", "configMap": "a", "name": "a", "deployment": "a", "settle": "1m"},
+                "nodeImageRefs": [{"name": "a"}],
+                "releasedPools": [{"name": "a"}],
             }),
         ),
     ];

@@ -273,3 +273,19 @@ tests:
             exp_annotations:
               summary: '3 machines of the pool workers run an image that is not approved: ForeignImage'
               description: The message of the NodeImagePool's ImagesApproved condition names them.
+
+  - name: a pool that a restore brings back in time raises no alert, and one that stays away does
+    interval: 1m
+    input_series:
+      - series: nodeimage_missing_pools{job="nodeimage", verifier="trustee", pool="restored"}
+        values: 1x30
+      - series: nodeimage_missing_pools{job="nodeimage", verifier="trustee", pool="deleted"}
+        values: 1x90
+    alert_rule_test:
+      - alertname: NodeImageVerifierMissingPool
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: nodeimage, verifier: trustee, pool: deleted}
+            exp_annotations:
+              summary: The verifier trustee still allows the images of the pool deleted, which is gone
+              description: Restore the pool, or list it in the verifier's spec.releasedPools once its machines are gone.

@@ -62,6 +62,7 @@ pub struct Doubt {
 }
 
 /// A result that a consumer may boot.
+#[derive(Clone)]
 pub struct Approved {
     resolved: Arc<Resolved>,
     unread: Option<Failure>,

@@ -34,6 +34,11 @@ pools:
   # machine templates. Whoever may edit pools can then replace their machines.
   apply: false
 
+verifiers:
+  # The only namespaces in which a NodeImageVerifier may edit Trustee's reference values. They must exist. The operator
+  # may read and change every ConfigMap in them, and read their Deployments.
+  namespaces: []
+
 workloadIdentity:
   # Lets a NodeImageRepository read its bucket as the pod's AWS identity. Whoever may edit repositories can then read
   # images from any bucket that this identity may.

@@ -381,6 +381,7 @@ fn an_output_goes_with_its_image_while_no_operator_runs_and_an_uninstall_leaves_
         "customresourcedefinition.apiextensions.k8s.io/nodeimagerepositories.nodeimage.dev",
         "customresourcedefinition.apiextensions.k8s.io/nodeimagerollouts.nodeimage.dev",
         "customresourcedefinition.apiextensions.k8s.io/nodeimages.nodeimage.dev",
+        "customresourcedefinition.apiextensions.k8s.io/nodeimageverifiers.nodeimage.dev",
         "lease.coordination.k8s.io/nodeimage",
         "namespace/nodeimage-system",
     ]);

@@ -193,7 +193,7 @@ reasons! {
     ImageRevoked: Refusal,
     /// The output's ConfigMap holds the result.
     Written: Remark,
-    /// The operator may write no output into this namespace.
+    /// The operator may write no output or reference value into this namespace.
     NamespaceNotAllowed: Refusal,
     /// The output's ConfigMap is an older image's, or the operator did not make it.
     OutputConflict: Refusal,
@@ -227,6 +227,20 @@ reasons! {
     AwaitingStage: Wait,
     /// An event: a pool was pointed at an image.
     PoolChanged: Remark,
+    /// A verifier, or Trustee's ConfigMap or Deployment, does not exist.
+    VerifierNotFound: Missing,
+    /// Something else also decides a verifier's reference value.
+    VerifierConflict: Refusal,
+    /// Trustee's ConfigMap is in another format, or cannot be read.
+    UnreadableValues: Refusal,
+    /// Trustee cannot judge the image's variant, or could not tell its machines from others.
+    UnsupportedImage: Refusal,
+    /// A pool has an image that its verifier does not allow.
+    ImageNotAllowed: Refusal,
+    /// The reference value is written, and Trustee does not run with it yet.
+    AwaitingTrustee: Wait,
+    /// A pool waits for a verifier to allow its image.
+    AwaitingVerifier: Blocked,
 }
 
 impl Reason {

@@ -62,6 +62,14 @@ pub struct Args {
         value_name = "LIST"
     )]
     cluster_api_namespaces: Vec<String>,
+    /// The only namespaces in which a NodeImageVerifier may edit Trustee's ConfigMap, joined by commas
+    #[arg(
+        long,
+        env = "NODEIMAGE_VERIFIER_NAMESPACES",
+        value_delimiter = ',',
+        value_name = "LIST"
+    )]
+    verifier_namespaces: Vec<String>,
     /// Let a repository with workloadIdentity read its bucket as this process's AWS identity
     #[arg(long, env = "NODEIMAGE_WORKLOAD_IDENTITY", value_parser = switch)]
     workload_identity: bool,
@@ -192,6 +200,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
                     &args.cluster_api_namespaces,
                 )?,
             },
+            verifier_namespaces: namespaces("--verifier-namespaces", &args.verifier_namespaces)?,
             buckets: bucket::Defaults::of_environment(args.workload_identity),
             namespace,
         },

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label but `pool` has a fixed set of values; gauges are counted from the state at
+//! Prometheus metrics. Every label but `pool` and `verifier` has a fixed set of values; gauges are counted from the state at
 //! each scrape.
 
 use std::time::Duration;
@@ -43,7 +43,7 @@ fn reason_label(kind: Kind, state: State) -> &'static str {
         (State::Pending, _) => Reason::Progressing,
         (_, Kind::Image) => Reason::Verified,
         (_, Kind::Repository) => Reason::Usable,
-        (_, Kind::Rollout | Kind::Pool) => Reason::Deployed,
+        (_, Kind::Rollout | Kind::Pool | Kind::Verifier) => Reason::Deployed,
         (_, Kind::Output) => Reason::Written,
     });
     reason.as_str()
@@ -136,6 +136,7 @@ impl Metrics {
                 registry.register("unwritten_outputs", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);
                 count_machines(&mut registry, &reconciler.cluster);
+                count_missing_pools(&mut registry, &reconciler.cluster);
             });
         }
         let mut text = String::new();
@@ -206,6 +207,15 @@ fn count_objects(registry: &mut Registry, cluster: &ClusterState) {
             State::of(&status.conditions).0,
         );
     }
+    for (_, verifier) in cluster.verifiers.objects.iter() {
+        let status = &verifier.status;
+        count(
+            Kind::Verifier,
+            &verifier.meta,
+            status.observed_generation,
+            State::of(&status.conditions).0,
+        );
+    }
     registry.register("objects", "Objects by state", objects);
 }
 
@@ -230,6 +240,23 @@ fn count_machines(registry: &mut Registry, cluster: &ClusterState) {
         "unapproved_machines",
         "Machines of a pool that run a revoked, foreign or unverifiable image",
         unapproved,
+    );
+}
+
+fn count_missing_pools(registry: &mut Registry, cluster: &ClusterState) {
+    let missing = Family::<[(&'static str, String); 2], Gauge>::default();
+    let verifiers = cluster.verifiers.objects.iter();
+    for (name, verifier) in verifiers.filter(|(_, verifier)| verifier.meta.in_shard) {
+        for pool in &verifier.status.missing_pools {
+            missing
+                .get_or_create(&[("verifier", name.to_string()), ("pool", pool.clone())])
+                .set(1);
+        }
+    }
+    registry.register(
+        "missing_pools",
+        "Pools that are gone, and whose images a verifier still allows",
+        missing,
     );
 }
 

@@ -15,7 +15,7 @@ use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::{Affected, Schedule};
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
-use crate::reconcile::{Reconciler, output, pool};
+use crate::reconcile::{Reconciler, output, pool, verifier};
 
 /// The shared state, the clock and the API server, as a reconcile sees them.
 pub trait Runtime {
@@ -85,6 +85,7 @@ pub async fn reconcile(runtime: &impl Runtime, key: &Key) -> Result<Option<State
         }
         Key::Rollout => Box::pin(reconcile_rollout(runtime)).await,
         Key::Pool(name) => Box::pin(reconcile_pool(runtime, name)).await,
+        Key::Verifier(name) => Box::pin(reconcile_verifier(runtime, name)).await,
         Key::Output(name) => Box::pin(reconcile_output(runtime, name))
             .await
             .map(|()| None),
@@ -340,4 +341,58 @@ async fn move_pool(
         .patch(planned.watch, &planned.owner.name, planned.patch(), false)
         .await?;
     Ok(pool::Outcome::Made)
+}
+
+async fn reconcile_verifier(
+    runtime: &impl Runtime,
+    name: &Name,
+) -> Result<Option<State>, ApiError> {
+    let key = Key::Verifier(name.clone());
+    let step = runtime.with(|reconciler, now| reconciler.verifier(name, now));
+    for watch in step.watches {
+        runtime.start_watch(watch);
+    }
+    if let Some(change) = step.change {
+        let outcome = change_value(runtime, name, &change)
+            .await
+            .unwrap_or_else(|error| change.failed(&error));
+        let events = runtime
+            .with(|reconciler, now| reconciler.verifier_changed(name, &change, outcome, now));
+        publish(runtime, &key, events);
+        runtime.schedule(|schedule| schedule.add(Affected::due([key.clone()])));
+    }
+    apply(runtime, &key, step.effects).await
+}
+
+async fn change_value(
+    runtime: &impl Runtime,
+    name: &Name,
+    change: &verifier::Change,
+) -> Result<verifier::Outcome, ApiError> {
+    let config_map = &change.location.config_map;
+    if matches!(change.purpose, verifier::Purpose::NameRival) {
+        let live = runtime.get(change.watch, config_map).await?;
+        return Ok(verifier::Change::rival_in(live.as_ref()));
+    }
+
+    let mut confirmation =
+        runtime.with(|reconciler, _| verifier::Confirmation::of(&reconciler.cluster, name, change));
+    let now = runtime.now();
+    for read in confirmation.reads() {
+        runtime
+            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
+            .await?;
+    }
+    let write = match runtime
+        .with(|reconciler, now| confirmation.write(&reconciler.cluster, change, now))
+    {
+        Ok(Some(write)) => write,
+        Ok(None) => return Ok(verifier::Outcome::Overtaken),
+        Err(failure) => return Ok(verifier::Outcome::Failed(failure)),
+    };
+    runtime
+        .patch(change.watch, config_map, write.patch.clone(), false)
+        .await?;
+    tracing::info!(verifier = &**name, "{} is written", change.location);
+    Ok(verifier::Outcome::Written(write.into()))
 }

@@ -11,7 +11,8 @@ use super::event::Event;
 use super::object::{Meta, Stored};
 use super::repeats::Content;
 use crate::api::{
-    NodeImagePoolStatus, NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus, Reason,
+    NodeImagePoolStatus, NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus,
+    NodeImageVerifierStatus, Reason,
 };
 use crate::image::name::ImageName;
 use crate::resolve::Repository;
@@ -82,6 +83,7 @@ pub enum Status {
     Repository(NodeImageRepositoryStatus),
     Rollout(Box<NodeImageRolloutStatus>),
     Pool(Box<NodeImagePoolStatus>),
+    Verifier(Box<NodeImageVerifierStatus>),
 }
 
 /// A look at a repository, on behalf of all objects that ask the same of it.

@@ -32,6 +32,7 @@ pub mod state;
 mod tests;
 pub mod time;
 pub mod timing;
+pub mod verifier;
 pub mod watch;
 pub mod watches;
 mod windows;

@@ -16,7 +16,8 @@ use serde_json::{Value, json};
 use super::decode::{self, DecodedSpec, UnreadableField};
 use super::selector::Selector;
 use crate::api::{
-    Failure, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, RECONCILE_ANNOTATION,
+    Failure, NodeImage, NodeImagePool, NodeImageRepository, NodeImageRollout, NodeImageVerifier,
+    RECONCILE_ANNOTATION,
 };
 
 pub type Name = Arc<str>;
@@ -33,6 +34,7 @@ pub enum Key {
     /// The ConfigMap that an image's output names, as `namespace/name`.
     Output(Name),
     Pool(Name),
+    Verifier(Name),
 }
 
 impl Key {
@@ -43,14 +45,17 @@ impl Key {
             Self::Rollout => Kind::Rollout,
             Self::Output(_) => Kind::Output,
             Self::Pool(_) => Kind::Pool,
+            Self::Verifier(_) => Kind::Verifier,
         }
     }
 
     pub fn name(&self) -> &str {
         match self {
-            Self::Image(name) | Self::Repository(name) | Self::Output(name) | Self::Pool(name) => {
-                name
-            }
+            Self::Image(name)
+            | Self::Repository(name)
+            | Self::Output(name)
+            | Self::Pool(name)
+            | Self::Verifier(name) => name,
             Self::Rollout => ROLLOUT_NAME,
         }
     }
@@ -63,6 +68,7 @@ pub enum Kind {
     Rollout,
     Output,
     Pool,
+    Verifier,
 }
 
 impl Kind {
@@ -73,6 +79,7 @@ impl Kind {
             Self::Rollout => "NodeImageRollout",
             Self::Output => "ConfigMap",
             Self::Pool => "NodeImagePool",
+            Self::Verifier => "NodeImageVerifier",
         }
     }
 
@@ -83,6 +90,7 @@ impl Kind {
             Self::Rollout => ApiResource::erase::<NodeImageRollout>(&()),
             Self::Output => ApiResource::erase::<ConfigMap>(&()),
             Self::Pool => ApiResource::erase::<NodeImagePool>(&()),
+            Self::Verifier => ApiResource::erase::<NodeImageVerifier>(&()),
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The cluster's state together with what the operator remembers, and the way in for all that
 //! changes either.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::time::Instant;
 
 use super::api_error::ApiError;
@@ -15,9 +15,10 @@ use super::schedule::Affected;
 use super::state::outputs::{self, output_name};
 use super::state::{ClusterState, Settings};
 use super::time::Now;
+use super::verifier::objects::TrusteeWatches;
 use super::watch::{Watch, WatchEvent};
 use super::watches::Fault;
-use super::{image, output, pool, repository};
+use super::{image, output, pool, repository, verifier};
 use crate::api::{Available, Failure, NodeImageStatus, Reason};
 use crate::image::name::ImageName;
 use crate::resolve::Candidates;
@@ -29,6 +30,7 @@ pub struct Reconciler {
     rollout: rollout::Memory,
     outputs: output::Memory,
     pools: pool::Memory,
+    verifiers: verifier::Memory,
     /// The objects whose statuses are out of date because the last write failed.
     failing_writes: HashMap<Key, Fault>,
     repeats: Repeats,
@@ -39,12 +41,14 @@ impl Reconciler {
         let mut handlers = ClusterState::handlers(&settings);
         handlers.extend(constellation::watches::handlers(&settings));
         handlers.extend(pool::watches::handlers(&settings));
+        handlers.extend(verifier::watches::handlers(&settings));
         Self {
             cluster: ClusterState::new(settings, handlers),
             images: image::Memory::default(),
             rollout: rollout::Memory::default(),
             outputs: output::Memory::default(),
             pools: pool::Memory::default(),
+            verifiers: verifier::Memory::default(),
             failing_writes: HashMap::new(),
             repeats: Repeats::default(),
         }
@@ -77,11 +81,44 @@ impl Reconciler {
             name,
             now,
         );
-        step.watches.retain(|watch| {
-            self.cluster
-                .add_watch(*watch, pool::watches::put_provisioners_object)
-        });
+        self.keep_new(&mut step.watches);
         step
+    }
+
+    /// The step keeps only the watches that do not run yet.
+    pub fn verifier(&mut self, name: &Name, now: Now) -> verifier::Step {
+        let mut step = verifier::reconcile(
+            &self.cluster,
+            &mut self.verifiers,
+            &mut self.pools.searches,
+            &mut self.images.runs,
+            name,
+            now,
+        );
+        self.keep_new(&mut step.watches);
+        step
+    }
+
+    /// Registers the watches that start on demand, and drops those that run already.
+    fn keep_new(&mut self, watches: &mut BTreeSet<Watch>) {
+        watches.retain(|watch| {
+            let handler = if TrusteeWatches::include(*watch) {
+                verifier::watches::put_trustees_object
+            } else {
+                pool::watches::put_provisioners_object
+            };
+            watch.is_on_demand && self.cluster.add_watch(*watch, handler)
+        });
+    }
+
+    pub fn verifier_changed(
+        &mut self,
+        name: &str,
+        change: &verifier::Change,
+        outcome: verifier::Outcome,
+        now: Now,
+    ) -> Vec<Event> {
+        self.verifiers.changed(name, change, outcome, now)
     }
 
     pub fn pool_changed(
@@ -213,6 +250,11 @@ impl Reconciler {
                     self.pools.forget(name, &mut self.images.runs);
                     self.repeats.forget(key);
                 }
+                Key::Verifier(name) => {
+                    self.verifiers
+                        .forget(name, &mut self.pools.searches, &mut self.images.runs);
+                    self.repeats.forget(key);
+                }
             }
         }
         affected
@@ -251,7 +293,7 @@ impl Reconciler {
         key: &AtSource<Search>,
         answer: CheckResult<Identity>,
     ) -> Affected {
-        Affected::due(self.pools.searched(key, answer).into_iter().map(Key::Pool))
+        Affected::due(self.pools.searched(key, answer))
     }
 
     /// Puts off the write of a status that another party keeps changing back.
@@ -297,6 +339,16 @@ impl Reconciler {
                     .objects
                     .wrote(name, precondition, resource_version, *status);
                 return pools.affected(|other, _| other == name);
+            }
+            Status::Verifier(status) => {
+                self.cluster
+                    .verifiers
+                    .objects
+                    .wrote(name, precondition, resource_version, *status);
+                return self
+                    .cluster
+                    .pools
+                    .affected(|_, pool| pool.verifiers().any(|verifier| verifier == name));
             }
             Status::Rollout(status) => {
                 self.cluster.constellation.rollouts.wrote(
@@ -368,6 +420,7 @@ impl Reconciler {
     pub fn start_over(&mut self, now: Now) -> Affected {
         self.images.forget_all();
         self.pools.forget_all(&mut self.images.runs);
+        self.verifiers = verifier::Memory::default();
         self.rollout.forget_writes();
         self.outputs = output::Memory::default();
         self.failing_writes.clear();

@@ -136,12 +136,16 @@ impl Schedule {
         }
     }
 
-    /// A rollout that must undo a step, an output that must go, a pool or a repository's status does not
-    /// wait behind thousands of images.
+    /// A rollout that must undo a step, an output that must go, a pool, a verifier or a repository's status
+    /// does not wait behind thousands of images.
     fn enqueue(&mut self, key: Key) {
         match key {
             Key::Image(_) => self.queue.push_back(key),
-            Key::Repository(_) | Key::Rollout | Key::Output(_) | Key::Pool(_) => {
+            Key::Repository(_)
+            | Key::Rollout
+            | Key::Output(_)
+            | Key::Pool(_)
+            | Key::Verifier(_) => {
                 self.queue.push_front(key);
             }
         }

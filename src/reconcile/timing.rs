@@ -91,6 +91,24 @@ pub const POOL_STATUS_INTERVAL: Duration = Duration::from_secs(1);
 /// A deployment and its new template arrive on two watches in either order.
 pub const TEMPLATE_GRACE_PERIOD: Duration = Duration::from_secs(1);
 
+// Verifiers.
+
+/// How long Trustee is given to restart, if no Deployment tells.
+pub const DEFAULT_SETTLE: Duration = Duration::from_mins(2);
+/// The least time between two counts of all of a verifier's machines. A revocation does not wait for it.
+pub const SURVEY_INTERVAL: Duration = Duration::from_millis(500);
+/// A write waits until its content has stayed the same for this long, so that the objects of one commit restart
+/// Trustee once.
+pub const FOLD_QUIET_TIME: Duration = Duration::from_secs(2);
+/// It waits no longer than this, however much keeps changing.
+pub const LONGEST_FOLD: Duration = Duration::from_secs(10);
+/// A provisioner may launch from its own cache for a moment after its objects have changed.
+pub const UNUSED_SET_GRACE_PERIOD: Duration = Duration::from_secs(5);
+/// A move that timed out may still be committed. This outlasts the minute that an API server gives a request.
+pub const LATE_MOVE_GRACE_PERIOD: Duration = Duration::from_secs(90);
+/// A GitOps tool may put a ConfigMap back only once in several hours, and that is a fight too.
+pub const REPAIRS_ARE_FORGOTTEN: Duration = Duration::from_hours(24);
+
 // The API server.
 
 /// For any one call, so that no reconcile hangs.

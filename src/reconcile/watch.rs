@@ -44,6 +44,8 @@ impl Watch {
     pub const CONFIG_MAPS: Self = Self::of("ConfigMaps", "v1", "configmaps").within(Namespace::Own);
     pub const NODES: Self = Self::of("Nodes", "v1", "nodes").optional();
     pub const POOLS: Self = Self::of("Pools", OUR_API_VERSION, "nodeimagepools").optional();
+    pub const VERIFIERS: Self =
+        Self::of("Verifiers", OUR_API_VERSION, "nodeimageverifiers").optional();
 
     /// All objects of a cluster-scoped kind.
     pub const fn of(name: &'static str, api_version: &'static str, plural: &'static str) -> Self {
@@ -121,7 +123,7 @@ impl fmt::Display for Watch {
 }
 
 /// A consistent list of what a watch follows, or of the one object with this name.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Read {
     pub watch: Watch,
     pub name: Option<Name>,

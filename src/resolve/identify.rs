@@ -49,14 +49,18 @@ impl BootImage {
             .target
             .platform()
             .is_some_and(|platform| self.has_reference(platform.csp, &resolved.reference));
-        let has_another_disk = match (&self.checksum, &resolved.disk) {
-            (Some(checksum), Some(disk)) => disk.digest.strip_prefix("sha256:") != Some(checksum),
-            _ => false,
-        };
-        has_its_reference && !has_another_disk
+        has_its_reference
+            && !self.has_another_disk(resolved.disk.as_ref().map(|disk| disk.digest.as_str()))
     }
 
-    fn has_reference(&self, csp: Csp, other: &str) -> bool {
+    pub fn has_another_disk(&self, digest: Option<&str>) -> bool {
+        match (&self.checksum, digest) {
+            (Some(checksum), Some(digest)) => digest.strip_prefix("sha256:") != Some(checksum),
+            _ => false,
+        }
+    }
+
+    pub fn has_reference(&self, csp: Csp, other: &str) -> bool {
         self.is_pinned
             && match csp {
                 Csp::Azure => same_image(csp, &self.reference, other),

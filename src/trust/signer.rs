@@ -133,8 +133,9 @@ impl fmt::Display for Signer {
     }
 }
 
-/// Who made a signature.
-#[derive(Debug, Clone, PartialEq, Eq)]
+/// Who made a signature. A verifier's reference value records it in this form.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub enum Signatory {
     /// By fingerprint.
     Key(String),

@@ -90,6 +90,16 @@ groups:
           summary: '{{ $value }} machines of the pool {{ $labels.pool }} run an image that is not approved: {{ $labels.reason }}'
           description: The message of the NodeImagePool's ImagesApproved condition names them.
 
+      # A restore may bring a verifier back well before its pools.
+      - alert: NodeImageVerifierMissingPool
+        expr: max by (cluster, namespace, job, verifier, pool) (nodeimage_missing_pools{job="nodeimage"}) > 0
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: The verifier {{ $labels.verifier }} still allows the images of the pool {{ $labels.pool }}, which is gone
+          description: Restore the pool, or list it in the verifier's spec.releasedPools once its machines are gone.
+
       - alert: NodeImageMaintenanceDue
         expr: |
           min by (cluster, namespace, job, reason) (nodeimage_maintenance_due_timestamp_seconds{job="nodeimage"}) - time() < 7 * 86400

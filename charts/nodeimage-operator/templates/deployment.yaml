@@ -58,6 +58,9 @@ spec:
             {{- with ((.Values.pools).clusterAPI).namespaces }}
             - --cluster-api-namespaces={{ join "," . }}
             {{- end }}
+            {{- with (.Values.verifiers).namespaces }}
+            - --verifier-namespaces={{ join "," . }}
+            {{- end }}
             {{- if (.Values.workloadIdentity).enabled }}
             - --workload-identity
             {{- end }}

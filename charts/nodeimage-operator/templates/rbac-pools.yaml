@@ -1,7 +1,7 @@
 {{- /* An upgrade with --reuse-values from an earlier release has no pools at all. */}}
 {{- $pools := .Values.pools | default dict }}
 {{- $namespaces := ($pools.clusterAPI).namespaces }}
-{{- if or $pools.karpenter $namespaces }}
+{{- if or $pools.karpenter $namespaces (.Values.verifiers).namespaces }}
 {{ include "nodeimage.grant" (list . "-pools" "") }}
 rules:
   - apiGroups: [nodeimage.dev]

@@ -37,9 +37,8 @@ impl Confirmation {
                 .collect();
             reads.extend(approval::reads(cached, &images));
         }
-        let mut fresh = cached.without_objects();
-        // A list of all Nodes for each of many pools would cost too much, and the census holds the target against the pool.
-        fresh.facts = cached.facts.clone();
+        // The census holds the target against the pool.
+        let fresh = cached.for_live_reads();
         Self {
             pool: name.clone(),
             fresh,

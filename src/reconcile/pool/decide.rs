@@ -111,6 +111,7 @@ impl Pass<'_> {
         let judge = Judge {
             cluster,
             pool: &pool,
+            subscriber: name,
             wanted: wanted.as_ref().ok(),
             recorded: &old.images,
             findings: &mut self.memory.findings,

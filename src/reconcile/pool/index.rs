@@ -22,6 +22,10 @@ pub enum Touched {
 
 impl Touched {
     pub const NONE: Self = Self::Owners(Vec::new());
+
+    pub fn is_none(&self) -> bool {
+        matches!(self, Self::Owners(owners) if owners.is_empty())
+    }
 }
 
 struct Kept<T> {

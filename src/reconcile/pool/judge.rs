@@ -3,14 +3,14 @@
 //! A reference is searched for in the repository until it has been verified once. From then on it is
 //! revalidated without the network, as a NodeImage's result is.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::census::Census;
 use super::inventory::Inventory;
 use super::memory::{Findings, Searches, subscription};
 use super::spec::Pool;
-use crate::api::{Failure, PoolImage, Reason, Resolved};
+use crate::api::{Basis, Failure, PoolImage, Reason};
 use crate::approve::{Approved, Refusal};
 use crate::format::text::quoted;
 use crate::image::name::ImageName;
@@ -29,7 +29,7 @@ use crate::resolve::validity::{self, Invalidity};
 use crate::resolve::{Repository, Resolution};
 
 enum Verdict {
-    Approved(Arc<Resolved>),
+    Approved(Approved),
     Refused(Failure),
     /// Something cannot be read, or the search is still running.
     Open(Failure),
@@ -44,6 +44,8 @@ struct Grounds<'a> {
 pub struct Judge<'a> {
     pub cluster: &'a ClusterState,
     pub pool: &'a Pool<'a>,
+    /// In whose name searches are made.
+    pub subscriber: &'a str,
     pub wanted: Option<&'a Approved>,
     /// The entries of the old status.
     pub recorded: &'a [PoolImage],
@@ -57,24 +59,58 @@ pub struct Judge<'a> {
 impl<'a> Judge<'a> {
     /// An entry of the status for each image of the inventory, in its order.
     pub fn entries(mut self, census: &Census, inventory: &Inventory) -> Vec<PoolImage> {
+        let verdicts = self.verdicts(census, inventory);
+        let images = inventory.images.iter().zip(verdicts);
+        images
+            .map(|((image, usage), verdict)| PoolImage {
+                machines: usage.machines.len(),
+                bootable: usage.is_bootable,
+                ..self.entry(image, verdict)
+            })
+            .collect()
+    }
+
+    /// The images of the inventory that are approved. It fails while any other may still turn out to be.
+    pub fn approved(
+        mut self,
+        census: &Census,
+        inventory: &Inventory,
+    ) -> Result<BTreeMap<BootImage, (Approved, Basis)>, Failure> {
+        let verdicts = self.verdicts(census, inventory);
+        let mut all = BTreeMap::new();
+        for (image, verdict) in inventory.images.keys().zip(verdicts) {
+            match (verdict, self.findings.identities.get(image)) {
+                (Verdict::Approved(approved), Some(Identity::Verified(found))) => {
+                    all.insert(image.clone(), (approved, found.basis.clone()));
+                }
+                // The pool is in another place than its NodeImage, so even the wanted image has no finding.
+                (Verdict::Approved(_), _) => {
+                    return Err(self.grounds(census).err().unwrap_or_else(being_looked_up));
+                }
+                (Verdict::Open(failure), _)
+                | (Verdict::Refused(failure), Some(Identity::Unreadable(_))) => {
+                    return Err(failure);
+                }
+                (Verdict::Refused(_), _) => {}
+            }
+        }
+        Ok(all)
+    }
+
+    fn verdicts(&mut self, census: &Census, inventory: &Inventory) -> Vec<Verdict> {
         let grounds = self.grounds(census);
         self.update_findings(grounds.as_ref().ok(), inventory);
 
         let mut subscriptions = BTreeSet::new();
-        let mut entries = Vec::new();
-        for (image, usage) in &inventory.images {
-            let verdict = self.verdict(image, &grounds, &mut subscriptions);
-            entries.push(PoolImage {
-                machines: usage.machines.len(),
-                bootable: usage.is_bootable,
-                ..self.entry(image, verdict)
-            });
-        }
+        let images = inventory.images.keys();
+        let verdicts = images
+            .map(|image| self.verdict(image, &grounds, &mut subscriptions))
+            .collect();
         for ended in self.findings.subscriptions.difference(&subscriptions) {
             self.searches.leave(ended, self.runs);
         }
         self.findings.subscriptions = subscriptions;
-        entries
+        verdicts
     }
 
     fn grounds(&self, census: &Census) -> Result<Grounds<'a>, Failure> {
@@ -135,7 +171,7 @@ impl<'a> Judge<'a> {
         subscriptions: &mut BTreeSet<Name>,
     ) -> Verdict {
         if let Some(wanted) = self.wanted.filter(|wanted| image.is(wanted.resolved())) {
-            return Verdict::Approved(wanted.resolved().clone());
+            return Verdict::Approved(wanted.clone());
         }
         if !image.is_pinned {
             return Verdict::Refused(
@@ -158,10 +194,10 @@ impl<'a> Judge<'a> {
             Err(failure) => return Verdict::Open(failure.clone()),
         };
 
-        let mut why_open = Reason::Progressing.because("it is being looked up in the repository");
+        let mut why_open = being_looked_up();
         let is_settled = matches!(self.findings.identities.get(image), Some(Identity::Verified(found)) if revalidate(found, grounds).is_ok());
         if !is_settled {
-            subscriptions.insert(subscription(self.pool.name, image));
+            subscriptions.insert(subscription(self.subscriber, image));
             if let Err(outage) = self.search(image, grounds) {
                 why_open = outage;
             }
@@ -209,7 +245,7 @@ impl<'a> Judge<'a> {
             retry_refusal_soon: false,
         };
         let polled = self.searches.poll(
-            &subscription(self.pool.name, image),
+            &subscription(self.subscriber, image),
             key,
             &policy,
             self.runs,
@@ -255,7 +291,7 @@ impl<'a> Judge<'a> {
             &resolved,
             self.pool.terms(),
         ) {
-            Ok(approved) => Verdict::Approved(approved.resolved().clone()),
+            Ok(approved) => Verdict::Approved(approved),
             Err(Refusal::Unfit(failure)) => unapproved(&title, failure),
             Err(ancestor @ Refusal::Invalid { .. }) => unapproved(&title, ancestor.into()),
             Err(Refusal::NoResult(failure) | Refusal::Unknown(failure)) => Verdict::Open(failure),
@@ -286,7 +322,8 @@ impl<'a> Judge<'a> {
             ..PoolImage::default()
         };
         let failure = match (verdict, self.recorded(image)) {
-            (Verdict::Approved(resolved), _) => {
+            (Verdict::Approved(approved), _) => {
+                let resolved = approved.resolved();
                 entry.image = resolved.name().map(|name| name.long());
                 entry.version = Some(resolved.version.clone());
                 return entry;
@@ -312,6 +349,10 @@ fn revalidate(found: &Resolution, grounds: &Grounds) -> Result<Resolution, Inval
         &grounds.request,
         &grounds.repository.policy,
     )
+}
+
+fn being_looked_up() -> Failure {
+    Reason::Progressing.because("it is being looked up in the repository")
 }
 
 fn unapproved(title: &str, failure: Failure) -> Verdict {

@@ -1,7 +1,7 @@
 //! What the operator remembers of its pools beside their statuses.
 
 use std::collections::{BTreeSet, HashMap};
-use std::sync::Arc;
+
 use std::time::Instant;
 
 use super::change::{Change, Outcome};
@@ -11,7 +11,7 @@ use crate::image::target::Target;
 use crate::reconcile::checks::{CheckOutput, CheckResult, Checks, Runs};
 use crate::reconcile::effects::AtSource;
 use crate::reconcile::event::Event;
-use crate::reconcile::object::Name;
+use crate::reconcile::object::{Key, Name};
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::resolve::identify::{BootImage, Identity, Search};
@@ -33,6 +33,15 @@ pub struct Findings {
     pub subscriptions: BTreeSet<Name>,
     /// When a new search was last asked for.
     pub requested_at: Option<jiff::Timestamp>,
+}
+
+impl Findings {
+    /// Ends the subscriptions.
+    pub fn leave(&self, searches: &mut Searches, runs: &mut Runs) {
+        for subscription in &self.subscriptions {
+            searches.leave(subscription, runs);
+        }
+    }
 }
 
 /// The state of a pool's writes to its provisioner.
@@ -112,13 +121,27 @@ impl PoolMemory {
 #[derive(Default)]
 pub struct Memory {
     pools: HashMap<Name, PoolMemory>,
-    searches: Searches,
+    /// Verifiers share them.
+    pub searches: Searches,
 }
 
-/// No name of an object has a slash in it.
-pub fn subscription(pool: &str, image: &BootImage) -> Name {
+/// The subscriber of a verifier's searches for a pool's images. A pool's own have its name. No name of an object has a
+/// colon or a slash in it.
+pub fn on_behalf_of(verifier: &str, pool: &str) -> String {
+    format!("{verifier}:{pool}")
+}
+
+fn waiting_object(subscription: &str) -> Option<Key> {
+    let (subscriber, _) = subscription.split_once('/')?;
+    Some(match subscriber.split_once(':') {
+        Some((verifier, _)) => Key::Verifier(verifier.into()),
+        None => Key::Pool(subscriber.into()),
+    })
+}
+
+pub fn subscription(subscriber: &str, image: &BootImage) -> Name {
     format!(
-        "{pool}/{}/{}",
+        "{subscriber}/{}/{}",
         image.reference,
         image.checksum.as_deref().unwrap_or_default()
     )
@@ -141,13 +164,8 @@ impl Memory {
     }
 
     pub fn forget(&mut self, name: &str, runs: &mut Runs) {
-        for subscription in self
-            .pools
-            .remove(name)
-            .iter()
-            .flat_map(|pool| &pool.findings.subscriptions)
-        {
-            self.searches.leave(subscription, runs);
+        if let Some(pool) = self.pools.remove(name) {
+            pool.findings.leave(&mut self.searches, runs);
         }
     }
 
@@ -156,12 +174,12 @@ impl Memory {
         self.searches.clear(runs);
     }
 
-    /// Records the result of a search, and returns the pools that wait for it.
-    pub fn searched(&mut self, key: &AtSource<Search>, result: CheckResult<Identity>) -> Vec<Name> {
+    /// Records the result of a search, and returns the objects that wait for it.
+    pub fn searched(&mut self, key: &AtSource<Search>, result: CheckResult<Identity>) -> Vec<Key> {
         let subscribers = self.searches.finish(key, result);
         subscribers
             .iter()
-            .filter_map(|name| Some(Arc::from(name.split_once('/')?.0)))
+            .filter_map(|name| waiting_object(name))
             .collect()
     }
 

@@ -5,18 +5,18 @@
 //! object that it was decided for.
 
 mod assess;
-mod census;
+pub mod census;
 mod change;
 mod cluster_api;
 mod confirm;
 mod decide;
 mod index;
-mod inventory;
-mod judge;
+pub mod inventory;
+pub mod judge;
 mod karpenter;
-mod memory;
+pub mod memory;
 pub mod objects;
-mod reader;
+pub mod reader;
 pub mod spec;
 mod stages;
 mod status;

@@ -97,12 +97,10 @@ impl Pools {
     }
 
     /// Stores or removes an object of a provisioner.
-    pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>) -> Affected {
-        let touched = self
-            .karpenter
+    pub fn put(&mut self, watch: Watch, name: &Name, raw: Option<&Raw>) -> Touched {
+        self.karpenter
             .put(watch, name, raw)
-            .unwrap_or_else(|| self.cluster_api.put(watch, name, raw));
-        self.touched(touched)
+            .unwrap_or_else(|| self.cluster_api.put(watch, name, raw))
     }
 
     pub fn put_node(&mut self, name: &Name, node: Option<&Raw>) -> Affected {
@@ -113,17 +111,17 @@ impl Pools {
         self.touched(touched)
     }
 
-    fn touched(&self, touched: Touched) -> Affected {
+    pub fn touched(&self, touched: Touched) -> Affected {
         match touched {
             Touched::All => self.all(),
-            Touched::Owners(owners) if owners.is_empty() => Affected::default(),
+            _ if touched.is_none() => Affected::default(),
             Touched::Owners(owners) => {
                 self.affected(|_, spec| owners.iter().any(|owner| owner.is_named_by(spec)))
             }
         }
     }
 
-    pub(super) fn census(&self, owner: &Owner, reader: &mut Reader) -> Result<Census<'_>, Halt> {
+    pub fn census(&self, owner: &Owner, reader: &mut Reader) -> Result<Census<'_>, Halt> {
         match self.allowed.namespace_of(owner)? {
             Namespace::None => self.karpenter.census(owner, reader),
             namespace => self.cluster_api.census(owner, namespace, reader),

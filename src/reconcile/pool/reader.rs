@@ -1,4 +1,4 @@
-//! Finds the watches that a pool rests on, and says whether they can be relied on.
+//! Finds the watches that a pool or a verifier rests on, and says whether they can be relied on.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +22,7 @@ impl ForeignKind {
     }
 }
 
-/// Why a pool cannot go on.
+/// Why a pool or a verifier cannot go on.
 #[derive(Debug, Clone)]
 pub enum Halt {
     /// A watch is starting, or has only just failed. That is not worth a status.
@@ -82,6 +82,21 @@ impl<'a> Reader<'a> {
         Ok(self.if_installed(kind, namespace)?.ok_or_else(missing)?)
     }
 
+    /// Asks for a watch, and fails unless it works.
+    pub fn follow(&mut self, watch: Watch) -> Result<(), Halt> {
+        self.needed.insert(watch);
+        self.check_current(watch)
+    }
+
+    /// The watches that were asked for, and work.
+    pub fn working(&self) -> BTreeSet<Watch> {
+        self.needed
+            .iter()
+            .copied()
+            .filter(|watch| self.watches.is_current(*watch))
+            .collect()
+    }
+
     pub fn check_current(&self, watch: Watch) -> Result<(), Halt> {
         if self.watches.is_current(watch) {
             return Ok(());
@@ -93,4 +108,18 @@ impl<'a> Reader<'a> {
             None => Err(Halt::Reading),
         }
     }
+}
+
+/// An image passes from a pool to its owner, a set, a machine and that machine's clone. Lists that are made in this order
+/// cannot all miss it, whatever is launched between them.
+pub fn in_order_of_launch(watches: &BTreeSet<Watch>) -> Vec<Watch> {
+    let mut ordered = Vec::from_iter(watches.iter().copied());
+    ordered.sort_by_key(|watch| match watch.name {
+        _ if *watch == Watch::POOLS => 0,
+        "EC2NodeClass" | "MachineDeployment" | "KubeadmControlPlane" => 1,
+        "MachineSet" => 2,
+        "NodeClaim" | "Machine" => 3,
+        _ => 4,
+    });
+    ordered
 }

@@ -8,7 +8,8 @@ use crate::reconcile::watch::Watch;
 /// The watches of the provisioners' objects start later, as pools need them.
 pub fn handlers(settings: &Settings) -> Handlers {
     let mut handlers = Handlers::new();
-    if settings.provisioners.are_any() {
+    // A verifier that could not see the pools would take them for deleted.
+    if settings.provisioners.are_any() || settings.has_verifiers() {
         handlers.insert(Watch::POOLS, put_pool);
     }
     handlers
@@ -39,11 +40,18 @@ fn put_pool(cluster: &mut ClusterState, delivery: Delivery) -> Affected {
     if same_object.is_none_or(|(_, new)| !new.meta.in_shard) {
         affected.gone.push(Key::Pool(name.clone()));
     }
+    affected.add(cluster.verifiers.all());
     affected
 }
 
 pub fn put_provisioners_object(cluster: &mut ClusterState, delivery: Delivery) -> Affected {
-    cluster
+    let touched = cluster
         .pools
-        .put(delivery.watch, delivery.name, delivery.raw)
+        .put(delivery.watch, delivery.name, delivery.raw);
+    if touched.is_none() {
+        return Affected::default();
+    }
+    let mut affected = cluster.pools.touched(touched);
+    affected.add(cluster.verifiers.all());
+    affected
 }

@@ -32,7 +32,7 @@ impl ClusterState {
 
     pub fn observe(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         if watch.is_on_demand {
-            return self.observe_for_pools(watch, event, now);
+            return self.observe_on_demand(watch, event, now);
         }
         let known = |state: &Self| {
             (
@@ -49,13 +49,13 @@ impl ClusterState {
         affected
     }
 
-    /// Only pools rest on such a watch, and they wait until it is accepted.
-    fn observe_for_pools(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
+    /// Only pools and verifiers rest on such a watch, and they wait until it is accepted.
+    fn observe_on_demand(&mut self, watch: Watch, event: WatchEvent, now: Now) -> Affected {
         match event {
             WatchEvent::Accepted if self.watches.is_current(watch) => Affected::default(),
             WatchEvent::Accepted => {
                 self.watches.accept(watch);
-                self.pools.all()
+                self.pools_and_verifiers()
             }
             WatchEvent::Failed(error) => {
                 let known = |state: &Self| state.watches.fault(watch).map(String::from);
@@ -64,7 +64,7 @@ impl ClusterState {
                 if known(self) == known_before {
                     Affected::default()
                 } else {
-                    self.pools.all()
+                    self.pools_and_verifiers()
                 }
             }
             other => self.apply_event(watch, other, now),
@@ -95,8 +95,8 @@ impl ClusterState {
             WatchEvent::Failed(error) => {
                 self.watches.fail(watch, error, now);
                 let mut affected = self.update_facts();
-                if watch == Watch::NODES {
-                    affected.add(self.pools.all());
+                if [Watch::NODES, Watch::POOLS, Watch::VERIFIERS].contains(&watch) {
+                    affected.add(self.pools_and_verifiers());
                 }
                 if watch.output_namespace().is_some() {
                     affected.add(self.all_outputs());
@@ -147,7 +147,7 @@ impl ClusterState {
         } else {
             self.all_images()
         };
-        affected.add(self.pools.all());
+        affected.add(self.pools_and_verifiers());
         if watch.output_namespace().is_some() {
             affected.add(self.all_outputs());
         }

@@ -16,6 +16,7 @@ use super::schedule::Affected;
 use super::selector::Selector;
 use super::shared_results::SharedResults;
 use super::time::Now;
+use super::verifier::objects::Verifiers;
 use super::watch::Watch;
 use super::watches::Watches;
 use crate::api::{
@@ -49,9 +50,15 @@ pub struct Settings {
     pub output_namespaces: Vec<&'static str>,
     pub buckets: bucket::Defaults,
     pub provisioners: Provisioners,
+    /// The only namespaces in which a verifier's ConfigMap may be.
+    pub verifier_namespaces: Vec<&'static str>,
 }
 
 impl Settings {
+    pub fn has_verifiers(&self) -> bool {
+        !self.verifier_namespaces.is_empty()
+    }
+
     /// The watch that follows an output, if its namespace is allowed.
     pub fn watch_of(&self, output: &str) -> Option<Watch> {
         let (namespace, _) = outputs::split(output);
@@ -116,6 +123,7 @@ pub struct ClusterState {
     pub nodes: Nodes,
     pub constellation: ConstellationObjects,
     pub pools: Pools,
+    pub verifiers: Verifiers,
     /// What the Nodes and the join service say of the cluster's target.
     pub facts: Facts,
     loaded: HashMap<Name, LoadedRepository>,
@@ -133,6 +141,7 @@ impl ClusterState {
             watches: Watches::new(handlers.keys().copied()),
             handlers,
             pools: Pools::new(settings.provisioners.clone()),
+            verifiers: Verifiers::new(settings.verifier_namespaces.clone()),
             settings,
             images: Store::default(),
             repositories: Store::default(),
@@ -155,6 +164,13 @@ impl ClusterState {
         for watch in self.watched() {
             empty.watches.end_list(watch);
         }
+        empty
+    }
+
+    /// The same with the cluster's target as it is known. A list of all Nodes before each write would cost too much.
+    pub fn for_live_reads(&self) -> Self {
+        let mut empty = self.without_objects();
+        empty.facts = self.facts.clone();
         empty
     }
 
@@ -198,6 +214,11 @@ impl ClusterState {
                 .map(|rollout| &rollout.meta),
             Key::Output(_) => None,
             Key::Pool(name) => self.pools.objects.get(name).map(|pool| &pool.meta),
+            Key::Verifier(name) => self
+                .verifiers
+                .objects
+                .get(name)
+                .map(|verifier| &verifier.meta),
         }
     }
 
@@ -238,7 +259,7 @@ impl ClusterState {
     }
 
     /// The objects whose verdicts rest on an image's status: its descendants, their outputs and its
-    /// own, and the rollout and the pools that follow one of them.
+    /// own, the rollout and the pools that follow one of them, and the verifiers.
     pub fn dependents(&self, name: &str) -> Affected {
         let descendants = reachable(name, |parent| {
             self.children
@@ -261,6 +282,7 @@ impl ClusterState {
                 affected.add(self.the_rollout());
             }
         }
+        affected.add(self.verifiers.all());
         affected
     }
 
@@ -272,6 +294,21 @@ impl ClusterState {
         }
     }
 
+    /// The verifiers come last, which puts them at the head of the queue.
+    fn pools_and_verifiers(&self) -> Affected {
+        let mut affected = self.pools.all();
+        affected.add(self.verifiers.all());
+        affected
+    }
+
+    pub fn verifiers_and_their_pools(&self) -> Affected {
+        let mut affected = self
+            .pools
+            .affected(|_, pool| !pool.verifier_refs.is_empty());
+        affected.add(self.verifiers.all());
+        affected
+    }
+
     fn everything(&self) -> Affected {
         let mut affected = Affected::due(self.images.names().into_iter().map(Key::Image));
         affected
@@ -279,7 +316,7 @@ impl ClusterState {
             .extend(self.repositories.names().into_iter().map(Key::Repository));
         affected.add(self.the_rollout());
         affected.add(self.all_outputs());
-        affected.add(self.pools.all());
+        affected.add(self.pools_and_verifiers());
         affected
     }
 
@@ -292,7 +329,7 @@ impl ClusterState {
         Affected::due(self.outputs.all_of_interest().into_iter().map(Key::Output))
     }
 
-    /// This operator's images whose specs meet a test, their outputs, and the rollout and the pools,
+    /// This operator's images whose specs meet a test, their outputs, and the rollout, pools and verifiers,
     /// which may follow one of them.
     fn images_where(&self, concerns: impl Fn(&NodeImageSpec) -> bool) -> Affected {
         let images = self
@@ -305,7 +342,7 @@ impl ClusterState {
             affected.due.extend(output_of(Some(image)).map(Key::Output));
         }
         affected.add(self.the_rollout());
-        affected.add(self.pools.all());
+        affected.add(self.pools_and_verifiers());
         affected
     }
 

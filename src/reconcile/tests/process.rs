@@ -132,6 +132,7 @@ impl Runtime for Process {
             Key::Repository(_) => Watch::REPOSITORIES,
             Key::Rollout => Watch::ROLLOUTS,
             Key::Pool(_) => Watch::POOLS,
+            Key::Verifier(_) => Watch::VERIFIERS,
             Key::Output(_) => panic!("an output has no status"),
         };
         let on_version = &write.precondition.resource_version;

@@ -1,0 +1,510 @@
+//! One reconcile of a verifier: what must go at once, what the claims call for, whether Trustee runs with the value,
+//! and the status.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use super::change::{Change, Purpose, Update, failing};
+use super::claims::{Claims, RunningSets, of_pool};
+use super::joining::Joining;
+use super::memory::{Memory, Pending, VerifierMemory};
+use super::objects::{StoredVerifier, TrusteeWatches};
+use super::plan::Plan;
+use super::record::Record;
+use super::set::{MeasuredImage, Set};
+use super::spec::{Effect, Location, Verifier};
+use super::status::{Report, Survey};
+use super::trustee::ReferenceValue;
+use crate::api::{Failure, NodeImageVerifierStatus, Reason, WrittenValue};
+use crate::format::text::listed;
+use crate::reconcile::checks::Runs;
+use crate::reconcile::effects::Effects;
+use crate::reconcile::object::Name;
+use crate::reconcile::pool::memory::Searches;
+use crate::reconcile::pool::reader::{Halt, Reader};
+use crate::reconcile::state::ClusterState;
+use crate::reconcile::time::{Now, next_whole_second};
+use crate::reconcile::timing;
+use crate::reconcile::watch::Watch;
+
+#[derive(Default)]
+pub struct Step {
+    pub effects: Effects,
+    /// The watches that must run.
+    pub watches: BTreeSet<Watch>,
+    /// To be made before the effects, so that no status holds a revocation up.
+    pub change: Option<Change>,
+}
+
+pub fn reconcile(
+    cluster: &ClusterState,
+    memory: &mut Memory,
+    searches: &mut Searches,
+    runs: &mut Runs,
+    name: &Name,
+    now: Now,
+) -> Step {
+    let Some(stored) = cluster.verifiers.objects.in_shard(name) else {
+        return Step::default();
+    };
+    let mut pass = Pass {
+        cluster,
+        name,
+        stored,
+        memory: memory.of(name, stored),
+        searches,
+        runs,
+        reader: Reader::new(&cluster.watches, now),
+        effects: Effects::default(),
+        change: None,
+        now,
+    };
+    match pass.report() {
+        Ok(report) => pass.write_status(report),
+        Err(Halt::Failed(failure)) => pass.write_status(Report {
+            ready: Err(failure),
+            written: None,
+            survey: None,
+        }),
+        Err(Halt::Reading) => pass.effects.wake_by(now.instant + timing::SURVEY_INTERVAL),
+    }
+    Step {
+        effects: pass.effects,
+        watches: pass.reader.needed,
+        change: pass.change,
+    }
+}
+
+struct Pass<'a> {
+    cluster: &'a ClusterState,
+    name: &'a str,
+    stored: &'a StoredVerifier,
+    memory: &'a mut VerifierMemory,
+    searches: &'a mut Searches,
+    runs: &'a mut Runs,
+    reader: Reader<'a>,
+    effects: Effects,
+    change: Option<Change>,
+    now: Now,
+}
+
+/// The value as this pass finds it.
+struct Found<'a> {
+    location: &'a Location,
+    watches: TrusteeWatches,
+    value: ReferenceValue<'a>,
+    /// What the operator last wrote.
+    record: Record,
+    /// What Trustee is given, which differs from the record's after an edit.
+    sets: Vec<Set>,
+    /// Whether the watch has yet to bring the operator's last write.
+    is_outdated: bool,
+}
+
+impl Pass<'_> {
+    fn report(&mut self) -> Result<Report, Halt> {
+        let (cluster, stored) = (self.cluster, self.stored);
+        let spec = stored.spec.as_ref().map_err(Clone::clone);
+        // A spec that is refused for an unknown field still says where a revoked image must be taken from.
+        let location = Location::of(stored.known_spec().map_or(spec.clone(), Ok)?);
+        let found = self.find(&location)?;
+        self.withdraw(&found)?;
+
+        self.reader.follow(found.watches.config_maps)?;
+        let verifier = Verifier::read(self.name, spec?)?;
+        let is_too_soon = self
+            .memory
+            .last_survey
+            .is_some_and(|last| self.now.since(last) < timing::SURVEY_INTERVAL);
+        if found.is_outdated || is_too_soon {
+            return Err(Halt::Reading);
+        }
+        self.memory.last_survey = Some(self.now.instant);
+
+        let trusted = found
+            .record
+            .keeping(|image| image.check_trusted(cluster).is_ok());
+        let mut reader = Reader::new(&cluster.watches, self.now);
+        let claims = Claims::of(&verifier, &trusted, cluster, &mut reader, self.now.date);
+        self.reader.needed.extend(&reader.needed);
+        let claims = claims.ok_or(Halt::Reading)?;
+
+        let mut faults = claims.faults();
+        let joining = self.judge_new_pools(&trusted, &claims, &mut faults);
+        let plan = Plan::of(&verifier, &trusted, &claims, &joining);
+        faults.extend(
+            plan.needed
+                .iter()
+                .filter_map(|set| set.measured.check_repository(cluster).err()),
+        );
+        faults.extend(check_releases(&verifier, &claims).err());
+
+        self.memory
+            .value
+            .grace_periods
+            .update(&plan, &claims, self.now.instant);
+        let update = Update {
+            resource_version: found.value.resource_version.into(),
+            joining,
+            removable: self.removable(),
+            node_images: claims.followed_images(),
+            watches: reader.working(),
+        };
+        let is_up_to_date = self.update(&found, &trusted, &plan, update, &faults);
+
+        let mut written = self.written(&found);
+        let is_in_effect = match &mut written {
+            Some(written) => self.check_in_effect(&verifier, &found, written),
+            None => Ok(()),
+        };
+        let ready = match (is_up_to_date, is_in_effect) {
+            (Err(Halt::Reading), _) | (_, Err(Halt::Reading)) => return Err(Halt::Reading),
+            (Err(Halt::Failed(failure)), _) if failure.reason != Reason::Progressing => {
+                Err(failure)
+            }
+            _ if !faults.is_empty() => Err(summary(faults)),
+            (Err(Halt::Failed(wait)), _) | (_, Err(Halt::Failed(wait))) => Err(wait),
+            (Ok(()), Ok(())) => Ok(in_effect(&found.sets)),
+        };
+        Ok(Report {
+            ready,
+            written,
+            survey: Some(Survey::of(&found.sets, &plan, &claims)),
+        })
+    }
+
+    fn find<'a>(&mut self, location: &'a Location) -> Result<Found<'a>, Halt>
+    where
+        Self: 'a,
+    {
+        let verifiers = &self.cluster.verifiers;
+        let watches = verifiers.watches_of(location)?;
+        if let Err(conflict) = verifiers.check_holder(self.name, location) {
+            // The holder's writes would look like edits later.
+            self.memory.value.record = None;
+            return Err(conflict.into());
+        }
+        // While its watch is down, the ConfigMap as it was last seen still tells whether a revocation concerns it.
+        let is_watched = self.reader.follow(watches.config_maps);
+        let value = match verifiers.value(location) {
+            Ok(value) => value,
+            Err(failure) => return Err(is_watched.err().unwrap_or(failure.into())),
+        };
+
+        let memory = &mut self.memory.value;
+        let record = value.last_record(memory.record.as_ref())?;
+        if record.revision > 0 {
+            memory.record = Some(record.clone());
+        }
+        let is_outdated = memory.is_ahead_of(value.resource_version, self.now);
+        let sets = if is_outdated {
+            record.sets.clone()
+        } else {
+            value.sets()
+        };
+        Ok(Found {
+            location,
+            watches,
+            value,
+            record,
+            sets,
+            is_outdated,
+        })
+    }
+
+    /// Asks for the write that a revocation or a removed key calls for. Nothing else is done until that is made.
+    fn withdraw(&mut self, found: &Found) -> Result<(), Halt> {
+        let cluster = self.cluster;
+        let revoked = failing(&found.sets, |image| image.check_not_revoked(cluster));
+        let (purpose, sets, mut not_before) = if revoked.is_empty() {
+            let unsigned = failing(&found.sets, |image| image.check_signers(cluster));
+            // A key that moves from one object to another leaves the first before it reaches the second.
+            let loaded_at = unsigned
+                .iter()
+                .filter_map(|(image, _)| cluster.loaded_at(&image.repository))
+                .min();
+            (
+                Purpose::DropSigner,
+                unsigned,
+                loaded_at.map(|time| time + timing::SECRET_GRACE_PERIOD),
+            )
+        } else {
+            (Purpose::Revoke, revoked, None)
+        };
+        let Some((_, cause)) = sets.first() else {
+            return Ok(());
+        };
+
+        let pause = self
+            .memory
+            .fight
+            .pause_before(sets.iter().map(|(image, _)| image), self.now.date);
+        let end_of_pause = pause
+            .zip(self.memory.value.last_write.as_ref())
+            .map(|(pause, write)| write.time + pause);
+        not_before = not_before.max(end_of_pause);
+        match not_before {
+            Some(time) if self.now.instant < time => self.effects.wake_by(time),
+            _ => self.ask_for(found, purpose),
+        }
+
+        if let Some(fault) = self.fault_of_the_last_write() {
+            return Err(fault
+                .within(format!("{}, and is still allowed", cause.message))
+                .into());
+        }
+        if end_of_pause.is_some_and(|end| self.now.instant < end) {
+            return Err(self.stop(found));
+        }
+        Err(Halt::Reading)
+    }
+
+    /// The sets of the images that run in each pool which is not joined yet, once all of them are judged.
+    fn judge_new_pools(
+        &mut self,
+        record: &Record,
+        claims: &Claims,
+        faults: &mut Vec<Failure>,
+    ) -> BTreeMap<String, RunningSets> {
+        let mut joining = Joining {
+            verifier: self.name,
+            cluster: self.cluster,
+            findings: &mut self.memory.findings,
+            searches: self.searches,
+            runs: self.runs,
+            effects: &mut self.effects,
+            now: self.now,
+        };
+        let mut judged = BTreeMap::new();
+        for (pool, outcome) in joining.judge(record, claims) {
+            match outcome {
+                Ok(running) => _ = judged.insert(pool, running),
+                Err(open) => faults.push(of_pool(&pool, open)),
+            }
+        }
+        judged
+    }
+
+    /// The unused sets whose grace periods have ended.
+    fn removable(&mut self) -> BTreeSet<MeasuredImage> {
+        let mut removable = BTreeSet::new();
+        for (image, end) in self.memory.value.grace_periods.ends() {
+            if self.now.instant < end {
+                self.effects.wake_by(end);
+            } else {
+                removable.insert(image.clone());
+            }
+        }
+        removable
+    }
+
+    /// Asks for a write if one is due, and fails unless the value is as it should be.
+    fn update(
+        &mut self,
+        found: &Found,
+        trusted: &Record,
+        plan: &Plan,
+        update: Update,
+        faults: &[Failure],
+    ) -> Result<(), Halt> {
+        let is_intact = found.value.is_intact(trusted);
+        if is_intact && !plan.is_worth_a_write(&update.removable) {
+            self.memory.value.pending = None;
+            self.memory.value.retry = None;
+            return Ok(());
+        }
+        if !is_intact && let Some(end) = self.memory.fight.stopped_until(self.now.date) {
+            self.effects.wake_by(self.now.wake_for(end));
+            return Err(self.stop(found));
+        }
+
+        let due = self.end_of_folding(plan.record(&update.removable), faults);
+        if self.now.instant < due {
+            self.effects.wake_by(due);
+        } else {
+            self.ask_for(found, Purpose::Update(update));
+        }
+        let wait =
+            || Reason::Progressing.because(format!("{} is about to be written", found.location));
+        Err(self.fault_of_the_last_write().unwrap_or_else(wait).into())
+    }
+
+    /// Each write restarts Trustee, so one waits a little for the changes that come with it.
+    fn end_of_folding(&mut self, next: Record, faults: &[Failure]) -> Instant {
+        let (memory, now) = (&mut self.memory.value, self.now.instant);
+        let pending = match memory.pending.take() {
+            Some(pending) if pending.record == next => pending,
+            earlier => Pending {
+                record: next,
+                since: earlier.map_or(now, |earlier| earlier.since),
+                changed_at: now,
+            },
+        };
+        let latest = pending.since + timing::LONGEST_FOLD;
+        let ends = memory.grace_periods.ends().map(|(_, end)| end);
+        let last_removal = ends.filter(|end| *end <= latest).max();
+        let is_more_coming = faults
+            .iter()
+            .any(|fault| matches!(fault.reason, Reason::Progressing | Reason::ImageNotReady));
+        let quiet = if is_more_coming {
+            latest
+        } else {
+            pending.changed_at + timing::FOLD_QUIET_TIME
+        };
+
+        memory.pending = Some(pending);
+        quiet.max(last_removal.unwrap_or(quiet)).min(latest)
+    }
+
+    /// Says who the value is fought over with, once that is known.
+    fn stop(&mut self, found: &Found) -> Halt {
+        let Some(rival) = &self.memory.fight.rival else {
+            self.ask_for(found, Purpose::NameRival);
+            return self
+                .fault_of_the_last_write()
+                .map_or(Halt::Reading, Halt::Failed);
+        };
+        Halt::Failed(Reason::VerifierConflict.because(format!(
+            "{rival} keeps changing {}, so the operator writes only revocations. Make that party leave the value alone, and then \
+             set the annotation nodeimage.dev/reconcile-requested-at on this verifier",
+            found.location
+        )))
+    }
+
+    fn ask_for(&mut self, found: &Found, purpose: Purpose) {
+        let retry = self.memory.value.retry.as_ref();
+        if let Some(time) = retry.and_then(|retry| retry.not_before(&purpose))
+            && self.now.instant < time
+        {
+            self.effects.wake_by(time);
+            return;
+        }
+        self.change = Some(Change {
+            location: found.location.clone(),
+            watch: found.watches.config_maps,
+            last_record: found.record.clone(),
+            reported_revision: self
+                .stored
+                .status
+                .written
+                .as_ref()
+                .map_or(0, |written| written.revision),
+            purpose,
+        });
+    }
+
+    fn fault_of_the_last_write(&self) -> Option<Failure> {
+        self.memory.value.retry.as_ref()?.fault.clone()
+    }
+
+    /// The revision that the ConfigMap holds, and since when. Absent before the first write, and after an edit.
+    fn written(&self, found: &Found) -> Option<WrittenValue> {
+        let revision = found.record.revision;
+        if revision == 0 || !found.value.is_intact(&found.record) {
+            return None;
+        }
+        let status = &self.stored.status;
+        match &status.written {
+            Some(known)
+                if known.revision == revision
+                    && status.observed_generation == self.stored.meta.generation =>
+            {
+                Some(known.clone())
+            }
+            _ => Some(WrittenValue {
+                revision,
+                resource_version: found.value.resource_version.into(),
+                time: next_whole_second(self.now.date).to_string(),
+                in_effect: false,
+            }),
+        }
+    }
+
+    /// Once a revision is in effect it stays so, whatever else restarts Trustee.
+    fn check_in_effect(
+        &mut self,
+        verifier: &Verifier,
+        found: &Found,
+        written: &mut WrittenValue,
+    ) -> Result<(), Halt> {
+        if written.in_effect {
+            return Ok(());
+        }
+        let revision = written.revision;
+        match verifier.effect {
+            Effect::RolloutOf(name) => {
+                self.reader.follow(found.watches.deployments)?;
+                let deployment = self
+                    .cluster
+                    .verifiers
+                    .deployment(found.watches.deployments, name)?;
+                deployment
+                    .check_runs_with(&found.location.config_map, &written.resource_version)
+                    .map_err(|why| {
+                        Reason::AwaitingTrustee.because(format!(
+                            "the Deployment {name} does not run with revision {revision} yet: {why}"
+                        ))
+                    })?;
+            }
+            Effect::After(settle) => {
+                let seen = written.time.parse().unwrap_or(self.now.date);
+                let end = seen.checked_add(settle).unwrap_or(jiff::Timestamp::MAX);
+                if self.now.date < end {
+                    self.effects.wake_by(self.now.wake_for(end));
+                    return Err(Reason::AwaitingTrustee
+                        .because(format!(
+                            "revision {revision} is written, and counts from {end}"
+                        ))
+                        .into());
+                }
+            }
+        }
+        written.in_effect = true;
+        Ok(())
+    }
+
+    fn write_status(&mut self, report: Report) {
+        let remembered = NodeImageVerifierStatus {
+            repairs: self.memory.fight.repairs.clone(),
+            last_handled_reconcile_at: self.memory.handled_request.clone(),
+            ..NodeImageVerifierStatus::default()
+        };
+        report.write(remembered, self.stored, &mut self.effects, self.now);
+    }
+}
+
+/// A release that is left in the spec would let the pool's images go the next time that it is missing for a moment.
+fn check_releases(verifier: &Verifier, claims: &Claims) -> Result<(), Failure> {
+    let present: Vec<_> = claims
+        .pools
+        .keys()
+        .filter(|pool| verifier.releases(pool))
+        .collect();
+    if present.is_empty() {
+        return Ok(());
+    }
+    Err(Reason::InvalidSpec.because(format!(
+        "releasedPools has pools that name this verifier: {}. Remove them from that list",
+        listed(present)
+    )))
+}
+
+/// The fault that a person must see to, if there is one, and otherwise the first.
+fn summary(mut faults: Vec<Failure>) -> Failure {
+    faults.sort_by_key(|fault| fault.reason.is_transient());
+    let first = faults.remove(0);
+    match faults.len() {
+        0 => first,
+        more => first
+            .reason
+            .because(format!("{} (and {more} more)", first.message)),
+    }
+}
+
+fn in_effect(sets: &[Set]) -> String {
+    let titles: BTreeSet<_> = sets.iter().map(|set| set.measured.signed.title()).collect();
+    if titles.is_empty() {
+        return "no pool and no entry of nodeImageRefs asks for an image".into();
+    }
+    format!("Trustee runs with {}", listed(titles))
+}

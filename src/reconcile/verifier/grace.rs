@@ -1,0 +1,82 @@
+//! How long a set stays after its last use was seen.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Instant;
+
+use super::claims::Claims;
+use super::plan::Plan;
+use super::set::{MeasuredImage, Set};
+use crate::reconcile::timing;
+
+struct Grace {
+    is_needed: bool,
+    /// The pools that the operator may be pointing at the image.
+    moving_pools: BTreeSet<String>,
+    end: Instant,
+}
+
+#[derive(Default)]
+pub struct GracePeriods(BTreeMap<MeasuredImage, Grace>);
+
+impl GracePeriods {
+    pub fn update(&mut self, plan: &Plan, claims: &Claims, now: Instant) {
+        let mut before = std::mem::take(&mut self.0);
+        for (sets, is_needed) in [(&plan.needed, true), (&plan.unused, false)] {
+            for set in sets {
+                let moving = claims
+                    .pools
+                    .iter()
+                    .filter(|(_, claim)| claim.may_move_to(set));
+                let mut grace = Grace {
+                    is_needed,
+                    moving_pools: moving.map(|(name, _)| (*name).into()).collect(),
+                    end: now,
+                };
+                grace.end = end_of(&grace, before.remove(&set.measured), set, claims, now);
+                self.0.insert(set.measured.clone(), grace);
+            }
+        }
+    }
+
+    /// The sets that are not needed, each with the time from which it may be removed.
+    pub fn ends(&self) -> impl Iterator<Item = (&MeasuredImage, Instant)> {
+        self.0
+            .iter()
+            .filter(|(_, grace)| !grace.is_needed)
+            .map(|(image, grace)| (image, grace.end))
+    }
+}
+
+fn end_of(
+    present: &Grace,
+    before: Option<Grace>,
+    set: &Set,
+    claims: &Claims,
+    now: Instant,
+) -> Instant {
+    let Some(before) = before else {
+        // An earlier process may have sent a move to it.
+        return if present.is_needed {
+            now
+        } else {
+            now + timing::LATE_MOVE_GRACE_PERIOD
+        };
+    };
+    let has_arrived = |pool: &String| {
+        claims
+            .pools
+            .get(pool.as_str())
+            .is_some_and(|claim| claim.runs(set))
+    };
+    if !before
+        .moving_pools
+        .difference(&present.moving_pools)
+        .all(has_arrived)
+    {
+        return now + timing::LATE_MOVE_GRACE_PERIOD;
+    }
+    if before.is_needed && !present.is_needed {
+        return before.end.max(now + timing::UNUSED_SET_GRACE_PERIOD);
+    }
+    before.end
+}

@@ -1,0 +1,23 @@
+//! The reconcile of a NodeImageVerifier: which sets of registers one of Trustee's reference values holds.
+//!
+//! A set is added when a pool wants its image, and removed when a live read shows that no machine needs it. Only
+//! a revocation or a removed key takes one away sooner. Whatever cannot be read freezes the sets that may rest on it.
+
+mod change;
+mod claims;
+mod decide;
+mod grace;
+mod joining;
+mod memory;
+pub mod objects;
+mod plan;
+mod record;
+pub mod set;
+pub mod spec;
+mod status;
+mod trustee;
+pub mod watches;
+
+pub use self::change::{Change, Confirmation, Outcome, Purpose};
+pub use self::decide::{Step, reconcile};
+pub use self::memory::Memory;

@@ -1,0 +1,245 @@
+//! Trustee's ConfigMap and Deployment, as trustee-operator has them.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::{BASE64_URL_SAFE, Engine};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::record::Record;
+use super::set::Set;
+use super::spec::Location;
+use crate::api::{Failure, Reason};
+use crate::format::text::quoted;
+use crate::reconcile::object::{Raw, is_at_least};
+
+/// It holds a JSON object, whose members are the reference values in base64.
+pub const DATA_KEY: &str = "reference_value";
+const DATA_KEY_OF_RELEASE_0_18: &str = "reference-values.json";
+/// Trustee demands a time, and takes a value past it for absent.
+const NEVER: &str = "9999-12-31T23:59:59Z";
+/// The name of the value follows it.
+const RECORD_ANNOTATION: &str = "nodeimage.dev/record-";
+/// On the template of Trustee's pods: `NAME:RESOURCE-VERSION` of each ConfigMap, joined by commas.
+const VERSIONS_ANNOTATION: &str = "kbs.confidentialcontainers.org/configmap-versions";
+
+pub struct ConfigMap {
+    pub resource_version: String,
+    /// The reference values by name, or why Trustee would not find any.
+    members: Result<Map<String, Value>, String>,
+    /// The operator's annotations, by the name of their value.
+    records: BTreeMap<String, String>,
+}
+
+impl ConfigMap {
+    pub fn decode(raw: &Raw) -> Self {
+        let annotations = raw.metadata.annotations.iter().flatten();
+        Self {
+            resource_version: raw.resource_version().into(),
+            members: members_of(raw),
+            records: annotations
+                .filter_map(|(key, record)| {
+                    Some((key.strip_prefix(RECORD_ANNOTATION)?.into(), record.clone()))
+                })
+                .collect(),
+        }
+    }
+
+    pub fn value<'a>(&'a self, location: &'a Location) -> Result<ReferenceValue<'a>, Failure> {
+        let members = self.members.as_ref().map_err(|why| {
+            Reason::UnreadableValues.because(format!("{} {why}", location.of_the_config_map()))
+        })?;
+        let record = self.records.get(&location.name);
+        Ok(ReferenceValue {
+            location,
+            resource_version: &self.resource_version,
+            members,
+            content: members
+                .get(&location.name)
+                .map(|member| unwrapped(member).unwrap_or_default()),
+            record: record.and_then(|record| serde_json::from_str(record).ok()),
+        })
+    }
+}
+
+fn members_of(raw: &Raw) -> Result<Map<String, Value>, String> {
+    let entry = |key| raw.data.as_ref()?.get(key);
+    let Some(text) = entry(DATA_KEY) else {
+        return Err(match entry(DATA_KEY_OF_RELEASE_0_18) {
+            Some(_) => format!(
+                "has the format of trustee-operator 0.18, with the key {DATA_KEY_OF_RELEASE_0_18}. Upgrade to a release that has the key {DATA_KEY}"
+            ),
+            None => format!(
+                "has no key {DATA_KEY} in its data. If it is the right ConfigMap, add that with the text {{}}"
+            ),
+        });
+    };
+    if text.starts_with('\u{feff}') {
+        return Err(format!(
+            "has a byte order mark at the start of {DATA_KEY}, which Trustee cannot read. Remove it"
+        ));
+    }
+    let members: Map<String, Value> = serde_json::from_str(text)
+        .map_err(|error| format!("has no JSON object in {DATA_KEY}: {error}"))?;
+    match members.iter().find(|(_, member)| !member.is_string()) {
+        Some((name, _)) => Err(format!(
+            "has the value {} in another form than base64, so Trustee can read none of its values",
+            quoted(name)
+        )),
+        None => Ok(members),
+    }
+}
+
+fn unwrapped(member: &Value) -> Option<Value> {
+    serde_json::from_slice(&BASE64_URL_SAFE.decode(member.as_str()?).ok()?).ok()
+}
+
+/// The operator's value in one version of a ConfigMap, whoever wrote it last.
+pub struct ReferenceValue<'a> {
+    location: &'a Location,
+    pub resource_version: &'a str,
+    members: &'a Map<String, Value>,
+    /// Absent if there is no such value, and null if it cannot be decoded.
+    content: Option<Value>,
+    pub record: Option<Record>,
+}
+
+impl ReferenceValue<'_> {
+    fn content_for(&self, record: &Record) -> Value {
+        json!({"name": self.location.name, "expiration": NEVER, "value": record.sets})
+    }
+
+    /// Whether it is exactly as the operator writes it for this record.
+    pub fn is_intact(&self, record: &Record) -> bool {
+        if *record == Record::default() {
+            return self.content.is_none();
+        }
+        self.record.as_ref() == Some(record) && self.content == Some(self.content_for(record))
+    }
+
+    /// The sets that can be read from the value itself.
+    pub fn sets(&self) -> Vec<Set> {
+        let entries = self
+            .content
+            .as_ref()
+            .and_then(|content| content["value"].as_array());
+        entries
+            .into_iter()
+            .flatten()
+            .filter_map(|entry| Set::deserialize(entry).ok())
+            .collect()
+    }
+
+    /// What the operator last wrote. `remembered` outranks an annotation that was removed, edited or put back.
+    pub fn last_record(&self, remembered: Option<&Record>) -> Result<Record, Failure> {
+        match (remembered, &self.record, &self.content) {
+            (Some(remembered), Some(stored), _) if stored.revision > remembered.revision => Ok(stored.clone()),
+            (Some(record), _, _) | (None, Some(record), _) => Ok(record.clone()),
+            (None, None, None) => Ok(Record::default()),
+            (None, None, Some(content)) => match Vec::deserialize(&content["value"]) {
+                Ok(sets) => Ok(Record::of_sets(sets)),
+                Err(_) => Err(Reason::VerifierConflict.because(format!(
+                    "{} is not one that the operator wrote. Remove it, or choose another trustee.name",
+                    self.location
+                ))),
+            },
+        }
+    }
+
+    /// The merge patch that writes a record, and that fails on any other version of the ConfigMap.
+    pub fn patch(&self, record: &Record) -> Value {
+        let name = &self.location.name;
+        let mut members = self.members.clone();
+        members.insert(
+            name.clone(),
+            BASE64_URL_SAFE
+                .encode(self.content_for(record).to_string())
+                .into(),
+        );
+        json!({
+            "metadata": {
+                "resourceVersion": self.resource_version,
+                "annotations": {format!("{RECORD_ANNOTATION}{name}"): json!(record).to_string()},
+            },
+            "data": {DATA_KEY: format!("{:#}\n", Value::Object(members))},
+        })
+    }
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct DeploymentSpec {
+    replicas: Option<i64>,
+    template: PodTemplate,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct PodTemplate {
+    metadata: PodMetadata,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default)]
+struct PodMetadata {
+    annotations: BTreeMap<String, String>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, rename_all = "camelCase")]
+struct DeploymentStatus {
+    observed_generation: i64,
+    replicas: i64,
+    updated_replicas: i64,
+    available_replicas: i64,
+}
+
+pub struct Deployment {
+    /// What [`VERSIONS_ANNOTATION`] holds.
+    versions: String,
+    /// Whether it has pods, and all of them are available and of the present template.
+    has_rolled_out: bool,
+}
+
+impl Deployment {
+    pub fn decode(raw: &Raw) -> serde_json::Result<Self> {
+        let mut spec: DeploymentSpec = raw.decode_spec()?;
+        let status: DeploymentStatus = raw.decode_status()?;
+        let wanted = spec.replicas.unwrap_or(1);
+        Ok(Self {
+            versions: spec
+                .template
+                .metadata
+                .annotations
+                .remove(VERSIONS_ANNOTATION)
+                .unwrap_or_default(),
+            has_rolled_out: wanted > 0
+                && Some(status.observed_generation) == raw.metadata.generation
+                && [
+                    status.replicas,
+                    status.updated_replicas,
+                    status.available_replicas,
+                ] == [wanted; 3],
+        })
+    }
+
+    /// Whether every pod was started with this version of a ConfigMap, or a later one. If not, it says why.
+    pub fn check_runs_with(&self, config_map: &str, version: &str) -> Result<(), String> {
+        let mut entries = self
+            .versions
+            .split(',')
+            .filter_map(|entry| entry.trim().split_once(':'));
+        match entries.find(|(name, _)| *name == config_map) {
+            None => Err(format!(
+                "its pods' annotation {VERSIONS_ANNOTATION} does not name the ConfigMap. If trustee-operator does not set that, use trustee.settle in place of trustee.deployment"
+            )),
+            Some((_, mounted)) if !is_at_least(mounted, version) => {
+                Err("trustee-operator has not begun to replace its pods".into())
+            }
+            Some(_) if !self.has_rolled_out => {
+                Err("its new pods are not all available, or old ones are left".into())
+            }
+            Some(_) => Ok(()),
+        }
+    }
+}
