@@ -15,6 +15,7 @@ use crate::approve::Approved;
 use crate::format::text::{listed, quoted};
 use crate::image::reference::is_floating;
 use crate::reconcile::state::ClusterState;
+use crate::reconcile::verifier::gate::{self, Admission};
 
 pub enum Phase {
     /// The pool launches the wanted image, whoever saw to that.
@@ -25,7 +26,7 @@ pub enum Phase {
 }
 
 pub struct Assessment<'a> {
-    /// The pools, images and keys. Before a write, these have just been read from the API server.
+    /// The pools, verifiers, images and keys. Before a write, these have just been read from the API server.
     pub trusted: &'a ClusterState,
     /// The provisioner's objects.
     pub cached: &'a ClusterState,
@@ -53,6 +54,7 @@ impl Assessment<'_> {
             return Ok(Phase::Pointed(image.clone()));
         }
         if !pool.spec.applies() {
+            gate::check(pool, image, Admission::InEffect, self.trusted, reader)?;
             return Err(Reason::AwaitingChange.because(format!(
                 "{} does not launch {} ({}) alone. Point it at that image, or set mode to Apply",
                 pool.owner,
@@ -85,6 +87,7 @@ impl Assessment<'_> {
         let Self { pool, census, .. } = self;
         census.check_architecture(image)?;
         let planned = self.cached.pools.plan(&pool.owner, image, reader)?;
+        gate::check(pool, image, Admission::InEffect, self.trusted, reader)?;
 
         if let Some(earlier) = pool.spec.earlier_pool() {
             let end = stages::soaked_at(self.trusted, self.cached, pool, earlier, image, reader)?;

@@ -12,6 +12,7 @@ use crate::reconcile::image::approval;
 use crate::reconcile::object::{Name, Raw};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
+use crate::reconcile::verifier::gate;
 use crate::reconcile::watch::{Read, Watch};
 
 pub struct Confirmation {
@@ -36,6 +37,7 @@ impl Confirmation {
                 .map(|spec| spec.node_image_ref.name())
                 .collect();
             reads.extend(approval::reads(cached, &images));
+            reads.extend(own.into_iter().flat_map(|spec| gate::reads(spec, cached)));
         }
         // The census holds the target against the pool.
         let fresh = cached.for_live_reads();

@@ -19,6 +19,7 @@ use crate::reconcile::checks::Runs;
 use crate::reconcile::conditions::State;
 use crate::reconcile::deadline::{Deadline, Upgrade};
 use crate::reconcile::effects::Effects;
+use crate::reconcile::verifier::gate::{self, Admission};
 
 use crate::reconcile::object::Name;
 use crate::reconcile::state::ClusterState;
@@ -146,6 +147,20 @@ impl Pass<'_> {
             Some(_) => Upgrade::Finished,
         };
         let last_progress = self.apply_deadline(&pool, &upgrade, &mut ready);
+        if let Some(image) = image
+            && is_pointed
+        {
+            match gate::check(&pool, image, Admission::Written, cluster, &mut self.reader) {
+                Ok(()) => {}
+                // A missed deadline is the graver news.
+                Err(Halt::Failed(_))
+                    if ready
+                        .as_ref()
+                        .is_err_and(|failure| !failure.reason.is_transient()) => {}
+                Err(Halt::Failed(failure)) => ready = Err(failure),
+                Err(Halt::Reading) => return None,
+            }
+        }
 
         Some(Report {
             ready,

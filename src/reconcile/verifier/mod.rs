@@ -6,6 +6,7 @@
 mod change;
 mod claims;
 mod decide;
+pub mod gate;
 mod grace;
 mod joining;
 mod memory;
