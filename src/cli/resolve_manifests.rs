@@ -9,7 +9,8 @@ use super::output::{self, Output};
 use super::session::Session;
 use crate::api::duration::looks_like_months;
 use crate::api::{
-    Failure, NodeImagePoolSpec, NodeImageRolloutSpec, NodeImageSpec, Reason, Resolved,
+    Failure, NodeImagePoolSpec, NodeImageRolloutSpec, NodeImageSpec, NodeImageVerifierSpec, Reason,
+    Resolved,
 };
 use crate::approve::{Approved, MinimumIntent, Terms, approve_verified};
 use crate::constellation::rollout::{check_names, terms};
@@ -21,6 +22,8 @@ use crate::reconcile::object::{Kind, ROLLOUT_NAME};
 use crate::reconcile::output::values;
 use crate::reconcile::pool::spec::{Neighbours, Pool};
 use crate::reconcile::state::outputs;
+use crate::reconcile::verifier::set::pcrs_of;
+use crate::reconcile::verifier::spec::{Location, Verifier};
 use crate::resolve::Repository;
 use crate::resolve::parents::{self, Family};
 
@@ -32,15 +35,17 @@ pub async fn run(session: &Session, output: &Output) -> Result<(), Failure> {
         repositories,
         rollouts,
         pools,
+        verifiers,
         ..
     } = &session.manifests;
     if let Some(doubt) = &session.manifests.doubt {
         return Err(doubt.clone());
     }
-    let objects = images.len() + repositories.len() + rollouts.len() + pools.len();
+    let objects =
+        images.len() + repositories.len() + rollouts.len() + pools.len() + verifiers.len();
     if objects == 0 {
         return Err(Reason::InvalidSpec
-            .because("the manifests hold no NodeImage, NodeImageRepository, NodeImageRollout or NodeImagePool"));
+            .because("the manifests hold no NodeImage, NodeImageRepository, NodeImageRollout, NodeImagePool or NodeImageVerifier"));
     }
     if session.flags.lookup_table.is_some() {
         return Err(Reason::InvalidSpec.because(
@@ -134,6 +139,9 @@ fn warn_of_months(manifests: &Manifests) {
     }
     for (name, rollout) in &manifests.rollouts {
         warn(name, "progressDeadline", rollout.progress_deadline.as_ref());
+    }
+    for (name, verifier) in &manifests.verifiers {
+        warn(name, "settle", verifier.trustee.settle.as_ref());
     }
     for (name, pool) in &manifests.pools {
         warn(name, "progressDeadline", pool.progress_deadline.as_ref());
@@ -299,7 +307,48 @@ impl<'a> Judged<'a> {
                 quoted(earlier)
             ));
         }
-        self.approve(pool.node_image(), pool.terms()).map(drop)
+        for verifier in spec
+            .verifiers()
+            .filter(|verifier| !manifests.verifiers.contains_key(*verifier))
+        {
+            output::warn(&format!(
+                "the pool {} names the verifier {}, which the manifests lack",
+                quoted(name),
+                quoted(verifier)
+            ));
+        }
+        match self.approve(pool.node_image(), pool.terms())? {
+            Some(approved) if !spec.verifier_refs.is_empty() => {
+                pcrs_of(approved.resolved()).map(drop)
+            }
+            Some(_) | None => Ok(()),
+        }
+    }
+
+    /// A verifier's checks of its own images, and those among the objects. The others need Trustee's ConfigMap.
+    fn check_verifier(&self, name: &str, spec: &NodeImageVerifierSpec) -> Result<(), Failure> {
+        let manifests = &self.session.manifests;
+        manifests.check_admitted(Kind::Verifier.name(), name)?;
+        let verifier = Verifier::read(name, spec)?;
+        let location = Location::of(spec);
+        let mut others = manifests
+            .verifiers
+            .iter()
+            .filter(|(other, _)| *other != name);
+        if let Some((other, _)) = others.find(|(_, other)| Location::of(other) == location) {
+            return Err(location.is_taken_by(other));
+        }
+        let members = manifests
+            .pools
+            .iter()
+            .filter(|(_, pool)| pool.verifiers().any(|named| named == name));
+        verifier.check_releases(members.map(|(pool, _)| pool.as_str()))?;
+        for image in verifier.node_images() {
+            if let Some(approved) = self.approve(image, verifier.terms())? {
+                pcrs_of(approved.resolved())?;
+            }
+        }
+        Ok(())
     }
 
     /// Asks the gate for a consumer. `None` if the image cannot be checked, or fails and so has a row of its own.
@@ -345,32 +394,27 @@ impl<'a> Judged<'a> {
                 outcome: outcome.as_ref().map_err(Clone::clone),
             });
         }
-        for name in self.session.manifests.repositories.keys() {
-            if let Err(failure) = self.repository(name) {
+        let manifests = &self.session.manifests;
+        let mut add = |kind, name, outcome: Result<(), Failure>| {
+            if let Err(failure) = outcome {
                 rows.push(Row {
-                    kind: Kind::Repository,
+                    kind,
                     name,
                     outcome: Err(failure),
                 });
             }
+        };
+        for name in manifests.repositories.keys() {
+            add(Kind::Repository, name, self.repository(name).map(drop));
         }
-        for (name, rollout) in &self.session.manifests.rollouts {
-            if let Err(failure) = self.check_rollout(rollout) {
-                rows.push(Row {
-                    kind: Kind::Rollout,
-                    name,
-                    outcome: Err(failure),
-                });
-            }
+        for (name, rollout) in &manifests.rollouts {
+            add(Kind::Rollout, name, self.check_rollout(rollout));
         }
-        for (name, pool) in &self.session.manifests.pools {
-            if let Err(failure) = self.check_pool(name, pool) {
-                rows.push(Row {
-                    kind: Kind::Pool,
-                    name,
-                    outcome: Err(failure),
-                });
-            }
+        for (name, pool) in &manifests.pools {
+            add(Kind::Pool, name, self.check_pool(name, pool));
+        }
+        for (name, verifier) in &manifests.verifiers {
+            add(Kind::Verifier, name, self.check_verifier(name, verifier));
         }
         rows
     }

@@ -30,7 +30,8 @@ fn urgency(problem: &Problem, rollout: Option<&Rollout>) -> Urgency {
         Urgency::Wait
     } else if problem.condition != Condition::READY {
         Urgency::OnlyInforms
-    } else if is_a_side_image || problem.kind == Kind::Pool.name() {
+    } else if is_a_side_image || [Kind::Pool.name(), Kind::Verifier.name()].contains(&problem.kind)
+    {
         Urgency::BlocksAnother
     } else {
         Urgency::BlocksTheRollout
@@ -117,10 +118,23 @@ fn remedy(problem: &Problem, rollout: Option<&Rollout>) -> String {
             "Check that the operator runs with --rollout, which is the chart's rollout.enabled."
                 .into()
         }
-        Reason::AwaitingOperator if *kind == Kind::Pool.name() => "Check that the operator runs with the chart's pools.karpenter or pools.clusterAPI.namespaces.".into(),
-_ if problem.condition == Condition::IMAGES_APPROVED => format!("Move the {kind} {name} to an approved image, and have the machines that are named above replaced."),
-Reason::ProgressDeadlineExceeded | Reason::Suspended if *kind == Kind::Pool.name() => format!("Find out what holds the machines up: kubectl describe {kind} {name}"),
-Reason::AwaitingOperator => {
+        Reason::AwaitingOperator if *kind == Kind::Pool.name() => {
+            "Check that the operator runs with the chart's pools.karpenter or pools.clusterAPI.namespaces."
+                .into()
+        }
+        Reason::AwaitingOperator if *kind == Kind::Verifier.name() => {
+            "Check that the operator runs with the chart's verifiers.namespaces.".into()
+        }
+        _ if problem.condition == Condition::IMAGES_APPROVED => format!(
+            "Move the {kind} {name} to an approved image, and have the machines that are named above replaced."
+        ),
+        _ if problem.condition == Condition::POOLS_PRESENT => format!(
+            "Restore the pools that are named above, or list them in spec.releasedPools of the {kind} {name}."
+        ),
+        Reason::ProgressDeadlineExceeded | Reason::Suspended if *kind == Kind::Pool.name() => {
+            format!("Find out what holds the machines up: kubectl describe {kind} {name}")
+        }
+        Reason::AwaitingOperator => {
             "Check that the operator runs, and that its --selector matches.".into()
         }
         _ if is_a_wait(problem) => "Wait. The operator goes on by itself.".into(),

@@ -6,7 +6,7 @@ pub mod summary;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use self::summary::{Image, Pool, Problem, Repository, Rollout};
+use self::summary::{Image, Pool, Problem, Repository, Rollout, Verifier};
 use super::flags::ClusterFlags;
 use super::output::{self, Output};
 use crate::api::{Failure, Reason};
@@ -37,6 +37,7 @@ struct Status {
     repositories: Vec<Repository>,
     images: Vec<Image>,
     pools: Vec<Pool>,
+    verifiers: Vec<Verifier>,
     problems: Vec<Problem>,
     next: String,
 }
@@ -96,18 +97,23 @@ async fn list<Spec: DeserializeOwned, Status: DeserializeOwned + Default, T>(
     Ok(summaries)
 }
 
-/// The CRDs and the roles of an earlier release have no pools.
-async fn pools(kube: &Kube) -> Result<Vec<Pool>, Failure> {
-    if !kube
-        .serves(&Scope::of(Watch::POOLS, "").place)
-        .await
-        .map_err(|error| kube.failure(&error))?
-    {
+/// For a kind that the CRDs and the roles of an earlier release lack.
+async fn list_if_installed<Spec: DeserializeOwned, Status: DeserializeOwned + Default, T>(
+    kube: &Kube,
+    watch: Watch,
+    summarize: fn(&str, &Stored<Spec, Status>) -> T,
+) -> Result<Vec<T>, Failure> {
+    let is_served = kube.serves(&Scope::of(watch, "").place).await;
+    if !is_served.map_err(|error| kube.failure(&error))? {
         return Ok(Vec::new());
     }
-    match list(kube, Watch::POOLS, Pool::of).await {
+    match list(kube, watch, summarize).await {
         Err(denial) if denial.reason == Reason::Unauthorized => {
-            output::warn(&format!("no pools are shown: {}", denial.message));
+            output::warn(&format!(
+                "no {} are shown: {}",
+                watch.name.to_lowercase(),
+                denial.message
+            ));
             Ok(Vec::new())
         }
         outcome => outcome,
@@ -118,7 +124,8 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
     let repositories = list(kube, Watch::REPOSITORIES, Repository::of).await?;
     let images = list(kube, Watch::IMAGES, Image::of).await?;
     let rollout = list(kube, Watch::ROLLOUTS, Rollout::of).await?.pop();
-    let pools = pools(kube).await?;
+    let pools = list_if_installed(kube, Watch::POOLS, Pool::of).await?;
+    let verifiers = list_if_installed(kube, Watch::VERIFIERS, Verifier::of).await?;
     let live = live_cluster::read(kube, output::warn).await?;
 
     // A repository's problem causes those of its images, and an image's that of the rollout.
@@ -130,6 +137,11 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
     );
     problems.extend(images.iter().flat_map(|image| image.problems.clone()));
     problems.extend(rollout.iter().flat_map(|rollout| rollout.problems.clone()));
+    problems.extend(
+        verifiers
+            .iter()
+            .flat_map(|verifier| verifier.problems.clone()),
+    );
     problems.extend(pools.iter().flat_map(|pool| pool.problems.clone()));
     Ok(Status {
         cluster: kube.address.to_string(),
@@ -139,6 +151,7 @@ async fn read(kube: &Kube) -> Result<Status, Failure> {
         repositories,
         images,
         pools,
+        verifiers,
         problems,
     })
 }
@@ -153,6 +166,10 @@ impl Status {
         if !self.pools.is_empty() {
             lines.push(String::new());
             lines.extend(pool_table(&self.pools));
+        }
+        if !self.verifiers.is_empty() {
+            lines.push(String::new());
+            lines.extend(verifier_table(&self.verifiers));
         }
         let (waits, obstacles): (Vec<_>, Vec<_>) = self
             .problems
@@ -264,6 +281,25 @@ fn pool_table(pools: &[Pool]) -> Vec<String> {
             count(pool.machines),
             if pool.ready { "True" } else { "False" }.into(),
             pool.reason.clone(),
+        ]);
+    }
+    output::columns(&rows)
+}
+
+fn verifier_table(verifiers: &[Verifier]) -> Vec<String> {
+    let mut rows = vec![["VERIFIER", "ALLOWS", "READY", "REASON"].map(String::from)];
+    for verifier in verifiers {
+        let allowed = if verifier.allowed.is_empty() {
+            "-".into()
+        } else {
+            verifier.allowed.join(",")
+        };
+        let ready = if verifier.ready { "True" } else { "False" };
+        rows.push([
+            verifier.name.clone(),
+            allowed,
+            ready.into(),
+            verifier.reason.clone(),
         ]);
     }
     output::columns(&rows)

@@ -9,6 +9,7 @@ use crate::reconcile::constellation::objects::StoredRollout;
 use crate::reconcile::object::{Kind, Stored};
 use crate::reconcile::pool::objects::StoredPool;
 use crate::reconcile::state;
+use crate::reconcile::verifier::objects::StoredVerifier;
 
 /// A condition that is not as it should be.
 #[derive(Clone, Serialize)]
@@ -266,6 +267,43 @@ impl Pool {
             version: status.wanted.as_ref().map(|wanted| wanted.version.clone()),
             machines: status.machines,
             updated_machines: status.updated_machines,
+            ready: observed.is_ready(),
+            reason: observed.reason_of_ready(),
+            problems: observed.problems(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct Verifier {
+    pub name: String,
+    /// The versions in its reference value.
+    pub allowed: Vec<String>,
+    pub ready: bool,
+    pub reason: String,
+    #[serde(skip)]
+    pub problems: Vec<Problem>,
+}
+
+impl Verifier {
+    pub fn of(name: &str, verifier: &StoredVerifier) -> Self {
+        let status = &verifier.status;
+        let observed = Observed::new(
+            Kind::Verifier,
+            name,
+            verifier,
+            status.observed_generation,
+            &status.conditions,
+        );
+        let mut allowed: Vec<_> = status
+            .allowed
+            .iter()
+            .map(|image| image.version.clone())
+            .collect();
+        allowed.dedup();
+        Self {
+            name: name.into(),
+            allowed,
             ready: observed.is_ready(),
             reason: observed.reason_of_ready(),
             problems: observed.problems(),

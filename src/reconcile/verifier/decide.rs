@@ -137,7 +137,7 @@ impl Pass<'_> {
                 .iter()
                 .filter_map(|set| set.measured.check_repository(cluster).err()),
         );
-        faults.extend(check_releases(&verifier, &claims).err());
+        faults.extend(verifier.check_releases(claims.pools.keys().copied()).err());
 
         self.memory
             .value
@@ -471,22 +471,6 @@ impl Pass<'_> {
         };
         report.write(remembered, self.stored, &mut self.effects, self.now);
     }
-}
-
-/// A release that is left in the spec would let the pool's images go the next time that it is missing for a moment.
-fn check_releases(verifier: &Verifier, claims: &Claims) -> Result<(), Failure> {
-    let present: Vec<_> = claims
-        .pools
-        .keys()
-        .filter(|pool| verifier.releases(pool))
-        .collect();
-    if present.is_empty() {
-        return Ok(());
-    }
-    Err(Reason::InvalidSpec.because(format!(
-        "releasedPools has pools that name this verifier: {}. Remove them from that list",
-        listed(present)
-    )))
 }
 
 /// The fault that a person must see to, if there is one, and otherwise the first.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::api::{Failure, NameRef, NodeImageVerifierSpec, Reason, parse_duration};
 use crate::approve::{DebugImages, MinimumIntent, Terms};
+use crate::format::text::listed;
 use crate::reconcile::timing;
 
 const DEFAULT_VALUE_NAME: &str = "nodeimage";
@@ -38,7 +39,7 @@ impl Location {
 
     pub fn is_taken_by(&self, other: &str) -> Failure {
         Reason::VerifierConflict.because(format!(
-            "the NodeImageVerifier {other} has {self}. Delete one of the two, or give one another trustee.name"
+            "the NodeImageVerifier {other} has {self} too. Delete one of the two, or give one another trustee.name"
         ))
     }
 }
@@ -84,6 +85,18 @@ impl<'a> Verifier<'a> {
             .released_pools
             .iter()
             .any(|released| released.name() == pool)
+    }
+
+    /// A release that is left in the spec would let the pool's images go the next time that it is missing for a moment.
+    pub fn check_releases<'p>(&self, pools: impl Iterator<Item = &'p str>) -> Result<(), Failure> {
+        let released: Vec<_> = pools.filter(|pool| self.releases(pool)).collect();
+        if released.is_empty() {
+            return Ok(());
+        }
+        Err(Reason::InvalidSpec.because(format!(
+            "releasedPools has pools that name this verifier: {}. Remove them from that list",
+            listed(released)
+        )))
     }
 
     /// Those for `nodeImageRefs`. A pool's images are judged on the pool's own terms.
