@@ -6,34 +6,25 @@ use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
-use serde_json::{Value, json};
 
+use super::defects::{Defect, as_read};
 use super::provisioners;
 use super::rules::{self, LONGEST_LAG, Licence, Soaks};
-use super::world::{self, DEPLOYMENT, TEMPLATES, World};
+use super::world::{self, DEPLOYMENT, World};
 use crate::api::Failure;
 use crate::controller::worker::{self, Runtime};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{CheckResult, Run};
 use crate::reconcile::effects::{Check, CheckKey};
-use crate::reconcile::object::{Key, Raw};
+use crate::reconcile::object::Key;
 use crate::reconcile::schedule::Next;
-use crate::reconcile::tests::api_server::{Body, Id, Object, Request, error, merge};
+use crate::reconcile::tests::api_server::{Body, Id, Object, Request, error};
 use crate::reconcile::tests::process::{Call, Process, Reply, Task};
 use crate::reconcile::tests::rules::{Checked, require};
 use crate::reconcile::tests::watches::Watches;
 use crate::reconcile::watch::{Read, Watch, WatchEvent};
 
 const DISTURBANCES: usize = 60;
-
-/// A mistake that is put in at the reconciler's edge, to show that the histories would notice it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Defect {
-    NoLiveRead,
-    /// This field of a spec.
-    Overlooks(&'static str),
-    LateWriteIsNotAwaited,
-}
 
 struct Operator {
     process: Rc<Process>,
@@ -349,7 +340,7 @@ impl History {
             .map(|(_, object)| {
                 Rc::new(Object {
                     value: object.value.clone(),
-                    raw: self.as_read(read.watch, object.raw.clone()),
+                    raw: as_read(self.defect, read.watch, object.raw.clone()),
                 })
             })
             .collect())
@@ -401,35 +392,13 @@ impl History {
 
     fn observe(&mut self, watch: Watch, event: WatchEvent) {
         let event = match event {
-            WatchEvent::Listed(raw) => WatchEvent::Listed(self.as_read(watch, raw)),
-            WatchEvent::Applied(raw) => WatchEvent::Applied(self.as_read(watch, raw)),
+            WatchEvent::Listed(raw) => WatchEvent::Listed(as_read(self.defect, watch, raw)),
+            WatchEvent::Applied(raw) => WatchEvent::Applied(as_read(self.defect, watch, raw)),
             other => other,
         };
         self.operator
             .process
             .change(|reconciler, _| reconciler.observe(watch, event, self.world.now));
-    }
-
-    fn as_read(&self, watch: Watch, mut raw: Raw) -> Raw {
-        match self.defect {
-            Some(Defect::Overlooks(field)) if raw.spec.is_some() => {
-                let mut spec: Value = raw.decode_spec().unwrap();
-                merge(&mut spec, &json!({field: null}));
-                raw.spec = Some(serde_json::value::to_raw_value(&spec).unwrap());
-            }
-            Some(Defect::LateWriteIsNotAwaited) if watch == TEMPLATES => {
-                for mark in raw
-                    .metadata
-                    .annotations
-                    .iter_mut()
-                    .flat_map(|all| all.values_mut())
-                {
-                    *mark = mark.replace(r#""resourceVersion":""#, r#""resourceVersion":"0"#);
-                }
-            }
-            _ => {}
-        }
-        raw
     }
 
     fn answer(&self, check: &Check) {

@@ -1,11 +1,12 @@
 //! Seeded histories of two pools in stages: `canary` of Karpenter, and after it `main` of Cluster API.
 
+mod defects;
 mod history;
 mod provisioners;
 mod rules;
 mod world;
 
-use self::history::Defect;
+use self::defects::Defect;
 use super::setting;
 
 const HISTORIES: u64 = 100;
