@@ -92,7 +92,7 @@ pub fn reference(version: &str) -> String {
 }
 
 pub fn registers(version: &str) -> Value {
-    json!({"4": {"expected": patch_number(version).repeat(64)[..64], "warnOnly": false}})
+    json!({"4": {"expected": format!("{:a>64}", patch_number(version)), "warnOnly": false}})
 }
 
 /// As "08:05", in UTC.

@@ -5,12 +5,15 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
+use futures::channel::oneshot::Sender;
 use futures::future::LocalBoxFuture;
 
 use super::defects::{Defect, as_read};
 use super::provisioners;
 use super::rules::{self, LONGEST_LAG, Licence, Soaks};
-use super::world::{self, DEPLOYMENT, World};
+use super::trustee::{self, VALUES};
+use super::verifier_rules;
+use super::world::{self, DEPLOYMENT, Setup, World};
 use crate::api::Failure;
 use crate::controller::worker::{self, Runtime};
 use crate::reconcile::api_error::ApiError;
@@ -64,8 +67,8 @@ struct History {
     licences: Vec<Licence>,
 }
 
-pub fn run(seed: u64, defect: Option<Defect>) -> Result<(), String> {
-    let world = World::new(seed);
+pub fn run(seed: u64, setup: Setup, defect: Option<Defect>) -> Result<(), String> {
+    let world = World::new(seed, setup);
     let mut history = History {
         operator: Operator::start(&world),
         world,
@@ -101,6 +104,9 @@ impl History {
         }
         self.live_for(120)?;
         rules::check_settled(&self.world)?;
+        if self.world.setup == Setup::WithAVerifier {
+            verifier_rules::check_settled(&self.world)?;
+        }
 
         let changes = self.world.api.log.len();
         self.world.tell("the operator restarts");
@@ -171,6 +177,10 @@ impl History {
             self.soaks.observe(&self.world);
             provisioners::karpenter(&mut self.world);
             provisioners::cluster_api(&mut self.world);
+            if self.world.setup == Setup::WithAVerifier {
+                trustee::note_revocation(&mut self.world);
+                trustee::step(&mut self.world);
+            }
             self.soaks.observe(&self.world);
         }
         Ok(())
@@ -253,6 +263,10 @@ impl History {
     }
 
     fn check_decision(&mut self, request: &Request) -> Checked {
+        if let (VALUES, Body::Patch(patch)) = (request.id, &request.body) {
+            return verifier_rules::check_write(&self.world, patch);
+        }
+
         if request.id.0 != Watch::POOLS {
             let verdicts: Vec<_> = self
                 .licences
@@ -298,10 +312,7 @@ impl History {
                 self.operator.tasks.push(Task::Reply(reply, reply_to));
                 return Ok(());
             }
-            Task::Call(Call::List(read), reply_to) => {
-                reply_to.send(self.read(&read)).ok();
-                return self.continue_listing();
-            }
+            Task::Call(Call::List(read), reply_to) => return self.list(&read, reply_to),
             Task::Call(Call::Get(read), reply_to) => (self.read(&read), reply_to),
             Task::Reply(reply, reply_to) => (reply, reply_to),
         };
@@ -311,16 +322,21 @@ impl History {
 
     /// The lists before one write all see the same moment. No operator could heed a change that came between its
     /// read and its write, so a write may follow either of the last two, one for each pool.
-    fn continue_listing(&mut self) -> Checked {
-        let earlier_tasks = self.operator.tasks.len();
-        self.licences.push(Licence::of(&self.world, &self.soaks));
-        self.poll()?;
-        if let [Task::Call(Call::List(_), _)] = self.operator.tasks[earlier_tasks..] {
-            self.licences.pop();
-            let task = self.operator.tasks.remove(earlier_tasks);
-            return self.serve(task);
+    fn list(&mut self, first: &Read, reply_to: Sender<Reply>) -> Checked {
+        // A verifier begins with other reads.
+        if first.watch == Watch::POOLS {
+            self.licences.push(Licence::of(&self.world, &self.soaks));
+            self.licences.drain(..self.licences.len().saturating_sub(2));
         }
-        self.licences.drain(..self.licences.len().saturating_sub(2));
+        let earlier_tasks = self.operator.tasks.len();
+        reply_to.send(self.read(first)).ok();
+        self.poll()?;
+        while let [Task::Call(Call::List(_), _)] = self.operator.tasks[earlier_tasks..]
+            && let Some(Task::Call(Call::List(read), reply_to)) = self.operator.tasks.pop()
+        {
+            reply_to.send(self.read(&read)).ok();
+            self.poll()?;
+        }
         Ok(())
     }
 
@@ -378,6 +394,9 @@ impl History {
         let answer = self.world.api.apply(request);
         let what = match &request.body {
             Body::Status(status) => status["conditions"][0]["message"].to_string(),
+            Body::Patch(patch) if request.id == VALUES => {
+                patch["metadata"]["annotations"].to_string()
+            }
             Body::Patch(patch) | Body::Create(patch) => patch["spec"].to_string(),
             Body::Delete => "deleted".into(),
             Body::DryRun => "dry run".into(),

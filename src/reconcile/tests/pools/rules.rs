@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::provisioners;
 use super::world::{
-    CANARY, CLASS, DEPLOYMENT, FOREIGN, MAIN, SETS, SOAK, TEMPLATES, USERS_TEMPLATE, World,
+    CANARY, CLASS, DEPLOYMENT, FOREIGN, MAIN, SETS, SOAK, Setup, TEMPLATES, USERS_TEMPLATE, World,
     template_of,
 };
 use crate::reconcile::tests::api_server::{Body, Request};
@@ -83,6 +83,15 @@ impl Licence {
                 && is_trusted
                 && !is_revoked(world, &reference);
             require(is_wanted, "a move that nobody wants")?;
+            let is_admitted = world
+                .trustee
+                .admits
+                .iter()
+                .any(|version| reference == scene::reference(version));
+            require(
+                is_admitted || world.setup == Setup::PoolsAlone,
+                "a move before Trustee admits the image",
+            )?;
             let opening = spec["windows"][0]["startTime"].as_str().unwrap_or_default();
             require(
                 *scene::time_of_day(world.now.date) >= *opening,

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
+use super::trustee::{self, Trustee, VERIFIER};
 use crate::reconcile::pool::objects::Provisioners;
 use crate::reconcile::state::Settings;
 use crate::reconcile::tests::api_server::{ApiServer, Id};
@@ -48,8 +49,15 @@ pub const MAIN: Id = (Watch::POOLS, "main");
 pub const SOAK: Duration = Duration::from_secs(40);
 pub const FOREIGN: &str = "ami-0bad";
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Setup {
+    PoolsAlone,
+    WithAVerifier,
+}
+
 pub fn settings() -> Settings {
     Settings {
+        verifier_namespaces: vec![trustee::NAMESPACE],
         provisioners: Provisioners {
             karpenter: true,
             cluster_api_namespaces: vec!["fleet"],
@@ -78,11 +86,13 @@ pub struct World {
     pub now: Now,
     pub api: ApiServer,
     pub repository: Repository,
+    pub setup: Setup,
+    pub trustee: Trustee,
     pub story: Vec<String>,
 }
 
 impl World {
-    pub fn new(seed: u64) -> Self {
+    pub fn new(seed: u64, setup: Setup) -> Self {
         let first = scene::reference(VERSIONS[0]);
         let mut api = ApiServer::default();
         let mut repository = scene::trusting(Some(&KEYS[0]));
@@ -113,13 +123,19 @@ impl World {
             instant: Instant::now(),
             date: Timestamp::constant(1_800_000_000, 0),
         };
-        Self {
+        let mut world = Self {
+            setup,
+            trustee: Trustee::default(),
             rng: Rng::with_seed(seed),
             now,
             api,
             repository: Repository::new(),
             story: Vec::new(),
+        };
+        if setup == Setup::WithAVerifier {
+            trustee::install(&mut world);
         }
+        world
     }
 
     pub fn tell(&mut self, what: impl AsRef<str>) {
@@ -160,6 +176,16 @@ impl World {
     }
 
     pub fn someone_acts(&mut self) {
+        trustee::note_revocation(self);
+        if self.setup == Setup::WithAVerifier && self.rng.u8(..3) == 0 {
+            trustee::someone_acts(self);
+        } else {
+            self.someone_acts_on_the_pools();
+        }
+        trustee::note_revocation(self);
+    }
+
+    fn someone_acts_on_the_pools(&mut self) {
         let pool = [CANARY, MAIN][self.rng.usize(..2)];
         let version = VERSIONS[self.rng.usize(..VERSIONS.len())];
         let is_rare = self.rng.u8(..3) == 0;
@@ -184,7 +210,7 @@ impl World {
             }
             8 if is_rare => self.edit(CLASS, json!({"amiSelectorTerms": [{"id": FOREIGN}]})),
             8 => self.edit(DEPLOYMENT, using(USERS_TEMPLATE.1)),
-            9 => {
+            9 if !self.get(pool).is_null() => {
                 self.tell(format!("{} is restored without its status", pool.1));
                 let restored = scene::as_restored(self.get(pool));
                 self.api.delete(pool);
@@ -199,11 +225,15 @@ impl World {
 
     /// What is left of these would keep the pools from settling as they otherwise must.
     pub fn end_the_faults(&mut self) {
+        trustee::bring_back(self);
+        self.edit(VERIFIER, json!({"releasedPools": null}));
         self.repository.is_down = false;
         self.edit(REPOSITORY, scene::trusting(Some(&KEYS[0])));
         for pool in [CANARY, MAIN] {
             self.edit(pool, json!({"mode": "Apply", "suspend": null}));
-            self.api.patch(pool, &json!({"metadata": {"annotations": {"nodeimage.dev/reconcile-requested-at": "now"}}}));
+        }
+        for object in [CANARY, MAIN, VERIFIER] {
+            self.api.patch(object, &json!({"metadata": {"annotations": {"nodeimage.dev/reconcile-requested-at": "now"}}}));
         }
     }
 }
