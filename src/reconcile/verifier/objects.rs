@@ -64,7 +64,7 @@ impl Verifiers {
         let key = (watch, name.clone());
         match raw {
             Some(raw) if watch.name == CONFIG_MAPS.name => {
-                _ = self.config_maps.insert(key, ConfigMap::decode(raw))
+                _ = self.config_maps.insert(key, ConfigMap::decode(raw));
             }
             Some(raw) => _ = self.deployments.insert(key, Deployment::decode(raw)),
             None => {

@@ -26,13 +26,13 @@ pub enum Defect {
 pub fn as_read(defect: Option<Defect>, watch: Watch, mut raw: Raw) -> Raw {
     match defect {
         Some(Defect::Overlooks(field)) if raw.spec.is_some() => {
-            edit_spec(&mut raw, &json!({field: null}))
+            edit_spec(&mut raw, &json!({field: null}));
         }
         Some(Defect::TrusteeIsNotAwaited) if watch == Watch::VERIFIERS => {
-            edit_spec(&mut raw, &json!({"trustee": {"deployment": null}}))
+            edit_spec(&mut raw, &json!({"trustee": {"deployment": null}}));
         }
         Some(Defect::MachinesAreNotCounted) if watch == CLAIMS => {
-            edit_spec(&mut raw, &json!({"nodeClassRef": {"name": "another"}}))
+            edit_spec(&mut raw, &json!({"nodeClassRef": {"name": "another"}}));
         }
         Some(Defect::DeletedPoolsAreReleased) if watch == Watch::VERIFIERS => edit_spec(
             &mut raw,
