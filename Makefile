@@ -1,6 +1,6 @@
 # Every target needs Rust, and sets up the rest itself. e2e/tools/path says which tools need Go.
 
-PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git libtss2-tcti-swtpm0 \
+PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git jq libtss2-tcti-swtpm0 \
 	lua-check lua-dkjson lua5.1 mtools nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 \
 	shellcheck skopeo strace swtpm time tpm2-tools xz-utils zstd
 # The Go programs in e2e/tools that are written here.
@@ -102,7 +102,7 @@ generate: ## Write the CRDs and the kustomization anew, after a change to src/ap
 	cargo run --locked --quiet -- crds --output-dir crds
 	charts/generate
 
-# ONLY=fleet, revoke, nodes, latency, failover, churn, pools, resolve, verify, scaling, history, pull, ranges, measure or size runs one part.
+# ONLY=fleet, revoke, nodes, latency, failover, churn, pools, verifier, resolve, verify, scaling, history, pull, ranges, measure or size runs one part.
 bench: export NODEIMAGE_KUBERNETES = newest
 bench: packages ## Measure the figures of docs/performance.md
 	cargo bench --locked --bench targets -- $(ONLY)

@@ -23,12 +23,12 @@ done
 const COMMAND_LINE: &str = " console=ttyS0\tquiet panic=-1 name=Zürich€\u{7f} \n";
 
 /// The files from which an image is built.
-struct Workshop {
+pub struct Workshop {
     files: Scratch,
 }
 
 impl Workshop {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let parts = script("e2e/tools/boot-parts", &[]);
         let files = Scratch::default();
         for part in ["kernel", "stub", "busybox"] {
@@ -37,7 +37,7 @@ impl Workshop {
         Self { files }
     }
 
-    fn initrd(&self) -> Vec<u8> {
+    pub fn initrd(&self) -> Vec<u8> {
         let init = self.files.write("init", INIT);
         fs::set_permissions(init, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
         package("cpio", "cpio")
@@ -62,7 +62,7 @@ impl Workshop {
     }
 
     /// Builds the file `disk`.
-    fn build(&self, initrd: &[u8], more_sections: &[(&str, &str)]) {
+    pub fn build(&self, initrd: &[u8], more_sections: &[(&str, &str)]) {
         let kernel = self.files.read("kernel");
         let mut sections: Vec<_> = more_sections
             .iter()
@@ -92,6 +92,10 @@ impl Workshop {
         disk::write(&self.files.path("disk"), &[esp, Partition::unformatted(8)]);
     }
 
+    pub fn disk(&self) -> String {
+        self.files.path("disk")
+    }
+
     fn predicted(&self) -> Registers {
         let result = nodeimage(["measure", &self.files.path("disk")]).json();
         let mut registers = Registers::new();
@@ -103,7 +107,7 @@ impl Workshop {
     }
 
     /// Boots the disk on a new machine, and returns what its TPM holds.
-    fn booted(&self) -> Registers {
+    pub fn booted(&self) -> Registers {
         let machine = Scratch::default();
         let socket = machine.path("tpm.socket");
         let _tpm = package("swtpm", "swtpm")

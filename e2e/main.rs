@@ -42,5 +42,6 @@ mod target;
 mod terraform;
 mod trust;
 mod tutorial;
+mod verifier;
 mod windows;
 mod write_loops;

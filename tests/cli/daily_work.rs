@@ -1,6 +1,7 @@
 //! What a check says of things that are allowed, and will not do what was meant.
 
 use nodeimage_testkit::cluster::{object, repository_spec};
+use nodeimage_testkit::repository::registers;
 use nodeimage_testkit::repository::{GCP, QEMU};
 use nodeimage_testkit::{Repo, Run, nodeimage};
 use serde_json::{Value, json};
@@ -159,4 +160,51 @@ fn pools_are_held_against_the_gate_and_against_each_other() {
     let mut of_nothing = pool("a", "a", None);
     of_nothing["spec"]["karpenter"] = Value::Null;
     with(of_nothing, pool("b", "b", None)).fails("InvalidSpec");
+}
+
+#[test]
+fn verifiers_and_their_pools_are_held_against_what_trustee_can_judge() {
+    let repo = Repo::with(&[IMAGE]);
+    repo.add_for_a_tpm(IMAGE, &registers(IMAGE, "tpm"));
+    let mut trusting = repository(&repo);
+    trusting["spec"]["allowUnsignedOutputs"] = json!(true);
+    let on_a_tpm = object(
+        "NodeImage",
+        "guests",
+        json!({"image": IMAGE, "target": {"csp": "aws", "region": "eu-west-1", "attestationVariant": "tpm"}}),
+    );
+    let verifier = |name, image: &str| {
+        let spec = json!({"trustee": {"namespace": "trustee", "configMap": "values"}, "nodeImageRefs": [{"name": image}]});
+        object("NodeImageVerifier", name, spec)
+    };
+    let pool = |image: &str| {
+        let spec = json!({"nodeImageRef": {"name": image}, "karpenter": {"nodeClass": "a"}, "verifierRefs": [{"name": "trustee"}]});
+        object("NodeImagePool", "a", spec)
+    };
+    let with = |first, second| {
+        check(
+            &repo,
+            &[trusting.clone(), workers(), on_a_tpm.clone(), first, second],
+        )
+    };
+
+    assert_eq!(
+        with(verifier("trustee", "guests"), pool("guests"))
+            .succeeds()
+            .stderr,
+        ""
+    );
+    assert!(
+        with(verifier("other", "guests"), pool("guests"))
+            .succeeds()
+            .stderr
+            .contains("lack")
+    );
+    with(verifier("trustee", "workers"), pool("guests")).fails("UnsupportedImage");
+    with(verifier("trustee", "guests"), pool("workers")).fails("UnsupportedImage");
+    with(verifier("trustee", "guests"), verifier("second", "guests")).fails("VerifierConflict");
+
+    let mut releasing = verifier("trustee", "guests");
+    releasing["spec"]["releasedPools"] = json!([{"name": "a"}]);
+    with(releasing, pool("guests")).fails("InvalidSpec");
 }

@@ -20,6 +20,7 @@ pub mod released;
 pub mod repository;
 pub mod server;
 mod token_service;
+pub mod trustee;
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};

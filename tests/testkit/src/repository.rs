@@ -152,6 +152,19 @@ impl Repo {
         self.write(&v2(image, "info.json"), table(image).to_string());
     }
 
+    /// Gives an image an entry for a plain TPM on AWS, with these registers.
+    pub fn add_for_a_tpm(&self, image: &str, registers: &Value) {
+        let measured =
+            json!({"csp": "aws", "attestationVariant": "tpm", "measurements": registers});
+        self.edit_measurements(image, |document| {
+            document["list"].as_array_mut().unwrap().push(measured)
+        });
+        let row = json!({"csp": "aws", "attestationVariant": "tpm", "region": "eu-west-1", "reference": reference(image, "aws")});
+        self.edit_table(image, |table| {
+            table["list"].as_array_mut().unwrap().push(row)
+        });
+    }
+
     pub fn write_signed(&self, path: &str, document: impl AsRef<[u8]>, key: &Key) {
         self.write(&format!("{path}.sig"), key.sign(document.as_ref()));
         self.write(path, document);
