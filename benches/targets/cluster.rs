@@ -16,7 +16,7 @@ pub struct Cluster {
     pub plane: ControlPlane,
     pub account: String,
     pub server: Server,
-    _repo: Repo,
+    pub repo: Repo,
 }
 
 fn version(index: usize) -> String {
@@ -53,7 +53,7 @@ impl Cluster {
             plane,
             account,
             server,
-            _repo: repo,
+            repo,
         }
     }
 }

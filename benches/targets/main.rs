@@ -23,7 +23,7 @@ use nodeimage_testkit::{Run, Scratch, package};
 const MIB: f64 = 1024.0 * 1024.0;
 
 fn main() {
-    let parts: [(&str, fn()); 15] = [
+    let parts: [(&str, fn()); 16] = [
         ("fleet", fleet::start_to_ready),
         ("revoke", fleet::restart_and_revoke),
         ("nodes", operator::nodes),
@@ -31,6 +31,7 @@ fn main() {
         ("failover", operator::failover),
         ("churn", operator::churn),
         ("pools", pools::many_machines),
+        ("verifier", pools::revocation),
         ("resolve", commands::resolve),
         ("verify", commands::verify),
         ("scaling", commands::scaling),

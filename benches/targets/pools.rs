@@ -7,7 +7,8 @@ use nodeimage_testkit::cluster::{IMAGES, REPOSITORIES, condition, object};
 use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::provisioners::cluster_api::{DEPLOYMENT_LABEL, Fleet, aws_machine};
 use nodeimage_testkit::provisioners::{POOLS, set_status};
-use nodeimage_testkit::repository::reference;
+use nodeimage_testkit::repository::{reference, registers};
+use nodeimage_testkit::trustee::{self, VALUES, VERIFIERS, allowed_versions};
 use serde_json::json;
 
 use crate::cluster::{Cluster, image, in_parallel, writes};
@@ -136,5 +137,88 @@ pub fn many_machines() {
         operator.memory("VmHWM") - with_none,
         15.0,
         &format!("to {with_none:.0} MiB"),
+    );
+}
+
+/// All of the pools name one verifier.
+pub fn revocation() {
+    let cluster = Cluster::new();
+    let api = &cluster.plane.api;
+    let versions = ["v2.24.0", "v2.24.1"];
+    for version in versions {
+        cluster
+            .repo
+            .add_for_a_tpm(version, &registers(version, "tpm"));
+    }
+    trustee::install(
+        &cluster.plane,
+        "--set pools.clusterAPI.namespaces={default}",
+    );
+    let repository = format!("{REPOSITORIES}/default");
+    api.patch(
+        &repository,
+        &json!({"spec": {"allowUnsignedOutputs": true}}),
+    );
+    api.create(
+        IMAGES,
+        &object(
+            "NodeImage",
+            "workers",
+            json!({"image": versions[1], "target": {"attestationVariant": "tpm"}}),
+        ),
+    );
+    fill(&Fleet::on_aws(api, "v1beta2"));
+    for index in 0..POOL_COUNT {
+        let name = format!("pool-{index}");
+        let spec = json!({
+        "nodeImageRef": {"name": "workers"}, "verifierRefs": [{"name": "trustee"}],
+        "clusterAPI": {"namespace": "default", "machineDeployment": name},
+        });
+        api.create(POOLS, &object("NodeImagePool", &name, spec));
+    }
+    api.create(
+        VERIFIERS,
+        &object(
+            "NodeImageVerifier",
+            "trustee",
+            json!({"trustee": trustee::location()}),
+        ),
+    );
+
+    let operator = Operator::start(
+        &cluster.account,
+        &format!("{FLAGS} --verifier-namespaces {}", trustee::NAMESPACE),
+    );
+    let allowed = || allowed_versions(&api.get(VALUES));
+    let revoke = |version: &str| {
+        let took = seconds(|| {
+            api.patch(
+                &repository,
+                &json!({"spec": {"revokedImages": [{"image": version}]}}),
+            );
+            wait_for(|| !allowed().iter().any(|allowed| allowed == version));
+        });
+        api.patch(&repository, &json!({"spec": {"revokedImages": null}}));
+        took
+    };
+    wait_for(|| allowed() == versions);
+
+    // The wanted image comes back after each round. The older one does not, so only the first round revokes it.
+    let delays = (0..10).map(|round| {
+        wait_for(|| allowed().iter().any(|allowed| allowed == versions[1]));
+        std::thread::sleep(Duration::from_secs(2));
+        revoke(versions[usize::from(round > 0)])
+    });
+    report(
+        "Verifier: seconds from a revocation to the ConfigMap",
+        delays.fold(0.0, f64::max),
+        1.0,
+        "the slowest of 10",
+    );
+    report(
+        "Verifier: MiB at the peak, with 100 pools and 10,000 machines",
+        operator.memory("VmHWM"),
+        64.0,
+        "",
     );
 }
