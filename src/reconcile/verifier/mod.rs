@@ -16,6 +16,7 @@ mod record;
 pub mod set;
 pub mod spec;
 mod status;
+mod trust;
 mod trustee;
 pub mod watches;
 

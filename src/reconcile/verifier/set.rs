@@ -5,15 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::{Basis, Failure, Reason, Resolved};
-use crate::approve::Approved;
+use crate::api::{Failure, Reason, Resolved};
+
 use crate::format::text::{listed, quoted};
 use crate::image::name::ImageName;
 use crate::image::target::{Csp, Variant};
-use crate::reconcile::state::ClusterState;
+
 use crate::resolve::identify::BootImage;
-use crate::resolve::parents::Family;
-use crate::trust::policy::Policy;
+
 use crate::trust::signer::Signatory;
 
 /// Those whose evidence Trustee can check. On AWS and GCP, nothing in it binds the TPM to the hardware's report.
@@ -85,20 +84,12 @@ pub struct SignedImage {
     /// The long name.
     pub image: String,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    other_names: Vec<String>,
+    pub other_names: Vec<String>,
     /// Absent if it is unsigned.
-    signer: Option<Signatory>,
+    pub signer: Option<Signatory>,
 }
 
 impl SignedImage {
-    fn of(resolved: &Resolved, basis: &Basis) -> Self {
-        Self {
-            image: resolved.image.clone(),
-            other_names: basis.other_names.clone(),
-            signer: Signatory::recorded(resolved.trust.signer.as_ref(), basis.identity.as_ref()),
-        }
-    }
-
     pub fn name(&self) -> Option<ImageName> {
         self.image.parse().ok()
     }
@@ -107,28 +98,6 @@ impl SignedImage {
     pub fn title(&self) -> String {
         self.name()
             .map_or_else(|| quoted(&self.image), |name| name.to_string())
-    }
-
-    fn check_not_revoked(&self, policy: &Policy) -> Result<(), Failure> {
-        let other_names = self.other_names.iter().filter_map(|name| name.parse().ok());
-        self.name()
-            .into_iter()
-            .chain(other_names)
-            .try_for_each(|name| policy.revocations.check(&name))
-    }
-
-    fn check_signer(&self, policy: &Policy) -> Result<(), Failure> {
-        let why = match &self.signer {
-            Some(signer) if policy.listing(signer).is_none() => format!("its signer {signer}"),
-            None if !policy.intents.iter().any(|intent| intent.unsigned) => {
-                "an intent for unsigned images".into()
-            }
-            Some(_) | None => return Ok(()),
-        };
-        Err(Reason::SignatureInvalid.because(format!(
-            "{} is not trusted, since the repository no longer has {why}",
-            self.title()
-        )))
     }
 }
 
@@ -142,49 +111,12 @@ pub struct MeasuredImage {
     pub pcrs: Pcrs,
     /// The digest of the disk, which tells two versions apart that were served at one URL.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    disk: Option<String>,
+    pub disk: Option<String>,
     pub repository: String,
-    ancestors: Vec<SignedImage>,
+    pub ancestors: Vec<SignedImage>,
 }
 
 impl MeasuredImage {
-    fn lineage(&self) -> impl Iterator<Item = &SignedImage> {
-        [&self.signed].into_iter().chain(&self.ancestors)
-    }
-
-    /// A revocation counts whatever else is wrong with the repository.
-    pub fn check_not_revoked(&self, cluster: &ClusterState) -> Result<(), Failure> {
-        let Ok(repository) = cluster.repository(&self.repository) else {
-            return Ok(());
-        };
-        self.lineage()
-            .try_for_each(|image| image.check_not_revoked(&repository.policy))
-    }
-
-    /// A repository that is missing or invalid may lack a key only for that reason, so it fails nothing.
-    pub fn check_signers(&self, cluster: &ClusterState) -> Result<(), Failure> {
-        match cluster.repository(&self.repository) {
-            Ok(repository) if repository.source().is_ok() => self
-                .lineage()
-                .try_for_each(|image| image.check_signer(&repository.policy)),
-            Ok(_) | Err(_) => Ok(()),
-        }
-    }
-
-    pub fn check_trusted(&self, cluster: &ClusterState) -> Result<(), Failure> {
-        self.check_not_revoked(cluster)?;
-        self.check_signers(cluster)
-    }
-
-    /// Fails if a revocation or a removed key could go unnoticed.
-    pub fn check_repository(&self, cluster: &ClusterState) -> Result<(), Failure> {
-        let usable = cluster
-            .repository(&self.repository)
-            .and_then(|repository| repository.source().map(drop));
-        usable
-            .map_err(|failure| failure.within(format!("{} cannot be judged", self.signed.title())))
-    }
-
     /// Whether the two differ only in how they came to be trusted.
     pub fn is_twin_of(&self, other: &Self) -> bool {
         self.signed.image == other.signed.image
@@ -207,66 +139,10 @@ pub struct Set {
 }
 
 impl Set {
-    /// An unclaimed set for the result of a NodeImage.
-    pub fn of_result(
-        approved: &Approved,
-        node_image: &str,
-        cluster: &ClusterState,
-    ) -> Result<Self, Failure> {
-        let (_, basis) = stored_result(node_image, cluster)?;
-        Self::new(approved, basis, node_image, cluster)
-    }
-
-    /// The same for any version that was judged with this NodeImage's repository and ancestors.
-    pub fn new(
-        approved: &Approved,
-        basis: &Basis,
-        node_image: &str,
-        cluster: &ClusterState,
-    ) -> Result<Self, Failure> {
-        let resolved = approved.resolved();
-        let mut ancestors = Vec::new();
-        for ancestor in cluster.ancestors(node_image) {
-            let (resolved, basis) = stored_result(ancestor, cluster)?;
-            ancestors.push(SignedImage::of(resolved, basis));
-        }
-        ancestors.sort();
-        let spec = cluster
-            .spec(node_image)
-            .ok_or_else(|| not_ready(node_image))?;
-        Ok(Self {
-            measured: MeasuredImage {
-                signed: SignedImage::of(resolved, basis),
-                attestation_variant: resolved.target.attestation_variant.clone(),
-                pcrs: pcrs_of(resolved)?,
-                disk: resolved.disk.as_ref().map(|disk| disk.digest.clone()),
-                repository: spec.repository().into(),
-                ancestors,
-            },
-            references: BTreeSet::from([resolved.reference.clone()]),
-            pools: BTreeSet::new(),
-            node_images: BTreeSet::new(),
-        })
-    }
-
     /// Whether this is the set of an image that a provisioner names.
     pub fn is_for(&self, image: &BootImage, csp: Option<Csp>) -> bool {
         let mut references = self.references.iter();
         references.any(|reference| image.has_reference(csp.unwrap_or(Csp::Other), reference))
             && !image.has_another_disk(self.measured.disk.as_deref())
     }
-}
-
-fn stored_result<'a>(
-    name: &str,
-    cluster: &'a ClusterState,
-) -> Result<(&'a Resolved, &'a Basis), Failure> {
-    let status = cluster.images.get(name).map(|image| &image.status);
-    status
-        .and_then(|status| status.resolved.as_deref().zip(status.basis.as_ref()))
-        .ok_or_else(|| not_ready(name))
-}
-
-fn not_ready(name: &str) -> Failure {
-    Reason::ImageNotReady.because(format!("the NodeImage {} is not Ready", quoted(name)))
 }
