@@ -220,14 +220,10 @@ fn an_image_that_trustee_could_not_tell_from_others_is_never_written() {
     };
     let warning = json!({"expected": "1".repeat(64), "warnOnly": true});
     let images = [
-        (
-            "v1.0.0",
-            with(json!({"4": warning, "11": warning})),
-            "covers a kernel",
-        ),
+        ("v1.0.0", with(json!({"4": warning})), "covers a kernel"),
         (
             "v1.0.1",
-            with(json!({"4": warning, "11": {"expected": "0".repeat(64)}})),
+            with(json!({"4": {"expected": "0".repeat(64)}})),
             "covers a kernel",
         ),
         (

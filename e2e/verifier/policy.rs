@@ -160,7 +160,7 @@ impl Machine {
             ),
             (
                 "a set with no kernel",
-                json!([{"attestationVariant": self.variant, "pcrs": {"pcr08": self.set()["pcrs"]["pcr08"]}}]),
+                json!([{"attestationVariant": self.variant, "pcrs": {"pcr11": self.set()["pcrs"]["pcr11"]}}]),
             ),
             (
                 "a set for other evidence",

@@ -34,10 +34,13 @@ left_to_init_data contains "pcr08" if {
 	is_object(input.init_data_claims)
 }
 
-# Without this, a set with no registers would match every machine.
+# Without this, a set with no registers would match every machine. Any kernel that boots could fill register 11 by
+# itself, so that counts only with register 7, which has the keys of Secure Boot.
+covers_a_kernel(pcrs) if is_string(pcrs.pcr04)
+
 covers_a_kernel(pcrs) if {
-	some name in ["pcr04", "pcr11"]
-	is_string(pcrs[name])
+	is_string(pcrs.pcr07)
+	is_string(pcrs.pcr11)
 }
 
 holds(reported, name, expected) if {

@@ -23,8 +23,6 @@ const VARIANTS: [Variant; 4] = [
     Variant::AzureTdx,
 ];
 
-/// The firmware measures the kernel into register 4, and systemd's stub into register 11.
-const KERNEL_REGISTERS: [&str; 2] = ["pcr04", "pcr11"];
 const LAST_REGISTER: u32 = 23;
 
 /// What a register holds if no program was measured into it.
@@ -67,12 +65,15 @@ pub fn pcrs_of(image: &Resolved) -> Result<Pcrs, Failure> {
         }
         pcrs.insert(format!("pcr{index:02}"), measurement.expected.clone());
     }
-    let covers_the_kernel = KERNEL_REGISTERS
-        .iter()
-        .filter_map(|register| pcrs.get(*register))
-        .any(|value| !VALUES_OF_ANY_MACHINE.contains(&value.as_str()));
+    // The firmware measures the kernel into register 4. Any kernel that boots could fill register 11 by itself, so that
+    // counts only with register 7, which has the keys of Secure Boot.
+    let is_telling = |register: &str| {
+        pcrs.get(register)
+            .is_some_and(|value| !VALUES_OF_ANY_MACHINE.contains(&value.as_str()))
+    };
+    let covers_the_kernel = is_telling("pcr04") || (is_telling("pcr07") && is_telling("pcr11"));
     if !covers_the_kernel {
-        return Err(refuse("enforces no value of register 4 or 11 that covers a kernel, so any machine could pass for it".into()));
+        return Err(refuse("enforces nothing that covers a kernel, so any machine could pass for it. It needs register 4, or else 7 and 11".into()));
     }
     Ok(pcrs)
 }
