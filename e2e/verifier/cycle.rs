@@ -13,6 +13,7 @@ use super::{
     FLAGS, NEW, OLD, OLDER, VERIFIER, WORKERS, add_class, add_verifier, ami, bring_into_effect,
     join, operator, revision, revoke, stage, wait_for_claims, wait_for_value,
 };
+use crate::pools::add_pool;
 use crate::stage::{REPOSITORY, image, message};
 
 #[test]
@@ -324,4 +325,29 @@ fn a_pool_and_its_verifier_may_be_in_different_shards() {
     class.resolve();
     class.replace_drifted();
     wait_for_value(&stage, &[OLD]);
+}
+
+#[test]
+fn a_pool_that_is_given_other_machines_is_joined_anew_and_the_former_ones_keep_their_sets() {
+    let stage = stage();
+    add_class(&stage, "a", OLDER);
+    add_class(&stage, "b", NEW);
+    let pool = add_pool(
+        &stage,
+        "a",
+        json!({"karpenter": {"nodeClass": "a"}, "verifierRefs": [{"name": "trustee"}]}),
+    );
+    add_verifier(&stage, "trustee", json!({}));
+    let _operator = operator(&stage);
+    bring_into_effect(&stage, &[OLDER, OLD]);
+
+    stage.edit(&pool, json!({"karpenter": {"nodeClass": "b"}}));
+    let former = "a@EC2NodeClass/a";
+    let verifier = wait_for_claims(
+        &stage,
+        &json!({OLDER: [former], OLD: ["a", former], NEW: ["a"]}),
+    );
+    assert_eq!(verifier["status"]["missingPools"], json!([former]));
+    stage.edit(VERIFIER, json!({"releasedPools": [{"name": former}]}));
+    wait_for_value(&stage, &[OLD, NEW]);
 }

@@ -104,7 +104,8 @@ pub const FOLD_QUIET_TIME: Duration = Duration::from_secs(2);
 pub const LONGEST_FOLD: Duration = Duration::from_secs(10);
 /// A provisioner may launch from its own cache for a moment after its objects have changed.
 pub const UNUSED_SET_GRACE_PERIOD: Duration = Duration::from_secs(5);
-/// A move that timed out may still be committed. This outlasts the minute that an API server gives a request.
+/// A move that timed out may still be committed, and this outlasts the minute that an API server gives a request. It also
+/// gives a restore time to bring the machines after their pool.
 pub const LATE_MOVE_GRACE_PERIOD: Duration = Duration::from_secs(90);
 /// A GitOps tool may put a ConfigMap back only once in several hours, and that is a fight too.
 pub const REPAIRS_ARE_FORGOTTEN: Duration = Duration::from_hours(24);

@@ -53,6 +53,8 @@ pub struct Census<'a> {
     pub pause: Option<String>,
     /// Why it launches nothing from its present spec, if that is known.
     pub idle: Option<String>,
+    /// Whether the owner asks for machines, and none is seen.
+    pub lacks_machines: bool,
     /// Why the pool cannot be Ready whatever its machines run, such as a missing owner.
     pub fault: Option<Failure>,
 }

@@ -7,11 +7,11 @@ use jiff::Timestamp;
 use super::record::Record;
 use super::set::Set;
 use super::spec::Verifier;
-use crate::api::Failure;
+use crate::api::{Failure, Reason};
 use crate::approve::Approved;
 use crate::format::text::quoted;
 use crate::reconcile::image::approval::{self, Statuses};
-use crate::reconcile::pool::census::{Census, MachineState};
+use crate::reconcile::pool::census::Census;
 use crate::reconcile::pool::inventory::Inventory;
 use crate::reconcile::pool::objects::StoredPool;
 use crate::reconcile::pool::reader::{Halt, Reader};
@@ -30,7 +30,6 @@ pub struct Wanted {
 }
 
 pub struct Machines<'a> {
-    pub pool: Pool<'a>,
     pub census: Census<'a>,
     pub inventory: Inventory<'a>,
 }
@@ -44,32 +43,39 @@ impl Machines<'_> {
             .any(|image| set.is_for(image, self.census.csp))
     }
 
+    /// Why the objects that were read may not be all, as in the middle of a restore.
+    pub fn fault(&self) -> Option<Failure> {
+        match (&self.census.fault, &self.census.idle) {
+            (Some(fault), _) => Some(fault.clone()),
+            (None, Some(idle)) if self.census.lacks_machines => {
+                Some(Reason::PoolNotFound.because(idle))
+            }
+            (None, _) => None,
+        }
+    }
+
     /// Whether the pool can have no other images than those of its inventory.
     fn are_all_known(&self) -> bool {
-        let is_undecided = |state: &MachineState| {
-            matches!(
-                state,
-                MachineState::Requested { .. } | MachineState::Updating(_)
-            )
-        };
-        self.census.fault.is_none()
+        self.fault().is_none()
+            && self.inventory.undecided == 0
             && self.inventory.images.keys().all(|image| image.is_pinned)
-            && !self
-                .census
-                .machines
-                .iter()
-                .any(|machine| is_undecided(&machine.state))
     }
 }
 
 pub struct PoolClaim<'a> {
     /// Absent if the spec cannot be read.
-    node_image: Option<&'a str>,
+    pub pool: Option<Pool<'a>>,
     pub wanted: Result<Wanted, Failure>,
     pub machines: Result<Machines<'a>, Failure>,
 }
 
 impl PoolClaim<'_> {
+    pub fn is_joined_in(&self, record: &Record) -> bool {
+        self.pool
+            .as_ref()
+            .is_some_and(|pool| record.has_joined(pool))
+    }
+
     pub fn wants(&self, set: &Set) -> bool {
         self.wanted
             .as_ref()
@@ -82,18 +88,24 @@ impl PoolClaim<'_> {
             .is_ok_and(|machines| machines.need(set))
     }
 
-    /// Whether the pool wants the set, and the operator has yet to point it at that image.
+    /// Whether the pool wants the set, and has yet to be pointed at that image, by the operator or through Git.
     pub fn may_move_to(&self, set: &Set) -> bool {
         let Ok(machines) = &self.machines else {
             return false;
         };
         self.wants(set)
-            && machines.pool.spec.applies()
             && !machines
                 .census
                 .configured
                 .iter()
                 .any(|image| set.is_for(image, machines.census.csp))
+    }
+
+    pub fn fault_of_the_census(&self) -> Option<Failure> {
+        match &self.machines {
+            Ok(machines) => machines.fault(),
+            Err(failure) => Some(failure.clone()),
+        }
     }
 
     /// Whether it is known that the pool has no use for a set.
@@ -145,7 +157,7 @@ impl<'a> Claims<'a> {
         for (name, stored) in cluster.pools.objects.iter() {
             let is_a_member = match stored.known_spec() {
                 Some(spec) => spec.verifiers().any(|named| named == verifier.name),
-                None => record.joined_pools.contains(&**name),
+                None => record.joined_pools.contains_key(&**name),
             };
             if !is_a_member {
                 continue;
@@ -160,7 +172,10 @@ impl<'a> Claims<'a> {
 
     /// The NodeImages that the claims rest on.
     pub fn followed_images(&self) -> BTreeSet<String> {
-        let of_pools = self.pools.values().filter_map(|claim| claim.node_image);
+        let of_pools = self
+            .pools
+            .values()
+            .filter_map(|claim| Some(claim.pool.as_ref()?.node_image()));
         of_pools
             .chain(self.node_images.keys().copied())
             .map(String::from)
@@ -180,12 +195,13 @@ impl<'a> Claims<'a> {
     pub fn faults(&self) -> Vec<Failure> {
         let mut faults = Vec::from_iter(self.unread_pools.clone());
         for (name, claim) in &self.pools {
-            let of_machines = match &claim.machines {
-                Ok(machines) => machines.census.fault.as_ref(),
-                Err(failure) => Some(failure),
-            };
-            let fault = claim.wanted.as_ref().err().or(of_machines);
-            faults.extend(fault.map(|fault| of_pool(name, fault.clone())));
+            let fault = claim
+                .wanted
+                .as_ref()
+                .err()
+                .cloned()
+                .or_else(|| claim.fault_of_the_census());
+            faults.extend(fault.map(|fault| of_pool(name, fault)));
         }
         faults.extend(
             self.node_images
@@ -211,25 +227,24 @@ fn claim_of<'a>(
         Ok(pool) => pool,
         Err(invalid) => {
             return Some(PoolClaim {
-                node_image: None,
+                pool: None,
                 wanted: Err(invalid.clone()),
                 machines: Err(invalid),
             });
         }
     };
-    let node_image = pool.node_image();
+
     let wanted = wanted_by(&pool, cluster).and_then(|approved| {
-        let set = Set::of_result(&approved, node_image, cluster)?;
+        let set = Set::of_result(&approved, pool.node_image(), cluster)?;
         Ok(Wanted { approved, set })
     });
     let census = unless_reading(cluster.pools.census(&pool.owner, reader))?;
     let machines = census.map(|census| Machines {
         inventory: Inventory::of(&census, &stored.status, now),
-        pool,
         census,
     });
     Some(PoolClaim {
-        node_image: Some(node_image),
+        pool: Some(pool),
         wanted,
         machines,
     })

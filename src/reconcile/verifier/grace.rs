@@ -10,8 +10,8 @@ use crate::reconcile::timing;
 
 struct Grace {
     is_needed: bool,
-    /// The pools that the operator may be pointing at the image.
-    moving_pools: BTreeSet<String>,
+    /// The pools that may come to run the image without notice: they want it, or are gone or half restored.
+    unsettled_pools: BTreeSet<String>,
     end: Instant,
 }
 
@@ -23,13 +23,9 @@ impl GracePeriods {
         let mut before = std::mem::take(&mut self.0);
         for (sets, is_needed) in [(&plan.needed, true), (&plan.unused, false)] {
             for set in sets {
-                let moving = claims
-                    .pools
-                    .iter()
-                    .filter(|(_, claim)| claim.may_move_to(set));
                 let mut grace = Grace {
                     is_needed,
-                    moving_pools: moving.map(|(name, _)| (*name).into()).collect(),
+                    unsettled_pools: unsettled_pools(set, claims),
                     end: now,
                 };
                 grace.end = end_of(&grace, before.remove(&set.measured), set, claims, now);
@@ -47,6 +43,23 @@ impl GracePeriods {
     }
 }
 
+fn unsettled_pools(set: &Set, claims: &Claims) -> BTreeSet<String> {
+    let moving = claims
+        .pools
+        .iter()
+        .filter(|(_, claim)| claim.may_move_to(set));
+    let absent = set.pools.iter().filter(|pool| {
+        claims
+            .pools
+            .get(pool.as_str())
+            .is_none_or(|claim| claim.fault_of_the_census().is_some())
+    });
+    moving
+        .map(|(name, _)| (*name).into())
+        .chain(absent.cloned())
+        .collect()
+}
+
 fn end_of(
     present: &Grace,
     before: Option<Grace>,
@@ -62,16 +75,17 @@ fn end_of(
             now + timing::LATE_MOVE_GRACE_PERIOD
         };
     };
-    let has_arrived = |pool: &String| {
+    // A pool that is still missing has been released, or keeps the set needed anyway.
+    let is_settled = |pool: &String| {
         claims
             .pools
             .get(pool.as_str())
-            .is_some_and(|claim| claim.runs(set))
+            .is_none_or(|claim| claim.runs(set))
     };
     if !before
-        .moving_pools
-        .difference(&present.moving_pools)
-        .all(has_arrived)
+        .unsettled_pools
+        .difference(&present.unsettled_pools)
+        .all(is_settled)
     {
         return now + timing::LATE_MOVE_GRACE_PERIOD;
     }

@@ -12,6 +12,7 @@ use crate::reconcile::checks::Runs;
 use crate::reconcile::effects::Effects;
 use crate::reconcile::pool::judge::Judge;
 use crate::reconcile::pool::memory::{Findings, Searches, on_behalf_of};
+use crate::reconcile::pool::spec::Pool;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 
@@ -36,11 +37,15 @@ impl Joining<'_> {
     ) -> BTreeMap<String, Result<RunningSets, Failure>> {
         let mut outcomes = BTreeMap::new();
         for (name, claim) in &claims.pools {
-            if let (Ok(wanted), Ok(machines)) = (&claim.wanted, &claim.machines)
-                && machines.census.fault.is_none()
-                && !record.joined_pools.contains(*name)
+            if let (Some(pool), Ok(wanted), Ok(machines)) =
+                (&claim.pool, &claim.wanted, &claim.machines)
+                && machines.fault().is_none()
+                && !record.has_joined(pool)
             {
-                outcomes.insert((*name).to_owned(), self.running_sets(wanted, machines));
+                outcomes.insert(
+                    (*name).to_owned(),
+                    self.running_sets(pool, wanted, machines),
+                );
             }
         }
         for (_, findings) in self
@@ -54,14 +59,11 @@ impl Joining<'_> {
 
     fn running_sets(
         &mut self,
+        pool: &Pool,
         wanted: &Wanted,
         machines: &Machines,
     ) -> Result<RunningSets, Failure> {
-        let Machines {
-            pool,
-            census,
-            inventory,
-        } = machines;
+        let Machines { census, inventory } = machines;
         let judge = Judge {
             cluster: self.cluster,
             pool,

@@ -8,7 +8,7 @@ use super::set::{MeasuredImage, Set};
 use super::spec::Verifier;
 
 pub struct Plan {
-    joined_pools: BTreeSet<String>,
+    joined_pools: BTreeMap<String, String>,
     /// Each with the claims that still hold.
     pub needed: Vec<Set>,
     /// Each with the claims that it had.
@@ -35,16 +35,16 @@ impl Plan {
         claim_what_runs(&mut expanded, claims);
         expanded
             .joined_pools
-            .retain(|pool| !(claims.is_missing(pool) && verifier.releases(pool)));
+            .retain(|pool, _| !(claims.is_missing(pool) && verifier.releases(pool)));
 
         let mut plan = Self {
             has_news: expanded != *record,
-            joined_pools: expanded.joined_pools,
+            joined_pools: expanded.joined_pools.clone(),
             needed: Vec::new(),
             unused: Vec::new(),
         };
-        for set in expanded.sets {
-            let claimed = with_present_claims(&set, verifier, claims);
+        for set in expanded.sets.clone() {
+            let claimed = with_present_claims(&set, &expanded, verifier, claims);
             let is_claimed = !claimed.pools.is_empty() || !claimed.node_images.is_empty();
             let is_of_use = claims
                 .pools
@@ -85,7 +85,9 @@ impl Plan {
 
 /// A pool is joined with all of its running images at once, since none can be added later.
 fn join(record: &mut Record, name: &str, claim: &PoolClaim, running: Option<&RunningSets>) {
-    let (Ok(_), Ok(machines), Some(running)) = (&claim.wanted, &claim.machines, running) else {
+    let (Some(pool), Ok(_), Ok(machines), Some(running)) =
+        (&claim.pool, &claim.wanted, &claim.machines, running)
+    else {
         return;
     };
     let verdicts: Option<Vec<_>> = machines
@@ -97,7 +99,8 @@ fn join(record: &mut Record, name: &str, claim: &PoolClaim, running: Option<&Run
     let Some(verdicts) = verdicts else {
         return;
     };
-    if record.joined_pools.insert(name.into()) {
+    if !record.has_joined(pool) && machines.fault().is_none() {
+        record.join(pool);
         for set in verdicts.into_iter().flatten() {
             record.add(set).pools.insert(name.into());
         }
@@ -107,7 +110,7 @@ fn join(record: &mut Record, name: &str, claim: &PoolClaim, running: Option<&Run
 fn add_wanted(record: &mut Record, claims: &Claims) {
     for (name, claim) in &claims.pools {
         if let Ok(wanted) = &claim.wanted
-            && record.joined_pools.contains(*name)
+            && claim.is_joined_in(record)
         {
             record.add(&wanted.set).pools.insert((*name).into());
         }
@@ -152,13 +155,18 @@ fn merge_twins(record: &mut Record, claims: &Claims) {
 /// A set that is there for another claimant must outlast this pool's deletion too. A pool that wants its twin needs no
 /// second claim.
 fn claim_what_runs(record: &mut Record, claims: &Claims) {
+    let joined: Vec<_> = claims
+        .pools
+        .iter()
+        .filter(|(_, claim)| claim.is_joined_in(record))
+        .collect();
     for set in &mut record.sets {
-        for (name, claim) in &claims.pools {
+        for &(name, claim) in &joined {
             let wants_a_twin = claim.wanted.as_ref().is_ok_and(|wanted| {
                 wanted.set.measured.is_twin_of(&set.measured)
                     && wanted.set.references.is_superset(&set.references)
             });
-            if record.joined_pools.contains(*name) && claim.runs(set) && !wants_a_twin {
+            if claim.runs(set) && !wants_a_twin {
                 set.pools.insert((*name).into());
             }
         }
@@ -166,12 +174,12 @@ fn claim_what_runs(record: &mut Record, claims: &Claims) {
 }
 
 /// A claim ends only when that is known.
-fn with_present_claims(set: &Set, verifier: &Verifier, claims: &Claims) -> Set {
+fn with_present_claims(set: &Set, record: &Record, verifier: &Verifier, claims: &Claims) -> Set {
     let mut claimed = set.clone();
     claimed
         .pools
         .retain(|name| match claims.pools.get(name.as_str()) {
-            Some(claim) => !claim.is_done_with(set),
+            Some(claim) => !(claim.is_joined_in(record) && claim.is_done_with(set)),
             None => !(claims.is_missing(name) && verifier.releases(name)),
         });
     claimed

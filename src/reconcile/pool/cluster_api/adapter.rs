@@ -145,6 +145,7 @@ impl ClusterApi {
             )));
         }
         if deployment.wants_machines && census.machines.is_empty() {
+            census.lacks_machines = true;
             census.idle = Some(format!("{owner} wants machines, and has none"));
         }
         if deployment.is_paused {

@@ -47,7 +47,7 @@ pub fn as_read(defect: Option<Defect>, watch: Watch, mut raw: Raw) -> Raw {
             {
                 // A later revision outranks what the operator remembers.
                 let mut record: Value = serde_json::from_str(text).unwrap();
-                record["joinedPools"] = json!([]);
+                record["joinedPools"] = json!({});
                 record["revision"] = json!(record["revision"].as_i64().unwrap() + 1);
                 *text = record.to_string();
             }

@@ -17,7 +17,7 @@ const OLDEST_REVOCATION: Duration = Duration::from_mins(1);
 fn record(config_map: &Value) -> Value {
     let annotation =
         config_map["metadata"]["annotations"]["nodeimage.dev/record-nodeimage"].as_str();
-    serde_json::from_str(annotation.unwrap_or(r#"{"sets": [], "joinedPools": []}"#)).unwrap()
+    serde_json::from_str(annotation.unwrap_or(r#"{"sets": [], "joinedPools": {}}"#)).unwrap()
 }
 
 fn has(list: &Value, item: impl Into<Value>) -> bool {
@@ -88,8 +88,7 @@ pub fn check_write(world: &World, patch: &Value) -> Checked {
         check_loss(world, lost)?;
     }
     for gained in new_sets.iter().filter(|set| !is_among(set, old_sets)) {
-        let joins =
-            |pool: &Id| has(&after["joinedPools"], pool.1) && !has(&before["joinedPools"], pool.1);
+        let joins = |pool: &Id| after["joinedPools"][pool.1] != before["joinedPools"][pool.1];
         check_gain(world, gained, [CANARY, MAIN].into_iter().filter(joins))?;
     }
     Ok(())
