@@ -139,6 +139,12 @@ spec:
                       items:
                         type: string
                       type: array
+                    signer:
+                      description: >-
+                        The signer whose removal from the repository would take it away. Absent if it
+                        is unsigned.
+                      nullable: true
+                      type: string
                     version:
                       description: Its version.
                       type: string

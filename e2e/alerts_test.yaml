@@ -289,3 +289,19 @@ tests:
             exp_annotations:
               summary: The verifier trustee still allows the images of the pool deleted, which is gone
               description: Restore the pool, or list it in the verifier's spec.releasedPools once its machines are gone.
+
+  - name: only a verifier that lacks a pool's image raises the alert for that
+    interval: 1m
+    input_series:
+      - series: nodeimage_shuts_machines_out{job="nodeimage", verifier="good"}
+        values: 0x10
+      - series: nodeimage_shuts_machines_out{job="nodeimage", verifier="trustee"}
+        values: 1x10
+    alert_rule_test:
+      - alertname: NodeImageVerifierShutsMachinesOut
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: nodeimage, verifier: trustee}
+            exp_annotations:
+              summary: A pool has an image that the verifier trustee does not allow
+              description: Machines on it get no secrets. The message of the verifier's MachinesAllowed condition names it.

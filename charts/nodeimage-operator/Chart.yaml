@@ -1,6 +1,6 @@
 apiVersion: v2
 name: nodeimage-operator
-description: A Kubernetes operator that resolves and verifies Constellation node images
+description: A Kubernetes operator that resolves and verifies node images
 type: application
 version: 0.2.0
 appVersion: 0.2.0

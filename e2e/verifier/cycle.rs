@@ -91,7 +91,7 @@ fn two_pools_move_only_once_trustee_has_restarted_and_the_old_set_goes_with_the_
 fn a_pool_joins_with_all_that_it_runs_and_an_old_image_does_not_come_back_by_being_booted() {
     let stage = stage();
     let class = add_class(&stage, "a", OLDER);
-    let _operator = operator(&stage);
+    let operator = operator(&stage);
     stage.resolved(WORKERS);
     add_verifier(&stage, "trustee", json!({}));
     stage.server.always(Reply::status(500));
@@ -116,6 +116,8 @@ fn a_pool_joins_with_all_that_it_runs_and_an_old_image_does_not_come_back_by_bei
     let verifier = stage.shows(VERIFIER, "MachinesAllowed", "ImageNotAllowed");
     assert!(message(&verifier, "MachinesAllowed").contains(&ami(OLDER)));
     assert_eq!(condition(&verifier, "Ready")["status"], "True");
+
+    assert!(operator.metric("shuts_machines_out") > 0.0);
 
     // Asking for it is the way back, and the pool then keeps it as long as it runs it.
     stage.add_image("older", json!({"image": OLDER}));
@@ -349,5 +351,53 @@ fn a_pool_that_is_given_other_machines_is_joined_anew_and_the_former_ones_keep_t
     );
     assert_eq!(verifier["status"]["missingPools"], json!([former]));
     stage.edit(VERIFIER, json!({"releasedPools": [{"name": former}]}));
+    wait_for_value(&stage, &[OLD, NEW]);
+}
+
+#[test]
+fn a_verifier_is_ready_only_while_trustee_has_pods_and_tells_of_a_restart_beside_any_fault() {
+    let stage = stage();
+    add_verifier(
+        &stage,
+        "trustee",
+        json!({"nodeImageRefs": [{"name": "workers"}]}),
+    );
+    let _operator = operator(&stage);
+    bring_into_effect(&stage, &[OLD]);
+    stage.edit(trustee::DEPLOYMENT, json!({"replicas": 0}));
+    assert!(
+        stage
+            .says(VERIFIER, "AwaitingTrustee")
+            .contains("scaled to zero")
+    );
+    stage.edit(trustee::DEPLOYMENT, json!({"replicas": 1}));
+    bring_into_effect(&stage, &[OLD]);
+
+    revoke(&stage, &[OLD]);
+    let verifier = stage.wait(VERIFIER, "the restart", |verifier| {
+        message(verifier, "Ready").contains("does not run with revision 2")
+    });
+    assert_eq!(verifier["status"]["written"]["inEffect"], false);
+}
+
+#[test]
+fn a_config_map_from_an_older_backup_gains_what_the_pools_have_come_to_run() {
+    let stage = stage();
+    let class = add_class(&stage, "a", OLD);
+    join(&stage, "a");
+    add_verifier(&stage, "trustee", json!({}));
+    let first = operator(&stage);
+    bring_into_effect(&stage, &[OLD]);
+    let backup = stage.api.get(VALUES);
+    stage.edit(WORKERS, json!({"image": NEW}));
+    bring_into_effect(&stage, &[OLD, NEW]);
+    until("the move", || class.terms() == json!([{"id": ami(NEW)}]));
+    class.resolve();
+    class.launch("b");
+
+    drop(first);
+    stage.edit(WORKERS, json!({"image": OLD}));
+    stage.api.patch(VALUES, &json!({"metadata": {"annotations": backup["metadata"]["annotations"]}, "data": backup["data"]}));
+    let _operator = operator(&stage);
     wait_for_value(&stage, &[OLD, NEW]);
 }

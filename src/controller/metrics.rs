@@ -136,7 +136,7 @@ impl Metrics {
                 registry.register("unwritten_outputs", help, ConstGauge::new(failing));
                 count_images(&mut registry, &reconciler.cluster, now.date);
                 count_machines(&mut registry, &reconciler.cluster);
-                count_missing_pools(&mut registry, &reconciler.cluster);
+                count_verifiers(&mut registry, &reconciler.cluster);
             });
         }
         let mut text = String::new();
@@ -243,16 +243,28 @@ fn count_machines(registry: &mut Registry, cluster: &ClusterState) {
     );
 }
 
-fn count_missing_pools(registry: &mut Registry, cluster: &ClusterState) {
+fn count_verifiers(registry: &mut Registry, cluster: &ClusterState) {
     let missing = Family::<[(&'static str, String); 2], Gauge>::default();
+    let shut_out = Family::<[(&'static str, String); 1], Gauge>::default();
     let verifiers = cluster.verifiers.objects.iter();
     for (name, verifier) in verifiers.filter(|(_, verifier)| verifier.meta.in_shard) {
+        let allowed = Condition::find(&verifier.status.conditions, Condition::MACHINES_ALLOWED);
+        shut_out
+            .get_or_create(&[("verifier", name.to_string())])
+            .set(i64::from(
+                allowed.is_some_and(|allowed| allowed.status == "False"),
+            ));
         for pool in &verifier.status.missing_pools {
             missing
                 .get_or_create(&[("verifier", name.to_string()), ("pool", pool.clone())])
                 .set(1);
         }
     }
+    registry.register(
+        "shuts_machines_out",
+        "Whether a pool has an image that its verifier does not allow",
+        shut_out,
+    );
     registry.register(
         "missing_pools",
         "Pools that are gone, and whose images a verifier still allows",

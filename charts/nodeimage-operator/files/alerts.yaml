@@ -90,6 +90,15 @@ groups:
           summary: '{{ $value }} machines of the pool {{ $labels.pool }} run an image that is not approved: {{ $labels.reason }}'
           description: The message of the NodeImagePool's ImagesApproved condition names them.
 
+      - alert: NodeImageVerifierShutsMachinesOut
+        expr: max by (cluster, namespace, job, verifier) (nodeimage_shuts_machines_out{job="nodeimage"}) > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: A pool has an image that the verifier {{ $labels.verifier }} does not allow
+          description: Machines on it get no secrets. The message of the verifier's MachinesAllowed condition names it.
+
       # A restore may bring a verifier back well before its pools.
       - alert: NodeImageVerifierMissingPool
         expr: max by (cluster, namespace, job, verifier, pool) (nodeimage_missing_pools{job="nodeimage"}) > 0

@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use super::change::{Change, Purpose, Update, failing};
 use super::claims::{Claims, RunningSets, of_pool};
+use super::effect;
 use super::joining::Joining;
 use super::memory::{Memory, Pending, VerifierMemory};
 use super::objects::{StoredVerifier, TrusteeWatches};
@@ -15,7 +16,7 @@ use super::set::{MeasuredImage, Set};
 use super::spec::{Effect, Location, Verifier};
 use super::status::{Report, Survey};
 use super::trustee::ReferenceValue;
-use crate::api::{Failure, NodeImageVerifierStatus, Reason, WrittenValue};
+use crate::api::{Failure, NodeImageVerifierStatus, Reason};
 use crate::format::text::listed;
 use crate::reconcile::checks::Runs;
 use crate::reconcile::effects::Effects;
@@ -23,7 +24,7 @@ use crate::reconcile::object::Name;
 use crate::reconcile::pool::memory::Searches;
 use crate::reconcile::pool::reader::{Halt, Reader};
 use crate::reconcile::state::ClusterState;
-use crate::reconcile::time::{Now, next_whole_second};
+use crate::reconcile::time::Now;
 use crate::reconcile::timing;
 use crate::reconcile::watch::Watch;
 
@@ -152,20 +153,29 @@ impl Pass<'_> {
         };
         let is_up_to_date = self.update(&found, &trusted, &plan, update, &faults);
 
-        let mut written = self.written(&found);
-        let is_in_effect = match &mut written {
-            Some(written) => self.check_in_effect(&verifier, &found, written),
-            None => Ok(()),
-        };
-        let ready = match (is_up_to_date, is_in_effect) {
-            (Err(Halt::Reading), _) | (_, Err(Halt::Reading)) => return Err(Halt::Reading),
-            (Err(Halt::Failed(failure)), _) if failure.reason != Reason::Progressing => {
-                Err(failure)
+        let mut written = effect::written(&found.value, &found.record, stored, self.now);
+        let is_in_effect = match (&mut written, verifier.effect) {
+            (None, _) => Ok(()),
+            (Some(written), Effect::RolloutOf(name)) => effect::await_rollout(
+                written,
+                name,
+                &location,
+                &cluster.verifiers,
+                &mut self.reader,
+            ),
+            (Some(written), Effect::After(settle)) => {
+                effect::await_settling(written, settle, &mut self.effects, self.now)
+                    .map_err(Halt::from)
             }
-            _ if !faults.is_empty() => Err(summary(faults)),
-            (Err(Halt::Failed(wait)), _) | (_, Err(Halt::Failed(wait))) => Err(wait),
-            (Ok(()), Ok(())) => Ok(in_effect(&found.sets)),
         };
+        for outcome in [is_up_to_date, is_in_effect] {
+            match outcome {
+                Ok(()) => {}
+                Err(Halt::Failed(failure)) => faults.push(failure),
+                Err(Halt::Reading) => return Err(Halt::Reading),
+            }
+        }
+        let ready = summary(faults).map(|()| in_effect(&found.sets));
         Ok(Report {
             ready,
             written,
@@ -191,8 +201,13 @@ impl Pass<'_> {
             Err(failure) => return Err(is_watched.err().unwrap_or(failure.into())),
         };
 
+        let reported_revision = self.revision_in_the_status();
         let memory = &mut self.memory.value;
-        let record = value.last_record(memory.record.as_ref())?;
+        let mut record = value.last_record(memory.record.as_ref())?;
+        // An older ConfigMap was put back while no operator ran. The pools may have taken up images that it lacks.
+        if memory.record.is_none() && reported_revision > record.revision {
+            record.joined_pools.clear();
+        }
         if record.revision > 0 {
             memory.record = Some(record.clone());
         }
@@ -383,84 +398,21 @@ impl Pass<'_> {
             location: found.location.clone(),
             watch: found.watches.config_maps,
             last_record: found.record.clone(),
-            reported_revision: self
-                .stored
-                .status
-                .written
-                .as_ref()
-                .map_or(0, |written| written.revision),
+            reported_revision: self.revision_in_the_status(),
             purpose,
         });
     }
 
+    fn revision_in_the_status(&self) -> i64 {
+        self.stored
+            .status
+            .written
+            .as_ref()
+            .map_or(0, |written| written.revision)
+    }
+
     fn fault_of_the_last_write(&self) -> Option<Failure> {
         self.memory.value.retry.as_ref()?.fault.clone()
-    }
-
-    /// The revision that the ConfigMap holds, and since when. Absent before the first write, and after an edit.
-    fn written(&self, found: &Found) -> Option<WrittenValue> {
-        let revision = found.record.revision;
-        if revision == 0 || !found.value.is_intact(&found.record) {
-            return None;
-        }
-        let status = &self.stored.status;
-        match &status.written {
-            Some(known)
-                if known.revision == revision
-                    && status.observed_generation == self.stored.meta.generation =>
-            {
-                Some(known.clone())
-            }
-            _ => Some(WrittenValue {
-                revision,
-                resource_version: found.value.resource_version.into(),
-                time: next_whole_second(self.now.date).to_string(),
-                in_effect: false,
-            }),
-        }
-    }
-
-    /// Once a revision is in effect it stays so, whatever else restarts Trustee.
-    fn check_in_effect(
-        &mut self,
-        verifier: &Verifier,
-        found: &Found,
-        written: &mut WrittenValue,
-    ) -> Result<(), Halt> {
-        if written.in_effect {
-            return Ok(());
-        }
-        let revision = written.revision;
-        match verifier.effect {
-            Effect::RolloutOf(name) => {
-                self.reader.follow(found.watches.deployments)?;
-                let deployment = self
-                    .cluster
-                    .verifiers
-                    .deployment(found.watches.deployments, name)?;
-                deployment
-                    .check_runs_with(&found.location.config_map, &written.resource_version)
-                    .map_err(|why| {
-                        Reason::AwaitingTrustee.because(format!(
-                            "the Deployment {name} does not run with revision {revision} yet: {why}"
-                        ))
-                    })?;
-            }
-            Effect::After(settle) => {
-                let seen = written.time.parse().unwrap_or(self.now.date);
-                let end = seen.checked_add(settle).unwrap_or(jiff::Timestamp::MAX);
-                if self.now.date < end {
-                    self.effects.wake_by(self.now.wake_for(end));
-                    return Err(Reason::AwaitingTrustee
-                        .because(format!(
-                            "revision {revision} is written, and counts from {end}"
-                        ))
-                        .into());
-                }
-            }
-        }
-        written.in_effect = true;
-        Ok(())
     }
 
     fn write_status(&mut self, report: Report) {
@@ -473,16 +425,28 @@ impl Pass<'_> {
     }
 }
 
-/// The fault that a person must see to, if there is one, and otherwise the first.
-fn summary(mut faults: Vec<Failure>) -> Failure {
-    faults.sort_by_key(|fault| fault.reason.is_transient());
-    let first = faults.remove(0);
-    match faults.len() {
-        0 => first,
-        more => first
-            .reason
-            .because(format!("{} (and {more} more)", first.message)),
+/// What a person must see to comes first, and waits last. A restart of Trustee is always mentioned, since a revoked
+/// image is admitted until that is done.
+fn summary(mut faults: Vec<Failure>) -> Result<(), Failure> {
+    faults.sort_by_key(|fault| {
+        (
+            fault.reason != Reason::VerifierConflict,
+            fault.reason.is_transient(),
+            fault.reason.is_wait(),
+        )
+    });
+    let Some((first, others)) = faults.split_first() else {
+        return Ok(());
+    };
+    let (restart, others): (Vec<_>, Vec<_>) = others
+        .iter()
+        .partition(|fault| fault.reason == Reason::AwaitingTrustee);
+    let mut parts = vec![first.message.clone()];
+    if !others.is_empty() {
+        parts.push(format!("there are {} further causes", others.len()));
     }
+    parts.extend(restart.into_iter().map(|wait| wait.message.clone()));
+    Err(first.reason.because(parts.join("; ")))
 }
 
 fn in_effect(sets: &[Set]) -> String {

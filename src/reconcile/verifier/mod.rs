@@ -6,6 +6,7 @@
 mod change;
 mod claims;
 mod decide;
+mod effect;
 pub mod gate;
 mod grace;
 mod joining;

@@ -51,6 +51,7 @@ impl fmt::Display for Location {
 }
 
 /// How the operator learns that Trustee runs with a change.
+#[derive(Clone, Copy)]
 pub enum Effect<'a> {
     RolloutOf(&'a str),
     After(Duration),

@@ -49,6 +49,7 @@ fn entry(set: &Set, plan: &Plan) -> AllowedImage {
     AllowedImage {
         version: signed.name().map(|name| name.tag()).unwrap_or_default(),
         image: signed.image.clone(),
+        signer: signed.signer.as_ref().map(ToString::to_string),
         attestation_variant: set.measured.attestation_variant.clone(),
         pools: needed.iter().flat_map(|set| set.pools.clone()).collect(),
         node_images: needed

@@ -11,7 +11,7 @@ use super::set::Set;
 use super::spec::Location;
 use crate::api::{Failure, Reason};
 use crate::format::text::quoted;
-use crate::reconcile::object::{Raw, is_at_least};
+use crate::reconcile::object::Raw;
 
 /// It holds a JSON object, whose members are the reference values in base64.
 pub const DATA_KEY: &str = "reference_value";
@@ -197,8 +197,9 @@ struct DeploymentStatus {
 pub struct Deployment {
     /// What [`VERSIONS_ANNOTATION`] holds.
     versions: String,
-    /// Whether it has pods, and all of them are available and of the present template.
-    has_rolled_out: bool,
+    wants_pods: bool,
+    /// Whether all of its pods are available and of the present template.
+    pub has_rolled_out: bool,
 }
 
 impl Deployment {
@@ -213,8 +214,8 @@ impl Deployment {
                 .annotations
                 .remove(VERSIONS_ANNOTATION)
                 .unwrap_or_default(),
-            has_rolled_out: wanted > 0
-                && Some(status.observed_generation) == raw.metadata.generation
+            wants_pods: wanted > 0,
+            has_rolled_out: Some(status.observed_generation) == raw.metadata.generation
                 && [
                     status.replicas,
                     status.updated_replicas,
@@ -223,23 +224,20 @@ impl Deployment {
         })
     }
 
-    /// Whether every pod was started with this version of a ConfigMap, or a later one. If not, it says why.
-    pub fn check_runs_with(&self, config_map: &str, version: &str) -> Result<(), String> {
+    /// The version of a ConfigMap that its template is for, or why it runs with none.
+    pub fn mounted_version(&self, config_map: &str) -> Result<&str, String> {
+        if !self.wants_pods {
+            return Err("it is scaled to zero".into());
+        }
         let mut entries = self
             .versions
             .split(',')
             .filter_map(|entry| entry.trim().split_once(':'));
         match entries.find(|(name, _)| *name == config_map) {
+            Some((_, version)) => Ok(version),
             None => Err(format!(
                 "its pods' annotation {VERSIONS_ANNOTATION} does not name the ConfigMap. If trustee-operator does not set that, use trustee.settle in place of trustee.deployment"
             )),
-            Some((_, mounted)) if !is_at_least(mounted, version) => {
-                Err("trustee-operator has not begun to replace its pods".into())
-            }
-            Some(_) if !self.has_rolled_out => {
-                Err("its new pods are not all available, or old ones are left".into())
-            }
-            Some(_) => Ok(()),
         }
     }
 }

@@ -15,7 +15,7 @@ pub const CONFIG_MAPS: &str = "/api/v1/namespaces/trustee-operator-system/config
 pub const VALUES: &str =
     "/api/v1/namespaces/trustee-operator-system/configmaps/rvps-reference-values";
 const DEPLOYMENTS: &str = "/apis/apps/v1/namespaces/trustee-operator-system/deployments";
-const DEPLOYMENT: &str =
+pub const DEPLOYMENT: &str =
     "/apis/apps/v1/namespaces/trustee-operator-system/deployments/trustee-deployment";
 /// The public key of the one TPM that is enrolled.
 pub const ENROLLED_KEY: &str = "ZW5yb2xsZWQ=";
