@@ -1,10 +1,13 @@
 //! The operator as a process: probes, logs, signals and metrics.
 
+use nodeimage_testkit::cluster::object;
 use nodeimage_testkit::cluster::{ControlPlane, NAMESPACE, NODES};
 use nodeimage_testkit::command::Signal;
 use nodeimage_testkit::operator::Operator;
 use nodeimage_testkit::provisioners::karpenter::{self, NodeClass};
+use nodeimage_testkit::provisioners::set_status;
 use nodeimage_testkit::repository::v2;
+use nodeimage_testkit::trustee::{self, VERIFIERS};
 use nodeimage_testkit::{Reply, eventually, package, project, until};
 use serde_json::{Value, json};
 
@@ -59,7 +62,21 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
     stage
         .repo
         .edit_table("v2.24.0", |table| table["list"][0]["metadata"] = policy);
-    let operator = stage.operator("--karpenter");
+    trustee::install(&stage.plane, "--set pools.karpenter=true");
+    let spec = json!({"trustee": {"namespace": "elsewhere", "configMap": "values"}});
+    stage
+        .api
+        .create(VERIFIERS, &object("NodeImageVerifier", "trustee", spec));
+    // A verifier that cannot read its value keeps what an earlier process found.
+    set_status(
+        &stage.api,
+        &format!("{VERIFIERS}/trustee"),
+        json!({"missingPools": ["gone"]}),
+    );
+    let operator = stage.operator(&format!(
+        "--karpenter --verifier-namespaces {}",
+        trustee::NAMESPACE
+    ));
     let good = stage.add_image(
         "good",
         json!({"image": "v2.24.0", "output": {"namespace": "default", "name": "a"}}),
@@ -88,6 +105,7 @@ fn the_metrics_count_what_happened_and_cover_the_alerts_and_the_dashboard() {
         r#"maintenance_due_timestamp_seconds{reason="EndOfLife"}"#,
         r#"refused_outputs{reason="NamespaceNotAllowed"}"#,
         r#"objects{kind="NodeImagePool""#,
+        r#"objects{kind="NodeImageVerifier",state="refused""#,
         "oldest_good_check_age_seconds",
         "leader",
     ] {

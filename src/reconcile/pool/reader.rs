@@ -113,7 +113,7 @@ impl<'a> Reader<'a> {
 /// An image passes from a pool to its owner, a set, a machine and that machine's clone. Lists that are made in this order
 /// cannot all miss it, whatever is launched between them.
 pub fn in_order_of_launch(watches: &BTreeSet<Watch>) -> Vec<Watch> {
-    let mut ordered = Vec::from_iter(watches.iter().copied());
+    let mut ordered: Vec<_> = watches.iter().copied().collect();
     ordered.sort_by_key(|watch| match watch.name {
         _ if *watch == Watch::POOLS => 0,
         "EC2NodeClass" | "MachineDeployment" | "KubeadmControlPlane" => 1,

@@ -252,7 +252,7 @@ fn reads_of_keys(cached: &ClusterState, record: &Record) -> Vec<Read> {
         .map(Watch::of_named)
         .collect();
 
-    let mut reads = Vec::from_iter(watches.into_iter().map(Read::all));
+    let mut reads: Vec<_> = watches.into_iter().map(Read::all).collect();
     reads.extend(
         repositories
             .into_iter()
