@@ -8,6 +8,7 @@
 //! A wrong prediction, once signed, locks every node out. So whatever has an effect that is not
 //! known here is refused.
 
+mod chain;
 pub mod clouds;
 pub mod command_line;
 pub mod error;

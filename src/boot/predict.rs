@@ -1,17 +1,14 @@
 //! Follows a boot from the partition table to the kernel, and notes what each step measures.
 
-use std::collections::BTreeMap;
-
 use super::error::{BootError, damaged, unsupported};
 use super::kernel_image::KernelImage;
 use super::partitions::{self, Partition, Table};
-use super::prediction::{Event, KERNEL_INPUTS, PROGRAMS, Prediction, SECTIONS, UNTOUCHED};
-use super::reader::{BareFile, Content, Disk, Sha256, at_most, check_reaches, sha256};
-use super::{esp, initrd, nested, pe};
-use crate::format::text::listed;
+use super::prediction::{EventLog, Prediction};
+use super::reader::{BareFile, Content, Disk, at_most, check_reaches};
+use super::{chain, esp, nested, pe};
+
 use crate::image::disk::format_by_head;
 
-const BOOT_ACTION: &str = "Calling EFI Application from Boot Option";
 /// FAT holds no larger file.
 const LARGEST_KERNEL_IMAGE: u64 = u32::MAX as u64;
 
@@ -83,81 +80,11 @@ fn check_does_not_boot(disk: &mut dyn Disk, partition: &Partition) -> Result<(),
 
 fn of_kernel_image(file: &mut dyn Content) -> Result<Prediction, BootError> {
     let image = KernelImage::read(file)?;
-    let programs = program_events(&image, file)?;
-    let digests = section_digests(&image, file)?;
-    let mut events = BTreeMap::from([
-        (PROGRAMS, programs),
-        (KERNEL_INPUTS, kernel_events(&image, &digests, file)?),
-        (SECTIONS, section_events(&digests)),
-    ]);
-    events.extend(UNTOUCHED.map(|index| (index, Vec::new())));
+    let mut log = EventLog::of_the_firmware();
+    chain::stub::start(&image, file, &mut log)?;
     Ok(Prediction {
         stub: image.stub.to_string(),
         command_line: image.command_line,
-        events,
+        events: log.events,
     })
-}
-
-fn program_events(image: &KernelImage, file: &mut dyn Content) -> Result<Vec<Event>, BootError> {
-    let kernel = image
-        .kernel_digest(file)
-        .map_err(|error| error.within("section .linux"))?;
-    let whole = image.program.authenticode_digest(file)?;
-    Ok(vec![
-        Event::new(sha256(BOOT_ACTION.as_bytes()), format!("\"{BOOT_ACTION}\"")),
-        Event::separator(),
-        Event::new(
-            whole,
-            "the unified kernel image, by its Authenticode digest",
-        ),
-        Event::new(kernel, "the kernel in .linux, by its Authenticode digest"),
-    ])
-}
-
-pub(super) struct SectionDigest {
-    name: &'static str,
-    content: Sha256,
-}
-
-/// Of the sections that the stub measures, in its order.
-pub(super) fn section_digests(
-    image: &KernelImage,
-    file: &mut dyn Content,
-) -> Result<Vec<SectionDigest>, BootError> {
-    let mut digests = Vec::new();
-    for name in image.stub.measured_sections() {
-        if let Some(section) = image.section(name) {
-            let content = section.content(file).digest()?;
-            digests.push(SectionDigest { name, content });
-        }
-    }
-    Ok(digests)
-}
-
-pub(super) fn section_events(digests: &[SectionDigest]) -> Vec<Event> {
-    let mut events = Vec::new();
-    for SectionDigest { name, content } in digests {
-        let of_name = sha256(format!("{name}\0").as_bytes());
-        events.push(Event::new(of_name, format!("the name {name}")));
-        events.push(Event::new(*content, format!("the content of {name}")));
-    }
-    events
-}
-
-pub(super) fn kernel_events(
-    image: &KernelImage,
-    digests: &[SectionDigest],
-    file: &mut dyn Content,
-) -> Result<Vec<Event>, BootError> {
-    let pieces = initrd::pieces(image);
-    let section = digests.iter().find(|digest| digest.name == ".initrd");
-    let initrd = match section {
-        Some(section) if pieces.len() == 1 => section.content,
-        _ => initrd::digest_of_joined(&pieces, file)?,
-    };
-    let names = listed(pieces.iter().map(|piece| &piece.section.name));
-    Ok(vec![
-        Event::new(image.command_line.digest(), "the command line, in UTF-16"),
-        Event::new(initrd, format!("the initrd, made of {names}")),
-    ])
 }

@@ -17,6 +17,8 @@ pub const SECTIONS: u32 = 11;
 /// the node has joined.
 pub const UNTOUCHED: [u32; 4] = [8, 12, 13, 15];
 
+const BOOT_ACTION: &str = "Calling EFI Application from Boot Option";
+
 /// One extension of a register.
 #[derive(Debug, Clone)]
 pub struct Event {
@@ -32,9 +34,40 @@ impl Event {
         }
     }
 
+    pub(super) fn of_program(digest: Sha256, name: &str) -> Self {
+        Self::new(digest, format!("{name}, by its Authenticode digest"))
+    }
+
     /// What the firmware writes into each of its registers before it starts the first program.
     pub(super) fn separator() -> Self {
         Self::new(sha256(&[0; 4]), "separator")
+    }
+}
+
+/// The events of a boot so far.
+pub(super) struct EventLog {
+    /// By register.
+    pub events: BTreeMap<u32, Vec<Event>>,
+}
+
+impl EventLog {
+    /// The log as it is when the firmware starts its first program.
+    pub fn of_the_firmware() -> Self {
+        let registers = [PROGRAMS, KERNEL_INPUTS, SECTIONS]
+            .into_iter()
+            .chain(UNTOUCHED);
+        let mut log = Self {
+            events: registers.map(|index| (index, Vec::new())).collect(),
+        };
+        let action = Event::new(sha256(BOOT_ACTION.as_bytes()), format!("\"{BOOT_ACTION}\""));
+        log.extend(PROGRAMS, [action, Event::separator()]);
+        log
+    }
+
+    pub fn extend(&mut self, register: u32, events: impl IntoIterator<Item = Event>) {
+        if let Some(known) = self.events.get_mut(&register) {
+            known.extend(events);
+        }
     }
 }
 

@@ -4,8 +4,8 @@ use nodeimage_testkit::kernel_image::{Program, at, set};
 use nodeimage_testkit::sha256;
 
 use super::support::{assert_refused, descriptions, image, measure};
+use crate::boot::chain::stub::{kernel_events, section_digests, section_events};
 use crate::boot::kernel_image::KernelImage;
-use crate::boot::predict::{kernel_events, section_digests, section_events};
 use crate::boot::prediction::value_after;
 use crate::boot::reader::BareFile;
 use crate::image::measurements::Registers;

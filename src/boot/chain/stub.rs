@@ -1,0 +1,80 @@
+//! The last program of every chain: a unified kernel image, whose stub starts the kernel.
+
+use crate::boot::error::BootError;
+use crate::boot::initrd;
+use crate::boot::kernel_image::KernelImage;
+use crate::boot::prediction::{Event, EventLog, KERNEL_INPUTS, PROGRAMS, SECTIONS};
+use crate::boot::reader::{Content, Sha256, sha256};
+use crate::format::text::listed;
+
+pub fn start(
+    image: &KernelImage,
+    file: &mut dyn Content,
+    log: &mut EventLog,
+) -> Result<(), BootError> {
+    let kernel = image
+        .kernel_digest(file)
+        .map_err(|error| error.within("section .linux"))?;
+    let whole = image.program.authenticode_digest(file)?;
+    log.extend(
+        PROGRAMS,
+        [Event::of_program(whole, "the unified kernel image")],
+    );
+
+    let digests = section_digests(image, file)?;
+    log.extend(SECTIONS, section_events(&digests));
+    log.extend(
+        PROGRAMS,
+        [Event::of_program(kernel, "the kernel in .linux")],
+    );
+    log.extend(KERNEL_INPUTS, kernel_events(image, &digests, file)?);
+    Ok(())
+}
+
+pub struct SectionDigest {
+    name: &'static str,
+    content: Sha256,
+}
+
+/// Of the sections that the stub measures, in its order.
+pub fn section_digests(
+    image: &KernelImage,
+    file: &mut dyn Content,
+) -> Result<Vec<SectionDigest>, BootError> {
+    let mut digests = Vec::new();
+    for name in image.stub.measured_sections() {
+        if let Some(section) = image.section(name) {
+            let content = section.content(file).digest()?;
+            digests.push(SectionDigest { name, content });
+        }
+    }
+    Ok(digests)
+}
+
+pub fn section_events(digests: &[SectionDigest]) -> Vec<Event> {
+    let mut events = Vec::new();
+    for SectionDigest { name, content } in digests {
+        let of_name = sha256(format!("{name}\0").as_bytes());
+        events.push(Event::new(of_name, format!("the name {name}")));
+        events.push(Event::new(*content, format!("the content of {name}")));
+    }
+    events
+}
+
+pub fn kernel_events(
+    image: &KernelImage,
+    digests: &[SectionDigest],
+    file: &mut dyn Content,
+) -> Result<Vec<Event>, BootError> {
+    let pieces = initrd::pieces(image);
+    let section = digests.iter().find(|digest| digest.name == ".initrd");
+    let initrd = match section {
+        Some(section) if pieces.len() == 1 => section.content,
+        _ => initrd::digest_of_joined(&pieces, file)?,
+    };
+    let names = listed(pieces.iter().map(|piece| &piece.section.name));
+    Ok(vec![
+        Event::new(image.command_line.digest(), "the command line, in UTF-16"),
+        Event::new(initrd, format!("the initrd, made of {names}")),
+    ])
+}
