@@ -1,16 +1,16 @@
 //! No disk or kernel image makes `measure` panic, hang or hold much memory.
 #![no_main]
 
-use nodeimage_fuzz::boot::predict::{Accept, predict};
+use nodeimage_fuzz::boot::predict::{Accept, Circumstances, predict};
 
 const SECTOR: usize = 512;
 const FIRST_USABLE: usize = 3;
 
 libfuzzer_sys::fuzz_target!(|given: &[u8]| {
-    predict(&mut &*given, Accept::DiskOrKernelImage).ok();
+    predict(&mut &*given, Accept::DiskOrKernelImage, &Circumstances::default()).ok();
     // Checksums guard the partition table, so hardly any input gets past it by itself.
     let disk = with_a_partition_table(given);
-    predict(&mut disk.as_slice(), Accept::OnlyADisk).ok();
+    predict(&mut disk.as_slice(), Accept::OnlyADisk, &Circumstances::default()).ok();
 });
 
 /// A disk whose one partition is an EFI system partition with this content.

@@ -71,6 +71,28 @@ impl CommandLine {
         !self.values("constel.console").is_empty()
     }
 
+    /// Whether the initrd hands over to a root file system.
+    pub(super) fn names_a_root(&self) -> bool {
+        ["root", "roothash", "usrhash", "mount.usr"]
+            .iter()
+            .any(|key| !self.values(key).is_empty())
+    }
+
+    pub(super) fn asks_to_measure_a_disk(&self) -> bool {
+        ["tpm2-measure-pcr", "x-systemd.pcrfs"]
+            .iter()
+            .any(|option| self.0.contains(option))
+    }
+
+    /// Whether a switch of systemd's is off in the initrd, however the two spellings of its key are ordered.
+    pub(super) fn turns_off(&self, key: &str) -> bool {
+        let values = [self.values(key), self.values(&format!("rd.{key}"))].concat();
+        !values.is_empty()
+            && values
+                .iter()
+                .all(|value| ["0", "no", "false", "off"].contains(&value.as_str()))
+    }
+
     /// The cloud, if it names exactly one.
     pub fn csp(&self) -> Option<Csp> {
         self.only_value(CSP)
@@ -126,7 +148,7 @@ impl CommandLine {
 
     /// One for each word with this key. A bare word has the empty value. As in systemd, quotes are
     /// no part of a word.
-    fn values(&self, key: &str) -> Vec<String> {
+    pub(super) fn values(&self, key: &str) -> Vec<String> {
         let mut values = Vec::new();
         for word in self.0.replace(['"', '\''], "").split(' ') {
             let (name, value) = word.split_once('=').unwrap_or((word, ""));

@@ -57,6 +57,10 @@ impl KernelImage {
         section(&self.program, name)
     }
 
+    pub fn initrd<'a>(&'a self, file: &'a mut dyn Content) -> Result<impl Content + 'a, BootError> {
+        Ok(required(&self.program, ".initrd")?.content(file))
+    }
+
     /// The kernel is an EFI program too, which the stub has the firmware load.
     pub fn kernel_digest(&self, file: &mut dyn Content) -> Result<Sha256, BootError> {
         let mut kernel = required(&self.program, ".linux")?.content(file);

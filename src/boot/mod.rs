@@ -5,8 +5,8 @@
 //! systemd's boot stub, with the kernel and its inputs as further sections. The firmware, the stub
 //! and the kernel each extend a register with what they are about to use.
 //!
-//! A wrong prediction, once signed, locks every node out. So whatever has an effect that is not
-//! known here is refused.
+//! A wrong prediction, once signed, locks every node out. So a register that the disk does not
+//! determine is left out, and whatever has an effect that is not known here is refused.
 
 mod chain;
 pub mod clouds;
@@ -22,5 +22,6 @@ pub mod predict;
 pub mod prediction;
 pub mod reader;
 mod stub;
+pub mod system;
 #[cfg(test)]
 mod tests;

@@ -5,7 +5,8 @@ use super::kernel_image::KernelImage;
 use super::partitions::{self, Partition, Table};
 use super::prediction::{EventLog, Prediction};
 use super::reader::{BareFile, Content, Disk, at_most, check_reaches};
-use super::{chain, esp, nested, pe};
+use super::system::phases::Phases;
+use super::{chain, esp, nested, pe, system};
 
 use crate::image::disk::format_by_head;
 
@@ -19,13 +20,24 @@ pub enum Accept {
     DiskOrKernelImage,
 }
 
-pub fn predict(input: &mut dyn Disk, accept: Accept) -> Result<Prediction, BootError> {
+/// What decides the registers, and is not on the disk.
+#[derive(Debug, Clone, Default)]
+pub struct Circumstances {
+    /// Absent if the caller does not say.
+    pub phases: Option<Phases>,
+}
+
+pub fn predict(
+    input: &mut dyn Disk,
+    accept: Accept,
+    circumstances: &Circumstances,
+) -> Result<Prediction, BootError> {
     let head_length = input.length_up_to(partitions::HEAD_BYTES as u64)?;
     let mut head = vec![0; at_most(head_length, partitions::HEAD_BYTES)];
     input.read_at(0, &mut head)?;
 
     if let Some(sector_size) = partitions::sector_size(&head) {
-        return of_disk(input, &partitions::read(&head, sector_size)?);
+        return of_disk(input, &partitions::read(&head, sector_size)?, circumstances);
     }
     if head.starts_with(pe::MAGIC) {
         if accept == Accept::OnlyADisk {
@@ -35,10 +47,13 @@ pub fn predict(input: &mut dyn Disk, accept: Accept) -> Result<Prediction, BootE
         if length > LARGEST_KERNEL_IMAGE {
             return Err(unsupported("it is too large for an EFI system partition"));
         }
-        return of_kernel_image(&mut BareFile {
-            file: input,
-            length,
-        });
+        return of_kernel_image(
+            &mut BareFile {
+                file: input,
+                length,
+            },
+            circumstances,
+        );
     }
     Err(match format_by_head(&head) {
         Some(format) => unsupported(format!("it is {format}, not a raw disk")),
@@ -47,7 +62,11 @@ pub fn predict(input: &mut dyn Disk, accept: Accept) -> Result<Prediction, BootE
     })
 }
 
-fn of_disk(disk: &mut dyn Disk, table: &Table) -> Result<Prediction, BootError> {
+fn of_disk(
+    disk: &mut dyn Disk,
+    table: &Table,
+    circumstances: &Circumstances,
+) -> Result<Prediction, BootError> {
     let mut prediction = None;
     for partition in &table.partitions {
         let place = format!("partition {}", partition.number);
@@ -56,7 +75,8 @@ fn of_disk(disk: &mut dyn Disk, table: &Table) -> Result<Prediction, BootError> 
         if !partition.is_esp {
             check_does_not_boot(disk, partition).map_err(|error| error.within(&place))?;
         } else if prediction.is_none() {
-            let read = esp::read_loader(disk, partition, of_kernel_image);
+            let read =
+                esp::read_loader(disk, partition, |file| of_kernel_image(file, circumstances));
             prediction = Some(read.map_err(|error| error.within(&place))?);
         } else {
             return Err(unsupported("it has more than one EFI system partition"));
@@ -78,13 +98,18 @@ fn check_does_not_boot(disk: &mut dyn Disk, partition: &Partition) -> Result<(),
     Ok(())
 }
 
-fn of_kernel_image(file: &mut dyn Content) -> Result<Prediction, BootError> {
+fn of_kernel_image(
+    file: &mut dyn Content,
+    circumstances: &Circumstances,
+) -> Result<Prediction, BootError> {
     let image = KernelImage::read(file)?;
     let mut log = EventLog::of_the_firmware();
     chain::stub::start(&image, file, &mut log)?;
+    system::start(&image, file, circumstances.phases.as_ref(), &mut log)?;
+    log.check_covers_the_boot()?;
     Ok(Prediction {
         stub: image.stub.to_string(),
         command_line: image.command_line,
-        events: log.events,
+        log,
     })
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::command_line::CommandLine;
+use super::error::{BootError, unsupported};
 use super::reader::{Sha256, sha256};
 use crate::image::measurements::{Measurement, Registers};
 
@@ -13,10 +14,17 @@ pub const PROGRAMS: u32 = 4;
 pub const KERNEL_INPUTS: u32 = 9;
 /// The stub extends it with the sections of the kernel image.
 pub const SECTIONS: u32 = 11;
-/// Only other boot loaders and the stub's extras would extend these. Constellation extends 15 once
-/// the node has joined.
-pub const UNTOUCHED: [u32; 4] = [8, 12, 13, 15];
+/// The stub extends it with whatever replaces or adds to the image's own command line.
+pub const OVERRIDES: u32 = 12;
+/// The stub extends it with system extensions.
+pub const EXTENSIONS: u32 = 13;
+/// systemd extends it with the machine's identity, and Constellation once the node has joined.
+pub const MACHINE: u32 = 15;
+/// These are zero when the kernel starts. Only GRUB would extend register 8.
+pub const UNTOUCHED: [u32; 4] = [8, OVERRIDES, EXTENSIONS, MACHINE];
 
+/// Those that differ between disks.
+pub const TELLING: [u32; 3] = [PROGRAMS, KERNEL_INPUTS, SECTIONS];
 const BOOT_ACTION: &str = "Calling EFI Application from Boot Option";
 
 /// One extension of a register.
@@ -44,30 +52,62 @@ impl Event {
     }
 }
 
-/// The events of a boot so far.
-pub(super) struct EventLog {
+/// The events of a boot.
+#[derive(Debug, Clone)]
+pub struct EventLog {
     /// By register.
     pub events: BTreeMap<u32, Vec<Event>>,
+    /// The registers that the disk does not determine, each with the reason.
+    pub left_out: BTreeMap<u32, String>,
+    /// Whether there is a root file system of which nothing shows that it leaves the registers alone.
+    pub has_an_unseen_system: bool,
+    /// Whether the firmware's own registers will be as they are with Constellation's images.
+    pub is_like_the_vendors: bool,
 }
 
 impl EventLog {
     /// The log as it is when the firmware starts its first program.
-    pub fn of_the_firmware() -> Self {
-        let registers = [PROGRAMS, KERNEL_INPUTS, SECTIONS]
-            .into_iter()
-            .chain(UNTOUCHED);
+    pub(super) fn of_the_firmware() -> Self {
+        let registers = TELLING.into_iter().chain(UNTOUCHED);
         let mut log = Self {
             events: registers.map(|index| (index, Vec::new())).collect(),
+            left_out: BTreeMap::new(),
+            has_an_unseen_system: false,
+            is_like_the_vendors: true,
         };
         let action = Event::new(sha256(BOOT_ACTION.as_bytes()), format!("\"{BOOT_ACTION}\""));
         log.extend(PROGRAMS, [action, Event::separator()]);
         log
     }
 
-    pub fn extend(&mut self, register: u32, events: impl IntoIterator<Item = Event>) {
+    pub(super) fn extend(&mut self, register: u32, events: impl IntoIterator<Item = Event>) {
         if let Some(known) = self.events.get_mut(&register) {
             known.extend(events);
         }
+    }
+
+    /// Of several reasons, the first is kept.
+    pub(super) fn leave_out(&mut self, register: u32, why: impl Into<String>) {
+        self.events.remove(&register);
+        self.left_out.entry(register).or_insert_with(|| why.into());
+    }
+
+    /// Register 4 or 11 covers the kernel image. Without 9 or 12, the firmware could still give it another command line.
+    pub(super) fn check_covers_the_boot(&self) -> Result<(), BootError> {
+        for ([first, second], subject) in [
+            ([PROGRAMS, SECTIONS], "the kernel"),
+            ([OVERRIDES, KERNEL_INPUTS], "the command line that is used"),
+        ] {
+            if let (Some(why), true) = (
+                self.left_out.get(&first),
+                self.left_out.contains_key(&second),
+            ) {
+                return Err(unsupported(format!(
+                    "neither register {first} nor {second} can be predicted, so nothing would cover {subject}. Of register {first}: {why}"
+                )));
+            }
+        }
+        Ok(())
     }
 }
 
@@ -85,15 +125,33 @@ pub struct Prediction {
     /// The boot stub's name and version.
     pub stub: String,
     pub command_line: CommandLine,
-    /// By register.
-    pub events: BTreeMap<u32, Vec<Event>>,
+    pub log: EventLog,
 }
 
 impl Prediction {
+    /// What the user must know before the registers are signed.
+    pub fn warnings(&self) -> Vec<String> {
+        let left_out = self.log.left_out.iter();
+        let mut warnings: Vec<_> = left_out
+            .map(|(register, why)| format!("register {register} is left out: {why}"))
+            .collect();
+        if self.log.has_an_unseen_system {
+            warnings.push("the root file system is not read. If its systemd measures the phases of the boot, as a stock one does, registers 11 and 15 will differ. Name those phases with --phase, or give --phase : if there are none".into());
+        }
+        warnings
+    }
+
+    /// Whether a comparison with these registers says anything of the disk. The others are the same for all disks.
+    pub fn can_be_held_against(&self, expected: &Registers) -> bool {
+        TELLING
+            .iter()
+            .any(|index| expected.contains_key(index) && self.log.events.contains_key(index))
+    }
+
     /// All of them are enforced.
     pub fn registers(&self) -> Registers {
         let mut registers = Registers::new();
-        for (index, events) in &self.events {
+        for (index, events) in &self.log.events {
             let measurement = Measurement {
                 expected: value_after(events),
                 warn_only: false,
@@ -108,7 +166,7 @@ impl Prediction {
     pub fn compare(&self, expected: &Registers) -> Result<Vec<u32>, Mismatch> {
         let mut compared = Vec::new();
         let mut differences = Vec::new();
-        for (index, events) in &self.events {
+        for (index, events) in &self.log.events {
             let Some(measurement) = expected.get(index) else {
                 continue;
             };
@@ -131,9 +189,7 @@ impl Prediction {
 
 /// Whether some registers say anything of a disk. The others are the same for all disks.
 pub fn tell_disks_apart(registers: &Registers) -> bool {
-    [PROGRAMS, KERNEL_INPUTS, SECTIONS]
-        .iter()
-        .any(|index| registers.contains_key(index))
+    TELLING.iter().any(|index| registers.contains_key(index))
 }
 
 #[derive(Debug)]

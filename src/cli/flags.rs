@@ -6,6 +6,8 @@ use jiff::Timestamp;
 
 use crate::api::duration::NotADuration;
 use crate::api::{Failure, TargetSpec, parse_duration};
+use crate::boot::predict::Circumstances;
+use crate::boot::system::phases::Phases;
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
 use crate::image::target::{
@@ -181,6 +183,33 @@ pub struct ConnectionFlags {
     /// may ask a metadata service
     #[arg(long)]
     pub workload_identity: bool,
+}
+
+/// What `measure` cannot tell from a disk.
+#[derive(clap::Args)]
+pub struct BootFlags {
+    /// The phases that systemd has measured when a machine attests, such as enter-initrd:leave-initrd:sysinit:ready. A colon alone is none
+    #[arg(long, value_name = "PHASES")]
+    phase: Option<Phases>,
+}
+
+impl BootFlags {
+    /// For a command that measures a disk only with this flag.
+    pub fn only_with(flag: &'static str) -> impl Fn(clap::Arg) -> clap::Arg {
+        move |own| {
+            if ["phase"].contains(&own.get_id().as_str()) {
+                own.requires(flag)
+            } else {
+                own
+            }
+        }
+    }
+
+    pub fn circumstances(&self) -> Circumstances {
+        Circumstances {
+            phases: self.phase.clone(),
+        }
+    }
 }
 
 #[derive(clap::Args)]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::flags::{ResolveFlags, TargetFlags, TrustFlags};
+use super::flags::{BootFlags, ResolveFlags, TargetFlags, TrustFlags};
 use super::help;
 use super::output::{self, Output};
 use super::session::Session;
@@ -28,6 +28,8 @@ pub struct Args {
     /// Refuse the disk unless it would boot to the signed registers of this image name or oci:// URL
     #[arg(long, value_name = "IMAGE")]
     against: Option<String>,
+    #[command(flatten)]
+    boot: BootFlags,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -58,7 +60,11 @@ struct Report {
 
 pub async fn run(mut args: Args) -> Result<(), Failure> {
     let within_disk = |failure: Failure| failure.within(args.disk.display());
-    let prediction = measure::path(&args.disk, Accept::DiskOrKernelImage)?;
+    let prediction = measure::path(
+        &args.disk,
+        Accept::DiskOrKernelImage,
+        &args.boot.circumstances(),
+    )?;
     complete_target(&mut args.flags.target, &prediction).map_err(within_disk)?;
     let mut report = Report {
         prediction,
@@ -67,10 +73,11 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
         against: None,
     };
 
+    output::warn_all(&report.prediction.warnings());
     if let Some(image) = &args.against {
         let expected = expected_boot(image, args.flags).await?;
         let registers = expected.check(&report.prediction).map_err(within_disk)?;
-        output::warn_all(&expected.warnings());
+        output::warn_all(&expected.warnings(&registers));
         report.against = Some(Match {
             expected,
             registers,
@@ -122,8 +129,11 @@ impl Report {
         if let Some(variant) = self.variant {
             document["attestationVariant"] = json!(variant.as_str());
         }
-        for (index, events) in &self.prediction.events {
+        for (index, events) in &self.prediction.log.events {
             document["measurements"][index.to_string()] = json!({"expected": value_after(events)});
+        }
+        for (index, why) in &self.prediction.log.left_out {
+            document["leftOut"][index.to_string()] = json!(why);
         }
         if let Some(Match {
             expected,
@@ -152,7 +162,7 @@ impl Report {
         }
         let mut lines = output::columns(&facts);
 
-        for (index, events) in &self.prediction.events {
+        for (index, events) in &self.prediction.log.events {
             lines.push(String::new());
             lines.push(format!("Register {index}: {}", value_after(events)));
             if events.is_empty() {

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use super::flags::ResolveFlags;
+use super::flags::{BootFlags, ResolveFlags};
 use super::session::Session;
 use super::{help, output};
 use crate::api::{Failure, Reason};
@@ -11,12 +11,13 @@ use crate::boot::predict::Accept;
 use crate::format::digest::Digest;
 use crate::image::layout;
 use crate::resolve::download::Downloads;
-use crate::resolve::measured::ExpectedBoot;
+
 use crate::source::measure;
-use crate::source::transfer::{Content, Transfer};
+use crate::source::transfer::{Content, Inspection, Transfer};
 
 #[derive(clap::Args)]
 #[command(mut_args(help::hiding(help::UNUSED_BY_PULL)))]
+#[command(mut_args(BootFlags::only_with("measure")))]
 pub struct Args {
     /// An image name, or an oci:// URL
     image: String,
@@ -32,6 +33,8 @@ pub struct Args {
     /// Keep the disk only if it would boot to the image's signed registers
     #[arg(long, conflicts_with = "artifact")]
     measure: bool,
+    #[command(flatten)]
+    boot: BootFlags,
     #[command(flatten)]
     flags: ResolveFlags,
 }
@@ -93,7 +96,16 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         None
     };
 
-    let downloaded = download(&downloads, args.artifact.as_ref(), expected.as_ref(), path).await?;
+    let check_registers = |disk: &File| {
+        if let Some(expected) = &expected {
+            let prediction = measure::file(disk, Accept::OnlyADisk, &args.boot.circumstances())?;
+            let compared = expected.check(&prediction)?;
+            output::warn_all(&prediction.warnings());
+            output::warn_all(&expected.warnings(&compared));
+        }
+        Ok(())
+    };
+    let downloaded = download(&downloads, args.artifact.as_ref(), &check_registers, path).await?;
     let Some(digest) = downloaded else {
         let what = match args.artifact {
             Some(_) => "such artifact",
@@ -111,7 +123,6 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         output::warn("no signature covers this disk's digest");
     }
     if let Some(expected) = &expected {
-        output::warn_all(&expected.warnings());
         output::say(&format!(
             "the disk would boot to the registers of {}",
             expected.image
@@ -128,22 +139,16 @@ pub async fn run(args: Args) -> Result<(), Failure> {
 async fn download(
     downloads: &Downloads<'_>,
     artifact: Option<&Artifact>,
-    expected: Option<&ExpectedBoot>,
+    inspect: &Inspection<'_>,
     path: &Path,
 ) -> Result<Option<Digest>, Failure> {
-    let check_registers = |disk: &File| {
-        if let Some(expected) = expected {
-            expected.check(&measure::file(disk, Accept::OnlyADisk)?)?;
-        }
-        Ok(())
-    };
     let transfer = Transfer {
         output: path,
         create_folders: false,
         digest: None,
         size: None,
         content: Content::Artifact,
-        inspect: Some(&check_registers),
+        inspect: Some(inspect),
         retry: downloads.pipeline.source.retry(),
         progress: &output::progress(),
     };

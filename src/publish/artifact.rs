@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::store::{Staged, Writer};
 use crate::api::{Failure, Reason};
 use crate::boot::error::BootError;
-use crate::boot::predict::Accept;
+use crate::boot::predict::{Accept, Circumstances};
 use crate::boot::prediction::Prediction;
 use crate::format::digest::Digest;
 use crate::format::limits;
@@ -70,8 +70,8 @@ impl Artifact {
             .map_err(|failure| failure.within(self.source.display()))
     }
 
-    pub fn measure(&self) -> Result<Prediction, BootError> {
-        measure::file(&self.content, Accept::OnlyADisk)
+    pub fn measure(&self, circumstances: &Circumstances) -> Result<Prediction, BootError> {
+        measure::file(&self.content, Accept::OnlyADisk, circumstances)
     }
 
     /// As much of its start as a document may have.

@@ -11,7 +11,8 @@ use crate::api::{Failure, Reason};
 use crate::boot::clouds;
 use crate::boot::command_line::CommandLine;
 use crate::boot::error::BootError;
-use crate::boot::prediction::{Prediction, tell_disks_apart};
+use crate::boot::predict::Circumstances;
+use crate::boot::prediction::Prediction;
 use crate::format::document::{self, Fields};
 use crate::image::layout;
 use crate::image::measurements::{self, Measurements, Registers, parse_registers};
@@ -25,7 +26,11 @@ const WAY_AROUND: &str = "--no-measure skips this check";
 impl Release {
     /// Comes after all files have been added. Returns a warning for each image that cannot be
     /// measured, and is published unchecked.
-    pub fn measure_raw_images(&mut self, scopes: &[Scope]) -> Result<Vec<String>, Failure> {
+    pub fn measure_raw_images(
+        &mut self,
+        scopes: &[Scope],
+        circumstances: &Circumstances,
+    ) -> Result<Vec<String>, Failure> {
         let mut warnings = Vec::new();
         for scope in scopes {
             let path = scope.path(&self.name, layout::RAW_IMAGE);
@@ -36,7 +41,7 @@ impl Release {
                 continue;
             }
             let source = image.source.display();
-            let prediction = match image.measure() {
+            let prediction = match image.measure(circumstances) {
                 Ok(prediction) => prediction,
                 Err(BootError::Read(error)) => return Err(Failure::file(&image.source, error)),
                 Err(why) => {
@@ -48,8 +53,14 @@ impl Release {
             };
             check_command_line(&prediction.command_line, *scope, &self.name)
                 .and_then(|()| self.check_image_measurements(*scope, &prediction))
-                .map_err(|failure| failure.within(source))?;
+                .map_err(|failure| failure.within(&source))?;
 
+            warnings.extend(
+                prediction
+                    .warnings()
+                    .iter()
+                    .map(|warning| format!("{source}: {warning}")),
+            );
             let derived = self.derive(*scope, image, &prediction);
             self.derived.extend(derived);
             self.predictions.insert(path, prediction);
@@ -161,9 +172,11 @@ impl Release {
             let source = image.source.display();
             check_is_for_variant(&prediction.command_line, *platform)
                 .map_err(|failure| failure.within(&source))?;
-            if !clouds::has_a_tpm(platform.variant) || !tell_disks_apart(&entry.registers) {
+            if !clouds::has_a_tpm(platform.variant)
+                || !prediction.can_be_held_against(&entry.registers)
+            {
                 warnings.push(format!(
-                    "nothing shows that {source} boots to the measurements of {platform}, since they lack a TPM's registers 4, 9 and 11"
+                    "nothing shows that {source} boots to the measurements of {platform}, since they lack those of a TPM's registers 4, 9 and 11 that can be predicted"
                 ));
             } else if let Err(mismatch) = prediction.compare(&entry.registers) {
                 return Err(Reason::MeasurementMismatch.because(format!(

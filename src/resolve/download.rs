@@ -156,6 +156,6 @@ fn stated_format(disk: &Disk) -> Option<DiskFormat> {
 fn is_from_measuring(failure: &Failure) -> bool {
     matches!(
         failure.reason,
-        Reason::MeasurementMismatch | Reason::UnmeasurableDisk
+        Reason::MeasurementMismatch | Reason::UnmeasurableDisk | Reason::TargetMismatch
     )
 }

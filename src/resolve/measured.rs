@@ -3,7 +3,8 @@
 use super::Pipeline;
 use crate::api::{Failure, Reason, Resolved};
 use crate::boot::clouds;
-use crate::boot::prediction::{self, PROGRAMS, Prediction};
+use crate::boot::prediction::{self, PROGRAMS, Prediction, TELLING, UNTOUCHED};
+use crate::format::text::listed;
 use crate::image::measurements::Registers;
 use crate::image::name::ImageName;
 use crate::image::target::{Architecture, Platform, UnknownArchitecture, Variant};
@@ -41,6 +42,18 @@ impl ExpectedBoot {
 
     /// Returns the registers that were compared.
     pub fn check(&self, prediction: &Prediction) -> Result<Vec<u32>, Failure> {
+        let Platform { csp, variant, .. } = self.platform;
+        let is_for_the_target = prediction
+            .command_line
+            .check_is_for(Some(csp), Some(variant));
+        is_for_the_target.map_err(|other| Reason::TargetMismatch.because(other.to_string()))?;
+        if !prediction.can_be_held_against(&self.registers) {
+            return Err(Reason::UnmeasurableDisk.because(format!(
+                "none of the registers that tie a disk to {} can be predicted: {}",
+                self.image,
+                prediction.warnings().join("; ")
+            )));
+        }
         prediction.compare(&self.registers).map_err(|mismatch| {
             Reason::MeasurementMismatch.because(format!(
                 "it would not boot as {} for {}: {mismatch}",
@@ -49,8 +62,8 @@ impl ExpectedBoot {
         })
     }
 
-    /// Why a match proves less than it usually does.
-    pub fn warnings(&self) -> Vec<String> {
+    /// Why a match of these registers proves less than it usually does.
+    pub fn warnings(&self, compared: &[u32]) -> Vec<String> {
         let mut warnings = Vec::new();
         if self.signer.is_none() {
             warnings.push(format!(
@@ -62,6 +75,20 @@ impl ExpectedBoot {
             warnings.push(format!(
                 "{} has no register {PROGRAMS}, so a match says nothing of the boot stub",
                 self.image
+            ));
+        }
+        let is_predictable = |index: &&u32| TELLING.contains(index) || UNTOUCHED.contains(index);
+        let unchecked: Vec<_> = self
+            .registers
+            .keys()
+            .filter(is_predictable)
+            .filter(|index| !compared.contains(index))
+            .collect();
+        if !unchecked.is_empty() {
+            warnings.push(format!(
+                "{} also has the registers {}, which are not compared",
+                self.image,
+                listed(unchecked)
             ));
         }
         warnings

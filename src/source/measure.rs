@@ -8,7 +8,7 @@ use std::path::Path;
 use super::unpack::{Compression, SparseWriter};
 use crate::api::{Failure, Reason};
 use crate::boot::error::BootError;
-use crate::boot::predict::{Accept, predict};
+use crate::boot::predict::{Accept, Circumstances, predict};
 use crate::boot::prediction::Prediction;
 use crate::boot::reader::Disk;
 
@@ -24,28 +24,36 @@ impl From<BootError> for Failure {
 }
 
 /// Measures a file that the user named. `-` is standard input.
-pub fn path(path: &Path, accept: Accept) -> Result<Prediction, Failure> {
+pub fn path(
+    path: &Path,
+    accept: Accept,
+    circumstances: &Circumstances,
+) -> Result<Prediction, Failure> {
     let prediction = if path == Path::new("-") {
-        stream(io::stdin(), accept)
+        stream(io::stdin(), accept, circumstances)
     } else {
         let opened = File::open(path).map_err(|error| Failure::file(path, error))?;
-        file(&opened, accept)
+        file(&opened, accept, circumstances)
     };
     prediction.map_err(|error| Failure::from(error).within(path.display()))
 }
 
-pub fn file(mut file: &File, accept: Accept) -> Result<Prediction, BootError> {
+pub fn file(
+    mut file: &File,
+    accept: Accept,
+    circumstances: &Circumstances,
+) -> Result<Prediction, BootError> {
     let metadata = file.metadata()?;
     if !metadata.is_file() {
-        return stream(file, accept);
+        return stream(file, accept, circumstances);
     }
     file.rewind()?;
     if Compression::of(&magic_of(&mut file)?).is_some() {
         file.rewind()?;
-        return stream(file, accept);
+        return stream(file, accept, circumstances);
     }
     let length = metadata.len();
-    predict(&mut RegularFile { file, length }, accept)
+    predict(&mut RegularFile { file, length }, accept, circumstances)
 }
 
 fn magic_of(input: &mut impl Read) -> io::Result<Vec<u8>> {
@@ -56,7 +64,11 @@ fn magic_of(input: &mut impl Read) -> io::Result<Vec<u8>> {
     Ok(magic)
 }
 
-fn stream(mut input: impl Read, accept: Accept) -> Result<Prediction, BootError> {
+fn stream(
+    mut input: impl Read,
+    accept: Accept,
+    circumstances: &Circumstances,
+) -> Result<Prediction, BootError> {
     let magic = magic_of(&mut input)?;
     let compression = Compression::of(&magic);
     let input = BufReader::with_capacity(CHUNK_BYTES, Cursor::new(magic).chain(input));
@@ -65,7 +77,7 @@ fn stream(mut input: impl Read, accept: Accept) -> Result<Prediction, BootError>
         None => Box::new(input),
     })?;
 
-    let outcome = predict(&mut stream, accept).and_then(|prediction| {
+    let outcome = predict(&mut stream, accept, circumstances).and_then(|prediction| {
         // The checksum of a packed file is at its end.
         stream.forget_before(u64::MAX);
         stream.length_up_to(u64::MAX)?;

@@ -4,6 +4,7 @@ use std::io::Write;
 
 use nodeimage_testkit::cluster::{object, repository_spec};
 use nodeimage_testkit::disk::{self, Partition};
+use nodeimage_testkit::initrd::Initrd;
 use nodeimage_testkit::kernel_image::Program;
 use nodeimage_testkit::repository::{AWS, GCP, QEMU, document, v2};
 use nodeimage_testkit::{Repo, Run, Scratch, nodeimage, sha256};
@@ -333,4 +334,108 @@ fn pull_refuses_before_the_download_what_it_could_not_check() {
     ] {
         pull(&repo, &out).words(target).fails("UnmeasurableDisk");
     }
+}
+
+fn stock_disk() -> Vec<u8> {
+    disk_of(&kernel_image(FOR_GCP).with(".initrd", zstd(&Initrd::stock().bytes())))
+}
+
+#[test]
+fn a_register_that_the_system_extends_is_left_out_with_the_reason_unless_the_phase_is_named() {
+    let disk = stock_disk();
+    let without = measure(&disk).words("-o json").succeeds();
+    assert!(
+        without.stderr.contains("register 11 is left out") && without.stderr.contains("--phase"),
+        "{without}"
+    );
+    let document: Value = serde_json::from_str(&without.stdout).unwrap();
+    assert!(
+        document["measurements"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .eq(["4", "8", "9", "12", "13"])
+    );
+    assert!(
+        document["leftOut"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .eq(["11", "15"])
+    );
+
+    let register_11 = |phases| {
+        measure(&disk)
+            .words("-o json --phase")
+            .args([phases])
+            .json()["measurements"]["11"]["expected"]
+            .take()
+    };
+    let before = hex::decode(register_11(":").as_str().unwrap()).unwrap();
+    let word = hex::decode(sha256("enter-initrd")).unwrap();
+    assert_eq!(register_11("enter-initrd"), sha256([before, word].concat()));
+    assert_eq!(
+        measure(&disk).words("--phase booted").finish().code,
+        Some(2)
+    );
+}
+
+#[test]
+fn against_and_pull_make_the_same_checks() {
+    let disk = stock_disk();
+    let in_the_initrd =
+        measure(&disk).words("-o json --phase enter-initrd").json()["measurements"].take();
+    let both = |registers: &Value, disk: &[u8], flags: &str| {
+        let repo = signed(registers);
+        repo.write(RAW_IMAGE, disk);
+        let output = Scratch::default();
+        let against = repo
+            .run(&format!("measure - --against {IMAGE} {GCP} {flags}"))
+            .input(disk)
+            .finish();
+        let pull = repo
+            .run(&format!("pull {IMAGE} --measure {GCP} {flags}"))
+            .args(["-o", &output.path("disk")])
+            .finish();
+        assert_eq!(pull.code, against.code, "{pull}");
+        assert_eq!(output.has("disk"), pull.code == Some(0));
+        [against.stderr, pull.stderr]
+    };
+    let all_say = |messages: [String; 2], words: &str| {
+        assert!(
+            messages.iter().all(|message| message.contains(words)),
+            "{messages:#?}"
+        )
+    };
+
+    all_say(
+        both(&in_the_initrd, &disk, ""),
+        "the registers 11, which are not compared",
+    );
+    all_say(
+        both(&in_the_initrd, &disk, "--phase enter-initrd"),
+        "register 15 is left out",
+    );
+    all_say(
+        both(&in_the_initrd, &disk, "--phase enter-initrd:leave-initrd"),
+        "MeasurementMismatch",
+    );
+    all_say(
+        both(
+            &json!({"11": in_the_initrd["11"], "12": in_the_initrd["12"]}),
+            &disk,
+            "",
+        ),
+        "UnmeasurableDisk",
+    );
+
+    let for_aws = disk_of(&kernel_image("constel.csp=aws"));
+    all_say(
+        both(
+            &measure(&for_aws).words("-o json").json()["measurements"],
+            &for_aws,
+            "",
+        ),
+        "TargetMismatch",
+    );
 }

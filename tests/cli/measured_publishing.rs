@@ -1,5 +1,6 @@
 //! `publish --raw-image`: what it checks of a disk, and what it derives from one.
 
+use nodeimage_testkit::initrd::Initrd;
 use nodeimage_testkit::kernel_image::Program;
 use nodeimage_testkit::registry::Registry;
 use nodeimage_testkit::repository::{GCP, document, reference, registers, v2};
@@ -308,4 +309,42 @@ fn a_disk_in_a_registry_is_held_against_its_attached_measurements() {
     ))
     .words(GCP)
     .ok();
+}
+
+#[test]
+fn only_what_the_disk_and_the_phase_determine_is_signed() {
+    let image = kernel_image(FOR_GCP).with(".initrd", Initrd::stock().bytes());
+    for (flags, has_register_11) in [("", false), ("--phase enter-initrd", true)] {
+        let build = Build::for_gcp();
+        build.files.write("stock", disk_of(&image));
+        let published = build
+            .publish(&format!("--raw-image gcp=stock {flags}"))
+            .succeeds();
+        assert!(
+            published.stderr.contains("stock: register 15 is left out"),
+            "{published}"
+        );
+        let signed = build
+            .files
+            .json(&format!("site/{}", v2(IMAGE, "measurements.json")))["list"][0]["measurements"]
+            .take();
+        assert_eq!(
+            [
+                signed.get("4").is_some(),
+                signed.get("11").is_some(),
+                signed.get("15").is_some()
+            ],
+            [true, has_register_11, false]
+        );
+
+        // What measure prints can be published in the same way.
+        let measured = build.run("measure stock -o json").words(flags).ok();
+        build.files.write("stock.json", measured);
+        build
+            .publish_as(
+                "v2.25.1",
+                &format!("--measurements stock.json --raw-image gcp=stock {flags}"),
+            )
+            .succeeds();
+    }
 }

@@ -5,7 +5,7 @@ use std::io;
 use nodeimage_testkit::disk::{self, LOADER, MIB, Partition};
 
 use super::support::{assert_refused, image, measure};
-use crate::boot::predict::{Accept, predict};
+use crate::boot::predict::{Accept, Circumstances, predict};
 use crate::boot::reader::Disk;
 
 const ESP_AT: usize = 1 << 20;
@@ -340,7 +340,12 @@ fn what_is_no_raw_disk_is_refused_by_name() {
 
 #[test]
 fn a_bare_kernel_image_does_not_pass_for_a_disk() {
-    let refusal = predict(&mut loader().as_slice(), Accept::OnlyADisk).unwrap_err();
+    let refusal = predict(
+        &mut loader().as_slice(),
+        Accept::OnlyADisk,
+        &Circumstances::default(),
+    )
+    .unwrap_err();
     assert_eq!(refusal.to_string(), "it is an EFI program, not a disk");
 }
 
@@ -375,7 +380,7 @@ fn little_more_than_the_loader_is_read_and_nothing_that_was_forgotten() {
         read: 0,
         forgotten: 0,
     };
-    predict(&mut disk, Accept::OnlyADisk).unwrap();
+    predict(&mut disk, Accept::OnlyADisk, &Circumstances::default()).unwrap();
     assert!(disk.read < MIB / 2, "{}", disk.read);
 }
 

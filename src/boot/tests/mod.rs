@@ -4,3 +4,4 @@ mod disks;
 mod programs;
 mod registers;
 mod support;
+mod system;

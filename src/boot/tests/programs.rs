@@ -8,7 +8,7 @@ use super::support::{assert_refused, image, measure};
 /// Of a program in `.linux`.
 fn authenticode(kernel: &[u8]) -> String {
     let bytes = image("255").with(".linux", kernel).bytes();
-    hex::encode(measure(&bytes).unwrap().events[&4][3].digest)
+    hex::encode(measure(&bytes).unwrap().log.events[&4][3].digest)
 }
 
 fn two_sections() -> Vec<u8> {

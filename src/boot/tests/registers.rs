@@ -36,7 +36,7 @@ fn registers(program: &Program) -> Registers {
 }
 
 fn initrd_digest(program: &Program) -> String {
-    hex::encode(measure(&program.bytes()).unwrap().events[&9][1].digest)
+    hex::encode(measure(&program.bytes()).unwrap().log.events[&9][1].digest)
 }
 
 #[test]
@@ -63,7 +63,7 @@ fn stub_257_adds_the_os_release_to_the_initrd_as_an_archive() {
 fn the_firmware_has_two_events_of_its_own_in_register_4() {
     let prediction = measure(&image("255").bytes()).unwrap();
     assert_eq!(
-        value_after(&prediction.events[&4][..2]),
+        value_after(&prediction.log.events[&4][..2]),
         "7a94ffe8a7729a566d3d3c577fcb4b6b1e671f31540375f80eae6382ab785e35"
     );
 }
@@ -141,7 +141,7 @@ fn an_empty_section_counts_as_absent() {
 fn a_section_that_is_longer_in_memory_is_filled_with_zeros() {
     let mut bytes = image("255").with(".initrd", [7; 512]).bytes();
     set(&mut bytes, at::virtual_size(2), 600);
-    let digest = measure(&bytes).unwrap().events[&9][1].digest;
+    let digest = measure(&bytes).unwrap().log.events[&9][1].digest;
     assert_eq!(
         hex::encode(digest),
         sha256([vec![7; 512], vec![0; 88]].concat())

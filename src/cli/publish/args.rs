@@ -8,7 +8,9 @@ use jiff::Timestamp;
 
 use super::build_flags::BuildFlags;
 use crate::api::{Failure, Reason};
-use crate::cli::flags::{self, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags};
+use crate::cli::flags::{
+    self, BootFlags, ConnectionFlags, GapFlag, RegistryFlags, TargetFlags, TrustFlags,
+};
 use crate::cli::{help, output};
 use crate::format::text::listed;
 use crate::format::{document, limits};
@@ -26,6 +28,7 @@ use crate::trust::signing::SigningKey;
 
 #[derive(clap::Args)]
 #[command(mut_args(help::hiding(help::UNUSED_BY_PUBLISH)))]
+#[command(mut_args(BootFlags::only_with("raw_image")))]
 pub struct Args {
     /// The image's name. With --branch, the version that the branch leads to
     image: String,
@@ -47,6 +50,8 @@ pub struct Args {
     /// Publish the raw images without measuring them, as an image for Secure Boot needs
     #[arg(long, requires = "raw_image")]
     no_measure: bool,
+    #[command(flatten)]
+    boot: BootFlags,
     /// The measurements that were computed from a raw image; repeat for more
     #[arg(long, value_name = "CSP[/VARIANT[/ARCH]]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     image_measurements: Vec<(Scope, PathBuf)>,
@@ -282,7 +287,7 @@ impl Args {
         release.add_raw_images(&self.raw_image)?;
         if !self.no_measure {
             let scopes: Vec<_> = self.raw_image.iter().map(|(scope, _)| *scope).collect();
-            output::warn_all(&release.measure_raw_images(&scopes)?);
+            output::warn_all(&release.measure_raw_images(&scopes, &self.boot.circumstances())?);
         }
         Ok(release)
     }

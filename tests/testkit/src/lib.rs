@@ -8,6 +8,7 @@ pub mod constellation;
 pub mod contract;
 pub mod disk;
 mod history;
+pub mod initrd;
 pub mod kernel_image;
 pub mod keys;
 pub mod log;
