@@ -1,4 +1,4 @@
-//! Finds the boot loader in the FAT file system of a partition.
+//! Reads the FAT file system of a partition.
 
 use std::cell::Cell;
 use std::io::{self, Read, Seek, SeekFrom};
@@ -11,14 +11,6 @@ use super::partitions::Partition;
 use super::reader::{Content, Disk, at_most, read_disk};
 use crate::format::text::quoted;
 
-/// What x86-64 firmware starts on a disk for which it has no boot entry.
-pub const LOADER: &str = "EFI/BOOT/BOOTX64.EFI";
-/// The stub measures the files in these folders, and hands them to the kernel.
-const FOLDERS_OF_EXTRAS: [&str; 3] = [
-    "loader/credentials",
-    "loader/addons",
-    "EFI/BOOT/BOOTX64.EFI.extra.d",
-];
 /// FAT allows a folder 2 MiB of entries. The rest is for the reads of its chain of clusters.
 const MOST_FOLDER_BYTES: u64 = 3 << 20;
 /// A chain that loops is held in memory until it is longer than the file system has clusters.
@@ -39,40 +31,14 @@ pub fn looks_like_fat(disk: &mut dyn Disk, partition: &Partition) -> Result<bool
         && allocation_tables > 0)
 }
 
-pub fn has_loader(disk: &mut dyn Disk, partition: &Partition) -> Result<bool, BootError> {
-    let guard = Guard::default();
-    let file_system = FileSystem::open(disk, partition, &guard)?;
-    Ok(file_system.find(LOADER)?.is_some())
-}
-
-/// Hands the loader to `read`, unless other files would change what is measured.
-pub fn read_loader<T>(
+/// Hands a partition's file system to `read`.
+pub fn open<T>(
     disk: &mut dyn Disk,
     partition: &Partition,
-    read: impl FnOnce(&mut dyn Content) -> Result<T, BootError>,
+    read: impl FnOnce(&FileSystem) -> Result<T, BootError>,
 ) -> Result<T, BootError> {
     let guard = Guard::default();
-    let file_system = FileSystem::open(disk, partition, &guard)?;
-    let Some(entry) = file_system.find(LOADER)? else {
-        return Err(unsupported(format!("it has no {LOADER}")));
-    };
-    for folder in FOLDERS_OF_EXTRAS {
-        if let Some(name) = file_system.first_name_in(folder)? {
-            return Err(unsupported(format!(
-                "{folder} holds {}, and what is there can change registers 9, 12 and 13",
-                quoted(&name)
-            )));
-        }
-    }
-
-    let reader = FileReader::new(&file_system.volume, &entry)
-        .and_then(FileReader::with_cached_chain)
-        .map_err(|error| guard.explain(&error).within(LOADER))?;
-    let mut loader = File {
-        reader,
-        guard: &guard,
-    };
-    read(&mut loader).map_err(|error| error.within(LOADER))
+    read(&FileSystem::open(disk, partition, &guard)?)
 }
 
 /// Shared with the reader that the FAT crate owns.
@@ -150,7 +116,7 @@ impl Seek for PartitionReader<'_> {
 
 type Folder<'f, 'a> = FatDir<'f, PartitionReader<'a>>;
 
-struct FileSystem<'a> {
+pub struct FileSystem<'a> {
     volume: FatVolume<PartitionReader<'a>>,
     guard: &'a Guard,
 }
@@ -175,6 +141,29 @@ impl<'a> FileSystem<'a> {
             )));
         }
         Ok(Self { volume, guard })
+    }
+
+    pub fn has(&self, path: &str) -> Result<bool, BootError> {
+        Ok(self.find(path)?.is_some())
+    }
+
+    /// Hands a file to `read`, whose errors then name it.
+    pub fn read<T>(
+        &self,
+        path: &str,
+        read: impl FnOnce(&mut dyn Content) -> Result<T, BootError>,
+    ) -> Result<T, BootError> {
+        let Some(entry) = self.find(path)? else {
+            return Err(unsupported(format!("it has no {path}")));
+        };
+        let reader = FileReader::new(&self.volume, &entry)
+            .and_then(FileReader::with_cached_chain)
+            .map_err(|error| self.guard.explain(&error).within(path))?;
+        read(&mut File {
+            reader,
+            guard: self.guard,
+        })
+        .map_err(|error| error.within(path))
     }
 
     fn find(&self, path: &str) -> Result<Option<FileEntry>, BootError> {
@@ -211,19 +200,31 @@ impl<'a> FileSystem<'a> {
         Ok(found)
     }
 
-    fn first_name_in(&self, path: &str) -> Result<Option<String>, BootError> {
+    /// The long names of what a folder holds. A folder that does not exist holds nothing.
+    pub fn names_in(&self, path: &str) -> Result<Vec<String>, BootError> {
         let Some(folder) = self.folder(path)? else {
-            return Ok(None);
+            return Ok(Vec::new());
         };
-        let mut first = None;
+        let mut names = Vec::new();
         self.list(&folder, |entry| {
             let name = entry.name();
-            if first.is_none() && name != "." && name != ".." {
-                first = Some(name.into_owned());
+            if name != "." && name != ".." {
+                names.push(name.into_owned());
             }
             Ok(())
         })?;
-        Ok(first)
+        Ok(names)
+    }
+
+    /// Refuses a folder that holds anything. `effect` completes "what is there".
+    pub fn check_is_empty(&self, folder: &str, effect: &str) -> Result<(), BootError> {
+        match self.names_in(folder)?.first() {
+            Some(name) => Err(unsupported(format!(
+                "{folder} holds {}, and what is there {effect}",
+                quoted(name)
+            ))),
+            None => Ok(()),
+        }
     }
 
     fn list(

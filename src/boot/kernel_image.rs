@@ -14,6 +14,7 @@ const UNPREDICTABLE_SECTIONS: [&str; 4] = [".profile", ".dtbauto", ".hwids", ".e
 /// The sections that count without entering register 11.
 const OTHER_KNOWN_SECTIONS: [&str; 2] = [".pcrsig", ".sdmagic"];
 const MOST_TEXT_BYTES: usize = 64 << 10;
+const MOST_CONSTANT_BYTES: usize = 1 << 20;
 /// Without a limit, a small file could have gigabytes of zeros hashed.
 const MOST_FILLED_BYTES: u64 = 256 << 20;
 /// Earlier kernels do not measure their command line.
@@ -36,6 +37,7 @@ impl KernelImage {
         let stub = Stub::identify(&mark.content(file).head(MOST_TEXT_BYTES)?)?;
         check_section_names(&program)?;
         check_layout(&program)?;
+        stub.check_is_as_its_version_says(&constants_of(&program, file)?)?;
 
         required(&program, ".linux")?;
         required(&program, ".initrd")?;
@@ -78,6 +80,18 @@ impl KernelImage {
         }
         program.authenticode_digest(&mut kernel)
     }
+}
+
+/// The sections in which the stub has its messages.
+fn constants_of(program: &Program, file: &mut dyn Content) -> Result<Vec<u8>, BootError> {
+    let mut constants = Vec::new();
+    for section in [".rodata", ".data"]
+        .iter()
+        .filter_map(|name| section(program, name))
+    {
+        constants.extend(section.content(file).head(MOST_CONSTANT_BYTES)?);
+    }
+    Ok(constants)
 }
 
 /// To the stub, an empty section is an absent one.

@@ -10,6 +10,8 @@ use super::{chain, esp, nested, pe, system};
 
 use crate::image::disk::format_by_head;
 
+/// What x86-64 firmware starts on a disk for which it has no boot entry.
+const LOADER: &str = "EFI/BOOT/BOOTX64.EFI";
 /// FAT holds no larger file.
 const LARGEST_KERNEL_IMAGE: u64 = u32::MAX as u64;
 
@@ -75,8 +77,11 @@ fn of_disk(
         if !partition.is_esp {
             check_does_not_boot(disk, partition).map_err(|error| error.within(&place))?;
         } else if prediction.is_none() {
-            let read =
-                esp::read_loader(disk, partition, |file| of_kernel_image(file, circumstances));
+            let read = esp::open(disk, partition, |esp| {
+                let stub = esp.read(LOADER, |file| Ok(KernelImage::read(file)?.stub))?;
+                chain::stub::check_has_no_extras(esp, &stub, &[format!("{LOADER}.extra.d")])?;
+                esp.read(LOADER, |file| of_kernel_image(file, circumstances))
+            });
             prediction = Some(read.map_err(|error| error.within(&place))?);
         } else {
             return Err(unsupported("it has more than one EFI system partition"));
@@ -89,10 +94,12 @@ fn of_disk(
 
 /// Firmware looks for the loader in every FAT partition.
 fn check_does_not_boot(disk: &mut dyn Disk, partition: &Partition) -> Result<(), BootError> {
-    if esp::looks_like_fat(disk, partition)? && esp::has_loader(disk, partition)? {
+    if esp::looks_like_fat(disk, partition)?
+        && esp::open(disk, partition, |other| other.has(LOADER))?
+    {
         return Err(unsupported(format!(
             "it is no EFI system partition, but firmware may start its {}",
-            esp::LOADER
+            LOADER
         )));
     }
     Ok(())

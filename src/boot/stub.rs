@@ -7,9 +7,12 @@ use crate::format::text::quoted;
 
 /// Earlier stubs treat the command line in other ways.
 const OLDEST: (u32, u32) = (252, 6);
-/// Later stubs start the kernel without the firmware, and may add a machine's own secret to the
-/// initrd.
-const NEWEST_MAJOR: u32 = 257;
+const NEWEST_MAJOR: u32 = 262;
+/// From this one on, the stub starts the kernel itself and not through the firmware.
+const FIRST_WITH_A_LOADER: u32 = 258;
+/// A message that only a stub with that loader has, and one that only a stub without it has.
+const MARK_OF_THE_LOADER: &[u8] = b"Inner kernel image contains sections with relocations";
+const MARK_OF_NO_LOADER: &[u8] = b"Error loading kernel image: %m";
 
 /// The sections that enter register 11, in that order, each with the first stub that measures it.
 pub const MEASURED_SECTIONS: [(&str, u32); 10] = [
@@ -36,17 +39,13 @@ pub struct Stub {
 impl Stub {
     /// Reads the content of `.sdmagic`.
     pub fn identify(mark: &[u8]) -> Result<Self, BootError> {
-        let mark = String::from_utf8_lossy(mark);
-        let loader = mark
-            .strip_prefix("#### LoaderInfo: ")
-            .and_then(|rest| rest.split_once(" ####"));
-        let Some((loader, _)) = loader else {
+        let Some(loader) = loader_info(mark) else {
             return Err(unsupported("its section .sdmagic names no boot stub"));
         };
         let Some(version) = loader.strip_prefix("systemd-stub ") else {
             return Err(unsupported(format!(
                 "it is {}, not systemd-stub",
-                quoted(loader)
+                quoted(&loader)
             )));
         };
         match release_of(version) {
@@ -61,6 +60,47 @@ impl Stub {
                 OLDEST.1
             ))),
         }
+    }
+
+    /// Red Hat has ported the loader back to a stub that calls itself 257, so that number alone does not tell.
+    pub fn check_is_as_its_version_says(&self, constants: &[u8]) -> Result<(), BootError> {
+        let has = |mark: &[u8]| constants.windows(mark.len()).any(|window| window == mark);
+        let is_red_hats = self.major == 257 && self.version.contains(".el");
+        let why = if self.starts_the_kernel_itself() {
+            has(MARK_OF_NO_LOADER).then_some("has the kernel loader of an earlier release")
+        } else if has(MARK_OF_THE_LOADER) {
+            Some(
+                "has the kernel loader of a later release, and what else it has taken over is not known",
+            )
+        } else {
+            (is_red_hats && !has(MARK_OF_NO_LOADER))
+                .then_some("may have the kernel loader of a later release")
+        };
+        match why {
+            Some(why) => Err(unsupported(format!("its {self} {why}"))),
+            None => Ok(()),
+        }
+    }
+
+    pub fn starts_the_kernel_itself(&self) -> bool {
+        self.major >= FIRST_WITH_A_LOADER
+    }
+
+    /// Why the disk does not determine what the kernel puts into register 9, if it does not.
+    pub fn changes_the_kernels_inputs(&self) -> Option<&'static str> {
+        match self.major {
+            ..FIRST_WITH_A_LOADER => None,
+            FIRST_WITH_A_LOADER..=260 => {
+                Some("no boot has shown what the stubs 258 to 260 hand to the kernel")
+            }
+            _ => Some(
+                "the stub may add a secret of the machine's to the initrd, and its consoles to the command line",
+            ),
+        }
+    }
+
+    pub fn reads_global_extensions(&self) -> bool {
+        self.major >= 258
     }
 
     pub fn measured_sections(&self) -> impl Iterator<Item = &'static str> + use<> {
@@ -91,9 +131,18 @@ impl fmt::Display for Stub {
     }
 }
 
+/// The program and version that the content of `.sdmagic` names, such as `systemd-boot 257.7`.
+pub fn loader_info(mark: &[u8]) -> Option<String> {
+    let mark = String::from_utf8_lossy(mark);
+    let (loader, _) = mark
+        .strip_prefix("#### LoaderInfo: ")?
+        .split_once(" ####")?;
+    Some(loader.into())
+}
+
 /// The major and minor number in a version such as `257.7-1.fc42`. A build from between two major
 /// releases has none, since it may follow the rules of either.
-fn release_of(version: &str) -> Option<(u32, u32)> {
+pub fn release_of(version: &str) -> Option<(u32, u32)> {
     let (major, rest) = leading_number(version.strip_prefix('v').unwrap_or(version))?;
     if let Some(rest) = rest.strip_prefix('.') {
         return Some((major, leading_number(rest)?.0));

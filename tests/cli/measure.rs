@@ -154,11 +154,11 @@ fn text_from_the_disk_cannot_steer_the_terminal() {
 #[test]
 fn a_refusal_names_the_file_the_place_in_it_and_the_cause() {
     let files = Scratch::default();
-    let path = files.write("os.raw", disk_of(&Program::kernel_image("258.1", "quiet")));
+    let path = files.write("os.raw", disk_of(&Program::kernel_image("263.1", "quiet")));
     let refusal = nodeimage(["measure", &path]).fails("UnmeasurableDisk");
     assert!(
         refusal
-            .contains("os.raw: partition 2: EFI/BOOT/BOOTX64.EFI: it has systemd-stub \"258.1\""),
+            .contains("os.raw: partition 2: EFI/BOOT/BOOTX64.EFI: it has systemd-stub \"263.1\""),
         "{refusal}"
     );
     nodeimage(["measure", &files.path("missing")]).fails("FileError");
@@ -365,10 +365,7 @@ fn a_register_that_the_system_extends_is_left_out_with_the_reason_unless_the_pha
     );
 
     let register_11 = |phases| {
-        measure(&disk)
-            .words("-o json --phase")
-            .args([phases])
-            .json()["measurements"]["11"]["expected"]
+        measure(&disk).words("--phase").args([phases]).json()["measurements"]["11"]["expected"]
             .take()
     };
     let before = hex::decode(register_11(":").as_str().unwrap()).unwrap();
@@ -383,8 +380,7 @@ fn a_register_that_the_system_extends_is_left_out_with_the_reason_unless_the_pha
 #[test]
 fn against_and_pull_make_the_same_checks() {
     let disk = stock_disk();
-    let in_the_initrd =
-        measure(&disk).words("-o json --phase enter-initrd").json()["measurements"].take();
+    let in_the_initrd = measure(&disk).words("--phase enter-initrd").json()["measurements"].take();
     let both = |registers: &Value, disk: &[u8], flags: &str| {
         let repo = signed(registers);
         repo.write(RAW_IMAGE, disk);
@@ -431,11 +427,7 @@ fn against_and_pull_make_the_same_checks() {
 
     let for_aws = disk_of(&kernel_image("constel.csp=aws"));
     all_say(
-        both(
-            &measure(&for_aws).words("-o json").json()["measurements"],
-            &for_aws,
-            "",
-        ),
+        both(&measure(&for_aws).json()["measurements"], &for_aws, ""),
         "TargetMismatch",
     );
 }

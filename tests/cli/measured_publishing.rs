@@ -191,10 +191,10 @@ fn a_disk_that_lets_anyone_in_needs_a_stream_that_says_so() {
 #[test]
 fn a_disk_that_cannot_be_measured_is_published_with_a_warning_and_gives_no_measurements() {
     let build = Build::for_gcp();
-    let newer = disk_of(&Program::kernel_image("258", FOR_GCP));
+    let newer = disk_of(&Program::kernel_image("263", FOR_GCP));
     build.files.write("newer", newer);
     let refusal = build.is_refused("--raw-image gcp=newer", "MeasurementsMissing");
-    assert!(refusal.contains("systemd-stub \"258\""), "{refusal}");
+    assert!(refusal.contains("systemd-stub \"263\""), "{refusal}");
     let published = build.publish("--raw-image gcp=newer --measurements disk.json");
     let warning = published.succeeds().stderr;
     assert!(warning.contains("warning: newer cannot be measured"));

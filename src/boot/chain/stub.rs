@@ -1,11 +1,29 @@
 //! The last program of every chain: a unified kernel image, whose stub starts the kernel.
 
 use crate::boot::error::BootError;
+use crate::boot::esp::FileSystem;
 use crate::boot::initrd;
 use crate::boot::kernel_image::KernelImage;
 use crate::boot::prediction::{Event, EventLog, KERNEL_INPUTS, PROGRAMS, SECTIONS};
 use crate::boot::reader::{Content, Sha256, sha256};
+use crate::boot::stub::Stub;
 use crate::format::text::listed;
+
+/// The stub measures the files in these folders, and hands them to the kernel. `own_folders` are those beside the image.
+pub fn check_has_no_extras(
+    esp: &FileSystem,
+    stub: &Stub,
+    own_folders: &[String],
+) -> Result<(), BootError> {
+    let mut folders = vec!["loader/credentials", "loader/addons"];
+    if stub.reads_global_extensions() {
+        folders.push("loader/extensions");
+    }
+    folders.extend(own_folders.iter().map(String::as_str));
+    folders
+        .into_iter()
+        .try_for_each(|folder| esp.check_is_empty(folder, "can change registers 9, 12 and 13"))
+}
 
 pub fn start(
     image: &KernelImage,
@@ -23,11 +41,20 @@ pub fn start(
 
     let digests = section_digests(image, file)?;
     log.extend(SECTIONS, section_events(&digests));
-    log.extend(
-        PROGRAMS,
-        [Event::of_program(kernel, "the kernel in .linux")],
-    );
-    log.extend(KERNEL_INPUTS, kernel_events(image, &digests, file)?);
+    if !image.stub.starts_the_kernel_itself() {
+        log.extend(
+            PROGRAMS,
+            [Event::of_program(kernel, "the kernel in .linux")],
+        );
+    }
+    match image.stub.changes_the_kernels_inputs() {
+        None => log.extend(KERNEL_INPUTS, kernel_events(image, &digests, file)?),
+        Some(why) => {
+            log.leave_out(KERNEL_INPUTS, why);
+            // The stub also measures the machine's SMBIOS tables into register 1.
+            log.is_like_the_vendors = false;
+        }
+    }
     Ok(())
 }
 

@@ -171,8 +171,8 @@ fn a_stub_that_is_too_old_too_new_or_no_release_is_refused_by_name() {
         "252",
         "252-32.el9",
         "252.5",
-        "258",
-        "258.1",
+        "263",
+        "263.1",
         "256~rc3",
         "257-rc1",
         "257-devel",
@@ -228,4 +228,46 @@ fn a_register_that_differs_is_named_even_if_it_is_only_warned_of() {
             "1".repeat(64)
         )
     );
+}
+
+#[test]
+fn from_stub_258_on_register_4_lacks_the_kernel_and_register_9_is_left_out() {
+    for version in ["258", "259.1-1.fc44", "260.2", "261", "262-1"] {
+        let program = image(version).with(".osrel", "O");
+        assert_eq!(descriptions(&program, 4).len(), 3, "{version}");
+        assert_eq!(
+            descriptions(&program, 11),
+            descriptions(&image("257").with(".osrel", "O"), 11)
+        );
+        assert!(
+            registers(&program).keys().eq(&[4, 8, 11, 12, 13, 15]),
+            "{version}"
+        );
+    }
+}
+
+#[test]
+fn a_stub_whose_loader_is_not_that_of_its_version_is_refused() {
+    let (old, new) = (
+        "Error loading kernel image: %m",
+        "Inner kernel image contains sections with relocations",
+    );
+    let with = |version, message| image(version).with(".rodata", message).bytes();
+    assert_eq!(
+        measure(&with("257-33.el10", old)).unwrap().log.events[&4].len(),
+        4
+    );
+    assert_refused(
+        &with("257-40.el10", new),
+        "has the kernel loader of a later release",
+    );
+    assert_refused(
+        &with("257.13", new),
+        "has the kernel loader of a later release",
+    );
+    assert_refused(
+        &with("257-40.el10_2.alma.1", "neither"),
+        "may have the kernel loader",
+    );
+    assert_refused(&with("258", old), "of an earlier release");
 }
