@@ -1,16 +1,26 @@
 //! No disk or kernel image makes `measure` panic, hang or hold much memory.
 #![no_main]
 
-use nodeimage_fuzz::boot::predict::{Accept, Circumstances, predict};
+use nodeimage_fuzz::boot::circumstances::Circumstances;
+use nodeimage_fuzz::boot::predict::{Accept, predict};
 
 const SECTOR: usize = 512;
 const FIRST_USABLE: usize = 3;
 
 libfuzzer_sys::fuzz_target!(|given: &[u8]| {
-    predict(&mut &*given, Accept::DiskOrKernelImage, &Circumstances::default()).ok();
+    predict(
+        &mut &*given,
+        Accept::DiskOrKernelImage,
+        &Circumstances::default(),
+    )
+    .ok();
     // Checksums guard the partition table, so hardly any input gets past it by itself.
     let disk = with_a_partition_table(given);
-    predict(&mut disk.as_slice(), Accept::OnlyADisk, &Circumstances::default()).ok();
+    let circumstances = Circumstances {
+        secure_boot: given.len() % 2 == 1,
+        phases: None,
+    };
+    predict(&mut disk.as_slice(), Accept::OnlyADisk, &circumstances).ok();
 });
 
 /// A disk whose one partition is an EFI system partition with this content.

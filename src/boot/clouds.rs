@@ -4,7 +4,7 @@ use super::prediction::{Event, Prediction, value_after};
 use crate::image::measurements::{Measurement, Registers};
 use crate::image::target::{Csp, Platform, Variant};
 
-/// Only shim extends it, and a unified kernel image boots without shim.
+/// Only shim extends it, and Constellation's images boot without shim.
 const SHIM: u32 = 14;
 
 /// Whether a node of this variant is judged by the registers of a TPM. Under `qemu-tdx` it is

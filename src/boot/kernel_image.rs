@@ -8,6 +8,7 @@ use super::pe::{Program, Section};
 use super::reader::{Content, Sha256};
 use super::stub::{MEASURED_SECTIONS, Stub};
 use crate::format::text::quoted;
+use crate::image::target::Architecture;
 
 /// With these, what is measured depends on the machine, or on a choice at boot.
 const UNPREDICTABLE_SECTIONS: [&str; 4] = [".profile", ".dtbauto", ".hwids", ".efifw"];
@@ -20,6 +21,9 @@ const MOST_FILLED_BYTES: u64 = 256 << 20;
 /// Earlier kernels do not measure their command line.
 const OLDEST_LINUX: (u32, u32) = (6, 1);
 
+/// Linux 6.1 has the same number as the releases that measure nothing.
+const EFI_CODE_OF_LINUX_6_2: (u16, u16) = (1, 1);
+
 pub struct KernelImage {
     pub program: Program,
     pub stub: Stub,
@@ -27,11 +31,10 @@ pub struct KernelImage {
 }
 
 impl KernelImage {
-    pub fn read(file: &mut dyn Content) -> Result<Self, BootError> {
-        let program = Program::read(file)?;
-        let Some(mark) = section(&program, ".sdmagic") else {
+    pub fn read(program: Program, file: &mut dyn Content) -> Result<Self, BootError> {
+        let Some(mark) = program.section(".sdmagic") else {
             return Err(unsupported(
-                "it is no unified kernel image, since it has no systemd-stub. It may be shim or GRUB",
+                "it is no unified kernel image, since it has no systemd-stub. It may be GRUB",
             ));
         };
         let stub = Stub::identify(&mark.content(file).head(MOST_TEXT_BYTES)?)?;
@@ -56,27 +59,21 @@ impl KernelImage {
     }
 
     pub fn section(&self, name: &str) -> Option<&Section> {
-        section(&self.program, name)
+        self.program.section(name)
     }
 
     pub fn initrd<'a>(&'a self, file: &'a mut dyn Content) -> Result<impl Content + 'a, BootError> {
         Ok(required(&self.program, ".initrd")?.content(file))
     }
 
-    /// The kernel is an EFI program too, which the stub has the firmware load.
+    /// The kernel is an EFI program too.
     pub fn kernel_digest(&self, file: &mut dyn Content) -> Result<Sha256, BootError> {
         let mut kernel = required(&self.program, ".linux")?.content(file);
         let program = Program::read(&mut kernel)?;
-        let Some(release @ (major, minor)) = linux_release(&kernel.head(MOST_TEXT_BYTES)?) else {
-            return Err(unsupported(
-                "it names no version of Linux, so what it puts into register 9 is not known",
-            ));
-        };
-        if release < OLDEST_LINUX {
-            return Err(unsupported(format!(
-                "it is Linux {major}.{minor}, and register 9 is known only from {}.{} on",
-                OLDEST_LINUX.0, OLDEST_LINUX.1
-            )));
+        program.check_is_for(self.program.architecture)?;
+        match program.architecture {
+            Architecture::Aarch64 => check_release_on_arm64(&program)?,
+            _ => check_release_on_x86(&kernel.head(MOST_TEXT_BYTES)?)?,
         }
         program.authenticode_digest(&mut kernel)
     }
@@ -87,21 +84,17 @@ fn constants_of(program: &Program, file: &mut dyn Content) -> Result<Vec<u8>, Bo
     let mut constants = Vec::new();
     for section in [".rodata", ".data"]
         .iter()
-        .filter_map(|name| section(program, name))
+        .filter_map(|name| program.section(name))
     {
         constants.extend(section.content(file).head(MOST_CONSTANT_BYTES)?);
     }
     Ok(constants)
 }
 
-/// To the stub, an empty section is an absent one.
-fn section<'a>(program: &'a Program, name: &str) -> Option<&'a Section> {
-    let mut sections = program.sections.iter();
-    sections.find(|section| section.name == name && section.length() > 0)
-}
-
 fn required<'a>(program: &'a Program, name: &str) -> Result<&'a Section, BootError> {
-    section(program, name).ok_or_else(|| unsupported(format!("it has no section {name}")))
+    program
+        .section(name)
+        .ok_or_else(|| unsupported(format!("it has no section {name}")))
 }
 
 fn known_names() -> impl Iterator<Item = &'static str> {
@@ -135,7 +128,7 @@ fn check_section_names(program: &Program) -> Result<(), BootError> {
 /// The stub measures sections in memory, where one that is loaded later overwrites another.
 fn check_layout(program: &Program) -> Result<(), BootError> {
     let room = &program.room_in_memory;
-    for known in known_names().filter_map(|name| section(program, name)) {
+    for known in known_names().filter_map(|name| program.section(name)) {
         let name = &known.name;
         if known.in_memory.start < room.start || known.in_memory.end > room.end {
             return Err(damaged(format!(
@@ -170,6 +163,31 @@ fn written_by(section: &Section) -> Range<u64> {
 
 fn overlap(first: &Range<u64>, second: &Range<u64>) -> bool {
     first.start.max(second.start) < first.end.min(second.end)
+}
+
+fn check_release_on_x86(kernel: &[u8]) -> Result<(), BootError> {
+    let Some(release @ (major, minor)) = linux_release(kernel) else {
+        return Err(unsupported(
+            "it names no version of Linux, so what it puts into register 9 is not known",
+        ));
+    };
+    if release < OLDEST_LINUX {
+        return Err(unsupported(format!(
+            "it is Linux {major}.{minor}, and register 9 is known only from {}.{} on",
+            OLDEST_LINUX.0, OLDEST_LINUX.1
+        )));
+    }
+    Ok(())
+}
+
+/// Such a kernel names only the version of its EFI code.
+fn check_release_on_arm64(kernel: &Program) -> Result<(), BootError> {
+    if kernel.version < EFI_CODE_OF_LINUX_6_2 {
+        return Err(unsupported(
+            "its header does not show Linux 6.2 or later, so what it puts into registers 4 and 9 is not known",
+        ));
+    }
+    Ok(())
 }
 
 /// The major and minor number that the header of an x86 kernel points to, if it has that header.

@@ -22,6 +22,8 @@ pub struct Partition {
     pub number: u32,
     pub bytes: Range<u64>,
     pub is_esp: bool,
+    /// Whether it is an XBOOTLDR partition, in which systemd-boot looks for further entries.
+    pub has_boot_entries: bool,
 }
 
 pub struct Table {
@@ -74,6 +76,7 @@ pub fn read(head: &[u8], sector: LogicalBlockSize) -> Result<Table, BootError> {
                     number,
                     bytes,
                     is_esp: entry.part_type_guid == gpt::partition_types::EFI,
+                    has_boot_entries: entry.part_type_guid == gpt::partition_types::FREEDESK_BOOT,
                 });
             }
             _ => return Err(damaged(format!("partition {number} lies outside the disk"))),

@@ -8,6 +8,7 @@ use object::read::pe::{ImageNtHeaders, optional_header_magic};
 
 use super::error::{BootError, damaged, unsupported};
 use super::reader::{Content, Hasher, Sha256, at_most};
+use crate::image::target::Architecture;
 
 pub const MAGIC: &[u8] = b"MZ";
 /// Enough for more than a thousand sections.
@@ -21,12 +22,17 @@ pub struct Section {
     pub name: String,
     pub in_file: Range<u64>,
     pub in_memory: Range<u64>,
+    /// Whether it is flagged as readable, and as code or data.
+    pub is_readable_content: bool,
 }
 
 impl Section {
     fn of(header: &ImageSectionHeader) -> Self {
         let range = |start: u32, size: u32| u64::from(start)..u64::from(start) + u64::from(size);
+        let flags = header.characteristics.get(LE);
         Self {
+            is_readable_content: flags & pe::IMAGE_SCN_MEM_READ != 0
+                && flags & (pe::IMAGE_SCN_CNT_CODE | pe::IMAGE_SCN_CNT_INITIALIZED_DATA) != 0,
             name: String::from_utf8_lossy(header.raw_name()).into(),
             in_file: range(
                 header.pointer_to_raw_data.get(LE),
@@ -76,6 +82,9 @@ impl Content for LoadedSection<'_> {
 }
 
 pub struct Program {
+    pub architecture: Architecture,
+    /// The major and minor number that its header gives it.
+    pub version: (u16, u16),
     pub sections: Vec<Section>,
     /// Where sections may be in memory: after the headers, and within the size that those state.
     pub room_in_memory: Range<u64>,
@@ -92,18 +101,21 @@ impl Program {
         }
         let unreadable =
             |error: object::Error| damaged(format!("its headers are damaged: {error}"));
-        let not_x86_64 = || unsupported("it is a program for another processor than x86-64");
+        let unknown_processor =
+            || unsupported("it is a program for another processor than x86-64 or arm64");
         if optional_header_magic(head).map_err(unreadable)? != pe::IMAGE_NT_OPTIONAL_HDR64_MAGIC {
-            return Err(not_x86_64());
+            return Err(unknown_processor());
         }
         let dos_header = ImageDosHeader::parse(head).map_err(unreadable)?;
         let nt_headers_at = u64::from(dos_header.nt_headers_offset());
         let mut table_at = nt_headers_at;
         let (headers, directories) =
             ImageNtHeaders64::parse(head, &mut table_at).map_err(unreadable)?;
-        if headers.file_header.machine.get(LE) != pe::IMAGE_FILE_MACHINE_AMD64 {
-            return Err(not_x86_64());
-        }
+        let architecture = match headers.file_header.machine.get(LE) {
+            pe::IMAGE_FILE_MACHINE_AMD64 => Architecture::X86_64,
+            pe::IMAGE_FILE_MACHINE_ARM64 => Architecture::Aarch64,
+            _ => return Err(unknown_processor()),
+        };
         let table = headers.sections(head, table_at).map_err(unreadable)?;
         let sections: Vec<_> = table.iter().map(Section::of).collect();
 
@@ -121,10 +133,30 @@ impl Program {
             file.length(),
         )?);
         Ok(Self {
+            architecture,
+            version: (
+                headers.optional_header.major_image_version.get(LE),
+                headers.optional_header.minor_image_version.get(LE),
+            ),
             sections,
             room_in_memory: headers_end..headers.optional_header.size_of_image.get(LE).into(),
             digested,
         })
+    }
+
+    /// To the stub, an empty section is an absent one.
+    pub fn section(&self, name: &str) -> Option<&Section> {
+        let mut sections = self.sections.iter();
+        sections.find(|section| section.name == name && section.length() > 0)
+    }
+
+    pub fn check_is_for(&self, architecture: Architecture) -> Result<(), BootError> {
+        if self.architecture == architecture {
+            return Ok(());
+        }
+        Err(unsupported(format!(
+            "it is a program for another processor than {architecture}"
+        )))
     }
 
     pub fn authenticode_digest(&self, file: &mut dyn Content) -> Result<Sha256, BootError> {

@@ -1,17 +1,18 @@
 //! Follows a boot from the partition table to the kernel, and notes what each step measures.
 
+use super::chain::firmware::Firmware;
+use super::chain::follow;
+use super::circumstances::Circumstances;
 use super::error::{BootError, damaged, unsupported};
-use super::kernel_image::KernelImage;
+
 use super::partitions::{self, Partition, Table};
-use super::prediction::{EventLog, Prediction};
-use super::reader::{BareFile, Content, Disk, at_most, check_reaches};
-use super::system::phases::Phases;
-use super::{chain, esp, nested, pe, system};
+use super::prediction::Prediction;
+use super::reader::{BareFile, Disk, at_most, check_reaches};
+
+use super::{esp, nested, pe};
 
 use crate::image::disk::format_by_head;
 
-/// What x86-64 firmware starts on a disk for which it has no boot entry.
-const LOADER: &str = "EFI/BOOT/BOOTX64.EFI";
 /// FAT holds no larger file.
 const LARGEST_KERNEL_IMAGE: u64 = u32::MAX as u64;
 
@@ -20,13 +21,6 @@ const LARGEST_KERNEL_IMAGE: u64 = u32::MAX as u64;
 pub enum Accept {
     OnlyADisk,
     DiskOrKernelImage,
-}
-
-/// What decides the registers, and is not on the disk.
-#[derive(Debug, Clone, Default)]
-pub struct Circumstances {
-    /// Absent if the caller does not say.
-    pub phases: Option<Phases>,
 }
 
 pub fn predict(
@@ -49,7 +43,7 @@ pub fn predict(
         if length > LARGEST_KERNEL_IMAGE {
             return Err(unsupported("it is too large for an EFI system partition"));
         }
-        return of_kernel_image(
+        return follow::from_a_kernel_image(
             &mut BareFile {
                 file: input,
                 length,
@@ -69,6 +63,10 @@ fn of_disk(
     table: &Table,
     circumstances: &Circumstances,
 ) -> Result<Prediction, BootError> {
+    let has_further_entries = table
+        .partitions
+        .iter()
+        .any(|partition| partition.has_boot_entries);
     let mut prediction = None;
     for partition in &table.partitions {
         let place = format!("partition {}", partition.number);
@@ -78,9 +76,7 @@ fn of_disk(
             check_does_not_boot(disk, partition).map_err(|error| error.within(&place))?;
         } else if prediction.is_none() {
             let read = esp::open(disk, partition, |esp| {
-                let stub = esp.read(LOADER, |file| Ok(KernelImage::read(file)?.stub))?;
-                chain::stub::check_has_no_extras(esp, &stub, &[format!("{LOADER}.extra.d")])?;
-                esp.read(LOADER, |file| of_kernel_image(file, circumstances))
+                follow::from_the_esp(esp, has_further_entries, circumstances)
             });
             prediction = Some(read.map_err(|error| error.within(&place))?);
         } else {
@@ -95,28 +91,12 @@ fn of_disk(
 /// Firmware looks for the loader in every FAT partition.
 fn check_does_not_boot(disk: &mut dyn Disk, partition: &Partition) -> Result<(), BootError> {
     if esp::looks_like_fat(disk, partition)?
-        && esp::open(disk, partition, |other| other.has(LOADER))?
+        && let Some(firmware) = esp::open(disk, partition, Firmware::booting)?
     {
         return Err(unsupported(format!(
             "it is no EFI system partition, but firmware may start its {}",
-            LOADER
+            firmware.loader()
         )));
     }
     Ok(())
-}
-
-fn of_kernel_image(
-    file: &mut dyn Content,
-    circumstances: &Circumstances,
-) -> Result<Prediction, BootError> {
-    let image = KernelImage::read(file)?;
-    let mut log = EventLog::of_the_firmware();
-    chain::stub::start(&image, file, &mut log)?;
-    system::start(&image, file, circumstances.phases.as_ref(), &mut log)?;
-    log.check_covers_the_boot()?;
-    Ok(Prediction {
-        stub: image.stub.to_string(),
-        command_line: image.command_line,
-        log,
-    })
 }

@@ -7,9 +7,12 @@ use super::command_line::CommandLine;
 use super::error::{BootError, unsupported};
 use super::reader::{Sha256, sha256};
 use crate::image::measurements::{Measurement, Registers};
+use crate::image::target::{Architecture, Platform};
 
 /// The firmware extends it with each program that it starts.
 pub const PROGRAMS: u32 = 4;
+/// The firmware extends it with the state and the keys of Secure Boot.
+pub const SECURE_BOOT_STATE: u32 = 7;
 /// The kernel extends it with its command line and its initrd.
 pub const KERNEL_INPUTS: u32 = 9;
 /// The stub extends it with the sections of the kernel image.
@@ -122,6 +125,9 @@ pub fn value_after(events: &[Event]) -> String {
 
 #[derive(Debug, Clone)]
 pub struct Prediction {
+    pub architecture: Architecture,
+    /// The names and versions of the programs before the stub.
+    pub loaders: Vec<String>,
     /// The boot stub's name and version.
     pub stub: String,
     pub command_line: CommandLine,
@@ -139,6 +145,15 @@ impl Prediction {
             warnings.push("the root file system is not read. If its systemd measures the phases of the boot, as a stock one does, registers 11 and 15 will differ. Name those phases with --phase, or give --phase : if there are none".into());
         }
         warnings
+    }
+
+    /// Constellation's own variants are all on x86-64.
+    pub fn is_for_the_processor_of(&self, platform: Platform) -> bool {
+        let implied = (!platform.variant.is_general()).then_some(Architecture::X86_64);
+        platform
+            .architecture
+            .or(implied)
+            .is_none_or(|wanted| wanted == self.architecture)
     }
 
     /// Whether a comparison with these registers says anything of the disk. The others are the same for all disks.

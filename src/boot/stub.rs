@@ -82,6 +82,10 @@ impl Stub {
         }
     }
 
+    pub fn major(&self) -> u32 {
+        self.major
+    }
+
     pub fn starts_the_kernel_itself(&self) -> bool {
         self.major >= FIRST_WITH_A_LOADER
     }

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 
 use crate::api::duration::NotADuration;
 use crate::api::{Failure, TargetSpec, parse_duration};
-use crate::boot::predict::Circumstances;
+use crate::boot::circumstances::Circumstances;
 use crate::boot::system::phases::Phases;
 use crate::controller::client::{Kube, WhenBusy};
 use crate::image::metadata::parse_time;
@@ -191,13 +191,16 @@ pub struct BootFlags {
     /// The phases that systemd has measured when a machine attests, such as enter-initrd:leave-initrd:sysinit:ready. A colon alone is none
     #[arg(long, value_name = "PHASES")]
     phase: Option<Phases>,
+    /// The machine boots with Secure Boot
+    #[arg(long)]
+    secure_boot: bool,
 }
 
 impl BootFlags {
     /// For a command that measures a disk only with this flag.
     pub fn only_with(flag: &'static str) -> impl Fn(clap::Arg) -> clap::Arg {
         move |own| {
-            if ["phase"].contains(&own.get_id().as_str()) {
+            if ["phase", "secure_boot"].contains(&own.get_id().as_str()) {
                 own.requires(flag)
             } else {
                 own
@@ -207,6 +210,7 @@ impl BootFlags {
 
     pub fn circumstances(&self) -> Circumstances {
         Circumstances {
+            secure_boot: self.secure_boot,
             phases: self.phase.clone(),
         }
     }

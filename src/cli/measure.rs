@@ -12,7 +12,7 @@ use crate::api::{Failure, Reason};
 use crate::boot::predict::Accept;
 use crate::boot::prediction::{Prediction, value_after};
 use crate::format::text::listed;
-use crate::image::target::{Csp, Variant};
+use crate::image::target::{Architecture, Csp, Variant};
 use crate::oci::url::OciUrl;
 use crate::resolve::measured::{ExpectedBoot, check_is_predictable};
 use crate::resolve::target::complete_platform;
@@ -94,6 +94,15 @@ fn complete_target(target: &mut TargetFlags, prediction: &Prediction) -> Result<
     command_line
         .check_is_for(target.csp, target.attestation_variant)
         .map_err(|other| Reason::TargetMismatch.because(other.to_string()))?;
+    if let Some(wanted) = target.architecture
+        && wanted != prediction.architecture
+    {
+        return Err(Reason::TargetMismatch.because(format!(
+            "it is a disk for {}, not {wanted}",
+            prediction.architecture
+        )));
+    }
+    target.architecture = Some(prediction.architecture);
     let Some(variant) = target.attestation_variant else {
         return Ok(());
     };
@@ -147,13 +156,16 @@ impl Report {
     }
 
     fn lines(&self) -> Vec<String> {
-        let mut facts = vec![
-            ["Boot stub".into(), self.prediction.stub.clone()],
-            [
-                "Command line".into(),
-                self.prediction.command_line.to_string(),
-            ],
-        ];
+        let prediction = &self.prediction;
+        let mut facts = Vec::new();
+        if !prediction.loaders.is_empty() {
+            facts.push(["Boot loaders".into(), prediction.loaders.join(", ")]);
+        }
+        facts.push(["Boot stub".into(), prediction.stub.clone()]);
+        facts.push(["Command line".into(), prediction.command_line.to_string()]);
+        if prediction.architecture != Architecture::X86_64 {
+            facts.push(["Architecture".into(), prediction.architecture.to_string()]);
+        }
         if let Some(csp) = self.csp {
             facts.push(["Cloud".into(), csp.to_string()]);
         }

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use super::store::{Staged, Writer};
 use crate::api::{Failure, Reason};
+use crate::boot::circumstances::Circumstances;
 use crate::boot::error::BootError;
-use crate::boot::predict::{Accept, Circumstances};
+use crate::boot::predict::Accept;
 use crate::boot::prediction::Prediction;
 use crate::format::digest::Digest;
 use crate::format::limits;

@@ -8,10 +8,10 @@ use super::release::Release;
 use super::scope::Scope;
 use super::store::Store;
 use crate::api::{Failure, Reason};
+use crate::boot::circumstances::Circumstances;
 use crate::boot::clouds;
 use crate::boot::command_line::CommandLine;
 use crate::boot::error::BootError;
-use crate::boot::predict::Circumstances;
 use crate::boot::prediction::Prediction;
 use crate::format::document::{self, Fields};
 use crate::image::layout;
@@ -170,7 +170,7 @@ impl Release {
                 continue;
             }
             let source = image.source.display();
-            check_is_for_variant(&prediction.command_line, *platform)
+            check_is_for_platform(prediction, *platform)
                 .map_err(|failure| failure.within(&source))?;
             if !clouds::has_a_tpm(platform.variant)
                 || !prediction.can_be_held_against(&entry.registers)
@@ -180,7 +180,7 @@ impl Release {
                 ));
             } else if let Err(mismatch) = prediction.compare(&entry.registers) {
                 return Err(Reason::MeasurementMismatch.because(format!(
-                    "{source} would not boot to the measurements of {platform}: {mismatch}. {WAY_AROUND}, as an image for Secure Boot needs"
+                    "{source} would not boot to the measurements of {platform}: {mismatch}. Check --phase and --secure-boot, or else {WAY_AROUND}"
                 )));
             }
         }
@@ -189,7 +189,12 @@ impl Release {
 }
 
 /// A raw image that is given for a whole cloud is the disk of each of that cloud's variants.
-fn check_is_for_variant(command_line: &CommandLine, platform: Platform) -> Result<(), Failure> {
+fn check_is_for_platform(prediction: &Prediction, platform: Platform) -> Result<(), Failure> {
+    if !prediction.is_for_the_processor_of(platform) {
+        return Err(Reason::TargetMismatch.because(format!(
+"it is a disk for {}, and so not for {platform}. With the variant tpm, give each disk as CSP/tpm/ARCHITECTURE=FILE", prediction.architecture)));
+    }
+    let command_line = &prediction.command_line;
     let Platform { csp, variant, .. } = platform;
     let Err(other) = command_line.check_is_for(Some(csp), Some(variant)) else {
         return Ok(());

@@ -7,8 +7,9 @@ use std::path::Path;
 
 use super::unpack::{Compression, SparseWriter};
 use crate::api::{Failure, Reason};
+use crate::boot::circumstances::Circumstances;
 use crate::boot::error::BootError;
-use crate::boot::predict::{Accept, Circumstances, predict};
+use crate::boot::predict::{Accept, predict};
 use crate::boot::prediction::Prediction;
 use crate::boot::reader::Disk;
 

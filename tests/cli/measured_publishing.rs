@@ -1,5 +1,6 @@
 //! `publish --raw-image`: what it checks of a disk, and what it derives from one.
 
+use nodeimage_testkit::disk::{self, Partition};
 use nodeimage_testkit::initrd::Initrd;
 use nodeimage_testkit::kernel_image::Program;
 use nodeimage_testkit::registry::Registry;
@@ -347,4 +348,43 @@ fn only_what_the_disk_and_the_phase_determine_is_signed() {
             )
             .succeeds();
     }
+}
+
+#[test]
+fn each_architecture_is_signed_with_the_registers_of_its_own_disk() {
+    let build = Build::for_gcp();
+    let row = |architecture| json!({"csp": "metal", "attestationVariant": "tpm", "architecture": architecture, "reference": architecture});
+    build.files.write(
+        "table",
+        json!({"list": [row("x86_64"), row("aarch64")]}).to_string(),
+    );
+    build.files.write("x86", disk_of(&kernel_image("quiet")));
+    let files = vec![(
+        "EFI/BOOT/BOOTAA64.EFI".into(),
+        kernel_image("quiet").on_arm64(3).bytes(),
+    )];
+    build.files.write(
+        "arm",
+        disk::bytes(&[Partition {
+            files,
+            ..Partition::esp(&[])
+        }]),
+    );
+
+    let refusal = build
+        .publish("--raw-image metal/tpm/x86_64=arm --raw-image metal/tpm/aarch64=x86")
+        .fails("TargetMismatch");
+    assert!(refusal.contains("a disk for aarch64"), "{refusal}");
+    build
+        .publish("--raw-image metal/tpm/x86_64=x86 --raw-image metal/tpm/aarch64=arm --secure-boot")
+        .succeeds();
+    let against = |flags: &str| {
+        build.run(&format!("measure {flags} --against {IMAGE} --repository site --csp metal --attestation-variant tpm")).args(["--key", &build.key.public()])
+    };
+    for disk in ["x86", "arm"] {
+        against(&format!("{disk} --secure-boot")).succeeds();
+        against(disk).fails("MeasurementMismatch");
+    }
+    against("arm --architecture x86_64").fails("TargetMismatch");
+    assert_eq!(build.publish("--secure-boot").finish().code, Some(2));
 }

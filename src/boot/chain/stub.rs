@@ -28,6 +28,7 @@ pub fn check_has_no_extras(
 pub fn start(
     image: &KernelImage,
     file: &mut dyn Content,
+    secure_boot: bool,
     log: &mut EventLog,
 ) -> Result<(), BootError> {
     let kernel = image
@@ -41,7 +42,8 @@ pub fn start(
 
     let digests = section_digests(image, file)?;
     log.extend(SECTIONS, section_events(&digests));
-    if !image.stub.starts_the_kernel_itself() {
+    // With Secure Boot, the stub vouches for its kernel in the place of the firmware, which then does not measure it.
+    if !image.stub.starts_the_kernel_itself() && !secure_boot {
         log.extend(
             PROGRAMS,
             [Event::of_program(kernel, "the kernel in .linux")],

@@ -5,7 +5,8 @@ use std::io;
 use nodeimage_testkit::disk::{self, LOADER, MIB, Partition};
 
 use super::support::{assert_refused, image, measure};
-use crate::boot::predict::{Accept, Circumstances, predict};
+use crate::boot::circumstances::Circumstances;
+use crate::boot::predict::{Accept, predict};
 use crate::boot::reader::Disk;
 
 const ESP_AT: usize = 1 << 20;

@@ -1,3 +1,4 @@
+mod chains;
 mod clouds;
 mod command_line;
 mod disks;

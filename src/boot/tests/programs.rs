@@ -105,7 +105,7 @@ fn a_section_that_a_stub_could_mistake_is_refused_by_name() {
 fn a_damaged_field_is_refused_with_its_cause() {
     let initrd = 2;
     for (field, value, cause) in [
-        (at::MACHINE, 0xaa64 | 4 << 16, "another processor"),
+        (at::MACHINE, 0x5064 | 4 << 16, "another processor"),
         (0x58, 0x10b, "another processor"),
         (0x3c, 0x7fff_0000, "headers are damaged"),
         (at::SIZE_OF_HEADERS, 0x150, "reaches past its headers"),

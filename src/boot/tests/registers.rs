@@ -6,6 +6,7 @@ use nodeimage_testkit::sha256;
 use super::support::{assert_refused, descriptions, image, measure};
 use crate::boot::chain::stub::{kernel_events, section_digests, section_events};
 use crate::boot::kernel_image::KernelImage;
+use crate::boot::pe;
 use crate::boot::prediction::value_after;
 use crate::boot::reader::BareFile;
 use crate::image::measurements::Registers;
@@ -17,7 +18,7 @@ fn without_the_firmware(program: &Program) -> [String; 2] {
         file: &mut bytes.as_slice(),
         length: bytes.len() as u64,
     };
-    let image = KernelImage::read(file).unwrap();
+    let image = KernelImage::read(pe::Program::read(file).unwrap(), file).unwrap();
     let digests = section_digests(&image, file).unwrap();
     [
         value_after(&kernel_events(&image, &digests, file).unwrap()),
@@ -198,7 +199,7 @@ fn another_loader_than_the_stub_is_refused_by_name() {
         &image.clone().with(".sdmagic", "x").bytes(),
         "names no boot stub",
     );
-    assert_refused(&image.without(".sdmagic").bytes(), "shim");
+    assert_refused(&image.without(".sdmagic").bytes(), "GRUB");
 }
 
 #[test]

@@ -1,7 +1,8 @@
 use nodeimage_testkit::kernel_image::Program;
 
+use crate::boot::circumstances::Circumstances;
 use crate::boot::error::BootError;
-use crate::boot::predict::{Accept, Circumstances, predict};
+use crate::boot::predict::{Accept, predict};
 use crate::boot::prediction::Prediction;
 
 pub fn measure(bytes: &[u8]) -> Result<Prediction, BootError> {

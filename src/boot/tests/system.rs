@@ -4,8 +4,8 @@ use nodeimage_testkit::initrd::{Initrd, packed};
 use nodeimage_testkit::kernel_image::Program;
 
 use super::support::measure_in;
+use crate::boot::circumstances::Circumstances;
 use crate::boot::error::BootError;
-use crate::boot::predict::Circumstances;
 use crate::boot::prediction::Prediction;
 use crate::boot::system::phases::Phases;
 
@@ -20,6 +20,7 @@ const PACKERS: [&str; 4] = ["zstd", "gzip", "xz --check=crc32", "lz4 -l"];
 
 fn boot(initrd: &[u8], command_line: &str, phases: Option<&str>) -> Result<Prediction, BootError> {
     let circumstances = Circumstances {
+        secure_boot: false,
         phases: phases.map(|given| given.parse().unwrap()),
     };
     measure_in(

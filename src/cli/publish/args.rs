@@ -47,7 +47,7 @@ pub struct Args {
     /// none are given, and its digest is signed with them
     #[arg(long, value_name = "CSP[/VARIANT[/ARCH]]=FILE", requires = "repository", value_parser = |given: &str| pair(given, Scope::from_str))]
     raw_image: Vec<(Scope, PathBuf)>,
-    /// Publish the raw images without measuring them, as an image for Secure Boot needs
+    /// Publish the raw images without measuring them
     #[arg(long, requires = "raw_image")]
     no_measure: bool,
     #[command(flatten)]

@@ -37,8 +37,8 @@ impl Partition {
         }
     }
 
-    pub fn with(mut self, path: &str, content: &str) -> Self {
-        self.files.push((path.into(), content.into()));
+    pub fn with(mut self, path: &str, content: impl AsRef<[u8]>) -> Self {
+        self.files.push((path.into(), content.as_ref().into()));
         self
     }
 

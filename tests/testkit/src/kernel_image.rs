@@ -3,6 +3,8 @@
 /// Where the fields of a program from `Program::bytes` are.
 pub mod at {
     pub const MACHINE: usize = 0x44;
+    pub const SYMBOL_TABLE: usize = 0x4c;
+    pub const IMAGE_VERSION: usize = 0x84;
     pub const SIZE_OF_IMAGE: usize = 0x90;
     pub const SIZE_OF_HEADERS: usize = 0x94;
     pub const CHECKSUM: usize = 0x98;
@@ -26,6 +28,10 @@ pub mod at {
         section_header(index) + 16
     }
 
+    pub fn flags(index: usize) -> usize {
+        section_header(index) + 36
+    }
+
     pub fn raw_pointer(index: usize) -> usize {
         section_header(index) + 20
     }
@@ -38,9 +44,10 @@ pub fn set(bytes: &mut [u8], offset: usize, value: usize) {
     bytes[offset..offset + 4].copy_from_slice(&u32::try_from(value).unwrap().to_le_bytes());
 }
 
-/// A PE32+ program for x86-64.
+/// A PE32+ program, for x86-64 unless it says otherwise.
 #[derive(Clone, Default)]
 pub struct Program {
+    pub is_for_arm64: bool,
     pub sections: Vec<(String, Vec<u8>)>,
 }
 
@@ -57,6 +64,48 @@ impl Program {
                 ".linux",
                 Self::default().with(".text", "kernel").as_linux("6.12"),
             )
+    }
+
+    /// The same for arm64, with a kernel whose EFI code has this major version.
+    pub fn on_arm64(self, efi_code: usize) -> Self {
+        let mut kernel = Self {
+            is_for_arm64: true,
+            ..Self::default()
+        }
+        .with(".text", "kernel")
+        .bytes();
+        set(&mut kernel, at::IMAGE_VERSION, efi_code);
+        Self {
+            is_for_arm64: true,
+            ..self
+        }
+        .with(".linux", kernel)
+    }
+
+    pub fn systemd_boot(version: &str) -> Self {
+        Self::default().with(
+            ".sdmagic",
+            format!("#### LoaderInfo: systemd-boot {version} ####\0"),
+        )
+    }
+
+    /// A shim that starts `grubx64.efi`. `keys` is the length of the keys that it was built with.
+    pub fn shim(version: &str, keys: u8) -> Vec<u8> {
+        let second_stage: Vec<_> = "\\grubx64.efi"
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        let sections = Self::default()
+            .with("/4", format!("UEFI SHIM\n$Version: {version} $\n"))
+            .with("/16", [keys, 0, 0, 0])
+            .with(".data", second_stage);
+        let mut file = sections.bytes();
+        let (long_names, end) = (b".data.ident\0.vendor_cert\0", file.len());
+        set(&mut file, at::SYMBOL_TABLE, end);
+        file.extend([0; 4]);
+        set(&mut file, end, 4 + long_names.len());
+        file.extend(long_names);
+        file
     }
 
     /// Replaces the section of this name, or adds it.
@@ -90,7 +139,8 @@ impl Program {
         file[..2].copy_from_slice(b"MZ");
         set(&mut file, 0x3c, 0x40);
         file[0x40..0x44].copy_from_slice(b"PE\0\0");
-        set(&mut file, at::MACHINE, 0x8664 | self.sections.len() << 16);
+        let machine = if self.is_for_arm64 { 0xaa64 } else { 0x8664 };
+        set(&mut file, at::MACHINE, machine | self.sections.len() << 16);
         let size_of_optional_header = 240;
         set(&mut file, 0x54, size_of_optional_header);
         let pe32_plus = 0x20b;
