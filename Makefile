@@ -2,12 +2,13 @@
 
 PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git jq libtss2-tcti-swtpm0 \
 	lua-check lua-dkjson lua5.1 lz4 mtools nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 \
+	python3-cryptography python3-importlib-resources python3-pefile python3-zstandard sbsigntool \
 	shellcheck skopeo strace swtpm time tpm2-tools xz-utils zstd
 # The Go programs in e2e/tools that are written here.
 GO_PROGRAMS := kstatus readers registry tfvars
 TOOLS := cosign oras versitygw $(GO_PROGRAMS) etcd kube-apiserver kubectl helm
 SCRIPTS := .ci/run .ci/release/* charts/generate e2e/container e2e/mutants e2e/pod/guest-root e2e/pod/images e2e/pod/init \
-	e2e/tools/boot-parts e2e/tools/from-* e2e/tools/install e2e/tools/path
+	e2e/tools/boot-parts e2e/tools/chain-parts e2e/tools/from-* e2e/tools/install e2e/tools/path
 # The modules of tests/cli that run no program that is built with Go.
 QUICK_CLI_TESTS := export:: log:: manifests:: measure:: messages:: ranges:: resolve:: transport:: usage::
 FUZZ_SECONDS ?= 180
@@ -22,7 +23,7 @@ TEST_THREADS ?= $(shell printf '%s\n' 4 "$$(nproc)" | sort -n | tail -n 1)
 # With NODEIMAGE_CORPUS set, the tests on other projects' data run too.
 TEST_FLAGS := --test-threads $(TEST_THREADS) $(if $(NODEIMAGE_CORPUS),--include-ignored)
 
-.PHONY: help demo cluster check test test-newest test-oldest packages tools pod flux cluster-api quick-lint lint advisories generate \
+.PHONY: help demo cluster check test test-newest test-oldest packages tools boots pod flux cluster-api quick-lint lint advisories generate \
 	bench container fuzz mutants dist sign push
 
 help: ## List these targets
@@ -60,6 +61,10 @@ packages:
 tools: packages
 	for tool in $(TOOLS); do e2e/tools/path $$tool || exit; done
 	e2e/tools/boot-parts
+
+boots: packages ## Boot every chain that measure predicts in QEMU
+	e2e/tools/install qemu-efi-aarch64 qemu-system-arm
+	cargo test --locked --test boots
 
 pod: packages ## Run the chart and the image on a real kubelet in QEMU, as root
 	e2e/tools/install buildah e2fsprogs

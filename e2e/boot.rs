@@ -1,24 +1,20 @@
 //! `measure` against a real boot: Debian's kernel and stub in QEMU, with OVMF and a software TPM.
+//! `boots.rs` has every further chain.
 
-use std::collections::BTreeMap;
 use std::fs;
 
+use nodeimage_testkit::booting::{
+    Architecture, Chain, Loaders, Machine, REPORT, Registers, Systemd, assert_holds, predicted,
+    reported,
+};
 use nodeimage_testkit::command::script;
 use nodeimage_testkit::disk::{self, Partition};
-use nodeimage_testkit::{Scratch, nodeimage, package, until};
+use nodeimage_testkit::{Scratch, nodeimage, package};
 
-type Registers = BTreeMap<u32, String>;
-
+const MOUNT: &str =
+    "#!/busybox sh\n/busybox mkdir /sys\n/busybox mount -t sysfs sysfs /sys\nset -- booted\n";
 /// The last line is there to be changed.
-const INIT: &str = r#"#!/busybox sh
-/busybox mkdir /sys
-/busybox mount -t sysfs sysfs /sys
-for index in 4 8 9 11 12 13 15; do
-  echo "register $index $(/busybox cat /sys/class/tpm/tpm0/pcr-sha256/$index)"
-done
-/busybox poweroff -f
-# mark A
-"#;
+const END: &str = "/busybox poweroff -f\n# mark A\n";
 /// It has each kind of character that the stub replaces, drops or widens.
 const COMMAND_LINE: &str = " console=ttyS0\tquiet panic=-1 name=Zürich€\u{7f} \n";
 
@@ -38,7 +34,7 @@ impl Workshop {
     }
 
     pub fn initrd(&self) -> Vec<u8> {
-        let init = self.files.write("init", INIT);
+        let init = self.files.write("init", format!("{MOUNT}{REPORT}{END}"));
         fs::set_permissions(init, std::os::unix::fs::PermissionsExt::from_mode(0o755)).unwrap();
         package("cpio", "cpio")
             .words("--create --format newc --quiet --file initrd")
@@ -96,69 +92,21 @@ impl Workshop {
         self.files.path("disk")
     }
 
-    fn predicted(&self) -> Registers {
-        let result = nodeimage(["measure", &self.files.path("disk")]).json();
-        let mut registers = Registers::new();
-        for (index, register) in result["measurements"].as_object().unwrap() {
-            let value = register["expected"].as_str().unwrap();
-            registers.insert(index.parse().unwrap(), value.into());
-        }
-        registers
-    }
-
     /// Boots the disk on a new machine, and returns what its TPM holds.
     pub fn booted(&self) -> Registers {
-        let machine = Scratch::default();
-        let socket = machine.path("tpm.socket");
-        let _tpm = package("swtpm", "swtpm")
-            .words("socket --tpm2")
-            .args(["--tpmstate", &format!("dir={}", machine.path(""))])
-            .args(["--ctrl", &format!("type=unixio,path={socket}")])
-            .spawn(&machine.path("tpm.log"));
-        until("the TPM's socket", || machine.has("tpm.socket"));
-        fs::copy("/usr/share/OVMF/OVMF_VARS_4M.fd", machine.path("variables"))
-            .expect("OVMF is missing: install the package ovmf");
-
-        // Without `bootindex`, failed attempts on other devices would enter register 4.
-        let qemu = package("qemu-system-x86_64", "qemu-system-x86")
-            .words("-machine q35,accel=tcg -m 512 -nodefaults -no-reboot")
-            .words("-nic none -display none -serial stdio")
-            .words("-drive if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd")
-            .args(["-drive", &drive("if=pflash", &machine.path("variables"))])
-            .args(["-chardev", &format!("socket,id=tpm,path={socket}")])
-            .words("-tpmdev emulator,id=tpm,chardev=tpm -device tpm-tis,tpmdev=tpm")
-            .args([
-                "-drive",
-                &drive("if=none,id=disk", &self.files.path("disk")),
-            ])
-            .words("-device virtio-blk-pci,drive=disk,bootindex=0");
-        let console = qemu
-            .under(package("timeout", "coreutils").words("600"))
-            .ok();
-
-        let mut registers = Registers::new();
-        for line in console.lines() {
-            if let [.., word, index, value] = line.split_whitespace().collect::<Vec<_>>()[..]
-                && word.ends_with("register")
-            {
-                registers.insert(index.parse().unwrap(), value.to_ascii_lowercase());
-            }
-        }
-        assert_eq!(registers.len(), 7, "{console}");
-        registers
+        reported(
+            &Machine::new(Architecture::Amd64).boot(&self.disk()),
+            "booted",
+        )
     }
 
     /// Returns the registers.
     fn boots_as_predicted(&self, initrd: &[u8], more_sections: &[(&str, &str)]) -> Registers {
         self.build(initrd, more_sections);
-        let predicted = self.predicted();
-        assert_eq!(self.booted(), predicted);
+        let predicted = predicted(&nodeimage(["measure", &self.disk()]).json());
+        assert_holds(&self.booted(), &predicted, &[4, 8, 9, 11, 12, 13, 15]);
         predicted
     }
-}
-
-fn drive(place: &str, file: &str) -> String {
-    format!("{place},format=raw,file={file}")
 }
 
 #[test]
@@ -186,4 +134,15 @@ fn sections_that_the_stub_packs_into_the_initrd_or_ignores_boot_as_predicted() {
         (".other", "x"),
     ];
     workshop.boots_as_predicted(&workshop.initrd(), &sections);
+}
+
+#[test]
+fn the_longest_chain_boots_as_predicted_with_secure_boot() {
+    let chain = Chain {
+        loaders: Loaders::ShimAndSystemdBoot,
+        systemd: Systemd::V257,
+        architecture: Architecture::Amd64,
+        secure_boot: true,
+    };
+    chain.assert_boots_as_predicted();
 }

@@ -1,6 +1,7 @@
 //! What the tests, the demo and the benchmarks share: real tools, local servers, and signed
 //! repositories.
 
+pub mod booting;
 pub mod bucket;
 pub mod cluster;
 pub mod command;
