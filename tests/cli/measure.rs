@@ -401,7 +401,7 @@ fn against_and_pull_make_the_same_checks() {
         assert!(
             messages.iter().all(|message| message.contains(words)),
             "{messages:#?}"
-        )
+        );
     };
 
     all_say(

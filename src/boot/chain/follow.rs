@@ -17,8 +17,8 @@ use crate::boot::system;
 
 const MOST_MARK_BYTES: usize = 4 << 10;
 
-/// A boot that is under way.
-struct Boot<'a> {
+/// How far a boot has come.
+struct Progress<'a> {
     circumstances: &'a Circumstances,
     log: EventLog,
     has_shim: bool,
@@ -39,7 +39,7 @@ pub fn from_the_esp(
     circumstances: &Circumstances,
 ) -> Result<Prediction, BootError> {
     let firmware = Firmware::of(esp)?;
-    let mut boot = Boot::new(circumstances);
+    let mut boot = Progress::new(circumstances);
     let mut path = firmware.loader();
     let mut folders_of_extras = Vec::new();
     loop {
@@ -50,7 +50,7 @@ pub fn from_the_esp(
         })?;
         match started {
             Started::Shim(shim) => {
-                path = shim.second_stage(esp, firmware, circumstances.secure_boot)?
+                path = shim.second_stage(esp, firmware, circumstances.secure_boot)?;
             }
             Started::SystemdBoot if has_further_entries => {
                 return Err(unsupported(
@@ -75,12 +75,12 @@ pub fn from_a_kernel_image(
     file: &mut dyn Content,
     circumstances: &Circumstances,
 ) -> Result<Prediction, BootError> {
-    let mut boot = Boot::new(circumstances);
+    let mut boot = Progress::new(circumstances);
     let image = boot.start_kernel(Program::read(file)?, file)?;
     Ok(boot.finish(image))
 }
 
-impl<'a> Boot<'a> {
+impl<'a> Progress<'a> {
     fn new(circumstances: &'a Circumstances) -> Self {
         let mut log = EventLog::of_the_firmware();
         if circumstances.secure_boot {

@@ -151,7 +151,7 @@ fn a_unit_counts_only_if_it_is_there_enabled_and_not_masked() {
 #[test]
 fn every_member_is_read_however_it_is_packed_and_a_later_one_wins() {
     let microcode = Initrd::default()
-        .with("kernel/x86/microcode/AuthenticAMD.bin", [7; 300_001])
+        .with("kernel/x86/microcode/AuthenticAMD.bin", vec![7; 300_001])
         .bytes();
     let (stock, masks) = (
         Initrd::stock().bytes(),
