@@ -63,7 +63,10 @@ impl CommandLine {
 
     /// Whether the image runs Constellation's debug daemon.
     pub fn is_debug(&self) -> bool {
-        !self.values("constel.debug").is_empty()
+        // Early images with a unified kernel image have the longer word.
+        ["constel.debug", "constellation.debug"]
+            .iter()
+            .any(|word| !self.values(word).is_empty())
     }
 
     /// Whether the image logs root in on its console.

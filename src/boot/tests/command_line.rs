@@ -60,6 +60,7 @@ fn the_debug_word_counts_in_every_spelling_and_only_as_a_whole_word() {
         ("quiet constel.debug", true),
         ("quiet\nconstel.debug\n", true),
         ("constel.debug=1", true),
+        ("constellation.debug", true),
         ("\"constel.debug\"", true),
         ("constel.debugger", false),
         ("x=constel.debug", false),
