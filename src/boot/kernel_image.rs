@@ -72,7 +72,9 @@ impl KernelImage {
         let program = Program::read(&mut kernel)?;
         program.check_is_for(self.program.architecture)?;
         match program.architecture {
-            Architecture::Aarch64 => check_release_on_arm64(&program)?,
+            Architecture::Aarch64 => {
+                check_release_on_arm64(&program, &kernel.head(MOST_TEXT_BYTES)?)?
+            }
             _ => check_release_on_x86(&kernel.head(MOST_TEXT_BYTES)?)?,
         }
         program.authenticode_digest(&mut kernel)
@@ -181,7 +183,15 @@ fn check_release_on_x86(kernel: &[u8]) -> Result<(), BootError> {
 }
 
 /// Such a kernel names only the version of its EFI code.
-fn check_release_on_arm64(kernel: &Program) -> Result<(), BootError> {
+fn check_release_on_arm64(kernel: &Program, head: &[u8]) -> Result<(), BootError> {
+    // Ubuntu wraps some kernels in a further stub, which measures by rules of its own.
+    let is_plain = head.get(0x38..0x3c) == Some(b"ARM\x64");
+    let is_packed = head.get(4..8) == Some(b"zimg");
+    if !is_plain && !is_packed {
+        return Err(unsupported(
+            "it is not Linux itself, so what it measures is not known",
+        ));
+    }
     if kernel.version < EFI_CODE_OF_LINUX_6_2 {
         return Err(unsupported(
             "its header does not show Linux 6.2 or later, so what it puts into registers 4 and 9 is not known",

@@ -55,6 +55,8 @@ struct Report {
     prediction: Prediction,
     csp: Option<Csp>,
     variant: Option<Variant>,
+    /// Set if the result must not be taken for that of any architecture.
+    architecture: Option<Architecture>,
     against: Option<Match>,
 }
 
@@ -65,8 +67,16 @@ pub async fn run(mut args: Args) -> Result<(), Failure> {
         Accept::DiskOrKernelImage,
         &args.boot.circumstances(),
     )?;
+    let names_its_architecture =
+        args.flags.target.architecture.is_some() || prediction.architecture != Architecture::X86_64;
     complete_target(&mut args.flags.target, &prediction).map_err(within_disk)?;
+    let is_general = args
+        .flags
+        .target
+        .attestation_variant
+        .is_some_and(Variant::is_general);
     let mut report = Report {
+        architecture: (names_its_architecture && is_general).then_some(prediction.architecture),
         prediction,
         csp: args.flags.target.csp,
         variant: args.flags.target.attestation_variant,
@@ -106,8 +116,13 @@ fn complete_target(target: &mut TargetFlags, prediction: &Prediction) -> Result<
     let Some(variant) = target.attestation_variant else {
         return Ok(());
     };
-    if target.csp.is_some() {
-        complete_platform(&target.spec())?;
+    if target.csp.is_some()
+        && !prediction.is_for_the_processor_of(complete_platform(&target.spec())?)
+    {
+        return Err(Reason::TargetMismatch.because(format!(
+            "it is a disk for {}, and {variant} is a variant of x86_64. Use the variant tpm",
+            prediction.architecture
+        )));
     }
     check_is_predictable(variant)
 }
@@ -137,6 +152,9 @@ impl Report {
         }
         if let Some(variant) = self.variant {
             document["attestationVariant"] = json!(variant.as_str());
+        }
+        if let Some(architecture) = self.architecture {
+            document["architecture"] = json!(architecture.as_str());
         }
         for (index, events) in &self.prediction.log.events {
             document["measurements"][index.to_string()] = json!({"expected": value_after(events)});

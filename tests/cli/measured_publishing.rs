@@ -385,6 +385,21 @@ fn each_architecture_is_signed_with_the_registers_of_its_own_disk() {
         against(&format!("{disk} --secure-boot")).succeeds();
         against(disk).fails("MeasurementMismatch");
     }
+    for (disk, flags) in [("x86", "--architecture amd64"), ("arm", "")] {
+        let measured = build
+            .run(&format!(
+                "measure {disk} -o json --csp metal --attestation-variant tpm"
+            ))
+            .words(flags)
+            .ok();
+        build.files.write(&format!("{disk}.json"), measured);
+    }
+    build
+        .publish_as("v2.25.1", "--measurements x86.json --measurements arm.json")
+        .succeeds();
+    build
+        .run("measure arm --csp aws --attestation-variant aws-nitro-tpm")
+        .fails("TargetMismatch");
     against("arm --architecture x86_64").fails("TargetMismatch");
     assert_eq!(build.publish("--secure-boot").finish().code, Some(2));
 }

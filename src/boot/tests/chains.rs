@@ -326,3 +326,13 @@ fn a_disk_for_arm64_has_a_loader_of_its_own_and_suits_only_that_processor() {
         "section .linux: it is a program for another processor",
     );
 }
+
+#[test]
+fn a_further_stub_in_the_place_of_the_kernel_is_refused() {
+    let mut wrapped = image("257.7").on_arm64(3).bytes();
+    set(&mut wrapped, at::IMAGE_VERSION, 6);
+    assert_refused(
+        &image("257.7").on_arm64(3).with(".linux", wrapped).bytes(),
+        "not Linux itself",
+    );
+}

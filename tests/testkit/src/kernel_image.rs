@@ -75,6 +75,7 @@ impl Program {
         .with(".text", "kernel")
         .bytes();
         set(&mut kernel, at::IMAGE_VERSION, efi_code);
+        kernel[0x38..0x3c].copy_from_slice(b"ARM\x64");
         Self {
             is_for_arm64: true,
             ..self
