@@ -98,6 +98,7 @@ fn a_system_of_257_that_masks_the_units_as_constellation_does_extends_nothing() 
         "systemd-pcrphase-sysinit.service",
         "systemd-pcrphase.service",
         "systemd-pcrmachine.service",
+        "systemd-pcrfs-root.service",
     ];
     let built = chain.build(&system::initrd(chain, &masked), system::COMMAND_LINE);
     assert_holds(

@@ -14,6 +14,13 @@ const VARIANT: &str = "constel.attestation-variant";
 #[derive(Debug, Clone)]
 pub struct CommandLine(String);
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Switch {
+    Absent,
+    Off,
+    On,
+}
+
 /// The command line names another cloud or variant than the disk is meant for.
 #[derive(Debug, thiserror::Error)]
 #[error("its command line has {}, which is not for {meant}", quoted(word))]
@@ -76,24 +83,28 @@ impl CommandLine {
 
     /// Whether the initrd hands over to a root file system.
     pub(super) fn names_a_root(&self) -> bool {
-        ["root", "roothash", "usrhash", "mount.usr"]
+        ["root", "roothash", "usrhash", "mount.usr", "init"]
             .iter()
             .any(|key| !self.values(key).is_empty())
     }
 
-    pub(super) fn asks_to_measure_a_disk(&self) -> bool {
-        ["tpm2-measure-pcr", "x-systemd.pcrfs"]
-            .iter()
-            .any(|option| self.0.contains(option))
+    pub(super) fn words(&self) -> impl Iterator<Item = &str> {
+        self.0.split(' ')
     }
 
-    /// Whether a switch of systemd's is off in the initrd, however the two spellings of its key are ordered.
-    pub(super) fn turns_off(&self, key: &str) -> bool {
-        let values = [self.values(key), self.values(&format!("rd.{key}"))].concat();
-        !values.is_empty()
-            && values
-                .iter()
-                .all(|value| ["0", "no", "false", "off"].contains(&value.as_str()))
+    /// A switch of systemd's, which has these keys. It is off only if every word says so.
+    pub(super) fn switch(&self, keys: &[&str]) -> Switch {
+        let values: Vec<_> = keys.iter().flat_map(|key| self.values(key)).collect();
+        if values.is_empty() {
+            Switch::Absent
+        } else if values
+            .iter()
+            .all(|value| ["0", "no", "false", "off"].contains(&value.as_str()))
+        {
+            Switch::Off
+        } else {
+            Switch::On
+        }
     }
 
     /// The cloud, if it names exactly one.

@@ -62,8 +62,8 @@ pub struct EventLog {
     pub events: BTreeMap<u32, Vec<Event>>,
     /// The registers that the disk does not determine, each with the reason.
     pub left_out: BTreeMap<u32, String>,
-    /// Whether there is a root file system of which nothing shows that it leaves the registers alone.
-    pub has_an_unseen_system: bool,
+    /// Why the values that are given are less certain than usual.
+    pub cautions: Vec<String>,
     /// Whether the firmware's own registers will be as they are with Constellation's images.
     pub is_like_the_vendors: bool,
 }
@@ -75,7 +75,7 @@ impl EventLog {
         let mut log = Self {
             events: registers.map(|index| (index, Vec::new())).collect(),
             left_out: BTreeMap::new(),
-            has_an_unseen_system: false,
+            cautions: Vec::new(),
             is_like_the_vendors: true,
         };
         let action = Event::new(sha256(BOOT_ACTION.as_bytes()), format!("\"{BOOT_ACTION}\""));
@@ -141,9 +141,7 @@ impl Prediction {
         let mut warnings: Vec<_> = left_out
             .map(|(register, why)| format!("register {register} is left out: {why}"))
             .collect();
-        if self.log.has_an_unseen_system {
-            warnings.push("the root file system is not read. If its systemd measures the phases of the boot, as a stock one does, registers 11 and 15 will differ. Name those phases with --phase, or give --phase : if there are none".into());
-        }
+        warnings.extend(self.log.cautions.clone());
         warnings
     }
 

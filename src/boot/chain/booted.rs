@@ -1,4 +1,5 @@
-//! Which chains are predicted. One that no test has booted is refused. docs/measuring.md has the same table.
+//! Which chains are predicted. One is refused unless it has been booted, with its stub or with one that has the
+//! same rules. docs/measuring.md has the same table.
 
 use std::ops::RangeInclusive;
 
@@ -24,6 +25,8 @@ struct Row {
     with_secure_boot: bool,
 }
 
+const KNOWN_FROM_RELEASE_NOTES: RangeInclusive<u32> = 258..=261;
+
 const TABLE: [Row; 4] = [
     // 252 and 254 were booted.
     Row {
@@ -40,7 +43,7 @@ const TABLE: [Row; 4] = [
     },
     // These have the loader of 262, whose dealings with Secure Boot changed among them. None of them was booted itself.
     Row {
-        stubs: 258..=261,
+        stubs: KNOWN_FROM_RELEASE_NOTES,
         behind_loaders: true,
         on_arm64: true,
         with_secure_boot: false,
@@ -54,6 +57,12 @@ const TABLE: [Row; 4] = [
 ];
 
 impl Chain {
+    pub fn caution(&self) -> Option<String> {
+        KNOWN_FROM_RELEASE_NOTES.contains(&self.stub).then(|| {
+format!("systemd-stub {} has not been booted with nodeimage, and is taken to follow 262. Boot the image once before you rely on it", self.stub)
+})
+    }
+
     pub fn check_was_booted(&self) -> Result<(), BootError> {
         let row = TABLE.iter().find(|row| row.stubs.contains(&self.stub));
         let allows = |setting: fn(&Row) -> bool| row.is_some_and(setting);

@@ -153,6 +153,7 @@ impl<'a> Progress<'a> {
             secure_boot: *secure_boot,
         };
         chain.check_was_booted()?;
+        self.log.cautions.extend(chain.caution());
         if chain.systemd_boot.is_some() {
             systemd_boot::check_is_an_entry(&image, file)?;
         }

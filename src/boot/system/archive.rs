@@ -15,6 +15,8 @@ const MOST_NAME_BYTES: u64 = 4096;
 const MOST_CONTENT_BYTES: u64 = 16 << 10;
 /// Without a limit, a small initrd could keep a decoder busy for hours.
 const MOST_UNPACKED_BYTES: u64 = 4 << 30;
+/// Each packed member costs a new decoder, however little it holds.
+const MOST_MEMBERS: usize = 1024;
 const MOST_XZ_MEMORY: u64 = 128 << 20;
 
 /// What the kernel may start a system from, and that is not read here: by its name, place and magic number.
@@ -72,7 +74,10 @@ fn list_members(input: &mut Input, visitor: &mut dyn Visitor) -> Result<(), Boot
     }
 
     let mut budget = MOST_UNPACKED_BYTES;
-    while skip_zeros(input)? {
+    for _ in 0..MOST_MEMBERS {
+        if !skip_zeros(input)? {
+            return Ok(());
+        }
         let head = input.peek(HEAD_BYTES)?;
         if head.starts_with(b"0") {
             read_archive(input, visitor)?;
@@ -93,7 +98,9 @@ fn list_members(input: &mut Input, visitor: &mut dyn Visitor) -> Result<(), Boot
         }
         outcome?;
     }
-    Ok(())
+    Err(unsupported(format!(
+        "it has more than {MOST_MEMBERS} archives"
+    )))
 }
 
 /// Each decoder leaves the input at the end of its own stream.

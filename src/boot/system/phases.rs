@@ -2,18 +2,19 @@
 
 use std::str::FromStr;
 
+use super::units::{INITRD_PHASE, READY_PHASE, SYSINIT_PHASE};
 use crate::format::text::{listed, quoted};
 
 pub const ENTER_INITRD: &str = "enter-initrd";
 const LEAVE_INITRD: &str = "leave-initrd";
-/// In the order in which a machine passes them.
-const WORDS: [&str; 6] = [
-    ENTER_INITRD,
-    LEAVE_INITRD,
-    "sysinit",
-    "ready",
-    "shutdown",
-    "final",
+/// In the order in which a machine passes them, each with the unit that measures it.
+pub const ALL: [(&str, &str); 6] = [
+    (ENTER_INITRD, INITRD_PHASE),
+    (LEAVE_INITRD, INITRD_PHASE),
+    ("sysinit", SYSINIT_PHASE),
+    ("ready", READY_PHASE),
+    ("shutdown", READY_PHASE),
+    ("final", SYSINIT_PHASE),
 ];
 
 /// The words that systemd has put into register 11 when a machine attests.
@@ -28,7 +29,8 @@ impl FromStr for Phases {
         if given.trim().is_empty() {
             return Err("name the phases, or write : for none".into());
         }
-        let mut still_to_come = WORDS.into_iter();
+        let words = ALL.map(|(word, _)| word);
+        let mut still_to_come = words.into_iter();
         let mut phases = Vec::new();
         for word in given
             .split(':')
@@ -41,7 +43,7 @@ impl FromStr for Phases {
                     return Err(format!(
                         "{} is no phase, or is out of order. The phases are {}",
                         quoted(word),
-                        listed(WORDS)
+                        listed(words)
                     ));
                 }
             }
@@ -60,13 +62,5 @@ impl Phases {
         self.0
             .iter()
             .any(|word| ![ENTER_INITRD, LEAVE_INITRD].contains(word))
-    }
-
-    /// Whether a machine whose initrd measures its phases can have passed just these.
-    pub fn suit_a_measuring_initrd(&self) -> bool {
-        matches!(
-            self.0[..],
-            [] | [ENTER_INITRD] | [ENTER_INITRD, LEAVE_INITRD, ..]
-        )
     }
 }

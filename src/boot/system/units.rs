@@ -3,18 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::archive::{self, Entry, Visitor};
-use crate::boot::command_line::CommandLine;
+use crate::boot::command_line::{CommandLine, Switch};
 use crate::boot::error::BootError;
 use crate::boot::reader::Content;
 
 /// It extends register 11 when the initrd is entered and left.
 pub const INITRD_PHASE: &str = "systemd-pcrphase-initrd.service";
-/// These run on the root file system, and extend registers 11 and 15. An initrd that is built from the same packages has them too.
-pub const OF_THE_HOST: [&str; 3] = [
-    "systemd-pcrphase-sysinit.service",
-    "systemd-pcrphase.service",
-    "systemd-pcrmachine.service",
-];
+/// These run on the root file system. An initrd that is built from the same packages has them too. The first two extend
+/// register 11, and the others register 15.
+pub const SYSINIT_PHASE: &str = "systemd-pcrphase-sysinit.service";
+pub const READY_PHASE: &str = "systemd-pcrphase.service";
+pub const MACHINE_ID: &str = "systemd-pcrmachine.service";
+const ROOT_IDENTITY: &str = "systemd-pcrfs-root.service";
+pub const OF_THE_HOST: [&str; 4] = [SYSINIT_PHASE, READY_PHASE, MACHINE_ID, ROOT_IDENTITY];
+/// Its options can have a disk's key measured into register 15.
+pub const CRYPTTAB: &str = "crypttab";
 /// From systemd 261 on, it marks the end of the firmware's work in registers 0 to 7, 9 and 12 to 14.
 pub const SEPARATOR: &str = "systemd-pcrosseparator.service";
 /// From 259 on, these extend register 9 with indexes of the machine's own TPM.
@@ -28,11 +31,13 @@ const MASKING_GENERATOR: &str = "systemd-debug-generator";
 /// Any systemd has it.
 const SYSTEMD: &str = "sysinit.target";
 
-const NAMES: [&str; 10] = [
+const NAMES: [&str; 12] = [
     INITRD_PHASE,
-    OF_THE_HOST[0],
-    OF_THE_HOST[1],
-    OF_THE_HOST[2],
+    SYSINIT_PHASE,
+    READY_PHASE,
+    MACHINE_ID,
+    ROOT_IDENTITY,
+    CRYPTTAB,
     SEPARATOR,
     NV_DONE,
     TPM_SETUP,
@@ -58,7 +63,12 @@ impl Found {
 
     fn is_masked(&self) -> bool {
         match self.entry() {
-            Some(Entry::Link(target)) => target == b"/dev/null",
+            Some(Entry::Link(target)) => {
+                String::from_utf8_lossy(target)
+                    .trim_start_matches('/')
+                    .trim_start_matches("../")
+                    == "dev/null"
+            }
             Some(Entry::File(content)) => content.is_empty(),
             Some(Entry::Other) | None => false,
         }
@@ -110,16 +120,21 @@ impl Units {
             Vec::new()
         };
         let on_the_host = command_line.values("systemd.mask");
+        let measures_nothing = command_line.switch(&["systemd.tpm2_measured_os"]) == Switch::Off;
         for name in NAMES {
             let masks = if OF_THE_HOST.contains(&name) {
                 &on_the_host
             } else {
                 &in_the_initrd
             };
-            if masks
+            let is_named = masks
                 .iter()
-                .any(|mask| mask == name || Some(mask.as_str()) == name.strip_suffix(".service"))
-            {
+                .any(|mask| mask == name || Some(mask.as_str()) == name.strip_suffix(".service"));
+            let is_switched_off = measures_nothing
+                && units
+                    .words_of(name)
+                    .contains(&"ConditionSecurity=measured-os");
+            if is_named || is_switched_off {
                 units.masked_by_the_command_line.insert(name.into());
             }
         }
@@ -134,8 +149,13 @@ impl Units {
     }
 
     pub fn is_masked(&self, name: &str) -> bool {
-        self.masked_by_the_command_line.contains(name)
+        self.is_masked_by_the_command_line(name)
             || self.found.get(name).is_some_and(Found::is_masked)
+    }
+
+    /// Of the host's units, nothing else is certain.
+    pub fn is_masked_by_the_command_line(&self, name: &str) -> bool {
+        self.masked_by_the_command_line.contains(name)
     }
 
     pub fn starts(&self, name: &str) -> bool {
@@ -146,7 +166,7 @@ impl Units {
         self.has(SYSTEMD)
     }
 
-    pub fn may_import_user_data(&self) -> bool {
+    pub fn has_the_metadata_generator(&self) -> bool {
         self.has(METADATA_GENERATOR)
     }
 

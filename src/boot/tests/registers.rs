@@ -236,6 +236,8 @@ fn from_stub_258_on_register_4_lacks_the_kernel_and_register_9_is_left_out() {
     for version in ["258", "259.1-1.fc44", "260.2", "261", "262-1"] {
         let program = image(version).with(".osrel", "O");
         assert_eq!(descriptions(&program, 4).len(), 3, "{version}");
+        let cautions = measure(&program.bytes()).unwrap().log.cautions;
+        assert_eq!(cautions.is_empty(), version.starts_with("262"), "{version}");
         assert_eq!(
             descriptions(&program, 11),
             descriptions(&image("257").with(".osrel", "O"), 11)

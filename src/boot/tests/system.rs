@@ -10,11 +10,12 @@ use crate::boot::prediction::Prediction;
 use crate::boot::system::phases::Phases;
 
 const READY: &str = "enter-initrd:leave-initrd:sysinit:ready";
-const ALL_UNITS: [&str; 4] = [
+const ALL_UNITS: [&str; 5] = [
     "pcrphase-initrd",
     "pcrphase-sysinit",
     "pcrphase",
     "pcrmachine",
+    "pcrfs-root",
 ];
 const PACKERS: [&str; 4] = ["zstd", "gzip", "xz --check=crc32", "lz4 -l"];
 
@@ -190,6 +191,11 @@ fn an_initrd_that_cannot_be_looked_into_is_refused() {
     assert!(refusal(&stock[..200], "quiet", None).contains("cannot be unpacked"));
     assert!(refusal(&[b"070707", &stock[6..]].concat(), "quiet", None).contains("newc"));
     assert!(refusal(b"BZh91AY", "quiet", None).contains("packed with bzip2"));
+    assert_eq!(left_out(b"BZh91AY", "quiet", Some(":")), [0; 0]);
+    assert!(
+        refusal(&b"\x02\x21\x4c\x18\0\0\0\0".repeat(1100), "quiet", None)
+            .contains("more than 1024 archives")
+    );
     assert!(
         refusal(
             &[&[1; 1024][..], &[0xe2, 0xe1, 0xf5, 0xe0]].concat(),
@@ -256,6 +262,13 @@ fn registers_that_depend_on_the_machine_are_left_out() {
             None,
             &[],
         ),
+        (Initrd::of_systemd(), "systemd.imds.import=1", None, &[12]),
+        (
+            Initrd::of_systemd().with("etc/crypttab", "data /dev/vdb - tpm2-measure-pcr=yes"),
+            "quiet",
+            None,
+            &[15],
+        ),
         (importing(), "quiet", None, &[12]),
         (importing(), "systemd.imds.import=no", None, &[]),
         (importing(), "systemd.imds=0 rd.systemd.imds=1", None, &[12]),
@@ -315,16 +328,66 @@ fn phases_that_no_machine_can_have_passed_are_refused() {
     ] {
         assert!(given.parse::<Phases>().is_err(), "{given}");
     }
-    assert!(
-        refusal(&Initrd::stock().bytes(), "quiet", Some("ready"))
-            .contains("begin with enter-initrd")
-    );
-    assert!(
-        refusal(
-            &Initrd::stock().masking(&ALL_UNITS).bytes(),
+    for (initrd, command_line, phases, possible) in [
+        (
+            Initrd::stock(),
             "quiet",
-            Some(READY)
-        )
-        .contains("never measures")
+            "ready",
+            "enter-initrd:leave-initrd:sysinit:ready:",
+        ),
+        (
+            Initrd::stock(),
+            "quiet",
+            "enter-initrd:leave-initrd:ready",
+            "enter-initrd:leave-initrd:sysinit:ready:",
+        ),
+        (
+            Initrd::stock(),
+            "systemd.mask=systemd-pcrphase",
+            READY,
+            "enter-initrd:leave-initrd:sysinit:final",
+        ),
+        (
+            Initrd::stock().masking(&ALL_UNITS),
+            "quiet",
+            READY,
+            "sysinit:ready:",
+        ),
+        (Initrd::of_systemd(), "quiet", READY, "sysinit:ready:"),
+    ] {
+        let refused = refusal(&initrd.bytes(), command_line, Some(phases));
+        assert!(
+            refused.contains(&format!("a start of \"{possible}")),
+            "{refused}"
+        );
+    }
+}
+
+#[test]
+fn a_unit_that_is_switched_off_or_masked_in_any_way_extends_nothing() {
+    let of_262 = || {
+        Initrd::of_systemd()
+            .enabling("pcrphase-initrd", "ConditionSecurity=measured-os")
+            .enabling("pcrosseparator", "ConditionSecurity=measured-os")
+    };
+    let off = "systemd.tpm2_measured_os=0";
+    assert_eq!(left_out(&of_262().bytes(), off, None), [0; 0]);
+    assert!(refusal(&of_262().bytes(), off, Some(READY)).contains("can only be"));
+    assert_eq!(left_out(&Initrd::stock().bytes(), off, None), [11, 15]);
+
+    let relative = Initrd::of_systemd()
+        .enabling("pcrphase", "[Unit]")
+        .with_link(
+            "etc/systemd/system/systemd-pcrphase.service",
+            "../../../dev/null",
+        );
+    assert_eq!(left_out(&relative.bytes(), "quiet", None), [0; 0]);
+    assert_eq!(
+        left_out(
+            &Initrd::stock().masking(&ALL_UNITS[..3]).bytes(),
+            "quiet",
+            None
+        ),
+        [15]
     );
 }
