@@ -51,6 +51,11 @@ impl Plan {
                 .values()
                 .any(|claim| claim.wants(&set) || claim.runs(&set));
             if is_claimed || is_of_use || claims.has_a_blind_spot() {
+                // The user takes a release out of the spec again, so it cannot wait for the next write.
+                plan.has_news |= set
+                    .pools
+                    .difference(&claimed.pools)
+                    .any(|pool| claims.is_missing(pool));
                 plan.needed.push(claimed);
             } else {
                 plan.unused.push(set);
