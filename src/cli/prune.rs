@@ -15,7 +15,8 @@ use crate::controller::scope::Place;
 use crate::format::text::quoted;
 use crate::image::name::ImageName;
 use crate::manifests::Manifests;
-use crate::publish::prune::{self, InUse, Judged};
+use crate::publish::in_use::InUse;
+use crate::publish::prune::{self, Judged};
 use crate::publish::store::{Gap, Store, Writer};
 
 #[derive(clap::Args)]

@@ -10,6 +10,7 @@ pub mod build;
 mod disks;
 pub mod fetchers;
 pub mod firmware;
+pub mod in_use;
 pub mod lint;
 mod lists;
 pub mod losses;
