@@ -2,13 +2,12 @@
 //! and the status.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Instant;
 
 use super::change::{Change, Purpose, Update, failing};
 use super::claims::{Claims, RunningSets, of_pool};
 use super::effect;
 use super::joining::Joining;
-use super::memory::{Memory, Pending, VerifierMemory};
+use super::memory::{Memory, VerifierMemory};
 use super::objects::{StoredVerifier, TrusteeWatches};
 use super::plan::Plan;
 use super::record::Record;
@@ -16,7 +15,7 @@ use super::set::{MeasuredImage, Set};
 use super::spec::{Effect, Location, Verifier};
 use super::status::{Report, Survey};
 use super::trustee::ReferenceValue;
-use crate::api::{Failure, NodeImageVerifierStatus, Reason};
+use crate::api::{Failure, NodeImageVerifierStatus, Reason, WrittenValue};
 use crate::format::text::listed;
 use crate::reconcile::checks::Runs;
 use crate::reconcile::effects::Effects;
@@ -113,18 +112,12 @@ impl Pass<'_> {
 
         self.reader.follow(found.watches.config_maps)?;
         let verifier = Verifier::read(self.name, spec?)?;
-        let is_too_soon = self
-            .memory
-            .last_survey
-            .is_some_and(|last| self.now.since(last) < timing::SURVEY_INTERVAL);
-        if found.is_outdated || is_too_soon {
-            return Err(Halt::Reading);
-        }
-        self.memory.last_survey = Some(self.now.instant);
+        self.check_survey_is_due(&found)?;
 
         let trusted = found
             .record
             .keeping(|image| image.check_trusted(cluster).is_ok());
+        // The claims have a reader of their own, since a write reads live whatever they rest on.
         let mut reader = Reader::new(&cluster.watches, self.now);
         let claims = Claims::of(&verifier, &trusted, cluster, &mut reader, self.now.date);
         self.reader.needed.extend(&reader.needed);
@@ -154,20 +147,7 @@ impl Pass<'_> {
         let is_up_to_date = self.update(&found, &trusted, &plan, update, &faults);
 
         let mut written = effect::written(&found.value, &found.record, stored, self.now);
-        let is_in_effect = match (&mut written, verifier.effect) {
-            (None, _) => Ok(()),
-            (Some(written), Effect::RolloutOf(name)) => effect::await_rollout(
-                written,
-                name,
-                &location,
-                &cluster.verifiers,
-                &mut self.reader,
-            ),
-            (Some(written), Effect::After(settle)) => {
-                effect::await_settling(written, settle, &mut self.effects, self.now)
-                    .map_err(Halt::from)
-            }
-        };
+        let is_in_effect = self.await_effect(written.as_mut(), verifier.effect, &location);
         for outcome in [is_up_to_date, is_in_effect] {
             match outcome {
                 Ok(()) => {}
@@ -181,6 +161,44 @@ impl Pass<'_> {
             written,
             survey: Some(Survey::of(&found.sets, &plan, &claims)),
         })
+    }
+
+    fn check_survey_is_due(&mut self, found: &Found) -> Result<(), Halt> {
+        let is_too_soon = self
+            .memory
+            .last_survey
+            .is_some_and(|last| self.now.since(last) < timing::SURVEY_INTERVAL);
+        if found.is_outdated || is_too_soon {
+            return Err(Halt::Reading);
+        }
+        self.memory.last_survey = Some(self.now.instant);
+        Ok(())
+    }
+
+    fn await_effect(
+        &mut self,
+        written: Option<&mut WrittenValue>,
+        effect: Effect,
+        location: &Location,
+    ) -> Result<(), Halt> {
+        let Some(written) = written else {
+            return Ok(());
+        };
+        match effect {
+            Effect::RolloutOf(name) => effect::await_rollout(
+                written,
+                name,
+                location,
+                &self.cluster.verifiers,
+                &mut self.reader,
+            ),
+            Effect::After(settle) => Ok(effect::await_settling(
+                written,
+                settle,
+                &mut self.effects,
+                self.now,
+            )?),
+        }
     }
 
     fn find<'a>(&mut self, location: &'a Location) -> Result<Found<'a>, Halt>
@@ -333,7 +351,14 @@ impl Pass<'_> {
             return Err(self.stop(found));
         }
 
-        let due = self.end_of_folding(plan.record(&update.removable), faults);
+        let is_more_coming = faults
+            .iter()
+            .any(|fault| matches!(fault.reason, Reason::Progressing | Reason::ImageNotReady));
+        let next = plan.record(&update.removable);
+        let due = self
+            .memory
+            .value
+            .end_of_folding(next, is_more_coming, self.now.instant);
         if self.now.instant < due {
             self.effects.wake_by(due);
         } else {
@@ -342,33 +367,6 @@ impl Pass<'_> {
         let wait =
             || Reason::Progressing.because(format!("{} is about to be written", found.location));
         Err(self.fault_of_the_last_write().unwrap_or_else(wait).into())
-    }
-
-    /// Each write restarts Trustee, so one waits a little for the changes that come with it.
-    fn end_of_folding(&mut self, next: Record, faults: &[Failure]) -> Instant {
-        let (memory, now) = (&mut self.memory.value, self.now.instant);
-        let pending = match memory.pending.take() {
-            Some(pending) if pending.record == next => pending,
-            earlier => Pending {
-                record: next,
-                since: earlier.map_or(now, |earlier| earlier.since),
-                changed_at: now,
-            },
-        };
-        let latest = pending.since + timing::LONGEST_FOLD;
-        let ends = memory.grace_periods.ends().map(|(_, end)| end);
-        let last_removal = ends.filter(|end| *end <= latest).max();
-        let is_more_coming = faults
-            .iter()
-            .any(|fault| matches!(fault.reason, Reason::Progressing | Reason::ImageNotReady));
-        let quiet = if is_more_coming {
-            latest
-        } else {
-            pending.changed_at + timing::FOLD_QUIET_TIME
-        };
-
-        memory.pending = Some(pending);
-        quiet.max(last_removal.unwrap_or(quiet)).min(latest)
     }
 
     /// Says who the value is fought over with, once that is known.

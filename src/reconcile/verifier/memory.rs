@@ -110,6 +110,29 @@ pub struct ValueMemory {
 }
 
 impl ValueMemory {
+    /// When a record may be written. Each write restarts Trustee, so one waits a little for the changes that come with it.
+    pub fn end_of_folding(&mut self, next: Record, is_more_coming: bool, now: Instant) -> Instant {
+        let pending = match self.pending.take() {
+            Some(pending) if pending.record == next => pending,
+            earlier => Pending {
+                record: next,
+                since: earlier.map_or(now, |earlier| earlier.since),
+                changed_at: now,
+            },
+        };
+        let latest = pending.since + timing::LONGEST_FOLD;
+        let quiet = if is_more_coming {
+            latest
+        } else {
+            pending.changed_at + timing::FOLD_QUIET_TIME
+        };
+        self.pending = Some(pending);
+
+        let ends = self.grace_periods.ends().map(|(_, end)| end);
+        let last_removal = ends.filter(|end| *end <= latest).max();
+        quiet.max(last_removal.unwrap_or(quiet)).min(latest)
+    }
+
     /// Whether the watch has yet to bring the last write.
     pub fn is_ahead_of(&self, resource_version: &str, now: Now) -> bool {
         self.last_write.as_ref().is_some_and(|write| {
