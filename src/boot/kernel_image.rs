@@ -73,7 +73,7 @@ impl KernelImage {
         program.check_is_for(self.program.architecture)?;
         match program.architecture {
             Architecture::Aarch64 => {
-                check_release_on_arm64(&program, &kernel.head(MOST_TEXT_BYTES)?)?
+                check_release_on_arm64(&program, &kernel.head(MOST_TEXT_BYTES)?)?;
             }
             _ => check_release_on_x86(&kernel.head(MOST_TEXT_BYTES)?)?,
         }
