@@ -185,7 +185,7 @@ pub struct ConnectionFlags {
     pub workload_identity: bool,
 }
 
-/// What `measure` cannot tell from a disk.
+// What `measure` cannot tell from a disk.
 #[derive(clap::Args)]
 pub struct BootFlags {
     /// The phases that systemd has measured when a machine attests, such as enter-initrd:leave-initrd:sysinit:ready. A colon alone is none
