@@ -44,10 +44,11 @@ pub fn initrd(chain: Chain, masked_units: &[&str]) -> Vec<u8> {
         "etc/systemd/system/initrd.target.d/test.conf",
         "[Unit]\nRequires=hand-over.service\n",
     );
+    // Only `basic.target` puts the phases sysinit and ready in order, and every ordinary boot has that.
     tree.write(
         "etc/systemd/system/report.service",
         format!(
-            "[Unit]\nAfter=systemd-pcrphase.service\n[Service]\n{ON_THE_CONSOLE}ExecStart=/busybox sh /report host\n\
+            "[Unit]\nRequires=basic.target\nAfter=systemd-pcrphase.service\n[Service]\n{ON_THE_CONSOLE}ExecStart=/busybox sh /report host\n\
              ExecStart=-/busybox cat /run/log/systemd/tpm2-measure.log\nExecStart=/busybox poweroff -f\n"
         ),
     );
