@@ -248,6 +248,31 @@ fn it_outlives_the_api_server_and_sees_what_changed_meanwhile() {
 }
 
 #[test]
+#[should_panic(expected = "a condition has a new time but no transition")]
+fn the_contract_is_still_held_after_a_restart_of_the_api_server() {
+    let mut stage = Stage::aws(&["v2.24.0"]);
+    let operator = stage.operator("");
+    let path = stage.add_image("workers", json!({"image": "v2.24.0"}));
+    stage.resolved(&path);
+    drop(operator);
+    stage.plane.restart(|| ());
+
+    let mut conditions = stage.api.get(&path)["status"]["conditions"].take();
+    // The first of these writes may fall into the gap that the restart left in the history.
+    for time in ["2001-01-01T00:00:00Z", "2002-01-01T00:00:00Z"] {
+        conditions[0]["lastTransitionTime"] = json!(time);
+        let patch = json!({"status": {"conditions": conditions}});
+        let written = stage.api.patch(&format!("{path}/status"), &patch);
+        until("the history to have the write", || {
+            let history = stage.contract.history("workers");
+            history
+                .iter()
+                .any(|seen| seen["status"] == written["status"])
+        });
+    }
+}
+
+#[test]
 fn a_watch_that_expired_misses_no_revocation() {
     let stage = Stage::aws(&["v2.24.0"]);
     let (operator, path) = (

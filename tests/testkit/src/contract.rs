@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde_json::Value;
 
 use crate::cluster::{Api, IMAGES, REPOSITORIES, ROLLOUTS, condition};
-use crate::history::History;
+use crate::history::{History, Version};
 
 const PASSING: &[&str] = &[
     "Progressing",
@@ -30,14 +30,15 @@ impl Contract {
 
     /// Every version that was seen of the objects whose names start like this.
     pub fn history(&self, name: &str) -> Vec<Value> {
-        let mut versions = self.0.all();
-        versions.retain(|object| {
-            object["metadata"]["name"]
-                .as_str()
-                .unwrap()
-                .starts_with(name)
-        });
-        versions
+        let objects = self.0.all().into_iter().map(|version| version.object);
+        objects
+            .filter(|object| {
+                object["metadata"]["name"]
+                    .as_str()
+                    .unwrap()
+                    .starts_with(name)
+            })
+            .collect()
     }
 }
 
@@ -110,48 +111,46 @@ fn breach(object: &Value, asked: Option<&Value>) -> Option<&'static str> {
         .map(|(_, breach)| breach)
 }
 
-/// Compares a status with the one that it replaced.
-fn breach_in_time(old: &Value, new: &Value) -> Option<&'static str> {
+/// Compares a status with the last one that was seen before it.
+fn breach_in_time(old: &Value, new: &Version) -> Option<&'static str> {
+    let status = &new.object["status"];
+    if status["observedGeneration"].as_i64() < old["status"]["observedGeneration"].as_i64() {
+        return Some("observedGeneration went back");
+    }
+    // In a gap, a condition may have changed and changed back.
+    if new.gap.is_some() {
+        return None;
+    }
     let restamped = |own: &Value| {
         let before = condition(old, own["type"].as_str().unwrap());
         before["status"] == own["status"]
             && before["lastTransitionTime"] != own["lastTransitionTime"]
     };
-    if new["status"]["observedGeneration"].as_i64() < old["status"]["observedGeneration"].as_i64() {
-        return Some("observedGeneration went back");
+    if status["conditions"].as_array()?.iter().any(restamped) {
+        return Some("a condition has a new time but no transition");
     }
-    new["status"]["conditions"]
-        .as_array()?
-        .iter()
-        .any(restamped)
-        .then_some("a condition has a new time but no transition")
+    None
 }
 
 impl Drop for Contract {
     fn drop(&mut self) {
-        let (mut specs, mut last) = (HashMap::new(), HashMap::new());
-        for object in self
-            .history("")
-            .iter()
-            .filter(|_| !std::thread::panicking())
-        {
-            let key =
-                |generation: &Value| (object["metadata"]["uid"].to_string(), generation.as_i64());
-            specs.insert(
-                key(&object["metadata"]["generation"]),
-                object["spec"].clone(),
-            );
-            let old = last.insert(object["metadata"]["uid"].to_string(), object.clone());
-            let breach = breach(
-                object,
-                specs.get(&key(&object["status"]["observedGeneration"])),
-            )
-            .or_else(|| breach_in_time(&old?, object));
-            assert!(
-                breach.is_none(),
-                "{}: {object:#}",
-                breach.unwrap_or_default()
-            );
+        if std::thread::panicking() {
+            return;
+        }
+        let versions = self.0.all();
+        let mut specs = HashMap::new();
+        let mut last = HashMap::new();
+        for version in &versions {
+            let object = &version.object;
+            let uid = &object["metadata"]["uid"];
+            specs.insert((uid, &object["metadata"]["generation"]), &object["spec"]);
+            let asked = specs.get(&(uid, &object["status"]["observedGeneration"]));
+            let old = last.insert(uid, object);
+            let breach = breach(object, asked.copied()).or_else(|| breach_in_time(old?, version));
+            // The cause comes last, because a log that is cut keeps its end.
+            if let Some(breach) = breach {
+                panic!("{object:#}\nThis version breaks the status contract: {breach}");
+            }
         }
     }
 }

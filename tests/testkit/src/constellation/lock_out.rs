@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::cloud::Cloud;
 use super::{IN_FLIGHT, JOIN, JOIN_SERVICE, NODE_VERSION, join_service};
 use crate::cluster::Api;
-use crate::history::History;
+use crate::history::{History, Version, resource_version};
 
 const WATCHED: [&str; 3] = [JOIN_SERVICE, NODE_VERSION, JOIN];
 
@@ -19,14 +19,6 @@ pub struct LockOutWatch {
     history: History,
 }
 
-fn resource_version(object: &Value) -> u64 {
-    object["metadata"]["resourceVersion"]
-        .as_str()
-        .unwrap()
-        .parse()
-        .unwrap()
-}
-
 impl LockOutWatch {
     pub fn start(api: &Api, cloud: &Cloud) -> Self {
         let history = History::watch(api, &WATCHED.map(|path| path.rsplit_once('/').unwrap().0));
@@ -38,23 +30,33 @@ impl LockOutWatch {
         }
     }
 
-    /// Every version up to the present one. All kinds are in one etcd, so resource versions order
-    /// them.
-    fn versions(&self) -> Vec<Value> {
+    /// Every version of the watched objects up to the present one, in the order of their writes.
+    fn versions(&self) -> Vec<Version> {
         for last in WATCHED
             .iter()
             .filter_map(|path| self.api.try_get(path).ok())
         {
             crate::until("the watch to catch up", || {
+                let history = self.history.all();
+                let later = history.iter().map(|version| &version.object);
                 self.first
                     .iter()
-                    .chain(&self.history.all())
+                    .chain(later)
                     .any(|seen| seen["metadata"] == last["metadata"])
             });
         }
         let mut versions = self.history.all();
-        versions.sort_by_key(resource_version);
+        versions.retain(|version| self.position(&version.object).is_some());
+        versions.sort_by_key(|version| resource_version(&version.object));
         versions
+    }
+
+    /// Which of the watched objects this is a version of.
+    fn position(&self, object: &Value) -> Option<usize> {
+        let name = &object["metadata"]["name"];
+        self.first
+            .iter()
+            .position(|first| first["metadata"]["name"] == *name)
     }
 }
 
@@ -64,17 +66,15 @@ impl Drop for LockOutWatch {
             return;
         }
         let mut present = self.first.clone();
-        for object in self.versions() {
-            let Some(slot) = present
-                .iter_mut()
-                .find(|old| old["metadata"]["name"] == object["metadata"]["name"])
-            else {
-                continue;
-            };
-            let by_the_test = self.api.has_patched(&object);
-            *slot = object;
+        let versions = self.versions();
+        for Version { object, .. } in &versions {
+            present[self.position(object).unwrap()] = object.clone();
             let [daemon_set, node_version, join_config] = &present;
-            if by_the_test || join_config["metadata"]["annotations"][IN_FLIGHT].is_string() {
+            let in_a_step = join_config["metadata"]["annotations"][IN_FLIGHT].is_string();
+            // In a gap of one object's history, it is not known what that object held.
+            let mut gaps = versions.iter().filter_map(|version| version.gap.as_ref());
+            let in_a_gap = gaps.any(|gap| gap.contains(&resource_version(object)));
+            if self.api.has_patched(object) || in_a_step || in_a_gap {
                 continue;
             }
             if let Err(why) =
