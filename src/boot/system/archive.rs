@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read};
 
+use super::blocks::BlockReader;
 use super::lz4::LegacyLz4;
 use crate::boot::error::{BootError, damaged, unsupported};
 use crate::boot::reader::{Content, at_most};
@@ -112,7 +113,7 @@ fn decoder_for<'a>(head: &[u8], input: &'a mut Input) -> io::Result<Option<Box<d
             let stream = liblzma::stream::Stream::new_stream_decoder(MOST_XZ_MEMORY, 0)?;
             Box::new(liblzma::bufread::XzDecoder::new_stream(input, stream))
         }
-        [0x02, 0x21, 0x4c, 0x18, ..] => Box::new(LegacyLz4::new(input)),
+        [0x02, 0x21, 0x4c, 0x18, ..] => Box::new(BlockReader::new(LegacyLz4(input))),
         _ => return Ok(None),
     }))
 }

@@ -4,6 +4,7 @@
 //! machine attests. So a register that one of them extends is left out, unless the caller names the phases.
 
 mod archive;
+mod blocks;
 mod effects;
 mod lz4;
 pub mod phases;
