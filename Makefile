@@ -1,7 +1,7 @@
 # Every target needs Rust, and sets up the rest itself. e2e/tools/path says which tools need Go.
 
-PACKAGES := apache2-utils binutils bsdutils cpio curl docker-registry dosfstools faketime fdisk git jq libtss2-tcti-swtpm0 \
-	lua-check lua-dkjson lua5.1 lz4 mtools nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 \
+PACKAGES := apache2-utils binutils bsdutils bzip2 cpio curl docker-registry dosfstools faketime fdisk git jq libtss2-tcti-swtpm0 \
+	lua-check lua-dkjson lua5.1 lz4 lzop mtools nginx-light openssl ovmf prometheus python3-jsonschema qemu-system-x86 \
 	python3-cryptography python3-importlib-resources python3-pefile python3-zstandard sbsigntool \
 	shellcheck skopeo strace swtpm time tpm2-tools xz-utils zstd
 # The Go programs in e2e/tools that are written here.

@@ -4,6 +4,7 @@ use std::io::{self, BufRead, BufReader, Read};
 
 use super::blocks::BlockReader;
 use super::lz4::LegacyLz4;
+use super::lzop::Lzop;
 use crate::boot::error::{BootError, damaged, unsupported};
 use crate::boot::reader::{Content, at_most};
 
@@ -18,13 +19,10 @@ const MOST_CONTENT_BYTES: u64 = 16 << 10;
 const MOST_UNPACKED_BYTES: u64 = 4 << 30;
 /// Each packed member costs a new decoder, however little it holds.
 const MOST_MEMBERS: usize = 1024;
-const MOST_XZ_MEMORY: u64 = 128 << 20;
+const MOST_LZMA_MEMORY: u64 = 128 << 20;
 
 /// What the kernel may start a system from, and that is not read here: by its name, place and magic number.
-const UNREAD_FORMATS: [(&str, usize, &[u8]); 8] = [
-    ("packed with bzip2", 0, b"BZh"),
-    ("packed with lzma", 0, &[0x5d, 0, 0]),
-    ("packed with lzo", 0, b"\x89LZO"),
+const FILE_SYSTEMS: [(&str, usize, &[u8]); 5] = [
     ("a SquashFS", 0, b"hsqs"),
     ("a cramfs", 0, &[0x45, 0x3d, 0xcd, 0x28]),
     ("a romfs", 0, b"-rom1fs-"),
@@ -71,7 +69,7 @@ fn list_members(input: &mut Input, visitor: &mut dyn Visitor) -> Result<(), Boot
     // A file system may begin with zeros, which would be skipped as padding.
     let start = input.peek(HEAD_BYTES)?;
     if start.starts_with(&[0]) {
-        check_is_no_other_format(&start)?;
+        check_is_no_file_system(&start)?;
     }
 
     let mut budget = MOST_UNPACKED_BYTES;
@@ -86,7 +84,7 @@ fn list_members(input: &mut Input, visitor: &mut dyn Visitor) -> Result<(), Boot
         }
         let Some(decoder) = decoder_for(&head, input)? else {
             // The kernel stops at anything else, and keeps what it has unpacked.
-            return check_is_no_other_format(&head);
+            return check_is_no_file_system(&head);
         };
         let mut unpacked = BufReader::with_capacity(BUFFER_BYTES, decoder.take(budget));
         let outcome = read_archives(&mut unpacked, visitor);
@@ -110,19 +108,25 @@ fn decoder_for<'a>(head: &[u8], input: &'a mut Input) -> io::Result<Option<Box<d
         [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(input)?.single_frame()),
         [0x1f, 0x8b, ..] => Box::new(flate2::bufread::GzDecoder::new(input)),
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
-            let stream = liblzma::stream::Stream::new_stream_decoder(MOST_XZ_MEMORY, 0)?;
+            let stream = liblzma::stream::Stream::new_stream_decoder(MOST_LZMA_MEMORY, 0)?;
             Box::new(liblzma::bufread::XzDecoder::new_stream(input, stream))
         }
+        [0x5d, 0, ..] => {
+            let stream = liblzma::stream::Stream::new_lzma_decoder(MOST_LZMA_MEMORY)?;
+            Box::new(liblzma::bufread::XzDecoder::new_stream(input, stream))
+        }
+        [b'B', b'Z', b'h', ..] => Box::new(bzip2::bufread::BzDecoder::new(input)),
+        [0x89, b'L', b'Z', b'O', ..] => Box::new(BlockReader::new(Lzop::open(input)?)),
         [0x02, 0x21, 0x4c, 0x18, ..] => Box::new(BlockReader::new(LegacyLz4(input))),
         _ => return Ok(None),
     }))
 }
 
-fn check_is_no_other_format(head: &[u8]) -> Result<(), BootError> {
-    for (format, at, magic) in UNREAD_FORMATS {
+fn check_is_no_file_system(head: &[u8]) -> Result<(), BootError> {
+    for (file_system, at, magic) in FILE_SYSTEMS {
         if head.get(at..).is_some_and(|rest| rest.starts_with(magic)) {
             return Err(unsupported(format!(
-                "it is {format}, so nothing shows whether it extends a register. Make it a cpio archive, packed with zstd, gzip, xz or lz4"
+                "it is {file_system}, so nothing shows whether it extends a register. Make it a cpio archive"
             )));
         }
     }

@@ -7,6 +7,7 @@ mod archive;
 mod blocks;
 mod effects;
 mod lz4;
+mod lzop;
 pub mod phases;
 mod units;
 

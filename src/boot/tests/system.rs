@@ -17,7 +17,18 @@ const ALL_UNITS: [&str; 5] = [
     "pcrmachine",
     "pcrfs-root",
 ];
-const PACKERS: [&str; 4] = ["zstd", "gzip", "xz --check=crc32", "lz4 -l"];
+/// All that the kernel unpacks. The size of lzma's window is part of what looks like its magic number.
+const PACKERS: [&str; 9] = [
+    "zstd",
+    "gzip",
+    "xz --check=crc32",
+    "lz4 -l",
+    "bzip2",
+    "xz --format=lzma",
+    "xz --format=lzma --lzma1=dict=4KiB",
+    "lzop",
+    "lzop -9",
+];
 
 fn boot(initrd: &[u8], command_line: &str, phases: Option<&str>) -> Result<Prediction, BootError> {
     let circumstances = Circumstances {
@@ -151,8 +162,11 @@ fn a_unit_counts_only_if_it_is_there_enabled_and_not_masked() {
 
 #[test]
 fn every_member_is_read_however_it_is_packed_and_a_later_one_wins() {
+    // Some packers store a block of noise as it is.
+    let mut noise = vec![0; 600_001];
+    fastrand::Rng::with_seed(1).fill(&mut noise);
     let microcode = Initrd::default()
-        .with("kernel/x86/microcode/AuthenticAMD.bin", vec![7; 300_001])
+        .with("kernel/x86/microcode/AuthenticAMD.bin", noise)
         .bytes();
     let (stock, masks) = (
         Initrd::stock().bytes(),
@@ -190,8 +204,8 @@ fn an_initrd_that_cannot_be_looked_into_is_refused() {
     }
     assert!(refusal(&stock[..200], "quiet", None).contains("cannot be unpacked"));
     assert!(refusal(&[b"070707", &stock[6..]].concat(), "quiet", None).contains("newc"));
-    assert!(refusal(b"BZh91AY", "quiet", None).contains("packed with bzip2"));
-    assert_eq!(left_out(b"BZh91AY", "quiet", Some(":")), [0; 0]);
+    assert!(refusal(b"hsqs", "quiet", None).contains("SquashFS"));
+    assert_eq!(left_out(b"hsqs", "quiet", Some(":")), [0; 0]);
     assert!(
         refusal(&b"\x02\x21\x4c\x18\0\0\0\0".repeat(1100), "quiet", None)
             .contains("more than 1024 archives")
