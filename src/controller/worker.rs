@@ -8,9 +8,10 @@ use crate::api::Failure;
 use crate::constellation::cluster::{JOIN_CONFIG, JoinConfig, NODE_VERSION, NodeVersion};
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::conditions::State;
-use crate::reconcile::constellation::rollout::{Confirmation, LiveObjects, Next, Object, Write};
+use crate::reconcile::constellation::rollout::{LiveObjects, Next, Object, Write};
 use crate::reconcile::effects::{Check, Effects, StatusWrite};
 use crate::reconcile::event::Event;
+use crate::reconcile::live_reads::LiveReads;
 use crate::reconcile::object::{Key, Name, Raw};
 use crate::reconcile::schedule::{Affected, Schedule};
 use crate::reconcile::time::Now;
@@ -160,6 +161,16 @@ fn publish(runtime: &impl Runtime, key: &Key, events: Vec<Event>) {
     runtime.publish(key, &uid.unwrap_or_default(), events);
 }
 
+async fn read_live(runtime: &impl Runtime, live: &mut LiveReads) -> Result<(), ApiError> {
+    let now = runtime.now();
+    for read in live.reads() {
+        runtime
+            .list(&read, |raw| live.add(read.watch, &raw, now))
+            .await?;
+    }
+    Ok(())
+}
+
 async fn reconcile_output(runtime: &impl Runtime, name: &Name) -> Result<(), ApiError> {
     let (step, affected) = runtime.with(|reconciler, now| reconciler.output(name, now));
     runtime.schedule(|schedule| schedule.add(affected));
@@ -210,7 +221,7 @@ async fn reconcile_rollout(runtime: &impl Runtime) -> Result<Option<State>, ApiE
                 runtime.with(|reconciler, now| reconciler.rollout(now).constellation_read(read))
             }
             Next::ReadInputs(mut confirmation) => {
-                let outcome = read_inputs(runtime, &mut confirmation).await;
+                let outcome = read_live(runtime, &mut confirmation.live).await;
                 runtime.with(|reconciler, now| {
                     reconciler.rollout(now).inputs_read(*confirmation, outcome)
                 })
@@ -237,19 +248,6 @@ async fn read_constellation(runtime: &impl Runtime) -> Result<LiveObjects, ApiEr
         join: join.as_ref().map(JoinConfig::read),
         node_version: node_version.as_ref().map(NodeVersion::read),
     })
-}
-
-async fn read_inputs(
-    runtime: &impl Runtime,
-    confirmation: &mut Confirmation,
-) -> Result<(), ApiError> {
-    let now = runtime.now();
-    for read in confirmation.reads() {
-        runtime
-            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
-            .await?;
-    }
-    Ok(())
 }
 
 async fn write_constellation(runtime: &impl Runtime, write: &Write) -> Result<(), ApiError> {
@@ -290,12 +288,7 @@ async fn change_pool(
 ) -> Result<pool::Outcome, ApiError> {
     let mut confirmation =
         runtime.with(|reconciler, _| pool::Confirmation::of(&reconciler.cluster, name, change));
-    let now = runtime.now();
-    for read in confirmation.reads() {
-        runtime
-            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
-            .await?;
-    }
+    read_live(runtime, &mut confirmation.live).await?;
     if !runtime.with(|reconciler, now| confirmation.holds(&reconciler.cluster, change, now)) {
         return Ok(pool::Outcome::Overtaken);
     }
@@ -377,12 +370,7 @@ async fn change_value(
 
     let mut confirmation =
         runtime.with(|reconciler, _| verifier::Confirmation::of(&reconciler.cluster, name, change));
-    let now = runtime.now();
-    for read in confirmation.reads() {
-        runtime
-            .list(&read, |raw| confirmation.add(read.watch, &raw, now))
-            .await?;
-    }
+    read_live(runtime, &mut confirmation.live).await?;
     let write = match runtime
         .with(|reconciler, now| confirmation.write(&reconciler.cluster, change, now))
     {

@@ -17,6 +17,7 @@ pub mod event;
 pub mod facts;
 pub mod health;
 pub mod image;
+pub mod live_reads;
 pub mod object;
 pub mod output;
 pub mod pool;

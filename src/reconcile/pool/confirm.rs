@@ -1,5 +1,4 @@
-//! Reads what a change rests on from the API server, just before it is made. A watch can be silent for a while
-//! before that is noticed, and machines that have been replaced cannot be brought back.
+//! Whether a change of a pool is still due by what the API server holds now.
 //!
 //! The owner needs no such read before a move, since the write names its version.
 
@@ -9,7 +8,8 @@ use super::reader::Reader;
 use super::spec::Pool;
 use super::wanted::wanted_by;
 use crate::reconcile::image::approval;
-use crate::reconcile::object::{Name, Raw};
+use crate::reconcile::live_reads::LiveReads;
+use crate::reconcile::object::Name;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::verifier::gate;
@@ -17,9 +17,7 @@ use crate::reconcile::watch::{Read, Watch};
 
 pub struct Confirmation {
     pool: Name,
-    /// Holds nothing but what the reads have brought.
-    fresh: ClusterState,
-    reads: Vec<Read>,
+    pub live: LiveReads,
 }
 
 impl Confirmation {
@@ -40,26 +38,16 @@ impl Confirmation {
             reads.extend(own.into_iter().flat_map(|spec| gate::reads(spec, cached)));
         }
         // The census holds the target against the pool.
-        let fresh = cached.for_live_reads();
+        let live = LiveReads::new(reads, cached.for_live_reads());
         Self {
             pool: name.clone(),
-            fresh,
-            reads,
+            live,
         }
-    }
-
-    pub fn reads(&self) -> Vec<Read> {
-        self.reads.clone()
-    }
-
-    /// Takes an object that one of the reads brought.
-    pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
-        self.fresh.put(watch, &raw.name().into(), Some(raw), now);
     }
 
     /// Whether the live state calls for this very change.
     pub fn holds(&self, cached: &ClusterState, change: &Change, now: Now) -> bool {
-        let Some(stored) = self.fresh.pools.objects.in_shard(&self.pool) else {
+        let Some(stored) = self.live.state.pools.objects.in_shard(&self.pool) else {
             return false;
         };
         let Ok(pool) = Pool::of_stored(&self.pool, stored) else {
@@ -70,7 +58,9 @@ impl Confirmation {
                 .due_move(cached, &pool, now)
                 .is_some_and(|due| due.owner == planned.owner && due.patch() == planned.patch()),
             Change::Remove(removal) => {
-                pool.may_write() && pool.owner == removal.owner && self.fresh.pools.allow(removal)
+                pool.may_write()
+                    && pool.owner == removal.owner
+                    && self.live.state.pools.allow(removal)
             }
         }
     }
@@ -78,9 +68,9 @@ impl Confirmation {
     fn due_move(&self, cached: &ClusterState, pool: &Pool, now: Now) -> Option<Box<Move>> {
         let mut reader = Reader::new(&cached.watches, now);
         let census = cached.pools.census(&pool.owner, &mut reader).ok()?;
-        let wanted = wanted_by(pool, &self.fresh).ok()?;
+        let wanted = wanted_by(pool, &self.live.state).ok()?;
         let assessment = Assessment {
-            trusted: &self.fresh,
+            trusted: &self.live.state,
             cached,
             pool,
             census: &census,

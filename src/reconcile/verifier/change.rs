@@ -14,7 +14,8 @@ use super::trustee::{DATA_KEY, ReferenceValue};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::image::approval;
-use crate::reconcile::object::{Name, Raw};
+use crate::reconcile::live_reads::LiveReads;
+use crate::reconcile::object::Name;
 use crate::reconcile::pool::reader::{Reader, in_order_of_launch};
 use crate::reconcile::rival;
 use crate::reconcile::state::ClusterState;
@@ -124,9 +125,7 @@ pub(super) fn failing(
 
 pub struct Confirmation {
     verifier: Name,
-    /// Holds nothing but what the reads have brought.
-    fresh: ClusterState,
-    reads: Vec<Read>,
+    pub live: LiveReads,
 }
 
 impl Confirmation {
@@ -155,18 +154,8 @@ impl Confirmation {
         reads.push(Read::one(change.watch, &change.location.config_map));
         Self {
             verifier: name.clone(),
-            fresh: cached.for_live_reads(),
-            reads,
+            live: LiveReads::new(reads, cached.for_live_reads()),
         }
-    }
-
-    pub fn reads(&self) -> Vec<Read> {
-        self.reads.clone()
-    }
-
-    /// Takes an object that one of the reads brought.
-    pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
-        self.fresh.put(watch, &raw.name().into(), Some(raw), now);
     }
 
     /// The write that the live state calls for, if it calls for one.
@@ -176,11 +165,11 @@ impl Confirmation {
         change: &Change,
         now: Now,
     ) -> Result<Option<Write>, Failure> {
-        let value = self.fresh.verifiers.value(&change.location)?;
+        let value = self.live.state.verifiers.value(&change.location)?;
         let last = value.last_record(Some(&change.last_record))?;
         let check = |image: &MeasuredImage| {
             image.check_not_revoked(cached)?;
-            image.check_trusted(&self.fresh)
+            image.check_trusted(&self.live.state)
         };
         let trusted = last.keeping(|image| check(image).is_ok());
         let withdrawn = failing(&value.sets(), check);
@@ -212,7 +201,7 @@ impl Confirmation {
         record: &Record,
         now: Now,
     ) -> Option<Plan> {
-        let verifiers = &self.fresh.verifiers;
+        let verifiers = &self.live.state.verifiers;
         let spec = verifiers
             .objects
             .in_shard(&self.verifier)?
@@ -228,7 +217,7 @@ impl Confirmation {
         let verifier = Verifier::read(&self.verifier, spec).ok()?;
 
         let mut reader = Reader::new(&cached.watches, now);
-        let claims = Claims::of(&verifier, record, &self.fresh, &mut reader, now.date)?;
+        let claims = Claims::of(&verifier, record, &self.live.state, &mut reader, now.date)?;
         // What was not read would look as if it did not exist.
         if !reader.working().is_subset(&update.watches) {
             return None;

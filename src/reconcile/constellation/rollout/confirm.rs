@@ -1,13 +1,12 @@
-//! Reads all that a step rests on from the API server, just before it is written. A watch can be
-//! silent for a while before that is noticed, and a step cannot be taken back once nodes are being
-//! replaced.
+//! Whether a step is still due by what the API server holds now.
 
 use super::assess::{Phase, assess, check_window};
 use super::inputs;
 use super::write::{Action, Write};
 use crate::api::{Failure, Reason};
 use crate::constellation::recovery;
-use crate::reconcile::object::{ROLLOUT_NAME, Raw};
+use crate::reconcile::live_reads::LiveReads;
+use crate::reconcile::object::ROLLOUT_NAME;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
@@ -24,9 +23,7 @@ pub(super) enum Precondition {
 pub struct Confirmation {
     pub(super) write: Write,
     pub(super) precondition: Precondition,
-    /// Holds nothing but what the reads have brought.
-    pub(super) fresh: ClusterState,
-    reads: Vec<Read>,
+    pub live: LiveReads,
 }
 
 impl Confirmation {
@@ -35,8 +32,7 @@ impl Confirmation {
         Self {
             write,
             precondition: Precondition::StepIsDue,
-            fresh: cached.without_objects(),
-            reads,
+            live: LiveReads::new(reads, cached.without_objects()),
         }
     }
 
@@ -45,24 +41,14 @@ impl Confirmation {
         Self {
             write,
             precondition: Precondition::RolloutIsDeleted,
-            fresh: cached.without_objects(),
-            reads,
+            live: LiveReads::new(reads, cached.without_objects()),
         }
-    }
-
-    pub fn reads(&self) -> Vec<Read> {
-        self.reads.clone()
     }
 
     /// Whether Constellation's objects have changed since the write was decided on.
     pub(super) fn is_overtaken(&self) -> bool {
-        self.fresh.constellation.join != self.write.on.join
-            || self.fresh.constellation.node_version != self.write.on.node_version
-    }
-
-    /// Takes an object that one of the reads brought.
-    pub fn add(&mut self, watch: Watch, raw: &Raw, now: Now) {
-        self.fresh.put(watch, &raw.name().into(), Some(raw), now);
+        self.live.state.constellation.join != self.write.on.join
+            || self.live.state.constellation.node_version != self.write.on.node_version
     }
 }
 

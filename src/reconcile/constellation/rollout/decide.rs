@@ -159,7 +159,8 @@ impl Reconcile<'_> {
             (Precondition::RolloutIsDeleted, Err(error)) => retry_without_a_status(error),
             (Precondition::RolloutIsDeleted, Ok(()))
                 if confirmation
-                    .fresh
+                    .live
+                    .state
                     .constellation
                     .rollouts
                     .get(ROLLOUT_NAME)
@@ -181,10 +182,10 @@ impl Reconcile<'_> {
         if outcome.is_ok() && confirmation.is_overtaken() {
             return self.read_again();
         }
-        let Confirmation { write, fresh, .. } = confirmation;
+        let Confirmation { write, live, .. } = confirmation;
         match outcome
             .map_err(Failure::from)
-            .and_then(|()| check_still_due(&write, &fresh, self.now))
+            .and_then(|()| check_still_due(&write, &live.state, self.now))
         {
             Ok(()) => Next::Write(write.into()),
             Err(cause) => {

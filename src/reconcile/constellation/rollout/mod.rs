@@ -14,7 +14,6 @@ mod status;
 mod write;
 
 pub use self::assess::check_times;
-pub use self::confirm::Confirmation;
 pub use self::decide::{Next, Reconcile};
 pub use self::memory::Memory;
 #[cfg(test)]

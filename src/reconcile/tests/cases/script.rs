@@ -351,12 +351,12 @@ impl Script {
                         .constellation_read(Ok(live))
                 }
                 Next::ReadInputs(mut confirmation) => {
-                    for read in confirmation.reads() {
+                    for read in confirmation.live.reads() {
                         for ((watch, name), object) in &self.objects {
                             if *watch == read.watch
                                 && read.name.as_deref().is_none_or(|wanted| wanted == name)
                             {
-                                confirmation.add(*watch, &raw(object), self.now);
+                                confirmation.live.add(*watch, &raw(object), self.now);
                             }
                         }
                     }
