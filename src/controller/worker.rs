@@ -345,6 +345,7 @@ async fn reconcile_verifier(
     for watch in step.watches {
         runtime.start_watch(watch);
     }
+    // The change comes before the status, so that no status holds a revocation up.
     if let Some(change) = step.change {
         let outcome = change_value(runtime, name, &change)
             .await

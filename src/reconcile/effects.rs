@@ -1,5 +1,6 @@
 //! What one reconcile asks the controller to do.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -10,6 +11,7 @@ use super::conditions::State;
 use super::event::Event;
 use super::object::{Meta, Stored};
 use super::repeats::Content;
+use super::watch::Watch;
 use crate::api::{
     NodeImagePoolStatus, NodeImageRepositoryStatus, NodeImageRolloutStatus, NodeImageStatus,
     NodeImageVerifierStatus, Reason,
@@ -40,6 +42,24 @@ impl Effects {
     /// Asks to be woken at this time, unless an earlier one is asked for already.
     pub fn wake_by(&mut self, time: Instant) {
         self.wake_at = Some(self.wake_at.map_or(time, |earlier| earlier.min(time)));
+    }
+}
+
+/// What the reconcile of a pool or a verifier asks for. `Change` is a write to another party's object.
+pub struct Step<Change> {
+    pub effects: Effects,
+    /// The watches that must run.
+    pub watches: BTreeSet<Watch>,
+    pub change: Option<Change>,
+}
+
+impl<Change> Step<Change> {
+    pub fn nothing() -> Self {
+        Self {
+            effects: Effects::default(),
+            watches: BTreeSet::new(),
+            change: None,
+        }
     }
 }
 

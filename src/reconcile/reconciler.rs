@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::api_error::ApiError;
 use super::checks::{CheckResult, RunId};
 use super::constellation::{self, rollout};
-use super::effects::{AtSource, Effects, Query, Status, StatusWrite};
+use super::effects::{AtSource, Effects, Query, Status, StatusWrite, Step};
 use super::event::Event;
 use super::object::{Key, Meta, Name, Raw};
 use super::repeats::Repeats;
@@ -73,7 +73,7 @@ impl Reconciler {
     }
 
     /// The step keeps only the watches that do not run yet.
-    pub fn pool(&mut self, name: &Name, now: Now) -> pool::Step {
+    pub fn pool(&mut self, name: &Name, now: Now) -> Step<pool::Change> {
         let mut step = pool::reconcile(
             &self.cluster,
             &mut self.pools,
@@ -86,7 +86,7 @@ impl Reconciler {
     }
 
     /// The step keeps only the watches that do not run yet.
-    pub fn verifier(&mut self, name: &Name, now: Now) -> verifier::Step {
+    pub fn verifier(&mut self, name: &Name, now: Now) -> Step<verifier::Change> {
         let mut step = verifier::reconcile(
             &self.cluster,
             &mut self.verifiers,

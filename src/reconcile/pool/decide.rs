@@ -1,7 +1,5 @@
 //! One reconcile of a pool: the census, the verdict on each image, the phase, and the status.
 
-use std::collections::BTreeSet;
-
 use super::assess::{Assessment, Phase, check_finished};
 use super::census::Census;
 use super::change::{Change, Move, Removal};
@@ -18,23 +16,12 @@ use crate::api::{Failure, ImageRef, LastProgress, NodeImagePoolStatus, Reason, R
 use crate::reconcile::checks::Runs;
 use crate::reconcile::conditions::State;
 use crate::reconcile::deadline::{Deadline, Upgrade};
-use crate::reconcile::effects::Effects;
-use crate::reconcile::verifier::gate::{self, Admission};
-
+use crate::reconcile::effects::{Effects, Step};
 use crate::reconcile::object::Name;
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-use crate::reconcile::watch::Watch;
-
-#[derive(Default)]
-pub struct Step {
-    pub effects: Effects,
-    /// The watches that must run.
-    pub watches: BTreeSet<Watch>,
-    /// To be made after the effects.
-    pub change: Option<Change>,
-}
+use crate::reconcile::verifier::gate::{self, Admission};
 
 pub fn reconcile(
     cluster: &ClusterState,
@@ -42,9 +29,9 @@ pub fn reconcile(
     runs: &mut Runs,
     name: &Name,
     now: Now,
-) -> Step {
+) -> Step<Change> {
     let Some(stored) = cluster.pools.objects.in_shard(name) else {
-        return Step::default();
+        return Step::nothing();
     };
     let (memory, searches) = memory.of(name, stored, now);
     let mut pass = Pass {

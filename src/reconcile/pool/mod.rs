@@ -25,5 +25,5 @@ pub mod watches;
 
 pub use self::change::{Change, Move, Outcome};
 pub use self::confirm::Confirmation;
-pub use self::decide::{Step, reconcile};
+pub use self::decide::reconcile;
 pub use self::memory::Memory;

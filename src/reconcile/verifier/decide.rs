@@ -18,23 +18,13 @@ use super::trustee::ReferenceValue;
 use crate::api::{Failure, NodeImageVerifierStatus, Reason, WrittenValue};
 use crate::format::text::listed;
 use crate::reconcile::checks::Runs;
-use crate::reconcile::effects::Effects;
+use crate::reconcile::effects::{Effects, Step};
 use crate::reconcile::object::Name;
 use crate::reconcile::pool::memory::Searches;
 use crate::reconcile::pool::reader::{Halt, Reader};
 use crate::reconcile::state::ClusterState;
 use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-use crate::reconcile::watch::Watch;
-
-#[derive(Default)]
-pub struct Step {
-    pub effects: Effects,
-    /// The watches that must run.
-    pub watches: BTreeSet<Watch>,
-    /// To be made before the effects, so that no status holds a revocation up.
-    pub change: Option<Change>,
-}
 
 pub fn reconcile(
     cluster: &ClusterState,
@@ -43,9 +33,9 @@ pub fn reconcile(
     runs: &mut Runs,
     name: &Name,
     now: Now,
-) -> Step {
+) -> Step<Change> {
     let Some(stored) = cluster.verifiers.objects.in_shard(name) else {
-        return Step::default();
+        return Step::nothing();
     };
     let mut pass = Pass {
         cluster,

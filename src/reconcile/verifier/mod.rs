@@ -22,5 +22,5 @@ mod trustee;
 pub mod watches;
 
 pub use self::change::{Change, Confirmation, Outcome, Purpose};
-pub use self::decide::{Step, reconcile};
+pub use self::decide::reconcile;
 pub use self::memory::Memory;
