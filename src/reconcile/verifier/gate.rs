@@ -43,11 +43,7 @@ pub fn check(
             .value(&location)
             .map_err(|failure| waits(&failure.message))?;
 
-        let record = value
-            .record
-            .as_ref()
-            .filter(|record| value.is_intact(record));
-        let with_the_set = record.filter(|record| {
+        let with_the_set = value.intact_record().filter(|record| {
             record.sets.iter().any(|set| {
                 set.measured.signed.image == image.image
                     && set.measured.attestation_variant == image.target.attestation_variant

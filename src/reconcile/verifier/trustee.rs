@@ -27,21 +27,40 @@ pub struct ConfigMap {
     pub resource_version: String,
     /// The reference values by name, or why Trustee would not find any.
     members: Result<Map<String, Value>, String>,
-    /// The operator's annotations, by the name of their value.
-    records: BTreeMap<String, String>,
+    /// The operator's annotations that can be decoded, by the name of their value.
+    annotations: BTreeMap<String, Annotation>,
+}
+
+struct Annotation {
+    record: Record,
+    /// Whether the value is exactly as the operator writes it for this record.
+    matches_the_value: bool,
 }
 
 impl ConfigMap {
     pub fn decode(raw: &Raw) -> Self {
-        let annotations = raw.metadata.annotations.iter().flatten();
+        let members = members_of(raw);
+        let mut annotations = BTreeMap::new();
+        for (key, text) in raw.metadata.annotations.iter().flatten() {
+            if let Ok(members) = &members
+                && let Some(name) = key.strip_prefix(RECORD_ANNOTATION)
+                && let Ok(record) = serde_json::from_str(text)
+            {
+                let matches_the_value =
+                    content_of(name, members) == Some(content_for(name, &record));
+                annotations.insert(
+                    name.into(),
+                    Annotation {
+                        record,
+                        matches_the_value,
+                    },
+                );
+            }
+        }
         Self {
             resource_version: raw.resource_version().into(),
-            members: members_of(raw),
-            records: annotations
-                .filter_map(|(key, record)| {
-                    Some((key.strip_prefix(RECORD_ANNOTATION)?.into(), record.clone()))
-                })
-                .collect(),
+            members,
+            annotations,
         }
     }
 
@@ -49,15 +68,12 @@ impl ConfigMap {
         let members = self.members.as_ref().map_err(|why| {
             Reason::UnreadableValues.because(format!("{} {why}", location.of_the_config_map()))
         })?;
-        let record = self.records.get(&location.name);
+
         Ok(ReferenceValue {
             location,
             resource_version: &self.resource_version,
             members,
-            content: members
-                .get(&location.name)
-                .map(|member| unwrapped(member).unwrap_or_default()),
-            record: record.and_then(|record| serde_json::from_str(record).ok()),
+            annotation: self.annotations.get(&location.name),
         })
     }
 }
@@ -90,6 +106,15 @@ fn members_of(raw: &Raw) -> Result<Map<String, Value>, String> {
     }
 }
 
+/// Absent if there is no such value, and null if it cannot be decoded.
+fn content_of(name: &str, members: &Map<String, Value>) -> Option<Value> {
+    Some(unwrapped(members.get(name)?).unwrap_or_default())
+}
+
+fn content_for(name: &str, record: &Record) -> Value {
+    json!({"name": name, "expiration": NEVER, "value": record.sets})
+}
+
 fn unwrapped(member: &Value) -> Option<Value> {
     serde_json::from_slice(&BASE64_URL_SAFE.decode(member.as_str()?).ok()?).ok()
 }
@@ -99,50 +124,55 @@ pub struct ReferenceValue<'a> {
     location: &'a Location,
     pub resource_version: &'a str,
     members: &'a Map<String, Value>,
-    /// Absent if there is no such value, and null if it cannot be decoded.
-    content: Option<Value>,
-    pub record: Option<Record>,
+    annotation: Option<&'a Annotation>,
 }
 
 impl ReferenceValue<'_> {
-    fn content_for(&self, record: &Record) -> Value {
-        json!({"name": self.location.name, "expiration": NEVER, "value": record.sets})
+    /// The annotation's record, unless the value or the annotation was edited.
+    pub fn intact_record(&self) -> Option<&Record> {
+        let annotation = self.annotation?;
+        annotation.matches_the_value.then_some(&annotation.record)
     }
 
     /// Whether it is exactly as the operator writes it for this record.
     pub fn is_intact(&self, record: &Record) -> bool {
         if *record == Record::default() {
-            return self.content.is_none();
+            return !self.members.contains_key(&self.location.name);
         }
-        self.record.as_ref() == Some(record) && self.content == Some(self.content_for(record))
+        self.intact_record() == Some(record)
     }
 
     /// The sets that can be read from the value itself.
     pub fn sets(&self) -> Vec<Set> {
-        let entries = self
-            .content
-            .as_ref()
-            .and_then(|content| content["value"].as_array());
+        let content = content_of(&self.location.name, self.members).unwrap_or_default();
+        let entries = content["value"].as_array().into_iter().flatten();
         entries
-            .into_iter()
-            .flatten()
             .filter_map(|entry| Set::deserialize(entry).ok())
             .collect()
     }
 
     /// What the operator last wrote. `remembered` outranks an annotation that was removed, edited or put back.
     pub fn last_record(&self, remembered: Option<&Record>) -> Result<Record, Failure> {
-        match (remembered, &self.record, &self.content) {
-            (Some(remembered), Some(stored), _) if stored.revision > remembered.revision => Ok(stored.clone()),
-            (Some(record), _, _) | (None, Some(record), _) => Ok(record.clone()),
-            (None, None, None) => Ok(Record::default()),
-            (None, None, Some(content)) => match Vec::deserialize(&content["value"]) {
-                Ok(sets) => Ok(Record::of_sets(sets)),
-                Err(_) => Err(Reason::VerifierConflict.because(format!(
-                    "{} is not one that the operator wrote. Remove it, or choose another trustee.name",
-                    self.location
-                ))),
-            },
+        let stored = self.annotation.map(|annotation| &annotation.record);
+        match (remembered, stored) {
+            (Some(remembered), Some(stored)) if stored.revision > remembered.revision => {
+                Ok(stored.clone())
+            }
+            (Some(record), _) | (None, Some(record)) => Ok(record.clone()),
+            (None, None) => self.record_from_the_value(),
+        }
+    }
+
+    fn record_from_the_value(&self) -> Result<Record, Failure> {
+        let Some(content) = content_of(&self.location.name, self.members) else {
+            return Ok(Record::default());
+        };
+        match Vec::deserialize(&content["value"]) {
+            Ok(sets) => Ok(Record::of_sets(sets)),
+            Err(_) => Err(Reason::VerifierConflict.because(format!(
+                "{} is not one that the operator wrote. Remove it, or choose another trustee.name",
+                self.location
+            ))),
         }
     }
 
@@ -153,7 +183,7 @@ impl ReferenceValue<'_> {
         members.insert(
             name.clone(),
             BASE64_URL_SAFE
-                .encode(self.content_for(record).to_string())
+                .encode(content_for(name, record).to_string())
                 .into(),
         );
         json!({
