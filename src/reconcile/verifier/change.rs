@@ -1,27 +1,18 @@
-//! A write of the reference value. What it rests on is read from the API server just before, and the write is
-//! worked out again from that, since a watch can be silent for a while before that is noticed.
+//! A write of the reference value: why it is asked for, and how it ends.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::Value;
 
-use super::claims::{Claims, RunningSets};
-use super::plan::Plan;
+use super::claims::RunningSets;
 use super::record::Record;
 use super::set::{MeasuredImage, Set};
-use super::spec::{Location, Verifier};
+use super::spec::Location;
 use super::trustee::{DATA_KEY, ReferenceValue};
 use crate::api::Failure;
 use crate::reconcile::api_error::ApiError;
-use crate::reconcile::image::approval;
-use crate::reconcile::live_reads::LiveReads;
-use crate::reconcile::object::Name;
-use crate::reconcile::pool::reader::{Reader, in_order_of_launch};
 use crate::reconcile::rival;
-use crate::reconcile::state::ClusterState;
-use crate::reconcile::time::Now;
-use crate::reconcile::watch::{Read, Watch};
-use crate::resolve::objects::named_by_repository;
+use crate::reconcile::watch::Watch;
 
 pub struct Change {
     pub location: Location,
@@ -92,7 +83,7 @@ impl Change {
         }
     }
 
-    fn write(
+    pub(super) fn write(
         &self,
         value: &ReferenceValue,
         last: &Record,
@@ -121,131 +112,4 @@ pub(super) fn failing(
     sets.iter()
         .filter_map(|set| Some((set.measured.clone(), check(&set.measured).err()?)))
         .collect()
-}
-
-pub struct Confirmation {
-    verifier: Name,
-    pub live: LiveReads,
-}
-
-impl Confirmation {
-    pub fn of(cached: &ClusterState, name: &Name, change: &Change) -> Self {
-        let mut reads = Vec::new();
-        match &change.purpose {
-            Purpose::Revoke | Purpose::NameRival => {}
-            Purpose::DropSigner => reads.extend(reads_of_keys(cached, &change.last_record)),
-            // What is wanted is read before the machines, since it is what a pool will be pointed at.
-            Purpose::Update(update) => {
-                reads.push(Read::all(Watch::VERIFIERS));
-                reads.extend(reads_of_keys(cached, &change.last_record));
-                let images: Vec<_> = update.node_images.iter().map(String::as_str).collect();
-                for read in approval::reads(cached, &images) {
-                    if !reads.contains(&read) {
-                        reads.push(read);
-                    }
-                }
-                reads.extend(
-                    in_order_of_launch(&update.watches)
-                        .into_iter()
-                        .map(Read::all),
-                );
-            }
-        }
-        reads.push(Read::one(change.watch, &change.location.config_map));
-        Self {
-            verifier: name.clone(),
-            live: LiveReads::new(reads, cached.for_live_reads()),
-        }
-    }
-
-    /// The write that the live state calls for, if it calls for one.
-    pub fn write(
-        &self,
-        cached: &ClusterState,
-        change: &Change,
-        now: Now,
-    ) -> Result<Option<Write>, Failure> {
-        let value = self.live.state.verifiers.value(&change.location)?;
-        let last = value.last_record(Some(&change.last_record))?;
-        let check = |image: &MeasuredImage| {
-            image.check_not_revoked(cached)?;
-            image.check_trusted(&self.live.state)
-        };
-        let trusted = last.keeping(|image| check(image).is_ok());
-        let withdrawn = failing(&value.sets(), check);
-
-        let next = match &change.purpose {
-            Purpose::Update(update) if update.resource_version == value.resource_version => {
-                self.plan(cached, change, update, &trusted, now)
-                    .and_then(|plan| {
-                        let is_due =
-                            plan.is_worth_a_write(&update.removable) || !value.is_intact(&trusted);
-                        // A revocation may have come since the reads.
-                        is_due.then(|| {
-                            plan.record(&update.removable)
-                                .keeping(|image| check(image).is_ok())
-                        })
-                    })
-            }
-            Purpose::Revoke | Purpose::DropSigner if !withdrawn.is_empty() => Some(trusted),
-            _ => None,
-        };
-        Ok(next.map(|next| change.write(&value, &last, next, withdrawn)))
-    }
-
-    fn plan(
-        &self,
-        cached: &ClusterState,
-        change: &Change,
-        update: &Update,
-        record: &Record,
-        now: Now,
-    ) -> Option<Plan> {
-        let verifiers = &self.live.state.verifiers;
-        let spec = verifiers
-            .objects
-            .in_shard(&self.verifier)?
-            .spec
-            .as_ref()
-            .ok()?;
-        if Location::of(spec) != change.location {
-            return None;
-        }
-        verifiers
-            .check_holder(&self.verifier, &change.location)
-            .ok()?;
-        let verifier = Verifier::read(&self.verifier, spec).ok()?;
-
-        let mut reader = Reader::new(&cached.watches, now);
-        let claims = Claims::of(&verifier, record, &self.live.state, &mut reader, now.date)?;
-        // What was not read would look as if it did not exist.
-        if !reader.working().is_subset(&update.watches) {
-            return None;
-        }
-        Some(Plan::of(&verifier, record, &claims, &update.joining))
-    }
-}
-
-/// The reads that bring the repositories of a record's sets, with their keys.
-fn reads_of_keys(cached: &ClusterState, record: &Record) -> Vec<Read> {
-    let repositories: BTreeSet<_> = record
-        .sets
-        .iter()
-        .map(|set| set.measured.repository.as_str())
-        .collect();
-    let specs = repositories
-        .iter()
-        .filter_map(|name| cached.repository_spec(name));
-    let watches: BTreeSet<_> = specs
-        .flat_map(named_by_repository)
-        .map(Watch::of_named)
-        .collect();
-
-    let mut reads: Vec<_> = watches.into_iter().map(Read::all).collect();
-    reads.extend(
-        repositories
-            .into_iter()
-            .map(|name| Read::one(Watch::REPOSITORIES, name)),
-    );
-    reads
 }

@@ -5,6 +5,7 @@
 
 mod change;
 mod claims;
+mod confirm;
 mod decide;
 mod effect;
 pub mod gate;
@@ -21,6 +22,7 @@ mod trust;
 mod trustee;
 pub mod watches;
 
-pub use self::change::{Change, Confirmation, Outcome, Purpose};
+pub use self::change::{Change, Outcome, Purpose};
+pub use self::confirm::Confirmation;
 pub use self::decide::reconcile;
 pub use self::memory::Memory;
