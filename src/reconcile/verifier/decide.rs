@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::change::{Change, Purpose, Update, failing};
+use super::change::{Change, Purpose, Update};
 use super::claims::{Claims, RunningSets, of_pool};
 use super::effect;
 use super::joining::Joining;
@@ -13,10 +13,10 @@ use super::plan::Plan;
 use super::record::Record;
 use super::set::{MeasuredImage, Set};
 use super::spec::{Effect, Location, Verifier};
-use super::status::{Report, Survey};
+use super::status::{Report, Survey, in_effect, summary};
 use super::trustee::ReferenceValue;
+use super::withdrawal::Withdrawal;
 use crate::api::{Failure, NodeImageVerifierStatus, Reason, WrittenValue};
-use crate::format::text::listed;
 use crate::reconcile::checks::Runs;
 use crate::reconcile::effects::{Effects, Step};
 use crate::reconcile::object::Name;
@@ -237,43 +237,28 @@ impl Pass<'_> {
 
     /// Asks for the write that a revocation or a removed key calls for. Nothing else is done until that is made.
     fn withdraw(&mut self, found: &Found) -> Result<(), Halt> {
-        let cluster = self.cluster;
-        let revoked = failing(&found.sets, |image| image.check_not_revoked(cluster));
-        let (purpose, sets, mut not_before) = if revoked.is_empty() {
-            let unsigned = failing(&found.sets, |image| image.check_signers(cluster));
-            // A key that moves from one object to another leaves the first before it reaches the second.
-            let loaded_at = unsigned
-                .iter()
-                .filter_map(|(image, _)| cluster.loaded_at(&image.repository))
-                .min();
-            (
-                Purpose::DropSigner,
-                unsigned,
-                loaded_at.map(|time| time + timing::SECRET_GRACE_PERIOD),
-            )
-        } else {
-            (Purpose::Revoke, revoked, None)
-        };
-        let Some((_, cause)) = sets.first() else {
+        let Some(withdrawal) = Withdrawal::due_among(&found.sets, self.cluster) else {
             return Ok(());
         };
-
         let pause = self
             .memory
             .fight
-            .pause_before(sets.iter().map(|(image, _)| image), self.now.date);
+            .pause_before(&withdrawal.images, self.now.date);
+        let last_write = self.memory.value.last_write.as_ref();
         let end_of_pause = pause
-            .zip(self.memory.value.last_write.as_ref())
+            .zip(last_write)
             .map(|(pause, write)| write.time + pause);
-        not_before = not_before.max(end_of_pause);
-        match not_before {
+        match withdrawal.not_before.max(end_of_pause) {
             Some(time) if self.now.instant < time => self.effects.wake_by(time),
-            _ => self.ask_for(found, purpose),
+            _ => self.ask_for(found, withdrawal.purpose),
         }
 
         if let Some(fault) = self.fault_of_the_last_write() {
             return Err(fault
-                .within(format!("{}, and is still allowed", cause.message))
+                .within(format!(
+                    "{}, and is still allowed",
+                    withdrawal.cause.message
+                ))
                 .into());
         }
         if end_of_pause.is_some_and(|end| self.now.instant < end) {
@@ -361,17 +346,12 @@ impl Pass<'_> {
 
     /// Says who the value is fought over with, once that is known.
     fn stop(&mut self, found: &Found) -> Halt {
-        let Some(rival) = &self.memory.fight.rival else {
-            self.ask_for(found, Purpose::NameRival);
-            return self
-                .fault_of_the_last_write()
-                .map_or(Halt::Reading, Halt::Failed);
-        };
-        Halt::Failed(Reason::VerifierConflict.because(format!(
-            "{rival} keeps changing {}, so the operator writes only revocations. Make that party leave the value alone, and then \
-             set the annotation nodeimage.dev/reconcile-requested-at on this verifier",
-            found.location
-        )))
+        if let Some(conflict) = self.memory.fight.conflict(found.location) {
+            return Halt::Failed(conflict);
+        }
+        self.ask_for(found, Purpose::NameRival);
+        self.fault_of_the_last_write()
+            .map_or(Halt::Reading, Halt::Failed)
     }
 
     fn ask_for(&mut self, found: &Found, purpose: Purpose) {
@@ -411,36 +391,4 @@ impl Pass<'_> {
         };
         report.write(remembered, self.stored, &mut self.effects, self.now);
     }
-}
-
-/// What a person must see to comes first, and waits last. A restart of Trustee is always mentioned, since a revoked
-/// image is admitted until that is done.
-fn summary(mut faults: Vec<Failure>) -> Result<(), Failure> {
-    faults.sort_by_key(|fault| {
-        (
-            fault.reason != Reason::VerifierConflict,
-            fault.reason.is_transient(),
-            fault.reason.is_wait(),
-        )
-    });
-    let Some((first, others)) = faults.split_first() else {
-        return Ok(());
-    };
-    let (restart, others): (Vec<_>, Vec<_>) = others
-        .iter()
-        .partition(|fault| fault.reason == Reason::AwaitingTrustee);
-    let mut parts = vec![first.message.clone()];
-    if !others.is_empty() {
-        parts.push(format!("there are {} further causes", others.len()));
-    }
-    parts.extend(restart.into_iter().map(|wait| wait.message.clone()));
-    Err(first.reason.because(parts.join("; ")))
-}
-
-fn in_effect(sets: &[Set]) -> String {
-    let titles: BTreeSet<_> = sets.iter().map(|set| set.measured.signed.title()).collect();
-    if titles.is_empty() {
-        return "no pool and no entry of nodeImageRefs asks for an image".into();
-    }
-    format!("Trustee runs with {}", listed(titles))
 }

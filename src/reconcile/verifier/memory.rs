@@ -2,27 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::mem::{Discriminant, discriminant};
-use std::time::{Duration, Instant};
-
-use jiff::Timestamp;
+use std::time::Instant;
 
 use super::change::{Change, Outcome, Purpose, Write};
+use super::fight::Fight;
 use super::grace::GracePeriods;
 use super::objects::StoredVerifier;
 use super::record::Record;
-use super::set::MeasuredImage;
 use super::spec::Location;
-use crate::api::{Failure, Reason, Repairs};
+use crate::api::{Failure, Reason};
 use crate::format::text::listed;
 use crate::reconcile::checks::Runs;
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Name, is_at_least};
 use crate::reconcile::pool::memory::{Findings, Searches};
-use crate::reconcile::time::{Now, next_whole_second};
+use crate::reconcile::time::Now;
 use crate::reconcile::timing;
-
-/// A person may slip more than once. Each further repair would only restart Trustee again.
-const MOST_REPAIRS: u32 = 3;
 
 /// A change that was tried and not made.
 pub struct Retry {
@@ -51,51 +46,6 @@ pub struct Pending {
     pub record: Record,
     pub since: Instant,
     pub changed_at: Instant,
-}
-
-/// The state of a fight over the value.
-#[derive(Default)]
-pub struct Fight {
-    pub repairs: Option<Repairs>,
-    pub rival: Option<String>,
-    /// The sets that were taken away at once, and that the rival may be putting back.
-    pub withdrawn: BTreeSet<MeasuredImage>,
-}
-
-impl Fight {
-    /// When the count of repairs starts anew, if that is still to come.
-    fn forgotten_at(&self, now: Timestamp) -> Option<Timestamp> {
-        let last: Timestamp = self.repairs.as_ref()?.time.parse().ok()?;
-        last.checked_add(timing::REPAIRS_ARE_FORGOTTEN)
-            .ok()
-            .filter(|end| now < *end)
-    }
-
-    fn recent_repairs(&self, now: Timestamp) -> u32 {
-        match (&self.repairs, self.forgotten_at(now)) {
-            (Some(repairs), Some(_)) => repairs.times,
-            _ => 0,
-        }
-    }
-
-    /// Until when the operator makes no further repair, if it has stopped.
-    pub fn stopped_until(&self, now: Timestamp) -> Option<Timestamp> {
-        if self.recent_repairs(now) < MOST_REPAIRS {
-            return None;
-        }
-        self.forgotten_at(now)
-    }
-
-    /// How long after the last write these sets may be taken away again.
-    pub fn pause_before<'a>(
-        &self,
-        sets: impl IntoIterator<Item = &'a MeasuredImage>,
-        now: Timestamp,
-    ) -> Option<Duration> {
-        let excess = self.recent_repairs(now).checked_sub(MOST_REPAIRS)?;
-        let is_a_repeat = sets.into_iter().all(|set| self.withdrawn.contains(set));
-        is_a_repeat.then(|| timing::REPEATED_WRITE.after(excess + 1))
-    }
 }
 
 /// What holds for one reference value.
@@ -191,15 +141,7 @@ impl VerifierMemory {
     }
 
     fn note(&mut self, write: Write, now: Now) {
-        if write.is_a_repair {
-            self.fight.repairs = Some(Repairs {
-                times: self.fight.recent_repairs(now.date).saturating_add(1),
-                time: next_whole_second(now.date).to_string(),
-            });
-        }
-        self.fight
-            .withdrawn
-            .extend(write.withdrawn.into_iter().map(|(set, _)| set));
+        self.fight.note(&write, now.date);
         self.value.record = Some(write.record);
         self.value.last_write = Some(LastWrite {
             time: now.instant,

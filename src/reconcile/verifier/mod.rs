@@ -8,6 +8,7 @@ mod claims;
 mod confirm;
 mod decide;
 mod effect;
+mod fight;
 pub mod gate;
 mod grace;
 mod joining;
@@ -21,6 +22,7 @@ mod status;
 mod trust;
 mod trustee;
 pub mod watches;
+mod withdrawal;
 
 pub use self::change::{Change, Outcome, Purpose};
 pub use self::confirm::Confirmation;

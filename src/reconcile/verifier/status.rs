@@ -177,3 +177,35 @@ fn set_pools_present(conditions: &mut Conditions, missing: Option<&[String]>) {
         }
     }
 }
+
+/// What a person must see to comes first, and waits last. A restart of Trustee is always mentioned, since a revoked
+/// image is admitted until that is done.
+pub fn summary(mut faults: Vec<Failure>) -> Result<(), Failure> {
+    faults.sort_by_key(|fault| {
+        (
+            fault.reason != Reason::VerifierConflict,
+            fault.reason.is_transient(),
+            fault.reason.is_wait(),
+        )
+    });
+    let Some((first, others)) = faults.split_first() else {
+        return Ok(());
+    };
+    let (restart, others): (Vec<_>, Vec<_>) = others
+        .iter()
+        .partition(|fault| fault.reason == Reason::AwaitingTrustee);
+    let mut parts = vec![first.message.clone()];
+    if !others.is_empty() {
+        parts.push(format!("there are {} further causes", others.len()));
+    }
+    parts.extend(restart.into_iter().map(|wait| wait.message.clone()));
+    Err(first.reason.because(parts.join("; ")))
+}
+
+pub fn in_effect(sets: &[Set]) -> String {
+    let titles: BTreeSet<_> = sets.iter().map(|set| set.measured.signed.title()).collect();
+    if titles.is_empty() {
+        return "no pool and no entry of nodeImageRefs asks for an image".into();
+    }
+    format!("Trustee runs with {}", listed(titles))
+}
