@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::command_line::CommandLine;
 use super::error::{BootError, damaged, unsupported};
 use super::pe::{Program, Section};
-use super::reader::{Content, Sha256};
+use super::reader::Content;
 use super::stub::{MEASURED_SECTIONS, Stub};
 use crate::format::text::quoted;
 use crate::image::target::Architecture;
@@ -66,18 +66,20 @@ impl KernelImage {
         Ok(required(&self.program, ".initrd")?.content(file))
     }
 
-    /// The kernel is an EFI program too.
-    pub fn kernel_digest(&self, file: &mut dyn Content) -> Result<Sha256, BootError> {
+    /// The kernel is an EFI program too. Returns it with its bytes, if it is one whose rules are known.
+    pub fn kernel<'a>(
+        &'a self,
+        file: &'a mut dyn Content,
+    ) -> Result<(Program, impl Content + 'a), BootError> {
         let mut kernel = required(&self.program, ".linux")?.content(file);
         let program = Program::read(&mut kernel)?;
         program.check_is_for(self.program.architecture)?;
+        let head = kernel.head(MOST_TEXT_BYTES)?;
         match program.architecture {
-            Architecture::Aarch64 => {
-                check_release_on_arm64(&program, &kernel.head(MOST_TEXT_BYTES)?)?;
-            }
-            _ => check_release_on_x86(&kernel.head(MOST_TEXT_BYTES)?)?,
+            Architecture::Aarch64 => check_release_on_arm64(&program, &head)?,
+            _ => check_release_on_x86(&head)?,
         }
-        program.authenticode_digest(&mut kernel)
+        Ok((program, kernel))
     }
 }
 

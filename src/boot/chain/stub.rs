@@ -31,9 +31,8 @@ pub fn start(
     secure_boot: bool,
     log: &mut EventLog,
 ) -> Result<(), BootError> {
-    let kernel = image
-        .kernel_digest(file)
-        .map_err(|error| error.within("section .linux"))?;
+    let kernel =
+        kernel_event(image, file, secure_boot).map_err(|error| error.within("section .linux"))?;
     let whole = image.program.authenticode_digest(file)?;
     log.extend(
         PROGRAMS,
@@ -42,13 +41,7 @@ pub fn start(
 
     let digests = section_digests(image, file)?;
     log.extend(SECTIONS, section_events(&digests));
-    // With Secure Boot, the stub vouches for its kernel in the place of the firmware, which then does not measure it.
-    if !image.stub.starts_the_kernel_itself() && !secure_boot {
-        log.extend(
-            PROGRAMS,
-            [Event::of_program(kernel, "the kernel in .linux")],
-        );
-    }
+    log.extend(PROGRAMS, kernel);
     match image.stub.changes_the_kernels_inputs() {
         None => log.extend(KERNEL_INPUTS, kernel_events(image, &digests, file)?),
         Some(why) => {
@@ -58,6 +51,21 @@ pub fn start(
         }
     }
     Ok(())
+}
+
+/// Checks the kernel, which the firmware measures only if it is asked to start it.
+fn kernel_event(
+    image: &KernelImage,
+    file: &mut dyn Content,
+    secure_boot: bool,
+) -> Result<Option<Event>, BootError> {
+    let (program, mut content) = image.kernel(file)?;
+    // With Secure Boot, the stub vouches for its kernel in the place of the firmware, which then does not measure it.
+    if image.stub.starts_the_kernel_itself() || secure_boot {
+        return Ok(None);
+    }
+    let digest = program.authenticode_digest(&mut content)?;
+    Ok(Some(Event::of_program(digest, "the kernel in .linux")))
 }
 
 pub struct SectionDigest {
