@@ -17,7 +17,7 @@ pub fn has_a_tpm(variant: Variant) -> bool {
 /// January 2026. A cloud may change its firmware, so a node with other values of those still joins.
 pub fn registers_to_sign(prediction: &Prediction, platform: Platform) -> Registers {
     let mut registers = prediction.registers();
-    if !prediction.log.is_like_the_vendors {
+    if !prediction.log.knows_the_firmwares_registers() {
         return registers;
     }
     for (index, expected) in of_firmware(platform) {

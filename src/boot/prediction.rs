@@ -65,7 +65,7 @@ pub struct EventLog {
     /// Why the values that are given are less certain than usual.
     pub cautions: Vec<String>,
     /// Whether the firmware's own registers will be as they are with Constellation's images.
-    pub is_like_the_vendors: bool,
+    is_like_the_vendors: bool,
 }
 
 impl EventLog {
@@ -93,6 +93,15 @@ impl EventLog {
     pub(super) fn leave_out(&mut self, register: u32, why: impl Into<String>) {
         self.events.remove(&register);
         self.left_out.entry(register).or_insert_with(|| why.into());
+    }
+
+    /// Notes that this boot extends registers of the firmware's that one of Constellation's images does not, or may do so.
+    pub(super) fn leave_out_the_firmwares_registers(&mut self) {
+        self.is_like_the_vendors = false;
+    }
+
+    pub(super) fn knows_the_firmwares_registers(&self) -> bool {
+        self.is_like_the_vendors
     }
 
     /// Register 4 or 11 covers the kernel image. Without 9 or 12, the firmware could still give it another command line.

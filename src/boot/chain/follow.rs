@@ -160,8 +160,9 @@ impl<'a> Progress<'a> {
         if chain.has_shim && chain.secure_boot {
             shim::check_knows_the_kernel(&image)?;
         }
-        self.log.is_like_the_vendors =
-            !chain.has_shim && chain.systemd_boot.is_none() && !chain.secure_boot;
+        if chain.has_shim || chain.systemd_boot.is_some() || chain.secure_boot {
+            self.log.leave_out_the_firmwares_registers();
+        }
 
         stub::start(&image, file, chain.secure_boot, &mut self.log)?;
         system::start(&image, file, phases.as_ref(), &mut self.log)?;

@@ -46,8 +46,9 @@ pub fn start(
         None => log.extend(KERNEL_INPUTS, kernel_events(image, &digests, file)?),
         Some(why) => {
             log.leave_out(KERNEL_INPUTS, why);
-            // The stub also measures the machine's SMBIOS tables into register 1.
-            log.is_like_the_vendors = false;
+            // From 261 on, the stub also measures the machine's SMBIOS tables into register 1. No boot has shown that
+            // 258 to 260 do not.
+            log.leave_out_the_firmwares_registers();
         }
     }
     Ok(())

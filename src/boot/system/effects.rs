@@ -140,7 +140,7 @@ fn measure_separator(units: &Units, phases: Option<&Phases>, log: &mut EventLog)
     if !units.starts(SEPARATOR) {
         return;
     }
-    log.is_like_the_vendors = false;
+    log.leave_out_the_firmwares_registers();
     let words = units.words_of(SEPARATOR);
     let names = |register: &u32| words.contains(&format!("--pcr={register}").as_str());
     let is_known = words.contains(&SEPARATOR_WORD)

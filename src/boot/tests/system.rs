@@ -235,7 +235,7 @@ fn the_separator_enters_its_registers_once_the_first_phase_is_known_to_have_pass
     for register in [4, 9, 12, 13] {
         assert_eq!(last(&prediction, register, 1), ["\"os-separator\""]);
     }
-    assert!(!prediction.log.is_like_the_vendors);
+    assert!(!prediction.log.knows_the_firmwares_registers());
     assert!(
         refusal(&initrd, "quiet", None)
             .contains("nothing would cover the kernel. Of register 4: the initrd starts")
