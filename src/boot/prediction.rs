@@ -154,13 +154,17 @@ impl Prediction {
         warnings
     }
 
-    /// Constellation's own variants are all on x86-64.
-    pub fn is_for_the_processor_of(&self, platform: Platform) -> bool {
+    pub fn check_is_for_the_processor_of(&self, platform: Platform) -> Result<(), OtherProcessor> {
+        // Constellation's own variants are all on x86-64.
         let implied = (!platform.variant.is_general()).then_some(Architecture::X86_64);
-        platform
-            .architecture
-            .or(implied)
-            .is_none_or(|wanted| wanted == self.architecture)
+        match platform.architecture.or(implied) {
+            Some(wanted) if wanted != self.architecture => Err(OtherProcessor {
+                found: self.architecture,
+                platform,
+                wanted,
+            }),
+            Some(_) | None => Ok(()),
+        }
     }
 
     /// Whether a comparison with these registers says anything of the disk. The others are the same for all disks.
@@ -212,6 +216,14 @@ impl Prediction {
 /// Whether some registers say anything of a disk. The others are the same for all disks.
 pub fn tell_disks_apart(registers: &Registers) -> bool {
     TELLING.iter().any(|index| registers.contains_key(index))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("it is a disk for {found}, and {platform} needs one for {wanted}")]
+pub struct OtherProcessor {
+    found: Architecture,
+    platform: Platform,
+    wanted: Architecture,
 }
 
 #[derive(Debug)]

@@ -116,13 +116,12 @@ fn complete_target(target: &mut TargetFlags, prediction: &Prediction) -> Result<
     let Some(variant) = target.attestation_variant else {
         return Ok(());
     };
-    if target.csp.is_some()
-        && !prediction.is_for_the_processor_of(complete_platform(&target.spec())?)
-    {
-        return Err(Reason::TargetMismatch.because(format!(
-            "it is a disk for {}, and {variant} is a variant of x86_64. Use the variant tpm",
-            prediction.architecture
-        )));
+    if target.csp.is_some() {
+        prediction
+            .check_is_for_the_processor_of(complete_platform(&target.spec())?)
+            .map_err(|other| {
+                Reason::TargetMismatch.because(format!("{other}. Use the variant tpm"))
+            })?;
     }
     check_is_predictable(variant)
 }

@@ -190,9 +190,10 @@ impl Release {
 
 /// A raw image that is given for a whole cloud is the disk of each of that cloud's variants.
 fn check_is_for_platform(prediction: &Prediction, platform: Platform) -> Result<(), Failure> {
-    if !prediction.is_for_the_processor_of(platform) {
+    if let Err(other) = prediction.check_is_for_the_processor_of(platform) {
         return Err(Reason::TargetMismatch.because(format!(
-"it is a disk for {}, and so not for {platform}. With the variant tpm, give each disk as CSP/tpm/ARCHITECTURE=FILE", prediction.architecture)));
+            "{other}. With the variant tpm, give each disk as CSP/tpm/ARCHITECTURE=FILE"
+        )));
     }
     let command_line = &prediction.command_line;
     let Platform { csp, variant, .. } = platform;

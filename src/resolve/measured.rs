@@ -47,12 +47,9 @@ impl ExpectedBoot {
             .command_line
             .check_is_for(Some(csp), Some(variant));
         is_for_the_target.map_err(|other| Reason::TargetMismatch.because(other.to_string()))?;
-        if !prediction.is_for_the_processor_of(self.platform) {
-            return Err(Reason::TargetMismatch.because(format!(
-                "it is a disk for {}, and so not for {}",
-                prediction.architecture, self.platform
-            )));
-        }
+        prediction
+            .check_is_for_the_processor_of(self.platform)
+            .map_err(|other| Reason::TargetMismatch.because(other.to_string()))?;
         if !prediction.can_be_held_against(&self.registers) {
             return Err(Reason::UnmeasurableDisk.because(format!(
                 "none of the registers that tie a disk to {} can be predicted: {}",

@@ -303,7 +303,7 @@ fn a_disk_for_arm64_has_a_loader_of_its_own_and_suits_only_that_processor() {
         Platform::new(Csp::Aws, Variant::AwsNitroTpm),
     ];
     assert_eq!(
-        platforms.map(|platform| prediction.is_for_the_processor_of(platform)),
+        platforms.map(|platform| prediction.check_is_for_the_processor_of(platform).is_ok()),
         [true, true, false, false]
     );
 
