@@ -29,10 +29,10 @@ resource_part! {
         pub cluster_api: Option<ClusterApiPool>,
         /// Observe only reads, and Apply also changes the pool's image. If absent, Observe.
         pub mode: Option<PoolMode>,
-/// The NodeImageVerifiers that allow the pool's images. Apply changes the image only once each allows the new one.
-#[serde(default, skip_serializing_if = "Vec::is_empty")]
-#[schemars(length(max = 8))]
-pub verifier_refs: Vec<NameRef>,
+        /// The NodeImageVerifiers that allow the pool's images. Apply changes the image only once each allows the new one.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        #[schemars(length(max = 8))]
+        pub verifier_refs: Vec<NameRef>,
         /// Apply waits until another pool's machines have run the version for a while.
         pub after: Option<After>,
         /// Apply writes nothing.

@@ -82,8 +82,8 @@ resource_part! {
         pub image: String,
         /// The kind of evidence that it is accepted for.
         pub attestation_variant: String,
-/// The signer whose removal from the repository would take it away. Absent if it is unsigned.
-pub signer: Option<String>,
+        /// The signer whose removal from the repository would take it away. Absent if it is unsigned.
+        pub signer: Option<String>,
         /// The pools that it is allowed for.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub pools: Vec<String>,

@@ -29,7 +29,13 @@ pub async fn approve(
                 warn_of_doubts(&state, name, &approved);
                 return Ok(approved);
             }
-            Err(Refusal::Unfit(failure) | Refusal::Invalid { cause: Invalidity::Revoked(failure), .. }) => return Err(failure),
+            Err(
+                Refusal::Unfit(failure)
+                | Refusal::Invalid {
+                    cause: Invalidity::Revoked(failure),
+                    ..
+                },
+            ) => return Err(failure),
             Err(Refusal::Unknown(cause)) if cause.reason.is_outage() => Reason::ImageNotReady.because(format!(
                 "no operator has seen the present spec of the repository, and its keys cannot be checked without one: {}",
                 cause.message

@@ -270,15 +270,15 @@ impl Measurements {
             .get(&platform.with_architecture(None))
             .filter(|entry| **entry == Entry::EMPTY);
         self.entries.get(&platform).or(for_all).ok_or_else(|| {
-            let known = listed(self.entries.keys());
-if platform.variant == Variant::None {
-    return DocumentError::NotListed(format!("{} is not signed for {platform}, but for {known}. All targets of a version are signed together{}", self.name, self.skipped.remark()));
-}
-            DocumentError::NotListed(format!(
-                "{} has no {platform} measurements; it has {known}{}",
-                self.name,
-                self.skipped.remark()
-            ))
+            let (name, known, remark) = (&self.name, listed(self.entries.keys()), self.skipped.remark());
+            let message = if platform.variant == Variant::None {
+                format!(
+                    "{name} is not signed for {platform}, but for {known}. All targets of a version are signed together{remark}"
+                )
+            } else {
+                format!("{name} has no {platform} measurements; it has {known}{remark}")
+            };
+            DocumentError::NotListed(message)
         })
     }
 

@@ -58,9 +58,13 @@ const TABLE: [Row; 4] = [
 
 impl Chain {
     pub fn caution(&self) -> Option<String> {
-        KNOWN_FROM_RELEASE_NOTES.contains(&self.stub).then(|| {
-format!("systemd-stub {} has not been booted with nodeimage, and is taken to follow 262. Boot the image once before you rely on it", self.stub)
-})
+        if !KNOWN_FROM_RELEASE_NOTES.contains(&self.stub) {
+            return None;
+        }
+        Some(format!(
+            "systemd-stub {} has not been booted with nodeimage, and is taken to follow 262. Boot the image once before you rely on it",
+            self.stub
+        ))
     }
 
     pub fn check_was_booted(&self) -> Result<(), BootError> {

@@ -195,7 +195,10 @@ impl<'a> Judge<'a> {
         };
 
         let mut why_open = being_looked_up();
-        let is_settled = matches!(self.findings.identities.get(image), Some(Identity::Verified(found)) if revalidate(found, grounds).is_ok());
+        let is_settled = match self.findings.identities.get(image) {
+            Some(Identity::Verified(found)) => revalidate(found, grounds).is_ok(),
+            Some(_) | None => false,
+        };
         if !is_settled {
             subscriptions.insert(subscription(self.subscriber, image));
             if let Err(outage) = self.search(image, grounds) {

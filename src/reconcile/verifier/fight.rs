@@ -39,9 +39,9 @@ impl Fight {
     pub fn conflict(&self, location: &Location) -> Option<Failure> {
         let rival = self.rival.as_ref()?;
         Some(Reason::VerifierConflict.because(format!(
-"{rival} keeps changing {location}, so the operator writes only revocations. Make that party leave the value alone, and then \
+            "{rival} keeps changing {location}, so the operator writes only revocations. Make that party leave the value alone, and then \
              set the annotation nodeimage.dev/reconcile-requested-at on this verifier"
-)))
+        )))
     }
 
     /// When the count of repairs starts anew, if that is still to come.
