@@ -12,17 +12,16 @@ use serde_json::{Value, json};
 use super::api_server::{Body, Id, Object, Objects, Request, error, merge};
 use super::decisions::{self, Knowledge};
 use super::environment::{Defect, Environment};
-use super::process::{Call, Process, Task};
+use super::process::{Call, Process, Task, Turn};
 use super::rules::{Checked, require};
 use super::scene::{self, IN_FLIGHT, OUTPUTS, WORKERS};
 use super::shards;
 use super::view::LATER_FIELD;
 use super::watches::Watches;
-use crate::controller::worker::{self, Runtime};
+use crate::controller::worker::Runtime;
 use crate::reconcile::checks::{CheckResult, Run};
 use crate::reconcile::effects::{Check, CheckKey};
 use crate::reconcile::object::{Key, Raw};
-use crate::reconcile::schedule::Next;
 use crate::reconcile::state::{Settings, outputs};
 use crate::reconcile::watch::{Read, Watch, WatchEvent};
 use crate::resolve::request::Bounds;
@@ -72,37 +71,24 @@ impl Operator {
         self.process.now.set(env.now);
         self.process.jitter.set(env.rng.f32());
         let ready = self.watches.ready(&env.api, env.now.instant);
-        let choices = ready.len() + self.tasks.len();
-
-        let mut wake_at = None;
-        let has_started = self
+        match self
             .process
-            .reconciler
-            .borrow()
-            .cluster
-            .watches
-            .have_started();
-        if (choices == 0 || env.rng.u8(..3) == 0) && has_started {
-            let next = self.process.schedule.borrow_mut().take(env.now.instant);
-            match next {
-                Next::Due(key) => return self.begin(&key, env).map(|()| Progress::Worked),
-                Next::NothingUntil(time) => wake_at = Some(time),
-                Next::Nothing => {}
+            .next_turn(&ready, self.tasks.len(), &mut env.rng)
+        {
+            Turn::Reconcile(key) => self.begin(&key, env)?,
+            Turn::Deliver(watch) => {
+                for event in self.watches.advance(watch, &env.api, env.now.instant) {
+                    self.observe(watch, event, env);
+                }
             }
-        }
-        if choices == 0 {
-            let timers = wake_at.into_iter().chain(self.watches.next_timer());
-            return Ok(Progress::IdleUntil(timers.min()));
-        }
-
-        let choice = env.rng.usize(..choices);
-        if let Some(&watch) = ready.get(choice) {
-            for event in self.watches.advance(watch, &env.api, env.now.instant) {
-                self.observe(watch, event, env);
+            Turn::Serve(position) => {
+                let task = self.tasks.remove(position);
+                self.run(task, env)?;
             }
-        } else {
-            let task = self.tasks.remove(choice - ready.len());
-            self.run(task, env)?;
+            Turn::Idle(wake_at) => {
+                let timers = wake_at.into_iter().chain(self.watches.next_timer());
+                return Ok(Progress::IdleUntil(timers.min()));
+            }
         }
         Ok(Progress::Worked)
     }
@@ -149,13 +135,8 @@ impl Operator {
         if *key == Key::Rollout {
             self.has_begun_a_step = false;
         }
-        let process = self.process.clone();
-        let running = key.clone();
-        let reconcile = async move {
-            worker::reconcile(&*process, &running).await.ok();
-            process.schedule(|schedule| schedule.finish(&running));
-        };
-        self.reconciles.insert(key.clone(), reconcile.boxed_local());
+        let reconcile = self.process.clone().reconcile(key.clone());
+        self.reconciles.insert(key.clone(), reconcile);
 
         let earlier_tasks = self.tasks.len();
         self.poll(env)?;

@@ -2,20 +2,23 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
+use std::time::Instant;
 
+use fastrand::Rng;
 use futures::channel::oneshot;
+use futures::future::LocalBoxFuture;
 use serde_json::{Value, json};
 
 use super::api_server::{Body, Object, Request};
 use super::scene::OUTPUTS;
-use crate::controller::worker::Runtime;
+use crate::controller::worker::{self, Runtime};
 use crate::reconcile::Reconciler;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::effects::{Check, StatusWrite};
 use crate::reconcile::event::Event;
 use crate::reconcile::object::{Key, Raw};
 use crate::reconcile::output::{self, Change};
-use crate::reconcile::schedule::Schedule;
+use crate::reconcile::schedule::{Next, Schedule};
 use crate::reconcile::state::Settings;
 use crate::reconcile::time::Now;
 use crate::reconcile::watch::{Read, Watch};
@@ -38,6 +41,17 @@ pub enum Task {
     Reply(Reply, oneshot::Sender<Reply>),
 }
 
+/// One of the things that could happen next.
+pub enum Turn {
+    Reconcile(Key),
+    /// A watch brings what it has.
+    Deliver(Watch),
+    /// The task at this position takes its next step.
+    Serve(usize),
+    /// With the time at which a reconcile falls due.
+    Idle(Option<Instant>),
+}
+
 pub struct Process {
     pub reconciler: RefCell<Reconciler>,
     pub schedule: RefCell<Schedule>,
@@ -58,6 +72,35 @@ impl Process {
             outbox: RefCell::default(),
             new_watches: RefCell::default(),
         }
+    }
+
+    /// Chooses among a reconcile that is due, the watches that are ready, and so many tasks.
+    pub fn next_turn(&self, ready: &[Watch], tasks: usize, rng: &mut Rng) -> Turn {
+        let choices = ready.len() + tasks;
+        let has_started = self.reconciler.borrow().cluster.watches.have_started();
+        let mut wake_at = None;
+        if (choices == 0 || rng.u8(..3) == 0) && has_started {
+            match self.schedule.borrow_mut().take(self.now().instant) {
+                Next::Due(key) => return Turn::Reconcile(key),
+                Next::NothingUntil(time) => wake_at = Some(time),
+                Next::Nothing => {}
+            }
+        }
+        if choices == 0 {
+            return Turn::Idle(wake_at);
+        }
+        let choice = rng.usize(..choices);
+        match ready.get(choice) {
+            Some(&watch) => Turn::Deliver(watch),
+            None => Turn::Serve(choice - ready.len()),
+        }
+    }
+
+    pub fn reconcile(self: Rc<Self>, key: Key) -> LocalBoxFuture<'static, ()> {
+        Box::pin(async move {
+            worker::reconcile(&*self, &key).await.ok();
+            self.schedule(|schedule| schedule.finish(&key));
+        })
     }
 
     async fn call(&self, call: Call) -> Reply {

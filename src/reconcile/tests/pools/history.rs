@@ -15,14 +15,12 @@ use super::trustee::{self, VALUES};
 use super::verifier_rules;
 use super::world::{self, DEPLOYMENT, Setup, World};
 use crate::api::Failure;
-use crate::controller::worker::{self, Runtime};
+use crate::controller::worker::Runtime;
 use crate::reconcile::api_error::ApiError;
 use crate::reconcile::checks::{CheckResult, Run};
 use crate::reconcile::effects::{Check, CheckKey};
-use crate::reconcile::object::Key;
-use crate::reconcile::schedule::Next;
 use crate::reconcile::tests::api_server::{Body, Id, Object, Request, error};
-use crate::reconcile::tests::process::{Call, Process, Reply, Task};
+use crate::reconcile::tests::process::{Call, Process, Reply, Task, Turn};
 use crate::reconcile::tests::rules::{Checked, require};
 use crate::reconcile::tests::watches::Watches;
 use crate::reconcile::watch::{Read, Watch, WatchEvent};
@@ -192,53 +190,31 @@ impl History {
         let process = self.operator.process.clone();
         process.now.set(now);
         let ready = self.operator.watches.ready(&self.world.api, now.instant);
-        let choices = ready.len() + self.operator.tasks.len();
-
-        let mut wake_at = self
-            .operator
-            .watches
-            .next_timer()
-            .unwrap_or(now.instant + LONGEST_LAG);
-        if (choices == 0 || self.world.rng.u8(..3) == 0)
-            && process.reconciler.borrow().cluster.watches.have_started()
-        {
-            let next = process.schedule.borrow_mut().take(now.instant);
-            match next {
-                Next::Due(key) => return self.begin(key).map(|()| None),
-                Next::NothingUntil(time) => wake_at = wake_at.min(time),
-                Next::Nothing => {}
+        match process.next_turn(&ready, self.operator.tasks.len(), &mut self.world.rng) {
+            Turn::Reconcile(key) => {
+                self.operator.reconciles.push(process.reconcile(key));
+                self.poll()?;
             }
-        }
-        if choices == 0 {
-            return Ok(Some(wake_at));
-        }
-
-        let choice = self.world.rng.usize(..choices);
-        if let Some(&watch) = ready.get(choice) {
-            for event in self
-                .operator
-                .watches
-                .advance(watch, &self.world.api, now.instant)
-            {
-                self.observe(watch, event);
+            Turn::Deliver(watch) => {
+                let watches = &mut self.operator.watches;
+                for event in watches.advance(watch, &self.world.api, now.instant) {
+                    self.observe(watch, event);
+                }
             }
-        } else {
-            let task = self.operator.tasks.remove(choice - ready.len());
-            self.serve(task)?;
+            Turn::Serve(position) => {
+                let task = self.operator.tasks.remove(position);
+                self.serve(task)?;
+            }
+            Turn::Idle(wake_at) => {
+                let timer = self
+                    .operator
+                    .watches
+                    .next_timer()
+                    .unwrap_or(now.instant + LONGEST_LAG);
+                return Ok(Some(wake_at.map_or(timer, |time| time.min(timer))));
+            }
         }
         Ok(None)
-    }
-
-    fn begin(&mut self, key: Key) -> Checked {
-        let process = self.operator.process.clone();
-        self.operator.reconciles.push(
-            async move {
-                worker::reconcile(&*process, &key).await.ok();
-                process.schedule(|schedule| schedule.finish(&key));
-            }
-            .boxed_local(),
-        );
-        self.poll()
     }
 
     /// Lets each reconcile go on until it waits again.
