@@ -261,8 +261,8 @@ fn the_contract_is_still_held_after_a_restart_of_the_api_server() {
     // The first of these writes may fall into the gap that the restart left in the history.
     for time in ["2001-01-01T00:00:00Z", "2002-01-01T00:00:00Z"] {
         conditions[0]["lastTransitionTime"] = json!(time);
-        let patch = json!({"status": {"conditions": conditions}});
-        let written = stage.api.patch(&format!("{path}/status"), &patch);
+        let edit = json!({"status": {"conditions": conditions}});
+        let written = stage.api.patch(&format!("{path}/status"), &edit);
         until("the history to have the write", || {
             let history = stage.contract.history("workers");
             history
