@@ -10,8 +10,8 @@ use nodeimage_testkit::{Key, nodeimage, until};
 use serde_json::{Value, json};
 
 use super::{
-    FLAGS, NEW, OLD, OLDER, VERIFIER, WORKERS, add_class, add_verifier, ami, bring_into_effect,
-    join, operator, revision, revoke, stage, wait_for_claims, wait_for_value,
+    FLAGS, NEW, OLD, OLDER, VERIFIER, WORKERS, add_class, add_verifier, add_verifier_of, ami,
+    bring_into_effect, join, operator, revision, revoke, stage, wait_for_claims, wait_for_value,
 };
 use crate::pools::add_pool;
 use crate::stage::{REPOSITORY, image, message};
@@ -187,11 +187,7 @@ fn only_a_revocation_or_a_removed_key_takes_a_running_image_away() {
     );
     add_class(&stage, "a", OLD);
     join(&stage, "a");
-    add_verifier(
-        &stage,
-        "trustee",
-        json!({"nodeImageRefs": [{"name": "layered"}]}),
-    );
+    add_verifier_of(&stage, "layered");
     let _operator = operator(&stage);
     bring_into_effect(&stage, &[OLDER, OLD]);
 
@@ -225,11 +221,7 @@ fn only_a_revocation_or_a_removed_key_takes_a_running_image_away() {
 #[test]
 fn an_image_that_is_signed_anew_keeps_its_set_when_the_old_key_goes() {
     let stage = stage();
-    add_verifier(
-        &stage,
-        "trustee",
-        json!({"nodeImageRefs": [{"name": "workers"}]}),
-    );
+    add_verifier_of(&stage, "workers");
     let _operator = operator(&stage);
     bring_into_effect(&stage, &[OLD]);
 
@@ -357,11 +349,7 @@ fn a_pool_that_is_given_other_machines_is_joined_anew_and_the_former_ones_keep_t
 #[test]
 fn a_verifier_is_ready_only_while_trustee_has_pods_and_tells_of_a_restart_beside_any_fault() {
     let stage = stage();
-    add_verifier(
-        &stage,
-        "trustee",
-        json!({"nodeImageRefs": [{"name": "workers"}]}),
-    );
+    add_verifier_of(&stage, "workers");
     let _operator = operator(&stage);
     bring_into_effect(&stage, &[OLD]);
     stage.edit(trustee::DEPLOYMENT, json!({"replicas": 0}));

@@ -66,6 +66,15 @@ fn add_verifier(stage: &Stage, name: &str, mut spec: Value) -> String {
     format!("{VERIFIERS}/{name}")
 }
 
+/// Adds the verifier `trustee`, which allows this NodeImage without a pool.
+fn add_verifier_of(stage: &Stage, node_image: &str) {
+    add_verifier(
+        stage,
+        "trustee",
+        json!({"nodeImageRefs": [{"name": node_image}]}),
+    );
+}
+
 /// A node class with one machine, which has the name of the class.
 fn add_class(stage: &Stage, name: &str, version: &str) -> NodeClass {
     let class = NodeClass::create(&stage.api, name, &ami(version));

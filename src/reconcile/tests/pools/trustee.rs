@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use base64::prelude::{BASE64_URL_SAFE, Engine};
+use nodeimage_testkit::trustee::members;
 use serde_json::{Value, json};
 
 use super::world::{CANARY, CLASS, MAIN, World};
@@ -26,10 +27,6 @@ pub struct Trustee {
     away: BTreeMap<Id, Value>,
     /// When each version was last seen to be revoked.
     pub revoked_at: BTreeMap<String, Instant>,
-}
-
-pub fn members(config_map: &Value) -> Value {
-    serde_json::from_str(config_map["data"]["reference_value"].as_str().unwrap()).unwrap()
 }
 
 /// The sets in the operator's value.

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use nodeimage_testkit::trustee::members;
 use serde_json::{Value, json};
 
 use super::trustee::{self, VALUES, VERIFIER, version_of};
@@ -74,7 +75,7 @@ fn is_revoked(world: &World, version: &str) -> bool {
 }
 
 pub fn check_write(world: &World, patch: &Value) -> Checked {
-    let mut others = [trustee::members(world.get(VALUES)), trustee::members(patch)];
+    let mut others = [members(world.get(VALUES)), members(patch)];
     for members in &mut others {
         members["nodeimage"] = Value::Null;
     }
