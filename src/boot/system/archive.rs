@@ -73,19 +73,28 @@ fn list_members(input: &mut Input, visitor: &mut dyn Visitor) -> Result<(), Boot
     }
 
     let mut budget = MOST_UNPACKED_BYTES;
+    let mut follows_a_plain_archive = false;
     for _ in 0..MOST_MEMBERS {
-        if !skip_zeros(input)? {
+        if skip_zeros(input)?.is_none() {
             return Ok(());
         }
+        let offset = input.position;
         let head = input.peek(HEAD_BYTES)?;
         if head.starts_with(b"0") {
+            check_is_aligned(offset)?;
             read_archive(input, visitor)?;
+            follows_a_plain_archive = true;
             continue;
         }
         let Some(decoder) = decoder_for(&head, input)? else {
             // The kernel stops at anything else, and keeps what it has unpacked.
             return check_is_no_file_system(&head);
         };
+        if follows_a_plain_archive {
+            check_is_aligned(offset)?;
+        }
+        follows_a_plain_archive = false;
+
         let mut unpacked = BufReader::with_capacity(BUFFER_BYTES, decoder.take(budget));
         let outcome = read_archives(&mut unpacked, visitor);
         budget = unpacked.get_ref().limit();
@@ -133,25 +142,42 @@ fn check_is_no_file_system(head: &[u8]) -> Result<(), BootError> {
     Ok(())
 }
 
-/// Returns whether anything follows.
-fn skip_zeros(input: &mut dyn BufRead) -> io::Result<bool> {
+/// The kernel stops at such an archive, so its files would be missing from the machine.
+fn check_is_aligned(offset: u64) -> Result<(), BootError> {
+    if offset.is_multiple_of(4) {
+        return Ok(());
+    }
+    Err(unsupported(
+        "one of its archives does not start at a multiple of 4 bytes, so the kernel would not unpack it. Pad the one before it with zeros",
+    ))
+}
+
+/// Returns how many there were, or `None` if nothing follows them.
+fn skip_zeros(input: &mut dyn BufRead) -> io::Result<Option<u64>> {
+    let mut skipped = 0;
     loop {
         let buffer = input.fill_buf()?;
+        if buffer.is_empty() {
+            return Ok(None);
+        }
         let zeros = buffer.iter().take_while(|byte| **byte == 0).count();
         if zeros == 0 {
-            return Ok(!buffer.is_empty());
+            return Ok(Some(skipped));
         }
         input.consume(zeros);
+        skipped += zeros as u64;
     }
 }
 
 fn read_archives(input: &mut dyn BufRead, visitor: &mut dyn Visitor) -> Result<(), BootError> {
-    while skip_zeros(input)? {
+    while let Some(padding) = skip_zeros(input)? {
         if !input.fill_buf()?.starts_with(b"0") {
             return Err(unsupported(
                 "it is packed, and holds something else than cpio archives",
             ));
         }
+        // Each archive ends at a multiple of 4 bytes.
+        check_is_aligned(padding)?;
         read_archive(input, visitor)?;
     }
     Ok(())

@@ -17,7 +17,7 @@ const ALL_UNITS: [&str; 5] = [
     "pcrmachine",
     "pcrfs-root",
 ];
-/// All that the kernel unpacks. The size of lzma's window is part of what looks like its magic number.
+/// All that a kernel may unpack. The size of lzma's window is part of what looks like its magic number.
 const PACKERS: [&str; 9] = [
     "zstd",
     "gzip",
@@ -182,10 +182,41 @@ fn every_member_is_read_however_it_is_packed_and_a_later_one_wins() {
         ]
         .concat();
         assert_eq!(left_out(&initrd, "quiet", None), [11, 15], "{packer}");
+        initrd.resize(initrd.len().next_multiple_of(4), 0);
         initrd.extend(&masks);
         initrd.extend(b"what the kernel does not unpack");
         assert_eq!(left_out(&initrd, "quiet", None), [0; 0], "{packer}");
     }
+}
+
+#[test]
+fn an_archive_that_the_kernel_would_not_find_masks_nothing() {
+    let stock = Initrd::stock().bytes();
+    let masks = Initrd::default().masking(&ALL_UNITS).bytes();
+    let mut unaligned = packed("zstd", &stock);
+    unaligned.resize(unaligned.len().next_multiple_of(4) + 1, 0);
+    let packed_masks = packed("zstd", &masks);
+    let both = [&stock[..], &[0], &masks].concat();
+
+    for (case, initrd) in [
+        ("plain after packed", [&unaligned[..], &masks].concat()),
+        (
+            "packed after plain",
+            [&stock[..], &[0], &packed_masks].concat(),
+        ),
+        ("packed together", packed("zstd", &both)),
+        ("plain after plain", both),
+    ] {
+        assert!(
+            refusal(&initrd, "quiet", None).contains("multiple of 4"),
+            "{case}"
+        );
+    }
+    // Between two packed ones, the kernel needs no padding.
+    assert_eq!(
+        left_out(&[unaligned, packed_masks].concat(), "quiet", None),
+        [0; 0]
+    );
 }
 
 #[test]
