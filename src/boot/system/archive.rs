@@ -58,8 +58,9 @@ pub fn list(initrd: &mut dyn Content, visitor: &mut dyn Visitor) -> Result<(), B
     let outcome = list_members(&mut input, visitor);
     match (input.fault, outcome) {
         (Some(fault), _) => Err(fault),
+        // The kernel may unpack it all the same, since it allows a decoder more memory.
         (None, Err(BootError::Read(error))) => {
-            Err(damaged(format!("it cannot be unpacked: {error}")))
+            Err(unsupported(format!("it cannot be unpacked: {error}")))
         }
         (None, outcome) => outcome,
     }

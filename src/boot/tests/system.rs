@@ -220,6 +220,14 @@ fn an_archive_that_the_kernel_would_not_find_masks_nothing() {
 }
 
 #[test]
+fn an_initrd_with_too_large_a_window_can_be_vouched_for() {
+    let mut initrd = packed("xz --format=lzma", &Initrd::default().bytes());
+    initrd[1..5].copy_from_slice(&(256_u32 << 20).to_le_bytes());
+    assert!(refusal(&initrd, "quiet", None).contains("memory limit"));
+    assert_eq!(left_out(&initrd, "quiet", Some(":")), [0; 0]);
+}
+
+#[test]
 fn an_initrd_that_cannot_be_looked_into_is_refused() {
     let stock = Initrd::stock().bytes();
     for packer in PACKERS {
