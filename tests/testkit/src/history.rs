@@ -15,7 +15,8 @@ pub struct History(Arc<Mutex<Vec<Version>>>);
 #[derive(Clone)]
 pub struct Version {
     pub object: Value,
-    /// The resource versions, just before this one, at which the object may have changed unseen.
+    /// The resource versions, just before this one, at which the object may have changed unseen. They reach
+    /// back to the last version that was seen of its kind, which may be long before the restart.
     pub gap: Option<Range<u64>>,
 }
 
