@@ -108,13 +108,7 @@ impl<'a> Progress<'a> {
             && is_first
             && let Some(shim) = Shim::identify(file)?
         {
-            self.log.extend(
-                PROGRAMS,
-                [Event::of_program(
-                    program.authenticode_digest(file)?,
-                    "shim",
-                )],
-            );
+            self.measure_loader("shim", &program, file)?;
             self.has_shim = true;
             return Ok(Started::Shim(shim));
         }
@@ -122,17 +116,22 @@ impl<'a> Progress<'a> {
             && self.systemd_boot.is_none()
             && let Some(menu) = SystemdBoot::identify(&loader)?
         {
-            self.log.extend(
-                PROGRAMS,
-                [Event::of_program(
-                    program.authenticode_digest(file)?,
-                    "systemd-boot",
-                )],
-            );
+            self.measure_loader("systemd-boot", &program, file)?;
             self.systemd_boot = Some(menu);
             return Ok(Started::SystemdBoot);
         }
         Ok(Started::Kernel(self.start_kernel(program, file)?.into()))
+    }
+
+    fn measure_loader(
+        &mut self,
+        name: &str,
+        program: &Program,
+        file: &mut dyn Content,
+    ) -> Result<(), BootError> {
+        let digest = program.authenticode_digest(file)?;
+        self.log.extend(PROGRAMS, [Event::of_program(digest, name)]);
+        Ok(())
     }
 
     fn start_kernel(
