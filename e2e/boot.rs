@@ -4,7 +4,7 @@
 use std::fs;
 
 use nodeimage_testkit::booting::{
-    Architecture, Chain, Loaders, Machine, REPORT, Registers, Systemd, assert_holds, predicted,
+    Architecture, Chain, Loaders, Machine, REPORT, Registers, Systemd, assert_holds, registers_in,
     reported,
 };
 use nodeimage_testkit::command::script;
@@ -103,7 +103,7 @@ impl Workshop {
     /// Returns the registers.
     fn boots_as_predicted(&self, initrd: &[u8], more_sections: &[(&str, &str)]) -> Registers {
         self.build(initrd, more_sections);
-        let predicted = predicted(&nodeimage(["measure", &self.disk()]).json());
+        let predicted = registers_in(&nodeimage(["measure", &self.disk()]).json());
         assert_holds(&self.booted(), &predicted, &[4, 8, 9, 11, 12, 13, 15]);
         predicted
     }

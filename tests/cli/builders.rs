@@ -1,5 +1,6 @@
 //! `publish` with what Packer and `tpm2_pcrread` write.
 
+use nodeimage_testkit::booting::registers_in;
 use nodeimage_testkit::repository::registers;
 use nodeimage_testkit::{Scratch, package, saved_forms, sha256, until};
 use serde_json::{Value, json};
@@ -176,15 +177,7 @@ fn after_one_event(index: u32) -> String {
 
 fn published_values(team: &Team) -> Vec<(u32, String)> {
     let resolved = team.resolve(METAL).json();
-    let registers = resolved["measurements"].as_object().unwrap().iter();
-    registers
-        .map(|(index, register)| {
-            (
-                index.parse().unwrap(),
-                register["expected"].as_str().unwrap().into(),
-            )
-        })
-        .collect()
+    registers_in(&resolved).into_iter().collect()
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use super::secure_boot::SecureBootKey;
-use super::{Architecture, Machine, REPORT, Registers, assert_holds, predicted, reported};
+use super::{Architecture, Machine, REPORT, Registers, assert_holds, registers_in, reported};
 use crate::command::script;
 use crate::disk::{self, Partition};
 use crate::initrd::{archive, packed};
@@ -218,7 +218,7 @@ impl Built {
             measure().ok().contains(&stub),
             "Debian's suite no longer has {stub}"
         );
-        predicted(&measure().json())
+        registers_in(&measure().json())
     }
 
     pub fn boot(&self) -> String {

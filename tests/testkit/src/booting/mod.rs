@@ -14,8 +14,8 @@ pub use self::machine::{Architecture, Machine, REPORT, reported};
 
 pub type Registers = BTreeMap<u32, String>;
 
-/// The registers in what `measure` prints.
-pub fn predicted(document: &Value) -> Registers {
+/// The registers in what `measure` or `resolve` prints.
+pub fn registers_in(document: &Value) -> Registers {
     let registers = document["measurements"].as_object().unwrap().iter();
     registers
         .map(|(index, register)| {
