@@ -199,11 +199,11 @@ pub struct BootFlags {
 impl BootFlags {
     /// For a command that measures a disk only with this flag.
     pub fn only_with(flag: &'static str) -> impl Fn(clap::Arg) -> clap::Arg {
-        move |own| {
-            if ["phase", "secure_boot"].contains(&own.get_id().as_str()) {
-                own.requires(flag)
+        move |arg| {
+            if ["phase", "secure_boot"].contains(&arg.get_id().as_str()) {
+                arg.requires(flag)
             } else {
-                own
+                arg
             }
         }
     }

@@ -220,7 +220,7 @@ impl Kube {
         Ok(found
             .resources
             .iter()
-            .any(|own| own.name == resource.plural))
+            .any(|served| served.name == resource.plural))
     }
 
     /// Hands each object to `take`, a page at a time, and returns the resource version of the list.

@@ -270,7 +270,9 @@ impl Measurements {
             .get(&platform.with_architecture(None))
             .filter(|entry| **entry == Entry::EMPTY);
         self.entries.get(&platform).or(for_all).ok_or_else(|| {
-            let (name, known, remark) = (&self.name, listed(self.entries.keys()), self.skipped.remark());
+            let name = &self.name;
+            let known = listed(self.entries.keys());
+            let remark = self.skipped.remark();
             let message = if platform.variant == Variant::None {
                 format!(
                     "{name} is not signed for {platform}, but for {known}. All targets of a version are signed together{remark}"

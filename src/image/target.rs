@@ -213,8 +213,13 @@ impl Platform {
 
     /// Any other variant has one image for each version, so it stays as it is.
     pub fn with_architecture(self, architecture: Option<Architecture>) -> Self {
+        let architecture = if self.variant.is_general() {
+            architecture
+        } else {
+            None
+        };
         Self {
-            architecture: architecture.filter(|_| self.variant.is_general()),
+            architecture,
             ..self
         }
     }
@@ -238,7 +243,7 @@ impl Platform {
             Err(why) => {
                 let words = offered
                     .iter()
-                    .map(|own| own.map_or("any", Architecture::as_str));
+                    .map(|architecture| architecture.map_or("any", Architecture::as_str));
                 return Err(UnknownArchitecture(format!(
                     "{why}; there are images for {}",
                     listed(words)
@@ -322,7 +327,7 @@ mod tests {
                 Platform::new(Csp::Aws, Variant::Tpm).with_architecture(Some(Architecture::S390x));
             let listed = offered
                 .iter()
-                .map(|own| tpm.with_architecture(*own))
+                .map(|architecture| tpm.with_architecture(*architecture))
                 .chain([elsewhere]);
             let found = tpm.among(listed, &wanted.ok_or(UnknownArchitecture(String::new())));
             assert_eq!(

@@ -84,7 +84,9 @@ pub fn with_target(bytes: &[u8], flags: Platforms) -> Result<Vec<u8>, DocumentEr
         }),
         (Some(Err(_)), _) => None,
     };
-    if let Some(variant) = variant.filter(|_| !names_its_variant) {
+    if let Some(variant) = variant
+        && !names_its_variant
+    {
         file["attestationVariant"] = variant.as_str().into();
     }
     add_architecture(std::slice::from_mut(&mut file), flags.architecture)?;

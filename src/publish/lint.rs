@@ -275,7 +275,8 @@ async fn check_list(
 
 /// Earlier publishers wrote none, which does no harm while readers can guess the majors.
 fn without_a_list_of_majors(majors: &[Version]) -> Option<Finding> {
-    let (lowest, highest) = (majors.first()?.major, majors.last()?.major);
+    let lowest = majors.first()?.major;
+    let highest = majors.last()?.major;
     if versions::guessed_majors(highest).contains(&lowest) {
         return None;
     }

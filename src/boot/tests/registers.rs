@@ -251,10 +251,8 @@ fn from_stub_258_on_register_4_lacks_the_kernel_and_register_9_is_left_out() {
 
 #[test]
 fn a_stub_whose_loader_is_not_that_of_its_version_is_refused() {
-    let (old, new) = (
-        "Error loading kernel image: %m",
-        "Inner kernel image contains sections with relocations",
-    );
+    let old = "Error loading kernel image: %m";
+    let new = "Inner kernel image contains sections with relocations";
     let with = |version, message| image(version).with(".rodata", message).bytes();
     assert_eq!(
         measure(&with("257-33.el10", old)).unwrap().log.events[&4].len(),

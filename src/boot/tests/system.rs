@@ -168,10 +168,8 @@ fn every_member_is_read_however_it_is_packed_and_a_later_one_wins() {
     let microcode = Initrd::default()
         .with("kernel/x86/microcode/AuthenticAMD.bin", noise)
         .bytes();
-    let (stock, masks) = (
-        Initrd::stock().bytes(),
-        Initrd::default().masking(&ALL_UNITS).bytes(),
-    );
+    let stock = Initrd::stock().bytes();
+    let masks = Initrd::default().masking(&ALL_UNITS).bytes();
     for packer in PACKERS {
         let mut initrd = [
             &microcode[..],

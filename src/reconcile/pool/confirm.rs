@@ -27,15 +27,19 @@ impl Confirmation {
             reads.extend(removal.referrers.iter().copied().map(Read::all));
         } else {
             let spec_of = |name: &str| cached.pools.objects.get(name)?.known_spec();
-            let own = spec_of(name);
-            let earlier = own.and_then(|spec| spec_of(spec.earlier_pool()?));
-            let images: Vec<_> = own
+            let this_pool = spec_of(name);
+            let earlier = this_pool.and_then(|spec| spec_of(spec.earlier_pool()?));
+            let images: Vec<_> = this_pool
                 .into_iter()
                 .chain(earlier)
                 .map(|spec| spec.node_image_ref.name())
                 .collect();
             reads.extend(approval::reads(cached, &images));
-            reads.extend(own.into_iter().flat_map(|spec| gate::reads(spec, cached)));
+            reads.extend(
+                this_pool
+                    .into_iter()
+                    .flat_map(|spec| gate::reads(spec, cached)),
+            );
         }
         // The census holds the target against the pool.
         let live = LiveReads::new(reads, cached.for_live_reads());

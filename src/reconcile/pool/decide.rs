@@ -81,7 +81,9 @@ fn image_ref(image: &Resolved) -> ImageRef {
 impl Pass<'_> {
     /// `None` while a watch is starting.
     fn report(&mut self, name: &str) -> Option<Report> {
-        let (cluster, stored, now) = (self.cluster, self.stored, self.now);
+        let cluster = self.cluster;
+        let stored = self.stored;
+        let now = self.now;
         let old = &stored.status;
         let pool = match Pool::of_stored(name, stored) {
             Ok(pool) => pool,

@@ -93,7 +93,8 @@ struct Found<'a> {
 
 impl Pass<'_> {
     fn report(&mut self) -> Result<Report, Halt> {
-        let (cluster, stored) = (self.cluster, self.stored);
+        let cluster = self.cluster;
+        let stored = self.stored;
         let spec = stored.spec.as_ref().map_err(Clone::clone);
         // A spec that is refused for an unknown field still says where a revoked image must be taken from.
         let location = Location::of(stored.known_spec().map_or(spec.clone(), Ok)?);

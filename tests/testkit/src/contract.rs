@@ -61,13 +61,12 @@ fn breach(object: &Value, asked: Option<&Value>) -> Option<&'static str> {
             .then_some("a written status awaits the operator");
     }
     let is_true = |kind| condition(object, kind)["status"] == "True";
-    let (ready, passing) = (
-        is_true("Ready"),
-        PASSING
-            .iter()
-            .any(|reason| condition(object, "Ready")["reason"] == *reason),
-    );
-    let (image, resolved) = (object["kind"] == "NodeImage", &status["resolved"]);
+    let ready = is_true("Ready");
+    let passing = PASSING
+        .iter()
+        .any(|reason| condition(object, "Ready")["reason"] == *reason);
+    let image = object["kind"] == "NodeImage";
+    let resolved = &status["resolved"];
     let pinned = asked
         .and_then(|spec| spec["image"].as_str())
         .filter(|image| ready && image.starts_with('v'));
@@ -75,7 +74,7 @@ fn breach(object: &Value, asked: Option<&Value>) -> Option<&'static str> {
         (
             conditions
                 .iter()
-                .all(|own| own["observedGeneration"] == status["observedGeneration"]),
+                .all(|entry| entry["observedGeneration"] == status["observedGeneration"]),
             "a condition lags its status",
         ),
         (
@@ -121,10 +120,10 @@ fn breach_in_time(old: &Value, new: &Version) -> Option<&'static str> {
     if new.gap.is_some() {
         return None;
     }
-    let restamped = |own: &Value| {
-        let before = condition(old, own["type"].as_str().unwrap());
-        before["status"] == own["status"]
-            && before["lastTransitionTime"] != own["lastTransitionTime"]
+    let restamped = |entry: &Value| {
+        let before = condition(old, entry["type"].as_str().unwrap());
+        before["status"] == entry["status"]
+            && before["lastTransitionTime"] != entry["lastTransitionTime"]
     };
     if status["conditions"].as_array()?.iter().any(restamped) {
         return Some("a condition has a new time but no transition");

@@ -101,7 +101,8 @@ impl Program {
             .with("/16", [keys, 0, 0, 0])
             .with(".data", second_stage);
         let mut file = sections.bytes();
-        let (long_names, end) = (b".data.ident\0.vendor_cert\0", file.len());
+        let long_names = b".data.ident\0.vendor_cert\0";
+        let end = file.len();
         set(&mut file, at::SYMBOL_TABLE, end);
         file.extend([0; 4]);
         set(&mut file, end, 4 + long_names.len());

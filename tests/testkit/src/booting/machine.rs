@@ -125,8 +125,9 @@ fn drive(place: &str, file: &str) -> String {
 pub fn reported(console: &str, label: &str) -> Registers {
     let mut registers = Registers::new();
     for line in console.lines() {
-        if let [.., own, "register", index, value] = line.split_whitespace().collect::<Vec<_>>()[..]
-            && own.ends_with(label)
+        if let [.., word, "register", index, value] =
+            line.split_whitespace().collect::<Vec<_>>()[..]
+            && word.ends_with(label)
         {
             registers.insert(index.parse().unwrap(), value.to_ascii_lowercase());
         }
